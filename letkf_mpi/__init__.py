@@ -1,0 +1,1 @@
+"""A parallel local ensemble transform Kalman filter."""

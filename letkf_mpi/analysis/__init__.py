@@ -1,0 +1,1 @@
+"""One analysis, and the steps around it."""

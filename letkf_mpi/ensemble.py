@@ -1,0 +1,77 @@
+"""What the analysis needs of an ensemble, whether it is in files or in memory."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.grid.space import Space
+from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.times import GREGORIAN
+
+ALL = slice(None)
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One model variable. Its values always travel as (level, column), with NaN for missing."""
+
+    name: str
+    grid: Grid
+    vertical: Vertical | None
+    levels: int
+    dtype: np.dtype
+    """float32 if the file holds that, else float64."""
+    units: str = ""
+    standard_name: str = ""
+    axes: tuple[int, ...] = ()
+    """The transposition from the model's own order to ([level], *grid.shape); () for none."""
+
+    def from_model(self, values: np.ndarray) -> np.ndarray:
+        return values.transpose(self.axes or range(values.ndim)).reshape(self.levels, -1)
+
+    def to_model(self, values: np.ndarray) -> np.ndarray:
+        shape = ((self.levels,) if self.vertical else ()) + self.grid.shape
+        return values.reshape(shape).transpose(np.argsort(self.axes or range(len(shape))))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The fields of a member. Fields at the same positions share one `Grid` object."""
+
+    fields: dict[str, Field]
+    """All that may be read: the analysed ones, and any that are only observed or give levels."""
+    analysed: tuple[str, ...]
+    calendar: str = GREGORIAN
+
+    @property
+    def space(self) -> Space:
+        return self.fields[self.analysed[0]].grid.space
+
+
+class Source(Protocol):
+    """An ensemble at one time."""
+
+    layout: Layout
+    size: int
+    time: float | None
+
+    def read(self, member: int, name: str, rows: slice = ALL) -> np.ndarray:
+        """A field in `rows` of its grid's first axis: C-ordered, and not the caller's to change."""
+
+    def locate(self, member: int, name: str, level: int, column: int) -> str:
+        """A value's place in the user's terms, for a message: file, variable and index."""
+
+
+class Sink(Protocol):
+    """Where an analysis ensemble goes."""
+
+    one_writer: bool
+    """Whether all members share a file, which one rank must then write."""
+
+    def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
+        """Store a field, whose array the sink may keep. Where it is NaN, the background stays."""
+
+    def close(self) -> Source:
+        """Finish this rank's writing. Once all ranks have, the result may be read."""

@@ -1,0 +1,25 @@
+"""The surface that a grid lies on: the sphere, or a plane whose axes may wrap."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+EARTH_RADIUS_KM = 6371.0
+
+
+@dataclass(frozen=True)
+class Space:
+    spherical: bool
+    """On the sphere x and y are longitude and latitude, in degrees."""
+    period: tuple[float, float] = (0.0, 0.0)
+    """On the plane, the length after which x and y repeat; 0 if they do not."""
+
+    def embed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Cartesian positions, (n, 3); in km on the sphere."""
+        if not self.spherical:
+            return np.column_stack([x, y, np.zeros(len(x))])
+        lon, lat = np.radians(x % 360), np.radians(y)
+        # cos(90 degrees) is not quite 0, and a pole must be one place whatever its longitude.
+        ring = np.where(np.abs(y) == 90, 0, np.cos(lat))
+        unit = np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
+        return EARTH_RADIUS_KM * unit

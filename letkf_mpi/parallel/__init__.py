@@ -1,0 +1,1 @@
+"""Ranks, and the ways data moves between them."""

@@ -1,0 +1,63 @@
+"""The vocabulary of settings.
+
+Each part of the library declares its settings as a `Settings` class, with a docstring under each
+field. The config file, the Python API and the config reference all come from those classes.
+"""
+
+import glob
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated
+
+import cftime
+import msgspec
+
+from letkf_mpi.errors import InputError
+
+Positive = Annotated[float, msgspec.Meta(gt=0)]
+NonNegative = Annotated[float, msgspec.Meta(ge=0)]
+Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
+Count = Annotated[int, msgspec.Meta(ge=1)]
+Natural = Annotated[int, msgspec.Meta(ge=0)]
+
+
+class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
+    """A section of settings. `__post_init__` raises ValueError for a senseless combination."""
+
+
+@dataclass(frozen=True)
+class Files:
+    """Names or globs, relative to a folder. `{time:%Y%m%d%H}` stands for the analysis time."""
+
+    patterns: tuple[str, ...]
+    folder: Path = Path()
+
+    def at(self, time: cftime.datetime) -> "Files":
+        def fill(pattern: str) -> str:
+            return re.sub(r"\{time:([^}]*)\}", lambda match: time.strftime(match[1]), pattern)
+
+        return Files(tuple(map(fill, self.patterns)), self.folder)
+
+    def paths(self, missing_ok: bool = False) -> list[Path]:
+        found = []
+        for pattern in self.patterns:
+            matches = self._matches(pattern)
+            if not matches and not missing_ok:
+                raise InputError(f"{self.folder / pattern}: no such file")
+            found += matches
+        return found
+
+    def _matches(self, pattern: str) -> list[Path]:
+        if (self.folder / pattern).exists():  # a name may hold [ or * of its own
+            return [self.folder / pattern]
+        names = glob.glob(pattern, root_dir=self.folder, recursive=True)  # noqa: PTH207
+        return [self.folder / name for name in sorted(names, key=_natural)]
+
+    def __str__(self) -> str:
+        return ", ".join(self.patterns)
+
+
+def _natural(name: str) -> list[str | int]:
+    """mem2 sorts before mem10."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]
