@@ -1,0 +1,111 @@
+"""Interpolation to observations: across the columns of a stencil, then between two levels.
+
+A stencil is (start, column, weight): point i takes the entries `start[i]:start[i + 1]`.
+"""
+
+import numpy as np
+
+from letkf_mpi.kernels.compiler import kernel
+
+# Levels are often stored as float32, and an observation on the last one must stay inside.
+_ROUNDING = 2e-7
+
+
+def interpolate(values: np.ndarray, stencil: tuple, position: np.ndarray) -> np.ndarray:
+    """(level, column) values at each point's fractional level; NaN if it is dry or has none."""
+    result = np.empty(len(position))
+    dtype = np.float32 if values.dtype == np.float32 else np.float64
+    _interpolate(_frozen(values, dtype), *stencil, position, result)
+    return result
+
+
+def locate(heights: np.ndarray, stencil: tuple, z: np.ndarray) -> np.ndarray:
+    """The fractional level of each z among (level, column) heights; NaN outside them.
+
+    Heights may rise or fall, and may end early in NaN, as at the sea floor.
+    """
+    position = np.empty(len(z))
+    _locate(_frozen(heights, np.float64), *stencil, z, position)
+    return position
+
+
+def warm_up() -> None:
+    """Compile, or load, every specialisation."""
+    stencil = np.array([0, 1]), np.array([0]), np.ones(1)
+    position = locate(np.zeros((1, 1)), stencil, np.zeros(1))
+    for dtype in np.float32, np.float64:
+        interpolate(np.zeros((1, 1), dtype), stencil, position)
+
+
+def _frozen(values: np.ndarray, dtype: type) -> np.ndarray:
+    """Numba would compile once for writable arrays and again for read-only ones."""
+    view: np.ndarray = np.ascontiguousarray(values, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
+@kernel
+def _across(
+    values: np.ndarray, level: int, column: np.ndarray, weight: np.ndarray, first: int, last: int
+) -> float:
+    """The weighted mean of the corners that are wet on this level."""
+    total = wet = 0.0
+    for entry in range(first, last):
+        value = values[level, column[entry]]
+        if value == value:
+            total += weight[entry] * value
+            wet += weight[entry]
+    return total / wet if wet > 0 else np.nan
+
+
+@kernel
+def _interpolate(
+    values: np.ndarray,
+    start: np.ndarray,
+    column: np.ndarray,
+    weight: np.ndarray,
+    position: np.ndarray,
+    result: np.ndarray,
+) -> None:
+    for i in range(len(position)):
+        value = np.nan
+        if position[i] >= 0:
+            level = int(position[i])
+            fraction = position[i] - level
+            value = _across(values, level, column, weight, start[i], start[i + 1])
+            if fraction > 0:
+                beyond = _across(values, level + 1, column, weight, start[i], start[i + 1])
+                value += fraction * (beyond - value)
+        result[i] = value
+
+
+@kernel
+def _locate(
+    heights: np.ndarray,
+    start: np.ndarray,
+    column: np.ndarray,
+    weight: np.ndarray,
+    z: np.ndarray,
+    position: np.ndarray,
+) -> None:
+    levels = len(heights)
+    for i in range(len(z)):
+        first, last = start[i], start[i + 1]
+        low, high = np.int64(0), levels
+        near, far = _across(heights, low, column, weight, first, last), np.nan
+        second = _across(heights, min(1, levels - 1), column, weight, first, last)
+        sign = 1.0 if second > near else -1.0
+        while high - low > 1:
+            middle = (low + high) // 2
+            height = _across(heights, middle, column, weight, first, last)
+            if sign * height <= sign * z[i]:
+                low, near = middle, height
+            else:
+                high, far = middle, height
+        fraction = (z[i] - near) / (far - near) if far != near else np.nan
+        if 0 <= fraction <= 1:
+            position[i] = low + fraction
+        elif abs(z[i] - near) <= _ROUNDING * abs(near):
+            position[i] = low
+        else:
+            position[i] = np.nan

@@ -1,0 +1,144 @@
+"""observations.nc: the table, and what became of each row."""
+
+import re
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from letkf_mpi.ensemble import Layout
+from letkf_mpi.observations.table import Column, Labels, Status, Table
+from letkf_mpi.times import EPOCH
+
+FORMAT_VERSION = 1
+_FILL = netCDF4.default_fillvals["f8"]
+# Characters are far quicker to write than strings, but one long label would pad every row.
+_WIDEST_CHARACTERS = 64
+
+_MEANINGS = {
+    "variable": "observed variable",
+    "level": "position on the vertical coordinate of the variable",
+    "value": "observed value",
+    "error": "standard deviation of the observation error",
+    "type": "observation type",
+    "use": "whether to assimilate or only to monitor",
+    "status": "what became of the observation",
+}
+_IN_VALUE_UNITS = re.compile(r"(input_)?(value|error)|(background|analysis)_(mean|spread)")
+
+
+def write_observations(
+    path: Path, table: Table, results: dict[str, np.ndarray], layout: Layout
+) -> None:
+    """Write a CF point file, which is itself a valid observation table."""
+    columns = _columns(table, results, layout)
+    attributes = _attributes(table, layout)
+    coordinates = [name for name in ("time", "lat", "lon", "y", "x") if name in attributes]
+    with netCDF4.Dataset(path, "w") as file:
+        file.setncatts(
+            {
+                "Conventions": "CF-1.10",
+                "featureType": "point",
+                "title": "Observations, and the ensemble at them",
+                "letkf_format_version": np.int32(FORMAT_VERSION),
+            }
+        )
+        file.createDimension("obs", len(table))
+        for name, column in columns.items():
+            variable = _write(file, name, column)
+            variable.long_name = _MEANINGS.get(name, name.replace("_", " "))
+            variable.setncatts(attributes.get(name, {}))
+            if _IN_VALUE_UNITS.fullmatch(name):
+                variable.setncatts(attributes["value"])
+            if name not in coordinates:
+                variable.coordinates = " ".join(c for c in coordinates if c in columns)
+
+
+def _columns(table: Table, results: dict[str, np.ndarray], layout: Layout) -> dict[str, Column]:
+    x, y = ("lon", "lat") if layout.space.spherical else ("x", "y")
+    monitored = (table.status == Status.MONITORED).astype(np.int32)
+    columns: dict[str, Column] = {
+        "variable": table.variable,
+        x: table.x,
+        y: table.y,
+        "level": table.level,
+        "value": table.value,
+        "error": table.error,
+        "time": table.time,
+        "use": table.extra.get("use", Labels(monitored, ("assimilate", "monitor"))),
+        "type": table.type,
+        "station": table.station,
+        "status": table.status,
+        **results,
+    }
+    taken = {"obs", "hx", *columns}
+    for name, column in table.extra.items():
+        if name not in ("use", *results):
+            columns[_free_name(name, taken)] = column
+    if np.isnan(table.time).all():
+        del columns["time"]
+    return columns
+
+
+def _free_name(name: str, taken: set[str]) -> str:
+    """A name that NetCDF and CF accept, and that is not yet taken."""
+    name = re.sub(r"\W+", "_", name, flags=re.ASCII).strip("_")[:64]
+    if not name[:1].isalpha():
+        name = f"column_{name}"
+    while name in taken:
+        name = f"input_{name}"
+    taken.add(name)
+    return name
+
+
+def _attributes(table: Table, layout: Layout) -> dict[str, dict]:
+    fields = [layout.fields.get(name) for name in table.variable.names]
+    position: dict[str, dict] = {"x": {}, "y": {}}
+    if layout.space.spherical:
+        position = {
+            "lon": {"standard_name": "longitude", "units": "degrees_east"},
+            "lat": {"standard_name": "latitude", "units": "degrees_north"},
+        }
+    return position | {
+        "time": {"standard_name": "time", "units": EPOCH, "calendar": layout.calendar},
+        "level": _common({f.vertical.units for f in fields if f and f.vertical}),
+        "value": _common({f.units if f else "" for f in fields}),
+        "status": {
+            "flag_values": np.array(list(Status), np.int8),
+            "flag_meanings": " ".join(status.name.lower() for status in Status),
+        },
+    }
+
+
+def _common(units: set[str]) -> dict[str, str]:
+    """A column has units only if all its rows have the same."""
+    return {"units": units.pop()} if len(units) == 1 and all(units) else {}
+
+
+def _write(file: netCDF4.Dataset, name: str, column: Column) -> netCDF4.Variable:
+    if isinstance(column, Labels):
+        return _write_text(file, name, column)
+    if column.dtype.kind == "f":
+        variable = file.createVariable(name, "f8", ("obs",), fill_value=_FILL)
+        variable[:] = np.where(np.isnan(column), _FILL, column)
+    else:
+        column = column.astype(np.int8) if column.dtype == bool else column
+        variable = file.createVariable(name, column.dtype, ("obs",), fill_value=False)
+        variable[:] = column
+    return variable
+
+
+def _write_text(file: netCDF4.Dataset, name: str, column: Labels) -> netCDF4.Variable:
+    encoded = np.array([label.encode(errors="replace") for label in column.names], "S")
+    width = encoded.dtype.itemsize
+    if width > _WIDEST_CHARACTERS:
+        variable = file.createVariable(name, str, ("obs",))
+        variable[:] = column.strings()
+        return variable
+    dimension = f"characters{width}"
+    if dimension not in file.dimensions:
+        file.createDimension(dimension, width)
+    variable = file.createVariable(name, "S1", ("obs", dimension))
+    variable[:] = encoded[column.codes].view("S1").reshape(-1, width)
+    variable.setncattr("_Encoding", "utf-8")
+    return variable

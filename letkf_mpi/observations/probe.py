@@ -1,0 +1,60 @@
+"""A field seen from the positions of some observations."""
+
+import numpy as np
+
+from letkf_mpi.ensemble import Field
+from letkf_mpi.grid.vertical import Reader, Vertical
+from letkf_mpi.kernels.interpolate import interpolate, locate
+
+
+class Member:
+    """One member's fields and heights, each fetched once."""
+
+    def __init__(self, read: Reader) -> None:
+        self._read = read
+        self._fields: dict[str, np.ndarray] = {}
+        self._heights: dict[Vertical, np.ndarray] = {}
+
+    def __call__(self, name: str) -> np.ndarray:
+        if name not in self._fields:
+            self._fields[name] = self._read(name)
+        return self._fields[name]
+
+    def heights(self, vertical: Vertical) -> np.ndarray:
+        if vertical not in self._heights:
+            self._heights[vertical] = vertical.heights(self)
+        return self._heights[vertical]
+
+
+class Probe:
+    """Interpolates a field to fixed horizontal positions."""
+
+    def __init__(self, field: Field, x: np.ndarray, y: np.ndarray) -> None:
+        self.field = field
+        self.count = len(x)
+        self.stencil = field.grid.stencil(x, y)
+        self.outside = self.stencil.start[1:] == self.stencil.start[:-1]
+
+    def locate(self, heights: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The fractional level of each z; NaN outside the levels."""
+        stencil: tuple = self.stencil
+        if heights.shape[1] == 1:  # all columns are alike: every point takes the one there is
+            stencil = np.arange(self.count + 1), np.zeros(self.count, np.int64), np.ones(self.count)
+        return locate(heights, stencil, z)
+
+    def at(self, values: np.ndarray, position: np.ndarray) -> np.ndarray:
+        return interpolate(values, self.stencil, position)
+
+    def profiles(self, values: np.ndarray) -> np.ndarray:
+        """(level, column) values as (observation, level)."""
+        if values.shape[1] == 1:
+            return np.tile(values.T.astype(float), (self.count, 1))
+        levels = range(len(values))
+        return np.column_stack([self.at(values, np.full(self.count, float(k))) for k in levels])
+
+    def angle(self) -> np.ndarray:
+        """From east to the grid's x axis, anticlockwise, in radians."""
+        angle = self.field.grid.angle().reshape(1, -1)
+        # By way of the unit vector, since angles jump by a full turn.
+        sine, cosine = (self.at(f(angle), np.zeros(self.count)) for f in (np.sin, np.cos))
+        return np.arctan2(sine, cosine)

@@ -1,0 +1,63 @@
+"""The one place where files that people type are decoded."""
+
+import codecs
+import logging
+from pathlib import Path
+
+from letkf_mpi.errors import InputError
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def read_text(path: Path) -> str:
+    """The text of a file, with plain newlines and no byte-order or end-of-file marks."""
+    try:
+        text = _decode(path.read_bytes(), path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path}: byte {error.start} is not text in a known encoding; save the file as UTF-8"
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{path}: holds zero bytes, so it is damaged or is not a text file")
+    # Marks also turn up inside files that were joined with cat.
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode(data: bytes, path: Path) -> str:
+    if encoding := _marked_encoding(data):
+        return data.decode(encoding)
+    try:
+        return data.decode()
+    except UnicodeDecodeError as error:
+        text = data.decode("cp1252")
+        if "\0" not in text:
+            logging.getLogger("letkf").warning(
+                "%s, line %d: not UTF-8, so read as Windows-1252; "
+                "if accented letters come out wrong, save the file as UTF-8",
+                path,
+                data.count(b"\n", 0, error.start) + 1,
+            )
+        return text
+
+
+def _marked_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without its mark, UTF-16 still shows: every other byte of Latin text is zero.
+    even, odd = data[0:64:2], data[1:64:2]
+    if all(even) and odd.count(0) > len(odd) / 2:
+        return "utf-16-le"
+    if all(odd) and even.count(0) > len(even) / 2:
+        return "utf-16-be"
+    return None
