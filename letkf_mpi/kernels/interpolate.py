@@ -5,7 +5,7 @@ A stencil is (start, column, weight): point i takes the entries `start[i]:start[
 
 import numpy as np
 
-from letkf_mpi.kernels.compiler import kernel
+from letkf_mpi.kernels.compiler import inner, kernel
 
 # Levels are often stored as float32, and an observation on the last one must stay inside.
 _ROUNDING = 2e-7
@@ -44,7 +44,7 @@ def _frozen(values: np.ndarray, dtype: type) -> np.ndarray:
     return view
 
 
-@kernel
+@inner
 def _across(
     values: np.ndarray, level: int, column: np.ndarray, weight: np.ndarray, first: int, last: int
 ) -> float:
@@ -91,7 +91,7 @@ def _locate(
     levels = len(heights)
     for i in range(len(z)):
         first, last = start[i], start[i + 1]
-        low, high = np.int64(0), levels
+        low, high = np.int64(0), np.int64(levels)
         near, far = _across(heights, low, column, weight, first, last), np.nan
         second = _across(heights, min(1, levels - 1), column, weight, first, last)
         sign = 1.0 if second > near else -1.0

@@ -85,6 +85,16 @@ Column = np.ndarray | Labels
 
 
 @dataclass(frozen=True)
+class Origin:
+    """The file that a run of rows came from, for writing results back in its own terms."""
+
+    source: str
+    count: int
+    conversions: tuple[tuple[np.ndarray, float, float], ...]
+    """(rows, scale, offset): how the file's values became the model's."""
+
+
+@dataclass(frozen=True)
 class Table:
     """Numbers are float64, in the model's units, and NaN where there is none."""
 
@@ -111,6 +121,8 @@ class Table:
     """The input's other columns; among them `top` and `bottom`, the edges of a layer."""
     recipes: dict[tuple[int, str], Recipe] = field(default_factory=dict)
     """By set and variable: how H makes those that are not simply a field's value."""
+    origins: tuple[Origin, ...] = ()
+    """In order, while the table still has all the rows that were read."""
 
     @classmethod
     def of(
@@ -132,8 +144,13 @@ class Table:
         count = np.size(value)
         names = _labels(variable, count)
         return cls(
-            names,
-            *(np.full(count, column, float) for column in (x, y, level, value, error, time)),  # type: ignore[call-overload]
+            variable=names,
+            x=np.full(count, x, float),
+            y=np.full(count, y, float),
+            level=np.full(count, level, float),
+            value=np.full(count, value, float),
+            error=np.full(count, error, float),
+            time=np.full(count, time, float),
             type=names if type is None else _labels(type, count),
             station=_labels(station, count),
             status=np.full(count, monitor, np.int8),
@@ -159,6 +176,7 @@ class Table:
             **{name: getattr(self, name)[rows] for name in _COLUMNS},
             hx=None if self.hx is None else self.hx[:, rows],
             extra={name: column[rows] for name, column in self.extra.items()},
+            origins=(),
         )
 
     def reject(self, mask: np.ndarray, status: Status | np.ndarray) -> Self:
@@ -167,7 +185,7 @@ class Table:
         return replace(self, status=rejected)
 
 
-_COLUMNS = tuple(f.name for f in fields(Table) if f.name not in ("hx", "extra", "recipes"))
+_COLUMNS = tuple(f.name for f in fields(Table) if f.type in (np.ndarray, Labels))
 
 
 def concatenate(tables: Sequence[Table]) -> Table:
@@ -186,7 +204,8 @@ def concatenate(tables: Sequence[Table]) -> Table:
     }
     columns: dict[str, Any] = {name: join([getattr(t, name) for t in tables]) for name in _COLUMNS}
     recipes = {key: recipe for t in tables for key, recipe in t.recipes.items()}
-    return Table(**columns, hx=hx, extra=extra, recipes=recipes)
+    origins = tuple(origin for t in tables for origin in t.origins)
+    return Table(**columns, hx=hx, extra=extra, recipes=recipes, origins=origins)
 
 
 def join(columns: Sequence[Column]) -> Column:

@@ -1,0 +1,157 @@
+"""DART observation sequences: what their numbers mean."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.formats import obs_seq
+from letkf_mpi.observations.sheet import HUGE, Request, Sheet, Supplied, find_roles
+from letkf_mpi.observations.table import Column, Labels, Status
+
+_MISSING = -888888.0
+_OUTCOME = "DART quality control"
+_UNITS = {
+    "lon": "radians",
+    "lat": "radians",
+    "pressure": "Pa",
+    "height": "m",
+    "depth": "m",
+    "time": "seconds since 1601-01-01",
+}
+_VERTICAL = {-1: "elevation", 1: "model_level", 2: "pressure", 3: "height", 4: "scale_height"}
+_AT_SEA = "(ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[DXS]?CTD|TCTD|STD|[XMD]BT|APB|ADCP)_"
+# The file gives no units. The first pattern that fits a type gives its standard name and units.
+_TYPES = {
+    ".*POTENTIAL_TEMPERATURE": ("", ""),
+    _AT_SEA + "TEMPERATURE": ("sea_water_temperature", "degC"),
+    _AT_SEA + "SALINITY": ("sea_water_salinity", ""),
+    ".*(SFC|SURFACE)_PRESSURE": ("surface_air_pressure", "Pa"),
+    ".*_ALTIMETER": ("", "hPa"),
+    ".*(SFC|METAR|_2_METER|_10_METER).*": ("", ""),
+    "(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS)_TEMPERATURE": ("air_temperature", "K"),
+    ".*_SPECIFIC_HUMIDITY": ("specific_humidity", "kg/kg"),
+    ".*_U_WIND_COMPONENT": ("eastward_wind", "m/s"),
+    ".*_V_WIND_COMPONENT": ("northward_wind", "m/s"),
+}
+# DART's outcomes; any other status is its "forward operator failed".
+_QC = {
+    Status.ASSIMILATED: 0,
+    Status.MONITORED: 1,
+    Status.UNKNOWN_VARIABLE: 5,
+    Status.OUTSIDE_WINDOW: 5,
+    Status.DUPLICATE: 5,
+    Status.THINNED: 5,
+    Status.SUPEROBBED: 5,
+    Status.MISSING_VALUE: 6,
+    Status.INVALID_ERROR: 6,
+    Status.INPUT_FLAG: 6,
+    Status.OUT_OF_RANGE: 6,
+    Status.BACKGROUND_CHECK: 7,
+}
+_H_FAILED = 4
+
+
+def read(path: Path, request: Request) -> Sheet:
+    sequence = obs_seq.load(path)
+    records = sequence.records
+    copies, flags = _numbers(sequence)
+    variable = _types(path, sequence)
+    meanings = {name: _meaning(name) for name in variable.names}
+    variance = np.array([record.variance for record in records])
+    columns: dict[str, Column] = {
+        "variable": variable,
+        "units": variable.rename(units for _, units in meanings.values()),
+        **_positions(path, records, variable),
+        "time": np.array([record.seconds for record in records], float),
+        "error": np.sqrt(np.where(variance >= 0, variance, np.nan)),
+    }
+    own = {name: _known(copy) for name, copy in copies.items() if "ensemble" not in name}
+    if observed := next((name for name in own if "obs" in name.lower()), None):
+        columns["value"] = own.pop(observed)
+    if incoming := next((name for name in flags if name != _OUTCOME), None):
+        columns["flag"] = flags.pop(incoming)
+    columns = own | flags | columns
+    return Sheet(
+        str(path),
+        columns,
+        find_roles(columns, request.settings.columns),
+        _UNITS,
+        "proleptic_gregorian",
+        hx=_hx(path, records, copies, request),
+        quantities={name: quantity for name, (quantity, _) in meanings.items()},
+        good_flags=(0, 1, 2, 3),
+    )
+
+
+def write(source: Path, target: Path, results: dict[str, np.ndarray]) -> None:
+    """The sequence again, with the copies and the outcome that DART's filter adds."""
+    sequence = obs_seq.load(source)
+    copies, flags = _numbers(sequence)
+    copies = {name: copy for name, copy in copies.items() if "ensemble" not in name}
+    for statistic in "mean", "spread":
+        for stage, ours in ("prior", "background"), ("posterior", "analysis"):
+            values = results[f"{ours}_{statistic}"]
+            copies[f"{stage} ensemble {statistic}"] = np.nan_to_num(values, nan=_MISSING)
+    flags[_OUTCOME] = np.array([_QC.get(s, _H_FAILED) for s in Status], float)[results["status"]]
+    obs_seq.save(target, sequence.with_numbers(copies, flags))
+
+
+def _numbers(sequence: obs_seq.Sequence) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    shape = len(sequence.records), len(sequence.copies) + len(sequence.flags)
+    columns = np.reshape([record.numbers for record in sequence.records], shape).T
+    flags = columns[len(sequence.copies) :]
+    return dict(zip(sequence.copies, columns)), dict(zip(sequence.flags, flags))
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    return np.where((values != _MISSING) & (np.abs(values) < HUGE), values, np.nan)
+
+
+def _types(path: Path, sequence: obs_seq.Sequence) -> Labels:
+    names = []
+    for number, record in enumerate(sequence.records, 1):
+        if record.kind >= 0 and record.kind not in sequence.types:
+            raise InputError(f"{path}, observation {number}: the header has no type {record.kind}")
+        names.append(sequence.types.get(record.kind, "IDENTITY"))
+    return Labels.of(names)
+
+
+def _meaning(name: str) -> tuple[str, str]:
+    return next((m for pattern, m in _TYPES.items() if re.fullmatch(pattern, name)), ("", ""))
+
+
+def _positions(path: Path, records: list[obs_seq.Record], variable: Labels) -> dict[str, Column]:
+    sizes = {len(record.location) for record in records}
+    if len(sizes) > 1:
+        raise InputError(f"{path}: the observations have locations of more than one kind")
+    if sizes == {1}:
+        return {"x": np.array([record.location[0] for record in records])}
+    lon, lat, level, code = _known(np.reshape([record.location for record in records], (-1, 4))).T
+    # Some writers round a right angle upward.
+    lat = np.where(np.abs(np.abs(lat) - np.pi / 2) < 1e-7, np.sign(lat) * np.pi / 2, lat)
+    columns = {name: np.where(code == n, level, np.nan) for n, name in _VERTICAL.items()}
+    # At sea DART's "height" is the depth, of either sign.
+    at_sea = variable.lookup(
+        {name: bool(re.match(_AT_SEA, name)) for name in variable.names}, False
+    )
+    columns["depth"] = np.where(at_sea, np.abs(columns["height"]), np.nan)
+    columns["height"][at_sea] = np.nan
+    return {"lon": lon, "lat": lat} | {n: c for n, c in columns.items() if not np.isnan(c).all()}
+
+
+def _hx(
+    path: Path, records: list[obs_seq.Record], copies: dict[str, np.ndarray], request: Request
+) -> Supplied | None:
+    """From a record's external_FO block, or else from the copies of the prior ensemble."""
+    priors = [copy for name, copy in copies.items() if name.startswith("prior ensemble member")]
+    rows = [
+        record.external if len(record.external) else prior
+        for record, prior in zip(records, np.reshape(priors, (len(priors), len(records))).T)
+    ]
+    wanted = [request.wants_hx(path, size) for size in sorted(set(map(len, rows)))]
+    if not any(wanted):
+        return None
+    blank = np.full(request.size or 0, np.nan)
+    return request.pick(_known(np.array([row if len(row) else blank for row in rows])).T)

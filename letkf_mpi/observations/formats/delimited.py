@@ -1,0 +1,194 @@
+"""Tables in text, as people and their spreadsheets save them."""
+
+import csv
+import re
+from collections.abc import Callable, Iterable, Iterator
+from itertools import compress, islice
+from pathlib import Path
+
+import numpy as np
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.formats.decimals import Decimals, are_plain
+from letkf_mpi.observations.sheet import (
+    BLANKS,
+    LONGEST_LINE,
+    Request,
+    Sheet,
+    check_count,
+    find_roles,
+    simplify,
+    to_number,
+)
+from letkf_mpi.observations.table import Column, Labels, join
+from letkf_mpi.text import read_text
+
+_DELIMITERS = ",;\t| "
+_TEXT_ROLES = ("variable", "type", "station", "use", "units", "time")
+_LONGEST_TITLE = 200
+_CHUNK = 20_000
+
+Row = tuple[int, list[str]]
+
+
+def read(path: Path, request: Request) -> Sheet:
+    text = read_text(path)
+    lines = text.split("\n")
+    check_count(path, len(lines))
+    if max(map(len, lines)) > LONGEST_LINE:
+        number = 1 + next(i for i, line in enumerate(lines) if len(line) > LONGEST_LINE)
+        raise InputError(f"{path}, line {number}: is over the limit of {LONGEST_LINE:,} characters")
+    start, delimiter, header = _find_header(path, lines, request)
+    names, units = _names(header, request)
+    roles = find_roles(names, request.settings.columns)
+    _refuse_twins(path, start, names, roles)
+    rows = _fitted(path, _rows(path, lines, start + 1, delimiter), header)
+    chunk = list(islice(rows, _CHUNK))
+    if chunk and _holds_units(dict(zip(names, chunk[0][1])), roles):
+        units = [cell.strip(" ()[]") for cell in chunk.pop(0)[1]]
+
+    textual = {roles.get(role) for role in _TEXT_ROLES}
+    respell = None
+    if not are_plain(text, delimiter):
+        numeric = [name in roles.values() and name not in textual for name in names]
+        again = _fitted(path, _rows(path, lines, start + 1, delimiter), header)
+        respell = Decimals(cell for _, cells in again for cell in compress(cells, numeric))
+    numbers: list[int] = []
+    parts: list[list[Column]] = [[np.empty(0)] for _ in names]
+    while chunk:
+        numbers += [number for number, _ in chunk]
+        for name, part, cells in zip(names, parts, zip(*(cells for _, cells in chunk))):
+            part.append(Labels.of(cells) if name in textual else _column(cells, respell))
+        chunk = list(islice(rows, _CHUNK))
+    unique = _unique(names)
+    columns = {name: join(part) for name, part in zip(unique, parts) if name}
+    return Sheet(str(path), columns, roles, dict(zip(unique, units)), lines=np.array(numbers))
+
+
+def _find_header(path: Path, lines: list[str], request: Request) -> tuple[int, str, list[str]]:
+    """The line, and the delimiter, that give the most columns with a meaning."""
+
+    def score(choice: tuple[int, str, list[str]]) -> tuple[int, bool]:
+        start, _, cells = choice
+        roles = find_roles(_names(cells, request)[0], request.settings.columns)
+        return len(roles), not lines[start].lstrip().startswith("#")
+
+    choices = [
+        (start, delimiter, _cells(line.lstrip("#% "), delimiter))
+        for start, line in enumerate(lines[:_LONGEST_TITLE])
+        for delimiter in _DELIMITERS
+        if delimiter in line and re.search("[^\\W\\d]", line)
+    ]
+    # A title may list the columns in prose, but only a real delimiter goes on into the rows.
+    scored = [(score(choice), choice) for choice in choices if _has_words(choice[2])]
+    scored = [(s, c) for s, c in scored if s[0] >= 2]
+    if not scored:
+        raise InputError(
+            f"{path}: is not NetCDF or obs_seq, and has no header line; a table begins with one "
+            "such as variable,lon,lat,level,value,error, or with the names given in `columns`"
+        )
+    return max(scored, key=lambda pair: (_fits_next(lines, *pair[1]), pair[0]))[1]
+
+
+def _has_words(cells: list[str]) -> bool:
+    return sum(to_number(cell) is None for cell in cells[:50]) >= 2
+
+
+def _fits_next(lines: list[str], start: int, delimiter: str, header: list[str]) -> bool:
+    following = (line for line in lines[start + 1 : start + 50] if re.match(r"[^#]*\w", line))
+    cells = _cells(next(following, ""), delimiter)
+    return not any(cells) or abs(len(cells) - len(header)) <= max(1, header.count(""))
+
+
+def _reader(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    if delimiter == " ":
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return [cell.strip() for cell in next(_reader([line], delimiter), [])]
+
+
+def _names(header: list[str], request: Request) -> tuple[list[str], list[str]]:
+    """A heading may end with its units, as in "value (degC)"."""
+    chosen = set(map(simplify, request.settings.columns.values()))
+    names, units = [], []
+    for cell in header:
+        match = re.fullmatch(r"([^(\[]*[^(\[\s])\s*[(\[](.*)[)\]]", cell)
+        names.append(match[1] if match and simplify(cell) not in chosen else cell)
+        units.append(match[2] if match else "")
+    return names, units
+
+
+def _unique(names: list[str]) -> list[str]:
+    first = {name: i for i, name in reversed(list(enumerate(names)))}
+    return [
+        name if not name or first[name] == i else f"{name}_{i + 1}" for i, name in enumerate(names)
+    ]
+
+
+def _refuse_twins(path: Path, start: int, names: list[str], roles: dict[str, str]) -> None:
+    for name in roles.values():
+        if names.count(name) > 1:
+            raise InputError(f"{path}, line {start + 1}: two columns are called {name}; rename one")
+
+
+def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[Row]:
+    """The rows that hold something, each with the number of its first line."""
+    number = done = start
+
+    def source() -> Iterator[str]:
+        nonlocal number
+        for line in islice(lines, start, None):
+            number += 1
+            comment = number == done + 1 and re.match(r"\s*#(?!N/A)", line)
+            yield "" if comment else line + "\n"
+
+    try:
+        for cells in _reader(source(), delimiter):
+            if number > done + 1 and any(cell.count(delimiter) > 3 for cell in cells):
+                raise csv.Error("it runs on into the next rows")
+            if "".join(cells).strip():
+                yield done + 1, cells
+            done = number
+    except csv.Error as error:
+        raise InputError(f"{path}, line {done + 1}: a quote is not closed ({error})") from None
+
+
+def _fitted(path: Path, rows: Iterator[Row], header: list[str]) -> Iterator[Row]:
+    """Rows with a cell for each heading. Any other would put numbers in the wrong columns."""
+    width = len(header)
+    named = max(i for i, name in enumerate(header) if name) + 1
+    indexed = None
+    for number, cells in rows:
+        if cells[0].strip() == header[0] and [cell.strip() for cell in cells] == header:
+            continue  # files joined with cat
+        if indexed is None:  # R numbers the rows, and gives that column no heading
+            indexed = len(cells) == width + 1 and cells[0] in ("0", "1") and bool(cells[-1])
+            expected = int(cells[0]) if indexed else 0
+        if indexed and cells[0] == str(expected):
+            cells, expected = cells[1:], expected + 1
+        elif indexed or len(cells) < named or "".join(cells[width:]).strip():
+            raise InputError(
+                f"{path}, line {number}: has {len(cells)} cells and the header has {width}; "
+                "look for a missing or stray delimiter, or a decimal comma that is not in quotes"
+            )
+        yield number, cells if len(cells) == width else [*cells, *[""] * width][:width]
+
+
+def _holds_units(row: dict[str, str], roles: dict[str, str]) -> bool:
+    cells = [row[roles[role]] for role in ("lon", "lat", "x", "y", "value") if role in roles]
+    cells = [cell for cell in cells if cell.strip().lower() not in BLANKS]
+    return len(cells) >= 2 and not any(re.match(r"\s*[-+−]?[.,]?\d", cell) for cell in cells)
+
+
+def _column(cells: Iterable[str], respell: Callable[[str], str] | None) -> Column:
+    """Numbers if they all are. Python reads 1_000 as one, and 007 is better kept as it is."""
+    cells = list(map(respell, cells) if respell else cells)
+    if not re.search(r"_|\n0\d", "\n" + "\n".join(cells)):
+        try:
+            return np.array([cell or "nan" for cell in cells], float)
+        except ValueError:
+            pass
+    return Labels.of(cells)

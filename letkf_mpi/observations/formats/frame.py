@@ -1,0 +1,54 @@
+"""Tables in memory: a pandas DataFrame, an xarray Dataset, or a dict of arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.sheet import Request, Sheet, Supplied, find_roles
+from letkf_mpi.observations.table import Column, Labels
+from letkf_mpi.times import EPOCH, GREGORIAN
+
+_SOURCE = "the observations"
+
+
+def read(frame: Any, request: Request) -> Sheet:
+    if not hasattr(frame, "keys"):
+        raise InputError(f"{_SOURCE} must be a DataFrame, a Dataset or a dict of columns")
+    given = {str(name): frame[name] for name in getattr(frame, "variables", frame)}
+    hx = given.pop("hx", None)
+    arrays = {name: np.ma.asarray(column) for name, column in given.items()}
+    roles = find_roles(arrays, request.settings.columns)
+    count = (
+        arrays[roles["value"]].size
+        if "value" in roles
+        else max(map(np.size, arrays.values()), default=0)
+    )
+    units = {name: str(getattr(c, "attrs", {}).get("units", "")) for name, c in given.items()}
+    columns = {}
+    for name, array in arrays.items():
+        if array.shape in ((), (count,)):
+            columns[name] = _column(np.ma.resize(array, count))
+            units[name] = EPOCH if array.dtype.kind == "M" else units[name]
+        elif name in roles.values():
+            raise InputError(f"{_SOURCE}: {name} has shape {array.shape}, for {count} values")
+    supplied = None if hx is None else _hx(hx, count, request)
+    return Sheet(_SOURCE, columns, roles, units, GREGORIAN, hx=supplied)
+
+
+def _column(array: np.ma.MaskedArray) -> Column:
+    if array.dtype.kind == "M":
+        return (array.data - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    if array.dtype.kind in "fiub":
+        return np.ma.filled(array.astype(float), np.nan)
+    cells = (cell.decode() if isinstance(cell, bytes) else cell for cell in array.tolist())
+    return Labels.of("" if str(cell) in ("None", "nan", "<NA>") else str(cell) for cell in cells)
+
+
+def _hx(hx: Any, count: int, request: Request) -> Supplied | None:
+    values = np.array(hx.tolist() if getattr(hx, "dtype", None) == "O" else hx, float)
+    if getattr(hx, "dims", ("",))[0] == "member":
+        values = values.T
+    if values.ndim != 2 or len(values) != count:
+        raise InputError(f"{_SOURCE}: hx has shape {values.shape}; it needs ({count}, members)")
+    return request.pick(values.T) if request.wants_hx(_SOURCE, values.shape[1]) else None

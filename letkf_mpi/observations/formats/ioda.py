@@ -1,0 +1,207 @@
+"""JEDI's IODA files: version 1 is flat, and versions 2 and 3 have groups."""
+
+import re
+import shutil
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.formats.netcdf import Rows, attribute, opened
+from letkf_mpi.observations.sheet import HUGE, Request, Sheet, Supplied, check_count, find_roles
+from letkf_mpi.observations.table import Column, Labels, Status, as_labels, join
+
+Groups = dict[str, dict[str, netCDF4.Variable]]
+
+# For each role, its names in MetaData and the units that go without saying.
+_METADATA = {
+    "lon": (("longitude",), ""),
+    "lat": (("latitude",), ""),
+    "time": (("dateTime", "datetime"), ""),
+    "pressure": (("pressure", "air_pressure"), "Pa"),
+    "height": (("height", "altitude", "geopotentialHeight"), "m"),
+    "depth": (("depth", "depthBelowWaterSurface"), "m"),
+    "station": (("stationIdentification", "station_id"), ""),
+}
+_QUANTITIES = {
+    "windEastward": "eastward_wind",
+    "windNorthward": "northward_wind",
+    "stationPressure": "surface_air_pressure",
+    "surface_pressure": "surface_air_pressure",
+    "waterTemperature": "sea_water_temperature",
+    "salinity": "sea_water_salinity",
+}
+# The codes of UFO's QCflags.h; any other status is its "H(x) failed".
+_QC = {
+    Status.ASSIMILATED: 0,
+    Status.MONITORED: 1,
+    Status.MISSING_VALUE: 10,
+    Status.INVALID_ERROR: 10,
+    Status.INPUT_FLAG: 11,
+    Status.OUT_OF_RANGE: 12,
+    Status.OUTSIDE_GRID: 13,
+    Status.OUTSIDE_WINDOW: 13,
+    Status.DUPLICATE: 16,
+    Status.THINNED: 16,
+    Status.SUPEROBBED: 16,
+    Status.BACKGROUND_CHECK: 19,
+}
+_H_FAILED = 15
+
+
+def recognises(dataset: netCDF4.Dataset) -> bool:
+    return "ObsValue" in _groups(dataset)
+
+
+def read(path: Path, request: Request) -> Sheet:
+    """A row for each variable at each location, and in each channel."""
+    with opened(path) as dataset:
+        groups = _groups(dataset)
+        names = _observed(groups)
+        if not names:
+            raise InputError(f"{path}: the group ObsValue holds no observed variable")
+        check_count(path, sum(groups["ObsValue"][name].size for name in names))
+        metadata = _metadata(groups)
+        parts = [_columns(path, dataset, groups, metadata, name) for name in names]
+        columns = {
+            key: join([part.get(key, np.full(len(part["value"]), np.nan)) for part in parts])
+            for key in dict.fromkeys(key for part in parts for key in part)
+        }
+        units = {
+            key: attribute(variable, "units") or _METADATA.get(key, ((), ""))[1]
+            for key, variable in metadata.items()
+        }
+        if (
+            "time" in units
+            and not units["time"].count("since")
+            and "date_time" in dataset.ncattrs()
+        ):
+            units["time"] = _first_version_units(dataset, columns["time"])
+        hx = _hx(path, groups, names, request)
+    roles = find_roles(columns, request.settings.columns)
+    quantities = {name: _QUANTITIES.get(name, _snake_case(name)) for name in names}
+    return Sheet(str(path), columns, roles, units, hx=hx, quantities=quantities, good_flags=(0,))
+
+
+def write(source: Path, target: Path, results: dict[str, np.ndarray]) -> None:
+    """The file again, with the groups that JEDI's own analyses add."""
+    added = {
+        "hofx": results["background_mean"],
+        "ombg": results["value"] - results["background_mean"],
+        "oman": results["value"] - results["analysis_mean"],
+        "BackgroundSpread": results["background_spread"],
+        "AnalysisSpread": results["analysis_spread"],
+        "EffectiveError": results["error"],
+        "EffectiveQC": np.array([_QC.get(s, _H_FAILED) for s in Status], "i4")[results["status"]],
+    }
+    shutil.copyfile(source, target)
+    with netCDF4.Dataset(target, "a") as dataset:
+        groups, start = _groups(dataset), 0
+        for name in _observed(groups):
+            observed = groups["ObsValue"][name]
+            for group, values in added.items():
+                variable = groups.get(group, {}).get(name)
+                if variable is None:
+                    key = f"/{group}/{name}" if dataset.groups else f"{name}@{group}"
+                    variable = _create(dataset, key, observed, values.dtype)
+                part = values[start : start + observed.size].reshape(observed.shape)
+                variable[...] = np.ma.masked_array(np.nan_to_num(part), np.isnan(part))
+            start += observed.size
+
+
+def _create(
+    dataset: netCDF4.Dataset, name: str, like: netCDF4.Variable, dtype: np.dtype
+) -> netCDF4.Variable:
+    code = "f4" if dtype.kind == "f" else "i4"
+    fill = netCDF4.default_fillvals[code]
+    variable = dataset.createVariable(name, code, like.dimensions, fill_value=fill)
+    if code == "f4" and attribute(like, "units"):
+        variable.units = attribute(like, "units")
+    return variable
+
+
+def _groups(dataset: netCDF4.Dataset) -> Groups:
+    groups = {name: dict(group.variables) for name, group in dataset.groups.items()}
+    for key, variable in dataset.variables.items():
+        name, _, group = key.partition("@")
+        if group:
+            groups.setdefault(group, {})[name] = variable
+    return groups
+
+
+def _metadata(groups: Groups) -> dict[str, netCDF4.Variable]:
+    """By role where it has one, and otherwise under its own name."""
+    metadata = dict(groups.get("MetaData", {}))
+    for role, (names, _) in _METADATA.items():
+        if name := next((name for name in names if name in metadata), None):
+            metadata[role] = metadata.pop(name)
+    if "pressure" in groups["ObsValue"]:  # where some converters put a sonde's levels
+        metadata.setdefault("pressure", groups["ObsValue"]["pressure"])
+    return metadata
+
+
+def _observed(groups: Groups) -> list[str]:
+    levels = _metadata(groups).get("pressure")
+    values = groups["ObsValue"]
+    return [
+        name for name, v in values.items() if v is not levels and np.dtype(v.dtype).kind in "fiu"
+    ]
+
+
+def _columns(
+    path: Path,
+    dataset: netCDF4.Dataset,
+    groups: Groups,
+    metadata: dict[str, netCDF4.Variable],
+    name: str,
+) -> dict[str, Column]:
+    observed = groups["ObsValue"][name]
+    rows = Rows(path, observed)
+    flags = groups.get("QualityMarker", {}) | groups.get("PreQC", {})
+    own = {
+        "value": observed,
+        "error": groups.get("ObsError", {}).get(name),
+        "flag": flags.get(name),
+    }
+    found = {key: rows.column(v) for key, v in (metadata | own).items() if v is not None}
+    columns = {key: column for key, column in found.items() if column is not None}
+    columns["units"] = Labels.full(rows.count, attribute(observed, "units"))
+    columns["variable"] = Labels.full(rows.count, name)
+    for dimension in {"Channel", "nchans"} & rows.sizes.keys() & dataset.variables.keys():
+        if (numbers := rows.column(dataset[dimension])) is not None:
+            channels = as_labels(numbers)
+            columns["variable"] = channels.rename(f"{name}_{n}" for n in channels.names)
+    return columns
+
+
+def _first_version_units(dataset: netCDF4.Dataset, times: Column) -> str:
+    """The earliest files count hours from the attribute date_time, which is YYYYMMDDHH."""
+    match = re.fullmatch(r"(\d{4})(\d\d)(\d\d)(\d\d)", str(dataset.date_time))
+    if isinstance(times, Labels) or not match:
+        return ""
+    return "hours since {}-{}-{} {}:00:00".format(*match.groups())
+
+
+def _hx(path: Path, groups: Groups, names: list[str], request: Request) -> Supplied | None:
+    """JEDI's ensemble observer stores member n in the group hofx0_n."""
+    numbered = {int(key[6:]): groups[key] for key in groups if re.fullmatch(r"hofx0_\d+", key)}
+    if not request.wants_hx(path, len(numbered)):
+        return None
+    count = sum(groups["ObsValue"][name].size for name in names)
+    hx, given = np.empty((len(request.members), count)), np.zeros(count, bool)
+    for member, number in enumerate(sorted(numbered)):
+        parts = []
+        for name in names:
+            rows, variable = Rows(path, groups["ObsValue"][name]), numbered[number].get(name)
+            column = None if variable is None else rows.column(variable)
+            parts.append(column if isinstance(column, np.ndarray) else np.full(rows.count, np.nan))
+        values = np.concatenate(parts)
+        values[~(np.abs(values) < HUGE)] = np.nan
+        hx[np.equal(request.members, member)] = values
+        given |= ~np.isnan(values)
+    return Supplied(hx, given)
+
+
+def _snake_case(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()

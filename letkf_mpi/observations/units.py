@@ -1,0 +1,72 @@
+"""Conversion between units, as files spell them."""
+
+import re
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+# Spellings that pint does not know, or takes for something else: to it, C is the coulomb.
+_SPELLINGS = {
+    r"(deg(rees?)?|°|º)?[ _]?(c|celsius|celcius|centigrade)|℃": "degC",
+    r"(deg(rees?)?|°|º)?[ _]?(f|fahrenheit)": "degF",
+    r"(deg(rees?)?|°|º)?[ _]?(k|kelvins?)": "K",
+    r"psu|pss(-?78)?|practical[ _]salinity[ _]units?": "psu",
+    r"1\.?0?e-0?3|0\.001|ppt": "permille",
+    r"1|-|unitless|dimensionless|nondimensional|fraction|\(0 - 1\)": "dimensionless",
+    r"hpa|mb|mbar|millibars?": "hPa",
+    r"pa|pascals?": "Pa",
+    r"db|dbar|decibars?": "dbar",
+    r"m|gpm|met(er|re)s?": "m",
+    r"m/s|m[ .]s(\*\*|\^)?-1|met(er|re)s?( second-1|/second| per second)": "m/s",
+    r"kts?|knots?": "knot",
+}
+# Salinity "1" is on the practical scale, and not a mass fraction.
+_SAME = [{"psu", "dimensionless"}, {"psu", "permille"}]
+
+
+def standard(units: str) -> str:
+    units = units.strip()
+    for pattern, name in _SPELLINGS.items():
+        if re.fullmatch(pattern, units.lower()):
+            return name
+    return units
+
+
+def conversion(source: str, target: str) -> tuple[float, float] | None:
+    """(scale, offset) from one unit to another; None if there is no way. Blank matches any."""
+    source, target = standard(source), standard(target)
+    if not source or not target or source == target or {source, target} in _SAME:
+        return 1.0, 0.0
+    try:
+        units = [_registry().parse_units(_for_pint(name)) for name in (source, target)]
+        zero, one, far = _registry().convert(np.array([0, 1, 1e6]), *units)
+    except Exception:  # pint's parser fails in many ways
+        return None
+    scale = (far - zero) / 1e6
+    if not np.isclose(one, zero + scale):  # a logarithmic unit
+        return None
+    return float(f"{scale:.14g}"), float(f"{zero:.14g}")
+
+
+def _for_pint(units: str) -> str:
+    """UDUNITS writes powers as "m s-1"."""
+    if len(units) > 64 or re.search(r"(\*\*|\^)[^a-zA-Z]*(\*\*|\^)|\d{4}", units):
+        raise ValueError("pint would evaluate this as arithmetic, perhaps for ever")
+    return re.sub(r"(?<=[a-zA-Z])(-?\d)", r"**\1", re.sub(r"\.(?=[a-zA-Z])", " ", units))
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    registry: Any = pint.UnitRegistry()
+    registry.define("psu = 1e-3")
+    return registry
+
+
+def sea_depth(decibars: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+    """Metres below the surface of a standard ocean (Fofonoff and Millard 1983)."""
+    s = np.sin(np.radians(latitude)) ** 2
+    gravity = 9.780318 * (1 + (5.2788e-3 + 2.36e-5 * s) * s) + 1.092e-6 * decibars
+    return np.polyval([-1.82e-15, 2.279e-10, -2.2512e-5, 9.72659, 0], decibars) / gravity
