@@ -1,1 +1,3 @@
 """A parallel local ensemble transform Kalman filter."""
+
+__version__ = "0.1.0"

@@ -57,7 +57,7 @@ def kernel(function: Callable) -> Any:
 
 
 def inner(function: Callable) -> Any:
-    """A function called from kernels alone. It allocates nothing, so it counts no references."""
+    """A function called from kernels alone. It counts no references: it must return no array."""
     return numba.njit(
         function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False
     )

@@ -1,0 +1,3 @@
+from letkf_driver.cli import main
+
+main()

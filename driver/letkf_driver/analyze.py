@@ -1,0 +1,119 @@
+"""`letkf analyze`: member files and observations in, member files out."""
+
+import argparse
+import logging
+from collections.abc import Collection
+from pathlib import Path
+
+from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
+from letkf_mpi.netcdf.output import MemberWriter
+
+from letkf_driver import console, results
+from letkf_driver.config import Config, Span, add_config_arguments
+from letkf_driver.document import Document
+from letkf_driver.folder import check_target, staged
+from letkf_driver.summary import closing_table, summarize, write_summary
+from letkf_mpi.analysis.consistency import check_settings
+from letkf_mpi.analysis.step import analyze
+from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble import Layout
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.reading import read_observations
+from letkf_mpi.observations.table import Table
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.transpose import Share
+
+log = logging.getLogger("letkf")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_arguments(parser)
+
+
+def run(args: argparse.Namespace, team: Team) -> None:
+    config = Document(args.config, args.set).parse(Config)
+    analyze_files(team, config, args.overwrite)
+
+
+def analyze_files(team: Team, config: Config, overwrite: bool) -> None:
+    target = config.output.directory
+    with team.clock("read"):
+        team.once(lambda: check_target(target, overwrite, "summary.json", _inputs(config)))
+        background, table, window = read_inputs(team, config)
+    log.info("%s", describe(background, len(table), team.size))
+
+    with staged(team, target) as folder:
+        members, products = (
+            MemberWriter(background, folder / "members"),
+            results.product_writers(background, folder),
+        )
+        with console.progress(team, "Analysing") as progress:
+            result = analyze(
+                team,
+                background,
+                table,
+                members,
+                config,
+                window=window,
+                products=products,
+                progress=progress,
+            )
+        results.finish(team, folder, result, products)
+        if config.output.member_increments:
+            results.write_increments(team, folder / "increments", background, result)
+        summary = summarize(team, result, config, team.clock.lap())
+        team.once(lambda: write_summary(folder, summary))
+    log.info("%s\n\nWrote %s", closing_table(summary), target)
+
+
+def read_inputs(team: Team, config: Config) -> tuple[FileEnsemble, Table, Window]:
+    """Ranks with no member read no observations: they are sent those that they need."""
+    background = open_ensemble(config.ensemble)
+    check_settings(config, background.layout, background.size)
+
+    def layout_with(observed: Collection[str]) -> Layout:
+        nonlocal background
+        if not set(observed) <= background.layout.fields.keys():
+            background = open_ensemble(config.ensemble, also=observed)
+        return background.layout
+
+    table, calendar = Table.empty(), background.layout.calendar
+    if mine := Share(background.size, team.size).of(team.rank):
+        sets = config.observations
+        table = read_observations(
+            sets, layout_with, background.time, mine, background.size, calendar
+        )
+    window = _window(background, config.window)
+    if missed := window.missed(window.screen(table), calendar):
+        raise InputError(
+            f"{', '.join(str(one.file) for one in config.observations)}: {missed}. "
+            "Check ensemble.time, or widen window.length"
+        )
+    return background, table, window
+
+
+def describe(background: FileEnsemble, observations: int, ranks: int) -> str:
+    layout = background.layout
+    grid = layout.fields[layout.analysed[0]].grid
+    return (
+        f"{background.size} members of {', '.join(layout.analysed)} ({grid}); "
+        f"{observations} observations; {ranks} rank{'s' * (ranks > 1)}"
+    )
+
+
+def _window(background: FileEnsemble, span: Span | None) -> Window:
+    times, now = background.times, background.time
+    slots = [background.at(time) for time in times if time != now]
+    if span is None:
+        return Window(min(times) - 1e-3, max(times), slots) if slots else Window()
+    if now is None:
+        raise InputError(
+            "[window] needs an analysis time, and the files have none: set ensemble.time"
+        )
+    end = now + span.length.seconds / 2 * (span.position == "centred")
+    return Window(end - span.length.seconds, end, slots)
+
+
+def _inputs(config: Config) -> list[Path]:
+    sets = (one.file.paths(missing_ok=True) for one in config.observations)
+    return [*config.ensemble.files.paths(), *(path for paths in sets for path in paths)]

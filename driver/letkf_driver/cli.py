@@ -1,0 +1,91 @@
+"""The command line. Each command is a module with `add_arguments(parser)` and `run(args, team)`."""
+
+import argparse
+import os
+import sys
+import traceback
+from importlib import import_module
+from typing import NamedTuple, NoReturn
+
+
+class Command(NamedTuple):
+    module: str
+    help: str
+    parallel: bool = True
+    """If not, it runs on the first rank alone and never starts MPI, which a login node may lack."""
+
+
+COMMANDS = {
+    "analyze": Command("analyze", "one analysis: member files and observations in, members out"),
+}
+
+_NEXT = "New here? Run `letkf demo`, or `letkf init member*.nc > letkf.toml` on your own files."
+_THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+def main() -> NoReturn:
+    # Before numpy loads: ranks already fill the cores.
+    for name in _THREADS:
+        os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1"))
+    sys.exit(run(sys.argv[1:]))
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command; returns its exit status."""
+    from letkf_driver import console
+    from letkf_mpi.errors import InputError, LetkfError
+    from letkf_mpi.parallel import launch
+    from letkf_mpi.parallel.team import Team
+
+    rank = launch.launched()[0]
+    try:
+        args = _parser(arguments, rank).parse_args(arguments)
+        command = COMMANDS[args.command]
+        if rank and not command.parallel:
+            return 0
+        team = Team(launch.world() if command.parallel else None)
+        rank = team.rank if team.size > 1 else rank
+        with console.logging_to_screen(team), team.guard():
+            return_code = import_module(f"letkf_driver.{command.module}").run(args, team) or 0
+        return return_code
+    except KeyboardInterrupt:
+        return 130
+    except InputError as error:
+        status, message = 2, f"letkf: {error}"
+    except (LetkfError, OSError) as error:
+        status, message = 1, f"letkf: failed: {error}"
+    except MemoryError:
+        status, message = 1, "letkf: out of memory. Use more nodes, or set analysis.memory_mb"
+    except Exception:
+        status, message = 1, traceback.format_exc()
+    if rank == 0:
+        print(message, file=sys.stderr, flush=True)
+    else:
+        launch.let_first_rank_speak()
+    return status
+
+
+def _parser(arguments: list[str], rank: int) -> argparse.ArgumentParser:
+    class Parser(argparse.ArgumentParser):
+        def _print_message(self, message: str, file: object = None) -> None:
+            if rank == 0:
+                super()._print_message(message, file)  # type: ignore[arg-type]
+
+        def error(self, message: str) -> NoReturn:
+            from letkf_mpi.errors import InputError
+
+            raise InputError(f"{message}. See `{self.prog} --help`")
+
+    from letkf_mpi import __version__
+
+    description = "A parallel local ensemble transform Kalman filter. Use it alone or under mpirun."
+    parser = Parser(prog="letkf", description=description, epilog=_NEXT, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"letkf-mpi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, command in COMMANDS.items():
+        one = commands.add_parser(
+            name, help=command.help, description=command.help, allow_abbrev=False
+        )
+        if arguments[:1] == [name]:  # so that no command pays for another's imports
+            import_module(f"letkf_driver.{command.module}").add_arguments(one)
+    return parser

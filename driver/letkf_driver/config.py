@@ -1,0 +1,55 @@
+"""The config of `letkf analyze`, and the arguments that every command with a config takes."""
+
+import argparse
+from pathlib import Path
+from typing import Literal
+
+from letkf_mpi.netcdf.settings import EnsembleFiles
+
+from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.settings import Settings
+from letkf_mpi.times import Duration
+
+
+class Output(Settings):
+    """What is written."""
+
+    directory: Path
+    """The folder for the results. It appears whole or not at all."""
+    member_increments: bool = False
+    """Also write each member's analysis minus background, under `increments/`."""
+
+
+class Span(Settings):
+    """The observations that one analysis takes.
+
+    Omitted: those within the times that the member files hold; or all, if they hold one.
+    """
+
+    length: Duration
+    """How long the window is."""
+    position: Literal["ending", "centred"] = "ending"
+    """Whether it ends at the analysis time or is centred on it. Its start is not in it."""
+
+
+class Config(Filter, kw_only=True):
+    """One analysis."""
+
+    ensemble: EnsembleFiles
+    observations: tuple[ObservationSet, ...] = ()
+    window: Span | None = None
+    output: Output
+
+
+def add_config_arguments(parser: argparse.ArgumentParser, overwrite: bool = True) -> None:
+    parser.add_argument("config", type=Path, metavar="CONFIG", help="a TOML file")
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="SECTION.KEY=VALUE",
+        help="override a setting; the value is TOML",
+    )
+    if overwrite:
+        parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")

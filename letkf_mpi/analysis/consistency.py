@@ -1,0 +1,62 @@
+"""Refusing settings that do not fit the ensemble."""
+
+import math
+
+from letkf_mpi.analysis.settings import Filter, Reach
+from letkf_mpi.ensemble import Layout
+from letkf_mpi.errors import InputError
+from letkf_mpi.kernels.solve import MAX_MEMBERS
+
+
+def check_settings(settings: Filter, layout: Layout, members: int) -> None:
+    if not 2 <= members <= MAX_MEMBERS:
+        raise InputError(f"an analysis needs 2 to {MAX_MEMBERS} members, and there are {members}")
+    local = settings.localization
+    reaches: dict[str, Reach] = {f"localization.types.{k}": v for k, v in local.types.items()}
+    reaches["localization"] = local
+    _check_radii(reaches, layout)
+    if any(reach.vertical for reach in reaches.values()):
+        _check_levels(layout)
+    if local.by_latitude and not layout.space.spherical:
+        raise InputError("localization.by_latitude does not apply: the grid has x and y")
+    named = {f"variables.{name}": name for name in settings.variables}
+    for observed, weights in local.variables.items():
+        named |= {f"localization.variables.{observed}.{name}": name for name in weights}
+    for key, name in named.items():
+        if name not in layout.analysed:
+            raise InputError(f"{key}: the analysed variables are {', '.join(layout.analysed)}")
+    for name, rules in settings.variables.items():
+        if rules.level is not None and layout.fields[name].vertical:
+            raise InputError(f"variables.{name}.level does not apply: {name} has its own levels")
+
+
+def _check_radii(reaches: dict[str, Reach], layout: Layout) -> None:
+    right, wrong, grid = "horizontal", "horizontal_km", "x and y, so a radius is in their units"
+    if layout.space.spherical:
+        right, wrong, grid = wrong, right, "longitudes and latitudes"
+    for section, reach in reaches.items():
+        if getattr(reach, wrong) not in (None, math.inf):
+            raise InputError(
+                f"{section}.{wrong} does not apply: the grid has {grid}. Use {section}.{right}"
+            )
+        if reach.horizontal and reach.horizontal_km:
+            raise InputError(f"{section}.{wrong} does not apply beside {right}; remove it")
+    default = reaches["localization"]
+    if not (default.horizontal or default.horizontal_km):
+        raise InputError(f"localization.{right} is missing: give the radius, or inf for none")
+    for section, reach in reaches.items():
+        radius = reach.horizontal or reach.horizontal_km or getattr(default, right)
+        if (reach.max_observations or default.max_observations) and radius in (None, math.inf):
+            raise InputError(f"{section}.max_observations needs a finite {right} to measure by")
+
+
+def _check_levels(layout: Layout) -> None:
+    verticals = filter(None, (layout.fields[name].vertical for name in layout.analysed))
+    kinds = {vertical.pascals is None: vertical.name for vertical in verticals}
+    if not kinds:
+        raise InputError("localization.vertical does not apply: no analysed variable has levels")
+    if len(kinds) > 1:
+        raise InputError(
+            f"localization.vertical cannot serve both {kinds[False]}, a pressure, and "
+            f"{kinds[True]}, which is not. Analyse their variables in separate runs"
+        )

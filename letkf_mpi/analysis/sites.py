@@ -1,0 +1,143 @@
+"""Observations as the kernels take them: where each lies, how far it reaches, and its row of Y."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from letkf_mpi.analysis.observe import Observed
+from letkf_mpi.analysis.settings import Filter, Localization, Reach
+from letkf_mpi.ensemble import Layout, Source
+from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
+from letkf_mpi.kernels import tree
+from letkf_mpi.kernels.arrays import curve_keys, perturbation_rows, taper_of
+from letkf_mpi.kernels.gram import padded
+from letkf_mpi.kernels.localize import SITE, Sources
+from letkf_mpi.kernels.taper import TAPERS
+from letkf_mpi.observations.operator import Operator
+from letkf_mpi.observations.table import Status, Table
+
+log = logging.getLogger("letkf")
+
+
+@dataclass(frozen=True)
+class Innovations:
+    """This rank's share of the assimilated observations, in input order."""
+
+    sites: np.ndarray
+    values: np.ndarray
+    """Rows of [Y d]."""
+    caps: np.ndarray
+
+
+def locate(table: Table, operator: Operator, background: Source, settings: Filter) -> np.ndarray:
+    """A SITE for every row of the table."""
+    local, layout = settings.localization, background.layout
+    reach = _Reaches(table, local)
+    sites = np.empty(len(table), SITE)
+    sites["position"] = layout.space.embed(table.x, table.y)
+    sites["radius"] = reach.of(lambda r: r.horizontal_km or r.horizontal)
+    if local.by_latitude:
+        sites["radius"] *= np.interp(table.y, *zip(*local.by_latitude))
+    sites["z"], sites["half_depth"] = operator.z, operator.half_depth
+    for name, z in flat_levels(settings, layout).items():
+        sites["z"][table.variable.lookup({name: True}, False)] = z
+    sites["vertical_radius"] = reach.of(lambda r: r.vertical)
+    with np.errstate(divide="ignore", over="ignore"):  # rejected rows may have any error
+        sites["precision"] = table.error**-2.0
+    if background.time is not None and any(r.time for r in reach.all):
+        apart = np.abs(table.time - background.time) / reach.of(lambda r: r.time and r.time.seconds)
+        sites["precision"] *= taper_of(TAPERS.index(local.taper), np.nan_to_num(apart))
+    sites["row"] = np.arange(len(table))
+    sites["variable"] = table.variable.lookup({n: i for i, n in enumerate(local.variables, 1)}, 0)
+    sites["cap"] = table.type.codes
+    return sites
+
+
+def caps(table: Table, local: Localization) -> np.ndarray:
+    """The most that a point takes of each type; empty if there is no limit."""
+    reach = _Reaches(table, local)
+    if not any(r.max_observations for r in reach.all):
+        return np.empty(0)
+    by_type = np.full(len(table.type.names), math.inf)
+    np.minimum.at(by_type, table.type.codes, reach.of(lambda r: r.max_observations))
+    return by_type
+
+
+def innovations(table: Table, sites: np.ndarray, prior: Observed, caps: np.ndarray) -> Innovations:
+    used = (table.status == Status.ASSIMILATED.value) & (sites["precision"] > 0)
+    rows = np.flatnonzero(used[prior.rows])
+    mean, value = prior.mean[prior.rows][rows], table.value[prior.rows][rows]
+    values = np.zeros((len(rows), padded(len(prior.members)) + 1))
+    perturbation_rows(prior.members, rows, mean, values)
+    values[:, -1] = value - mean
+    return Innovations(sites[prior.rows][rows], values, caps)
+
+
+def searchable(given: Innovations, layout: Layout, local: Localization) -> Sources:
+    """Order observations along a curve through the domain, and put a tree over them.
+
+    The order depends on each observation alone, so any rank sums those it has in the same order.
+    """
+    keys = curve_keys(given.sites["position"].copy(), *_cube(layout))
+    order = np.argsort(keys, kind="stable")
+    sites = given.sites[order]
+    boxes = tree.build(sites["position"].copy(), sites["radius"].copy())
+    sphere = EARTH_RADIUS_KM if layout.space.spherical else 0.0
+    taper = TAPERS.index(local.taper)
+    return Sources(
+        sites, given.values[order], boxes, given.caps, taper, period(layout.space), sphere
+    )
+
+
+def period(space: Space) -> np.ndarray:
+    return np.array([*space.period, 0.0], float)
+
+
+def coupling(name: str, local: Localization) -> tuple[float, ...]:
+    """The weight on one variable of each SITE["variable"]."""
+    return (1.0, *(weights.get(name, 1.0) for weights in local.variables.values()))
+
+
+def flat_levels(settings: Filter, layout: Layout) -> dict[str, float]:
+    """z of the variables that have no levels but were given a place among them."""
+    verticals = filter(None, (layout.fields[name].vertical for name in layout.analysed))
+    vertical = next(verticals, None)
+    return {
+        name: float(vertical.z(np.array(rules.level)))
+        for name, rules in settings.variables.items()
+        if vertical and rules.level is not None
+    }
+
+
+def warn_of_unused_names(table: Table, local: Localization) -> None:
+    known = {*table.type.names, *table.variable.names}
+    for section, names in ("types", local.types), ("variables", local.variables):
+        for name in sorted(names.keys() - known) if len(table) else ():
+            log.warning("localization.%s.%s matches no observation", section, name)
+
+
+def _cube(layout: Layout) -> tuple[np.ndarray, float]:
+    """The corner and size of a cube round the domain."""
+    if layout.space.spherical:
+        return np.full(3, -EARTH_RADIUS_KM), 2 * EARTH_RADIUS_KM
+    grid = layout.fields[layout.analysed[0]].grid
+    low = np.array([np.fmin.reduce(grid.x), np.fmin.reduce(grid.y), 0.0])
+    return low, float(max(np.fmax.reduce(grid.x) - low[0], np.fmax.reduce(grid.y) - low[1]) or 1.0)
+
+
+class _Reaches:
+    """Each observation's setting: that of its type, or its variable, or the default, or inf."""
+
+    def __init__(self, table: Table, local: Localization) -> None:
+        self.table, self.local, self.all = table, local, [local, *local.types.values()]
+
+    def of(self, setting: Callable[[Reach], float | None]) -> np.ndarray | float:
+        default = setting(self.local) or math.inf
+        given = {name: setting(r) for name, r in self.local.types.items() if setting(r)}
+        if not given:
+            return default
+        by_type = self.table.type.lookup(given, np.nan)
+        return np.where(np.isnan(by_type), self.table.variable.lookup(given, default), by_type)

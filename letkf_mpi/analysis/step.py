@@ -1,0 +1,134 @@
+"""One analysis. `letkf analyze`, `letkf cycle` and the Python API all come here."""
+
+import logging
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from letkf_mpi.analysis import serial, sites
+from letkf_mpi.analysis.at_sites import analyze_at_sites
+from letkf_mpi.analysis.consistency import check_settings
+from letkf_mpi.analysis.local import Progress, silent
+from letkf_mpi.analysis.memory import slabs
+from letkf_mpi.analysis.observe import Observed, Observer, collect, read
+from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.analysis.state import rotation
+from letkf_mpi.analysis.update import Product, Update
+from letkf_mpi.analysis.warm import compile_once
+from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble import Sink, Source
+from letkf_mpi.observations.quality import check_background, screen
+from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.transpose import Share
+
+log = logging.getLogger("letkf")
+
+
+@dataclass(frozen=True)
+class Result:
+    """Ranks that hold members, the first among them, have the whole table; others have no rows."""
+
+    analysis: Source
+    table: Table
+    prior: Observed
+    posterior: Observed
+    clipped: dict[str, int]
+    """By variable, how many values were brought within its bounds."""
+
+    def columns(self) -> dict[str, np.ndarray]:
+        return {
+            "background_mean": self.prior.mean,
+            "background_spread": self.prior.spread,
+            "analysis_mean": self.posterior.mean,
+            "analysis_spread": self.posterior.spread,
+        }
+
+
+def analyze(
+    team: Team,
+    background: Source,
+    table: Table,
+    analysis: Sink,
+    settings: Filter,
+    *,
+    window: Window = Window(),  # noqa: B008
+    products: Mapping[str, Product] = {},
+    cycle: int = 0,
+    progress: Progress = silent,
+) -> Result:
+    """Collective. A rank reads and writes the members that `Share` gives it.
+
+    Only ranks with members need the table. `products` are named from update.BY_PRODUCTS, and each
+    is written by the rank that `Share(len(products), team.size)` gives it to.
+    """
+    layout, k, share = background.layout, background.size, Share(background.size, team.size)
+    check_settings(settings, layout, k)
+    with team.clock("compile"):
+        compile_once(team, analyze, settings)
+    table = table if share.of(team.rank) else Table.empty()
+
+    with team.clock("observe"):
+        observer = Observer(
+            screen(window.screen(table), settings.quality, layout), background, window
+        )
+        prior = collect(team, share, len(table), partial(observer, team, share))
+        table = observer.table.reject(~np.isfinite(prior.mean), observer.operator.reason)
+        table = check_background(table, settings.quality, prior.mean, prior.spread)
+        located = sites.locate(table, observer.operator, background, settings)
+        caps, count = team.broadcast((sites.caps(table, settings.localization), len(table)))
+        innovations = sites.innovations(table, located, prior, caps)
+        if team.rank == 0:
+            _warn(table, window, background, settings)
+
+    if settings.analysis.method == "ensrf":
+        with team.clock("solve"):
+            innovations = serial.sweep(team, innovations, table, background, settings)
+    mixing = None
+    if settings.inflation.rotate:
+        mixing = rotation(k, np.random.default_rng([settings.analysis.seed, cycle]))
+    update = Update(team, layout, innovations, settings, mixing)
+    parts = list(slabs(layout, k, count, team.size, settings))
+    for done, slab in enumerate(parts):
+        update(
+            slab, background, analysis, products, lambda f, n=done: progress((n + f) / len(parts))
+        )  # type: ignore[misc]
+    with team.clock("write"):
+        written = analysis.close()
+    clipped = sum(team.gather(update.clipped), Counter())
+
+    with team.clock("observe"):
+        posterior = _observe_analysis(update, written, observer, prior, located["z"])
+    return Result(written, table, prior, posterior, dict(clipped))
+
+
+def _observe_analysis(
+    update: Update, analysis: Source, observer: Observer, prior: Observed, z: np.ndarray
+) -> Observed:
+    team, table, share = update.team, observer.table, Share(analysis.size, update.team.size)
+    indirect, solved = np.isfinite(prior.mean) & ~observer.direct, {}
+    if team.broadcast(indirect.any()):
+        solved = prior.by_member(team, indirect)
+        analyze_at_sites(update, analysis.size, table.take(indirect), z[indirect], solved)
+
+    def observe(member: int) -> np.ndarray:
+        values = np.full(len(table), np.nan)
+        if observer.direct.any():
+            values = observer.operator(partial(read, team, analysis, member))
+        if solved:
+            values[indirect] = solved[member]
+        return values
+
+    return collect(team, share, len(table), observe)
+
+
+def _warn(table: Table, window: Window, background: Source, settings: Filter) -> None:
+    sites.warn_of_unused_names(table, settings.localization)
+    if not (table.status == Status.ASSIMILATED.value).any():
+        cause = window.missed(table, background.layout.calendar)
+        log.warning(
+            "%s, so the analysis is the background", cause or "no observation is assimilated"
+        )

@@ -1,0 +1,139 @@
+"""The state's way through an analysis: to the tiles, through the solve, and back to members."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from letkf_mpi.analysis import part
+from letkf_mpi.analysis.coarse import Coarse
+from letkf_mpi.analysis.local import Progress, Solver, silent, spread_of
+from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.analysis.sites import Innovations, searchable
+from letkf_mpi.analysis.slab import Slab
+from letkf_mpi.analysis.state import State
+from letkf_mpi.ensemble import Layout, Sink, Source
+from letkf_mpi.kernels import arrays
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.tiles import halo
+from letkf_mpi.parallel.transpose import Share, to_members, to_parts
+
+PRODUCTS = ("mean", "spread", "increment")
+BY_PRODUCTS = (*PRODUCTS, "background_mean", "background_spread")
+
+
+class Product(Protocol):
+    """Where a statistic of the ensemble goes. One rank is given all of it."""
+
+    def write(self, name: str, values: np.ndarray, rows: slice) -> None: ...
+
+
+@dataclass(frozen=True)
+class Update:
+    """All that is the same for every slab."""
+
+    team: Team
+    layout: Layout
+    innovations: Innovations
+    settings: Filter
+    rotation: np.ndarray | None = None
+    clipped: Counter[str] = field(default_factory=Counter)
+
+    def __call__(
+        self,
+        slab: Slab,
+        background: Source,
+        analysis: Sink,
+        products: Mapping[str, Product],
+        progress: Progress = silent,
+    ) -> None:
+        team, clock, rules = self.team, self.team.clock, self.settings.variables
+        with clock("exchange"):
+            solves = part.levels(slab, background, self.settings)
+            bounds = part.share_out(team, slab, background, solves, self.innovations.sites)
+            edges = slab.tiles.columns(bounds)
+            state = self._to_tiles(slab, background, edges)
+        with clock("solve"):
+            before = state.moments()
+            state.check_mask(before[0], self.settings.analysis.partly_missing == "skip")
+            with state.transformed(rules):
+                self._solve(state, background, solves, bounds, progress)
+                if self.rotation is not None:
+                    arrays.mix(state.flat, self.rotation)
+            self.clipped.update(state.clip(rules))
+            after = state.moments()
+            increment = after[0] - before[0]
+            state.check_increment(increment, rules)
+        with clock("exchange"):
+            writers = 1 if analysis.one_writer else team.size
+            share, counts = Share(background.size, team.size, writers), np.diff(edges)
+            for member, packed in to_members(team, share, counts, state.values):
+                for name, values in slab.unpack(packed):
+                    with clock("write"):
+                        analysis.write(member, name, values, slab.rows)
+            statistics = dict(zip(BY_PRODUCTS, (*after, increment, *before)))
+            self._write_products(slab, counts, products, statistics)
+
+    def _to_tiles(self, slab: Slab, background: Source, edges: np.ndarray) -> State:
+        team, counts = self.team, np.diff(edges)
+        values = np.empty((background.size, counts[team.rank], slab.depth), slab.dtype)
+        packed = np.empty((edges[-1], slab.depth), slab.dtype)
+
+        def read(member: int) -> np.ndarray:
+            with team.clock("read"):
+                return slab.pack(background, member, packed)
+
+        def place(member: int, column: int, row: int) -> str:
+            return slab.place(background, int(member), edges[team.rank] + column, row)
+
+        to_parts(team, Share(background.size, team.size), counts, read, values)
+        return State(values, slab, place)
+
+    def _solve(
+        self,
+        state: State,
+        background: Source,
+        solves: dict[part.Level, list[int]],
+        bounds: np.ndarray,
+        progress: Progress,
+    ) -> None:
+        team, slab, stride = self.team, state.slab, self.settings.analysis.weight_stride
+        rows, spread = part.rows_of(solves), spread_of(self.settings.inflation)
+        columns = np.split(slab.columns.start + slab.tiles.order, slab.tiles.columns(bounds)[1:-1])
+        if stride == 1:
+            points = part.points(team, background, slab, list(solves), columns)
+            self._solver(slab, bounds, 0.0).update(state.values, rows, points, spread, progress)
+            return
+        coarse = Coarse.of(slab.grid, columns[team.rank], stride)
+        margin = max(team.gather(coarse.margin(slab.grid, columns[team.rank])))
+        nodes = part.points(team, background, slab, list(solves), team.gather(coarse.nodes))
+        coarse.update(
+            self._solver(slab, bounds, margin), state.values, rows, nodes, spread, progress
+        )
+
+    def _solver(self, slab: Slab, bounds: np.ndarray, margin: float) -> Solver:
+        """With the observations that reach to within `margin` of this rank's tiles."""
+        ours = self.innovations
+        with self.team.clock("exchange"):
+            sites, values = halo(self.team, slab.tiles, bounds, margin, ours.sites, ours.values)
+            near = replace(ours, sites=sites, values=values)
+            return Solver(searchable(near, self.layout, self.settings.localization), self.settings)
+
+    def _write_products(
+        self,
+        slab: Slab,
+        counts: np.ndarray,
+        products: Mapping[str, Product],
+        statistics: dict[str, np.ndarray],
+    ) -> None:
+        """They travel as if they were members."""
+        if not products:
+            return
+        kinds, share = list(products), Share(len(products), self.team.size)
+        parts = np.array([statistics[kind] for kind in kinds], slab.dtype)
+        for index, packed in to_members(self.team, share, counts, parts):
+            for name, values in slab.unpack(packed):
+                with self.team.clock("write"):
+                    products[kinds[index]].write(name, values, slab.rows)

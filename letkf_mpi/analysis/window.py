@@ -1,0 +1,48 @@
+"""The span of time whose observations an analysis takes, and the forecasts across it."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from letkf_mpi.ensemble import Source
+from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.times import to_text
+
+
+@dataclass(frozen=True)
+class Window:
+    """Observations in (start, end] count. Each is compared with the forecast at its own time."""
+
+    start: float = -math.inf
+    end: float = math.inf
+    slots: Sequence[Source] = ()
+    """The ensemble at other times than the analysis's. Beyond the last, the nearest stands in."""
+
+    def screen(self, table: Table) -> Table:
+        outside = (table.time <= self.start) | (table.time > self.end)
+        return table.reject(outside, Status.OUTSIDE_WINDOW)
+
+    def missed(self, table: Table, calendar: str) -> str | None:
+        """If every observation is outside the window, a sentence that says so."""
+        outside = table.status == Status.OUTSIDE_WINDOW.value
+        if table.in_use.any() or not outside.any():
+            return None
+        times = table.time[outside].min(), table.time[outside].max(), self.start, self.end
+        return "every observation is outside the window: they run from {} to {}, and it {} to {}".format(
+            *(to_text(time, calendar) for time in times)
+        )
+
+    def shares(self, background: Source, times: np.ndarray) -> Iterator[tuple[Source, np.ndarray]]:
+        """Each ensemble that is needed, with its weight in the linear interpolation to `times`."""
+        if not self.slots:
+            yield background, np.ones(len(times))
+            return
+        by_time = {source.time or 0.0: source for source in (*self.slots, background)}
+        knots = np.array(sorted(by_time))
+        times = np.where(np.isnan(times), background.time or 0.0, times)
+        for knot in knots:
+            weight = np.interp(times, knots, knots == knot)
+            if weight.any():
+                yield by_time[knot], weight

@@ -1,0 +1,99 @@
+"""Passes over whole arrays. Sums over members run in member order, whatever the array's shape."""
+
+import numpy as np
+
+from letkf_mpi.kernels.compiler import kernel
+from letkf_mpi.kernels.taper import taper
+from letkf_mpi.kernels.vector import lanes, largest
+
+STRIP = 1024
+"""Values of every member that are worked on at a time, in cache."""
+
+
+@kernel
+def pack(field: np.ndarray, order: np.ndarray, packed: np.ndarray, top: int) -> None:
+    """packed[:, top:][:, : len(field)] = field[:, order].T"""
+    for column in range(len(order)):
+        source, target = np.uint64(order[column]), packed[column, top:]
+        for level in range(len(field)):
+            target[level] = field[level, source]
+
+
+@kernel
+def unpack(field: np.ndarray, order: np.ndarray, packed: np.ndarray, top: int) -> None:
+    """The reverse of `pack`."""
+    for column in range(len(order)):
+        target, source = np.uint64(order[column]), packed[column, top:]
+        for level in range(len(field)):
+            field[level, target] = source[level]
+
+
+@kernel
+def moments(members: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
+    """The mean and standard deviation of members[member, value]; NaN if any member is."""
+    k, n = members.shape
+    offset, square = np.empty(STRIP), np.empty(STRIP)
+    for first in range(0, n, STRIP):
+        origin = members[0, first : first + STRIP]
+        for i in range(len(origin)):
+            offset[i] = square[i] = 0.0
+        for member in range(k):
+            values = members[member, first : first + STRIP]
+            for i in range(len(origin)):
+                # From the first member, not from 0: the variance then loses no digits to the mean.
+                apart = np.float64(values[i]) - np.float64(origin[i])
+                offset[i] += apart
+                square[i] += apart * apart
+        for i in range(len(origin)):
+            mean[first + i] = origin[i] + offset[i] / k
+            spread[first + i] = np.sqrt(abs(square[i] - offset[i] * offset[i] / k) / (k - 1))
+
+
+@kernel
+def mix(members: np.ndarray, matrix: np.ndarray) -> None:
+    """members[member, value] = matrix @ members, for a matrix whose rows sum to 1."""
+    k, n = members.shape
+    apart, total = np.empty((k, STRIP)), np.empty(STRIP)
+    for first in range(0, n, STRIP):
+        width = min(STRIP, n - first)
+        for member in range(k):
+            for i in range(width):
+                apart[member, i] = np.float64(members[member, first + i]) - members[0, first + i]
+        for member in range(k - 1, -1, -1):  # the origin, member 0, changes last
+            for i in range(width):
+                total[i] = 0.0
+            for other in range(k):
+                for i in range(width):
+                    total[i] += matrix[member, other] * apart[other, i]
+            for i in range(width):
+                members[member, first + i] = members[0, first + i] + total[i]
+
+
+@kernel
+def curve_keys(position: np.ndarray, low: np.ndarray, size: float) -> np.ndarray:
+    """Each point's place along Morton's curve through the cube of that corner and size."""
+    keys = np.zeros(len(position), np.int64)
+    for i in range(len(position)):
+        for axis in range(3):
+            cell = int(min(max((position[i, axis] - low[axis]) / size, 0.0), 1.0) * (2**20 - 1))
+            for bit in range(20):
+                keys[i] |= (cell >> bit & 1) << (3 * bit + axis)
+    return keys
+
+
+@kernel
+def perturbation_rows(
+    members: np.ndarray, chosen: np.ndarray, mean: np.ndarray, rows: np.ndarray
+) -> None:
+    """rows[:, :k] = (members[:, chosen] - mean).T"""
+    for i in range(len(chosen)):
+        for member in range(len(members)):
+            rows[i, member] = members[member, np.uint64(chosen[i])] - mean[i]
+
+
+@kernel
+def taper_of(kind: int, radii: np.ndarray) -> np.ndarray:
+    weights = np.empty(len(radii))
+    for i in range(len(radii)):
+        weights[i] = largest(taper(kind, lanes(radii[i])))
+    return weights

@@ -1,0 +1,170 @@
+"""The serial square-root filter of Whitaker and Hamill (2002).
+
+For each observation in turn, with y its perturbations and x those of anything else:
+
+    K = taper * x . y / (y . y + (k - 1) R)       mean += K d       x -= alpha K y
+
+The order of the loops is that of Anderson and Collins (2007). `sweep` updates the observations'
+priors, which never depend on the state. `update` then replays the sequence at each grid point,
+which stays in cache meanwhile.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from letkf_mpi.kernels.batch import Rows, Spread, centre, load, relax, store, wet_lanes
+from letkf_mpi.kernels.compiler import inner, kernel
+from letkf_mpi.kernels.localize import (
+    Nearby,
+    Points,
+    Sources,
+    candidates,
+    gather,
+    measure,
+    positions,
+    weigh,
+)
+from letkf_mpi.kernels.solve import Work, pointers
+from letkf_mpi.kernels.taper import distance, taper, vertical_radii
+from letkf_mpi.kernels.tree import LEAF, REACH, next_leaf
+from letkf_mpi.kernels.vector import (
+    DEPTH,
+    LANES,
+    as_lanes,
+    as_scalars,
+    block,
+    lanes,
+    largest,
+    where,
+)
+
+
+@kernel
+def sweep(
+    sources: Sources,
+    points: Points,
+    variable: np.ndarray,
+    turns: np.ndarray,
+    k: int,
+    rho: float,
+    nearby: Nearby,
+) -> None:
+    """Leave in each observation its prior at its own turn, scaled for `update`.
+
+    `points` are the observations again, with a row of `coupling` for each `variable`.
+    """
+    sites, values, box = sources.sites, sources.values, np.zeros(7)
+    width = values.shape[1] - 1
+    for o in turns:
+        site, y = sites[o], values[o]
+        noise, signal = (k - 1) / (rho * site.precision), _dot(y, y, width)
+        root_alpha = (1 + (noise / (signal + noise)) ** 0.5) ** -0.5
+        for i in range(width):
+            y[i] *= root_alpha
+        y[width] /= root_alpha
+        site.precision = 1 / (signal + noise) if signal > 0 else 0.0
+
+        for axis in range(3):
+            box[axis] = site.position[axis]
+        box[REACH] = site.radius
+        leaf = next_leaf(points.tree, box, sources.period, -1)
+        while leaf >= 0:
+            for first in range(leaf * LEAF, min((leaf + 1) * LEAF, len(sites)), LANES):
+                here = positions(points.position, first, nearby)
+                across = distance(here, site, sources.period, sources.sphere) * (1 / site.radius)
+                up = vertical_radii(gather(points.z[0], first, nearby), site)
+                weights = taper(sources.taper, across) * taper(sources.taper, up)
+                as_lanes(nearby.weights, 0)[0] = weights
+                for later in range(first, min(first + LANES, len(sites))):
+                    weight = as_scalars(nearby.weights, 0)[later - first]
+                    if weight > 0 and sites[later].row > site.row:
+                        weight *= points.coupling[variable[later], site.variable]
+                        x = values[later]
+                        gain = weight * site.precision * _dot(x, y, width)
+                        for i in range(width + 1):  # the departure shrinks as the mean moves
+                            x[i] -= gain * y[i]
+            leaf = next_leaf(points.tree, box, sources.period, leaf)
+
+
+@inner
+def _dot(x: np.ndarray, y: np.ndarray, n: int) -> float:
+    a = b = c = d = 0.0
+    for quad in range(n // 4):
+        xs, ys = as_scalars(x, 4 * quad), as_scalars(y, 4 * quad)
+        a, b, c, d = a + xs[0] * ys[0], b + xs[1] * ys[1], c + xs[2] * ys[2], d + xs[3] * ys[3]
+    return (a + b) + (c + d)
+
+
+@kernel
+def update(
+    state: np.ndarray,
+    rows: Rows,
+    points: Points,
+    sources: Sources,
+    spread: Spread,
+    start: int,
+    stop: int,
+    memory: Work,
+    nearby: Nearby,
+) -> tuple[int, int]:
+    """As `letkf.update`, for observations that have been through `sweep`. It refuses nothing."""
+    work, weights = pointers(memory), as_lanes(nearby.weights, 0)
+    for first in range(start, stop, LANES):
+        width, near = min(LANES, stop - first), candidates(points, first, sources, nearby)
+        _sort_by_turn(nearby.near, near, sources.sites)
+        near = measure(points, first, sources, nearby, near)
+        for level in range(len(points.z)):
+            index = rows.rows[rows.start[level] : rows.start[level + 1]]
+            wet = wet_lanes(state, first, width, index, work)
+            count = weigh(points, first, level, sources, nearby, near, wet)
+            changes = wet if spread.unobserved else lanes(0.0)
+            for c in range(count):
+                changes = where(weights[c] > 0.0, 1.0, changes)
+            for top in range(0, len(index) if largest(changes) > 0 else 0, DEPTH):
+                part = index[top : top + DEPTH]
+                load(state, first, width, part, work)
+                mean = centre(work)
+                increment = _replay(work, sources.values, nearby, count)
+                relax(work, mean, increment, lanes(spread.rho[0, 0]), spread, changes)
+                store(state, first, width, part, work)
+    return -1, -1
+
+
+@inner
+def _replay(work: Work, values: np.ndarray, nearby: Nearby, count: int) -> Any:
+    """work.result = the analysis perturbations. Each pass takes the next covariance as well."""
+    x, stride = work.result, values.shape[1]
+    for i in range(work.k):
+        x[i] = work.x[i]
+    increment = gain = block(0.0)
+    y = as_scalars(work.b, 0)  # zeros
+    for c in range(count):
+        following, covariance = as_scalars(values, nearby.chosen[c] * stride), block(0.0)
+        for i in range(work.k):
+            value = x[i] - gain * y[i]
+            x[i] = value
+            covariance += value * following[i]
+        y, gain = following, as_lanes(nearby.weights, 0)[c] * covariance
+        increment += gain * y[stride - 1]
+    for i in range(work.k):
+        x[i] -= gain * y[i]
+    return increment
+
+
+@inner
+def _sort_by_turn(near: np.ndarray, count: int, sites: np.ndarray) -> None:
+    """Shell's sort, in place, with each turn packed above its index."""
+    for i in range(count):
+        near[i] += sites[near[i]].row << 32
+    gap = count
+    while gap > 1:
+        gap = max(1, gap * 3 // 8) | 1
+        for i in range(gap, count):
+            item, j = near[i], i
+            while j >= gap and near[j - gap] > item:
+                near[j] = near[j - gap]
+                j -= gap
+            near[j] = item
+    for i in range(count):
+        near[i] &= 0xFFFFFFFF

@@ -1,0 +1,178 @@
+"""Which observations reach a batch of LANES columns, and with what weight at each level."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from letkf_mpi.kernels.compiler import inner
+from letkf_mpi.kernels.taper import EDGE, distance, taper, vertical_radii
+from letkf_mpi.kernels.tree import LEAF, next_leaf
+from letkf_mpi.kernels.vector import LANES, allocate, as_lanes, as_scalars, lanes, largest, where
+
+SITE = np.dtype(
+    [
+        ("position", "f8", (3,)),
+        ("radius", "f8"),
+        ("z", "f8"),  # NaN: no level, so no vertical localization
+        ("half_depth", "f8"),
+        ("vertical_radius", "f8"),
+        ("precision", "f8"),  # 1 / error ** 2, times the weight in time
+        ("row", "i8"),  # in the observation table
+        ("variable", "i4"),  # a column of Points.coupling
+        ("cap", "i4"),  # an index of Sources.caps
+    ]
+)
+
+
+class Sources(NamedTuple):
+    """Observations, in the order in which they are summed."""
+
+    sites: np.ndarray
+    values: np.ndarray
+    tree: np.ndarray
+    caps: np.ndarray
+    """The most that a point takes of each type; empty for no limit."""
+    taper: int
+    period: np.ndarray
+    sphere: float
+
+
+class Points(NamedTuple):
+    """Where to solve: each column has one point for each level."""
+
+    position: np.ndarray
+    """(column, 3)"""
+    tree: np.ndarray
+    z: np.ndarray
+    """(level, column), or (level, 1); NaN for no vertical localization."""
+    coupling: np.ndarray
+    """(level, variable): a factor on the weight of each observed variable."""
+
+
+class Nearby(NamedTuple):
+    """Scratch memory. `near` observations reach the columns, and `chosen` ones a level."""
+
+    near: np.ndarray
+    near_radii: np.ndarray
+    near_weights: np.ndarray
+    chosen: np.ndarray
+    radii: np.ndarray
+    weights: np.ndarray
+    gathered: np.ndarray
+
+
+def scratch(sources: Sources) -> Nearby:
+    n = len(sources.sites)  # untouched pages cost nothing
+    near, chosen = np.empty((2, n), np.int64)
+    radii = allocate(2 * n)  # and, after them, those of one type
+    return Nearby(near, allocate(n), allocate(n), chosen, radii, allocate(n), allocate(4))
+
+
+@inner
+def gather(values: np.ndarray, first: int, nearby: Nearby) -> Any:
+    """values[first : first + LANES] as a vector, the last one repeated past the end."""
+    for lane in range(LANES):
+        as_scalars(nearby.gathered, 3 * LANES)[lane] = values[min(first + lane, len(values) - 1)]
+    return as_lanes(nearby.gathered, 0)[3]
+
+
+@inner
+def candidates(points: Points, first: int, sources: Sources, nearby: Nearby) -> int:
+    """List the observations that may reach columns first, first + 1, ...; returns how many."""
+    box, count = points.tree[len(points.tree) // 2 + first // LEAF], 0
+    leaf = next_leaf(sources.tree, box, sources.period, -1)
+    while leaf >= 0:
+        for o in range(leaf * LEAF, min((leaf + 1) * LEAF, len(sources.sites))):
+            nearby.near[count] = o
+            count += 1
+        leaf = next_leaf(sources.tree, box, sources.period, leaf)
+    return count
+
+
+@inner
+def positions(position: np.ndarray, first: int, nearby: Nearby) -> Any:
+    """`gather`, for each of the three coordinates."""
+    for lane in range(LANES):
+        for axis in range(3):
+            nearby.gathered[axis, lane] = position[min(first + lane, len(position) - 1), axis]
+    return as_lanes(nearby.gathered, 0)
+
+
+@inner
+def measure(points: Points, first: int, sources: Sources, nearby: Nearby, count: int) -> int:
+    """Keep the candidates that do reach, with their horizontal weights; returns how many."""
+    here, radii = positions(points.position, first, nearby), as_lanes(nearby.near_radii, 0)
+    for i in range(count):
+        site = sources.sites[nearby.near[i]]
+        radii[i] = distance(here, site, sources.period, sources.sphere) * (1 / site.radius)
+    near = 0
+    for i in range(count):
+        radii[near], nearby.near[near] = radii[i], nearby.near[i]
+        near += -largest(-radii[i]) <= EDGE
+    for i in range(near):
+        as_lanes(nearby.near_weights, 0)[i] = taper(sources.taper, radii[i])
+    return near
+
+
+@inner
+def weigh(
+    points: Points, first: int, level: int, sources: Sources, nearby: Nearby, near: int, scale: Any
+) -> int:
+    """Choose, of the near observations, those that reach this level; returns how many.
+
+    A weight is scale * precision * the horizontal, vertical and variable tapers.
+    """
+    z = gather(points.z[level], first, nearby)
+    everywhere = largest(where(z <= np.inf, 0.0, np.inf))  # some lane has no level
+    low, high = -largest(-z) - everywhere, largest(z) + everywhere
+    chosen, count = nearby.chosen, 0
+    for i in range(near):  # with no branch to mispredict
+        site = sources.sites[nearby.near[i]]
+        reach = site.half_depth + 1.000001 * site.vertical_radius
+        chosen[count] = i
+        outside = (site.z + reach < low) | (site.z - reach > high)
+        count += not outside | (points.coupling[level, site.variable] == 0)
+    weights, radii = as_lanes(nearby.weights, 0), as_lanes(nearby.radii, 0)
+    for c in range(count):
+        i = chosen[c]
+        chosen[c] = nearby.near[i]
+        site = sources.sites[chosen[c]]
+        across, up = as_lanes(nearby.near_radii, 0)[i], vertical_radii(z, site)
+        factor = scale * (site.precision * points.coupling[level, site.variable])
+        weights[c] = factor * as_lanes(nearby.near_weights, 0)[i] * taper(sources.taper, up)
+        radii[c] = across * across + up * up
+    return _cap(sources, nearby, count) if len(sources.caps) else count
+
+
+@inner
+def _cap(sources: Sources, nearby: Nearby, count: int) -> int:
+    """Keep in each lane the nearest of each type; ties go to the earlier."""
+    chosen, weights, radii = nearby.chosen, as_lanes(nearby.weights, 0), as_lanes(nearby.radii, 0)
+    keys = as_lanes(nearby.radii, count * LANES)
+    for group in range(len(sources.caps)):
+        most, size = sources.caps[group], 0
+        for c in range(count):
+            if sources.sites[chosen[c]].cap == group:
+                keys[size] = where(weights[c] > 0.0, radii[c], np.inf)
+                size += 1
+        if size <= most:
+            continue
+        low, high, below = lanes(-1e-9), lanes(2.001), lanes(0.0)
+        for _ in range(32):  # bisect: `below` <= most lie within `low`, and more within `high`
+            middle, within = 0.5 * (low + high), lanes(0.0)
+            for i in range(size):
+                within += where(keys[i] <= middle, 1.0, 0.0)
+            fits = within <= most
+            low, high = where(fits, middle, low), where(fits, high, middle)
+            below = where(fits, within, below)
+        for c in range(count):
+            if sources.sites[chosen[c]].cap == group:
+                key = where(weights[c] > 0.0, radii[c], np.inf)
+                tied = where(key > low, where(key <= high, 1.0, 0.0), 0.0)
+                below += tied
+                weights[c] *= where(key <= low, 1.0, where(below <= most, tied, 0.0))
+    kept = 0
+    for c in range(count):
+        chosen[kept], weights[kept] = chosen[c], weights[c]
+        kept += largest(weights[c]) > 0
+    return kept

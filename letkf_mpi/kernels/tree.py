@@ -1,0 +1,166 @@
+"""A tree of bounding boxes over points that are already in a spatially coherent order.
+
+Node 1 is the root, and node n has children 2n and 2n + 1. A leaf is LEAF consecutive points. Each
+row holds a box's centre, its half-widths, and the largest reach of a point inside.
+"""
+
+import numpy as np
+
+from letkf_mpi.kernels.compiler import inner, kernel
+
+LEAF = 8
+REACH = 6
+
+
+@kernel
+def build(position: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Points with no position (NaN) are in no box."""
+    leaves = 1
+    while leaves * LEAF < len(position):
+        leaves *= 2
+    tree = np.empty((2 * leaves, 7))
+    for node in range(2 * leaves):
+        for axis in range(3):  # the corners, for now
+            tree[node, axis], tree[node, 3 + axis] = np.inf, -np.inf
+        tree[node, REACH] = 0.0
+    for i in range(len(position)):
+        p = position[i]
+        _include(tree[leaves + i // LEAF], p, p, reach[i])
+    for node in range(2 * leaves - 1, 0, -1):
+        box = tree[node]
+        _include(tree[node // 2], box, box[3:], box[REACH])
+        for axis in range(3):  # an empty box becomes NaN, which is near nothing
+            low, high = box[axis], box[3 + axis]
+            box[axis], box[3 + axis] = (high + low) / 2, (high - low) / 2
+    return tree
+
+
+@inner
+def _include(box: np.ndarray, low: np.ndarray, high: np.ndarray, reach: float) -> None:
+    for axis in range(3):
+        if low[axis] < box[axis]:
+            box[axis] = low[axis]
+        if high[axis] > box[3 + axis]:
+            box[3 + axis] = high[axis]
+    if reach > box[REACH]:
+        box[REACH] = reach
+
+
+@inner
+def _touch(a: np.ndarray, b: np.ndarray, period: np.ndarray) -> bool:
+    square = 0.0
+    for axis in range(3):
+        apart = a[axis] - b[axis]
+        if period[axis] > 0:
+            apart -= period[axis] * np.rint(apart / period[axis])
+        # The allowance is for rounding in the centres and at a boxcar's edge.
+        gap = abs(apart) - a[3 + axis] - b[3 + axis] - 1e-12 * abs(a[axis])
+        square += 0.0 if gap < 0 else gap * gap
+    return square <= (1.000001 * (a[REACH] + b[REACH])) ** 2
+
+
+@inner
+def next_leaf(tree: np.ndarray, box: np.ndarray, period: np.ndarray, after: int) -> int:
+    """The first leaf past `after` (-1 to start) that is within reach of `box`, or -1.
+
+    On the sphere a reach is an arc, which is longer than its chord: nothing is missed.
+    """
+    leaves = len(tree) // 2
+    node, look = (1, True) if after < 0 else (leaves + after, False)
+    while True:
+        if look and _touch(tree[node], box, period):
+            if node >= leaves:
+                return node - leaves
+            node *= 2
+            continue
+        while node % 2:
+            node //= 2
+        if node == 0:
+            return -1
+        node, look = node + 1, True
+
+
+@kernel
+def bisection_order(position: np.ndarray) -> np.ndarray:
+    """The order in which every node of `build` is compact: split along the widest axis."""
+    n = len(position)
+    points = np.empty((n, 4))
+    for i in range(n):
+        for axis in range(3):
+            points[i, axis] = position[i, axis] if position[i, axis] == position[i, axis] else 1e30
+        points[i, 3] = i
+    size = LEAF
+    while size < n:
+        size *= 2
+    while size > LEAF // 2:
+        for first in range(0, n - size // 2, size):
+            _split(points[first : first + size], size // 2)
+        size //= 2
+    order = np.empty(n, np.int64)
+    for i in range(n):
+        order[i] = points[i, 3]
+    return order
+
+
+@inner
+def _split(points: np.ndarray, count: int) -> None:
+    """Put the `count` points lowest on the widest axis first (Hoare's selection)."""
+    axis, widest = 0, -1.0
+    for candidate in range(3):
+        low, high = np.inf, -np.inf
+        for i in range(len(points)):
+            low, high = min(low, points[i, candidate]), max(high, points[i, candidate])
+        if high - low > widest:
+            axis, widest = candidate, high - low
+    left, right = 0, len(points) - 1
+    while left < right:
+        pivot, i, j = points[(left + right) // 2, axis], left, right
+        while i <= j:
+            while points[i, axis] < pivot:
+                i += 1
+            while points[j, axis] > pivot:
+                j -= 1
+            if i <= j:
+                for c in range(4):
+                    points[i, c], points[j, c] = points[j, c], points[i, c]
+                i, j = i + 1, j - 1
+        if j < count:
+            left = i
+        if count < i:
+            right = j
+
+
+@kernel
+def count_within(
+    tree: np.ndarray, boxes: np.ndarray, weights: np.ndarray, period: np.ndarray
+) -> np.ndarray:
+    """For each leaf, the total weight of the boxes that reach it."""
+    counts = np.zeros(len(tree) // 2, np.int64)
+    for i in range(len(boxes)):
+        leaf = next_leaf(tree, boxes[i], period, -1)
+        while leaf >= 0:
+            counts[leaf] += weights[i]
+            leaf = next_leaf(tree, boxes[i], period, leaf)
+    return counts
+
+
+@kernel
+def owners_within(
+    tree: np.ndarray, boxes: np.ndarray, period: np.ndarray, owner: np.ndarray, last: np.ndarray
+) -> np.ndarray:
+    """The pairs (box, rank) for which a box reaches a leaf of that rank, in order of box.
+
+    `owner` is the rank of each leaf, and `last` the last leaf of each rank.
+    """
+    pairs, count = np.empty((len(boxes) + 1, 2), np.int64), 0
+    for i in range(len(boxes)):
+        leaf = next_leaf(tree, boxes[i], period, -1)
+        while leaf >= 0:
+            if count == len(pairs):
+                old, pairs = pairs, np.empty((2 * count, 2), np.int64)
+                for j in range(count):
+                    pairs[j, 0], pairs[j, 1] = old[j, 0], old[j, 1]
+            pairs[count, 0], pairs[count, 1] = i, owner[leaf]
+            count += 1
+            leaf = next_leaf(tree, boxes[i], period, last[owner[leaf]])
+    return pairs[:count]

@@ -1,0 +1,65 @@
+"""Joining the MPI job that this process was started in, if there is one."""
+
+import os
+import sys
+import time
+from typing import Any
+
+from letkf_mpi.errors import InputError
+
+# SLURM_NTASKS is not among these: it describes the allocation, not the launch.
+_LAUNCHERS = {
+    "OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK",
+    "PMI_SIZE": "PMI_RANK",
+    "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",
+}
+
+
+def launched() -> tuple[int, int]:
+    """Our rank and the number of ranks, according to the launcher."""
+    for size, rank in _LAUNCHERS.items():
+        if os.environ.get(size, "").isdigit():
+            return int(os.environ.get(rank, 0)), int(os.environ[size])
+    return 0, 1
+
+
+def library() -> str | None:
+    """The name and version of the MPI library that mpi4py finds."""
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        return None
+    name, version = MPI.get_vendor()
+    return f"{name} {'.'.join(map(str, version))}"
+
+
+def world() -> Any:
+    """MPI's world communicator; None where there is no MPI library."""
+    communicator, found = None, library()
+    if found:
+        from mpi4py import MPI
+
+        communicator = MPI.COMM_WORLD
+    size = launched()[1]
+    if size > 1 and not found:
+        raise InputError(
+            f"{size} processes were launched, but mpi4py finds no MPI library. "
+            "Load your site's MPI module, or install the [mpich] extra"
+        )
+    if size > 1 and communicator is not None and communicator.size == 1:
+        raise InputError(
+            f"{size} processes were launched, but each is alone: the launcher does not belong to "
+            f"the MPI library in use, {found}. Use that library's own mpirun, or "
+            "`srun --mpi=pmi2` with MPICH and `srun --mpi=pmix` with Open MPI"
+        )
+    return communicator
+
+
+def let_first_rank_speak() -> None:
+    """Call before failing: launchers kill all ranks once one has failed, even one in mid-message.
+
+    With MPI running there is no need, for MPI_Finalize waits for all.
+    """
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi is None or mpi.COMM_WORLD.size == 1:
+        time.sleep(2)

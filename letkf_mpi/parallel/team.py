@@ -1,0 +1,139 @@
+"""The ranks of a run. They exchange data together and, above all, fail together.
+
+Every collective operation opens with a roll call. A rank that has raised an exception answers the
+next roll call from `guard`, and all ranks then raise that exception: none is left waiting.
+"""
+
+import contextlib
+import pickle
+import traceback
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import numpy as np
+
+from letkf_mpi.errors import LetkfError
+from letkf_mpi.parallel.clock import Clock
+
+T = TypeVar("T")
+
+
+class Team:
+    """All methods are collective. With no communicator the team is this process alone."""
+
+    message_limit = 2**30
+    """Bytes. Longer messages go in pieces, for MPI libraries that count in 32 bits."""
+
+    def __init__(self, communicator: Any = None) -> None:
+        self.communicator = communicator
+        self.rank: int = 0 if communicator is None else communicator.rank
+        self.size: int = 1 if communicator is None else communicator.size
+        self.clock = Clock()
+        self._shared: BaseException | None = None
+
+    @contextlib.contextmanager
+    def guard(self) -> Iterator[None]:
+        """An exception on any rank inside leaves this block on every rank.
+
+        Handlers inside the block must not be collective.
+        """
+        try:
+            yield
+        except Exception as error:
+            if error is self._shared or self.size == 1:
+                raise
+            self._roll_call(error)
+        self.barrier()
+
+    def barrier(self) -> None:
+        if self.size > 1:
+            self._roll_call()
+
+    def gather(self, item: T) -> list[T]:
+        """A small object from each rank, on every rank."""
+        self.barrier()
+        return [item] if self.size == 1 else self.communicator.allgather(item)
+
+    def broadcast(self, item: T, root: int = 0) -> T:
+        """One rank's small object, on every rank."""
+        self.barrier()
+        return item if self.size == 1 else self.communicator.bcast(item, root)
+
+    def once(self, function: Callable[[], T]) -> T:
+        """Call a function on the first rank alone; all get its small result."""
+        result: Any = function() if self.rank == 0 else None
+        return self.broadcast(result)
+
+    def total(self, counts: np.ndarray) -> np.ndarray:
+        """The sum over ranks. For integers: a sum of floats would depend on their number."""
+        if self.size == 1:
+            return counts
+        self.barrier()
+        result = np.empty_like(counts)
+        self.communicator.Allreduce(counts, result)
+        return result
+
+    def exchange(self, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Send the next counts[r] rows to each rank r; returns what came, in order of rank."""
+        if self.size == 1:
+            return rows
+        self.barrier()
+        coming = np.empty(self.size, np.int64)
+        self.communicator.Alltoall(np.asarray(counts, np.int64), coming)
+        received = np.empty((coming.sum(), *rows.shape[1:]), rows.dtype)
+        self.exchange_into(received, coming, rows, counts)
+        return received
+
+    def exchange_into(
+        self, received: np.ndarray, coming: np.ndarray, rows: np.ndarray, counts: np.ndarray
+    ) -> None:
+        """`exchange`, where each rank knows how many rows are coming from each other."""
+        if self.size == 1:
+            received[:] = rows
+            return
+        from mpi4py import MPI
+
+        row_bytes = rows.itemsize * int(np.prod(rows.shape[1:]))
+        step = max(1, self.message_limit // row_bytes)
+        sent, filled = (
+            a.reshape(-1).view(np.uint8) for a in (np.ascontiguousarray(rows), received)
+        )
+        longest = self._roll_call(number=int(max(counts)))
+        row = MPI.BYTE.Create_contiguous(row_bytes).Commit()
+
+        def piece(sizes: np.ndarray, done: int) -> tuple[np.ndarray, np.ndarray]:
+            before = np.cumsum(sizes) - sizes
+            return np.clip(sizes - done, 0, step), before + np.minimum(done, sizes)
+
+        with self.clock("exchange"):
+            for done in range(0, longest, step):
+                self.communicator.Alltoallv(
+                    [sent, piece(counts, done), row], [filled, piece(coming, done), row]
+                )
+        row.Free()
+
+    def _roll_call(self, error: Exception | None = None, number: int = 0) -> int:
+        """The largest of the ranks' numbers; or, on all, the error of the first rank with one."""
+        from mpi4py import MPI
+
+        answers = np.array([0 if error is None else self.size - self.rank, number], np.int64)
+        with self.clock("wait"):
+            self.communicator.Allreduce(MPI.IN_PLACE, answers, MPI.MAX)
+        if answers[0] == 0:
+            return int(answers[1])
+        first = self.size - int(answers[0])
+        copy = self.communicator.bcast(error and _portable(error, self.rank), first)
+        self._shared = error if error and self.rank == first else copy
+        assert self._shared is not None
+        raise self._shared
+
+
+def _portable(error: Exception, rank: int) -> Exception:
+    """A copy that can travel; a fault of ours takes its traceback along."""
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(repr(error))
+    if not isinstance(error, LetkfError):
+        copy.add_note(f"Raised on rank {rank}:\n" + "".join(traceback.format_exception(error)))
+    return copy

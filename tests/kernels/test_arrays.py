@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+import literal
+from letkf_mpi.kernels import arrays, tree
+from letkf_mpi.kernels.taper import TAPERS
+
+
+@pytest.mark.parametrize("name", TAPERS)
+def test_tapers(name):
+    r = np.arange(1300) / 1000
+    assert np.abs(arrays.taper_of(TAPERS.index(name), r) - literal.TAPERS[name](r)).max() < 1e-14
+
+
+def test_moments_keep_their_digits_beside_a_large_mean():
+    members = 1e8 + np.random.default_rng(0).normal(size=(9, 2500))
+    mean, spread = np.empty((2, 2500))
+    arrays.moments(members, mean, spread)
+    np.testing.assert_allclose(mean, members.mean(0), rtol=1e-15)
+    np.testing.assert_allclose(spread, (members - 1e8).std(0, ddof=1), rtol=1e-13)
+
+
+def test_pack_and_unpack():
+    rng = np.random.default_rng(1)
+    field, order, packed = rng.normal(size=(3, 50)), rng.permutation(50), np.zeros((50, 5))
+    arrays.pack(field, order, packed, 2)
+    assert np.array_equal(packed[:, 2:], field[:, order].T)
+    back = np.empty_like(field)
+    arrays.unpack(back, order, packed, 2)
+    assert np.array_equal(back, field)
+
+
+def test_mix():
+    rng = np.random.default_rng(2)
+    members, matrix = rng.normal(size=(4, 1500)), rng.dirichlet(np.ones(4), 4)
+    expected = matrix @ members
+    arrays.mix(members, matrix)
+    np.testing.assert_allclose(members, expected, atol=1e-14)
+
+
+@pytest.mark.parametrize("count", [1, 8, 9, 1000])
+def test_the_tree_finds_every_leaf_in_reach_and_few_others(count):
+    rng, period = np.random.default_rng(3), np.array([1.0, 0, 0])
+    position = rng.uniform(size=(count, 3)) * [1, 1, 0]
+    order = tree.bisection_order(position)
+    assert sorted(order) == list(range(count))
+    boxes = tree.build(position[order], np.zeros(count))
+    for centre in rng.uniform(size=(20, 3)) * [1, 1, 0]:
+        apart = np.abs(position[order] - centre)
+        apart[:, 0] = np.minimum(apart[:, 0], 1 - apart[:, 0])
+        needed = set(np.flatnonzero(np.linalg.norm(apart, axis=1) <= 0.2) // tree.LEAF)
+        box = np.array([[*centre, 0, 0, 0, 0.2]])
+        found = set(np.flatnonzero(tree.count_within(boxes, box, np.ones(1, int), period)))
+        assert needed <= found
+        assert len(found) <= 1.3 * len(needed) + 2

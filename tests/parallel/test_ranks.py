@@ -1,0 +1,108 @@
+"""Run by `mpirun -n 7 pytest --only-mpi`. Each test runs on teams of 2, 3 and 7."""
+
+import numpy as np
+import pytest
+
+from letkf_mpi.analysis import memory, update
+from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.analysis.window import Window
+from letkf_mpi.errors import InputError
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.transpose import Share
+from scenes import LOCAL, ensemble, observations, run
+
+pytestmark = pytest.mark.mpi(min_size=2)
+
+
+@pytest.fixture(params=[2, 3, 7])
+def team(request):
+    from mpi4py import MPI
+
+    communicator = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // request.param)
+    yield Team(communicator)
+    communicator.Free()
+
+
+def assert_same_bits(team, background, table, **settings):
+    with team.guard():
+        together, alone = (run(background, table, one, **settings) for one in (team, Team()))
+        for member in Share(background.size, team.size).of(team.rank):
+            for name in background.layout.analysed:
+                assert (
+                    together.analysis.read(member, name).tobytes()
+                    == alone.analysis.read(member, name).tobytes()
+                )
+            for name, column in alone.columns().items():
+                assert np.array_equal(together.columns()[name], column, equal_nan=True)
+        assert together.clipped == alone.clipped
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {},
+        {"localization": {"horizontal_km": 900}},
+        {"localization": {"horizontal_km": np.inf}},
+        {"localization": LOCAL | {"max_observations": 4, "variables": {"t": {"u": 0}}}},
+        {"analysis": {"method": "ensrf"}},
+        {"analysis": {"weight_stride": 3}, "localization": {"horizontal_km": 1500, "vertical": 1}},
+        {"inflation": {"multiplicative": 1.2, "rtps": 0.5, "rotate": True}},
+        {"variables": {"t": {"min": 9.5, "log": True}}, "quality": {"background_check": 1.5}},
+    ],
+)
+def test_same_bits(team, settings):
+    background = ensemble(k=5, nx=24, ny=13, dtype="f4", moving=True)
+    assert_same_bits(team, background, observations(200), **settings)
+
+
+def test_more_ranks_than_members_tiles_or_observations(team):
+    for count in 0, 1:
+        assert_same_bits(team, ensemble(k=2, nx=4, ny=3), observations(count))
+
+
+def test_observations_on_the_edges_of_tiles(team):
+    grid = ensemble().layout.fields["t"].grid
+    assert_same_bits(team, ensemble(), observations(grid.x.size, x=grid.x, y=grid.y))
+
+
+def test_hx_and_other_times(team):
+    now, earlier, rng = ensemble(), ensemble(seed=3, time=-9.0), np.random.default_rng(0)
+    assert_same_bits(team, now, observations(hx=rng.normal(10, 1, (7, 60))))
+    table = observations(time=rng.integers(-9, 1, 60))
+    assert_same_bits(team, now, table, options={"window": Window(-10, 0, [earlier])})
+
+
+def test_slabs(team):
+    background = ensemble(nx=40, ny=21)
+    needed = memory.estimate_mb(background.layout, 7, 60, 1, Filter())
+    assert_same_bits(team, background, observations(), analysis={"memory_mb": needed - 0.7})
+
+
+def test_messages_beyond_the_limit_go_in_pieces(team):
+    team.message_limit = 200
+    assert_same_bits(team, ensemble(), observations())
+
+
+def test_a_rank_receives_only_its_halo(team, monkeypatch):
+    received, searchable = [], update.searchable
+    monkeypatch.setattr(
+        update,
+        "searchable",
+        lambda near, *rest: received.append(len(near.sites)) or searchable(near, *rest),
+    )
+    run(ensemble(nx=72, ny=37), observations(1000), team, localization={"horizontal_km": 300})
+    assert sum(team.gather(received[0])) < 1400
+
+
+@pytest.mark.parametrize("stage", ["read", "observe", "exchange", "solve", "write"])
+def test_an_exception_on_one_rank_is_raised_on_all(team, stage):
+    class Faulty(type(team.clock)):
+        def __call__(self, name):
+            if name == stage and team.rank == team.size - 1:
+                raise InputError(f"a fault in {name}")
+            return super().__call__(name)
+
+    team.clock = Faulty()
+    with pytest.raises(InputError, match=f"a fault in {stage}"), team.guard():
+        run(ensemble(), observations(), team)
+    assert team.gather(team.rank) == list(range(team.size))
