@@ -46,8 +46,7 @@ def run(arguments: list[str]) -> int:
         team = Team(launch.world() if command.parallel else None)
         rank = team.rank if team.size > 1 else rank
         with console.logging_to_screen(team), team.guard():
-            return_code = import_module(f"letkf_driver.{command.module}").run(args, team) or 0
-        return return_code
+            return import_module(f"letkf_driver.{command.module}").run(args, team) or 0
     except KeyboardInterrupt:
         return 130
     except InputError as error:

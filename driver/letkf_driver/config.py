@@ -12,7 +12,7 @@ from letkf_mpi.settings import Settings
 from letkf_mpi.times import Duration
 
 
-class Output(Settings):
+class Output(Settings, frozen=True):
     """What is written."""
 
     directory: Path
@@ -21,7 +21,7 @@ class Output(Settings):
     """Also write each member's analysis minus background, under `increments/`."""
 
 
-class Span(Settings):
+class Span(Settings, frozen=True):
     """The observations that one analysis takes.
 
     Omitted: those within the times that the member files hold; or all, if they hold one.
@@ -33,7 +33,7 @@ class Span(Settings):
     """Whether it ends at the analysis time or is centred on it. Its start is not in it."""
 
 
-class Config(Filter, kw_only=True):
+class Config(Filter, kw_only=True, frozen=True):
     """One analysis."""
 
     ensemble: EnsembleFiles

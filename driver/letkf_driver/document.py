@@ -42,7 +42,10 @@ class Document:
         try:
             return msgspec.convert(data, kind, dec_hook=self._decode)
         except msgspec.ValidationError as error:
-            cause, _, at = str(error).partition(" - at ")
+            self._explain(error)
+
+    def _explain(self, error: msgspec.ValidationError) -> NoReturn:
+        cause, _, at = str(error).partition(" - at ")
         key: Key = tuple(
             int(p) if p.isdigit() else p for p in re.findall(r"\w+", at.rpartition("$")[2])
         )

@@ -36,9 +36,9 @@ def analyze_at_sites(
 ) -> None:
     """Update values[member], which has a number for each row of `table`, in place."""
     team, settings = update.team, update.settings
-    analysis = msgspec.structs.replace(settings.analysis, weight_stride=1)
+    everywhere = msgspec.structs.replace(settings.analysis, weight_stride=1)
     plain = replace(
-        update, settings=msgspec.structs.replace(settings, analysis=analysis, variables={})
+        update, settings=msgspec.structs.replace(settings, analysis=everywhere, variables={})
     )
     # Rows share their solves unless their variables are weighted differently.
     special = {name for weights in settings.localization.variables.values() for name in weights}

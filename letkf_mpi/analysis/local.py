@@ -101,6 +101,6 @@ class Solver:
         named = ", ".join(f"number {sites['row'][o] + 1} ({ratio[o]:.3g} times)" for o in worst)
         return (
             f"a local problem's condition number exceeds {MAX_CONDITION:.0e}, where rounding would "
-            "decide the answer. The ensemble's spread is far above the error of these observations, "
-            f"counted in input order: {named}. Check their errors and units"
+            "decide the answer. The ensemble's spread is far above the error of these "
+            f"observations, counted in input order: {named}. Check their errors and units"
         )

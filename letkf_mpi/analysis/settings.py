@@ -9,7 +9,7 @@ from letkf_mpi.settings import Count, Fraction, Natural, Positive, Settings
 from letkf_mpi.times import Duration
 
 
-class Analysis(Settings):
+class Analysis(Settings, frozen=True):
     """The method, and what it may use."""
 
     method: Literal["letkf", "ensrf"] = "letkf"
@@ -26,7 +26,7 @@ class Analysis(Settings):
     """For everything random in the filter."""
 
 
-class Reach(Settings):
+class Reach(Settings, frozen=True):
     """How far observations reach. A radius is the distance at which the weight becomes zero."""
 
     horizontal_km: Positive | None = None
@@ -41,7 +41,7 @@ class Reach(Settings):
     """At each point take only this many of a type: the nearest, measured in radii."""
 
 
-class Localization(Reach):
+class Localization(Reach, frozen=True):
     """How far observations reach. A radius is the distance at which the weight becomes zero."""
 
     taper: Literal["gaspari-cohn", "boxcar", "gaussian"] = "gaspari-cohn"
@@ -58,7 +58,7 @@ class Localization(Reach):
             raise ValueError("the latitudes of `by_latitude` must rise")
 
 
-class Inflation(Settings):
+class Inflation(Settings, frozen=True):
     """What is done to keep up the ensemble's spread."""
 
     multiplicative: Positive = 1.0
@@ -79,7 +79,7 @@ class Inflation(Settings):
             raise ValueError("an inflation must be finite")
 
 
-class Rules(Settings):
+class Rules(Settings, frozen=True):
     """The treatment of one analysed variable."""
 
     min: float | None = None
@@ -99,7 +99,7 @@ class Rules(Settings):
             raise ValueError("`min` must be below `max`")
 
 
-class Filter(Settings):
+class Filter(Settings, frozen=True):
     """All that decides an analysis."""
 
     analysis: Analysis = Analysis()

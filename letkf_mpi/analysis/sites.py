@@ -40,7 +40,7 @@ def locate(table: Table, operator: Operator, background: Source, settings: Filte
     sites["position"] = layout.space.embed(table.x, table.y)
     sites["radius"] = reach.of(lambda r: r.horizontal_km or r.horizontal)
     if local.by_latitude:
-        sites["radius"] *= np.interp(table.y, *zip(*local.by_latitude))
+        sites["radius"] *= np.interp(table.y, *np.transpose(local.by_latitude))
     sites["z"], sites["half_depth"] = operator.z, operator.half_depth
     for name, z in flat_levels(settings, layout).items():
         sites["z"][table.variable.lookup({name: True}, False)] = z
@@ -48,7 +48,7 @@ def locate(table: Table, operator: Operator, background: Source, settings: Filte
     with np.errstate(divide="ignore", over="ignore"):  # rejected rows may have any error
         sites["precision"] = table.error**-2.0
     if background.time is not None and any(r.time for r in reach.all):
-        apart = np.abs(table.time - background.time) / reach.of(lambda r: r.time and r.time.seconds)
+        apart = np.abs(table.time - background.time) / reach.of(_seconds)
         sites["precision"] *= taper_of(TAPERS.index(local.taper), np.nan_to_num(apart))
     sites["row"] = np.arange(len(table))
     sites["variable"] = table.variable.lookup({n: i for i, n in enumerate(local.variables, 1)}, 0)
@@ -117,6 +117,10 @@ def warn_of_unused_names(table: Table, local: Localization) -> None:
     for section, names in ("types", local.types), ("variables", local.variables):
         for name in sorted(names.keys() - known) if len(table) else ():
             log.warning("localization.%s.%s matches no observation", section, name)
+
+
+def _seconds(reach: Reach) -> float | None:
+    return reach.time.seconds if reach.time else None
 
 
 def _cube(layout: Layout) -> tuple[np.ndarray, float]:

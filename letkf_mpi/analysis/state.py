@@ -92,9 +92,10 @@ class State:
             size = np.nan_to_num(np.abs(increment[:, span]))
             if rule.max_increment and size.max(initial=0) > rule.max_increment:
                 column, row = np.unravel_index(size.argmax(), size.shape)
+                place = self.place(0, int(column), span.start + int(row))
                 raise InputError(
-                    f"the mean changes by {size.max():.4g}, beyond variables.{name}.max_increment = "
-                    f"{rule.max_increment:g}, at {self.place(0, int(column), span.start + int(row))}. "
+                    f"{place}: the mean changes by {size.max():.4g}, beyond "
+                    f"variables.{name}.max_increment = {rule.max_increment:g}. "
                     "Check the observations near there"
                 )
 

@@ -93,9 +93,7 @@ def analyze(
     update = Update(team, layout, innovations, settings, mixing)
     parts = list(slabs(layout, k, count, team.size, settings))
     for done, slab in enumerate(parts):
-        update(
-            slab, background, analysis, products, lambda f, n=done: progress((n + f) / len(parts))
-        )  # type: ignore[misc]
+        update(slab, background, analysis, products, partial(_within, progress, done, len(parts)))
     with team.clock("write"):
         written = analysis.close()
     clipped = sum(team.gather(update.clipped), Counter())
@@ -103,6 +101,10 @@ def analyze(
     with team.clock("observe"):
         posterior = _observe_analysis(update, written, observer, prior, located["z"])
     return Result(written, table, prior, posterior, dict(clipped))
+
+
+def _within(progress: Progress, done: int, count: int, fraction: float) -> None:
+    progress((done + fraction) / count)
 
 
 def _observe_analysis(

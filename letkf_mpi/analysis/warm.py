@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import logging
+import os
 import socket
 import sys
 from collections.abc import Callable
@@ -35,7 +36,7 @@ def compile_once(team: Team, analyze: Callable[..., object], settings: Filter) -
     if team.size == 1:
         return
     name = settings.analysis.method, settings.analysis.weight_stride > 1
-    target = numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
+    target = os.environ.get("NUMBA_CPU_NAME") or llvmlite.binding.get_host_cpu_name()
     digest = hashlib.sha256(repr((name, target, numba.__version__, sys.version)).encode())
     stamp = cache_folder() / f"ready-{digest.hexdigest()[:16]}"
     for scope in "job", "node":

@@ -30,8 +30,10 @@ class Window:
         if table.in_use.any() or not outside.any():
             return None
         times = table.time[outside].min(), table.time[outside].max(), self.start, self.end
-        return "every observation is outside the window: they run from {} to {}, and it {} to {}".format(
-            *(to_text(time, calendar) for time in times)
+        first, last, start, end = (to_text(time, calendar) for time in times)
+        return (
+            f"every observation is outside the window: they run from {first} to {last}, "
+            f"and the window from {start} to {end}"
         )
 
     def shares(self, background: Source, times: np.ndarray) -> Iterator[tuple[Source, np.ndarray]]:

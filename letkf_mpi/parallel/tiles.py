@@ -55,7 +55,7 @@ def _boxes(sites: np.ndarray, margin: float = 0.0) -> np.ndarray:
 
 
 def balance(cost: np.ndarray, ranks: int, most: int | None = None) -> np.ndarray:
-    """The bounds of one run of tiles a rank, of `most` tiles or fewer, with the least largest cost."""
+    """The bounds of each rank's run of at most `most` tiles, with the least largest cost."""
     spent = np.concatenate([[0], np.cumsum(cost)])
 
     def fill(limit: float) -> list[int]:

@@ -10,7 +10,7 @@ from letkf_mpi.kernels.gram import padded
 
 
 def run(x, hx, value, precision, rho=1.0, place=None):
-    """x is (member, column, row). Observations lie at `place` on a line, and column i at i / 100."""
+    """x is (member, column, row). On a line, observations are at `place`, column i at i / 100."""
     (k, columns, depth), count = x.shape, len(value)
     values = np.zeros((count, padded(k) + 1))
     values[:, :k], values[:, -1] = (hx - hx.mean(0)).T, value - hx.mean(0)
