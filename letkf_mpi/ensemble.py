@@ -33,6 +33,7 @@ class Field:
 
     def to_model(self, values: np.ndarray) -> np.ndarray:
         shape = ((self.levels,) if self.vertical else ()) + self.grid.shape
+        shape = (1,) * (len(self.axes) - len(shape)) + shape  # a file may have idle dimensions
         return values.reshape(shape).transpose(np.argsort(self.axes or range(len(shape))))
 
 

@@ -18,6 +18,25 @@ class Stencil(NamedTuple):
     column: np.ndarray  # int64
     weight: np.ndarray  # float64
 
+    @classmethod
+    def of(cls, column: np.ndarray, weight: np.ndarray) -> "Stencil":
+        """From (point, corner) arrays."""
+        # A weight that is only rounding would let a point on land see the sea beside it.
+        kept = weight > 1e-13
+        start = np.concatenate([[0], np.cumsum(np.count_nonzero(kept, axis=1))])
+        return cls(start, column[kept].astype(np.int64, copy=False), weight[kept])
+
+    def filled(self, points: np.ndarray, rows: "Stencil") -> "Stencil":
+        """With `rows` for these ascending points, which had no entries."""
+        added = np.zeros_like(self.start)
+        added[points + 1] = np.diff(rows.start)
+        places = np.repeat(self.start[points], added[points + 1])
+        return Stencil(
+            self.start + np.cumsum(added),
+            np.insert(self.column, places, rows.column),
+            np.insert(self.weight, places, rows.weight),
+        )
+
 
 class Grid(ABC):
     """The columns of a model, numbered as `shape` is flattened. Compared by identity."""
@@ -37,6 +56,10 @@ class Grid(ABC):
     @abstractmethod
     def __str__(self) -> str:
         """What was recognised, in a few words."""
+
+    def angle(self) -> np.ndarray:
+        """From east to the grid's x axis at each column, anticlockwise, in radians."""
+        return np.zeros(self.x.size)
 
     def columns(self, rows: slice) -> slice:
         """The columns in a range of the first axis."""

@@ -23,3 +23,9 @@ class Space:
         ring = np.where(np.abs(y) == 90, 0, np.cos(lat))
         unit = np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
         return EARTH_RADIUS_KM * unit
+
+
+def lon_lat(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Where (..., 3) vectors from the centre of the sphere point, in degrees."""
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))

@@ -17,7 +17,7 @@ class Vertical:
     units: str
     """Those of `levels`, and of an observation's `level`."""
     levels: np.ndarray | Callable[[Reader], np.ndarray]
-    """Monotonic, either way: (level,) values, or a function that gives a member's (level, column)."""
+    """Monotonic, either way: (level,) values, or a function giving a member's (level, column)."""
     pascals: float | None = None
     """For a pressure, the pascals in one unit."""
     down: bool = False

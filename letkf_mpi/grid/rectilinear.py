@@ -1,0 +1,119 @@
+"""Grids that are the product of two axes, and lines."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from letkf_mpi.grid.base import Grid, Stencil
+from letkf_mpi.grid.space import Space
+
+# Axes are often stored as float32, and a point on the edge of one must stay inside.
+_ROUNDING = 1.2e-7
+
+
+class Bracket(NamedTuple):
+    """The two indices on either side of each value, and their weights: both 0 outside the axis."""
+
+    sides: tuple[np.ndarray, np.ndarray]
+    weights: tuple[np.ndarray, np.ndarray]
+
+
+class Axis:
+    """Values that rise or fall steadily; modulo `period`, if that is not 0."""
+
+    def __init__(self, values: np.ndarray, period: float, must_close: bool) -> None:
+        values = np.unwrap(values, period=period) if period and not _steady(values) else values
+        if not _steady(values):
+            raise ValueError("its values must be finite, and rise or fall steadily")
+        self.period = period
+        self.index = np.argsort(values)
+        self.origin = values.min()
+        self.knots = values[self.index] - self.origin
+        self.slack = _ROUNDING * np.abs(values).max()
+        gap = period - self.knots[-1]
+        self.closed = period > 0 and (must_close or gap < 1.5 * np.diff(self.knots).max(initial=0))
+        if self.closed and gap > 0:
+            self.knots = np.append(self.knots, period)
+            self.index = np.append(self.index, self.index[0])
+
+    def bracket(self, values: np.ndarray) -> Bracket:
+        offset, end = values - self.origin, self.knots[-1]
+        if self.period:
+            offset %= self.period
+            if not self.closed:
+                offset[offset > (end + self.period) / 2] -= self.period
+        inside = (offset >= -self.slack) & (offset <= end + self.slack)
+        position = np.interp(offset, self.knots, np.arange(len(self.knots)))
+        low = position.astype(np.int64)
+        fraction = (position - low) * inside
+        high = np.minimum(low + 1, len(self.knots) - 1)
+        return Bracket((self.index[low], self.index[high]), (inside - fraction, fraction))
+
+
+def _steady(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(np.isfinite(values).all() and ((steps > 0).all() or (steps < 0).all()))
+
+
+class Rectilinear(Grid):
+    """Regular and Gaussian longitude-latitude grids, x/y grids, and, with no y axis, lines."""
+
+    def __init__(self, x_axis: np.ndarray, y_axis: np.ndarray | None, space: Space) -> None:
+        self.space = space
+        self.x_axis = np.asarray(x_axis, float)
+        self.y_axis = np.zeros(1) if y_axis is None else np.asarray(y_axis, float)
+        nx, ny = len(self.x_axis), len(self.y_axis)
+        self.shape = (nx,) if y_axis is None else (ny, nx)
+        self.x, self.y = np.tile(self.x_axis, ny), np.repeat(self.y_axis, nx)
+        x_period, y_period = (360.0, 0.0) if space.spherical else space.period
+        self._x = Axis(self.x_axis, x_period, must_close=not space.spherical)
+        self._y = Axis(self.y_axis, y_period, must_close=True)
+
+    def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
+        along = self._x.bracket(np.asarray(x, float))
+        if len(self.shape) == 1:
+            return Stencil.of(np.column_stack(along.sides), np.column_stack(along.weights))
+        across = self._y.bracket(np.asarray(y, float))
+        nx = len(self.x_axis)
+        stencil = Stencil.of(
+            np.column_stack([j * nx + i for j in across.sides for i in along.sides]),
+            np.column_stack([v * u for v in across.weights for u in along.weights]),
+        )
+        for row, pole in self._caps():
+            beyond = (y - self.y_axis[row]) / (pole - self.y_axis[row])
+            points = np.flatnonzero((beyond > 0) & (beyond <= 1) & (np.diff(stencil.start) == 0))
+            if len(points):
+                stencil = stencil.filled(points, self._cap(row, x[points], beyond[points]))
+        return stencil
+
+    def _caps(self) -> list[tuple[int, float]]:
+        """The last rows of a global grid that stop within a step of a pole, and those poles."""
+        if not (self.space.spherical and self._x.closed and len(self.y_axis) > 1):
+            return []
+        lat, order = self.y_axis, self._y.index
+        ends = (order[0], order[1], -90.0), (order[-1], order[-2], 90.0)
+        return [
+            (row, pole)
+            for row, inner, pole in ends
+            if 0 < abs(pole - lat[row]) < 1.05 * abs(lat[row] - lat[inner])
+        ]
+
+    def _cap(self, row: int, x: np.ndarray, beyond: np.ndarray) -> Stencil:
+        """Between the last row and the pole, whose value is the mean of that row."""
+        nx = len(self.x_axis)
+        ring = self._x.index[self._x.knots < 360 - self._x.slack]  # less any repeated meridian
+        weight = np.zeros((len(x), nx))
+        weight[:, ring] = beyond[:, None] / len(ring)
+        for side, share in zip(*self._x.bracket(np.asarray(x, float))):
+            weight[np.arange(len(x)), side] += (1 - beyond) * share
+        return Stencil.of(np.broadcast_to(row * nx + np.arange(nx), weight.shape), weight)
+
+    def __str__(self) -> str:
+        size = " x ".join(map(str, self.shape[::-1]))
+        if self.space.spherical:
+            extent = "global" if self._x.closed else "regional"
+            return f"{extent} longitude-latitude grid, {size}"
+        if len(self.shape) == 1:
+            return f"{'periodic ' if self._x.closed else ''}line of {size} points"
+        periodic = " and ".join(name for name, length in zip("xy", self.space.period) if length)
+        return f"x/y grid, {size}" + (f", periodic in {periodic}" if periodic else "")

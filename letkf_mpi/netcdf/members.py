@@ -1,0 +1,181 @@
+"""An ensemble in NetCDF files."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from letkf_mpi.ensemble import ALL
+from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.catalog import Catalog
+from letkf_mpi.netcdf.conventions import role
+from letkf_mpi.netcdf.files import Variable, reading
+from letkf_mpi.netcdf.settings import EnsembleFiles
+from letkf_mpi.netcdf.survey import Survey
+
+Group = tuple[Path, ...]
+"""The files of one member; or of several, if they have a member dimension."""
+
+
+class FileEnsemble:
+    """A `Source` that opens each member when it is first read, and keeps the last one open."""
+
+    def __init__(
+        self, survey: Survey, groups: Sequence[Group], per_group: int, time: float | None
+    ) -> None:
+        self.survey, self.layout, self.time = survey, survey.layout, time
+        self.groups, self.per_group = list(groups), per_group
+        self.size = len(self.groups) * per_group
+        self._open: tuple[Group, Catalog] | None = None
+        self._checked: set[int] = set()
+
+    def paths(self, member: int) -> Group:
+        return self.groups[member // self.per_group]
+
+    @property
+    def times(self) -> list[float]:
+        """All that the first member's files hold."""
+        with Catalog(self.groups[0], self.survey.settings) as catalog:
+            return catalog.times
+
+    def at(self, seconds: float) -> "FileEnsemble":
+        """Another slice of the same files."""
+        return FileEnsemble(self.survey, self.groups, self.per_group, seconds)
+
+    def with_files(
+        self, files: Iterable[Path | Sequence[Path]], time: float | None
+    ) -> "FileEnsemble":
+        """Other files like these: the file, or the files, of each member."""
+        groups = [(each,) if isinstance(each, Path) else tuple(each) for each in files]
+        distinct = list(dict.fromkeys(groups))
+        return FileEnsemble(self.survey, distinct, len(groups) // len(distinct), time)
+
+    def read(self, member: int, name: str, rows: slice = ALL) -> np.ndarray:
+        entry, variable = self.survey.entries[name], self.catalog(member).require(name)
+        raw = variable.raw(entry.storage.window(rows))
+        values = variable.packing(self.survey.settings.missing).decode(raw)
+        values = entry.storage.from_file(values)
+        if entry.mask:
+            np.copyto(values, np.nan, where=entry.mask.dry[:, entry.field.grid.columns(rows)])
+        return values.astype(entry.field.dtype, copy=False)
+
+    def locate(self, member: int, name: str, level: int, column: int) -> str:
+        variable = self.catalog(member).require(name)
+        index = variable.file.fixed | self.survey.entries[name].storage.indices(level, column)
+        return f"{variable}[{', '.join(f'{dim}={index[dim]}' for dim in variable.all_dims)}]"
+
+    def state(self, member: int) -> dict[str, np.ndarray]:
+        """Every real-valued field of a member, with its dimensions in the file's order."""
+        catalog, missing = self.catalog(member), self.survey.settings.missing
+        described = {
+            name
+            for variable in catalog.variables()
+            for attribute in ("coordinates", "bounds")
+            for name in variable.text(attribute).split()
+        }
+        return {
+            variable.name: variable.packing(missing).decode(variable.raw())
+            for variable in catalog.variables()
+            if variable.name in self.layout.fields
+            or (variable.name not in described and self._is_gridded(variable))
+        }
+
+    def _is_gridded(self, variable: Variable) -> bool:
+        if not variable.numeric or variable.dims == (variable.name,):
+            return False
+        real = variable.stored.dtype.kind == "f" or variable.packing().packed
+        horizontal = {dim for e in self.survey.entries.values() for dim in e.storage.placement.dims}
+        placed = len(variable.dims) > 1 and "coordinates" in variable.attributes
+        on_grid = placed or not horizontal.isdisjoint(variable.dims)
+        return real and on_grid and role(variable) not in ("lon", "lat")
+
+    def catalog(self, member: int) -> Catalog:
+        """A member's open files, good until another member's are asked for."""
+        if self._open is None or self._open[0] != self.paths(member):
+            self.close()
+            self._open = self.paths(member), self.open(self.paths(member))
+        catalog = self._open[1]
+        catalog.choose(member % self.per_group)
+        if member not in self._checked:
+            self.survey.check(catalog)
+            self._checked.add(member)
+        return catalog
+
+    def open(self, paths: Group, mode: str = "r") -> Catalog:
+        """Files like this ensemble's, at its time."""
+        catalog = Catalog(paths, self.survey.settings, mode=mode)
+        try:
+            if catalog.size != self.per_group:
+                raise InputError(
+                    f"{catalog}: holds {catalog.size} members where {self.per_group} were "
+                    "expected; all files must hold equally many"
+                )
+            catalog.turn_to(self.time)
+        except InputError:
+            catalog.close()
+            raise
+        return catalog
+
+    def close(self) -> None:
+        """Let go of the open files. Reading opens them again."""
+        if self._open:
+            self._open[1].close()
+            self._open = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def open_ensemble(
+    settings: EnsembleFiles, also: Iterable[str] = (), *, single: bool = False
+) -> FileEnsemble:
+    """Survey the first member.
+
+    `also` names fields to read but not analyse, if the files have them. `single` admits one
+    state, such as a truth or a mean, as an ensemble of 1.
+    """
+    groups = _groups(settings)
+    with Catalog(groups[0], settings, settings.grid.paths() if settings.grid else ()) as first:
+        time = first.turn_to(settings.time.seconds(first.calendar) if settings.time else None)
+        survey = Survey.of(first, settings, also)
+        survey.check(first)
+    ensemble = FileEnsemble(survey, groups, first.size, time)
+    if ensemble.size < (1 if single else 2):
+        raise InputError(
+            f"{first}: is a single member, and an ensemble needs at least 2; give `ensemble.files` "
+            "a file for each, or name the dimension that counts them in `ensemble.member_dimension`"
+        )
+    return ensemble
+
+
+def _groups(settings: EnsembleFiles) -> list[Group]:
+    files, count = settings.files, settings.files_per_member
+    paths = files.paths()
+    if not paths:
+        raise InputError("`ensemble.files` names no file")
+    _refuse_repeats(paths)
+    if len(files.patterns) == count > 1:
+        kinds = [type(files)((pattern,), files.folder).paths() for pattern in files.patterns]
+    else:
+        kinds = [paths[k::count] for k in range(count)]
+    if len(set(map(len, kinds))) > 1:
+        raise InputError(
+            f"{files}: these {len(paths)} files do not make members of {count} files each; "
+            "look for one that is missing, or correct `ensemble.files_per_member`"
+        )
+    return list(zip(*kinds))
+
+
+def _refuse_repeats(paths: list[Path]) -> None:
+    seen: dict[Path, Path] = {}
+    for path in paths:
+        with reading(path):
+            real = path.resolve(strict=True)
+        if real in seen:
+            again = "is listed twice" if seen[real] == path else f"is the same file as {seen[real]}"
+            raise InputError(f"{path}: {again}; name each member once in `ensemble.files`")
+        seen[real] = path

@@ -1,0 +1,122 @@
+"""Writing members: each is a copy of its background, in which values are then replaced."""
+
+import os
+import shutil
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+
+from letkf_mpi.ensemble import ALL
+from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.catalog import Catalog
+from letkf_mpi.netcdf.extract import extract, set_time
+from letkf_mpi.netcdf.files import Variable, Window, writing
+from letkf_mpi.netcdf.members import FileEnsemble, Group
+from letkf_mpi.netcdf.packing import Packing
+
+
+class MemberWriter:
+    """A `Sink` that writes each input file again in `folder`."""
+
+    clipped: Counter[str]
+    """By variable, how many of this rank's values lay beyond what their file can hold."""
+
+    def __init__(self, background: FileEnsemble, folder: Path) -> None:
+        self.one_writer = background.per_group > 1
+        self.clipped = Counter()
+        self._background = background
+        groups = _destinations(background.groups, folder)
+        self._result = FileEnsemble(
+            background.survey, groups, background.per_group, background.time
+        )
+        self._copied: set[Group] = set()
+        self._open: tuple[Group, Catalog] | None = None
+
+    def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
+        survey, variable = self._background.survey, self._catalog(member).require(name)
+        storage, packing = survey.entries[name].storage, variable.packing(survey.settings.missing)
+        if values.size:
+            window = storage.window(rows)
+            self.clipped[name] += _replace(variable, packing, storage.to_file(values), window)
+
+    def _catalog(self, member: int) -> Catalog:
+        paths = self._result.paths(member)
+        if self._open is None or self._open[0] != paths:
+            self.close()
+            if paths not in self._copied:
+                for source, target in zip(self._background.paths(member), paths):
+                    _copy(source, target)
+                self._copied.add(paths)
+            self._open = paths, self._result.open(paths, "r+")
+        self._open[1].choose(member % self._result.per_group)
+        return self._open[1]
+
+    def close(self) -> FileEnsemble:
+        if self._open:
+            self._open[1].close()
+            self._open = None
+        return self._result
+
+
+def write_state(
+    background: FileEnsemble, member: int, state: dict[str, np.ndarray], time: float, path: Path
+) -> Counter[str]:
+    """Write a member's file again, for one time and that member alone, holding `state`.
+
+    Returns, by variable, how many values were clipped to what the file can hold.
+    """
+    source, settings = background.catalog(member), background.survey.settings
+    if len(source.files) > 1:
+        raise InputError(f"{source}: a forecast starts from one file a member; merge these")
+    file = source.files[0]
+    if any(file.sizes[dim] > 1 for dim in file.fixed):
+        extract(file, path, without=source.member_dims.get(file))
+    else:
+        _copy(file.path, path)
+    clipped = Counter[str]()
+    with Catalog([path], settings, mode="r+") as target:
+        before = target.turn_to(None)
+        for name, values in state.items():
+            if variable := target.find(name):
+                clipped[name] = _replace_all(variable, variable.packing(settings.missing), values)
+        set_time(target.files[0], before, time, background.layout.calendar)
+    return +clipped
+
+
+def _replace(variable: Variable, packing: Packing, values: np.ndarray, window: Window) -> int:
+    """Store the values that are not NaN. Returns how many were clipped."""
+    raw, clipped = packing.encode(values)
+    if (kept := np.isnan(values)).any():
+        raw = np.where(kept, variable.raw(window), raw)
+    variable.store(raw, window)
+    return clipped
+
+
+def _replace_all(variable: Variable, packing: Packing, values: np.ndarray) -> int:
+    """Likewise, but a NaN is stored too, so that a model's failure is not hidden."""
+    if np.squeeze(values).shape != tuple(size for size in variable.shape if size != 1):
+        raise InputError(
+            f"{variable}{variable.outline()} cannot hold values of shape {values.shape}"
+        )
+    values = np.where(np.isinf(values), np.nan, values).reshape(variable.shape)
+    lost = np.isnan(values)
+    if lost.any() and packing.fill is not None:
+        lost &= ~np.isnan(packing.decode(variable.raw()))
+        variable.store(np.where(lost, packing.fill, variable.raw()))
+    return _replace(variable, packing, values, {})
+
+
+def _copy(source: Path, target: Path) -> None:
+    with writing(target):
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(source, target)
+
+
+def _destinations(groups: list[Group], folder: Path) -> list[Group]:
+    """Each file under its own name or, if names collide, under the folders that tell them apart."""
+    paths = [path for group in groups for path in group]
+    if len({path.name for path in paths}) == len(paths):
+        return [tuple(folder / path.name for path in group) for group in groups]
+    common = os.path.commonpath([os.path.normpath(path.absolute()) for path in paths])
+    return [tuple(folder / os.path.relpath(path, common) for path in group) for group in groups]
