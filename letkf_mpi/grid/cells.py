@@ -24,7 +24,7 @@ class Cells:
         self._space, self._x, self._y = grid.space, grid.x, grid.y
         self._corners = corners
         nodes = grid.space.embed(grid.x, grid.y)
-        centres = sum(nodes[corner] for corner in corners.T) / np.float64(4)
+        centres = np.asarray(sum(nodes[corner] for corner in corners.T)) / 4
         radius = np.max([np.linalg.norm(nodes[c] - centres, axis=1) for c in corners.T], axis=0)
         # A tree for each class of size, so that a few large cells do not widen every search.
         real = np.flatnonzero(radius > 0)

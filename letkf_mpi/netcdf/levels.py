@@ -33,6 +33,10 @@ class Term:
     constant: np.ndarray | None
     """As (level, column); None if each member has its own."""
 
+    @property
+    def levels(self) -> int:
+        return self.storage.levels if self.storage else len(np.asarray(self.constant))
+
     def on(self, target: Storage, read: Reader) -> np.ndarray:
         """Its values at the columns of another variable."""
         values = np.asarray(read(self.name), float) if self.constant is None else self.constant
@@ -178,7 +182,7 @@ class Verticals:
     def _shared(self, name: str, levels: Levels, down: bool) -> Vertical:
         pascals, target = PASCALS.get(levels.units.lower()), levels.target
         terms = levels.terms.values()
-        counts = {t.storage.levels if t.storage else np.size(t.constant) for t in terms} - {1}
+        counts = {term.levels for term in terms} - {1}
         if len(counts) > 1 or (target.levels > 1 and not counts):
             raise InputError(
                 f"{self._catalog}: {', '.join(t.name for t in terms)} do not give one value for "

@@ -9,7 +9,7 @@ from letkf_mpi.times import Date
 T = TypeVar("T")
 
 
-class EnsembleFiles(Settings):
+class EnsembleFiles(Settings, frozen=True):
     """The background ensemble."""
 
     files: Files

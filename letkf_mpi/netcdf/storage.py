@@ -68,5 +68,5 @@ class Storage:
 
     def indices(self, level: int, column: int) -> dict[str, int]:
         place = np.unravel_index(column, self.placement.grid.shape)
-        found = dict(zip(self.order[::-1], (*place[::-1], level)))
-        return {dim: int(found.get(dim, 0)) for dim in self.dims}
+        found = dict(zip(self.order[::-1], [*map(int, place[::-1]), level]))
+        return {dim: found.get(dim, 0) for dim in self.dims}
