@@ -137,7 +137,7 @@ class Document:
 
     def _decode(self, kind: type, value: Any) -> Any:
         if kind in (Date, Duration):
-            return kind.parse(value)  # type: ignore[attr-defined]
+            return kind.parse(value)
         names = value if isinstance(value, list) and kind is Files else [value]
         if not names or not all(
             isinstance(name, str) and name and "\0" not in name for name in names

@@ -16,9 +16,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
-
-intrinsic: Any = numba.extending.intrinsic
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
 def _registers() -> tuple[int, int]:
@@ -126,7 +124,7 @@ where = _elementwise(lambda mask, a, b: None, 3, lambda builder, *values: builde
 def _broadcaster(width: int) -> Any:
     @intrinsic
     def broadcast(_: Any, x: Any) -> Any:
-        return Vector(width)(x), lambda c, builder, _, values: _widen(c, builder, *values, x, width)
+        return Vector(width)(x), lambda c, builder, _, args: _widen(c, builder, args[0], x, width)
 
     return broadcast
 
