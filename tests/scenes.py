@@ -4,19 +4,18 @@ from dataclasses import dataclass, replace
 
 import msgspec
 import numpy as np
-from letkf_mpi.grid.rectilinear import Rectilinear
 
 import literal
 from letkf_mpi.analysis.settings import Filter
 from letkf_mpi.analysis.step import analyze
 from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.in_memory import InMemory, ToMemory
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
-from letkf_mpi.times import Duration
 
 PRESSURES = np.array([1000.0, 700, 400, 200])
 LOCAL = {"horizontal_km": 4000, "vertical": 1.0}
@@ -58,7 +57,7 @@ def stacked(source, name):
 
 def run(background, table, team=None, options=None, **sections):
     team, sections = team or Team(), {"localization": LOCAL} | sections
-    settings = msgspec.convert(sections, Filter, dec_hook=lambda _, text: Duration.parse(text))
+    settings = msgspec.convert(sections, Filter)
     if table.hx is not None:
         table = replace(table, hx=table.hx[list(Share(background.size, team.size).of(team.rank))])
     return analyze(team, background, table, ToMemory(background), settings, **options or {})

@@ -2,11 +2,10 @@
 
 import argparse
 import logging
+from collections import Counter
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
-
-from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
-from letkf_mpi.netcdf.output import MemberWriter
 
 from letkf_driver import console, results
 from letkf_driver.config import Config, Span, add_config_arguments
@@ -18,6 +17,8 @@ from letkf_mpi.analysis.step import analyze
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
+from letkf_mpi.netcdf.output import MemberWriter
 from letkf_mpi.observations.reading import read_observations
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
@@ -61,6 +62,7 @@ def analyze_files(team: Team, config: Config, overwrite: bool) -> None:
         results.finish(team, folder, result, products)
         if config.output.member_increments:
             results.write_increments(team, folder / "increments", background, result)
+        result = replace(result, clipped=sum(team.gather(members.clipped), Counter(result.clipped)))
         summary = summarize(team, result, config, team.clock.lap())
         team.once(lambda: write_summary(folder, summary))
     log.info("%s\n\nWrote %s", closing_table(summary), target)

@@ -40,7 +40,7 @@ class Document:
     def parse(self, kind: type[S]) -> S:
         data = self._tidy(self.data, kind, ())
         try:
-            return msgspec.convert(data, kind, dec_hook=self._decode)
+            return msgspec.convert(data, kind)
         except msgspec.ValidationError as error:
             self._explain(error)
 
@@ -96,6 +96,11 @@ class Document:
         if origin in (typing.Union, types.UnionType):
             for option in arguments:
                 value = self._tidy(value, option, key)
+        elif kind in (Path, Files, Date, Duration):
+            try:
+                return self._decode(kind, value)
+            except ValueError as error:
+                self.refuse(key, str(error), ":")
         elif origin is Literal and isinstance(value, str):
             if value not in arguments and (value := value.lower()) not in arguments:
                 nearest = _nearest(value, [str(a) for a in arguments])
@@ -135,7 +140,7 @@ class Document:
                 return f"belongs in the [{section}] section"
         return f"is not a setting here. Did you mean {_nearest(name, list(fields))}?"
 
-    def _decode(self, kind: type, value: Any) -> Any:
+    def _decode(self, kind: Any, value: Any) -> Any:
         if kind in (Date, Duration):
             return kind.parse(value)
         names = value if isinstance(value, list) and kind is Files else [value]

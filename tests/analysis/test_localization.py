@@ -2,15 +2,16 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from letkf_mpi.grid.rectilinear import Rectilinear
 
 import literal
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.errors import InputError
+from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.in_memory import InMemory
 from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.times import Duration
 from scenes import LOCAL, Literal, ensemble, observations, run, stacked
 
 
@@ -121,7 +122,7 @@ def test_observations_meet_the_forecast_at_their_own_time():
     times[:3] = 0, -3600, 1
     table = observations(time=times)
     options = {"window": Window(-3600, 0, [earlier])}
-    result = run(now, table, options=options, localization=LOCAL | {"time": "2h"})
+    result = run(now, table, options=options, localization=LOCAL | {"time": Duration(7200)})
     assert result.table.status[:3].tolist() == [0, Status.OUTSIDE_WINDOW, Status.OUTSIDE_WINDOW]
 
     used = result.table.in_use
