@@ -16,6 +16,7 @@ class Command(NamedTuple):
 
 
 COMMANDS = {
+    "init": Command("init", "look at your files and print a config that runs", parallel=False),
     "analyze": Command("analyze", "one analysis: member files and observations in, members out"),
 }
 

@@ -24,13 +24,15 @@ class Axis:
     def __init__(self, values: np.ndarray, period: float, must_close: bool) -> None:
         values = np.unwrap(values, period=period) if period and not _steady(values) else values
         if not _steady(values):
-            raise ValueError("its values must be finite, and rise or fall steadily")
+            raise ValueError("the values of an axis must be finite, and rise or fall steadily")
         self.period = period
         self.index = np.argsort(values)
         self.origin = values.min()
         self.knots = values[self.index] - self.origin
         self.slack = _ROUNDING * np.abs(values).max()
         gap = period - self.knots[-1]
+        if must_close and period and gap < -self.slack:
+            raise ValueError(f"an axis {self.knots[-1]:g} long cannot repeat every {period:g}")
         self.closed = period > 0 and (must_close or gap < 1.5 * np.diff(self.knots).max(initial=0))
         if self.closed and gap > 0:
             self.knots = np.append(self.knots, period)
@@ -62,6 +64,8 @@ class Rectilinear(Grid):
         self.space = space
         self.x_axis = np.asarray(x_axis, float)
         self.y_axis = np.zeros(1) if y_axis is None else np.asarray(y_axis, float)
+        if space.spherical and np.abs(self.y_axis).max() > 90.001:
+            raise ValueError("latitudes must lie between -90 and 90")
         nx, ny = len(self.x_axis), len(self.y_axis)
         self.shape = (nx,) if y_axis is None else (ny, nx)
         self.x, self.y = np.tile(self.x_axis, ny), np.repeat(self.y_axis, nx)

@@ -61,6 +61,10 @@ class Catalog:
                 return dim
         return None
 
+    def is_members_own(self, variable: Variable) -> bool:
+        """False if all the members in a file share one copy of it."""
+        return self.size == 1 or self.member_dims.get(variable.file) in variable.all_dims
+
     def choose(self, member: int) -> None:
         """Take this index along the member dimension."""
         for file, dim in self.member_dims.items():

@@ -64,6 +64,11 @@ class Variable:
     def numeric(self) -> bool:
         return isinstance(self.stored.datatype, np.dtype) and self.stored.dtype.kind in "fiu"
 
+    @property
+    def real(self) -> bool:
+        """Whether it holds floats, packed or not."""
+        return self.numeric and (self.stored.dtype.kind == "f" or "scale_factor" in self.attributes)
+
     def packing(self, missing: tuple[float, ...] = ()) -> Packing:
         try:
             return Packing(self.stored.dtype, self.attributes, missing)

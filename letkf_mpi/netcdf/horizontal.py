@@ -1,6 +1,7 @@
-"""Finding where a variable's columns are."""
+"""From a variable's coordinates to its grid."""
 
-from dataclasses import dataclass, replace
+import re
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,24 +10,14 @@ from letkf_mpi.grid.base import Grid
 from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mesh import Mesh
 from letkf_mpi.grid.rectilinear import Rectilinear
-from letkf_mpi.grid.space import Space, lon_lat
-from letkf_mpi.grid.stagger import restagger
+from letkf_mpi.grid.space import Space
 from letkf_mpi.netcdf import ugrid
 from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.conventions import convention, in_radians, role
 from letkf_mpi.netcdf.files import Variable
-from letkf_mpi.netcdf.settings import EnsembleFiles, for_variable
+from letkf_mpi.netcdf.positions import SPHERE, Coordinate, Positions
+from letkf_mpi.netcdf.settings import EnsembleFiles
 
-SPHERE = Space(spherical=True)
-
-
-@dataclass(frozen=True, eq=False)
-class Coordinate:
-    name: str
-    dims: tuple[str, ...]
-    values: np.ndarray
-    units: str = ""
-    period: float = 0.0
+_X_DIMENSION = re.compile(r"n?[ix]|nlon|(x|west_east|r?lon).*", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,199 +29,77 @@ class Placement:
     coordinates: tuple[Coordinate, ...]
     """x, and y unless the grid is a line."""
 
+    @property
+    def has_axes(self) -> bool:
+        """Whether each coordinate runs along a dimension of its own."""
+        return len(self.coordinates) == len(self.dims) and len(self.coordinates[0].dims) == 1
 
-Found = tuple[tuple[Coordinate, ...], bool]
-"""Coordinates, and whether they are on the sphere."""
+    def lies_at(self, coordinates: tuple[Coordinate, ...], rank: int) -> bool:
+        alike = (len(self.coordinates), len(self.dims)) == (len(coordinates), rank)
+        return alike and all(map(Coordinate.equals, self.coordinates, coordinates))
 
 
 class Horizontal:
     """Places variables. Those at the same positions are given the same `Grid`."""
 
     def __init__(self, catalog: Catalog, settings: EnsembleFiles) -> None:
-        self._catalog, self._settings = catalog, settings
-        self._roles = [(v, kind) for v in catalog.variables() if v.dims and (kind := role(v))]
+        self._catalog, self._period = catalog, settings.period
+        self._positions = Positions(catalog, settings)
         self._known: list[Placement] = []
 
     def __call__(self, field: Variable) -> Placement:
-        ways = self._named, self._geographic, self._staggered, self._on_faces, self._rotated
-        found = next(filter(None, (way(field) for way in (*ways, self._cartesian))), None)
-        if found is None:
-            raise InputError(
-                f"{field}{field.outline()}: no longitude and latitude, or x and y, were found; "
-                "name their file in `ensemble.grid`, or the variables in `ensemble.positions`"
-            )
-        coordinates, spherical = found
-        for known in self._known:
-            if _same(known.coordinates, coordinates, named=True):
-                return known
+        coordinates, spherical = self._positions(field)
         try:
-            placement = self._place(field, coordinates, spherical)
+            dims = _dimensions(coordinates)
+            for known in self._known:
+                if known.lies_at(coordinates, len(dims)):
+                    return Placement(known.grid, dims, known.coordinates)
+            grid = self._grid(field, coordinates, dims, self._space(coordinates, spherical))
         except ValueError as error:
             names = " and ".join(coordinate.name for coordinate in coordinates)
-            raise InputError(f"{field}: {names} do not make a grid: {error}") from None
-        self._known.append(placement)
-        return placement
+            raise InputError(f"{field}: no grid can be made of {names}: {error}") from None
+        self._known.append(Placement(grid, dims, coordinates))
+        return self._known[-1]
 
-    def _named(self, field: Variable) -> Found | None:
-        names = for_variable(self._settings.positions, field.name)
-        if not names:
-            return None
-        pair = [self._catalog.require(n, field.file, " for `ensemble.positions`") for n in names]
-        for variable in pair:
-            if not self._catalog.spanned(variable, field):
-                raise InputError(
-                    f"{variable}{variable.outline()} does not fit {field.name}{field.outline()}; "
-                    "give `ensemble.positions` by variable"
-                )
-        if role(pair[0]) in ("lat", "y"):
-            raise InputError(f"{pair[0]} comes first in `ensemble.positions`; put {names[1]} first")
-        units = pair[0].text("units").lower()
-        spherical = units.startswith(("deg", "rad")) or (not units and role(pair[0]) != "x")
-        return tuple(self._read(variable, field) for variable in pair), spherical
-
-    def _geographic(self, field: Variable) -> Found | None:
-        x, y = self._best(field, "lon"), self._best(field, "lat")
-        # Some files have the variables, but nothing in them.
-        if x and y and (x.values.size == 1 or _varies(x.values) or _varies(y.values)):
-            return (x, y), True
-        return None
-
-    def _staggered(self, field: Variable) -> Found | None:
-        habits, dims = convention(field.dims), field.dims[-2:]
-        centres = [v for name in habits.centres if (v := self._catalog.find(name, field.file))]
-        if len(centres) != 2 or not set(dims) & set(habits.between):
-            return None
-        lon, lat = map(self._catalog.constant, centres)
-        if (
-            not _varies(lon)
-            or lon.ndim != 2
-            or np.abs(np.subtract(lon.shape, field.shape[-2:])).max() > 1
-        ):
-            return None
-        nodes = SPHERE.embed(lon.ravel(), lat.ravel()).reshape(*lon.shape, 3)
-        for axis, (dim, size) in enumerate(zip(dims, field.shape[-2:])):
-            nodes = restagger(nodes, axis, size, dim in habits.between, extrapolate=True)
-        return _derived(nodes, dims, f"_{field.name}")
-
-    def _on_faces(self, field: Variable) -> Found | None:
-        """The centres of a mesh's faces or edges, where the file has only its nodes."""
-        mesh, location = ugrid.topology(self._catalog, field), field.text("location") or "face"
-        names = mesh.text("node_coordinates").split() if mesh else []
-        nodes = {role(v): v for name in names if (v := self._catalog.find(name))}
-        if not mesh or not {"lon", "lat"} <= nodes.keys():
-            return None
-        lon, lat = (self._read(nodes[kind], nodes[kind]).values for kind in ("lon", "lat"))
-        index = ugrid.connectivity(self._catalog, mesh, location, len(lon))
-        if index is None or len(index) not in field.shape:
-            return None
-        centres = (SPHERE.embed(lon, lat)[index] * (index >= 0)[..., None]).sum(axis=1)
-        return _derived(centres, (field.dims[field.shape.index(len(index))],), f"_{location}")
-
-    def _rotated(self, field: Variable) -> Found | None:
-        x, y = self._best(field, "rlon"), self._best(field, "rlat")
-        mapping = self._catalog.find(field.text("grid_mapping"), field.file)
-        if not (x and y and mapping and mapping.text("grid_north_pole_latitude")):
-            return None
-        lon, lat, turn = (
-            float(mapping.attributes.get(name, 0))
-            for name in (
-                "grid_north_pole_longitude",
-                "grid_north_pole_latitude",
-                "north_pole_grid_longitude",
-            )
-        )
-        origin, pole = SPHERE.embed(np.array([lon + 180, lon]), np.array([90 - lat, lat]))
-        axes = np.array([origin, np.cross(pole, origin) / np.linalg.norm(pole), pole])
-        rlon, rlat = np.meshgrid(x.values - turn, y.values)
-        nodes = SPHERE.embed(rlon.ravel(), rlat.ravel()) @ axes
-        return _derived(nodes.reshape(*rlon.shape, 3), y.dims + x.dims, "")
-
-    def _cartesian(self, field: Variable) -> Found | None:
-        x, y = (self._best(field, axis) or _counted(field, axis) for axis in "xy")
-        return ((x, y) if y else (x,), False) if x else None
-
-    def _best(self, field: Variable, kind: str) -> Coordinate | None:
-        """The likeliest coordinate of a kind."""
-        listed = field.text("coordinates").split()
-
-        def likelihood(variable: Variable) -> tuple[int, ...]:
-            return (
-                variable.name in listed and variable.dims != (variable.name,),
-                set(variable.dims) <= set(field.dims),
-                len(variable.dims),
-                variable.file is field.file,
-                variable.dims == (variable.name,),
-            )
-
-        fitting = [
-            v
-            for v, its_kind in self._roles
-            if its_kind == kind and self._catalog.spanned(v, field)
-            # A field may well be called x.
-            and not (kind in "xy" and v.name in (field.name, *self._settings.variables))
-        ]  # fmt: skip
-        if not fitting:
-            return None
-        top = max(map(likelihood, fitting))
-        best, *rivals = (self._read(v, field) for v in fitting if likelihood(v) == top)
-        for rival in rivals:
-            if not _same((best,), (rival,)):
-                raise InputError(
-                    f"{field}: may lie at {best.name} or at {rival.name}; "
-                    "say which in `ensemble.positions`"
-                )
-        return best
-
-    def _read(self, variable: Variable, field: Variable) -> Coordinate:
-        dims = self._catalog.spanned(variable, field) or ()
-        values = self._catalog.constant(variable).reshape([field.file.sizes[dim] for dim in dims])
-        values = np.degrees(values) if in_radians(variable) else values
-        modulo = variable.attributes.get("modulo", 0)
-        if isinstance(modulo, str):  # Ferret leaves it blank, for the length of the axis
-            modulo = np.ptp(values) * values.size / max(values.size - 1, 1)
-        return Coordinate(variable.name, dims, values, variable.text("units"), float(modulo))
-
-    def _place(self, field: Variable, found: tuple[Coordinate, ...], spherical: bool) -> Placement:
-        x, y = found[0], found[-1]
-        if spherical and self._settings.period:
+    def _space(self, coordinates: tuple[Coordinate, ...], spherical: bool) -> Space:
+        if spherical and self._period:
             raise ValueError("`ensemble.period` is only for x/y grids; remove it")
-        period = self._settings.period or (x.period, y.period if y is not x else 0.0)
-        space = SPHERE if spherical else Space(False, period)
-        if len(x.dims) == len(y.dims) == 1 and (x.dims != y.dims or x is y):
-            dims = x.dims if x is y else y.dims + x.dims
-        elif set(x.dims) == set(y.dims) and x is not y:
-            dims = x.dims[::-1] if len(x.dims) == 2 and _is_x(x.dims[0]) else x.dims
-        else:
-            raise ValueError("they must be two axes, or have the same dimensions")
-        for known in self._known:
-            if _same(known.coordinates, found) and len(known.dims) == len(dims):
-                return replace(known, dims=dims, coordinates=found)
-        return Placement(self._grid(field, x, y, dims, space), dims, found)
+        x, y, *_ = *(coordinate.period for coordinate in coordinates), 0.0
+        return SPHERE if spherical else Space(False, self._period or (x, y))
 
     def _grid(
-        self, field: Variable, x: Coordinate, y: Coordinate, dims: tuple[str, ...], space: Space
+        self,
+        field: Variable,
+        coordinates: tuple[Coordinate, ...],
+        dims: tuple[str, ...],
+        space: Space,
     ) -> Grid:
-        if x is y:
-            return Rectilinear(x.values, None, space)
-        if len(x.dims) < len(dims):
-            if space.spherical and np.abs(y.values).max() > 90.001:
-                raise ValueError("latitudes must lie between -90 and 90")
-            return Rectilinear(x.values, y.values, space)
-        xs, ys = _cleaned(
-            *(c.values.transpose([c.dims.index(d) for d in dims]) for c in (x, y)), space
-        )
-        if len(dims) == 2 and (xs == xs[:1]).all() and (ys == ys[:, :1]).all():
-            return Rectilinear(xs[0], ys[:, 0], space)
+        if len(coordinates) == 1:
+            return Rectilinear(coordinates[0].values, None, space)
+        if len(coordinates[0].dims) < len(dims):
+            return Rectilinear(coordinates[0].values, coordinates[1].values, space)
+        x, y = (c.values.transpose([c.dims.index(dim) for dim in dims]) for c in coordinates)
+        x, y = _cleaned(x, y, space)
+        if len(dims) == 2 and (x == x[:1]).all() and (y == y[:, :1]).all():
+            return Rectilinear(x[0], y[:, 0], space)
         if any(space.period):
-            raise ValueError("only a grid of two axes can be periodic")
+            raise ValueError("only a grid of axes can be periodic")
         if len(dims) == 2:
-            return Curvilinear(xs, ys, space)
+            return Curvilinear(x, y, space)
         mesh = ugrid.topology(self._catalog, field)
-        on_nodes = mesh and x.name in mesh.text("node_coordinates").split()
-        faces = (
-            ugrid.connectivity(self._catalog, mesh, "face", xs.size) if mesh and on_nodes else None
-        )
-        return Mesh(xs, ys, space, faces)
+        if mesh and coordinates[0].name in mesh.text("node_coordinates").split():
+            return Mesh(x, y, space, ugrid.connectivity(self._catalog, mesh, "face", x.size))
+        return Mesh(x, y, space)
+
+
+def _dimensions(coordinates: tuple[Coordinate, ...]) -> tuple[str, ...]:
+    """The grid's, with that of x last."""
+    x, y = coordinates[0].dims, coordinates[-1].dims
+    if len(x) == len(y) == 1:
+        return x if x == y else y + x
+    if len(coordinates) == 1 or set(x) != set(y):
+        raise ValueError("coordinates must be axes, or a pair with the same dimensions")
+    return x[::-1] if len(x) == 2 and _X_DIMENSION.fullmatch(x[0]) else x
 
 
 def _cleaned(x: np.ndarray, y: np.ndarray, space: Space) -> tuple[np.ndarray, np.ndarray]:
@@ -242,37 +111,5 @@ def _cleaned(x: np.ndarray, y: np.ndarray, space: Space) -> tuple[np.ndarray, np
             if np.count_nonzero(filled := (x == fill) & (y == fill)) > 2:
                 unknown |= filled
     if unknown.all():
-        raise ValueError("they hold no positions")
+        raise ValueError("there are no positions in them")
     return np.where(unknown, np.nan, x), np.where(unknown, np.nan, y)
-
-
-def _derived(nodes: np.ndarray, dims: tuple[str, ...], suffix: str) -> Found:
-    lon, lat = lon_lat(nodes)
-    return (Coordinate("lon" + suffix, dims, lon), Coordinate("lat" + suffix, dims, lat)), True
-
-
-def _counted(field: Variable, axis: str) -> Coordinate | None:
-    """A dimension called x or y, with no coordinate, is counted from 0."""
-    if axis not in field.dims:
-        return None
-    return Coordinate(axis, (axis,), np.arange(field.file.sizes[axis], dtype=float))
-
-
-def _is_x(dim: str) -> bool:
-    return dim.lower() in ("i", "ni", "nx", "nlon") or dim.lower().startswith(
-        ("x", "west_east", "lon", "rlon")
-    )
-
-
-def _varies(values: np.ndarray) -> bool:
-    return bool(np.fmin.reduce(values, axis=None) < np.fmax.reduce(values, axis=None))
-
-
-def _same(
-    these: tuple[Coordinate, ...], those: tuple[Coordinate, ...], named: bool = False
-) -> bool:
-    return len(these) == len(those) and all(
-        (not named or a.dims == b.dims)
-        and (a.values is b.values or np.array_equal(a.values, b.values, equal_nan=True))
-        for a, b in zip(these, those)
-    )

@@ -82,13 +82,12 @@ class FileEnsemble:
         }
 
     def _is_gridded(self, variable: Variable) -> bool:
-        if not variable.numeric or variable.dims == (variable.name,):
+        if not variable.real or variable.dims == (variable.name,):
             return False
-        real = variable.stored.dtype.kind == "f" or variable.packing().packed
         horizontal = {dim for e in self.survey.entries.values() for dim in e.storage.placement.dims}
         placed = len(variable.dims) > 1 and "coordinates" in variable.attributes
         on_grid = placed or not horizontal.isdisjoint(variable.dims)
-        return real and on_grid and role(variable) not in ("lon", "lat")
+        return on_grid and role(variable) not in ("lon", "lat")
 
     def catalog(self, member: int) -> Catalog:
         """A member's open files, good until another member's are asked for."""
@@ -138,7 +137,7 @@ def open_ensemble(
     `also` names fields to read but not analyse, if the files have them. `single` admits one
     state, such as a truth or a mean, as an ensemble of 1.
     """
-    groups = _groups(settings)
+    groups = groups_of(settings)
     with Catalog(groups[0], settings, settings.grid.paths() if settings.grid else ()) as first:
         time = first.turn_to(settings.time.seconds(first.calendar) if settings.time else None)
         survey = Survey.of(first, settings, also)
@@ -152,7 +151,7 @@ def open_ensemble(
     return ensemble
 
 
-def _groups(settings: EnsembleFiles) -> list[Group]:
+def groups_of(settings: EnsembleFiles) -> list[Group]:
     files, count = settings.files, settings.files_per_member
     paths = files.paths()
     if not paths:

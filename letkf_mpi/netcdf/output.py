@@ -1,5 +1,6 @@
 """Writing members: each is a copy of its background, in which values are then replaced."""
 
+import logging
 import os
 import shutil
 from collections import Counter
@@ -14,6 +15,8 @@ from letkf_mpi.netcdf.extract import extract, set_time
 from letkf_mpi.netcdf.files import Variable, Window, writing
 from letkf_mpi.netcdf.members import FileEnsemble, Group
 from letkf_mpi.netcdf.packing import Packing
+
+log = logging.getLogger("letkf")
 
 
 class MemberWriter:
@@ -38,7 +41,8 @@ class MemberWriter:
         storage, packing = survey.entries[name].storage, variable.packing(survey.settings.missing)
         if values.size:
             window = storage.window(rows)
-            self.clipped[name] += _replace(variable, packing, storage.to_file(values), window)
+            if count := _replace(variable, packing, storage.to_file(values), window):
+                self.clipped[name] += count
 
     def _catalog(self, member: int) -> Catalog:
         paths = self._result.paths(member)
@@ -61,11 +65,8 @@ class MemberWriter:
 
 def write_state(
     background: FileEnsemble, member: int, state: dict[str, np.ndarray], time: float, path: Path
-) -> Counter[str]:
-    """Write a member's file again, for one time and that member alone, holding `state`.
-
-    Returns, by variable, how many values were clipped to what the file can hold.
-    """
+) -> None:
+    """Write a member's file again, for one time and that member alone, holding `state`."""
     source, settings = background.catalog(member), background.survey.settings
     if len(source.files) > 1:
         raise InputError(f"{source}: a forecast starts from one file a member; merge these")
@@ -74,14 +75,14 @@ def write_state(
         extract(file, path, without=source.member_dims.get(file))
     else:
         _copy(file.path, path)
-    clipped = Counter[str]()
     with Catalog([path], settings, mode="r+") as target:
         before = target.turn_to(None)
         for name, values in state.items():
             if variable := target.find(name):
-                clipped[name] = _replace_all(variable, variable.packing(settings.missing), values)
+                packing = variable.packing(settings.missing)
+                if _replace_all(variable, packing, values):
+                    log.warning("%s: values beyond its packing or valid range were clipped", name)
         set_time(target.files[0], before, time, background.layout.calendar)
-    return +clipped
 
 
 def _replace(variable: Variable, packing: Packing, values: np.ndarray, window: Window) -> int:

@@ -132,8 +132,7 @@ class Survey:
             raise self._unlike(f"{variable} has the shape {variable.outline()}", f"({sizes})")
         if units and entry.field.units and units != entry.field.units:
             raise self._unlike(f"{variable} is in {units}", entry.field.units)
-        shared = member.size > 1 and member.member_dims.get(variable.file) not in variable.all_dims
-        if shared and variable.name in self.layout.analysed:
+        if variable.name in self.layout.analysed and not member.is_members_own(variable):
             raise InputError(
                 f"{variable} has no member dimension, so cannot be analysed; leave it out"
             )

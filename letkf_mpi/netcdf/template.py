@@ -64,9 +64,7 @@ class Template:
         grid = placement.grid
         if grid in self._described:
             return self._described[grid]
-        axes = [coordinate.dims for coordinate in placement.coordinates[::-1]] == [
-            (d,) for d in placement.dims
-        ]
+        axes = placement.has_axes
         labels = [c.name for c in placement.coordinates[::-1]] if axes else placement.dims
         dims = tuple(map(self._add_dimension, labels, grid.shape))
         auxiliary = []

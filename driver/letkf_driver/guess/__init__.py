@@ -1,0 +1,1 @@
+"""What `letkf init` can tell from a user's files."""

@@ -1,0 +1,107 @@
+"""Which of a user's files are members, which belong together, and which describe the grid."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import takewhile
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.catalog import Catalog
+from letkf_mpi.netcdf.conventions import role
+from letkf_mpi.netcdf.files import Variable
+from letkf_mpi.netcdf.settings import EnsembleFiles
+from letkf_mpi.settings import Files
+from letkf_mpi.times import Date, to_text
+
+_GRID_NAME = re.compile(r".*(mesh|gri?d|domain|static|init|coord).*\.nc4?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Glance:
+    path: Path
+    largest: tuple[str, ...]
+    """The names of its largest fields, by which files of a kind are known."""
+    times: tuple[str, ...]
+    time_dims: tuple[str, ...]
+    members: int
+
+    @classmethod
+    def at(cls, path: Path) -> "Glance":
+        with Catalog([path], EnsembleFiles(Files(()), ("",))) as catalog:
+            sizes = {variable.name: variable.stored.size for variable in candidates(catalog)}
+            largest = tuple(name for name, n in sizes.items() if 2 * n >= max(sizes.values()))
+            times = tuple(to_text(time, catalog.calendar) for time in catalog.times)
+            dims = tuple(dim for clock, _ in catalog.clocks.values() for dim in clock.dims)
+            return cls(path, largest, times, dims, catalog.size)
+
+
+def candidates(catalog: Catalog) -> Iterator[Variable]:
+    """A member's real-valued variables, less those that describe others."""
+    variables = [variable for file in catalog.files for variable in file.variables.values()]
+    described = {
+        name for v in variables for name in f"{v.text('coordinates')} {v.text('bounds')}".split()
+    }
+    for variable in variables:
+        coordinate = variable.dims in ((), (variable.name,)) or role(variable) in ("lon", "lat")
+        if variable.real and not coordinate and variable.name not in described:
+            yield variable
+
+
+def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[Glance]]:
+    """Settings for these files, with their largest fields as variables; and the members' files."""
+    kinds: list[list[Glance]] = []
+    for glance in map(Glance.at, paths):
+        kind = next((k for k in kinds if set(k[0].largest) & set(glance.largest)), None)
+        if kind is None:
+            kinds.append(kind := [])
+        kind.append(glance)
+
+    def standing(kind: list[Glance]) -> tuple[bool, ...]:
+        return bool(kind[0].largest), len(kind) * kind[0].members > 1, bool(kind[0].times)
+
+    parts = [kind for kind in kinds if standing(kind) == max(map(standing, kinds))]
+    grid = [glance.path for kind in kinds if kind not in parts for glance in kind]
+    if not parts[0][0].largest:
+        raise InputError(f"{paths[0]}: holds no real-valued field; give the model's own files")
+    if len({len(kind) for kind in parts}) > 1:
+        counts = ", ".join(f"{len(kind)} like {kind[0].path}" for kind in parts)
+        raise InputError(f"the files hold different variables ({counts}); give the members alone")
+    patterns = [pattern([glance.path for glance in kind]) for kind in parts]
+    if len(parts) > 1 and max(map(len, patterns)) > 1:
+        patterns = [tuple(str(glance.path) for glance in member) for member in zip(*parts)]
+    members = [glance for kind in parts for glance in kind]
+    times = members[0].times
+    settings = EnsembleFiles(
+        Files(sum(patterns, ())),
+        tuple(name for kind in parts for name in kind[0].largest),
+        time=Date.parse(times[-1]) if len(times) > 1 else None,
+        mixed_times=len({glance.times for glance in members if len(glance.times) == 1}) > 1,
+        files_per_member=len(parts),
+        grid=Files(tuple(map(str, grid))) if grid else None,
+    )
+    return settings, members
+
+
+def with_grids_nearby(settings: EnsembleFiles) -> Iterator[EnsembleFiles]:
+    """The settings with each file beside the members whose name suggests a grid."""
+    members = settings.files.paths()
+    for path in sorted(members[0].parent.iterdir()):
+        if _GRID_NAME.fullmatch(path.name) and path not in members:
+            yield replace(settings, grid=Files((str(path),)))
+
+
+def pattern(paths: list[Path]) -> tuple[str, ...]:
+    """One glob that gives just these files, if there is one; else their names."""
+    names = [str(path) for path in paths]
+    start = _common_start(names).rstrip("0123456789")
+    end = _common_start([name[len(start) :][::-1] for name in names])[::-1]
+    glob = (f"{start}*{end.lstrip('0123456789')}",)
+    whole = len(paths) > 1 and sorted(Files(glob).paths(missing_ok=True)) == sorted(paths)
+    return glob if whole else tuple(names)
+
+
+def _common_start(names: list[str]) -> str:
+    return "".join(column[0] for column in takewhile(lambda c: len(set(c)) == 1, zip(*names)))
