@@ -6,6 +6,7 @@ from typing import Literal
 
 from letkf_mpi.netcdf.settings import EnsembleFiles
 
+from letkf_driver.slurm.settings import Slurm
 from letkf_mpi.analysis.settings import Filter
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Settings
@@ -40,6 +41,7 @@ class Config(Filter, kw_only=True, frozen=True):
     observations: tuple[ObservationSet, ...] = ()
     window: Span | None = None
     output: Output
+    slurm: Slurm | None = None
 
 
 def add_config_arguments(parser: argparse.ArgumentParser, overwrite: bool = True) -> None:
