@@ -21,8 +21,8 @@ S = TypeVar("S", bound=Settings)
 Key = tuple[str | int, ...]
 
 _WORDS = {
-    "`float`": "a number", "`int`": "a whole number", "`str`": "text", "`bool`": "true or false",
-    "`array`": "a [list]", "`object`": "a table", " | null": "", "`": "",
+    " | null": "", "`float`": "a number", "`int`": "a whole number", "`str`": "text", "`bool`": "true or false",
+    "`array`": "a [list]", "`object`": "a table", "`": "",
 }  # fmt: skip
 
 

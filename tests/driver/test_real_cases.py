@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from matplotlib.path import Path as Outline
 
 from program import letkf, read
 
@@ -32,7 +33,11 @@ def test_a_real_forecast_improves_at_stations_it_was_not_given(shared, tmp_path)
     assert after == pytest.approx(2.59, abs=0.05)
     counts = json.loads((results / "summary.json").read_text())["observations"]
     assert counts["read"] == 690
-    assert counts["assimilated"] + counts["monitored"] == pytest.approx(644, abs=3)
+    grid = np.dstack([read(results.parent / "forecast.nc", name) for name in ("lon", "lat")])
+    outline = Outline(np.vstack([grid[0], grid[:, -1], grid[-1, ::-1], grid[::-1, 0]]))
+    inside = outline.contains_points(np.column_stack([read(table, "lon"), read(table, "lat")]))
+    assert np.array_equal(read(table, "status") <= 1, inside)
+    assert counts["rejected"] == {"outside_grid": np.count_nonzero(~inside)}
 
 
 def test_era5(shared, tmp_path):
