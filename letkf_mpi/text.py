@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import re
 from pathlib import Path
 
 from letkf_mpi.errors import InputError
@@ -39,7 +40,8 @@ def _decode(data: bytes, path: Path) -> str:
     try:
         return data.decode()
     except UnicodeDecodeError as error:
-        text = data.decode("cp1252")
+        # Only the bytes that are not UTF-8, since a file may have passed through several editors.
+        text = re.sub("[\udc80-\udcff]", _as_windows, data.decode(errors="surrogateescape"))
         if "\0" not in text:
             logging.getLogger("letkf").warning(
                 "%s, line %d: not UTF-8, so read as Windows-1252; "
@@ -48,6 +50,10 @@ def _decode(data: bytes, path: Path) -> str:
                 data.count(b"\n", 0, error.start) + 1,
             )
         return text
+
+
+def _as_windows(escaped: re.Match[str]) -> str:
+    return escaped[0].encode(errors="surrogateescape").decode("cp1252", errors="replace")
 
 
 def _marked_encoding(data: bytes) -> str | None:

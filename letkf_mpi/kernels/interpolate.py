@@ -68,15 +68,24 @@ def _interpolate(
     result: np.ndarray,
 ) -> None:
     for i in range(len(position)):
-        value = np.nan
-        if position[i] >= 0:
-            level = int(position[i])
-            fraction = position[i] - level
-            value = _across(values, level, column, weight, start[i], start[i + 1])
-            if fraction > 0:
-                beyond = _across(values, level + 1, column, weight, start[i], start[i + 1])
-                value += fraction * (beyond - value)
-        result[i] = value
+        if not position[i] >= 0:
+            result[i] = np.nan
+            continue
+        # Unsigned indices spare Numba its test for negative ones.
+        first, last, level = np.uint64(start[i]), np.uint64(start[i + 1]), np.uint64(position[i])
+        fraction = position[i] - level
+        beyond = level + np.uint64(fraction > 0)
+        near = far = total = 0.0
+        for entry in range(first, last):
+            corner = np.uint64(column[entry])
+            near += weight[entry] * values[level, corner]
+            far += weight[entry] * values[beyond, corner]
+            total += weight[entry]
+        near, far = near / total, far / total
+        if np.isnan(near + far):  # some corner is dry
+            near = _across(values, np.int64(level), column, weight, start[i], start[i + 1])
+            far = _across(values, np.int64(beyond), column, weight, start[i], start[i + 1])
+        result[i] = near + fraction * (far - near)
 
 
 @kernel

@@ -13,6 +13,8 @@ from letkf_mpi.observations.probe import Member, Probe
 from letkf_mpi.observations.settings import Recipe
 from letkf_mpi.observations.table import Status, Table
 
+_MANY = 1000
+
 
 class Operator:
     """H for the rows that are in use and have no `hx`."""
@@ -65,6 +67,8 @@ class Operator:
     def _prepare(
         self, table: Table, rows: np.ndarray, fields: list[Field], recipe: Recipe | None
     ) -> None:
+        if len(rows) > _MANY:
+            rows = rows[_south_to_north(table.y[rows])]
         edges = _edges(table, rows) if fields[0].vertical else None
         if edges is None:
             self._add(rows, _forward(table, rows, fields, recipe, layers=False))
@@ -111,6 +115,12 @@ def vertical_of(inputs: tuple[str, ...], layout: Layout) -> Vertical | None:
     """The coordinate of an observation's level: that of its inputs, or else the analysis's."""
     names = [name for name in inputs if name in layout.fields] or layout.analysed
     return next(filter(None, (layout.fields[name].vertical for name in names)), None)
+
+
+def _south_to_north(y: np.ndarray) -> np.ndarray:
+    """An order in which the observations walk through a field, rather than jump about in it."""
+    band = (y - y.min()) / (np.ptp(y) or 1) * (2**16 - 1)
+    return np.argsort(band.astype(np.uint16), kind="stable")
 
 
 def _edges(table: Table, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

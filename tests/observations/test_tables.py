@@ -57,6 +57,8 @@ SAVED = {
     "commented header": "# " + CLEAN,
     "blank rows": CLEAN.replace("\n", '\n,,,\n\n# a remark, with a " in it\n'),
     "joined": CLEAN.replace("ps,", CLEAN.splitlines()[0] + "\nps,"),
+    "totals": CLEAN + "Total,1.5,85.25,850,1290.575,2,\n",
+    "two encodings": CLEAN.encode() + b"# caf\xe9\n",
     "level units": CLEAN.replace("level", "level [Pa]").replace("850", "85000"),
     "units row": CLEAN.replace("station\n", "station\n,degrees_east,degrees_north,hPa,,,\n"),
 }

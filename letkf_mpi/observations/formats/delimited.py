@@ -1,6 +1,7 @@
 """Tables in text, as people and their spreadsheets save them."""
 
 import csv
+import logging
 import re
 from collections.abc import Callable, Iterable, Iterator
 from itertools import compress, islice
@@ -23,10 +24,14 @@ from letkf_mpi.observations.sheet import (
 from letkf_mpi.observations.table import Column, Labels, join
 from letkf_mpi.text import read_text
 
+log = logging.getLogger("letkf")
+
 _DELIMITERS = ",;\t| "
 _TEXT_ROLES = ("variable", "type", "station", "use", "units", "time")
+_SUMS = ("total", "totals", "grand total")
 _LONGEST_TITLE = 200
-_CHUNK = 20_000
+_CHUNK = 2000
+_COMMENT = re.compile(r"\s*(#(?!N/A)|```)")
 
 Row = tuple[int, list[str]]
 
@@ -142,14 +147,14 @@ def _rows(path: Path, lines: list[str], start: int, delimiter: str) -> Iterator[
         nonlocal number
         for line in islice(lines, start, None):
             number += 1
-            comment = number == done + 1 and re.match(r"\s*#(?!N/A)", line)
+            comment = number == done + 1 and _COMMENT.match(line)
             yield "" if comment else line + "\n"
 
     try:
         for cells in _reader(source(), delimiter):
             if number > done + 1 and any(cell.count(delimiter) > 3 for cell in cells):
                 raise csv.Error("it runs on into the next rows")
-            if "".join(cells).strip():
+            if "".join(cells).strip(" \t\u00a0-"):
                 yield done + 1, cells
             done = number
     except csv.Error as error:
@@ -164,6 +169,9 @@ def _fitted(path: Path, rows: Iterator[Row], header: list[str]) -> Iterator[Row]
     for number, cells in rows:
         if cells[0].strip() == header[0] and [cell.strip() for cell in cells] == header:
             continue  # files joined with cat
+        if cells[0].lower() in _SUMS and "" in cells:
+            log.warning("%s, line %d: skipped, as a spreadsheet's row of totals", path, number)
+            continue
         if indexed is None:  # R numbers the rows, and gives that column no heading
             indexed = len(cells) == width + 1 and cells[0] in ("0", "1") and bool(cells[-1])
             expected = int(cells[0]) if indexed else 0
