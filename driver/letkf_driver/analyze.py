@@ -36,11 +36,16 @@ def run(args: argparse.Namespace, team: Team) -> None:
     analyze_files(team, config, args.overwrite)
 
 
-def analyze_files(team: Team, config: Config, overwrite: bool) -> None:
+def analyze_files(
+    team: Team,
+    config: Config,
+    overwrite: bool,
+    inputs: tuple[FileEnsemble, Table, Window] | None = None,
+) -> None:
     target = config.output.directory
     with team.clock("read"):
         team.once(lambda: check_target(target, overwrite, "summary.json", _inputs(config)))
-        background, table, window = read_inputs(team, config)
+        background, table, window = inputs or read_inputs(team, config)
     log.info("%s", describe(background, len(table), team.size))
 
     with staged(team, target) as folder:

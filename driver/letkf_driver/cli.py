@@ -17,6 +17,8 @@ class Command(NamedTuple):
 
 COMMANDS = {
     "init": Command("init", "look at your files and print a config that runs", parallel=False),
+    "check": Command("check", "a dry run: what was recognised, and the memory", parallel=False),
+    "single": Command("single", "the increment from one made-up observation"),
     "analyze": Command("analyze", "one analysis: member files and observations in, members out"),
 }
 

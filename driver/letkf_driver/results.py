@@ -8,6 +8,7 @@ from letkf_mpi.netcdf.products import ProductWriter
 from letkf_mpi.analysis.step import Result
 from letkf_mpi.analysis.update import PRODUCTS
 from letkf_mpi.observations.output import write_observations
+from letkf_mpi.observations.write_back import write_back
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
 
@@ -24,6 +25,7 @@ def finish(team: Team, folder: Path, result: Result, products: dict[str, Product
         if team.rank == Share(result.analysis.size, team.size).owner(1):
             layout = result.analysis.layout
             write_observations(folder / "observations.nc", result.table, result.columns(), layout)
+            write_back(folder / "observations", result.table, result.columns())
 
 
 def write_increments(team: Team, folder: Path, background: FileEnsemble, result: Result) -> None:
