@@ -4,6 +4,8 @@ import re
 import shlex
 from typing import Literal
 
+from msgspec import field
+
 from letkf_mpi.settings import Count, Settings
 from letkf_mpi.times import Duration
 
@@ -84,9 +86,9 @@ class Slurm(Program, frozen=True):
     """With arrays, the number of cycles in the queue at a time."""
     attempts: Count = 3
     """Give up after this many tries in a row that complete no cycle."""
-    members: Program = Program()
+    members: Program = field(default_factory=Program)
     """What one member's forecast gets. With the single shape, only `tasks` and `launcher` apply."""
-    relay: Resources = Resources()
+    relay: Resources = field(default_factory=Resources)
     """The job of a few seconds that queues the next jobs, where one task for ten minutes is not
     allowed in the main partition."""
 
