@@ -66,7 +66,7 @@ def analyze_files(
             )
         results.finish(team, folder, result, products)
         if config.output.member_increments:
-            results.write_increments(team, folder / "increments", background, result)
+            results.write_increments(team, folder / "increments", background, background, result)
         result = replace(result, clipped=sum(team.gather(members.clipped), Counter(result.clipped)))
         summary = summarize(team, result, config, team.clock.lap())
         team.once(lambda: write_summary(folder, summary))

@@ -20,6 +20,7 @@ COMMANDS = {
     "check": Command("check", "a dry run: what was recognised, and the memory", parallel=False),
     "single": Command("single", "the increment from one made-up observation"),
     "analyze": Command("analyze", "one analysis: member files and observations in, members out"),
+    "cycle": Command("cycling.command", "forecast, analyse, repeat; the same command resumes"),
 }
 
 _NEXT = "New here? Run `letkf demo`, or `letkf init member*.nc > letkf.toml` on your own files."

@@ -7,6 +7,7 @@ from letkf_mpi.netcdf.products import ProductWriter
 
 from letkf_mpi.analysis.step import Result
 from letkf_mpi.analysis.update import PRODUCTS
+from letkf_mpi.ensemble import Source
 from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.write_back import write_back
 from letkf_mpi.parallel.team import Team
@@ -28,12 +29,14 @@ def finish(team: Team, folder: Path, result: Result, products: dict[str, Product
             write_back(folder / "observations", result.table, result.columns())
 
 
-def write_increments(team: Team, folder: Path, background: FileEnsemble, result: Result) -> None:
+def write_increments(
+    team: Team, folder: Path, like: FileEnsemble, background: Source, result: Result
+) -> None:
     """Each member's analysis minus background, for incremental updating."""
     folder.mkdir(exist_ok=True)
     with team.clock("write"):
         for member in Share(background.size, team.size).of(team.rank):
-            writer = ProductWriter(background, folder / f"member{member + 1:04}.nc", "increment")
+            writer = ProductWriter(like, folder / f"member{member + 1:04}.nc", "increment")
             for name in background.layout.analysed:
                 writer.write(
                     name, result.analysis.read(member, name) - background.read(member, name)

@@ -105,7 +105,7 @@ def closing_table(summary: dict[str, Any]) -> str:
     ]
     header = "departures", "count", "rms before", "rms after", "spread before", "spread after"
     keys = "count", "background_rms", "analysis_rms", "background_spread", "analysis_spread"
-    rows = [(_label(group), *(group[key] for key in keys)) for group in summary["departures"]]
+    rows = [(label(group), *(group[key] for key in keys)) for group in summary["departures"]]
     if rows:
         lines += ["", console.table([header, *rows[:40]])]
         lines += [f"and {len(rows) - 40} more in summary.json"] * (len(rows) > 40)
@@ -114,7 +114,7 @@ def closing_table(summary: dict[str, Any]) -> str:
     return "\n".join([*lines, "", console.table([("", *stages), ("seconds", *seconds)])])
 
 
-def _label(group: dict[str, Any]) -> str:
+def label(group: dict[str, Any]) -> str:
     name = " ".join(dict.fromkeys([group["type"], group["variable"]]))
     return f"{name} (monitored)" if group["use"] == "monitored" else name
 

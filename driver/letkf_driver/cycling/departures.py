@@ -1,0 +1,52 @@
+"""What the observations say of each cycle, and whether the filter has lost track of them."""
+
+import math
+
+import numpy as np
+
+from letkf_driver.cycling.history import By, History, Record
+from letkf_driver.summary import departures, label
+from letkf_mpi.analysis.step import Result
+from letkf_mpi.observations.table import Status
+
+SPELL, TOO_LARGE = 10, 4.0
+"""A filter has diverged if, over this many cycles, its median departure ratio is beyond this."""
+
+_NAMES = {
+    "count": "observation_count",
+    "error": "observation_error",
+    "background_bias": "background_bias",
+    "analysis_bias": "analysis_bias",
+    "background_rms": "background_departure",
+    "analysis_rms": "analysis_departure",
+    "background_spread": "background_spread_observed",
+    "analysis_spread": "analysis_spread_observed",
+}
+
+
+def departure_record(result: Result) -> Record:
+    table, prior = result.table, result.prior
+    used = table.status == Status.ASSIMILATED.value
+    ratios = ((table.value - prior.mean)[used]) ** 2 / (prior.spread**2 + table.error**2)[used]
+    record: Record = {
+        "assimilated": len(ratios),
+        "rejected": len(table) - int(np.count_nonzero(table.in_use)),
+        "departure_ratio": ratios.sum() / len(ratios) if len(ratios) else math.nan,
+    }
+    groups = {label(group): group for group in departures(result)}
+    for key, name in _NAMES.items():
+        values = {text: math.nan if g[key] is None else g[key] for text, g in groups.items()}
+        record[name] = By("group", values)
+    return record
+
+
+def divergence(history: History) -> str | None:
+    """A warning, if the latest departures are far beyond what spread and errors explain."""
+    ratios = history.series("departure_ratio", last=SPELL)
+    if np.count_nonzero(ratios > TOO_LARGE) <= SPELL / 2:
+        return None
+    return (
+        f"the filter seems to have diverged by cycle {len(history)}: departures are "
+        f"{np.nanmedian(ratios) ** 0.5:.1f} times what the spread and the observation errors "
+        "explain. Try more inflation, a shorter localization radius or more members"
+    )

@@ -1,0 +1,193 @@
+"""All that stays the same from cycle to cycle, and the steps that a cycle is made of."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from msgspec.structs import replace
+
+from letkf_driver.cycling.external import InFiles
+from letkf_driver.cycling.first_states import first_files
+from letkf_driver.cycling.in_process import InProcess
+from letkf_driver.cycling.models import build_model
+from letkf_driver.cycling.network import Stations
+from letkf_driver.cycling.runner import Runner
+from letkf_driver.cycling.schedule import Schedule
+from letkf_driver.cycling.settings import CycleConfig, External
+from letkf_driver.cycling.signals import StopRequest
+from letkf_driver.cycling.twin import Nature
+from letkf_models.protocol import Model
+from letkf_mpi.analysis.consistency import check_settings
+from letkf_mpi.analysis.step import Result, analyze
+from letkf_mpi.analysis.update import Product
+from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble import Layout, Source
+from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
+from letkf_mpi.observations.reading import read_observations
+from letkf_mpi.observations.table import Table, concatenate
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.times import GREGORIAN, Date
+
+TWIN_START = Date((2000, 1, 1, 0, 0, 0))
+
+
+@dataclass(frozen=True)
+class Stage:
+    """All that one cycle hands to the next, and so all that a checkpoint holds."""
+
+    cycle: int
+    members: Source
+    runs: dict[str, Source] = field(default_factory=dict)
+    """In a twin experiment: "truth", and perhaps "free"."""
+    carried: dict[str, np.ndarray] = field(default_factory=dict)
+    """All else that is remembered; the same on every rank. Replace arrays, never change them."""
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """One ensemble through one cycle's window."""
+
+    cycle: int
+    background: Source
+    """At the analysis time."""
+    window: Window
+    """Its slots are all the other times, the first being the forecast's start."""
+
+    def within(self) -> list[Source]:
+        """In order of time, the slots whose observations belong to this cycle."""
+        slots = sorted([*self.window.slots, self.background], key=lambda slot: slot.time or 0)
+        return [slot for slot in slots if (slot.time or 0) > self.window.start]
+
+
+class Experiment:
+    """Building one is collective. `folder` takes a twin's first states and a program's files."""
+
+    runner: Runner
+    nature: Nature | None
+
+    def __init__(
+        self, team: Team, config: CycleConfig, folder: Path, stop: StopRequest | None = None
+    ) -> None:
+        self.team, self.config, self.folder, self.stop = team, config, folder, stop or StopRequest()
+        self.model, truth_model = _models(config)
+        template, truth = self._open(truth_model)
+        check_settings(config, template.layout, template.size)
+        if template.time is None:
+            raise InputError(f"{template.paths(0)[0]}: holds no time; give it as cycle.start")
+        self.schedule = Schedule(template.time, config.cycle)
+        mine = Share(template.size, team.size).of(team.rank)
+        self.runner = self._runner(self.model, template, mine, "member")
+        self.nature = self._nature(truth_model, truth) if truth else None
+        self._asked: set[str] = set(template.layout.fields)
+
+    @property
+    def runners(self) -> dict[str, Runner]:
+        return {"member": self.runner} | (self.nature.runners if self.nature else {})
+
+    def first_stage(self) -> Stage:
+        runs = {role: runner.load(runner.template) for role, runner in self.runners.items()}
+        return Stage(0, runs.pop("member"), runs)
+
+    def read_observations(self, cycle: int) -> Table:
+        """Those in files. Call it before the forecast, which then holds every field they need."""
+        runner, sets = self.runner, self.config.observations
+        if not (sets and runner.mine):
+            return Table.empty()
+        size, calendar = runner.template.size, runner.template.layout.calendar
+        time = self.schedule.time(cycle)
+        with self.team.clock("read"):
+            return read_observations(sets, self._layout_with, time, runner.mine, size, calendar)
+
+    def forecast(self, start: Source, cycle: int, role: str = "member") -> Forecast:
+        """From the previous analysis time through this cycle's window. Not collective."""
+        with self.team.clock("forecast"):
+            slots = self.runners[role].forecast(start, self.schedule.slots(cycle))
+        background = slots.pop(self.config.cycle.slots)
+        return Forecast(cycle, background, Window(*self.schedule.window(cycle), slots))
+
+    def observe(self, table: Table, truth: Forecast | None) -> Table:
+        """Collective: `table`, and what the networks see of the truth."""
+        if not (self.nature and truth):
+            return table
+        with self.team.clock("observe"):
+            seen = self.nature.observe(truth.within(), truth.background)
+        return concatenate([table, seen]) if len(table) else seen
+
+    def analyze(
+        self, forecast: Forecast, table: Table, products: Mapping[str, Product] = {}
+    ) -> Result:
+        """Collective. The forecast stays as it is, so this may be called again."""
+        background = forecast.background
+        return analyze(
+            self.team,
+            background,
+            table,
+            self.runner.sink(background),
+            self.config,
+            window=forecast.window,
+            products=products,
+            cycle=forecast.cycle,
+        )
+
+    def _open(self, truth_model: Model | None) -> tuple[FileEnsemble, Path | None]:
+        """The first members, and the file of the first truth."""
+        config, twin, start = self.config, self.config.twin, self.config.cycle.start
+        files, truth = config.ensemble, twin.truth.paths()[0] if twin and twin.truth else None
+        if files is None:
+            assert twin
+            time, seed = (start or TWIN_START).seconds(GREGORIAN), config.cycle.seed
+            folder = self.folder / "initial"
+            files, truth = first_files(self.team, folder, self.model, truth_model, twin, time, seed)
+        networks = twin.networks if twin else ()
+        observed = [name for one in networks if isinstance(one.error, dict) for name in one.error]
+        return open_ensemble(replace(files, time=start or files.time), also=observed), truth
+
+    def _runner(
+        self, model: Model | None, template: FileEnsemble, mine: range, role: str
+    ) -> Runner:
+        if model is not None:
+            return InProcess(template, mine, role, model, self.config.cycle.seed)
+        assert isinstance(self.config.model, External)
+        return InFiles(template, mine, role, self.config.model, self.folder, self.stop)
+
+    def _nature(self, truth_model: Model | None, truth: Path) -> Nature:
+        """The last ranks have the fewest members, so they take the other runs."""
+        team, config, template = self.team, self.config, self.runner.template
+        assert config.twin
+        files = template.with_files([truth], template.time)
+        runners = {
+            "truth": self._runner(truth_model, files, range(team.rank == team.size - 1), "truth")
+        }
+        if config.twin.free_run:
+            mine = range(team.rank == max(0, team.size - 2))
+            runners["free"] = self._runner(self.model, template, mine, "free")
+        networks = [
+            Stations(network, n, len(config.observations) + n, config.cycle.seed, template.layout)
+            for n, network in enumerate(config.twin.networks)
+        ]
+        return Nature(team, runners, networks)
+
+    def _layout_with(self, observed: Collection[str]) -> Layout:
+        if not self._asked.issuperset(observed):
+            self._asked.update(observed)
+            settings = self.runner.template.survey.settings
+            self.runner.template = open_ensemble(settings, also=sorted(self._asked))
+        return self.runner.template.layout
+
+
+def _models(config: CycleConfig) -> tuple[Model | None, Model | None]:
+    """The members' and the truth's. None stands for the external program."""
+    changes = config.twin.model if config.twin else {}
+    if isinstance(config.model, External):
+        if changes and "name" not in changes:
+            raise InputError("twin.model.name is missing: the truth's model must then be in Python")
+        return None, build_model(changes, "twin.model") if changes else None
+    model = build_model(config.model, "model")
+    if not changes:
+        return model, model
+    return model, build_model(
+        changes if "name" in changes else config.model | changes, "twin.model"
+    )

@@ -1,0 +1,134 @@
+"""A run that can be stopped, killed and resumed."""
+
+import contextlib
+import logging
+import time
+from pathlib import Path
+
+from letkf_driver import console
+from letkf_driver.cycling import checkpoint
+from letkf_driver.cycling.departures import divergence
+from letkf_driver.cycling.directory import claimed, require_same
+from letkf_driver.cycling.experiment import Experiment
+from letkf_driver.cycling.external import InFiles
+from letkf_driver.cycling.loop import one_cycle
+from letkf_driver.cycling.output import cycle_folder, folder_of, write_states
+from letkf_driver.cycling.remarks import closing_table, opening, remark
+from letkf_driver.cycling.settings import CycleConfig
+from letkf_driver.cycling.signals import Stopped, StopRequest
+from letkf_driver.folder import staged
+from letkf_mpi.errors import InputError, LetkfError
+from letkf_mpi.parallel.team import Team
+
+log = logging.getLogger("letkf")
+
+
+def run_cycles(
+    team: Team, config: CycleConfig, overwrite: bool = False, until: int | None = None
+) -> None:
+    """Collective. Start or resume, and go on to cycle `until`, or else to the last."""
+    count = config.cycle.count
+    with StopRequest() as stop, contextlib.ExitStack() as stack:
+        team.once(lambda: stack.enter_context(claimed(config, overwrite)))
+        with team.guard():
+            run = Run(Experiment(team, config, config.output.directory, stop))
+        log.info("%s", opening(run.experiment, run.stage.cycle))
+        run.advance(count if until is None else min(until, count))
+        if run.stage.cycle == count:
+            run.finish()
+
+
+class Run:
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment, self.team, self.config = experiment, experiment.team, experiment.config
+        self.stage, self.history = checkpoint.resume(experiment)
+        if self.stage.cycle > self.config.cycle.count:
+            raise InputError(
+                f"{experiment.folder} has reached cycle {self.stage.cycle}, beyond cycle.count = "
+                f"{self.config.cycle.count}. Raise it, or start again with --overwrite"
+            )
+        self._saved, self._saved_at, self._warned = self.stage.cycle, time.monotonic(), False
+
+    def advance(self, last: int) -> None:
+        """Whatever ends this, the last finished cycle is kept."""
+        try:
+            with self.team.guard(), console.progress(self.team, "Cycling") as progress:
+                while self.stage.cycle < last:
+                    self._cycle()
+                    progress(self.stage.cycle / self.config.cycle.count, remark(self.history))
+        except Exception:
+            try:
+                with self.team.guard():
+                    self._save()
+            except (LetkfError, OSError) as error:
+                log.warning(
+                    "no checkpoint could be written for cycle %d: %s", self.stage.cycle, error
+                )
+            raise
+        self._save()
+
+    def _cycle(self) -> None:
+        experiment, team = self.experiment, self.team
+        with cycle_folder(experiment, self.stage.cycle + 1) as folder:
+            stage, record = one_cycle(experiment, self.stage, folder)
+        waited = time.monotonic() - self._saved_at
+        due = waited > self.config.output.checkpoint_every.seconds or isinstance(
+            experiment.runner, InFiles
+        )
+        dues, signals = zip(*team.gather((due, experiment.stop.received)))
+        self.stage = stage  # only now is it known that every rank got this far
+        self.history.append(record)
+        if not self._warned and team.rank == 0 and (warning := divergence(self.history)):
+            self._warned = True
+            log.warning("%s", warning)
+        if any(signals) and stage.cycle < self.config.cycle.count:
+            raise Stopped(f"{max(signals)} after cycle {stage.cycle}")
+        if dues[0]:
+            self._save()
+
+    def _save(self) -> None:
+        if self.stage.cycle > self._saved:
+            checkpoint.save(self.experiment, self.stage, self.history)
+            self._saved, self._saved_at = self.stage.cycle, time.monotonic()
+            if self.team.rank == 0:
+                self.experiment.runner.tidy(self.stage.members.time)
+
+    def finish(self) -> None:
+        experiment, team = self.experiment, self.team
+        last = folder_of(experiment.folder, self.stage.cycle)
+        if not team.once((last / "members").exists):  # the count was lowered to the cycle reached
+            with staged(team, last / ".states") as folder:
+                write_states(experiment, folder, self.stage.members, self.stage.runs)
+            team.once(lambda: _move_up(last / ".states"))
+        console.share_warnings(team)
+        if team.rank == 0:
+            experiment.runner.tidy(None)
+            log.info("%s\n\nWrote %s", closing_table(self.history), experiment.folder)
+
+
+def _move_up(folder: Path) -> None:
+    for path in list(folder.iterdir()):
+        path.replace(folder.with_name(path.name))
+    folder.rmdir()
+
+
+def forecast_member(config: CycleConfig, member: int, until: int | None = None) -> None:
+    """Make one member's next forecast, counting from 0, for the run to find when it goes on.
+
+    Any number of these may run at once, between runs that pause. None goes beyond cycle `until`.
+    """
+    require_same(config)
+    with StopRequest() as stop:
+        experiment = Experiment(Team(), config, config.output.directory, stop)
+        runner = experiment.runner
+        if not isinstance(runner, InFiles):
+            raise InputError("--member applies only to an external model: others stay in memory")
+        if member not in runner.mine:
+            raise InputError(f"--member {member + 1}: the members are 1 to {len(runner.mine)}")
+        runner.mine = [member]
+        cycle, members = 0, runner.template
+        for newest in checkpoint.checkpoints(experiment.folder)[-1:]:
+            cycle = int(newest.name)
+            members = runner.restore(newest, experiment.schedule.time(cycle))
+        if cycle < config.cycle.count and (until is None or cycle < until):
+            experiment.forecast(members, cycle + 1)
