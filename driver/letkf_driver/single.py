@@ -79,7 +79,7 @@ def _against_background(
     prior = collect(team, share, int(holds_members), partial(observer, team, share))
     (mean,), (spread,) = team.broadcast((prior.mean, prior.spread))
     if np.isnan(mean):
-        status = Status(observer.table.reject(np.True_, observer.operator.reason).status[0])
+        status = Status(observer.table.reject(np.ones(1, bool), observer.operator.reason).status[0])
         raise InputError(
             f"the observation would be rejected: {status.name.lower().replace('_', ' ')}. "
             "`letkf check` shows the variables, their grids and their levels"

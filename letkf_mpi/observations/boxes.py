@@ -15,7 +15,7 @@ from letkf_mpi.observations.table import Status, Table
 def thin(table: Table, boxes: Boxes, layout: Layout) -> Table:
     """Keep the observation nearest the centre of each box."""
     rows, leader, _ = _gather(table, boxes, layout)
-    return _keep_leaders(table, rows, leader, Status.THINNED)
+    return _keep_leaders(table, rows, rows[leader], Status.THINNED)
 
 
 def superob(table: Table, boxes: Boxes, layout: Layout) -> Table:
@@ -41,11 +41,9 @@ def superob(table: Table, boxes: Boxes, layout: Layout) -> Table:
     means = {name: mean(getattr(table, name)) for name in ("y", "level", "time", "value", "error")}
     means["x"] = mean(table.x, 360 if layout.space.spherical else 0)
     inputs = {f"input_{name}": getattr(table, name) for name in ("x", "y", "value", "error")}
-    merged = np.zeros(len(table), bool)
-    merged[rows] = rows != leader
     hx = None if table.hx is None else mean(table.hx)
     table = replace(table, **means, hx=hx, extra=table.extra | inputs)  # type: ignore[arg-type]
-    return table.reject(merged, Status.SUPEROBBED)
+    return _keep_leaders(table, rows, leader, Status.SUPEROBBED)
 
 
 def leaders(
@@ -69,7 +67,7 @@ def leaders(
 
 def _keep_leaders(table: Table, rows: np.ndarray, leader: np.ndarray, status: Status) -> Table:
     others = np.zeros(len(table), bool)
-    others[rows] = rows[leader] != rows
+    others[rows] = leader != rows
     return table.reject(others, status)
 
 

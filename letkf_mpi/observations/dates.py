@@ -122,6 +122,7 @@ def _parse(sheet: Sheet, labels: Labels, spelling: str | None) -> list[_Moment |
         moments[code] = _moment(parts)
         if moments[code] is None:
             cause = f'is not a date; {_ADVICE}"%d/%m/%y %H:%M" or "seconds since 1970-01-01"'
+            cause += '; `columns.time = ""` ignores the column'
             raise sheet.refusal("time", labels, code, f"is not {spelling}" if spelling else cause)
     return moments
 

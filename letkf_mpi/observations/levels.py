@@ -5,6 +5,7 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.table import Table
 from letkf_mpi.observations.units import conversion, sea_depth, standard
 
 ROLES = ("level", "pressure", "height", "depth")
@@ -50,6 +51,16 @@ class Levels:
                 "set `level_units`, or choose another column with `columns.level`"
             )
         return factors[0] * values
+
+    def form_profiles(self, table: Table, rows: np.ndarray) -> bool:
+        """Whether most of these rows follow one at the same place and time, on another level."""
+        for role in self._sheet.roles.keys() & ROLES:
+            if isinstance(column := self._sheet.columns[self._sheet.roles[role]], np.ndarray):
+                place = np.nan_to_num([table.x[rows], table.y[rows], table.time[rows]])
+                stacked = ~np.diff(place).any(axis=0) & (np.diff(np.nan_to_num(column[rows])) != 0)
+                if stacked.sum() > len(rows) / 2:
+                    return True
+        return False
 
     def _units_of(self, role: str) -> str:
         return self._units or self._sheet.units_of(role)

@@ -7,6 +7,7 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.ensemble import Layout
+from letkf_mpi.netcdf.files import writing
 from letkf_mpi.observations.table import Column, Labels, Status, Table
 from letkf_mpi.times import EPOCH
 
@@ -34,7 +35,7 @@ def write_observations(
     columns = _columns(table, results, layout)
     attributes = _attributes(table, layout)
     coordinates = [name for name in ("time", "lat", "lon", "y", "x") if name in attributes]
-    with netCDF4.Dataset(path, "w") as file:
+    with writing(path), netCDF4.Dataset(path, "w") as file:
         file.setncatts(
             {
                 "Conventions": "CF-1.10",

@@ -67,7 +67,8 @@ def _duplicates(table: Table, layout: Layout) -> np.ndarray:
     x = np.round(part.x % 360, 9) if layout.space.spherical else part.x
     layer = [np.asarray(part.extra[edge]) for edge in ("top", "bottom") if edge in part.extra]
     # Channels of one instrument share all else, and differ in type.
-    channel = np.where(part.has_hx, part.type.ranks(), -1)
+    direct = part.variable.lookup(dict.fromkeys(layout.fields, True), False) & ~part.has_hx
+    channel = np.where(direct, -1, part.type.codes)
     keys = [part.variable.codes, channel, x, part.y, part.level, part.time, *layer]
     duplicate = np.zeros(len(table), bool)
     duplicate[rows] = leaders(part, keys, part.status)[0] != np.arange(len(rows))

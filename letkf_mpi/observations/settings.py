@@ -13,7 +13,7 @@ Role = Literal[
 """What a column may mean."""
 
 
-class Recipe(Settings):
+class Recipe(Settings, frozen=True):
     """How H makes an observed quantity out of the model's variables."""
 
     kind: Literal["speed", "eastward", "northward", "weighted", "function"]
@@ -45,7 +45,7 @@ class Recipe(Settings):
             raise ValueError("`levels` must rise or fall steadily")
 
 
-class ObservationSet(Settings):
+class ObservationSet(Settings, frozen=True):
     """Files of observations that are read in the same way."""
 
     file: Files
@@ -80,7 +80,7 @@ class ObservationSet(Settings):
     """By name, observed quantities that are not simply the value of a model variable."""
 
 
-class Boxes(Settings):
+class Boxes(Settings, frozen=True):
     """Boxes in which observations of one type and variable are reduced to one."""
 
     horizontal_km: Positive | None = None
@@ -97,7 +97,7 @@ class Boxes(Settings):
             raise ValueError("give one of `horizontal_km` and `horizontal`")
 
 
-class Quality(Settings):
+class Quality(Settings, frozen=True):
     """Quality control. Nothing is applied unless it is asked for."""
 
     range: dict[str, tuple[float, float]] = {}

@@ -95,6 +95,10 @@ class Sheet:
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
 
+    @property
+    def layer_edges(self) -> tuple[str, ...]:
+        return ("top", "bottom") if {"top", "bottom"} <= self.roles.keys() else ()
+
     def labels(self, role: str) -> Labels:
         if role not in self.roles:
             return Labels.full(len(self))

@@ -1,25 +1,23 @@
 """From a file's columns to the table: in the model's names, units and calendar, and validated."""
 
 import logging
-from dataclasses import replace
 
 import numpy as np
 
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations import levels
+from letkf_mpi.observations.convert import in_model_terms
 from letkf_mpi.observations.dates import read_times
-from letkf_mpi.observations.naming import by_name, resolve
-from letkf_mpi.observations.operator import split, vertical_of
+from letkf_mpi.observations.naming import resolve
 from letkf_mpi.observations.settings import ObservationSet, Recipe
 from letkf_mpi.observations.sheet import BLANKS, Sheet
-from letkf_mpi.observations.table import Labels, Origin, Status, Table
-from letkf_mpi.observations.units import conversion, standard
+from letkf_mpi.observations.table import Labels, Status, Table
 
 log = logging.getLogger("letkf")
 
 _USES = ("assimilate", "monitor")
-_CARRIED = ("pressure", "height", "depth", "flag")
+_CONSUMED = ("variable", "level", "value", "error", "units", "time", "use", "type", "station")
 
 
 def variables_of(sheet: Sheet, settings: ObservationSet) -> Labels:
@@ -30,7 +28,7 @@ def variables_of(sheet: Sheet, settings: ObservationSet) -> Labels:
 
 def tabulate(sheet: Sheet, settings: ObservationSet, number: int, layout: Layout) -> Table:
     """The table of one sheet, which belongs to the set of this number."""
-    x, y = _positions(sheet, layout)
+    axes = _axes(sheet, layout)
     _require(sheet, "value", "")
     if settings.variable is None:
         _require(sheet, "variable", ', or give one for all rows with `variable = "NAME"`')
@@ -40,11 +38,11 @@ def tabulate(sheet: Sheet, settings: ObservationSet, number: int, layout: Layout
     meanings = _meanings(sheet, own, settings, layout)
     variable = own.rename(name for name, _ in meanings)
     types, use = sheet.labels("type"), _use(sheet, settings)
-    used = {name for role, name in sheet.roles.items() if role not in _CARRIED}
+    used = {sheet.roles.get(role) for role in (*_CONSUMED, *axes, *sheet.layer_edges)}
     table = Table(
         variable=variable,
-        x=x,
-        y=y,
+        x=_degrees(sheet, axes[0]),
+        y=_degrees(sheet, axes[1]) if axes[1:] else np.zeros(len(sheet)),
         level=np.full(len(sheet), np.nan),
         value=sheet.numbers("value"),
         error=sheet.numbers("error"),
@@ -59,7 +57,7 @@ def tabulate(sheet: Sheet, settings: ObservationSet, number: int, layout: Layout
         recipes={(number, name): recipe for name, recipe in meanings if recipe},
     )
     table.value[np.isin(table.value, settings.missing)] = np.nan
-    table = _in_model_terms(table, sheet, own, meanings, settings, layout)
+    table = in_model_terms(table, sheet, own, meanings, settings, layout)
     return _flagged(_validated(table, layout), sheet, settings)
 
 
@@ -71,7 +69,7 @@ def _require(sheet: Sheet, role: str, alternative: str) -> None:
         )
 
 
-def _others(sheet: Sheet, used: set[str]) -> dict:
+def _others(sheet: Sheet, used: set[str | None]) -> dict:
     """The columns that have no role, renamed where they would be mistaken for one."""
     clashing = ("top", "bottom", "use")
     return {
@@ -81,18 +79,16 @@ def _others(sheet: Sheet, used: set[str]) -> dict:
     }
 
 
-def _positions(sheet: Sheet, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    spherical = layout.space.spherical
-    x, y = ("lon", "lat") if spherical and not _has_only_xy(sheet) else ("x", "y")
-    _require(sheet, x, "")
-    if (
-        not spherical
-        and y not in sheet.roles
-        and not layout.fields[layout.analysed[0]].grid.y.any()
-    ):
-        return sheet.numbers(x), np.zeros(len(sheet))
-    _require(sheet, y, "")
-    return _degrees(sheet, x), _degrees(sheet, y)
+def _axes(sheet: Sheet, layout: Layout) -> tuple[str, ...]:
+    """The roles that give the position."""
+    axes: tuple[str, ...] = ("x", "y")
+    if layout.space.spherical:
+        axes = axes if _has_only_xy(sheet) else ("lon", "lat")
+    elif "y" not in sheet.roles and not layout.fields[layout.analysed[0]].grid.y.any():
+        axes = ("x",)
+    for role in axes:
+        _require(sheet, role, "")
+    return axes
 
 
 def _has_only_xy(sheet: Sheet) -> bool:
@@ -126,59 +122,6 @@ def _meanings(
         resolve(name, sheet.quantities.get(name, name), bool(up), settings, layout)
         for name, up in zip(own.names, aloft)
     ]
-
-
-def _in_model_terms(
-    table: Table,
-    sheet: Sheet,
-    own: Labels,
-    meanings: list[tuple[str, Recipe | None]],
-    settings: ObservationSet,
-    layout: Layout,
-) -> Table:
-    """Fill in levels and default errors, and convert units, one variable at a time."""
-    heights, units = levels.Levels(sheet, settings.level_units, table.y), sheet.labels("units")
-    layers = ("top", "bottom") if {"top", "bottom"} <= sheet.roles.keys() else ()
-    edges = {edge: np.full(len(table), np.nan) for edge in layers}
-    conversions = []
-    for code, rows in split(own.codes):
-        name, recipe = meanings[code]
-        names, inputs = (own.names[code], name), recipe.of if recipe else (name,)
-        field = layout.fields.get(inputs[0])
-        vertical = vertical_of(inputs, layout) if field or table.has_hx[rows].any() else None
-        table.level[rows] = heights.on(vertical, rows)
-        for edge, column in edges.items():
-            column[rows] = heights.converted(edge, vertical, rows)
-        if error := by_name(settings.error, *names):
-            table.error[rows[np.isnan(table.error[rows])]] = error
-        if field is None or (recipe and recipe.kind == "function"):
-            continue
-        for unit, part in split(units.codes[rows]):
-            given = by_name(settings.units, *names) or units.names[unit] or sheet.units_of("value")
-            scale, offset = _conversion(sheet, names[0], given, field.units)
-            if (scale, offset) != (1, 0):
-                _convert(table, rows[part], scale, offset)
-                conversions.append((rows[part], scale, offset))
-            if (spread := sheet.units_of("error")) and standard(spread) != standard(given):
-                table.error[rows[part]] *= _conversion(sheet, "the error", spread, given)[0]
-    origin = Origin(sheet.source, len(table), tuple(conversions))
-    return replace(table, extra=table.extra | edges, origins=(origin,))
-
-
-def _conversion(sheet: Sheet, name: str, given: str, wanted: str) -> tuple[float, float]:
-    if (factors := conversion(given, wanted)) is None:
-        raise InputError(
-            f"{sheet.source}: {name} is in {given!r}, which cannot be converted to {wanted!r}; "
-            "say what it is really in with `units`"
-        )
-    return factors
-
-
-def _convert(table: Table, rows: np.ndarray, scale: float, offset: float) -> None:
-    table.value[rows] = scale * table.value[rows] + offset
-    table.error[rows] *= scale
-    if table.hx is not None:
-        table.hx[:, rows] = scale * table.hx[:, rows] + offset
 
 
 def _validated(table: Table, layout: Layout) -> Table:

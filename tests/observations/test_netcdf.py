@@ -89,7 +89,7 @@ def test_cf_layouts_of_stations(tmp_path, dimensions, link):
 def test_damaged_and_oversized_files_are_refused(tmp_path):
     path = points(tmp_path)
     path.write_bytes(path.read_bytes()[:2000])
-    with pytest.raises(InputError, match=r"obs.nc: is damaged"):
+    with pytest.raises(InputError, match=r"obs.nc: is truncated"):
         read(path)
     with netCDF4.Dataset(tmp_path / "huge.nc", "w") as file:
         file.createDimension("obs", 10**10)
@@ -141,3 +141,31 @@ def test_output_opens_in_xarray_and_reads_back(tmp_path):
 def test_output_of_no_observations(tmp_path):
     write_observations(tmp_path / "o.nc", Table.empty(), {"background_mean": np.empty(0)}, AIR)
     assert len(read(tmp_path / "o.nc")) == 0
+
+
+def test_flag_variables_are_read_as_their_meanings(tmp_path):
+    flags = {"flag_values": [1, 0], "flag_meanings": "assimilate monitor"}
+    assert list(read(points(tmp_path, use=("obs", [0, 1, 1], flags))).status[:2]) == [1, 0]
+
+
+def test_an_error_in_units_of_its_own(tmp_path):
+    value = "obs", [1000.0] * 3, {"units": "hPa"}
+    error = "obs", np.ma.masked_equal([100.0, 200, 0], 0), {"units": "Pa"}
+    path = points(tmp_path, variable=("obs", ["ps"] * 3), value=value, error=error)
+    assert list(read(path, error=3.0).error) == [1, 2, 3]
+
+
+def test_a_cut_netcdf3_file_is_refused(tmp_path):
+    path = tmp_path / "obs.nc"
+    xr.load_dataset(points(tmp_path)).to_netcdf(path, format="NETCDF3_CLASSIC")
+    assert read(path).variable.names == ("t", "radiance")
+    path.write_bytes(path.read_bytes()[:-8])
+    with pytest.raises(InputError, match="truncated"):
+        read(path)
+
+
+def test_profiles_of_a_surface_field_are_warned_of(caplog):
+    table_of(variable="ps", lon=[1, 2, 3], pressure=[990, 1000, 1010])
+    assert not caplog.text
+    table_of(variable="ps", pressure=[990, 1000, 1010])
+    assert "has profiles of ps" in caplog.text

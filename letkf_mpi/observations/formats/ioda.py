@@ -8,6 +8,7 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.files import writing
 from letkf_mpi.observations.formats.netcdf import Rows, attribute, opened
 from letkf_mpi.observations.sheet import HUGE, Request, Sheet, Supplied, check_count, find_roles
 from letkf_mpi.observations.table import Column, Labels, Status, as_labels, join
@@ -96,7 +97,7 @@ def write(source: Path, target: Path, results: dict[str, np.ndarray]) -> None:
         "EffectiveQC": np.array([_QC.get(s, _H_FAILED) for s in Status], "i4")[results["status"]],
     }
     shutil.copyfile(source, target)
-    with netCDF4.Dataset(target, "a") as dataset:
+    with writing(target), netCDF4.Dataset(target, "a") as dataset:
         groups, start = _groups(dataset), 0
         for name in _observed(groups):
             observed = groups["ObsValue"][name]

@@ -8,28 +8,16 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.files import File, reading
 from letkf_mpi.observations.sheet import check_count
 from letkf_mpi.observations.table import Column, Labels
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[netCDF4.Dataset]:
-    try:
-        with netCDF4.Dataset(path) as dataset:
-            dataset.set_auto_chartostring(False)
-            _check_length(path, dataset)
-            yield dataset
-    except (OSError, RuntimeError, UnicodeError) as error:
-        raise InputError(f"{path}: is damaged, or not yet whole ({error})") from None
-
-
-def _check_length(path: Path, dataset: netCDF4.Dataset) -> None:
-    """The library reads what is cut off a NetCDF-3 file as zeros."""
-    if dataset.data_model.startswith("NETCDF3"):
-        needed = sum(v.size * v.dtype.itemsize for v in dataset.variables.values())
-        if path.stat().st_size < needed:
-            raise OSError(f"its variables need {needed} bytes, and it has {path.stat().st_size}")
+    with File(path).dataset as dataset, reading(path):
+        dataset.set_auto_maskandscale(True)
+        yield dataset
 
 
 def attribute(variable: netCDF4.Variable, name: str) -> str:

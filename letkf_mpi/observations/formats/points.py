@@ -8,7 +8,7 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.formats.netcdf import Rows, attribute, flat, numbers, opened
 from letkf_mpi.observations.sheet import Request, Sheet, Supplied, find_roles
-from letkf_mpi.observations.table import Column
+from letkf_mpi.observations.table import Column, Labels, as_labels
 
 _STANDARD_NAMES = {
     "longitude": "lon",
@@ -42,10 +42,22 @@ def read(path: Path, request: Request) -> Sheet:
             role = _STANDARD_NAMES.get(attribute(variables[name], "standard_name"))
             if role and role not in chosen and name not in roles.values():
                 roles.setdefault(role, name)
+        for name in filter(None, map(roles.get, ("variable", "type", "use"))):
+            found[name] = _spelt_out(found[name], variables[name])
         units = {name: attribute(variables[name], "units") for name in found}
         calendar = attribute(variables[roles["time"]], "calendar") if "time" in roles else ""
         supplied = None if hx is None else _hx(path, hx, rows, request)
         return Sheet(str(path), found, roles, units, calendar.lower() or "standard", hx=supplied)
+
+
+def _spelt_out(column: Column, variable: netCDF4.Variable) -> Column:
+    """A CF flag variable as its meanings."""
+    if isinstance(column, Labels) or "flag_values" not in variable.ncattrs():
+        return column
+    codes = as_labels(np.ravel(variable.flag_values)).strings()
+    meanings = dict(zip(codes, attribute(variable, "flag_meanings").split()))
+    labels = as_labels(column)
+    return labels.rename(meanings.get(name, name) for name in labels.names)
 
 
 def _ragged(path: Path, variables: dict[str, netCDF4.Variable], rows: Rows) -> dict[str, Column]:
