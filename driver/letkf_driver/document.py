@@ -170,6 +170,8 @@ class Document:
         line = self.text.split("\n")[int(number[1]) - 1] if number else ""
         if re.search("[“”‘’]", line):
             return '. Use straight quotes ("), not curly ones'
+        if "\u00a0" in line:
+            return ". The line holds a no-break space: type its spaces again"
         if "\\" in line:
             return ". Write paths with /, not \\"
         return f": {line.strip()[:100]}" if line.strip() else ""
