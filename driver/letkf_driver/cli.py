@@ -21,6 +21,19 @@ COMMANDS = {
     "single": Command("single", "the increment from one made-up observation"),
     "analyze": Command("analyze", "one analysis: member files and observations in, members out"),
     "cycle": Command("cycling.command", "forecast, analyse, repeat; the same command resumes"),
+    "forecast": Command("cycling.forecast", "an ensemble forecast from a cycle's analysis"),
+    "demo": Command("demo", "a complete experiment with a built-in model; needs no input"),
+    "report": Command("report.command", "one HTML page about a result", parallel=False),
+    "submit": Command("slurm.submit", "run a config as SLURM jobs, to its end", parallel=False),
+    "status": Command("slurm.status", "how far a run is, and its jobs", parallel=False),
+    "cancel": Command("slurm.cancel", "stop a run's SLURM jobs", parallel=False),
+    "sweep": Command("sweep.command", "a twin experiment over a grid of settings and seeds"),
+    "impact": Command("impact", "what each observation did to the forecast"),
+    "apply": Command("apply", "apply an analysis's weights to other files"),
+    "covariance": Command("covariance", "make samples for a hybrid or for additive inflation"),
+    "train": Command("train", "learn a model's systematic error from its forecasts"),
+    "reproduce": Command("reproduce.command", "published results, beside ours"),
+    "bench": Command("bench.command", "measure speed, scaling and memory here", parallel=False),
 }
 
 _NEXT = "New here? Run `letkf demo`, or `letkf init member*.nc > letkf.toml` on your own files."

@@ -4,10 +4,9 @@ import argparse
 from pathlib import Path
 from typing import Literal
 
-from letkf_mpi.netcdf.settings import EnsembleFiles
-
 from letkf_driver.slurm.settings import Slurm
 from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Settings
 from letkf_mpi.times import Duration
@@ -46,6 +45,10 @@ class Config(Filter, kw_only=True, frozen=True):
 
 def add_config_arguments(parser: argparse.ArgumentParser, overwrite: bool = True) -> None:
     parser.add_argument("config", type=Path, metavar="CONFIG", help="a TOML file")
+    add_overrides(parser, overwrite)
+
+
+def add_overrides(parser: argparse.ArgumentParser, overwrite: bool = True) -> None:
     parser.add_argument(
         "--set",
         action="append",

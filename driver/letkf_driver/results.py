@@ -2,12 +2,11 @@
 
 from pathlib import Path
 
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.netcdf.products import ProductWriter
-
 from letkf_mpi.analysis.step import Result
 from letkf_mpi.analysis.update import PRODUCTS
 from letkf_mpi.ensemble import Source
+from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.products import ProductWriter
 from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.write_back import write_back
 from letkf_mpi.parallel.team import Team

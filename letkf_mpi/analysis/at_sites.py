@@ -8,6 +8,7 @@ from dataclasses import replace
 import msgspec
 import numpy as np
 
+from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.slab import Slab
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.ensemble import ALL, Field, Layout
@@ -32,10 +33,12 @@ class Cloud(Grid):
 
 
 def analyze_at_sites(
-    update: Update, size: int, table: Table, z: np.ndarray, values: dict[int, np.ndarray]
-) -> None:
-    """Update values[member], which has a number for each row of `table`, in place."""
-    team, settings = update.team, update.settings
+    update: Update, table: Table, z: np.ndarray, prior: Observed, chosen: np.ndarray
+) -> dict[int, np.ndarray]:
+    """For each of this rank's members, its analysis at the chosen rows of the table."""
+    team, settings, size = update.team, update.settings, len(prior.members)
+    values, numbers = prior.by_member(team, chosen), np.flatnonzero(chosen)
+    table, z = table.take(chosen), z[chosen]
     everywhere = msgspec.structs.replace(settings.analysis, weight_stride=1)
     plain = replace(
         update, settings=msgspec.structs.replace(settings, analysis=everywhere, variables={})
@@ -52,6 +55,12 @@ def analyze_at_sites(
             members = {member: {name: row[None, rows]} for member, row in values.items()}
             background = InMemory(Layout({name: field}, (name,)), size, members)
             analysis = ToMemory(background)
-            plain(Slab((field,), ALL, field.dtype), background, analysis, {})
+            there = replace(
+                plain,
+                rho=plain.rho and plain.rho.at_sites(team, name, table.take(rows), z[rows]),
+                static=plain.static and plain.static.at_sites(background.layout, numbers[rows]),
+            )
+            there(Slab((field,), ALL, field.dtype), background, analysis, {})
             for member, row in values.items():
                 row[rows] = analysis.read(member, name)[0]
+    return values

@@ -65,7 +65,8 @@ class Coarse:
         for start in range(0, columns, run):
             some, corners = np.unique(self.corners[start : start + run], return_inverse=True)
             order = tree.bisection_order(nodes.position[some])
-            solved = solver.weights(k, _take(nodes, some[order]), spread)
+            there = spread._replace(rho=_at(spread.rho, some[order]))
+            solved = solver.weights(k, _take(nodes, some[order]), there)
             corners, shares = (
                 np.argsort(order)[corners].reshape(-1, 4),
                 self.shares[start : start + run],
@@ -82,7 +83,12 @@ def _between(index: np.ndarray, size: int, stride: int) -> tuple[np.ndarray, np.
     return np.column_stack([before, after]), np.column_stack([1 - fraction, fraction])
 
 
+def _at(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Some columns of (level, column), or of (level, 1) where all are alike."""
+    return values if values.shape[1] == 1 else np.ascontiguousarray(values[:, columns])
+
+
 def _take(points: Points, columns: np.ndarray) -> Points:
     position = points.position[columns]
-    z = points.z if points.z.shape[1] == 1 else np.ascontiguousarray(points.z[:, columns])
+    z = _at(points.z, columns)
     return Points(position, tree.build(position, np.zeros(len(columns))), z, points.coupling)

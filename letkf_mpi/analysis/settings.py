@@ -4,6 +4,8 @@ import math
 from itertools import pairwise
 from typing import Literal
 
+from letkf_mpi.analysis.extensions.settings import Adaptive, Diagnostics, Hybrid, ModelError
+from letkf_mpi.baselines.settings import Name as Comparison
 from letkf_mpi.observations.settings import Quality
 from letkf_mpi.settings import Count, Fraction, Natural, Positive, Settings
 from letkf_mpi.times import Duration
@@ -12,8 +14,9 @@ from letkf_mpi.times import Duration
 class Analysis(Settings, frozen=True):
     """The method, and what it may use."""
 
-    method: Literal["letkf", "ensrf"] = "letkf"
-    """The LETKF, or the serial square-root filter of Whitaker and Hamill."""
+    method: Literal["letkf", "ensrf", Comparison] = "letkf"
+    """The LETKF, or the serial square-root filter of Whitaker and Hamill. The rest are for
+    comparison, in `letkf cycle`."""
     weight_stride: Count = 1
     """Solve at every n-th column along each axis, and interpolate the weights in between."""
     memory_mb: Positive | None = None
@@ -62,7 +65,10 @@ class Inflation(Settings, frozen=True):
     """What is done to keep up the ensemble's spread."""
 
     multiplicative: Positive = 1.0
-    """The factor rho on the background covariance."""
+    """The factor rho on the background covariance; with `adaptive`, its first value."""
+    adaptive: Literal["omb2", "amb-omb", "local"] | None = None
+    """Estimate rho from the departures: one number, in either of two ways, or one for each point.
+    Omitted: it is fixed."""
     unobserved: bool = False
     """Whether to inflate also where no observation is in reach."""
     rtps: Fraction = 0.0
@@ -107,8 +113,45 @@ class Filter(Settings, frozen=True):
     inflation: Inflation = Inflation()
     quality: Quality = Quality()
     variables: dict[str, Rules] = {}
+    adaptive: Adaptive = Adaptive()
+    model_error: ModelError = ModelError()
+    hybrid: Hybrid | None = None
+    diagnostics: Diagnostics = Diagnostics()
+
+    def estimated_sets(self) -> list[int]:
+        """The numbers of the observation sets with `estimate_error`, in a config that has sets."""
+        return [n for n, one in enumerate(getattr(self, "observations", ())) if one.estimate_error]
+
+    def learns(self) -> bool:
+        """Whether an analysis hands estimates to the next."""
+        adaptive = self.adaptive
+        return any((self.inflation.adaptive, adaptive.errors, adaptive.bias, self.estimated_sets()))
+
+    def _check_extensions(self) -> None:
+        adaptive, serial = self.adaptive, self.analysis.method == "ensrf"
+        logged = any(rules.log for rules in self.variables.values())
+        tuned = adaptive.inflation_drift or adaptive.inflation_limits
+        for clash, message in (
+            (adaptive.resume and not self.learns(), "adaptive.resume: nothing is being estimated"),
+            (tuned and not self.inflation.adaptive, "[adaptive] tunes inflation.adaptive: set it"),
+            (serial and self.inflation.adaptive == "local", '"local" inflation needs "letkf"'),
+            (serial and self.hybrid, '[hybrid] does not apply to "ensrf"'),
+            (serial and self.diagnostics.weights, 'diagnostics.weights: "ensrf" has no weights'),
+            (
+                self.hybrid and logged,
+                "[hybrid] does not apply beside `log`: B is not of logarithms",
+            ),
+            (
+                self.hybrid and (self.diagnostics.weights or self.diagnostics.impact),
+                "diagnostics.weights and diagnostics.impact do not apply beside [hybrid]: "
+                "its analysis is not made of the members alone",
+            ),
+        ):
+            if clash:
+                raise ValueError(message)
 
     def __post_init__(self) -> None:
+        self._check_extensions()
         if self.analysis.method != "ensrf":
             return
         if self.analysis.weight_stride > 1:

@@ -47,6 +47,10 @@ class Slab:
     def depth(self) -> int:
         return self.spans[self.fields[-1]].stop
 
+    def split(self, bounds: np.ndarray) -> list[np.ndarray]:
+        """The grid's columns in each run of tiles."""
+        return np.split(self.columns.start + self.tiles.order, self.tiles.columns(bounds)[1:-1])
+
     def pack(self, source: Source, member: int, packed: np.ndarray) -> np.ndarray:
         for field, span in self.spans.items():
             values = np.asarray(source.read(member, field.name, self.rows), self.dtype).view()

@@ -3,7 +3,6 @@
 import logging
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,10 +11,10 @@ from letkf_mpi.analysis import serial, sites
 from letkf_mpi.analysis.at_sites import analyze_at_sites
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.local import Progress, silent
-from letkf_mpi.analysis.memory import slabs
 from letkf_mpi.analysis.observe import Observed, Observer, collect, read
 from letkf_mpi.analysis.settings import Filter
 from letkf_mpi.analysis.state import rotation
+from letkf_mpi.analysis.task import Estimates, Result, Task, extended
 from letkf_mpi.analysis.update import Product, Update
 from letkf_mpi.analysis.warm import compile_once
 from letkf_mpi.analysis.window import Window
@@ -26,26 +25,6 @@ from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
 
 log = logging.getLogger("letkf")
-
-
-@dataclass(frozen=True)
-class Result:
-    """Ranks that hold members, the first among them, have the whole table; others have no rows."""
-
-    analysis: Source
-    table: Table
-    prior: Observed
-    posterior: Observed
-    clipped: dict[str, int]
-    """By variable, how many values were brought within its bounds."""
-
-    def columns(self) -> dict[str, np.ndarray]:
-        return {
-            "background_mean": self.prior.mean,
-            "background_spread": self.prior.spread,
-            "analysis_mean": self.posterior.mean,
-            "analysis_spread": self.posterior.spread,
-        }
 
 
 def analyze(
@@ -59,23 +38,33 @@ def analyze(
     products: Mapping[str, Product] = {},
     cycle: int = 0,
     progress: Progress = silent,
+    estimates: Estimates = {},
 ) -> Result:
     """Collective. A rank reads and writes the members that `Share` gives it.
 
     Only ranks with members need the table. `products` are named from update.BY_PRODUCTS, and each
-    is written by the rank that `Share(len(products), team.size)` gives it to.
+    is written by the rank that `Share(len(products), team.size)` gives it to. `estimates` are
+    those of the last analysis's result.
     """
-    layout, k, share = background.layout, background.size, Share(background.size, team.size)
-    check_settings(settings, layout, k)
+    check_settings(settings, background.layout, background.size)
     with team.clock("compile"):
         compile_once(team, analyze, settings)
-    table = table if share.of(team.rank) else Table.empty()
+    table = table if Share(background.size, team.size).of(team.rank) else Table.empty()
+    task = Task(
+        team, background, table, analysis, settings, window, products, cycle, progress, estimates
+    )
+    return extended(_analyze, settings)(task)
+
+
+def _analyze(task: Task) -> Result:
+    team, background, settings, window = task.team, task.background, task.settings, task.window
+    layout, k, share = background.layout, background.size, Share(background.size, team.size)
 
     with team.clock("observe"):
         observer = Observer(
-            screen(window.screen(table), settings.quality, layout), background, window
+            screen(window.screen(task.table), settings.quality, layout), background, window
         )
-        prior = collect(team, share, len(table), partial(observer, team, share))
+        prior = collect(team, share, len(task.table), partial(observer, team, share))
         table = observer.table.reject(~np.isfinite(prior.mean), observer.operator.reason)
         table = check_background(table, settings.quality, prior.mean, prior.spread)
         located = sites.locate(table, observer.operator, background, settings)
@@ -89,22 +78,16 @@ def analyze(
             innovations = serial.sweep(team, innovations, table, background, settings)
     mixing = None
     if settings.inflation.rotate:
-        mixing = rotation(k, np.random.default_rng([settings.analysis.seed, cycle]))
-    update = Update(team, layout, innovations, settings, mixing)
-    parts = list(slabs(layout, k, count, team.size, settings))
-    for done, slab in enumerate(parts):
-        update(slab, background, analysis, products, partial(_within, progress, done, len(parts)))
-    with team.clock("write"):
-        written = analysis.close()
+        mixing = rotation(k, np.random.default_rng([settings.analysis.seed, task.cycle]))
+    update = Update(team, layout, innovations, settings, count, mixing)
+    for amend in task.amendments:
+        update = amend(update, observer)
+    written = update.apply(background, task.analysis, task.products, task.progress)
     clipped = sum(team.gather(update.clipped), Counter())
 
     with team.clock("observe"):
         posterior = _observe_analysis(update, written, observer, prior, located["z"])
-    return Result(written, table, prior, posterior, dict(clipped))
-
-
-def _within(progress: Progress, done: int, count: int, fraction: float) -> None:
-    progress((done + fraction) / count)
+    return Result(written, table, prior, posterior, dict(clipped), update, located, task.estimates)
 
 
 def _observe_analysis(
@@ -113,8 +96,7 @@ def _observe_analysis(
     team, table, share = update.team, observer.table, Share(analysis.size, update.team.size)
     indirect, solved = np.isfinite(prior.mean) & ~observer.direct, {}
     if team.broadcast(indirect.any()):
-        solved = prior.by_member(team, indirect)
-        analyze_at_sites(update, analysis.size, table.take(indirect), z[indirect], solved)
+        solved = analyze_at_sites(update, table, z, prior, indirect)
 
     def observe(member: int) -> np.ndarray:
         values = np.full(len(table), np.nan)

@@ -3,13 +3,15 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from functools import partial
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
 from letkf_mpi.analysis import part
 from letkf_mpi.analysis.coarse import Coarse
 from letkf_mpi.analysis.local import Progress, Solver, silent, spread_of
+from letkf_mpi.analysis.memory import slabs
 from letkf_mpi.analysis.settings import Filter
 from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.analysis.slab import Slab
@@ -19,6 +21,10 @@ from letkf_mpi.kernels import arrays
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.tiles import halo
 from letkf_mpi.parallel.transpose import Share, to_members, to_parts
+
+if TYPE_CHECKING:
+    from letkf_mpi.analysis.extensions.hybrid import Static
+    from letkf_mpi.analysis.extensions.inflation_field import Rho
 
 PRODUCTS = ("mean", "spread", "increment")
 BY_PRODUCTS = (*PRODUCTS, "background_mean", "background_spread")
@@ -38,8 +44,34 @@ class Update:
     layout: Layout
     innovations: Innovations
     settings: Filter
+    observations: int
+    """The length of the table."""
     rotation: np.ndarray | None = None
+    rho: "Rho | None" = None
+    """An inflation for each point."""
+    static: "Static | None" = None
+    """More members, which are there for the solve alone."""
     clipped: Counter[str] = field(default_factory=Counter)
+
+    def slabs(self, background: Source) -> list[Slab]:
+        held = self.static.held(background.size) if self.static else background.size
+        return list(
+            slabs(background.layout, held, self.observations, self.team.size, self.settings)
+        )
+
+    def apply(
+        self,
+        background: Source,
+        analysis: Sink,
+        products: Mapping[str, Product] = {},
+        progress: Progress = silent,
+    ) -> Source:
+        """The whole state, slab by slab. Given an earlier one, this is the no-cost smoother."""
+        parts = self.slabs(background)
+        for done, slab in enumerate(parts):
+            self(slab, background, analysis, products, partial(_within, progress, done, len(parts)))
+        with self.team.clock("write"):
+            return analysis.close()
 
     def __call__(
         self,
@@ -59,7 +91,11 @@ class Update:
             before = state.moments()
             state.check_mask(before[0], self.settings.analysis.partly_missing == "skip")
             with state.transformed(rules):
-                self._solve(state, background, solves, bounds, progress)
+                solve = partial(self.solve, slab, background, solves, bounds, progress)
+                if self.static:
+                    self.static.join(team, state, edges, solve)
+                else:
+                    solve(state.values)
                 if self.rotation is not None:
                     arrays.mix(state.flat, self.rotation)
             self.clipped.update(state.clip(rules))
@@ -91,29 +127,33 @@ class Update:
         to_parts(team, Share(background.size, team.size), counts, read, values)
         return State(values, slab, place)
 
-    def _solve(
+    def solve(
         self,
-        state: State,
+        slab: Slab,
         background: Source,
         solves: dict[part.Level, list[int]],
         bounds: np.ndarray,
         progress: Progress,
+        values: np.ndarray,
     ) -> None:
-        team, slab, stride = self.team, state.slab, self.settings.analysis.weight_stride
+        """Analyse this rank's values[member, column, row], in place."""
+        team, stride = self.team, self.settings.analysis.weight_stride
+        columns, margin, coarse = slab.split(bounds), 0.0, None
+        if stride > 1:
+            coarse = Coarse.of(slab.grid, columns[team.rank], stride)
+            margin = max(team.gather(coarse.margin(slab.grid, columns[team.rank])))
+            columns = team.gather(coarse.nodes)
         rows, spread = part.rows_of(solves), spread_of(self.settings.inflation)
-        columns = np.split(slab.columns.start + slab.tiles.order, slab.tiles.columns(bounds)[1:-1])
-        if stride == 1:
-            points = part.points(team, background, slab, list(solves), columns)
-            self._solver(slab, bounds, 0.0).update(state.values, rows, points, spread, progress)
-            return
-        coarse = Coarse.of(slab.grid, columns[team.rank], stride)
-        margin = max(team.gather(coarse.margin(slab.grid, columns[team.rank])))
-        nodes = part.points(team, background, slab, list(solves), team.gather(coarse.nodes))
-        coarse.update(
-            self._solver(slab, bounds, margin), state.values, rows, nodes, spread, progress
-        )
+        if self.rho:
+            spread = spread._replace(rho=self.rho.of_solves(slab, background, columns[team.rank]))
+        points = part.points(team, background, slab, list(solves), columns)
+        solver = self.solver(slab, bounds, margin)
+        if coarse:
+            coarse.update(solver, values, rows, points, spread, progress)
+        else:
+            solver.update(values, rows, points, spread, progress)
 
-    def _solver(self, slab: Slab, bounds: np.ndarray, margin: float) -> Solver:
+    def solver(self, slab: Slab, bounds: np.ndarray, margin: float = 0.0) -> Solver:
         """With the observations that reach to within `margin` of this rank's tiles."""
         ours = self.innovations
         with self.team.clock("exchange"):
@@ -137,3 +177,7 @@ class Update:
             for name, values in slab.unpack(packed):
                 with self.team.clock("write"):
                     products[kinds[index]].write(name, values, slab.rows)
+
+
+def _within(progress: Progress, done: int, count: int, fraction: float) -> None:
+    progress((done + fraction) / count)

@@ -55,7 +55,7 @@ CONVENTIONS = (
         masks={"xi_psi": "mask_psi", "xi_u": "mask_u", "eta_v": "mask_v", "xi_rho": "mask_rho"},
         standard_names={
             "temp": "sea_water_potential_temperature",
-            "salt": "sea_water_practical_salinity",
+            "salt": "sea_water_salinity",
             "u": "sea_water_x_velocity",
             "v": "sea_water_y_velocity",
         },
@@ -72,7 +72,7 @@ CONVENTIONS = (
         masks={"nod2": "nlevels_nod2D", "elem": "nlevels"},
         standard_names={
             "temp": "sea_water_potential_temperature",
-            "salt": "sea_water_practical_salinity",
+            "salt": "sea_water_salinity",
         },
     ),
     Convention("ICON", marks=("ncells",), masks={"ncells": "wet_c"}),

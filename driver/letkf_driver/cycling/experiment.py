@@ -117,9 +117,13 @@ class Experiment:
         return concatenate([table, seen]) if len(table) else seen
 
     def analyze(
-        self, forecast: Forecast, table: Table, products: Mapping[str, Product] = {}
+        self,
+        forecast: Forecast,
+        table: Table,
+        carried: dict[str, np.ndarray],
+        products: Mapping[str, Product] = {},
     ) -> Result:
-        """Collective. The forecast stays as it is, so this may be called again."""
+        """Collective. What is to be remembered goes into `carried`; the forecast stays as it is."""
         background = forecast.background
         return analyze(
             self.team,
@@ -176,6 +180,16 @@ class Experiment:
             settings = self.runner.template.survey.settings
             self.runner.template = open_ensemble(settings, also=sorted(self._asked))
         return self.runner.template.layout
+
+
+def experiment_of(
+    team: Team, config: CycleConfig, folder: Path, stop: StopRequest | None = None
+) -> Experiment:
+    if config.analysis.method in ("letkf", "ensrf"):
+        return Experiment(team, config, folder, stop)
+    from letkf_driver.comparison.experiment import Comparison
+
+    return Comparison(team, config, folder, stop)
 
 
 def _models(config: CycleConfig) -> tuple[Model | None, Model | None]:

@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from letkf_driver.cycling.departures import departure_record
-from letkf_driver.cycling.experiment import Experiment, Stage
+from letkf_driver.cycling.experiment import Experiment, Stage, experiment_of
 from letkf_driver.cycling.history import History, Record
 from letkf_driver.cycling.output import CycleFolder
 from letkf_driver.cycling.settings import CycleConfig
@@ -20,7 +20,7 @@ def one_cycle(
     forecast = experiment.forecast(before.members, cycle)
     beside = {role: experiment.forecast(run, cycle, role) for role, run in before.runs.items()}
     table = experiment.observe(table, beside.get("truth"))
-    result = experiment.analyze(forecast, table, folder.products if folder else {})
+    result = experiment.analyze(forecast, table, carried, folder.products if folder else {})
 
     runs = {role: run.background for role, run in beside.items()}
     record: Record = {
@@ -40,7 +40,7 @@ def one_cycle(
 def history_of(config: CycleConfig) -> History:
     """A whole run in this process alone, which leaves nothing on disk."""
     with tempfile.TemporaryDirectory(prefix="letkf-") as scratch:
-        experiment = Experiment(Team(), config, Path(scratch))
+        experiment = experiment_of(Team(), config, Path(scratch))
         stage = experiment.first_stage()
         history = History(stage.members.layout.calendar)
         while stage.cycle < config.cycle.count:

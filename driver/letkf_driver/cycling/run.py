@@ -9,7 +9,7 @@ from letkf_driver import console
 from letkf_driver.cycling import checkpoint
 from letkf_driver.cycling.departures import divergence
 from letkf_driver.cycling.directory import claimed, require_same
-from letkf_driver.cycling.experiment import Experiment
+from letkf_driver.cycling.experiment import Experiment, experiment_of
 from letkf_driver.cycling.external import InFiles
 from letkf_driver.cycling.loop import one_cycle
 from letkf_driver.cycling.output import cycle_folder, folder_of, write_states
@@ -31,7 +31,7 @@ def run_cycles(
     with StopRequest() as stop, contextlib.ExitStack() as stack:
         team.once(lambda: stack.enter_context(claimed(config, overwrite)))
         with team.guard():
-            run = Run(Experiment(team, config, config.output.directory, stop))
+            run = Run(experiment_of(team, config, config.output.directory, stop))
         log.info("%s", opening(run.experiment, run.stage.cycle))
         run.advance(count if until is None else min(until, count))
         if run.stage.cycle == count:

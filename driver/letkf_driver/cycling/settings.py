@@ -10,6 +10,7 @@ from letkf_driver.config import Output
 from letkf_driver.document import Document
 from letkf_driver.slurm.settings import Slurm
 from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.baselines.settings import Baseline
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Count, Files, Fraction, Natural, Positive, Settings
@@ -123,6 +124,7 @@ class CycleConfig(Filter, frozen=True, kw_only=True):
     ensemble: EnsembleFiles | None = None
     observations: tuple[ObservationSet, ...] = ()
     twin: Twin | None = None
+    baseline: Baseline = Baseline()
     output: CycleOutput
     slurm: Slurm | None = None
 

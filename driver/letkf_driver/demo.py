@@ -1,0 +1,52 @@
+"""`letkf demo`: a complete twin experiment, whose config stays behind for the user to edit."""
+
+import argparse
+import logging
+import shlex
+from pathlib import Path
+
+from letkf_driver.config import add_overrides
+from letkf_driver.cycling import command
+from letkf_mpi.errors import InputError
+from letkf_mpi.parallel.team import Team
+
+log = logging.getLogger("letkf")
+
+CONFIGS = Path(__file__).with_name("demos")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    names = sorted(path.stem for path in CONFIGS.glob("*.toml"))
+    parser.add_argument("name", nargs="?", default="qg", choices=names, help="default: qg")
+    parser.add_argument("--directory", type=Path, help="for config and results; default: demo-NAME")
+    add_overrides(parser)
+
+
+def run(args: argparse.Namespace, team: Team) -> int:
+    config = (args.directory or Path(f"demo-{args.name}")) / "letkf.toml"
+    team.once(lambda: _place(args.name, config))
+    status = command.run(
+        argparse.Namespace(**vars(args), config=config, until=None, member=None), team
+    )
+    if status == 0:
+        log.info(
+            "To try your own settings, edit %s and run: letkf cycle %s --overwrite",
+            config,
+            shlex.quote(str(config)),
+        )
+    return status
+
+
+def _place(name: str, config: Path) -> None:
+    """The user's edits are kept; a file that is not this demo's is never run by mistake."""
+    text = (CONFIGS / f"{name}.toml").read_text()
+    if not config.exists():
+        try:
+            config.parent.mkdir(parents=True, exist_ok=True)
+            config.write_text(text)
+        except OSError as error:
+            raise InputError(f"{config}: {error.strerror}. Choose another --directory") from None
+    elif config.read_bytes().splitlines()[:1] != text.encode().splitlines()[:1]:
+        raise InputError(
+            f"{config} exists and is not the {name} demo's. Choose another --directory"
+        )

@@ -1,0 +1,35 @@
+"""`letkf cancel`: end all jobs of a submitted config. What is complete stays."""
+
+import argparse
+import time
+
+from letkf_driver.config import add_config_arguments
+from letkf_driver.slurm.experiment import submitted_chain
+from letkf_mpi.parallel.team import Team
+
+_PAUSES = (0.5, 1, 1, 2, 5, 10, 20, 30)  # seconds; SLURM gives a job 30 to end, as a rule
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_arguments(parser, overwrite=False)
+
+
+def run(args: argparse.Namespace, team: Team) -> None:
+    chain, record = submitted_chain(args)
+    with chain.locked():
+        if not (jobs := chain.queue.jobs()):
+            print(f"{chain.output} has no jobs in the queue")
+            return
+        record = chain.load() or record
+        record.ended = "cancelled"  # so that a relay that is just starting queues nothing
+        try:
+            chain.save(record)
+        finally:  # even on a full disk
+            chain.queue.cancel()
+    print(f"Cancelled {', '.join(job.id for job in jobs)}", flush=True)
+    for pause in _PAUSES:
+        time.sleep(pause)
+        if not chain.queue.jobs():
+            print("Submit again to continue")
+            return
+    print("Some are still ending; see `letkf status`")
