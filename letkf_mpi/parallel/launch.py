@@ -24,7 +24,10 @@ def launched() -> tuple[int, int]:
 
 
 def library() -> str | None:
-    """The name and version of the MPI library that mpi4py finds."""
+    """The name and version of the MPI library that mpi4py finds. This does not start it."""
+    import mpi4py
+
+    mpi4py.rc(initialize=False, finalize=True)
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
@@ -39,7 +42,10 @@ def world() -> Any:
     if found:
         from mpi4py import MPI
 
+        if not MPI.Is_initialized():
+            MPI.Init_thread(MPI.THREAD_FUNNELED)
         communicator = MPI.COMM_WORLD
+        communicator.Set_errhandler(MPI.ERRORS_RETURN)  # so that its errors become exceptions
     size = launched()[1]
     if size > 1 and not found:
         raise InputError(
@@ -61,5 +67,5 @@ def let_first_rank_speak() -> None:
     With MPI running there is no need, for MPI_Finalize waits for all.
     """
     mpi = sys.modules.get("mpi4py.MPI")
-    if mpi is None or mpi.COMM_WORLD.size == 1:
+    if mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.size == 1:
         time.sleep(2)

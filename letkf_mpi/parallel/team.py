@@ -6,6 +6,7 @@ next roll call from `guard`, and all ranks then raise that exception: none is le
 
 import contextlib
 import pickle
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -98,19 +99,19 @@ class Team:
         sent, filled = (
             a.reshape(-1).view(np.uint8) for a in (np.ascontiguousarray(rows), received)
         )
-        longest = self._roll_call(number=int(max(counts)))
-        row = MPI.BYTE.Create_contiguous(row_bytes).Commit()
 
         def piece(sizes: np.ndarray, done: int) -> tuple[np.ndarray, np.ndarray]:
             before = np.cumsum(sizes) - sizes
             return np.clip(sizes - done, 0, step), before + np.minimum(done, sizes)
 
         with self.clock("exchange"):
+            longest = self._roll_call(number=int(max(counts)))
+            row = MPI.BYTE.Create_contiguous(row_bytes).Commit()
             for done in range(0, longest, step):
                 self.communicator.Alltoallv(
                     [sent, piece(counts, done), row], [filled, piece(coming, done), row]
                 )
-        row.Free()
+            row.Free()
 
     def _roll_call(self, error: Exception | None = None, number: int = 0) -> int:
         """The largest of the ranks' numbers; or, on all, the error of the first rank with one."""
@@ -118,7 +119,7 @@ class Team:
 
         answers = np.array([0 if error is None else self.size - self.rank, number], np.int64)
         with self.clock("wait"):
-            self.communicator.Allreduce(MPI.IN_PLACE, answers, MPI.MAX)
+            _await(self.communicator.Iallreduce(MPI.IN_PLACE, answers, MPI.MAX))
         if answers[0] == 0:
             return int(answers[1])
         first = self.size - int(answers[0])
@@ -126,6 +127,14 @@ class Team:
         self._shared = error if error and self.rank == first else copy
         assert self._shared is not None
         raise self._shared
+
+
+def _await(request: Any) -> None:
+    """MPI's own wait spins, on a core that an external model or another rank may need."""
+    start = time.perf_counter()
+    while not request.Test():
+        if (waited := time.perf_counter() - start) > 5e-4:
+            time.sleep(min(waited / 50, 1e-3))
 
 
 def _portable(error: Exception, rank: int) -> Exception:
