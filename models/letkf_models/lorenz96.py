@@ -6,7 +6,7 @@ import numpy as np
 
 from letkf_models.compiling import compiled
 from letkf_models.protocol import State, Variable
-from letkf_models.runge_kutta import LORENZ_TIME, Flow, rk4
+from letkf_models.runge_kutta import LORENZ_TIME, Flow
 
 
 @dataclass
@@ -45,7 +45,7 @@ class Lorenz96(Flow):
         forcing = self._forcing
         if self.noise:
             forcing = forcing + rng.normal(0, self.noise**0.5, self.size)
-        return rk4(lambda x: _tendency(x, forcing), x, dt)
+        return _rk4(x, forcing, dt)
 
     def tendency(self, x: np.ndarray) -> np.ndarray:
         return _tendency(x, self._forcing)
@@ -64,6 +64,16 @@ def _tendency(x: np.ndarray, forcing: np.ndarray) -> np.ndarray:
     for i in range(n):
         f[i] = (x[i + 1 - n] - x[i - 2]) * x[i - 1] - x[i] + forcing[i]
     return f
+
+
+@compiled
+def _rk4(x: np.ndarray, forcing: np.ndarray, dt: float) -> np.ndarray:
+    """`runge_kutta.rk4` again: on a small ring, NumPy's calls would be nearly all of its cost."""
+    k1 = _tendency(x, forcing)
+    k2 = _tendency(x + dt / 2 * k1, forcing)
+    k3 = _tendency(x + dt / 2 * k2, forcing)
+    k4 = _tendency(x + dt * k3, forcing)
+    return x + dt / 6 * (k1 + k4 + 2 * (k2 + k3))
 
 
 @compiled

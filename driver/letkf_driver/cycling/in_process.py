@@ -33,7 +33,7 @@ class States:
         values = entry.storage.from_file(self.states[member][name])
         if entry.mask:
             values = np.where(entry.mask.dry, np.nan, values)
-        if rows == ALL:
+        if rows is ALL:
             return values
         return np.ascontiguousarray(values[:, entry.field.grid.columns(rows)])
 
@@ -51,9 +51,11 @@ class StateSink:
 
     def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
         entry, state = self._result.survey.entries[name], self._result.states[member]
-        whole = entry.storage.from_file(state[name]).copy()
-        np.copyto(whole[:, entry.field.grid.columns(rows)], values, where=values == values)
-        state[name] = entry.storage.to_file(whole)
+        if values.size < state[name].size or np.count_nonzero(np.isnan(values)):
+            whole = entry.storage.from_file(state[name]).copy()
+            np.copyto(whole[:, entry.field.grid.columns(rows)], values, where=values == values)
+            values = whole
+        state[name] = entry.storage.to_file(values)
 
     def close(self) -> States:
         return self._result
@@ -118,7 +120,8 @@ class InProcess(Runner[States]):
             values = result[name] = np.array(values, fields[name].dtype)
             if values.shape != state[name].shape:
                 return state, f"{name} has shape {values.shape}, and had {state[name].shape}"
-            if not np.isfinite(values).all() and (complaint := lost(name, state[name], values)):
+            gaps = np.count_nonzero(np.isfinite(values)) < values.size
+            if gaps and (complaint := lost(name, state[name], values)):
                 return state, complaint
         return result, None
 

@@ -3,9 +3,12 @@
 A field is cut into fixed blocks, which the ranks share out, so sums have one order on any number.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from letkf_mpi.ensemble import Source
+from letkf_mpi.kernels.compiler import kernel
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share, to_parts
 
@@ -21,8 +24,8 @@ class Blocks:
         self._count = -(-size // BLOCK)
         firsts = [rank * self._count // team.size for rank in range(team.size + 1)]
         edges = [min(first * BLOCK, size) for first in firsts]
-        self._mine = range(firsts[team.rank], firsts[team.rank + 1])
-        self.counts = np.diff(edges)
+        self._mine = slice(firsts[team.rank], firsts[team.rank + 1])
+        self.counts = np.array([end - start for start, end in pairwise(edges)])
 
     def members(self, ensemble: Source) -> np.ndarray:
         """Collective: (member, point)."""
@@ -41,9 +44,9 @@ class Blocks:
     def score(self, members: np.ndarray, truth: np.ndarray) -> dict[str, float]:
         """Collective: the RMSE of the mean, the spread, and the CRPS."""
         sums = np.zeros((self._count, 4))
-        for n, block in enumerate(self._mine):
+        for n, block in enumerate(sums[self._mine]):
             part = slice(n * BLOCK, (n + 1) * BLOCK)
-            sums[block] = _sums(np.subtract(members[:, part], truth[:, part], dtype=float))
+            _add_up(np.subtract(members[:, part], truth[:, part], dtype=float), block)
         points, error, variance, crps = self.team.total(sums).sum(axis=0).tolist()
         points = points or np.nan
         return {
@@ -53,13 +56,19 @@ class Blocks:
         }
 
 
-def _sums(errors: np.ndarray) -> tuple[float, float, float, float]:
-    k, total = len(errors), errors.sum(axis=0)
-    if (dry := np.isnan(total)).any():
-        errors, total = errors[:, ~dry], total[~dry]
-    errors.sort(axis=0)
-    mean = total / k
-    # In order, the k^2 distances between members add up to 2 sum((2i - k - 1) x_i) (Hersbach 2000).
-    between = (np.arange(1.0 - k, k, 2)[:, None] * errors).sum() / k**2
-    variance = np.square(errors - mean).sum() / max(k - 1, 1)
-    return len(mean), np.square(mean).sum(), variance, np.abs(errors).sum() / k - between
+@kernel
+def _add_up(errors: np.ndarray, sums: np.ndarray) -> None:
+    """Over errors[member, point]: the wet points, squared error of the mean, variance, CRPS."""
+    k, points = errors.shape
+    for point in range(points):
+        mean = variance = distance = between = 0.0
+        for i in range(k):
+            mean += errors[i, point] / k
+        for i in range(k):
+            variance += (errors[i, point] - mean) ** 2 / max(k - 1, 1)
+            distance += abs(errors[i, point]) / k
+            for j in range(i):
+                between += abs(errors[i, point] - errors[j, point])
+        if mean == mean:
+            for n, term in enumerate((1.0, mean**2, variance, distance - between / k**2)):
+                sums[n] += term
