@@ -1,0 +1,1 @@
+"""`letkf report`: one HTML page about a result."""

@@ -1,0 +1,100 @@
+"""The analysis on the model's grid."""
+
+import numpy as np
+import pandas as pd
+
+from letkf_driver.report.canvas import Kind, paint
+from letkf_driver.report.outcome import Outcome
+from letkf_driver.report.plots import ANALYSIS, GREEN, Line, Panel, Plot, Section, heights, profiles
+from letkf_driver.report.products import Products
+from letkf_driver.report.scales import number, with_units
+from letkf_mpi.ensemble import Field
+from letkf_mpi.observations.table import Status
+
+MOST_VARIABLES, MOST_LEVELS, LEVELS_IN_ALL = 16, 12, 24
+"""With these, even maps of pure noise take less than 7 MB."""
+
+_KINDS: dict[str, tuple[str, Kind]] = {
+    "increment": ("Increment of the mean", "signed"),
+    "spread": ("Analysis spread", "size"),
+    "mean": ("Analysis mean", "value"),
+    "inflation": ("Estimated inflation", "value"),
+}
+
+
+def fields_section(outcome: Outcome, products: Products, latest: pd.DataFrame) -> Section:
+    fields = list(products.fields.values())[:MOST_VARIABLES]
+    if not fields:
+        return Section("Maps")
+    levels = min(MOST_LEVELS, LEVELS_IN_ALL // len(fields))
+    used = latest[latest.status == Status.ASSIMILATED.value]
+    note = f"Of cycle {int(outcome.folder.name)}. " if outcome.cycled and outcome.folder else ""
+    note += f"The first is on a {fields[0].grid}." if len(fields) > 1 else f"On a {fields[0].grid}."
+    if len(products.fields) > len(fields):
+        note += f" Only the first {len(fields)} variables are drawn."
+    return Section("Maps", note, panels=[_panel(products, one, used, levels) for one in fields])
+
+
+def _panel(products: Products, field: Field, used: pd.DataFrame, most: int) -> Panel:
+    canvas, plots, sizes = products.canvas(field.name), [], dict[str, np.ndarray]()
+    assert canvas
+    names, chosen, first = _level_names(products, field), np.zeros(1, int), 0
+    for product, (title, kind) in _KINDS.items():
+        if (values := products.read(product, field)) is None:
+            continue
+        sizes[product] = np.array([_rms(level) for level in values])
+        if product == "increment":
+            chosen, first = _choose(sizes[product], 1 if canvas.is_line else most)
+        label = "factor" if product == "inflation" else with_units(field.name, field.units)
+        if canvas.is_line:
+            plots.append(canvas.line(title, values[chosen[0]], label))
+        else:
+            images = [paint(canvas.field(values[k]), kind, label, values[k]) for k in chosen]
+            plots.append(canvas.map(title, images))
+    own = used[used.variable == field.name]
+    if len(seen := own if len(own) else used):
+        title = f"Observations assimilated: {len(seen):,} of {field.name if len(own) else 'others'}"
+        x, y = seen.x.to_numpy(), seen.y.to_numpy()
+        plots.insert(2, canvas.points(title, x, y, None, "number in a box, on all levels"))
+    if field.levels > 1:
+        plots.append(_by_level(products, field, sizes))
+    return Panel(field.name, plots, [names[k] for k in chosen] if names else [], first)
+
+
+def _choose(increments: np.ndarray, most: int) -> tuple[np.ndarray, int]:
+    """Evenly spaced levels, the nearest of which gives way to the one that changed most."""
+    largest = int(np.nan_to_num(increments).argmax())
+    chosen = np.unique(np.linspace(0, len(increments) - 1, most).round().astype(int))
+    first = int(np.abs(chosen - largest).argmin())
+    chosen[first] = largest
+    return chosen, first
+
+
+def _level_names(products: Products, field: Field) -> list[str]:
+    if not (vertical := field.vertical):
+        return []
+    about, units = "about " * callable(vertical.levels), vertical.units * (vertical.units != "1")
+    return [
+        f"{vertical.name} {about}{number(float(level), 4)} {units} ({k + 1} of {field.levels})"
+        for k, level in enumerate(products.levels(field))
+    ]
+
+
+def _by_level(products: Products, field: Field, sizes: dict[str, np.ndarray]) -> Plot:
+    vertical, levels = field.vertical, products.levels(field)
+    assert vertical
+    axis = with_units(vertical.name, vertical.units)
+    colours = {"increment": GREEN, "spread": ANALYSIS}
+    return profiles(
+        "Increment and spread by level",
+        heights(levels, axis, bool(vertical.pascals), vertical.down),
+        levels,
+        [Line(name, sizes[name], colour) for name, colour in colours.items() if name in sizes],
+        with_units(field.name, field.units),
+        "RMS over all columns alike.",
+    )
+
+
+def _rms(values: np.ndarray) -> float:
+    values = values[np.isfinite(values)]
+    return float(np.sqrt(np.mean(np.square(values, dtype=float)))) if values.size else np.nan

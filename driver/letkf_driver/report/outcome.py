@@ -1,0 +1,201 @@
+"""What a folder of results holds, whether of one analysis or of a run, finished or not."""
+
+import json
+import shlex
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from letkf_driver import summary
+from letkf_driver.cycling import directory as run_directory
+from letkf_driver.cycling.history import History
+from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.files import reading
+
+MOST_FOLDERS, ENOUGH_OBSERVATIONS = 40, 300_000
+"""A run's latest folders are pooled until there are this many of either."""
+
+
+@dataclass(frozen=True)
+class Group:
+    """Observation minus ensemble mean, for one type, variable and use."""
+
+    label: str
+    count: int
+    error: float
+    background_bias: float
+    background_rms: float
+    background_spread: float
+    analysis_bias: float
+    analysis_rms: float
+    analysis_spread: float
+
+    @property
+    def monitored(self) -> bool:
+        return self.label.endswith("(monitored)")
+
+    def expected(self, inflation: float) -> float:
+        """The RMS departure, were the inflated spread and the stated errors right."""
+        return float(np.hypot(inflation**0.5 * self.background_spread, self.error))
+
+
+IN_HISTORY = {
+    "error": "observation_error",
+    "background_bias": "background_bias",
+    "background_rms": "background_departure",
+    "background_spread": "background_spread_observed",
+    "analysis_bias": "analysis_bias",
+    "analysis_rms": "analysis_departure",
+    "analysis_spread": "analysis_spread_observed",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    directory: Path
+    settings: dict[str, Any]
+    summaries: dict[Path, dict[str, Any]]
+    """By folder, the latest last."""
+    history: History | None = None
+
+    @classmethod
+    def read(cls, directory: Path) -> Self:
+        if (directory / "summary.json").is_file():
+            only = _summary(directory)
+            return cls(directory, only["settings"], {directory: only})
+        if not (directory / run_directory.MARK).is_file():
+            raise InputError(_no_result(directory))
+        run = read_json(directory / run_directory.MARK, run_directory.FORMAT_VERSION, "settings")
+        history = None
+        if (path := directory / "history.nc").exists():
+            with reading(path):
+                history = History.read(path)
+        return cls(directory, run["settings"], _latest_summaries(directory), history)
+
+    @property
+    def folder(self) -> Path | None:
+        """That of the latest analysis."""
+        return next(reversed(self.summaries), None)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return self.summaries[self.folder] if self.folder else {}
+
+    @property
+    def cycled(self) -> bool:
+        return self.folder != self.directory
+
+    @property
+    def reached(self) -> int:
+        written = int(self.folder.name) if self.folder and self.cycled else 0
+        return max(len(self.history or ()), written)
+
+    def setting(self, section: str, key: str) -> Any:
+        return (self.settings.get(section) or {}).get(key)
+
+    def settled(self, name: str, label: str = "") -> np.ndarray:
+        """A series in the second half of the run, when the filter should have spun up."""
+        assert self.history
+        return self.history.series(name, label)[len(self.history) // 2 :]
+
+    @cached_property
+    def inflation(self) -> float:
+        """The factor on the background covariance, which the files' spreads are without."""
+        if self.history and np.isfinite(rho := mean(self.settled("inflation"))):
+            return rho
+        return self.setting("inflation", "multiplicative") or 1.0
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        """The largest first: over the second half of a run, or else of the latest analysis."""
+        if self.history:
+            groups = [self._pooled(label) for label in self.history.labels.get("group", [])]
+        else:
+            groups = [
+                Group(summary.label(one), one["count"], **{k: _float(one[k]) for k in IN_HISTORY})
+                for one in self.summary.get("departures", [])
+            ]
+        return sorted((group for group in groups if group.count), key=lambda group: -group.count)
+
+    @cached_property
+    def fates(self) -> Counter[str]:
+        """How many observations were assimilated, monitored, or rejected for each reason."""
+        fates: Counter[str] = Counter()
+        for one in self.summaries.values():
+            counts = one["observations"]
+            fates.update({use: counts[use] for use in ("assimilated", "monitored")})
+            fates.update(counts["rejected"])
+        return +fates
+
+    @property
+    def pool(self) -> str:
+        """Which analyses `summaries` are of, as the end of a sentence."""
+        cycles = [int(folder.name) for folder in self.summaries] if self.cycled else []
+        if len(cycles) > 1:
+            return f" in the {len(cycles)} cycles written from {cycles[0]} to {cycles[-1]}"
+        return f" in cycle {cycles[0]}" if cycles else ""
+
+    def _pooled(self, label: str) -> Group:
+        counts, pooled = np.nan_to_num(self.settled("observation_count", label)), {}
+        for key, name in IN_HISTORY.items():
+            values = self.settled(name, label)
+            pooled[key] = mean(values, counts) if "bias" in key else mean(values**2, counts) ** 0.5
+        return Group(label, int(counts.sum()), **pooled)
+
+
+def mean(values: np.ndarray, weights: np.ndarray | float = 1.0) -> float:
+    """Of those that are known; NaN if none is."""
+    weights = weights * np.isfinite(values)
+    total = np.sum(weights)
+    return float(np.sum(weights * np.nan_to_num(values)) / total) if total else np.nan
+
+
+def _float(value: float | None) -> float:
+    return np.nan if value is None else value
+
+
+def _latest_summaries(directory: Path) -> dict[Path, dict[str, Any]]:
+    cycles = {int(path.name): path for path in directory.glob("cycles/*") if path.name.isdigit()}
+    last, found, observations = max(cycles, default=0), {}, 0
+    for cycle in sorted(cycles, reverse=True)[:MOST_FOLDERS]:
+        if cycle <= last // 2 or observations > ENOUGH_OBSERVATIONS:
+            break
+        if (cycles[cycle] / "summary.json").exists():
+            found[cycles[cycle]] = one = _summary(cycles[cycle])
+            observations += one["observations"]["read"]
+    return dict(reversed(found.items()))
+
+
+def _summary(folder: Path) -> dict[str, Any]:
+    needed = "settings", "observations", "departures", "seconds_by_rank"
+    return read_json(folder / "summary.json", summary.FORMAT_VERSION, *needed)
+
+
+def read_json(path: Path, version: int, *needed: str) -> dict[str, Any]:
+    try:
+        data = json.loads(path.read_bytes())
+        later, whole = data["format_version"] > version, data.keys() >= set(needed)
+    except (ValueError, KeyError, TypeError):
+        later, whole = False, False
+    if later:
+        raise InputError(f"{path} was written by a later version of letkf-mpi; upgrade to read it")
+    if not whole:
+        raise InputError(f"{path} is damaged, or is not letkf's; restore it, or run again")
+    return data
+
+
+def _no_result(directory: Path) -> str:
+    if not directory.exists():
+        return f"{directory}: no such folder. Give the output.directory of an analysis or a run"
+    beside = directory if directory.is_dir() else directory.parent
+    marks = ("summary.json", run_directory.MARK)
+    near = [p.parent for m in marks for p in (*beside.glob(m), *beside.glob(f"[!.]*/{m}"))]
+    if near:
+        return (
+            f"{directory} is not a result's folder. Try: letkf report {shlex.quote(str(min(near)))}"
+        )
+    return f"{directory} holds no result. Make one with `letkf analyze` or `letkf cycle`"

@@ -1,0 +1,83 @@
+"""Axes, and numbers as people read them."""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    if value is None or not math.isfinite(value):
+        return "–"
+    if isinstance(value, int):
+        return f"{value:,}"
+    rounded = float(f"{value:.{digits}g}") + 0.0
+    plain = rounded == 0 or 1e-3 <= abs(rounded) < 2e5
+    text = f"{rounded:.12g}" if plain else f"{rounded:.{digits - 1}e}"
+    return re.sub(r"\.?0*e\+?(-?)0*", r"e\1", text).replace("-", "−")
+
+
+def longitude(value: float) -> str:
+    east = (value + 180) % 360 - 180
+    return f"{abs(east):g}°{'' if east in (0, -180) else 'EW'[east < 0]}"
+
+
+def latitude(value: float) -> str:
+    return f"{abs(value):g}°{'NS'[value < 0] if value else ''}"
+
+
+def with_units(name: str, units: str) -> str:
+    return name if units in ("", "1") else f"{name} ({units})"
+
+
+@dataclass(frozen=True)
+class Scale:
+    """From `start`, at the left or the bottom, to `end`."""
+
+    start: float
+    end: float
+    label: str = ""
+    log: bool = False
+    whole: bool = False
+    """Ticks only at whole numbers."""
+    degrees: Callable[[float], str] | None = None
+
+    @classmethod
+    def over(cls, values: ArrayLike, label: str, log: bool = False, margin: float = 0.05) -> Self:
+        """One that holds all the finite values. A margin never takes it across zero."""
+        values = np.asarray(values, float)
+        values = values[np.isfinite(values) & ((values > 0) | (not log))]
+        if not values.size:
+            return cls(0, 1, label)
+        low, high = float(values.min()), float(values.max())
+        if log and high > 2 * low:
+            return cls(low / (high / low) ** margin, high * (high / low) ** margin, label, log)
+        flat = high - low <= 1e-9 * abs(high)
+        room = (0.1 * abs(high) or 1) if flat else margin * (high - low)
+        return cls(low - room if low < 0 else max(low - room, 0), high + room, label)
+
+    def place(self, values: ArrayLike) -> np.ndarray:
+        """In percent of the axis."""
+        with np.errstate(all="ignore"):
+            at, start, end = map(np.log if self.log else np.asarray, (values, self.start, self.end))
+            return 100 * (at - start) / (end - start)
+
+    def ticks(self) -> list[tuple[float, str]]:
+        low, high = sorted((self.start, self.end))
+        if self.log:
+            decades = np.arange(math.floor(math.log10(low)), math.log10(high))
+            within = [1, 2, 5] if high < 300 * low else [1]
+            values = np.outer(10 ** decades[:: len(decades) // 7 + 1], within).ravel()
+        else:
+            steps = [1, 2, 3, 6, 10] if self.degrees else [1, 2, 5, 10]
+            locator = MaxNLocator(6, steps=steps, integer=self.whole, min_n_ticks=2 - self.whole)
+            values = np.asarray(locator.tick_values(low, high))
+            values[np.abs(values) < 1e-9 * (high - low)] = 0
+        text = self.degrees or (lambda value: number(value, 10))
+        places = zip(self.place(values).round(2).tolist(), values.tolist())
+        return [(place, text(value)) for place, value in places if 0 <= place <= 100]

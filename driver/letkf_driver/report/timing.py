@@ -1,0 +1,62 @@
+"""Where the time and the memory went."""
+
+from itertools import cycle
+
+import numpy as np
+
+from letkf_driver.report.outcome import Outcome
+from letkf_driver.report.plots import (
+    ANALYSIS,
+    COLOURS,
+    GREY,
+    Bar,
+    Line,
+    Panel,
+    Section,
+    Table,
+    columns,
+)
+from letkf_driver.report.scales import Scale, number
+
+MOST_BARS = 128
+
+
+def timing_section(outcome: Outcome) -> Section:
+    if not (summary := outcome.summary):
+        return Section("Time")
+    stages = {name: np.array(seconds) for name, seconds in summary["seconds_by_rank"].items()}
+    total = stages.pop("total")
+    stages = dict(sorted(stages.items(), key=lambda item: -item[1].mean()))
+    rows: list[list[str | Bar]] = [
+        [
+            name,
+            *(number(float(value)) for value in (seconds.min(), seconds.mean(), seconds.max())),
+            Bar(f"{(share := seconds.mean() / (total.mean() or 1)):.0%}", share),
+        ]
+        for name, seconds in stages.items()
+    ]
+    table = Table(("stage", "fastest rank (s)", "mean (s)", "slowest (s)", "share"), rows)
+    memory = np.array(summary["peak_memory_mb"])
+    note = f"{number(float(total.max()))} s, and at most {number(float(memory.max()))} MB a rank."
+    if outcome.cycled:
+        note += " Of the cycles between the last two folders written."
+    panels = [_by_rank(stages, memory)] if len(total) > 1 else []
+    return Section("Time", note, [table], panels)
+
+
+def _by_rank(stages: dict[str, np.ndarray], memory: np.ndarray) -> Panel:
+    parts = np.array_split(np.arange(len(memory)), min(len(memory), MOST_BARS))
+    busiest = [part[stages["solve"][part].argmax()] for part in parts]
+    colours = cycle(COLOURS)
+    stacks = [
+        Line(name, seconds[busiest], GREY if name == "wait" else next(colours))
+        for name, seconds in sorted(stages.items(), key=lambda item: item[0] == "wait")
+    ]
+    peaks = Line("", [memory[part].max() for part in parts], ANALYSIS)
+    ranks = Scale(-0.5, len(memory) - 0.5, "rank", whole=True)
+    note = f"Each bar is the worst of about {len(parts[0])} ranks." * (len(parts[0]) > 1)
+    plots = [
+        columns("Time by rank", ranks, stacks, "seconds", note),
+        columns("Peak memory by rank", ranks, [peaks], "MB", note),
+    ]
+    return Panel("", plots)
