@@ -34,6 +34,9 @@ DESCRIPTIONS = {
     "analysis_spread": "RMS of the analysis's spread",
     "background_crps": "continuous ranked probability score of the background",
     "analysis_crps": "continuous ranked probability score of the analysis",
+    "smoothed_rmse": "RMS of a smoother's earlier estimate minus truth",
+    "forecast_error_change": "change in the forecast's squared error from the analysis",
+    "adjoint_impact": "that change by observation type, by the adjoint",
 }
 
 
@@ -51,21 +54,22 @@ Record = dict[str, float | By]
 class History:
     labels: dict[str, list[str]]
     """Along each dimension."""
+    dimensions: dict[str, str]
+    """Of each name that has been recorded; "" for a single number."""
 
     def __init__(self, calendar: str) -> None:
-        self.calendar, self.labels, self._length = calendar, {}, 0
-        self._dimensions: dict[str, str] = {}
+        self.calendar, self.labels, self.dimensions, self._length = calendar, {}, {}, 0
         self._series: dict[tuple[str, str], array[float]] = {}
 
     def __len__(self) -> int:
         return self._length
 
     def __contains__(self, name: str) -> bool:
-        return name in self._dimensions
+        return name in self.dimensions
 
     def __getitem__(self, name: str) -> np.ndarray:
         """(cycle,) or (cycle, label); NaN where nothing was recorded."""
-        if dimension := self._dimensions[name]:
+        if dimension := self.dimensions[name]:
             return np.column_stack([self.series(name, label) for label in self.labels[dimension]])
         return self.series(name)
 
@@ -85,7 +89,7 @@ class History:
         self._length += 1
 
     def _begin(self, name: str, dimension: str, label: str) -> "array[float]":
-        self._dimensions[name] = dimension
+        self.dimensions[name] = dimension
         if dimension and label not in self.labels.setdefault(dimension, []):
             self.labels[dimension].append(label)
         return self._series.setdefault((name, label), array("d"))
@@ -98,7 +102,7 @@ class History:
             for dimension, labels in self.labels.items():
                 file.createDimension(dimension, len(labels))
                 file.createVariable(dimension, str, dimension)[:] = np.array(labels, object)
-            for name, dimension in self._dimensions.items():
+            for name, dimension in self.dimensions.items():
                 dimensions = ("cycle", dimension) if dimension else ("cycle",)
                 variable = file.createVariable(name, "f8", dimensions, fill_value=np.nan)
                 variable.long_name = DESCRIPTIONS.get(name, name.replace("_", " "))
