@@ -1,0 +1,44 @@
+"""The window of one analysis that is not part of a cycle."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from letkf_mpi.analysis.window import Window
+from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.observations.table import Table
+from letkf_mpi.settings import Settings
+from letkf_mpi.times import Duration
+
+
+class Span(Settings, frozen=True):
+    """The observations that one analysis takes.
+
+    Omitted: those within the times that the member files hold; or all, if they hold one.
+    """
+
+    length: Duration
+    """How long the window is."""
+    position: Literal["ending", "centred"] = "ending"
+    """Whether it ends at the analysis time or is centred on it. Its start is not in it."""
+
+
+def window_of(background: FileEnsemble, times: Sequence[float], span: Span | None) -> Window:
+    """`times` are all that the members hold."""
+    now = background.time
+    slots = [background.at(time) for time in times if time != now]
+    if span is None:
+        return Window(min(times) - 1e-3, max(times), slots) if slots else Window()
+    if now is None:
+        raise InputError(
+            "[window] needs an analysis time, and the members have none: set ensemble.time"
+        )
+    end = now + span.length.seconds / 2 * (span.position == "centred")
+    return Window(end - span.length.seconds, end, slots)
+
+
+def check_window(window: Window, table: Table, calendar: str) -> None:
+    if missed := window.missed(window.screen(table), calendar):
+        sources = [origin.source for origin in table.origins]
+        named = ", ".join(sources[:3]) + ", ..." * (len(sources) > 3)
+        raise InputError(f"{named}: {missed}. Check ensemble.time, or widen window.length")

@@ -1,0 +1,127 @@
+"""Plain data, from a config file or from Python, turned into settings or refused by its key."""
+
+import difflib
+import math
+import re
+import types
+import typing
+from pathlib import Path
+from typing import Any, Literal, NoReturn, TypeVar
+
+import msgspec
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.settings import Files, Settings
+from letkf_mpi.times import Date, Duration
+
+S = TypeVar("S", bound=Settings)
+Key = tuple[str | int, ...]
+
+_WORDS = {
+    " | null": "", "`float`": "a number", "`int`": "a whole number", "`str`": "text",
+    "`bool`": "true or false", "`array`": "a [list]", "`object`": "a table", "`": "",
+}  # fmt: skip
+
+
+class Parser:
+    """Paths in the data start from `folder`."""
+
+    def __init__(self, data: dict[str, Any], folder: Path = Path()) -> None:
+        self.data, self.folder = data, folder
+
+    def parse(self, kind: type[S]) -> S:
+        data = self._tidy(self.data, kind, ())
+        try:
+            return msgspec.convert(data, kind)
+        except msgspec.ValidationError as error:
+            self._explain(error)
+
+    def _explain(self, error: msgspec.ValidationError) -> NoReturn:
+        cause, _, at = str(error).partition(" - at ")
+        key: Key = tuple(
+            int(p) if p.isdigit() else p for p in re.findall(r"\w+", at.rpartition("$")[2])
+        )
+        if missing := re.fullmatch(r"Object missing required field `(\w+)`", cause):
+            self.refuse((*key, missing[1]), "is missing")
+        if cause.startswith("Expected"):
+            for theirs, ours in _WORDS.items():
+                cause = cause.replace(theirs, ours)
+        self.refuse(key, cause[0].lower() + cause[1:], ":")
+
+    def refuse(self, key: Key, cause: str, separator: str = "") -> NoReturn:
+        name, place = ".".join(map(str, key)), self.place(key)
+        raise InputError(f"{place}: {name}{separator} {cause}" if key else f"{place}: {cause}")
+
+    def place(self, key: Key) -> str:
+        """Where the user wrote this setting."""
+        return "the settings"
+
+    def _tidy(self, value: Any, kind: Any, key: Key) -> Any:
+        """Forgive letter case; refuse what is unknown, with the nearest that is known."""
+        origin, arguments = typing.get_origin(kind), typing.get_args(kind)
+        if isinstance(value, float) and math.isnan(value):
+            self.refuse(key, "must not be nan")
+        if origin in (typing.Union, types.UnionType):
+            tables = [option for option in arguments if typing.get_origin(option) is dict]
+            for option in tables if tables and isinstance(value, dict) else arguments:
+                value = self._tidy(value, option, key)
+        elif kind in (Path, Files, Date, Duration):
+            try:
+                return self._decode(kind, value)
+            except ValueError as error:
+                self.refuse(key, str(error), ":")
+        elif origin is Literal and isinstance(value, str):
+            if value not in arguments and (value := value.lower()) not in arguments:
+                nearest = _nearest(value, [str(a) for a in arguments])
+                choices = ", ".join(map(str, arguments))
+                self.refuse(
+                    key, f'cannot be "{value}". Did you mean "{nearest}"? Choose from {choices}'
+                )
+        elif origin in (list, tuple) and isinstance(value, dict):
+            self.refuse(key, f"is a list: write [[{key[-1]}]], with double brackets")
+        elif origin in (list, tuple) and isinstance(value, list):
+            return [self._tidy(item, arguments[0], (*key, i)) for i, item in enumerate(value)]
+        elif origin is dict and isinstance(value, dict):
+            return {
+                name: self._tidy(item, arguments[1], (*key, name)) for name, item in value.items()
+            }
+        elif isinstance(value, dict) and isinstance(kind, type) and issubclass(kind, Settings):
+            return self._tidy_section(value, kind, key)
+        return value
+
+    def _tidy_section(
+        self, section: dict[str, Any], kind: type[Settings], key: Key
+    ) -> dict[str, Any]:
+        fields, tidy = typing.get_type_hints(kind), {}
+        for name, value in section.items():
+            if name.lower() in tidy:
+                self.refuse((*key, name), "is given twice")
+            if name.lower() not in fields:
+                self.refuse((*key, name), self._unknown(name.lower(), fields, top=not key))
+            tidy[name.lower()] = self._tidy(value, fields[name.lower()], (*key, name))
+        return tidy
+
+    def _unknown(self, name: str, fields: dict[str, Any], top: bool) -> str:
+        if top and name in ("model", "cycle"):
+            return "does not apply to a single analysis. Use `letkf cycle`"
+        for section, kind in fields.items() if top else ():
+            if name in getattr(kind, "__struct_fields__", ()):
+                return f"belongs in the [{section}] section"
+        return f"is not a setting here. Did you mean {_nearest(name, list(fields))}?"
+
+    def _decode(self, kind: Any, value: Any) -> Any:
+        if isinstance(value, kind):
+            return value
+        if kind in (Date, Duration):
+            return kind.parse(value)
+        names = value if isinstance(value, list) and kind is Files else [value]
+        if not names or not all(
+            isinstance(name, str) and name and "\0" not in name for name in names
+        ):
+            raise ValueError(f"expected a path in quotes, got {value!r}")
+        names = [str(Path(name).expanduser()) if name[:2] == "~/" else name for name in names]
+        return Files(tuple(names), self.folder) if kind is Files else self.folder / names[0]
+
+
+def _nearest(name: str, known: list[str]) -> str:
+    return difflib.get_close_matches(name, known, n=1, cutoff=0)[0]
