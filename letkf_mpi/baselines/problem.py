@@ -121,6 +121,15 @@ class Estimate:
     smoothed: np.ndarray | None = None
     """A smoother's estimate of the state `lag` cycles ago."""
 
+    @property
+    def spread(self) -> np.ndarray:
+        """The standard deviation of the error, as the method sees it; NaN if it has no idea."""
+        if self.members.shape[1] > 1:
+            return self.members.std(axis=1, ddof=1)
+        if self.variance is None:
+            return np.full(len(self.members), np.nan)
+        return np.sqrt(np.maximum(self.variance, 0))
+
 
 def split(ensemble: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean, and the perturbations."""

@@ -11,11 +11,8 @@ def var3d(problem: Problem) -> Estimate:
 
 
 def with_covariance(problem: Problem, B: np.ndarray) -> Estimate:
-    H, Ht, variance = (
-        problem.observations.H,
-        problem.observations.H.T,
-        problem.observations.variance,
-    )
+    H, variance = problem.observations.H, problem.observations.variance
+    Ht = H.T  # once, since a sparse transpose is not free
 
     def covariance(v: np.ndarray) -> np.ndarray:
         """Pa is the inverse of the Hessian."""

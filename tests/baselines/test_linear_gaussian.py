@@ -188,7 +188,8 @@ def test_impacts_sum_to_the_change_in_error(name):
         np.sum((world.model.step(E.mean(axis=1), 3, 7) - verifying) ** 2)
         for E in (estimate.members, problem.background)
     )
-    same(impact(problem, estimate, verifying, 7).sum(), after - before)
+    impacts, change = impact(problem, estimate, verifying, 7)
+    same([impacts.sum(), change], after - before)
 
 
 @pytest.mark.parametrize("name", ["ekf", "oi", "3dvar", "4dvar"])

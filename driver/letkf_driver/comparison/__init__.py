@@ -1,0 +1,1 @@
+"""The comparison methods of `letkf_mpi.baselines`, in the cycling loop."""

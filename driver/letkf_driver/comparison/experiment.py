@@ -1,0 +1,191 @@
+"""An experiment whose analysis is a comparison method's. Every rank makes the whole analysis."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from letkf_driver.comparison import scope
+from letkf_driver.comparison.matrices import Sites, Taper
+from letkf_driver.comparison.scores import Scores
+from letkf_driver.comparison.vectors import Dynamics, Vectors, columns
+from letkf_driver.cycling.experiment import Experiment, Forecast, Stage
+from letkf_driver.cycling.history import Record
+from letkf_driver.cycling.in_process import InProcess
+from letkf_driver.cycling.settings import CycleConfig
+from letkf_driver.cycling.signals import StopRequest
+from letkf_mpi.analysis.observe import Observed, Observer
+from letkf_mpi.analysis.state import rotation
+from letkf_mpi.analysis.step import Result
+from letkf_mpi.analysis.update import Product
+from letkf_mpi.baselines.methods import METHODS
+from letkf_mpi.baselines.problem import Estimate, Observations, Problem, check_size, split
+from letkf_mpi.baselines.static import Static
+from letkf_mpi.ensemble import ALL, Source
+from letkf_mpi.errors import InputError, LetkfError
+from letkf_mpi.observations.quality import check_background, screen
+from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.transpose import Share
+
+
+class Comparison(Experiment):
+    runner: InProcess
+
+    def __init__(
+        self, team: Team, config: CycleConfig, folder: Path, stop: StopRequest | None = None
+    ) -> None:
+        self.method = METHODS[config.analysis.method]
+        scope.check_config(config, self.method)
+        super().__init__(team, config, folder, stop)
+        scope.check_model(config, self.method, self.runner.model)
+        self.vectors = vectors = Vectors(self.runner.template)
+        with self.runner.template as files:
+            check_size(vectors.size, files.size)
+            self._first = self._gather(files)
+            self.dynamics = Dynamics(self.runner, vectors, files.state(0))
+            self._taper = taper = Taper(config.localization, vectors, files)
+        if np.isnan(self._first).any():
+            raise InputError('analysis.method: the state has masked or missing values. Use "letkf"')
+        if not self.method.ensemble:
+            one = files.with_files([files.paths(0)], files.time)
+            self.runner = replace(self.runner, template=one, mine=range(team.rank == 0))
+        climate = partial(self.dynamics.climate, config, self._first, self.schedule.start)
+        self._static = Static(
+            config.baseline, vectors.size, climate, lambda: taper(taper.state, taper.state), {}
+        )
+        self._sites = Sites(Table.empty(), files, vectors, taper)
+        self._scores = Scores(self)
+
+    def first_stage(self) -> Stage:
+        """A method that has no ensemble starts from the ensemble's mean."""
+        stage = super().first_stage()
+        if self.method.ensemble:
+            return stage
+        return replace(
+            stage, members=self._scatter(self._first.mean(1, keepdims=True), stage.members)
+        )
+
+    def observe(self, table: Table, truth: Forecast | None) -> Table:
+        self._scores.truth = truth.background if truth else None
+        return super().observe(table, truth)
+
+    def analyze(
+        self,
+        forecast: Forecast,
+        table: Table,
+        carried: dict[str, np.ndarray],
+        products: Mapping[str, Product] = {},
+    ) -> Result:
+        with self.team.clock("observe"):
+            observer, table, prior = self._observe_background(forecast, table)
+        with self.team.clock("solve"):
+            used = table.status == Status.ASSIMILATED.value
+            problem = self._problem(forecast, table.take(used), prior.members[:, used].T, carried)
+            estimate = self._solve(problem)
+            extra = self._scores.take(forecast.cycle, table, problem, estimate)
+        analysis = self._scatter(estimate.members, forecast.background)
+        self._write(products, problem, estimate)
+        posterior = self._observed(
+            lambda m: np.where(
+                observer.direct, observer.operator(partial(analysis.read, m)), np.nan
+            )
+        )
+        return Result(analysis, table, prior, posterior, {}, None, None, {}, extra)  # type: ignore[arg-type]
+
+    def record(self, result: Result, runs: dict[str, Source], carried: object) -> Record:
+        return self._scores.record
+
+    def _observe_background(
+        self, forecast: Forecast, table: Table
+    ) -> tuple[Observer, Table, Observed]:
+        """The same checks as the LETKF's."""
+        team, quality, background = self.team, self.config.quality, forecast.background
+        first = team.broadcast(table)
+        table = forecast.window.screen(table if self.runner.mine else first)
+        observer = Observer(screen(table, quality, background.layout), background, forecast.window)
+        prior = self._observed(partial(observer, team, Share(background.size, team.size)))
+        table = observer.table.reject(~np.isfinite(prior.mean), observer.operator.reason)
+        return (
+            observer,
+            check_background(table, quality, prior.mean, prior.spread),
+            prior,
+        )
+
+    def _problem(
+        self, forecast: Forecast, table: Table, observed: np.ndarray, carried: dict[str, np.ndarray]
+    ) -> Problem:
+        config, start, time = (
+            self.config,
+            *map(self.schedule.time, (forecast.cycle - 1, forecast.cycle)),
+        )
+        if not self._sites.serves(table):
+            self._sites = Sites(table, forecast.background, self.vectors, self._taper)
+        background, sites = self._gather(forecast.background), self._sites
+        needs_matrix = "scale" in self.method.settings or scope.impact_lead(config, self.method)
+        H = sites.H(background[:, 0]) if needs_matrix else None
+        self._static.memory = carried
+        return Problem(
+            start=start,
+            time=time,
+            previous=self._gather(forecast.window.slots[0]),
+            background=background,
+            observed=observed,
+            observations=Observations(
+                table.value, table.error**2, np.nan_to_num(table.time, nan=time), H
+            ),
+            taper=lambda: sites.taper,
+            inflation=config.inflation.multiplicative,
+            settings=config.baseline,
+            model=self.dynamics,
+            static=self._static,
+            memory=carried,
+            rng=np.random.default_rng([config.analysis.seed, forecast.cycle]),
+        )
+
+    def _solve(self, problem: Problem) -> Estimate:
+        name, inflation = self.config.analysis.method, self.config.inflation
+        try:
+            with np.errstate(all="ignore"):
+                estimate = self.method.analyze(problem)
+        except np.linalg.LinAlgError:
+            estimate = Estimate(np.full(1, np.nan))
+        if not np.isfinite(estimate.members).all():
+            stiff = "steps" in self.method.settings
+            cure = "Raise baseline.steps" if stiff else "Try less inflation, or more observations"
+            raise LetkfError(f'the "{name}" analysis has blown up. {cure}')
+        if "nmc_cycles" in self.method.settings:
+            self._static.learn(problem, estimate.members)
+        if not self.method.ensemble:
+            return estimate
+        mean, X = split(estimate.members)
+        if inflation.rotate:
+            X = X @ rotation(X.shape[1], problem.rng).T
+        return replace(estimate, members=mean[:, None] + inflation.posterior * X)
+
+    def _gather(self, ensemble: Source) -> np.ndarray:
+        return columns(
+            self.team, {m: self.vectors.of_member(ensemble, m) for m in self.runner.mine}
+        )
+
+    def _scatter(self, members: np.ndarray, like: Source) -> Source:
+        sink = self.runner.sink(like)  # type: ignore[arg-type]
+        for member in self.runner.mine:
+            for name, values in self.vectors.parts(members[:, member]):
+                sink.write(member, name, values.astype(like.layout.fields[name].dtype))
+        return sink.close()
+
+    def _observed(self, hx: Callable[[int], np.ndarray]) -> Observed:
+        Y = columns(self.team, {member: hx(member) for member in self.runner.mine})
+        return Observed(Y.mean(axis=1), Estimate(Y).spread, slice(0, len(Y)), Y.T)
+
+    def _write(self, products: Mapping[str, Product], problem: Problem, estimate: Estimate) -> None:
+        for index in Share(len(products), self.team.size).of(self.team.rank) if products else ():
+            kind, mean = list(products)[index], estimate.members.mean(axis=1)
+            increment = mean - problem.background.mean(axis=1)
+            x = {"mean": mean, "spread": estimate.spread, "increment": increment}[kind]
+            for name, values in self.vectors.parts(x):
+                with self.team.clock("write"):
+                    products[kind].write(name, values, ALL)

@@ -1,0 +1,1 @@
+"""`letkf reproduce`: published figures and claims, beside ours."""

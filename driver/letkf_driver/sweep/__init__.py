@@ -1,0 +1,1 @@
+"""`letkf sweep`: many runs of one config, shared out over the ranks."""
