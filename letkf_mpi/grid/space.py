@@ -17,7 +17,9 @@ class Space:
     def embed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Cartesian positions, (n, 3); in km on the sphere."""
         if not self.spherical:
-            return np.column_stack([x, y, np.zeros(len(x))])
+            position = np.zeros((len(x), 3))
+            position[:, 0], position[:, 1] = x, y
+            return position
         lon, lat = np.radians(x % 360), np.radians(y)
         # cos(90 degrees) is not quite 0, and a pole must be one place whatever its longitude.
         ring = np.where(np.abs(y) == 90, 0, np.cos(lat))

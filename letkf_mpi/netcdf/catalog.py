@@ -10,9 +10,22 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.clock import SAME_TIME, read_clock
 from letkf_mpi.netcdf.conventions import MEMBER_DIMENSIONS, TIME_NAMES
-from letkf_mpi.netcdf.files import File, Variable
+from letkf_mpi.netcdf.files import File, Opener, Variable
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.times import GREGORIAN, to_text
+
+
+def member_dimension(file: File, named: str | None, among: Sequence[str] = ()) -> str | None:
+    """The dimension that counts a file's members, if it has one."""
+    if named:
+        return named if named in file.sizes else None
+    for dim in among or file.sizes:
+        labels = file.variables.get(dim)
+        if MEMBER_DIMENSIONS.fullmatch(dim) or (
+            labels and (labels.text("standard_name") == "realization" or labels.text("axis") == "E")
+        ):
+            return dim
+    return None
 
 
 class Catalog:
@@ -27,12 +40,13 @@ class Catalog:
         settings: EnsembleFiles,
         grid: Sequence[Path] = (),
         mode: str = "r",
+        opener: Opener = File,
     ) -> None:
         self._settings, self.constants = settings, {}
         self.files: list[File] = []
         self.grid_files: list[File] = []
         try:
-            self.files.extend(File(path, mode) for path in paths)
+            self.files.extend(opener(path, mode) for path in paths)
             self.grid_files.extend(File(path) for path in grid)
             self.member_dims = {f: dim for f in self.files if (dim := self._member_dim(f))}
             self.choose(0)
@@ -50,16 +64,7 @@ class Catalog:
         return [dim for field in fields for dim in field.all_dims]
 
     def _member_dim(self, file: File) -> str | None:
-        if named := self._settings.member_dimension:
-            return named if named in file.sizes else None
-        for dim in self._field_dims(file) or file.sizes:
-            labels = file.variables.get(dim)
-            if MEMBER_DIMENSIONS.fullmatch(dim) or (
-                labels
-                and (labels.text("standard_name") == "realization" or labels.text("axis") == "E")
-            ):
-                return dim
-        return None
+        return member_dimension(file, self._settings.member_dimension, self._field_dims(file))
 
     def is_members_own(self, variable: Variable) -> bool:
         """False if all the members in a file share one copy of it."""

@@ -22,6 +22,8 @@ class Convention:
     masks: dict[str, str] = field(default_factory=dict)
     """By dimension, the land mask."""
     standard_names: dict[str, str] = field(default_factory=dict)
+    counted: dict[str, tuple[str, float]] = field(default_factory=dict)
+    """For a run with no positions: by dimension, its axis and its first point, in grid steps."""
 
 
 CONVENTIONS = (
@@ -44,6 +46,12 @@ CONVENTIONS = (
             "T2": "air_temperature",
             "PSFC": "surface_air_pressure",
             "QVAPOR": "humidity_mixing_ratio",
+        },
+        counted={
+            "west_east": ("x", 0.5),
+            "west_east_stag": ("x", 0.0),
+            "south_north": ("y", 0.5),
+            "south_north_stag": ("y", 0.0),
         },
     ),
     Convention(

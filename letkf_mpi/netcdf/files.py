@@ -1,6 +1,6 @@
 """An open NetCDF file, seen at one time and for one member."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -21,13 +21,10 @@ class File:
     fixed: dict[str, int]
     """The index taken along the time and member dimensions, which variables then seem to lack."""
 
-    def __init__(self, path: Path, mode: str = "r") -> None:
+    def __init__(self, path: Path, mode: str = "r", dataset: Any = None) -> None:
+        """A `dataset` stands in for the file, and `path` is then only its name."""
         self.path, self.fixed = path, {}
-        with reading(path) if mode == "r" else writing(path):
-            _check_length(path)
-            self.dataset = netCDF4.Dataset(path.absolute(), mode)  # type: ignore[arg-type]
-        self.dataset.set_auto_maskandscale(False)
-        self.dataset.set_auto_chartostring(False)
+        self.dataset: netCDF4.Dataset = dataset or _open(path, mode)
         self.sizes = {name: len(size) for name, size in self.dataset.dimensions.items()}
         self.variables = {name: Variable(self, v) for name, v in self.dataset.variables.items()}
 
@@ -35,6 +32,9 @@ class File:
         if self.dataset.isopen():
             with writing(self.path):
                 self.dataset.close()
+
+
+Opener = Callable[[Path, str], File]
 
 
 class Variable:
@@ -120,6 +120,15 @@ def writing(path: Path) -> Iterator[None]:
     except (OSError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or error
         raise LetkfError(f"{path}: cannot be written ({cause}); is the disk full?") from None
+
+
+def _open(path: Path, mode: str) -> netCDF4.Dataset:
+    with reading(path) if mode == "r" else writing(path):
+        _check_length(path)
+        dataset = netCDF4.Dataset(path.absolute(), mode)  # type: ignore[arg-type]
+    dataset.set_auto_maskandscale(False)
+    dataset.set_auto_chartostring(False)
+    return dataset
 
 
 def _check_length(path: Path) -> None:

@@ -9,6 +9,10 @@ from typing import Any
 import numpy as np
 
 HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
+SYNONYMS = {
+    "hybrid_sigma_pressure": HYBRID,  # CDO
+    "ocean_sigma/general_coordinate": "ocean_sigma_coordinate",  # FVCOM
+}
 PRESSURE_TERMS = ("ps", "p0", "ptop", "ap")
 
 

@@ -12,7 +12,7 @@ from letkf_mpi.grid.vertical import Reader, Vertical
 from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.conventions import PASCALS, convention, is_vertical
 from letkf_mpi.netcdf.files import Variable
-from letkf_mpi.netcdf.formulas import HEIGHTS, HYBRID, PRESSURE_TERMS, PRESSURES
+from letkf_mpi.netcdf.formulas import HEIGHTS, HYBRID, PRESSURE_TERMS, PRESSURES, SYNONYMS
 from letkf_mpi.netcdf.horizontal import Horizontal
 from letkf_mpi.netcdf.settings import EnsembleFiles, for_variable
 from letkf_mpi.netcdf.storage import Storage
@@ -133,7 +133,7 @@ class Verticals:
             formula = HYBRID
         if not names:
             return None
-        formula = HYBRID if formula == "hybrid_sigma_pressure" else formula  # as CDO has it
+        formula = SYNONYMS.get(formula, formula)
         instead = f'set `ensemble.vertical`; "{coordinate.name}" gives levels in its own values'
         found = {key: self._catalog.find(name, coordinate.file) for key, name in names.items()}
         if lost := [names[key] for key, term in found.items() if not term and key != "p0"]:

@@ -10,7 +10,7 @@ from letkf_mpi.ensemble import ALL
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.conventions import role
-from letkf_mpi.netcdf.files import Variable, reading
+from letkf_mpi.netcdf.files import File, Opener, Variable, reading
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.netcdf.survey import Survey
 
@@ -22,10 +22,15 @@ class FileEnsemble:
     """A `Source` that opens each member when it is first read, and keeps the last one open."""
 
     def __init__(
-        self, survey: Survey, groups: Sequence[Group], per_group: int, time: float | None
+        self,
+        survey: Survey,
+        groups: Sequence[Group],
+        per_group: int,
+        time: float | None,
+        opener: Opener = File,
     ) -> None:
         self.survey, self.layout, self.time = survey, survey.layout, time
-        self.groups, self.per_group = list(groups), per_group
+        self.groups, self.per_group, self.opener = list(groups), per_group, opener
         self.size = len(self.groups) * per_group
         self._open: tuple[Group, Catalog] | None = None
         self._checked: set[int] = set()
@@ -36,12 +41,12 @@ class FileEnsemble:
     @property
     def times(self) -> list[float]:
         """All that the first member's files hold."""
-        with Catalog(self.groups[0], self.survey.settings) as catalog:
+        with Catalog(self.groups[0], self.survey.settings, opener=self.opener) as catalog:
             return catalog.times
 
-    def at(self, seconds: float) -> "FileEnsemble":
+    def at(self, seconds: float) -> Self:
         """Another slice of the same files."""
-        return FileEnsemble(self.survey, self.groups, self.per_group, seconds)
+        return type(self)(self.survey, self.groups, self.per_group, seconds, self.opener)
 
     def with_files(
         self, files: Iterable[Path | Sequence[Path]], time: float | None
@@ -103,7 +108,7 @@ class FileEnsemble:
 
     def open(self, paths: Group, mode: str = "r") -> Catalog:
         """Files like this ensemble's, at its time."""
-        catalog = Catalog(paths, self.survey.settings, mode=mode)
+        catalog = Catalog(paths, self.survey.settings, mode=mode, opener=self.opener)
         try:
             if catalog.size != self.per_group:
                 raise InputError(
@@ -137,18 +142,25 @@ def open_ensemble(
     `also` names fields to read but not analyse, if the files have them. `single` admits one
     state, such as a truth or a mean, as an ensemble of 1.
     """
-    groups = groups_of(settings)
-    with Catalog(groups[0], settings, settings.grid.paths() if settings.grid else ()) as first:
+    ensemble = open_groups(groups_of(settings), settings, also)
+    if ensemble.size < (1 if single else 2):
+        raise InputError(
+            f"{ensemble.survey.first}: is a single member, and an ensemble needs at least 2; give "
+            "`ensemble.files` a file for each, or name the dimension that counts them in "
+            "`ensemble.member_dimension`"
+        )
+    return ensemble
+
+
+def open_groups(
+    groups: Sequence[Group], settings: EnsembleFiles, also: Iterable[str], opener: Opener = File
+) -> FileEnsemble:
+    grid = settings.grid.paths() if settings.grid else ()
+    with Catalog(groups[0], settings, grid, opener=opener) as first:
         time = first.turn_to(settings.time.seconds(first.calendar) if settings.time else None)
         survey = Survey.of(first, settings, also)
         survey.check(first)
-    ensemble = FileEnsemble(survey, groups, first.size, time)
-    if ensemble.size < (1 if single else 2):
-        raise InputError(
-            f"{first}: is a single member, and an ensemble needs at least 2; give `ensemble.files` "
-            "a file for each, or name the dimension that counts them in `ensemble.member_dimension`"
-        )
-    return ensemble
+    return FileEnsemble(survey, groups, first.size, time, opener)
 
 
 def groups_of(settings: EnsembleFiles) -> list[Group]:

@@ -15,6 +15,7 @@ from letkf_mpi.netcdf.extract import extract, set_time
 from letkf_mpi.netcdf.files import Variable, Window, writing
 from letkf_mpi.netcdf.members import FileEnsemble, Group
 from letkf_mpi.netcdf.packing import Packing
+from letkf_mpi.netcdf.survey import Survey
 
 log = logging.getLogger("letkf")
 
@@ -37,12 +38,9 @@ class MemberWriter:
         self._open: tuple[Group, Catalog] | None = None
 
     def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
-        survey, variable = self._background.survey, self._catalog(member).require(name)
-        storage, packing = survey.entries[name].storage, variable.packing(survey.settings.missing)
-        if values.size:
-            window = storage.window(rows)
-            if count := _replace(variable, packing, storage.to_file(values), window):
-                self.clipped[name] += count
+        variable = self._catalog(member).require(name)
+        if count := store(self._background.survey, variable, values, rows):
+            self.clipped[name] += count
 
     def _catalog(self, member: int) -> Catalog:
         paths = self._result.paths(member)
@@ -61,6 +59,15 @@ class MemberWriter:
             self._open[1].close()
             self._open = None
         return self._result
+
+
+def store(survey: Survey, variable: Variable, values: np.ndarray, rows: slice) -> int:
+    """Put (level, column) values into a member's variable. Returns how many were clipped."""
+    if not values.size:
+        return 0
+    storage = survey.entries[variable.name].storage
+    packing = variable.packing(survey.settings.missing)
+    return _replace(variable, packing, storage.to_file(values), storage.window(rows))
 
 
 def write_state(

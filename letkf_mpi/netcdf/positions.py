@@ -176,9 +176,10 @@ def _derived(nodes: np.ndarray, dims: tuple[str, ...], suffix: str) -> Found:
 
 def _counted(field: Variable, axis: str) -> Coordinate | None:
     """A dimension called x or y, with no coordinate, is counted from 0."""
-    if axis not in field.dims:
-        return None
-    return Coordinate(axis, (axis,), np.arange(field.file.sizes[axis], dtype=float))
+    for dim, (its_axis, first) in ({axis: (axis, 0.0)} | convention(field.dims).counted).items():
+        if its_axis == axis and dim in field.dims:
+            return Coordinate(dim, (dim,), first + np.arange(field.file.sizes[dim]))
+    return None
 
 
 def _varies(values: np.ndarray) -> bool:

@@ -1,6 +1,7 @@
 """How a field lies in its files."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -39,7 +40,7 @@ class Storage:
         single = [dim for dim in others if dim in coordinates and is_vertical(coordinates[dim])]
         return cls(variable.dims, variable.shape, placement, next(iter(long + single), None))
 
-    @property
+    @cached_property
     def levels(self) -> int:
         return self.shape[self.dims.index(self.level_dim)] if self.level_dim else 1
 
@@ -48,7 +49,7 @@ class Storage:
         """The dimensions as values travel: ([level], *grid)."""
         return ((self.level_dim,) if self.level_dim else ()) + self.placement.dims
 
-    @property
+    @cached_property
     def axes(self) -> tuple[int, ...]:
         idle = tuple(dim for dim in self.dims if dim not in self.order)
         return tuple(map(self.dims.index, idle + self.order))
@@ -63,8 +64,13 @@ class Storage:
 
     def to_file(self, values: np.ndarray) -> np.ndarray:
         """The reverse, for any number of whole rows."""
+        shape, axes = self._way_back
+        return values.reshape(shape).transpose(axes)
+
+    @cached_property
+    def _way_back(self) -> tuple[list[int], list[int]]:
         shape = [-1 if self.dims[k] == self.placement.dims[0] else self.shape[k] for k in self.axes]
-        return values.reshape(shape).transpose(np.argsort(self.axes))
+        return shape, np.argsort(self.axes).tolist()
 
     def indices(self, level: int, column: int) -> dict[str, int]:
         place = np.unravel_index(column, self.placement.grid.shape)

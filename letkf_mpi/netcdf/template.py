@@ -94,7 +94,7 @@ class Template:
         auxiliary: tuple[str, ...] = ()
         if not isinstance(levels, Levels):
             self._add(dim, (dim,), levels, axis="Z", **_vertical_attributes(vertical))
-        elif levels.formula:
+        elif levels.formula and levels.parameter.ndim == 1:
             self._add_formula(dim, levels)
         else:
             auxiliary = (self._name("pressure" if vertical.pascals else "level"),)

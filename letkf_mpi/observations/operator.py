@@ -32,6 +32,7 @@ class Operator:
         self.status = table.status.copy()
         self.reason = np.full(len(table), Status.MISSING_VALUE.value, np.int8)
         self.z, self.half_depth = np.full(len(table), np.nan), np.zeros(len(table))
+        self._blank = self.z.copy()
         self._parts: list[tuple[np.ndarray, Forward]] = []
         for rows, name, recipe in groups(table):
             inputs = recipe.of if recipe else (name,)
@@ -48,7 +49,7 @@ class Operator:
     def __call__(self, read: Reader) -> np.ndarray:
         """H of one member, for every row of the table; NaN where there is none."""
         member = Member(read)
-        result = np.full(len(self.status), np.nan)
+        result = self._blank.copy()
         for rows, forward in self._parts:
             result[rows] = forward(member)
         return result

@@ -32,7 +32,7 @@ def write_observations(
     path: Path, table: Table, results: dict[str, np.ndarray], layout: Layout
 ) -> None:
     """Write a CF point file, which is itself a valid observation table."""
-    columns = _columns(table, results, layout)
+    columns = columns_of(table, results, layout)
     attributes = _attributes(table, layout)
     coordinates = [name for name in ("time", "lat", "lon", "y", "x") if name in attributes]
     with writing(path), netCDF4.Dataset(path, "w") as file:
@@ -55,7 +55,7 @@ def write_observations(
                 variable.coordinates = " ".join(c for c in coordinates if c in columns)
 
 
-def _columns(table: Table, results: dict[str, np.ndarray], layout: Layout) -> dict[str, Column]:
+def columns_of(table: Table, results: dict[str, np.ndarray], layout: Layout) -> dict[str, Column]:
     x, y = ("lon", "lat") if layout.space.spherical else ("x", "y")
     monitored = (table.status == Status.MONITORED).astype(np.int32)
     columns: dict[str, Column] = {

@@ -1,10 +1,15 @@
 """A field seen from the positions of some observations."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from letkf_mpi.ensemble import Field
+from letkf_mpi.grid.base import Grid, Stencil
 from letkf_mpi.grid.vertical import Reader, Vertical
 from letkf_mpi.kernels.interpolate import interpolate, locate
+
+_FEW = 2000
 
 
 class Member:
@@ -26,13 +31,22 @@ class Member:
         return self._heights[vertical]
 
 
+@lru_cache(maxsize=8)
+def _stencil(grid: Grid, positions: bytes) -> Stencil:
+    """Stations come again, for each variable and in each cycle."""
+    return grid.stencil(*np.frombuffer(positions).reshape(2, -1).copy())
+
+
 class Probe:
     """Interpolates a field to fixed horizontal positions."""
 
     def __init__(self, field: Field, x: np.ndarray, y: np.ndarray) -> None:
         self.field = field
         self.count = len(x)
-        self.stencil = field.grid.stencil(x, y)
+        if self.count <= _FEW:
+            self.stencil = _stencil(field.grid, np.array([x, y], float).tobytes())
+        else:
+            self.stencil = field.grid.stencil(x, y)
         self.outside = self.stencil.start[1:] == self.stencil.start[:-1]
 
     def locate(self, heights: np.ndarray, z: np.ndarray) -> np.ndarray:

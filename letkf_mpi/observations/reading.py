@@ -2,7 +2,7 @@
 
 import difflib
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 from letkf_mpi.ensemble import Layout
@@ -31,10 +31,17 @@ def read_observations(
     members: Sequence[int],
     size: int,
     calendar: str = GREGORIAN,
+    frames: Mapping[int, Any] = {},
 ) -> Table:
-    """Every row of every set, with `hx` for `members`. `time`, in `calendar`, names the files."""
+    """Every row of every set, with `hx` for `members`. `time`, in `calendar`, names the files.
+
+    `frames` are tables in memory, by the number of their set.
+    """
     sheets, count = [], 0
     for number, settings in enumerate(sets):
+        if number in frames:
+            sheet = frame.read(frames[number], Request(settings, members, size))
+            sheets.append((sheet, settings, number))
         paths = _files(settings, time, calendar).paths(missing_ok=settings.optional)
         for path in dict.fromkeys(paths):
             sheet = read_sheet(path, Request(settings, members, size))

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
+from functools import cache
 from typing import Any, Self
 
 import numpy as np
@@ -160,6 +161,7 @@ class Table:
         )
 
     @classmethod
+    @cache
     def empty(cls) -> Self:
         return cls.of([], x=[], value=[], error=[])
 
@@ -181,6 +183,8 @@ class Table:
 
     def reject(self, mask: np.ndarray, status: Status | np.ndarray) -> Self:
         """Take rows out of use. One that is out already keeps its first reason."""
+        if not np.count_nonzero(mask):
+            return self
         rejected = np.where(mask & self.in_use, np.asarray(status, np.int8), self.status)
         return replace(self, status=rejected)
 

@@ -8,8 +8,8 @@ from letkf_mpi.grid.stagger import restagger
 
 
 def sheared(i, j):
-    """Bilinear in the indices, so that its inverse is known exactly."""
-    return -20 + 2 * i + 7 * j + 0.1 * i * j, 30 + 0.3 * i + j + 0.05 * i * j
+    """Bilinear in the indices, and nowhere folded, so that its inverse is known exactly."""
+    return -20 + 2 * i + 7 * j + 0.1 * i * j, 30 + 0.05 * i + j + 0.01 * i * j
 
 
 @pytest.mark.parametrize("space", [SPHERE, PLANE])
@@ -18,7 +18,9 @@ def test_sheared_cells_are_inverted_exactly(space):
     x, y = sheared(i, j)
     grid = Curvilinear(x % 360 if space.spherical else x, y, space)
     s, t = np.random.default_rng(1).uniform(-1, [12, 9], (3000, 2)).T
-    inside = (s >= 0) & (s <= 11) & (t >= 0) & (t <= 8)
+    beyond = np.max([-s, s - 11, -t, t - 8], axis=0)
+    clear = (beyond <= 0) | (beyond > 0.01)  # a point within rounding of the edge counts as on it
+    s, t, inside = s[clear], t[clear], beyond[clear] <= 0
     found = sample(grid, i * j + 3 * x - y, *sheared(s, t))
     expected = s * t + np.dot([3, -1], sheared(s, t))
     np.testing.assert_allclose(found, np.where(inside, expected, np.nan), atol=1e-10)

@@ -59,7 +59,7 @@ def _meaning(sheet: Sheet, samples: list[Sample]) -> dict[str, Any]:
     guesses: dict[str, Any] = {} if "value" in sheet.roles else {"columns": {"value": column}}
     if "variable" not in sheet.roles:
         guesses["variable"] = sample.field.name
-        if column not in sheet.units and (units := _units(sheet, column, sample)):
+        if not sheet.units.get(column) and (units := _units(sheet, column, sample)):
             guesses["units"] = units
     return guesses
 

@@ -15,6 +15,10 @@ _SOURCE = "the observations"
 def read(frame: Any, request: Request) -> Sheet:
     if not hasattr(frame, "keys"):
         raise InputError(f"{_SOURCE} must be a DataFrame, a Dataset or a dict of columns")
+    if any(getattr(getattr(frame, "index", None), "names", ())):  # a DataFrame, after set_index
+        frame = frame.reset_index(
+            [name for name in frame.index.names if name and name not in frame]
+        )
     given = {str(name): frame[name] for name in getattr(frame, "variables", frame)}
     hx = given.pop("hx", None)
     arrays = {name: np.ma.asarray(column) for name, column in given.items()}
@@ -32,7 +36,8 @@ def read(frame: Any, request: Request) -> Sheet:
             units[name] = EPOCH if array.dtype.kind == "M" else units[name]
         elif name in roles.values():
             raise InputError(f"{_SOURCE}: {name} has shape {array.shape}, for {count} values")
-    supplied = None if hx is None else _hx(hx, count, request)
+    along = getattr(given.get(roles.get("value", "")), "dims", ())
+    supplied = None if hx is None else _hx(hx, along, count, request)
     return Sheet(_SOURCE, columns, roles, units, GREGORIAN, hx=supplied)
 
 
@@ -45,9 +50,9 @@ def _column(array: np.ma.MaskedArray) -> Column:
     return Labels.of("" if str(cell) in ("None", "nan", "<NA>") else str(cell) for cell in cells)
 
 
-def _hx(hx: Any, count: int, request: Request) -> Supplied | None:
+def _hx(hx: Any, along: tuple[str, ...], count: int, request: Request) -> Supplied | None:
     values = np.array(hx.tolist() if getattr(hx, "dtype", None) == "O" else hx, float)
-    if getattr(hx, "dims", ("",))[0] == "member":
+    if along and getattr(hx, "dims", ())[-1:] == along:
         values = values.T
     if values.ndim != 2 or len(values) != count:
         raise InputError(f"{_SOURCE}: hx has shape {values.shape}; it needs ({count}, members)")

@@ -1,0 +1,97 @@
+"""A rank's members as arrays, read and written as if each were a file."""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from letkf_mpi.api.arrays import Arrays, Variables
+from letkf_mpi.ensemble import ALL
+from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.catalog import member_dimension
+from letkf_mpi.netcdf.files import File
+from letkf_mpi.netcdf.members import FileEnsemble, open_groups
+from letkf_mpi.netcdf.output import store
+from letkf_mpi.netcdf.settings import EnsembleFiles
+from letkf_mpi.netcdf.survey import Survey
+from letkf_mpi.parallel.team import Team
+
+_NAME = Path("the ensemble")
+
+
+def find_members(variables: Variables, named: str | None) -> str:
+    """The dimension that counts the members."""
+    file = File(_NAME, dataset=Arrays(variables))
+    if found := member_dimension(file, named):
+        return found
+    raise InputError(
+        f"{_NAME}: has no dimension {named or 'that is known to count members'}; name one of "
+        f'{", ".join(file.sizes)} with ensemble={{"member_dimension": ...}}'
+    )
+
+
+@dataclass(frozen=True)
+class Members:
+    """An `Opener` of this rank's members, each of which keeps a member dimension of 1."""
+
+    held: dict[int, Variables]
+
+    def __call__(self, path: Path, mode: str) -> File:
+        return File(path, dataset=Arrays(self.held[int(path.name.removeprefix("member "))]))
+
+
+class HeldEnsemble(FileEnsemble):
+    """A `Source`. Members are counted from 0 in messages, as they are in Python."""
+
+    @classmethod
+    def of(
+        cls,
+        team: Team,
+        members: Members,
+        size: int,
+        settings: EnsembleFiles,
+        also: Collection[str] = (),
+    ) -> Self:
+        """Collective. The first rank surveys the first member."""
+        groups = [(Path(f"member {member}"),) for member in range(size)]
+
+        def look() -> tuple[Survey, float | None]:
+            ensemble = open_groups(groups, settings, also, members)
+            return ensemble.survey, ensemble.time
+
+        survey, time = team.once(look)
+        # As in one file of many members, whose times may run along the member dimension.
+        survey = replace(survey, settings=msgspec.structs.replace(settings, mixed_times=True))
+        return cls(survey, groups, 1, time, members)
+
+    def locate(self, member: int, name: str, level: int, column: int) -> str:
+        index = self.survey.entries[name].storage.indices(level, column)
+        return f"member {member}: {name}[{', '.join(f'{dim}={i}' for dim, i in index.items())}]"
+
+
+class HeldWriter:
+    """A `Sink` that writes into copies of the analysed variables."""
+
+    one_writer = False
+
+    def __init__(self, background: HeldEnsemble, members: Members) -> None:
+        analysed = background.layout.analysed
+        self.clipped: Counter[str] = Counter()
+        self.held = {
+            member: held | {name: held[name].copy(data=np.array(held[name])) for name in analysed}
+            for member, held in members.held.items()
+        }
+        self._result = HeldEnsemble(
+            background.survey, background.groups, 1, background.time, Members(self.held)
+        )
+
+    def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
+        variable = self._result.catalog(member).require(name)
+        self.clipped[name] += store(self._result.survey, variable, values, rows)
+
+    def close(self) -> HeldEnsemble:
+        return self._result

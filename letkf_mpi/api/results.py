@@ -1,0 +1,55 @@
+"""What an analysis gives back."""
+
+from dataclasses import dataclass, field
+
+import cftime
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from letkf_mpi.analysis.task import Estimates, Result
+from letkf_mpi.observations.output import columns_of
+from letkf_mpi.observations.table import Column, Labels, Status
+from letkf_mpi.times import EPOCH, GREGORIAN
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The result of `analyze` or `analyze_part`."""
+
+    ensemble: xr.Dataset
+    """The background with new values for the analysed variables. It shares the other arrays."""
+    observations: pd.DataFrame
+    """What `observations.nc` would hold. Under MPI only the first rank has the rows."""
+    clipped: dict[str, int]
+    """By variable, how many values were brought within its bounds."""
+    estimates: Estimates = field(repr=False)
+    """What the filter has learnt, for the next analysis."""
+    cycle: int
+    """How many analyses came before; with the seed, it decides what is random."""
+
+
+def observations_of(result: Result, wanted: bool) -> pd.DataFrame:
+    layout = result.analysis.layout
+    columns = columns_of(result.table, result.columns(), layout)
+    names = tuple(status.name.lower() for status in Status)
+    columns["status"] = Labels(result.table.status, names)
+    frame = pd.DataFrame({name: _series(column) for name, column in columns.items()})
+    if "time" in frame:
+        frame["time"] = _dates(result.table.time, layout.calendar)
+    return frame if wanted else frame.iloc[:0].copy()
+
+
+def _series(column: Column) -> pd.Categorical | np.ndarray:
+    if isinstance(column, Labels):
+        distinct = column.rename(column.names)
+        return pd.Categorical.from_codes(distinct.codes, pd.Index(distinct.names))
+    return column
+
+
+def _dates(seconds: np.ndarray, calendar: str) -> np.ndarray:
+    if calendar in (GREGORIAN, "standard"):
+        return np.round(1e3 * seconds).astype("datetime64[ms]")
+    dates, known = np.full(len(seconds), None), np.isfinite(seconds)
+    dates[known] = cftime.num2date(seconds[known], EPOCH, calendar)
+    return dates

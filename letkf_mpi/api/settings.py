@@ -1,0 +1,80 @@
+"""The config's sections, as keyword arguments."""
+
+import os
+from collections.abc import Mapping, Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.analysis.span import Span
+from letkf_mpi.netcdf.settings import EnsembleFiles
+from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.parsing import Key, Parser
+from letkf_mpi.settings import Files
+from letkf_mpi.times import Duration
+
+_ABOUT_FILES = {
+    "ensemble": ("files", "files_per_member"),
+    "observations": ("file",),
+    "diagnostics": ("weights", "impact", "next_sites"),
+}
+
+
+class Call(Filter, kw_only=True, frozen=True):
+    """One analysis in memory."""
+
+    ensemble: EnsembleFiles
+    observations: tuple[ObservationSet, ...] = ()
+    window: Span | None = None
+
+
+def parse(sections: Mapping[str, Any], tables: Sequence[Any], variables: Sequence[str]) -> Call:
+    """`variables` are analysed unless the sections name others."""
+    parser = Parser(_plain(sections))
+    sets = parser.data.get("observations", {})
+    sets = sets if isinstance(sets, list) else [sets] * len(tables)
+    if len(sets) != len(tables):
+        parser.refuse(("observations",), f"has {len(sets)} entries for {len(tables)} tables")
+    for name, section in parser.data.items():
+        for one in sets if name == "observations" else [section]:
+            _check(parser, name, one)
+    given = parser.data.get("ensemble", {})
+    parser.data["ensemble"] = {"files": Files(()), "variables": list(variables)} | given
+    parser.data["observations"] = [{"file": _files(t)} | one for t, one in zip(tables, sets)]
+    return parser.parse(Call)
+
+
+def is_path(table: Any) -> bool:
+    return isinstance(table, str | os.PathLike)
+
+
+def _files(table: Any) -> Files | str:
+    return os.fspath(table) if is_path(table) else Files(())
+
+
+def _check(parser: Parser, name: str, section: Any) -> None:
+    about_files: list[Key] = [(name,)] if name in ("output", "slurm") else []
+    if name in _ABOUT_FILES:
+        if not isinstance(section, dict):
+            parser.refuse((name,), "must be a dict of settings")
+        about_files += [(name, key) for key in _ABOUT_FILES[name] if section.get(key)]
+    for key in about_files:
+        parser.refuse(key, "is about files, and does not apply in Python; leave it out")
+
+
+def _plain(value: Any) -> Any:
+    """A copy in the types that TOML has. None stands for a setting that is left out."""
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        value = value.astype(f"{value.dtype.kind}8[s]")
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, timedelta):
+        return str(Duration(value.total_seconds()))
+    return str(value) if isinstance(value, Path) else value
