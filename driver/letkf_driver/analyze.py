@@ -2,21 +2,22 @@
 
 import argparse
 import logging
+import shlex
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
 from letkf_driver import console, results
-from letkf_driver.config import Config, Span, add_config_arguments
+from letkf_driver.config import Config, add_config_arguments
 from letkf_driver.document import Document
 from letkf_driver.folder import check_target, staged
 from letkf_driver.summary import closing_table, summarize, write_summary
 from letkf_mpi.analysis.consistency import check_settings
+from letkf_mpi.analysis.span import check_window, window_of
 from letkf_mpi.analysis.step import analyze
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Layout
-from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
 from letkf_mpi.netcdf.output import MemberWriter
 from letkf_mpi.observations.reading import read_observations
@@ -65,12 +66,14 @@ def analyze_files(
                 progress=progress,
             )
         results.finish(team, folder, result, products)
+        results.write_extensions(team, folder, background, result, config)
         if config.output.member_increments:
             results.write_increments(team, folder / "increments", background, background, result)
         result = replace(result, clipped=sum(team.gather(members.clipped), Counter(result.clipped)))
         summary = summarize(team, result, config, team.clock.lap())
         team.once(lambda: write_summary(folder, summary))
-    log.info("%s\n\nWrote %s", closing_table(summary), target)
+    report = shlex.join(["letkf", "report", str(target)])
+    log.info("%s\n\nWrote %s. To see it: %s", closing_table(summary), target, report)
 
 
 def read_inputs(team: Team, config: Config) -> tuple[FileEnsemble, Table, Window]:
@@ -90,12 +93,8 @@ def read_inputs(team: Team, config: Config) -> tuple[FileEnsemble, Table, Window
         table = read_observations(
             sets, layout_with, background.time, mine, background.size, calendar
         )
-    window = _window(background, config.window)
-    if missed := window.missed(window.screen(table), calendar):
-        raise InputError(
-            f"{', '.join(str(one.file) for one in config.observations)}: {missed}. "
-            "Check ensemble.time, or widen window.length"
-        )
+    window = window_of(background, background.times, config.window)
+    check_window(window, table, calendar)
     return background, table, window
 
 
@@ -108,19 +107,10 @@ def describe(background: FileEnsemble, observations: int, ranks: int) -> str:
     )
 
 
-def _window(background: FileEnsemble, span: Span | None) -> Window:
-    times, now = background.times, background.time
-    slots = [background.at(time) for time in times if time != now]
-    if span is None:
-        return Window(min(times) - 1e-3, max(times), slots) if slots else Window()
-    if now is None:
-        raise InputError(
-            "[window] needs an analysis time, and the files have none: set ensemble.time"
-        )
-    end = now + span.length.seconds / 2 * (span.position == "centred")
-    return Window(end - span.length.seconds, end, slots)
-
-
 def _inputs(config: Config) -> list[Path]:
     sets = (one.file.paths(missing_ok=True) for one in config.observations)
-    return [*config.ensemble.files.paths(), *(path for paths in sets for path in paths)]
+    return [
+        *config.ensemble.files.paths(),
+        *config.inputs(),
+        *(path for paths in sets for path in paths),
+    ]

@@ -2,14 +2,13 @@
 
 import argparse
 from pathlib import Path
-from typing import Literal
 
 from letkf_driver.slurm.settings import Slurm
 from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.analysis.span import Span
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Settings
-from letkf_mpi.times import Duration
 
 
 class Output(Settings, frozen=True):
@@ -21,18 +20,6 @@ class Output(Settings, frozen=True):
     """Also write each member's analysis minus background, under `increments/`."""
 
 
-class Span(Settings, frozen=True):
-    """The observations that one analysis takes.
-
-    Omitted: those within the times that the member files hold; or all, if they hold one.
-    """
-
-    length: Duration
-    """How long the window is."""
-    position: Literal["ending", "centred"] = "ending"
-    """Whether it ends at the analysis time or is centred on it. Its start is not in it."""
-
-
 class Config(Filter, kw_only=True, frozen=True):
     """One analysis."""
 
@@ -41,6 +28,10 @@ class Config(Filter, kw_only=True, frozen=True):
     window: Span | None = None
     output: Output
     slurm: Slurm | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.analysis.refuse_comparison()
 
 
 def add_config_arguments(parser: argparse.ArgumentParser, overwrite: bool = True) -> None:

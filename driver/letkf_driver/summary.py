@@ -1,6 +1,7 @@
 """summary.json, and the closing table that is made from it."""
 
 import json
+import math
 import platform
 import sys
 from pathlib import Path
@@ -39,6 +40,7 @@ def summarize(
         "ranks": team.size,
         "observations": counts(result.table),
         "departures": departures(result),
+        "estimates": estimates_in_brief(result),
         "clipped": result.clipped,
         "warnings": console.share_warnings(team),
         "seconds": {stage: max(values) for stage, values in by_rank.items()},
@@ -79,11 +81,21 @@ def departures(result: Result) -> list[dict[str, Any]]:
         }
         for name, observed in ("background", result.prior), ("analysis", result.posterior):
             departure = table.value[rows] - observed.mean[rows]
-            group[f"{name}_bias"] = _finite(departure.mean())
+            group[f"{name}_bias"] = _finite(departure.sum() / len(rows))
             group[f"{name}_rms"] = _rms(departure)
             group[f"{name}_spread"] = _rms(observed.spread[rows])
+        if "sensitivity" in result.extra:
+            group["sensitivity"] = _finite(result.extra["sensitivity"][rows].sum())
         groups.append(group)
     return groups
+
+
+def estimates_in_brief(result: Result) -> dict[str, Any]:
+    if not result.estimates:
+        return {}
+    from letkf_mpi.analysis.extensions.estimates import in_brief
+
+    return in_brief(result.estimates)
 
 
 def versions() -> dict[str, str | None]:
@@ -103,12 +115,20 @@ def closing_table(summary: dict[str, Any]) -> str:
             for name, n in summary["clipped"].items()
         ),
     ]
-    header = "departures", "count", "rms before", "rms after", "spread before", "spread after"
-    keys = "count", "background_rms", "analysis_rms", "background_spread", "analysis_spread"
+    header = ["departures", "count", "rms before", "rms after", "spread before", "spread after"]
+    keys = ["count", "background_rms", "analysis_rms", "background_spread", "analysis_spread"]
+    if any("sensitivity" in group for group in summary["departures"]):
+        header, keys = [*header, "sensitivity"], [*keys, "sensitivity"]
     rows = [(label(group), *(group[key] for key in keys)) for group in summary["departures"]]
     if rows:
         lines += ["", console.table([header, *rows[:40]])]
         lines += [f"and {len(rows) - 40} more in summary.json"] * (len(rows) > 40)
+    learnt = [
+        (f"{name.replace('_', ' ')} {text}".strip(), value)
+        for name, entry in summary["estimates"].items()
+        for text, value in (entry if isinstance(entry, dict) else {"": entry}).items()
+    ]
+    lines += ["", console.table([("learnt", "value"), *learnt[:40]])] if learnt else []
     stages = (*STAGES, "total")
     seconds = [f"{summary['seconds'][stage]:.2f}" for stage in stages]
     return "\n".join([*lines, "", console.table([("", *stages), ("seconds", *seconds)])])
@@ -120,9 +140,8 @@ def label(group: dict[str, Any]) -> str:
 
 
 def _rms(values: np.ndarray) -> float | None:
-    with np.errstate(over="ignore"):
-        return _finite(np.sqrt(np.mean(values**2)))
+    return _finite(math.sqrt(np.einsum("i,i", values, values) / len(values)))
 
 
 def _finite(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
+    return float(value) if math.isfinite(value) else None

@@ -3,15 +3,17 @@
 It stands in for H of the analysis where H cannot be applied again: for `hx`, or at another time.
 """
 
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 
 import msgspec
 import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.slab import Slab
-from letkf_mpi.analysis.update import Update
-from letkf_mpi.ensemble import ALL, Field, Layout
+from letkf_mpi.analysis.update import Product, Update
+from letkf_mpi.ensemble import ALL, Field, Layout, Sink
 from letkf_mpi.grid.base import Grid, Stencil
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
@@ -32,35 +34,44 @@ class Cloud(Grid):
         return f"{self.x.size} observations"
 
 
-def analyze_at_sites(
+Solve = Callable[[Sink, Mapping[str, Product]], None]
+
+
+def clouds(
     update: Update, table: Table, z: np.ndarray, prior: Observed, chosen: np.ndarray
-) -> dict[int, np.ndarray]:
-    """For each of this rank's members, its analysis at the chosen rows of the table."""
-    team, settings, size = update.team, update.settings, len(prior.members)
-    values, numbers = prior.by_member(team, chosen), np.flatnonzero(chosen)
-    table, z = table.take(chosen), z[chosen]
+) -> Iterator[tuple[np.ndarray, Solve, InMemory]]:
+    """Collective. The chosen rows, group by group: which they are, their solve, their members."""
+    team, settings = update.team, update.settings
     everywhere = msgspec.structs.replace(settings.analysis, weight_stride=1)
-    plain = replace(
-        update, settings=msgspec.structs.replace(settings, analysis=everywhere, variables={})
-    )
+    settings = msgspec.structs.replace(settings, analysis=everywhere, variables={})
     # Rows share their solves unless their variables are weighted differently.
     special = {name for weights in settings.localization.variables.values() for name in weights}
     names = table.variable.rename(name if name in special else "" for name in table.variable.names)
     for code, name in enumerate(team.broadcast(names.names)):
-        rows = np.flatnonzero(names.codes == code)
+        rows = chosen & (names.codes == code)
         x, y, heights = team.broadcast(np.array([table.x[rows], table.y[rows], z[rows]]))
         if len(x):
             vertical = Vertical("z", "", lambda _, heights=heights: heights[None])  # type: ignore[misc]
             field = Field(name, Cloud(x, y, update.layout.space), vertical, 1, np.dtype(float))
-            members = {member: {name: row[None, rows]} for member, row in values.items()}
-            background = InMemory(Layout({name: field}, (name,)), size, members)
-            analysis = ToMemory(background)
+            members = {m: {name: row[None]} for m, row in prior.by_member(team, rows).items()}
+            background = InMemory(Layout({name: field}, (name,)), len(prior.members), members)
             there = replace(
-                plain,
-                rho=plain.rho and plain.rho.at_sites(team, name, table.take(rows), z[rows]),
-                static=plain.static and plain.static.at_sites(background.layout, numbers[rows]),
+                update,
+                settings=settings,
+                rho=update.rho and update.rho.at_sites(team, name, table.take(rows), z[rows]),
+                static=update.static and update.static.at_sites(team, background.layout, rows),
             )
-            there(Slab((field,), ALL, field.dtype), background, analysis, {})
-            for member, row in values.items():
-                row[rows] = analysis.read(member, name)[0]
+            yield rows, partial(there, Slab((field,), ALL, field.dtype), background), background
+
+
+def analyze_at_sites(
+    update: Update, table: Table, z: np.ndarray, prior: Observed, chosen: np.ndarray
+) -> dict[int, np.ndarray]:
+    """For each of this rank's members, its analysis at the chosen rows of the table."""
+    values: dict[int, np.ndarray] = {}
+    for rows, solve, background in clouds(update, table, z, prior, chosen):
+        solve(analysis := ToMemory(background), {})
+        for member in background.members:
+            row = values.setdefault(member, np.empty(np.count_nonzero(chosen)))
+            row[rows[chosen]] = analysis.read(member, background.layout.analysed[0])[0]
     return values

@@ -22,6 +22,7 @@ def check_settings(settings: Filter, layout: Layout, members: int) -> None:
     named = {f"variables.{name}": name for name in settings.variables}
     for observed, weights in local.variables.items():
         named |= {f"localization.variables.{observed}.{name}": name for name in weights}
+    named |= {f"diagnostics.next_sites.{name}": name for name in settings.diagnostics.next_sites}
     for key, name in named.items():
         if name not in layout.analysed:
             raise InputError(f"{key}: the analysed variables are {', '.join(layout.analysed)}")

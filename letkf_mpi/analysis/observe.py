@@ -43,6 +43,7 @@ class Observer:
         self.direct = np.zeros(len(table), bool)
         """The rows whose H needs only the state at the analysis time."""
         self._slots: list[tuple[Source, Operator, np.ndarray | slice, np.ndarray]] = []
+        self._blank = np.where(table.in_use, 0.0, np.nan)
         computed = table.in_use & ~table.has_hx
         for source, weight in window.shares(background, table.time):
             if source is background:
@@ -55,8 +56,7 @@ class Observer:
 
     def __call__(self, team: Team, share: Share, member: int) -> np.ndarray:
         """H of the background for one of this rank's members; NaN where there is none."""
-        table = self.table
-        values = np.where(table.in_use, 0.0, np.nan)
+        table, values = self.table, self._blank.copy()
         for source, operator, rows, weight in self._slots:
             values[rows] += weight * operator(partial(read, team, source, member))
         if table.hx is not None:

@@ -1,7 +1,11 @@
 """A rank's part of a slab: which columns it gets, and where their points lie."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from dataclasses import field as attribute
 from functools import partial
+from itertools import accumulate
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +32,9 @@ class Level:
     z: float | None
     """None for no vertical localization."""
     coupling: tuple[float, ...]
+    name: str = attribute(compare=False)
+    """With `level`, the first of the rows."""
+    level: int = attribute(compare=False)
 
 
 def levels(slab: Slab, source: Source, settings: Filter) -> dict[Level, list[int]]:
@@ -38,22 +45,27 @@ def levels(slab: Slab, source: Source, settings: Filter) -> dict[Level, list[int
     found: dict[Level, list[int]] = {}
     for field, span in slab.spans.items():
         weights, vertical = coupling(field.name, local), field.vertical
+        places: list[tuple[Vertical | None, int, float | None]]
         if not localized or vertical is None:
-            keys = [
-                Level(None, 0, flat.get(field.name) if localized else None, weights)
-            ] * field.levels
+            places = [(None, 0, flat.get(field.name) if localized else None)] * field.levels
         elif callable(vertical.levels):
-            keys = [Level(vertical, i, None, weights) for i in range(field.levels)]
+            places = [(vertical, i, None) for i in range(field.levels)]
         else:
-            keys = [Level(None, 0, z, weights) for z in vertical.z(vertical.levels).tolist()]
-        for row, key in enumerate(keys, span.start):
-            found.setdefault(key, []).append(row)
+            places = [(None, 0, z) for z in vertical.z(vertical.levels).tolist()]
+        for i, place in enumerate(places):
+            found.setdefault(Level(*place, weights, field.name, i), []).append(span.start + i)
     return found
 
 
-def rows_of(solves: dict[Level, list[int]]) -> Rows:
-    start = np.cumsum([0, *map(len, solves.values())])
+def rows_of(solves: Mapping[Any, list[int]]) -> Rows:
+    start = np.array([0, *accumulate(map(len, solves.values()))])
     return Rows(start, np.array([row for rows in solves.values() for row in rows]))
+
+
+def solve_of_rows(solves: dict[Level, list[int]]) -> np.ndarray:
+    """For each row of the state, the number of its solve."""
+    start, rows = rows_of(solves)
+    return np.repeat(np.arange(len(solves)), np.diff(start))[np.argsort(rows)]
 
 
 def cost(points: np.ndarray, values: np.ndarray, near: np.ndarray, k: int) -> np.ndarray:
@@ -69,7 +81,7 @@ def share_out(
     tiles = slab.tiles
     if team.size == 1:
         return np.array([0, len(tiles)])
-    near = team.total(tiles.reached(sites, _vertical_share(solves, sites))) / tiles.WHOLE
+    near = team.total(tiles.reached(sites, vertical_share(solves, sites))) / tiles.WHOLE
 
     def choose() -> np.ndarray:
         with team.clock("read"):
@@ -84,7 +96,7 @@ def share_out(
     return team.once(choose)
 
 
-def _vertical_share(solves: dict[Level, list[int]], sites: np.ndarray) -> np.ndarray:
+def vertical_share(solves: Collection[Level], sites: np.ndarray) -> np.ndarray:
     """The fraction of a column's solves that each observation enters; a half where levels vary."""
     z = np.sort([level.z for level in solves if level.z is not None])
     reach = sites["vertical_radius"] + sites["half_depth"]

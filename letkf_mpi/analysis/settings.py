@@ -2,10 +2,12 @@
 
 import math
 from itertools import pairwise
+from pathlib import Path
 from typing import Literal
 
 from letkf_mpi.analysis.extensions.settings import Adaptive, Diagnostics, Hybrid, ModelError
 from letkf_mpi.baselines.settings import Name as Comparison
+from letkf_mpi.errors import InputError
 from letkf_mpi.observations.settings import Quality
 from letkf_mpi.settings import Count, Fraction, Natural, Positive, Settings
 from letkf_mpi.times import Duration
@@ -27,6 +29,13 @@ class Analysis(Settings, frozen=True):
     """What to do about a value that only some members have: stop, or leave that point as it is."""
     seed: Natural = 0
     """For everything random in the filter."""
+
+    def refuse_comparison(self) -> None:
+        if self.method not in ("letkf", "ensrf"):
+            raise InputError(
+                f'analysis.method = "{self.method}" is for comparison, in `letkf cycle` with a '
+                'built-in model. A single analysis takes "letkf" or "ensrf"'
+            )
 
 
 class Reach(Settings, frozen=True):
@@ -127,6 +136,11 @@ class Filter(Settings, frozen=True):
         adaptive = self.adaptive
         return any((self.inflation.adaptive, adaptive.errors, adaptive.bias, self.estimated_sets()))
 
+    def inputs(self) -> list[Path]:
+        """The files that these settings name."""
+        named = self.adaptive.resume, self.model_error.correction, self.model_error.additive
+        return [path for path in (*named, self.hybrid.covariance if self.hybrid else None) if path]
+
     def _check_extensions(self) -> None:
         adaptive, serial = self.adaptive, self.analysis.method == "ensrf"
         logged = any(rules.log for rules in self.variables.values())
@@ -137,6 +151,10 @@ class Filter(Settings, frozen=True):
             (serial and self.inflation.adaptive == "local", '"local" inflation needs "letkf"'),
             (serial and self.hybrid, '[hybrid] does not apply to "ensrf"'),
             (serial and self.diagnostics.weights, 'diagnostics.weights: "ensrf" has no weights'),
+            (
+                serial and self.diagnostics.sensitivity,
+                'diagnostics.sensitivity needs "letkf": "ensrf" has no local Pa to take it from',
+            ),
             (
                 self.hybrid and logged,
                 "[hybrid] does not apply beside `log`: B is not of logarithms",

@@ -4,12 +4,14 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import Filter, Localization, Reach
 from letkf_mpi.ensemble import Layout, Source
+from letkf_mpi.grid.base import Grid
 from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.arrays import curve_keys, perturbation_rows, taper_of
@@ -69,11 +71,16 @@ def caps(table: Table, local: Localization) -> np.ndarray:
 def innovations(table: Table, sites: np.ndarray, prior: Observed, caps: np.ndarray) -> Innovations:
     used = (table.status == Status.ASSIMILATED.value) & (sites["precision"] > 0)
     rows = np.flatnonzero(used[prior.rows])
-    mean, value = prior.mean[prior.rows][rows], table.value[prior.rows][rows]
+    departures = table.value[prior.rows][rows] - prior.mean[prior.rows][rows]
+    return Innovations(sites[prior.rows][rows], rows_of_y(prior, rows, departures), caps)
+
+
+def rows_of_y(prior: Observed, rows: np.ndarray, departures: np.ndarray) -> np.ndarray:
+    """[Y d], for some rows of this rank's block."""
     values = np.zeros((len(rows), padded(len(prior.members)) + 1))
-    perturbation_rows(prior.members, rows, mean, values)
-    values[:, -1] = value - mean
-    return Innovations(sites[prior.rows][rows], values, caps)
+    perturbation_rows(prior.members, rows, prior.mean[prior.rows][rows], values)
+    values[:, -1] = departures
+    return values
 
 
 def searchable(given: Innovations, layout: Layout, local: Localization) -> Sources:
@@ -81,7 +88,9 @@ def searchable(given: Innovations, layout: Layout, local: Localization) -> Sourc
 
     The order depends on each observation alone, so any rank sums those it has in the same order.
     """
-    keys = curve_keys(given.sites["position"].copy(), *_cube(layout))
+    keys = curve_keys(
+        given.sites["position"].copy(), *_cube(layout.fields[layout.analysed[0]].grid)
+    )
     order = np.argsort(keys, kind="stable")
     sites = given.sites[order]
     boxes = tree.build(sites["position"].copy(), sites["radius"].copy())
@@ -123,11 +132,11 @@ def _seconds(reach: Reach) -> float | None:
     return reach.time.seconds if reach.time else None
 
 
-def _cube(layout: Layout) -> tuple[np.ndarray, float]:
+@lru_cache(maxsize=8)  # for the next cycle
+def _cube(grid: Grid) -> tuple[np.ndarray, float]:
     """The corner and size of a cube round the domain."""
-    if layout.space.spherical:
+    if grid.space.spherical:
         return np.full(3, -EARTH_RADIUS_KM), 2 * EARTH_RADIUS_KM
-    grid = layout.fields[layout.analysed[0]].grid
     low = np.array([np.fmin.reduce(grid.x), np.fmin.reduce(grid.y), 0.0])
     return low, float(max(np.fmax.reduce(grid.x) - low[0], np.fmax.reduce(grid.y) - low[1]) or 1.0)
 

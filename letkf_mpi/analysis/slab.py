@@ -6,6 +6,7 @@ Its values are packed as (column, row), where the rows are the levels of each fi
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 
@@ -40,16 +41,17 @@ class Slab:
     @cached_property
     def spans(self) -> dict[Field, slice]:
         """Each field's rows in the packed state."""
-        ends = np.cumsum([field.levels for field in self.fields]).tolist()
+        ends = accumulate(field.levels for field in self.fields)
         return {field: slice(end - field.levels, end) for field, end in zip(self.fields, ends)}
 
-    @property
+    @cached_property
     def depth(self) -> int:
         return self.spans[self.fields[-1]].stop
 
     def split(self, bounds: np.ndarray) -> list[np.ndarray]:
         """The grid's columns in each run of tiles."""
-        return np.split(self.columns.start + self.tiles.order, self.tiles.columns(bounds)[1:-1])
+        columns = self.columns.start + self.tiles.order
+        return [columns[start:end] for start, end in pairwise(self.tiles.columns(bounds).tolist())]
 
     def pack(self, source: Source, member: int, packed: np.ndarray) -> np.ndarray:
         for field, span in self.spans.items():

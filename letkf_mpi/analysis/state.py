@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -111,9 +112,13 @@ def _inward(bound: float | None, outside: float, dtype: np.dtype) -> float:
 
 def rotation(k: int, rng: np.random.Generator) -> np.ndarray:
     """A uniformly random orthogonal matrix that keeps the mean (Sakov and Oke 2008)."""
-    q, r = np.linalg.qr(rng.standard_normal((k - 1, k - 1)))
-    inner = np.eye(k)
-    inner[1:, 1:] = q * np.sign(np.diag(r))
+    left, _, right = np.linalg.svd(rng.standard_normal((k - 1, k - 1)))
+    basis = _perturbation_basis(k)
+    return 1 / k + basis.T @ left @ right @ basis
+
+
+@lru_cache(maxsize=1)
+def _perturbation_basis(k: int) -> np.ndarray:
+    """k - 1 orthonormal rows that each sum to 0."""
     normal = np.full(k, k**-0.5) - np.eye(k)[0]  # of the mirror between the mean and the first axis
-    mirror = np.eye(k) - 2 * np.outer(normal, normal) / (normal @ normal)
-    return mirror @ inner @ mirror
+    return (np.eye(k) - 2 * np.outer(normal, normal) / (normal @ normal))[1:]

@@ -46,6 +46,7 @@ def analyze(
     is written by the rank that `Share(len(products), team.size)` gives it to. `estimates` are
     those of the last analysis's result.
     """
+    settings.analysis.refuse_comparison()
     check_settings(settings, background.layout, background.size)
     with team.clock("compile"):
         compile_once(team, analyze, settings)
@@ -81,13 +82,14 @@ def _analyze(task: Task) -> Result:
         mixing = rotation(k, np.random.default_rng([settings.analysis.seed, task.cycle]))
     update = Update(team, layout, innovations, settings, count, mixing)
     for amend in task.amendments:
-        update = amend(update, observer)
+        update = amend(update, observer, prior)
     written = update.apply(background, task.analysis, task.products, task.progress)
     clipped = sum(team.gather(update.clipped), Counter())
 
     with team.clock("observe"):
         posterior = _observe_analysis(update, written, observer, prior, located["z"])
-    return Result(written, table, prior, posterior, dict(clipped), update, located, task.estimates)
+    found = written, table, prior, posterior, dict(clipped), update, located, task.estimates
+    return Result(*found, background=background)
 
 
 def _observe_analysis(
@@ -97,11 +99,11 @@ def _observe_analysis(
     indirect, solved = np.isfinite(prior.mean) & ~observer.direct, {}
     if team.broadcast(indirect.any()):
         solved = analyze_at_sites(update, table, z, prior, indirect)
+    direct = observer.direct.any()
 
     def observe(member: int) -> np.ndarray:
-        values = np.full(len(table), np.nan)
-        if observer.direct.any():
-            values = observer.operator(partial(read, team, analysis, member))
+        fields = partial(read, team, analysis, member)
+        values = observer.operator(fields) if direct else np.full(len(table), np.nan)
         if solved:
             values[indirect] = solved[member]
         return values

@@ -32,7 +32,7 @@ class Task:
     cycle: int
     progress: Progress
     estimates: Estimates
-    amendments: tuple[Callable[[Update, Observer], Update], ...] = ()
+    amendments: tuple[Callable[[Update, Observer, Observed], Update], ...] = ()
     """Changes to the update, made once the background has been observed."""
 
 
@@ -54,6 +54,8 @@ class Result:
     """For the next analysis."""
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The extensions' columns for the table."""
+    background: Source | None = None
+    """As it was analysed: with any correction and additive inflation."""
 
     def columns(self) -> dict[str, np.ndarray]:
         return {
@@ -72,11 +74,11 @@ def extended(analyze: Analyze, settings: Filter) -> Analyze:
     """Each extension is a module with `around(analyze, task)`. The first is the innermost."""
     chosen = {
         "hybrid": settings.hybrid and settings.hybrid.weight,
-        "additive": settings.model_error.additive,
-        "correction": settings.model_error.correction,
         "sensitivity": settings.diagnostics.sensitivity,
         "inflation": settings.inflation.adaptive in ("omb2", "amb-omb"),
         "inflation_field": settings.inflation.adaptive == "local",
+        "additive": settings.model_error.additive,
+        "correction": settings.model_error.correction,
         "errors": settings.adaptive.errors or settings.estimated_sets(),
         "bias": settings.adaptive.bias,
         "estimates": settings.adaptive.resume,

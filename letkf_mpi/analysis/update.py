@@ -104,7 +104,7 @@ class Update:
             state.check_increment(increment, rules)
         with clock("exchange"):
             writers = 1 if analysis.one_writer else team.size
-            share, counts = Share(background.size, team.size, writers), np.diff(edges)
+            share, counts = Share(background.size, team.size, writers), edges[1:] - edges[:-1]
             for member, packed in to_members(team, share, counts, state.values):
                 for name, values in slab.unpack(packed):
                     with clock("write"):
@@ -113,7 +113,7 @@ class Update:
             self._write_products(slab, counts, products, statistics)
 
     def _to_tiles(self, slab: Slab, background: Source, edges: np.ndarray) -> State:
-        team, counts = self.team, np.diff(edges)
+        team, counts = self.team, edges[1:] - edges[:-1]
         values = np.empty((background.size, counts[team.rank], slab.depth), slab.dtype)
         packed = np.empty((edges[-1], slab.depth), slab.dtype)
 
@@ -145,7 +145,7 @@ class Update:
             columns = team.gather(coarse.nodes)
         rows, spread = part.rows_of(solves), spread_of(self.settings.inflation)
         if self.rho:
-            spread = spread._replace(rho=self.rho.of_solves(slab, background, columns[team.rank]))
+            spread = spread._replace(rho=self.rho.of_solves(solves, columns[team.rank]))
         points = part.points(team, background, slab, list(solves), columns)
         solver = self.solver(slab, bounds, margin)
         if coarse:

@@ -38,7 +38,7 @@ class Window:
 
     def shares(self, background: Source, times: np.ndarray) -> Iterator[tuple[Source, np.ndarray]]:
         """Each ensemble that is needed, with its weight in the linear interpolation to `times`."""
-        if not self.slots:
+        if not self.slots or not np.count_nonzero(abs(times - (background.time or 0.0)) > 0):
             yield background, np.ones(len(times))
             return
         by_time = {source.time or 0.0: source for source in (*self.slots, background)}

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from letkf_driver.cycling.external import InFiles
 from letkf_driver.cycling.first_states import first_files
+from letkf_driver.cycling.history import By, Record
 from letkf_driver.cycling.in_process import InProcess
 from letkf_driver.cycling.models import build_model
 from letkf_driver.cycling.network import Stations
@@ -17,6 +18,7 @@ from letkf_driver.cycling.schedule import Schedule
 from letkf_driver.cycling.settings import CycleConfig, External
 from letkf_driver.cycling.signals import StopRequest
 from letkf_driver.cycling.twin import Nature
+from letkf_driver.summary import departures, estimates_in_brief, label
 from letkf_models.protocol import Model
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.step import Result, analyze
@@ -75,6 +77,10 @@ class Experiment:
         self.model, truth_model = _models(config)
         template, truth = self._open(truth_model)
         check_settings(config, template.layout, template.size)
+        if config.model_error.correction:
+            from letkf_mpi.analysis.extensions.correction import check_lead
+
+            check_lead(config.model_error.correction, template.layout, config.cycle.interval)
         if template.time is None:
             raise InputError(f"{template.paths(0)[0]}: holds no time; give it as cycle.start")
         self.schedule = Schedule(template.time, config.cycle)
@@ -108,6 +114,12 @@ class Experiment:
         background = slots.pop(self.config.cycle.slots)
         return Forecast(cycle, background, Window(*self.schedule.window(cycle), slots))
 
+    def aim(self, background: Source) -> None:
+        """Collective: place the targeted networks for this cycle."""
+        for network in self.nature.networks if self.nature else ():
+            if network.settings.targeted:
+                network.aim(self.team, background, self.config.localization)
+
     def observe(self, table: Table, truth: Forecast | None) -> Table:
         """Collective: `table`, and what the networks see of the truth."""
         if not (self.nature and truth):
@@ -125,7 +137,7 @@ class Experiment:
     ) -> Result:
         """Collective. What is to be remembered goes into `carried`; the forecast stays as it is."""
         background = forecast.background
-        return analyze(
+        result = analyze(
             self.team,
             background,
             table,
@@ -134,7 +146,29 @@ class Experiment:
             window=forecast.window,
             products=products,
             cycle=forecast.cycle,
+            estimates=dict(carried),
         )
+        carried.update(result.estimates)
+        return result
+
+    def smooth(
+        self, result: Result, ensemble: Source, products: Mapping[str, Product] = {}
+    ) -> Source:
+        """Collective: the no-cost smoother. `ensemble` is the forecast at another time."""
+        smoothed = result.update.apply(ensemble, self.runner.sink(ensemble), products)
+        self.team.barrier()  # one rank may have written what all will read
+        return smoothed
+
+    def record(self, result: Result, runs: dict[str, Source], carried: object) -> Record:
+        """What the extensions add to the cycle's history; complete on the first rank."""
+        record: Record = {}
+        for name, entry in estimates_in_brief(result).items():
+            dimension = "type" if name == "estimated_error" else "predictor"
+            record[name] = By(dimension, entry) if isinstance(entry, dict) else entry
+        if "sensitivity" in result.extra:
+            sums = {label(one): one["sensitivity"] for one in departures(result)}
+            record["sensitivity"] = By("group", {k: v for k, v in sums.items() if v is not None})
+        return record
 
     def _open(self, truth_model: Model | None) -> tuple[FileEnsemble, Path | None]:
         """The first members, and the file of the first truth."""

@@ -1,14 +1,23 @@
 """Forecast, observe, analyse, record."""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from letkf_driver.cycling.departures import departure_record
-from letkf_driver.cycling.experiment import Experiment, Stage, experiment_of
+from letkf_driver.cycling.experiment import Experiment, Forecast, Stage, experiment_of
 from letkf_driver.cycling.history import History, Record
 from letkf_driver.cycling.output import CycleFolder
 from letkf_driver.cycling.settings import CycleConfig
+from letkf_mpi.analysis.step import Result
+from letkf_mpi.ensemble import Source
+from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
+
+Watch = Callable[[Experiment, Stage, Stage], Record]
+"""More for a cycle's record, from the stages before and after it."""
 
 
 def one_cycle(
@@ -19,32 +28,70 @@ def one_cycle(
     table = experiment.read_observations(cycle)
     forecast = experiment.forecast(before.members, cycle)
     beside = {role: experiment.forecast(run, cycle, role) for role, run in before.runs.items()}
+    experiment.aim(forecast.background)
     table = experiment.observe(table, beside.get("truth"))
-    result = experiment.analyze(forecast, table, carried, folder.products if folder else {})
+    start, result, record = _analyze(experiment, forecast, table, carried, folder)
 
     runs = {role: run.background for role, run in beside.items()}
-    record: Record = {
+    record |= {
         "time": experiment.schedule.time(cycle),
         "inflation": experiment.config.inflation.multiplicative,
         **departure_record(result),
+        **experiment.record(result, runs, carried),
     }
     if experiment.nature:
         record |= experiment.nature.score(
             runs, background=forecast.background, analysis=result.analysis
         )
+    if experiment.config.cycle.smoother:
+        record |= _smooth(experiment, result, start, before.runs, folder)
     if folder:
         folder.write(forecast.background, result, runs)
     return Stage(cycle, result.analysis, runs, carried), record
 
 
-def history_of(config: CycleConfig) -> History:
+def _analyze(
+    experiment: Experiment,
+    forecast: Forecast,
+    table: Table,
+    carried: dict[str, np.ndarray],
+    folder: CycleFolder | None,
+) -> tuple[Source, Result, Record]:
+    """Once, or repeatedly. The ensemble is the start of the forecast that was analysed last."""
+    settings, products = experiment.config.iteration, folder.products if folder else {}
+    if settings is None or forecast.cycle > (settings.until or forecast.cycle):
+        result = experiment.analyze(forecast, table, carried, products)
+        return forecast.window.slots[0], result, {"iterations": 1} if settings else {}
+    from letkf_driver.cycling.iteration import Repeats
+
+    start, result, count = Repeats(experiment, settings).analyze(forecast, table, carried, products)
+    return start, result, {"iterations": count}
+
+
+def _smooth(
+    experiment: Experiment,
+    result: Result,
+    start: Source,
+    runs: dict[str, Source],
+    folder: CycleFolder | None,
+) -> Record:
+    """`runs` are at the time of `start`."""
+    products = folder.smoothed_products(start.time or 0) if folder else {}
+    smoothed = experiment.smooth(result, start, products)
+    if folder:
+        folder.write_smoothed(smoothed, products)
+    nature = experiment.nature
+    return nature.score({"truth": runs["truth"]}, smoothed=smoothed) if nature else {}
+
+
+def history_of(config: CycleConfig, watch: Watch | None = None) -> History:
     """A whole run in this process alone, which leaves nothing on disk."""
     with tempfile.TemporaryDirectory(prefix="letkf-") as scratch:
         experiment = experiment_of(Team(), config, Path(scratch))
         stage = experiment.first_stage()
         history = History(stage.members.layout.calendar)
         while stage.cycle < config.cycle.count:
-            stage, record = one_cycle(experiment, stage)
-            history.append(record)
+            before, (stage, record) = stage, one_cycle(experiment, stage)
+            history.append(record | watch(experiment, before, stage) if watch else record)
             experiment.runner.tidy(stage.members.time)
     return history

@@ -8,9 +8,11 @@ import numpy as np
 
 from letkf_driver.cycling.settings import Network
 from letkf_driver.cycling.streams import stream
+from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.ensemble import Field, Layout, Source
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.table import Table
+from letkf_mpi.parallel.team import Team
 
 INWARD = 0.1
 """Where levels move, the first and last are observed this far toward their neighbours. On the
@@ -65,13 +67,24 @@ class Stations:
                 allowed &= (span[0] <= position) & (position <= span[1])
         return np.flatnonzero(allowed)
 
+    def aim(self, team: Team, background: Source, local: Localization) -> None:
+        """Collective: move targeted stations to where this cycle's background is least sure."""
+        from letkf_mpi.analysis.extensions.next_sites import best_columns
+
+        self._targets = {
+            name: best_columns(team, background, name, self.settings.count or 1, local, allowed)[0]
+            for name, allowed in self._sites.items()
+        }
+
     def observe(self, truths: Sequence[Source], now: Source) -> list[Table]:
         """`truths` are the slots in the window, and `now` the one at the analysis time."""
         network, tables = self.settings, []
         noise = stream(self.seed, "noise", self.number, now.time or 0)
         truths = [now] if network.times == "analysis" else truths
         for name, columns in self._sites.items():
-            if network.count:
+            if network.targeted:
+                columns = self._targets[name]
+            elif network.count:
                 time = now.time if network.moving else 0
                 rng = stream(self.seed, "stations", self.number, time or 0)
                 columns = rng.choice(columns, network.count, replace=False)
@@ -93,7 +106,7 @@ class Stations:
             x=field.grid.x[columns[station]],
             y=field.grid.y[columns[station]],
             level=np.nan if levels is None else levels[level, station],
-            time=np.nan if truth.time is None else truth.time,
+            time=truth.time if network.timed and truth.time is not None else np.nan,
             value=values[level, station] + noise,
             error=self._stated.get(name, self._errors[name]),
             type=network.type,

@@ -10,6 +10,7 @@ from letkf_driver.folder import staged
 from letkf_driver.summary import summarize, write_summary
 from letkf_mpi.analysis.step import Result
 from letkf_mpi.ensemble import Source
+from letkf_mpi.netcdf.products import ProductWriter
 
 
 def folder_of(directory: Path, cycle: int) -> Path:
@@ -22,10 +23,22 @@ class CycleFolder:
         self._like = experiment.runner.template.at(experiment.schedule.time(cycle))
         self.products = results.product_writers(self._like, path)
 
+    def smoothed_products(self, time: float) -> dict[str, ProductWriter]:
+        (self.path / "smoothed").mkdir(exist_ok=True)
+        return results.product_writers(self._like.at(time), self.path / "smoothed")
+
+    def write_smoothed(self, members: Source, products: dict[str, ProductWriter]) -> None:
+        for product in products.values():
+            product.close()
+        write_states(
+            self._experiment, self.path / "smoothed", members if self._members else None, {}
+        )
+
     def write(self, background: Source, result: Result, runs: dict[str, Source]) -> None:
         """Collective."""
         experiment, team = self._experiment, self._experiment.team
         results.finish(team, self.path, result, self.products)
+        results.write_extensions(team, self.path, self._like, result, experiment.config)
         if experiment.config.output.member_increments:
             results.write_increments(team, self.path / "increments", self._like, background, result)
         write_states(experiment, self.path, result.analysis if self._members else None, runs)
@@ -57,4 +70,4 @@ def cycle_folder(experiment: Experiment, cycle: int) -> Iterator[CycleFolder | N
         yield None
         return
     with staged(experiment.team, folder_of(experiment.folder, cycle)) as path:
-        yield CycleFolder(experiment, cycle, path, members)
+        yield CycleFolder(experiment, cycle, path, members or experiment.config.diagnostics.impact)

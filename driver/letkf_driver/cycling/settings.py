@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from letkf_driver.config import Output
 from letkf_driver.document import Document
+from letkf_driver.reproduce.settings import Reproduce
 from letkf_driver.slurm.settings import Slurm
 from letkf_mpi.analysis.settings import Filter
 from letkf_mpi.baselines.settings import Baseline
@@ -32,6 +33,24 @@ class Cycle(Settings, frozen=True):
     """Forecast states an interval. Observations are interpolated in time between them."""
     seed: Natural = 0
     """For the model's noise and, in a twin experiment, the first states and the observations."""
+    smoother: bool = False
+    """Also apply each analysis's weights to the analysis before it, and write that as `smoothed/`.
+    The cycle goes on as it would without."""
+
+
+class Iteration(Settings, frozen=True):
+    """Smooth the window's start, forecast from there, and analyse the same observations again."""
+
+    method: Literal["running-in-place", "outer-loop"]
+    """Forecast the whole ensemble again, or its mean alone."""
+    limit: Count = 10
+    """The most analyses in a cycle, the first included."""
+    improvement: Fraction = 0.05
+    """Analyse again only if the new forecast's squared departure is lower by this fraction."""
+    noise: Fraction = 0.01
+    """Random perturbations for each repeat, as a fraction of the spread at each point."""
+    until: Count | None = None
+    """The last cycle that is repeated, to use it for the spin-up alone. Omitted: all are."""
 
 
 class External(Settings, frozen=True):
@@ -42,6 +61,9 @@ class External(Settings, frozen=True):
     command: tuple[str, ...]
     """The program and its arguments, run with no shell. These are filled in: {input} {output}
     {member} {start} {end} {seconds} {slot_seconds}. `./name` is found beside the config."""
+    launcher: str | None = None
+    """What starts an MPI program, such as "mpirun -n 4". Omitted: nothing; but `letkf submit` puts
+    an `srun` here if slurm.members.tasks is above 1."""
     calls: Literal["slot", "window"] = "slot"
     """Call it once a slot; or once a window, to write every slot into one file."""
     timeout: Duration | None = None
@@ -66,12 +88,17 @@ class Network(Settings, frozen=True):
     """Instead, this many stations at random columns."""
     moving: bool = False
     """Draw the random columns anew in each cycle."""
+    targeted: bool = False
+    """Put the `count` stations, in each cycle, where the background's spread is largest."""
     x: tuple[float, float] | None = None
     """Only from this x or longitude to that, ends included: the land. It may wrap round."""
     y: tuple[float, float] | None = None
     """Likewise in y or latitude."""
     times: Literal["analysis", "slots", "scattered"] = "analysis"
     """Stations report at the analysis time; at every slot of the window; or each at one slot."""
+    timed: bool = True
+    """Whether the filter is told when each observation was made. If not, it takes all to be at the
+    analysis time."""
     bias: float = 0.0
     """Added to every value."""
     stated_error: Positive | dict[str, Positive] | None = None
@@ -86,6 +113,8 @@ class Network(Settings, frozen=True):
             raise ValueError("give `every` or `count`, not both")
         if self.moving and not self.count:
             raise ValueError("`moving` applies only to random stations: give `count`")
+        if self.targeted and (self.moving or not self.count):
+            raise ValueError("`targeted` needs `count`, and does not apply beside `moving`")
 
 
 class Twin(Settings, frozen=True):
@@ -124,12 +153,37 @@ class CycleConfig(Filter, frozen=True, kw_only=True):
     ensemble: EnsembleFiles | None = None
     observations: tuple[ObservationSet, ...] = ()
     twin: Twin | None = None
+    iteration: Iteration | None = None
     baseline: Baseline = Baseline()
     output: CycleOutput
     slurm: Slurm | None = None
+    reproduce: Reproduce | None = None
+
+    def _check_methods(self) -> None:
+        method, wanted = self.analysis.method, self.diagnostics
+        ours, smooths = method in ("letkf", "ensrf"), self.cycle.smoother or self.iteration
+        smoothing = "cycle.smoother and [iteration]"
+        targeted = self.twin and any(network.targeted for network in self.twin.networks)
+        for clash, message in (
+            (ours and self.baseline != Baseline(), f'[baseline] does not apply to "{method}"'),
+            (not ours and smooths, f'{smoothing} do not apply to "{method}"'),
+            (not ours and targeted, f'`targeted` networks do not apply to "{method}"'),
+            (
+                self.hybrid and smooths,
+                f"{smoothing} do not apply beside [hybrid]: B says nothing of an earlier time",
+            ),
+            (
+                self.iteration and (wanted.sensitivity or wanted.weights or wanted.impact),
+                "diagnostics.sensitivity, weights and impact do not apply beside [iteration]: "
+                "they are of one analysis, and it makes several",
+            ),
+        ):
+            if clash:
+                raise ValueError(message)
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._check_methods()
         twin = self.twin
         if self.ensemble is None:
             if not (twin and twin.members and twin.members > 1):

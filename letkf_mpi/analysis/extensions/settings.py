@@ -29,7 +29,7 @@ class Adaptive(Settings, frozen=True):
     error_drift: Drift = 0.01
     """The fraction by which an error variance is thought to change in a cycle."""
     bias_memory: Count = 20
-    """Each cycle takes one part in this many of the bias that is left in its departures."""
+    """The bias is fitted to the departures of about this many of the latest cycles."""
     resume: Path | None = None
     """Start from the `estimates.nc` of an earlier analysis."""
 
@@ -80,7 +80,7 @@ class Diagnostics(Settings, frozen=True):
     weights: bool = False
     """Write `weights.nc`, for `letkf apply`: members x members numbers for each solve."""
     impact: bool = False
-    """Keep the analysis members at the observations. `letkf impact` needs them if there is `hx`,
-    an operator, or an observation at another time than the analysis's."""
+    """Write `impact_inputs.nc`, for `letkf impact`: members numbers for each observation. In
+    cycling, every cycle's folder then keeps its members too."""
     next_sites: dict[str, Count] = {}
     """By variable, how many of the best places to observe next to list in `next_sites.csv`."""

@@ -1,0 +1,142 @@
+"""Running in place (Kalnay and Yang 2010), and the outer loop (Yang, Kalnay and Hunt 2012).
+
+Both smooth the ensemble at the window's start, forecast from there, and analyse the same
+observations again, for as long as the forecast's departures fall.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from letkf_driver.cycling.experiment import Experiment, Forecast
+from letkf_driver.cycling.settings import Iteration
+from letkf_driver.cycling.streams import stream
+from letkf_mpi.analysis.extensions.fields import Shift, Shifted, means, moments, refuse_hx
+from letkf_mpi.analysis.observe import Observer, collect
+from letkf_mpi.analysis.step import Result
+from letkf_mpi.analysis.update import Product
+from letkf_mpi.ensemble import ALL, Source
+from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.parallel.transpose import Share, join_blocks
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """All methods are collective."""
+
+    experiment: Experiment
+    settings: Iteration
+
+    def analyze(
+        self,
+        forecast: Forecast,
+        table: Table,
+        carried: dict[str, np.ndarray],
+        products: Mapping[str, Product],
+    ) -> tuple[Source, Result, int]:
+        """The last forecast's start, the result, and how many analyses it took.
+
+        Departures and estimates are the first analysis's: later forecasts have seen the data.
+        """
+        experiment, settings, known = self.experiment, self.settings, dict(carried)
+        refuse_hx(table, "[iteration]")
+        again = self._ensemble if settings.method == "running-in-place" else self._mean
+        others = {kind: product for kind, product in products.items() if kind != "increment"}
+        first = result = experiment.analyze(forecast, table, carried, others)
+        background, misfit, count = forecast.background, self._misfit(forecast, first.table), 1
+        while count < settings.limit:
+            trial = again(forecast, result, count)
+            if not (now := self._misfit(trial, first.table)) < (1 - settings.improvement) * misfit:
+                break
+            forecast, misfit, count = trial, now, count + 1
+            result = experiment.analyze(forecast, table, dict(known), others)
+        if "increment" in products:
+            self._write_increment(background, result.analysis, products["increment"])
+        last = {name: getattr(result, name) for name in ("analysis", "posterior", "update")}
+        return forecast.window.slots[0], replace(first, **last), count
+
+    def _misfit(self, forecast: Forecast, table: Table) -> float:
+        """The mean of (departure / error)^2."""
+        team, background = self.experiment.team, forecast.background
+        share, observer = (
+            Share(background.size, team.size),
+            Observer(table, background, forecast.window),
+        )
+        with team.clock("observe"):
+            mean = collect(team, share, len(table), partial(observer, team, share)).mean
+        used = (table.status == Status.ASSIMILATED.value) & np.isfinite(mean)
+        squares = ((table.value - mean)[used] / table.error[used]) ** 2
+        return team.broadcast(float(squares.sum()) / max(len(squares), 1))
+
+    def _ensemble(self, forecast: Forecast, result: Result, count: int) -> Forecast:
+        start = self.experiment.smooth(result, forecast.window.slots[0])
+        if self.settings.noise:
+            start = self._shifted(start, self._noise(start, count))
+        return self.experiment.forecast(start, forecast.cycle)
+
+    def _mean(self, forecast: Forecast, result: Result, count: int) -> Forecast:
+        """The analysed perturbations at each time, round one forecast from the smoothed mean."""
+        experiment, slots = self.experiment, []
+        start = experiment.smooth(result, forecast.window.slots[0])
+        trajectory = self._from_mean(start, experiment.schedule.slots(forecast.cycle))
+        for central in trajectory[1:]:
+            if central.time == forecast.background.time:
+                analysis = result.analysis
+            else:
+                slot = next(one for one in forecast.window.slots if one.time == central.time)
+                analysis = experiment.smooth(result, slot)
+            slots.append(self._shifted(analysis, self._recentring(analysis, central, count)))
+        background = slots.pop(experiment.config.cycle.slots - 1)
+        return Forecast(forecast.cycle, background, replace(forecast.window, slots=[start, *slots]))
+
+    def _from_mean(self, start: Source, times: list[float]) -> list[Source]:
+        """The mean takes the first member's place, on the first rank."""
+        team, runner = self.experiment.team, self.experiment.runner
+        sink = runner.sink(start)
+        for name, mean in means(team, start).items():
+            if team.rank == 0:
+                sink.write(0, name, mean.astype(start.layout.fields[name].dtype))
+        with team.clock("forecast"):
+            return replace(runner, mine=range(team.rank == 0)).forecast(sink.close(), times)
+
+    def _recentring(self, ensemble: Source, central: Source, count: int) -> Shift:
+        team, moves = self.experiment.team, {}
+        share, noise = Share(ensemble.size, team.size), self._noise(ensemble, count)
+        for name, mean in means(team, ensemble).items():
+            move = (central.read(0, name) - mean).ravel() if team.rank == 0 else np.empty(0)
+            block = team.exchange(move, share.blocks(len(move)))
+            moves[name] = join_blocks(team, share, block).reshape(mean.shape)
+        return lambda member, name: moves[name] + noise(member, name)
+
+    def _noise(self, ensemble: Source, count: int) -> Shift:
+        team, seed = self.experiment.team, self.experiment.config.analysis.seed
+        spread = {name: moments(team, ensemble, name)[1] for name in ensemble.layout.analysed}
+
+        def noise(member: int, name: str) -> np.ndarray:
+            rng = stream(seed, f"repeat {count} of {name}", member, ensemble.time or 0)
+            return self.settings.noise * spread[name] * rng.standard_normal(spread[name].shape)
+
+        return noise
+
+    def _shifted(self, ensemble: Source, shift: Shift) -> Source:
+        """As the runner keeps ensembles, so that it can forecast from it; and within bounds."""
+        team, rules = self.experiment.team, self.experiment.config.variables
+        sink, source = self.experiment.runner.sink(ensemble), Shifted(ensemble, shift)
+        for member in Share(ensemble.size, team.size, 1 if sink.one_writer else None).of(team.rank):
+            for name in ensemble.layout.analysed:
+                values = source.read(member, name)
+                if name in rules and (rules[name].min, rules[name].max) != (None, None):
+                    values = values.clip(rules[name].min, rules[name].max)
+                sink.write(member, name, values)
+        written = sink.close()
+        team.barrier()
+        return written
+
+    def _write_increment(self, background: Source, analysis: Source, product: Product) -> None:
+        team = self.experiment.team
+        for name in background.layout.analysed:
+            increment = moments(team, analysis, name)[0] - moments(team, background, name)[0]
+            if team.rank == 0:
+                product.write(name, increment, ALL)
