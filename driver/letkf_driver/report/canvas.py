@@ -29,8 +29,8 @@ _COLOUR_MAPS = {"signed": "RdBu_r", "size": "magma_r", "value": "viridis", "coun
 class Canvas:
     """A rectangle round a grid, in its own x and y or in longitude and latitude."""
 
-    def __init__(self, grid: Grid, units: str = "") -> None:
-        self.grid = grid
+    def __init__(self, grid: Grid, units: str, wet: np.ndarray) -> None:
+        self.grid, self._wet = grid, wet
         x, y = (values[np.isfinite(grid.x + grid.y)] for values in (grid.x, grid.y))
         self.x = Scale.over(x, with_units("x", units), margin=0)
         self.y = Scale.over(y, with_units("y", units), margin=0)
@@ -78,7 +78,7 @@ class Canvas:
         boxes = self.boxes(x, y, values)
         if not self.is_line:
             image = paint(boxes, "count" if values is None else kind, label)
-            return replace(self.map(title, [image]), boxes=True)
+            return replace(self.map(title, [image]), ground=self._ground)
         axis, boxes = self.y if self._upright else self.x, boxes.ravel()
         line = Line("", boxes, ANALYSIS, "points")
         return curves(title, axis, _centres(axis, len(boxes)), [line], label)
@@ -88,6 +88,12 @@ class Canvas:
         axis, at = (self.y, self.grid.y) if self._upright else (self.x, self._east(self.grid.x))
         order = np.argsort(at)
         return curves(title, axis, at[order], [Line("", values[order], ANALYSIS)], label, note)
+
+    @cached_property
+    def _ground(self) -> str:
+        """The shape of the grid and its coasts, to lay points on."""
+        outside = np.isnan(self.field(np.where(self._wet, 1.0, np.nan)))
+        return _png(outside, np.array([[238, 240, 243]], np.uint8))
 
     @cached_property
     def _weights(self) -> csr_array:
@@ -133,16 +139,21 @@ def paint(pixels: np.ndarray, kind: Kind, label: str, extremes: np.ndarray | Non
     bar = _colour_scale(pixels[known], kind, label)
     bands = np.where(known, np.clip(bar.place(pixels) * BANDS / 100, 0, BANDS - 1), BANDS)
     palette = colormaps[_COLOUR_MAPS[kind]](np.linspace(0, 1, BANDS), bytes=True)[:, :3]
-    image, png = PIL.Image.fromarray(bands[::-1].astype(np.uint8)), io.BytesIO()
-    image.putpalette(palette.tobytes() + bytes(3))
-    image.save(png, "PNG", transparency=BANDS)
     values = pixels if extremes is None else extremes
     values = values[np.isfinite(values)].astype(float)
     remark = (
         f"{number(values.min(), 4)} to {number(values.max(), 4)}" if values.size else "no values"
     )
     colours = [f"#{colour.tobytes().hex()}" for colour in palette]
-    return Image(base64.b64encode(png.getvalue()).decode(), bar, colours, remark)
+    return Image(_png(bands, palette), bar, colours, remark)
+
+
+def _png(indices: np.ndarray, palette: np.ndarray) -> str:
+    """The index after the palette's last is transparent."""
+    image, png = PIL.Image.fromarray(indices[::-1].astype(np.uint8)), io.BytesIO()
+    image.putpalette(palette.tobytes() + bytes(3))
+    image.save(png, "PNG", transparency=len(palette))
+    return base64.b64encode(png.getvalue()).decode()
 
 
 def _colour_scale(values: np.ndarray, kind: Kind, label: str) -> Scale:
@@ -155,7 +166,7 @@ def _colour_scale(values: np.ndarray, kind: Kind, label: str) -> Scale:
             np.percentile(values, [0.2, 99.8]) if values.size else [], label, margin=0
         )
     sizes = np.abs(values[values != 0])
-    end = float(np.percentile(sizes, 99.8)) if sizes.size else 1.0
+    end = float(np.percentile(sizes, 99.8 if sizes.size > 20_000 else 98)) if sizes.size else 1.0
     return Scale(-end if kind == "signed" else 0, end, label)
 
 

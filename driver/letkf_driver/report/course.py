@@ -17,7 +17,6 @@ from letkf_driver.report.plots import (
     curves,
     ruled,
 )
-from letkf_driver.report.products import Products
 from letkf_driver.report.scales import Scale, number, with_units
 
 MOST_VARIABLES = 16
@@ -38,19 +37,18 @@ def in_time(
     return curves(title, cycles, np.arange(1, len(history) + 1), lines, y, note)
 
 
-def course_section(outcome: Outcome, products: Products) -> Section:
+def course_section(outcome: Outcome) -> Section:
     if not (history := outcome.history):
         return Section("In time")
     names = history.labels.get("variable", [])[:MOST_VARIABLES]
-    units = {name: field.units for name, field in products.fields.items()}
     shared = [_consistency(history), *_counts(history)]
-    panels = [Panel(name, [_errors(history, name, units.get(name, "")), *shared]) for name in names]
-    tables = [_scores(outcome, history, names, units)] if names else []
+    panels = [Panel(name, [_errors(history, name, outcome.units[name]), *shared]) for name in names]
+    tables = [_scores(outcome, history, names)] if names else []
     return Section("In time", "", tables, panels or [Panel("", shared)])
 
 
-def departures_in_time(outcome: Outcome, group: str, units: str) -> list[Plot]:
-    history = outcome.history
+def departures_in_time(outcome: Outcome, group: str) -> list[Plot]:
+    history, units = outcome.history, outcome.units[group]
     if not (history and group in history.labels.get("group", [])):
         return []
     spread = history.series("background_spread_observed", group)
@@ -93,11 +91,11 @@ def _counts(history: History) -> list[Plot]:
     return [in_time(history, "Observations", lines, "number")]
 
 
-def _scores(outcome: Outcome, history: History, names: list[str], units: dict[str, str]) -> Table:
+def _scores(outcome: Outcome, history: History, names: list[str]) -> Table:
     labels = {series: style[0] for series, style in _AGAINST_TRUTH.items()} | _ALSO_TABULATED
     known = [series for series in labels if series in history]
     rows = [
-        [name, units.get(name, ""), *(number(mean(outcome.settled(one, name))) for one in known)]
+        [name, outcome.units[name], *(number(mean(outcome.settled(one, name))) for one in known)]
         for name in names
     ]
     note = f"RMS against the truth, averaged over cycles {len(history) // 2 + 1} to {len(history)}."

@@ -41,29 +41,31 @@ def departures_section(
     """`table` is of the pooled folders. The suspect groups come first."""
     rows = table.groupby("group", observed=True, sort=False).indices
     fields = {name: products.fields.get(table.variable.iat[at[0]]) for name, at in rows.items()}
-    units = {name: field.units for name, field in fields.items() if field}
     order = [*suspects, *(group.label for group in outcome.groups), *rows]
     panels = []
     for name in list(dict.fromkeys(order))[:MOST_PANELS]:
-        field, plots = fields.get(name), departures_in_time(outcome, name, units.get(name, ""))
+        field, plots = fields.get(name), departures_in_time(outcome, name)
         if name in rows:
             canvas = products.canvas(field.name if field else "")
             part, vertical = table.iloc[rows[name]], field.vertical if field else None
-            plots += _plots(outcome, part, canvas, vertical, units.get(name, ""))
+            plots += _plots(outcome, part, canvas, vertical, outcome.units[name])
         panels += [Panel(name, plots)] if plots else []
     note = "O−B is observation minus background mean, and O−A minus analysis mean."
     if outcome.cycled and outcome.summaries:
         note += f" Maps, profiles and ranks are of the observations{outcome.pool}."
-    tables = [_statistics(outcome, units), _fates(outcome)]
+    tables = [_statistics(outcome), _fates(outcome)]
     return Section("Observations", note, [one for one in tables if one.rows], panels)
 
 
-def _statistics(outcome: Outcome, units: dict[str, str]) -> Table:
+def _statistics(outcome: Outcome) -> Table:
+    sensitive = any(np.isfinite(group.sensitivity) for group in outcome.groups)
+
     def row(group: Group) -> list[str | Bar]:
         expected = group.expected(outcome.inflation) or np.nan
         sizes = group.error, group.background_spread, group.background_bias, group.background_rms
-        numbers = group.count, *sizes, group.analysis_rms, group.background_rms / expected
-        return [group.label, units.get(group.label, ""), *map(number, numbers)]
+        numbers = [group.count, *sizes, group.analysis_rms, group.background_rms / expected]
+        numbers += (group.sensitivity / group.count,) * sensitive
+        return [group.label, outcome.units[group.label], *map(number, numbers)]
 
     note = (
         f"Expected is √(ρ spread² + error²), with the background's spread and "
@@ -73,7 +75,8 @@ def _statistics(outcome: Outcome, units: dict[str, str]) -> Table:
         note += f" Over cycles {len(history) // 2 + 1} to {len(history)}."
     if len(outcome.groups) > MOST_ROWS:
         note += f" The largest {MOST_ROWS} of {len(outcome.groups):,} types."
-    return Table(_HEADER, [row(group) for group in outcome.groups[:MOST_ROWS]], note)
+    header = _HEADER + ("sensitivity",) * sensitive
+    return Table(header, [row(group) for group in outcome.groups[:MOST_ROWS]], note)
 
 
 def _fates(outcome: Outcome) -> Table:

@@ -2,7 +2,7 @@
 
 import json
 import shlex
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,6 +15,7 @@ from letkf_driver.cycling import directory as run_directory
 from letkf_driver.cycling.history import History
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.files import reading
+from letkf_mpi.observations.formats.netcdf import attribute, opened
 
 MOST_FOLDERS, ENOUGH_OBSERVATIONS = 40, 300_000
 """A run's latest folders are pooled until there are this many of either."""
@@ -33,6 +34,8 @@ class Group:
     analysis_bias: float
     analysis_rms: float
     analysis_spread: float
+    sensitivity: float = np.nan
+    """Summed over the observations: their degrees of freedom for signal."""
 
     @property
     def monitored(self) -> bool:
@@ -115,11 +118,19 @@ class Outcome:
         if self.history:
             groups = [self._pooled(label) for label in self.history.labels.get("group", [])]
         else:
-            groups = [
-                Group(summary.label(one), one["count"], **{k: _float(one[k]) for k in IN_HISTORY})
-                for one in self.summary.get("departures", [])
-            ]
+            groups = [_group(entry) for entry in self.summary.get("departures", [])]
         return sorted((group for group in groups if group.count), key=lambda group: -group.count)
+
+    @cached_property
+    def units(self) -> defaultdict[str, str]:
+        """Of each analysed variable, and of each group of observations; "" if not known."""
+        variables, common = _units(self.folder, "mean.nc"), _units(self.folder, "observations.nc")
+        groups = {
+            summary.label(group): variables.get(group["variable"]) or common.get("value", "")
+            for one in self.summaries.values()
+            for group in one["departures"]
+        }
+        return defaultdict(str, groups | variables)
 
     @cached_property
     def fates(self) -> Counter[str]:
@@ -144,6 +155,8 @@ class Outcome:
         for key, name in IN_HISTORY.items():
             values = self.settled(name, label)
             pooled[key] = mean(values, counts) if "bias" in key else mean(values**2, counts) ** 0.5
+        if np.isfinite(sums := self.settled("sensitivity", label)).any():
+            pooled["sensitivity"] = float(np.nansum(sums))
         return Group(label, int(counts.sum()), **pooled)
 
 
@@ -154,8 +167,17 @@ def mean(values: np.ndarray, weights: np.ndarray | float = 1.0) -> float:
     return float(np.sum(weights * np.nan_to_num(values)) / total) if total else np.nan
 
 
-def _float(value: float | None) -> float:
-    return np.nan if value is None else value
+def _group(entry: dict[str, Any]) -> Group:
+    keys = *IN_HISTORY, "sensitivity"
+    known = {key: np.nan if entry.get(key) is None else entry[key] for key in keys}
+    return Group(summary.label(entry), entry["count"], **known)
+
+
+def _units(folder: Path | None, name: str) -> dict[str, str]:
+    if not (folder and (folder / name).exists()):
+        return {}
+    with opened(folder / name) as file:
+        return {name: attribute(variable, "units") for name, variable in file.variables.items()}
 
 
 def _latest_summaries(directory: Path) -> dict[Path, dict[str, Any]]:

@@ -26,7 +26,7 @@ def render(outcome: Outcome, found: list[Finding]) -> str:
     tables = tables or [pd.DataFrame(columns=["group", "variable", "status"])]
     suspects = [group for finding in found for group in finding.groups]
     sections = [
-        course_section(outcome, products),
+        course_section(outcome),
         fields_section(outcome, products, tables[-1]),
         departures_section(outcome, products, pd.concat(tables, ignore_index=True), suspects),
         estimates_section(outcome),

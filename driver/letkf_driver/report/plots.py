@@ -50,8 +50,8 @@ class Plot:
     images: Sequence[Image] = ()
     """One; or one for each level of the panel."""
     aspect: float = 2.0
-    boxes: bool = False
-    """Whether the images are coarse, and their pixels are to stay sharp."""
+    ground: str = ""
+    """A PNG to lay under an image of scattered boxes."""
 
 
 class Bar(NamedTuple):

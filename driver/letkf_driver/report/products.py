@@ -56,7 +56,8 @@ class Products:
         field = self.fields.get(name) or next(iter(self.fields.values()))
         if field.grid not in self._canvases:
             coordinates = self._mean.survey.entries[field.name].storage.placement.coordinates
-            self._canvases[field.grid] = Canvas(field.grid, coordinates[0].units)
+            wet = np.isfinite(self.read("mean", field)).any(axis=0)  # type: ignore[arg-type]
+            self._canvases[field.grid] = Canvas(field.grid, coordinates[0].units, wet)
         return self._canvases[field.grid]
 
     def read(self, kind: str, field: Field) -> np.ndarray | None:

@@ -75,7 +75,7 @@ class Scale:
             values = np.outer(10 ** decades[:: len(decades) // 7 + 1], within).ravel()
         else:
             steps = [1, 2, 3, 6, 10] if self.degrees else [1, 2, 5, 10]
-            locator = MaxNLocator(6, steps=steps, integer=self.whole, min_n_ticks=2 - self.whole)
+            locator = MaxNLocator(7, steps=steps, integer=self.whole, min_n_ticks=2 - self.whole)
             values = np.asarray(locator.tick_values(low, high))
             values[np.abs(values) < 1e-9 * (high - low)] = 0
         text = self.degrees or (lambda value: number(value, 10))

@@ -124,9 +124,9 @@ def _biased(outcome: Outcome) -> Iterator[Finding]:
     ]
     if biased:
         offsets = [
-            f"{group.label} lies {number(abs(group.background_bias))} "
-            f"{'above' if group.background_bias > 0 else 'below'} the background "
-            f"({size(group):.1f} expected departures)"
+            f"{group.label} lies {_amount(outcome, group, abs(group.background_bias))} "
+            f"{'above' if group.background_bias > 0 else 'below'} the background, "
+            f"which is {size(group):.0%} of the expected departure"
             for group in biased
         ]
         yield Finding(
@@ -152,8 +152,8 @@ def _spread(outcome: Outcome) -> Iterator[Finding]:
             f"the error of {name} against the truth is {number(ratio)} times its spread"
             for name, ratio in beyond.items()
         ] + [
-            f"departures of {group.label} scatter by {number(_scatter(group))} where "
-            f"{number(group.expected(outcome.inflation))} is expected"
+            f"departures of {group.label} scatter by {_amount(outcome, group, _scatter(group))} "
+            f"where {number(group.expected(outcome.inflation))} is expected"
             for group in groups
         ]
         labels, text = [group.label for group in groups], _some(evidence)
@@ -176,7 +176,8 @@ def _harmed(outcome: Outcome) -> Iterator[Finding]:
     ]
     if worse:
         changes = [
-            f"{group.label} from {number(group.background_rms)} to {number(group.analysis_rms)}"
+            f"{group.label} from {number(group.background_rms)} "
+            f"to {_amount(outcome, group, group.analysis_rms)}"
             for group in worse
         ]
         yield Finding(
@@ -244,6 +245,11 @@ def _error_over_spread(outcome: Outcome, last: int | None = None) -> dict[str, f
         if error > 0 and spread > 0:  # a method without an ensemble has no spread
             ratios[name] = error / spread
     return ratios
+
+
+def _amount(outcome: Outcome, group: Group, value: float) -> str:
+    units = outcome.units[group.label]
+    return number(value) if units in ("", "1") else f"{number(value)} {units}"
 
 
 def _some(items: list[str], most: int = 3) -> str:

@@ -1,0 +1,36 @@
+"""Reading a report back."""
+
+import base64
+import io
+from html.parser import HTMLParser
+
+import numpy as np
+import PIL.Image
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.words = [], []
+        self.feed(path.read_text(encoding="utf-8"))
+        self.text = " ".join(" ".join(self.words).split())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append((tag, dict(attributes)))
+
+    def handle_data(self, data):
+        self.words.append(data)
+
+    def all(self, tag):
+        return [attributes for name, attributes in self.tags if name == tag]
+
+    def shown(self, title):
+        """The first visible image with this title."""
+        image = next(one for one in self.all("img") if one["alt"] == title and "hidden" not in one)
+        return bands(image["src"].partition(",")[2])
+
+
+def bands(png):
+    """The number of each pixel's colour, with the bottom row first; NaN where it is blank."""
+    image = PIL.Image.open(io.BytesIO(base64.b64decode(png)))
+    return np.where(np.array(image.convert("RGBA"))[..., 3], np.array(image), np.nan)[::-1]
