@@ -13,6 +13,7 @@ import contextlib
 import io
 import os
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -183,6 +184,12 @@ def test_snippets_name_only_what_exists(page):
             compile(block.text, page.name, "exec")
         elif block.language == "sh":
             assert list(unknown_flags(block.text)) == []
+
+
+def test_the_config_reference_is_current():
+    script = runpy.run_path(str(ROOT / "scripts/config_reference.py"))
+    written = script["PAGE"].read_text(encoding="utf-8")
+    assert written == script["page"](), "run scripts/config_reference.py"
 
 
 def test_a_page_is_run_in_order_and_stops_at_a_failure(tmp_path):
