@@ -1,6 +1,7 @@
 """The command line. Each command is a module with `add_arguments(parser)` and `run(args, team)`."""
 
 import argparse
+import gc
 import os
 import sys
 import traceback
@@ -44,7 +45,10 @@ def main() -> NoReturn:
     # Before numpy loads: ranks already fill the cores.
     for name in _THREADS:
         os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1"))
-    sys.exit(run(sys.argv[1:]))
+    gc.disable()  # until the imports are done: all that they make is kept
+    status = run(sys.argv[1:])
+    gc.freeze()  # and nor need it be taken apart at exit
+    sys.exit(status)
 
 
 def run(arguments: list[str]) -> int:
@@ -57,6 +61,8 @@ def run(arguments: list[str]) -> int:
     rank = launch.launched()[0]
     try:
         args = _parser(arguments, rank).parse_args(arguments)
+        gc.freeze()
+        gc.enable()
         command = COMMANDS[args.command]
         if rank and not command.parallel:
             return 0

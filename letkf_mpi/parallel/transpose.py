@@ -39,9 +39,9 @@ class Share:
 
     def blocks(self, rows: int) -> np.ndarray:
         """How many of `rows` each rank takes, if the holders share them equally."""
-        counts = np.zeros(self.ranks, np.int64)
-        owners = [self.owner(member) for member in range(self.holders)]
-        counts[owners] = np.diff(np.arange(self.holders + 1) * rows // self.holders)
+        counts, holders = np.zeros(self.ranks, np.int64), self.holders
+        for n in range(holders):
+            counts[self.owner(n)] = (n + 1) * rows // holders - n * rows // holders
         return counts
 
 
@@ -49,6 +49,10 @@ def to_parts(
     team: Team, share: Share, counts: np.ndarray, get: Callable[[int], np.ndarray], out: np.ndarray
 ) -> np.ndarray:
     """Fill out[member] with this rank's rows of get(member); rank r has the next counts[r]."""
+    if team.size == 1:
+        for member in range(share.count):
+            out[member] = get(member)
+        return out
     for members in share.rounds():
         receive(team, share, members, counts, get, out[members.start : members.stop])
     return out
@@ -63,9 +67,6 @@ def receive(
     out: np.ndarray,
 ) -> None:
     """One round of `to_parts`."""
-    if team.size == 1:
-        out[0] = get(members[0])
-        return
     mine, coming = _round(team, share, members, counts)
     rows = _flat(out)
     if mine is None:
