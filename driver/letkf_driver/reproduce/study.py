@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from letkf_driver.cycling.settings import CycleConfig, read_config
 from letkf_driver.document import Document
-from letkf_driver.reproduce.settings import Claim, Reproduce
+from letkf_driver.reproduce.settings import Claim, Reproduce, Variant
 from letkf_driver.sweep import runs
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.parallel.team import Team
@@ -46,14 +47,17 @@ class Study:
     def __init__(self, path: Path, overrides: Sequence[str] = ()) -> None:
         self.path, self.name, self.overrides = path, path.stem, overrides
         self.settings = settings_of(path, overrides)
-        self.variants = {
-            one.name: runs.variant_of(path, [*one.set, *overrides], f'variant "{one.name}"')
-            for one in self.settings.variants
-        }
+        self.variants = {one.name: self._config(one) for one in self.settings.variants}
         try:
             self._module = self.settings.module and import_module(self.settings.module)
         except (ImportError, TypeError) as error:
             raise InputError(f"{path}: reproduce.module cannot be imported: {error}") from None
+
+    def _config(self, variant: Variant) -> CycleConfig:
+        try:
+            return read_config(Document(self.path, [*variant.set, *self.overrides]))
+        except InputError as error:
+            raise InputError(f'{self.path}, variant "{variant.name}": {error}') from None
 
     def own(self, function: str) -> Callable[..., Any] | None:
         """What the experiment's module has in place of the usual."""

@@ -14,8 +14,8 @@ import numpy as np
 
 from letkf_driver import console
 from letkf_driver.config import add_config_arguments
-from letkf_driver.cycling.settings import CycleConfig
-from letkf_driver.document import as_data
+from letkf_driver.cycling.settings import CycleConfig, read_config
+from letkf_driver.document import Document, as_data
 from letkf_driver.folder import check_target, staged
 from letkf_driver.sweep import runs
 from letkf_driver.sweep.grid import Grid
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
     grid, variants = Grid.parse(args.vary), {}
     for overrides in map(grid.overrides, grid.points):
         name = " ".join(f"--set {shlex.quote(override)}" for override in overrides)
-        variants[name] = runs.variant_of(args.config, [*args.set, *overrides], "")
+        variants[name] = read_config(Document(args.config, [*args.set, *overrides]))
     first = next(iter(variants.values()))
     wanted = args.score or ("analysis_rmse" if first.twin else "background_departure")
     team.once(lambda: check_target(args.directory, args.overwrite, MARK, [args.config]))

@@ -1,9 +1,8 @@
 """Whole runs, each in one process, for several variants of a config and several seeds."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
@@ -11,9 +10,8 @@ from msgspec.structs import replace
 from letkf_driver import console
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.loop import history_of
-from letkf_driver.cycling.settings import CycleConfig, read_config
-from letkf_driver.document import Document
-from letkf_mpi.errors import InputError, LetkfError
+from letkf_driver.cycling.settings import CycleConfig
+from letkf_mpi.errors import LetkfError
 from letkf_mpi.parallel.team import Team
 
 log = logging.getLogger("letkf")
@@ -71,15 +69,6 @@ class Runs:
                 for one in self.outcomes
             ]
         )
-
-
-def variant_of(path: Path, overrides: Sequence[str], name: str) -> CycleConfig:
-    document = Document(path, overrides)
-    document.data.pop("reproduce", None)
-    try:
-        return read_config(document)
-    except InputError as error:
-        raise InputError(f"{name}: {error}" if name else str(error)) from None
 
 
 def run_all(
