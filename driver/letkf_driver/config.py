@@ -6,9 +6,11 @@ from pathlib import Path
 from letkf_driver.slurm.settings import Slurm
 from letkf_mpi.analysis.settings import Filter
 from letkf_mpi.analysis.span import Span
+from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Settings
+from letkf_mpi.times import Duration
 
 
 class Output(Settings, frozen=True):
@@ -32,6 +34,14 @@ class Config(Filter, kw_only=True, frozen=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.analysis.refuse_comparison()
+
+
+def seconds_of(flag: str, text: str) -> float:
+    """A duration on the command line."""
+    try:
+        return Duration.parse(text).seconds
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}") from None
 
 
 def add_config_arguments(parser: argparse.ArgumentParser, overwrite: bool = True) -> None:

@@ -38,7 +38,7 @@ def analyze(
     products: Mapping[str, Product] = {},
     cycle: int = 0,
     progress: Progress = silent,
-    estimates: Estimates = {},
+    estimates: Estimates = {},  # noqa: B006
 ) -> Result:
     """Collective. A rank reads and writes the members that `Share` gives it.
 

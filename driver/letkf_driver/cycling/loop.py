@@ -37,12 +37,12 @@ def one_cycle(
         "time": experiment.schedule.time(cycle),
         "inflation": experiment.config.inflation.multiplicative,
         **departure_record(result),
-        **experiment.record(result, runs, carried),
     }
     if experiment.nature:
         record |= experiment.nature.score(
             runs, background=forecast.background, analysis=result.analysis
         )
+    record |= experiment.record(result, runs, carried)
     if experiment.config.cycle.smoother:
         record |= _smooth(experiment, result, start, before.runs, folder)
     if folder:

@@ -11,6 +11,7 @@ from letkf_driver.cycling.streams import stream
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.ensemble import Field, Layout, Source
 from letkf_mpi.errors import InputError
+from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
 
@@ -21,6 +22,18 @@ truth's very edge, a station would lie outside half of the members."""
 
 def errors(error: float | dict[str, float], layout: Layout) -> dict[str, float]:
     return error if isinstance(error, dict) else dict.fromkeys(layout.analysed, error)
+
+
+def within(grid: Grid, x: Sequence[float] | None, y: Sequence[float] | None) -> np.ndarray:
+    """Which columns lie in a box, ends included. On an axis that wraps round, so may the box."""
+    inside = np.isfinite(grid.x + grid.y)
+    periods = (360, 0) if grid.space.spherical else grid.space.period
+    for position, span, period in zip((grid.x, grid.y), (x, y), periods):
+        if span and period and span[1] - span[0] < period:
+            inside &= (position - span[0]) % period <= (span[1] - span[0]) % period
+        elif span and not period:
+            inside &= (span[0] <= position) & (position <= span[1])
+    return inside
 
 
 @dataclass
@@ -58,14 +71,7 @@ class Stations:
         grid, network = field.grid, self.settings
         lattice = np.zeros(grid.shape, bool)
         lattice[(slice(None, None, network.every),) * len(grid.shape)] = True
-        allowed = lattice.ravel() & np.isfinite(grid.x + grid.y)
-        periods = (360, 0) if grid.space.spherical else grid.space.period
-        for position, span, period in zip((grid.x, grid.y), (network.x, network.y), periods):
-            if span and period and span[1] - span[0] < period:
-                allowed &= (position - span[0]) % period <= (span[1] - span[0]) % period
-            elif span and not period:
-                allowed &= (span[0] <= position) & (position <= span[1])
-        return np.flatnonzero(allowed)
+        return np.flatnonzero(lattice.ravel() & within(grid, network.x, network.y))
 
     def aim(self, team: Team, background: Source, local: Localization) -> None:
         """Collective: move targeted stations to where this cycle's background is least sure."""
