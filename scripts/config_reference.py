@@ -43,8 +43,8 @@ A config is a TOML file. An unknown or inapplicable key is refused, with the nea
 """
 
 MODELS = f"""`name` is one of {", ".join(f'`"{name}"`' for name in BUILT_IN)}, or your own
-`"package.module:Class"`; the other keys are then the arguments of that class. Or it is `"external"`,
-with the keys below."""
+`"package.module:Class"`; the other keys are then the arguments of that class. Or it is
+`"external"`, with the keys below."""
 
 FIRST = "ensemble", "observations", "window", "model", "cycle", "twin", "analysis"
 WORDS = {

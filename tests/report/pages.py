@@ -7,6 +7,8 @@ from html.parser import HTMLParser
 import numpy as np
 import PIL.Image
 
+MARKUP = """</title></pre>"'><b id=injected>$x^$ {{7*7}} &amp; 温度"""
+
 
 class Page(HTMLParser):
     def __init__(self, path):

@@ -11,8 +11,8 @@ from letkf_driver.report.scales import number, with_units
 from letkf_mpi.ensemble import Field
 from letkf_mpi.observations.table import Status
 
-MOST_VARIABLES, MOST_LEVELS, LEVELS_IN_ALL = 16, 12, 24
-"""With these, even maps of pure noise take less than 7 MB."""
+MOST_VARIABLES, MOST_LEVELS, MOST_MAPS = 16, 12, 72
+"""With these, even maps of pure noise take less than 8 MB."""
 
 _KINDS: dict[str, tuple[str, Kind]] = {
     "increment": ("Increment of the mean", "signed"),
@@ -26,7 +26,8 @@ def fields_section(outcome: Outcome, products: Products, latest: pd.DataFrame) -
     fields = list(products.fields.values())[:MOST_VARIABLES]
     if not fields:
         return Section("Maps")
-    levels = min(MOST_LEVELS, LEVELS_IN_ALL // len(fields))
+    kinds = len(_KINDS) - (outcome.setting("inflation", "adaptive") != "local")
+    levels = min(MOST_LEVELS, MOST_MAPS // (kinds * len(fields)))
     used = latest[latest.status == Status.ASSIMILATED.value]
     note = f"Of cycle {int(outcome.folder.name)}. " if outcome.cycled and outcome.folder else ""
     note += f"The first is on a {fields[0].grid}." if len(fields) > 1 else f"On a {fields[0].grid}."

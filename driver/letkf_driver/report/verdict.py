@@ -24,8 +24,8 @@ BIAS = 1 / 3
 """Of the expected departure."""
 REJECTED = 0.2
 
-_ON_PURPOSE = ("assimilated", "monitored", "thinned", "superobbed", "duplicate")
-_REMEDIES = {
+ON_PURPOSE = ("assimilated", "monitored", "thinned", "superobbed", "duplicate")
+REMEDIES = {
     "missing_value": "`observations.columns` and `observations.missing`",
     "invalid_error": "`observations.error`",
     "invalid_position": "`observations.columns`: longitude and latitude may be swapped",
@@ -68,6 +68,8 @@ def _all_clear(outcome: Outcome) -> Finding:
         evidence = f"No type has the {FEWEST} observations that a verdict needs."
         return Finding("note", "Too few observations to judge", evidence)
     ratios = [group.background_rms / group.expected(outcome.inflation) for group in judged]
+    if not (ratios := [ratio for ratio in ratios if np.isfinite(ratio)]):
+        return Finding("note", "The spread cannot be judged", "This method has no ensemble.")
     span = " to ".join(dict.fromkeys(f"{ratio:.2f}" for ratio in (min(ratios), max(ratios))))
     return Finding(
         "clear",
@@ -98,11 +100,11 @@ def _diverging(outcome: Outcome) -> Iterator[Finding]:
 
 def _rejected(outcome: Outcome) -> Iterator[Finding]:
     fates = outcome.fates
-    unwanted = [(why, n) for why, n in fates.most_common() if why not in _ON_PURPOSE]
+    unwanted = [(why, n) for why, n in fates.most_common() if why not in ON_PURPOSE]
     lost = sum(n for _, n in unwanted)
     reasons = _some([f"{n:,} {why.replace('_', ' ')}" for why, n in unwanted])
     evidence = f"{lost:,} of {fates.total():,} were rejected{outcome.pool}: {reasons}."
-    advice = f"Look at {_REMEDIES.get(unwanted[0][0], '`letkf check`')}." if unwanted else ""
+    advice = f"Look at {REMEDIES.get(unwanted[0][0], '`letkf check`')}." if unwanted else ""
     ever = outcome.history and np.nansum(outcome.settled("assimilated"))
     if outcome.summaries and not (fates["assimilated"] or ever):
         evidence = evidence if lost else f"{fates.total():,} were read{outcome.pool}."
@@ -114,7 +116,8 @@ def _rejected(outcome: Outcome) -> Iterator[Finding]:
 
 def _biased(outcome: Outcome) -> Iterator[Finding]:
     def size(group: Group) -> float:
-        return abs(group.background_bias) / group.expected(outcome.inflation)
+        expected = np.nan_to_num(group.expected(outcome.inflation), nan=group.background_rms)
+        return abs(group.background_bias) / (expected or np.inf)
 
     biased = [
         group

@@ -1,0 +1,142 @@
+"""Each finding is made when it should be, and a healthy filter draws none."""
+
+import re
+import typing
+from pathlib import Path
+
+import pytest
+
+from letkf_driver.config import Config
+from letkf_driver.cycling.history import By, History
+from letkf_driver.cycling.settings import CycleConfig
+from letkf_driver.report import verdict
+from letkf_driver.report.outcome import IN_HISTORY, Outcome
+from letkf_mpi.observations.table import Status
+
+CLEAR = "Nothing looks wrong"
+HEALTHY = {
+    "type": "sonde",
+    "variable": "t",
+    "use": "assimilated",
+    "count": 1000,
+    "error": 3.0,
+    "background_spread": 4.0,
+    "background_rms": 5.0,
+    "background_bias": 0.1,
+    "analysis_spread": 2.4,
+    "analysis_rms": 1.8,
+    "analysis_bias": 0.0,
+}
+
+
+def summary(assimilated=1000, rejected=None, solve=(9.0, 10.0), more=None, **group):
+    return {
+        "observations": {"assimilated": assimilated, "monitored": 0, "rejected": rejected or {}},
+        "departures": [HEALTHY | group] * bool(assimilated),
+        "seconds_by_rank": {"solve": solve},
+        **(more or {}),
+    }
+
+
+def analysis(inflation=1.0, **changes):
+    folder = Path("no such folder")
+    return Outcome(
+        folder, {"inflation": {"multiplicative": inflation}}, {folder: summary(**changes)}
+    )
+
+
+def cycled(count=100, ratio=lambda cycle: 1.0, error=None, **group):
+    """100 cycles. `error` is against the truth, in spreads."""
+    history, group = History("standard"), HEALTHY | group
+    for cycle in range(100):
+        record = {"inflation": 1.0, "assimilated": 10, "departure_ratio": ratio(cycle)}
+        record |= {name: By("group", {"sonde t": group[key]}) for key, name in IN_HISTORY.items()}
+        record["observation_count"] = By("group", {"sonde t": 10})
+        if error:
+            record["analysis_rmse"] = By("variable", {"t": 2 * error(cycle)})
+            record["analysis_spread"] = By("variable", {"t": 2})
+        history.append(record)
+    summaries = {Path("run/cycles/000100"): summary()}
+    return Outcome(Path("run"), {"cycle": {"count": count}}, summaries, history)
+
+
+CASES = {
+    "healthy": (analysis(), [CLEAR]),
+    "wide departures": (analysis(background_rms=8), ["The spread is too small"]),
+    "wide, but inflated to match": (analysis(background_rms=8, inflation=3.4), [CLEAR]),
+    "wide, but perhaps by chance": (analysis(background_rms=7, count=30), [CLEAR]),
+    "narrow departures": (analysis(background_rms=3.2), ["The spread is too large"]),
+    "narrower than the errors": (analysis(background_rms=2), ["Observation errors are too large"]),
+    "bias alone": (analysis(background_bias=-12, background_rms=13), ["A type is biased"]),
+    "a slight bias": (analysis(background_bias=1, count=10**6), [CLEAR]),
+    "a bias that may be chance": (analysis(background_bias=2, count=40), [CLEAR]),
+    "few": (analysis(background_rms=50, count=5), ["Too few observations to judge"]),
+    "many rejected": (analysis(rejected={"masked": 300}), ["Many observations are rejected"]),
+    "some rejected": (analysis(rejected={"masked": 200}), [CLEAR]),
+    "thinned": (analysis(rejected={"thinned": 9000}), [CLEAR]),
+    "all rejected": (
+        analysis(assimilated=0, rejected={"masked": 3}),
+        ["No observation was assimilated"],
+    ),
+    "harm": (analysis(analysis_rms=6), ["The analysis moves away from some observations"]),
+    "no help": (analysis(analysis_rms=5.1), [CLEAR]),
+    "clipped": (
+        analysis(more={"clipped": {"q": 3}}),
+        [CLEAR, "Values were clipped to their bounds"],
+    ),
+    "none clipped": (analysis(more={"clipped": {"q": 0}, "warnings": []}), [CLEAR]),
+    "warned": (analysis(more={"warnings": ["hm"]}), [CLEAR, "Warnings were given"]),
+    "uneven": (analysis(solve=(1, 1, 20)), [CLEAR, "Ranks wait for one another"]),
+    "uneven, but brief": (analysis(solve=(0.01, 0.01, 0.2)), [CLEAR]),
+    "no spread": (analysis(background_spread=None), ["The spread cannot be judged"]),
+    "a healthy run": (cycled(error=lambda n: 1.1), [CLEAR]),
+    "unfinished": (cycled(count=101), [CLEAR, "The run is not finished"]),
+    "lost by the departures": (
+        cycled(ratio=lambda n: 1 + 9 * (n > 90)),
+        ["The filter is diverging"],
+    ),
+    "lost by the truth": (cycled(error=lambda n: 1 + 2.4 * (n > 89)), ["The filter is diverging"]),
+    "one wild cycle": (cycled(ratio=lambda n: 1 + 99 * (n == 97)), [CLEAR]),
+    "spin-up": (
+        cycled(ratio=lambda n: 1 + 9 * (n < 40), error=lambda n: 1 + 9 * (n < 40)),
+        [CLEAR],
+    ),
+    "overconfident": (cycled(error=lambda n: 2), ["The spread is too small"]),
+    "diffident": (cycled(error=lambda n: 0.5), ["The spread is too large"]),
+    "the truth acquits the spread": (
+        cycled(error=lambda n: 1, background_rms=8),
+        ["Observation errors are too small"],
+    ),
+    "a biased run": (cycled(background_bias=3, background_rms=5.8), ["A type is biased"]),
+    "not begun": (
+        Outcome(Path("run"), {"cycle": {"count": 5}}, {}),
+        ["Too few observations to judge", "The run is not finished"],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_verdict(name):
+    outcome, titles = CASES[name]
+    assert [finding.title for finding in verdict.findings(outcome)] == titles
+
+
+def test_a_finding_names_the_type_the_amount_and_the_setting():
+    outcome = analysis(background_bias=-12, background_rms=13, rejected={"input_flag": 500})
+    rejected, biased = verdict.findings(outcome)
+    assert "500 of 1,500" in rejected.evidence
+    assert "observations.good_flags" in rejected.advice
+    assert "sonde t lies 12 below the background" in biased.evidence
+    assert "adaptive.bias" in biased.advice
+
+
+def test_every_reason_for_rejection_has_its_remedy():
+    assert {*verdict.REMEDIES, *verdict.ON_PURPOSE} == {status.name.lower() for status in Status}
+
+
+def test_the_advice_names_real_settings():
+    sections = typing.get_type_hints(Config) | typing.get_type_hints(CycleConfig)
+    named = re.findall(r"`(\w+)\.(\w+)`", Path(verdict.__file__).read_text())
+    assert len(named) > 20
+    for section, key in named:
+        assert key in (*typing.get_args(sections[section]), sections[section])[0].__struct_fields__
