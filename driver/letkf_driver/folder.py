@@ -11,20 +11,35 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.team import Team
 
 
-def check_target(target: Path, overwrite: bool, mark: str, inputs: Iterable[Path] = ()) -> None:
+def check_target(
+    target: Path,
+    overwrite: bool,
+    mark: str,
+    inputs: Iterable[Path] = (),
+    option: str = "output.directory",
+) -> None:
     """Refuse to replace anything but an earlier result, which is known by the file `mark`."""
+    refuse_backslash(target, option)
     if not target.exists() or (target.is_dir() and not any(target.iterdir())):
         return
     if not (target / mark).is_file():
         raise InputError(
             f"{target} exists and is not an earlier result, so it is never replaced. "
-            "Choose another output.directory"
+            f"Choose another {option}"
         )
     for path in inputs:
         if path.resolve().is_relative_to(target.resolve()):
-            raise InputError(f"{target} holds the input {path}. Choose another output.directory")
+            raise InputError(f"{target} holds the input {path}. Choose another {option}")
     if not overwrite:
         raise InputError(f"{target} holds an earlier result. Add --overwrite to replace it")
+
+
+def refuse_backslash(target: Path, option: str = "output.directory") -> None:
+    if "\\" in str(target.resolve()):
+        raise InputError(
+            f"{target.resolve()}: the NetCDF library cannot write to a path that holds a "
+            f"backslash. Choose another {option}"
+        )
 
 
 @contextlib.contextmanager
@@ -53,7 +68,7 @@ def _prepare(target: Path) -> Path:
         folder.mkdir()
     except OSError as error:
         raise InputError(
-            f"{target}: cannot be made: {error.strerror}. Choose another output.directory"
+            f"{target}: cannot be made: {error.strerror}. Make room, or choose another directory"
         ) from None
     return folder
 

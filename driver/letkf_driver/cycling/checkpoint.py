@@ -7,6 +7,7 @@ import shutil
 import zlib
 from pathlib import Path
 
+from letkf_driver.cycling.directory import checkpoints
 from letkf_driver.cycling.experiment import Experiment, Stage
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.in_process import load_arrays, save_arrays
@@ -18,12 +19,6 @@ log = logging.getLogger("letkf")
 
 FORMAT_VERSION = 1
 KEPT = 2
-
-
-def checkpoints(directory: Path) -> list[Path]:
-    """Oldest first. Each is named by its cycle."""
-    folders = (path for path in directory.glob("checkpoints/[0-9]*") if path.name.isdigit())
-    return sorted(folders, key=lambda path: int(path.name))
 
 
 def save(experiment: Experiment, stage: Stage, history: History) -> None:
@@ -44,10 +39,13 @@ def save(experiment: Experiment, stage: Stage, history: History) -> None:
             manifest = {"format_version": FORMAT_VERSION, "crc32": files}
             (folder / "manifest.json").write_text(json.dumps(manifest, indent=1))
             _checksum(folder / "manifest.json", flush=True)
-    if team.rank == 0:
-        publish_history(target)
-        for old in checkpoints(directory)[:-KEPT]:
-            _discard(old)
+    team.once(lambda: _succeed(target))
+
+
+def _succeed(newest: Path) -> None:
+    publish_history(newest)
+    for old in checkpoints(newest.parents[1])[:-KEPT]:
+        _discard(old)
 
 
 def publish_history(checkpoint: Path) -> None:
@@ -68,8 +66,7 @@ def resume(experiment: Experiment) -> tuple[Stage, History]:
     if faults:
         back = f"cycle {int(sound[-1].name)}" if sound else "the start"
         log.warning("%s; falling back to %s", "; ".join(faults), back)
-    for damaged in found[len(sound) :] if team.rank == 0 else ():
-        _discard(damaged)
+        team.once(lambda: [_discard(damaged) for damaged in found[len(sound) :]])
     if not sound:
         return experiment.first_stage(), History(experiment.runner.template.layout.calendar)
     team.once(lambda: publish_history(sound[-1]))
@@ -83,18 +80,28 @@ def load(experiment: Experiment, folder: Path) -> Stage:
     return Stage(cycle, runs.pop("member"), runs, load_arrays(folder / "carried.npz"))
 
 
+def holds(folder: Path, stem: str) -> bool:
+    """Whether a checkpoint's files of one name, such as a member's, are sound."""
+    files = [item for item in _manifest(folder).items() if Path(item[0]).stem == stem]
+    return bool(files) and not _changed(folder, files)
+
+
 def _fault(team: Team, folder: Path) -> str | None:
     """Collective: the ranks share out the checking."""
     files = team.once(lambda: _manifest(folder))
     if not files:
         return "manifest.json cannot be read"
-    bad = [
+    mine = list(files.items())[team.rank :: team.size]
+    bad = sorted(name for some in team.gather(_changed(folder, mine)) for name in some)
+    return f"{bad[0]} is missing or has changed" if bad else None
+
+
+def _changed(folder: Path, sums: list[tuple[str, int]]) -> list[str]:
+    return [
         name
-        for name, expected in list(files.items())[team.rank :: team.size]
+        for name, expected in sums
         if not (folder / name).is_file() or _checksum(folder / name) != expected
     ]
-    bad = sorted(name for some in team.gather(bad) for name in some)
-    return f"{bad[0]} is missing or has changed" if bad else None
 
 
 def _manifest(folder: Path) -> dict[str, int]:

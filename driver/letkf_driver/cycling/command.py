@@ -29,6 +29,8 @@ def run(args: argparse.Namespace, team: Team) -> int:
     config = read_config(Document(args.config, args.set))
     if args.member is not None and args.overwrite:
         raise InputError("--overwrite does not apply beside --member")
+    if args.until is not None and args.until < 0:
+        raise InputError(f"--until {args.until}: give a cycle, or 0 to pause before the first")
     try:
         with team.guard():
             if args.member is None:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import shutil
 from collections.abc import Iterator
 from fnmatch import fnmatchcase
@@ -13,6 +14,7 @@ import msgspec
 from letkf_driver.cycling.lock import locked
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.document import as_data
+from letkf_driver.folder import refuse_backslash
 from letkf_mpi.errors import InputError
 from letkf_mpi.settings import Settings
 
@@ -20,29 +22,35 @@ FORMAT_VERSION = 1
 MARK = "run.json"
 
 OURS = (
-    "checkpoints",
-    "cycles",
-    "forecasts",
-    "initial",
-    "logs",
-    "work",
-    "history.nc",
+    "checkpoints", "cycles", "forecasts", "impact", "initial", "logs", "work", "history.nc",
     "report.html",
-)
+)  # fmt: skip
 """All that is ever removed from the folder."""
 
 FREE = (
-    "cycle.count", "output.*", "slurm.*", "model.command", "model.timeout", "model.retries",
+    "cycle.count", "output.*", "slurm.*", "reproduce.*", "diagnostics.*",
+    "model.command", "model.launcher", "model.timeout", "model.retries",
     "analysis.memory_mb", "analysis.threads", "variables.*.max_increment",
     "observations.*.optional", "observations.*.operators.*.file",
 )  # fmt: skip
 """The settings that may change in the middle of a run."""
 
 
+def checkpoints(directory: Path) -> list[Path]:
+    """Oldest first. Each is named by its cycle."""
+    folders = (path for path in directory.glob("checkpoints/[0-9]*") if path.name.isdigit())
+    return sorted(folders, key=lambda path: int(path.name))
+
+
+def cycles_done(directory: Path) -> int:
+    return max((int(path.name) for path in checkpoints(directory)), default=0)
+
+
 @contextlib.contextmanager
 def claimed(config: CycleConfig, overwrite: bool) -> Iterator[None]:
     """On one rank: lock the folder, and ready it for a new run or for resuming its own."""
     directory = config.output.directory
+    refuse_backslash(directory)
     with contextlib.ExitStack() as stack:
         try:
             directory.mkdir(parents=True, exist_ok=True)
@@ -105,7 +113,12 @@ def changes(config: CycleConfig) -> list[str]:
 def _fixed(config: CycleConfig) -> dict[str, Any]:
     """Defaults are left out, so that a version with more settings can resume the run."""
     chosen = _chosen(config, as_data(config), "")
-    return {key: value for key, value in chosen if not any(fnmatchcase(key, free) for free in FREE)}
+    return {
+        # A path must not depend on where the command was typed.
+        key: os.path.relpath(value, config.output.directory) if isinstance(value, Path) else value
+        for key, value in chosen
+        if not any(fnmatchcase(key, free) for free in FREE)
+    }
 
 
 def _chosen(value: Any, data: Any, key: str) -> Iterator[tuple[str, Any]]:
@@ -123,7 +136,7 @@ def _chosen(value: Any, data: Any, key: str) -> Iterator[tuple[str, Any]]:
     elif isinstance(value, tuple) and value and isinstance(value[0], Settings):
         parts = dict(enumerate(value))
     else:
-        yield key.removesuffix("."), data
+        yield key.removesuffix("."), value if isinstance(value, Path) else data
         return
     for name, part in parts.items():
         yield from _chosen(part, data[name], f"{key}{name}.")
@@ -144,7 +157,8 @@ def _clear(config: CycleConfig) -> None:
     files = [one.file for one in config.observations]
     files += [config.ensemble.files] if config.ensemble else []
     files += [config.twin.truth] if config.twin and config.twin.truth else []
-    for pattern in (one.folder / pattern for one in files for pattern in one.patterns):
+    patterns = [one.folder / pattern for one in files for pattern in one.patterns]
+    for pattern in [*patterns, *config.inputs()]:
         if any(pattern.resolve().is_relative_to((directory / name).resolve()) for name in OURS):
             raise InputError(
                 f"{directory} holds the input {pattern}. Choose another output.directory"

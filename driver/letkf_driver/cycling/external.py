@@ -1,10 +1,11 @@
 """A model that is a program: its members stay in files.
 
 Each member's forecast is made in a folder of its own, which is renamed once it is complete and
-then holds a digest of what it started from. A forecast that is found done is not made again,
+then holds a digest of its start and its results. A forecast that is found done is not made again,
 whether an interrupted run left it or another process made it.
 """
 
+import contextlib
 import hashlib
 import logging
 import os
@@ -44,9 +45,15 @@ class InFiles(Runner[FileEnsemble]):
 
     def __post_init__(self) -> None:
         self.directory = self.directory.absolute()
-        if not shutil.which(program := self.settings.command[0]):
-            cause = "is not executable; use chmod +x" if Path(program).exists() else "is not found"
-            raise InputError(f"model.command: the program {program} {cause}")
+        try:
+            self._launcher = shlex.split(self.settings.launcher or "")
+        except ValueError as error:
+            raise InputError(f"model.launcher cannot be split into words: {error}") from None
+        for key, words in ("command", self.settings.command), ("launcher", self._launcher):
+            if words and not shutil.which(words[0]):
+                there = Path(words[0]).is_file()
+                cause = "is not executable; use chmod +x" if there else "is not found"
+                raise InputError(f"model.{key}: the program {words[0]} {cause}")
 
     def load(self, files: FileEnsemble) -> FileEnsemble:
         return self.template.with_files(map(files.paths, range(files.size)), files.time)
@@ -72,11 +79,15 @@ class InFiles(Runner[FileEnsemble]):
     def _forecast_member(
         self, start: FileEnsemble, member: int, times: Sequence[float], home: Path
     ) -> None:
-        with start.paths(member)[0].open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256")
-        digest.update(repr((start.time, list(times), self.settings.command)).encode())
-        if (home / "done").is_file() and (home / "done").read_bytes() == digest.digest():
-            return
+        task = _digest(start.paths(member)[0]), start.time, list(times), self.settings.command
+
+        def seal(folder: Path) -> bytes:
+            results = [_digest(folder / output) for output in self._calls(times)]
+            return hashlib.sha256(repr((task, results)).encode()).digest()
+
+        with contextlib.suppress(FileNotFoundError):
+            if (home / "done").read_bytes() == seal(home):
+                return
         # A new name, since the program of a run that was killed may still be writing to the last.
         home.parent.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=f"{home.name}.", dir=home.parent))
@@ -86,7 +97,7 @@ class InFiles(Runner[FileEnsemble]):
             self._call(source, index, member, some, folder / output)
             source, index = self.template.with_files([folder / output], some[-1]), 0
         (folder / "input.nc").unlink(missing_ok=True)
-        (folder / "done").write_bytes(digest.digest())
+        (folder / "done").write_bytes(seal(folder))
         shutil.rmtree(home, ignore_errors=True)
         folder.rename(home)
 
@@ -130,7 +141,12 @@ class InFiles(Runner[FileEnsemble]):
             "slot_seconds": f"{times[0] - start:.12g}",
         }
         blank = re.compile(rf"\{{({'|'.join(values)})\}}")
-        return [blank.sub(lambda m: str(values[m[1]]), word) for word in self.settings.command]
+        program, *words = self.settings.command
+        return [
+            *self._launcher,
+            program,
+            *(blank.sub(lambda m: str(values[m[1]]), w) for w in words),
+        ]
 
     def _inspect(
         self, source: FileEnsemble, index: int, times: Sequence[float], output: Path
@@ -208,3 +224,8 @@ class InFiles(Runner[FileEnsemble]):
 
     def _text(self, time: float) -> str:
         return to_text(time, self.template.layout.calendar)
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -8,12 +8,12 @@ from pathlib import Path
 from letkf_driver import console
 from letkf_driver.cycling import checkpoint
 from letkf_driver.cycling.departures import divergence
-from letkf_driver.cycling.directory import claimed, require_same
+from letkf_driver.cycling.directory import checkpoints, claimed, require_same
 from letkf_driver.cycling.experiment import Experiment, experiment_of
 from letkf_driver.cycling.external import InFiles
 from letkf_driver.cycling.loop import one_cycle
 from letkf_driver.cycling.output import cycle_folder, folder_of, write_states
-from letkf_driver.cycling.remarks import closing_table, opening, remark
+from letkf_driver.cycling.remarks import announce_spin_up, closing_table, opening, remark
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.signals import Stopped, StopRequest
 from letkf_driver.folder import staged
@@ -29,7 +29,9 @@ def run_cycles(
     """Collective. Start or resume, and go on to cycle `until`, or else to the last."""
     count = config.cycle.count
     with StopRequest() as stop, contextlib.ExitStack() as stack:
+        team.barrier()  # whoever sees the lock may count on every rank to stop cleanly
         team.once(lambda: stack.enter_context(claimed(config, overwrite)))
+        announce_spin_up(config)
         with team.guard():
             run = Run(experiment_of(team, config, config.output.directory, stop))
         log.info("%s", opening(run.experiment, run.stage.cycle))
@@ -107,7 +109,7 @@ class Run:
 
 
 def _move_up(folder: Path) -> None:
-    for path in list(folder.iterdir()):
+    for path in sorted(folder.iterdir(), key=lambda path: path.name == "members"):  # those last
         path.replace(folder.with_name(path.name))
     folder.rmdir()
 
@@ -127,7 +129,10 @@ def forecast_member(config: CycleConfig, member: int, until: int | None = None) 
             raise InputError(f"--member {member + 1}: the members are 1 to {len(runner.mine)}")
         runner.mine = [member]
         cycle, members = 0, runner.template
-        for newest in checkpoint.checkpoints(experiment.folder)[-1:]:
+        for newest in checkpoints(experiment.folder)[-1:]:
+            if not checkpoint.holds(newest, runner.name(member)):
+                log.warning("%s is damaged, so no forecast is made: the run will fall back", newest)
+                return
             cycle = int(newest.name)
             members = runner.restore(newest, experiment.schedule.time(cycle))
         if cycle < config.cycle.count and (until is None or cycle < until):

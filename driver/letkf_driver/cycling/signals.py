@@ -12,7 +12,7 @@ class Stopped(LetkfError):
 
 
 class StopRequest:
-    """Inside `with`, SIGUSR1 and SIGTERM do no more than set `received`."""
+    """Inside `with`, SIGUSR1, SIGTERM and a first Ctrl-C do no more than set `received`."""
 
     def __init__(self) -> None:
         self.received = ""
@@ -20,7 +20,7 @@ class StopRequest:
 
     def __enter__(self) -> Self:
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGUSR1, signal.SIGTERM):
+            for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
                 self._handlers[number] = signal.signal(number, self._note)
         return self
 
@@ -34,3 +34,5 @@ class StopRequest:
 
     def _note(self, number: int, _: object) -> None:
         self.received = signal.Signals(number).name
+        if number == signal.SIGINT:
+            signal.signal(number, signal.SIG_DFL)

@@ -4,7 +4,9 @@ import argparse
 import time
 
 from letkf_driver.config import add_config_arguments
-from letkf_driver.slurm.experiment import submitted_chain
+from letkf_driver.document import Document
+from letkf_driver.slurm.experiment import read_experiment
+from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.team import Team
 
 _PAUSES = (0.5, 1, 1, 2, 5, 10, 20, 30)  # seconds; SLURM gives a job 30 to end, as a rule
@@ -15,15 +17,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, team: Team) -> None:
-    chain, record = submitted_chain(args)
+    chain = read_experiment(Document(args.config, args.set)).chain
+    if not chain.folder.exists():
+        raise InputError(f"{chain.output} was never submitted. Give the --set that you gave then")
     with chain.locked():
         if not (jobs := chain.queue.jobs()):
             print(f"{chain.output} has no jobs in the queue")
             return
-        record = chain.load() or record
-        record.ended = "cancelled"  # so that a relay that is just starting queues nothing
         try:
-            chain.save(record)
+            if record := chain.load():
+                record.ended = "cancelled"  # so that a relay that is just starting queues nothing
+                chain.save(record)
         finally:  # even on a full disk
             chain.queue.cancel()
     print(f"Cancelled {', '.join(job.id for job in jobs)}", flush=True)

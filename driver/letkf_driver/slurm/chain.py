@@ -18,14 +18,16 @@ import msgspec
 from letkf_driver.slurm.scheduler import Queue
 from letkf_mpi.errors import InputError, LetkfError
 
-FORMAT = 1
+FORMAT_VERSION = 1
+
+Shape = Literal["analyze", "single", "array"]
 
 
 class Record(msgspec.Struct, kw_only=True):
     """What one round hands to the next."""
 
-    format: int = FORMAT
-    shape: Literal["analyze", "single", "array"]
+    format_version: int = FORMAT_VERSION
+    shape: Shape
     count: int
     queued_cycles: int
     attempts: int
@@ -66,7 +68,7 @@ class Chain:
             return None
         except msgspec.DecodeError as error:
             raise InputError(f"{path} is damaged ({error}). Remove it and submit again") from None
-        if record.format > FORMAT:
+        if record.format_version > FORMAT_VERSION:
             raise InputError(f"{path} was written by a later letkf-mpi. Use that version")
         return record
 
@@ -85,8 +87,8 @@ class Chain:
         logs.mkdir(parents=True, exist_ok=True)
         try:
             for script, *arguments in _steps(record):
-                condition = "afterany" if script == "relay.sh" else "afterok"
-                after = f"{condition}:{ids[-1]}" if ids else None
+                waits = ["afterany", *ids] if script == "relay.sh" else ["afterok", *ids[-1:]]
+                after = ":".join(waits) if ids else None
                 ids.append(self.queue.submit(self.folder / script, arguments, after, logs))
             self.save(record)
         except BaseException:
@@ -104,4 +106,6 @@ def _steps(record: Record) -> list[tuple[str, ...]]:
         return [("cycle.sh",), ("relay.sh",)]
     cycles = range(record.reached + 1, record.count + 1)[: record.queued_cycles]
     work = [(script, str(cycle)) for cycle in cycles for script in ("forecast.sh", "analysis.sh")]
-    return [*work, ("relay.sh",)]
+    # The forecasts run side by side, so one job must make a twin experiment's first states.
+    first = [] if record.reached else [("analysis.sh", "0")]
+    return [*first, *work, ("relay.sh",)]

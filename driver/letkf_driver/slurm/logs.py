@@ -4,19 +4,21 @@ import re
 from pathlib import Path
 
 _TAIL_BYTES = 2**16
+# After a clean stop, SLURM complains of the exit status until the next job starts.
+_CLEAN_STOP = re.compile(r"^letkf: stopped by .*?(?=^Job \S+ started|\Z)", re.MULTILINE | re.DOTALL)
 # Most telling first: our own message, a traceback's last line, then SLURM's and the script's.
 _ERRORS = (
-    r"^letkf: (?!stopped).*(?:\n(?!srun:|slurmstepd|Job |=).+){0,12}",
+    r"^letkf: .*(?:\n(?!srun:|slurmstepd|Job |=).+){0,12}",
     r"^\w*(?:Error|Exception)\b.*",
-    r"^slurmstepd\S*: error: .*",
-    r"^srun: error: (?!.*exit code 75).*",
+    r"^(?:\[\S+\] |slurmstepd\S*: )error: .*",
+    r"^srun: error: .*",
     r"^Job \S+ failed .*",
 )
 
 
 def last_error(logs: Path) -> str | None:
     newest_first = sorted(logs.glob("*.log"), key=lambda path: -path.stat().st_mtime)
-    tails = {path: _tail(path) for path in newest_first}
+    tails = {path: _CLEAN_STOP.sub("", _tail(path)) for path in newest_first}
     for pattern in _ERRORS:
         for path, text in tails.items():
             if found := re.findall(pattern, text, re.MULTILINE):

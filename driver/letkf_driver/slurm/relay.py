@@ -5,8 +5,8 @@ import sys
 import time
 from pathlib import Path
 
+from letkf_driver.cycling.directory import cycles_done
 from letkf_driver.slurm.chain import Chain
-from letkf_driver.slurm.experiment import cycles_done
 from letkf_driver.slurm.logs import last_error
 from letkf_mpi.errors import LetkfError
 
@@ -19,8 +19,11 @@ def relay(chain: Chain, our_id: str) -> str:
         record = chain.load()
         if record is None or record.ended:
             return "The chain has ended."
-        if any(job.id != our_id and job.step == "relay" for job in chain.queue.jobs()):
+        others = [job for job in chain.queue.jobs() if job.id != our_id]
+        if any(job.step == "relay" and job.state == "PENDING" for job in others):
             return "The next round is queued already."
+        if others:  # half a round, if we were requeued while queueing it
+            chain.queue.cancel([job.id.partition("_")[0] for job in others])
         reached = cycles_done(chain.output)
         if reached >= record.count:
             return f"All {record.count} cycles are complete."
@@ -30,7 +33,7 @@ def relay(chain: Chain, our_id: str) -> str:
         if record.fruitless >= record.attempts:
             record.ended = "gave up"
             chain.save(record)
-            raise SystemExit(f"Giving up: {record.fruitless} rounds in a row completed no cycle.")
+            raise SystemExit(f"Giving up: {record.fruitless} tries in a row completed no cycle.")
         chain.queue_round(record)
         return f"{reached} of {record.count} cycles are complete. The next round is queued."
 

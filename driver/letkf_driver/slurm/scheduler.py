@@ -11,7 +11,14 @@ from letkf_mpi.errors import InputError, LetkfError
 # These say which cluster to ask. All else that begins with SLURM_ describes the job we are in.
 _CLUSTER = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
 _JOB = ("SLURM_", "SLURMD_", "PMI_", "PMIX_")
-_FILTERS = ("SQUEUE_", "SCANCEL_")
+# These would hide jobs from us, or overrule what the chain rests on.
+_FILTERS = (
+    "SQUEUE_", "SCANCEL_", "SBATCH_ARRAY_INX", "SBATCH_ERROR", "SBATCH_OPEN_MODE",
+    "SBATCH_SIGNAL", "SBATCH_WAIT=",
+)  # fmt: skip
+# To sbatch the environment outranks the script. What the config says should outrank both.
+_DEFAULTS = {"SBATCH_ACCOUNT": "account", "SBATCH_PARTITION": "partition", "SBATCH_QOS": "qos",
+             "SBATCH_TIMELIMIT": "time"}  # fmt: skip
 
 
 class Job(NamedTuple):
@@ -37,14 +44,20 @@ class Queue:
         self._environment = {
             key: value
             for key, value in environment.items()
-            if key in _CLUSTER or not key.startswith(unwanted)
+            if key in _CLUSTER or not f"{key}=".startswith(unwanted)
         }
 
     def submit(self, script: Path, arguments: Sequence[str], after: str | None, logs: Path) -> str:
         """Returns the job's id. A job whose dependency can no longer be met is removed."""
         waiting = [f"--dependency={after}", "--kill-on-invalid-dep=yes"] if after else []
-        options = ["--parsable", f"--job-name={self.name}", *waiting]
-        answer = self._run("sbatch", *options, str(script), *arguments, folder=logs)
+        text = script.read_text(errors="replace")
+        log = script.stem + "-%a" * ("#SBATCH --array=" in text) + ".log"
+        output = f"{str(logs).replace('%', '%%')}/{log}"  # SLURM fills in % in folders' names too
+        options = ["--parsable", f"--job-name={self.name}", f"--output={output}", *waiting]
+        without = [key for key, option in _DEFAULTS.items() if f"#SBATCH --{option}=" in text]
+        answer = self._run(
+            "sbatch", *options, str(script), *arguments, folder=logs, without=without
+        )
         return answer.split()[-1].partition(";")[0]
 
     def jobs(self) -> list[Job]:
@@ -56,12 +69,12 @@ class Queue:
         """The given jobs, or all."""
         self._run("scancel", "--quiet", *(ids or [f"--name={self.name}"]))
 
-    def _run(self, *command: str, folder: Path | None = None) -> str:
+    def _run(self, *command: str, folder: Path | None = None, without: Sequence[str] = ()) -> str:
         try:
             done = subprocess.run(
                 command,
                 cwd=folder,
-                env=self._environment,
+                env={key: value for key, value in self._environment.items() if key not in without},
                 stdin=subprocess.DEVNULL,
                 capture_output=True,
                 text=True,

@@ -1,104 +1,131 @@
 """The batch scripts. They are plain: a user can read, edit or submit any of them by hand."""
 
 import re
+import shlex
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
+from letkf_driver.slurm.experiment import Experiment
 from letkf_driver.slurm.plugin import plugin
-from letkf_driver.slurm.settings import Resources, Slurm
+from letkf_driver.slurm.settings import Resources
 
 
-@dataclass(frozen=True)
 class Scripts:
-    """Each public method gives the text of the script of that name."""
+    """The jobs run in `folder`, the config's. `arguments` are the config and its overrides."""
 
-    slurm: Slurm
-    name: str
-    folder: Path
-    """The config's folder, where the jobs run."""
-    arguments: Sequence[str]
-    """The config and its overrides."""
-    output: Path
+    def __init__(self, experiment: Experiment, folder: Path, arguments: Sequence[str]) -> None:
+        self.experiment, self.slurm, self.folder = experiment, experiment.slurm, folder
+        self._arguments = " ".join(map(quote, arguments))
+        modules, lines = self.slurm.modules, self.slurm.setup
+        load = [f"module load {' '.join(map(quote, modules))}"] if modules else []
+        self._setup = [*load, *(lines.splitlines() if isinstance(lines, str) else lines)]
+
+    def all(self) -> dict[str, str]:
+        """The text of each, by the name of its file."""
+        scripts = {
+            "analyze": [self.analyze],
+            "single": [self.cycle, self.relay],
+            "array": [self.forecast, self.analysis, self.relay],
+        }
+        return {f"{script.__name__}.sh": script() for script in scripts[self.experiment.shape]}
 
     def analyze(self) -> str:
-        return self._work("One analysis.", "analyze.log", ["analyze", *self._arguments])
+        directives = self._directives(self.slurm)
+        return self._script("One analysis.", directives, self._run(self._launcher(), "analyze"))
 
     def cycle(self) -> str:
-        warning = f"--signal=B:USR1@{self.slurm.warning_seconds}"
-        purpose = "Cycle until done, or until warned of the wall time."
-        return self._work(purpose, "cycle.log", ["cycle", *self._arguments], warning)
+        """By `exec`, the launcher gets the warning and passes it to the ranks."""
+        slurm = self.slurm
+        nodes, tasks = slurm.members.nodes or 1, slurm.member_tasks
+        # Each rank runs one member at a time, on tasks that SLURM finds free.
+        ranks = slurm.tasks // tasks if slurm.tasks and tasks > 1 else None
+        model = self._model(f"--exact --mem=0 --nodes={nodes} --ntasks={tasks}")
+        return self._script(
+            "Cycle until done, or until warned of the wall time.",
+            self._directives(slurm, f"--signal=B:USR1@{slurm.warning_seconds}"),
+            self._run(self._launcher(ranks), "cycle", *model),
+        )
 
-    def forecast(self, members: int) -> str:
-        ours, theirs = self.slurm, self.slurm.members
-        resources = self._inherit(theirs, tasks=theirs.nodes or 1, time=ours.time)
-        command = ["cycle", *self._arguments, '--only "$1" --member "$SLURM_ARRAY_TASK_ID"']
+    def forecast(self) -> str:
+        resources = self._inherit(self.slurm.members, self.slurm.time)
+        array = f"--array=1-{self.experiment.members()}"
+        model = self._model(f"--ntasks={resources.tasks}{_cpus(resources)}")
         return self._script(
             "The forecast of one member, for the cycle given as argument.",
-            self._directives(resources, "forecast-%a.log", f"--array=1-{members}"),
-            [f"exec {_python('letkf_driver')} {' '.join(command)}"],
+            self._directives(resources, array),
+            self._run("", "cycle", '--until "$1" --member "$SLURM_ARRAY_TASK_ID"', *model),
         )
 
     def analysis(self) -> str:
-        purpose = "The analysis of the cycle given as argument."
-        return self._work(purpose, "analysis.log", ["cycle", *self._arguments, '--until "$1"'])
+        # For the truth of a twin experiment, and for any forecast that was lost.
+        model = self._model(f"--overlap --overcommit --ntasks={self.slurm.member_tasks}")
+        return self._script(
+            "The analysis of the cycle given as argument.",
+            self._directives(self.slurm),
+            self._run(self._launcher(), "cycle", '--until "$1"', *model),
+        )
 
     def relay(self) -> str:
-        resources = self._inherit(self.slurm.relay, tasks=self.slurm.relay.nodes or 1, time="10")
+        output = quote(self.experiment.chain.output)
         return self._script(
             "Queue the next round of jobs, unless the experiment is finished or stuck.",
-            self._directives(resources, "relay.log"),
+            self._directives(self._inherit(self.slurm.relay, "10")),
             [
                 "# They get the environment that this job began with, not what the set-up made.",
-                f"{_python('letkf_driver.slurm.relay')} {quote(self.output)} </proc/$$/environ",
+                f"{_python('letkf_driver.slurm.relay')} {output} </proc/$$/environ",
             ],
         )
 
     @property
-    def _arguments(self) -> list[str]:
-        return [quote(word) for word in self.arguments]
+    def _srun(self) -> str:
+        """Without --export, a site's default of NONE would keep the set-up from the tasks."""
+        mpi = "${mpi}" if self._setup else plugin()
+        return f"srun --mpi={mpi} --export=ALL --kill-on-bad-exit"
 
-    @property
-    def _setup(self) -> list[str]:
-        modules, lines = self.slurm.modules, self.slurm.setup
-        load = [f"module load {' '.join(map(quote, modules))}"] if modules else []
-        return [*load, *([lines] if isinstance(lines, str) else lines)]
+    def _launcher(self, ranks: int | None = None) -> str:
+        """Of letkf itself. With fewer `ranks` than tasks, it shares its cores with the model."""
+        if (theirs := self.slurm.launcher) is not None:
+            words = shlex.split(theirs.replace("{tasks}", str(ranks or self.slurm.tasks)))
+            return " ".join(map(quote, words))
+        fewer = f" --ntasks={ranks} --overlap --distribution=cyclic" if ranks else ""
+        return self._srun.replace("${mpi}", '"${mpi}"') + fewer + _cpus(self.slurm)
 
-    def _work(self, purpose: str, log: str, command: list[str], *options: str) -> str:
-        """By `exec`, the launcher gets the job's signals and passes them to the ranks."""
-        lines, launcher = [], " ".join(map(quote, self.slurm.launcher_words()))
-        if self.slurm.launcher is None:
-            mpi = plugin()
-            if self._setup:
-                lines = [
-                    f"# --mpi={mpi} at submission, but the set-up may bring another MPI library.",
-                    f"mpi=$({_python('letkf_driver.slurm.plugin')})",
-                ]
-                mpi = '"$mpi"'
-            launcher = f"srun --mpi={mpi} --kill-on-bad-exit"
-        lines.append(f"exec {launcher} \\\n    {_python('letkf_driver')} {' '.join(command)}")
-        return self._script(purpose, self._directives(self.slurm, log, *options), lines)
+    def _model(self, options: str) -> list[str]:
+        """The argument that gives each member its tasks, unless the config has a launcher."""
+        program = self.experiment.program
+        if not program or program.launcher is not None or self.slurm.member_tasks == 1:
+            return []
+        return [f'--set "model.launcher={self._srun} {options}"']
 
-    def _inherit(self, own: Resources, tasks: int, time: str | None) -> Resources:
+    def _run(self, launcher: str, command: str, *options: str) -> list[str]:
+        letkf = f"{_python('letkf_driver')} {command} {self._arguments}"
+        parts = [part for part in (launcher, letkf, *options) if part]
+        ask = [
+            f"# --mpi={plugin()} at submission, but the set-up may bring another MPI library.",
+            f"mpi=$({_python('letkf_driver.slurm.plugin')})",
+        ]
+        asks = any("--mpi=" in part and "${mpi}" in part for part in (launcher, *options))
+        return [*(ask if asks else ()), "exec " + " \\\n    ".join(parts)]
+
+    def _inherit(self, own: Resources, time: str | None) -> Resources:
         return Resources(
             partition=own.partition or self.slurm.partition,
             nodes=own.nodes,
-            tasks=own.tasks or tasks,
+            tasks=own.tasks or own.nodes or 1,
             time=own.time or time,
             directives=self.slurm.directives if own.directives is None else own.directives,
         )
 
-    def _directives(self, resources: Resources, log: str, *options: str) -> list[str]:
+    def _directives(self, resources: Resources, *options: str) -> list[str]:
         seconds = resources.seconds
         values = {
-            "job-name": self.name,
+            "job-name": self.experiment.chain.queue.name,
             "account": self.slurm.account,
             "partition": resources.partition,
             "nodes": resources.nodes,
             "ntasks": resources.tasks,
             "time": seconds and f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}",
-            "output": log,
             "open-mode": "append",
         }
         ours = [f"--{key}={value}" for key, value in values.items() if value]
@@ -125,6 +152,14 @@ def quote(text: object) -> str:
     if re.fullmatch(r"[\w@%+=:,./-]+", word, re.ASCII):
         return word
     return '"' + re.sub(r'([$`"\\])', r"\\\1", word) + '"'
+
+
+def _cpus(resources: Resources) -> str:
+    """In SLURM 22.05, srun does not inherit this from the job."""
+    found = re.findall(
+        r"(?:^| )(?:--cpus-per-task[= ]|-c ?)(\d+)", " ".join(resources.directives or ())
+    )
+    return f" --cpus-per-task={found[-1]}" if found else ""
 
 
 def _python(module: str) -> str:

@@ -47,27 +47,7 @@ class Resources(Settings, frozen=True):
         return None if self.time is None else _seconds(self.time)
 
 
-class Program(Resources, frozen=True):
-    """A job that starts an MPI program."""
-
-    launcher: str | None = None
-    """What starts the program, such as "mpirun -n {tasks}". Omitted: `srun`, with the `--mpi=`
-    that fits the MPI library."""
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.launcher and "{tasks}" in self.launcher and not self.tasks:
-            raise ValueError("the launcher has {tasks} in it, so set tasks")
-        try:
-            self.launcher_words()
-        except ValueError as error:
-            raise ValueError(f"the launcher cannot be split into words: {error}") from None
-
-    def launcher_words(self) -> list[str]:
-        return shlex.split((self.launcher or "").replace("{tasks}", str(self.tasks)))
-
-
-class Slurm(Program, frozen=True):
+class Slurm(Resources, frozen=True):
     """How `letkf submit` runs the config. Other commands pass over it."""
 
     account: str | None = None
@@ -76,6 +56,9 @@ class Slurm(Program, frozen=True):
     """Modules to load at the start of each job."""
     setup: tuple[str, ...] | str = ()
     """Lines of bash to run after that, in the config's folder."""
+    launcher: str | None = None
+    """What starts letkf's ranks, such as "mpirun -n {tasks}". Omitted: `srun`, with the `--mpi=`
+    that fits the MPI library."""
     shape: Literal["single", "array"] = "single"
     """One job that cycles until its time is up; or, for each cycle, an array of member forecasts
     and then an analysis job."""
@@ -86,8 +69,9 @@ class Slurm(Program, frozen=True):
     """With arrays, the number of cycles in the queue at a time."""
     attempts: Count = 3
     """Give up after this many tries in a row that complete no cycle."""
-    members: Program = field(default_factory=Program)
-    """What one member's forecast gets. With the single shape, only `tasks` and `launcher` apply."""
+    members: Resources = field(default_factory=Resources)
+    """What one forecast by an external model gets. With the single shape, only `tasks` and `nodes`
+    apply."""
     relay: Resources = field(default_factory=Resources)
     """The job of a few seconds that queues the next jobs, where one task for ten minutes is not
     allowed in the main partition."""
@@ -97,12 +81,31 @@ class Slurm(Program, frozen=True):
         _check_name("account", self.account)
         if self.warning_seconds >= min(self.seconds or 2**16, 2**16):
             raise ValueError("warning must be shorter than time, and than 18h")
+        if self.launcher is not None:
+            self._check_launcher(self.launcher)
         if self.shape == "single":
-            for key in "partition", "nodes", "time", "directives":
-                if getattr(self.members, key) is not None:
-                    raise ValueError(f'members.{key} applies only with shape = "array"')
-            if self.tasks and (self.members.tasks or 1) > self.tasks:
-                raise ValueError(f"members.tasks is more than the job's {self.tasks} tasks")
+            self._check_sharing()
+
+    def _check_launcher(self, launcher: str) -> None:
+        if "{tasks}" in launcher and not self.tasks:
+            raise ValueError("the launcher has {tasks} in it, so set tasks")
+        try:
+            shlex.split(launcher)
+        except ValueError as error:
+            raise ValueError(f"the launcher cannot be split into words: {error}") from None
+
+    def _check_sharing(self) -> None:
+        for key in "partition", "time", "directives":
+            if getattr(self.members, key) is not None:
+                raise ValueError(f'members.{key} applies only with shape = "array"')
+        if self.member_tasks > (self.tasks or 1):
+            raise ValueError(f"a member needs {self.member_tasks} tasks; set tasks to a multiple")
+        if self.nodes and (self.members.nodes or 1) > self.nodes:
+            raise ValueError(f"members.nodes is more than the job's {self.nodes} nodes")
+
+    @property
+    def member_tasks(self) -> int:
+        return self.members.tasks or self.members.nodes or 1
 
     @property
     def warning_seconds(self) -> int:

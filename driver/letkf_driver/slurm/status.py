@@ -5,8 +5,10 @@ import textwrap
 
 from letkf_driver import console
 from letkf_driver.config import add_config_arguments
+from letkf_driver.cycling.directory import cycles_done
+from letkf_driver.document import Document
 from letkf_driver.slurm.chain import Chain, Record
-from letkf_driver.slurm.experiment import cycles_done, submitted_chain
+from letkf_driver.slurm.experiment import read_experiment
 from letkf_driver.slurm.logs import last_error
 from letkf_driver.slurm.scheduler import Job
 from letkf_mpi.parallel.team import Team
@@ -17,14 +19,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, team: Team) -> None:
-    print(describe(*submitted_chain(args)))
+    experiment = read_experiment(Document(args.config, args.set))
+    chain = experiment.chain
+    if record := chain.load():
+        print(describe(chain, record))
+    elif experiment.shape == "analyze":
+        print(f"{chain.output}: never submitted")
+    else:
+        done = cycles_done(chain.output)
+        print(f"{chain.output}: cycle {done} of {experiment.count}; never submitted")
 
 
 def describe(chain: Chain, record: Record) -> str:
     jobs = chain.queue.jobs()
     record = chain.load() or record  # a relay may have run meanwhile
     if record.shape == "analyze":
-        finished, progress = not jobs and (chain.output / "summary.json").exists(), "one analysis"
+        finished, progress = not jobs and _analysed(chain), "one analysis"
     else:
         done = cycles_done(chain.output)
         finished, progress = done >= record.count, f"cycle {done} of {record.count}"
@@ -35,6 +45,12 @@ def describe(chain: Chain, record: Record) -> str:
     if error := last_error(chain.logs(record)) or record.error:
         lines += ["", "Last error:", textwrap.indent(error, "  ")]
     return "\n".join([*lines, "", f"Logs: {chain.logs(record)}"])
+
+
+def _analysed(chain: Chain) -> bool:
+    """A result from before the submission does not count."""
+    result, script = chain.output / "summary.json", chain.folder / "analyze.sh"
+    return result.exists() and result.stat().st_mtime >= script.stat().st_mtime
 
 
 def _state(record: Record, jobs: list[Job]) -> str:

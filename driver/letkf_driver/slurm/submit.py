@@ -5,7 +5,7 @@ from pathlib import Path
 
 from letkf_driver.config import add_config_arguments
 from letkf_driver.document import Document
-from letkf_driver.slurm.chain import Chain, Record
+from letkf_driver.slurm.chain import Record
 from letkf_driver.slurm.experiment import Experiment, read_experiment
 from letkf_driver.slurm.scripts import Scripts
 from letkf_driver.slurm.status import describe
@@ -21,43 +21,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, team: Team) -> None:
     document = Document(args.config, args.set)
     experiment = read_experiment(document)
-    chain = Chain(experiment.output)
+    chain = experiment.chain
     # Jobs run for weeks, and users edit a config to start the next experiment. The copy lies
     # beside the original because its paths are relative.
     frozen = args.config.absolute().with_name(f".{chain.queue.name}.toml")
-    scripts = _scripts(experiment, chain, frozen, args)
+    arguments = [frozen.name, *(word for override in args.set for word in ("--set", override))]
+    if args.overwrite and experiment.shape == "analyze":
+        arguments.append("--overwrite")
+    scripts = Scripts(experiment, frozen.parent, arguments).all()
     if args.dry_run:
         print("\n".join(f"# ==> {name} <==\n{text}" for name, text in scripts.items()), end="")
         return
     chain.queue.jobs()  # without SLURM, refuse before anything is written
     with chain.locked():
-        if jobs := chain.queue.jobs():
-            if args.overwrite:
-                raise InputError(f"{chain.output} has jobs in the queue. Run `letkf cancel` first")
-            print(f"Nothing submitted: job {jobs[0].id} is in the queue for this already.\n")
-        else:
+        if not (jobs := chain.queue.jobs()):
+            reached = experiment.prepare(args.overwrite)
             _write({frozen: document.text} | {chain.folder / n: t for n, t in scripts.items()})
-            _start(experiment, chain, args.overwrite)
+            _start(experiment, reached)
+        elif args.overwrite:
+            raise InputError(f"{chain.output} has jobs in the queue. Run `letkf cancel` first")
+        else:
+            print(
+                f"Nothing submitted: job {jobs[0].id} is in the queue for this already. "
+                "To change a setting, run `letkf cancel` first.\n"
+            )
     if record := chain.load():
         print(describe(chain, record))
-
-
-def _scripts(
-    experiment: Experiment, chain: Chain, config: Path, args: argparse.Namespace
-) -> dict[str, str]:
-    arguments = [config.name, *(word for override in args.set for word in ("--set", override))]
-    if args.overwrite and experiment.shape == "analyze":
-        arguments.append("--overwrite")
-    scripts = Scripts(experiment.slurm, chain.queue.name, config.parent, arguments, chain.output)
-    if experiment.shape == "analyze":
-        return {"analyze.sh": scripts.analyze()}
-    if experiment.shape == "single":
-        return {"cycle.sh": scripts.cycle(), "relay.sh": scripts.relay()}
-    return {
-        "forecast.sh": scripts.forecast(experiment.members),
-        "analysis.sh": scripts.analysis(),
-        "relay.sh": scripts.relay(),
-    }
 
 
 def _write(files: dict[Path, str]) -> None:
@@ -71,15 +60,16 @@ def _write(files: dict[Path, str]) -> None:
             ) from None
 
 
-def _start(experiment: Experiment, chain: Chain, overwrite: bool) -> None:
-    earlier, slurm = chain.load(), experiment.slurm
+def _start(experiment: Experiment, reached: int) -> None:
+    chain, slurm = experiment.chain, experiment.slurm
+    earlier = chain.load()
     record = Record(
         shape=experiment.shape,
         count=experiment.count,
         queued_cycles=slurm.queued_cycles,
         attempts=slurm.attempts,
         round=earlier.round if earlier else 0,
-        reached=experiment.prepare(overwrite),
+        reached=reached,
     )
     if record.reached < record.count:
         chain.queue_round(record)

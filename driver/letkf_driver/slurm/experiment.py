@@ -1,0 +1,64 @@
+"""What the jobs need to know of a config."""
+
+from dataclasses import dataclass
+
+from msgspec.structs import replace
+
+from letkf_driver.config import Config
+from letkf_driver.cycling.directory import claimed, cycles_done
+from letkf_driver.cycling.settings import CycleConfig, External, read_config
+from letkf_driver.document import Document
+from letkf_driver.folder import check_target
+from letkf_driver.slurm.chain import Chain, Shape
+from letkf_driver.slurm.settings import Slurm
+
+
+@dataclass(frozen=True)
+class Experiment:
+    config: Config | CycleConfig
+    slurm: Slurm
+    chain: Chain
+
+    @property
+    def shape(self) -> Shape:
+        return "analyze" if isinstance(self.config, Config) else self.slurm.shape
+
+    @property
+    def count(self) -> int:
+        return 1 if isinstance(self.config, Config) else self.config.cycle.count
+
+    @property
+    def program(self) -> External | None:
+        model = getattr(self.config, "model", None)
+        return model if isinstance(model, External) else None
+
+    def members(self) -> int:
+        from letkf_mpi.netcdf.members import open_ensemble
+
+        assert isinstance(self.config, CycleConfig)
+        files, twin = self.config.ensemble, self.config.twin
+        if files is None:
+            assert twin and twin.members
+            return twin.members
+        return open_ensemble(replace(files, time=self.config.cycle.start or files.time)).size
+
+    def prepare(self, overwrite: bool) -> int:
+        """Refuse now what the first job would refuse tomorrow. Returns the cycles complete."""
+        if isinstance(self.config, Config):
+            check_target(self.chain.output, overwrite, "summary.json")
+            return 0
+        with claimed(self.config, overwrite):
+            return cycles_done(self.chain.output)
+
+
+def read_experiment(document: Document) -> Experiment:
+    cycles = not {"model", "cycle"}.isdisjoint(map(str.lower, document.data))
+    config = read_config(document) if cycles else document.parse(Config)
+    experiment = Experiment(config, config.slurm or Slurm(), Chain(config.output.directory))
+    if not experiment.program:
+        only = 'applies only to cycling with model.name = "external"'
+        if experiment.slurm.shape == "array":
+            document.refuse(("slurm", "shape"), f'= "array" {only}')
+        if experiment.slurm.members != Slurm().members:
+            document.refuse(("slurm", "members"), only)
+    return experiment
