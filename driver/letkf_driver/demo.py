@@ -7,6 +7,8 @@ from pathlib import Path
 
 from letkf_driver.config import add_overrides
 from letkf_driver.cycling import command
+from letkf_driver.cycling.settings import read_config
+from letkf_driver.document import Document
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.team import Team
 
@@ -25,16 +27,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, team: Team) -> int:
     config = (args.directory or Path(f"demo-{args.name}")) / "letkf.toml"
     team.once(lambda: _place(args.name, config))
-    status = command.run(
-        argparse.Namespace(**vars(args), config=config, until=None, member=None), team
+    cycling = argparse.Namespace(**vars(args), config=config, until=None, member=None)
+    if status := command.run(cycling, team):
+        return status
+    team.once(lambda: _report(config, args.set))
+    return 0
+
+
+def _report(config: Path, overrides: list[str]) -> None:
+    from letkf_driver.report.command import write_report
+
+    page = write_report(read_config(Document(config, overrides)).output.directory)
+    log.info("Wrote %s; open it in a browser", page)
+    log.info(
+        "To try your own settings, edit %s and run: letkf cycle %s --overwrite",
+        config,
+        shlex.quote(str(config)),
     )
-    if status == 0:
-        log.info(
-            "To try your own settings, edit %s and run: letkf cycle %s --overwrite",
-            config,
-            shlex.quote(str(config)),
-        )
-    return status
 
 
 def _place(name: str, config: Path) -> None:

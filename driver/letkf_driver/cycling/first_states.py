@@ -5,10 +5,11 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
+from letkf_driver.cycling.in_process import as_array
 from letkf_driver.cycling.settings import Twin
 from letkf_driver.cycling.streams import stream
 from letkf_driver.folder import staged
-from letkf_models.protocol import Model, SelfStarting, State
+from letkf_models.protocol import Model, SelfStarting, State, Variable
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.files import writing
 from letkf_mpi.netcdf.settings import EnsembleFiles
@@ -34,10 +35,12 @@ def first_files(
             "Give [ensemble] files and twin.truth, or a twin.model that has them"
         )
     maker = model if isinstance(model, SelfStarting) else truth
+    names = tuple(name for name, one in maker.variables().items() if one.values is None)
+    if not names:
+        raise InputError("the model's `variables` has no state: give one Variable no `values`")
     if not team.once(folder.exists):
         with staged(team, folder) as partial:
             _make(team, partial, maker, truth, twin, time, seed)
-    names = tuple(name for name, one in maker.variables().items() if one.values is None)
     return EnsembleFiles(Files(("member*.nc",), folder), names), folder / "truth.nc"
 
 
@@ -52,15 +55,29 @@ def _make(
 ) -> None:
     nature: State = {}
     if twin.initial_spread < 1 or team.rank == team.size - 1:
-        nature = truth.initial(time, stream(seed, "first truth", 0))
+        nature = _initial(truth, time, stream(seed, "first truth", 0))
     if team.rank == team.size - 1:
         write_first(folder / "truth.nc", truth, nature, time)
     for member in Share(twin.members or 0, team.size).of(team.rank):
-        state = model.initial(time, stream(seed, "first member", member))
+        state = _initial(model, time, stream(seed, "first member", member))
         for name, true in nature.items() if twin.initial_spread < 1 else ():
             if name in state and np.shape(state[name]) == np.shape(true):
                 state[name] = true + twin.initial_spread * (state[name] - true)
         write_first(folder / f"member{member + 1:03}.nc", model, state, time)
+
+
+def _initial(model: SelfStarting, time: float, rng: np.random.Generator) -> State:
+    state = model.initial(time, rng)
+    if not isinstance(state, dict):
+        raise InputError(f"the model's `initial` must return a dict, not {type(state).__name__}")
+    state = {name: as_array(values) for name, values in state.items()}
+    for name, values in state.items():
+        if values.dtype.kind == "f" and not np.isfinite(values).any():
+            raise InputError(
+                f"the model's first {name} is all NaN or infinite, as if it had blown up while "
+                "spinning up. Check the settings in [model], above all the time step"
+            )
+    return state
 
 
 def write_first(path: Path, model: SelfStarting, state: State, time: float) -> None:
@@ -71,13 +88,27 @@ def write_first(path: Path, model: SelfStarting, state: State, time: float) -> N
         clock.setncatts({"standard_name": "time", "units": units, "calendar": GREGORIAN})
         clock[...] = 0
         for name, variable in model.variables().items():
-            values = state.get(name) if variable.values is None else variable.values
-            if values is None or np.ndim(values) != len(variable.dimensions):
-                raise InputError(f"the model's `initial` gives no {name} on {variable.dimensions}")
-            values = np.asarray(values)
-            for dimension, size in zip(variable.dimensions, values.shape):
-                if dimension not in file.dimensions:
-                    file.createDimension(dimension, size)
-            stored = file.createVariable(name, values.dtype, variable.dimensions)
-            stored.setncatts(variable.attributes)
-            stored[...] = values
+            _write_variable(file, name, variable, state)
+
+
+def _write_variable(file: netCDF4.Dataset, name: str, variable: Variable, state: State) -> None:
+    given = state.get(name) if variable.values is None else variable.values
+    dimensions = variable.dimensions
+    if name == "time":
+        raise InputError("the model's `variables` must leave out time: it is added to each file")
+    if given is None or np.ndim(given) != len(dimensions):
+        raise InputError(f"the model's `initial` gives no {name} on the dimensions {dimensions}")
+    values = np.asarray(given)
+    for dimension, size in zip(dimensions, values.shape):
+        if dimension not in file.dimensions:
+            file.createDimension(dimension, size)
+        elif size != (known := len(file.dimensions[dimension])):
+            raise InputError(
+                f"the model's {name} has {size} values along {dimension}, and its other "
+                f"variables have {known}. Make `variables` and `initial` agree"
+            )
+    # Whole numbers in a first state are an accident of `np.full` or `np.arange`.
+    kind = float if variable.values is None and values.dtype.kind != "f" else values.dtype
+    stored = file.createVariable(name, kind, dimensions)
+    stored.setncatts(variable.attributes)
+    stored[...] = values

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from letkf_driver import console
-from letkf_driver.config import add_config_arguments
+from letkf_driver.config import add_config_arguments, seconds_of
 from letkf_driver.cycling.directory import require_same
 from letkf_driver.cycling.experiment import Experiment, Stage
 from letkf_driver.cycling.external import InFiles
@@ -24,7 +24,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.arrays import moments
 from letkf_mpi.netcdf.products import ProductWriter
 from letkf_mpi.parallel.team import Team
-from letkf_mpi.times import Duration, to_text
+from letkf_mpi.times import to_text
 
 log = logging.getLogger("letkf")
 
@@ -40,8 +40,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, team: Team) -> None:
     config = read_config(Document(args.config, args.set))
-    length = _seconds("--length", args.length)
-    every = _seconds("--every", args.every) if args.every else config.cycle.interval.seconds
+    length = seconds_of("--length", args.length)
+    every = seconds_of("--every", args.every) if args.every else config.cycle.interval.seconds
     directory = config.output.directory
     require_same(config)
     cycle = team.once(lambda: _choose(directory, args.cycle))
@@ -127,13 +127,6 @@ def _write_moments(experiment: Experiment, members: Source, folder: Path) -> Non
                 writer.write(name, whole.reshape(blocks.field.levels, -1))
     for writer in writers:
         writer.close()
-
-
-def _seconds(flag: str, text: str) -> float:
-    try:
-        return Duration.parse(text).seconds
-    except ValueError as error:
-        raise InputError(f"{flag}: {error}") from None
 
 
 def _choose(directory: Path, cycle: int | None) -> int:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Self
 import netCDF4
 import numpy as np
 
+from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.files import writing
 from letkf_mpi.times import EPOCH
 
@@ -35,8 +36,13 @@ DESCRIPTIONS = {
     "background_crps": "continuous ranked probability score of the background",
     "analysis_crps": "continuous ranked probability score of the analysis",
     "smoothed_rmse": "RMS of a smoother's earlier estimate minus truth",
+    "smoothed_spread": "RMS of the spread of a smoother's earlier estimate",
+    "smoothed_crps": "continuous ranked probability score of a smoother's earlier estimate",
+    "estimated_error": "estimated standard deviation of the observation error",
+    "sensitivity": "sum of the analysis's sensitivity to each observation",
+    "iterations": "analyses made in the cycle",
     "forecast_error_change": "change in the forecast's squared error from the analysis",
-    "adjoint_impact": "that change by observation type, by the adjoint",
+    "adjoint_impact": "change in the forecast's squared error by observation type, by the adjoint",
 }
 
 
@@ -115,6 +121,10 @@ class History:
     @classmethod
     def read(cls, path: Path) -> Self:
         with netCDF4.Dataset(path) as file:
+            if getattr(file, "letkf_format_version", 0) > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} was written by a later version of letkf-mpi; upgrade to read it"
+                )
             file.set_auto_mask(False)
             history = cls(file["time"].calendar)
             history._length = len(file.dimensions["cycle"])

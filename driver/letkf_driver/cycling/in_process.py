@@ -3,9 +3,11 @@
 import traceback
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from letkf_driver.cycling.runner import Runner, lost
 from letkf_driver.cycling.streams import stream
@@ -98,7 +100,7 @@ class InProcess(Runner[States]):
             copy = {name: values.copy() for name, values in state.items()}
             given = self.model.step(copy, begin, end - begin, rng)
             result, complaint = self._accept(state, given)
-        except Exception as error:
+        except (Exception, SystemExit) as error:  # or the other ranks would wait for ever
             frames = traceback.format_exception(error.with_traceback(error.__traceback__.tb_next))  # type: ignore[union-attr]
             complaint = "\n" + "".join(frames[-6:]).rstrip()
         if complaint:
@@ -107,23 +109,30 @@ class InProcess(Runner[States]):
         return result
 
     def _accept(self, state: State, given: State) -> tuple[State, str | None]:
-        fields = self.template.layout.fields
+        """The next state, and what is wrong with it. What the model leaves out stays as it was."""
+        layout, result = self.template.layout, dict(state)
         if not isinstance(given, dict):
             return state, f"the model must return a dict of arrays, not {type(given).__name__}"
-        if lacking := [name for name in self.template.layout.analysed if name not in given]:
+        if lacking := [name for name in layout.analysed if name not in given]:
             return state, f"the model returned no {lacking[0]}"
-        result = dict(state)
-        for name, values in given.items():
-            if name not in fields:
-                result[name] = np.array(values)
-                continue
-            values = result[name] = np.array(values, fields[name].dtype)
-            if values.shape != state[name].shape:
+        for name, anything in given.items():
+            values, field = as_array(anything), layout.fields.get(name)
+            kinds = "biuf" if field else "biufcSU"  # a checkpoint holds no pickles
+            if not isinstance(name, str) or values.dtype.kind not in kinds:
+                return state, f"the model's {name!r} must be an array of numbers, named by a string"
+            result[name] = values = values.astype(field.dtype if field else values.dtype)
+            reshaped = name in state and values.shape != state[name].shape
+            if reshaped and (field or name in self._in_files):
                 return state, f"{name} has shape {values.shape}, and had {state[name].shape}"
-            gaps = np.count_nonzero(np.isfinite(values)) < values.size
+            gaps = field and np.count_nonzero(np.isfinite(values)) < values.size
             if gaps and (complaint := lost(name, state[name], values)):
                 return state, complaint
         return result, None
+
+    @cached_property
+    def _in_files(self) -> set[str]:
+        with self.template as files:
+            return set(files.state(self.mine[0]))
 
     def sink(self, background: States) -> StateSink:
         return StateSink(background)
@@ -141,6 +150,13 @@ class InProcess(Runner[States]):
 
     def restore(self, folder: Path, time: float) -> States:
         return self.hold({m: load_arrays(folder / f"{self.name(m)}.npz") for m in self.mine}, time)
+
+
+def as_array(values: ArrayLike) -> np.ndarray:
+    """What a mask hides is NaN."""
+    if hasattr(values, "mask") and np.ma.is_masked(values):
+        return np.ma.asarray(values, float).filled(np.nan)
+    return np.asarray(values)
 
 
 def save_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:

@@ -10,6 +10,9 @@ from letkf_models.protocol import Model
 from letkf_models.registry import find
 from letkf_mpi.errors import InputError
 
+_PLAIN = {kind.__name__: kind for kind in (int, float, bool, str)}
+"""The annotations against which a setting is checked."""
+
 
 def build_model(section: dict[str, Any], place: str) -> Model:
     """The class that `name` names, called with the other keys."""
@@ -26,9 +29,9 @@ def build_model(section: dict[str, Any], place: str) -> Model:
             nearest = difflib.get_close_matches(key, known, n=1, cutoff=0)
             hint = f"Did you mean {nearest[0]}?" if nearest else "It has none"
             raise InputError(f"{place}.{key} is not a setting of {name}. {hint}")
-        if key in known and known[key].annotation in (int, float, bool, str):
+        if key in known and (plain := _PLAIN.get(_name(known[key].annotation))):
             try:
-                arguments[key] = msgspec.convert(value, known[key].annotation)
+                arguments[key] = msgspec.convert(value, plain)
             except msgspec.ValidationError as error:
                 raise InputError(f"{place}.{key}: {str(error).lower()}") from None
     try:
@@ -39,3 +42,8 @@ def build_model(section: dict[str, Any], place: str) -> Model:
         return kind(**arguments)
     except ValueError as error:
         raise InputError(f"[{place}] for {name}: {error}") from None
+
+
+def _name(annotation: Any) -> str:
+    """A module may have postponed its annotations, which are then text."""
+    return annotation if isinstance(annotation, str) else getattr(annotation, "__name__", "")

@@ -1,10 +1,15 @@
 """What is said before, during and after a run."""
 
+import logging
+
 import numpy as np
 
 from letkf_driver import console
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.history import History
+from letkf_driver.cycling.settings import CycleConfig
+
+log = logging.getLogger("letkf")
 
 _AGAINST_TRUTH = {
     "background_rmse": "background error",
@@ -19,6 +24,12 @@ _AGAINST_OBSERVATIONS = {
     "analysis_departure": "rms after",
     "background_spread_observed": "spread before",
 }
+
+
+def announce_spin_up(config: CycleConfig) -> None:
+    """It comes before all else, and may take minutes."""
+    if config.twin and config.twin.members and not (config.output.directory / "initial").exists():
+        log.info("Spinning up the truth and %d members", config.twin.members)
 
 
 def opening(experiment: Experiment, reached: int) -> str:

@@ -1,0 +1,80 @@
+"""The demos, and the accuracy that the manual states for them."""
+
+import numpy as np
+import pytest
+
+from cycles import demo_history, members
+from letkf_driver import cli
+from letkf_driver.cycling.history import History
+from letkf_driver.cycling.settings import read_config
+from letkf_driver.demo import CONFIGS
+from letkf_driver.document import Document
+
+
+def demo(*words):
+    return cli.run(["demo", *words])
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_default_demo_shows_the_error_falling_and_ends_with_a_report(tmp_path, capsys):
+    assert demo("--set", "cycle.count=12", "--set", "twin.members=8") == 0
+    run = tmp_path / "demo-qg/run"
+    error = History.read(run / "history.nc")["analysis_rmse"][:, 0]
+    assert error[-1] < 0.8 * error[0]
+    assert members(run / "cycles/000012/members", "psi").shape == (8, 2, 32, 64)
+    assert (run / "report.html").read_text().lower().startswith("<!doctype html")
+    said = capsys.readouterr().out
+    assert "error at cycle" in said and "demo-qg/run/report.html" in said
+
+
+def test_the_config_stays_for_the_user_to_edit(tmp_path, capsys):
+    config = tmp_path / "mine/letkf.toml"
+    words = "lorenz96", "--directory", "mine"
+    assert demo(*words, "--set", "cycle.count=2") == 0
+    config.write_text(config.read_text().replace("count = 2000", "count = 4"))
+    assert demo(*words) == 0
+    assert len(History.read(tmp_path / "mine/run/history.nc")) == 4
+    assert demo("qg", "--directory", "mine") == 2
+    assert "is not the qg demo's" in capsys.readouterr().err
+
+
+def test_the_speedy_demo_is_a_sound_config():
+    assert read_config(Document(CONFIGS / "speedy.toml", [])).twin.members == 20
+
+
+@pytest.mark.parametrize(
+    ("seeds", "count", "tolerance"),
+    [(1, 1000, 0.03), pytest.param(8, 5000, 0.01, marks=pytest.mark.slow)],
+)
+def test_lorenz96_reaches_the_score_of_dapper(seeds, count, tolerance):
+    settings = f"cycle.count={count}", "twin.free_run=false"
+    runs = [demo_history("lorenz96", *settings, f"cycle.seed={seed}") for seed in range(seeds)]
+    error = np.mean([run["analysis_rmse"][200:] for run in runs])
+    assert error == pytest.approx(0.22, abs=tolerance)
+
+
+@pytest.mark.slow
+def test_qg_stays_below_its_observation_error_with_the_right_spread():
+    history = demo_history("qg")
+    error, spread, free = (
+        history[name][:, 0] for name in ("analysis_rmse", "analysis_spread", "free_rmse")
+    )
+    settled = slice(100, None)
+    assert error[settled].max() < 2e6
+    assert error[settled].mean() < free[settled].mean() / 10
+    assert spread[settled].mean() == pytest.approx(error[settled].mean(), rel=0.3)
+
+
+@pytest.mark.slow
+def test_speedy_cycles_and_keeps_its_humidity_positive(tmp_path):
+    pytest.importorskip("jcm", reason="needs letkf-mpi[speedy]")
+    short = "model.spinup_days=2", "model.parting_days=1", "twin.members=4", "cycle.count=2"
+    assert demo("speedy", *(word for setting in short for word in ("--set", setting))) == 0
+    run = tmp_path / "demo-speedy/run"
+    history = History.read(run / "history.nc")
+    assert (history["analysis_rmse"][0, :3] < history["background_rmse"][0, :3]).all()
+    assert members(run / "cycles/000002/members", "q").min() >= 0

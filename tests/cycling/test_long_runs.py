@@ -1,0 +1,72 @@
+"""The same bits however a run is cut up, and the same memory however long it is."""
+
+import gc
+import tracemalloc
+
+import numpy as np
+
+from cycles import Folder, members, read
+from letkf_driver.cycling.experiment import experiment_of
+from letkf_driver.cycling.run import Run
+from letkf_driver.cycling.settings import read_config
+from letkf_driver.document import Document
+from letkf_mpi.parallel.team import Team
+from program import letkf
+
+# Everything that is random or summed, on more points than one block of the scores.
+BUSY = """\
+model = { name = "lorenz96", size = 9000, noise = 0.1 }
+cycle = { interval = "6h", count = 5, slots = 2, window = "centred" }
+localization = { horizontal = 8, time = "9h" }
+inflation = { multiplicative = 1.1, rotate = true }
+output = { directory = "run", every = 0 }
+
+[twin]
+members = 4
+free_run = true
+initial_spread = 0.3
+networks = [{ error = 1.0, count = 900, moving = true, times = "scattered" }]
+"""
+
+
+def bits(folder):
+    history, last = folder.history, folder.at(5)
+    found = {name: history[name] for name in history.dimensions}
+    found |= {name: read(last / f"{name}.nc", "state") for name in ("truth", "free", "spread")}
+    found["members"] = members(last / "members", "state")
+    found["observations"] = read(last / "observations.nc", "analysis_mean")
+    found["forecast"] = read(folder.run / "forecasts/000005/0006h/spread.nc", "state")
+    return {name: values.tobytes() for name, values in found.items()}
+
+
+def test_the_bits_are_the_same_on_1_2_and_3_ranks_resumed_and_extended(tmp_path):
+    whole, pieces = Folder(tmp_path / "whole", BUSY), Folder(tmp_path / "pieces", BUSY)
+    whole.cycle().letkf("forecast", flags=["--length", "6h"])
+    letkf("cycle", pieces.config, "--set", "cycle.count=2", ranks=3)
+    pieces.cycle(flags=["--until", "3"])
+    assert "Resuming after cycle 3" in letkf("cycle", pieces.config, ranks=2).stdout
+    letkf("forecast", pieces.config, "--length", "6h", ranks=2)
+    assert bits(pieces) == bits(whole)
+
+
+def test_ranks_may_outnumber_members(ring):
+    expected = ring.cycle("twin.members=2").history["analysis_rmse"]
+    letkf("cycle", ring.config, "--set", "twin.members=2", "--overwrite", ranks=3)
+    assert np.array_equal(ring.history["analysis_rmse"], expected)
+
+
+def test_memory_does_not_grow(tmp_path):
+    folder = Folder(tmp_path, BUSY)
+    config = read_config(Document(folder.config, ["cycle.count=99", "output.every=5"]))
+    run, held = Run(experiment_of(Team(), config, folder.run)), []
+    run.advance(5)
+    tracemalloc.start()
+    try:
+        for last in 15, 35:
+            run.advance(last)
+            gc.collect()
+            held.append(tracemalloc.get_traced_memory()[0])
+    finally:
+        tracemalloc.stop()
+    one_member = 9000 * 8
+    assert held[0] > 4 * one_member and held[1] - held[0] < one_member
