@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 
 @cache
@@ -46,14 +48,28 @@ def _cache_roots() -> Iterator[Path]:
         yield private
 
 
+class _QuickCache(FunctionCache):
+    """Before it looks in its cache Numba imports all that it could compile, and SciPy's LAPACK.
+
+    That is half of our start-up, and compiled kernels need only its runtime.
+    """
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        rtsys.initialize(target_context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(sig, target_context)
+
+
 def kernel(function: Callable) -> Any:
     """A function called from Python. It is cached on disk and releases the GIL."""
     theirs = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(cache_folder())
     try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+        compiled = numba.njit(function, nogil=True, error_model="numpy")
+        compiled._cache = _QuickCache(function)
     finally:
         numba.config.CACHE_DIR = theirs
+    return compiled
 
 
 def inner(function: Callable) -> Any:

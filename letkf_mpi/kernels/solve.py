@@ -5,6 +5,7 @@ term is a tridiagonal solve of O(k).
 """
 
 import math
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 from letkf_mpi.kernels import poles
@@ -58,7 +59,9 @@ def workspace(k: int) -> Work:
     triangle = n * (n + 8) // 2
     blocks = [triangle, CHUNK * DEPTH] + [n * DEPTH] * 4
     others = [n, triangle, n, n, n, n, terms, terms, terms * n, terms * n]
-    return Work(k, poles.table(), *map(allocate, blocks + others))
+    starts = [0, *accumulate(-(-count // DEPTH) * DEPTH for count in blocks + others)]
+    whole = allocate(starts[-1])
+    return Work(k, poles.table(), *(whole[start:stop] for start, stop in pairwise(starts)))
 
 
 @inner
