@@ -13,7 +13,7 @@ _DRAWS = 8191
 def background_ranks(team: Team, result: Result) -> np.ndarray:
     """Collective: how many members lie below each observation; NaN where H has no value.
 
-    Each member is given noise of the observation's error (Anderson 1996), without which even a
+    Each member is given noise of the observation's error, without which even a
     perfect ensemble would seem to have too little spread.
     """
     prior, table = result.prior, result.table

@@ -52,7 +52,7 @@ def test_points_that_cannot_be_joined_are_still_drawn():
 def test_zero_is_white_and_north_is_up():
     image = paint(np.array([[-2.0, 0], [np.nan, 2]]), "signed", "K")
     np.testing.assert_array_equal(bands(image.png), [[0, BANDS // 2], [np.nan, BANDS - 1]])
-    assert (image.bar.start, image.bar.end, image.remark) == (-2, 2, "−2 to 2")
+    assert (image.bar.start, image.bar.end, image.remark) == (-2, 2, "range −2 to 2")
     assert min(bytes.fromhex(image.colours[BANDS // 2][1:])) > 240
 
 

@@ -23,7 +23,7 @@ BANDS = 25
 """Odd, so that zero lies in the middle of a white one."""
 
 Kind = Literal["signed", "size", "value", "count"]
-_COLOUR_MAPS = {"signed": "RdBu_r", "size": "magma_r", "value": "viridis", "count": "viridis"}
+_COLOUR_MAPS = {"signed": "RdBu_r", "size": "YlGnBu", "value": "viridis", "count": "viridis"}
 
 
 class Canvas:
@@ -81,7 +81,8 @@ class Canvas:
             return replace(self.map(title, [image]), ground=self._ground)
         axis, boxes = self.y if self._upright else self.x, boxes.ravel()
         line = Line("", boxes, ANALYSIS, "points")
-        return curves(title, axis, _centres(axis, len(boxes)), [line], label)
+        up = Scale.over(np.append(boxes, 0), label)
+        return curves(title, axis, _centres(axis, len(boxes)), [line], up)
 
     def line(self, title: str, values: np.ndarray, label: str, note: str = "") -> Plot:
         """A field on a grid that has only one axis."""
@@ -142,7 +143,9 @@ def paint(pixels: np.ndarray, kind: Kind, label: str, extremes: np.ndarray | Non
     values = pixels if extremes is None else extremes
     values = values[np.isfinite(values)].astype(float)
     remark = (
-        f"{number(values.min(), 4)} to {number(values.max(), 4)}" if values.size else "no values"
+        f"range {number(values.min(), 4)} to {number(values.max(), 4)}"
+        if values.size
+        else "no values"
     )
     colours = [f"#{colour.tobytes().hex()}" for colour in palette]
     return Image(_png(bands, palette), bar, colours, remark)
@@ -161,13 +164,13 @@ def _colour_scale(values: np.ndarray, kind: Kind, label: str) -> Scale:
     if kind == "count":
         most = values.max(initial=2)
         return Scale(1, most, label, log=most > 30, whole=True)
-    if kind == "value":
+    if kind != "signed":
         return Scale.over(
             np.percentile(values, [0.2, 99.8]) if values.size else [], label, margin=0
         )
     sizes = np.abs(values[values != 0])
     end = float(np.percentile(sizes, 99.8 if sizes.size > 20_000 else 98)) if sizes.size else 1.0
-    return Scale(-end if kind == "signed" else 0, end, label)
+    return Scale(-end, end, label)
 
 
 def _longitudes(x: np.ndarray) -> tuple[float, float]:

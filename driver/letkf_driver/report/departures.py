@@ -121,11 +121,12 @@ def _sensitivity(canvas: Canvas, rows: pd.DataFrame) -> Plot:
 
 def _ranks(ranks: np.ndarray, members: int) -> Plot:
     counts = np.bincount(ranks, minlength=members + 1)
-    bars = min(len(counts), RANK_BARS, max(5, len(ranks) // 10))
-    relative = [part.mean() / counts.mean() for part in np.array_split(counts, bars)]
+    width = -(-len(counts) // min(RANK_BARS, max(5, len(ranks) // 10)))
+    relative = [counts[i : i + width].mean() / counts.mean() for i in range(0, len(counts), width)]
+    end = len(relative) * width - 0.5
     plot = columns(
         "Rank histogram",
-        Scale(-0.5, members + 0.5, "background members below the observation", whole=True),
+        Scale(-0.5, end, "background members below the observation", whole=True),
         [Line("", relative, ANALYSIS)],
         "relative frequency",
         f"Of {len(ranks):,} observations; the members are uninflated, and carry noise of the "

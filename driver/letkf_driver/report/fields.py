@@ -56,7 +56,12 @@ def _panel(products: Products, field: Field, used: pd.DataFrame, most: int) -> P
     if len(seen := own if len(own) else used):
         title = f"Observations assimilated: {len(seen):,} of {field.name if len(own) else 'others'}"
         x, y = seen.x.to_numpy(), seen.y.to_numpy()
-        plots.insert(2, canvas.points(title, x, y, None, "number in a box, on all levels"))
+        plots.insert(
+            2,
+            canvas.points(
+                title, x, y, None, "number in a box" + ", on all levels" * (field.levels > 1)
+            ),
+        )
     if field.levels > 1:
         plots.append(_by_level(products, field, sizes))
     return Panel(field.name, plots, [names[k] for k in chosen] if names else [], first)

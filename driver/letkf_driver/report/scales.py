@@ -74,7 +74,7 @@ class Scale:
             within = [1, 2, 5] if high < 300 * low else [1]
             values = np.outer(10 ** decades[:: len(decades) // 7 + 1], within).ravel()
         else:
-            steps = [1, 2, 3, 6, 10] if self.degrees else [1, 2, 5, 10]
+            steps = [1, 2, 3, 6, 10] if self.degrees and high - low > 70 else [1, 2, 5, 10]
             locator = MaxNLocator(7, steps=steps, integer=self.whole, min_n_ticks=2 - self.whole)
             values = np.asarray(locator.tick_values(low, high))
             values[np.abs(values) < 1e-9 * (high - low)] = 0

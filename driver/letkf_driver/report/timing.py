@@ -1,5 +1,6 @@
 """Where the time and the memory went."""
 
+from collections.abc import Callable
 from itertools import cycle
 
 import numpy as np
@@ -27,15 +28,17 @@ def timing_section(outcome: Outcome) -> Section:
     stages = {name: np.array(seconds) for name, seconds in summary["seconds_by_rank"].items()}
     total = stages.pop("total")
     stages = dict(sorted(stages.items(), key=lambda item: -item[1].mean()))
+    shown: dict[str, Callable] = {"least (s)": np.min, "mean (s)": np.mean, "most (s)": np.max}
+    shown = shown if len(total) > 1 else {"seconds": np.mean}
     rows: list[list[str | Bar]] = [
         [
             name,
-            *(number(float(value)) for value in (seconds.min(), seconds.mean(), seconds.max())),
+            *(number(float(over_ranks(seconds))) for over_ranks in shown.values()),
             Bar(f"{(share := seconds.mean() / (total.mean() or 1)):.0%}", share),
         ]
         for name, seconds in stages.items()
     ]
-    table = Table(("stage", "fastest rank (s)", "mean (s)", "slowest (s)", "share"), rows)
+    table = Table(("stage", *shown, "share"), rows)
     memory = np.array(summary["peak_memory_mb"])
     note = f"{number(float(total.max()))} s, and at most {number(float(memory.max()))} MB a rank."
     if outcome.cycled:
