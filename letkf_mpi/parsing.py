@@ -18,8 +18,8 @@ S = TypeVar("S", bound=Settings)
 Key = tuple[str | int, ...]
 
 _WORDS = {
-    " | null": "", "`float`": "a number", "`int`": "a whole number", "`str`": "text",
-    "`bool`": "true or false", "`array`": "a [list]", "`object`": "a table", "`": "",
+    "float": "a number", "int": "a whole number", "str": "text", "bool": "true or false",
+    "array": "a [list]", "object": "a table",
 }  # fmt: skip
 
 
@@ -44,8 +44,7 @@ class Parser:
         if missing := re.fullmatch(r"Object missing required field `(\w+)`", cause):
             self.refuse((*key, missing[1]), "is missing")
         if cause.startswith("Expected"):
-            for theirs, ours in _WORDS.items():
-                cause = cause.replace(theirs, ours)
+            cause = re.sub("`(.*?)`", lambda kinds: _in_words(kinds[1]), cause)
         self.refuse(key, cause[0].lower() + cause[1:], ":")
 
     def refuse(self, key: Key, cause: str, separator: str = "") -> NoReturn:
@@ -121,6 +120,10 @@ class Parser:
             raise ValueError(f"expected a path in quotes, got {value!r}")
         names = [str(Path(name).expanduser()) if name[:2] == "~/" else name for name in names]
         return Files(tuple(names), self.folder) if kind is Files else self.folder / names[0]
+
+
+def _in_words(kinds: str) -> str:
+    return " or ".join(_WORDS.get(kind, kind) for kind in kinds.split(" | ") if kind != "null")
 
 
 def _nearest(name: str, known: list[str]) -> str:

@@ -8,6 +8,8 @@ from netcdf.samples import write
 from real_grids import initialise
 
 EAST, NORTH = {"units": "degrees_east"}, {"units": "degrees_north"}
+METRES, UP = {"units": "meter"}, {"units": "m", "positive": "up"}
+NOLEAP = {"units": "days since 0000-01-01 00:00:00", "calendar": "noleap"}
 DOWN = {"units": "m", "positive": "down"}
 HOURS = {"units": "hours since 2001-01-01"}
 
@@ -64,7 +66,7 @@ KINDS = {
         {"xtime": ("Time StrLen", np.array([list("2010-10-23_00:00:00".ljust(64))], "S1"))},
         grid={"lonCell": ("nCells", np.radians(LON.ravel())),
               "latCell": ("nCells", np.radians(LAT.ravel())),
-              "zgrid": ("nCells nVertLevelsP1", np.tile([0, 1e3, 2e3, 4e3], (30, 1)), {"units": "m MSL"})},
+              "zgrid": ("nCells nVertLevelsP1", [[0, 1e3, 2e3, 4e3]] * 30, {"units": "m MSL"})},
     ),
     "cubed sphere": Kind(
         "time lev nf Ydim Xdim", (1, 2, 6, 4, 4), (0, 1, 2, 1, 3), cube()[:, 2, 1, 3], 500,
@@ -73,7 +75,7 @@ KINDS = {
          "lons": ("nf Ydim Xdim", cube()[0], EAST), "lats": ("nf Ydim Xdim", cube()[1], NORTH)},
         {"coordinates": "lons lats"},
     ),
-    "era5": Kind(
+    "ecmwf": Kind(
         "valid_time pressure_level latitude longitude", (1, 2, 3, 4), (0, 0, 1, 3), (90, 0), 850,
         {"valid_time": ("valid_time", [10**9], {"units": "seconds since 1970-01-01"}),
          "number": ("", 0, {"standard_name": "realization"}),
@@ -84,7 +86,7 @@ KINDS = {
     ),
     "lambert": Kind(
         "time height0 y x", (1, 1, 5, 6), (0, 0, 2, 3), HERE, "",
-        {"time": ("time", [3.0], HOURS), "height0": ("height0", [2.0], {"units": "m", "positive": "up"}),
+        {"time": ("time", [3.0], HOURS), "height0": ("height0", [2.0], UP),
          "x": ("x", I[0] * 2500, {"standard_name": "projection_x_coordinate", "units": "m"}),
          "y": ("y", J[:, 0] * 2500, {"standard_name": "projection_y_coordinate", "units": "m"}),
          "longitude": ("y x", (LON + 180) % 360 - 180, EAST), "latitude": ("y x", LAT, NORTH)},
@@ -99,7 +101,7 @@ KINDS = {
     ),
     "pop": Kind(
         "time z_t nlat nlon", (1, 3, 5, 6), (0, 1, 2, 3), HERE, 2000,
-        {"time": ("time", [396.0], {"units": "days since 0000-01-01 00:00:00", "calendar": "noleap"}),
+        {"time": ("time", [396.0], NOLEAP),
          "z_t": ("z_t", 100 * DEPTHS, {"units": "centimeters", "positive": "down"}),
          "TLONG": ("nlat nlon", LON, EAST), "TLAT": ("nlat nlon", LAT, NORTH),
          "ULONG": ("nlat nlon", LON + 1, EAST), "ULAT": ("nlat nlon", LAT + 1, NORTH),
@@ -113,7 +115,7 @@ KINDS = {
     ),
     "mitgcm": Kind(
         "T Z Y Xp1", (1, 3, 5, 7), (0, 1, 2, 3), (13, 2), -20,
-        {"T": ("T", [86400.0], {"units": "s"}), "Z": ("Z", -DEPTHS, {"units": "meters", "positive": "up"}),
+        {"T": ("T", [86400.0], {"units": "s"}), "Z": ("Z", -DEPTHS, UP),
          "X": ("X", I[0] + 10.5, EAST), "Xp1": ("Xp1", np.arange(10.0, 17), EAST),
          "Y": ("Y", J[:, 0], NORTH)},
     ),
@@ -122,7 +124,7 @@ KINDS = {
         {"time": ("time", [55000.0], {"units": "days since 1858-11-17 00:00:00"}),
          "lon": ("node", LON.ravel(), EAST), "lat": ("node", LAT.ravel(), NORTH),
          "x": ("node", 0 * LON.ravel()), "y": ("node", 0 * LAT.ravel()),
-         "h": ("node", 50 * ONES.ravel(), DOWN), "zeta": ("time node", [ONES.ravel()], {"units": "meters"}),
+         "h": ("node", 50 * ONES.ravel(), DOWN), "zeta": ("time node", [ONES.ravel()], METRES),
          "siglay": ("siglay node", np.outer([-0.1, -0.5, -0.9], ONES),
                     {"standard_name": "ocean_sigma/general_coordinate", "positive": "up",
                      "formula_terms": "sigma: siglay eta: zeta depth: h"})},
@@ -135,9 +137,10 @@ KINDS = {
                    {"standard_name": "ocean_s_coordinate_g2", "positive": "up",
                     "formula_terms": "s: sc_r C: Cs_r eta: zeta depth: h depth_c: hc"}),
          "sc_r": ("s_rho", [-0.9, -0.5, -0.1]), "Cs_r": ("s_rho", [-0.9, -0.5, -0.1]),
-         "hc": ("", 10.0, {"units": "meter"}), "h": ("eta_rho xi_rho", 50 * ONES, {"units": "meter"}),
-         "zeta": ("time eta_rho xi_rho", [ONES], {"units": "meter"}),
-         "xi_rho": ("xi_rho", I[0] + 1, {"axis": "X"}), "eta_v": ("eta_v", J[:4, 0] + 1.5, {"axis": "Y"}),
+         "hc": ("", 10.0, METRES), "h": ("eta_rho xi_rho", 50 * ONES, METRES),
+         "zeta": ("time eta_rho xi_rho", [ONES], METRES),
+         "xi_rho": ("xi_rho", I[0] + 1, {"axis": "X"}),
+         "eta_v": ("eta_v", J[:4, 0] + 1.5, {"axis": "Y"}),
          "lon_rho": ("eta_rho xi_rho", I + 10, {"units": "degree_east"}),
          "lat_rho": ("eta_rho xi_rho", J, {"units": "degree_north"})},
         {"coordinates": "lat_v lon_v", "units": "meter second-1"},

@@ -4,6 +4,7 @@ Needs `pip install compliance-checker`, and `cdo` on the path.
 """
 
 import json
+import re
 import shutil
 import subprocess
 
@@ -17,6 +18,9 @@ from real_grids import CASES, analyze_here, prepare
 pytestmark = pytest.mark.slow
 
 FIELDS = "mean.nc", "spread.nc", "increment.nc"
+# The checker recommends the order T, Z, Y, X, which we keep; but it finds fault with any dimension
+# that is not an axis of longitude or latitude, as none is on a curvilinear grid or a mesh.
+CANNOT_ORDER = re.compile(r"not in the recommended order.*\([AU]\) \(with")
 
 
 def cf_findings(*paths):
@@ -36,7 +40,7 @@ def cf_findings(*paths):
         for path, report in reports.items()
         for check in report[test]["high_priorities"] + report[test]["medium_priorities"]
         for message in check["msgs"]
-        if check["value"][0] < check["value"][1]
+        if check["value"][0] < check["value"][1] and not CANNOT_ORDER.search(message)
     ]
 
 

@@ -6,6 +6,7 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.ensemble import ALL
+from letkf_mpi.netcdf.cf import globals_of
 from letkf_mpi.netcdf.files import writing
 from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.netcdf.template import Template
@@ -34,16 +35,16 @@ class ProductWriter:
             if (missing := np.isnan(values)).any():
                 values = np.where(missing, variable.getncattr("_FillValue"), values)
             if values.size:
-                row = field.grid.shape[1:]
-                variable[(..., rows) + (ALL,) * len(row)] = values.reshape(*levels, -1, *row)
+                if len(field.grid.shape) == 2:
+                    variable[..., rows, :] = values.reshape(*levels, -1, field.grid.shape[1])
+                else:
+                    variable[..., field.grid.columns(rows)] = values.reshape(*levels, -1)
 
     def _create(self) -> netCDF4.Dataset:
         file = netCDF4.Dataset(self._path, "w")
         file.setncatts(
             {
-                "Conventions": "CF-1.8",
-                "title": f"Ensemble {self._kind}",
-                "history": "Written by letkf-mpi",
+                **globals_of(f"Ensemble {self._kind}"),
                 "letkf_format_version": np.int32(FORMAT_VERSION),
                 "ensemble_size": np.int32(self._background.size),
             }

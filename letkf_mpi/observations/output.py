@@ -7,6 +7,7 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.ensemble import Layout
+from letkf_mpi.netcdf import cf
 from letkf_mpi.netcdf.files import writing
 from letkf_mpi.observations.table import Column, Labels, Status, Table
 from letkf_mpi.times import EPOCH
@@ -38,9 +39,8 @@ def write_observations(
     with writing(path), netCDF4.Dataset(path, "w") as file:
         file.setncatts(
             {
-                "Conventions": "CF-1.10",
+                **cf.globals_of("Observations, and the ensemble at them"),
                 "featureType": "point",
-                "title": "Observations, and the ensemble at them",
                 "letkf_format_version": np.int32(FORMAT_VERSION),
             }
         )
@@ -96,10 +96,7 @@ def _attributes(table: Table, layout: Layout) -> dict[str, dict]:
     fields = [layout.fields.get(name) for name in table.variable.names]
     position: dict[str, dict] = {"x": {}, "y": {}}
     if layout.space.spherical:
-        position = {
-            "lon": {"standard_name": "longitude", "units": "degrees_east"},
-            "lat": {"standard_name": "latitude", "units": "degrees_north"},
-        }
+        position = dict(zip(("lon", "lat"), cf.GEOGRAPHIC))
     return position | {
         "time": {"standard_name": "time", "units": EPOCH, "calendar": layout.calendar},
         "level": _common({f.vertical.units for f in fields if f and f.vertical}),
@@ -113,7 +110,7 @@ def _attributes(table: Table, layout: Layout) -> dict[str, dict]:
 
 def _common(units: set[str]) -> dict[str, str]:
     """A column has units only if all its rows have the same."""
-    return {"units": units.pop()} if len(units) == 1 and all(units) else {}
+    return {"units": cf.udunits(units.pop())} if len(units) == 1 and all(units) else {}
 
 
 def _write(file: netCDF4.Dataset, name: str, column: Column) -> netCDF4.Variable:

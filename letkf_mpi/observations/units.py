@@ -17,7 +17,7 @@ _SPELLINGS = {
     r"hpa|mb|mbar|millibars?": "hPa",
     r"pa|pascals?": "Pa",
     r"db|dbar|decibars?": "dbar",
-    r"m|gpm|met(er|re)s?": "m",
+    r"m( msl| agl| of water equivalent)?|gpm|met(er|re)s?": "m",
     r"m/s|m[ .]s(\*\*|\^)?-1|met(er|re)s?( second-1|/second| per second)": "m/s",
     r"kts?|knots?": "knot",
 }

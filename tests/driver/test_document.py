@@ -33,6 +33,7 @@ def parse(tmp_path):
         ('directory = "analysis"', "", "output.directory is missing"),
         ('"analysis"', "“analysis”", "straight quotes"),
         ('"obs.csv"', "3", "line 6: observations.0.file: expected a path"),
+        ('"obs.csv"', '"o"\nerror = "1"', "line 7: .* expected a number or a table, got text"),
         ("[[observations]]", "[observations]", "double brackets"),
         ("[ensemble]", "rtps = 1\n[ensemble]", r"line 1: rtps belongs in the \[inflation\]"),
         ("[output]", "[cycle]\n[output]", "Use `letkf cycle`"),
@@ -48,6 +49,11 @@ def test_letter_case_and_encoding_are_forgiven(parse):
         parse("[localization]\nhorizontal_km", "[Localization]\nHorizontal_KM", encoding="utf-16")
         == parse()
     )
+
+
+def test_a_list_may_also_be_given_by_variable(parse):
+    config = parse("[ensemble]", '[ensemble]\npositions = { u = ["lon_u", "lat_u"] }')
+    assert config.ensemble.positions == {"u": ("lon_u", "lat_u")}
 
 
 def test_overrides(parse, tmp_path):

@@ -71,6 +71,7 @@ def test_the_column_of_values_is_guessed_from_its_units(tmp_path, init):
     text, config = init("m*.nc", "--observations", "o.csv")
     (found,) = config.observations
     assert (found.columns, found.variable) == ({"value": "temp_degC"}, "t")
+    assert found.units == "degC"
     assert found.error == pytest.approx(5, rel=0.4)
     assert "CHECK: o.csv does not say" in text
 

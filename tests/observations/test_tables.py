@@ -78,7 +78,8 @@ def test_any_way_of_saving_gives_the_same_table(load, name):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ("", "no header line"),
+        ("", "is empty"),
+        ("1,2,3", "no header line"),
         (CLEAN.replace("277.375", "warm"), "line 2, column value: 'warm' is not a number"),
         (CLEAN.replace("277.375", "2_7"), "line 2, column value"),
         (CLEAN.replace("1013.2", "1013,2"), "line 3: has 8 cells and the header has 7"),

@@ -38,6 +38,8 @@ Row = tuple[int, list[str]]
 
 def read(path: Path, request: Request) -> Sheet:
     text = read_text(path)
+    if not text or text.isspace():
+        raise InputError(f"{path}: is empty; a table of no observations still has its header line")
     lines = text.split("\n")
     check_count(path, len(lines))
     if max(map(len, lines)) > LONGEST_LINE:
