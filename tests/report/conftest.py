@@ -7,22 +7,10 @@ import pytest
 
 from letkf_driver.analyze import analyze_files
 from letkf_driver.config import Config
-from letkf_driver.cycling.run import run_cycles
-from letkf_driver.cycling.settings import read_config
 from letkf_driver.document import Document
 from letkf_mpi.parallel.team import Team
 from program import CONFIG
-from report.pages import MARKUP
-
-RUN = """\
-model = { name = "lorenz96" }
-cycle = { interval = "6h", count = 60 }
-twin = { members = 12, initial_spread = 0.2, free_run = true, networks = [{ error = 1.0 }] }
-localization = { horizontal = 14 }
-inflation = { multiplicative = 1.1, adaptive = "omb2" }
-adaptive = { errors = ["*"] }
-output = { directory = "run", every = 10 }
-"""
+from report.pages import MARKUP, twin
 
 
 @pytest.fixture(scope="session")
@@ -63,7 +51,5 @@ def analysed(tmp_path_factory):
 @pytest.fixture(scope="session")
 def paused(tmp_path_factory):
     """After 40 cycles of 60."""
-    folder = tmp_path_factory.mktemp("twin")
-    (folder / "letkf.toml").write_text(RUN)
-    run_cycles(Team(), read_config(Document(folder / "letkf.toml")), until=40)
-    return folder / "run"
+    learning = 'inflation.adaptive="omb2"', 'adaptive.errors=["*"]'
+    return twin(tmp_path_factory.mktemp("twin"), *learning, until=40)

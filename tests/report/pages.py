@@ -1,4 +1,4 @@
-"""Reading a report back."""
+"""A small run to report on, and reading a report back."""
 
 import base64
 import io
@@ -7,7 +7,28 @@ from html.parser import HTMLParser
 import numpy as np
 import PIL.Image
 
+from letkf_driver.cycling.run import run_cycles
+from letkf_driver.cycling.settings import read_config
+from letkf_driver.document import Document
+from letkf_mpi.parallel.team import Team
+
 MARKUP = """</title></pre>"'><b id=injected>$x^$ {{7*7}} &amp; 温度"""
+
+
+RUN = """\
+model = { name = "lorenz96" }
+cycle = { interval = "6h", count = 60 }
+twin = { members = 12, initial_spread = 0.2, free_run = true, networks = [{ error = 1.0 }] }
+localization = { horizontal = 14 }
+inflation = { multiplicative = 1.1 }
+output = { directory = "run", every = 10 }
+"""
+
+
+def twin(folder, *overrides, until=None):
+    (folder / "letkf.toml").write_text(RUN)
+    run_cycles(Team(), read_config(Document(folder / "letkf.toml", overrides)), until=until)
+    return folder / "run"
 
 
 class Page(HTMLParser):

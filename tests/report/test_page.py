@@ -1,3 +1,4 @@
+import argparse
 import json
 import shutil
 
@@ -7,9 +8,12 @@ import pytest
 
 from letkf_driver.cli import run
 from letkf_driver.cycling.history import History
+from letkf_driver.impact import command as impact
 from letkf_driver.report.command import write_report
+from letkf_driver.report.scales import number
+from letkf_mpi.parallel.team import Team
 from program import letkf, read
-from report.pages import MARKUP, Page
+from report.pages import MARKUP, Page, twin
 
 
 @pytest.fixture(scope="module")
@@ -92,6 +96,34 @@ def test_an_unfinished_run(paused):
 def test_a_run_that_has_written_little(paused, tmp_path, gone, kept):
     folder = shutil.copytree(paused, tmp_path / "run", ignore=shutil.ignore_patterns(*gone))
     assert kept in Page(write_report(folder)).text
+
+
+def test_a_filter_with_no_inflation_and_few_members_is_seen_to_diverge(tmp_path):
+    poor = "twin.members=3", "inflation.multiplicative=1", "localization.horizontal=inf"
+    assert "The filter is diverging" in Page(write_report(twin(tmp_path, *poor))).text
+
+
+def test_impact_bias_and_local_inflation(tmp_path):
+    overrides = ["cycle.count=8", "output.every=1", "diagnostics.impact=true"]
+    overrides += ['inflation.adaptive="local"', 'adaptive.bias.state=["constant"]']
+    folder = twin(tmp_path, *overrides)
+    sets = [word for override in overrides for word in ("--set", override)]
+    impact.add_arguments(parser := argparse.ArgumentParser())
+    impact.run(parser.parse_args([str(tmp_path / "letkf.toml"), *sets]), Team())
+    text = Page(write_report(folder)).text
+    (total,) = json.loads((folder / "impact/summary.json").read_text())["types"]
+    assert f"{total['helpful']:.0%} {number(total['impact'])}" in text
+    for title in "Mean impact of an", "sum of the impacts", "Estimated inflation", "Bias: state":
+        assert title in text
+
+
+def test_a_method_without_an_ensemble(tmp_path):
+    method = 'analysis.method="3dvar"', "baseline.samples=100"
+    folder = twin(tmp_path, *method, "localization.horizontal=inf", "inflation.multiplicative=1")
+    text = Page(write_report(folder)).text
+    assert "Increment of the mean" in text
+    assert "Rank histogram" not in text
+    assert "spread is too" not in text
 
 
 def test_many_cycles_and_ranks_make_a_small_page(paused, tmp_path):

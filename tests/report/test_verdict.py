@@ -9,7 +9,7 @@ import pytest
 from letkf_driver.config import Config
 from letkf_driver.cycling.history import By, History
 from letkf_driver.cycling.settings import CycleConfig
-from letkf_driver.report import verdict
+from letkf_driver.report import fit, verdict
 from letkf_driver.report.outcome import IN_HISTORY, Outcome
 from letkf_mpi.observations.table import Status
 
@@ -136,7 +136,8 @@ def test_every_reason_for_rejection_has_its_remedy():
 
 def test_the_advice_names_real_settings():
     sections = typing.get_type_hints(Config) | typing.get_type_hints(CycleConfig)
-    named = re.findall(r"`(\w+)\.(\w+)`", Path(verdict.__file__).read_text())
+    source = "".join(Path(module.__file__).read_text() for module in (verdict, fit))
+    named = re.findall(r"`(\w+)\.(\w+)`", source)
     assert len(named) > 20
     for section, key in named:
         assert key in (*typing.get_args(sections[section]), sections[section])[0].__struct_fields__

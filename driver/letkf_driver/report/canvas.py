@@ -23,7 +23,12 @@ BANDS = 25
 """Odd, so that zero lies in the middle of a white one."""
 
 Kind = Literal["signed", "size", "value", "count"]
-_COLOUR_MAPS = {"signed": "RdBu_r", "size": "YlGnBu", "value": "viridis", "count": "viridis"}
+_COLOUR_MAPS = {
+    "signed": ("RdBu_r", 0.0),
+    "size": ("YlGnBu", 0.0),
+    "value": ("viridis", 0.0),
+    "count": ("magma_r", 0.25),  # its palest end would be lost against the ground
+}
 
 
 class Canvas:
@@ -139,7 +144,8 @@ def paint(pixels: np.ndarray, kind: Kind, label: str, extremes: np.ndarray | Non
     known = np.isfinite(pixels)
     bar = _colour_scale(pixels[known], kind, label)
     bands = np.where(known, np.clip(bar.place(pixels) * BANDS / 100, 0, BANDS - 1), BANDS)
-    palette = colormaps[_COLOUR_MAPS[kind]](np.linspace(0, 1, BANDS), bytes=True)[:, :3]
+    name, first = _COLOUR_MAPS[kind]
+    palette = colormaps[name](np.linspace(first, 1, BANDS), bytes=True)[:, :3]
     values = pixels if extremes is None else extremes
     values = values[np.isfinite(values)].astype(float)
     remark = (

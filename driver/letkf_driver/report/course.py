@@ -61,7 +61,10 @@ def departures_in_time(outcome: Outcome, group: str) -> list[Plot]:
         Line("spread", spread, GREEN, "dashed"),
         Line("mean O−B", history.series("background_bias", group), BACKGROUND, "dotted"),
     ]
-    return [in_time(history, "Departures and spread", lines, with_units("departure", units))]
+    # The first cycles may be far larger than the rest, and would flatten them.
+    later = np.array([line.values for line in lines])[:, len(history) // 50 :]
+    y = Scale.over(later, with_units("departure", units))
+    return [in_time(history, "Departures and spread", lines, y)]
 
 
 def _errors(history: History, name: str, units: str) -> Plot:

@@ -101,8 +101,9 @@ def _plots(
         x, y = used.x.to_numpy(), used.y.to_numpy()
         departure = (used.value - used.background_mean).to_numpy()
         yield canvas.points("Mean O−B", x, y, departure, with_units("O−B", units))
-    if "background_rank" in used and used.background_rank.count():
-        yield _ranks(used.background_rank.dropna().to_numpy(int), outcome.summary["members"])
+    members = outcome.summary["members"]
+    if members > 1 and "background_rank" in used and used.background_rank.count():
+        yield _ranks(used.background_rank.dropna().to_numpy(int), members)
     if used.level.nunique() > 1:
         yield _by_level(used[used.level.notna()], vertical, units, outcome.inflation)
     if canvas and "sensitivity" in used and used.sensitivity.count():

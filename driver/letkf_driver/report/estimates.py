@@ -20,7 +20,6 @@ from letkf_driver.report.products import Products, read_table
 from letkf_driver.report.scales import Scale, number
 
 MOST_PLOTS, MOST_ROWS, WORST_STATIONS = 12, 100, 10
-IMPACT_VERSION = 1
 
 _LEARNT = {
     "estimated_error": ("type", "Observation error", "standard deviation, in the type's units"),
@@ -51,7 +50,9 @@ def impact_section(outcome: Outcome, products: Products) -> Section:
     folder = outcome.directory / "impact"
     if not (folder / "summary.json").exists():
         return Section("Impact")
-    found = read_json(folder / "summary.json", IMPACT_VERSION, "types", "stations", "cycles")
+    from letkf_driver.impact.tally import FORMAT_VERSION
+
+    found = read_json(folder / "summary.json", FORMAT_VERSION, "types", "stations", "cycles")
     plots, axis = [], "change in forecast error"
     if canvas := products.canvas():
         rows = read_table(folder / "observations.nc").dropna(subset="impact")
@@ -64,7 +65,8 @@ def impact_section(outcome: Outcome, products: Products) -> Section:
         ]
         x_axis = Scale(cycles[0], cycles[-1], "cycle", whole=True)
         plots.append(curves("All observations together", x_axis, cycles, lines, axis))
-    tables = [_impacts("type", found["types"][:MOST_ROWS], "")]
+    types = sorted(found["types"], key=lambda one: -abs(one["impact"]))
+    tables = [_impacts("type", types[:MOST_ROWS], "")]
     if stations := found["stations"][:WORST_STATIONS]:
         harmful = found.get("harmful", [])
         named = f" Harmful beyond chance: {', '.join(harmful[:MOST_ROWS])}." * bool(harmful)

@@ -30,7 +30,7 @@ def fields_section(outcome: Outcome, products: Products, latest: pd.DataFrame) -
     levels = min(MOST_LEVELS, MOST_MAPS // (kinds * len(fields)))
     used = latest[latest.status == Status.ASSIMILATED.value]
     note = f"Of cycle {int(outcome.folder.name)}. " if outcome.cycled and outcome.folder else ""
-    note += f"The first is on a {fields[0].grid}." if len(fields) > 1 else f"On a {fields[0].grid}."
+    note += f"Grid: {'; '.join(dict.fromkeys(str(field.grid) for field in fields))}."
     if len(products.fields) > len(fields):
         note += f" Only the first {len(fields)} variables are drawn."
     return Section("Maps", note, panels=[_panel(products, one, used, levels) for one in fields])

@@ -110,7 +110,8 @@ class Outcome:
         """The factor on the background covariance, which the files' spreads are without."""
         if self.history and np.isfinite(rho := mean(self.settled("inflation"))):
             return rho
-        return self.setting("inflation", "multiplicative") or 1.0
+        learnt = self.summary.get("estimates", {}).get("inflation")
+        return learnt or self.setting("inflation", "multiplicative") or 1.0
 
     @cached_property
     def groups(self) -> list[Group]:

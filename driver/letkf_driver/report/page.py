@@ -11,10 +11,10 @@ from letkf_driver.report.course import course_section
 from letkf_driver.report.departures import departures_section
 from letkf_driver.report.estimates import estimates_section, impact_section
 from letkf_driver.report.fields import fields_section
+from letkf_driver.report.finding import Finding
 from letkf_driver.report.outcome import Outcome
 from letkf_driver.report.products import Products, read_table
 from letkf_driver.report.timing import timing_section
-from letkf_driver.report.verdict import Finding
 from letkf_mpi import __version__
 
 LONGEST_SETTING = 300

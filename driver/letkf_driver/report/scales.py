@@ -17,7 +17,7 @@ def number(value: float | None, digits: int = 3) -> str:
     if isinstance(value, int):
         return f"{value:,}"
     rounded = float(f"{value:.{digits}g}") + 0.0
-    plain = rounded == 0 or 1e-3 <= abs(rounded) < 2e5
+    plain = rounded == 0 or 1e-3 <= abs(rounded) < 1e5
     text = f"{rounded:.12g}" if plain else f"{rounded:.{digits - 1}e}"
     return re.sub(r"\.?0*e\+?(-?)0*", r"e\1", text).replace("-", "−")
 
@@ -69,7 +69,7 @@ class Scale:
 
     def ticks(self) -> list[tuple[float, str]]:
         low, high = sorted((self.start, self.end))
-        if self.log:
+        if self.log and high > 8 * low:
             decades = np.arange(math.floor(math.log10(low)), math.log10(high))
             within = [1, 2, 5] if high < 300 * low else [1]
             values = np.outer(10 ** decades[:: len(decades) // 7 + 1], within).ravel()

@@ -1,0 +1,19 @@
+"""One statement of the verdict."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Finding:
+    severity: Literal["fault", "warning", "clear", "note"]
+    title: str
+    evidence: str
+    advice: str = ""
+    """Settings are between backticks. It holds no name from the user's files."""
+    groups: Sequence[str] = ()
+
+
+def some(items: list[str], most: int = 3) -> str:
+    return "; ".join(items[:most]) + f"; and {len(items) - most} more" * (len(items) > most)

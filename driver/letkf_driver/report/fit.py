@@ -1,0 +1,178 @@
+"""Whether the ensemble fits the observations and the truth as well as it claims to.
+
+A finding must be both large enough to matter and too large to be chance.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from letkf_driver.cycling.departures import divergence
+from letkf_driver.report.finding import Finding, some
+from letkf_driver.report.outcome import Group, Outcome, mean
+from letkf_driver.report.scales import number
+
+FEWEST = 30
+"""Observations in a group, for anything to be said of it."""
+STANDARD_ERRORS = 4
+MISFIT = 1.3
+"""Departures may be this many times larger or smaller than expected."""
+TRUE_MISFIT, LOST = 1.5, 3.0
+"""Likewise for the error against the truth and the spread; and when the truth is lost."""
+BIAS = 1 / 3
+"""Of the expected departure."""
+
+_MORE_SPREAD = "`inflation.multiplicative` or `inflation.rtps`"
+
+
+def all_clear(outcome: Outcome) -> Finding:
+    judged = _judged(outcome)
+    if not judged:
+        evidence = f"No type has the {FEWEST} observations that a verdict needs."
+        return Finding("note", "Too few observations to judge", evidence)
+    ratios = [group.background_rms / group.expected(outcome.inflation) for group in judged]
+    if not (ratios := [ratio for ratio in ratios if np.isfinite(ratio)]):
+        return Finding("note", "The spread cannot be judged", "This method has no ensemble.")
+    evidence = (
+        f"Departures are {_span(ratios)} times what the spread and the observation errors explain, "
+        "no type is clearly biased, and few observations are rejected."
+    )
+    if true := list(_error_over_spread(outcome).values()):
+        evidence += f" The error against the truth is {_span(true)} times the spread."
+    return Finding("clear", "Nothing looks wrong", evidence)
+
+
+def diverging(outcome: Outcome) -> Iterator[Finding]:
+    if not outcome.history:
+        return
+    lost = {name: r for name, r in _error_over_spread(outcome, last=10).items() if r > LOST}
+    if lost:
+        ratios = some([f"{name} {number(ratio)} times" for name, ratio in lost.items()])
+        evidence = f"In the latest cycles the error is far beyond the spread: {ratios}."
+    elif divergence(outcome.history):
+        ratio = np.nanmedian(outcome.history.series("departure_ratio", last=10)) ** 0.5
+        evidence = (
+            f"In the latest cycles departures are {number(ratio)} times what the spread and the "
+            "observation errors explain."
+        )
+    else:
+        return
+    advice = f"Raise {_MORE_SPREAD}, shorten the radius in `[localization]`, or add members."
+    yield Finding("fault", "The filter is diverging", evidence, advice)
+
+
+def biased(outcome: Outcome) -> Iterator[Finding]:
+    def size(group: Group) -> float:
+        expected = np.nan_to_num(group.expected(outcome.inflation), nan=group.background_rms)
+        return abs(group.background_bias) / (expected or np.inf)
+
+    groups = [
+        group
+        for group in sorted(_judged(outcome), key=size, reverse=True)
+        if size(group) > BIAS
+        and abs(group.background_bias) > STANDARD_ERRORS * _scatter(group) / group.count**0.5
+    ]
+    if groups:
+        offsets = [
+            f"{group.label} lies {_amount(outcome, group, abs(group.background_bias))} "
+            f"{'above' if group.background_bias > 0 else 'below'} the background, "
+            f"which is {size(group):.0%} of the expected departure"
+            for group in groups
+        ]
+        yield Finding(
+            "warning",
+            "A type is biased" if len(groups) == 1 else f"{len(groups)} types are biased",
+            f"On average {some(offsets)}.",
+            "Check `observations.units`. If the instrument is at fault, set `adaptive.bias`; "
+            "if the model is, `model_error.correction`.",
+            [group.label for group in groups],
+        )
+
+
+def wrong_spread(outcome: Outcome) -> Iterator[Finding]:
+    """By the truth, if there is one, and by the departures less their bias."""
+    true = _error_over_spread(outcome)
+    for sign, title, advice in (
+        (1, "too small", f"Raise {_MORE_SPREAD}, or set `inflation.adaptive`"),
+        (-1, "too large", f"Lower {_MORE_SPREAD}"),
+    ):
+        groups = [group for group in _judged(outcome) if _misfit(group, outcome.inflation) == sign]
+        beyond = {name: ratio for name, ratio in true.items() if ratio**sign > TRUE_MISFIT}
+        evidence = [
+            f"the error of {name} against the truth is {number(ratio)} times its spread"
+            for name, ratio in beyond.items()
+        ] + [
+            f"departures of {group.label} scatter by {_amount(outcome, group, _scatter(group))} "
+            f"where {number(group.expected(outcome.inflation))} is expected"
+            for group in groups
+        ]
+        labels, text = [group.label for group in groups], some(evidence)
+        text = f"{text[:1].upper()}{text[1:]}."
+        # Where the errors alone exceed the departures, no lowering of the spread could mend it.
+        overstated = all(_scatter(group) * MISFIT < group.error for group in groups)
+        if groups and not beyond and (true or overstated):
+            advice = "Look at `observations.error`, or estimate it with `adaptive.errors`."
+            yield Finding("warning", f"Observation errors are {title}", text, advice, labels)
+        elif evidence:
+            doubt = "" if beyond else "; unless `observations.error` is what is wrong"
+            yield Finding("warning", f"The spread is {title}", text, f"{advice}{doubt}.", labels)
+
+
+def harmed(outcome: Outcome) -> Iterator[Finding]:
+    worse = [
+        group
+        for group in _judged(outcome)
+        if group.analysis_rms > group.background_rms * (1 + max(0.05, 2 / group.count**0.5))
+    ]
+    if worse:
+        changes = [
+            f"{group.label} from {number(group.background_rms)} "
+            f"to {_amount(outcome, group, group.analysis_rms)}"
+            for group in worse
+        ]
+        yield Finding(
+            "warning",
+            "The analysis moves away from some observations",
+            f"The RMS departure rises: {some(changes)}.",
+            "Shorten the radius in `[localization]`, or look at `localization.variables`.",
+            [group.label for group in worse],
+        )
+
+
+def _judged(outcome: Outcome) -> list[Group]:
+    return [group for group in outcome.groups if group.count >= FEWEST and group.error > 0]
+
+
+def _scatter(group: Group) -> float:
+    return max(group.background_rms**2 - group.background_bias**2, 0) ** 0.5
+
+
+def _misfit(group: Group, inflation: float) -> int:
+    """1 if the departures scatter more than expected, -1 if less, and otherwise 0."""
+    allowed = max(MISFIT, 1 + STANDARD_ERRORS / (2 * group.count) ** 0.5)
+    ratio = _scatter(group) / group.expected(inflation)
+    return (ratio > allowed) - (ratio < 1 / allowed)
+
+
+def _error_over_spread(outcome: Outcome, last: int | None = None) -> dict[str, float]:
+    """By variable, in a twin experiment: over the last cycles, or else the second half."""
+    history, ratios = outcome.history, {}
+    if not (history and "analysis_rmse" in history):
+        return {}
+    for name in history.labels["variable"]:
+        error, spread = (
+            mean(outcome.settled(series, name)[-(last or 0) :])
+            for series in ("analysis_rmse", "analysis_spread")
+        )
+        if error > 0 and spread > 0:  # a method without an ensemble has no spread
+            ratios[name] = error / spread
+    return ratios
+
+
+def _amount(outcome: Outcome, group: Group, value: float) -> str:
+    units = outcome.units[group.label]
+    return number(value) if units in ("", "1") else f"{number(value)} {units}"
+
+
+def _span(ratios: list[float]) -> str:
+    return " to ".join(dict.fromkeys(f"{ratio:.2f}" for ratio in (min(ratios), max(ratios))))
