@@ -1,0 +1,103 @@
+"""The benchmark measures the right things. How fast they are is no concern of a test."""
+
+import json
+from dataclasses import replace
+
+import netCDF4
+import numpy as np
+import pytest
+
+from letkf_driver import cli
+from letkf_driver.bench import command, solves
+from letkf_driver.bench.cases import CASES, ERROR, SPREAD, error_of, read_fields, write_case
+from letkf_driver.bench.harness import Bench
+from letkf_driver.bench.partition import Simulation
+from program import letkf
+
+SMALL = CASES["small"]
+
+
+@pytest.mark.parametrize("case", [SMALL, replace(SMALL, vertical=None, clustered=0.5)])
+def test_observations_are_the_truth_plus_noise(case, tmp_path):
+    write_case(case, tmp_path)
+    members = [read_fields(path, case.variables) for path in (tmp_path / "background").iterdir()]
+    assert np.std(members, axis=0, ddof=1).mean() == pytest.approx(SPREAD, rel=0.1)
+
+    for copy in "a.nc", "b.nc":  # two members that are the truth
+        (tmp_path / copy).write_bytes((tmp_path / "truth.nc").read_bytes())
+    letkf("analyze", tmp_path / "letkf.toml", '--set=ensemble.files=["a.nc", "b.nc"]')
+    with netCDF4.Dataset(tmp_path / "analysis/observations.nc") as file:
+        noise = file["value"][:] - file["background_mean"][:]
+    assert noise.count() == case.observations
+    assert np.sqrt(np.mean(noise**2)) == pytest.approx(ERROR, rel=0.05)
+    assert error_of(read_fields(tmp_path / "analysis/mean.nc", case.variables), case, tmp_path) == 0
+
+
+def test_the_two_kernels_do_the_same_job():
+    problem = solves.Problem(members=9, observations=30, points=11)
+    assert (problem.weights > 0).all()
+    assert np.abs(problem.ours() - problem.eigen()).max() < 1e-10
+    assert np.abs(problem.ours() - problem.state).max() > 0.1
+
+
+def test_jobs_take_turns_and_the_best_run_counts(tmp_path):
+    times = iter([3, 5, 2, 6, 4, 1])
+    jobs = dict.fromkeys("ab", lambda: {"seconds": next(times)})
+    best = Bench(tmp_path, [1], "", [], 1.0, repeats=3).fastest(jobs)
+    assert best == {"a": {"seconds": 2}, "b": {"seconds": 1}}
+
+
+def test_a_simulated_halo_holds_what_reaches_the_rank():
+    simulation = Simulation(replace(SMALL, nx=96, ny=48, horizontal_km=800))
+    alone, many = simulation.worst_rank(1), simulation.worst_rank(16)
+    assert (alone["halo_observations"], alone["imbalance"]) == (SMALL.observations, 1)
+    assert SMALL.observations / 16 < many["halo_observations"] < SMALL.observations / 4
+    assert many["work"] == pytest.approx(many["imbalance"] * alone["work"] / 16)
+
+
+def test_clustered_observations_are_shared_out_by_work():
+    simulation = Simulation(replace(CASES["clustered"], observations=20_000))
+    by_area = simulation.counted_work.reshape(16, -1).sum(axis=1)
+    assert by_area.max() / by_area.mean() > 2
+    assert simulation.worst_rank(16)["imbalance"] < 1.15
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["kernels"], "there is no part 'kernels'"),
+        (["--launcher", "mpirun"], "must hold {ranks}"),
+        (["--launcher", "no-such-launcher -n {ranks}"], "no such launcher"),
+        (["--launcher", "'mpirun -n {ranks}"], "quotation"),
+        (["--scale", "0"], "must be positive"),
+        (["--enkf-c", "."], "has no enkf_prep"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_work(arguments, message, tmp_path, capsys):
+    assert cli.run(["bench", *arguments, "--output", str(tmp_path / "out")]) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+def bench(folder, *arguments):
+    letkf("bench", *arguments, "--repeats=1", "--output", folder)
+    record = json.loads((folder / "bench.json").read_text())
+    files = {"bench.json", *(f"{part}.png" for part in record["parts"])}
+    assert {path.name for path in folder.iterdir()} == files
+    return record
+
+
+def test_a_run_leaves_figures_and_plots(tmp_path):
+    record = bench(tmp_path, "cases", "--case=small", "--ranks=2")
+    assert record["machine"]["numba"]
+    ours, floor = record["parts"]["cases"]
+    assert (ours["ranks"], floor["program"]) == (2, "I/O floor")
+    assert ours["error"] < 0.7 * SPREAD
+    assert "--overwrite" in letkf("bench", "--output", tmp_path, status=2).stderr
+
+
+@pytest.mark.slow
+def test_every_part_runs(tmp_path):
+    record = bench(tmp_path, "all", "--case=small", "--scale=0.1")
+    assert list(record["parts"]) == list(command.PARTS)
+    assert all(row["difference"] < 1e-9 for row in record["parts"]["kernel"])
