@@ -12,6 +12,7 @@ import netCDF4
 import pytest
 import xarray
 
+from cycles import RING, Folder
 from model_kinds import KINDS, prepare_kind
 from real_grids import CASES, analyze_here, prepare
 
@@ -66,6 +67,13 @@ def analysis(request, shared, tmp_path_factory):
 
 def test_the_checker_finds_nothing(analysis):
     assert cf_findings(*(analysis / name for name in (*FIELDS, "observations.nc"))) == []
+
+
+def test_nor_in_the_history_of_a_cycled_run(tmp_path):
+    history = Folder(tmp_path, RING).cycle().run / "history.nc"
+    assert cf_findings(history) == []
+    assert xarray.load_dataset(history).inflation.size > 1
+    assert "inflation" in cdo("showname", history).split()
 
 
 def test_the_checker_can_find_something(tmp_path):

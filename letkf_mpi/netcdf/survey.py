@@ -10,7 +10,7 @@ import numpy as np
 from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.conventions import role, standard_name
+from letkf_mpi.netcdf.conventions import TIME_NAMES, role, standard_name
 from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.horizontal import Horizontal
 from letkf_mpi.netcdf.levels import Levels, Verticals
@@ -152,14 +152,18 @@ class Survey:
                 for d, i in (variable.file.fixed | dict(zip(variable.dims, index))).items()
                 if d in variable.all_dims
             )
+            timed = any(map(TIME_NAMES.fullmatch, variable.all_dims))
             raise self._unlike(
-                f"{variable}[{place}] is {values[index]:.8g}", f"{expected[index]:.8g}"
+                f"{variable}[{place}] is {values[index]:.8g}",
+                f"{expected[index]:.8g}",
+                " at all times; if the grid moves, as a nest may, keep one time in each file"
+                * timed,
             )
 
-    def _unlike(self, finding: str, expected: object) -> InputError:
+    def _unlike(self, finding: str, expected: object, more: str = "") -> InputError:
         return InputError(
             f"{finding}, but {expected} in the first member, {self.first}; "
-            "all members must have the same grid, coordinates and units"
+            f"all members must have the same grid, coordinates and units{more}"
         )
 
 

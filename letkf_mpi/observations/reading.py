@@ -29,7 +29,7 @@ def read_observations(
     layout_with: LayoutWith,
     time: float | None,
     members: Sequence[int],
-    size: int,
+    size: int | None,
     calendar: str = GREGORIAN,
     frames: Mapping[int, Any] = {},
 ) -> Table:

@@ -38,6 +38,10 @@ _ALIASES = {
 }
 
 
+class OtherEnsemble(InputError):
+    """A file supplies H for another number of members than there are."""
+
+
 class Supplied(NamedTuple):
     """H of the members, as a file supplies it."""
 
@@ -61,7 +65,7 @@ class Request:
         if not count or self.size is None or not self.settings.precomputed:
             return False
         if count != self.size:
-            raise InputError(
+            raise OtherEnsemble(
                 f"{source}: hx, the members' values at the observations, is given for {count} "
                 f"members but the ensemble has {self.size}; supply one for each member, "
                 "or set `precomputed = false` to interpolate instead"

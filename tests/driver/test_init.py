@@ -1,5 +1,6 @@
 import tomllib
 
+import netCDF4
 import numpy as np
 import pytest
 
@@ -74,6 +75,19 @@ def test_the_column_of_values_is_guessed_from_its_units(tmp_path, init):
     assert found.units == "degC"
     assert found.error == pytest.approx(5, rel=0.4)
     assert "CHECK: o.csv does not say" in text
+
+
+def test_what_other_formats_supply_is_not_taken_blindly(shared, tmp_path, init):
+    members(tmp_path)
+    for path in tmp_path.glob("m*.nc"):
+        with netCDF4.Dataset(path, "r+") as file:
+            file.renameVariable("t", "temp")
+    files = (str(shared / "data/observations" / n) for n in ("obs_seq.out.GSI.small", "1900857*"))
+    _, config = init("m*.nc", "--observations", *files)
+    dart, argo = config.observations
+    assert not dart.precomputed
+    assert argo.columns == {"error": ""}
+    assert argo.error == {"TEMP": pytest.approx(5, rel=0.4)}
 
 
 def test_a_file_that_is_not_netcdf_is_refused(tmp_path, capsys):

@@ -153,6 +153,21 @@ def test_dart_text(folder, name):
     np.testing.assert_array_equal(table.time, seconds("1601-01-01") + 86400 * day + second)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SEQUENCES)
+def test_dart_against_pydartdiags(folder, name):
+    from pydartdiags.obs_sequence.obs_sequence import ObsSequence
+
+    theirs = ObsSequence(str(folder / name)).df
+    ours = read(folder / name, layout_of(field("other")), size=SEQUENCES[name])
+    assert ours.type.strings().tolist() == theirs["type"].tolist()
+    np.testing.assert_array_equal(ours.value, theirs["observation"])
+    np.testing.assert_array_equal(ours.extra["pressure"], theirs["vertical"])
+    np.testing.assert_array_equal(ours.time, seconds(theirs["time"]))
+    np.testing.assert_allclose(ours.error**2, theirs["obs_err_var"])
+    np.testing.assert_allclose([ours.x, ours.y], [theirs["longitude"], theirs["latitude"]])
+
+
 def test_dart_binary(folder):
     path = folder / "obs_seq.final.binary.small"
     records = []

@@ -58,7 +58,7 @@ def assert_as_alone(world, whole, table, region, **settings):
 
 @pytest.mark.parametrize("cut", [strips, with_halos, by_member_and_strip])
 def test_the_same_bits_as_alone(world, cut):
-    settings = {"variables": {"u": {"min": 4.5}}, "ensemble": {"variables": ["u", "sst"]}}
+    settings = {"variables": {"u": {"min": 4.5}}, "ensemble": {"variables": ["u", "t"]}}
     assert_as_alone(world, dataset(), frame(), cut(world.rank, world.size), **settings)
 
 

@@ -8,13 +8,16 @@ import numpy as np
 
 from letkf_driver.guess.draft import Draft, rounded
 from letkf_driver.guess.ensemble import Sample
+from letkf_mpi.analysis.span import check_window, window_of
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.observations.formats.detect import read_sheet
+from letkf_mpi.observations.formats import argo
+from letkf_mpi.observations.formats.detect import format_of, read_sheet
 from letkf_mpi.observations.naming import resolve
 from letkf_mpi.observations.reading import read_observations
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Request, Sheet
+from letkf_mpi.observations.sheet import OtherEnsemble, Request, Sheet
+from letkf_mpi.observations.table import Table
 from letkf_mpi.observations.tabulate import variables_of
 from letkf_mpi.observations.units import conversion
 from letkf_mpi.settings import Files
@@ -30,16 +33,36 @@ def guess_observations(
     if ensemble is None:
         return
     guesses = _meaning(sheet, samples)
+    if format_of(path) is argo:
+        draft.comment("Argo's own error is the instrument's alone, far too small for an analysis.")
+        guesses["columns"] = {"error": ""}
+        sheet = read_sheet(path, Request(ObservationSet(files, **guesses)))
     guesses |= _errors(sheet, ObservationSet(files, **guesses), ensemble, samples)
     for name, value in guesses.items():
         draft.set(name, value)
     if guesses:
         remark = "; the error is only the ensemble's spread" * ("error" in guesses)
         draft.doubt(f"{path} does not say, so these are guesses: {', '.join(guesses)}{remark}")
+    if sheet.good_flags and "flag" in sheet.roles:
+        draft.set("good_flags", sheet.good_flags, "those of good data, as a rule", active=False)
+    _try(draft, ObservationSet(files, **guesses), ensemble)
+
+
+def _try(draft: Draft, settings: ObservationSet, ensemble: FileEnsemble) -> None:
+    """Read the observations as an analysis would, and say what it would refuse."""
     layout = ensemble.layout
+
+    def read(size: int | None) -> Table:
+        return read_observations([settings], lambda _: layout, None, (), size, layout.calendar)
+
     try:
-        settings = [ObservationSet(files, **guesses)]
-        read_observations(settings, lambda _: layout, None, (), ensemble.size, layout.calendar)
+        try:
+            table = read(ensemble.size)
+        except OtherEnsemble as error:
+            draft.doubt(str(error))
+            draft.set("precomputed", False)
+            table = read(None)
+        check_window(window_of(ensemble, ensemble.times, None), table, layout.calendar)
     except InputError as error:
         draft.doubt(str(error))
 
