@@ -64,9 +64,8 @@ class Comparison(Experiment):
         stage = super().first_stage()
         if self.method.ensemble:
             return stage
-        return replace(
-            stage, members=self._scatter(self._first.mean(1, keepdims=True), stage.members)
-        )
+        mean = self._first.mean(axis=1, keepdims=True)
+        return replace(stage, members=self._scatter(mean, stage.members))
 
     def observe(self, table: Table, truth: Forecast | None) -> Table:
         self._scores.truth = truth.background if truth else None
@@ -80,19 +79,17 @@ class Comparison(Experiment):
         products: Mapping[str, Product] = {},
     ) -> Result:
         with self.team.clock("observe"):
-            observer, table, prior = self._observe_background(forecast, table)
+            observer, table, Y = self._observe_background(forecast, table)
         with self.team.clock("solve"):
             used = table.status == Status.ASSIMILATED.value
-            problem = self._problem(forecast, table.take(used), prior.members[:, used].T, carried)
+            problem = self._problem(forecast, table.take(used), Y[used], carried)
             estimate = self._solve(problem)
             extra = self._scores.take(forecast.cycle, table, problem, estimate)
         analysis = self._scatter(estimate.members, forecast.background)
         self._write(products, problem, estimate)
-        posterior = self._observed(
-            lambda m: np.where(
-                observer.direct, observer.operator(partial(analysis.read, m)), np.nan
-            )
-        )
+        after = self._of_members(lambda member: observer.operator(partial(analysis.read, member)))
+        after[~observer.direct] = np.nan
+        prior, posterior = self._observed(Y), self._observed(after)
         return Result(analysis, table, prior, posterior, {}, None, None, {}, extra)  # type: ignore[arg-type]
 
     def record(self, result: Result, runs: dict[str, Source], carried: object) -> Record:
@@ -100,27 +97,21 @@ class Comparison(Experiment):
 
     def _observe_background(
         self, forecast: Forecast, table: Table
-    ) -> tuple[Observer, Table, Observed]:
-        """The same checks as the LETKF's."""
+    ) -> tuple[Observer, Table, np.ndarray]:
+        """With the same checks as the LETKF's. H of the members is (row, member)."""
         team, quality, background = self.team, self.config.quality, forecast.background
         first = team.broadcast(table)
         table = forecast.window.screen(table if self.runner.mine else first)
         observer = Observer(screen(table, quality, background.layout), background, forecast.window)
-        prior = self._observed(partial(observer, team, Share(background.size, team.size)))
+        Y = self._of_members(partial(observer, team, Share(background.size, team.size)))
+        prior = self._observed(Y)
         table = observer.table.reject(~np.isfinite(prior.mean), observer.operator.reason)
-        return (
-            observer,
-            check_background(table, quality, prior.mean, prior.spread),
-            prior,
-        )
+        return observer, check_background(table, quality, prior.mean, prior.spread), Y
 
     def _problem(
         self, forecast: Forecast, table: Table, observed: np.ndarray, carried: dict[str, np.ndarray]
     ) -> Problem:
-        config, start, time = (
-            self.config,
-            *map(self.schedule.time, (forecast.cycle - 1, forecast.cycle)),
-        )
+        config, time = self.config, self.schedule.time(forecast.cycle)
         if not self._sites.serves(table):
             self._sites = Sites(table, forecast.background, self.vectors, self._taper)
         background, sites = self._gather(forecast.background), self._sites
@@ -128,7 +119,7 @@ class Comparison(Experiment):
         H = sites.H(background[:, 0]) if needs_matrix else None
         self._static.memory = carried
         return Problem(
-            start=start,
+            start=self.schedule.time(forecast.cycle - 1),
             time=time,
             previous=self._gather(forecast.window.slots[0]),
             background=background,
@@ -166,9 +157,10 @@ class Comparison(Experiment):
         return replace(estimate, members=mean[:, None] + inflation.posterior * X)
 
     def _gather(self, ensemble: Source) -> np.ndarray:
-        return columns(
-            self.team, {m: self.vectors.of_member(ensemble, m) for m in self.runner.mine}
-        )
+        return self._of_members(partial(self.vectors.of_member, ensemble))
+
+    def _of_members(self, vector: Callable[[int], np.ndarray]) -> np.ndarray:
+        return columns(self.team, {member: vector(member) for member in self.runner.mine})
 
     def _scatter(self, members: np.ndarray, like: Source) -> Source:
         sink = self.runner.sink(like)  # type: ignore[arg-type]
@@ -177,9 +169,10 @@ class Comparison(Experiment):
                 sink.write(member, name, values.astype(like.layout.fields[name].dtype))
         return sink.close()
 
-    def _observed(self, hx: Callable[[int], np.ndarray]) -> Observed:
-        Y = columns(self.team, {member: hx(member) for member in self.runner.mine})
-        return Observed(Y.mean(axis=1), Estimate(Y).spread, slice(0, len(Y)), Y.T)
+    def _observed(self, Y: np.ndarray) -> Observed:
+        edges = np.cumsum([0, *Share(Y.shape[1], self.team.size).blocks(len(Y))]).tolist()
+        rows = slice(edges[self.team.rank], edges[self.team.rank + 1])
+        return Observed(Y.mean(axis=1), Estimate(Y).spread, rows, Y[rows].T)
 
     def _write(self, products: Mapping[str, Product], problem: Problem, estimate: Estimate) -> None:
         for index in Share(len(products), self.team.size).of(self.team.rank) if products else ():
