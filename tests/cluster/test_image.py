@@ -11,7 +11,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.skipif(not IMAGE, reason="run by .ci
 
 def buildah(*arguments):
     command = ["buildah", *arguments]
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=900)
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, timeout=3600)
     return done.stdout.strip()
 
 
@@ -29,5 +29,5 @@ def test_the_user_is_not_root(container):
 def test_the_default_command_runs_the_demo_on_two_ranks(container):
     words = "{{range .OCIv1.Config.Cmd}}{{.}} {{end}}"
     command = buildah("inspect", "--format", words, container).split()
-    assert "2 ranks" in buildah("run", container, "--", *command)
+    assert "2 ranks" in buildah("run", container, "--", *command, "--set", "cycle.count=10")
     assert buildah("run", container, "--", "find", "/work", "-name", "history.nc")

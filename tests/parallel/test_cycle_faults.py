@@ -1,0 +1,74 @@
+"""Run by `mpirun -n 7 pytest --only-mpi`: one rank alone fails, at each stage of a cycling run."""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from clusters import NOISY, bits
+from letkf_driver.cycling import checkpoint, output, run
+from letkf_driver.cycling.experiment import Experiment
+from letkf_driver.cycling.in_process import InProcess, StateSink
+from letkf_driver.cycling.settings import read_config
+from letkf_driver.document import Document
+from letkf_mpi.parallel.team import Team
+
+pytestmark = pytest.mark.mpi(min_size=2)
+
+# What fails, and on which rank.
+STAGES = {
+    "claiming the folder": (run, "claimed", 0),
+    "checking a checkpoint": (checkpoint, "_checksum", 1),
+    "reading a checkpoint": (InProcess, "restore", 1),
+    "reading observations": (Experiment, "read_observations", 1),
+    "the forecast": (InProcess, "forecast", 1),
+    "observing the truth": (Experiment, "observe", 0),
+    "the start of the analysis": (Experiment, "analyze", 1),
+    "the end of the analysis": (StateSink, "write", 1),
+    "writing members": (InProcess, "export", 1),
+    "writing the summary": (output, "write_summary", 0),
+    "writing a checkpoint": (InProcess, "save", 1),
+    "publishing a checkpoint": (checkpoint, "_succeed", 0),
+    "tidying": (InProcess, "tidy", 0),
+}
+
+
+@pytest.fixture(scope="module")
+def world():
+    from mpi4py import MPI
+
+    team = Team(MPI.COMM_WORLD)
+    folder = team.once(lambda: Path(tempfile.mkdtemp()))
+    team.once(lambda: (folder / "letkf.toml").write_text(NOISY))
+    yield team, folder
+    team.barrier()
+    team.once(lambda: shutil.rmtree(folder))
+
+
+def cycle(world, name, **options):
+    team, folder = world
+    overrides = "cycle.count=2", "output.checkpoint_every=0.000001s", f"output.directory={name}"
+    with team.guard():
+        run.run_cycles(team, read_config(Document(folder / "letkf.toml", overrides)), **options)
+    return team.once(lambda: bits(folder / name))
+
+
+@pytest.fixture(scope="module")
+def unbroken(world):
+    return cycle(world, "unbroken")
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_every_rank_gets_the_error_and_the_run_resumes(world, unbroken, monkeypatch, stage):
+    def fail(*_, **__):
+        raise ZeroDivisionError(stage)
+
+    owner, name, rank = STAGES[stage]
+    cycle(world, stage, until=1)
+    with monkeypatch.context() as patch:
+        if world[0].rank == rank:
+            patch.setattr(owner, name, fail)
+        with pytest.raises(ZeroDivisionError, match=stage):
+            cycle(world, stage)
+    assert cycle(world, stage) == unbroken
