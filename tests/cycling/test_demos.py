@@ -21,12 +21,12 @@ def here(tmp_path, monkeypatch):
 
 
 def test_the_default_demo_shows_the_error_falling_and_ends_with_a_report(tmp_path, capsys):
-    assert demo("--set", "cycle.count=12", "--set", "twin.members=8") == 0
+    assert demo("--set", "cycle.count=12", "--set", "model.nx=24", "--set", "model.ny=12") == 0
     run = tmp_path / "demo-qg/run"
     error = History.read(run / "history.nc")["analysis_rmse"][:, 0]
-    assert error[-1] < 0.8 * error[0]
-    assert members(run / "cycles/000012/members", "psi").shape == (8, 2, 32, 64)
-    assert (run / "report.html").read_text().lower().startswith("<!doctype html")
+    assert error[-1] < 0.5 * error[0]
+    assert members(run / "cycles/000012/members", "psi").shape == (20, 2, 12, 24)
+    assert (run / "report.html").read_text().rstrip().endswith("</html>")
     said = capsys.readouterr().out
     assert "error at cycle" in said and "demo-qg/run/report.html" in said
 

@@ -2,6 +2,7 @@
 
 import gc
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from letkf_driver.cycling.experiment import experiment_of
 from letkf_driver.cycling.run import Run
 from letkf_driver.cycling.settings import read_config
 from letkf_driver.document import Document
+from letkf_mpi.analysis.update import Update
 from letkf_mpi.parallel.team import Team
 from program import letkf
 
 # Everything that is random or summed, on more points than one block of the scores.
 BUSY = """\
-model = { name = "lorenz96", size = 9000, noise = 0.1 }
+model = { name = "lorenz96", size = 4200, noise = 0.1 }
 cycle = { interval = "6h", count = 5, slots = 2, window = "centred" }
 localization = { horizontal = 8, time = "9h" }
 inflation = { multiplicative = 1.1, rotate = true }
@@ -25,7 +27,7 @@ output = { directory = "run", every = 0 }
 members = 4
 free_run = true
 initial_spread = 0.3
-networks = [{ error = 1.0, count = 900, moving = true, times = "scattered" }]
+networks = [{ error = 1.0, count = 400, moving = true, times = "scattered" }]
 """
 
 
@@ -55,18 +57,33 @@ def test_ranks_may_outnumber_members(ring):
     assert np.array_equal(ring.history["analysis_rmse"], expected)
 
 
+def test_the_bits_are_the_same_in_slabs(ring, monkeypatch):
+    ring.with_sections('model={name="cycles:Still"}').cycle("twin.networks.0.every=3")
+    expected, whole = [members(ring.at(3) / "members", name) for name in "ab"], Update.slabs
+
+    def halves(self, background):
+        slabs = whole(self, background)
+        return [replace(one, rows=rows) for one in slabs for rows in (slice(0, 11), slice(11, 30))]
+
+    monkeypatch.setattr(Update, "slabs", halves)
+    ring.cycle("twin.networks.0.every=3", flags=["--overwrite"])
+    for name, values in zip("ab", expected):
+        np.testing.assert_array_equal(members(ring.at(3) / "members", name), values)
+
+
 def test_memory_does_not_grow(tmp_path):
     folder = Folder(tmp_path, BUSY)
-    config = read_config(Document(folder.config, ["cycle.count=99", "output.every=5"]))
+    settings = ["model.size=50000", "cycle.count=99", "output.every=5"]
+    config = read_config(Document(folder.config, settings))
     run, held = Run(experiment_of(Team(), config, folder.run)), []
     run.advance(5)
     tracemalloc.start()
     try:
-        for last in 15, 35:
+        for last in 10, 25:
             run.advance(last)
             gc.collect()
             held.append(tracemalloc.get_traced_memory()[0])
     finally:
         tracemalloc.stop()
-    one_member = 9000 * 8
+    one_member = 50000 * 8  # and more than Python's own caches can gain
     assert held[0] > 4 * one_member and held[1] - held[0] < one_member

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray
 
 import cycles
 from cycles import Conveyor, Folder, Still, members
@@ -40,6 +41,14 @@ def test_what_is_not_analysed_is_forecast_and_written(conveyor):
     ages = members(conveyor.cycle().at(3) / "members", "age")
     assert ages[:, 0].tolist() == [13, 14, 15, 16]
     assert np.array_equal(members(conveyor.path, "c"), conveyor.first)
+
+
+def test_members_may_start_in_one_file(conveyor):
+    expected = members(conveyor.cycle().at(3) / "members", "c")
+    each = [xarray.load_dataset(path) for path in sorted(conveyor.path.glob("mem*.nc"))]
+    xarray.concat(each, "member").to_netcdf(conveyor.path / "all.nc")
+    conveyor.cycle('ensemble.files="all.nc"', flags=["--overwrite"])
+    assert np.array_equal(members(conveyor.at(3) / "members", "c"), expected)
 
 
 def test_a_state_carries_anything_through_a_resume(stepping):
