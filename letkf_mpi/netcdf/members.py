@@ -44,7 +44,7 @@ class FileEnsemble:
         with Catalog(self.groups[0], self.survey.settings, opener=self.opener) as catalog:
             return catalog.times
 
-    def at(self, seconds: float) -> Self:
+    def at(self, seconds: float | None) -> Self:
         """Another slice of the same files."""
         return type(self)(self.survey, self.groups, self.per_group, seconds, self.opener)
 

@@ -9,6 +9,7 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.cf import describe, globals_of
 from letkf_mpi.netcdf.files import writing
 from letkf_mpi.times import EPOCH
 
@@ -102,18 +103,21 @@ class History:
 
     def write(self, path: Path) -> None:
         with writing(path), netCDF4.Dataset(path, "w") as file:
-            file.setncatts({"Conventions": "CF-1.8", "letkf_format_version": FORMAT_VERSION})
+            file.setncatts(globals_of("One record for each cycle of a run"))
+            file.letkf_format_version = np.int32(FORMAT_VERSION)
             file.createDimension("cycle", len(self))
             file.createVariable("cycle", "i4", "cycle")[:] = np.arange(1, len(self) + 1)
+            file["cycle"].long_name = "cycle"
             for dimension, labels in self.labels.items():
                 file.createDimension(dimension, len(labels))
                 file.createVariable(dimension, str, dimension)[:] = np.array(labels, object)
+                file[dimension].long_name = dimension
             for name, dimension in self.dimensions.items():
                 dimensions = ("cycle", dimension) if dimension else ("cycle",)
                 variable = file.createVariable(name, "f8", dimensions, fill_value=np.nan)
                 variable.long_name = DESCRIPTIONS.get(name, name.replace("_", " "))
                 if name == "time":
-                    variable.setncatts({"units": EPOCH, "calendar": self.calendar})
+                    describe(variable, standard_name="time", units=EPOCH, calendar=self.calendar)
                 else:
                     variable.coordinates = "time"
                 variable[:] = self[name]

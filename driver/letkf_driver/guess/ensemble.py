@@ -1,5 +1,6 @@
 """The [ensemble] section: what there is to analyse."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
@@ -32,11 +33,12 @@ class Sample:
     """Whether members differ in where they have values."""
 
     @classmethod
-    def of(cls, ensemble: FileEnsemble, name: str) -> "Sample":
-        first = ensemble.read(0, name)
+    def of(cls, views: list[FileEnsemble], name: str) -> "Sample":
+        """Each member is read through a view of its own, which keeps its files open."""
+        ensemble, first = views[0], views[0].read(0, name)
         variances, ragged = [0.0], False
-        for member in range(1, min(ensemble.size, _SAMPLED_MEMBERS)):
-            other = ensemble.read(member, name)
+        for member, view in enumerate(views[1:], 1):
+            other = view.read(member, name)
             ragged |= not np.array_equal(np.isnan(first), np.isnan(other))
             squares = np.square(other - first, dtype=float)
             variances.append(np.nansum(squares) / max(np.isfinite(squares).sum(), 1) / 2)
@@ -116,7 +118,10 @@ def _open(draft: Draft, settings: EnsembleFiles, first: Glance) -> FileEnsemble:
 def _chosen(draft: Draft, ensemble: FileEnsemble) -> list[Sample]:
     """The fields that vary between members, on levels that one radius can serve."""
     entries = ensemble.survey.entries
-    samples = [Sample.of(ensemble, name) for name in ensemble.layout.analysed]
+    with ExitStack() as stack:
+        count = min(ensemble.size, _SAMPLED_MEMBERS)
+        views = [stack.enter_context(ensemble.at(ensemble.time)) for _ in range(count)]
+        samples = [Sample.of(views, name) for name in ensemble.layout.analysed]
     varying = [sample for sample in samples if sample.spread > 0]
     if not varying and ensemble.size > 1:
         draft.doubt("the members are all alike, so an analysis will change nothing")

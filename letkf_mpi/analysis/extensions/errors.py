@@ -42,9 +42,11 @@ def _learn(result: Result, given: Table, chosen: np.ndarray, task: Task) -> Esti
     used = chosen & (table.status == Status.ASSIMILATED.value) & np.isfinite(product)
     for labels, rows in groups(table, used):
         factor, variance, _ = task.estimates.get(key("error", *labels), FIRST)
+        ratio, noise = (product[rows] / table.error[rows] ** 2).mean(), 2 / len(rows)
         variance += task.settings.adaptive.error_drift**2
-        gain = variance / (variance + 2 / len(rows))
-        ratio = (product[rows] / table.error[rows] ** 2).mean()
+        if ratio < 1 - 3 * noise**0.5:  # no chance: the factor has a spin-up's errors in it
+            variance = max(variance, min(1 - ratio, 1) ** 2)
+        gain = variance / (variance + noise)
         change = min(max(1 + gain * (ratio - 1), 1 / STEP), STEP)
         error = (change * (given.error[rows] ** 2).mean()) ** 0.5
         variance *= 1 - gain

@@ -19,8 +19,8 @@ from letkf_mpi.analysis.settings import Filter
 from letkf_mpi.analysis.task import Analyze, Result, Task
 from letkf_mpi.observations.table import Status
 
-FIRST_VARIANCE = 0.1**2
-DRIFT = 0.002
+FIRST_VARIANCE = 0.1
+DRIFT = 0.004
 
 
 def around(analyze: Analyze, task: Task) -> Result:

@@ -22,11 +22,11 @@ class Adaptive(Settings, frozen=True):
     "y", "level", or other numeric columns of the table."""
     inflation_drift: Drift | None = None
     """The fraction by which the right inflation is thought to change in a cycle; more adapts
-    faster and is noisier. Omitted: 0.002, or 0.04 for "local"."""
+    faster and is noisier. Omitted: 0.004, or 0.04 for "local"."""
     inflation_limits: tuple[float, Positive] | None = None
     """Hold each cycle's raw estimate of the inflation between these, before it is smoothed.
     Omitted: raw estimates are taken as they are, and the inflation is kept from falling below 1."""
-    error_drift: Drift = 0.01
+    error_drift: Drift = 0.004
     """The fraction by which an error variance is thought to change in a cycle."""
     bias_memory: Count = 20
     """The bias is fitted to the departures of about this many of the latest cycles."""

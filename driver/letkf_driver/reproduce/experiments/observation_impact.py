@@ -1,0 +1,58 @@
+"""The config's run gives the adjoint's impacts. The same run with the LETKF gives EFSO's."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from msgspec.structs import replace
+
+from letkf_driver.cycling.experiment import Experiment
+from letkf_driver.cycling.settings import CycleConfig
+from letkf_driver.impact.cases import Case
+from letkf_driver.impact.norm import Norm
+from letkf_driver.sweep import runs
+from letkf_mpi.analysis.extensions.fields import means
+from letkf_mpi.analysis.extensions.impact import assimilated
+from letkf_mpi.baselines.settings import Baseline
+from letkf_mpi.parallel.team import Team
+
+SPIN_UP = 0.1
+
+
+def measure(config: CycleConfig) -> runs.Series:
+    """The bad station is the last network's only one."""
+    first, lead = int(SPIN_UP * config.cycle.count), config.baseline.impact_lead
+    adjoint = runs.measure(config)["adjoint_impact.eleventh"][first:]
+    ours = replace(config, analysis=replace(config.analysis, method="letkf"), baseline=Baseline())
+    with TemporaryDirectory(prefix="letkf-") as scratch:
+        efso = _efso(Experiment(Team(), ours, Path(scratch)), lead)[first:]
+    totals = efso.sum(axis=0)
+    return {
+        "efso_score": _score(efso[:, -1]),
+        "adjoint_score": _score(adjoint),
+        "efso_rank": np.array(np.count_nonzero(totals >= totals[-1]), float),
+    }
+
+
+def _score(impacts: np.ndarray) -> np.ndarray:
+    return np.array(impacts.mean() / impacts.std(ddof=1) * len(impacts) ** 0.5)
+
+
+def _efso(experiment: Experiment, lead: int) -> np.ndarray:
+    """(cycle, observation)"""
+    team, config, runner = experiment.team, experiment.config, experiment.runner
+    stage, found = experiment.first_stage(), []
+    members, nature = stage.members, [experiment.forecast(stage.runs["truth"], 1, "truth")]
+    for cycle in range(2, config.cycle.count + lead + 1):
+        nature.append(experiment.forecast(nature[-1].background, cycle, "truth"))
+    ahead = runner.forecast(members, [experiment.schedule.time(lead)])[-1]
+    for cycle in range(1, config.cycle.count + 1):
+        table = experiment.observe(experiment.read_observations(cycle), nature[cycle - 1])
+        result = experiment.analyze(experiment.forecast(members, cycle), table, {})
+        members, end = result.analysis, [experiment.schedule.time(cycle + lead)]
+        earlier = means(team, runner.forecast(ahead, end)[-1])
+        ahead, truth = runner.forecast(members, end)[-1], nature[cycle + lead - 1].background
+        verifying = {name: truth.read(0, name) for name in earlier}
+        case = Case(cycle, assimilated(result), ahead, earlier, verifying)
+        found.append(case.evaluate(team, Norm(), config)[0])
+    return np.array(found)
