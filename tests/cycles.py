@@ -86,6 +86,12 @@ class Folder:
     def cycle(self, *settings, **options):
         return self.letkf("cycle", *settings, **options)
 
+    def read(self, *settings):
+        return read_config(Document(self.config, settings))
+
+    def in_memory(self, *settings):
+        return history_of(self.read(*settings))
+
     def at(self, cycle):
         return self.run / "cycles" / f"{cycle:06}"
 
@@ -118,6 +124,17 @@ def write_members(folder, count=4):
             file.createVariable("c", "f8", "x")[:] = c
             file.createVariable("age", "f4", "x")[:] = member
     return values
+
+
+def write_series(path, states, name="c", hours=4):
+    """States of a ring, (time, x), from the Conveyor's start."""
+    with netCDF4.Dataset(path, "w") as file:
+        for axis, size in zip(("time", "x"), states.shape):
+            file.createVariable(axis, "f8", file.createDimension(axis, size))[:] = np.arange(size)
+        file["x"].setncatts({"axis": "X", "modulo": states.shape[1]})
+        file["time"].units, file["time"][:] = "hours since 2001-03-01", hours * file["time"][:]
+        file.createVariable(name, "f8", ("time", "x"))[:] = states
+        file.createVariable("age", "f4", "x")[:] = 0
 
 
 def write_observations(folder, cycle, rows):

@@ -35,7 +35,7 @@ class Document(Parser):
 
     def _override(self, override: str) -> None:
         name, equals, text = (part.strip() for part in override.partition("="))
-        if not equals or "." not in name:
+        if not (equals and ("." in name or text.startswith(("{", "[")))):
             raise InputError(f"--set {override}: write it as section.key=value")
         try:
             value = tomllib.loads(f"value = {text}")["value"]
@@ -49,7 +49,10 @@ class Document(Parser):
                     node = node[int(section)]
                 else:
                     node = _only(node).setdefault(section, {})
-            _only(node)[last] = value
+            if isinstance(node, list) and last.isdigit():
+                node[int(last)] = value
+            else:
+                _only(node)[last] = value
         except (AttributeError, IndexError, TypeError, ValueError):
             raise InputError(
                 f"--set {override}: the config has no single [{'.'.join(sections)}]. "

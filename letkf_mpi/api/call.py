@@ -4,7 +4,7 @@ import os
 import zlib
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import msgspec
 import pandas as pd
@@ -25,7 +25,9 @@ from letkf_mpi.observations.reading import read_observations
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
 
-Observations = pd.DataFrame | xr.Dataset | Mapping[str, ArrayLike] | str | os.PathLike[str]
+Observations: TypeAlias = (
+    pd.DataFrame | xr.Dataset | Mapping[str, ArrayLike] | str | os.PathLike[str]
+)
 Section = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 
 

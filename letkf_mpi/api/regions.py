@@ -35,8 +35,8 @@ class Decomposition:
         held: dict[int, Variables] = {member: {} for member in self.share.of(self._team.rank)}
         for name, variable in self._part.items():
             if self._along not in variable.dims:
-                first = next(self.share.rounds())
-                wholes = dict.fromkeys(held, self._assemble(name, first).get(min(held, default=0)))
+                first = self._assemble(name, next(self.share.rounds()))
+                wholes = {member: first[min(held)] for member in held}
             else:
                 wholes = {}
                 for members in self.share.rounds():

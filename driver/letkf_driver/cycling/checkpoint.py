@@ -5,6 +5,7 @@ import logging
 import os
 import shutil
 import zlib
+from functools import partial
 from pathlib import Path
 
 from letkf_driver.cycling.directory import checkpoints
@@ -66,7 +67,8 @@ def resume(experiment: Experiment) -> tuple[Stage, History]:
     if faults:
         back = f"cycle {int(sound[-1].name)}" if sound else "the start"
         log.warning("%s; falling back to %s", "; ".join(faults), back)
-        team.once(lambda: [_discard(damaged) for damaged in found[len(sound) :]])
+        for damaged in found[len(sound) :]:
+            team.once(partial(_discard, damaged))
     if not sound:
         return experiment.first_stage(), History(experiment.runner.template.layout.calendar)
     team.once(lambda: publish_history(sound[-1]))

@@ -128,7 +128,7 @@ class Repeats:
             for name in ensemble.layout.analysed:
                 values = source.read(member, name)
                 if name in rules and (rules[name].min, rules[name].max) != (None, None):
-                    values = values.clip(rules[name].min, rules[name].max)
+                    values = np.clip(values, rules[name].min, rules[name].max)
                 sink.write(member, name, values)
         written = sink.close()
         team.barrier()

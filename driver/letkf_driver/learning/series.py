@@ -138,7 +138,7 @@ class Workshop:
         for group in files.groups:
             one = FileEnsemble(files.survey, [group], files.per_group, None)
             times: Sequence[float | None] = one.times or [None]
-            found += [Snapshot(one.at(t), m) for t in times for m in range(one.size)]  # type: ignore[arg-type]
+            found += [Snapshot(one.at(t), m) for t in times for m in range(one.size)]
         return found
 
     def forecasts(self, starts: Sequence[Snapshot], leads: Sequence[float]) -> list[list[Snapshot]]:

@@ -72,7 +72,7 @@ def _errors(history: History, name: str, units: str) -> Plot:
         Line(label, history.series(series, name), colour, style)
         for series, (label, colour, style) in _AGAINST_TRUTH.items()
     ]
-    y = Scale.over([line.values for line in lines], with_units(name, units), log=True)
+    y = Scale.over(np.array([line.values for line in lines]), with_units(name, units), log=True)
     return in_time(history, "Error against the truth, and spread", lines, y)
 
 

@@ -57,7 +57,7 @@ class Products:
         if field.grid not in self._canvases:
             coordinates = self._mean.survey.entries[field.name].storage.placement.coordinates
             wet = np.isfinite(self.read("mean", field)).any(axis=0)  # type: ignore[arg-type]
-            self._canvases[field.grid] = Canvas(field.grid, coordinates[0].units, wet)
+            self._canvases[field.grid] = Canvas(field.grid, coordinates[0].units, np.asarray(wet))
         return self._canvases[field.grid]
 
     def read(self, kind: str, field: Field) -> np.ndarray | None:

@@ -46,7 +46,9 @@ def section(findings: Findings) -> str:
     parts = [
         f"## {study.name}",
         _filled(f"{settings.title}. Source: {settings.source}. {method}"),
-        *map(_table, [figures, claims] if told_twice else [variants, figures, claims]),
+        "" if told_twice else _table(variants),
+        _table(figures),
+        _table(claims),
         *map(_filled, [*failures(findings.results), *settings.notes.split("\n\n")]),
     ]
     return "\n\n".join(filter(None, parts)) + "\n"

@@ -56,13 +56,13 @@ def check_lead(path: Path, layout: Layout, interval: Duration) -> None:
         )
 
 
-def _by_time_of_day(terms: Stacks, time: float | None) -> list[float]:
+def _by_time_of_day(terms: Stacks, time: float | None) -> np.ndarray:
     if not terms.count("diurnal"):
-        return []
+        return np.empty(0)
     if time is None:
         raise InputError(f"{terms.path}: its diurnal terms need a time: set ensemble.time")
     times, amplitudes = terms.numbers("time_of_day"), terms.numbers("diurnal_amplitude")
-    return [float(np.interp(time % DAY, times, mode, period=DAY)) for mode in amplitudes]
+    return np.array([np.interp(time % DAY, times, mode, period=DAY) for mode in amplitudes])
 
 
 def _by_state(terms: Stacks, task: Task) -> np.ndarray:

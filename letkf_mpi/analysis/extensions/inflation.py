@@ -22,6 +22,9 @@ from letkf_mpi.observations.table import Status
 FIRST_VARIANCE = 0.1
 DRIFT = 0.004
 
+Numbers = float | np.ndarray
+"""One for the domain, or one for each point."""
+
 
 def around(analyze: Analyze, task: Task) -> Result:
     settings = task.settings
@@ -41,16 +44,14 @@ def background_variance(result: Result, settings: Filter) -> np.ndarray:
     return (1 - a) * variance + a * result.extra["static_spread"] ** 2
 
 
-def omb2(
-    rho: np.ndarray, squares: np.ndarray, trace: np.ndarray, count: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def omb2(rho: Numbers, squares: Numbers, trace: Numbers, count: Numbers) -> tuple[Numbers, Numbers]:
     """The observed rho, and the variance of its sampling error (Miyoshi 2011)."""
     return (squares - count) / trace, 2 / count * (rho + count / trace) ** 2
 
 
 def filtered(
-    rho: np.ndarray, variance: np.ndarray, seen: np.ndarray, noise: np.ndarray, settings: Adaptive
-) -> tuple[np.ndarray, np.ndarray]:
+    rho: Numbers, variance: Numbers, seen: Numbers, noise: Numbers, settings: Adaptive
+) -> tuple[Numbers, Numbers]:
     """The scalar Kalman filter's rho and variance, given an observation with variance `noise`."""
     least = 1.0
     if settings.inflation_limits:
@@ -61,7 +62,9 @@ def filtered(
     return np.maximum(np.minimum(rho + gain * (seen - rho), 2 * rho), least), (1 - gain) * variance
 
 
-def _learn(result: Result, settings: Filter, rho: float, variance: float) -> tuple[float, float]:
+def _learn(
+    result: Result, settings: Filter, rho: float, variance: float
+) -> tuple[Numbers, Numbers]:
     table, prior = result.table, result.prior
     used = (table.status == Status.ASSIMILATED.value) & np.isfinite(result.posterior.mean)
     error = table.error[used]

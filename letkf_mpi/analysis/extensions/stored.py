@@ -53,7 +53,7 @@ def outline(field: Field) -> np.ndarray:
     """Enough to tell a field's grid from another: its shape, and where a few columns lie."""
     grid, levels = field.grid, field.vertical.levels if field.vertical else None
     some = np.linspace(0, grid.x.size - 1, 5).astype(int)
-    ends = levels[[0, -1]] if isinstance(levels, np.ndarray) else []
+    ends = levels[[0, -1]] if isinstance(levels, np.ndarray) else np.empty(0)
     return np.concatenate([[field.levels], grid.shape, grid.x[some], grid.y[some], ends])
 
 

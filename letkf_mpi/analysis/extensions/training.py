@@ -50,7 +50,8 @@ def correction(
     state_modes: int = 0,
 ) -> Trained:
     """Danforth, Kalnay and Miyoshi (2007). `errors` are forecasts less references, at `times`."""
-    products, combinations, numbers = _products(errors, names), {}, {}
+    products, combinations = _products(errors, names), {}
+    numbers: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
     left = np.eye(len(times))  # the part of the errors that is not yet explained
     if diurnal_modes:
         hours, which = np.unique(np.round(times) % DAY, return_inverse=True)
@@ -87,7 +88,7 @@ def _coupled(states: np.ndarray, errors: np.ndarray, modes: int) -> tuple[np.nda
     """
     (f, f_size), (e, e_size) = _leading(states), _leading(errors)
     p, coupling, qt = np.linalg.svd((e * e_size).T @ (f * f_size), full_matrices=False)
-    _require(modes, np.count_nonzero(coupling > 1e-9 * coupling[:1]), "--state-modes")
+    _require(modes, int((coupling > 1e-9 * coupling[:1]).sum()), "--state-modes")
     p, q = p[:, :modes], qt[:modes].T
     slopes = np.linalg.lstsq(f * f_size @ q, e * e_size @ p)[0]
     return (f / f_size @ q).T, slopes @ (e / e_size @ p).T

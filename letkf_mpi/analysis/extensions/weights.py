@@ -45,7 +45,8 @@ def write_weights(path: Path, update: Update, background: Source) -> None:
                 _describe(file, update, background.size)
             for n, fields in enumerate(dict.fromkeys(s.fields for s in update.slabs(background))):
                 whole = Slab(fields, ALL, np.dtype(float))
-                _write_grid(file and file.createGroup(f"grid{n + 1}"), plain, whole, background)
+                group = file.createGroup(f"grid{n + 1}") if file else None
+                _write_grid(group, plain, whole, background)
         finally:
             if file:
                 file.close()
@@ -138,7 +139,9 @@ def read_weights(
                 f"{path}: holds weights for {k} members, and ensemble.files has {ensemble.size}. "
                 "Give the same members, in the same order"
             )
-        inflation = Inflation(**{name: float(file.getncattr(name)) for name in RELAXATION})
+        inflation = msgspec.convert(
+            {name: float(file.getncattr(name)) for name in RELAXATION}, Inflation
+        )
         rotation = np.array(file["rotation"][:]) if "rotation" in file.variables else None
         sources = {name: _source(file, layout.fields[name], like, path) for name in layout.analysed}
     analysis = msgspec.structs.replace(settings.analysis, method="letkf")

@@ -59,7 +59,7 @@ def _model_errors(experiment: Experiment, folder: Path) -> dict[str, Path]:
 
 
 def _nmc(experiment: Experiment, folder: Path) -> Path:
-    stage, analyses = experiment.first_stage(), []
+    stage, analyses = experiment.first_stage(), list[Source]()
     day = round(86400 / experiment.config.cycle.interval.seconds)
     while len(analyses) <= DIFFERENCES:
         stage = one_cycle(experiment, stage)[0]

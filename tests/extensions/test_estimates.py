@@ -1,0 +1,145 @@
+"""What the filter learns from its departures: inflation, errors and bias."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cycles import read
+from letkf_mpi.analysis.extensions.estimates import FIELD, entries, in_brief, key
+from letkf_mpi.errors import InputError
+from program import small_case
+from scenes import Literal, ensemble, observations, run, stacked
+from small_twin import run as letkf
+
+
+def departures(result):
+    """O - B, A - B and the background's spread, each over the observation's error."""
+    table, prior = result.table, result.prior
+    found = table.value - prior.mean, result.posterior.mean - prior.mean, prior.spread
+    return (one / table.error for one in found)
+
+
+@pytest.mark.parametrize("method", ["omb2", "amb-omb"])
+def test_one_step_of_the_scalar_filter(method):
+    inflation = {"multiplicative": 4.0}
+    result = run(ensemble(), observations(), inflation=inflation | {"adaptive": method})
+    fixed = run(ensemble(), observations(), inflation=inflation)
+    assert np.array_equal(stacked(result.analysis, "t"), stacked(fixed.analysis, "t"))
+
+    omb, amb, spread = departures(result)
+    trace, prior = spread @ spread, 0.1 + (4 * 0.004) ** 2
+    seen, noise = {
+        "omb2": ((omb @ omb - 60) / trace, 2 / 60 * (4 + 60 / trace) ** 2),
+        "amb-omb": (amb @ omb / trace, 2 / 60 * 4**2),
+    }[method]
+    expected = (noise * 4 + prior * seen) / (noise + prior), noise * prior / (noise + prior)
+    np.testing.assert_allclose(result.estimates[key("inflation")], expected, rtol=1e-12)
+
+
+def test_limits_hold_the_raw_estimate():
+    far = observations(value=np.full(60, 50.0))
+    sections = {"inflation": {"adaptive": "omb2"}, "adaptive": {"inflation_limits": [0.9, 1.2]}}
+    assert 1.1 < in_brief(run(ensemble(), far, **sections).estimates)["inflation"] <= 1.2
+
+
+def test_the_inflation_field_is_miyoshis_and_is_used_point_by_point():
+    background, table = ensemble(), observations(value=np.linspace(5, 15, 60))
+    inflation = {"adaptive": "local", "multiplicative": 1.5}
+    first = run(background, table, inflation=inflation)
+    oracle, (omb, _, spread) = Literal(background, table, first.prior.members), departures(first)
+    field, expected = first.estimates[key(FIELD, "t")].ravel(), []
+    for place in oracle.places("t"):
+        weight = oracle.weight(*place)
+        count, trace, prior = weight.sum(), weight @ spread**2, (0.04 * 1.5) ** 2
+        if count:
+            seen, noise = (weight @ omb**2 - count) / trace, 2 / count * (1.5 + count / trace) ** 2
+        expected.append(1.5 + prior / (prior + noise) * (seen - 1.5) if count else 1.5)
+    np.testing.assert_allclose(field, expected, rtol=1e-9)
+    assert np.ptp(field) > 0.01
+
+    second = run(background, table, inflation=inflation, options={"estimates": first.estimates})
+    points = zip(stacked(background, "t").reshape(7, -1).T, field, oracle.places("t"))
+    expected = [replace(oracle, rho=rho).at(x, *place) for x, rho, place in points]
+    np.testing.assert_allclose(stacked(second.analysis, "t").reshape(7, -1).T, expected, atol=1e-9)
+
+
+def test_errors_are_learnt_by_type_from_oma_times_omb():
+    table = observations(
+        200, variable=["t"] * 200, type=["sonde", "plane"] * 100, error=[1.0] * 200
+    )
+    first = run(ensemble(), table, adaptive={"errors": ["s*"]})
+    (labels, (factor, *_)), (omb, amb, _) = (
+        *entries(first.estimates, "error").items(),
+        departures(first),
+    )
+    prior, seen = 1 + 0.004**2, ((omb - amb) * omb)[::2].mean()
+    assert labels == ("sonde", "t")
+    assert factor == pytest.approx(1 + prior / (prior + 2 / 100) * (seen - 1), rel=1e-12)
+
+    options = {"estimates": first.estimates}
+    second = run(ensemble(), table, adaptive={"errors": ["s*"]}, options=options)
+    told = run(ensemble(), replace(table, error=np.tile([factor**0.5, 1], 100)))
+    assert np.array_equal(stacked(second.analysis, "t"), stacked(told.analysis, "t"))
+
+
+def test_a_filter_left_to_itself_finds_its_inflation_and_its_errors(lorenz):
+    wrong = "cycle.count=400", "twin.networks.0.stated_error=2", "inflation.adaptive=omb2"
+    left = lorenz.in_memory(*wrong, 'adaptive.errors=["*"]')
+    assert left["estimated_error"][-1, 0] == pytest.approx(1, abs=0.05)
+    assert 1.01 < left["inflation"][200:].mean() < 1.2
+    rmse = left["analysis_rmse"][200:].mean()
+    assert rmse < 0.3 and rmse < 0.8 * lorenz.in_memory(*wrong)["analysis_rmse"][200:].mean()
+
+
+@pytest.mark.parametrize("method", ["omb2", "amb-omb", "local"])
+def test_adaptive_inflation_rescues_a_biased_model(lorenz, method):
+    biased = "cycle.count=120", "model.bias=2", "twin.model.bias=0", "localization.horizontal=8"
+    fixed = lorenz.in_memory(*biased)["analysis_rmse"][60:].mean()
+    adaptive = lorenz.in_memory(*biased, f"inflation.adaptive={method}")
+    assert adaptive["analysis_rmse"][60:].mean() < 0.6 * fixed
+
+
+def test_an_imposed_bias_is_recovered_beside_anchors(lorenz):
+    networks = 'twin.networks=[{error=1,every=3,type="sonde"},{error=1,bias=1.5,type="satellite"}]'
+    settings = "cycle.count=200", "inflation.multiplicative=1.08", networks
+    history = lorenz.in_memory(*settings, 'adaptive.bias.satellite=["constant"]')
+    assert history["bias_coefficient"][100:].mean() == pytest.approx(1.5, abs=0.15)
+    plain = lorenz.in_memory(*settings)
+    assert history["analysis_rmse"][100:].mean() < 0.5 * plain["analysis_rmse"][100:].mean()
+
+
+def test_bias_is_fitted_to_a_column_of_the_table():
+    """With no spread the analysis takes nothing, so the fit is plain least squares."""
+    background, angle = ensemble(), np.linspace(-50, 50, 60)
+    for member in background.members.values():
+        member["t"] = np.full_like(member["t"], 10)
+    table = observations(variable=["t"] * 60, type=["amsu"] * 60, value=10.5 + 0.02 * angle)
+    table, adaptive = replace(table, extra={"angle": angle}), {"amsu": ["constant", "angle"]}
+    first = run(background, table, adaptive={"bias": adaptive})
+    found = in_brief(first.estimates)["bias_coefficient"]
+    assert found == pytest.approx({"amsu: constant": 0.5, "amsu: angle": 0.02})
+    options = {"estimates": first.estimates}
+    second = run(background, table, adaptive={"bias": adaptive}, options=options)
+    np.testing.assert_allclose(second.table.value, 10, atol=1e-12)
+    with pytest.raises(InputError, match=r"no numbers in a column scan. Choose from .*angle"):
+        run(background, table, adaptive={"bias": {"amsu": ["scan"]}})
+
+
+@pytest.mark.parametrize("method", ["omb2", "local"])
+def test_estimates_are_carried_between_analyses_by_a_file(tmp_path, method):
+    config = small_case(tmp_path)
+    learning = [f"inflation.adaptive={method}", "inflation.multiplicative=1.5"]
+    learning += ['adaptive.errors=["*"]', 'adaptive.bias.t=["constant"]']
+    assert letkf("analyze", config, settings=learning) == 0
+    first, second = tmp_path / "analysis", tmp_path / "second"
+    resumed = [f"adaptive.resume={first}/estimates.nc", f"output.directory={second}"]
+    assert letkf("analyze", config, settings=learning + resumed) == 0
+
+    factor, bias = (read(first / "estimates.nc", name) for name in ("error/factor", "bias/value"))
+    assert factor != 1 and bias != 0
+    np.testing.assert_allclose(read(second / "observations.nc", "error") ** 2, factor * [1, 0.25])
+    np.testing.assert_allclose(read(second / "observations.nc", "value"), [281, 279] - bias)
+    name = "inflation/value" if method == "omb2" else f"{FIELD}/t"
+    once, twice = (read(folder / "estimates.nc", name) for folder in (first, second))
+    assert np.abs(twice - 1.5).max() > np.abs(once - 1.5).max() > 0
