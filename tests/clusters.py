@@ -136,10 +136,11 @@ def bits(folder):
     for path in sorted(folder.rglob("*.nc")):
         with netCDF4.Dataset(path) as file:
             file.set_auto_maskandscale(False)
-            for name, variable in file.variables.items():
-                values = variable[...]
-                key = f"{path.relative_to(folder)}:{name}"
-                found[key] = values.tolist() if values.dtype == object else values.tobytes()
+            for group in file, *file.groups.values():
+                for name, variable in group.variables.items():
+                    values, full = variable[...], f"{group.path}/{name}".lstrip("/")
+                    key = f"{path.relative_to(folder)}:{full}"
+                    found[key] = values.tolist() if values.dtype == object else values.tobytes()
     assert found
     return found
 

@@ -52,7 +52,7 @@ def test_the_bits_are_the_same_on_three_ranks_after_a_resume(lorenz, name):
     )
     learn(lorenz.config, 40)
     expected = bits(lorenz.cycle(*settings).run)
-    assert any("estimates.nc" in str(key) for key in expected)
+    assert any("estimates.nc" in key for key in expected)
     lorenz.cycle(*settings, flags=["--overwrite", "--until", "1"])
     letkf("cycle", lorenz.config, *(f"--set={one}" for one in settings), ranks=3)
     found = bits(lorenz.run)
@@ -75,7 +75,7 @@ def test_a_program_may_be_the_model(tmp_path, name):
     case.run(*LEARNING, *SETS[name], overwrite=True, until=1)
     assert case.run(*LEARNING, *SETS[name]).bits() == expected
     plain = case.run(overwrite=True).bits()
-    assert all(plain[key] != expected[key] for key in plain if "000002/mean.nc:state" in str(key))
+    assert plain[last := "cycles/000002/mean.nc:state"] != expected[last]
 
 
 @pytest.mark.parametrize(
