@@ -131,9 +131,9 @@ def compile_step(folder, compiler, *flags):
 
 
 def bits(folder):
-    """Every value in every NetCDF file of a result."""
+    """Every value in every NetCDF file of a result. When a checkpoint is due is up to the clock."""
     found = {}
-    for path in sorted(folder.rglob("*.nc")):
+    for path in set(folder.rglob("*.nc")) - set(folder.glob("checkpoints/*/*.nc")):
         with netCDF4.Dataset(path) as file:
             file.set_auto_maskandscale(False)
             for group in file, *file.groups.values():

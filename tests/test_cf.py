@@ -53,7 +53,7 @@ def cdo(*arguments):
 
 @pytest.fixture(scope="module", params=[*CASES, *KINDS, "uwme", "era5", "pdaf"])
 def analysis(request, shared, tmp_path_factory):
-    folder = tmp_path_factory.mktemp(request.param)
+    folder = tmp_path_factory.mktemp("case")  # CDO cannot take a path with a space
     if request.param in CASES:
         prepare(shared, request.param, folder)
     elif request.param in KINDS:
@@ -79,7 +79,7 @@ def test_nor_in_the_history_of_a_cycled_run(tmp_path):
 def test_the_checker_can_find_something(tmp_path):
     with netCDF4.Dataset(tmp_path / "bad.nc", "w") as file:
         file.Conventions = "CF-1.8"
-        file.createVariable("t", "f4").standard_name = "warmth"
+        file.createVariable("t", "f4", file.createDimension("n", 2)).standard_name = "warmth"
     assert any("warmth" in finding for finding in cf_findings(tmp_path / "bad.nc"))
 
 
@@ -91,5 +91,6 @@ def test_xarray_and_cdo_see_the_same_values(analysis, name):
         greatest = float(file[variable].max())
     levels = cdo("outputf,%.9g", "-fldmax", f"-selname,{variable}", analysis / name)
     assert max(v for v in map(float, levels.split()) if v < 1e30) == pytest.approx(greatest)
+    grid = cdo("griddes", f"-selname,{variable}", analysis / name)
     with xarray.open_dataset(analysis / "observations.nc") as file:
-        assert "lon" not in file or "generic" not in cdo("griddes", analysis / name)
+        assert "lon" not in file or "generic" not in grid
