@@ -12,7 +12,7 @@ from letkf_mpi.observations.operator import split
 from letkf_mpi.observations.settings import Quality
 from letkf_mpi.observations.table import Status, Table
 
-log = logging.getLogger("letkf")
+log = logging.getLogger("letkf.quality")
 
 # A median departure of this many standard deviations is no forecast error.
 _SUSPECT_DEPARTURE = 10

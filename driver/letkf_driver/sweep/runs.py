@@ -1,6 +1,5 @@
 """Whole runs, each in one process, for several variants of a config and several seeds."""
 
-import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
@@ -12,9 +11,8 @@ from letkf_driver.cycling.history import History
 from letkf_driver.cycling.loop import history_of
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_mpi.errors import LetkfError
+from letkf_mpi.observations import quality
 from letkf_mpi.parallel.team import Team
-
-log = logging.getLogger("letkf")
 
 Series = dict[str, np.ndarray]
 """What one run measured, by name: a value for each cycle, a single number, or data for a plot."""
@@ -127,8 +125,12 @@ def _seeded(config: CycleConfig, n: int) -> CycleConfig:
 
 
 def _attempt(measure: Callable[[CycleConfig], Series], config: CycleConfig) -> Series | LetkfError:
+    """A run that diverges says so itself, without warnings of overflow or of wrong units."""
+    quality.log.disabled = True
     try:
-        with np.errstate(all="ignore"):  # a run that blows up says so itself
+        with np.errstate(all="ignore"):
             return measure(config)
     except LetkfError as error:
         return error
+    finally:
+        quality.log.disabled = False
