@@ -46,9 +46,18 @@ def main() -> NoReturn:
     for name in _THREADS:
         os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1"))
     gc.disable()  # until the imports are done: all that they make is kept
+    _reuse_freed_memory()
     status = run(sys.argv[1:])
     gc.freeze()  # and nor need it be taken apart at exit
     sys.exit(status)
+
+
+def _reuse_freed_memory() -> None:
+    """glibc keeps freed blocks up to the largest that it has seen, or 32 MB; see mallopt(3).
+
+    Larger ones go back to the system, and each field and each opened file would fault in anew.
+    """
+    bytes(31 << 20)
 
 
 def run(arguments: list[str]) -> int:
