@@ -53,6 +53,7 @@ def test_a_disk_that_fills_at_any_point_of_a_cycle(case, unbroken, remount, caps
         assert "Traceback" not in message
         assert "checkpoints/000001 is damaged" not in message
         assert case.done >= 1
+        assert failures < 500, "no size is enough"
     assert failures > 5
     remount("size=100m")
     assert case.run().bits() == unbroken
@@ -70,10 +71,10 @@ def test_a_disk_that_fills_under_two_ranks(case, unbroken, remount):
 
 def test_a_folder_that_is_read_only_or_turns_so(case, unbroken, remount, capsys):
     case.run(until=1)
-    remount("ro")
+    remount("bind,ro")
     assert cli.run(["cycle", str(case.config)]) == 2
     assert "Read-only file system" in capsys.readouterr().err
-    remount("rw")
+    remount("bind,rw")
     case.hook(2, 3, 'mount --bind -o ro "$here/run/checkpoints" "$here/run/checkpoints"')
     assert cli.run(["cycle", str(case.config)]) != 0
     assert "Read-only file system" in capsys.readouterr().err
