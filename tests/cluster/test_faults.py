@@ -8,7 +8,7 @@ import pytest
 
 from clusters import NOISY, ROOT
 from letkf_driver import cli
-from program import letkf
+from program import command, letkf
 
 MOUNTS = os.environ.get("LETKF_TEST_MOUNTS")
 pytestmark = [pytest.mark.slow, pytest.mark.skipif(not MOUNTS, reason="run by .ci/faults")]
@@ -40,21 +40,23 @@ def test_each_kind_of_signal_at_a_random_moment(case):
     assert "6 faults" in done.stdout
 
 
-def test_a_disk_that_fills_at_any_point_of_a_cycle(case, unbroken, remount, capsys):
-    """The disk grows by a few pages after each failure, so that one write after another fails."""
+def test_a_disk_that_fills_at_any_point_of_a_cycle(case, unbroken, remount):
+    """The disk grows by a few pages after each failure, so that one write after another fails.
+
+    Each try is a process of its own: HDF5 never lets go of a file that it failed to close.
+    """
     case.run(until=1)
-    size, failures = used(case.output), 0
-    while True:
-        remount(f"size={(size := max(size, used(case.output)) + 3 * PAGE)}")
-        if not (status := cli.run(["cycle", str(case.config), "--until", "2"])):
+    first, arguments = used(case.output), command("cycle", case.config, "--until", "2")
+    for failures in range(100):
+        remount(f"size={first + 5 * PAGE * (failures + 1)}")
+        done = subprocess.run(arguments, capture_output=True, text=True, timeout=600)
+        if not done.returncode:
             break
-        message, failures = capsys.readouterr().err, failures + 1
-        assert status in (1, 2)
-        assert "Traceback" not in message
-        assert "checkpoints/000001 is damaged" not in message
+        assert done.returncode in (1, 2)
+        assert "Traceback" not in done.stderr
+        assert "checkpoints/000001 is damaged" not in done.stdout + done.stderr
         assert case.done >= 1
-        assert failures < 500, "no size is enough"
-    assert failures > 5
+    assert 5 < failures < 99
     remount("size=100m")
     assert case.run().bits() == unbroken
 
