@@ -145,7 +145,7 @@ def test_members_have_several_tasks_each_within_one_job(tmp_path, mpi_step, unbr
     section += '\ndirectives = ["--ntasks-per-node=2", "--mem=1G"]'
     case = Case(tmp_path / "case", mpi_step, 3, section)
     # The first forecast of each rank waits for the other's: they must run side by side.
-    for member, other in (1, 3), (3, 1):
+    for member, other in (1, 2), (2, 1):
         meet = f'until [ -s "$here/node-{other}" ]; do sleep 0.1; done'
         case.hook(1, member, f'echo "$SLURMD_NODENAME $MARK" >>"$here/node-{member}"; {meet}')
     letkf("submit", case.config)
