@@ -63,6 +63,25 @@ class Still:
         return state
 
 
+class Sigma(Still):
+    """Air at rest, on levels that follow its surface pressure."""
+
+    def variables(self):
+        levels = {"standard_name": "atmosphere_sigma_coordinate"}
+        levels["formula_terms"] = "sigma: sigma ps: ps ptop: ptop"
+        return {
+            "lon": Variable(("lon",), {"units": "degrees_east"}, np.arange(0, 360, 45.0)),
+            "lat": Variable(("lat",), {"units": "degrees_north"}, np.linspace(-60, 60, 5)),
+            "sigma": Variable(("sigma",), levels, np.array([0.3, 0.6, 0.9])),
+            "ptop": Variable((), {"units": "Pa"}, np.array(0.0)),
+            "t": Variable(("sigma", "lat", "lon"), {"units": "K"}),
+            "ps": Variable(("lat", "lon"), {"units": "Pa"}),
+        }
+
+    def initial(self, time, rng):
+        return {"t": rng.normal(270, 3, (3, 5, 8)), "ps": rng.normal(1e5, 500, (5, 8))}
+
+
 class Folder:
     """A config in a folder of its own."""
 

@@ -32,6 +32,7 @@ class FileEnsemble:
         self.survey, self.layout, self.time = survey, survey.layout, time
         self.groups, self.per_group, self.opener = list(groups), per_group, opener
         self.size = len(self.groups) * per_group
+        self._slice = time
         self._open: tuple[Group, Catalog] | None = None
         self._checked: set[int] = set()
 
@@ -47,6 +48,12 @@ class FileEnsemble:
     def at(self, seconds: float | None) -> Self:
         """Another slice of the same files."""
         return type(self)(self.survey, self.groups, self.per_group, seconds, self.opener)
+
+    def dated(self, seconds: float) -> Self:
+        """This same slice under another time, to describe products that the files do not reach."""
+        pattern = self.at(self._slice)
+        pattern.time = seconds
+        return pattern
 
     def with_files(
         self, files: Iterable[Path | Sequence[Path]], time: float | None
@@ -115,7 +122,7 @@ class FileEnsemble:
                     f"{catalog}: holds {catalog.size} members where {self.per_group} were "
                     "expected; all files must hold equally many"
                 )
-            catalog.turn_to(self.time)
+            catalog.turn_to(self._slice)
         except InputError:
             catalog.close()
             raise

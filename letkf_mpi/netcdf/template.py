@@ -110,7 +110,7 @@ class Template:
             self._add(dim, (dim,), numbers, axis="Z", positive=sense, **_NUMBERED)
         name = self._name("pressure" if vertical.pascals else "level")
         dims, attributes = (dim, *self._add_grid(storage.placement)[0]), cf.of_levels(vertical)
-        self._add(name, dims, values, comment="of the first background member", **attributes)
+        self._add(name, dims, values, comment="of the first input member", **attributes)
         return (dim,), (name,)
 
     def _add_formula(self, dim: str, levels: Levels) -> None:
@@ -148,7 +148,7 @@ class Template:
             name,
             self._time[0] + ((dim,) if term.storage.level_dim else ()) + dims,
             term.on(levels.target, partial(self._background.read, 0)),
-            long_name=f"{term.name} of the first background member",
+            long_name=f"{term.name} of the first input member",
             units=term.units,
             coordinates=" ".join(auxiliary),
         )

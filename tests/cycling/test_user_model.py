@@ -43,6 +43,22 @@ def test_what_is_not_analysed_is_forecast_and_written(conveyor):
     assert np.array_equal(members(conveyor.path, "c"), conveyor.first)
 
 
+def test_products_describe_levels_that_follow_a_field(tmp_path):
+    folder = Folder(tmp_path, cycles.RING).with_sections(
+        'model = { name = "cycles:Sigma" }',
+        "twin = { members = 4, networks = [{ error = { t = 1.0, ps = 100.0 } }] }",
+        "localization = { horizontal_km = 5000, vertical = 1.0 }",
+        "variables.ps.level = 95000",
+    )
+    folder.cycle().letkf("forecast", flags=["--length", "6h"])
+    first = cycles.read(folder.run / "initial/member001.nc", "ps")
+    for there, day in (folder.at(3), "01T18"), (folder.run / "forecasts/000003/0006h", "02T00"):
+        spread = xarray.load_dataset(there / "spread.nc")
+        assert spread.time == np.datetime64(f"2000-01-{day}")
+        assert "ps: ps_2" in spread.sigma.formula_terms
+        assert np.array_equal(spread.ps_2.squeeze(), first.squeeze())
+
+
 def test_members_may_start_in_one_file(conveyor):
     expected = members(conveyor.cycle().at(3) / "members", "c")
     each = [xarray.load_dataset(path) for path in sorted(conveyor.path.glob("mem*.nc"))]

@@ -114,7 +114,7 @@ def _write(experiment: Experiment, stage: Stage, parent: Path, lead: float) -> d
 
 
 def _write_moments(experiment: Experiment, members: Source, folder: Path) -> None:
-    team, like = experiment.team, experiment.runner.template.at(members.time or 0)
+    team, like = experiment.team, experiment.runner.template.dated(members.time or 0)
     writers = [ProductWriter(like, folder / f"{kind}.nc", kind) for kind in ("mean", "spread")]
     for name in members.layout.analysed:
         blocks = Blocks(team, members, name)

@@ -20,12 +20,12 @@ def folder_of(directory: Path, cycle: int) -> Path:
 class CycleFolder:
     def __init__(self, experiment: Experiment, cycle: int, path: Path, members: bool) -> None:
         self.path, self._experiment, self._members = path, experiment, members
-        self._like = experiment.runner.template.at(experiment.schedule.time(cycle))
+        self._like = experiment.runner.template.dated(experiment.schedule.time(cycle))
         self.products = results.product_writers(self._like, path)
 
     def smoothed_products(self, time: float) -> dict[str, ProductWriter]:
         (self.path / "smoothed").mkdir(exist_ok=True)
-        return results.product_writers(self._like.at(time), self.path / "smoothed")
+        return results.product_writers(self._like.dated(time), self.path / "smoothed")
 
     def write_smoothed(self, members: Source, products: dict[str, ProductWriter]) -> None:
         for product in products.values():
