@@ -42,10 +42,11 @@ def section(findings: Findings) -> str:
     figures += [row for one in settings.variants for row in _figures(findings, one)]
     claims = [("Claim", "Measure", "Needs", "Ours", "")]
     claims += [_claim(findings, claim) for claim in settings.claims]
+    source = settings.source + ("" if settings.source.endswith(("?", ".")) else ".")
     told_twice = all(set(settings.scores) <= set(one.published) for one in settings.variants)
     parts = [
         f"## {study.name}",
-        _filled(f"{settings.title}. Source: {settings.source}. {method}"),
+        _filled(f"{settings.title}. Source: {source} {method}"),
         "" if told_twice else _table(variants),
         _table(figures),
         _table(claims),
