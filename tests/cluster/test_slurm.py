@@ -53,6 +53,8 @@ def at_gate(case, cycle):
 def hurry(job):
     """SLURM makes a requeued job wait for two minutes."""
     until(lambda: show(job, "JobState") == "PENDING", "the job to be requeued")
+    # The new step's sockets have the old one's names, and that one removes them as it ends.
+    until(lambda: not any(Path(CLUSTER).glob(f"spool/*/n?_{job}.*")), "its old steps to end")
     slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
 
 
