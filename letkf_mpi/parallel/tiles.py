@@ -7,6 +7,7 @@ import numpy as np
 
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.tree import LEAF
+from letkf_mpi.kernels.vector import LANES
 from letkf_mpi.parallel.team import Team
 
 
@@ -29,9 +30,11 @@ class Tiles:
         return -(-len(self.order) // LEAF)
 
     def reached(self, sites: np.ndarray, fractions: np.ndarray) -> np.ndarray:
-        """How many observations reach each tile, each counting as its fraction of WHOLE."""
+        """About how many observations reach a batch in each tile, as fractions of WHOLE."""
         weights = np.ceil(fractions * self.WHOLE).astype(np.int64)
-        return tree.count_within(self.tree, _boxes(sites), weights, self.period)[: len(self)]
+        batches = self.tree.copy()
+        batches[len(batches) // 2 :, 3:6] *= LANES / LEAF  # a narrower box meets fewer
+        return tree.count_within(batches, _boxes(sites), weights, self.period)[: len(self)]
 
     def columns(self, bounds: np.ndarray) -> np.ndarray:
         """The first column of each run of tiles, and the end of the last."""
