@@ -21,7 +21,8 @@ from letkf_models.runge_kutta import DAY
 STRIDE = 5400
 """Seconds between calls of the shortwave scheme, which renews nearly all that the physics carries.
 
-Each stride starts the physics afresh, so that a member is its five fields and nothing else.
+Each stride starts the physics afresh, so that a member is its five fields and nothing else. That
+drops one long-wave flux that jcm keeps from the step before, which is worth about 1 mK a stride.
 """
 
 FIELDS = {

@@ -13,7 +13,8 @@ def speedy():
     return model, model.initial(946684800.0, np.random.default_rng(0))  # 2000-01-01
 
 
-def test_strides_differ_from_one_run_of_jcm_about_as_rounding_does(speedy):
+def test_strides_differ_from_one_run_of_jcm_as_a_millikelvin_does(speedy):
+    """One ulp is no yardstick: its effect varies 1000-fold, as a threshold flips or does not."""
     from jcm.physics_interface import PhysicsState
 
     model, start = speedy
@@ -24,11 +25,14 @@ def test_strides_differ_from_one_run_of_jcm_about_as_rounding_does(speedy):
         return model._state(model._model.dycore_state)
 
     expected = unbroken(start)
-    rounded = unbroken(start | {"t": np.nextafter(start["t"], np.float32(999))})
+    noise = 1e-3 * np.random.default_rng(0).standard_normal(start["t"].shape, np.float32)
+    nudged = unbroken(start | {"t": start["t"] + noise})
     ours = model.step(start, 946684800.0, 43200, None)
     for name, values in expected.items():
-        assert (ours[name] - values).std() < 2 * (rounded[name] - values).std()
+        assert (ours[name] - values).std() < 2 * (nudged[name] - values).std()
         assert (ours[name] - values).std() < 0.15 * (start[name] - values).std()
+    a_month_late = model.step(start, 946684800.0 + 30 * 86400, 43200, None)
+    assert (a_month_late["t"] - expected["t"]).std() > 2 * (nudged["t"] - expected["t"]).std()
 
 
 def test_looks_like_january(speedy):
