@@ -21,8 +21,8 @@ from letkf_models.runge_kutta import DAY
 STRIDE = 5400
 """Seconds between calls of the shortwave scheme, which renews nearly all that the physics carries.
 
-Each stride starts the physics afresh, so that a member is its five fields and nothing else. That
-drops one long-wave flux that jcm keeps from the step before, which is worth about 1 mK a stride.
+Each forecast starts the physics afresh, so that a member is its five fields and nothing else. That
+drops one long-wave flux that jcm keeps from the step before, which is worth about 1 mK.
 """
 
 FIELDS = {
@@ -89,22 +89,24 @@ class Speedy:
             raise ValueError(f"SPEEDY steps by multiples of 90 minutes, not by {seconds:g} s")
         u, v, t, q, ps = (np.asarray(state[name], np.float32).mT for name in FIELDS)
         modal = self._to_modal(PhysicsState(u, v, t, q, np.zeros_like(t), ps / np.float32(p0)))
+        physics = self._physics
         for start in range(round(time), round(time + seconds), STRIDE):
-            modal = self._stride(modal, self._forcing, *np.array(divmod(start, 86400), np.int32))
+            date = np.array(divmod(start, 86400), np.int32)
+            modal, physics = self._stride(modal, physics, self._forcing, date)
         return self._state(modal)
 
-    def _one_stride(self, modal: Any, forcing: ForcingData, days: Any, seconds: Any) -> Any:
+    def _one_stride(self, modal: Any, physics: Any, forcing: ForcingData, date: Any) -> Any:
         """One compiled program serves forecasts of every length and date."""
         end, _ = self._model.run_from_state_with_carry(
             modal,
             forcing,
             save_interval=STRIDE / DAY,
             total_time=STRIDE / DAY,
-            initial_physics_state=self._physics,
-            initial_time=jax_datetime.Datetime(jax_datetime.Timedelta(days, seconds)),
+            initial_physics_state=physics,
+            initial_time=jax_datetime.Datetime(jax_datetime.Timedelta(*date)),
             initial_step=np.int32(0),
         )
-        return end.dynamics
+        return end.dynamics, end.physics
 
     def _state(self, modal: Any) -> State:
         s = self._to_nodal(modal)

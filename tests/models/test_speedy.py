@@ -13,26 +13,17 @@ def speedy():
     return model, model.initial(946684800.0, np.random.default_rng(0))  # 2000-01-01
 
 
-def test_strides_differ_from_one_run_of_jcm_as_a_millikelvin_does(speedy):
-    """One ulp is no yardstick: its effect varies 1000-fold, as a threshold flips or does not."""
+def test_a_forecast_has_the_bits_of_one_unbroken_run_of_jcm(speedy):
     from jcm.physics_interface import PhysicsState
 
     model, start = speedy
+    u, v, t, q, ps = (values.mT for values in start.values())
+    model._model.run(PhysicsState(u, v, t, q, 0 * t, ps / 1e5), model._forcing, 0.5, 0.5)
+    expected = model._state(model._model.dycore_state)
 
-    def unbroken(state):
-        u, v, t, q, ps = (values.mT for values in state.values())
-        model._model.run(PhysicsState(u, v, t, q, 0 * t, ps / 1e5), model._forcing, 0.5, 0.5)
-        return model._state(model._model.dycore_state)
-
-    expected = unbroken(start)
-    noise = 1e-3 * np.random.default_rng(0).standard_normal(start["t"].shape, np.float32)
-    nudged = unbroken(start | {"t": start["t"] + noise})
-    ours = model.step(start, 946684800.0, 43200, None)
-    for name, values in expected.items():
-        assert (ours[name] - values).std() < 2 * (nudged[name] - values).std()
-        assert (ours[name] - values).std() < 0.15 * (start[name] - values).std()
+    np.testing.assert_equal(model.step(start, 946684800.0, 43200, None), expected)
     a_month_late = model.step(start, 946684800.0 + 30 * 86400, 43200, None)
-    assert (a_month_late["t"] - expected["t"]).std() > 2 * (nudged["t"] - expected["t"]).std()
+    assert not np.array_equal(a_month_late["t"], expected["t"])
 
 
 def test_looks_like_january(speedy):
