@@ -61,13 +61,13 @@ def write_results():
     letkf("cycle", "twin.toml", "--until=2")
     letkf("impact", "twin.toml", "--lead=6h")
     chain = Chain(Path("external"))
-    with chain.locked():
-        chain.save(Record(shape="array", count=4, queued_cycles=2, attempts=3, round=1, reached=2))
+    chain.folder.mkdir()
+    chain.save(Record(shape="array", count=4, queued_cycles=2, attempts=3, round=1, reached=2))
 
 
 def without_traces(entry):
     """Logs and locks name the machine, and nothing reads them back."""
-    if Path(entry.name).name in ("logs", "lock", ".lock") or entry.name.endswith(".log"):
+    if Path(entry.name).name in ("logs", ".lock"):
         return None
     entry.uid, entry.gid, entry.uname, entry.gname = 0, 0, "", ""
     return entry
