@@ -37,7 +37,7 @@ def keys(kind, key):
         case msgspec.inspect.StructType():
             for field in kind.fields:
                 yield (inner := f"{key}.{field.name}")
-                if isinstance(field.default, str | int | float | tuple):
+                if isinstance(field.default, str | int | float | tuple | None):
                     yield f"{inner} = {json.dumps(field.default)}"
                 yield from keys(field.type, inner)
         case msgspec.inspect.LiteralType():
