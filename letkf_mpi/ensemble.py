@@ -27,6 +27,9 @@ class Field:
     standard_name: str = ""
     axes: tuple[int, ...] = ()
     """The transposition from the model's own order to ([level], *grid.shape); () for none."""
+    copies: int = 1
+    """How many sets of levels `levels` counts, one after another: time levels, tracers or
+    categories. `vertical` describes one set, and all take the same weights."""
 
     def from_model(self, values: np.ndarray) -> np.ndarray:
         return values.transpose(self.axes or range(values.ndim)).reshape(self.levels, -1)

@@ -16,7 +16,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
-from letkf_driver.config import Config
+from letkf_driver.config.analysis import Config
 from letkf_driver.cycling.settings import ExternalConfig
 from letkf_models.registry import BUILT_IN
 from letkf_mpi.settings import Files, Settings

@@ -11,10 +11,10 @@ import netCDF4
 import numpy as np
 import pytest
 
-from letkf_driver.cycling.directory import cycles_done
+from letkf_driver.config.document import Document
 from letkf_driver.cycling.run import run_cycles
 from letkf_driver.cycling.settings import read_config
-from letkf_driver.document import Document
+from letkf_driver.cycling.storage.directory import cycles_done
 from letkf_mpi.parallel.team import Team
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -6,11 +6,11 @@ import netCDF4
 import numpy as np
 
 from letkf_driver import cli
+from letkf_driver.commands.demo import CONFIGS
+from letkf_driver.config.document import Document
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.loop import history_of
 from letkf_driver.cycling.settings import read_config
-from letkf_driver.demo import CONFIGS
-from letkf_driver.document import Document
 from letkf_models.protocol import Variable
 
 HOUR = 3600.0

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import netCDF4
 import numpy as np
 
-from letkf_driver.analyze import analyze_files
 from letkf_driver.cli import run
-from letkf_driver.config import Config
-from letkf_driver.document import Document
+from letkf_driver.config.analysis import Config
+from letkf_driver.config.document import Document
+from letkf_driver.single_analysis import analyze_files
 from letkf_mpi.parallel.team import Team
 
 

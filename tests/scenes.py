@@ -6,9 +6,9 @@ import msgspec
 import numpy as np
 
 import literal
-from letkf_mpi.analysis.settings import Filter
-from letkf_mpi.analysis.step import analyze
 from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.extensions.chain import analyze
+from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical

@@ -29,7 +29,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from letkf_driver import cli
-from letkf_driver.config import Config
+from letkf_driver.config.analysis import Config
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_mpi.settings import Settings
 

@@ -12,7 +12,7 @@ from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mesh import Mesh
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
-from letkf_mpi.observations.operator import Operator
+from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.table import Status, Table
 from letkf_mpi.parallel.team import Team
 from netcdf.samples import AXES, raw, write

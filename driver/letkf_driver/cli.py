@@ -1,4 +1,4 @@
-"""The command line. Each command is a module with `add_arguments(parser)` and `run(args, team)`."""
+"""The command line. Each command has a file of its name in `commands`."""
 
 import argparse
 import gc
@@ -10,31 +10,32 @@ from typing import NamedTuple, NoReturn
 
 
 class Command(NamedTuple):
-    module: str
     help: str
     parallel: bool = True
     """If not, it runs on the first rank alone and never starts MPI, which a login node may lack."""
 
 
 COMMANDS = {
-    "init": Command("init", "look at your files and print a config that runs", parallel=False),
-    "check": Command("check", "a dry run: what was recognised, and the memory", parallel=False),
-    "single": Command("single", "the increment from one made-up observation"),
-    "analyze": Command("analyze", "one analysis: member files and observations in, members out"),
-    "cycle": Command("cycling.command", "forecast, analyse, repeat; the same command resumes"),
-    "forecast": Command("cycling.forecast", "an ensemble forecast from a cycle's analysis"),
-    "demo": Command("demo", "a complete experiment with a built-in model; needs no input"),
-    "report": Command("report.command", "one HTML page about a result", parallel=False),
-    "submit": Command("slurm.submit", "run a config as SLURM jobs, to its end", parallel=False),
-    "status": Command("slurm.status", "how far a run is, and its jobs", parallel=False),
-    "cancel": Command("slurm.cancel", "stop a run's SLURM jobs", parallel=False),
-    "sweep": Command("sweep.command", "a twin experiment over a grid of settings and seeds"),
-    "impact": Command("impact", "what each observation did to the forecast"),
-    "apply": Command("apply", "apply an analysis's weights to other files"),
-    "covariance": Command("covariance", "make samples for a hybrid or for additive inflation"),
-    "train": Command("train", "learn a model's systematic error from its forecasts"),
-    "reproduce": Command("reproduce.command", "published results, beside ours"),
-    "bench": Command("bench.command", "measure speed, scaling and memory here", parallel=False),
+    "init": Command("look at your files and print a config that runs", parallel=False),
+    "check": Command("a dry run: what was recognised, and the memory", parallel=False),
+    "single": Command("the increment from one made-up observation"),
+    "analyze": Command("one analysis: member files and observations in, members out"),
+    "tune": Command("find the radii and the inflation, by cross-validation"),
+    "perturb": Command("a first ensemble, from one state or a series", parallel=False),
+    "cycle": Command("forecast, analyse, repeat; the same command resumes"),
+    "forecast": Command("an ensemble forecast from a cycle's analysis"),
+    "demo": Command("a complete experiment with a built-in model; needs no input"),
+    "report": Command("one HTML page about a result", parallel=False),
+    "submit": Command("run a config as SLURM jobs, to its end", parallel=False),
+    "status": Command("how far a run is, and its jobs", parallel=False),
+    "cancel": Command("stop a run's SLURM jobs", parallel=False),
+    "sweep": Command("a twin experiment over a grid of settings and seeds"),
+    "impact": Command("what each observation did to the forecast"),
+    "apply": Command("apply an analysis's weights to other files"),
+    "covariance": Command("make samples for a hybrid or for additive inflation"),
+    "train": Command("learn a model's systematic error from its forecasts"),
+    "reproduce": Command("published results, beside ours"),
+    "bench": Command("measure speed, scaling and memory here", parallel=False),
 }
 
 _NEXT = "New here? Run `letkf demo`, or `letkf init member*.nc > letkf.toml` on your own files."
@@ -78,7 +79,7 @@ def run(arguments: list[str]) -> int:
         team = Team(launch.world() if command.parallel else None)
         rank = team.rank if team.size > 1 else rank
         with console.logging_to_screen(team), team.guard():
-            return import_module(f"letkf_driver.{command.module}").run(args, team) or 0
+            return import_module(f"letkf_driver.commands.{args.command}").run(args, team) or 0
     except KeyboardInterrupt:
         return 130
     except InputError as error:
@@ -118,5 +119,5 @@ def _parser(arguments: list[str], rank: int) -> argparse.ArgumentParser:
             name, help=command.help, description=command.help, allow_abbrev=False
         )
         if arguments[:1] == [name]:  # so that no command pays for another's imports
-            import_module(f"letkf_driver.{command.module}").add_arguments(one)
+            import_module(f"letkf_driver.commands.{name}").add_arguments(one)
     return parser

@@ -2,13 +2,13 @@
 
 import math
 
-from letkf_mpi.analysis.settings import Filter, Reach
+from letkf_mpi.analysis.settings import Core, Reach
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.solve import MAX_MEMBERS
 
 
-def check_settings(settings: Filter, layout: Layout, members: int) -> None:
+def check_settings(settings: Core, layout: Layout, members: int) -> None:
     if not 2 <= members <= MAX_MEMBERS:
         raise InputError(f"an analysis needs 2 to {MAX_MEMBERS} members, and there are {members}")
     local = settings.localization
@@ -19,11 +19,7 @@ def check_settings(settings: Filter, layout: Layout, members: int) -> None:
         _check_levels(layout)
     if local.by_latitude and not layout.space.spherical:
         raise InputError("localization.by_latitude does not apply: the grid has x and y")
-    named = {f"variables.{name}": name for name in settings.variables}
-    for observed, weights in local.variables.items():
-        named |= {f"localization.variables.{observed}.{name}": name for name in weights}
-    named |= {f"diagnostics.next_sites.{name}": name for name in settings.diagnostics.next_sites}
-    for key, name in named.items():
+    for key, name in settings.named_variables().items():
         if name not in layout.analysed:
             raise InputError(f"{key}: the analysed variables are {', '.join(layout.analysed)}")
     for name, rules in settings.variables.items():

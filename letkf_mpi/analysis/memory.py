@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.analysis.settings import Core
 from letkf_mpi.analysis.slab import Slab
 from letkf_mpi.ensemble import ALL, Layout
 from letkf_mpi.errors import InputError
@@ -18,7 +18,7 @@ UNEVEN = 1.25
 
 
 def estimate_mb(
-    layout: Layout, members: int, observations: int, ranks: int, settings: Filter
+    layout: Layout, members: int, observations: int, ranks: int, settings: Core
 ) -> float:
     """The peak of the fullest rank, if the observations are evenly spread."""
     fixed = _fixed_mb(layout, members, observations, ranks, settings)
@@ -27,7 +27,7 @@ def estimate_mb(
 
 
 def slabs(
-    layout: Layout, members: int, observations: int, ranks: int, settings: Filter
+    layout: Layout, members: int, observations: int, ranks: int, settings: Core
 ) -> Iterator[Slab]:
     """One slab for each grid, or as many more as the memory limit calls for."""
     limit = settings.analysis.memory_mb
@@ -55,7 +55,7 @@ def slabs(
             yield Slab(whole.fields, rows, whole.dtype, most)
 
 
-def _whole_grids(layout: Layout, settings: Filter) -> Iterator[Slab]:
+def _whole_grids(layout: Layout, settings: Core) -> Iterator[Slab]:
     analysed = [layout.fields[name] for name in layout.analysed]
     logged = {name for name, rules in settings.variables.items() if rules.log}
     for grid in dict.fromkeys(field.grid for field in analysed):
@@ -74,9 +74,7 @@ def _column_mb(slab: Slab, members: int, ranks: float) -> float:
     return slab.depth * (((members + 3) * item + 24) / ranks + 3 * item) / 1e6
 
 
-def _fixed_mb(
-    layout: Layout, members: int, observations: int, ranks: int, settings: Filter
-) -> float:
+def _fixed_mb(layout: Layout, members: int, observations: int, ranks: int, settings: Core) -> float:
     """What slabs do not shrink: the grid, the table and H, a block of Y and its halo, a field."""
     fields = layout.fields.values()
     grids = 100 * sum(grid.x.size for grid in {field.grid for field in fields})

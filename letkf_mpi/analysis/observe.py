@@ -9,7 +9,7 @@ import numpy as np
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Source
 from letkf_mpi.kernels.arrays import moments
-from letkf_mpi.observations.operator import Operator
+from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share, join_blocks, to_members, to_parts

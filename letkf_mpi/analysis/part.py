@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.analysis.settings import Core
 from letkf_mpi.analysis.sites import coupling, flat_levels
 from letkf_mpi.analysis.slab import Slab
 from letkf_mpi.ensemble import Source
@@ -37,7 +37,7 @@ class Level:
     level: int = attribute(compare=False)
 
 
-def levels(slab: Slab, source: Source, settings: Filter) -> dict[Level, list[int]]:
+def levels(slab: Slab, source: Source, settings: Core) -> dict[Level, list[int]]:
     """The solves of a column, each with the rows that it updates."""
     local = settings.localization
     localized = any(reach.vertical for reach in (local, *local.types.values()))

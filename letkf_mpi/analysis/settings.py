@@ -2,10 +2,8 @@
 
 import math
 from itertools import pairwise
-from pathlib import Path
 from typing import Literal
 
-from letkf_mpi.analysis.extensions.settings import Adaptive, Diagnostics, Hybrid, ModelError
 from letkf_mpi.baselines.settings import Name as Comparison
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.settings import Quality
@@ -19,6 +17,9 @@ class Analysis(Settings, frozen=True):
     method: Literal["letkf", "ensrf", Comparison] = "letkf"
     """The LETKF, or the serial square-root filter of Whitaker and Hamill. The rest are for
     comparison, in `letkf cycle`."""
+    precision: Literal["double", "single"] = "double"
+    """Of the local solves. In single precision they are faster, and right to about 1e-5 of the
+    spread; a point whose condition is too high for that is solved in double."""
     weight_stride: Count = 1
     """Solve at every n-th column along each axis, and interpolate the weights in between."""
     memory_mb: Positive | None = None
@@ -58,6 +59,9 @@ class Localization(Reach, frozen=True):
 
     taper: Literal["gaspari-cohn", "boxcar", "gaussian"] = "gaspari-cohn"
     """How the weight falls with distance. The Gaussian is cut at the radius, 3.65 sigma."""
+    vertical_weights: Literal["exact", "interpolated"] = "exact"
+    """With "interpolated" the vertical taper is linear between the model's levels, so that the
+    levels of a column share their sums. It is faster, and exact for observations on a level."""
     types: dict[str, Reach] = {}
     """By observation type, or else variable: what differs from the above."""
     by_latitude: tuple[tuple[float, Positive], ...] = ()
@@ -101,6 +105,9 @@ class Rules(Settings, frozen=True):
     """Every member's analysis is raised to at least this."""
     max: float | None = None
     """Every member's analysis is lowered to at most this."""
+    max_sum: Positive | None = None
+    """For a variable with categories, as sea ice has: where their sum in a member's analysis is
+    beyond this, all are scaled down alike."""
     log: bool = False
     """Analyse the logarithm. Values must be positive, or `min` must be."""
     max_increment: Positive | None = None
@@ -114,62 +121,23 @@ class Rules(Settings, frozen=True):
             raise ValueError("`min` must be below `max`")
 
 
-class Filter(Settings, frozen=True):
-    """All that decides an analysis."""
+class Core(Settings, frozen=True):
+    """All that decides an analysis with no extension."""
 
     analysis: Analysis = Analysis()
     localization: Localization = Localization()
     inflation: Inflation = Inflation()
     quality: Quality = Quality()
     variables: dict[str, Rules] = {}
-    adaptive: Adaptive = Adaptive()
-    model_error: ModelError = ModelError()
-    hybrid: Hybrid | None = None
-    diagnostics: Diagnostics = Diagnostics()
 
-    def estimated_sets(self) -> list[int]:
-        """The numbers of the observation sets with `estimate_error`, in a config that has sets."""
-        return [n for n, one in enumerate(getattr(self, "observations", ())) if one.estimate_error]
-
-    def learns(self) -> bool:
-        """Whether an analysis hands estimates to the next."""
-        adaptive = self.adaptive
-        return any((self.inflation.adaptive, adaptive.errors, adaptive.bias, self.estimated_sets()))
-
-    def inputs(self) -> list[Path]:
-        """The files that these settings name."""
-        named = self.adaptive.resume, self.model_error.correction, self.model_error.additive
-        return [path for path in (*named, self.hybrid.covariance if self.hybrid else None) if path]
-
-    def _check_extensions(self) -> None:
-        adaptive, serial = self.adaptive, self.analysis.method == "ensrf"
-        logged = any(rules.log for rules in self.variables.values())
-        tuned = adaptive.inflation_drift or adaptive.inflation_limits
-        for clash, message in (
-            (adaptive.resume and not self.learns(), "adaptive.resume: nothing is being estimated"),
-            (tuned and not self.inflation.adaptive, "[adaptive] tunes inflation.adaptive: set it"),
-            (serial and self.inflation.adaptive == "local", '"local" inflation needs "letkf"'),
-            (serial and self.hybrid, '[hybrid] does not apply to "ensrf"'),
-            (serial and self.diagnostics.weights, 'diagnostics.weights: "ensrf" has no weights'),
-            (
-                serial and self.diagnostics.sensitivity,
-                'diagnostics.sensitivity needs "letkf": "ensrf" has no local Pa to take it from',
-            ),
-            (
-                self.hybrid and logged,
-                "[hybrid] does not apply beside `log`: B is not of logarithms",
-            ),
-            (
-                self.hybrid and (self.diagnostics.weights or self.diagnostics.impact),
-                "diagnostics.weights and diagnostics.impact do not apply beside [hybrid]: "
-                "its analysis is not made of the members alone",
-            ),
-        ):
-            if clash:
-                raise ValueError(message)
+    def named_variables(self) -> dict[str, str]:
+        """By key, the names in these settings that must be those of analysed variables."""
+        named = {f"variables.{name}": name for name in self.variables}
+        for observed, weights in self.localization.variables.items():
+            named |= {f"localization.variables.{observed}.{name}": name for name in weights}
+        return named
 
     def __post_init__(self) -> None:
-        self._check_extensions()
         if self.analysis.method != "ensrf":
             return
         if self.analysis.weight_stride > 1:

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
-from letkf_mpi.analysis.settings import Filter, Localization, Reach
+from letkf_mpi.analysis.settings import Core, Localization, Reach
 from letkf_mpi.ensemble import Layout, Source
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
@@ -18,7 +18,7 @@ from letkf_mpi.kernels.arrays import curve_keys, perturbation_rows, taper_of
 from letkf_mpi.kernels.gram import padded
 from letkf_mpi.kernels.localize import SITE, Sources
 from letkf_mpi.kernels.taper import TAPERS
-from letkf_mpi.observations.operator import Operator
+from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.table import Status, Table
 
 log = logging.getLogger("letkf")
@@ -34,7 +34,7 @@ class Innovations:
     caps: np.ndarray
 
 
-def locate(table: Table, operator: Operator, background: Source, settings: Filter) -> np.ndarray:
+def locate(table: Table, operator: Operator, background: Source, settings: Core) -> np.ndarray:
     """A SITE for every row of the table."""
     local, layout = settings.localization, background.layout
     reach = _Reaches(table, local)
@@ -110,7 +110,7 @@ def coupling(name: str, local: Localization) -> tuple[float, ...]:
     return (1.0, *(weights.get(name, 1.0) for weights in local.variables.values()))
 
 
-def flat_levels(settings: Filter, layout: Layout) -> dict[str, float]:
+def flat_levels(settings: Core, layout: Layout) -> dict[str, float]:
     """z of the variables that have no levels but were given a place among them."""
     verticals = filter(None, (layout.fields[name].vertical for name in layout.analysed))
     vertical = next(verticals, None)

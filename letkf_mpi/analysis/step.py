@@ -2,62 +2,28 @@
 
 import logging
 from collections import Counter
-from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
-from letkf_mpi.analysis import serial, sites
+from letkf_mpi.analysis import sites
 from letkf_mpi.analysis.at_sites import analyze_at_sites
-from letkf_mpi.analysis.consistency import check_settings
-from letkf_mpi.analysis.local import Progress, silent
 from letkf_mpi.analysis.observe import Observed, Observer, collect, read
-from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.solvers import ensrf as serial
 from letkf_mpi.analysis.state import rotation
-from letkf_mpi.analysis.task import Estimates, Result, Task, extended
-from letkf_mpi.analysis.update import Product, Update
-from letkf_mpi.analysis.warm import compile_once
+from letkf_mpi.analysis.task import Result, Task
+from letkf_mpi.analysis.update import Update
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble import Sink, Source
-from letkf_mpi.observations.quality import check_background, screen
+from letkf_mpi.ensemble import Source
+from letkf_mpi.observations.quality.checks import check_background, screen
 from letkf_mpi.observations.table import Status, Table
-from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
 
 log = logging.getLogger("letkf")
 
 
-def analyze(
-    team: Team,
-    background: Source,
-    table: Table,
-    analysis: Sink,
-    settings: Filter,
-    *,
-    window: Window = Window(),  # noqa: B008
-    products: Mapping[str, Product] = {},
-    cycle: int = 0,
-    progress: Progress = silent,
-    estimates: Estimates = {},  # noqa: B006
-) -> Result:
-    """Collective. A rank reads and writes the members that `Share` gives it.
-
-    Only ranks with members need the table. `products` are named from update.BY_PRODUCTS, and each
-    is written by the rank that `Share(len(products), team.size)` gives it to. `estimates` are
-    those of the last analysis's result.
-    """
-    settings.analysis.refuse_comparison()
-    check_settings(settings, background.layout, background.size)
-    with team.clock("compile"):
-        compile_once(team, analyze, settings)
-    table = table if Share(background.size, team.size).of(team.rank) else Table.empty()
-    task = Task(
-        team, background, table, analysis, settings, window, products, cycle, progress, estimates
-    )
-    return extended(_analyze, settings)(task)
-
-
-def _analyze(task: Task) -> Result:
+def analyze(task: Task[Core]) -> Result:
     team, background, settings, window = task.team, task.background, task.settings, task.window
     layout, k, share = background.layout, background.size, Share(background.size, team.size)
 
@@ -111,7 +77,7 @@ def _observe_analysis(
     return collect(team, share, len(table), observe)
 
 
-def _warn(table: Table, window: Window, background: Source, settings: Filter) -> None:
+def _warn(table: Table, window: Window, background: Source, settings: Core) -> None:
     sites.warn_of_unused_names(table, settings.localization)
     if not (table.status == Status.ASSIMILATED.value).any():
         cause = window.missed(table, background.layout.calendar)

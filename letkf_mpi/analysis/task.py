@@ -1,37 +1,38 @@
-"""What one analysis is given and what it gives, and the extensions that stand round it."""
+"""What one analysis is given and what it gives."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import partial
-from importlib import import_module
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from letkf_mpi.analysis.local import Progress
 from letkf_mpi.analysis.observe import Observed, Observer
-from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.solvers.local import Progress, silent
 from letkf_mpi.analysis.update import Product, Update
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Sink, Source
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
 
+S = TypeVar("S", bound=Core, covariant=True)
+
 Estimates = Mapping[str, np.ndarray]
 """What the filter has learnt, to be handed from one analysis to the next; alike on every rank."""
 
 
 @dataclass(frozen=True)
-class Task:
+class Task(Generic[S]):
     team: Team
     background: Source
     table: Table
     analysis: Sink
-    settings: Filter
-    window: Window
-    products: Mapping[str, Product]
-    cycle: int
-    progress: Progress
-    estimates: Estimates
+    settings: S
+    window: Window = field(default_factory=Window)
+    products: Mapping[str, Product] = field(default_factory=dict)
+    cycle: int = 0
+    progress: Progress = silent
+    estimates: Estimates = field(default_factory=dict)
     amendments: tuple[Callable[[Update, Observer, Observed], Update], ...] = ()
     """Changes to the update, made once the background has been observed."""
 
@@ -65,24 +66,3 @@ class Result:
             "analysis_spread": self.posterior.spread,
             **self.extra,
         }
-
-
-Analyze = Callable[[Task], Result]
-
-
-def extended(analyze: Analyze, settings: Filter) -> Analyze:
-    """Each extension is a module with `around(analyze, task)`. The first is the innermost."""
-    chosen = {
-        "hybrid": settings.hybrid and settings.hybrid.weight,
-        "sensitivity": settings.diagnostics.sensitivity,
-        "inflation": settings.inflation.adaptive in ("omb2", "amb-omb"),
-        "inflation_field": settings.inflation.adaptive == "local",
-        "additive": settings.model_error.additive,
-        "correction": settings.model_error.correction,
-        "errors": settings.adaptive.errors or settings.estimated_sets(),
-        "bias": settings.adaptive.bias,
-        "estimates": settings.adaptive.resume,
-    }
-    for name in filter(chosen.get, chosen):
-        analyze = partial(import_module(f"letkf_mpi.analysis.extensions.{name}").around, analyze)
-    return analyze

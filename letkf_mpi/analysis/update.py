@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from letkf_mpi.analysis import part
-from letkf_mpi.analysis.coarse import Coarse
-from letkf_mpi.analysis.local import Progress, Solver, silent, spread_of
 from letkf_mpi.analysis.memory import slabs
-from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.analysis.settings import Core
 from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.analysis.slab import Slab
+from letkf_mpi.analysis.solvers.local import Progress, Solver, silent, spread_of
+from letkf_mpi.analysis.solvers.strided import Coarse
 from letkf_mpi.analysis.state import State
 from letkf_mpi.ensemble import Layout, Sink, Source
 from letkf_mpi.kernels import arrays
@@ -23,8 +23,8 @@ from letkf_mpi.parallel.tiles import halo
 from letkf_mpi.parallel.transpose import Share, to_members, to_parts
 
 if TYPE_CHECKING:
-    from letkf_mpi.analysis.extensions.hybrid import Static
-    from letkf_mpi.analysis.extensions.inflation_field import Rho
+    from letkf_mpi.extensions.adaptive.inflation_field import Rho
+    from letkf_mpi.extensions.model_error.hybrid import Static
 
 PRODUCTS = ("mean", "spread", "increment")
 BY_PRODUCTS = (*PRODUCTS, "background_mean", "background_spread")
@@ -43,7 +43,7 @@ class Update:
     team: Team
     layout: Layout
     innovations: Innovations
-    settings: Filter
+    settings: Core
     observations: int
     """The length of the table."""
     rotation: np.ndarray | None = None

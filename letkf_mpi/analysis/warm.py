@@ -13,7 +13,8 @@ import numba
 import numpy as np
 
 from letkf_mpi.analysis.at_sites import Cloud
-from letkf_mpi.analysis.settings import Analysis, Filter, Inflation, Localization
+from letkf_mpi.analysis.settings import Analysis, Core, Inflation, Localization
+from letkf_mpi.analysis.task import Task
 from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.grid.space import Space
 from letkf_mpi.in_memory import InMemory, ToMemory
@@ -28,7 +29,7 @@ from letkf_mpi.times import Duration
 log = logging.getLogger("letkf")
 
 
-def compile_once(team: Team, analyze: Callable[..., object], settings: Filter) -> None:
+def compile_once(team: Team, analyze: Callable[..., object], settings: Core) -> None:
     """Collective. Unless the cache has what these settings need, one rank compiles before the rest.
 
     The first rank goes first. If the cache is not shared, one rank of each node follows.
@@ -57,14 +58,14 @@ def _rehearse(analyze: Callable[..., object], analysis: Analysis) -> None:
     log.info("Compiling the kernels. This happens once, and takes about half a minute.")
     line, hx = Cloud(np.arange(2.0), np.zeros(2), Space(False)), np.array([[0.0], [1.0]])
     fields = {kind: Field(kind, line, None, 1, np.dtype(kind)) for kind in ("f4", "f8")}
-    settings = Filter(
+    settings = Core(
         analysis, Localization(horizontal=1.0, time=Duration(1)), Inflation(rotate=True)
     )
     for kind in fields:
         members = {member: {kind: np.full((1, 2), member, kind)} for member in range(2)}
         background = InMemory(Layout(fields, (kind,)), 2, members, time=0.0)
         table = Table.of(kind, x=[0], value=[0], error=1, hx=hx)
-        analyze(Team(), background, table, ToMemory(background), settings)
+        analyze(Task(Team(), background, table, ToMemory(background), settings))
     interpolate.warm_up()
     tiles, sites = Tiles.of(np.zeros((1, 3)), np.zeros(3)), np.zeros(1, SITE)
     tiles.reached(sites, np.ones(1))

@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from letkf_mpi.analysis import step
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.span import check_window, window_of
+from letkf_mpi.analysis.task import Result
 from letkf_mpi.api.arrays import Variables, variables_of
 from letkf_mpi.api.members import HeldEnsemble, HeldWriter, Members, find_members
 from letkf_mpi.api.regions import Decomposition
@@ -21,7 +21,8 @@ from letkf_mpi.api.results import Analysis, observations_of
 from letkf_mpi.api.settings import Call, is_path, parse
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.reading import read_observations
+from letkf_mpi.extensions import chain
+from letkf_mpi.observations.reading.sets import read_observations
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
 
@@ -126,7 +127,7 @@ def _analyze(
     tables: list[Observations],
     call: Call,
     after: Analysis | None,
-) -> tuple[step.Result, HeldWriter]:
+) -> tuple[Result, HeldWriter]:
     size, members = pieces.share.count, Members(pieces.to_members())
     background = HeldEnsemble.of(team, members, size, call.ensemble)
     check_settings(call, background.layout, size)
@@ -148,7 +149,7 @@ def _analyze(
     check_window(window, table, calendar)
     writer, estimates = HeldWriter(background, members), after.estimates if after else {}
     options: dict[str, Any] = {"window": window, "cycle": _cycle(after), "estimates": estimates}
-    return step.analyze(team, background, table, writer, call, **options), writer
+    return chain.analyze(team, background, table, writer, call, **options), writer
 
 
 def _checksums(table: Table) -> list[int]:

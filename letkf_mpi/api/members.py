@@ -15,9 +15,9 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.catalog import member_dimension
 from letkf_mpi.netcdf.files import File
 from letkf_mpi.netcdf.members import FileEnsemble, open_groups
-from letkf_mpi.netcdf.output import store
+from letkf_mpi.netcdf.recognition.survey import Survey
 from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.netcdf.survey import Survey
+from letkf_mpi.netcdf.writing.members import store
 from letkf_mpi.parallel.team import Team
 
 _NAME = Path("the ensemble")

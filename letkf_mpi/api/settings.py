@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import Filter
 from letkf_mpi.analysis.span import Span
+from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.parsing import Key, Parser

@@ -48,6 +48,9 @@ class Grid(ABC):
     """Of each column, float64; NaN where the file gives no position."""
     y: np.ndarray
     """Likewise; zeros on a line."""
+    originals: np.ndarray | None = None
+    """If there are ghost cells or repeated columns: for each column, the one that it repeats, or
+    else itself. A repeat is solved as if it lay at its original, and so stays equal to it."""
 
     @abstractmethod
     def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:

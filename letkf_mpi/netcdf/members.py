@@ -9,10 +9,9 @@ import numpy as np
 from letkf_mpi.ensemble import ALL
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.conventions import role
 from letkf_mpi.netcdf.files import File, Opener, Variable, reading
+from letkf_mpi.netcdf.recognition.survey import Survey
 from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.netcdf.survey import Survey
 
 Group = tuple[Path, ...]
 """The files of one member; or of several, if they have a member dimension."""
@@ -65,41 +64,24 @@ class FileEnsemble:
 
     def read(self, member: int, name: str, rows: slice = ALL) -> np.ndarray:
         entry, variable = self.survey.entries[name], self.catalog(member).require(name)
-        raw = variable.raw(entry.storage.window(rows))
+        return self.decode(variable, variable.raw(entry.storage.window(rows)), name, rows)
+
+    def decode(
+        self, variable: Variable, raw: np.ndarray, name: str, rows: slice, levels: slice = ALL
+    ) -> np.ndarray:
+        """From what a file stores to (level, column), with NaN for missing. `raw` may change."""
+        entry = self.survey.entries[name]
         values = variable.packing(self.survey.settings.missing).decode(raw)
         values = entry.storage.from_file(values)
         if entry.mask:
-            np.copyto(values, np.nan, where=entry.mask.dry[:, entry.field.grid.columns(rows)])
+            dry = entry.mask.dry[levels if len(entry.mask.dry) > 1 else ALL]
+            np.copyto(values, np.nan, where=dry[:, entry.field.grid.columns(rows)])
         return values.astype(entry.field.dtype, copy=False)
 
     def locate(self, member: int, name: str, level: int, column: int) -> str:
         variable = self.catalog(member).require(name)
         index = variable.file.fixed | self.survey.entries[name].storage.indices(level, column)
         return f"{variable}[{', '.join(f'{dim}={index[dim]}' for dim in variable.all_dims)}]"
-
-    def state(self, member: int) -> dict[str, np.ndarray]:
-        """Every real-valued field of a member, with its dimensions in the file's order."""
-        catalog, missing = self.catalog(member), self.survey.settings.missing
-        described = {
-            name
-            for variable in catalog.variables()
-            for attribute in ("coordinates", "bounds")
-            for name in variable.text(attribute).split()
-        }
-        return {
-            variable.name: variable.packing(missing).decode(variable.raw())
-            for variable in catalog.variables()
-            if variable.name in self.layout.fields
-            or (variable.name not in described and self._is_gridded(variable))
-        }
-
-    def _is_gridded(self, variable: Variable) -> bool:
-        if not variable.real or variable.dims == (variable.name,):
-            return False
-        horizontal = {dim for e in self.survey.entries.values() for dim in e.storage.placement.dims}
-        placed = len(variable.dims) > 1 and "coordinates" in variable.attributes
-        on_grid = placed or not horizontal.isdisjoint(variable.dims)
-        return on_grid and role(variable) not in ("lon", "lat")
 
     def catalog(self, member: int) -> Catalog:
         """A member's open files, good until another member's are asked for."""

@@ -7,8 +7,8 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.ensemble import Layout
-from letkf_mpi.netcdf import cf
 from letkf_mpi.netcdf.files import writing
+from letkf_mpi.netcdf.writing import cf
 from letkf_mpi.observations.table import Column, Labels, Status, Table
 from letkf_mpi.times import EPOCH
 

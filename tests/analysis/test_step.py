@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import literal
-from letkf_mpi.analysis import coarse, memory
-from letkf_mpi.analysis.settings import Analysis, Filter
+from letkf_mpi.analysis import memory
+from letkf_mpi.analysis.settings import Analysis
+from letkf_mpi.analysis.solvers import strided as coarse
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.observations.table import Status
 from scenes import LOCAL, Literal, ensemble, observations, run, stacked
 

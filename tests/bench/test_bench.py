@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 from letkf_driver import cli
-from letkf_driver.bench import command, solves
+from letkf_driver.bench import solves
 from letkf_driver.bench.cases import CASES, ERROR, SPREAD, error_of, read_fields, write_case
 from letkf_driver.bench.harness import Bench
 from letkf_driver.bench.partition import Simulation
+from letkf_driver.commands import bench as command
 from program import letkf
 
 SMALL = CASES["small"]

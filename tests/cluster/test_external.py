@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from clusters import AWKWARD, ROOT, Case, until
-from letkf_driver.cycling import program
+from letkf_driver.config.document import Document
+from letkf_driver.cycling.forecasts import program
 from letkf_driver.cycling.run import forecast_member, run_cycles
 from letkf_driver.cycling.settings import read_config
-from letkf_driver.document import Document
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.parallel.team import Team
 from program import letkf, read

@@ -10,10 +10,10 @@ import pytest
 
 from clusters import NOISY
 from letkf_driver import cli
-from letkf_driver.cycling import checkpoint
-from letkf_driver.cycling.directory import claimed
-from letkf_driver.cycling.lock import LOCK
 from letkf_driver.cycling.run import forecast_member
+from letkf_driver.cycling.storage import checkpoint
+from letkf_driver.cycling.storage.directory import claimed
+from letkf_driver.cycling.storage.lock import LOCK
 from letkf_mpi.errors import InputError, LetkfError
 from program import command, letkf
 

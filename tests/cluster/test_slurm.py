@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from clusters import AWKWARD, MEMBERS, ROOT, Case, bits, until
-from letkf_driver.document import Document
+from letkf_driver.config.document import Document
 from letkf_driver.slurm.chain import Chain
 from letkf_driver.slurm.experiment import read_experiment
 from letkf_driver.slurm.scripts import Scripts

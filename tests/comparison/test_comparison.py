@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import small_twin
+from letkf_driver.config.document import Document
 from letkf_driver.cycling.settings import read_config
-from letkf_driver.document import Document
 from letkf_driver.sweep.runs import measure
 from letkf_mpi.baselines.methods import METHODS
 from letkf_mpi.errors import InputError, LetkfError
@@ -176,7 +176,7 @@ def test_a_stiff_flow_fails_with_its_cure(series):
 
 
 def test_analyze_loads_none_of_this():
-    code = "import sys, letkf_driver.analyze; print(*sys.modules)"
+    code = "import sys, letkf_driver.commands.analyze; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     ours = [
         m for m in loaded if {"baselines", "comparison", "sweep", "reproduce"} & {*m.split(".")}

@@ -5,10 +5,10 @@ import pytest
 
 from cycles import demo_history, members
 from letkf_driver import cli
+from letkf_driver.commands.demo import CONFIGS
+from letkf_driver.config.document import Document
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.settings import read_config
-from letkf_driver.demo import CONFIGS
-from letkf_driver.document import Document
 
 
 def demo(*words):

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from cycles import Folder, members, read
+from letkf_driver.config.document import Document
 from letkf_driver.cycling.experiment import experiment_of
 from letkf_driver.cycling.run import Run
 from letkf_driver.cycling.settings import read_config
-from letkf_driver.document import Document
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.parallel.team import Team
 from program import letkf

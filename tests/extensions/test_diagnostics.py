@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from cycles import members, read
-from letkf_mpi.analysis.extensions.next_sites import best_columns
 from letkf_mpi.analysis.settings import Localization
+from letkf_mpi.extensions.diagnostics.next_sites import best_columns
 from letkf_mpi.parallel.team import Team
 from program import small_case
 from scenes import LOCAL, ensemble, observations, run

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from cycles import read
-from letkf_mpi.analysis.extensions.estimates import FIELD, entries, in_brief, key
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.adaptive.estimates import FIELD, entries, in_brief, key
 from program import small_case
 from scenes import Literal, ensemble, observations, run, stacked
 from small_twin import run as letkf

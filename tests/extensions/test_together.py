@@ -105,4 +105,4 @@ def test_a_plain_analysis_imports_nothing_that_is_off(tmp_path):
     modules = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
     assert "letkf_mpi.analysis.step" in modules
     optional = [name for name in modules if ".extensions." in name or ".baselines." in name]
-    assert all(name.endswith(".settings") for name in optional), optional
+    assert all(name.endswith((".settings", ".chain")) for name in optional), optional

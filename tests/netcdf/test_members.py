@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.writing.states import read_state
 from letkf_mpi.times import Date, to_text
 from netcdf.samples import AXES, LEVELS, LON, members, noise, opened, state, write
 
@@ -21,7 +22,7 @@ def test_dimensions_may_come_in_any_order(tmp_path, order):
     assert np.array_equal(rows, values[4, :, 1:].reshape(2, 8))
     assert rows.flags.c_contiguous
     field = ensemble.layout.fields["t"]
-    assert np.array_equal(field.to_model(ensemble.read(2, "t")), ensemble.state(2)["t"])
+    assert np.array_equal(field.to_model(ensemble.read(2, "t")), read_state(ensemble, 2)["t"])
     place = dict(member=4, lev=1, lat=2, lon=3)  # noqa: C408
     index = ", ".join(f"{dim}={place[dim]}" for dim in t[0].split())
     assert ensemble.locate(4, "t", 1, 11).endswith(f"m.nc: t[{index}]")

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.output import MemberWriter, write_state
+from letkf_mpi.netcdf.writing.members import MemberWriter
+from letkf_mpi.netcdf.writing.states import read_state, write_state
 from letkf_mpi.times import Date
 from netcdf.samples import AXES, LEVELS, header, members, noise, opened, raw, state, write
 
@@ -94,7 +95,7 @@ def test_a_float_does_not_become_its_own_fill(tmp_path):
 @pytest.mark.parametrize("options", [{"zlib": True}, {"kind": "NETCDF3_CLASSIC"}])
 def test_a_state_is_extracted_from_a_file_of_many(tmp_path, options):
     background = stacked(tmp_path, **options)
-    fields = background.state(2)
+    fields = read_state(background, 2)
     assert {name: v.shape for name, v in fields.items()} == {"t": (4, 2, 3), "q": (3, 4)}
     fields["t"][0, 0, 0] = np.nan
     path, later = tmp_path / "next.nc", background.time + 5400
@@ -105,8 +106,8 @@ def test_a_state_is_extracted_from_a_file_of_many(tmp_path, options):
     assert header(path)[:2] == header(tmp_path / "m.nc")[:2]
     forecast = background.with_files([path], later)
     assert forecast.layout is background.layout
-    np.testing.assert_array_equal(forecast.state(0)["t"], fields["t"] + 1)
-    np.testing.assert_array_equal(forecast.state(0)["q"], fields["q"])
+    np.testing.assert_array_equal(read_state(forecast, 0)["t"], fields["t"] + 1)
+    np.testing.assert_array_equal(read_state(forecast, 0)["q"], fields["q"])
     with pytest.raises(InputError, match=r"cannot hold values of shape \(4, 3\)"):
         write_state(background, 0, {"q": fields["q"].T}, later, tmp_path / "wrong.nc")
 
@@ -131,7 +132,9 @@ def test_every_kind_of_clock_is_set(tmp_path, clock):
 def test_wrf_has_both_its_clocks_set(shared, tmp_path):
     time = Date.parse("2005-08-28T15")
     background = opened(shared / "data/grids/wrf", "T", "katrina.nc", single=True, time=time)
-    write_state(background, 0, background.state(0), background.time + 600, tmp_path / "next.nc")
+    write_state(
+        background, 0, read_state(background, 0), background.time + 600, tmp_path / "next.nc"
+    )
     with netCDF4.Dataset(tmp_path / "next.nc") as file:
         assert file["Times"][:].tobytes() == b"2005-08-28_15:10:00"
         assert file["XTIME"][:].tolist() == [910]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import xarray
 
-from letkf_mpi.netcdf.products import ProductWriter
+from letkf_mpi.netcdf.writing.products import ProductWriter
 from letkf_mpi.times import Date
 from netcdf.samples import members, opened
 

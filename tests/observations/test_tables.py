@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.operator import Operator
+from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.table import Status
 from observations.toy import AIR, layout_of, read

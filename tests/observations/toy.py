@@ -7,7 +7,7 @@ from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.observations.reading import from_frame, read_observations
+from letkf_mpi.observations.reading.sets import from_frame, read_observations
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Files
 from letkf_mpi.times import GREGORIAN

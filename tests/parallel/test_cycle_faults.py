@@ -7,11 +7,13 @@ from pathlib import Path
 import pytest
 
 from clusters import NOISY, bits
-from letkf_driver.cycling import checkpoint, output, run
+from letkf_driver.config.document import Document
+from letkf_driver.cycling import run
 from letkf_driver.cycling.experiment import Experiment
-from letkf_driver.cycling.in_process import InProcess, StateSink
+from letkf_driver.cycling.forecasts.in_process import InProcess, StateSink
 from letkf_driver.cycling.settings import read_config
-from letkf_driver.document import Document
+from letkf_driver.cycling.storage import checkpoint
+from letkf_driver.cycling.storage import cycles as output
 from letkf_mpi.parallel.team import Team
 
 pytestmark = pytest.mark.mpi(min_size=2)

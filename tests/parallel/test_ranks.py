@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from letkf_mpi.analysis import memory, update
-from letkf_mpi.analysis.settings import Filter
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
 from scenes import LOCAL, ensemble, observations, run

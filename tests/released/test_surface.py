@@ -15,7 +15,7 @@ import msgspec
 
 import letkf_mpi
 from letkf_driver.cli import COMMANDS
-from letkf_driver.config import Config
+from letkf_driver.config.analysis import Config
 from letkf_driver.cycling.settings import ExternalConfig
 from letkf_models import protocol, registry
 
@@ -23,9 +23,9 @@ RELEASED = Path(__file__).with_name("surface.txt")
 
 
 def flags():
-    for name, command in COMMANDS.items():
+    for name in COMMANDS:
         parser = argparse.ArgumentParser(add_help=False)
-        import_module(f"letkf_driver.{command.module}").add_arguments(parser)
+        import_module(f"letkf_driver.commands.{name}").add_arguments(parser)
         for action in parser._actions:
             for flag in action.option_strings or [action.dest.upper()]:
                 yield f"letkf {name} {flag}"

@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from letkf_driver.analyze import analyze_files
-from letkf_driver.config import Config
-from letkf_driver.document import Document
+from letkf_driver.config.analysis import Config
+from letkf_driver.config.document import Document
+from letkf_driver.single_analysis import analyze_files
 from letkf_mpi.parallel.team import Team
 from program import CONFIG
 from report.pages import MARKUP, twin

@@ -7,9 +7,9 @@ from html.parser import HTMLParser
 import numpy as np
 import PIL.Image
 
+from letkf_driver.config.document import Document
 from letkf_driver.cycling.run import run_cycles
 from letkf_driver.cycling.settings import read_config
-from letkf_driver.document import Document
 from letkf_mpi.parallel.team import Team
 
 MARKUP = """</title></pre>"'><b id=injected>$x^$ {{7*7}} &amp; 温度"""

@@ -9,7 +9,7 @@ import subprocess
 
 import pytest
 
-from letkf_driver.report.command import write_report
+from letkf_driver.report.writing import write_report
 
 pytestmark = pytest.mark.slow
 

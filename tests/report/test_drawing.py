@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from letkf_driver.report import fields
-from letkf_driver.report.canvas import BANDS, PIXELS, Canvas, paint
-from letkf_driver.report.plots import Line, curves
-from letkf_driver.report.scales import Scale, number
+from letkf_driver.report.drawing.canvas import BANDS, PIXELS, Canvas, paint
+from letkf_driver.report.drawing.plots import Line, curves
+from letkf_driver.report.drawing.scales import Scale, number
 from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mesh import Mesh
 from letkf_mpi.grid.rectilinear import Rectilinear

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from letkf_driver.cli import run
+from letkf_driver.commands import impact
 from letkf_driver.cycling.history import History
-from letkf_driver.impact import command as impact
-from letkf_driver.report.command import write_report
-from letkf_driver.report.scales import number
+from letkf_driver.report.drawing.scales import number
+from letkf_driver.report.writing import write_report
 from letkf_mpi.parallel.team import Team
 from program import letkf, read
 from report.pages import MARKUP, Page, twin

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from letkf_driver.report.canvas import BANDS
-from letkf_driver.report.command import write_report
+from letkf_driver.report.drawing.canvas import BANDS
 from letkf_driver.report.products import Products
+from letkf_driver.report.writing import write_report
 from real_grids import CASES, analyze_here, prepare
 from report.pages import Page
 

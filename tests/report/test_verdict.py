@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from letkf_driver.config import Config
+from letkf_driver.config.analysis import Config
 from letkf_driver.cycling.history import By, History
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.report import fit, verdict

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from letkf_driver.bench.cases import CASES, Case, error_of, read_fields, write_case
-from letkf_driver.summary import STAGES
+from letkf_driver.results.summary import STAGES
 from letkf_mpi.errors import InputError, LetkfError
 
 Row = dict[str, Any]

@@ -11,9 +11,10 @@ from letkf_driver.bench.cases import CASES, Case
 from letkf_driver.bench.harness import Bench, Row
 from letkf_mpi.analysis import part
 from letkf_mpi.analysis.memory import estimate_mb
-from letkf_mpi.analysis.settings import Filter, Localization
+from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.kernels import tree

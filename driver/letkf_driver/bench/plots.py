@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from letkf_driver.bench.harness import Row
-from letkf_driver.summary import STAGES
+from letkf_driver.results.summary import STAGES
 
 
 def draw(part: str, rows: list[Row], caption: str, path: Path) -> None:

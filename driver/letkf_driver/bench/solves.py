@@ -11,8 +11,8 @@ import numba
 import numpy as np
 
 from letkf_driver.bench.harness import Bench, Row
-from letkf_mpi.analysis.local import Solver, spread_of
-from letkf_mpi.analysis.settings import Filter
+from letkf_mpi.analysis.solvers.local import Solver, spread_of
+from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.batch import Rows

@@ -12,20 +12,21 @@ from letkf_driver.comparison.matrices import Sites, Taper
 from letkf_driver.comparison.scores import Scores
 from letkf_driver.comparison.vectors import Dynamics, Vectors, columns
 from letkf_driver.cycling.experiment import Experiment, Forecast, Stage
+from letkf_driver.cycling.forecasts.in_process import InProcess
 from letkf_driver.cycling.history import Record
-from letkf_driver.cycling.in_process import InProcess
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.signals import StopRequest
 from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.state import rotation
-from letkf_mpi.analysis.step import Result
+from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import Product
 from letkf_mpi.baselines.methods import METHODS
 from letkf_mpi.baselines.problem import Estimate, Observations, Problem, check_size, split
 from letkf_mpi.baselines.static import Static
 from letkf_mpi.ensemble import ALL, Source
 from letkf_mpi.errors import InputError, LetkfError
-from letkf_mpi.observations.quality import check_background, screen
+from letkf_mpi.netcdf.writing.states import read_state
+from letkf_mpi.observations.quality.checks import check_background, screen
 from letkf_mpi.observations.table import Status, Table
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
@@ -45,7 +46,7 @@ class Comparison(Experiment):
         with self.runner.template as files:
             check_size(vectors.size, files.size)
             self._first = self._gather(files)
-            self.dynamics = Dynamics(self.runner, vectors, files.state(0))
+            self.dynamics = Dynamics(self.runner, vectors, read_state(files, 0))
             self._taper = taper = Taper(config.localization, vectors, files)
         if np.isnan(self._first).any():
             raise InputError('analysis.method: the state has masked or missing values. Use "letkf"')

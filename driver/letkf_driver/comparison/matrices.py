@@ -13,7 +13,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.taper import TAPERS
-from letkf_mpi.observations.operator import Operator
+from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.table import Table
 
 

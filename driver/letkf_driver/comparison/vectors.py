@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from letkf_driver.cycling.in_process import InProcess
+from letkf_driver.cycling.forecasts.in_process import InProcess
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_models.protocol import SelfStarting, State
 from letkf_mpi.ensemble import Source

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from letkf_driver.cycling.history import By, History, Record
-from letkf_driver.summary import departures, label
-from letkf_mpi.analysis.step import Result
+from letkf_driver.results.summary import departures, label
+from letkf_mpi.analysis.task import Result
 from letkf_mpi.observations.table import Status
 
 SPELL, TOO_LARGE = 10, 4.0

@@ -7,27 +7,28 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
-from letkf_driver.cycling.external import InFiles
-from letkf_driver.cycling.first_states import first_files
+from letkf_driver.cycling.forecasts.external import InFiles
+from letkf_driver.cycling.forecasts.in_process import InProcess
+from letkf_driver.cycling.forecasts.models import build_model
+from letkf_driver.cycling.forecasts.runner import Runner
 from letkf_driver.cycling.history import By, Record
-from letkf_driver.cycling.in_process import InProcess
-from letkf_driver.cycling.models import build_model
-from letkf_driver.cycling.network import Stations
-from letkf_driver.cycling.runner import Runner
 from letkf_driver.cycling.schedule import Schedule
 from letkf_driver.cycling.settings import CycleConfig, External
 from letkf_driver.cycling.signals import StopRequest
-from letkf_driver.cycling.twin import Nature
-from letkf_driver.summary import departures, estimates_in_brief, label
+from letkf_driver.cycling.twin.first_states import first_files
+from letkf_driver.cycling.twin.nature import Nature
+from letkf_driver.cycling.twin.network import Stations
+from letkf_driver.results.summary import departures, estimates_in_brief, label
 from letkf_models.protocol import Model
 from letkf_mpi.analysis.consistency import check_settings
-from letkf_mpi.analysis.step import Result, analyze
+from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import Product
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Layout, Source
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.chain import analyze
 from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
-from letkf_mpi.observations.reading import read_observations
+from letkf_mpi.observations.reading.sets import read_observations
 from letkf_mpi.observations.table import Table, concatenate
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
@@ -78,7 +79,7 @@ class Experiment:
         template, truth = self._open(truth_model)
         check_settings(config, template.layout, template.size)
         if config.model_error.correction:
-            from letkf_mpi.analysis.extensions.correction import check_lead
+            from letkf_mpi.extensions.model_error.correction import check_lead
 
             check_lead(config.model_error.correction, template.layout, config.cycle.interval)
         if template.time is None:

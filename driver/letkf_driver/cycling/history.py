@@ -9,8 +9,8 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.cf import describe, globals_of
 from letkf_mpi.netcdf.files import writing
+from letkf_mpi.netcdf.writing.cf import describe, globals_of
 from letkf_mpi.times import EPOCH
 
 FORMAT_VERSION = 1

@@ -13,11 +13,11 @@ import numpy as np
 from letkf_driver.cycling.experiment import Experiment, Forecast
 from letkf_driver.cycling.settings import Iteration
 from letkf_driver.cycling.streams import stream
-from letkf_mpi.analysis.extensions.fields import Shift, Shifted, means, moments, refuse_hx
 from letkf_mpi.analysis.observe import Observer, collect
-from letkf_mpi.analysis.step import Result
+from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import Product
 from letkf_mpi.ensemble import ALL, Source
+from letkf_mpi.extensions.fields import Shift, Shifted, means, moments, refuse_hx
 from letkf_mpi.observations.table import Status, Table
 from letkf_mpi.parallel.transpose import Share, join_blocks
 

@@ -9,9 +9,9 @@ import numpy as np
 from letkf_driver.cycling.departures import departure_record
 from letkf_driver.cycling.experiment import Experiment, Forecast, Stage, experiment_of
 from letkf_driver.cycling.history import History, Record
-from letkf_driver.cycling.output import CycleFolder
 from letkf_driver.cycling.settings import CycleConfig
-from letkf_mpi.analysis.step import Result
+from letkf_driver.cycling.storage.cycles import CycleFolder
+from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble import Source
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team

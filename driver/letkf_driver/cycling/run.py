@@ -6,17 +6,17 @@ import time
 from pathlib import Path
 
 from letkf_driver import console
-from letkf_driver.cycling import checkpoint
 from letkf_driver.cycling.departures import divergence
-from letkf_driver.cycling.directory import checkpoints, claimed, require_same
 from letkf_driver.cycling.experiment import Experiment, experiment_of
-from letkf_driver.cycling.external import InFiles
+from letkf_driver.cycling.forecasts.external import InFiles
 from letkf_driver.cycling.loop import one_cycle
-from letkf_driver.cycling.output import cycle_folder, folder_of, write_states
 from letkf_driver.cycling.remarks import announce_spin_up, closing_table, opening, remark
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.signals import Stopped, StopRequest
-from letkf_driver.folder import staged
+from letkf_driver.cycling.storage import checkpoint
+from letkf_driver.cycling.storage.cycles import cycle_folder, folder_of, write_states
+from letkf_driver.cycling.storage.directory import checkpoints, claimed, require_same
+from letkf_driver.results.folder import staged
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.parallel.team import Team
 

@@ -6,12 +6,12 @@ from typing import Any, Literal
 
 from msgspec.structs import replace
 
-from letkf_driver.config import Output
-from letkf_driver.document import Document
+from letkf_driver.config.analysis import Output
+from letkf_driver.config.document import Document
 from letkf_driver.reproduce.settings import Reproduce
 from letkf_driver.slurm.settings import Slurm
-from letkf_mpi.analysis.settings import Filter
 from letkf_mpi.baselines.settings import Baseline
+from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Count, Files, Fraction, Natural, Positive, Settings

@@ -14,8 +14,8 @@ from letkf_mpi.ensemble import Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.members import FileEnsemble, groups_of, open_ensemble
+from letkf_mpi.netcdf.recognition.survey import Surveyor
 from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.netcdf.survey import Surveyor
 from letkf_mpi.settings import Files
 
 _SAMPLED_MEMBERS = 3

@@ -13,12 +13,12 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.observations.formats import argo
 from letkf_mpi.observations.formats.detect import format_of, read_sheet
-from letkf_mpi.observations.naming import resolve
-from letkf_mpi.observations.reading import read_observations
+from letkf_mpi.observations.reading.naming import resolve
+from letkf_mpi.observations.reading.sets import read_observations
+from letkf_mpi.observations.reading.tabulate import variables_of
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import OtherEnsemble, Request, Sheet
 from letkf_mpi.observations.table import Table
-from letkf_mpi.observations.tabulate import variables_of
 from letkf_mpi.observations.units import conversion
 from letkf_mpi.settings import Files
 

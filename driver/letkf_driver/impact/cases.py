@@ -7,19 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from letkf_driver.config import Config
+from letkf_driver.config.analysis import Config
 from letkf_driver.cycling.experiment import Experiment, Stage
-from letkf_driver.cycling.external import InFiles
-from letkf_driver.cycling.forecast import advance, stored_stage
-from letkf_driver.cycling.output import folder_of
+from letkf_driver.cycling.extended import advance, stored_stage
+from letkf_driver.cycling.forecasts.external import InFiles
+from letkf_driver.cycling.storage.cycles import folder_of
 from letkf_driver.impact.norm import Norm
 from letkf_driver.learning.series import open_like, require_same_grid
-from letkf_driver.results import IMPACT_INPUTS
-from letkf_mpi.analysis.extensions.fields import means, moments
-from letkf_mpi.analysis.extensions.impact import Assimilated, Fields, impacts, read_inputs
-from letkf_mpi.analysis.settings import Filter
+from letkf_driver.results.files import IMPACT_INPUTS
 from letkf_mpi.ensemble import Source
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.diagnostics.impact import Assimilated, Fields, impacts, read_inputs
+from letkf_mpi.extensions.fields import means, moments
+from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.parallel.team import Team
 

@@ -5,13 +5,13 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from letkf_mpi.analysis.extensions.stored import mark, open_stored, outline
-from letkf_mpi.analysis.extensions.training import Trained
 from letkf_mpi.ensemble import Field
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.model_error.training import Trained
+from letkf_mpi.extensions.stored import mark, open_stored, outline
 from letkf_mpi.netcdf.files import writing
 from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.netcdf.template import Template
+from letkf_mpi.netcdf.writing.template import Template
 
 _FIELDS = {"samples": "standard deviation", "correction": "mean error"}
 

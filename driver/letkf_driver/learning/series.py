@@ -11,17 +11,17 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from letkf_driver.config import Config
+from letkf_driver.config.analysis import Config
+from letkf_driver.config.document import Document
 from letkf_driver.cycling.experiment import Experiment, Stage
-from letkf_driver.cycling.external import InFiles
-from letkf_driver.cycling.forecast import advance
+from letkf_driver.cycling.extended import advance
+from letkf_driver.cycling.forecasts.external import InFiles
 from letkf_driver.cycling.settings import CycleConfig, read_config
-from letkf_driver.document import Document
-from letkf_mpi.analysis.extensions.settings import ModelError
-from letkf_mpi.analysis.extensions.stored import outline, same_outline
-from letkf_mpi.analysis.extensions.training import Series
 from letkf_mpi.ensemble import Layout, Source
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.model_error.training import Series
+from letkf_mpi.extensions.settings import ModelError
+from letkf_mpi.extensions.stored import outline, same_outline
 from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.members import FileEnsemble, groups_of, open_ensemble
 from letkf_mpi.netcdf.settings import EnsembleFiles

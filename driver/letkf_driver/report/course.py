@@ -3,8 +3,7 @@
 import numpy as np
 
 from letkf_driver.cycling.history import History
-from letkf_driver.report.outcome import Outcome, mean
-from letkf_driver.report.plots import (
+from letkf_driver.report.drawing.plots import (
     ANALYSIS,
     BACKGROUND,
     GREEN,
@@ -17,7 +16,8 @@ from letkf_driver.report.plots import (
     curves,
     ruled,
 )
-from letkf_driver.report.scales import Scale, number, with_units
+from letkf_driver.report.drawing.scales import Scale, number, with_units
+from letkf_driver.report.outcome import Outcome, mean
 
 MOST_VARIABLES = 16
 

@@ -5,10 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from letkf_driver.report.canvas import Canvas
 from letkf_driver.report.course import departures_in_time
-from letkf_driver.report.outcome import Group, Outcome
-from letkf_driver.report.plots import (
+from letkf_driver.report.drawing.canvas import Canvas
+from letkf_driver.report.drawing.plots import (
     ANALYSIS,
     BACKGROUND,
     GREY,
@@ -23,8 +22,9 @@ from letkf_driver.report.plots import (
     profiles,
     ruled,
 )
+from letkf_driver.report.drawing.scales import Scale, number, with_units
+from letkf_driver.report.outcome import Group, Outcome
 from letkf_driver.report.products import Products
-from letkf_driver.report.scales import Scale, number, with_units
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.table import Status
 

@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from letkf_driver.report.course import in_time
-from letkf_driver.report.outcome import Outcome, read_json
-from letkf_driver.report.plots import (
+from letkf_driver.report.drawing.plots import (
     ANALYSIS,
     GREY,
     Bar,
@@ -16,8 +15,9 @@ from letkf_driver.report.plots import (
     Table,
     curves,
 )
+from letkf_driver.report.drawing.scales import Scale, number
+from letkf_driver.report.outcome import Outcome, read_json
 from letkf_driver.report.products import Products, read_table
-from letkf_driver.report.scales import Scale, number
 
 MOST_PLOTS, MOST_ROWS, WORST_STATIONS = 12, 100, 10
 

@@ -3,11 +3,20 @@
 import numpy as np
 import pandas as pd
 
-from letkf_driver.report.canvas import Kind, paint
+from letkf_driver.report.drawing.canvas import Kind, paint
+from letkf_driver.report.drawing.plots import (
+    ANALYSIS,
+    GREEN,
+    Line,
+    Panel,
+    Plot,
+    Section,
+    heights,
+    profiles,
+)
+from letkf_driver.report.drawing.scales import number, with_units
 from letkf_driver.report.outcome import Outcome
-from letkf_driver.report.plots import ANALYSIS, GREEN, Line, Panel, Plot, Section, heights, profiles
 from letkf_driver.report.products import Products
-from letkf_driver.report.scales import number, with_units
 from letkf_mpi.ensemble import Field
 from letkf_mpi.observations.table import Status
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from letkf_driver.cycling.departures import divergence
+from letkf_driver.report.drawing.scales import number
 from letkf_driver.report.finding import Finding, some
 from letkf_driver.report.outcome import Group, Outcome, mean
-from letkf_driver.report.scales import number
 
 FEWEST = 30
 """Observations in a group, for anything to be said of it."""

@@ -10,9 +10,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from letkf_driver import summary
-from letkf_driver.cycling import directory as run_directory
 from letkf_driver.cycling.history import History
+from letkf_driver.cycling.storage import directory as run_directory
+from letkf_driver.results import summary
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.files import reading
 from letkf_mpi.observations.formats.netcdf import attribute, opened

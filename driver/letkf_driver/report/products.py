@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from letkf_driver.report.canvas import Canvas
-from letkf_driver.summary import label
+from letkf_driver.report.drawing.canvas import Canvas
+from letkf_driver.results.summary import label
 from letkf_mpi.ensemble import Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
-from letkf_mpi.netcdf import products
 from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
 from letkf_mpi.netcdf.settings import EnsembleFiles
+from letkf_mpi.netcdf.writing import products
 from letkf_mpi.observations import output
 from letkf_mpi.observations.formats.netcdf import attribute, flat, numbers, opened
 from letkf_mpi.observations.table import Labels, Status

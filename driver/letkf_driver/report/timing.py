@@ -5,8 +5,7 @@ from itertools import cycle
 
 import numpy as np
 
-from letkf_driver.report.outcome import Outcome
-from letkf_driver.report.plots import (
+from letkf_driver.report.drawing.plots import (
     ANALYSIS,
     COLOURS,
     GREY,
@@ -17,7 +16,8 @@ from letkf_driver.report.plots import (
     Table,
     columns,
 )
-from letkf_driver.report.scales import Scale, number
+from letkf_driver.report.drawing.scales import Scale, number
+from letkf_driver.report.outcome import Outcome
 
 MOST_BARS = 128
 

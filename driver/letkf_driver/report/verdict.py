@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from letkf_driver.report.drawing.scales import number
 from letkf_driver.report.finding import Finding, some
 from letkf_driver.report.fit import all_clear, biased, diverging, harmed, wrong_spread
 from letkf_driver.report.outcome import Outcome
-from letkf_driver.report.scales import number
 
 REJECTED = 0.2
 

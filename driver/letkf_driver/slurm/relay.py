@@ -5,7 +5,7 @@ import sys
 import time
 from pathlib import Path
 
-from letkf_driver.cycling.directory import cycles_done
+from letkf_driver.cycling.storage.directory import cycles_done
 from letkf_driver.slurm.chain import Chain
 from letkf_driver.slurm.logs import last_error
 from letkf_mpi.errors import LetkfError

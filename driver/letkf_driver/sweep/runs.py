@@ -11,7 +11,7 @@ from letkf_driver.cycling.history import History
 from letkf_driver.cycling.loop import history_of
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_mpi.errors import LetkfError
-from letkf_mpi.observations import quality
+from letkf_mpi.observations.quality import checks as quality
 from letkf_mpi.parallel.team import Team
 
 Series = dict[str, np.ndarray]

@@ -11,9 +11,9 @@ from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.impact.cases import Case
 from letkf_driver.impact.norm import Norm
 from letkf_driver.sweep import runs
-from letkf_mpi.analysis.extensions.fields import means
-from letkf_mpi.analysis.extensions.impact import assimilated
 from letkf_mpi.baselines.settings import Baseline
+from letkf_mpi.extensions.diagnostics.impact import assimilated
+from letkf_mpi.extensions.fields import means
 from letkf_mpi.parallel.team import Team
 
 SPIN_UP = 0.1

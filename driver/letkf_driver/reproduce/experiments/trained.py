@@ -14,9 +14,9 @@ from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.learning.output import write_trained
 from letkf_driver.learning.series import Snapshot, series
 from letkf_driver.sweep import runs
-from letkf_mpi.analysis.extensions import training
-from letkf_mpi.analysis.extensions.settings import ModelError
 from letkf_mpi.ensemble import Source
+from letkf_mpi.extensions.model_error import training
+from letkf_mpi.extensions.settings import ModelError
 from letkf_mpi.parallel.team import Team
 
 FORECASTS, DIFFERENCES, SPIN_UP = 200, 30, 30

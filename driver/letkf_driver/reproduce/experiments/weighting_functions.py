@@ -11,7 +11,7 @@ from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.reproduce.experiments.states import members, watched
 from letkf_driver.reproduce.study import Findings
 from letkf_driver.sweep.runs import Series
-from letkf_mpi.observations.operator import Operator
+from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.settings import Recipe
 from letkf_mpi.observations.table import Table
 

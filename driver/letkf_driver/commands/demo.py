@@ -1,0 +1,61 @@
+"""`letkf demo`: a complete twin experiment, whose config stays behind for the user to edit."""
+
+import argparse
+import logging
+import shlex
+from pathlib import Path
+
+from letkf_driver.commands import cycle
+from letkf_driver.config.analysis import add_overrides
+from letkf_driver.config.document import Document
+from letkf_driver.cycling.settings import read_config
+from letkf_mpi.errors import InputError
+from letkf_mpi.parallel.team import Team
+
+log = logging.getLogger("letkf")
+
+CONFIGS = Path(__file__).parents[1] / "demos"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    names = sorted(path.stem for path in CONFIGS.glob("*.toml"))
+    parser.add_argument("name", nargs="?", default="qg", choices=names, help="default: qg")
+    parser.add_argument("--directory", type=Path, help="for config and results; default: demo-NAME")
+    add_overrides(parser)
+
+
+def run(args: argparse.Namespace, team: Team) -> int:
+    config = (args.directory or Path(f"demo-{args.name}")) / "letkf.toml"
+    team.once(lambda: _place(args.name, config))
+    cycling = argparse.Namespace(**vars(args), config=config, until=None, member=None)
+    if status := cycle.run(cycling, team):
+        return status
+    team.once(lambda: _report(config, args.set))
+    return 0
+
+
+def _report(config: Path, overrides: list[str]) -> None:
+    from letkf_driver.report.writing import write_report
+
+    page = write_report(read_config(Document(config, overrides)).output.directory)
+    log.info("Wrote %s; open it in a browser", page)
+    log.info(
+        "To try your own settings, edit %s and run: letkf cycle %s --overwrite",
+        config,
+        shlex.quote(str(config)),
+    )
+
+
+def _place(name: str, config: Path) -> None:
+    """The user's edits are kept; a file that is not this demo's is never run by mistake."""
+    text = (CONFIGS / f"{name}.toml").read_text()
+    if not config.exists():
+        try:
+            config.parent.mkdir(parents=True, exist_ok=True)
+            config.write_text(text)
+        except OSError as error:
+            raise InputError(f"{config}: {error.strerror}. Choose another --directory") from None
+    elif config.read_bytes().splitlines()[:1] != text.encode().splitlines()[:1]:
+        raise InputError(
+            f"{config} exists and is not the {name} demo's. Choose another --directory"
+        )

@@ -1,0 +1,26 @@
+"""`letkf report`."""
+
+import argparse
+import logging
+from pathlib import Path
+
+from letkf_driver.report.writing import write_report
+from letkf_mpi.parallel.team import Team
+
+log = logging.getLogger("letkf")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "directory",
+        type=Path,
+        metavar="DIR",
+        help="the output.directory of an analysis or of a run, finished or not",
+    )
+    parser.add_argument(
+        "--output", type=Path, metavar="FILE", help="the page to write; default: DIR/report.html"
+    )
+
+
+def run(args: argparse.Namespace, team: Team) -> None:
+    log.info("Wrote %s; open it in a browser", write_report(args.directory, args.output))

@@ -1,0 +1,61 @@
+"""`letkf train`: a model's systematic error, from its forecasts and reference analyses."""
+
+import argparse
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from letkf_driver.config.analysis import add_config_arguments
+from letkf_driver.learning.output import check_output, write_trained
+from letkf_driver.learning.series import paired, read_any_config, series, workshop
+from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.model_error.training import correction
+from letkf_mpi.parallel.team import Team
+
+log = logging.getLogger("letkf")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_config_arguments(parser)
+    add = parser.add_argument
+    add("--references", nargs="+", required=True, metavar="FILE", help="analyses without the error")
+    add(
+        "--forecasts",
+        nargs="+",
+        metavar="FILE",
+        help="of one cycle's length, valid at their times; default: run the config's model",
+    )
+    add("--diurnal-modes", type=int, default=0, metavar="N", help="EOFs of the daily cycle")
+    add("--state-modes", type=int, default=0, metavar="N", help="SVD modes that follow the state")
+    add("--output", type=Path, required=True, metavar="FILE", help="the NetCDF file to write")
+
+
+def run(args: argparse.Namespace, team: Team) -> None:
+    team.once(lambda: _train(args))
+
+
+def _train(args: argparse.Namespace) -> None:
+    config, modes = read_any_config(args), (args.diurnal_modes, args.state_modes)
+    check_output(args.output, "correction", args.overwrite)
+    if min(modes) < 0:
+        raise InputError("--diurnal-modes and --state-modes must not be negative")
+    with workshop(config, args.output) as shop:
+        references, known = shop.states(args.references), {}
+        if args.forecasts:
+            forecasts = shop.states(args.forecasts)
+        else:
+            lead = known["lead_seconds"] = shop.experiment.config.cycle.interval.seconds
+            verified = {state.time - lead for state in references}
+            (forecasts,) = shop.forecasts([s for s in references if s.time in verified], [lead])
+        forecasts, references = paired(forecasts, references, "the forecasts and --references")
+        trained = correction(
+            series(forecasts),
+            series(forecasts, references),
+            shop.template.layout.analysed,
+            np.array([state.time for state in forecasts]),
+            *modes,
+        )
+        write_trained(shop.scratch / "new.nc", "correction", shop.template, trained, **known)
+        (shop.scratch / "new.nc").replace(args.output)
+    log.info("Wrote %s, from %d forecasts", args.output, len(forecasts))

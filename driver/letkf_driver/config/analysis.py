@@ -1,0 +1,61 @@
+"""The config of `letkf analyze`, and the arguments that every command with a config takes."""
+
+import argparse
+from pathlib import Path
+
+from letkf_driver.slurm.settings import Slurm
+from letkf_mpi.analysis.span import Span
+from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.netcdf.settings import EnsembleFiles
+from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.settings import Settings
+from letkf_mpi.times import Duration
+
+
+class Output(Settings, frozen=True):
+    """What is written."""
+
+    directory: Path
+    """The folder for the results. It appears whole or not at all."""
+    member_increments: bool = False
+    """Also write each member's analysis minus background, under `increments/`."""
+
+
+class Config(Filter, kw_only=True, frozen=True):
+    """One analysis."""
+
+    ensemble: EnsembleFiles
+    observations: tuple[ObservationSet, ...] = ()
+    window: Span | None = None
+    output: Output
+    slurm: Slurm | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.analysis.refuse_comparison()
+
+
+def seconds_of(flag: str, text: str) -> float:
+    """A duration on the command line."""
+    try:
+        return Duration.parse(text).seconds
+    except ValueError as error:
+        raise InputError(f"{flag}: {error}") from None
+
+
+def add_config_arguments(parser: argparse.ArgumentParser, overwrite: bool = True) -> None:
+    parser.add_argument("config", type=Path, metavar="CONFIG", help="a TOML file")
+    add_overrides(parser, overwrite)
+
+
+def add_overrides(parser: argparse.ArgumentParser, overwrite: bool = True) -> None:
+    parser.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="SECTION.KEY=VALUE",
+        help="override a setting; the value is TOML",
+    )
+    if overwrite:
+        parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")

@@ -1,0 +1,33 @@
+"""Forecasts of any length, from an analysis that a run has stored."""
+
+import math
+
+from letkf_driver.cycling.experiment import Experiment, Stage
+from letkf_driver.cycling.storage.cycles import folder_of
+
+
+def stored_stage(experiment: Experiment, cycle: int) -> Stage:
+    """From a cycle's folder, which must hold its members."""
+    folder, time = folder_of(experiment.folder, cycle), experiment.schedule.time(cycle)
+    runner, runs = experiment.runner, {}
+    members = runner.load(runner.template.with_files(runner.paths(folder / "members"), time))
+    if experiment.nature:
+        truth = experiment.nature.runners["truth"]
+        runs["truth"] = truth.load(truth.template.with_files([folder / "truth.nc"], time))
+    return Stage(cycle, members, runs)
+
+
+def advance(experiment: Experiment, stage: Stage, time: float) -> Stage:
+    """With no assimilation, in steps of one slot, as in the run. Not collective."""
+    cycle = experiment.config.cycle
+    ensembles = {"member": stage.members, **stage.runs}
+    for stop in _stops(stage.members.time or 0, time, cycle.interval.seconds / cycle.slots):
+        ensembles = {
+            role: experiment.runners[role].forecast(ensemble, [stop])[-1]
+            for role, ensemble in ensembles.items()
+        }
+    return Stage(stage.cycle, ensembles.pop("member"), ensembles)
+
+
+def _stops(start: float, end: float, step: float) -> list[float]:
+    return [*(start + n * step for n in range(1, math.ceil((end - start) / step - 1e-9))), end]

@@ -1,0 +1,1 @@
+"""Moving members forward in time, by a Python model or by a program."""

@@ -1,0 +1,171 @@
+"""A model in Python: its members stay in memory from cycle to cycle."""
+
+import traceback
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from letkf_driver.cycling.forecasts.runner import Runner, lost
+from letkf_driver.cycling.streams import stream
+from letkf_models.protocol import Model, State
+from letkf_mpi.ensemble import ALL, Layout
+from letkf_mpi.errors import LetkfError
+from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.recognition.survey import Survey
+from letkf_mpi.netcdf.writing.states import read_state, write_state
+from letkf_mpi.times import to_text
+
+
+@dataclass
+class States:
+    """A `Source` over this rank's members. Their arrays are shared, and so never changed."""
+
+    survey: Survey
+    layout: Layout
+    size: int
+    time: float | None
+    states: dict[int, State]
+
+    def read(self, member: int, name: str, rows: slice = ALL) -> np.ndarray:
+        entry = self.survey.entries[name]
+        values = entry.storage.from_file(self.states[member][name])
+        if entry.mask:
+            values = np.where(entry.mask.dry, np.nan, values)
+        if rows is ALL:
+            return values
+        return np.ascontiguousarray(values[:, entry.field.grid.columns(rows)])
+
+    def locate(self, member: int, name: str, level: int, column: int) -> str:
+        index = self.survey.entries[name].storage.indices(level, column)
+        return f"member {member + 1}: {name}[{', '.join(f'{k}={i}' for k, i in index.items())}]"
+
+
+class StateSink:
+    one_writer = False
+
+    def __init__(self, background: States) -> None:
+        states = {member: dict(state) for member, state in background.states.items()}
+        self._result = replace(background, states=states)
+
+    def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
+        entry, state = self._result.survey.entries[name], self._result.states[member]
+        if values.size < state[name].size or np.count_nonzero(np.isnan(values)):
+            whole = entry.storage.from_file(state[name]).copy()
+            np.copyto(whole[:, entry.field.grid.columns(rows)], values, where=values == values)
+            values = whole
+        state[name] = entry.storage.to_file(values)
+
+    def close(self) -> States:
+        return self._result
+
+
+@dataclass
+class InProcess(Runner[States]):
+    model: Model
+    seed: int
+
+    def hold(self, states: dict[int, State], time: float | None) -> States:
+        template = self.template
+        return States(template.survey, template.layout, template.size, time, states)
+
+    def load(self, files: FileEnsemble) -> States:
+        with files:
+            return self.hold(
+                {member: read_state(files, member) for member in self.mine}, files.time
+            )
+
+    def forecast(self, start: States, times: Sequence[float]) -> list[States]:
+        assert start.time is not None
+        ensembles = [self.hold({m: self._complete(start, m) for m in self.mine}, start.time)]
+        for begin, end in zip([start.time, *times], times):
+            before = ensembles[-1].states
+            after = {member: self.step(before[member], member, begin, end) for member in self.mine}
+            ensembles.append(self.hold(after, end))
+        return ensembles
+
+    def _complete(self, start: States, member: int) -> State:
+        """Integer fields are not part of a state until they are observed."""
+        state = start.states[member]
+        if self.template.layout.fields.keys() <= state.keys():
+            return state
+        with self.template as files:
+            return read_state(files, member) | state
+
+    def step(self, state: State, member: int, begin: float, end: float) -> State:
+        """One member's forecast. The model gets, and gives, arrays that nothing else holds."""
+        rng = stream(self.seed, self.role, member, begin)
+        try:
+            copy = {name: values.copy() for name, values in state.items()}
+            given = self.model.step(copy, begin, end - begin, rng)
+            result, complaint = self._accept(state, given)
+        except (Exception, SystemExit) as error:  # or the other ranks would wait for ever
+            frames = traceback.format_exception(error.with_traceback(error.__traceback__.tb_next))  # type: ignore[union-attr]
+            complaint = "\n" + "".join(frames[-6:]).rstrip()
+        if complaint:
+            span = (to_text(time, self.template.layout.calendar) for time in (begin, end))
+            raise LetkfError(f"{self.title(member)}, from {' to '.join(span)}: {complaint}")
+        return result
+
+    def _accept(self, state: State, given: State) -> tuple[State, str | None]:
+        """The next state, and what is wrong with it. What the model leaves out stays as it was."""
+        layout, result = self.template.layout, dict(state)
+        if not isinstance(given, dict):
+            return state, f"the model must return a dict of arrays, not {type(given).__name__}"
+        if lacking := [name for name in layout.analysed if name not in given]:
+            return state, f"the model returned no {lacking[0]}"
+        for name, anything in given.items():
+            values, field = as_array(anything), layout.fields.get(name)
+            kinds = "biuf" if field else "biufcSU"  # a checkpoint holds no pickles
+            if not isinstance(name, str) or values.dtype.kind not in kinds:
+                return state, f"the model's {name!r} must be an array of numbers, named by a string"
+            result[name] = values = values.astype(field.dtype if field else values.dtype)
+            reshaped = name in state and values.shape != state[name].shape
+            if reshaped and (field or name in self._in_files):
+                return state, f"{name} has shape {values.shape}, and had {state[name].shape}"
+            gaps = field and np.count_nonzero(np.isfinite(values)) < values.size
+            if gaps and (complaint := lost(name, state[name], values)):
+                return state, complaint
+        return result, None
+
+    @cached_property
+    def _in_files(self) -> set[str]:
+        with self.template as files:
+            return set(read_state(files, self.mine[0]))
+
+    def sink(self, background: States) -> StateSink:
+        return StateSink(background)
+
+    def export(self, ensemble: States, member: int, path: Path) -> None:
+        assert ensemble.time is not None
+        with self.template as files:
+            write_state(files, member, ensemble.states[member], ensemble.time, path)
+
+    def save(self, ensemble: States, folder: Path) -> list[Path]:
+        paths = [folder / f"{self.name(member)}.npz" for member in self.mine]
+        for member, path in zip(self.mine, paths):
+            save_arrays(path, ensemble.states[member])
+        return paths
+
+    def restore(self, folder: Path, time: float) -> States:
+        return self.hold({m: load_arrays(folder / f"{self.name(m)}.npz") for m in self.mine}, time)
+
+
+def as_array(values: ArrayLike) -> np.ndarray:
+    """What a mask hides is NaN."""
+    if hasattr(values, "mask") and np.ma.is_masked(values):
+        return np.ma.asarray(values, float).filled(np.nan)
+    return np.asarray(values)
+
+
+def save_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    """By position, since some names are keywords of `savez`."""
+    np.savez(path, *arrays.values(), names=np.array(list(arrays), str))
+
+
+def load_arrays(path: Path) -> dict[str, np.ndarray]:
+    with np.load(path) as file:
+        return {name: file[f"arr_{i}"] for i, name in enumerate(file["names"].tolist())}

@@ -1,0 +1,72 @@
+"""What moves an ensemble forward in time, and so decides where its members are kept."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from letkf_mpi.ensemble import Sink, Source
+from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.writing.members import MemberWriter
+
+E = TypeVar("E", bound=Source)
+
+
+@dataclass
+class Runner(ABC, Generic[E]):
+    """No method is collective: each acts on this rank's members alone."""
+
+    template: FileEnsemble
+    """The first files. Their layout gains a field when observations first need it."""
+    mine: Sequence[int]
+    role: str
+    """"member", or in a twin experiment "truth" or "free"."""
+
+    @abstractmethod
+    def load(self, files: FileEnsemble) -> E: ...
+
+    @abstractmethod
+    def forecast(self, start: E, times: Sequence[float]) -> list[E]:
+        """The ensemble at its start and at each of `times`. Earlier ensembles stay as they are."""
+
+    @abstractmethod
+    def sink(self, background: E) -> Sink:
+        """For an ensemble that is `background` wherever nothing is written."""
+
+    @abstractmethod
+    def export(self, ensemble: E, member: int, path: Path) -> None:
+        """Write a member as a NetCDF file like the one that it started from."""
+
+    @abstractmethod
+    def save(self, ensemble: E, folder: Path) -> list[Path]:
+        """Store the members exactly; returns the files."""
+
+    @abstractmethod
+    def restore(self, folder: Path, time: float) -> E: ...
+
+    def tidy(self, time: float | None) -> None:
+        """On one rank: discard the files of all members, but for those needed from `time` on."""
+
+    def name(self, member: int) -> str:
+        """For files. People count members from 1."""
+        return f"member{member + 1:03}" if self.role == "member" else self.role
+
+    def title(self, member: int) -> str:
+        """For messages."""
+        others = {"truth": "the truth", "free": "the free run"}
+        return others.get(self.role, f"member {member + 1}")
+
+    def paths(self, folder: Path) -> list[Path]:
+        """For all members: under their first names, if each had a file of its own."""
+        if self.template.per_group > 1:
+            return [folder / f"{self.name(member)}.nc" for member in range(self.template.size)]
+        return [path for (path,) in MemberWriter(self.template, folder).close().groups]
+
+
+def lost(name: str, before: np.ndarray, after: np.ndarray) -> str | None:
+    """A complaint, if a forecast has no number where its start had one."""
+    count = np.count_nonzero(np.isfinite(before) & ~np.isfinite(after))
+    return f"it gave NaN or no number for {count} of the values of {name}" if count else None

@@ -1,0 +1,132 @@
+"""checkpoints/000012/: a stage and the history up to it, with a checksum of every file."""
+
+import json
+import logging
+import os
+import shutil
+import zlib
+from functools import partial
+from pathlib import Path
+
+from letkf_driver.cycling.experiment import Experiment, Stage
+from letkf_driver.cycling.forecasts.in_process import load_arrays, save_arrays
+from letkf_driver.cycling.history import History
+from letkf_driver.cycling.storage.directory import checkpoints
+from letkf_driver.results.folder import staged
+from letkf_mpi.errors import InputError, LetkfError
+from letkf_mpi.parallel.team import Team
+
+log = logging.getLogger("letkf")
+
+FORMAT_VERSION = 1
+KEPT = 2
+
+
+def save(experiment: Experiment, stage: Stage, history: History) -> None:
+    """Collective."""
+    team, directory = experiment.team, experiment.folder
+    target = directory / "checkpoints" / f"{stage.cycle:06}"
+    with team.clock("write"), staged(team, target) as folder:
+        paths = experiment.runner.save(stage.members, folder)
+        for role, run in stage.runs.items():
+            paths += experiment.runners[role].save(run, folder)
+        if team.rank == 0:
+            save_arrays(folder / "carried.npz", stage.carried)
+            history.write(folder / "history.nc")
+            paths += [folder / "carried.npz", folder / "history.nc"]
+        sums = team.gather({path.name: _checksum(path, flush=True) for path in paths})
+        if team.rank == 0:
+            files = dict(sorted(item for some in sums for item in some.items()))
+            manifest = {"format_version": FORMAT_VERSION, "crc32": files}
+            (folder / "manifest.json").write_text(json.dumps(manifest, indent=1))
+            _checksum(folder / "manifest.json", flush=True)
+    team.once(lambda: _succeed(target))
+
+
+def _succeed(newest: Path) -> None:
+    publish_history(newest)
+    for old in checkpoints(newest.parents[1])[:-KEPT]:
+        _discard(old)
+
+
+def publish_history(checkpoint: Path) -> None:
+    directory = checkpoint.parents[1]
+    shutil.copyfile(checkpoint / "history.nc", directory / ".history.nc")
+    (directory / ".history.nc").replace(directory / "history.nc")
+
+
+def resume(experiment: Experiment) -> tuple[Stage, History]:
+    """Collective. From the newest sound checkpoint, or else from the first files."""
+    team = experiment.team
+    found = team.once(lambda: checkpoints(experiment.folder))
+    sound, faults = list(found), []
+    while sound and (fault := _fault(team, sound[-1])):
+        faults.append(f"{sound.pop()} is damaged ({fault})")
+    if not sound and len(found) >= KEPT:
+        raise LetkfError(f"{'; '.join(faults)}. Restore one, or start again with --overwrite")
+    if faults:
+        back = f"cycle {int(sound[-1].name)}" if sound else "the start"
+        log.warning("%s; falling back to %s", "; ".join(faults), back)
+        for damaged in found[len(sound) :]:
+            team.once(partial(_discard, damaged))
+    if not sound:
+        return experiment.first_stage(), History(experiment.runner.template.layout.calendar)
+    team.once(lambda: publish_history(sound[-1]))
+    return load(experiment, sound[-1]), History.read(sound[-1] / "history.nc")
+
+
+def load(experiment: Experiment, folder: Path) -> Stage:
+    cycle = int(folder.name)
+    time = experiment.schedule.time(cycle)
+    runs = {role: runner.restore(folder, time) for role, runner in experiment.runners.items()}
+    return Stage(cycle, runs.pop("member"), runs, load_arrays(folder / "carried.npz"))
+
+
+def holds(folder: Path, stem: str) -> bool:
+    """Whether a checkpoint's files of one name, such as a member's, are sound."""
+    files = [item for item in _manifest(folder).items() if Path(item[0]).stem == stem]
+    return bool(files) and not _changed(folder, files)
+
+
+def _fault(team: Team, folder: Path) -> str | None:
+    """Collective: the ranks share out the checking."""
+    files = team.once(lambda: _manifest(folder))
+    if not files:
+        return "manifest.json cannot be read"
+    mine = list(files.items())[team.rank :: team.size]
+    bad = sorted(name for some in team.gather(_changed(folder, mine)) for name in some)
+    return f"{bad[0]} is missing or has changed" if bad else None
+
+
+def _changed(folder: Path, sums: list[tuple[str, int]]) -> list[str]:
+    return [
+        name
+        for name, expected in sums
+        if not (folder / name).is_file() or _checksum(folder / name) != expected
+    ]
+
+
+def _manifest(folder: Path) -> dict[str, int]:
+    try:
+        manifest = json.loads((folder / "manifest.json").read_text())
+        newer, files = manifest["format_version"] > FORMAT_VERSION, dict(manifest["crc32"])
+    except (FileNotFoundError, ValueError, KeyError, TypeError):
+        return {}
+    if newer:
+        raise InputError(f"{folder} was written by a later version of letkf-mpi; upgrade to resume")
+    return files
+
+
+def _checksum(path: Path, flush: bool = False) -> int:
+    total = 0
+    with path.open("rb") as file:
+        while block := file.read(2**22):
+            total = zlib.crc32(block, total)
+        if flush:  # it must be on the disk before an older checkpoint goes
+            os.fsync(file.fileno())
+    return total
+
+
+def _discard(folder: Path) -> None:
+    """Hidden first, so that a kill never leaves half a checkpoint in view."""
+    shutil.rmtree(folder.rename(folder.with_name(f".{folder.name}.partial.old")))

@@ -1,0 +1,73 @@
+"""cycles/000001/ and the rest: each is like the folder of `letkf analyze`."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from letkf_driver.cycling.experiment import Experiment
+from letkf_driver.results import files as results
+from letkf_driver.results.folder import staged
+from letkf_driver.results.summary import summarize, write_summary
+from letkf_mpi.analysis.task import Result
+from letkf_mpi.ensemble import Source
+from letkf_mpi.netcdf.writing.products import ProductWriter
+
+
+def folder_of(directory: Path, cycle: int) -> Path:
+    return directory / "cycles" / f"{cycle:06}"
+
+
+class CycleFolder:
+    def __init__(self, experiment: Experiment, cycle: int, path: Path, members: bool) -> None:
+        self.path, self._experiment, self._members = path, experiment, members
+        self._like = experiment.runner.template.dated(experiment.schedule.time(cycle))
+        self.products = results.product_writers(self._like, path)
+
+    def smoothed_products(self, time: float) -> dict[str, ProductWriter]:
+        (self.path / "smoothed").mkdir(exist_ok=True)
+        return results.product_writers(self._like.dated(time), self.path / "smoothed")
+
+    def write_smoothed(self, members: Source, products: dict[str, ProductWriter]) -> None:
+        for product in products.values():
+            product.close()
+        write_states(
+            self._experiment, self.path / "smoothed", members if self._members else None, {}
+        )
+
+    def write(self, background: Source, result: Result, runs: dict[str, Source]) -> None:
+        """Collective."""
+        experiment, team = self._experiment, self._experiment.team
+        results.finish(team, self.path, result, self.products)
+        results.write_extensions(team, self.path, self._like, result, experiment.config)
+        if experiment.config.output.member_increments:
+            results.write_increments(team, self.path / "increments", self._like, background, result)
+        write_states(experiment, self.path, result.analysis if self._members else None, runs)
+        summary = summarize(team, result, experiment.config, team.clock.lap())
+        team.once(lambda: write_summary(self.path, summary))
+
+
+def write_states(
+    experiment: Experiment, folder: Path, members: Source | None, runs: dict[str, Source]
+) -> None:
+    """This rank's share of `members/`, `truth.nc` and `free.nc`."""
+    runner = experiment.runner
+    with experiment.team.clock("write"):
+        if members:
+            paths = runner.paths(folder / "members")
+            for member in runner.mine:
+                runner.export(members, member, paths[member])
+        for role, run in runs.items():
+            if experiment.runners[role].mine:
+                experiment.runners[role].export(run, 0, folder / f"{role}.nc")
+
+
+@contextlib.contextmanager
+def cycle_folder(experiment: Experiment, cycle: int) -> Iterator[CycleFolder | None]:
+    """Collective. None, if this cycle is not to be written."""
+    output, last = experiment.config.output, cycle == experiment.config.cycle.count
+    members = last or bool(output.members_every and cycle % output.members_every == 0)
+    if not (members or (output.every and cycle % output.every == 0)):
+        yield None
+        return
+    with staged(experiment.team, folder_of(experiment.folder, cycle)) as path:
+        yield CycleFolder(experiment, cycle, path, members or experiment.config.diagnostics.impact)

@@ -1,0 +1,1 @@
+"""Twin experiments: a truth, observations of it, and scores against it."""

@@ -1,0 +1,41 @@
+"""The runs beside the ensemble in a twin experiment: the truth, and perhaps a free run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from letkf_driver.cycling.forecasts.runner import Runner
+from letkf_driver.cycling.history import By, Record
+from letkf_driver.cycling.twin.network import Stations
+from letkf_driver.cycling.twin.scores import Blocks
+from letkf_mpi.ensemble import Source
+from letkf_mpi.observations.table import Table, concatenate
+from letkf_mpi.parallel.team import Team
+
+
+@dataclass
+class Nature:
+    team: Team
+    runners: dict[str, Runner]
+    """By role: "truth", and "free" if there is a free run. One rank holds each."""
+    networks: list[Stations]
+
+    def observe(self, truths: Sequence[Source], now: Source) -> Table:
+        """Collective. `truths` are the slots in the window; `now` is at the analysis time."""
+        table = None
+        if self.runners["truth"].mine:
+            table = concatenate([t for one in self.networks for t in one.observe(truths, now)])
+        return self.team.broadcast(table, root=self.team.size - 1)  # type: ignore[return-value]
+
+    def score(self, runs: dict[str, Source], **ensembles: Source) -> Record:
+        """Collective. Each of `ensembles`, and the free run, against the truth; by variable."""
+        found: dict[str, dict[str, float]] = {}
+        for name in runs["truth"].layout.analysed:
+            blocks = Blocks(self.team, runs["truth"], name)
+            single = {r: blocks.single(run, bool(self.runners[r].mine)) for r, run in runs.items()}
+            for kind, ensemble in ensembles.items():
+                for score, value in blocks.score(blocks.members(ensemble), single["truth"]).items():
+                    found.setdefault(f"{kind}_{score}", {})[name] = value
+            if "free" in single:
+                error = blocks.score(single["free"], single["truth"])["rmse"]
+                found.setdefault("free_rmse", {})[name] = error
+        return {key: By("variable", values) for key, values in found.items()}

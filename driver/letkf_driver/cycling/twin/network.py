@@ -1,0 +1,137 @@
+"""Observations of the truth."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from letkf_driver.cycling.settings import Network
+from letkf_driver.cycling.streams import stream
+from letkf_mpi.analysis.settings import Localization
+from letkf_mpi.ensemble import Field, Layout, Source
+from letkf_mpi.errors import InputError
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.observations.table import Table
+from letkf_mpi.parallel.team import Team
+
+INWARD = 0.1
+"""Where levels move, the first and last are observed this far toward their neighbours. On the
+truth's very edge, a station would lie outside half of the members."""
+
+
+def errors(error: float | dict[str, float], layout: Layout) -> dict[str, float]:
+    return error if isinstance(error, dict) else dict.fromkeys(layout.analysed, error)
+
+
+def within(grid: Grid, x: Sequence[float] | None, y: Sequence[float] | None) -> np.ndarray:
+    """Which columns lie in a box, ends included. On an axis that wraps round, so may the box."""
+    inside = np.isfinite(grid.x + grid.y)
+    periods = (360, 0) if grid.space.spherical else grid.space.period
+    for position, span, period in zip((grid.x, grid.y), (x, y), periods):
+        if span and period and span[1] - span[0] < period:
+            inside &= (position - span[0]) % period <= (span[1] - span[0]) % period
+        elif span and not period:
+            inside &= (span[0] <= position) & (position <= span[1])
+    return inside
+
+
+@dataclass
+class Stations:
+    """One network."""
+
+    settings: Network
+    number: int
+    """Its place among the networks."""
+    set: int
+    """Its place among all sets of observations."""
+    seed: int
+    layout: Layout
+
+    def __post_init__(self) -> None:
+        network, place = self.settings, f"twin.networks.{self.number}"
+        self._errors = errors(network.error, self.layout)
+        stated = network.stated_error or {}
+        self._stated = stated if isinstance(stated, dict) else dict.fromkeys(self._errors, stated)
+        for key, names, known in (
+            ("error", self._errors, self.layout.fields),
+            ("stated_error", self._stated, self._errors),
+        ):
+            if unknown := [name for name in names if name not in known]:
+                raise InputError(f"{place}.{key}: {unknown[0]} is not among {', '.join(known)}")
+        self._sites = {name: self._allowed(self.layout.fields[name]) for name in self._errors}
+        for name, columns in self._sites.items():
+            if len(columns) < (network.count or 1):
+                raise InputError(
+                    f"{place}: only {len(columns)} columns of {name} can have a station. "
+                    "Widen `x` and `y`, or lower `count` or `every`"
+                )
+
+    def _allowed(self, field: Field) -> np.ndarray:
+        grid, network = field.grid, self.settings
+        lattice = np.zeros(grid.shape, bool)
+        lattice[(slice(None, None, network.every),) * len(grid.shape)] = True
+        return np.flatnonzero(lattice.ravel() & within(grid, network.x, network.y))
+
+    def aim(self, team: Team, background: Source, local: Localization) -> None:
+        """Collective: move targeted stations to where this cycle's background is least sure."""
+        from letkf_mpi.extensions.diagnostics.next_sites import best_columns
+
+        self._targets = {
+            name: best_columns(team, background, name, self.settings.count or 1, local, allowed)[0]
+            for name, allowed in self._sites.items()
+        }
+
+    def observe(self, truths: Sequence[Source], now: Source) -> list[Table]:
+        """`truths` are the slots in the window, and `now` the one at the analysis time."""
+        network, tables = self.settings, []
+        noise = stream(self.seed, "noise", self.number, now.time or 0)
+        truths = [now] if network.times == "analysis" else truths
+        for name, columns in self._sites.items():
+            if network.targeted:
+                columns = self._targets[name]
+            elif network.count:
+                time = now.time if network.moving else 0
+                rng = stream(self.seed, "stations", self.number, time or 0)
+                columns = rng.choice(columns, network.count, replace=False)
+            for n, truth in enumerate(truths):
+                some = columns[n :: len(truths)] if network.times == "scattered" else columns
+                tables.append(self.report(truth, name, some, noise))
+        return tables
+
+    def report(
+        self, truth: Source, name: str, columns: np.ndarray, rng: np.random.Generator
+    ) -> Table:
+        """What stations at these columns see. Land and other missing values give no rows."""
+        field, network = self.layout.fields[name], self.settings
+        values, levels = _profiles(truth, field, columns)
+        level, station = np.nonzero(np.isfinite(values))
+        noise = rng.normal(network.bias, self._errors[name], len(level))
+        table = Table.of(
+            name,
+            x=field.grid.x[columns[station]],
+            y=field.grid.y[columns[station]],
+            level=np.nan if levels is None else levels[level, station],
+            time=truth.time if network.timed and truth.time is not None else np.nan,
+            value=values[level, station] + noise,
+            error=self._stated.get(name, self._errors[name]),
+            type=network.type,
+            monitor=network.use == "monitor",
+        )
+        return replace(table, set=table.set + self.set) if self.set else table
+
+
+def _profiles(
+    truth: Source, field: Field, columns: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Values and their levels, both (level, station)."""
+    values, vertical = truth.read(0, field.name)[:, columns].astype(float), field.vertical
+    if vertical is None:
+        return values, None
+    if not callable(vertical.levels):
+        return values, np.broadcast_to(vertical.levels[:, None], values.shape)
+    heights = vertical.heights(partial(truth.read, 0))
+    z = np.broadcast_to(heights, (field.levels, field.grid.x.size))[:, columns]
+    for profile in (values, z) if field.levels > 1 else ():
+        profile[[0, -1]] += INWARD * (profile[[1, -2]] - profile[[0, -1]])
+    return values, z if vertical.pascals is None else np.exp(z) / vertical.pascals

@@ -1,0 +1,1 @@
+"""The folder that an analysis leaves, and what is in it."""

@@ -1,0 +1,104 @@
+"""The files of one analysis: members, their statistics, and the observations."""
+
+import csv
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from letkf_driver.results.rank_histogram import background_ranks
+from letkf_mpi.analysis.task import Result
+from letkf_mpi.analysis.update import PRODUCTS
+from letkf_mpi.ensemble import Source
+from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.netcdf.files import writing
+from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.writing.products import ProductWriter
+from letkf_mpi.observations.output import write_observations
+from letkf_mpi.observations.write_back import write_back
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.transpose import Share
+
+IMPACT_INPUTS = "impact_inputs.nc"
+
+
+def product_writers(template: FileEnsemble, folder: Path) -> dict[str, ProductWriter]:
+    """For `analyze`. A file is made at its first write, so only by the rank that it falls to."""
+    return {kind: ProductWriter(template, folder / f"{kind}.nc", kind) for kind in PRODUCTS}
+
+
+def finish(team: Team, folder: Path, result: Result, products: dict[str, ProductWriter]) -> None:
+    with team.clock("write"):
+        ranks = background_ranks(team, result)
+        for product in products.values():
+            product.close()
+        if team.rank == Share(result.analysis.size, team.size).owner(1):
+            layout, columns = result.analysis.layout, result.columns() | {"background_rank": ranks}
+            write_observations(folder / "observations.nc", result.table, columns, layout)
+            write_back(folder / "observations", result.table, result.columns())
+
+
+def write_extensions(
+    team: Team, folder: Path, like: FileEnsemble, result: Result, settings: Filter
+) -> None:
+    """Collective: the files that only some settings ask for."""
+    wanted = settings.diagnostics
+    if not (result.estimates or wanted.weights or wanted.impact or wanted.next_sites):
+        return
+    from letkf_mpi.extensions.adaptive import estimates
+    from letkf_mpi.extensions.diagnostics import impact, weights
+
+    with team.clock("write"):
+        if result.estimates and team.rank == 0:
+            estimates.write_estimates(folder / "estimates.nc", result.estimates, like.layout)
+            fields = estimates.entries(result.estimates, estimates.FIELD)
+            _write_inflation(folder / "inflation.nc", like, fields)
+        if wanted.weights:
+            assert result.background
+            weights.write_weights(folder / "weights.nc", result.update, result.background)
+        if wanted.impact:
+            impact.write_inputs(team, folder / IMPACT_INPUTS, result)
+        if wanted.next_sites:
+            _write_next_sites(team, folder / "next_sites.csv", result.analysis, settings)
+
+
+def _write_inflation(path: Path, like: FileEnsemble, fields: dict[tuple, np.ndarray]) -> None:
+    if not fields:
+        return
+    writer = ProductWriter(like, path, "inflation")
+    for (name,), rho in fields.items():
+        writer.write(name, rho)
+    writer.close()
+    with writing(path), netCDF4.Dataset(path, "a") as file:
+        for (name,) in fields:
+            file[name].units = "1"
+
+
+def _write_next_sites(team: Team, path: Path, analysis: Source, settings: Filter) -> None:
+    from letkf_mpi.extensions.diagnostics.next_sites import best_columns
+
+    position = ("lon", "lat") if analysis.layout.space.spherical else "xy"
+    rows = [("variable", "rank", *position, "spread")]
+    for name, count in settings.diagnostics.next_sites.items():
+        columns, spread = best_columns(team, analysis, name, count, settings.localization)
+        grid = analysis.layout.fields[name].grid
+        found = np.column_stack([grid.x[columns], grid.y[columns], spread]).tolist()
+        rows += [(name, str(rank), *row) for rank, row in enumerate(found, 1)]
+    if team.rank == 0:
+        with writing(path), path.open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file).writerows(rows)
+
+
+def write_increments(
+    team: Team, folder: Path, like: FileEnsemble, background: Source, result: Result
+) -> None:
+    """Each member's analysis minus background, for incremental updating."""
+    folder.mkdir(exist_ok=True)
+    with team.clock("write"):
+        for member in Share(background.size, team.size).of(team.rank):
+            writer = ProductWriter(like, folder / f"member{member + 1:04}.nc", "increment")
+            for name in background.layout.analysed:
+                writer.write(
+                    name, result.analysis.read(member, name) - background.read(member, name)
+                )
+            writer.close()

@@ -1,0 +1,106 @@
+"""Running the local solves of one rank."""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from letkf_mpi.analysis.settings import Core, Inflation
+from letkf_mpi.errors import InputError
+from letkf_mpi.kernels import ensrf, letkf
+from letkf_mpi.kernels.arrays import taper_of
+from letkf_mpi.kernels.batch import Rows, Spread
+from letkf_mpi.kernels.localize import Points, Sources, scratch
+from letkf_mpi.kernels.solve import MAX_CONDITION, workspace
+
+RUN = 256
+"""Columns for each call of the kernel; between calls we hear signals and show progress."""
+
+Progress = Callable[[float], None]
+
+
+def silent(fraction: float) -> None:
+    """Progress that nobody watches."""
+
+
+def spread_of(inflation: Inflation) -> Spread:
+    rho = np.full((1, 1), float(inflation.multiplicative))
+    relaxation = map(float, (inflation.rtpp, inflation.rtps, inflation.posterior))
+    return Spread(rho, inflation.unobserved, *relaxation)
+
+
+@dataclass(frozen=True)
+class Solver:
+    sources: Sources
+    settings: Core
+
+    def update(
+        self,
+        state: np.ndarray,
+        rows: Rows,
+        points: Points,
+        spread: Spread,
+        progress: Progress = silent,
+    ) -> None:
+        """Analyse state[member, column, row], in place."""
+        kernel = (ensrf if self.settings.analysis.method == "ensrf" else letkf).update
+        (k, columns, _), threads = state.shape, self.settings.analysis.threads
+        own: Any = threading.local()
+
+        def run(start: int) -> int:
+            if not hasattr(own, "memory"):
+                own.memory = workspace(k), scratch(self.sources)
+            stop = min(start + RUN, columns)
+            column, level = kernel(
+                state, rows, points, self.sources, spread, start, stop, *own.memory
+            )
+            if column >= 0:
+                raise InputError(self._blame(points, column, level, k))
+            return stop
+
+        if threads == 1:
+            for start in range(0, columns, RUN):
+                progress(run(start) / columns)
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            for stop in pool.map(run, range(0, columns, RUN)):
+                progress(stop / columns)
+
+    def weights(self, k: int, points: Points, spread: Spread) -> np.ndarray:
+        """(m, column, level * k + j): how much of background member j is in analysis member m.
+
+        They are the analysis of the identity. Relaxation is left out: it differs by variable.
+        """
+        levels = len(points.z)
+        weights = np.tile(np.eye(k)[:, None], (1, len(points.position), levels))
+        rows = Rows(np.arange(levels + 1) * k, np.arange(levels * k))
+        self.update(weights, rows, points, spread._replace(rtpp=0.0, rtps=0.0, posterior=1.0))
+        return weights
+
+    def _blame(self, points: Points, column: int, level: int, k: int) -> str:
+        """Name the observations that weigh most at a point."""
+        sites, period, sphere = self.sources.sites, self.sources.period, self.sources.sphere
+        apart = sites["position"] - points.position[column]
+        apart -= period * np.round(apart / np.where(period > 0, period, 1))
+        distance = np.linalg.norm(apart, axis=1)
+        if sphere:
+            distance = 2 * sphere * np.arcsin(np.minimum(distance / (2 * sphere), 1))
+        z = points.z[level, min(column, points.z.shape[1] - 1)]
+        up = np.fmax((np.abs(sites["z"] - z) - sites["half_depth"]) / sites["vertical_radius"], 0)
+        weight = taper_of(self.sources.taper, distance / sites["radius"]) * taper_of(
+            self.sources.taper, up
+        )
+        ratio = np.linalg.norm(self.sources.values[:, :k], axis=1) * np.sqrt(
+            sites["precision"] / (k - 1)
+        )
+        load = np.multiply(np.sqrt(weight), ratio, out=np.zeros(len(sites)), where=weight > 0)
+        worst = [o for o in np.argsort(-load)[:5] if load[o] >= 0.03 * load.max()]
+        named = ", ".join(f"number {sites['row'][o] + 1} ({ratio[o]:.3g} times)" for o in worst)
+        return (
+            f"a local problem's condition number exceeds {MAX_CONDITION:.0e}, where rounding would "
+            "decide the answer. The ensemble's spread is far above the error of these "
+            f"observations, counted in input order: {named}. Check their errors and units"
+        )

@@ -1,0 +1,1 @@
+"""What the filter learns from its departures: inflation, observation errors and biases."""

@@ -1,0 +1,70 @@
+"""The analysis step, with the extensions that the settings ask for standing round it."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib import import_module
+
+from letkf_mpi.analysis import step, task
+from letkf_mpi.analysis.consistency import check_settings
+from letkf_mpi.analysis.solvers.local import Progress, silent
+from letkf_mpi.analysis.task import Estimates, Result
+from letkf_mpi.analysis.update import Product
+from letkf_mpi.analysis.warm import compile_once
+from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble import Sink, Source
+from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.observations.table import Table
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.transpose import Share
+
+Task = task.Task[Filter]
+Analyze = Callable[[Task], Result]
+
+
+def analyze(
+    team: Team,
+    background: Source,
+    table: Table,
+    analysis: Sink,
+    settings: Filter,
+    *,
+    window: Window = Window(),  # noqa: B008
+    products: Mapping[str, Product] = {},
+    cycle: int = 0,
+    progress: Progress = silent,
+    estimates: Estimates = {},  # noqa: B006
+) -> Result:
+    """Collective. A rank reads and writes the members that `Share` gives it.
+
+    Only ranks with members need the table. `products` are named from update.BY_PRODUCTS, and each
+    is written by the rank that `Share(len(products), team.size)` gives it to. `estimates` are
+    those of the last analysis's result.
+    """
+    settings.analysis.refuse_comparison()
+    check_settings(settings, background.layout, background.size)
+    with team.clock("compile"):
+        compile_once(team, step.analyze, settings)
+    table = table if Share(background.size, team.size).of(team.rank) else Table.empty()
+    given = task.Task(
+        team, background, table, analysis, settings, window, products, cycle, progress, estimates
+    )
+    return _extended(settings)(given)
+
+
+def _extended(settings: Filter) -> Analyze:
+    """Each extension is a module with `around(analyze, task)`. The first is the innermost."""
+    chosen = {
+        "model_error.hybrid": settings.hybrid and settings.hybrid.weight,
+        "diagnostics.sensitivity": settings.diagnostics.sensitivity,
+        "adaptive.inflation": settings.inflation.adaptive in ("omb2", "amb-omb"),
+        "adaptive.inflation_field": settings.inflation.adaptive == "local",
+        "model_error.additive": settings.model_error.additive,
+        "model_error.correction": settings.model_error.correction,
+        "adaptive.observation_error": settings.adaptive.errors or settings.estimated_sets(),
+        "adaptive.observation_bias": settings.adaptive.bias,
+        "adaptive.estimates": settings.adaptive.resume,
+    }
+    analyze: Analyze = step.analyze
+    for name in filter(chosen.get, chosen):
+        analyze = partial(import_module(f"letkf_mpi.extensions.{name}").around, analyze)
+    return analyze

@@ -1,0 +1,1 @@
+"""More results of an analysis: impact, sensitivity, weights, and where to observe next."""

@@ -1,0 +1,151 @@
+"""Ensemble forecast sensitivity to observations, EFSO (Kalnay, Ota, Miyoshi and Liu 2012).
+
+With e1 and e0 the errors of the mean forecasts from this analysis and from the one before, C the
+norm, Xf the forecast's perturbations and Ya the analysis's at the observations:
+
+    e1' C e1 - e0' C e0  =  d' R^-1 Ya Xf' C (e1 + e0) / (k - 1)
+
+Each observation's term is its impact. Its product with Xf is localized as in the analysis.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from letkf_mpi.analysis import part
+from letkf_mpi.analysis.observe import collect
+from letkf_mpi.analysis.sites import Innovations, searchable
+from letkf_mpi.analysis.slab import Slab
+from letkf_mpi.analysis.task import Result
+from letkf_mpi.ensemble import ALL, Layout, Source
+from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.extensions.stored import mark, stored
+from letkf_mpi.kernels import sums
+from letkf_mpi.kernels.localize import SITE, Points, scratch
+from letkf_mpi.netcdf.files import writing
+from letkf_mpi.observations.output import write_observations
+from letkf_mpi.observations.table import Labels, Status, Table
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.transpose import Share, to_members
+
+Fields = Mapping[str, np.ndarray]
+_SITE_COLUMNS = ("radius", "z", "half_depth", "vertical_radius", "precision", "variable", "cap")
+
+
+@dataclass(frozen=True)
+class Assimilated:
+    """The observations that an analysis took."""
+
+    table: Table
+    innovations: Innovations
+    """All of them; its values are the departures alone."""
+    perturbations: Callable[[int], np.ndarray]
+    """One of this rank's members' row of Ya."""
+
+
+def impacts(
+    team: Team, given: Assimilated, forecast: Source, mean: Fields, gradient: Fields, of: Filter
+) -> np.ndarray:
+    """Collective: each observation's term, on the ranks with members. `gradient` is C (e1 + e0)."""
+    k, layout, share = forecast.size, forecast.layout, Share(forecast.size, team.size)
+    sources = searchable(given.innovations, layout, of.localization)
+    grids = [_whole(team, share, forecast, slab, of) for slab in _slabs(layout, gradient)]
+
+    def term(member: int) -> np.ndarray:
+        totals = np.zeros(len(sources.sites))
+        for slab, solve_of, points in grids:
+            field = np.zeros((len(points.z), slab.grid.x.size))
+            for one, span in slab.spans.items():
+                product = (forecast.read(member, one.name) - mean[one.name]) * gradient[one.name]
+                np.add.at(field, solve_of[span], np.nan_to_num(product))
+            in_tiles = np.ascontiguousarray(field[:, slab.tiles.order])
+            sums.at_sites(points, sources, in_tiles, totals, scratch(sources))
+        return totals[np.argsort(sources.sites["row"])] * given.perturbations(member)
+
+    departures = given.innovations.values[:, 0]
+    found = collect(team, share, len(departures), term).mean
+    # The gain was made before the perturbations were widened.
+    return found * departures[: len(found)] * k / (k - 1) / of.inflation.posterior**2
+
+
+def _slabs(layout: Layout, names: Fields) -> list[Slab]:
+    fields = [layout.fields[name] for name in names]
+    grids = dict.fromkeys(field.grid for field in fields)
+    return [Slab(tuple(f for f in fields if f.grid is g), ALL, np.dtype(float)) for g in grids]
+
+
+def _whole(
+    team: Team, share: Share, forecast: Source, slab: Slab, settings: Filter
+) -> tuple[Slab, np.ndarray, Points]:
+    """Collective. A rank sums over all the points of its own members, so in one order."""
+    solves, order = part.levels(slab, forecast, settings), slab.tiles.order
+    columns = [order if share.of(rank) else order[:0] for rank in range(team.size)]
+    points = part.points(team, forecast, slab, list(solves), columns)
+    return slab, part.solve_of_rows(solves), points
+
+
+def _used(result: Result) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows of the table count, and Ya for those in this rank's block."""
+    table, posterior = result.table, result.posterior
+    used = (table.status == Status.ASSIMILATED.value) & np.isfinite(posterior.mean)
+    perturbations = posterior.members - posterior.mean[posterior.rows]
+    return used, np.ascontiguousarray(perturbations[:, used[posterior.rows]])
+
+
+def assimilated(result: Result) -> Assimilated:
+    """Of an analysis that one process has just made."""
+    used, perturbations = _used(result)
+    departures = (result.table.value - result.prior.mean)[used, None]
+    innovations = replace(result.update.innovations, sites=result.sites[used], values=departures)
+    return Assimilated(result.table.take(used), innovations, perturbations.__getitem__)
+
+
+def write_inputs(team: Team, path: Path, result: Result) -> None:
+    """Collective. The first rank writes Ya as it comes."""
+    (used, block), k = _used(result), result.analysis.size
+    counts = np.array(team.gather(block.shape[1]))
+    rows = to_members(team, Share(k, team.size, 1), counts, block)
+    if team.rank:
+        list(rows)
+        return
+    columns = {f"site_{name}": result.sites[name][used] for name in _SITE_COLUMNS}
+    columns["departure"] = (result.table.value - result.prior.mean)[used]
+    table = replace(result.table.take(used), extra={})
+    write_observations(path, table, columns, result.analysis.layout)
+    with writing(path), netCDF4.Dataset(path, "a") as file:
+        mark(file, "impact inputs")
+        file.caps = np.append(result.update.innovations.caps, 0)  # an attribute cannot be empty
+        file.createDimension("member", k)
+        variable = file.createVariable("analysis_perturbation", "f8", ("member", "obs"))
+        for member, row in rows:
+            variable[member, :] = row
+
+
+def read_inputs(team: Team, path: Path, forecast: Source) -> Assimilated:
+    space, mine = forecast.layout.space, Share(forecast.size, team.size).of(team.rank)
+    with stored(path, "impact inputs") as file:
+        if (k := len(file.dimensions["member"])) != forecast.size:
+            raise InputError(
+                f"{path}: is of {k} members, and the forecast has {forecast.size}. Give one "
+                "forecast from each analysis member, in the same order"
+            )
+
+        def numbers(name: str) -> np.ndarray:
+            return np.ma.filled(file[name][:].astype(float), np.nan)
+
+        x, y = map(numbers, ("lon", "lat") if space.spherical else "xy")
+        labels = {n: Labels.of(file[n][:]) for n in ("variable", "type", "station")}
+        columns = {name: numbers(name) for name in ("level", "value", "error")}
+        sites = np.empty(len(x), SITE)
+        sites["position"], sites["row"] = space.embed(x, y), np.arange(len(x))
+        for name in _SITE_COLUMNS:
+            sites[name] = numbers(f"site_{name}")
+        return Assimilated(
+            Table.of(x=x, y=y, **labels, **columns),  # type: ignore[arg-type]
+            Innovations(sites, numbers("departure")[:, None], np.atleast_1d(file.caps)[:-1]),
+            {m: np.asarray(file["analysis_perturbation"][m]) for m in mine}.__getitem__,
+        )

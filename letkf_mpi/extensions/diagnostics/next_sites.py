@@ -1,0 +1,52 @@
+"""Where to observe next: where the ensemble's spread is largest (Lorenz and Emanuel 1998)."""
+
+import math
+
+import numpy as np
+
+from letkf_mpi.analysis.settings import Localization
+from letkf_mpi.analysis.sites import period
+from letkf_mpi.ensemble import Source
+from letkf_mpi.extensions.fields import moments
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.kernels.arrays import taper_of
+from letkf_mpi.kernels.taper import GASPARI_COHN
+from letkf_mpi.parallel.team import Team
+
+
+def best_columns(
+    team: Team,
+    ensemble: Source,
+    name: str,
+    count: int,
+    local: Localization,
+    allowed: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Collective: up to `count` of the allowed columns, best first, and their RMS spread."""
+    spread, radius = moments(team, ensemble, name)[1], local.horizontal_km or local.horizontal
+
+    def choose() -> tuple[np.ndarray, np.ndarray]:
+        grid, levels = ensemble.layout.fields[name].grid, np.isfinite(spread).sum(axis=0)
+        columns = np.arange(grid.x.size) if allowed is None else allowed
+        columns = columns[(levels[columns] > 0) & np.isfinite(grid.x + grid.y)[columns]]
+        variance = np.nansum(spread[:, columns] ** 2, axis=0) / levels[columns]
+        best = _apart(grid, columns, variance, count, radius or math.inf)
+        return columns[best], np.sqrt(variance[best])
+
+    return team.once(choose)
+
+
+def _apart(
+    grid: Grid, columns: np.ndarray, variance: np.ndarray, count: int, radius: float
+) -> list[int]:
+    """Each site takes variance away from its neighbours, so that all do not go to one storm."""
+    position, length = grid.space.embed(grid.x[columns], grid.y[columns]), period(grid.space)
+    left, best = variance.copy(), list[int]()
+    for _ in range(min(count, len(columns))):
+        best.append(int(left.argmax()))
+        if radius < math.inf:
+            apart = position - position[best[-1]]
+            apart -= length * np.round(apart / np.where(length > 0, length, 1))
+            left *= 1 - taper_of(GASPARI_COHN, np.linalg.norm(apart, axis=1) / radius)
+        left[best] = -1
+    return best

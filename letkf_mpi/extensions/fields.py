@@ -1,0 +1,69 @@
+"""Whole fields, as the extensions need them: an ensemble's moments, and an ensemble shifted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from letkf_mpi.analysis.observe import collect
+from letkf_mpi.ensemble import ALL, Source
+from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.chain import Task
+from letkf_mpi.observations.table import Table
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.transpose import Share
+
+Shift = Callable[[int, str], np.ndarray]
+"""What to add to a member's field, as (level, column)."""
+
+
+def moments(team: Team, source: Source, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Collective: the mean and the spread, (level, column). Ranks with no member get no columns."""
+    share, levels, columns = Share(source.size, team.size), 1, 0
+    if share.of(team.rank):  # the others may not know of a field that is only observed
+        levels, columns = source.layout.fields[name].levels, source.layout.fields[name].grid.x.size
+    found = collect(
+        team, share, levels * columns, lambda m: source.read(m, name).astype(float).ravel()
+    )
+    return found.mean.reshape(levels, -1), found.spread.reshape(levels, -1)
+
+
+def means(team: Team, source: Source) -> dict[str, np.ndarray]:
+    """Collective: of the analysed fields."""
+    return {name: moments(team, source, name)[0] for name in source.layout.analysed}
+
+
+@dataclass
+class Shifted:
+    """A `Source`: another, with `factor * shift` added to its analysed fields."""
+
+    base: Source
+    shift: Shift
+    factor: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.layout, self.size = self.base.layout, self.base.size
+        self.time, self.locate = self.base.time, self.base.locate
+
+    def read(self, member: int, name: str, rows: slice = ALL) -> np.ndarray:
+        values = self.base.read(member, name, rows)
+        if name not in self.layout.analysed:
+            return values
+        shift = self.shift(member, name)[:, self.layout.fields[name].grid.columns(rows)]
+        return (values + self.factor * shift).astype(values.dtype, copy=False)
+
+
+def shifted(task: Task, shift: Shift, factor: Callable[[Source], float]) -> Task:
+    """With the background shifted at every time in the window."""
+    background, *slots = (
+        Shifted(one, shift, factor(one)) for one in (task.background, *task.window.slots)
+    )
+    return replace(task, background=background, window=replace(task.window, slots=slots))
+
+
+def refuse_hx(table: Table, key: str) -> None:
+    if (table.has_hx & table.in_use).any():
+        raise InputError(
+            f"{key} does not apply beside observations that bring their own `hx`: H must be "
+            "applied again. Remove it, or set `precomputed = false` for them"
+        )

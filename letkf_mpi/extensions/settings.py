@@ -1,0 +1,142 @@
+"""The settings of the extensions."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+
+from letkf_mpi.analysis.settings import Core
+from letkf_mpi.settings import Count, Positive, Settings
+
+Drift = Annotated[float, msgspec.Meta(gt=0, le=1)]
+
+
+class Adaptive(Settings, frozen=True):
+    """What the filter learns from its departures. `inflation.adaptive` belongs with these."""
+
+    errors: tuple[str, ...] = ()
+    """The observation types whose errors are estimated, besides the sets with `estimate_error`.
+    Patterns such as "*" may be used."""
+    bias: dict[str, tuple[str, ...]] = {}
+    """By observation type or pattern, the predictors of its bias: "constant", "lon", "lat", "x",
+    "y", "level", or other numeric columns of the table."""
+    inflation_drift: Drift | None = None
+    """The fraction by which the right inflation is thought to change in a cycle; more adapts
+    faster and is noisier. Omitted: 0.004, or 0.04 for "local"."""
+    inflation_limits: tuple[float, Positive] | None = None
+    """Hold each cycle's raw estimate of the inflation between these, before it is smoothed.
+    Omitted: raw estimates are taken as they are, and the inflation is kept from falling below 1."""
+    error_drift: Drift = 0.004
+    """The fraction by which an error variance is thought to change in a cycle."""
+    bias_memory: Count = 20
+    """The bias is fitted to the departures of about this many of the latest cycles."""
+    resume: Path | None = None
+    """Start from the `estimates.nc` of an earlier analysis."""
+
+    def __post_init__(self) -> None:
+        limits = self.inflation_limits
+        if limits and not 0 < limits[0] < limits[1] < math.inf:
+            raise ValueError("`inflation_limits` must be [least, greatest], positive and finite")
+        for kind, names in self.bias.items():
+            if not names or len(set(names)) < len(names):
+                raise ValueError(f'bias.{kind} must name each predictor once, as in ["constant"]')
+
+
+class ModelError(Settings, frozen=True):
+    """What is done to the background about the model's errors."""
+
+    correction: Path | None = None
+    """A file from `letkf train`: the systematic error, which is taken off every member."""
+    additive: Path | None = None
+    """A file from `letkf covariance`: each member gets one of its samples, drawn at random."""
+    scale: Positive = 1.0
+    """A factor on those samples."""
+
+    def __post_init__(self) -> None:
+        if self.scale != 1 and not (self.additive and self.scale < math.inf):
+            raise ValueError("`scale` must be finite, and applies only beside `additive`")
+
+
+class Hybrid(Settings, frozen=True):
+    """The gain is made from (1 - weight) P + weight B."""
+
+    covariance: Path
+    """B: a file from `letkf covariance`."""
+    weight: Annotated[float, msgspec.Meta(ge=0, lt=1)] = 0.2
+    """The share of B."""
+    scale: Positive = 1.0
+    """A factor on its samples, and so on its standard deviations."""
+
+    def __post_init__(self) -> None:
+        if self.scale == math.inf:
+            raise ValueError("`scale` must be finite")
+
+
+class Diagnostics(Settings, frozen=True):
+    """More results."""
+
+    sensitivity: bool = False
+    """How much of the analysis at each observation comes from that observation."""
+    weights: bool = False
+    """Write `weights.nc`, for `letkf apply`: members x members numbers for each solve."""
+    impact: bool = False
+    """Write `impact_inputs.nc`, for `letkf impact`: members numbers for each observation. In
+    cycling, every cycle's folder then keeps its members too."""
+    next_sites: dict[str, Count] = {}
+    """By variable, how many of the best places to observe next to list in `next_sites.csv`."""
+
+
+class Filter(Core, frozen=True):
+    """All that decides an analysis."""
+
+    adaptive: Adaptive = Adaptive()
+    model_error: ModelError = ModelError()
+    hybrid: Hybrid | None = None
+    diagnostics: Diagnostics = Diagnostics()
+
+    def named_variables(self) -> dict[str, str]:
+        sites = {f"diagnostics.next_sites.{name}": name for name in self.diagnostics.next_sites}
+        return super().named_variables() | sites
+
+    def estimated_sets(self) -> list[int]:
+        """The numbers of the observation sets with `estimate_error`, in a config that has sets."""
+        return [n for n, one in enumerate(getattr(self, "observations", ())) if one.estimate_error]
+
+    def learns(self) -> bool:
+        """Whether an analysis hands estimates to the next."""
+        adaptive = self.adaptive
+        return any((self.inflation.adaptive, adaptive.errors, adaptive.bias, self.estimated_sets()))
+
+    def inputs(self) -> list[Path]:
+        """The files that these settings name."""
+        named = self.adaptive.resume, self.model_error.correction, self.model_error.additive
+        return [path for path in (*named, self.hybrid.covariance if self.hybrid else None) if path]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        adaptive, serial = self.adaptive, self.analysis.method == "ensrf"
+        logged = any(rules.log for rules in self.variables.values())
+        tuned = adaptive.inflation_drift or adaptive.inflation_limits
+        for clash, message in (
+            (adaptive.resume and not self.learns(), "adaptive.resume: nothing is being estimated"),
+            (tuned and not self.inflation.adaptive, "[adaptive] tunes inflation.adaptive: set it"),
+            (serial and self.inflation.adaptive == "local", '"local" inflation needs "letkf"'),
+            (serial and self.hybrid, '[hybrid] does not apply to "ensrf"'),
+            (serial and self.diagnostics.weights, 'diagnostics.weights: "ensrf" has no weights'),
+            (
+                serial and self.diagnostics.sensitivity,
+                'diagnostics.sensitivity needs "letkf": "ensrf" has no local Pa to take it from',
+            ),
+            (
+                self.hybrid and logged,
+                "[hybrid] does not apply beside `log`: B is not of logarithms",
+            ),
+            (
+                self.hybrid and (self.diagnostics.weights or self.diagnostics.impact),
+                "diagnostics.weights and diagnostics.impact do not apply beside [hybrid]: "
+                "its analysis is not made of the members alone",
+            ),
+        ):
+            if clash:
+                raise ValueError(message)

@@ -1,0 +1,1 @@
+"""Finding the positions, levels and masks of a member's variables."""

@@ -1,0 +1,1 @@
+"""Writing members, and the products that describe an ensemble."""

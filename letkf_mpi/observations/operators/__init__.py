@@ -1,0 +1,1 @@
+"""H: what a member says that an observation should be."""

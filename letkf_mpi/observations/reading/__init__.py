@@ -1,0 +1,1 @@
+"""From files of any format to one table, in the model's names, units and calendar."""
