@@ -44,6 +44,11 @@ class Team:
             if error is self._shared or self.size == 1:
                 raise
             self._roll_call(error)
+        except SystemExit as leaving:  # a user's code; the other ranks would wait for ever
+            left = LetkfError(f"sys.exit({leaving.code!r}) was called on rank {self.rank}")
+            if self.size == 1:
+                raise left from leaving
+            self._roll_call(left)
         self.barrier()
 
     def barrier(self) -> None:
@@ -59,6 +64,11 @@ class Team:
         """One rank's small object, on every rank."""
         self.barrier()
         return item if self.size == 1 else self.communicator.bcast(item, root)
+
+    def trade(self, items: list[T]) -> list[T]:
+        """Send a small object to each rank; returns one from each."""
+        self.barrier()
+        return items if self.size == 1 else self.communicator.alltoall(items)
 
     def once(self, function: Callable[[], T]) -> T:
         """Call a function on the first rank alone; all get its small result."""
@@ -95,7 +105,7 @@ class Team:
         from mpi4py import MPI
 
         row_bytes = rows.itemsize * int(np.prod(rows.shape[1:]))
-        step = max(1, self.message_limit // row_bytes)
+        step = max(1, self.message_limit // max(row_bytes, 1))
         sent, filled = (
             a.reshape(-1).view(np.uint8) for a in (np.ascontiguousarray(rows), received)
         )

@@ -1,0 +1,103 @@
+"""A table in slices: each rank has one, and in order of rank they are the table in input order."""
+
+import zlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from letkf_mpi.observations.table import _COLUMNS, Column, Labels, Table, as_labels, join
+from letkf_mpi.parallel.route import Route
+from letkf_mpi.parallel.team import Team
+
+_FEW_NAMES = 1000
+"""A column with no more names than this has all of them on every rank."""
+
+
+def extent(team: Team, count: int) -> tuple[int, int]:
+    """Collective: where a slice of this length starts in the whole table, and the whole length."""
+    counts = team.gather(count)
+    return sum(counts[: team.rank]), sum(counts)
+
+
+def cut(team: Team, table: Table) -> Table:
+    """This rank's slice of a table that every rank has whole."""
+    if team.size == 1:
+        return table
+    start, stop = (len(table) * rank // team.size for rank in (team.rank, team.rank + 1))
+    return replace(table.take(slice(start, stop)), origins=table.origins)
+
+
+def whole(team: Team, table: Table, rank: int = 0) -> Table:
+    """Collective: all the slices on one rank, and no rows on the others."""
+    counts = len(table) * (np.arange(team.size) == rank)
+    return replace(send(team, table, np.arange(len(table)), counts), origins=table.origins)
+
+
+def send(team: Team, table: Table, rows: np.ndarray, counts: np.ndarray) -> Table:
+    """Collective: the next counts[r] of `rows` go to each rank r. Returns those that came.
+
+    A column that some ranks lack is blank in their rows.
+    """
+    return carry(Route(team, rows, counts), table)
+
+
+def carry(route: Route, table: Table) -> Table:
+    """`send`, along a route by which answers can come back."""
+    team = route.team
+    if team.size == 1:
+        return table.take(route.rows)
+    own = {name: _outline(getattr(table, name)) for name in _COLUMNS}
+    extra = {name: _outline(column) for name, column in table.extra.items()}
+    members = None if table.hx is None else len(table.hx)
+    owns, extras, sizes, recipes = zip(*team.gather((own, extra, members, table.recipes)))
+    columns: dict[str, Any] = {
+        name: _carry(route, getattr(table, name), [one[name] for one in owns]) for name in _COLUMNS
+    }
+    others = {}
+    for name in dict.fromkeys(name for one in extras for name in one):
+        column = table.extra.get(name)
+        outlines = [one[name] for one in extras if name in one]
+        if column is None:
+            column = np.full(len(table), np.nan) if len(table) else np.empty(0, np.int8)
+        others[name] = _carry(route, column, outlines)
+    hx = None
+    if size := next(filter(None, sizes), 0):
+        given = np.full((size, len(table)), np.nan) if table.hx is None else table.hx
+        hx = np.ascontiguousarray(route.there(given.T).T)
+    merged = {key: recipe for one in recipes for key, recipe in one.items()}
+    return Table(**columns, hx=hx, extra=others, recipes=merged)
+
+
+def _outline(column: Column) -> np.dtype | tuple[str, ...] | int:
+    """The type of numbers; the names of text; or a checksum of them, if they are many."""
+    if isinstance(column, np.ndarray):
+        return column.dtype
+    few = len(column.names) <= _FEW_NAMES
+    return column.names if few else zlib.crc32(repr(column.names).encode(errors="replace"))
+
+
+def _carry(route: Route, column: Column, outlines: list[Any]) -> Column:
+    if all(isinstance(one, np.dtype) for one in outlines):
+        assert isinstance(column, np.ndarray)
+        return route.there(column.astype(np.result_type(*outlines), copy=False))
+    labels, everyone = as_labels(column), len(outlines) == route.team.size
+    if everyone and not any(isinstance(one, np.dtype) for one in outlines):
+        if len(set(outlines)) == 1:
+            return Labels(route.there(labels.codes.astype(np.int32, copy=False)), labels.names)
+        if all(isinstance(one, tuple) for one in outlines):
+            names = tuple(dict.fromkeys(name for one in outlines for name in one))
+            codes = labels.lookup({name: code for code, name in enumerate(names)}, 0)
+            return Labels(route.there(codes.astype(np.int32)), names)
+    return _carry_names(route, labels)
+
+
+def _carry_names(route: Route, labels: Labels) -> Labels:
+    """Each rank is sent the names of its own rows alone."""
+    parts = []
+    for codes in np.split(labels.codes[route.rows], np.cumsum(route.counts)[:-1]):
+        used, codes = np.unique(codes, return_inverse=True)
+        parts.append(Labels(codes.astype(np.int32), tuple(labels.names[n] for n in used.tolist())))
+    joined = join(route.team.trade(parts))
+    assert isinstance(joined, Labels)
+    return joined

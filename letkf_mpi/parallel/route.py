@@ -1,0 +1,42 @@
+"""Rows that go to other ranks, and answers that come back."""
+
+from typing import Self
+
+import numpy as np
+
+from letkf_mpi.parallel.team import Team
+
+
+class Route:
+    """The next counts[r] of `rows` go to each rank r. All methods are collective."""
+
+    def __init__(self, team: Team, rows: np.ndarray, counts: np.ndarray) -> None:
+        self.team, self.rows, self.counts = team, rows, np.asarray(counts, np.int64)
+        self.coming = team.exchange(self.counts, np.ones(team.size, np.int64))
+        """How many rows arrive from each rank."""
+
+    @classmethod
+    def to(cls, team: Team, rank: np.ndarray) -> Self:
+        """Each row goes to its `rank`; or nowhere, where that is negative."""
+        rows = np.flatnonzero(rank >= 0)
+        rows = rows[np.argsort(rank[rows], kind="stable")]
+        return cls(team, rows, np.bincount(rank[rows], minlength=team.size))
+
+    def there(self, values: np.ndarray) -> np.ndarray:
+        """What arrives of values[row], in order of the sender's rank and then of its rows."""
+        return self._move(values[self.rows], self.counts, self.coming)
+
+    def back(self, answers: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """An answer for each row that arrived, to its sender: as out[row], or else as `rows`."""
+        returned = self._move(answers, self.coming, self.counts)
+        if out is None:
+            return returned
+        out[self.rows] = returned
+        return out
+
+    def _move(self, values: np.ndarray, going: np.ndarray, coming: np.ndarray) -> np.ndarray:
+        if self.team.size == 1:
+            return values
+        received = np.empty((coming.sum(), *values.shape[1:]), values.dtype)
+        self.team.exchange_into(received, coming, values, going)
+        return received
