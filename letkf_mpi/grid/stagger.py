@@ -22,5 +22,27 @@ def restagger(
         values = np.pad(values, ends, "reflect", reflect_type="odd")
     else:
         values = np.pad(values, ends, "edge")
-    mean = (values[:-1] + values[1:]) / 2
-    return np.moveaxis(np.where(np.isnan(mean), np.fmax(values[:-1], values[1:]), mean), 0, axis)
+    return np.moveaxis(halfway(values[:-1], values[1:]), 0, axis)
+
+
+def halfway(these: np.ndarray, those: np.ndarray) -> np.ndarray:
+    """The mean; beside a NaN, the other's value."""
+    mean = (these + those) / 2
+    return np.where(np.isnan(mean), np.fmax(these, those), mean)
+
+
+def flanks(
+    source: tuple[int, ...], target: tuple[int, ...], between: list[bool], columns: np.ndarray
+) -> np.ndarray:
+    """The columns of one grid that `restagger` would average for these columns of another.
+
+    The result has an axis of 2 for each axis that is staggered, and then one for `columns`.
+    """
+    found = np.zeros(len(columns), np.int64)
+    for old, new, shifted, index in zip(source, target, between, np.unravel_index(columns, target)):
+        if old == new and not shifted:
+            found = found * old + index
+        else:
+            sides = np.clip(index + np.array([[0], [1]]) - (new > old), 0, old - 1)
+            found = found[..., None, :] * old + sides
+    return found

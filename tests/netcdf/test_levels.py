@@ -124,3 +124,26 @@ def test_levels_from_an_auxiliary_coordinate_or_from_nothing(tmp_path):
 def test_senseless_levels_are_refused(tmp_path, values):
     with pytest.raises(InputError, match="rise or fall steadily"):
         state(tmp_path, AXES | T | {"lev": ("lev", values, {"units": "hPa"})})
+
+
+@pytest.mark.parametrize("columns", [[], [7], [11, 0, 5, 4, 5]])
+@pytest.mark.parametrize("name", ["T", "U", "V", "W"])
+def test_the_levels_of_some_columns_are_those_of_the_whole_grid(tmp_path, name, columns):
+    lon, lat = np.meshgrid(np.arange(4.0), np.arange(3.0))
+    mass = "bottom_top south_north west_east"
+    variables = {
+        "XLONG": ("south_north west_east", lon),
+        "XLAT": ("south_north west_east", lat),
+        "P": (mass, noise(0, 2, 3, 4), {"units": "Pa"}),
+        "PB": (mass, np.array([9e4, 5e4])[:, None, None] + noise(1, 2, 3, 4), {"units": "Pa"}),
+        "T": (mass, noise(2, 2, 3, 4)),
+        "U": (mass + "_stag", noise(3, 2, 3, 5)),
+        "V": (mass.replace("north", "north_stag"), noise(4, 2, 4, 4)),
+        "W": (mass.replace("top", "top_stag"), noise(5, 3, 3, 4)),
+    }
+    ensemble = state(tmp_path, variables, name)
+    vertical, columns = ensemble.layout.fields[name].vertical, np.array(columns, int)
+    part, needs = vertical.at(columns)
+    assert all(len(needed) <= 2 * len(columns) for needed in needs.values())
+    heights = part.heights(lambda field: ensemble.read(0, field)[:, needs[field]])
+    assert np.array_equal(heights, vertical.heights(partial(ensemble.read, 0))[:, columns])

@@ -2,87 +2,26 @@
 
 import inspect
 import re
-from dataclasses import dataclass, field
 
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.stagger import restagger
-from letkf_mpi.grid.vertical import Reader, Vertical
+from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.conventions import PASCALS, convention, is_vertical
 from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.recognition.formulas import (
     HEIGHTS,
     HYBRID,
-    PRESSURE_TERMS,
     PRESSURES,
     SYNONYMS,
 )
 from letkf_mpi.netcdf.recognition.horizontal import Horizontal
 from letkf_mpi.netcdf.recognition.storage import Storage
+from letkf_mpi.netcdf.recognition.terms import GEOPOTENTIAL, Levels, Term
 from letkf_mpi.netcdf.settings import EnsembleFiles, for_variable
 
-_GRAVITY = 9.80665
-_GEOPOTENTIAL = re.compile(r"m(\*\*|\^)?2[ .]?(s(\*\*|\^)?-2|/s(\*\*|\^)?2)")
 _NCAR_TERMS = {"a": "A_var", "b": "B_var", "p0": "P0_var", "ps": "PS_var"}
-
-
-@dataclass(frozen=True, eq=False)
-class Term:
-    """A variable that levels are computed from."""
-
-    name: str
-    units: str
-    storage: Storage | None
-    """None if all columns are alike."""
-    constant: np.ndarray | None
-    """As (level, column); None if each member has its own."""
-
-    @property
-    def levels(self) -> int:
-        return self.storage.levels if self.storage else len(np.asarray(self.constant))
-
-    def on(self, target: Storage, read: Reader) -> np.ndarray:
-        """Its values at the columns of another variable."""
-        values = np.asarray(read(self.name), float) if self.constant is None else self.constant
-        if self.storage is None or self.storage.placement.grid is target.placement.grid:
-            return values
-        values = values.reshape(len(values), *self.storage.placement.grid.shape)
-        between = set(convention(target.dims).between) - set(self.storage.dims)
-        for axis, (dim, size) in enumerate(zip(target.placement.dims, target.placement.grid.shape)):
-            values = restagger(values, axis + 1, size, dim in between)
-        return values.reshape(len(values), -1)
-
-
-@dataclass(frozen=True, eq=False)
-class Levels:
-    """Gives a member's levels: a CF formula of some terms or, with no formula, their sum."""
-
-    target: Storage
-    terms: dict[str, Term]
-    units: str
-    formula: str = ""
-    parameter: np.ndarray = field(default_factory=lambda: np.empty(0))
-    """With a formula, the values of the coordinate that names it."""
-
-    def __call__(self, read: Reader) -> np.ndarray:
-        terms = {key: term.on(self.target, read) for key, term in self.terms.items()}
-        pascals = PASCALS.get(self.units.lower())
-        if self.formula in HEIGHTS:
-            return np.asarray(HEIGHTS[self.formula](**terms))
-        for key, term in self.terms.items():
-            if pascals and (key in PRESSURE_TERMS or not self.formula):
-                terms[key] = terms[key] * PASCALS.get(term.units.lower(), pascals)
-            elif _GEOPOTENTIAL.fullmatch(term.units):
-                terms[key] = terms[key] / _GRAVITY
-        total = PRESSURES[self.formula](**terms) if self.formula else sum(terms.values())
-        values = np.asarray(total) / (pascals or 1)
-        if len(values) == self.target.levels:
-            return values
-        if pascals:
-            return np.exp(restagger(np.log(values), 0, self.target.levels, extrapolate=True))
-        return restagger(values, 0, self.target.levels, extrapolate=True)
 
 
 class Verticals:
@@ -107,7 +46,7 @@ class Verticals:
             return self._shared("pressure" if pressure else "height", levels, pressure)
         terms = {part.name: self._term(part, storage) for part in parts}
         units = parts[0].text("units")
-        levels = Levels(storage, terms, "m" if _GEOPOTENTIAL.fullmatch(units) else units)
+        levels = Levels(storage, terms, "m" if GEOPOTENTIAL.fullmatch(units) else units)
         return self._shared(" + ".join(terms), levels, _grows_downward(parts[0]))
 
     def _likeliest(self, variable: Variable, dim: str) -> str:

@@ -13,9 +13,10 @@ from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.conventions import TIME_NAMES, role, standard_name
 from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.recognition.horizontal import Horizontal
-from letkf_mpi.netcdf.recognition.levels import Levels, Verticals
+from letkf_mpi.netcdf.recognition.levels import Verticals
 from letkf_mpi.netcdf.recognition.masks import Mask, Masks
 from letkf_mpi.netcdf.recognition.storage import Storage
+from letkf_mpi.netcdf.recognition.terms import Levels
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.times import GREGORIAN
 

@@ -10,8 +10,8 @@ from letkf_mpi.netcdf.conventions import PASCALS
 from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.netcdf.recognition.formulas import HYBRID, PRESSURES
 from letkf_mpi.netcdf.recognition.horizontal import Placement
-from letkf_mpi.netcdf.recognition.levels import Levels, Term
 from letkf_mpi.netcdf.recognition.survey import Entry
+from letkf_mpi.netcdf.recognition.terms import Levels, Term
 from letkf_mpi.netcdf.writing import cf
 from letkf_mpi.times import EPOCH
 
