@@ -22,6 +22,24 @@ _WORDS = {
     "array": "a [list]", "object": "a table",
 }  # fmt: skip
 
+_ALSO_CALLED = {
+    "horizontal_km": "radius radius_km horizontal_radius localization_radius loc_rad cutoff roi",
+    "vertical": "vertical_radius vertical_cutoff vertical_scale",
+    "time": "time_radius",
+    "taper": "function kernel weighting",
+    "max_observations": "max_obs nobs_max",
+    "multiplicative": "rho factor inflation infl prior covariance_inflation",
+    "background_check": "outlier_threshold gross_error gross_check",
+    "error": "sigma std stddev obs_error",
+    "method": "filter algorithm",
+    "files": "members paths",
+    "directory": "dir folder path",
+}
+"""By setting, what other systems call it. No likeness of spelling would lead from those."""
+_ASIDES = {
+    "horizontal_km": " It is the distance at which the weight is zero; on an x/y grid, `horizontal`"
+}
+
 
 class Parser:
     """Paths in the data start from `folder`."""
@@ -97,15 +115,27 @@ class Parser:
                 self.refuse((*key, name), "is given twice")
             if name.lower() not in fields:
                 self.refuse((*key, name), self._unknown(name.lower(), fields, top=not key))
+            within = getattr(fields[name.lower()], "__struct_fields__", ())
+            if within and not isinstance(value, dict | Settings):
+                example = f"{name}.{within[0]}"
+                self.refuse(
+                    (*key, name), f"is a section: expected a table, with keys like {example}"
+                )
             tidy[name.lower()] = self._tidy(value, fields[name.lower()], (*key, name))
         return tidy
 
     def _unknown(self, name: str, fields: dict[str, Any], top: bool) -> str:
         if top and name in ("model", "cycle"):
             return "does not apply to a single analysis. Use `letkf cycle`"
-        for section, kind in fields.items() if top else ():
-            if name in getattr(kind, "__struct_fields__", ()):
+        sections = {s: getattr(kind, "__struct_fields__", ()) for s, kind in fields.items() if top}
+        for section, known in sections.items():
+            if name in known:
                 return f"belongs in the [{section}] section"
+        for meant in (key for key, others in _ALSO_CALLED.items() if name in others.split()):
+            near = [meant] if meant in fields else []
+            near += [f"{section}.{meant}" for section in sections if meant in sections[section]]
+            if near:
+                return f"is not a setting here. Did you mean {near[0]}?{_ASIDES.get(meant, '')}"
         return f"is not a setting here. Did you mean {_nearest(name, list(fields))}?"
 
     def _decode(self, kind: Any, value: Any) -> Any:

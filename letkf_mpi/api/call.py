@@ -1,19 +1,27 @@
 """One analysis of an xarray ensemble: whole, or spread over the ranks of a model."""
 
-import os
+from __future__ import annotations  # so that help() shows the types by their short names
+
 import zlib
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Collection, Mapping
+from typing import Any
 
 import msgspec
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.span import check_window, window_of
 from letkf_mpi.analysis.task import Result
+from letkf_mpi.api.arguments import (
+    Observations,
+    Region,
+    Section,
+    Tables,
+    check_arguments,
+    check_communicator,
+)
 from letkf_mpi.api.arrays import Variables, variables_of
 from letkf_mpi.api.members import HeldEnsemble, HeldWriter, Members, find_members
 from letkf_mpi.api.regions import Decomposition
@@ -26,55 +34,116 @@ from letkf_mpi.observations.reading.sets import read_observations
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
 
-Observations: TypeAlias = (
-    pd.DataFrame | xr.Dataset | Mapping[str, ArrayLike] | str | os.PathLike[str]
-)
-Section = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
-
 
 def analyze(
     background: xr.Dataset,
-    table: Observations | Sequence[Observations],
-    /,
+    table: Tables,
     *,
     after: Analysis | None = None,
     **settings: Section,
 ) -> Analysis:
     """Assimilate observations into an ensemble. MPI is not used, and no input is changed.
 
-        result = analyze(background, table, localization={"horizontal_km": 500})
+    >>> import numpy as np, xarray as xr, letkf_mpi
+    >>> t = np.random.default_rng(0).normal(280, 2, (20, 19, 36))
+    >>> grid = {"lat": np.linspace(-90, 90, 19), "lon": np.arange(0, 360, 10)}
+    >>> background = xr.Dataset({"t": (("member", "lat", "lon"), t)}, grid)
+    >>> table = {"variable": "t", "lon": [10], "lat": [50], "value": [283], "error": 1.0}
+    >>> result = letkf_mpi.analyze(background, table, localization={"horizontal_km": 2000})
+    >>> increment = (result.ensemble - background).mean("member")
+    >>> list(result.observations.status)
+    ['assimilated']
 
-    `background` has a member dimension. `table` has the columns of an observation table, or is the
-    path of a file in any format, or is a list of those. Each of `settings` is a section of the
-    config. `after` is the last analysis of a cycle, whose estimates carry on.
+    Parameters
+    ----------
+    background : xarray.Dataset
+        The ensemble, with a member dimension: `xarray.concat(members, "member")`. Its grid, levels
+        and time are found from its coordinates. Every floating-point field is analysed.
+    table : DataFrame, Dataset, dict of columns, path of a file, or a list of those
+        The observations, one to a row. In a dict, one value may stand for a whole column.
 
-    Raises `InputError` for input that is refused.
+        variable    the model variable that is observed
+        lon, lat    in degrees; or x, y, on an x/y grid
+        level       for a variable with levels, in their units; or pressure, height or depth
+        value       in the variable's units, unless there is a column `units`
+        error       a standard deviation, in the units of the value
+        time        optional: without it, the time of the analysis
+        use         optional: "assimilate", or "monitor" to compare and no more
+        type, station    optional labels
+
+        A Dataset may add hx(obs, member), each member's own value of each observation.
+    after : Analysis, optional
+        The last analysis of a cycle, whose adaptive inflation, errors and biases carry on.
+    **settings : dict
+        Each is a section of the config; docs/config.md has them all. Only a radius is required.
+
+        localization
+            horizontal_km     the distance at which an observation's weight is zero; inf for none
+            horizontal        the same on an x/y grid, in its units
+            vertical          likewise: in ln(p) on pressure levels, else in the levels' units
+            taper             "gaspari-cohn" (the default), "gaussian" or "boxcar"
+            types             radii by type: {"sonde": {"horizontal_km": 800}}
+        inflation
+            multiplicative    the factor on the background covariance; 1 by default
+            rtps, rtpp        relaxation to the prior spread or perturbations, from 0 to 1
+            adaptive          "omb2", "amb-omb" or "local", to estimate the factor
+        ensemble
+            variables         the names to analyse, if not all
+            member_dimension  its name, if that is not recognised
+        observations          (one dict for all tables, or a list with one for each)
+            columns           your own names for the columns: {"value": "temp"}
+            variable, error, units    for rows that give none
+        quality
+            background_check  reject a departure beyond this many times its expected size
+        variables             by analysed variable, its bounds: {"q": {"min": 0}}
+        analysis
+            method            "letkf" (the default), or another filter such as "ensrf"
+            threads           for the local solves; 1 by default
+
+    Returns
+    -------
+    Analysis
+        `ensemble` is the background with its analysed values. `observations` is a DataFrame of
+        the rows, with each one's `status`, `background_mean`, `analysis_mean` and spreads.
+
+    Raises
+    ------
+    InputError
+        For input that is refused. A row that cannot be used is not refused: see its `status`.
     """
     return analyze_part(background, table, None, {}, after=after, **settings)
 
 
 def analyze_part(
     part: xr.Dataset,
-    table: Observations | Sequence[Observations],
+    table: Tables,
     communicator: Any,
-    region: Mapping[str, slice | ArrayLike],
-    /,
+    region: Region,
     *,
     after: Analysis | None = None,
     **settings: Section,
 ) -> Analysis:
-    """`analyze`, for an ensemble that is spread over the ranks of an mpi4py communicator.
+    """`analyze`, for an ensemble that is spread over the ranks of an MPI communicator.
 
-    Every rank calls it with the same table and settings, and with `part = whole.isel(region)`.
-    It gets that part of the analysis. An exception on one rank is raised on all.
+    Every rank calls it with the same table and settings, and gets its own part of the analysis.
+    Only the first gets the rows of `observations`. An exception on one rank is raised on all.
+
+    Parameters
+    ----------
+    part : xarray.Dataset
+        What `whole.isel(region)` would be, if the whole ensemble were on one rank.
+    communicator : mpi4py.MPI.Comm
+        The ranks that hold the parts.
+    region : dict
+        By dimension, the slice or the indices of this part: {"y": slice(j0, j1)}. A dimension
+        that is left out is whole on every rank. Regions must cover the whole, and may overlap.
+    table, after, **settings
+        As for `analyze`.
     """
+    check_communicator(communicator)
     team = Team(communicator)
     with team.guard():
-        if not isinstance(part, xr.Dataset):
-            raise InputError(
-                f"the ensemble must be an xarray Dataset, not a {type(part).__name__}; "
-                "make one with .to_dataset() or xarray.concat(members, 'member')"
-            )
+        check_arguments(part, table, region, after)
         tables = list(table) if isinstance(table, list | tuple) else [table]
         variables = variables_of(part)
         call, along = _settle(part, variables, tables, settings)

@@ -15,18 +15,28 @@ from letkf_mpi.times import EPOCH, GREGORIAN
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """The result of `analyze` or `analyze_part`."""
+    """The result of `analyze` or `analyze_part`.
+
+    Attributes
+    ----------
+    ensemble : xarray.Dataset
+        The background with new values for the analysed variables. It shares the other arrays.
+    observations : pandas.DataFrame
+        What `observations.nc` would hold: each row with its `status`, and the mean and spread of
+        the background and of the analysis there. Under MPI only the first rank has the rows.
+    clipped : dict
+        By variable, how many values were brought within its bounds.
+    estimates
+        What the filter has learnt, for the next analysis, which takes this result as `after`.
+    cycle : int
+        How many analyses came before; with the seed, it decides what is random.
+    """
 
     ensemble: xr.Dataset
-    """The background with new values for the analysed variables. It shares the other arrays."""
     observations: pd.DataFrame
-    """What `observations.nc` would hold. Under MPI only the first rank has the rows."""
     clipped: dict[str, int]
-    """By variable, how many values were brought within its bounds."""
     estimates: Estimates = field(repr=False)
-    """What the filter has learnt, for the next analysis."""
     cycle: int
-    """How many analyses came before; with the seed, it decides what is random."""
 
 
 def observations_of(result: Result, wanted: bool) -> pd.DataFrame:

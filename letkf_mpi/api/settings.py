@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from letkf_mpi.analysis.span import Span
 from letkf_mpi.extensions.settings import Filter
@@ -35,6 +36,8 @@ def parse(sections: Mapping[str, Any], tables: Sequence[Any], variables: Sequenc
     """`variables` are analysed unless the sections name others."""
     parser = Parser(_plain(sections))
     sets = parser.data.get("observations", {})
+    if not isinstance(sets, dict | list):
+        parser.refuse(("observations",), "is for settings; give the observations as `table`")
     sets = sets if isinstance(sets, list) else [sets] * len(tables)
     if len(sets) != len(tables):
         parser.refuse(("observations",), f"has {len(sets)} entries for {len(tables)} tables")
@@ -71,7 +74,7 @@ def _plain(value: Any) -> Any:
         value = value.astype(f"{value.dtype.kind}8[s]")
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not isinstance(value, xr.Dataset):
         return {str(key): _plain(item) for key, item in value.items() if item is not None}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
