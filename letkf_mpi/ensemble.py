@@ -1,7 +1,7 @@
 """What the analysis needs of an ensemble, whether it is in files or in memory."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -11,6 +11,29 @@ from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.times import GREGORIAN
 
 ALL = slice(None)
+
+
+class Limits(NamedTuple):
+    """Bounds on a field's values, and on their sum over its copies or levels."""
+
+    min: float | None = None
+    max: float | None = None
+    max_sum: float | None = None
+
+
+UNLIMITED = Limits()
+
+
+class Quantity(NamedTuple):
+    """A physical quantity as a model holds it: `scale` times the sum of `fields`, plus `offset`."""
+
+    standard_name: str
+    fields: tuple[str, ...]
+    units: str
+    layered: bool
+    """Whether it has levels: temperature aloft, and not at 2 m."""
+    offset: float = 0.0
+    scale: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +53,19 @@ class Field:
     copies: int = 1
     """How many sets of levels `levels` counts, one after another: time levels, tracers or
     categories. `vertical` describes one set, and all take the same weights."""
+    stack: tuple[int, ...] = ()
+    """If there are copies, the lengths of their dimensions, and then of any of levels."""
+    current: int | None = 0
+    """The copy that is observed, such as the newest time level; None for their sum, as of ice
+    categories. In a field with copies and no `vertical`, a row's level picks one, from 1."""
+    limits: Limits = UNLIMITED
+    """What its model cannot start without, whatever the config says."""
 
     def from_model(self, values: np.ndarray) -> np.ndarray:
         return values.transpose(self.axes or range(values.ndim)).reshape(self.levels, -1)
 
     def to_model(self, values: np.ndarray) -> np.ndarray:
-        shape = ((self.levels,) if self.vertical else ()) + self.grid.shape
+        shape = (self.stack or ((self.levels,) if self.vertical else ())) + self.grid.shape
         shape = (1,) * (len(self.axes) - len(shape)) + shape  # a file may have idle dimensions
         return values.reshape(shape).transpose(np.argsort(self.axes or range(len(shape))))
 
@@ -48,6 +78,9 @@ class Layout:
     """All that may be read: the analysed ones, and any that are only observed or give levels."""
     analysed: tuple[str, ...]
     calendar: str = GREGORIAN
+    quantities: tuple[Quantity, ...] = ()
+    """All that the member's files hold, the best source of each first, whether or not their
+    fields are among `fields`. Opening the ensemble with those as `also` brings them in."""
 
     @property
     def space(self) -> Space:
