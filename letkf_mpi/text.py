@@ -1,8 +1,10 @@
-"""The one place where files that people type are decoded."""
+"""The one place where files that people type are decoded, and tables for them are written."""
 
 import codecs
+import csv
 import logging
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from letkf_mpi.errors import InputError
@@ -32,6 +34,19 @@ def read_text(path: Path) -> str:
     # Marks also turn up inside files that were joined with cat.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:
+    """Text that a spreadsheet would run as a formula gains an apostrophe, and so stays text."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows(map(_inert, row) for row in rows)
+
+
+def _inert(cell: object) -> object:
+    if not isinstance(cell, str) or re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", cell):
+        return cell
+    # Where the list separator is a semicolon, a spreadsheet starts a new cell after each.
+    return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[-+=@＝＋－＠])", r"\1'", cell)
 
 
 def _decode(data: bytes, path: Path) -> str:

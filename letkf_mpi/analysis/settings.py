@@ -6,7 +6,7 @@ from typing import Literal
 
 from letkf_mpi.baselines.settings import Name as Comparison
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.settings import Quality
+from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.settings import Count, Fraction, Natural, Positive, Settings
 from letkf_mpi.times import Duration
 

@@ -1,48 +1,16 @@
-"""The settings of observation sets, their operators, and quality control."""
+"""The settings of a set of observation files."""
 
-from itertools import pairwise
-from pathlib import Path
 from typing import Literal
 
-from letkf_mpi.settings import Files, NonNegative, Positive, Settings
+from letkf_mpi.observations.recipe import Recipe
+from letkf_mpi.settings import Files, Positive, Settings
 
 Role = Literal[
     "variable", "lon", "lat", "x", "y", "level", "pressure", "height", "depth", "top", "bottom",
-    "value", "error", "units", "time", "use", "type", "station", "flag",
+    "value", "error", "units", "time", "use", "type", "station", "flag", "elevation", "direction",
+    "mean_topography", "time_offset",
 ]  # fmt: skip
 """What a column may mean."""
-
-
-class Recipe(Settings, frozen=True):
-    """How H makes an observed quantity out of the model's variables."""
-
-    kind: Literal["speed", "eastward", "northward", "weighted", "function"]
-    """The speed of a vector, or a component of it turned from the grid's axes to the compass;
-    a weighted mean over levels; or a function of your own."""
-    of: tuple[str, ...]
-    """The model variables that it is made of: for a vector, the components along x and y."""
-    levels: tuple[float, ...] = ()
-    """For "weighted": where the weighting function is given, in the units of the model's levels."""
-    weights: tuple[NonNegative, ...] = ()
-    """For "weighted": the weight of each of `levels`. They are scaled to sum to 1."""
-    function: str = ""
-    """For "function": "package.module:name", or just the name if `file` is given."""
-    file: Path | None = None
-    """For "function": the Python file that defines it."""
-
-    def __post_init__(self) -> None:
-        needed = {"weighted": 1, "function": max(len(self.of), 1)}.get(self.kind, 2)
-        if len(self.of) != needed:
-            raise ValueError(f'kind "{self.kind}" needs {needed} variable(s) in `of`')
-        if (self.kind == "function") != bool(self.function) or (self.file and not self.function):
-            raise ValueError('`function` is needed by kind "function", and applies to no other')
-        if self.kind != "weighted":
-            if self.levels or self.weights:
-                raise ValueError('`levels` and `weights` apply only to kind "weighted"')
-        elif len(self.levels) != len(self.weights) or not 0 < sum(self.weights) < float("inf"):
-            raise ValueError("give one weight for each of `levels`, finite and not all zero")
-        elif {(a < b) - (a > b) for a, b in pairwise(self.levels)} not in ({1}, {-1}, set()):
-            raise ValueError("`levels` must rise or fall steadily")
 
 
 class ObservationSet(Settings, frozen=True):
@@ -78,43 +46,3 @@ class ObservationSet(Settings, frozen=True):
     """Whether to use H of the members where the file supplies it."""
     operators: dict[str, Recipe] = {}
     """By name, observed quantities that are not simply the value of a model variable."""
-
-
-class Boxes(Settings, frozen=True):
-    """Boxes in which observations of one type and variable are reduced to one."""
-
-    horizontal_km: Positive | None = None
-    """The side of a box, on the sphere."""
-    horizontal: Positive | None = None
-    """The side of a box on an x/y grid, in the grid's units."""
-    vertical: Positive | None = None
-    """Its depth: in ln(p) on pressure, else in the levels' units. Omitted: each level apart."""
-    types: tuple[str, ...] | None = None
-    """The types or variables to which this applies. Omitted: all."""
-
-    def __post_init__(self) -> None:
-        if (self.horizontal_km is None) == (self.horizontal is None):
-            raise ValueError("give one of `horizontal_km` and `horizontal`")
-
-
-class Quality(Settings, frozen=True):
-    """Quality control. Nothing is applied unless it is asked for."""
-
-    range: dict[str, tuple[float, float]] = {}
-    """By type or variable, the least and greatest credible values, in the model's units."""
-    duplicates: bool = False
-    """Keep one of the observations that share variable, position, level and time."""
-    thin: Boxes | None = None
-    """Keep the observation nearest the centre of each box."""
-    superob: Boxes | None = None
-    """Replace the observations in each box by their mean."""
-    background_check: Positive | dict[str, Positive] | None = None
-    """Reject departures beyond this many times sqrt(error^2 + spread^2): one number, or one by
-    type or variable."""
-    inflate_beyond: Positive | dict[str, Positive] | None = None
-    """Likewise, but raise the error until the departure is just this large."""
-
-    def __post_init__(self) -> None:
-        for name, (least, greatest) in self.range.items():
-            if not least <= greatest:
-                raise ValueError(f"the range of {name} must be [least, greatest]")

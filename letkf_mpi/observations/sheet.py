@@ -9,12 +9,15 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.settings import ObservationSet, Role
-from letkf_mpi.observations.table import Column, Labels, as_labels
+from letkf_mpi.observations.table import Column, Labels, Status, as_labels
 
 MOST_OBSERVATIONS = 100_000_000
 LONGEST_LINE = 100_000
 HUGE = 1e20
 """No measurement is this large, and most fill values are."""
+
+SCALE, OFFSET, ROW = "units_scale", "units_offset", "input_row"
+"""Columns that writing back needs: value = scale x the file's + offset; and the row in the file."""
 
 BLANKS = frozenset(
     ["", "-", "--", "—", "–", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none",
@@ -34,6 +37,9 @@ _ALIASES = {
     "time": ("datetime", "date_time", "timestamp", "date"),
     "type": ("obs_type",),
     "station": ("station_id",),
+    "elevation": ("station_elevation", "elev", "station_altitude", "station_height"),
+    "direction": ("wind_direction", "wind_from_direction", "wind_dir", "wdir"),
+    "mean_topography": ("mdt", "mean_dynamic_topography"),
     "flag": ("qc", "qc_flag", "quality_flag"),
 }
 
@@ -95,6 +101,8 @@ class Sheet:
     """The CF standard names of the format's own variable names."""
     good_flags: tuple[int, ...] | None = None
     """The flags that the format gives to good data."""
+    written_back: bool = False
+    """Whether the format has a place for the results."""
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
@@ -126,6 +134,15 @@ class Sheet:
 
     def units_of(self, role: str) -> str:
         return self.units.get(self.roles.get(role, ""), "")
+
+    def record_of(self, conversions: list[tuple[np.ndarray, float, float]]) -> dict[str, Column]:
+        """From (rows, scale, offset), the columns that take results back to the file's units."""
+        if not (conversions and self.written_back):
+            return {}
+        scales, offsets = np.ones(len(self)), np.zeros(len(self))
+        for rows, scale, offset in conversions:
+            scales[rows], offsets[rows] = scale, offset
+        return {SCALE: scales, OFFSET: offsets}
 
     def listing(self) -> str:
         names = [name[:40] for name in self.columns]
@@ -174,6 +191,17 @@ def find_roles(names: Iterable[str], chosen: Mapping[Role, str]) -> dict[str, st
         if usual and role not in chosen:
             roles[role] = usual[0]
     return roles
+
+
+def filled(results: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
+    """Results for all the `count` rows of a file, of which `select` may have kept only some."""
+    if ROW not in results:
+        return results
+    rows, whole = results[ROW].astype(int), {}
+    for name, column in results.items():
+        whole[name] = np.full(count, Status.INPUT_FLAG if name == "status" else np.nan)
+        whole[name][rows] = column
+    return whole
 
 
 def check_count(source: object, count: int) -> None:

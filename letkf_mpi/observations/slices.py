@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from letkf_mpi.observations.table import _COLUMNS, Column, Labels, Table, as_labels, join
+from letkf_mpi.observations.table import COLUMNS, Column, Labels, Table, as_labels, join
 from letkf_mpi.parallel.route import Route
 from letkf_mpi.parallel.team import Team
 
@@ -47,12 +47,12 @@ def carry(route: Route, table: Table) -> Table:
     team = route.team
     if team.size == 1:
         return table.take(route.rows)
-    own = {name: _outline(getattr(table, name)) for name in _COLUMNS}
+    own = {name: _outline(getattr(table, name)) for name in COLUMNS}
     extra = {name: _outline(column) for name, column in table.extra.items()}
     members = None if table.hx is None else len(table.hx)
     owns, extras, sizes, recipes = zip(*team.gather((own, extra, members, table.recipes)))
     columns: dict[str, Any] = {
-        name: _carry(route, getattr(table, name), [one[name] for one in owns]) for name in _COLUMNS
+        name: _carry(route, getattr(table, name), [one[name] for one in owns]) for name in COLUMNS
     }
     others = {}
     for name in dict.fromkeys(name for one in extras for name in one):

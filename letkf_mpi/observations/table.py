@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from letkf_mpi.observations.settings import Recipe
+from letkf_mpi.observations.recipe import Recipe
 
 
 class Status(IntEnum):
@@ -33,6 +33,7 @@ class Status(IntEnum):
     THINNED = 15
     SUPEROBBED = 16
     INVALID_TIME = 17
+    FAR_FROM_GROUND = 18
 
 
 @dataclass(frozen=True)
@@ -87,12 +88,15 @@ Column = np.ndarray | Labels
 
 @dataclass(frozen=True)
 class Origin:
-    """The file that a run of rows came from, for writing results back in its own terms."""
+    """The file that a run of rows came from."""
 
     source: str
     count: int
-    conversions: tuple[tuple[np.ndarray, float, float], ...]
-    """(rows, scale, offset): how the file's values became the model's."""
+    """In all the slices of the table together."""
+    written_back: bool = False
+    """Whether its format has a place for the results."""
+    timeless: bool = False
+    """Whether no time was found in it, and the settings do not say that it has none."""
 
 
 @dataclass(frozen=True)
@@ -175,7 +179,7 @@ class Table:
     def take(self, rows: np.ndarray | slice) -> Self:
         return replace(
             self,
-            **{name: getattr(self, name)[rows] for name in _COLUMNS},
+            **{name: getattr(self, name)[rows] for name in COLUMNS},
             hx=None if self.hx is None else self.hx[:, rows],
             extra={name: column[rows] for name, column in self.extra.items()},
             origins=(),
@@ -189,7 +193,7 @@ class Table:
         return replace(self, status=rejected)
 
 
-_COLUMNS = tuple(f.name for f in fields(Table) if f.type in (np.ndarray, Labels))
+COLUMNS = tuple(f.name for f in fields(Table) if f.type in (np.ndarray, Labels))
 
 
 def concatenate(tables: Sequence[Table]) -> Table:
@@ -206,7 +210,7 @@ def concatenate(tables: Sequence[Table]) -> Table:
         name: join([t.extra[name] if name in t.extra else np.full(len(t), np.nan) for t in tables])
         for name in dict.fromkeys(name for t in tables for name in t.extra)
     }
-    columns: dict[str, Any] = {name: join([getattr(t, name) for t in tables]) for name in _COLUMNS}
+    columns: dict[str, Any] = {name: join([getattr(t, name) for t in tables]) for name in COLUMNS}
     recipes = {key: recipe for t in tables for key, recipe in t.recipes.items()}
     origins = tuple(origin for t in tables for origin in t.origins)
     return Table(**columns, hx=hx, extra=extra, recipes=recipes, origins=origins)

@@ -66,7 +66,7 @@ def test_ioda_v2(folder, caplog):
         times = [text[:-1] for text in file["MetaData/datetime"][:]]
         flags = file["PreQC/virtual_temperature"][:]
     np.testing.assert_array_equal(table.time, seconds(times))
-    assert "`good_flags = [0]`" in caplog.text
+    assert "`good_flags = [0, 1, 2, 3]`" in caplog.text
     assert list(read(path, good_flags=(2,)).in_use) == list(flags == 2)
 
 

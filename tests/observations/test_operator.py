@@ -7,7 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.settings import Recipe
+from letkf_mpi.observations.recipe import Recipe
 from letkf_mpi.observations.table import Status
 from observations.toy import AIR, DEPTH, GRID, PRESSURE, SEA, field, layout_of, table_of
 

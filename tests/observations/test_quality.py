@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from letkf_mpi.observations.quality.checks import check_background, screen
-from letkf_mpi.observations.settings import Boxes, Quality
+from letkf_mpi.observations.quality.settings import Boxes, Quality
 from letkf_mpi.observations.table import Status
 from observations.toy import AIR, table_of
 

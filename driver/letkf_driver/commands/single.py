@@ -21,8 +21,9 @@ from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
 from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
+from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.observations.reading.sets import from_frame
-from letkf_mpi.observations.settings import ObservationSet, Quality
+from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Status, Table
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share

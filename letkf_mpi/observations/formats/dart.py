@@ -7,7 +7,7 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.formats import obs_seq
-from letkf_mpi.observations.sheet import HUGE, Request, Sheet, Supplied, find_roles
+from letkf_mpi.observations.sheet import HUGE, Request, Sheet, Supplied, filled, find_roles
 from letkf_mpi.observations.table import Column, Labels, Status
 
 _MISSING = -888888.0
@@ -82,6 +82,7 @@ def read(path: Path, request: Request) -> Sheet:
         hx=_hx(path, records, copies, request),
         quantities={name: quantity for name, (quantity, _) in meanings.items()},
         good_flags=(0, 1, 2, 3),
+        written_back=True,
     )
 
 
@@ -90,6 +91,7 @@ def write(source: Path, target: Path, results: dict[str, np.ndarray]) -> None:
     sequence = obs_seq.load(source)
     copies, flags = _numbers(sequence)
     copies = {name: copy for name, copy in copies.items() if "ensemble" not in name}
+    results = filled(results, len(sequence.records))
     for statistic in "mean", "spread":
         for stage, ours in ("prior", "background"), ("posterior", "analysis"):
             values = results[f"{ours}_{statistic}"]

@@ -1,17 +1,24 @@
 """JEDI's IODA files: version 1 is flat, and versions 2 and 3 have groups."""
 
 import re
-import shutil
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.files import writing
+from letkf_mpi.observations.formats import ioda_results
 from letkf_mpi.observations.formats.netcdf import Rows, attribute, opened
-from letkf_mpi.observations.sheet import HUGE, Request, Sheet, Supplied, check_count, find_roles
-from letkf_mpi.observations.table import Column, Labels, Status, as_labels, join
+from letkf_mpi.observations.sheet import (
+    HUGE,
+    Request,
+    Sheet,
+    Supplied,
+    check_count,
+    filled,
+    find_roles,
+)
+from letkf_mpi.observations.table import Column, Labels, as_labels, join
 
 Groups = dict[str, dict[str, netCDF4.Variable]]
 
@@ -33,22 +40,6 @@ _QUANTITIES = {
     "waterTemperature": "sea_water_temperature",
     "salinity": "sea_water_salinity",
 }
-# The codes of UFO's QCflags.h; any other status is its "H(x) failed".
-_QC = {
-    Status.ASSIMILATED: 0,
-    Status.MONITORED: 1,
-    Status.MISSING_VALUE: 10,
-    Status.INVALID_ERROR: 10,
-    Status.INPUT_FLAG: 11,
-    Status.OUT_OF_RANGE: 12,
-    Status.OUTSIDE_GRID: 13,
-    Status.OUTSIDE_WINDOW: 13,
-    Status.DUPLICATE: 16,
-    Status.THINNED: 16,
-    Status.SUPEROBBED: 16,
-    Status.BACKGROUND_CHECK: 19,
-}
-_H_FAILED = 15
 
 
 def recognises(dataset: netCDF4.Dataset) -> bool:
@@ -82,44 +73,24 @@ def read(path: Path, request: Request) -> Sheet:
         hx = _hx(path, groups, names, request)
     roles = find_roles(columns, request.settings.columns)
     quantities = {name: _QUANTITIES.get(name, _snake_case(name)) for name in names}
-    return Sheet(str(path), columns, roles, units, hx=hx, quantities=quantities, good_flags=(0,))
+    return Sheet(
+        str(path),
+        columns,
+        roles,
+        units,
+        hx=hx,
+        quantities=quantities,
+        good_flags=(0, 1, 2, 3),
+        written_back=True,
+    )
 
 
 def write(source: Path, target: Path, results: dict[str, np.ndarray]) -> None:
     """The file again, with the groups that JEDI's own analyses add."""
-    added = {
-        "hofx": results["background_mean"],
-        "ombg": results["value"] - results["background_mean"],
-        "oman": results["value"] - results["analysis_mean"],
-        "BackgroundSpread": results["background_spread"],
-        "AnalysisSpread": results["analysis_spread"],
-        "EffectiveError": results["error"],
-        "EffectiveQC": np.array([_QC.get(s, _H_FAILED) for s in Status], "i4")[results["status"]],
-    }
-    shutil.copyfile(source, target)
-    with writing(target), netCDF4.Dataset(target, "a") as dataset:
-        groups, start = _groups(dataset), 0
-        for name in _observed(groups):
-            observed = groups["ObsValue"][name]
-            for group, values in added.items():
-                variable = groups.get(group, {}).get(name)
-                if variable is None:
-                    key = f"/{group}/{name}" if dataset.groups else f"{name}@{group}"
-                    variable = _create(dataset, key, observed, values.dtype)
-                part = values[start : start + observed.size].reshape(observed.shape)
-                variable[...] = np.ma.masked_array(np.nan_to_num(part), np.isnan(part))
-            start += observed.size
-
-
-def _create(
-    dataset: netCDF4.Dataset, name: str, like: netCDF4.Variable, dtype: np.dtype
-) -> netCDF4.Variable:
-    code = "f4" if dtype.kind == "f" else "i4"
-    fill = netCDF4.default_fillvals[code]
-    variable = dataset.createVariable(name, code, like.dimensions, fill_value=fill)
-    if code == "f4" and attribute(like, "units"):
-        variable.units = attribute(like, "units")
-    return variable
+    with opened(source) as dataset:
+        groups = _groups(dataset)
+        sizes = {name: groups["ObsValue"][name].size for name in _observed(groups)}
+    ioda_results.write(source, target, sizes, filled(results, sum(sizes.values())))
 
 
 def _groups(dataset: netCDF4.Dataset) -> Groups:

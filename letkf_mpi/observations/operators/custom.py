@@ -11,7 +11,7 @@ import numpy as np
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.observations.operators.forward import Forward
 from letkf_mpi.observations.operators.probe import Member, Probe
-from letkf_mpi.observations.settings import Recipe
+from letkf_mpi.observations.recipe import Recipe
 from letkf_mpi.observations.table import Labels, Status, Table
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.operators.probe import Member, Probe
-from letkf_mpi.observations.settings import Recipe
+from letkf_mpi.observations.recipe import Recipe
 from letkf_mpi.observations.table import Status
 
 Faults = list[tuple[np.ndarray, Status]]

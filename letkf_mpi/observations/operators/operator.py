@@ -10,7 +10,7 @@ from letkf_mpi.grid.vertical import Reader, Vertical
 from letkf_mpi.observations.operators.custom import Custom
 from letkf_mpi.observations.operators.forward import Forward, Layer, Point, Vector, Weighted
 from letkf_mpi.observations.operators.probe import Member, Probe
-from letkf_mpi.observations.settings import Recipe
+from letkf_mpi.observations.recipe import Recipe
 from letkf_mpi.observations.table import Status, Table
 
 _MANY = 1000

@@ -8,7 +8,7 @@ from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.observations.operators.operator import groups, vertical_of
-from letkf_mpi.observations.settings import Boxes
+from letkf_mpi.observations.quality.settings import Boxes
 from letkf_mpi.observations.table import Status, Table
 
 

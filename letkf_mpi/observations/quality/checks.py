@@ -9,7 +9,7 @@ import numpy as np
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.observations.operators.operator import split
 from letkf_mpi.observations.quality.boxes import leaders, superob, thin
-from letkf_mpi.observations.settings import Quality
+from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.observations.table import Status, Table
 
 log = logging.getLogger("letkf.quality")

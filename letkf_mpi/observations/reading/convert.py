@@ -10,9 +10,10 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.operator import split, vertical_of
 from letkf_mpi.observations.reading.levels import Levels
 from letkf_mpi.observations.reading.naming import by_name
-from letkf_mpi.observations.settings import ObservationSet, Recipe
+from letkf_mpi.observations.recipe import Recipe
+from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Sheet
-from letkf_mpi.observations.table import Labels, Origin, Table
+from letkf_mpi.observations.table import Labels, Table
 from letkf_mpi.observations.units import conversion
 
 log = logging.getLogger("letkf")
@@ -49,8 +50,7 @@ def in_model_terms(
             given = units.names[unit] or sheet.units_of("value")
             factors = _convert(table, rows[part], sheet, names, settings, given, wanted)
             conversions += [(rows[part], *factors)] * (factors != (1, 0))
-    origin = Origin(sheet.source, len(table), tuple(conversions))
-    return replace(table, extra=table.extra | edges, origins=(origin,))
+    return replace(table, extra=table.extra | edges | sheet.record_of(conversions))
 
 
 def _conversion(sheet: Sheet, name: str, given: str, wanted: str) -> tuple[float, float]:

@@ -5,7 +5,8 @@ from fnmatch import fnmatchcase
 from typing import Literal, TypeVar
 
 from letkf_mpi.ensemble import Field, Layout
-from letkf_mpi.observations.settings import ObservationSet, Recipe
+from letkf_mpi.observations.recipe import Recipe
+from letkf_mpi.observations.settings import ObservationSet
 
 T = TypeVar("T")
 

@@ -10,9 +10,10 @@ from letkf_mpi.observations.reading import levels
 from letkf_mpi.observations.reading.convert import in_model_terms
 from letkf_mpi.observations.reading.dates import read_times
 from letkf_mpi.observations.reading.naming import resolve
-from letkf_mpi.observations.settings import ObservationSet, Recipe
+from letkf_mpi.observations.recipe import Recipe
+from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import BLANKS, Sheet
-from letkf_mpi.observations.table import Labels, Status, Table
+from letkf_mpi.observations.table import Labels, Origin, Status, Table
 
 log = logging.getLogger("letkf")
 
@@ -55,6 +56,7 @@ def tabulate(sheet: Sheet, settings: ObservationSet, number: int, layout: Layout
         hx=None if sheet.hx is None else sheet.hx.values,
         extra=_others(sheet, used) | {"use": use},
         recipes={(number, name): recipe for name, recipe in meanings if recipe},
+        origins=(Origin(sheet.source, len(sheet), sheet.written_back),),
     )
     table.value[np.isin(table.value, settings.missing)] = np.nan
     table = in_model_terms(table, sheet, own, meanings, settings, layout)

@@ -12,7 +12,7 @@ from letkf_driver.reproduce.experiments.states import members, watched
 from letkf_driver.reproduce.study import Findings
 from letkf_driver.sweep.runs import Series
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.settings import Recipe
+from letkf_mpi.observations.recipe import Recipe
 from letkf_mpi.observations.table import Table
 
 LEVELS, WEIGHTS = (300.0, 400.0, 500.0, 600.0, 700.0), (0.6, 0.9, 1.0, 0.9, 0.6)
