@@ -46,6 +46,8 @@ def main() -> NoReturn:
     # Before numpy loads: ranks already fill the cores.
     for name in _THREADS:
         os.environ.setdefault(name, os.environ.get("OMP_NUM_THREADS", "1"))
+    # HDF5 refuses a file that it cannot lock, as on some Lustre and NFS. No two of us write one.
+    os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     gc.disable()  # until the imports are done: all that they make is kept
     _reuse_freed_memory()
     status = run(sys.argv[1:])

@@ -1,15 +1,10 @@
 """Compiling the kernels once for a job, rather than once for each of its ranks."""
 
-import contextlib
-import hashlib
 import logging
-import os
 import socket
-import sys
 from collections.abc import Callable
+from pathlib import Path
 
-import llvmlite.binding
-import numba
 import numpy as np
 
 from letkf_mpi.analysis.at_sites import Cloud
@@ -19,7 +14,7 @@ from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.grid.space import Space
 from letkf_mpi.in_memory import InMemory, ToMemory
 from letkf_mpi.kernels import interpolate
-from letkf_mpi.kernels.compiler import cache_folder
+from letkf_mpi.kernels.compiler import cache_folder, digest, keep
 from letkf_mpi.kernels.localize import SITE
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
@@ -36,31 +31,48 @@ def compile_once(team: Team, analyze: Callable[..., object], settings: Core) -> 
     """
     if team.size == 1:
         return
-    name = settings.analysis.method, settings.analysis.weight_stride > 1
-    target = os.environ.get("NUMBA_CPU_NAME") or llvmlite.binding.get_host_cpu_name()
-    digest = hashlib.sha256(repr((name, target, numba.__version__, sys.version)).encode())
-    stamp = cache_folder() / f"ready-{digest.hexdigest()[:16]}"
+    choices = _choices(settings)
+    stamp = cache_folder() / f"ready-{digest(choices)}"
     for scope in "job", "node":
-        places = team.gather(None if stamp.exists() else socket.gethostname())
+        places = team.gather(None if _holds(stamp) else socket.gethostname())
         cold = [rank for rank, place in enumerate(places) if place]
         if not cold:
             return
         first = cold[0] if scope == "job" else places.index(places[team.rank])
         if team.rank == first and first in cold:
-            _rehearse(analyze, Analysis(name[0], weight_stride=settings.analysis.weight_stride))
-            with contextlib.suppress(OSError):
-                stamp.touch()
+            _rehearse(analyze, choices)
+            keep(stamp, "\n".join(_compiled()).encode())
         team.barrier()
 
 
-def _rehearse(analyze: Callable[..., object], analysis: Analysis) -> None:
+def _choices(settings: Core) -> Core:
+    """The settings that choose kernels, with all others as the rehearsal wants them."""
+    analysis, weights = settings.analysis, settings.localization.vertical_weights
+    stride = min(analysis.weight_stride, 2)
+    return Core(
+        Analysis(method=analysis.method, precision=analysis.precision, weight_stride=stride),
+        Localization(horizontal=1.0, time=Duration(1), vertical_weights=weights),
+        Inflation(rotate=True),
+    )
+
+
+def _compiled() -> set[str]:
+    return {path.name for path in cache_folder().glob("*.nbc")}
+
+
+def _holds(stamp: Path) -> bool:
+    """A stamp lists the files that it vouches for, since a scratch disk purges some of them."""
+    try:
+        return set(stamp.read_text().split()) <= _compiled()
+    except OSError:
+        return False
+
+
+def _rehearse(analyze: Callable[..., object], settings: Core) -> None:
     """The smallest analysis that calls every kernel."""
     log.info("Compiling the kernels. This happens once, and takes about half a minute.")
     line, hx = Cloud(np.arange(2.0), np.zeros(2), Space(False)), np.array([[0.0], [1.0]])
     fields = {kind: Field(kind, line, None, 1, np.dtype(kind)) for kind in ("f4", "f8")}
-    settings = Core(
-        analysis, Localization(horizontal=1.0, time=Duration(1)), Inflation(rotate=True)
-    )
     for kind in fields:
         members = {member: {kind: np.full((1, 2), member, kind)} for member in range(2)}
         background = InMemory(Layout(fields, (kind,)), 2, members, time=0.0)

@@ -1,35 +1,46 @@
 """How kernels are compiled, and where the compiled code is kept."""
 
 import atexit
+import contextlib
 import hashlib
 import os
+import pickle
 import shutil
+import sys
 import tempfile
+import uuid
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+import numpy as np
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
+from numba.core.serialize import dumps
+
+
+def digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
 @cache
 def cache_folder() -> Path:
-    """A writable folder named after the source of all kernels.
+    """A writable folder named after the compiler, the processor and the source of all kernels.
 
     Numba alone would not notice a change to a callee in another file.
     """
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:16]
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
+    compiler = sys.version, numba.__version__, np.__version__, numba.config.BOUNDSCHECK
+    name = digest(sources, compiler, cpu_target.target_context.codegen().magic_tuple())
     for root in _cache_roots():
-        try:
-            (root / digest).mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=root / digest).close()
-        except OSError:
-            continue
-        return root / digest
+        with contextlib.suppress(OSError):
+            (root / name).mkdir(parents=True, exist_ok=True)
+            if os.access(root / name, os.R_OK | os.W_OK | os.X_OK):
+                return root / name
     last_resort = tempfile.mkdtemp(prefix="letkf-mpi-")
     atexit.register(shutil.rmtree, last_resort, ignore_errors=True)
     return Path(last_resort)
@@ -48,27 +59,54 @@ def _cache_roots() -> Iterator[Path]:
         yield private
 
 
-class _QuickCache(FunctionCache):
-    """Before it looks in its cache Numba imports all that it could compile, and SciPy's LAPACK.
+def keep(path: Path, contents: bytes) -> None:
+    """Put a file in the cache, whole or not at all. A full disk costs only a later compilation."""
+    partial = path.with_name(f".{uuid.uuid4().hex}")
+    with contextlib.suppress(OSError):
+        try:
+            partial.write_bytes(contents)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
 
-    That is half of our start-up, and compiled kernels need only its runtime.
+
+class _Cache(NullCache):
+    """One file for each signature of a kernel, named after all that its code depends on.
+
+    Installs share these wherever they lie, any number may compile at once, and a start that finds
+    its code writes nothing. Numba's own cache goes by path and date, has an index that writers
+    race for, and first imports all that it could compile, which is half of our start-up.
     """
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def __init__(self, function: Callable) -> None:
+        self._function = function
+
+    def _path(self, signature: Any) -> Path:
+        function, code = self._function, self._function.__code__
+        source = function.__module__, Path(code.co_filename).read_bytes(), code.co_firstlineno
+        closure = [dumps(cell.cell_contents) for cell in function.__closure__ or ()]
+        return cache_folder() / f"{function.__name__}-{digest(source, closure, signature)}.nbc"
+
+    def load_overload(self, signature: Any, target_context: Any) -> Any:
+        try:
+            stored = pickle.loads(self._path(signature).read_bytes())
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
         rtsys.initialize(target_context)
-        with self._guard_against_spurious_io_errors():
-            return self._load_overload(sig, target_context)
+        return CompileResult._rebuild(target_context, *stored)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if compiled.library.has_dynamic_globals:  # those are addresses in this process
+            return
+        keep(path := self._path(signature), dumps(compiled._reduce()))
+        if numba.config.DEBUG_CACHE:
+            print(f"[cache] data saved to {path}")
 
 
 def kernel(function: Callable) -> Any:
     """A function called from Python. It is cached on disk and releases the GIL."""
-    theirs = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(cache_folder())
-    try:
-        compiled = numba.njit(function, nogil=True, error_model="numpy")
-        compiled._cache = _QuickCache(function)
-    finally:
-        numba.config.CACHE_DIR = theirs
+    compiled = numba.njit(function, nogil=True, error_model="numpy")
+    compiled._cache = _Cache(function)
     return compiled
 
 

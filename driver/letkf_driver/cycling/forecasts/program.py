@@ -1,13 +1,12 @@
 """Running a user's program, apart from our own MPI job."""
 
 import contextlib
-import ctypes
 import os
+import re
 import signal
 import subprocess
-import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from letkf_driver.cycling.signals import StopRequest
@@ -24,7 +23,16 @@ _OF_THE_USER = (
     "OMPI_ALLOW_RUN_AS_ROOT", "OMPI_MCA_btl", "OMPI_MCA_coll", "OMPI_MCA_io", "OMPI_MCA_mtl",
     "OMPI_MCA_osc", "OMPI_MCA_pml",
 )  # fmt: skip
-_PR_SET_PDEATHSIG = 1
+# Reads the program's process group, and ends it once the pipe from us is closed.
+_WATCH = """trap '' HUP INT TERM USR1; read group || exit; read nothing
+kill -s TERM -- "-$group" && sleep 2 && kill -s KILL -- "-$group"
+"""
+# Most telling first. The second leaves out "max error = 0.1" and "ERROR TOLERANCE = 1e-6".
+_TROUBLES = (
+    re.compile(r"\bFATAL\b(?!_)|(?i:\bfatal(?: error|:)|\bblow(?:s|ing)?[ -]up\b)|E R R O R"),
+    re.compile(r"\bERROR\b(?![\w ]*=)|(?i:\berror ?:|forrtl: severe)|^\w+(?:Error|Exception)\b"),
+    re.compile(r"(?i)\bABNORMAL (?:END|TERMINATION)|\babort|segmentation fault"),
+)
 
 
 def environment() -> dict[str, str]:
@@ -36,29 +44,56 @@ def environment() -> dict[str, str]:
 
 
 def execute(
-    command: Sequence[str], folder: Path, log: Path, timeout: Duration | None, stop: StopRequest
+    command: Sequence[str],
+    folder: Path,
+    log: Path,
+    timeout: Duration | None,
+    stop: StopRequest,
+    stdin: Path | None = None,
 ) -> str | None:
-    """What went wrong, if anything. Nothing that the program started is left running."""
-    prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
-    with log.open("ab") as output:
+    """What went wrong, if anything. Nothing that the program started is left running.
+
+    With no `preexec_fn`, Python starts it by vfork. Some fabrics do not survive a true fork.
+    """
+    with contextlib.ExitStack() as stack:
+        try:
+            source = stack.enter_context((stdin or Path(os.devnull)).open("rb"))
+        except OSError as error:
+            return f"its standard input {stdin} cannot be read: {error.strerror}"
+        output, watcher = stack.enter_context(log.open("ab")), stack.enter_context(_watcher())
         try:
             process = subprocess.Popen(
                 command,
                 cwd=folder,
                 env=environment() | {"PWD": str(folder)},
-                stdin=subprocess.DEVNULL,
+                stdin=source,
                 stdout=output,
                 stderr=output,
                 start_new_session=True,
-                # So that it ends even if we are killed outright.
-                preexec_fn=prctl and (lambda: prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)),
             )
         except OSError as error:
             return f"{command[0]} could not be started: {error.strerror}"
-    try:
+        stack.callback(_end, process)
+        with contextlib.suppress(BrokenPipeError):  # the signal that stops us got there first
+            os.write(watcher, b"%d\n" % process.pid)
         return _wait(process, timeout, stop)
-    finally:
-        _end(process)
+
+
+@contextlib.contextmanager
+def _watcher() -> Iterator[int]:
+    """A pipe to a shell that ends the program if we are killed outright."""
+    with subprocess.Popen(
+        ["/bin/sh", "-c", _WATCH],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    ) as shell:
+        assert shell.stdin
+        try:
+            yield shell.stdin.fileno()
+        finally:
+            shell.kill()
 
 
 def _wait(process: subprocess.Popen, timeout: Duration | None, stop: StopRequest) -> str | None:
@@ -88,6 +123,26 @@ def _end(process: subprocess.Popen) -> None:
 
 
 def tail(log: Path, since: int, lines: int = 15) -> str:
+    """The end of a log, from byte `since` on, led by its error lines if they lie further up."""
     with log.open("rb") as file:
         file.seek(max(since, log.stat().st_size - 4000))
-        return "\n".join(file.read().decode(errors="replace").splitlines()[-lines:])
+        end = "\n".join(file.read().decode(errors="replace").splitlines()[-lines:])
+    errors = error_lines(log, since)
+    return end if errors.partition("\n")[0] in end else f"{errors}\n...\n{end}"
+
+
+def error_lines(log: Path, since: int = 0, lines: int = 4) -> str:
+    """The first FATAL line after byte `since`, or else the first ERROR line, with those after it.
+
+    The first is the cause: the other tasks' complaints and the launcher's follow from it.
+    """
+    found: list[list[str]] = [[] for _ in _TROUBLES]
+    with log.open(errors="replace") as file:
+        file.seek(since)
+        for line in filter(None, (line.strip()[:300] for line in file)):
+            for trouble, kept in zip(_TROUBLES, found):
+                if len(kept) < lines and (kept or trouble.search(line)):
+                    kept.append(line)
+            if len(found[0]) == lines:
+                break
+    return "\n".join(next(filter(None, found), []))
