@@ -1,8 +1,12 @@
-"""The settings of an observation operator."""
+"""How H makes an observed quantity: by a user's recipe, or by a derivation that we found."""
 
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Literal
+from typing import ClassVar, Literal
+
+import numpy as np
 
 from letkf_mpi.settings import NonNegative, Settings
 
@@ -23,6 +27,8 @@ class Recipe(Settings, frozen=True):
     """For "function": "package.module:name", or just the name if `file` is given."""
     file: Path | None = None
     """For "function": the Python file that defines it."""
+    units: str = ""
+    """For "function": the units of what it returns, to which the values are converted."""
 
     def __post_init__(self) -> None:
         needed = {"weighted": 1, "function": max(len(self.of), 1)}.get(self.kind, 2)
@@ -30,6 +36,8 @@ class Recipe(Settings, frozen=True):
             raise ValueError(f'kind "{self.kind}" needs {needed} variable(s) in `of`')
         if (self.kind == "function") != bool(self.function) or (self.file and not self.function):
             raise ValueError('`function` is needed by kind "function", and applies to no other')
+        if self.units and self.kind != "function":
+            raise ValueError('`units` applies only to kind "function"')
         if self.kind != "weighted":
             if self.levels or self.weights:
                 raise ValueError('`levels` and `weights` apply only to kind "weighted"')
@@ -37,3 +45,65 @@ class Recipe(Settings, frozen=True):
             raise ValueError("give one weight for each of `levels`, finite and not all zero")
         elif {(a < b) - (a > b) for a, b in pairwise(self.levels)} not in ({1}, {-1}, set()):
             raise ValueError("`levels` must rise or fall steadily")
+
+
+@dataclass(frozen=True)
+class Read:
+    """A quantity that the model holds: scale * (the sum of some fields) + offset."""
+
+    fields: tuple[str, ...]
+    scale: float = 1.0
+    offset: float = 0.0
+    logarithmic: bool = False
+    """Whether it is its logarithm that is linear between levels, as for pressure."""
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A function of other quantities, row by row."""
+
+    function: Callable[..., np.ndarray]
+    inputs: tuple["Source", ...]
+
+
+@dataclass(frozen=True)
+class Profile:
+    """A quantity on every level above or below the observations: (level, observation)."""
+
+    of: "Source"
+
+
+Source = Read | Formula | Profile | str | float
+"""Text names something of the row: `x`, `y`, `value`, `z`, the grid's `angle`, or a column."""
+
+
+def leaves(source: Source) -> Iterator[Read | str | float]:
+    """What a source is made of in the end."""
+    if isinstance(source, Formula):
+        for part in source.inputs:
+            yield from leaves(part)
+    elif isinstance(source, Profile):
+        yield from leaves(source.of)
+    else:
+        yield source
+
+
+def fields_of(source: Source) -> tuple[str, ...]:
+    reads = (leaf for leaf in leaves(source) if isinstance(leaf, Read))
+    return tuple(dict.fromkeys(name for read in reads for name in read.fields))
+
+
+@dataclass(frozen=True)
+class Derivation:
+    """How H makes a quantity that the model holds only in another form, or at another place."""
+
+    kind: ClassVar = "derived"
+    quantity: str
+    """Its CF standard name."""
+    source: Source
+    of: tuple[str, ...]
+    """The fields that it reads. The first gives the coordinate of the rows' levels."""
+    place: Literal["level", "sea surface", "station"] = "level"
+
+
+AnyRecipe = Recipe | Derivation
