@@ -21,6 +21,11 @@ class Adaptive(Settings, frozen=True):
     bias: dict[str, tuple[str, ...]] = {}
     """By observation type or pattern, the predictors of its bias: "constant", "lon", "lat", "x",
     "y", "level", or other numeric columns of the table."""
+    forgetting: Drift | None = None
+    """Smooth the errors and a single inflation as Li, Kalnay and Miyoshi (2009) do: every cycle's
+    estimate counts alike, and the past loses this fraction of its weight in a cycle. Theirs is
+    0.03. It suits an imperfect model. Omitted: each counts by its sampling variance, against the
+    two drifts below."""
     inflation_drift: Drift | None = None
     """The fraction by which the right inflation is thought to change in a cycle; more adapts
     faster and is noisier. Omitted: 0.004, or 0.04 for "local"."""
@@ -81,8 +86,8 @@ class Diagnostics(Settings, frozen=True):
     weights: bool = False
     """Write `weights.nc`, for `letkf apply`: members x members numbers for each solve."""
     impact: bool = False
-    """Write `impact_inputs.nc`, for `letkf impact`: members numbers for each observation. In
-    cycling, every cycle's folder then keeps its members too."""
+    """Write `impact_inputs.nc`, for `letkf impact`: members numbers for each observation, and
+    with `rtps` one for each point. In cycling, every cycle's folder then keeps its members."""
     next_sites: dict[str, Count] = {}
     """By variable, how many of the best places to observe next to list in `next_sites.csv`."""
 
@@ -118,9 +123,14 @@ class Filter(Core, frozen=True):
         adaptive, serial = self.adaptive, self.analysis.method == "ensrf"
         logged = any(rules.log for rules in self.variables.values())
         tuned = adaptive.inflation_drift or adaptive.inflation_limits
+        single = self.inflation.adaptive in ("omb2", "amb-omb")
         for clash, message in (
             (adaptive.resume and not self.learns(), "adaptive.resume: nothing is being estimated"),
             (tuned and not self.inflation.adaptive, "[adaptive] tunes inflation.adaptive: set it"),
+            (
+                adaptive.forgetting and adaptive.inflation_drift and single,
+                "adaptive.inflation_drift does not apply beside adaptive.forgetting: remove one",
+            ),
             (serial and self.inflation.adaptive == "local", '"local" inflation needs "letkf"'),
             (serial and self.hybrid, '[hybrid] does not apply to "ensrf"'),
             (serial and self.diagnostics.weights, 'diagnostics.weights: "ensrf" has no weights'),

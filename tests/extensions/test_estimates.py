@@ -37,6 +37,33 @@ def test_one_step_of_the_scalar_filter(method):
     np.testing.assert_allclose(result.estimates[key("inflation")], expected, rtol=1e-12)
 
 
+def test_the_smoother_of_li_kalnay_and_miyoshi():
+    """Two cycles of v_o = 1 and v_f = 1.03 v_a, for the inflation and for the error variance."""
+    table = observations(200, variable=["t"] * 200, error=[0.8] * 200)
+    sections = {"inflation": {"adaptive": "omb2", "multiplicative": 2.0}}
+    sections["adaptive"] = {"forgetting": 0.03, "errors": ["*"]}
+    expected, variance, estimates = np.array([2.0, 1.0]), np.array([0.1, 1.0]), {}
+    for _ in range(2):
+        result = run(ensemble(), table, options={"estimates": estimates}, **sections)
+        (omb, amb, spread), estimates = departures(result), result.estimates
+        seen = (omb @ omb - 200) / (spread @ spread), expected[1] * ((omb - amb) * omb).mean()
+        variance *= 1.03
+        expected, variance = (
+            (expected + variance * seen) / (1 + variance),
+            variance / (1 + variance),
+        )
+        found = estimates[key("inflation")][0], estimates[key("error", "t", "t")][0]
+        np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
+def test_with_forgetting_the_inflation_of_an_imperfect_model_does_not_collapse(lorenz):
+    settings = "cycle.count=200", "twin.members=10", "twin.initial_spread=0.3", "twin.model.noise=4"
+    settings += "localization.horizontal=12", "inflation.adaptive=omb2", 'adaptive.errors=["*"]'
+    history = lorenz.in_memory(*settings, "adaptive.forgetting=0.03")
+    assert history["inflation"][100:].mean() > 1.15
+    assert history["analysis_rmse"][100:].mean() < 0.45
+
+
 def test_limits_hold_the_raw_estimate():
     far = observations(value=np.full(60, 50.0))
     sections = {"inflation": {"adaptive": "omb2"}, "adaptive": {"inflation_limits": [0.9, 1.2]}}

@@ -5,7 +5,8 @@ With every term divided by its observation's error variance, and p observations:
     OMB^2:    rho = (sum of (o - b)^2 - p) / trace(H Pb H')
     AMB*OMB:  rho = sum of (a - b) (o - b) / trace(H Pb H')
 
-Each cycle's value is an observation of rho, for a scalar Kalman filter.
+Each cycle's value is an observation of rho, for a scalar Kalman filter. Its error variance is that
+of the sampling; or 1, with `forgetting`, as in the source.
 """
 
 from dataclasses import replace
@@ -62,6 +63,11 @@ def filtered(
     return np.maximum(np.minimum(rho + gain * (seen - rho), 2 * rho), least), (1 - gain) * variance
 
 
+def forgotten(variance: float, forgetting: float) -> float:
+    """The next prior variance, in units of one cycle's. It settles at `forgetting`."""
+    return min(max((1 + forgetting) * variance, forgetting), 1 + forgetting)
+
+
 def _learn(
     result: Result, settings: Filter, rho: float, variance: float
 ) -> tuple[Numbers, Numbers]:
@@ -70,11 +76,14 @@ def _learn(
     error = table.error[used]
     omb = (table.value - prior.mean)[used] / error
     trace = (background_variance(result, settings)[used] / error**2).sum()
-    variance += (rho * (settings.adaptive.inflation_drift or DRIFT)) ** 2
+    if forgetting := settings.adaptive.forgetting:
+        variance = forgotten(variance, forgetting)
+    else:
+        variance += (rho * (settings.adaptive.inflation_drift or DRIFT)) ** 2
     if not trace > 0:
         return rho, variance
     seen, noise = omb2(rho, (omb**2).sum(), trace, len(omb))
     if settings.inflation.adaptive == "amb-omb":
         amb = (result.posterior.mean - prior.mean)[used] / error
         seen, noise = (amb * omb).sum() / trace, 2 * rho**2 / len(omb)
-    return filtered(rho, variance, seen, noise, settings.adaptive)
+    return filtered(rho, variance, seen, 1.0 if forgetting else noise, settings.adaptive)

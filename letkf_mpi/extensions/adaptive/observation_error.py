@@ -10,6 +10,7 @@ import numpy as np
 
 from letkf_mpi.analysis.task import Estimates, Result
 from letkf_mpi.extensions.adaptive.estimates import groups, key, matching
+from letkf_mpi.extensions.adaptive.inflation import forgotten
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.observations.table import Status, Table
 
@@ -44,9 +45,12 @@ def _learn(result: Result, given: Table, chosen: np.ndarray, task: Task) -> Esti
     for labels, rows in groups(table, used):
         factor, variance, _ = task.estimates.get(key("error", *labels), FIRST)
         ratio, noise = (product[rows] / table.error[rows] ** 2).mean(), 2 / len(rows)
-        variance += task.settings.adaptive.error_drift**2
-        if ratio < 1 - 3 * noise**0.5:  # no chance: the factor has a spin-up's errors in it
-            variance = max(variance, min(1 - ratio, 1) ** 2)
+        if forgetting := task.settings.adaptive.forgetting:
+            variance, noise = forgotten(variance, forgetting), 1.0
+        else:
+            variance += task.settings.adaptive.error_drift**2
+            if ratio < 1 - 3 * noise**0.5:  # no chance: the factor has a spin-up's errors in it
+                variance = max(variance, min(1 - ratio, 1) ** 2)
         gain = variance / (variance + noise)
         change = min(max(1 + gain * (ratio - 1), 1 / STEP), STEP)
         error = (change * (given.error[rows] ** 2).mean()) ** 0.5
