@@ -90,6 +90,22 @@ def test_the_impacts_add_up_to_the_change_in_error(observed, region):
     np.testing.assert_allclose(summary(observed.run)["actual"], change, rtol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "relaxation",
+    ["rtps=0.9", "rtps=1", "rtpp=0.7", "rtpp=0.5,rtps=0.5,rotate=true,posterior=1.1"],
+)
+@pytest.mark.parametrize("method", ["letkf", "ensrf"])
+def test_relaxation_is_no_part_of_the_gain(observed, relaxation, method):
+    """In 12 hours the conveyor comes full circle, so the model is the identity."""
+    settings = GLOBAL, "diagnostics.impact=true", "cycle.count=4", f"analysis.method={method}"
+    settings += (f"inflation={{multiplicative=1.2,{relaxation}}}",)
+    write_observations(observed.path, 4, [(3, 16, 0.5)])
+    observed.cycle(*settings).letkf("impact", *settings, flags=["--lead", "12h"])
+    found = summary(observed.run)
+    assert abs(found["actual"][0]) > 0.01
+    np.testing.assert_allclose(found["estimated"], found["actual"], rtol=1e-9)
+
+
 def test_impact_from_files_is_the_localized_formula(observed):
     path, (x, value), rng = observed.path, observed.rows[0], np.random.default_rng(6)
     observed.config.write_text(

@@ -26,7 +26,11 @@ _OF_A_RUN, _OF_FILES = ("lead", "cycles", "truth"), ("forecasts", "earlier", "ve
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_arguments(parser)
     parser.add_argument(
-        "--norm", nargs="+", default=[], metavar="VARIABLE[=WEIGHT]", help="default: all alike"
+        "--norm",
+        nargs="+",
+        default=[],
+        metavar="VARIABLE[=WEIGHT]",
+        help="default: the only variable, or each over its forecast variance",
     )
     parser.add_argument(
         "--region", nargs=4, type=float, metavar=("X0", "X1", "Y0", "Y1"), help="where it counts"

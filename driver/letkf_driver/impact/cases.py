@@ -62,7 +62,8 @@ def from_files(
     forecast, before = (open_like(config.ensemble, one, truth.time) for one in (forecasts, earlier))
     for files in truth, before:
         require_same_grid(files, forecast.layout)
-    return Case(1, read_inputs(team, path, forecast), forecast, _mean(before), _mean(truth))
+    given = read_inputs(team, path, forecast, config)
+    return Case(1, given, forecast, _mean(before), _mean(truth))
 
 
 def _mean(files: FileEnsemble) -> Fields:
@@ -117,5 +118,6 @@ def from_run(
         else:
             verifying = means(team, analysis(n + ahead))
         path = folder_of(experiment.folder, n) / IMPACT_INPUTS
-        yield Case(n, read_inputs(team, path, ensemble), ensemble, earlier, verifying)
+        given = read_inputs(team, path, ensemble, experiment.config)
+        yield Case(n, given, ensemble, earlier, verifying)
     team.once(lambda: shutil.rmtree(scratch, ignore_errors=True))

@@ -1,6 +1,5 @@
 """Impacts by observation, station and type."""
 
-import csv
 import json
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,6 +13,7 @@ from letkf_mpi.ensemble import Layout
 from letkf_mpi.netcdf.files import writing
 from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.table import Labels, Table, concatenate
+from letkf_mpi.text import write_csv
 
 FORMAT_VERSION = 1
 SURE = 2.0
@@ -54,11 +54,8 @@ class Tally:
             "stations": stations,
             "harmful": [one["name"] for one in stations if self._harmful(one)],
         }
-        with (
-            writing(folder),
-            (folder / "stations.csv").open("w", newline="", encoding="utf-8") as f,
-        ):
-            csv.writer(f).writerows([_COLUMNS, *(one.values() for one in stations)])
+        with writing(folder):
+            write_csv(folder / "stations.csv", [_COLUMNS, *(one.values() for one in stations)])
             (folder / "summary.json").write_text(json.dumps(summary, indent=1) + "\n")
         return summary
 

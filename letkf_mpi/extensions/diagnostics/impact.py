@@ -6,8 +6,10 @@ norm, Xf the forecast's perturbations and Ya the analysis's at the observations:
     e1' C e1 - e0' C e0  =  d' R^-1 Ya Xf' C (e1 + e0) / (k - 1)
 
 Each observation's term is its impact. Its product with Xf is localized as in the analysis.
+Relaxation is no part of the gain, and `gain.py` takes it out of Xf and Ya.
 """
 
+import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,8 +24,9 @@ from letkf_mpi.analysis.slab import Slab
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble import ALL, Layout, Source
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.diagnostics import gain
 from letkf_mpi.extensions.settings import Filter
-from letkf_mpi.extensions.stored import mark, stored
+from letkf_mpi.extensions.stored import mark, outline, require, stored
 from letkf_mpi.kernels import sums
 from letkf_mpi.kernels.localize import SITE, Points, scratch
 from letkf_mpi.netcdf.files import writing
@@ -31,6 +34,8 @@ from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.table import Labels, Status, Table
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share, to_members
+
+log = logging.getLogger("letkf")
 
 Fields = Mapping[str, np.ndarray]
 _SITE_COLUMNS = ("radius", "z", "half_depth", "vertical_radius", "precision", "variable", "cap")
@@ -45,6 +50,8 @@ class Assimilated:
     """All of them; its values are the departures alone."""
     perturbations: Callable[[int], np.ndarray]
     """One of this rank's members' row of Ya."""
+    widening: Fields
+    """The factor that RTPS put on the perturbations, (level, column); empty if it is off."""
 
 
 def impacts(
@@ -54,6 +61,8 @@ def impacts(
     k, layout, share = forecast.size, forecast.layout, Share(forecast.size, team.size)
     sources = searchable(given.innovations, layout, of.localization)
     grids = [_whole(team, share, forecast, slab, of) for slab in _slabs(layout, gradient)]
+
+    gradient = {name: values / given.widening.get(name, 1.0) for name, values in gradient.items()}
 
     def term(member: int) -> np.ndarray:
         totals = np.zeros(len(sources.sites))
@@ -90,10 +99,8 @@ def _whole(
 
 def _used(result: Result) -> tuple[np.ndarray, np.ndarray]:
     """Which rows of the table count, and Ya for those in this rank's block."""
-    table, posterior = result.table, result.posterior
-    used = (table.status == Status.ASSIMILATED.value) & np.isfinite(posterior.mean)
-    perturbations = posterior.members - posterior.mean[posterior.rows]
-    return used, np.ascontiguousarray(perturbations[:, used[posterior.rows]])
+    used = (result.table.status == Status.ASSIMILATED.value) & np.isfinite(result.posterior.mean)
+    return used, np.ascontiguousarray(gain.perturbations(result, used))
 
 
 def assimilated(result: Result) -> Assimilated:
@@ -101,13 +108,14 @@ def assimilated(result: Result) -> Assimilated:
     used, perturbations = _used(result)
     departures = (result.table.value - result.prior.mean)[used, None]
     innovations = replace(result.update.innovations, sites=result.sites[used], values=departures)
-    return Assimilated(result.table.take(used), innovations, perturbations.__getitem__)
+    table = result.table.take(used)
+    return Assimilated(table, innovations, perturbations.__getitem__, gain.widening(result))
 
 
 def write_inputs(team: Team, path: Path, result: Result) -> None:
     """Collective. The first rank writes Ya as it comes."""
     (used, block), k = _used(result), result.analysis.size
-    counts = np.array(team.gather(block.shape[1]))
+    counts, widening = np.array(team.gather(block.shape[1])), gain.widening(result)
     rows = to_members(team, Share(k, team.size, 1), counts, block)
     if team.rank:
         list(rows)
@@ -123,9 +131,15 @@ def write_inputs(team: Team, path: Path, result: Result) -> None:
         variable = file.createVariable("analysis_perturbation", "f8", ("member", "obs"))
         for member, row in rows:
             variable[member, :] = row
+        group = file.createGroup("widening")
+        for name, values in widening.items():
+            axes = map(group.createDimension, (f"{name}_level", f"{name}_column"), values.shape)
+            variable = group.createVariable(name, "f8", tuple(axes))
+            variable[:] = values
+            variable.letkf_outline = outline(result.analysis.layout.fields[name])
 
 
-def read_inputs(team: Team, path: Path, forecast: Source) -> Assimilated:
+def read_inputs(team: Team, path: Path, forecast: Source, of: Filter) -> Assimilated:
     space, mine = forecast.layout.space, Share(forecast.size, team.size).of(team.rank)
     with stored(path, "impact inputs") as file:
         if (k := len(file.dimensions["member"])) != forecast.size:
@@ -148,4 +162,17 @@ def read_inputs(team: Team, path: Path, forecast: Source) -> Assimilated:
             Table.of(x=x, y=y, **labels, **columns),  # type: ignore[arg-type]
             Innovations(sites, numbers("departure")[:, None], np.atleast_1d(file.caps)[:-1]),
             {m: np.asarray(file["analysis_perturbation"][m]) for m in mine}.__getitem__,
+            _read_widening(file, path, forecast.layout, of) if mine else {},
         )
+
+
+def _read_widening(file: netCDF4.Dataset, path: Path, layout: Layout, of: Filter) -> Fields:
+    group = file.groups.get("widening")
+    if group is None and (of.inflation.rtps or of.inflation.rtpp):
+        log.warning(
+            "An earlier version wrote %s, with relaxed perturbations, so the impacts are too "
+            "large. Make the analysis again",
+            path.name,
+        )
+    names = layout.analysed if group and group.variables else ()
+    return {name: np.asarray(require(group, name, layout.fields[name], path)[:]) for name in names}
