@@ -1,9 +1,11 @@
 import json
+from itertools import permutations
 from pathlib import Path
 
 import pytest
 
 import small_twin
+from letkf_driver.reproduce.page import write_page
 from letkf_driver.reproduce.study import BUILT_IN, Study, settings_of
 
 EXPERIMENT = """
@@ -73,10 +75,32 @@ def test_figures_and_claims_are_judged_and_misses_are_shown(config, capsys):
         "missed" not in row for row in page.splitlines() if row.rstrip("| ").endswith(("met", "**"))
     ]
     assert verdicts == [True, False, True, False, True, False, True, False, False]
-    assert "Met 4 of 9" in said and "2 of 2 failed" in said and "Did you mean size" in said
+    assert "Met 2 of 4 published numbers, and 2 of 5 checks of our own" in said
+    assert "**2 of 4 published numbers are met.**" in page and "2 of 5 hold" in page
+    assert "2 of 2 failed" in said and "Did you mean size" in said
     assert Path("reproduced/letkf/plot.png").read_bytes().startswith(b"\x89PNG")
     scores = json.loads(Path("reproduced/letkf/result.json").read_text())["scores"]
     assert len(set(scores["sharp"]["analysis_rmse"])) == 2
+
+
+def test_a_result_of_the_first_version_is_counted_apart(config):
+    assert small_twin.run("reproduce", config) == 0
+    path = Path("reproduced/letkf/result.json")
+    result = json.loads(path.read_text())
+    kept = {key: result[key] for key in ("title", "met", "missed", "scores", "markdown")}
+    path.write_text(json.dumps({"format_version": 1} | kept))
+    write_page(page := Path("reproduced/results.md"))
+    assert "**2 of 4 published" in page.read_text() and "2 of 5 hold" in page.read_text()
+
+
+def test_no_published_number_is_counted_twice():
+    """A variant that only adds a clip to another is a second try at the same number."""
+    for path in BUILT_IN.values():
+        counted = [one for one in settings_of(path).variants if one.published]
+        assert settings_of(path).tuned, path
+        for one, other in permutations(counted, 2):
+            more = {setting.partition("=")[0] for setting in {*one.set} - {*other.set}}
+            assert more != {"adaptive.inflation_limits"}, (path, one.name)
 
 
 def test_a_printed_experiment_runs_edited_and_as_a_plain_config(config, capsys):

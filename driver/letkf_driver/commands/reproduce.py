@@ -57,7 +57,7 @@ def _paths(names: list[str]) -> list[Path]:
 
 
 def _reproduce(team: Team, studies: list[Study], args: argparse.Namespace) -> None:
-    summary, verdicts = args.directory / "results.md", []
+    summary, numbers, checks = args.directory / "results.md", [], []
 
     def check() -> None:
         page.check_page(summary)
@@ -74,7 +74,9 @@ def _reproduce(team: Team, studies: list[Study], args: argparse.Namespace) -> No
                 log.info("%s", text := page.section(findings))
                 page.write_result(folder, findings, text)
                 plot.draw(folder / "plot.png", findings)
-                verdicts += findings.verdicts()
+                numbers += findings.numbers()
+                checks += findings.checks()
         team.once(lambda: page.write_page(summary))
     plots = args.directory / (studies[0].name if len(studies) == 1 else "*") / "plot.png"
-    log.info("Met %d of %d. Wrote %s and %s", sum(verdicts), len(verdicts), summary, plots)
+    met = f"{page.share(numbers)} published numbers, and {page.share(checks)} checks of our own"
+    log.info("Met %s. Wrote %s and %s", met, summary, plots)

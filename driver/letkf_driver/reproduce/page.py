@@ -5,6 +5,7 @@ import shlex
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from letkf_driver.reproduce.study import Findings
 from letkf_driver.sweep.runs import failures, in_words
 from letkf_mpi.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MARK = "result.json"
 HEADING = """\
 # Published results, beside ours
@@ -24,9 +25,14 @@ It takes about 12 minutes on two cores, and leaves out `speedy-errors`, which is
 
 Each of our figures is a time mean after the spin-up, given as the mean ± the standard deviation
 over seeds. All variants of an experiment get the same seeds. A published figure counts as met if
-ours is within 5% of it, or is a lower RMSE. The bounds on claims that were published only in words
-are ours. The models are chaotic, so another processor gives other digits, within about that spread.
+ours is within 5% of it, or is a lower RMSE. The models are chaotic, so another processor gives
+other digits, within about that spread.
 """
+NUMBERS = "**{} published numbers are met.** Each is counted once."
+CHECKS = (
+    "The other claims were published in words alone, or are our own. We chose their bounds, so "
+    "they are weaker evidence, and are counted apart: {} hold."
+)
 
 
 def section(findings: Findings) -> str:
@@ -57,7 +63,7 @@ def section(findings: Findings) -> str:
 
 
 def write_result(folder: Path, findings: Findings, text: str) -> None:
-    settings, verdicts = findings.study.settings, findings.verdicts()
+    settings, numbers, checks = findings.study.settings, findings.numbers(), findings.checks()
     scores = {
         name: {
             score: [x if np.isfinite(x) else None for x in findings.scores(name, score).tolist()]
@@ -68,8 +74,11 @@ def write_result(folder: Path, findings: Findings, text: str) -> None:
     result = {
         "format_version": FORMAT_VERSION,
         "title": settings.title,
-        "met": sum(verdicts),
-        "missed": len(verdicts) - sum(verdicts),
+        "tuned": settings.tuned,
+        "numbers": numbers,
+        "checks": checks,
+        "met": sum(numbers + checks),
+        "missed": (numbers + checks).count(False),
         "scores": scores,
         "markdown": text,
     }
@@ -83,25 +92,53 @@ def check_page(path: Path) -> None:
 
 def write_page(path: Path) -> None:
     """Of every experiment that has a result beside it, so that one may be run again alone."""
-    rows, sections = [("Experiment", "Subject", "Met", "Missed")], []
-    for file in sorted(path.parent.glob(f"[!.]*/{MARK}"), key=lambda file: file.parent.name):
-        name, result = file.parent.name, _read(file)
-        rows.append((f"[{name}](#{name})", result["title"], result["met"], result["missed"]))
-        sections.append(result["markdown"])
+    files = sorted(path.parent.glob(f"[!.]*/{MARK}"), key=lambda file: file.parent.name)
+    results = {file.parent.name: _read(file) for file in files}
+    parts = [HEADING, *_tally(results, "numbers", NUMBERS), *_tally(results, "checks", CHECKS)]
+    parts += [result["markdown"] for result in results.values()]
     partial = path.with_name(f".{path.name}.partial")
-    partial.write_text("\n".join([HEADING, _table(rows) + "\n", *sections]), encoding="utf-8")
+    partial.write_text("\n".join(parts), encoding="utf-8")
     partial.replace(path)
 
 
-def _read(file: Path) -> dict[str, str]:
+def share(verdicts: Sequence[bool]) -> str:
+    return f"{sum(verdicts)} of {len(verdicts)}"
+
+
+def _tally(results: dict[str, dict[str, Any]], kind: str, sentence: str) -> list[str]:
+    """The sentence with the count of one kind of verdict, and a table of it by experiment."""
+    rows = [
+        (f"[{name}](#{name})", result["title"], share(result[kind]), result["tuned"])
+        for name, result in results.items()
+        if result[kind]
+    ]
+    total = share([verdict for result in results.values() for verdict in result[kind]])
+    table = _table([("Experiment", "Subject", "Met", "What we tuned"), *rows])
+    return [_filled(sentence.format(total)) + "\n", table + "\n"] if rows else []
+
+
+def _read(file: Path) -> dict[str, Any]:
     try:
         result = json.loads(file.read_bytes())
+        if result["format_version"] == 1:
+            result |= _counted_apart(result["markdown"])
         if result["format_version"] <= FORMAT_VERSION:
-            return {key: str(result[key]) for key in ("title", "met", "missed", "markdown")}
+            texts = {key: str(result[key]) for key in ("title", "tuned", "markdown")}
+            return texts | {key: list(map(bool, result[key])) for key in ("numbers", "checks")}
         cause = "was written by a later version of letkf"
-    except (ValueError, KeyError, TypeError):
+    except (ValueError, KeyError, TypeError, AttributeError):
         cause = "is not an experiment's result"
     raise InputError(f"{file} {cause}. Remove its folder, or choose another --directory")
+
+
+def _counted_apart(markdown: str) -> dict[str, Any]:
+    """Version 1 has one count of both kinds, but its tables tell them apart."""
+    found: dict[str, Any] = {"tuned": "Not recorded.", "numbers": [], "checks": []}
+    for header, *rows in (part.split("\n") for part in markdown.strip().split("\n\n")):
+        for kind, column in ("numbers", "| Published "), ("checks", "| Needs "):
+            if column in header:
+                found[kind] = [_verdict(False) not in row for row in rows[1:]]
+    return found
 
 
 def _scores(findings: Findings, variant: Variant) -> list[str]:

@@ -52,6 +52,8 @@ class Reproduce(Settings, frozen=True):
     """Each is a [[reproduce.variants]] section."""
     claims: tuple[Claim, ...] = ()
     """Each is a [[reproduce.claims]] section."""
+    tuned: str = ""
+    """The settings that the source does not give, and that we chose by their results."""
     notes: str = ""
     """The set-up in words, and the reason for any gap."""
     seeds: Count = 4

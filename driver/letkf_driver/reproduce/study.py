@@ -107,10 +107,11 @@ class Findings:
         excess = self.scores(variant, score).mean() - published
         return bool((excess if "rmse" in score else abs(excess)) <= TOLERANCE * abs(published))
 
-    def verdicts(self) -> list[bool]:
-        """On every published figure, and then on every claim."""
-        settings = self.study.settings
-        return [
-            *(self.meets(v.name, *one) for v in settings.variants for one in v.published.items()),
-            *map(self.holds, settings.claims),
-        ]
+    def numbers(self) -> list[bool]:
+        """Whether each published figure is met."""
+        variants = self.study.settings.variants
+        return [self.meets(v.name, *one) for v in variants for one in v.published.items()]
+
+    def checks(self) -> list[bool]:
+        """Whether each claim holds, within the bounds that we set."""
+        return list(map(self.holds, self.study.settings.claims))
