@@ -11,7 +11,7 @@ from letkf_driver.cycling.history import History
 from letkf_driver.cycling.loop import history_of
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_mpi.errors import LetkfError
-from letkf_mpi.observations.quality import checks as quality
+from letkf_mpi.observations.quality import gross
 from letkf_mpi.parallel.team import Team
 
 Series = dict[str, np.ndarray]
@@ -126,11 +126,11 @@ def _seeded(config: CycleConfig, n: int) -> CycleConfig:
 
 def _attempt(measure: Callable[[CycleConfig], Series], config: CycleConfig) -> Series | LetkfError:
     """A run that diverges says so itself, without warnings of overflow or of wrong units."""
-    quality.log.disabled = True
+    gross.log.disabled = True
     try:
         with np.errstate(all="ignore"):
             return measure(config)
     except LetkfError as error:
         return error
     finally:
-        quality.log.disabled = False
+        gross.log.disabled = False

@@ -1,7 +1,5 @@
 """H for a whole table: prepared once, then applied to one member after another."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from letkf_mpi.ensemble import Field, Layout
@@ -10,6 +8,7 @@ from letkf_mpi.grid.vertical import Reader, Vertical
 from letkf_mpi.observations.operators.custom import Custom
 from letkf_mpi.observations.operators.forward import Forward, Layer, Point, Vector, Weighted
 from letkf_mpi.observations.operators.probe import Member, Probe
+from letkf_mpi.observations.operators.rows import groups, split, vertical_of  # noqa: F401
 from letkf_mpi.observations.recipe import Recipe
 from letkf_mpi.observations.table import Status, Table
 
@@ -86,36 +85,6 @@ class Operator:
             self.z[rows], self.half_depth[rows] = forward.z, forward.half_depth
         for mask, status in reversed(forward.faults):  # so that the first reason stands
             self.status[rows[mask]] = status.value
-
-
-def groups(table: Table) -> Iterator[tuple[np.ndarray, str, Recipe | None]]:
-    """The rows in use, by variable and by the recipe for it."""
-    rows = np.flatnonzero(table.in_use)
-    names = table.variable.names
-    key = table.variable.codes[rows].astype(np.int64)
-    if table.recipes:
-        key += len(names) * table.set[rows].astype(np.int64)
-    for index, part in split(key):
-        number, code = divmod(index, len(names))
-        yield rows[part], names[code], table.recipes.get((number, names[code]))
-
-
-def split(key: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-    """Each value of a small natural key, with the rows that have it."""
-    counts = np.bincount(key)
-    # NumPy sorts 16-bit keys by radix, in linear time.
-    order = np.argsort(key.astype(np.uint16) if len(counts) <= 2**16 else key, kind="stable")
-    start = 0
-    for value, count in enumerate(counts.tolist()):
-        if count:
-            yield value, order[start : start + count]
-            start += count
-
-
-def vertical_of(inputs: tuple[str, ...], layout: Layout) -> Vertical | None:
-    """The coordinate of an observation's level: that of its inputs, or else the analysis's."""
-    names = [name for name in inputs if name in layout.fields] or layout.analysed
-    return next(filter(None, (layout.fields[name].vertical for name in names)), None)
 
 
 def _south_to_north(y: np.ndarray) -> np.ndarray:

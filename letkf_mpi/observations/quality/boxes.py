@@ -7,89 +7,100 @@ import numpy as np
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
-from letkf_mpi.observations.operators.operator import groups, vertical_of
+from letkf_mpi.observations.operators.rows import (
+    OTHER_LEVELS,
+    groups,
+    nominal_level,
+    numbers,
+    vertical_of,
+)
+from letkf_mpi.observations.quality.alike import followers, kind_of, leaders, meet
 from letkf_mpi.observations.quality.settings import Boxes
+from letkf_mpi.observations.recipe import Derivation
 from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.parallel.route import Route
+from letkf_mpi.parallel.team import Team
 
 
-def thin(table: Table, boxes: Boxes, layout: Layout) -> Table:
-    """Keep the observation nearest the centre of each box."""
-    rows, leader, _ = _gather(table, boxes, layout)
-    return _keep_leaders(table, rows, rows[leader], Status.THINNED)
+def thin(table: Table, boxes: Boxes, layout: Layout, team: Team) -> Table:
+    """Collective. Keep the observation nearest the centre of each box."""
+    route, _, leader, _ = _gather(table, boxes, layout, team, hx=False)
+    return table.reject(followers(route, leader, len(table)), Status.THINNED)
 
 
-def superob(table: Table, boxes: Boxes, layout: Layout) -> Table:
-    """Put each box's mean, weighted by 1 / error^2, in the row nearest its centre.
+def superob(table: Table, boxes: Boxes, layout: Layout, team: Team) -> Table:
+    """Collective. Put each box's mean, weighted by 1 / error^2, in the row nearest its centre.
 
     The errors within a box are taken to be correlated, so the mean is no more accurate than they.
     """
-    rows, leader, order = _gather(table, boxes, layout)
-    rows, leader = rows[order], rows[leader[order]]  # sums in an order of their own
+    route, met, leader, rows = _gather(table, boxes, layout, team, hx=True)
+    merged = followers(route, leader, len(table))
+    leader = leader[rows]  # sums in an order of their own
     heads, box = np.unique(leader, return_inverse=True)
-    weight = (table.error[leader] / table.error[rows]) ** 2
+    weight = (met.error[leader] / met.error[rows]) ** 2
 
-    def mean(column: np.ndarray, period: float = 0) -> np.ndarray:
-        offset = column[..., rows] - column[..., leader]
-        if period:
-            offset = (offset + period / 2) % period - period / 2
-        total = np.zeros((*column.shape[:-1], len(heads)))
-        np.add.at(total.T, box, (weight * offset).T)
-        result = column.copy()
-        result[..., heads] += total / np.bincount(box, weight)
-        return result
+    def mean(theirs: np.ndarray, ours: np.ndarray, turns: np.ndarray | bool = False) -> np.ndarray:
+        """A column of ours, (row, ...), with the means of the same column of the rows that met."""
+        offset = theirs[rows] - theirs[leader]
+        if np.any(turns):
+            offset = np.where(turns, (offset + 180) % 360 - 180, offset)
+        total = np.zeros((len(heads), *theirs.shape[1:]))
+        np.add.at(total, box, (weight * offset.T).T)
+        result = theirs.astype(float)
+        result[heads] += (total.T / np.bincount(box, weight)).T
+        return route.back(result, ours.astype(float))
 
-    means = {name: mean(getattr(table, name)) for name in ("y", "level", "time", "value", "error")}
-    means["x"] = mean(table.x, 360 if layout.space.spherical else 0)
-    inputs = {f"input_{name}": getattr(table, name) for name in ("x", "y", "value", "error")}
-    hx = None if table.hx is None else mean(table.hx)
-    table = replace(table, **means, hx=hx, extra=table.extra | inputs)  # type: ignore[arg-type]
-    return _keep_leaders(table, rows, leader, Status.SUPEROBBED)
-
-
-def leaders(
-    table: Table, keys: list[np.ndarray], preference: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the most preferred of the rows with its keys; and the rows, sorted by both.
-
-    Ties are settled by what the rows hold, never by where they stand.
-    """
-    keys = [np.nan_to_num(key, nan=np.inf) for key in keys]
-    content = [table.error, table.value, table.x, table.y, table.level, table.time]
-    labels = [table.type.ranks(), table.station.ranks()]
-    order = np.lexsort([*keys, preference, *content, *labels][::-1])
-    first = np.arange(len(order)) == 0
-    for key in keys:
-        first[1:] |= key[order[1:]] != key[order[:-1]]
-    leader = np.empty_like(order)
-    leader[order] = order[first][np.cumsum(first) - 1]
-    return leader, order
+    turns = {"x": layout.space.spherical, "value": _directions(met)[rows]}
+    means = {
+        name: mean(getattr(met, name), getattr(table, name), turns.get(name, False))
+        for name in ("x", "y", "level", "time", "value", "error")
+    }
+    extra = {f"input_{name}": getattr(table, name) for name in ("x", "y", "value", "error")}
+    for name in ("elevation", *OTHER_LEVELS):
+        if isinstance(met.extra.get(name), np.ndarray):
+            extra[name] = mean(numbers(met, name), numbers(table, name))
+    hx = None
+    if met.hx is not None:
+        ours = np.full((len(met.hx), len(table)), np.nan) if table.hx is None else table.hx
+        hx = np.ascontiguousarray(mean(met.hx.T, ours.T).T)
+    table = replace(table, **means, hx=hx, extra=table.extra | extra)  # type: ignore[arg-type]
+    return table.reject(merged, Status.SUPEROBBED)
 
 
-def _keep_leaders(table: Table, rows: np.ndarray, leader: np.ndarray, status: Status) -> Table:
-    others = np.zeros(len(table), bool)
-    others[rows] = leader != rows
-    return table.reject(others, status)
+def _directions(table: Table) -> np.ndarray:
+    """The rows whose values are degrees of the compass."""
+    found = np.zeros(len(table), bool)
+    for rows, _, recipe in groups(table):
+        found[rows] = isinstance(recipe, Derivation) and recipe.quantity.endswith("_direction")
+    return found
 
 
 def _gather(
-    table: Table, boxes: Boxes, layout: Layout
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows that the boxes apply to, with their `leaders`."""
+    table: Table, boxes: Boxes, layout: Layout, team: Team, hx: bool
+) -> tuple[Route, Table, np.ndarray, np.ndarray]:
+    """Bring each box's rows to one rank: their route, those that came, and their `leaders`."""
     chosen = table.status == Status.ASSIMILATED
     if boxes.types is not None:
         wanted = dict.fromkeys(boxes.types, True)
         chosen &= table.type.lookup(wanted, False) | table.variable.lookup(wanted, False)
     rows = np.flatnonzero(chosen)
-    part = table.take(rows)
-    position = _horizontal(part, boxes, layout)
-    z = _z(part, layout)
+    box = _boxes(table.take(rows), boxes, layout)[0] if team.size > 1 else []
+    route, met = meet(team, table, rows, box, hx)
+    box, off_centre = _boxes(met, boxes, layout)
+    keys = [*kind_of(met), met.type.codes, met.has_hx, np.isnan(met.time), *box]
+    keys += [
+        np.isnan(numbers(met, name)) for name in ("elevation", *OTHER_LEVELS) if name in met.extra
+    ]
+    return route, met, *leaders(met, keys, off_centre)
+
+
+def _boxes(table: Table, boxes: Boxes, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each row's box, as an index along each axis; and its squared distance from the centre."""
+    position, z = _horizontal(table, boxes, layout), _z(table, layout)
     if boxes.vertical:
         position.append(z / boxes.vertical)
     off_centre = np.nansum([(axis % 1 - 0.5) ** 2 for axis in position], axis=0)
-    layer = [np.asarray(part.extra[edge]) for edge in ("top", "bottom") if edge in part.extra]
-    keys = [part.variable.codes, part.type.codes, part.has_hx, np.isnan(part.time), *layer]
-    keys += [*map(np.floor, position), *([] if boxes.vertical else [z])]
-    return rows, *leaders(part, keys, off_centre)
+    return [*map(np.floor, position), *([] if boxes.vertical else [z])], off_centre
 
 
 def _horizontal(table: Table, boxes: Boxes, layout: Layout) -> list[np.ndarray]:
@@ -111,5 +122,5 @@ def _z(table: Table, layout: Layout) -> np.ndarray:
     z = np.full(len(table), np.nan)
     for rows, name, recipe in groups(table):
         if vertical := vertical_of(recipe.of if recipe else (name,), layout):
-            z[rows] = vertical.z(table.level[rows])
+            z[rows] = vertical.z(nominal_level(table, rows, vertical))
     return z

@@ -1,54 +1,61 @@
-"""Quality control. The outcome for an observation does not depend on the order of the table."""
+"""Quality control. A row's outcome depends neither on the table's order nor on how it is cut.
 
-import logging
+Given a team, each function is collective, and takes and returns this rank's slice of the table.
+"""
+
 from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from letkf_mpi.ensemble import Layout
-from letkf_mpi.observations.operators.operator import split
-from letkf_mpi.observations.quality.boxes import leaders, superob, thin
+from letkf_mpi.observations.operators.rows import OTHER_LEVELS, groups, numbers
+from letkf_mpi.observations.quality.alike import followers, kind_of, leaders, meet
+from letkf_mpi.observations.quality.boxes import superob, thin
+from letkf_mpi.observations.quality.gross import warn_of_gross_errors
 from letkf_mpi.observations.quality.settings import Quality
+from letkf_mpi.observations.recipe import Derivation
 from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.parallel.team import Team
 
-log = logging.getLogger("letkf.quality")
-
-# A median departure of this many standard deviations is no forecast error.
-_SUSPECT_DEPARTURE = 10
-_ZERO_CELSIUS = 273.15
+_ALONE = Team()
 
 
-def screen(table: Table, quality: Quality, layout: Layout) -> Table:
+def screen(table: Table, quality: Quality, layout: Layout, team: Team | None = None) -> Table:
     """The checks that need no background."""
+    team = team or _ALONE
     if quality.range:
         least = _by_label(table, {name: low for name, (low, _) in quality.range.items()})
         greatest = _by_label(table, {name: high for name, (_, high) in quality.range.items()})
         table = table.reject((table.value < least) | (table.value > greatest), Status.OUT_OF_RANGE)
     if quality.duplicates:
-        table = table.reject(_duplicates(table, layout), Status.DUPLICATE)
+        table = table.reject(_duplicates(table, layout, team), Status.DUPLICATE)
     if quality.superob:
-        table = superob(table, quality.superob, layout)
+        table = superob(table, quality.superob, layout, team)
     if quality.thin:
-        table = thin(table, quality.thin, layout)
+        table = thin(table, quality.thin, layout, team)
     return table
 
 
-def check_background(table: Table, quality: Quality, mean: np.ndarray, spread: np.ndarray) -> Table:
+def check_background(
+    table: Table, quality: Quality, mean: np.ndarray, spread: np.ndarray, team: Team | None = None
+) -> Table:
     """The checks against the background's mean and spread at the observations."""
     departure = np.abs(table.value - mean)
     expected = np.hypot(table.error, spread)
-    _warn_of_wrong_units(table, mean, table.in_use & (departure > _SUSPECT_DEPARTURE * expected))
+    checked = table
     if quality.background_check:
         limit = _by_label(table, quality.background_check)
-        table = table.reject(departure > limit * expected, Status.BACKGROUND_CHECK)
+        checked = table.reject(departure > limit * expected, Status.BACKGROUND_CHECK)
     if quality.inflate_beyond:
         limit = _by_label(table, quality.inflate_beyond)
-        large = (table.status == Status.ASSIMILATED) & (departure > limit * expected)
+        large = (checked.status == Status.ASSIMILATED) & (departure > limit * expected)
         error = table.error.copy()
         error[large] = np.sqrt((departure / limit)[large] ** 2 - spread[large] ** 2)
-        table = replace(table, error=error, extra={"input_error": table.error} | table.extra)
-    return table
+        checked = replace(checked, error=error, extra={"input_error": table.error} | table.extra)
+    distance = departure / np.where(table.in_use, expected, np.nan)
+    warn_of_gross_errors(team or _ALONE, table, checked, mean, distance, spread)
+    return checked
 
 
 def _by_label(table: Table, setting: float | Mapping[str, float]) -> np.ndarray:
@@ -59,38 +66,21 @@ def _by_label(table: Table, setting: float | Mapping[str, float]) -> np.ndarray:
     return np.where(np.isnan(by_type), table.variable.lookup(setting, np.nan), by_type)
 
 
-def _duplicates(table: Table, layout: Layout) -> np.ndarray:
+def _duplicates(table: Table, layout: Layout, team: Team) -> np.ndarray:
     """All but the most accurate of the rows that share variable, place and time."""
+
+    def place(table: Table) -> list[np.ndarray]:
+        # Rounded, because -5.1 and 354.9 degrees differ in their last bits.
+        x = np.round(table.x % 360, 9) if layout.space.spherical else table.x
+        others = [numbers(table, name) for name in OTHER_LEVELS]
+        return [x, table.y, table.level, table.time, *others]
+
     rows = np.flatnonzero(table.in_use)
-    part = table.take(rows)
-    # Rounded, because -5.1 and 354.9 degrees differ in their last bits.
-    x = np.round(part.x % 360, 9) if layout.space.spherical else part.x
-    layer = [np.asarray(part.extra[edge]) for edge in ("top", "bottom") if edge in part.extra]
+    route, met = meet(team, table, rows, [key[rows] for key in place(table)])
     # Channels of one instrument share all else, and differ in type.
-    direct = part.variable.lookup(dict.fromkeys(layout.fields, True), False) & ~part.has_hx
-    channel = np.where(direct, -1, part.type.codes)
-    keys = [part.variable.codes, channel, x, part.y, part.level, part.time, *layer]
-    duplicate = np.zeros(len(table), bool)
-    duplicate[rows] = leaders(part, keys, part.status)[0] != np.arange(len(rows))
-    return duplicate
-
-
-def _warn_of_wrong_units(table: Table, mean: np.ndarray, far: np.ndarray) -> None:
-    if not far.any():
-        return
-    rows = np.flatnonzero(table.in_use & np.isfinite(mean))
-    names = table.variable.names
-    for key, part in split(table.set[rows] * len(names) + table.variable.codes[rows]):
-        group = rows[part]
-        if far[group].mean() > 0.5:
-            offset = np.median(table.value[group] - mean[group])
-            celsius = abs(abs(offset) - _ZERO_CELSIUS) < 30
-            log.warning(
-                "observations of %s are offset from the background by %+.5g (their median is %.5g "
-                "and its is %.5g)%s; if their units are not the model's, set `units` for them",
-                names[key % len(names)],
-                offset,
-                np.median(table.value[group]),
-                np.median(mean[group]),
-                ", much as Celsius and kelvin are by 273.15" if celsius else "",
-            )
+    channel = met.type.codes.copy()
+    for rows, name, recipe in groups(met):
+        if name in layout.fields or isinstance(recipe, Derivation):
+            channel[rows[~met.has_hx[rows]]] = -1
+    leader, _ = leaders(met, [*kind_of(met), channel, *place(met)], met.status)
+    return followers(route, leader, len(table))

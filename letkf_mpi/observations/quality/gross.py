@@ -1,0 +1,175 @@
+"""A warning of observations that lie absurdly far from the background, with the likely cause."""
+
+import logging
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from letkf_mpi.observations.operators.rows import split
+from letkf_mpi.observations.table import Table
+from letkf_mpi.parallel.team import Team
+
+log = logging.getLogger("letkf.quality")
+
+# In standard deviations of the departure, sqrt(error^2 + spread^2).
+FAR = 10
+"""No forecast error puts most observations of a variable so far off."""
+ABSURD = 20
+"""Nor any one of them so far."""
+
+_SAMPLE = 200
+_MOST_WARNINGS = 10
+_FILLS = re.compile(r"-?(9{3,}(\.9*)?|99\.9+|8{4,}|3276[78]|65535|0)")
+
+# What would bring values to the model's units: (scale, offset), and how to say so.
+_MISTAKES = {
+    (1, 273.15): "in Celsius where the model has kelvin",
+    (1, -273.15): "in kelvin where the model has Celsius",
+    (5 / 9, 255.372): "in Fahrenheit where the model has kelvin",
+    (5 / 9, -17.778): "in Fahrenheit where the model has Celsius",
+    (100, 0): "100 times too small, as hPa are for Pa",
+    (0.01, 0): "100 times too large, as Pa are for hPa, cm for m, or percent for a fraction",
+    (1000, 0): "1000 times too small, as kg/kg are for g/kg",
+    (0.001, 0): "1000 times too large, as g/kg are for kg/kg",
+    (9.80665, 0): "about 10 times too small, as heights are for geopotential",
+    (0.1, 0): "about 10 times too large, as tenths are, or geopotential for heights",
+}
+
+
+class _Row(NamedTuple):
+    distance: float
+    index: int
+    """In the whole table."""
+    value: float
+    mean: float
+    place: str
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """The rows in use of one variable in one set."""
+
+    count: int
+    far: int
+    absurd: int
+    unchecked: int
+    """Those that are absurd, and that no check rejected or weakened."""
+    worst: _Row | None
+    sample: np.ndarray
+    """The value, error, mean, spread and distance of the first that are far: (5, row)."""
+
+    def __add__(self, later: "_Tally") -> "_Tally":
+        worst = max(filter(None, (self.worst, later.worst)), key=lambda r: r.distance, default=None)
+        return _Tally(
+            self.count + later.count,
+            self.far + later.far,
+            self.absurd + later.absurd,
+            self.unchecked + later.unchecked,
+            worst,
+            np.hstack([self.sample, later.sample])[:, :_SAMPLE],
+        )
+
+
+def warn_of_gross_errors(
+    team: Team,
+    table: Table,
+    checked: Table,
+    mean: np.ndarray,
+    distance: np.ndarray,
+    spread: np.ndarray,
+) -> None:
+    """Collective; the first rank speaks.
+
+    `checked` is the table after the background check, and `distance` each departure in standard
+    deviations: NaN for a row that is not in use.
+    """
+    far = distance > FAR
+    slices = team.gather((len(table), bool(far.any())))
+    if not any(some for _, some in slices):
+        return
+    start = sum(length for length, _ in slices[: team.rank])
+    unchecked = checked.in_use & (checked.error == table.error) & (distance > ABSURD)
+    columns = table.value, table.error, mean, spread, distance
+    used, names = np.flatnonzero(table.in_use & np.isfinite(mean)), table.variable.names
+    ours = {}
+    for key, part in split(table.set[used] * len(names) + table.variable.codes[used]):
+        rows = used[part]
+        out = rows[far[rows]]
+        worst = (
+            _row(table, out[distance[out].argmax()], start, mean, distance) if len(out) else None
+        )
+        absurd, left = int(np.sum(distance[out] > ABSURD)), int(np.sum(unchecked[out]))
+        sample = np.array([column[out[:_SAMPLE]] for column in columns])
+        tally = _Tally(len(rows), len(out), absurd, left, worst, sample)
+        ours[key // len(names), names[key % len(names)]] = tally
+    whole: dict[tuple[int, str], _Tally] = {}
+    for theirs in team.gather(ours):
+        whole |= {key: whole[key] + one if key in whole else one for key, one in theirs.items()}
+    if team.rank == 0:
+        found = (_sentence(name, tally, table) for (_, name), tally in sorted(whole.items()))
+        for sentence in list(filter(None, found))[:_MOST_WARNINGS]:
+            log.warning("%s", sentence)
+
+
+def _row(table: Table, row: int, start: int, mean: np.ndarray, distance: np.ndarray) -> _Row:
+    station = table.station.names[table.station.codes[row]][:40]
+    place = f"station {station!r} " * bool(station) + f"at {table.x[row]:.6g}, {table.y[row]:.6g}"
+    return _Row(distance[row], start + int(row), table.value[row], mean[row], place)
+
+
+def _sentence(name: str, tally: _Tally, table: Table) -> str | None:
+    most = tally.far > tally.count / 2
+    if not (tally.worst and (most or tally.absurd)):
+        return None
+    sample = tally.sample
+    if not most and (sample[4] > ABSURD).any():
+        sample = sample[:, sample[4] > ABSURD]
+    mistake = _mistaken_units(*sample[:4])
+    if not (most or tally.unchecked or mistake):
+        return None
+    count, limit = (tally.far, FAR) if most else (tally.absurd, ABSURD)
+    worst = tally.worst
+    text = f"{count} of {tally.count} observations of {name} "
+    if most:
+        offset = np.median(sample[0] - sample[2])
+        text += f"are offset from the background by {offset:+.5g} or so, over {limit} standard "
+        text += "deviations"
+    else:
+        text += f"lie over {limit} standard deviations from the background"
+    text += (
+        f"; the worst is number {worst.index + 1}{_file_of(worst.index, table)} ({worst.place}), "
+        f"which is {worst.value:.6g} where the background is {worst.mean:.6g}. "
+    )
+    if mistake:
+        key = "set `units` for them" if most else "correct them, or give a `units` column"
+        text += f"They would fit if they were {mistake}: {key}. "
+    return text + (
+        "List any values that stand for none in `missing`; "
+        "`quality.background_check = 5` rejects gross errors"
+    )
+
+
+def _file_of(index: int, table: Table) -> str:
+    ends = np.cumsum([origin.count for origin in table.origins])
+    number = int(np.searchsorted(ends, index, "right"))
+    return f" of the input, in {table.origins[number].source}" if number < len(ends) else ""
+
+
+def _mistaken_units(
+    value: np.ndarray, error: np.ndarray, mean: np.ndarray, spread: np.ndarray
+) -> str | None:
+    """The mistake of units, if there is one, that would explain most of these values."""
+    measured = np.array([not _FILLS.fullmatch(f"{v:.6g}") for v in value])
+
+    def fit(scale: float, offset: float) -> tuple[int, int]:
+        misfit = np.abs(scale * value + offset - mean)
+        expected = np.hypot(error * max(scale, 1), spread)
+        if not offset:  # a small enough factor would bring anything near 0
+            expected = np.minimum(expected, 0.05 * np.abs(mean))
+        loose, close = (int(np.sum(measured & (misfit <= n * expected))) for n in (FAR, 3))
+        return loose, close
+
+    best = max(_MISTAKES, key=lambda factors: fit(*factors))
+    return _MISTAKES[best] if fit(*best)[0] > measured.sum() / 2 else None
