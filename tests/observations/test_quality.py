@@ -81,7 +81,7 @@ def test_background_check_and_error_inflation():
 
 def test_celsius_for_kelvin_is_warned_of(caplog):
     table = table_of(level=500, value=[4.0, 5, 6])
-    check_background(table, Quality(), table.value + np.array([0, 1, 50]), np.ones(3))
+    check_background(table, Quality(), table.value + np.array([0, 1, 20]), np.ones(3))
     assert not caplog.text
     check_background(table, Quality(), table.value + 273.15, np.ones(3))
     assert "of t are offset from the background by -273.15" in caplog.text

@@ -33,6 +33,9 @@ _MISTAKES = {
     (0.01, 0): "100 times too large, as Pa are for hPa, cm for m, or percent for a fraction",
     (1000, 0): "1000 times too small, as kg/kg are for g/kg",
     (0.001, 0): "1000 times too large, as g/kg are for kg/kg",
+}
+# One stray value fits these too easily by chance.
+_MISTAKES_OF_MANY = _MISTAKES | {
     (9.80665, 0): "about 10 times too small, as heights are for geopotential",
     (0.1, 0): "about 10 times too large, as tenths are, or geopotential for heights",
 }
@@ -171,5 +174,6 @@ def _mistaken_units(
         loose, close = (int(np.sum(measured & (misfit <= n * expected))) for n in (FAR, 3))
         return loose, close
 
-    best = max(_MISTAKES, key=lambda factors: fit(*factors))
-    return _MISTAKES[best] if fit(*best)[0] > measured.sum() / 2 else None
+    mistakes = _MISTAKES_OF_MANY if len(value) >= 3 else _MISTAKES
+    best = max(mistakes, key=lambda factors: fit(*factors))
+    return mistakes[best] if fit(*best)[0] > measured.sum() / 2 else None
