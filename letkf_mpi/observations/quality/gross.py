@@ -129,7 +129,7 @@ def _sentence(name: str, tally: _Tally, table: Table) -> str | None:
     sample = tally.sample
     if not most and (sample[4] > ABSURD).any():
         sample = sample[:, sample[4] > ABSURD]
-    mistake = _mistaken_units(*sample[:4])
+    mistake = mistaken_units(*sample[:4])
     if not (most or tally.unchecked or mistake):
         return None
     count, limit = (tally.far, FAR) if most else (tally.absurd, ABSURD)
@@ -160,7 +160,7 @@ def _file_of(index: int, table: Table) -> str:
     return f" of the input, in {table.origins[number].source}" if number < len(ends) else ""
 
 
-def _mistaken_units(
+def mistaken_units(
     value: np.ndarray, error: np.ndarray, mean: np.ndarray, spread: np.ndarray
 ) -> str | None:
     """The mistake of units, if there is one, that would explain most of these values."""
