@@ -1,0 +1,70 @@
+"""`letkf perturb`: a first ensemble, from one state with noise or from a series of states."""
+
+import argparse
+from pathlib import Path
+
+from letkf_driver.config.analysis import add_overrides
+from letkf_driver.perturbing.ensemble import make_ensemble
+from letkf_driver.perturbing.request import Request, sizes_of
+from letkf_driver.perturbing.ways import DEPTH, STEPS
+from letkf_mpi.errors import InputError
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.settings import Files
+from letkf_mpi.times import Date
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add, several = parser.add_argument, {"nargs": "+", "action": "extend", "default": []}
+    add("files", nargs="+", metavar="FILE", help="one state or a series, and any grid files")
+    add("--members", type=int, required=True, metavar="K", help="how many to make")
+    add("--output", type=Path, required=True, metavar="DIR", help="the folder to make them in")
+    add("--variables", **several, metavar="NAME", help="those to perturb (default: the state)")
+    add(
+        "--size",
+        **several,
+        metavar="[NAME=]SIZE",
+        help="the standard deviation: 0.5 in the variable's units, or 10%% of its own on each "
+        "level (the default). For a series, a share of the states' departures (default: 100%%)",
+    )
+    add(
+        "--length",
+        type=float,
+        metavar="L",
+        help="the noise's correlation length, in km or on an x/y grid in its units "
+        f"(default: {STEPS} grid steps)",
+    )
+    add("--vertical", type=float, metavar="LEVELS", help=f"the same in levels (default: {DEPTH})")
+    add("--time", metavar="DATE", help="take the state of this date alone")
+    add("--recentre", action="store_true", help="move a series to lie about its last state")
+    add("--seed", type=int, default=0, metavar="N", help="another gives other members")
+    add("--config", type=Path, metavar="CONFIG", help="take [ensemble] and [variables] from this")
+    add_overrides(parser)
+
+
+def run(args: argparse.Namespace, team: Team) -> None:
+    for wrong, message in (
+        (args.members < 2, "--members: an ensemble needs at least 2"),
+        (args.seed < 0, "--seed must not be negative"),
+        (not (args.length is None or args.length > 0), "--length must be above 0"),
+        (not (args.vertical is None or args.vertical > 0), "--vertical must be above 0"),
+    ):
+        if wrong:
+            raise InputError(message)
+    try:
+        time = None if args.time is None else Date.parse(args.time)
+    except ValueError as error:
+        raise InputError(f"--time: {error}") from None
+    request = Request(
+        files=Files(tuple(args.files)),
+        members=args.members,
+        variables=tuple(args.variables),
+        sizes=sizes_of(args.size),
+        length=args.length,
+        depth=args.vertical,
+        time=time,
+        recentre=args.recentre,
+        seed=args.seed,
+        config=args.config,
+        overrides=tuple(args.set),
+    )
+    make_ensemble(team, request, args.output, args.overwrite)

@@ -1,0 +1,84 @@
+"""What tells the members apart: noise of a given size, or the states of a series.
+
+A draw is one member's field, (level, column). Only its departure from the draws' mean counts.
+"""
+
+import logging
+import math
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from letkf_driver.perturbing.noise import Noise
+from letkf_driver.perturbing.states import State
+from letkf_mpi.ensemble import Field
+
+log = logging.getLogger("letkf")
+
+Draw = Callable[[int], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Size:
+    """A standard deviation: in a field's own units, or as a share of the field's own."""
+
+    number: float
+    relative: bool
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        number = float(text.removesuffix("%"))
+        if not 0 <= number < math.inf:
+            raise ValueError(text)
+        return cls(number / 100, True) if text.endswith("%") else cls(number, False)
+
+    def on(self, values: np.ndarray) -> np.ndarray:
+        """For each level of (level, column) values, as (level, 1)."""
+        if not self.relative:
+            return np.full((len(values), 1), self.number)
+        known = np.ma.masked_invalid(values)
+        # Less its least value, a uniform level has a deviation of exactly 0.
+        deviation = (known - known.min(axis=1, keepdims=True)).std(axis=1, keepdims=True).filled(0)
+        if not deviation.any() and known.count():  # a fluid at rest varies with depth alone
+            deviation += (known - known.min()).std()
+        return self.number * deviation
+
+
+def of_noise(field: Field, size: np.ndarray, length: float, depth: float, seed: int) -> Draw:
+    """A field's noise does not depend on which other fields are perturbed."""
+    noise, label = Noise(field, length, depth), zlib.crc32(field.name.encode())
+    return lambda member: size * noise.draw(np.random.default_rng([seed, label, member]))
+
+
+def series_weights(states: int, members: int, seed: int) -> np.ndarray:
+    """(member, state): states evenly spaced, up to the last; or mixtures, if they are too few.
+
+    The mixtures have just the states' mean and covariance (Pham 2001).
+    """
+    if members <= states:
+        chosen = np.linspace(0, states - 1, members).round().astype(int)
+        return (chosen[:, None] == np.arange(states)).astype(float)
+    log.warning(
+        "%d members are mixed from %d states, so their covariance has rank %d. "
+        "Give more states, or take one with --time and let noise make the members",
+        members,
+        states,
+        states - 1,
+    )
+    random = np.random.default_rng(seed).normal(size=(members, states))
+    basis = np.linalg.qr(random - random.mean(axis=0))[0]
+    basis -= basis.mean(axis=1, keepdims=True)
+    return 1 / states + np.sqrt((members - 1) / (states - 1)) * basis
+
+
+def of_series(name: str, states: Sequence[State], weights: np.ndarray) -> Draw:
+    def draw(member: int) -> np.ndarray:
+        """The weights sum to 1. In this form, what all states agree on stays exact."""
+        first, *others = weights[member].nonzero()[0]
+        origin = states[first].read(name)
+        return origin + sum(weights[member, n] * (states[n].read(name) - origin) for n in others)
+
+    return draw

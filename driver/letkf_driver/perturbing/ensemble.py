@@ -1,0 +1,53 @@
+"""From a request to a folder of members."""
+
+import json
+import logging
+import shlex
+import shutil
+from pathlib import Path
+
+from letkf_driver import console
+from letkf_driver.perturbing.members import write_members
+from letkf_driver.perturbing.request import Request, describe
+from letkf_driver.perturbing.states import states_in
+from letkf_driver.perturbing.ways import by_noise, by_series
+from letkf_driver.results.folder import check_target, staged
+from letkf_mpi.errors import InputError
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.times import to_text
+
+log = logging.getLogger("letkf")
+
+FORMAT_VERSION = 1
+MARK = "perturbed.json"
+
+
+def make_ensemble(team: Team, request: Request, target: Path, overwrite: bool) -> None:
+    check_target(target, overwrite, MARK, request.files.paths(), "--output")
+    described = describe(request)
+    *_, last = states = states_in(described.ensemble, request.time)
+    rules, time, calendar = described.variables, last.files.time, last.files.layout.calendar
+    with last.files:
+        for name in rules:
+            last.files.catalog(last.member).require(name, purpose=", which [variables] names")
+    series = len(states) > 1
+    made = by_series(request, states, rules) if series else by_noise(request, last, rules)
+    if not (fields := [one for one in made if one.varies]):
+        cause = "its states are all alike" if series else "give a --size in the variables' units"
+        raise InputError(f"{request.files}: the members would not differ; {cause}")
+
+    with staged(team, target) as folder, console.progress(team, "Perturbing") as progress:
+        write_members(last.alone(folder / "state"), fields, request.members, folder, progress)
+        shutil.rmtree(folder / "state", ignore_errors=True)
+        note = {
+            "format_version": FORMAT_VERSION,
+            "files": list(request.files.patterns),
+            "time": None if time is None else to_text(time, calendar),
+            "seed": request.seed,
+            "spread": {one.field.name: one.spread for one in fields},
+        }
+        (folder / MARK).write_text(json.dumps(note, indent=1) + "\n")
+    rows = [(one.field.name, one.spread, one.field.units) for one in fields]
+    log.info("\n%s\n", console.table([("variable", "spread", "units"), *rows]))
+    valid = f", valid at {note['time']}" if note["time"] else ""
+    log.info("Wrote %d members in %s%s", request.members, shlex.quote(str(target)), valid)

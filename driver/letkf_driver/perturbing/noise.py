@@ -1,0 +1,44 @@
+"""Smooth random fields on any grid, as sums of plane waves.
+
+    f(x) = sum_m (a_m cos(k_m . x) + b_m sin(k_m . x)) / sqrt(M)
+    a_m, b_m ~ N(0, 1),   k_m ~ N(0, 1 / L^2)
+
+has variance 1, and correlation exp(-r^2 / 2 L^2) at a distance r (Rahimi and Recht 2007). It is a
+function of position alone, so it has no seam at a pole, at a fold or between tiles.
+"""
+
+import numpy as np
+
+from letkf_mpi.ensemble import Field
+
+WAVES = 64
+_COLUMNS_AT_ONCE = 2**13
+
+
+class Noise:
+    """`length` is L, in km on the sphere or else in the grid's units; `depth` is L in levels."""
+
+    def __init__(self, field: Field, length: float, depth: float) -> None:
+        grid, levels = field.grid, np.arange(field.levels // field.copies)
+        self._position = np.nan_to_num(grid.space.embed(grid.x, grid.y))
+        self._period = () if grid.space.spherical else grid.space.period
+        self._length, self._copies = length, field.copies
+        correlation = np.exp(-0.5 * ((levels[:, None] - levels) / depth) ** 2)
+        variances, modes = np.linalg.eigh(correlation)
+        self._root = modes * np.sqrt(variances.clip(min=0)) @ modes.T
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        """(level, column). Time levels and categories all get the same."""
+        wavenumbers = rng.normal(size=(3, WAVES)) / self._length
+        for axis, period in enumerate(self._period):
+            if period:  # a whole number of waves must fit
+                least = 2 * np.pi / period
+                wavenumbers[axis] = np.round(wavenumbers[axis] / least) * least
+        a, b = self._root @ rng.normal(size=(2, len(self._root), WAVES)) / np.sqrt(WAVES)
+        values = np.empty((len(a), len(self._position)))
+        for start in range(0, len(self._position), _COLUMNS_AT_ONCE):
+            some = slice(start, start + _COLUMNS_AT_ONCE)
+            # In float32 a sine is ten times as fast, and noise needs no more.
+            phase = (self._position[some] @ wavenumbers).T.astype(np.float32)
+            values[:, some] = a @ np.cos(phase) + b @ np.sin(phase)
+        return np.tile(values, (self._copies, 1))

@@ -1,0 +1,112 @@
+"""The two ways to a first ensemble."""
+
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+from msgspec.structs import replace
+
+from letkf_driver.commands.init import _step as grid_step
+from letkf_driver.perturbing import draws
+from letkf_driver.perturbing.draws import Draw, Size
+from letkf_driver.perturbing.members import Perturbed
+from letkf_driver.perturbing.request import OTHERS, Request
+from letkf_driver.perturbing.states import State
+from letkf_mpi.analysis.settings import Rules
+from letkf_mpi.ensemble import Field
+from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.members import FileEnsemble
+
+log = logging.getLogger("letkf")
+
+SIZE, STEPS, DEPTH = Size(0.1, relative=True), 4, 3
+"""Unless told: the noise's size, and its correlation length in steps of the grid and in levels."""
+
+
+def by_noise(request: Request, state: State, rules: dict[str, Rules]) -> Iterator[Perturbed]:
+    layout, members = state.files.layout, request.members
+    names = list(layout.analysed)
+    left = _givers_of_levels(state.files).intersection(names).difference(request.named)
+    if 0 < len(left) < len(names):
+        log.info("Left as they are, since they place the levels: %s", ", ".join(sorted(left)))
+        names = [name for name in names if name not in left]
+    length = request.length or STEPS * grid_step(layout.fields[names[0]].grid)
+    depth, units = request.depth or DEPTH, " km" * layout.space.spherical
+    log.info("Noise about one state, correlated over %.4g%s and %g levels", length, units, depth)
+    for name in names:
+        field, centre = layout.fields[name], state.read(name)
+        size = request.sizes.get(name) or request.sizes.get(OTHERS, SIZE)
+        if (deviation := size.on(centre)).any():
+            draw = draws.of_noise(field, deviation, length, depth, request.seed)
+            yield _bounded(field, draw, members, rules, [centre], centre)
+        elif size.number:
+            log.warning("%s is uniform, so gets no noise; give it --size %s=X", name, name)
+
+
+def _givers_of_levels(state: FileEnsemble) -> set[str]:
+    """Fields such as layer thicknesses, in which free noise would make a shock or cross levels."""
+    names = set()
+
+    def read(name: str) -> np.ndarray:
+        names.add(name)
+        return state.read(0, name)
+
+    with state:
+        for vertical in {field.vertical for field in state.layout.fields.values()}:
+            if vertical:
+                vertical.heights(read)
+    return names
+
+
+def by_series(
+    request: Request, states: Sequence[State], rules: dict[str, Rules]
+) -> Iterator[Perturbed]:
+    if request.length or request.depth or not all(s.relative for s in request.sizes.values()):
+        raise InputError(
+            f"{request.files}: these are {len(states)} states, which need no noise. Leave out "
+            "--length and --vertical, and give --size in %; or choose one state with --time"
+        )
+    layout, members = states[-1].files.layout, request.members
+    about = "the last" if request.recentre else "their mean"
+    log.info("A series of %d states, about %s", len(states), about)
+    weights = draws.series_weights(len(states), members, request.seed)
+    used = [state for state, weight in zip(states, weights.T) if weight.any()]
+    for name in layout.analysed:
+        scale = (request.sizes.get(name) or request.sizes.get(OTHERS, Size(1.0, True))).number
+        field, draw = layout.fields[name], draws.of_series(name, states, weights)
+        centre = states[-1].read(name) if request.recentre else None
+        known = (state.read(name) for state in used)
+        yield _bounded(field, draw, members, rules, known, centre, scale)
+
+
+def _bounded(
+    field: Field,
+    draw: Draw,
+    members: int,
+    rules: dict[str, Rules],
+    known: Iterable[np.ndarray],
+    centre: np.ndarray | None,
+    scale: float = 1.0,
+) -> Perturbed:
+    """A field with no `min`, that is nowhere negative in the `known` states, is kept so."""
+    own = rules.get(field.name, Rules())
+    positive = own.min is None and (own.max is None or own.max > 0) and _never_negative(known)
+    own = replace(own, min=0.0) if positive else own
+    perturbed = Perturbed(field, draw, members, own, centre, scale)
+    if positive and perturbed.bounded:
+        log.warning(
+            "%s is nowhere negative, and is kept so. If it may be: --set variables.%s.min=-inf",
+            field.name,
+            field.name,
+        )
+    return perturbed
+
+
+def _never_negative(states: Iterable[np.ndarray]) -> bool:
+    """All zeros say nothing: a fluid at rest may move either way."""
+    somewhere_positive = False
+    for values in states:
+        if (values < 0).any():
+            return False
+        somewhere_positive |= bool((values > 0).any())
+    return somewhere_positive

@@ -1,0 +1,144 @@
+"""`letkf perturb`, from files to files."""
+
+import shlex
+
+import netCDF4
+import numpy as np
+import pytest
+
+from letkf_driver import cli
+from program import CONFIG, read
+
+LAT, LON = np.linspace(-60, 60, 13), np.arange(0, 360, 15.0)
+SHAPE = 3, len(LAT), len(LON)
+FILL = -999.0
+
+
+def fields(day=0):
+    lat, lon = np.meshgrid(np.radians(LAT), np.radians(LON + 20 * day), indexing="ij")
+    t = 280 + np.array([20, 10, 2])[:, None, None] * np.cos(lat) * np.sin(lon)
+    t[:, 4:7, 5:9] = FILL
+    return {"t": t, "ice": np.clip(2 * np.sin(lat) + 0 * t, 0, 1), "u": np.zeros(SHAPE)}
+
+
+def write(path, days=(0,)):
+    with netCDF4.Dataset(path, "w") as file:
+        axes = {"time": days, "depth": [5.0, 50, 500], "lat": LAT, "lon": LON}
+        for axis, values in axes.items():
+            file.createDimension(axis, len(values))
+            file.createVariable(axis, "f8", axis)[:] = values
+        file["time"].units = "days since 2000-01-01"
+        file["depth"].setncatts({"units": "m", "positive": "down"})
+        for name in fields():
+            variable = file.createVariable(name, "f8", tuple(axes), fill_value=FILL)
+            variable[:] = [fields(day)[name] for day in days]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("state.nc")
+    return tmp_path
+
+
+def perturb(arguments, members=8):
+    words = ["perturb", "--members", str(members), "--output", "out", "--overwrite"]
+    return cli.run(words + shlex.split(arguments))
+
+
+def ensemble(arguments, name="t", members=8):
+    assert perturb(arguments, members) == 0
+    return np.array([read(f"out/member{n + 1:03}.nc", name)[0] for n in range(members)])
+
+
+def test_the_mean_is_the_state_the_spread_is_the_size_and_land_is_left(folder):
+    state, members = fields()["t"], ensemble("state.nc --size t=0.5 --length 800")
+    sea = state != FILL
+    np.testing.assert_allclose(members.mean(axis=0), state, rtol=1e-13)
+    assert (members[:, ~sea] == FILL).all()
+    assert members.var(axis=0, ddof=1)[sea].mean() ** 0.5 == pytest.approx(0.5, rel=0.1)
+    np.testing.assert_array_equal(read("out/member001.nc", "ice")[0], fields()["ice"])
+
+    (folder / "obs.csv").write_text("variable,lon,lat,level,value,error\nt,10,5,5,285,1\n")
+    (folder / "letkf.toml").write_text(CONFIG.replace("mem*.nc", "out/member*.nc"))
+    assert cli.run(["analyze", "letkf.toml"]) == 0
+
+
+def test_unless_told_each_level_gets_a_tenth_of_its_own_deviation(caplog):
+    state = np.ma.masked_equal(fields()["t"], FILL)
+    variance = np.ma.array(ensemble("state.nc", members=30).var(axis=0, ddof=1), mask=state.mask)
+    found, expected = variance.mean(axis=(1, 2)) ** 0.5, 0.1 * state.std(axis=(1, 2))
+    np.testing.assert_allclose(found, expected, rtol=0.2)
+    assert "u is uniform" in caplog.text
+
+
+def test_bounds_hold_without_moving_the_mean():
+    ice = fields()["ice"]
+    members = ensemble("state.nc --size ice=0.3 u=0.1 --set variables.ice.max=1", "ice")
+    assert (members.min(), members.max()) == (0, 1)
+    np.testing.assert_allclose(members.mean(axis=0), ice, atol=1e-14)
+    assert (np.ptp(members, axis=0)[(ice > 0.01) & (ice < 0.99)] > 0).all()
+    assert read("out/member001.nc", "u").min() < 0  # zeros are no sign of a bound
+    assert ensemble("state.nc --size ice=0.3 --set variables.ice.min=-inf", "ice").min() < 0
+
+
+def test_a_logarithm_can_be_taken_of_every_member():
+    members = ensemble("state.nc --size t=1000 --set variables.t.log=true")
+    assert members[members != FILL].min() > 0
+
+
+def test_the_seed_and_the_name_alone_decide_a_variables_noise():
+    first = ensemble("state.nc --size t=1")
+    np.testing.assert_array_equal(ensemble("state.nc --size u=1 t=1"), first)
+    assert not np.array_equal(ensemble("state.nc --size t=1 --seed 1"), first)
+
+
+def test_a_config_names_the_variables_and_their_bounds(folder):
+    text = CONFIG.replace('["t"]', '["u"]') + "[variables]\nu = { min = -0.1 }\n[cycle]\ncount = 2"
+    (folder / "letkf.toml").write_text(text)
+    assert ensemble("state.nc --config letkf.toml --size 1", "u").min() == pytest.approx(-0.1)
+    np.testing.assert_array_equal(read("out/member001.nc", "t")[0], fields()["t"])
+
+
+@pytest.mark.parametrize("files", ["series.nc", "day*.nc", "late.nc early.nc"])
+def test_members_are_evenly_spaced_states_of_a_series_all_dated_as_the_last(files):
+    write("series.nc", range(5)), write("early.nc", [0, 1]), write("late.nc", [2, 3, 4])
+    for day in range(5):
+        write(f"day{day}.nc", [day])
+    expected = np.array([fields(day)["t"] for day in (0, 2, 4)])
+    np.testing.assert_allclose(ensemble(files, members=3), expected, rtol=1e-14)
+    assert read("out/member001.nc", "time").tolist() == [4]
+    moved = expected[-1] + 0.5 * (expected - expected.mean(axis=0))
+    np.testing.assert_allclose(ensemble(f"{files} --recentre --size 50%", members=3), moved)
+
+
+def test_a_date_takes_one_state_out_of_a_series():
+    write("series.nc", range(3))
+    members = ensemble("series.nc --time 2000-01-02 --size t=1")
+    np.testing.assert_allclose(members.mean(axis=0), fields(1)["t"], rtol=1e-13)
+    assert read("out/member008.nc", "time").tolist() == [1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("state.nc --members 1", "at least 2"),
+        ("absent.nc", "absent.nc: no such file"),
+        ("state.nc --size T=1", "did you mean t?"),
+        ("state.nc --size t=1,5", "write a standard deviation as"),
+        ("state.nc --size nan", "write a standard deviation as"),
+        ("state.nc --size t=1 t=2", "has a size already"),
+        ("state.nc --length 0", "--length must be above 0"),
+        ("state.nc --variables u", "would not differ"),
+        ("state.nc --time 2001-01-01", "holds 2000-01-01T00:00:00"),
+        ("state.nc --set variables.ise.min=0", "did you mean ice?"),
+        ("state.nc --set ensemble.msk=land", "Did you mean mask?"),
+        ("series.nc --size 0.5", "choose one state with --time"),
+        ("state.nc --output .", "never replaced"),
+    ],
+)
+def test_what_cannot_be_done_is_refused_with_nothing_written(folder, capsys, arguments, message):
+    write("series.nc", range(3))
+    assert perturb(arguments) == 2
+    assert message in capsys.readouterr().err
+    assert sorted(path.name for path in folder.iterdir()) == ["series.nc", "state.nc"]
