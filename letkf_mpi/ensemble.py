@@ -28,12 +28,14 @@ class Quantity(NamedTuple):
     """A physical quantity as a model holds it: `scale` times the sum of `fields`, plus `offset`."""
 
     standard_name: str
+    """Blank if neither the file nor its model's profile gives one."""
     fields: tuple[str, ...]
     units: str
     layered: bool
     """Whether it has levels: temperature aloft, and not at 2 m."""
     offset: float = 0.0
     scale: float = 1.0
+    long_name: str = ""
 
 
 @dataclass(frozen=True, eq=False)

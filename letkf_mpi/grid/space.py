@@ -13,6 +13,13 @@ class Space:
     """On the sphere x and y are longitude and latitude, in degrees."""
     period: tuple[float, float] = (0.0, 0.0)
     """On the plane, the length after which x and y repeat; 0 if they do not."""
+    channel: float = 0.0
+    """On the sphere, the degrees of longitude after which a channel repeats; 0 for none."""
+
+    def wrap(self) -> np.ndarray:
+        """For the kernels: the periods of `embed`'s axes, and the cosine and sine of `channel`."""
+        turn = np.radians(self.channel)
+        return np.array([*self.period, 0.0, np.cos(turn), np.sin(turn)])
 
     def embed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Cartesian positions, (n, 3); in km on the sphere."""
