@@ -1,8 +1,11 @@
+import re
+
 import numpy as np
 import pytest
 
 from letkf_driver.report import fields
 from letkf_driver.report.drawing.canvas import BANDS, PIXELS, Canvas, paint
+from letkf_driver.report.drawing.coasts import SIDE, coast_path
 from letkf_driver.report.drawing.plots import Line, curves
 from letkf_driver.report.drawing.scales import Scale, number
 from letkf_mpi.grid.curvilinear import Curvilinear
@@ -78,3 +81,19 @@ def test_numbers():
     values = 1234567, 2e6, -2.5e-5, 0.12345, 1e10, -0.0, 1234.5, np.nan
     texts = "1,234,567", "2e6", "−2.5e−5", "0.123", "1e10", "0", "1230", "–"
     assert tuple(map(number, values)) == texts
+
+
+@pytest.mark.parametrize("west", [-26, 334])
+def test_iceland_is_drawn_in_place(west):
+    """Its mainland spans 24.5 to 13.5 degrees west, and 63.4 to 66.5 north."""
+    (path,) = coast_path(Scale(west, west + 14), Scale(63, 67)).split("M")[1:]
+    x, y = np.array(re.findall(r"-?\d+", path), int).reshape(-1, 2).cumsum(axis=0).T / SIDE
+    bounds = -26 + 14 * x.min(), -26 + 14 * x.max(), 67 - 4 * y.max(), 67 - 4 * y.min()
+    assert bounds == pytest.approx((-24.5, -13.5, 63.4, 66.5), abs=0.1)
+
+
+def test_no_coast_crosses_the_world_where_it_is_cut():
+    for west in -180, 0:
+        path = coast_path(Scale(west, west + 360), Scale(-90, 90))
+        steps = [int(n) for line in re.findall("l([^M]*)", path) for n in re.findall(r"\d+", line)]
+        assert max(steps) < SIDE / 20 and len(path) < 200_000

@@ -25,8 +25,9 @@ def test_the_verdict_comes_first_and_then_all_the_rest(page):
     titles = [
         "A type is biased",
         "Increment of the mean",
-        "Analysis spread",
         "Observations assimilated: 3,950 of t",
+        "Background spread",
+        "Analysis spread",
         "Increment and spread by level",
         "Rank histogram",
         "Departures by level",

@@ -9,8 +9,8 @@ import pytest
 from letkf_driver.config.analysis import Config
 from letkf_driver.cycling.history import By, History
 from letkf_driver.cycling.settings import CycleConfig
-from letkf_driver.report import fit, verdict
 from letkf_driver.report.outcome import IN_HISTORY, Outcome
+from letkf_driver.report.verdict import findings as verdict
 from letkf_mpi.observations.table import Status
 
 CLEAR = "Nothing looks wrong"
@@ -136,7 +136,7 @@ def test_every_reason_for_rejection_has_its_remedy():
 
 def test_the_advice_names_real_settings():
     sections = typing.get_type_hints(Config) | typing.get_type_hints(CycleConfig)
-    source = "".join(Path(module.__file__).read_text() for module in (verdict, fit))
+    source = "".join(path.read_text() for path in Path(verdict.__file__).parent.glob("*.py"))
     named = re.findall(r"`(\w+)\.(\w+)`", source)
     assert len(named) > 20
     for section, key in named:

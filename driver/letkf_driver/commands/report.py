@@ -20,7 +20,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--output", type=Path, metavar="FILE", help="the page to write; default: DIR/report.html"
     )
+    parser.add_argument(
+        "--truth",
+        type=Path,
+        metavar="FILE",
+        help="a true state, to map the error against; a twin experiment has its own",
+    )
 
 
 def run(args: argparse.Namespace, team: Team) -> None:
-    log.info("Wrote %s; open it in a browser", write_report(args.directory, args.output))
+    page = write_report(args.directory, args.output, args.truth)
+    log.info("Wrote %s; open it in a browser", page)

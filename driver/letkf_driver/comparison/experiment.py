@@ -179,7 +179,9 @@ class Comparison(Experiment):
         for index in Share(len(products), self.team.size).of(self.team.rank) if products else ():
             kind, mean = list(products)[index], estimate.members.mean(axis=1)
             increment = mean - problem.background.mean(axis=1)
-            x = {"mean": mean, "spread": estimate.spread, "increment": increment}[kind]
+            before = Estimate(problem.background).spread
+            moments = {"mean": mean, "spread": estimate.spread, "background_spread": before}
+            x = (moments | {"increment": increment})[kind]
             for name, values in self.vectors.parts(x):
                 with self.team.clock("write"):
                     products[kind].write(name, values, ALL)

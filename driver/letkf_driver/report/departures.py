@@ -25,20 +25,20 @@ from letkf_driver.report.drawing.plots import (
 from letkf_driver.report.drawing.scales import Scale, number, with_units
 from letkf_driver.report.outcome import Group, Outcome
 from letkf_driver.report.products import Products
+from letkf_driver.report.verdict.stations import by_station, place
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.table import Status
 
-MOST_PANELS, MOST_ROWS, LAYERS, RANK_BARS = 12, 200, 20, 51
+MOST_PANELS, MOST_ROWS, LAYERS, RANK_BARS, WORST_STATIONS = 12, 200, 20, 51, 10
 
 _HEADER = (
     "type", "units", "count", "error", "spread", "mean O−B", "RMS O−B", "RMS O−A", "O−B / expected",
 )  # fmt: skip
 
 
-def departures_section(
-    outcome: Outcome, products: Products, table: pd.DataFrame, suspects: Sequence[str]
-) -> Section:
-    """`table` is of the pooled folders. The suspect groups come first."""
+def departures_section(outcome: Outcome, products: Products, suspects: Sequence[str]) -> Section:
+    """The suspect groups come first."""
+    table = outcome.table
     rows = table.groupby("group", observed=True, sort=False).indices
     fields = {name: products.fields.get(table.variable.iat[at[0]]) for name, at in rows.items()}
     order = [*suspects, *(group.label for group in outcome.groups), *rows]
@@ -52,8 +52,8 @@ def departures_section(
         panels += [Panel(name, plots)] if plots else []
     note = "O−B is observation minus background mean, and O−A minus analysis mean."
     if outcome.cycled and outcome.summaries:
-        note += f" Maps, profiles and ranks are of the observations{outcome.pool}."
-    tables = [_statistics(outcome), _fates(outcome)]
+        note += f" Stations, maps, profiles and ranks are of the observations{outcome.pool}."
+    tables = [_statistics(outcome), _worst_stations(outcome), _fates(outcome)]
     return Section("Observations", note, [one for one in tables if one.rows], panels)
 
 
@@ -77,6 +77,29 @@ def _statistics(outcome: Outcome) -> Table:
         note += f" The largest {MOST_ROWS} of {len(outcome.groups):,} types."
     header = _HEADER + ("sensitivity",) * sensitive
     return Table(header, [row(group) for group in outcome.groups[:MOST_ROWS]], note)
+
+
+def _worst_stations(outcome: Outcome) -> Table:
+    worst = by_station(outcome).head(WORST_STATIONS)
+    rows: list[list[str | Bar]] = [
+        [
+            one.station or place(one),
+            one.group,
+            number(one.reports),
+            *(outcome.amount(one.group, size) for size in (one.error, one.bias, one.rms)),
+            Bar(
+                number(one.score, 2),
+                (-1 if one.biased else 1) * one.score / (worst.score.max() or 1),
+            ),
+        ]
+        for _, one in worst.iterrows()
+    ]
+    header = "worst stations", "type", "reports", "error", "mean O−B", "RMS O−B", "score"
+    note = (
+        "The score is how far a station's mean departure lies from its type's, in standard errors. "
+        "A station with no name is known by its position. Red is biased beyond chance."
+    )
+    return Table(header, rows, note)
 
 
 def _fates(outcome: Outcome) -> Table:

@@ -17,7 +17,8 @@ from letkf_driver.report.drawing.plots import (
 )
 from letkf_driver.report.drawing.scales import Scale, number
 from letkf_driver.report.outcome import Outcome, read_json
-from letkf_driver.report.products import Products, read_table
+from letkf_driver.report.products import Products
+from letkf_driver.report.table import read_table
 
 MOST_PLOTS, MOST_ROWS, WORST_STATIONS = 12, 100, 10
 

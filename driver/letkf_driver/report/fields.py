@@ -6,7 +6,9 @@ import pandas as pd
 from letkf_driver.report.drawing.canvas import Kind, paint
 from letkf_driver.report.drawing.plots import (
     ANALYSIS,
+    BACKGROUND,
     GREEN,
+    GREY,
     Line,
     Panel,
     Plot,
@@ -25,19 +27,22 @@ MOST_VARIABLES, MOST_LEVELS, MOST_MAPS = 16, 12, 72
 
 _KINDS: dict[str, tuple[str, Kind]] = {
     "increment": ("Increment of the mean", "signed"),
+    "error": ("Error of the mean against the truth", "signed"),
+    "background_spread": ("Background spread", "size"),
     "spread": ("Analysis spread", "size"),
     "mean": ("Analysis mean", "value"),
     "inflation": ("Estimated inflation", "value"),
 }
 
 
-def fields_section(outcome: Outcome, products: Products, latest: pd.DataFrame) -> Section:
+def fields_section(outcome: Outcome, products: Products) -> Section:
     fields = list(products.fields.values())[:MOST_VARIABLES]
     if not fields:
         return Section("Maps")
-    kinds = len(_KINDS) - (outcome.setting("inflation", "adaptive") != "local")
+    kinds = sum(map(products.has, _KINDS))
+    fields = fields[: MOST_MAPS // kinds]
     levels = min(MOST_LEVELS, MOST_MAPS // (kinds * len(fields)))
-    used = latest[latest.status == Status.ASSIMILATED.value]
+    used = outcome.latest[outcome.latest.status == Status.ASSIMILATED.value]
     note = f"Of cycle {int(outcome.folder.name)}. " if outcome.cycled and outcome.folder else ""
     note += f"Grid: {'; '.join(dict.fromkeys(str(field.grid) for field in fields))}."
     if len(products.fields) > len(fields):
@@ -50,7 +55,8 @@ def _panel(products: Products, field: Field, used: pd.DataFrame, most: int) -> P
     assert canvas
     names, chosen, first = _level_names(products, field), np.zeros(1, int), 0
     for product, (title, kind) in _KINDS.items():
-        if (values := products.read(product, field)) is None:
+        values = products.error(field) if product == "error" else products.read(product, field)
+        if values is None:
             continue
         sizes[product] = np.array([_rms(level) for level in values])
         if product == "increment":
@@ -66,7 +72,7 @@ def _panel(products: Products, field: Field, used: pd.DataFrame, most: int) -> P
         title = f"Observations assimilated: {len(seen):,} of {field.name if len(own) else 'others'}"
         x, y = seen.x.to_numpy(), seen.y.to_numpy()
         plots.insert(
-            2,
+            1,
             canvas.points(
                 title, x, y, None, "number in a box" + ", on all levels" * (field.levels > 1)
             ),
@@ -99,12 +105,21 @@ def _by_level(products: Products, field: Field, sizes: dict[str, np.ndarray]) ->
     vertical, levels = field.vertical, products.levels(field)
     assert vertical
     axis = with_units(vertical.name, vertical.units)
-    colours = {"increment": GREEN, "spread": ANALYSIS}
+    colours = {
+        "increment": GREEN,
+        "background_spread": BACKGROUND,
+        "spread": ANALYSIS,
+        "error": GREY,
+    }
     return profiles(
         "Increment and spread by level",
         heights(levels, axis, bool(vertical.pascals), vertical.down),
         levels,
-        [Line(name, sizes[name], colour) for name, colour in colours.items() if name in sizes],
+        [
+            Line(name.replace("_", " "), sizes[name], colour)
+            for name, colour in colours.items()
+            if name in sizes
+        ],
         with_units(field.name, field.units),
         "RMS over all columns alike.",
     )

@@ -9,13 +9,17 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.storage import directory as run_directory
+from letkf_driver.report.drawing.scales import number
+from letkf_driver.report.table import no_rows, of_other_cycles, read_table
 from letkf_driver.results import summary
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.files import reading
 from letkf_mpi.observations.formats.netcdf import attribute, opened
+from letkf_mpi.observations.table import Status
 
 MOST_FOLDERS, ENOUGH_OBSERVATIONS = 40, 300_000
 """A run's latest folders are pooled until there are this many of either."""
@@ -64,6 +68,8 @@ class Outcome:
     summaries: dict[Path, dict[str, Any]]
     """By folder, the latest last."""
     history: History | None = None
+    ignored: frozenset[str] = frozenset()
+    """Groups that are left out of `groups` and `used`."""
 
     @classmethod
     def read(cls, directory: Path) -> Self:
@@ -120,7 +126,8 @@ class Outcome:
             groups = [self._pooled(label) for label in self.history.labels.get("group", [])]
         else:
             groups = [_group(entry) for entry in self.summary.get("departures", [])]
-        return sorted((group for group in groups if group.count), key=lambda group: -group.count)
+        groups = [group for group in groups if group.count and group.label not in self.ignored]
+        return sorted(groups, key=lambda group: -group.count)
 
     @cached_property
     def units(self) -> defaultdict[str, str]:
@@ -141,7 +148,48 @@ class Outcome:
             counts = one["observations"]
             fates.update({use: counts[use] for use in ("assimilated", "monitored")})
             fates.update(counts["rejected"])
+        for table in self._tables:
+            others = table.status[table.elsewhere].value_counts()
+            fates.subtract({Status(int(code)).name.lower(): n for code, n in others.items()})
         return +fates
+
+    @cached_property
+    def _tables(self) -> list[pd.DataFrame]:
+        """If no analysis took anything, the times are wrong, and every row is held against it."""
+        took = any(one["observations"]["assimilated"] for one in self.summaries.values())
+        took = took or bool(self.history and np.nansum(self.history.series("assimilated")))
+        tables = []
+        for folder, one in self.summaries.items():
+            if (path := folder / "observations.nc").exists():
+                table = read_table(path)
+                tables.append(table.assign(elsewhere=of_other_cycles(table, one) & took))
+        return tables
+
+    @property
+    def latest(self) -> pd.DataFrame:
+        """The observations of the latest analysis."""
+        return self._tables[-1] if self._tables else no_rows()
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The observations of the pooled folders, each in its own cycle alone."""
+        tables = [table[~table.elsewhere].assign(folder=n) for n, table in enumerate(self._tables)]
+        return pd.concat(tables, ignore_index=True) if tables else no_rows()
+
+    @cached_property
+    def used(self) -> pd.DataFrame:
+        """Those assimilated or monitored, with their `departure` and its `expected` size."""
+        rows = self.table
+        rows = rows[(rows.status <= Status.MONITORED.value) & ~rows.group.isin(self.ignored)]
+        return rows.assign(
+            departure=rows.value - rows.background_mean,
+            expected=np.hypot(self.inflation**0.5 * rows.background_spread, rows.error),
+        )
+
+    def amount(self, name: str, value: float, digits: int = 3) -> str:
+        """A value of a variable or of a group, with its units."""
+        text, units = number(float(value), digits), self.units[name]
+        return text if units in ("", "1") else f"{text} {units}"
 
     @property
     def pool(self) -> str:

@@ -2,37 +2,54 @@
 
 import json
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import jinja2
-import pandas as pd
 
 from letkf_driver.report.course import course_section
 from letkf_driver.report.departures import departures_section
+from letkf_driver.report.drawing.plots import Section
 from letkf_driver.report.estimates import estimates_section, impact_section
 from letkf_driver.report.fields import fields_section
-from letkf_driver.report.finding import Finding
 from letkf_driver.report.outcome import Outcome
-from letkf_driver.report.products import Products, read_table
+from letkf_driver.report.products import Products
 from letkf_driver.report.timing import timing_section
+from letkf_driver.report.verdict.finding import Finding
 from letkf_mpi import __version__
 
 LONGEST_SETTING = 300
 
 
-def render(outcome: Outcome, found: list[Finding]) -> str:
-    products = Products(outcome.folder)
-    tables = [read_table(folder / "observations.nc") for folder in outcome.summaries]
-    tables = tables or [pd.DataFrame(columns=["group", "variable", "status"])]
+def render(outcome: Outcome, found: list[Finding], truth: Path | None = None) -> str:
+    products = Products(outcome.folder, truth)
     suspects = [group for finding in found for group in finding.groups]
     sections = [
         course_section(outcome),
-        fields_section(outcome, products, tables[-1]),
-        departures_section(outcome, products, pd.concat(tables, ignore_index=True), suspects),
+        fields_section(outcome, products),
+        departures_section(outcome, products, suspects),
         estimates_section(outcome),
         impact_section(outcome, products),
         timing_section(outcome),
     ]
+    return page(
+        "/".join(outcome.directory.resolve().parts[1:][-2:]),
+        _facts(outcome),
+        found,
+        sections,
+        outcome.settings,
+        outcome.summary.get("versions", {}),
+    )
+
+
+def page(
+    title: str,
+    facts: dict[str, str],
+    findings: list[Finding],
+    sections: list[Section],
+    settings: dict[str, Any],
+    versions: dict[str, str | None],
+) -> str:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("letkf_driver.report", ""),
         autoescape=True,
@@ -40,13 +57,16 @@ def render(outcome: Outcome, found: list[Finding]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    plots = [plot for section in sections for panel in section.panels for plot in panel.plots]
+    coasts = list(dict.fromkeys(plot.coast for plot in plots if plot.coast))
     return templates.get_template("page.html").render(
-        title="/".join(outcome.directory.resolve().parts[1:][-2:]),
-        facts=_facts(outcome),
-        findings=found,
+        title=title,
+        facts=facts,
+        findings=findings,
         sections=[section for section in sections if section.tables or section.panels],
-        settings=list(_flat(outcome.settings)),
-        versions=outcome.summary.get("versions", {}),
+        coasts=coasts,
+        settings=list(_flat(settings)),
+        versions=versions,
         version=__version__,
     )
 

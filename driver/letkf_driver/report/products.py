@@ -1,34 +1,29 @@
 """The gridded files and the observation tables of a result."""
 
+import contextlib
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from letkf_driver.report.drawing.canvas import Canvas
-from letkf_driver.results.summary import label
+from letkf_driver.report.table import check_version
 from letkf_mpi.ensemble import Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.netcdf.writing import products
-from letkf_mpi.observations import output
-from letkf_mpi.observations.formats.netcdf import attribute, flat, numbers, opened
-from letkf_mpi.observations.table import Labels, Status
+from letkf_mpi.observations.formats.netcdf import attribute, opened
 from letkf_mpi.settings import Files
-
-_NUMBERS = (
-    "lon", "lat", "x", "y", "level", "value", "error", "status", "background_mean",
-    "background_spread", "analysis_mean", "background_rank", "sensitivity", "impact",
-)  # fmt: skip
 
 
 class Products:
     """mean.nc and its like. They share their grids, so only the mean's are worked out."""
 
-    def __init__(self, folder: Path | None) -> None:
+    def __init__(self, folder: Path | None, truth: Path | None = None) -> None:
+        """A twin's folder holds its own truth."""
+        self._truth = truth
         self._folder, self._canvases = folder, dict[Grid, Canvas]()
 
     @cached_property
@@ -36,7 +31,7 @@ class Products:
         if self._folder is None or not (path := self._folder / "mean.nc").exists():
             return None
         with opened(path) as file:
-            _check_version(path, file, products.FORMAT_VERSION)
+            check_version(path, file, products.FORMAT_VERSION)
             described = {name: attribute(v, "long_name") for name, v in file.variables.items()}
         names = tuple(name for name, text in described.items() if text.endswith(": ensemble mean"))
         with open_ensemble(
@@ -60,12 +55,40 @@ class Products:
             self._canvases[field.grid] = Canvas(field.grid, coordinates[0].units, np.asarray(wet))
         return self._canvases[field.grid]
 
+    def has(self, kind: str) -> bool:
+        name = "truth.nc" if kind == "error" else f"{kind}.nc"
+        return bool(kind == "error" and self._truth) or bool(
+            self._folder and (self._folder / name).exists()
+        )
+
     def read(self, kind: str, field: Field) -> np.ndarray | None:
         """(level, column)"""
         if self._folder is None or not (path := self._folder / f"{kind}.nc").exists():
             return None
         with opened(path) as file:
             return np.ma.filled(file[field.name][...], np.nan).reshape(field.levels, -1)
+
+    def error(self, field: Field) -> np.ndarray | None:
+        """The analysis mean less the truth, (level, column); None if there is no truth of it."""
+        if self._truth:
+            return self._less_truth(self._truth, field)
+        if self._folder and (own := self._folder / "truth.nc").exists():
+            with contextlib.suppress(InputError):  # a model's own file may not describe its grid
+                return self._less_truth(own, field)
+        return None
+
+    def _less_truth(self, path: Path, field: Field) -> np.ndarray:
+        assert self._mean
+        files = EnsembleFiles(Files((path.name,), path.parent), (field.name,))
+        with open_ensemble(files, single=True) as truth:
+            if None not in (truth.time, self._mean.time) and truth.time != self._mean.time:
+                raise InputError(f"{path}: is of another time than the analysis")
+            theirs = truth.layout.fields[field.name]
+            places = [one.grid.space.embed(one.grid.x, one.grid.y) for one in (field, theirs)]
+            same = (theirs.levels, theirs.grid.shape) == (field.levels, field.grid.shape)
+            if truth.size > 1 or not (same and np.allclose(*places, atol=0.01, equal_nan=True)):
+                raise InputError(f"{path}: {field.name} is not one state on the analysis's grid")
+            return self.read("mean", field) - truth.read(0, field.name)
 
     def levels(self, field: Field) -> np.ndarray:
         """Where they vary from place to place, their means."""
@@ -75,40 +98,3 @@ class Products:
         with self._mean as mean:
             varying = np.ma.masked_invalid(levels(lambda name: mean.read(0, name)))
         return np.ma.filled(varying.mean(axis=1), np.nan)
-
-
-def read_table(path: Path) -> pd.DataFrame:
-    """With `x`, `y`, and each row's `group`. Rejected rows are grouped with the assimilated."""
-    with opened(path) as file:
-        _check_version(path, file, output.FORMAT_VERSION)
-        file.set_auto_chartostring(False)
-        columns = {
-            name: numbers(file[name])
-            for name in _NUMBERS
-            if name in file.variables and file[name].ndim == 1 and file[name].dtype is not str
-        }
-        kind, variable = (flat(file[name], 1) for name in ("type", "variable"))
-    assert isinstance(kind, Labels) and isinstance(variable, Labels)
-    if "lon" in columns and "lat" in columns:
-        columns["x"], columns["y"] = columns.pop("lon"), columns.pop("lat")
-    monitored = columns.get("status", np.zeros(len(kind))) == Status.MONITORED.value
-    key = (kind.codes.astype(np.int64) * len(variable.names) + variable.codes) * 2 + monitored
-    _, firsts, codes = np.unique(key, return_index=True, return_inverse=True)
-    names = (
-        label(
-            {
-                "type": kind.names[kind.codes[row]],
-                "variable": variable.names[variable.codes[row]],
-                "use": "monitored" if monitored[row] else "assimilated",
-            }
-        )
-        for row in firsts
-    )
-    labels = {"group": Labels(codes, ()).rename(names), "variable": variable}
-    text = {name: pd.Categorical.from_codes(one.codes, one.names) for name, one in labels.items()}
-    return pd.DataFrame(columns | text, copy=False)
-
-
-def _check_version(path: Path, file: object, known: int) -> None:
-    if getattr(file, "letkf_format_version", known) > known:
-        raise InputError(f"{path} was written by a later version of letkf-mpi; upgrade to read it")

@@ -4,24 +4,48 @@ import logging
 import os
 from pathlib import Path
 
+from letkf_driver.report.verdict.finding import Finding
 from letkf_mpi.errors import InputError
 
 log = logging.getLogger("letkf")
 
 
-def write_report(directory: Path, target: Path | None = None) -> Path:
-    """Write the page, and log the heading of each finding. Not collective."""
+def write_report(directory: Path, target: Path | None = None, truth: Path | None = None) -> Path:
+    """Write the page, and log the verdict. Not collective."""
     from letkf_driver.report.outcome import Outcome
     from letkf_driver.report.page import render
-    from letkf_driver.report.verdict import findings
+    from letkf_driver.report.verdict.findings import findings
 
     if target and target.suffix not in (".html", ".htm"):
         raise InputError(f"--output {target}: the name must end in .html")
     outcome, target = Outcome.read(directory), target or directory / "report.html"
     found = findings(outcome)
-    page, partial = render(outcome, found), target.with_name(f".{target.name}.{os.getpid()}")
+    write_whole(target, render(outcome, found, truth))
+    say(found)
+    return target
+
+
+def say_verdict(directory: Path) -> None:
+    """Log what is wrong with a result that has just been made, if anything is. Not collective."""
+    from letkf_driver.report.outcome import Outcome
+    from letkf_driver.report.verdict.findings import findings
+
+    found = findings(Outcome.read(directory))
+    say([finding for finding in found if finding.severity in ("fault", "warning")])
+
+
+def say(findings: list[Finding]) -> None:
+    for finding in findings:
+        body = f"{finding.evidence} {finding.advice}".strip()
+        body = "".join(letter if letter.isprintable() else "?" for letter in body)
+        log.info("%s.\n  %s", finding.title, body)
+
+
+def write_whole(target: Path, text: str) -> None:
+    """The file appears whole or not at all."""
+    partial = target.with_name(f".{target.name}.{os.getpid()}")
     try:
-        partial.write_text(page, encoding="utf-8", errors="replace")
+        partial.write_text(text, encoding="utf-8", errors="replace", newline="")
         partial.replace(target)
     except OSError as error:
         if os.path.lexists(partial):
@@ -29,5 +53,3 @@ def write_report(directory: Path, target: Path | None = None) -> Path:
         raise InputError(
             f"{target}: cannot be written: {error.strerror}. Name another place with --output"
         ) from None
-    log.info("%s.", ". ".join(finding.title for finding in found))
-    return target

@@ -24,7 +24,10 @@ IMPACT_INPUTS = "impact_inputs.nc"
 
 def product_writers(template: FileEnsemble, folder: Path) -> dict[str, ProductWriter]:
     """For `analyze`. A file is made at its first write, so only by the rank that it falls to."""
-    return {kind: ProductWriter(template, folder / f"{kind}.nc", kind) for kind in PRODUCTS}
+    return {
+        kind: ProductWriter(template, folder / f"{kind}.nc", kind.replace("_", " "))
+        for kind in (*PRODUCTS, "background_spread")
+    }
 
 
 def finish(team: Team, folder: Path, result: Result, products: dict[str, ProductWriter]) -> None:

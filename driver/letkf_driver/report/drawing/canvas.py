@@ -12,6 +12,7 @@ import PIL.Image
 from matplotlib import colormaps
 from scipy.sparse import csr_array
 
+from letkf_driver.report.drawing.coasts import coast_path
 from letkf_driver.report.drawing.plots import ANALYSIS, Image, Line, Plot, curves
 from letkf_driver.report.drawing.scales import Scale, latitude, longitude, number, with_units
 from letkf_mpi.errors import InputError
@@ -68,7 +69,9 @@ class Canvas:
         return (np.bincount(box[inside], values[inside], size) / count).reshape(shape)
 
     def map(self, title: str, images: Sequence[Image], note: str = "") -> Plot:
-        return Plot(title, self.x, self.y, note, images=images, aspect=self.aspect)
+        return Plot(
+            title, self.x, self.y, note, images=images, aspect=self.aspect, coast=self._coast
+        )
 
     def points(
         self,
@@ -94,6 +97,10 @@ class Canvas:
         axis, at = (self.y, self.grid.y) if self._upright else (self.x, self._east(self.grid.x))
         order = np.argsort(at)
         return curves(title, axis, at[order], [Line("", values[order], ANALYSIS)], label, note)
+
+    @cached_property
+    def _coast(self) -> str:
+        return coast_path(self.x, self.y) if self.grid.space.spherical else ""
 
     @cached_property
     def _ground(self) -> str:

@@ -52,6 +52,8 @@ class Plot:
     aspect: float = 2.0
     ground: str = ""
     """A PNG to lay under an image of scattered boxes."""
+    coast: str = ""
+    """In SVG's notation, on a square of side 2000. Maps that share it hold it once."""
 
 
 class Bar(NamedTuple):

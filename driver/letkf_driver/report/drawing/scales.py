@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 
@@ -68,6 +67,8 @@ class Scale:
             return 100 * (at - start) / (end - start)
 
     def ticks(self) -> list[tuple[float, str]]:
+        from matplotlib.ticker import MaxNLocator
+
         low, high = sorted((self.start, self.end))
         if self.log and high > 8 * low:
             decades = np.arange(math.floor(math.log10(low)), math.log10(high))

@@ -9,8 +9,8 @@ import numpy as np
 
 from letkf_driver.cycling.departures import divergence
 from letkf_driver.report.drawing.scales import number
-from letkf_driver.report.finding import Finding, some
 from letkf_driver.report.outcome import Group, Outcome, mean
+from letkf_driver.report.verdict.finding import Finding, some
 
 FEWEST = 30
 """Observations in a group, for anything to be said of it."""
@@ -23,6 +23,7 @@ BIAS = 1 / 3
 """Of the expected departure."""
 
 _MORE_SPREAD = "`inflation.multiplicative` or `inflation.rtps`"
+_TUNE = "`letkf tune` tries the radius and the inflation on withheld observations."
 
 
 def all_clear(outcome: Outcome) -> Finding:
@@ -35,7 +36,7 @@ def all_clear(outcome: Outcome) -> Finding:
         return Finding("note", "The spread cannot be judged", "This method has no ensemble.")
     evidence = (
         f"Departures are {_span(ratios)} times what the spread and the observation errors explain, "
-        "no type is clearly biased, and few observations are rejected."
+        "no type or station is clearly biased, and few observations are rejected."
     )
     if true := list(_error_over_spread(outcome).values()):
         evidence += f" The error against the truth is {_span(true)} times the spread."
@@ -74,7 +75,7 @@ def biased(outcome: Outcome) -> Iterator[Finding]:
     ]
     if groups:
         offsets = [
-            f"{group.label} lies {_amount(outcome, group, abs(group.background_bias))} "
+            f"{group.label} lies {outcome.amount(group.label, abs(group.background_bias))} "
             f"{'above' if group.background_bias > 0 else 'below'} the background, "
             f"which is {size(group):.0%} of the expected departure"
             for group in groups
@@ -102,7 +103,8 @@ def wrong_spread(outcome: Outcome) -> Iterator[Finding]:
             f"the error of {name} against the truth is {number(ratio)} times its spread"
             for name, ratio in beyond.items()
         ] + [
-            f"departures of {group.label} scatter by {_amount(outcome, group, _scatter(group))} "
+            f"departures of {group.label} scatter by "
+            f"{outcome.amount(group.label, _scatter(group))} "
             f"where {number(group.expected(outcome.inflation))} is expected"
             for group in groups
         ]
@@ -115,7 +117,9 @@ def wrong_spread(outcome: Outcome) -> Iterator[Finding]:
             yield Finding("warning", f"Observation errors are {title}", text, advice, labels)
         elif evidence:
             doubt = "" if beyond else "; unless `observations.error` is what is wrong"
-            yield Finding("warning", f"The spread is {title}", text, f"{advice}{doubt}.", labels)
+            yield Finding(
+                "warning", f"The spread is {title}", text, f"{advice}{doubt}. {_TUNE}", labels
+            )
 
 
 def harmed(outcome: Outcome) -> Iterator[Finding]:
@@ -127,7 +131,7 @@ def harmed(outcome: Outcome) -> Iterator[Finding]:
     if worse:
         changes = [
             f"{group.label} from {number(group.background_rms)} "
-            f"to {_amount(outcome, group, group.analysis_rms)}"
+            f"to {outcome.amount(group.label, group.analysis_rms)}"
             for group in worse
         ]
         yield Finding(
@@ -167,11 +171,6 @@ def _error_over_spread(outcome: Outcome, last: int | None = None) -> dict[str, f
         if error > 0 and spread > 0:  # a method without an ensemble has no spread
             ratios[name] = error / spread
     return ratios
-
-
-def _amount(outcome: Outcome, group: Group, value: float) -> str:
-    units = outcome.units[group.label]
-    return number(value) if units in ("", "1") else f"{number(value)} {units}"
 
 
 def _span(ratios: list[float]) -> str:

@@ -13,6 +13,9 @@ class Finding:
     advice: str = ""
     """Settings are between backticks. It holds no name from the user's files."""
     groups: Sequence[str] = ()
+    """The types to look at."""
+    spoilt: Sequence[str] = ()
+    """The types whose statistics show this fault, and so can show no other."""
 
 
 def some(items: list[str], most: int = 3) -> str:

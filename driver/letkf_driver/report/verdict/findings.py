@@ -1,13 +1,17 @@
-"""What is wrong with a result, in plain words, and the setting to look at."""
+"""Every check in turn; and those of the counts, the course and the ranks."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from letkf_driver.report.drawing.scales import number
-from letkf_driver.report.finding import Finding, some
-from letkf_driver.report.fit import all_clear, biased, diverging, harmed, wrong_spread
 from letkf_driver.report.outcome import Outcome
+from letkf_driver.report.verdict.finding import Finding, some
+from letkf_driver.report.verdict.fit import all_clear, biased, diverging, harmed, wrong_spread
+from letkf_driver.report.verdict.gross import alike, far_off, no_increment
+from letkf_driver.report.verdict.growth import growing
+from letkf_driver.report.verdict.stations import biased_stations
 
 REJECTED = 0.2
 
@@ -26,16 +30,32 @@ REMEDIES = {
     "out_of_range": "`quality.range` and `observations.units`",
     "background_check": "`quality.background_check`, `observations.units` and the inflation",
     "invalid_time": "the model's calendar, which lacks those days",
+    "far_from_ground": "the table's `elevation`, and the limit on its distance from the ground",
 }
 
 
 def findings(outcome: Outcome) -> list[Finding]:
-    """The gravest first."""
-    checks = diverging, _rejected, biased, wrong_spread, harmed, _unfinished, _remarks, _imbalance
-    found = [finding for check in checks for finding in check(outcome)]
+    """The gravest first. Where a cause is known, its symptoms are not given as further faults."""
+    found = [finding for check in (far_off, alike, no_increment) for finding in check(outcome)]
+    broken = any(finding.severity == "fault" for finding in found)
+    found += _rejected(outcome)
+    if not broken:
+        spoilt = frozenset(name for finding in found for name in finding.spoilt)
+        found += _misfits(replace(outcome, ignored=spoilt) if spoilt else outcome)
+    for check in _unfinished, _remarks, _imbalance:
+        found += check(outcome)
     if all(finding.severity == "note" for finding in found):
         return [all_clear(outcome), *found]
     return sorted(found, key=lambda finding: ("fault", "warning", "note").index(finding.severity))
+
+
+def _misfits(outcome: Outcome) -> Iterator[Finding]:
+    yield from list(diverging(outcome)) or growing(outcome)
+    yield from biased(outcome)
+    yield from (stations := list(biased_stations(outcome)))
+    if not any(finding.spoilt for finding in stations):
+        yield from wrong_spread(outcome)
+    yield from harmed(outcome)
 
 
 def _rejected(outcome: Outcome) -> Iterator[Finding]:
