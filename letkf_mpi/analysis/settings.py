@@ -10,6 +10,9 @@ from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.settings import Count, Fraction, Natural, Positive, Settings
 from letkf_mpi.times import Duration
 
+FILTERS = ("letkf", "ensrf")
+"""The methods for any model. The rest are for comparison."""
+
 
 class Analysis(Settings, frozen=True):
     """The method, and what it may use."""
@@ -32,7 +35,7 @@ class Analysis(Settings, frozen=True):
     """For everything random in the filter."""
 
     def refuse_comparison(self) -> None:
-        if self.method not in ("letkf", "ensrf"):
+        if self.method not in FILTERS:
             raise InputError(
                 f'analysis.method = "{self.method}" is for comparison, in `letkf cycle` with a '
                 'built-in model. A single analysis takes "letkf" or "ensrf"'
