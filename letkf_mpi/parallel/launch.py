@@ -1,8 +1,10 @@
 """Joining the MPI job that this process was started in, if there is one."""
 
 import os
+import shutil
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 from letkf_mpi.errors import InputError
@@ -17,10 +19,40 @@ _LAUNCHERS = {
 
 def launched() -> tuple[int, int]:
     """Our rank and the number of ranks, according to the launcher."""
+    if _typed_in_a_step():
+        return 0, 1
     for size, rank in _LAUNCHERS.items():
         if os.environ.get(size, "").isdigit():
             return int(os.environ.get(rank, 0)), int(os.environ[size])
     return 0, 1
+
+
+def _by_mpirun() -> bool:
+    return "MPI_LOCALNRANKS" in os.environ or "OMPI_COMM_WORLD_SIZE" in os.environ
+
+
+def _typed_in_a_step() -> bool:
+    """Whether we were started at the prompt of `srun -n 8 --pty bash`, with no launcher.
+
+    We then have the variables of a step whose other tasks have ended, and MPI would wait for them.
+    A shell at a terminal gives each command a process group of its own; a task's wrapper does not.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or _by_mpirun():
+        return False
+    try:
+        task = int(os.environ["SLURM_TASK_PID"])
+        terminal = Path(f"/proc/{task}/fd/0").readlink().is_relative_to("/dev/pts")
+        return terminal and os.getpgid(task) != os.getpgrp()
+    except (KeyError, ValueError, OSError):
+        return os.environ.get("SLURM_PROCID") == "0"
+
+
+def _name_slurm_pmi() -> None:
+    """Intel MPI reaches srun only through SLURM's own library, for us and for a model we start."""
+    prefix = Path(shutil.which("srun") or "/usr/bin/srun").resolve().parents[1]
+    folders = "lib64", "lib", "lib/*-linux-gnu", "lib64/slurm*"
+    if found := [path for name in folders for path in sorted(prefix.glob(f"{name}/libpmi2.so*"))]:
+        os.environ.setdefault("I_MPI_PMI_LIBRARY", str(found[0]))
 
 
 def library() -> str | None:
@@ -38,7 +70,11 @@ def library() -> str | None:
 
 def world() -> Any:
     """MPI's world communicator; None where there is no MPI library."""
+    if _typed_in_a_step():
+        return None
     communicator, found = None, library()
+    if found and found.startswith("Intel") and "SLURM_JOB_ID" in os.environ and not _by_mpirun():
+        _name_slurm_pmi()
     if found:
         from mpi4py import MPI
 
@@ -57,6 +93,8 @@ def world() -> Any:
             f"{size} processes were launched, but each is alone: the launcher does not belong to "
             f"the MPI library in use, {found}. Use that library's own mpirun, or "
             "`srun --mpi=pmi2` with MPICH and `srun --mpi=pmix` with Open MPI"
+            + ". Intel MPI also needs I_MPI_PMI_LIBRARY to name SLURM's libpmi2.so"
+            * str(found).startswith("Intel")
         )
     return communicator
 

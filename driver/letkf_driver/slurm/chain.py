@@ -44,12 +44,14 @@ class Record(msgspec.Struct, kw_only=True):
 class Chain:
     """Its scripts, logs and record lie beside the results, which a run may replace whole."""
 
-    def __init__(self, output: Path, environment: Mapping[str, str] = os.environ) -> None:
+    def __init__(
+        self, output: Path, environment: Mapping[str, str] = os.environ, cluster: str | None = None
+    ) -> None:
         self.output = output.resolve()
         self.folder = self.output.with_name(self.output.name + ".slurm")
         label = re.sub(r"[^A-Za-z0-9]+", "-", self.output.name)[:24].strip("-")
         digest = hashlib.sha256(os.fsencode(self.output)).hexdigest()[:8]
-        self.queue = Queue(f"letkf-{label}-{digest}", environment)
+        self.queue = Queue(f"letkf-{label}-{digest}", environment, cluster)
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:

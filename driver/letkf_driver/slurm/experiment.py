@@ -54,7 +54,8 @@ class Experiment:
 def read_experiment(document: Document) -> Experiment:
     cycles = not {"model", "cycle"}.isdisjoint(map(str.lower, document.data))
     config = read_config(document) if cycles else document.parse(Config)
-    experiment = Experiment(config, config.slurm or Slurm(), Chain(config.output.directory))
+    slurm = config.slurm or Slurm()
+    experiment = Experiment(config, slurm, Chain(config.output.directory, cluster=slurm.cluster))
     if not experiment.program:
         only = 'applies only to cycling with model.name = "external"'
         if experiment.slurm.shape == "array":

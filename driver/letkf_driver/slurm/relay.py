@@ -1,4 +1,7 @@
-"""The job that ends each round: `python -m letkf_driver.slurm.relay OUTPUT <ENVIRONMENT`."""
+"""The job that ends each round.
+
+`python -m letkf_driver.slurm.relay OUTPUT [CLUSTER] <ENVIRONMENT`
+"""
 
 import os
 import sys
@@ -40,7 +43,8 @@ def relay(chain: Chain, our_id: str) -> str:
 
 def main() -> None:
     entries = os.fsdecode(sys.stdin.buffer.read()).split("\0")
-    chain = Chain(Path(sys.argv[1]), dict(e.split("=", 1) for e in entries if "=" in e))
+    environment = dict(entry.split("=", 1) for entry in entries if "=" in entry)
+    chain = Chain(Path(sys.argv[1]), environment, *sys.argv[2:3])
     for pause in (*_PAUSES, None):
         try:
             print(relay(chain, os.environ["SLURM_JOB_ID"]))

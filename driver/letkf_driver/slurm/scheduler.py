@@ -36,10 +36,12 @@ class Job(NamedTuple):
 
 
 class Queue:
-    """The jobs of one name."""
+    """The jobs of one name, on this cluster or another."""
 
-    def __init__(self, name: str, environment: Mapping[str, str] = os.environ) -> None:
-        self.name = name
+    def __init__(
+        self, name: str, environment: Mapping[str, str] = os.environ, cluster: str | None = None
+    ) -> None:
+        self.name, self.cluster = name, cluster
         unwanted = _FILTERS + _JOB if "SLURM_JOB_ID" in environment else _FILTERS
         self._environment = {
             key: value
@@ -70,9 +72,10 @@ class Queue:
         self._run("scancel", "--quiet", *(ids or [f"--name={self.name}"]))
 
     def _run(self, *command: str, folder: Path | None = None, without: Sequence[str] = ()) -> str:
+        where = [f"--clusters={self.cluster}"] if self.cluster else []
         try:
             done = subprocess.run(
-                command,
+                [command[0], *where, *command[1:]],
                 cwd=folder,
                 env={key: value for key, value in self._environment.items() if key not in without},
                 stdin=subprocess.DEVNULL,

@@ -6,7 +6,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from letkf_driver.cycling.signals import STOP_FILE
 from letkf_driver.slurm.experiment import Experiment
+from letkf_driver.slurm.gpus import member_gpus
 from letkf_driver.slurm.plugin import plugin
 from letkf_driver.slurm.settings import Resources
 
@@ -35,17 +37,32 @@ class Scripts:
         return self._script("One analysis.", directives, self._run(self._launcher(), "analyze"))
 
     def cycle(self) -> str:
-        """By `exec`, the launcher gets the warning and passes it to the ranks."""
+        """By `exec`, srun gets the warning and passes it to the ranks."""
         slurm = self.slurm
         nodes, tasks = slurm.members.nodes or 1, slurm.member_tasks
         # Each rank runs one member at a time, on tasks that SLURM finds free.
-        ranks = slurm.tasks // tasks if slurm.tasks and tasks > 1 else None
-        model = self._model(f"--exact --mem=0 --nodes={nodes} --ntasks={tasks}")
+        ranks = slurm.tasks // tasks if slurm.tasks and self._steps else None
+        options = f"--exact --mem=0 --nodes={nodes} --ntasks={tasks} {member_gpus(slurm)}"
+        body = self._run(self._launcher(ranks), "cycle", *self._model(options.strip()))
+        passes_signals = not slurm.launcher or re.match(r"(\S*/)?srun\b", slurm.launcher)
         return self._script(
             "Cycle until done, or until warned of the wall time.",
             self._directives(slurm, f"--signal=B:USR1@{slurm.warning_seconds}"),
-            self._run(self._launcher(ranks), "cycle", *model),
+            body if passes_signals else self._warned_by_file(body),
         )
+
+    def _warned_by_file(self, body: list[str]) -> list[str]:
+        *before, start = body
+        return [
+            *before,
+            "# A launcher may die of the warning, as Intel's mpirun does, so it goes by a file.",
+            f'export {STOP_FILE}={quote(self.experiment.chain.folder)}/"stop-$SLURM_JOB_ID"',
+            f'rm -f "${STOP_FILE}"',
+            f"trap 'rm -f \"${STOP_FILE}\"' EXIT",
+            f"trap 'touch \"${STOP_FILE}\"; wait $!; exit $?' USR1 TERM",
+            f"{start} &",
+            "wait $!",
+        ]
 
     def forecast(self) -> str:
         resources = self._inherit(self.slurm.members, self.slurm.time)
@@ -67,7 +84,9 @@ class Scripts:
         )
 
     def relay(self) -> str:
-        output = quote(self.experiment.chain.output)
+        output = " ".join(
+            map(quote, filter(None, [self.experiment.chain.output, self.slurm.cluster]))
+        )
         return self._script(
             "Queue the next round of jobs, unless the experiment is finished or stuck.",
             self._directives(self._inherit(self.slurm.relay, "10")),
@@ -76,6 +95,13 @@ class Scripts:
                 f"{_python('letkf_driver.slurm.relay')} {output} </proc/$$/environ",
             ],
         )
+
+    @property
+    def _steps(self) -> bool:
+        """Whether members need steps of their own: for several tasks, or for a share of GPUs."""
+        slurm = self.slurm
+        gpus = slurm.shape == "single" and (slurm.gpus or slurm.members.gpus)
+        return bool(self.experiment.program and (slurm.member_tasks > 1 or gpus))
 
     @property
     def _srun(self) -> str:
@@ -94,7 +120,7 @@ class Scripts:
     def _model(self, options: str) -> list[str]:
         """The argument that gives each member its tasks, unless the config has a launcher."""
         program = self.experiment.program
-        if not program or program.launcher is not None or self.slurm.member_tasks == 1:
+        if not program or program.launcher is not None or not self._steps:
             return []
         return [f'--set "model.launcher={self._srun} {options}"']
 
@@ -113,6 +139,7 @@ class Scripts:
             partition=own.partition or self.slurm.partition,
             nodes=own.nodes,
             tasks=own.tasks or own.nodes or 1,
+            gpus=own.gpus,
             time=own.time or time,
             directives=self.slurm.directives if own.directives is None else own.directives,
         )
@@ -125,6 +152,7 @@ class Scripts:
             "partition": resources.partition,
             "nodes": resources.nodes,
             "ntasks": resources.tasks,
+            "gpus": resources.gpus,
             "time": seconds and f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02}",
             "open-mode": "append",
         }
@@ -156,10 +184,8 @@ def quote(text: object) -> str:
 
 def _cpus(resources: Resources) -> str:
     """In SLURM 22.05, srun does not inherit this from the job."""
-    found = re.findall(
-        r"(?:^| )(?:--cpus-per-task[= ]|-c ?)(\d+)", " ".join(resources.directives or ())
-    )
-    return f" --cpus-per-task={found[-1]}" if found else ""
+    count = resources.option("cpus-per-task", "c")
+    return f" --cpus-per-task={quote(count)}" if count else ""
 
 
 def _python(module: str) -> str:

@@ -11,8 +11,8 @@ from letkf_mpi.times import Duration
 
 _TIME = re.compile(r"(?:(\d+)-)?(\d+(?::\d+){0,2})")
 _RESERVED = re.compile(
-    r"(?:^|\s)(--(?:job-name|output|error|open-mode|chdir|dependency|array|signal|wait|clusters"
-    r"|kill-on-invalid-dep|wrap|test-only)(?![\w-])|-[JoeDdaWM])"
+    r"(?:^|\s)(--(?:job-name|output|error|open-mode|chdir|dependency|array|signal|wait"
+    r"|kill-on-invalid-dep|wrap|test-only)(?![\w-])|-[JoeDdaW])"
 )
 
 
@@ -25,6 +25,8 @@ class Resources(Settings, frozen=True):
     """The number of nodes."""
     tasks: Count | None = None
     """The number of MPI tasks, on all nodes together."""
+    gpus: Count | None = None
+    """The number of GPUs, on all nodes together."""
     time: str | None = None
     """The wall time of a job: "12h", or as SLURM writes it, "1-12:00:00"."""
     directives: tuple[str, ...] | None = None
@@ -45,6 +47,12 @@ class Resources(Settings, frozen=True):
     @property
     def seconds(self) -> int | None:
         return None if self.time is None else _seconds(self.time)
+
+    def option(self, long: str, short: str = "") -> str | None:
+        """The value that the directives give an option of sbatch. Of two, the last holds."""
+        forms = f"--{long}[= ]" + f"|-{short} ?" * bool(short)
+        found = re.findall(rf"(?:^| )(?:{forms}) *(\S+)", " ".join(self.directives or ()))
+        return found[-1].strip("\"'") if found else None
 
 
 class Slurm(Resources, frozen=True):
@@ -70,8 +78,8 @@ class Slurm(Resources, frozen=True):
     attempts: Count = 3
     """Give up after this many tries in a row that complete no cycle."""
     members: Resources = field(default_factory=Resources)
-    """What one forecast by an external model gets. With the single shape, only `tasks` and `nodes`
-    apply."""
+    """What one forecast by an external model gets. With the single shape, only `tasks`, `nodes`
+    and `gpus` apply; without `gpus`, members of several tasks share out the job's GPUs."""
     relay: Resources = field(default_factory=Resources)
     """The job of a few seconds that queues the next jobs, where one task for ten minutes is not
     allowed in the main partition."""
@@ -85,6 +93,15 @@ class Slurm(Resources, frozen=True):
             self._check_launcher(self.launcher)
         if self.shape == "single":
             self._check_sharing()
+        self._check_cluster()
+
+    def _check_cluster(self) -> None:
+        """A job can wait only for jobs of its own cluster."""
+        name = self.cluster
+        _check_name("cluster", name)
+        others = {one.option("clusters", "M") for one in (self.members, self.relay)}
+        if name == "all" or "," in (name or "") or others - {None, name}:
+            raise ValueError("all jobs must go to one cluster: name it once, in slurm.directives")
 
     def _check_launcher(self, launcher: str) -> None:
         if "{tasks}" in launcher and not self.tasks:
@@ -102,6 +119,12 @@ class Slurm(Resources, frozen=True):
             raise ValueError(f"a member needs {self.member_tasks} tasks; set tasks to a multiple")
         if self.nodes and (self.members.nodes or 1) > self.nodes:
             raise ValueError(f"members.nodes is more than the job's {self.nodes} nodes")
+        if self.gpus and (self.members.gpus or 0) > self.gpus:
+            raise ValueError(f"members.gpus is more than the job's {self.gpus} GPUs")
+
+    @property
+    def cluster(self) -> str | None:
+        return self.option("clusters", "M")
 
     @property
     def member_tasks(self) -> int:
