@@ -121,13 +121,17 @@ def write_ring(path, state):
         file["time"][...], file["x"][:], file["state"][:] = 0, np.arange(40), state
 
 
-def compile_step(folder, compiler, *flags):
+def compile_c(name, folder, compiler, *flags):
     found = shutil.which(compiler, path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     if not (found and shutil.which("cc")):
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"there is no {compiler}")
-    source = ROOT / "tests/cluster/step.c"
-    subprocess.run([found, *flags, source, "-o", folder / "step"], check=True)
-    return folder / "step"
+    source = ROOT / f"tests/cluster/{name}.c"
+    subprocess.run([found, *flags, source, "-o", folder / name], check=True)
+    return folder / name
+
+
+def compile_step(folder, compiler, *flags):
+    return compile_c("step", folder, compiler, *flags)
 
 
 def bits(folder):
@@ -143,6 +147,13 @@ def bits(folder):
                     found[key] = values.tolist() if values.dtype == object else values.tobytes()
     assert found
     return found
+
+
+def running(process):
+    try:
+        return Path(f"/proc/{process}/stat").read_text().rpartition(") ")[2][0] != "Z"
+    except OSError:
+        return False
 
 
 def until(condition, what, patience=600):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from clusters import AWKWARD, ROOT, Case, until
+from clusters import AWKWARD, ROOT, Case, running, until
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.forecasts import program
 from letkf_driver.cycling.run import forecast_member, run_cycles
@@ -145,13 +145,6 @@ def test_a_member_that_fails_once_is_tried_again_from_a_fresh_input(case, unbrok
     assert case.run("model.retries=1").bits() == unbroken
     assert "member 3" in caplog.text
     assert "trying again" in caplog.text
-
-
-def running(process):
-    try:
-        return Path(f"/proc/{process}/stat").read_text().rpartition(") ")[2][0] != "Z"
-    except OSError:
-        return False
 
 
 def test_a_member_that_hangs_is_ended(case):

@@ -5,7 +5,9 @@ Nothing here depends on timing: a forecast waits at a gate until the test has do
 
 import json
 import os
+import pty
 import re
+import shlex
 import signal
 import subprocess
 from pathlib import Path
@@ -158,6 +160,49 @@ def test_members_have_several_tasks_each_within_one_job(tmp_path, mpi_step, unbr
         assert (case.output / f"logs/member{member:03}.log").read_text().count("on 2 ranks") == 3
 
 
+@pytest.mark.parametrize("gpus", ["gpus = 2", 'directives = ["--gres=gpu:2"]'])
+def test_members_run_side_by_side_on_a_gpu_each(tmp_path, mpi_step, gpus):
+    section = f"[slurm]\nnodes = 1\ntasks = 4\nmembers = {{ tasks = 2 }}\nattempts = 1\n{gpus}"
+    case = Case(tmp_path / "case", mpi_step, 1, section)
+    for member, other in (1, 2), (2, 1):
+        meet = f'until [ -s "$here/gpu-{other}" ]; do sleep 0.1; done'
+        case.hook(1, member, f'echo "$SLURM_STEP_GPUS" >"$here/gpu-{member}"; {meet}')
+    letkf("submit", case.config)
+    finish(case)
+    assert sorted(path.read_text() for path in case.folder.glob("gpu-*")) == ["0\n", "1\n"]
+
+
+@pytest.mark.parametrize("launcher", ["", 'launcher = "mpirun -n {tasks}"'], ids=["srun", "mpirun"])
+def test_intel_mpi_stops_when_warned_and_goes_on(tmp_path, step, unbroken, launcher):
+    root = os.environ["LETKF_TEST_INTEL_MPI"]
+    module = f"export PATH={root}/bin:$PATH FI_PROVIDER_PATH={root}/lib/libfabric FI_PROVIDER=tcp"
+    module += f" MPI4PY_LIBMPI={root}/lib/libmpi.so.12 I_MPI_ROOT={root} I_MPI_PIN=0"
+    case = Case(tmp_path / "case", step, 3, f"[slurm]\nnodes = 2\ntasks = 2\n{launcher}\n")
+    case.hook(2, 1, GATE)
+    letkf("submit", case.config, "--set", f"slurm.setup={module}")
+    slurm("scancel", "--batch", "--signal=USR1", first := at_gate(case, 2))
+    assert finish(case) == unbroken
+    assert show(first, "ExitCode") == "75:0"
+    summary = json.loads((case.output / "cycles/000003/summary.json").read_text())
+    assert (summary["ranks"], summary["versions"]["mpi"][:5]) == (2, "Intel")
+
+
+@pytest.mark.parametrize("plugin", ["none", "pmi2"])
+def test_in_a_steps_shell_a_command_is_one_process_unless_it_is_launched(tmp_path, plugin):
+    config = small_case(tmp_path)
+    lines = (
+        "letkf analyze letkf.toml --set output.directory=1",
+        "srun --overlap --mpi=pmi2 -n 2 letkf analyze letkf.toml --set output.directory=2",
+    )
+    shell = shlex.join(["bash", "--norc", "-ic", f"[ ! -t 0 ] || {{ {'; '.join(lines)}; }}; true"])
+    step = f"srun --mpi={plugin} -n 4 --pty {shell}"
+    screen, terminal = pty.openpty()
+    subprocess.run(shlex.split(step), cwd=config.parent, stdin=terminal, check=True, timeout=600)
+    os.close(screen), os.close(terminal)
+    for ranks in 1, 2:
+        assert json.loads((tmp_path / f"{ranks}/summary.json").read_text())["ranks"] == ranks
+
+
 def test_a_chain_that_makes_no_progress_ends_and_says_why(tmp_path, step):
     case = Case(tmp_path / "case", step, 3, '[slurm]\nshape = "array"\nattempts = 1')
     case.hook(2, 2, "echo CFL violated; exit 3")
@@ -212,7 +257,7 @@ def test_the_scaling_sweep_ends_in_plots(tmp_path):
     assert [*(tmp_path / "out").glob("*.png"), *(tmp_path / "out").glob("*.svg")]
 
 
-@pytest.mark.parametrize("setup", ["[]", "['ulimit -c 0']"])
+@pytest.mark.parametrize("setup", ["[]", "['ulimit -c 0']\nlauncher = 'mpirun'", "['ulimit -c 0']"])
 @pytest.mark.parametrize("shape", ["single", "array"])
 def test_the_scripts_pass_shellcheck(tmp_path, step, shape, setup):
     section = f"[slurm]\nshape = '{shape}'\ntasks = 4\nmembers.tasks = 2\nsetup = {setup}"

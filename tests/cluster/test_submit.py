@@ -59,6 +59,55 @@ def test_arrays_have_resources_of_their_own(case, dry_run):
     assert {"--ntasks=64", "--time=0:20:00"} <= set(directives(scripts["analysis.sh"]))
 
 
+@pytest.mark.parametrize(
+    ("settings", "share"),
+    [
+        (["directives=['--gres=gpu:4']"], "--gres=gpu:2"),
+        (["directives=['--gres=tmp:9,gpu:a100:4']"], "--gres=gpu:a100:2"),
+        (["directives=['--gres=gpu']"], "--gres=gpu:1"),
+        (["directives=['--gpus-per-node 4']", "members.nodes=2"], "--gpus-per-node=1"),
+        (["directives=['-G h100:12']"], "--gpus=h100:3"),
+        (["gpus=8", "members.gpus=1"], "--gpus=1"),
+        (["gpus=8", "members.tasks=1"], "--gpus=1"),
+        (["directives=['--gpus-per-task=1', '--gres=tmp:9']"], "--ntasks=2"),
+    ],
+)
+def test_four_members_on_two_nodes_share_out_the_gpus(case, dry_run, settings, share):
+    settings = "nodes=2", "tasks=8", "members.tasks=2", *settings
+    scripts = dry_run(case.config, *(f"slurm.{setting}" for setting in settings))
+    assert re.search(f'"model.launcher=srun .* {share}"', scripts["cycle.sh"])
+    assert "--overlap" in scripts["cycle.sh"]  # or our own ranks would hold them
+    assert ("--gpus=8" in directives(scripts["cycle.sh"])) == ("gpus=8" in settings)
+    assert "--gpus=8" not in directives(scripts["relay.sh"])
+
+
+# What these print with --clusters, which needs an accounting database to run.
+FEDERATED = """#!/bin/sh
+echo "${0##*/} $1" >>"${0%/*}/asked"
+case ${0##*/} in
+sbatch) touch "${0%/*}/queued"; echo "41;far" ;;
+scancel) rm "${0%/*}/queued" ;;
+squeue) echo "CLUSTER: far"; [ ! -e "${0%/*}/queued" ] || echo "41|RUNNING|5:00|n1|/cycle.sh" ;;
+esac
+"""
+
+
+@pytest.mark.parametrize("directive", ["--clusters=far", "-M far"])
+def test_every_command_goes_to_the_cluster_named(case, capsys, monkeypatch, directive):
+    for name in "sbatch", "squeue", "scancel":
+        (case.folder / name).write_text(FEDERATED)
+        (case.folder / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(case.folder), prepend=os.pathsep)
+    monkeypatch.setattr(plugin, "library", lambda: "MPICH 4.3")
+    section = f"slurm={{directives=['{directive}'], relay={{directives=[]}}}}"
+    for name in "submit", "status", "cancel":
+        assert cli.run([name, str(case.config), "--set", section]) == 0
+    assert "Cancelled 41\n" in capsys.readouterr().out
+    asked = set((case.folder / "asked").read_text().splitlines())
+    assert asked == {f"{name} --clusters=far" for name in ("sbatch", "squeue", "scancel")}
+    assert "/run far </proc" in (case.folder / "run.slurm/relay.sh").read_text()
+
+
 def test_launchers_in_the_config_are_kept(case, dry_run):
     settings = "slurm.tasks=8", "slurm.members.tasks=2", "slurm.launcher=mpirun -n {tasks}"
     script = dry_run(case.config, *settings, "model.launcher=''")["cycle.sh"]
@@ -114,6 +163,8 @@ def test_times_are_read_as_sbatch_reads_them(time, seconds):
         ('account = "a\\nrm x"', "not the name of a SLURM account"),
         ('directives = ["--qos=a\\nrm x"]', "is not an option"),
         ('directives = ["--dependency=singleton"]', "needs --dependency itself"),
+        ('directives = ["--clusters=a,b"]', "must go to one cluster"),
+        ('relay.directives = ["-M b"]', "must go to one cluster"),
         ('time = "soon"', 'time cannot be "soon"'),
         ('time = "10min"\nwarning = "1h"', "warning must be shorter"),
         ("nodes = 4\ntasks = 2", "2 tasks cannot fill 4 nodes"),

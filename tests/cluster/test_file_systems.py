@@ -1,0 +1,146 @@
+"""Shared disks: with no locks, with what killed runs left, and with the compiled kernels."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from clusters import ROOT, compile_c
+from letkf_driver.results import hidden
+from letkf_driver.results.folder import staged
+from letkf_mpi.analysis import warm
+from letkf_mpi.analysis.settings import Analysis, Core, Localization
+from letkf_mpi.errors import LetkfError
+from letkf_mpi.parallel.team import Team
+from program import letkf, small_case
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="preloads a library")
+@pytest.mark.parametrize("number", ["524", "37"])
+def test_files_need_no_locks(tmp_path, monkeypatch, number):
+    monkeypatch.delenv("HDF5_USE_FILE_LOCKING", raising=False)
+    library = compile_c("no_locks", tmp_path, "cc", "-shared", "-fPIC")
+    config, disk = small_case(tmp_path), {"LD_PRELOAD": str(library), "FLOCK_ERRNO": number}
+    letkf("analyze", config, **disk)
+    assert not list(tmp_path.glob(".*"))
+
+
+ELSEWHERE = """\
+import socket, sys
+from pathlib import Path
+from letkf_driver.results.hidden import hidden_beside
+socket.gethostname = lambda: "n7.cluster"
+with hidden_beside(Path(sys.argv[1])) as folder:
+    print(folder, flush=True)
+    sys.stdin.read()
+"""
+
+
+def publish(target):
+    with staged(Team(), target) as folder:
+        (folder / "result").touch()
+
+
+def test_the_folder_of_another_hosts_run_goes_once_that_is_killed(tmp_path):
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", ELSEWHERE, tmp_path / "out"], **pipes) as other:
+        theirs = Path(other.stdout.readline().strip())
+        publish(tmp_path / "out")
+        assert theirs.is_dir()
+        other.kill()
+    publish(tmp_path / "out")
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+def test_with_no_lock_to_go_by_it_goes_after_a_day_of_silence(tmp_path):
+    names = ".out.partial.n7.1", ".out.partial.n7.2", ".out.partial.notes", ".other.partial.n7.1"
+    for name in names:
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "member").touch()
+        os.utime(tmp_path / name, (0, 0))
+        if name != names[1]:
+            os.utime(tmp_path / name / "member", (0, 0))
+    publish(tmp_path / "out")
+    assert {path.name for path in tmp_path.iterdir()} == {"out", *names[1:]}
+
+
+def test_a_run_that_was_taken_for_dead_publishes_nothing(tmp_path):
+    refusal = pytest.raises(LetkfError, match="another run has begun")
+    with refusal, staged(Team(), tmp_path / "out") as folder:
+        hidden._remove(folder)
+        (folder / "members").mkdir(parents=True)  # as its writers would
+    assert not list(tmp_path.iterdir())
+
+
+KERNEL = """\
+from letkf_mpi.kernels.compiler import kernel
+
+@kernel
+def twice(x):
+    return 2 * x
+"""
+
+CALL = """\
+import sys, tempfile
+tempfile.TemporaryFile = tempfile.mkstemp = None
+sys.path.insert(0, sys.argv[1])
+import letkf_mpi.kernels.compiler as ours
+from doubling import twice
+assert ours.__file__.startswith(sys.argv[1])
+print(*(twice(eval(word)) for word in sys.argv[2:]), len(twice.stats.cache_misses))
+"""
+
+
+def test_installs_compile_at_once_and_share_the_code_and_a_warm_start_writes_nothing(tmp_path):
+    def start(install, *numbers):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+        command = [sys.executable, "-c", CALL, tmp_path / install, *numbers]
+        return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
+
+    def dates():
+        return {path: path.stat().st_mtime_ns for path in (tmp_path / "cache").rglob("*")}
+
+    for install in "ab":
+        ignored = shutil.ignore_patterns("__pycache__")
+        shutil.copytree(ROOT / "letkf_mpi", tmp_path / install / "letkf_mpi", ignore=ignored)
+        (tmp_path / install / "doubling.py").write_text(KERNEL)
+    both = [start("a", "2"), start("b", "1.25")]
+    assert [one.communicate()[0] for one in both] == ["4 1\n", "2.5 1\n"]
+    before = dates()
+    assert start("b", "2", "1.25").communicate()[0] == "4 2.5 0\n"
+    assert dates() == before
+
+
+class Pair(Team):
+    """The first of two ranks on one node."""
+
+    def __init__(self):
+        super().__init__()
+        self.size = 2
+
+    def gather(self, item):
+        return [item, item]
+
+    def barrier(self):
+        pass
+
+
+def test_the_stamp_holds_for_its_own_kernels_while_their_files_last(tmp_path, monkeypatch):
+    def rehearses(**sections):
+        calls = []
+        monkeypatch.setattr(warm, "_rehearse", lambda *_: calls.append(1))
+        warm.compile_once(Pair(), None, Core(**sections))
+        return len(calls)
+
+    monkeypatch.setattr(warm, "cache_folder", lambda: tmp_path)
+    (tmp_path / "update.nbc").touch()
+    assert (rehearses(), rehearses(), rehearses(analysis=Analysis(threads=2))) == (1, 0, 0)
+    assert rehearses(analysis=Analysis(precision="single"))
+    assert rehearses(analysis=Analysis(method="ensrf"))
+    assert rehearses(analysis=Analysis(weight_stride=3))
+    assert rehearses(localization=Localization(vertical_weights="interpolated"))
+    (tmp_path / "update.nbc").unlink()
+    assert rehearses()
