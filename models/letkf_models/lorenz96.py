@@ -1,5 +1,6 @@
 """The ring of Lorenz (1996): dx[i]/dt = (x[i+1] - x[i-2]) x[i-1] - x[i] + F."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from letkf_models.runge_kutta import LORENZ_TIME, Flow
 
 @dataclass
 class Lorenz96(Flow):
-    """The variable `state`, at x = 0 ... size - 1."""
+    """The variable `state`, at x = 0 ... size - 1. A state may hold its own `forcing`."""
 
     size: int = 40
     forcing: float = 8.0
@@ -20,12 +21,16 @@ class Lorenz96(Flow):
     noise: float = 0.0
     """The variance of a random forcing, drawn anew for each point and step."""
     time_step: float = 0.05
+    forcing_spread: float | None = None
+    """Makes `forcing` a variable of the first states, drawn with this standard deviation."""
 
     def __post_init__(self) -> None:
         if not (self.size >= 4 and self.noise >= 0 and self.time_step > 0):
             raise ValueError("size must be at least 4, noise at least 0, and time_step positive")
-        wave = np.sin(2 * np.pi * np.arange(self.size) / self.size)
-        self._forcing = self.forcing + self.bias * 1.6 * wave
+        if (self.forcing_spread or 0) < 0:
+            raise ValueError("forcing_spread must be at least 0")
+        self._bias = self.bias * 1.6 * np.sin(2 * np.pi * np.arange(self.size) / self.size)
+        self._forcing = self.forcing + self._bias
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,13 +38,26 @@ class Lorenz96(Flow):
 
     def variables(self) -> dict[str, Variable]:
         ring = np.arange(float(self.size))
+        forcing = {"forcing": Variable((), {"long_name": "Lorenz-96 forcing", "units": "1"})}
         return {
             "x": Variable(("x",), {"axis": "X", "modulo": float(self.size)}, ring),
             "state": Variable(("x",), {"long_name": "Lorenz-96 state", "units": "1"}),
-        }
+        } | (forcing if self.forcing_spread is not None else {})
 
     def initial(self, time: float, rng: np.random.Generator) -> State:
-        return self.step({"state": rng.standard_normal(self.size)}, time, 20 * LORENZ_TIME, rng)
+        state = {"state": rng.standard_normal(self.size)}
+        if self.forcing_spread is not None:
+            state["forcing"] = np.array(rng.normal(self.forcing, self.forcing_spread))
+        return state | self.step(state, time, 20 * LORENZ_TIME, rng)
+
+    def given(self, state: State) -> "Lorenz96":
+        if "forcing" not in state:
+            return self
+        if (forcing := np.ravel(state["forcing"])).size not in (1, self.size):
+            raise ValueError(f"forcing has {forcing.size} values; give 1 or {self.size}")
+        forced = copy.copy(self)
+        forced._forcing = forcing + self._bias
+        return forced
 
     def advance(self, x: np.ndarray, dt: float, rng: np.random.Generator) -> np.ndarray:
         forcing = self._forcing

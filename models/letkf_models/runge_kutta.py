@@ -46,29 +46,33 @@ class Flow(ABC):
         """One step; a model with noise adds it here."""
         return rk4(self.tendency, x, dt)
 
+    def given(self, state: State) -> "Flow":
+        """The model with any parameters that the state holds."""
+        return self
+
     def step(self, state: State, time: float, seconds: float, rng: np.random.Generator) -> State:
-        x = self._values(state)
+        flow, x = self.given(state), self._values(state)
         for dt in self._steps(seconds):
-            x = self.advance(x, dt, rng)
+            x = flow.advance(x, dt, rng)
         return {self.variable: x}
 
     def tangent(self, state: State, time: float, seconds: float, change: State) -> State:
         def both(pair: np.ndarray) -> np.ndarray:
-            return np.array([self.tendency(pair[0]), self.linear(pair[0], pair[1])])
+            return np.array([flow.tendency(pair[0]), flow.linear(pair[0], pair[1])])
 
-        pair = np.array([self._values(state), self._values(change)])
+        flow, pair = self.given(state), np.array([self._values(state), self._values(change)])
         for dt in self._steps(seconds):
             pair = rk4(both, pair, dt)
         return {self.variable: pair[1]}
 
     def adjoint(self, state: State, time: float, seconds: float, gradient: State) -> State:
-        x, path = self._values(state), []
+        flow, x, path = self.given(state), self._values(state), []
         for dt in self._steps(seconds):
             path.append((x, dt))
-            x = rk4(self.tendency, x, dt)
+            x = rk4(flow.tendency, x, dt)
         dy = self._values(gradient)
         for x, dt in reversed(path):
-            dy = self._step_back(x, dt, dy)
+            dy = flow._step_back(x, dt, dy)
         return {self.variable: dy}
 
     def _step_back(self, x1: np.ndarray, dt: float, dy: np.ndarray) -> np.ndarray:

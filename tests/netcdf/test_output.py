@@ -96,7 +96,8 @@ def test_a_float_does_not_become_its_own_fill(tmp_path):
 def test_a_state_is_extracted_from_a_file_of_many(tmp_path, options):
     background = stacked(tmp_path, **options)
     fields = read_state(background, 2)
-    assert {name: v.shape for name, v in fields.items()} == {"t": (4, 2, 3), "q": (3, 4)}
+    shapes = {"t": (4, 2, 3), "q": (3, 4), "count": (3, 4)}
+    assert {name: v.shape for name, v in fields.items()} == shapes
     fields["t"][0, 0, 0] = np.nan
     path, later = tmp_path / "next.nc", background.time + 5400
     write_state(background, 2, {"t": fields["t"] + 1, "unknown": np.ones(3)}, later, path)

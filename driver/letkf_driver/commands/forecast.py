@@ -60,7 +60,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
             stage = advance(experiment, stage, time)
             leads.append(_write(experiment, stage, folder, time - start))
             if team.rank == 0:
-                experiment.runner.tidy(time if time < start + length else None)
+                experiment.runner.tidy(time if time < start + length else None, True)
             progress((time - start) / length)
         summary = {"format_version": FORMAT_VERSION, "cycle": cycle, "leads": leads}
         team.once(

@@ -7,8 +7,10 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
+from letkf_driver.cycling.forecasts.coupler import Coupler
 from letkf_driver.cycling.forecasts.external import InFiles
 from letkf_driver.cycling.forecasts.in_process import InProcess
+from letkf_driver.cycling.forecasts.incremental import Gradual
 from letkf_driver.cycling.forecasts.models import build_model
 from letkf_driver.cycling.forecasts.runner import Runner
 from letkf_driver.cycling.history import By, Record
@@ -27,7 +29,7 @@ from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Layout, Source
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.chain import analyze
-from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
+from letkf_mpi.netcdf.members import FileEnsemble, Group, groups_of, open_ensemble
 from letkf_mpi.observations.reading.sets import read_observations
 from letkf_mpi.observations.table import Table, concatenate
 from letkf_mpi.parallel.team import Team
@@ -47,6 +49,8 @@ class Stage:
     """In a twin experiment: "truth", and perhaps "free"."""
     carried: dict[str, np.ndarray] = field(default_factory=dict)
     """All else that is remembered; the same on every rank. Replace arrays, never change them."""
+    background: Source | None = None
+    """With incremental updating: that of `members`, from which the next forecast starts."""
 
 
 @dataclass(frozen=True)
@@ -108,10 +112,20 @@ class Experiment:
         with self.team.clock("read"):
             return read_observations(sets, self._layout_with, time, runner.mine, size, calendar)
 
-    def forecast(self, start: Source, cycle: int, role: str = "member") -> Forecast:
-        """From the previous analysis time through this cycle's window. Not collective."""
+    def forecast(
+        self, start: Source, cycle: int, role: str = "member", background: Source | None = None
+    ) -> Forecast:
+        """From the previous analysis time through this cycle's window. Not collective.
+
+        Given the `background` of `start`, the model takes their difference gradually.
+        """
+        settings, gradual = self.config.cycle, None
+        if background and settings.incremental:
+            bounds = {name: (rule.min, rule.max) for name, rule in self.config.variables.items()}
+            span = settings.incremental.seconds
+            gradual = Gradual(background, span, settings.incremental_parts, bounds)
         with self.team.clock("forecast"):
-            slots = self.runners[role].forecast(start, self.schedule.slots(cycle))
+            slots = self.runners[role].forecast(start, self.schedule.slots(cycle), gradual)
         background = slots.pop(self.config.cycle.slots)
         return Forecast(cycle, background, Window(*self.schedule.window(cycle), slots))
 
@@ -152,6 +166,16 @@ class Experiment:
         carried.update(result.estimates)
         return result
 
+    def after_analysis(self, analysis: Source) -> None:
+        """Collective: an external model's commands, which may change the members' files."""
+        if isinstance(self.runner, InFiles) and isinstance(analysis, FileEnsemble):
+            for command in self.runner.coupler.settings.commands("after_analysis"):
+                analysis.close()
+                self.team.barrier()
+                with self.team.clock("forecast"):
+                    self.runner.after_analysis(command, analysis)
+                self.team.barrier()
+
     def smooth(
         self, result: Result, ensemble: Source, products: Mapping[str, Product] = {}
     ) -> Source:
@@ -171,15 +195,18 @@ class Experiment:
             record["sensitivity"] = By("group", {k: v for k, v in sums.items() if v is not None})
         return record
 
-    def _open(self, truth_model: Model | None) -> tuple[FileEnsemble, Path | None]:
-        """The first members, and the file of the first truth."""
+    def _open(self, truth_model: Model | None) -> tuple[FileEnsemble, Group | None]:
+        """The first members, and the files of the first truth."""
         config, twin, start = self.config, self.config.twin, self.config.cycle.start
-        files, truth = config.ensemble, twin.truth.paths()[0] if twin and twin.truth else None
+        files, truth = config.ensemble, None
         if files is None:
             assert twin
             time, seed = (start or TWIN_START).seconds(GREGORIAN), config.cycle.seed
             folder = self.folder / "initial"
-            files, truth = first_files(self.team, folder, self.model, truth_model, twin, time, seed)
+            files, made = first_files(self.team, folder, self.model, truth_model, twin, time, seed)
+            truth = (made,)
+        elif twin and twin.truth:
+            truth = groups_of(replace(files, files=twin.truth))[0]
         networks = twin.networks if twin else ()
         observed = [name for one in networks if isinstance(one.error, dict) for name in one.error]
         return open_ensemble(replace(files, time=start or files.time), also=observed), truth
@@ -189,10 +216,26 @@ class Experiment:
     ) -> Runner:
         if model is not None:
             return InProcess(template, mine, role, model, self.config.cycle.seed)
-        assert isinstance(self.config.model, External)
-        return InFiles(template, mine, role, self.config.model, self.folder, self.stop)
+        coupler = self._coupler(len(template.paths(0)), role)
+        return InFiles(template, mine, role, coupler, self.schedule, self.folder)
 
-    def _nature(self, truth_model: Model | None, truth: Path) -> Nature:
+    def _coupler(self, files: int, role: str) -> Coupler:
+        if role != "member":
+            assert isinstance(self.runner, InFiles)
+            return self.runner.coupler
+        settings = self.config.model
+        assert isinstance(settings, External)
+        coupler = Coupler(settings, files, self.config.output.directory, self.stop)
+        if self.config.cycle.incremental and not coupler.takes_increment:
+            raise InputError(
+                "cycle.incremental: the model is never handed the increment. Say where it reads "
+                "it, in model.increment, or pass it {increment}"
+            )
+        if self.team.rank == 0:
+            coupler.warn()
+        return coupler
+
+    def _nature(self, truth_model: Model | None, truth: Group) -> Nature:
         """The last ranks have the fewest members, so they take the other runs."""
         team, config, template = self.team, self.config, self.runner.template
         assert config.twin

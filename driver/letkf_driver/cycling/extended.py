@@ -13,7 +13,8 @@ def stored_stage(experiment: Experiment, cycle: int) -> Stage:
     members = runner.load(runner.template.with_files(runner.paths(folder / "members"), time))
     if experiment.nature:
         truth = experiment.nature.runners["truth"]
-        runs["truth"] = truth.load(truth.template.with_files([folder / "truth.nc"], time))
+        files = truth.group(0, folder / "truth.nc")
+        runs["truth"] = truth.load(truth.template.with_files([files], time))
     return Stage(cycle, members, runs)
 
 

@@ -26,11 +26,12 @@ def one_cycle(
     """Collective. `before` stays as it is; the record is complete on the first rank."""
     cycle, carried = before.cycle + 1, dict(before.carried)
     table = experiment.read_observations(cycle)
-    forecast = experiment.forecast(before.members, cycle)
+    forecast = experiment.forecast(before.members, cycle, background=before.background)
     beside = {role: experiment.forecast(run, cycle, role) for role, run in before.runs.items()}
     experiment.aim(forecast.background)
     table = experiment.observe(table, beside.get("truth"))
     start, result, record = _analyze(experiment, forecast, table, carried, folder)
+    experiment.after_analysis(result.analysis)
 
     runs = {role: run.background for role, run in beside.items()}
     record |= {
@@ -47,7 +48,8 @@ def one_cycle(
         record |= _smooth(experiment, result, start, before.runs, folder)
     if folder:
         folder.write(forecast.background, result, runs)
-    return Stage(cycle, result.analysis, runs, carried), record
+    pending = forecast.background if experiment.config.cycle.incremental else None
+    return Stage(cycle, result.analysis, runs, carried, pending), record
 
 
 def _analyze(
@@ -93,5 +95,5 @@ def history_of(config: CycleConfig, watch: Watch | None = None) -> History:
         while stage.cycle < config.cycle.count:
             before, (stage, record) = stage, one_cycle(experiment, stage)
             history.append(record | watch(experiment, before, stage) if watch else record)
-            experiment.runner.tidy(stage.members.time)
+            experiment.runner.tidy(stage.members.time, bool(stage.background))
     return history

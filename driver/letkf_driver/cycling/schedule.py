@@ -1,5 +1,6 @@
 """The times of each cycle."""
 
+import math
 from dataclasses import dataclass
 
 from letkf_driver.cycling.settings import Cycle
@@ -13,6 +14,10 @@ class Schedule:
     def time(self, cycle: int) -> float:
         """Of the analysis."""
         return self.start + cycle * self.settings.interval.seconds
+
+    def cycle_after(self, time: float) -> int:
+        """The first whose analysis is later."""
+        return math.floor((time - self.start) / self.settings.interval.seconds + 1e-9) + 1
 
     def window(self, cycle: int) -> tuple[float, float]:
         """Observations after the first time, and up to the second, belong to this cycle."""

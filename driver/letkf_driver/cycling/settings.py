@@ -1,20 +1,21 @@
 """The config of `letkf cycle`."""
 
 import sys
-from pathlib import Path
 from typing import Any, Literal
 
 from msgspec.structs import replace
 
 from letkf_driver.config.analysis import Output
 from letkf_driver.config.document import Document
+from letkf_driver.cycling.forecasts.settings import External
 from letkf_driver.reproduce.settings import Reproduce
 from letkf_driver.slurm.settings import Slurm
 from letkf_mpi.baselines.settings import Baseline
 from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.netcdf.settings import EnsembleFiles
+from letkf_mpi.observations.recipe import Recipe
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.settings import Count, Files, Fraction, Natural, Positive, Settings
+from letkf_mpi.settings import Count, Files, Fraction, Natural, NonNegative, Positive, Settings
 from letkf_mpi.times import Date, Duration
 
 
@@ -36,6 +37,15 @@ class Cycle(Settings, frozen=True):
     smoother: bool = False
     """Also apply each analysis's weights to the analysis before it, and write that as `smoothed/`.
     The cycle goes on as it would without."""
+    incremental: Duration | None = None
+    """Incremental updating (IAU): each forecast starts from the background, and takes the increment
+    in equal parts over this long. Omitted: it starts from the analysis."""
+    incremental_parts: Count = 12
+    """For a Python model: how many parts. It is called for each, so must take steps that short."""
+
+    def __post_init__(self) -> None:
+        if self.incremental and self.incremental.seconds > self.interval.seconds:
+            raise ValueError("`incremental` must not be longer than `interval`")
 
 
 class Iteration(Settings, frozen=True):
@@ -51,29 +61,6 @@ class Iteration(Settings, frozen=True):
     """Random perturbations for each repeat, as a fraction of the spread at each point."""
     until: Count | None = None
     """The last cycle that is repeated, to use it for the spin-up alone. Omitted: all are."""
-
-
-class External(Settings, frozen=True):
-    """A program that reads one NetCDF file and writes another."""
-
-    name: Literal["external"]
-    """For any other name, the rest of [model] are the arguments of that model's class."""
-    command: tuple[str, ...]
-    """The program and its arguments, run with no shell. These are filled in: {input} {output}
-    {member} {start} {end} {seconds} {slot_seconds}. `./name` is found beside the config."""
-    launcher: str | None = None
-    """What starts an MPI program, such as "mpirun -n 4". Omitted: nothing; but `letkf submit` puts
-    an `srun` here if slurm.members.tasks is above 1."""
-    calls: Literal["slot", "window"] = "slot"
-    """Call it once a slot; or once a window, to write every slot into one file."""
-    timeout: Duration | None = None
-    """For one call. Omitted: none."""
-    retries: Natural = 0
-    """How many more times a failed call is tried."""
-
-    def __post_init__(self) -> None:
-        if not any("{output}" in word for word in self.command[1:]):
-            raise ValueError('`command` must pass {output}: ["./step", "{input}", "{output}"]')
 
 
 class Network(Settings, frozen=True):
@@ -107,8 +94,17 @@ class Network(Settings, frozen=True):
     """The observations' label. Omitted: their variable."""
     use: Literal["assimilate", "monitor"] = "assimilate"
     """Monitored observations are compared with, and never assimilated."""
+    levels: tuple[float, ...] = ()
+    """With `weights`: where the weighting functions are given, in the model's level units."""
+    weights: tuple[tuple[NonNegative, ...], ...] = ()
+    """For a sounder: each channel's weight at each of `levels`. A station then reports one weighted
+    mean for each channel, in place of the profile."""
 
     def __post_init__(self) -> None:
+        if bool(self.levels) != bool(self.weights):
+            raise ValueError("give both `levels` and `weights`, or neither")
+        for weights in self.weights:
+            Recipe("weighted", ("",), self.levels, weights)  # which checks them
         if self.every and self.count:
             raise ValueError("give `every` or `count`, not both")
         if self.moving and not self.count:
@@ -125,7 +121,7 @@ class Twin(Settings, frozen=True):
     initial_spread: Fraction = 1.0
     """Members start this fraction of the way from the truth to states of the model's climate."""
     truth: Files | None = None
-    """With [ensemble]: the truth's first state, in a file like a member's."""
+    """With [ensemble]: the truth's first state, in files like a member's."""
     model: dict[str, Any] = {}
     """What differs in the truth's model. With a `name`, nothing is taken from [model]."""
     networks: tuple[Network, ...] = ()
@@ -169,6 +165,14 @@ class CycleConfig(Filter, frozen=True, kw_only=True):
             (not ours and smooths, f'{smoothing} do not apply to "{method}"'),
             (not ours and targeted, f'`targeted` networks do not apply to "{method}"'),
             (
+                not ours and self.cycle.incremental,
+                f'cycle.incremental does not apply to "{method}"',
+            ),
+            (
+                self.iteration and self.cycle.incremental,
+                "cycle.incremental does not apply beside [iteration], which forecasts again",
+            ),
+            (
                 self.hybrid and smooths,
                 f"{smoothing} do not apply beside [hybrid]: B says nothing of an earlier time",
             ),
@@ -190,8 +194,6 @@ class CycleConfig(Filter, frozen=True, kw_only=True):
                 raise ValueError("give [ensemble] files, or a twin.members of 2 or more")
             if twin.truth:
                 raise ValueError("twin.truth applies only beside [ensemble] files")
-        elif self.ensemble.files_per_member > 1:
-            raise ValueError("ensemble.files_per_member does not apply: cycle one file a member")
         elif self.cycle.start and self.ensemble.time not in (None, self.cycle.start):
             raise ValueError("cycle.start and ensemble.time differ; give just one")
         elif twin and (twin.members or twin.initial_spread != 1):
@@ -207,6 +209,19 @@ class ExternalConfig(CycleConfig, frozen=True, kw_only=True):
 
     model: External  # type: ignore[assignment]
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.model.carry and (self.model.calls, self.cycle.window) == ("window", "centred"):
+            raise ValueError(
+                'model.carry needs calls = "slot" beside a centred window: one call would leave '
+                "the files of the window's end, and the next forecast starts from its middle"
+            )
+
+
+def cycles(document: Document) -> bool:
+    """Whether a config is one of `letkf cycle`."""
+    return not {"model", "cycle"}.isdisjoint(map(str.lower, document.data))
+
 
 def read_config(document: Document) -> CycleConfig:
     """A model's module, or its program, may lie beside the config."""
@@ -219,12 +234,4 @@ def read_config(document: Document) -> CycleConfig:
             document.refuse(("model", "name"), "is missing")
         return config
     external = document.parse(ExternalConfig)
-    program, *words = external.model.command
-    program = str(folder / program) if "/" in program else program
-    command = (program, *(_beside(folder, word) for word in words))
-    return replace(external, model=replace(external.model, command=command))
-
-
-def _beside(folder: Path, word: str) -> str:
-    relative = word.startswith(("./", "../")) and len(word) < 256
-    return str(folder / word) if relative and (folder / word).exists() else word
+    return replace(external, model=external.model.located(folder))

@@ -152,8 +152,9 @@ class Workshop:
             state = runner.load(files)
             for lead, results in zip(leads, found):
                 state = advance(experiment, Stage(0, state), start.time + lead).members
-                runner.export(state, start.member, path := self.scratch / f"{n}-{lead}.nc")
-                results.append(Snapshot(template.with_files([path], state.time)))
+                paths = runner.group(start.member, self.scratch / f"{n}-{lead}.nc")
+                runner.export(state, start.member, paths)
+                results.append(Snapshot(template.with_files([paths], state.time)))
             runner.tidy(None)
         return found
 

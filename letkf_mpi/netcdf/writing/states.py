@@ -1,12 +1,14 @@
 """A member's whole state, as a model takes it from a file and leaves it in one."""
 
 import logging
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.catalog import Catalog
+from letkf_mpi.netcdf.clock import SAME_TIME, clocks
 from letkf_mpi.netcdf.conventions import role
 from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.members import FileEnsemble
@@ -18,59 +20,90 @@ log = logging.getLogger("letkf")
 
 
 def read_state(files: FileEnsemble, member: int) -> dict[str, np.ndarray]:
-    """Every real-valued field of a member, with its dimensions in the file's order."""
-    catalog, missing = files.catalog(member), files.survey.settings.missing
-    described = {
-        name
-        for variable in catalog.variables()
-        for attribute in ("coordinates", "bounds")
-        for name in variable.text(attribute).split()
-    }
+    """Every variable of a member but its coordinates, with the dimensions in the file's order."""
+    catalog = files.catalog(member)
+    coordinates = _coordinates(catalog) - files.layout.fields.keys()
     return {
-        variable.name: variable.packing(missing).decode(variable.raw())
+        variable.name: _values(files, variable)
         for variable in catalog.variables()
-        if variable.name in files.layout.fields
-        or (variable.name not in described and _is_gridded(files, variable))
+        if variable.numeric and variable.name not in coordinates
     }
 
 
-def _is_gridded(files: FileEnsemble, variable: Variable) -> bool:
-    if not variable.real or variable.dims == (variable.name,):
-        return False
-    horizontal = {dim for e in files.survey.entries.values() for dim in e.storage.placement.dims}
-    placed = len(variable.dims) > 1 and "coordinates" in variable.attributes
-    on_grid = placed or not horizontal.isdisjoint(variable.dims)
-    return on_grid and role(variable) not in ("lon", "lat")
+def read_coordinate(files: FileEnsemble, name: str) -> np.ndarray:
+    """What `read_state` leaves out, from the first member; KeyError if it has none."""
+    with files:
+        if (variable := files.catalog(0).find(name)) is None:
+            raise KeyError(name)
+        return _values(files, variable)
+
+
+def _coordinates(catalog: Catalog) -> set[str]:
+    """The variables that say where and when the others are."""
+    names = {clock.variable.name for file in catalog.files for clock in clocks(file)}
+    for variable in catalog.variables():
+        for attribute in "coordinates", "bounds", "grid_mapping":
+            names.update(variable.text(attribute).split())
+        placed = variable.dims and role(variable) in ("lon", "lat")
+        if placed or variable.all_dims == (variable.name,):
+            names.add(variable.name)
+    return names
+
+
+def _values(files: FileEnsemble, variable: Variable) -> np.ndarray:
+    """Floats, with NaN for none; but counters, flags and text are as they are stored."""
+    if variable.real or variable.name in files.layout.fields:
+        return variable.packing(files.survey.settings.missing).decode(variable.raw())
+    return variable.raw()
 
 
 def write_state(
-    background: FileEnsemble, member: int, state: dict[str, np.ndarray], time: float, path: Path
+    background: FileEnsemble,
+    member: int,
+    state: dict[str, np.ndarray],
+    time: float,
+    paths: Path | Sequence[Path],
 ) -> None:
-    """Write a member's file again, for one time and that member alone, holding `state`."""
-    source, settings = background.catalog(member), background.survey.settings
-    if len(source.files) > 1:
-        raise InputError(f"{source}: a forecast starts from one file a member; merge these")
-    file = source.files[0]
-    if any(file.sizes[dim] > 1 for dim in file.fixed):
-        extract(file, path, without=source.member_dims.get(file))
-    else:
-        copy_file(file.path, path)
-    with Catalog([path], settings, mode="r+") as target:
-        before = target.turn_to(None)
+    """Write a member's files again, for one time and that member alone, holding `state`."""
+    source, paths = background.catalog(member), [paths] if isinstance(paths, Path) else paths
+    for file, path in zip(source.files, paths, strict=True):
+        if any(file.sizes[dim] > 1 for dim in file.fixed):
+            extract(file, path, without=source.member_dims.get(file))
+        else:
+            copy_file(file.path, path)
+    if state or not any(abs(held - time) < SAME_TIME for held in source.times[:1]):
+        redate(background, paths, time, state)
+
+
+def redate(
+    like: FileEnsemble, paths: Sequence[Path], time: float, state: Mapping[str, np.ndarray] = {}
+) -> None:
+    """Give the files of one state another time, and perhaps other values."""
+    with Catalog(paths, like.survey.settings, mode="r+") as target:
+        before, coordinates = target.turn_to(None), _coordinates(target) - like.layout.fields.keys()
         for name, values in state.items():
-            if variable := target.find(name):
-                packing = variable.packing(settings.missing)
-                if _replace_all(variable, packing, values):
-                    log.warning("%s: values beyond its packing or valid range were clipped", name)
-        set_time(target.files[0], before, time, background.layout.calendar)
+            variable = target.find(name)
+            if variable and variable.numeric and name not in coordinates:
+                _store(like, variable, values)
+        for file in target.files if before is not None else target.files[:1]:
+            set_time(file, before, time, like.layout.calendar)
 
 
-def _replace_all(variable: Variable, packing: Packing, values: np.ndarray) -> int:
-    """Likewise, but a NaN is stored too, so that a model's failure is not hidden."""
+def _store(like: FileEnsemble, variable: Variable, values: np.ndarray) -> None:
     if np.squeeze(values).shape != tuple(size for size in variable.shape if size != 1):
         raise InputError(
             f"{variable}{variable.outline()} cannot hold values of shape {values.shape}"
         )
+    if not values.size:
+        return
+    if values.dtype == variable.stored.dtype and not variable.real:
+        variable.store(values.reshape(variable.shape))
+    elif _replace_all(variable, variable.packing(like.survey.settings.missing), values):
+        log.warning("%s: values beyond its packing or valid range were clipped", variable.name)
+
+
+def _replace_all(variable: Variable, packing: Packing, values: np.ndarray) -> int:
+    """Returns how many were clipped. A NaN is stored too, so that a model's failure shows."""
     values = np.where(np.isinf(values), np.nan, values).reshape(variable.shape)
     lost = np.isnan(values)
     if lost.any() and packing.fill is not None:

@@ -1,22 +1,23 @@
 """A model in Python: its members stay in memory from cycle to cycle."""
 
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from letkf_driver.cycling.forecasts.incremental import Gradual
 from letkf_driver.cycling.forecasts.runner import Runner, lost
 from letkf_driver.cycling.streams import stream
 from letkf_models.protocol import Model, State
 from letkf_mpi.ensemble import ALL, Layout
 from letkf_mpi.errors import LetkfError
-from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.members import FileEnsemble, Group
 from letkf_mpi.netcdf.recognition.survey import Survey
-from letkf_mpi.netcdf.writing.states import read_state, write_state
+from letkf_mpi.netcdf.writing.states import read_coordinate, read_state, write_state
 from letkf_mpi.times import to_text
 
 
@@ -63,6 +64,18 @@ class StateSink:
         return self._result
 
 
+class Given(dict[str, np.ndarray]):
+    """A state as a model gets it. The file's coordinates are there for the asking, but are not
+    among its keys, so that a model may treat all of those alike."""
+
+    def __init__(self, state: State, coordinate: Callable[[str], np.ndarray]) -> None:
+        super().__init__((name, values.copy()) for name, values in state.items())
+        self._coordinate = coordinate
+
+    def __missing__(self, name: str) -> np.ndarray:
+        return self._coordinate(name).copy()
+
+
 @dataclass
 class InProcess(Runner[States]):
     model: Model
@@ -78,29 +91,43 @@ class InProcess(Runner[States]):
                 {member: read_state(files, member) for member in self.mine}, files.time
             )
 
-    def forecast(self, start: States, times: Sequence[float]) -> list[States]:
+    def forecast(
+        self, start: States, times: Sequence[float], gradual: Gradual | None = None
+    ) -> list[States]:
         assert start.time is not None
-        ensembles = [self.hold({m: self._complete(start, m) for m in self.mine}, start.time)]
-        for begin, end in zip([start.time, *times], times):
-            before = ensembles[-1].states
-            after = {member: self.step(before[member], member, begin, end) for member in self.mine}
-            ensembles.append(self.hold(after, end))
+        first, *later = ensembles = [self.hold({}, time) for time in (start.time, *times)]
+        for member in self.mine:
+            state = first.states[member] = self._complete(start, member)
+            if gradual:
+                state, analysis = self._complete(gradual.background, member), state
+                part = gradual.part(state, analysis)
+            for begin, end, ensemble in zip([start.time, *times], times, later):
+                for leg in gradual.legs(begin, end) if gradual else [(begin, end, False)]:
+                    state = gradual.add(state, part) if gradual and leg[2] else state
+                    state = self.step(state, member, *leg[:2])
+                ensemble.states[member] = state
         return ensembles
 
     def _complete(self, start: States, member: int) -> State:
-        """Integer fields are not part of a state until they are observed."""
-        state = start.states[member]
-        if self.template.layout.fields.keys() <= state.keys():
+        """A field of integers is one of floats, with NaN for none, once it is observed; and a
+        checkpoint may lack what no model was given when it was written."""
+        state, fields = start.states[member], self.template.layout.fields
+        whole = self._in_files <= state.keys() and fields.keys() <= state.keys()
+        if whole and all(state[name].dtype.kind == "f" for name in fields):
             return state
         with self.template as files:
-            return read_state(files, member) | state
+            first = read_state(files, member)
+        state = first | state
+        for name in fields:
+            if state[name].dtype.kind != "f":
+                state[name] = np.where(np.isnan(first[name]), np.nan, state[name])
+        return state
 
     def step(self, state: State, member: int, begin: float, end: float) -> State:
         """One member's forecast. The model gets, and gives, arrays that nothing else holds."""
         rng = stream(self.seed, self.role, member, begin)
         try:
-            copy = {name: values.copy() for name, values in state.items()}
-            given = self.model.step(copy, begin, end - begin, rng)
+            given = self.model.step(Given(state, self._coordinate), begin, end - begin, rng)
             result, complaint = self._accept(state, given)
         except (Exception, SystemExit) as error:  # or the other ranks would wait for ever
             frames = traceback.format_exception(error.with_traceback(error.__traceback__.tb_next))  # type: ignore[union-attr]
@@ -136,13 +163,17 @@ class InProcess(Runner[States]):
         with self.template as files:
             return set(read_state(files, self.mine[0]))
 
+    @cached_property
+    def _coordinate(self) -> Callable[[str], np.ndarray]:
+        return cache(partial(read_coordinate, self.template))
+
     def sink(self, background: States) -> StateSink:
         return StateSink(background)
 
-    def export(self, ensemble: States, member: int, path: Path) -> None:
+    def export(self, ensemble: States, member: int, paths: Group) -> None:
         assert ensemble.time is not None
         with self.template as files:
-            write_state(files, member, ensemble.states[member], ensemble.time, path)
+            write_state(files, member, ensemble.states[member], ensemble.time, paths)
 
     def save(self, ensemble: States, folder: Path) -> list[Path]:
         paths = [folder / f"{self.name(member)}.npz" for member in self.mine]

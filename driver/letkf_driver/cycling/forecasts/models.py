@@ -21,6 +21,8 @@ def build_model(section: dict[str, Any], place: str) -> Model:
         kind = find(name := str(arguments.pop("name")))
     except ValueError as error:
         raise InputError(f"{place}.name: {error}") from None
+    except SystemExit as error:  # which the other ranks would wait for in vain
+        raise InputError(f"{place}.name: importing {name} called sys.exit({error})") from None
     signature = inspect.signature(kind)
     known = signature.parameters
     open_ended = any(parameter.kind is parameter.VAR_KEYWORD for parameter in known.values())
@@ -40,6 +42,8 @@ def build_model(section: dict[str, Any], place: str) -> Model:
         raise InputError(f"[{place}] for {name}: {error}") from None
     try:
         return kind(**arguments)
+    except SystemExit as error:
+        raise InputError(f"[{place}]: {name} called sys.exit({error})") from None
     except ValueError as error:
         raise InputError(f"[{place}] for {name}: {error}") from None
 

@@ -1,5 +1,6 @@
 """What moves an ensemble forward in time, and so decides where its members are kept."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,8 +9,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from letkf_driver.cycling.forecasts.incremental import Gradual
 from letkf_mpi.ensemble import Sink, Source
-from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.members import FileEnsemble, Group
 from letkf_mpi.netcdf.writing.members import MemberWriter
 
 E = TypeVar("E", bound=Source)
@@ -29,16 +31,19 @@ class Runner(ABC, Generic[E]):
     def load(self, files: FileEnsemble) -> E: ...
 
     @abstractmethod
-    def forecast(self, start: E, times: Sequence[float]) -> list[E]:
-        """The ensemble at its start and at each of `times`. Earlier ensembles stay as they are."""
+    def forecast(self, start: E, times: Sequence[float], gradual: Gradual | None = None) -> list[E]:
+        """The ensemble at its start and at each of `times`. Earlier ensembles stay as they are.
+
+        With `gradual`, the model starts from that background, and `start` gives the increment.
+        """
 
     @abstractmethod
     def sink(self, background: E) -> Sink:
         """For an ensemble that is `background` wherever nothing is written."""
 
     @abstractmethod
-    def export(self, ensemble: E, member: int, path: Path) -> None:
-        """Write a member as a NetCDF file like the one that it started from."""
+    def export(self, ensemble: E, member: int, paths: Group) -> None:
+        """Write a member as NetCDF files like those that it started from."""
 
     @abstractmethod
     def save(self, ensemble: E, folder: Path) -> list[Path]:
@@ -47,8 +52,11 @@ class Runner(ABC, Generic[E]):
     @abstractmethod
     def restore(self, folder: Path, time: float) -> E: ...
 
-    def tidy(self, time: float | None) -> None:
-        """On one rank: discard the files of all members, but for those needed from `time` on."""
+    def tidy(self, time: float | None, keep_forecast: bool = False) -> None:
+        """On one rank: discard the files of all members, but for those needed from `time` on.
+
+        Those are the analysis and, if it is to be kept, the forecast that ended then.
+        """
 
     def name(self, member: int) -> str:
         """For files. People count members from 1."""
@@ -59,11 +67,25 @@ class Runner(ABC, Generic[E]):
         others = {"truth": "the truth", "free": "the free run"}
         return others.get(self.role, f"member {member + 1}")
 
-    def paths(self, folder: Path) -> list[Path]:
-        """For all members: under their first names, if each had a file of its own."""
+    def own_names(self, member: int) -> list[str]:
+        """Of a member's first files, with as much of their folders as tells them apart."""
+        paths = self.template.paths(member)
+        if len({path.name for path in paths}) == len(paths):
+            return [path.name for path in paths]
+        common = os.path.commonpath([os.path.normpath(path.absolute()) for path in paths])
+        return [os.path.relpath(path, common) for path in paths]
+
+    def group(self, member: int, path: Path) -> Group:
+        """A member at `path`; or, if it has several files, in a folder of that name less `.nc`."""
+        if len(self.template.paths(member)) == 1:
+            return (path,)
+        return tuple(path.with_suffix("") / name for name in self.own_names(member))
+
+    def paths(self, folder: Path) -> list[Group]:
+        """For all members: under their first names, if each had files of its own."""
         if self.template.per_group > 1:
-            return [folder / f"{self.name(member)}.nc" for member in range(self.template.size)]
-        return [path for (path,) in MemberWriter(self.template, folder).close().groups]
+            return [self.group(m, folder / f"{self.name(m)}.nc") for m in range(self.template.size)]
+        return MemberWriter(self.template, folder).close().groups
 
 
 def lost(name: str, before: np.ndarray, after: np.ndarray) -> str | None:

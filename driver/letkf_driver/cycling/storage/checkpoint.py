@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+import re
 import shutil
 import zlib
 from functools import partial
@@ -13,6 +14,7 @@ from letkf_driver.cycling.forecasts.in_process import load_arrays, save_arrays
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.storage.directory import checkpoints
 from letkf_driver.results.folder import staged
+from letkf_mpi.ensemble import Source
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.parallel.team import Team
 
@@ -30,11 +32,14 @@ def save(experiment: Experiment, stage: Stage, history: History) -> None:
         paths = experiment.runner.save(stage.members, folder)
         for role, run in stage.runs.items():
             paths += experiment.runners[role].save(run, folder)
+        if stage.background:
+            (folder / "background").mkdir(exist_ok=True)
+            paths += experiment.runner.save(stage.background, folder / "background")
         if team.rank == 0:
             save_arrays(folder / "carried.npz", stage.carried)
             history.write(folder / "history.nc")
             paths += [folder / "carried.npz", folder / "history.nc"]
-        sums = team.gather({path.name: _checksum(path, flush=True) for path in paths})
+        sums = team.gather({str(p.relative_to(folder)): _checksum(p, flush=True) for p in paths})
         if team.rank == 0:
             files = dict(sorted(item for some in sums for item in some.items()))
             manifest = {"format_version": FORMAT_VERSION, "crc32": files}
@@ -79,12 +84,21 @@ def load(experiment: Experiment, folder: Path) -> Stage:
     cycle = int(folder.name)
     time = experiment.schedule.time(cycle)
     runs = {role: runner.restore(folder, time) for role, runner in experiment.runners.items()}
-    return Stage(cycle, runs.pop("member"), runs, load_arrays(folder / "carried.npz"))
+    carried = load_arrays(folder / "carried.npz")
+    return Stage(cycle, runs.pop("member"), runs, carried, background(experiment, folder))
+
+
+def background(experiment: Experiment, folder: Path) -> Source | None:
+    """Only incremental updating keeps it."""
+    if not experiment.config.cycle.incremental:
+        return None
+    time = experiment.schedule.time(int(folder.name))
+    return experiment.runner.restore(folder / "background", time)
 
 
 def holds(folder: Path, stem: str) -> bool:
     """Whether a checkpoint's files of one name, such as a member's, are sound."""
-    files = [item for item in _manifest(folder).items() if Path(item[0]).stem == stem]
+    files = [item for item in _manifest(folder).items() if stem in re.split("[./]", item[0])]
     return bool(files) and not _changed(folder, files)
 
 

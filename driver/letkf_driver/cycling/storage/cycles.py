@@ -57,8 +57,8 @@ def write_states(
             for member in runner.mine:
                 runner.export(members, member, paths[member])
         for role, run in runs.items():
-            if experiment.runners[role].mine:
-                experiment.runners[role].export(run, 0, folder / f"{role}.nc")
+            if (single := experiment.runners[role]).mine:
+                single.export(run, 0, single.group(0, folder / f"{role}.nc"))
 
 
 @contextlib.contextmanager

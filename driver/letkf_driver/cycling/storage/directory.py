@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 
 from letkf_driver.config.document import as_data
-from letkf_driver.cycling.settings import CycleConfig
+from letkf_driver.cycling.settings import CycleConfig, External
 from letkf_driver.cycling.storage.lock import locked
 from letkf_driver.results.folder import refuse_backslash
 from letkf_mpi.errors import InputError
@@ -34,6 +34,12 @@ FREE = (
     "observations.*.optional", "observations.*.operators.*.file",
 )  # fmt: skip
 """The settings that may change in the middle of a run."""
+
+FREE_OF_A_PROGRAM = (
+    "model.template", "model.copy", "model.omit", "model.input", "model.output", "model.stdin",
+    "model.time_step", "model.increment", "model.before", "model.after", "model.after_analysis",
+)  # fmt: skip
+"""Likewise. To a Python model, such a key would be one of its arguments."""
 
 
 def checkpoints(directory: Path) -> list[Path]:
@@ -113,11 +119,12 @@ def changes(config: CycleConfig) -> list[str]:
 def _fixed(config: CycleConfig) -> dict[str, Any]:
     """Defaults are left out, so that a version with more settings can resume the run."""
     chosen = _chosen(config, as_data(config), "")
+    free = FREE + (FREE_OF_A_PROGRAM if isinstance(config.model, External) else ())
     return {
         # A path must not depend on where the command was typed.
         key: os.path.relpath(value, config.output.directory) if isinstance(value, Path) else value
         for key, value in chosen
-        if not any(fnmatchcase(key, free) for free in FREE)
+        if not any(fnmatchcase(key, pattern) for pattern in free)
     }
 
 

@@ -1,0 +1,1 @@
+"""Checking a set-up: the dry run, one trial forecast, and one made-up observation."""

@@ -1,0 +1,96 @@
+"""The ensemble and the observations, as they were recognised."""
+
+from collections import Counter
+from functools import partial
+
+import numpy as np
+
+from letkf_driver import console
+from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.observations.operators.operator import split
+from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.times import to_text
+
+_MOST_LINES = 40
+
+
+def describe_ensemble(background: FileEnsemble) -> str:
+    layout = background.layout
+    first, last = background.paths(0)[0], background.paths(background.size - 1)[0]
+    lines = [f"Ensemble: {background.size} members in {first}" + f" to {last}" * (first != last)]
+    if background.time is not None:
+        lines.append(f"  time: {to_text(background.time, layout.calendar)} ({layout.calendar})")
+    for grid in dict.fromkeys(field.grid for field in layout.fields.values()):
+        lines.append(f"  {grid}; {_extent(grid.x, grid.y, layout)}")
+        fields = (field for field in layout.fields.values() if field.grid is grid)
+        lines += [f"    {_field(field, background)}" for field in fields]
+    return "\n".join(lines)
+
+
+def _field(field: Field, background: FileEnsemble) -> str:
+    values = background.read(0, field.name)
+    facts = [f"{_span(values)} {field.units}".strip()]
+    if vertical := field.vertical:
+        levels = vertical.levels
+        levels = levels(partial(background.read, 0)) if callable(levels) else levels
+        facts.append(f"{field.levels} levels of {vertical.name}, {_span(levels)} {vertical.units}")
+    if masked := np.isnan(values).mean():
+        facts.append(f"{masked:.0%} masked")
+    if field.name not in background.layout.analysed:
+        facts.append("not analysed")
+    return f"{field.name}: {'; '.join(fact.strip() for fact in facts)}"
+
+
+def describe_observations(table: Table, departure: np.ndarray, layout: Layout) -> str:
+    lines = [
+        f"Observations: {len(table)} read, {np.sum(table.status == Status.ASSIMILATED)} to "
+        f"assimilate, {np.sum(table.status == Status.MONITORED)} to monitor, "
+        f"{np.sum(~table.in_use)} rejected",
+        *_some([f"  {origin.count} in {origin.source}" for origin in table.origins]),
+    ]
+    if not len(table):
+        return "\n".join(lines)
+    lines.append(f"  {_extent(table.x, table.y, layout)}")
+    if len(times := table.time[~np.isnan(table.time)]):
+        first, last = (to_text(time, layout.calendar) for time in (times.min(), times.max()))
+        lines.append(f"  time {first} to {last}")
+    key = table.type.codes.astype(np.int64) * len(table.variable.names) + table.variable.codes
+    groups = [rows for _, rows in split(np.unique(key, return_inverse=True)[1])]
+    rows = [_group(table.take(rows), departure[rows]) for rows in groups[:_MOST_LINES]]
+    header = "", "read", "in use", "levels", "error", "median departure", "rejected"
+    lines += ["", console.table([header, *rows])]
+    lines += [f"and {len(groups) - _MOST_LINES} more"] * (len(groups) > _MOST_LINES)
+    return "\n".join(lines)
+
+
+def _group(table: Table, departure: np.ndarray) -> tuple[object, ...]:
+    kind, variable = (labels.names[labels.codes[0]] for labels in (table.type, table.variable))
+    used = table.in_use
+    medians = [float(np.median(c[used])) if used.any() else None for c in (table.error, departure)]
+    reasons = Counter(table.status[~used].tolist()).most_common()
+    return (
+        kind if kind == variable else f"{kind} as {variable}",
+        len(table),
+        used.sum(),
+        _span(table.level),
+        *medians,
+        ", ".join(f"{n} {Status(s).name.lower().replace('_', ' ')}" for s, n in reasons) or None,
+    )
+
+
+def _extent(x: np.ndarray, y: np.ndarray, layout: Layout) -> str:
+    names = ("longitude", "latitude") if layout.space.spherical else ("x", "y")
+    return f"{names[0]} {_span(x)}, {names[1]} {_span(y)}"
+
+
+def _span(values: np.ndarray) -> str:
+    low, high = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    if np.isnan(low):
+        return "-"
+    return f"{low:.6g}" if low == high else f"{low:.6g} to {high:.6g}"
+
+
+def _some(lines: list[str]) -> list[str]:
+    more = len(lines) - _MOST_LINES
+    return lines[:_MOST_LINES] + [f"  and {more} more files"] * (more > 0)

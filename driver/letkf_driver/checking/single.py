@@ -1,0 +1,126 @@
+"""The increment from one made-up observation, which shows whether a model is wired well."""
+
+import logging
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import msgspec
+import netCDF4
+import numpy as np
+
+from letkf_driver import console
+from letkf_driver.config.analysis import Config
+from letkf_driver.single_analysis import analyze_files
+from letkf_mpi.analysis.observe import Observer, collect
+from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.errors import InputError
+from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
+from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
+from letkf_mpi.observations.quality.settings import Quality
+from letkf_mpi.observations.reading.sets import from_frame
+from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.settings import Files
+
+log = logging.getLogger("letkf")
+
+
+@dataclass(frozen=True)
+class MadeUp:
+    variable: str
+    x: float
+    y: float
+    level: float
+    departure: float | None
+    """From the background's mean. None, here and for `error`, is the background's spread."""
+    error: float | None
+
+
+def analyze_single(team: Team, config: Config, made_up: MadeUp, overwrite: bool) -> None:
+    """Collective."""
+    directory = config.output.directory.resolve()
+    target = directory.with_name(f"{directory.name}-single")
+    background, table = _place(made_up, config)
+    table = _against_background(team, background, table, made_up.departure, made_up.error)
+    output = msgspec.structs.replace(config.output, directory=target)
+    config = msgspec.structs.replace(config, observations=(), quality=Quality(), output=output)
+    analyze_files(team, config, overwrite, (background, table, Window()))
+    if team.rank == 0:
+        log.info("\n%s", _response(target / "increment.nc", table, background))
+
+
+def _place(made_up: MadeUp, config: Config) -> tuple[FileEnsemble, Table]:
+    opened = []
+
+    def layout_with(names: Collection[str]) -> Layout:
+        opened.append(open_ensemble(config.ensemble, also=names))
+        return opened[0].layout
+
+    operators = {name: r for one in config.observations for name, r in one.operators.items()}
+    row = {name: [getattr(made_up, name)] for name in ("variable", "x", "y", "level")}
+    settings = ObservationSet(Files(()), error=1.0, operators=operators)
+    table = from_frame(row | {"value": [0.0]}, layout_with, settings=settings)
+    return opened[0], table
+
+
+def _against_background(
+    team: Team, background: FileEnsemble, table: Table, departure: float | None, error: float | None
+) -> Table:
+    share, observer = Share(background.size, team.size), Observer(table, background, Window())
+    holds_members = bool(share.of(team.rank))
+    prior = collect(team, share, int(holds_members), partial(observer, team, share))
+    (mean,), (spread,) = team.broadcast((prior.mean, prior.spread))
+    if np.isnan(mean):
+        status = Status(observer.table.reject(np.ones(1, bool), observer.operator.reason).status[0])
+        raise InputError(
+            f"the observation would be rejected: {status.name.lower().replace('_', ' ')}. "
+            "`letkf check` shows the variables, their grids and their levels"
+        )
+    if spread == 0:
+        raise InputError("the members are all alike there, so nothing would change. Try elsewhere")
+    value = mean + (spread if departure is None else departure)
+    return replace(table, value=np.array([value]), error=np.array([error or spread]))
+
+
+def _response(path: Path, table: Table, background: FileEnsemble) -> str:
+    """For each variable, where the increment is largest and how far it reaches."""
+    layout = background.layout
+    x, y, unit = ("lon", "lat", " (km)") if layout.space.spherical else ("x", "y", "")
+    header = "increment", "largest", x, y, "level", f"distance{unit}", f"reach{unit}", "points"
+    with netCDF4.Dataset(path) as file:
+        fields = (layout.fields[name] for name in layout.analysed)
+        rows = [_row(f, np.ma.filled(file[f.name][...], 0), table, background) for f in fields]
+    return console.table([header, *rows])
+
+
+def _row(field: Field, increment: np.ndarray, table: Table, background: FileEnsemble) -> tuple:
+    increment, grid = increment.reshape(field.levels, -1), field.grid
+    if not increment.any():
+        return field.name, 0.0, *[None] * 5, 0
+    level, column = np.unravel_index(np.abs(increment).argmax(), increment.shape)
+    distance = _distance(grid.space, grid.x, grid.y, table)
+    height = None
+    if vertical := field.vertical:
+        own = vertical.levels
+        height = float(
+            own(partial(background.read, 0))[level, column] if callable(own) else own[level]
+        )
+    numbers = increment[level, column], grid.x[column], grid.y[column]
+    reach = distance[column], distance[increment.any(axis=0)].max()
+    return field.name, *map(float, numbers), height, *map(float, reach), np.count_nonzero(increment)
+
+
+def _distance(space: Space, x: np.ndarray, y: np.ndarray, table: Table) -> np.ndarray:
+    apart = space.embed(x, y) - space.embed(table.x, table.y)
+    for axis, period in enumerate(space.period):
+        if period:
+            apart[:, axis] = (apart[:, axis] + period / 2) % period - period / 2
+    chord = np.linalg.norm(apart, axis=1)
+    if not space.spherical:
+        return chord
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1))

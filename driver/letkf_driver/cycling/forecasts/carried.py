@@ -1,0 +1,71 @@
+"""`model.carry`: files that go from one forecast to the next, untouched by the analysis.
+
+They lie beside a member's first file, in a folder of that file's name with `.carried` added, under
+the names by which the next forecast wants them. So they follow the member wherever it is stored.
+"""
+
+import os
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+
+from letkf_mpi.settings import Files
+
+
+def folder_of(member: Sequence[Path]) -> Path:
+    return member[0].with_name(f"{member[0].name}.carried")
+
+
+def files_of(member: Sequence[Path]) -> list[Path]:
+    return _files_in(folder_of(member))
+
+
+def follow(source: Sequence[Path], target: Sequence[Path]) -> list[Path]:
+    """Give the member at `target` what that at `source` carries. Returns its new files."""
+    paths = files_of(source)
+    copies = [folder_of(target) / path.relative_to(folder_of(source)) for path in paths]
+    for path, copy in zip(paths, copies):
+        link(path, copy)
+    return copies
+
+
+def unpack(member: Sequence[Path], folder: Path) -> None:
+    """Copies, for the model may change them."""
+    for path in files_of(member):
+        shutil.copyfile(path, vacant(folder / path.relative_to(folder_of(member))))
+
+
+def pack(folder: Path, carried: dict[str, str | None], member: Sequence[Path]) -> str | None:
+    """Take them out of a forecast's folder. Returns a complaint, if one is missing."""
+    shutil.rmtree(folder_of(member), ignore_errors=True)
+    for pattern, place in carried.items():
+        found = Files((pattern,), folder).paths(missing_ok=True)
+        if not found:
+            return f"it did not write {pattern}, which model.carry names"
+        if place and not place.endswith("/") and len(found) > 1:
+            return f"model.carry has one place, {place}, for the {len(found)} files {pattern}"
+        for path in found:
+            name = Path(place or path.relative_to(folder))
+            name /= path.name if place and place.endswith("/") and not path.is_dir() else ""
+            for file in _files_in(path) if path.is_dir() else [path]:
+                link(file, folder_of(member) / name / file.relative_to(path))
+    return None
+
+
+def link(source: Path, target: Path) -> None:
+    """A second name for a file that will never change."""
+    try:
+        os.link(source.resolve(), vacant(target))
+    except OSError:  # not every file system has links
+        shutil.copyfile(source, vacant(target))
+
+
+def vacant(path: Path) -> Path:
+    """Ready to be written, and not through a link to a file of the user's."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.unlink(missing_ok=True)
+    return path
+
+
+def _files_in(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.rglob("*") if path.is_file())

@@ -1,0 +1,63 @@
+"""Incremental updating (Bloom et al. 1996).
+
+The forecast starts from the background, and takes the increment in equal parts over the span T
+that follows the analysis. A wave of frequency w in the increment is thereby multiplied by
+
+    sin(w T / 2) / (w T / 2),   or in N parts by   sin(w T / 2) / (N sin(w T / 2 N))
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from letkf_models.protocol import State
+from letkf_mpi.ensemble import Source
+from letkf_mpi.netcdf.clock import SAME_TIME
+
+E = TypeVar("E", bound=Source)
+
+
+@dataclass(frozen=True)
+class Gradual(Generic[E]):
+    """An analysis's background, and how it is to take the increment."""
+
+    background: E
+    seconds: float
+    parts: int
+    bounds: Mapping[str, tuple[float | None, float | None]]
+
+    @property
+    def start(self) -> float:
+        return self.background.time or 0.0
+
+    def within(self, begin: float, end: float) -> float:
+        """The seconds of the span that lie between two times."""
+        return max(0.0, min(end, self.start + self.seconds) - begin)
+
+    def legs(self, begin: float, end: float) -> Iterator[tuple[float, float, bool]]:
+        """A forecast, cut where parts are due: (from, to, whether one is added first)."""
+        due = self.start + self.seconds * np.arange(self.parts) / self.parts
+        due = due[(due > begin - SAME_TIME) & (due <= end - SAME_TIME)].tolist()
+        at_once = bool(due) and due[0] < begin + SAME_TIME
+        cuts = [begin, *due[at_once:], end]
+        for n in range(len(cuts) - 1):
+            yield cuts[n], cuts[n + 1], at_once or n > 0
+
+    def part(self, background: State, analysis: State) -> State:
+        """One part of a member's increment, for the variables that have one."""
+        return {
+            name: np.nan_to_num(after - background[name].astype(float)) / self.parts
+            for name, after in analysis.items()
+            if after.dtype.kind == "f" and not np.array_equal(after, background[name], True)
+        }
+
+    def add(self, state: State, part: State) -> State:
+        added = dict(state)
+        for name, change in part.items():
+            values = state[name] + change
+            if (bounds := self.bounds.get(name, (None, None))) != (None, None):
+                values = np.where(change == 0, values, np.clip(values, *bounds))
+            added[name] = np.asarray(values, state[name].dtype)
+        return added

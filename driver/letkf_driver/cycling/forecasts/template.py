@@ -1,0 +1,149 @@
+"""`model.template`: the user's run folder, laid out afresh for each call of the model."""
+
+import logging
+import re
+import shutil
+from collections.abc import Iterable, Iterator
+from fnmatch import fnmatchcase
+from pathlib import Path, PurePath
+
+from letkf_driver.cycling.forecasts.placeholders import OF_A_FORECAST, Values, warn_of_unknown
+from letkf_driver.cycling.forecasts.settings import External
+from letkf_mpi.errors import InputError
+
+log = logging.getLogger("letkf")
+
+LARGE = 2**20
+"""Bytes, from which a file is linked rather than copied."""
+
+_ANY = "|".join(OF_A_FORECAST)
+_SINGLE_BRACES = re.compile(rf"(?<![${{])\{{({_ANY})(:[^{{}}]*)?\}}")
+_DOUBLE_BRACES = re.compile(rf"\{{\{{ *({_ANY})\b".encode())
+
+
+class Form:
+    """A *.j2 file. Its encoding and its line ends are kept, whatever they are."""
+
+    def __init__(self, path: Path) -> None:
+        import jinja2.meta
+
+        self.path, self.text = path, path.read_bytes().decode(errors="surrogateescape")
+        jinja = jinja2.Environment(
+            keep_trailing_newline=True,
+            newline_sequence="\r\n" if "\r\n" in self.text else "\n",
+            undefined=jinja2.DebugUndefined,
+        )
+        try:
+            self.names = jinja2.meta.find_undeclared_variables(jinja.parse(self.text))
+            self._compiled = jinja.from_string(self.text)
+        except jinja2.TemplateSyntaxError as error:
+            raise InputError(f"{path}, line {error.lineno}: {error.message}") from None
+
+    def render(self, values: Values, target: Path) -> None:
+        try:
+            text = self._compiled.render(values)
+        except Exception as error:  # a template holds expressions, which may raise anything
+            raise InputError(f"{self.path}: cannot be rendered: {error}") from None
+        if lacking := re.search(r"\{\{ no such element: .*?\[(.*?)\] \}\}", text):
+            raise InputError(f"{self.path}: no placeholder has the attribute {lacking[1]}")
+        target.write_bytes(text.encode(errors="surrogateescape"))
+
+
+class Template:
+    """What the folder holds, by its path there. It is looked through once."""
+
+    def __init__(self, settings: External, results: Path) -> None:
+        """`results` is the run's own folder, which may lie inside."""
+        assert settings.template
+        self.root, self._settings = settings.template.absolute(), settings
+        if not self.root.is_dir():
+            raise InputError(f"model.template: {settings.template} is not a folder")
+        self._results = results.resolve()
+        self.folders: list[PurePath] = []
+        self.copied: list[PurePath] = []
+        self.linked: list[PurePath] = []
+        self.forms: dict[PurePath, Form] = {}
+        for name in self._walk(PurePath()):
+            self._sort(name)
+
+    def _walk(self, folder: PurePath) -> Iterator[PurePath]:
+        for path in sorted((self.root / folder).iterdir()):
+            name = folder / path.name
+            ours = path.resolve() == self._results or path.name == ".git"
+            if not (ours or _matches(name, self._settings.omit)):
+                yield name
+                if self._is_opened(name):
+                    yield from self._walk(name)
+
+    def _is_opened(self, name: PurePath) -> bool:
+        """A link to a folder stays a link, unless each member has files of its own in it."""
+        path, places = self.root / name, self._settings.places().values()
+        own = (PurePath(place).is_relative_to(name) for some in places for place in some)
+        return path.is_dir() and (not path.is_symlink() or any(own))
+
+    def _sort(self, name: PurePath) -> None:
+        path = self.root / name
+        if self._is_opened(name):
+            self.folders.append(name)
+        elif path.with_name(f"{path.name}.j2").exists():
+            return
+        elif not path.is_file():
+            self.linked.append(name)
+        elif path.suffix == ".j2":
+            self.forms[name.with_suffix("")] = Form(path)
+        elif path.stat().st_size < LARGE or self._is_changed(name):
+            self.copied.append(name)
+        else:
+            self.linked.append(name)
+
+    def _is_changed(self, name: PurePath) -> bool:
+        """Whether the model is known to write to it."""
+        return _matches(name, (*self._settings.copy, *self._settings.carried))
+
+    def warn(self) -> None:
+        """Of what looks like a placeholder, and would reach the model as it was typed."""
+        for form in self.forms.values():
+            warn_of_unknown(form.names, OF_A_FORECAST, form.path)
+            if single := _SINGLE_BRACES.search(re.sub(r"\{\{.*?\}\}", "", form.text)):
+                log.warning(
+                    "%s: %s is left as it is; write {{ %s }}", form.path, *single.group(0, 1)
+                )
+        for path in (self.root / name for name in self.copied):
+            if path.stat().st_size < LARGE and _DOUBLE_BRACES.search(path.read_bytes()):
+                log.warning("%s has placeholders, but is not rendered: add .j2 to its name", path)
+
+    def lay_out(self, folder: Path, values: Values, without: list[str]) -> None:
+        """In an empty folder, leaving out the files that match `without`."""
+        for name in self.folders:
+            (folder / name).mkdir(exist_ok=True)
+        for name in self.copied:
+            if not _matches(name, without):
+                shutil.copyfile(self.root / name, folder / name)
+                self._permit(self.root / name, folder / name)
+        for name in self.linked:
+            if not _matches(name, without):
+                (folder / name).symlink_to((self.root / name).resolve())
+        for name, form in self.forms.items():
+            form.render(values, folder / name)
+            self._permit(form.path, folder / name)
+
+    @staticmethod
+    def _permit(source: Path, target: Path) -> None:
+        """A script stays executable, and a copy of a read-only file is the model's to change."""
+        target.chmod(source.stat().st_mode | 0o200)
+
+    def find(self, word: str) -> str:
+        """A word of a command that runs elsewhere, with `./name` as the template's own file."""
+        there = "/" in word and len(word) < 256 and (self.root / word).exists()
+        return str(self.root / word) if there else word
+
+    def marks(self) -> dict[Path, int]:
+        """When each linked file last changed."""
+        paths = (self.root / name for name in self.linked)
+        return {path: path.stat().st_mtime_ns for path in paths if path.is_file()}
+
+
+def _matches(name: PurePath, patterns: Iterable[str]) -> bool:
+    """A pattern for a folder is one for all that it holds."""
+    names = [str(one) for one in (name, *name.parents[:-1])]
+    return any(fnmatchcase(one, str(PurePath(pattern))) for pattern in patterns for one in names)
