@@ -8,6 +8,7 @@ from letkf_driver.config.document import Document
 from letkf_driver.cycling.run import forecast_member, run_cycles
 from letkf_driver.cycling.settings import read_config
 from letkf_driver.cycling.signals import Stopped
+from letkf_driver.report.writing import say_verdict
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.team import Team
 
@@ -34,7 +35,8 @@ def run(args: argparse.Namespace, team: Team) -> int:
     try:
         with team.guard():
             if args.member is None:
-                run_cycles(team, config, args.overwrite, args.until)
+                if run_cycles(team, config, args.overwrite, args.until):
+                    team.once(lambda: say_verdict(config.output.directory))
             else:
                 team.once(lambda: forecast_member(config, args.member - 1, args.until))
     except Stopped as stopped:

@@ -25,8 +25,11 @@ log = logging.getLogger("letkf")
 
 def run_cycles(
     team: Team, config: CycleConfig, overwrite: bool = False, until: int | None = None
-) -> None:
-    """Collective. Start or resume, and go on to cycle `until`, or else to the last."""
+) -> bool:
+    """Collective. Start or resume, and go on to cycle `until`, or else to the last.
+
+    Returns whether the run is finished.
+    """
     count = config.cycle.count
     with StopRequest() as stop, contextlib.ExitStack() as stack:
         team.barrier()  # whoever sees the lock may count on every rank to stop cleanly
@@ -38,6 +41,7 @@ def run_cycles(
         run.advance(count if until is None else min(until, count))
         if run.stage.cycle == count:
             run.finish()
+        return run.stage.cycle == count
 
 
 class Run:
