@@ -9,6 +9,8 @@ from pathlib import Path
 
 from letkf_mpi.errors import InputError
 
+LARGEST_UNPACKED = 2e9
+_GZIP = b"\x1f\x8b"
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,12 +21,44 @@ _MARKS = {
 }
 
 
+def is_gzip(path: Path) -> bool:
+    return _raw(path, 2) == _GZIP
+
+
+def read_bytes(path: Path, most: int | None = None) -> bytes:
+    """What a file holds, or its first `most` bytes; unpacked, if gzip has packed it."""
+    data = _raw(path, most)
+    if not data.startswith(_GZIP):
+        return data
+    import gzip
+    import zlib
+
+    blocks, length = [], 0
+    try:
+        with gzip.open(path) as file:
+            while length != most and (block := file.read(most or 2**24)):
+                blocks.append(block)
+                if (length := length + len(block)) > LARGEST_UNPACKED:
+                    raise InputError(
+                        f"{path}: unpacks to over {LARGEST_UNPACKED / 1e9:g} GB; gunzip it first"
+                    )
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: is a damaged or truncated gzip file ({error})") from None
+    return b"".join(blocks)
+
+
+def _raw(path: Path, most: int | None) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(most)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+
+
 def read_text(path: Path) -> str:
     """The text of a file, with plain newlines and no byte-order or end-of-file marks."""
     try:
-        text = _decode(path.read_bytes(), path)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+        text = _decode(read_bytes(path), path)
     except UnicodeDecodeError as error:
         raise InputError(
             f"{path}: byte {error.start} is not text in a known encoding; save the file as UTF-8"

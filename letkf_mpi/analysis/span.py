@@ -38,6 +38,7 @@ def window_of(background: FileEnsemble, times: Sequence[float], span: Span | Non
 
 
 def check_window(window: Window, table: Table, calendar: str) -> None:
+    window.warn_of_untimed(table)
     if missed := window.missed(window.screen(table), calendar):
         sources = [origin.source for origin in table.origins]
         named = ", ".join(sources[:3]) + ", ..." * (len(sources) > 3)

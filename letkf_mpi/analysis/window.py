@@ -1,5 +1,6 @@
 """The span of time whose observations an analysis takes, and the forecasts across it."""
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -7,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from letkf_mpi.ensemble import Source
-from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.observations.table import LOST_TIME, Status, Table
 from letkf_mpi.times import to_text
+
+log = logging.getLogger("letkf")
 
 
 @dataclass(frozen=True)
@@ -20,9 +23,26 @@ class Window:
     slots: Sequence[Source] = ()
     """The ensemble at other times than the analysis's. Beyond the last, the nearest stands in."""
 
+    @property
+    def is_bounded(self) -> bool:
+        return math.isfinite(self.start) or math.isfinite(self.end)
+
     def screen(self, table: Table) -> Table:
         outside = (table.time <= self.start) | (table.time > self.end)
+        if self.is_bounded and LOST_TIME in table.extra:
+            table = table.reject(np.asarray(table.extra[LOST_TIME]) == 1, Status.INVALID_TIME)
         return table.reject(outside, Status.OUTSIDE_WINDOW)
+
+    def warn_of_untimed(self, table: Table) -> None:
+        """A window cannot act on rows with no time. Only the table's origins are looked at."""
+        if self.is_bounded and (origins := [one for one in table.origins if one.untimed]):
+            log.warning(
+                "%s: no time was found for %d rows, so they are taken to be at the analysis time, "
+                'whatever the window; name their column with `columns.time = "NAME"`, '
+                'or say with `columns.time = ""` that there is none',
+                origins[0].source + f" and {len(origins) - 1} more" * (len(origins) > 1),
+                sum(one.untimed for one in origins),
+            )
 
     def missed(self, table: Table, calendar: str) -> str | None:
         """If every observation is outside the window, a sentence that says so."""

@@ -12,6 +12,8 @@ Role = Literal[
 ]  # fmt: skip
 """What a column may mean."""
 
+USUAL_FILLS = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -888888.0)
+
 
 class ObservationSet(Settings, frozen=True):
     """Files of observations that are read in the same way."""
@@ -36,9 +38,9 @@ class ObservationSet(Settings, frozen=True):
     """The units of the levels, overriding the file's."""
     time_format: str | None = None
     """For times that do not explain themselves: "%d/%m/%Y %H:%M", or "hours since 2000-01-01"."""
-    missing: tuple[float, ...] = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -888888.0)
-    """Values that stand for none. So does any of 1e20 or more in size."""
-    good_flags: tuple[int, ...] | None = None
+    missing: tuple[float | str, ...] = USUAL_FILLS
+    """Numbers or text that stand for none, in any column. So does a size of 1e20 or more."""
+    good_flags: tuple[int | str, ...] | None = None
     """Reject rows whose quality flag is not one of these. Omitted: flags are not looked at."""
     use: Literal["assimilate", "monitor"] = "assimilate"
     """For rows that do not say."""
@@ -46,3 +48,14 @@ class ObservationSet(Settings, frozen=True):
     """Whether to use H of the members where the file supplies it."""
     operators: dict[str, Recipe] = {}
     """By name, observed quantities that are not simply the value of a model variable."""
+    error_is: Literal["deviation", "variance"] | None = None
+    """What the error column and `error` hold. Omitted: standard deviations, unless the column's
+    name, description or units say that it holds variances."""
+    select: dict[str, tuple[float | str, ...] | float | str] = {}
+    """The rows to keep, by any column, as in `{ ObsType = [120, 130], station = "72*" }`."""
+    time_zone: str | None = None
+    """Of times that state none, overriding the heading's: "UTC+9", or "America/Chicago"."""
+
+    @property
+    def is_named_by_time(self) -> bool:
+        return any("{time:" in pattern for pattern in self.file.patterns)

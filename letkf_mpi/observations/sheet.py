@@ -1,51 +1,34 @@
 """What a format's reader hands on: columns as the file has them, and what each one means."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple, get_args
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.settings import ObservationSet, Role
+from letkf_mpi.observations.fills import HUGE, to_number
+from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Column, Labels, Status, as_labels
+from letkf_mpi.parallel.team import Team
 
 MOST_OBSERVATIONS = 100_000_000
 LONGEST_LINE = 100_000
-HUGE = 1e20
-"""No measurement is this large, and most fill values are."""
 
 SCALE, OFFSET, ROW = "units_scale", "units_offset", "input_row"
 """Columns that writing back needs: value = scale x the file's + offset; and the row in the file."""
-
-BLANKS = frozenset(
-    ["", "-", "--", "—", "–", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none",
-     "missing", "\\n"]
-)  # fmt: skip
-
-_ALIASES = {
-    "variable": ("var", "variable_name", "varname"),
-    "lon": ("longitude", "long", "lng"),
-    "lat": ("latitude",),
-    "level": ("lev",),
-    "pressure": ("air_pressure", "pres", "plev"),
-    "height": ("altitude",),
-    "value": ("observation", "obs_value"),
-    "error": ("obs_error", "err"),
-    "units": ("unit",),
-    "time": ("datetime", "date_time", "timestamp", "date"),
-    "type": ("obs_type",),
-    "station": ("station_id",),
-    "elevation": ("station_elevation", "elev", "station_altitude", "station_height"),
-    "direction": ("wind_direction", "wind_from_direction", "wind_dir", "wdir"),
-    "mean_topography": ("mdt", "mean_dynamic_topography"),
-    "flag": ("qc", "qc_flag", "quality_flag"),
-}
+ERROR_UNITS = "error_units"
+"""A column with the units of each row's error, where they are not its value's."""
 
 
 class OtherEnsemble(InputError):
     """A file supplies H for another number of members than there are."""
+
+
+class NoValue(InputError):
+    """A file has no variable that is known to be the observed one."""
 
 
 class Supplied(NamedTuple):
@@ -65,6 +48,14 @@ class Request:
     members: Sequence[int] = ()
     size: int | None = None
     """Of the ensemble; None if no H of the members is wanted."""
+    team: Team = field(default_factory=Team)
+    """The ranks that each read a slice of the file."""
+
+    def share(self, source: object, count: int) -> range:
+        """This rank's part of a file's `count` rows."""
+        check_count(source, count)
+        rank, size = self.team.rank, self.team.size
+        return range(count * rank // size, count * (rank + 1) // size)
 
     def wants_hx(self, source: object, count: int) -> bool:
         """Whether to read the `count` members that a file supplies."""
@@ -87,6 +78,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Sheet:
+    """A file's rows, or one rank's slice of them."""
+
     source: str
     columns: dict[str, Column]
     roles: dict[str, str]
@@ -94,15 +87,33 @@ class Sheet:
     units: dict[str, str] = field(default_factory=dict)
     """By column, where the file says."""
     calendar: str = "standard"
+    calendars: Mapping[str, str] = field(default_factory=dict)
+    """By column, where one has its own."""
+    notes: Mapping[str, str] = field(default_factory=dict)
+    """By column: what its attributes say of it, in words."""
+    steps: Mapping[str, float] = field(default_factory=dict)
+    """By column: the scale factor of those that were packed."""
+    reversed: tuple[str, ...] = ()
+    """The roles whose columns have the wrong sign, as a depth that is positive upward has."""
+    moments: tuple[str, ...] = ()
+    """The file's single time, or its first and last, as text."""
+    blank_time_is_now: bool = False
+    """Whether a row without a time is meant for the analysis time."""
     lines: np.ndarray | None = None
     """In a text file, the line of each row."""
     hx: Supplied | None = None
     quantities: Mapping[str, str] = field(default_factory=dict)
-    """The CF standard names of the format's own variable names."""
-    good_flags: tuple[int, ...] | None = None
+    """The CF standard names of the format's own variable names; "" for rows with none."""
+    good_flags: tuple[int | str, ...] | None = None
     """The flags that the format gives to good data."""
     written_back: bool = False
     """Whether the format has a place for the results."""
+    first: int = 0
+    """How many of the file's rows come before these."""
+    numbered: np.ndarray | None = None
+    """Each row's place in the file, once some have been left out."""
+    team: Team = field(default_factory=Team)
+    """The ranks that hold the file's slices."""
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
@@ -110,6 +121,42 @@ class Sheet:
     @property
     def layer_edges(self) -> tuple[str, ...]:
         return ("top", "bottom") if {"top", "bottom"} <= self.roles.keys() else ()
+
+    def take(self, rows: np.ndarray) -> Self:
+        """These rows, which may repeat."""
+        columns = dict(self.columns)
+        numbers = self.first + np.arange(len(self)) if self.numbered is None else self.numbered
+        if self.written_back:
+            columns.setdefault(ROW, numbers.astype(float))
+        return replace(
+            self,
+            columns={name: column[rows] for name, column in columns.items()},
+            lines=None if self.lines is None else self.lines[rows],
+            numbered=numbers[rows],
+            hx=None if self.hx is None else Supplied(self.hx.values[:, rows], self.hx.given[rows]),
+        )
+
+    def with_column(self, name: str, column: Column) -> Self:
+        return replace(self, columns=self.columns | {name: column})
+
+    def playing(self, role: str, name: str) -> Self:
+        """With the column of this name in this role."""
+        return replace(self, roles=self.roles | {role: name})
+
+    def anywhere(self, facts: ArrayLike) -> np.ndarray:
+        """Collective: whether each holds in any of the file's slices."""
+        return np.logical_or.reduce(self.team.gather(np.asarray(facts, bool)))
+
+    def total(self, count: int) -> int:
+        """Collective: the sum over the file's slices."""
+        return sum(self.team.gather(int(count)))
+
+    def require(self, role: str, alternative: str = "") -> None:
+        if role not in self.roles and len(self):
+            raise InputError(
+                f"{self.source}: there is no `{role}` among the columns {self.listing()}; "
+                f'name one with `columns.{role} = "NAME"`{alternative}'
+            )
 
     def labels(self, role: str) -> Labels:
         if role not in self.roles:
@@ -123,6 +170,7 @@ class Sheet:
             return np.full(len(self), np.nan)
         column = self.columns[self.roles[role]]
         if isinstance(column, Labels):
+            column = column.in_use()
             numbers = [to_number(name) for name in column.names]
             if None in numbers:
                 code = numbers.index(None)
@@ -133,7 +181,14 @@ class Sheet:
         return values
 
     def units_of(self, role: str) -> str:
-        return self.units.get(self.roles.get(role, ""), "")
+        """As the file gives them, or else as the column's name ends, in brackets."""
+        name = self.roles.get(role, "")
+        return self.units.get(name) or "".join(re.findall(r"\S *[(\[](.*)[)\]]$", name))
+
+    def heading(self, role: str) -> str:
+        """All that is said of a column."""
+        name = self.roles.get(role, "")
+        return f"{name} ({self.units.get(name, '')}) {self.notes.get(name, '')}"
 
     def record_of(self, conversions: list[tuple[np.ndarray, float, float]]) -> dict[str, Column]:
         """From (rows, scale, offset), the columns that take results back to the file's units."""
@@ -150,20 +205,12 @@ class Sheet:
 
     def refusal(self, role: str, labels: Labels, code: int, cause: str) -> InputError:
         """Names the first cell that holds this label."""
-        row = int(np.argmax(labels.codes == code))
-        place = f"observation {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+        place = "a row"
+        for row in np.flatnonzero(labels.codes == code)[:1]:
+            number = self.first + row if self.numbered is None else self.numbered[row]
+            place = f"observation {number + 1}" if self.lines is None else f"line {self.lines[row]}"
         text = labels.names[code][:60].removesuffix("?")
         return InputError(f"{self.source}, {place}, column {self.roles[role]}: {text!r} {cause}")
-
-
-def to_number(text: str) -> float | None:
-    text = text.strip().lower()
-    if text in BLANKS:
-        return np.nan
-    try:
-        return None if "_" in text else float(text.replace("−", "-").replace("d", "e"))
-    except ValueError:
-        return None
 
 
 def _why_no_number(text: str) -> str:
@@ -172,35 +219,15 @@ def _why_no_number(text: str) -> str:
     return "is not a number; correct it, or leave the cell empty"
 
 
-def simplify(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", name.strip().lower())
-
-
-def find_roles(names: Iterable[str], chosen: Mapping[Role, str]) -> dict[str, str]:
-    """The column for each role: the user's choice, or else one of its usual names."""
-    names = list(names)
-    simple = {simplify(name): name for name in reversed(names)}
-    roles: dict[str, str] = {}
-    for role, name in chosen.items():
-        if name and (found := name if name in names else simple.get(simplify(name))):
-            roles[role] = found
-    for role in get_args(Role):
-        usual = [role] if role in names else []
-        usual += [simple[name] for name in (role, *_ALIASES.get(role, ())) if name in simple]
-        usual = [name for name in usual if name not in roles.values()]
-        if usual and role not in chosen:
-            roles[role] = usual[0]
-    return roles
-
-
 def filled(results: dict[str, np.ndarray], count: int) -> dict[str, np.ndarray]:
     """Results for all the `count` rows of a file, of which `select` may have kept only some."""
     if ROW not in results:
         return results
     rows, whole = results[ROW].astype(int), {}
+    own = rows >= 0  # the others were made from the file's rows, and are of another quantity
     for name, column in results.items():
         whole[name] = np.full(count, Status.INPUT_FLAG if name == "status" else np.nan)
-        whole[name][rows] = column
+        whole[name][rows[own]] = column[own]
     return whole
 
 

@@ -4,12 +4,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from functools import cache
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from letkf_mpi.observations.recipe import Recipe
+
+LOST_TIME = "time_missing"
+"""The extra column that is 1 where a row's time is a fill value: no window can take that row."""
 
 
 class Status(IntEnum):
@@ -75,6 +79,12 @@ class Labels:
         names = self.names + other.names
         return Labels(codes, names).rename(names)
 
+    def in_use(self) -> "Labels":
+        """Without the names that no row has."""
+        used = np.bincount(self.codes, minlength=len(self.names)) > 0
+        codes = (np.cumsum(used, dtype=np.int32) - 1)[self.codes]
+        return Labels(codes, tuple(compress(self.names, used)))
+
     def ranks(self) -> np.ndarray:
         """Codes in alphabetical order, which do not depend on the order of the rows."""
         return self.lookup({name: rank for rank, name in enumerate(sorted(self.names))}, 0)
@@ -95,8 +105,8 @@ class Origin:
     """In all the slices of the table together."""
     written_back: bool = False
     """Whether its format has a place for the results."""
-    timeless: bool = False
-    """Whether no time was found in it, and the settings do not say that it has none."""
+    untimed: int = 0
+    """How many rows have no time, though the settings do not say that they should have none."""
 
 
 @dataclass(frozen=True)

@@ -14,15 +14,23 @@ _SPELLINGS = {
     r"psu|pss(-?78)?|practical[ _]salinity[ _]units?": "psu",
     r"1\.?0?e-0?3|0\.001|ppt": "permille",
     r"1|-|unitless|dimensionless|nondimensional|fraction|\(0 - 1\)": "dimensionless",
-    r"hpa|mb|mbar|millibars?": "hPa",
+    r"hpa|mb|mbar|millibars?|hectopascals?": "hPa",
     r"pa|pascals?": "Pa",
     r"db|dbar|decibars?": "dbar",
     r"m( msl| agl| of water equivalent)?|gpm|met(er|re)s?": "m",
-    r"m/s|m[ .]s(\*\*|\^)?-1|met(er|re)s?( second-1|/second| per second)": "m/s",
+    r"m/s|m[ .]s(\*\*|\^)?-1|met(er|re)s?( second-1|/sec(ond)?| per second)": "m/s",
+    r"msu": "kg/kg",
     r"kts?|knots?": "knot",
 }
 # Salinity "1" is on the practical scale, and not a mass fraction.
-_SAME = [{"psu", "dimensionless"}, {"psu", "permille"}]
+_PRACTICAL = {"psu", "dimensionless", "permille"}
+_DURATIONS = {
+    "ms|milliseconds?": 1e-3,
+    "s|secs?|seconds?": 1.0,
+    "mins?|minutes?": 60.0,
+    "h|hrs?|hours?": 3600.0,
+    "d|days?": 86400.0,
+}
 
 
 def standard(units: str) -> str:
@@ -33,10 +41,33 @@ def standard(units: str) -> str:
     return units
 
 
-def conversion(source: str, target: str) -> tuple[float, float] | None:
+def seconds_in(units: str) -> float | None:
+    """The length of a unit of time; None for any other unit."""
+    return next((s for p, s in _DURATIONS.items() if re.fullmatch(p, units.strip().lower())), None)
+
+
+def root_of(units: str) -> str | None:
+    """The units of which these are the square; None if they are not written as one."""
+    units, square = units.strip(), r" ?(?:(?:\^|\*\*)?2|²|squared)"
+    if match := re.fullmatch(rf"\((.+)\){square}|([^\d^*/²]+?){square}", units):
+        return match[1] or match[2]
+    factors = [
+        re.fullmatch(r"([a-zA-Z]+)(?:\^|\*\*)?(-?[246])", f)
+        for f in re.split(r"[ ./]", units.replace("²", "2"))
+    ]
+    if not all(factors):
+        return None
+    signs = [1, *(-1 if mark == "/" else 1 for mark in re.findall(r"[ ./]", units))]
+    powers = [(f[1], sign * int(f[2]) // 2) for f, sign in zip(factors, signs) if f]
+    return " ".join(name + (str(power) if power != 1 else "") for name, power in powers)
+
+
+def conversion(source: str, target: str, salinity: bool = False) -> tuple[float, float] | None:
     """(scale, offset) from one unit to another; None if there is no way. Blank matches any."""
     source, target = standard(source), standard(target)
-    if not source or not target or source == target or {source, target} in _SAME:
+    if salinity:
+        source, target = ("psu" if units in _PRACTICAL else units for units in (source, target))
+    if not source or not target or source == target or {source, target} <= _PRACTICAL:
         return 1.0, 0.0
     try:
         units = [_registry().parse_units(_for_pint(name)) for name in (source, target)]

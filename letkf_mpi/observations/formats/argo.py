@@ -6,11 +6,13 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.formats.netcdf import Rows, attribute, opened
-from letkf_mpi.observations.sheet import Request, Sheet, find_roles
+from letkf_mpi.observations.formats.netcdf import attribute, opened
+from letkf_mpi.observations.formats.rows import Rows
+from letkf_mpi.observations.roles import find_roles
+from letkf_mpi.observations.sheet import Request, Sheet
 from letkf_mpi.observations.table import Column, Labels, as_labels, join
 
-_QUANTITIES = {"TEMP": "sea_water_temperature", "PSAL": "sea_water_salinity"}
+_QUANTITIES = {"TEMP": "sea_water_temperature", "PSAL": "sea_water_practical_salinity"}
 _GOOD = (1, 2, 5, 8)  # good, probably good, changed, estimated
 _POSITION = {
     "lon": "LONGITUDE",

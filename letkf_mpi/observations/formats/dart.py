@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.observations.fills import HUGE
 from letkf_mpi.observations.formats import obs_seq
-from letkf_mpi.observations.sheet import HUGE, Request, Sheet, Supplied, filled, find_roles
+from letkf_mpi.observations.roles import find_roles
+from letkf_mpi.observations.sheet import Request, Sheet, Supplied, filled
 from letkf_mpi.observations.table import Column, Labels, Status
 
 _MISSING = -888888.0
@@ -22,19 +24,29 @@ _UNITS = {
 }
 _VERTICAL = {-1: "elevation", 1: "model_level", 2: "pressure", 3: "height", 4: "scale_height"}
 _AT_SEA = "(ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[DXS]?CTD|TCTD|STD|[XMD]BT|APB|ADCP)_"
+_IN_AIR = "(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS|LAND_SFC|MARINE_SFC|METAR)_"
 # The file gives no units. The first pattern that fits a type gives its standard name and units.
 _TYPES = {
-    ".*POTENTIAL_TEMPERATURE": ("", ""),
+    _AT_SEA + "POTENTIAL_TEMPERATURE": ("sea_water_potential_temperature", "degC"),
     _AT_SEA + "TEMPERATURE": ("sea_water_temperature", "degC"),
-    _AT_SEA + "SALINITY": ("sea_water_salinity", ""),
+    f"({_AT_SEA})?SALINITY": ("sea_water_practical_salinity", "psu"),
+    ".*SEA_SURFACE_ANOMALY": ("sea_surface_height_above_sea_level", "m"),
+    ".*SEA_SURFACE_PRESSURE": ("sea_water_pressure_at_sea_water_surface", ""),
+    "SATELLITE_.*_SST": ("sea_surface_temperature", "degC"),
+    ".*POTENTIAL_TEMPERATURE": ("air_potential_temperature", "K"),
+    ".*VIRTUAL_TEMPERATURE": ("virtual_temperature", "K"),
     ".*(SFC|SURFACE)_PRESSURE": ("surface_air_pressure", "Pa"),
-    ".*_ALTIMETER": ("", "hPa"),
-    ".*(SFC|METAR|_2_METER|_10_METER).*": ("", ""),
-    "(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS)_TEMPERATURE": ("air_temperature", "K"),
-    ".*_SPECIFIC_HUMIDITY": ("specific_humidity", "kg/kg"),
-    ".*_U_WIND_COMPONENT": ("eastward_wind", "m/s"),
-    ".*_V_WIND_COMPONENT": ("northward_wind", "m/s"),
+    ".*_ALTIMETER": ("altimeter_setting", "hPa"),
+    ".*GEOPOTENTIAL_HGT": ("geopotential_height", "m"),
+    _IN_AIR + "TEMPERATURE(_2_METER)?": ("air_temperature", "K"),
+    ".*DEWPOINT(_2_METER)?": ("dew_point_temperature", "K"),
+    ".*_RELATIVE_HUMIDITY(_2_METER)?": ("relative_humidity", "1"),
+    ".*_SPECIFIC_HUMIDITY(_2_METER)?": ("specific_humidity", "kg/kg"),
+    ".*_U_(WIND_COMPONENT|10_METER_WIND)": ("eastward_wind", "m/s"),
+    ".*_V_(WIND_COMPONENT|10_METER_WIND)": ("northward_wind", "m/s"),
 }
+_SALTIEST = 0.05
+"""In kg/kg, which some converters write, more than any sea holds; in psu, fresh water."""
 # DART's outcomes; any other status is its "forward operator failed".
 _QC = {
     Status.ASSIMILATED: 0,
@@ -54,6 +66,8 @@ _H_FAILED = 4
 
 
 def read(path: Path, request: Request) -> Sheet:
+    if request.settings.error_is:
+        raise InputError(f"{path}: obs_seq says itself what its errors are; leave out `error_is`")
     sequence = obs_seq.load(path)
     records = sequence.records
     copies, flags = _numbers(sequence)
@@ -62,7 +76,6 @@ def read(path: Path, request: Request) -> Sheet:
     variance = np.array([record.variance for record in records])
     columns: dict[str, Column] = {
         "variable": variable,
-        "units": variable.rename(units for _, units in meanings.values()),
         **_positions(path, records, variable),
         "time": np.array([record.seconds for record in records], float),
         "error": np.sqrt(np.where(variance >= 0, variance, np.nan)),
@@ -70,6 +83,11 @@ def read(path: Path, request: Request) -> Sheet:
     own = {name: _known(copy) for name, copy in copies.items() if "ensemble" not in name}
     if observed := next((name for name in own if "obs" in name.lower()), None):
         columns["value"] = own.pop(observed)
+    values = np.asarray(columns.get("value", np.full(len(records), np.nan)))
+    columns["units"] = variable.rename(
+        _units(units, values[variable.codes == code])
+        for code, (_, units) in enumerate(meanings.values())
+    )
     if incoming := next((name for name in flags if name != _OUTCOME), None):
         columns["flag"] = flags.pop(incoming)
     columns = own | flags | columns
@@ -122,6 +140,11 @@ def _types(path: Path, sequence: obs_seq.Sequence) -> Labels:
 
 def _meaning(name: str) -> tuple[str, str]:
     return next((m for pattern, m in _TYPES.items() if re.fullmatch(pattern, name)), ("", ""))
+
+
+def _units(usual: str, values: np.ndarray) -> str:
+    known = values[values > 0]
+    return "kg/kg" if usual == "psu" and len(known) and np.median(known) < _SALTIEST else usual
 
 
 def _positions(path: Path, records: list[obs_seq.Record], variable: Labels) -> dict[str, Column]:

@@ -1,8 +1,16 @@
 """Decimal commas and thousands separators."""
 
+import logging
 import re
+from collections import defaultdict
 from collections.abc import Iterable
+from pathlib import Path
 
+from letkf_mpi.errors import InputError
+
+log = logging.getLogger("letkf")
+
+_PADDED = re.compile(r"[-+]0\d{2,},\d+$")
 _SPACES = " '’\u00a0\u202f"
 
 
@@ -29,9 +37,31 @@ class Decimals:
     which the table's other numbers may show. Where they do not, the cell gains a question mark.
     """
 
-    def __init__(self, cells: Iterable[str]) -> None:
-        kinds = {self._kind(cell.strip()) for cell in cells}
-        self._point, self._comma = (True, False) in kinds, (False, True) in kinds
+    def __init__(self, cells: Iterable[tuple[str, str]]) -> None:
+        """Each cell comes with the name of its column."""
+        self._examples: dict[tuple[bool, bool], dict[str, str]] = defaultdict(dict)
+        for name, cell in cells:
+            kind = self._kind(cell := cell.strip())
+            if name not in self._examples[kind] or _PADDED.match(cell):
+                self._examples[kind][name] = cell
+        self._point, self._comma = (bool(self._examples[p, not p]) for p in (True, False))
+
+    def check(self, path: Path, delimiter: str) -> None:
+        """A column of commas in a table of points may hold pairs, such as a value and its flag."""
+        points = self._examples[True, False] | {
+            name: cell for name, cell in self._examples[True, True].items() if "." in cell
+        }
+        for name, cell in self._examples[False, True].items():
+            if _PADDED.match(cell) or (points and name not in points and delimiter == ","):
+                raise InputError(
+                    f"{path}, column {name}: {cell!r} may be two numbers, such as a value and its "
+                    "flag, and not one with a decimal comma; give each a column, and write 1234.5"
+                )
+            if points and name not in points:
+                log.warning(
+                    "%s: the comma of %s in %s is read as a decimal mark, though others are points",
+                    *(path, cell, name),
+                )
 
     @staticmethod
     def _kind(cell: str) -> tuple[bool, bool]:

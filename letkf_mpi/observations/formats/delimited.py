@@ -10,16 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.observations.fills import BLANKS, to_number
 from letkf_mpi.observations.formats.decimals import Decimals, are_plain
+from letkf_mpi.observations.roles import find_roles, simplify
 from letkf_mpi.observations.sheet import (
-    BLANKS,
     LONGEST_LINE,
     Request,
     Sheet,
     check_count,
-    find_roles,
-    simplify,
-    to_number,
 )
 from letkf_mpi.observations.table import Column, Labels, join
 from letkf_mpi.text import read_text
@@ -37,7 +35,14 @@ Row = tuple[int, list[str]]
 
 
 def read(path: Path, request: Request) -> Sheet:
-    text = read_text(path)
+    return parse(path, read_text(path), request)
+
+
+def check_header(path: Path, text: str, request: Request) -> None:
+    _find_header(path, text.split("\n", _LONGEST_TITLE + 50)[: _LONGEST_TITLE + 50], request)
+
+
+def parse(path: Path, text: str, request: Request) -> Sheet:
     if not text or text.isspace():
         raise InputError(f"{path}: is empty; a table of no observations still has its header line")
     lines = text.split("\n")
@@ -51,21 +56,31 @@ def read(path: Path, request: Request) -> Sheet:
     _refuse_twins(path, start, names, roles)
     rows = _fitted(path, _rows(path, lines, start + 1, delimiter), header)
     chunk = list(islice(rows, _CHUNK))
-    if chunk and _holds_units(dict(zip(names, chunk[0][1])), roles):
-        units = [cell.strip(" ()[]") for cell in chunk.pop(0)[1]]
+    markers = {one.strip() for one in request.settings.missing if isinstance(one, str)}
+    said = _commented(lines[start + 1 : start + 2], delimiter, names, roles)
+    if chunk and _holds_units(dict(zip(names, chunk[0][1])), roles, markers):
+        said = chunk.pop(0)[1]
+    units = [_unbracketed(cell) or unit for cell, unit in zip(said or units, units)]
 
     textual = {roles.get(role) for role in _TEXT_ROLES}
     respell = None
     if not are_plain(text, delimiter):
         numeric = [name in roles.values() and name not in textual for name in names]
         again = _fitted(path, _rows(path, lines, start + 1, delimiter), header)
-        respell = Decimals(cell for _, cells in again for cell in compress(cells, numeric))
+        respell = Decimals(
+            (name, cell)
+            for _, cells in again
+            for name, cell in compress(zip(names, cells), numeric)
+            if cell.strip() not in markers
+        )
+        respell.check(path, delimiter)
     numbers: list[int] = []
     parts: list[list[Column]] = [[np.empty(0)] for _ in names]
     while chunk:
         numbers += [number for number, _ in chunk]
         for name, part, cells in zip(names, parts, zip(*(cells for _, cells in chunk))):
-            part.append(Labels.of(cells) if name in textual else _column(cells, respell))
+            unused = set() if name == roles.get("flag") else markers
+            part.append(Labels.of(cells) if name in textual else _column(cells, respell, unused))
         chunk = list(islice(rows, _CHUNK))
     unique = _unique(names)
     columns = {name: join(part) for name, part in zip(unique, parts) if name}
@@ -187,14 +202,34 @@ def _fitted(path: Path, rows: Iterator[Row], header: list[str]) -> Iterator[Row]
         yield number, cells if len(cells) == width else [*cells, *[""] * width][:width]
 
 
-def _holds_units(row: dict[str, str], roles: dict[str, str]) -> bool:
-    cells = [row[roles[role]] for role in ("lon", "lat", "x", "y", "value") if role in roles]
-    cells = [cell for cell in cells if cell.strip().lower() not in BLANKS]
-    return len(cells) >= 2 and not any(re.match(r"\s*[-+−]?[.,]?\d", cell) for cell in cells)
+def _holds_units(row: dict[str, str], roles: dict[str, str], markers: set[str]) -> bool:
+    """Positions are words. The value's units may be a number, as a salinity's are."""
+    cells = {r: row[roles[r]].strip() for r in ("lon", "lat", "x", "y", "value") if r in roles}
+    cells = {r: c for r, c in cells.items() if c.lower() not in BLANKS and c not in markers}
+    words = [r for r, cell in cells.items() if not re.match(r"(?i)[-+−nsew]? ?[.,]?\d", cell)]
+    return len(words) >= 2 and cells.keys() <= {*words, "value"}
 
 
-def _column(cells: Iterable[str], respell: Callable[[str], str] | None) -> Column:
+def _commented(
+    lines: list[str], delimiter: str, names: list[str], roles: dict[str, str]
+) -> list[str]:
+    """A comment under the header that gives each column's units, as NDBC's files have."""
+    cells = _cells(lines[0].lstrip("# "), delimiter) if lines and _COMMENT.match(lines[0]) else []
+    place = [cell for name, cell in zip(names, cells) if name in map(roles.get, ("lon", "lat"))]
+    fits = len(cells) == len(names) and place and all(re.search("(?i)deg|°|rad", c) for c in place)
+    return cells if fits else []
+
+
+def _unbracketed(cell: str) -> str:
+    return re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell.strip()).strip()
+
+
+def _column(
+    cells: Iterable[str], respell: Callable[[str], str] | None, markers: set[str]
+) -> Column:
     """Numbers if they all are. Python reads 1_000 as one, and 007 is better kept as it is."""
+    if markers:
+        cells = ("" if cell.strip() in markers else cell for cell in cells)
     cells = list(map(respell, cells) if respell else cells)
     if not re.search(r"_|\n0\d", "\n" + "\n".join(cells)):
         try:

@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.sheet import Request, Sheet, Supplied, find_roles
+from letkf_mpi.observations.roles import find_roles
+from letkf_mpi.observations.sheet import Request, Sheet, Supplied
 from letkf_mpi.observations.table import Column, Labels
 from letkf_mpi.times import EPOCH, GREGORIAN
 
-_SOURCE = "the observations"
 
-
-def read(frame: Any, request: Request) -> Sheet:
+def read(frame: Any, request: Request, source: str = "the observations") -> Sheet:
     if not hasattr(frame, "keys"):
-        raise InputError(f"{_SOURCE} must be a DataFrame, a Dataset or a dict of columns")
+        raise InputError(f"{source} must be a DataFrame, a Dataset or a dict of columns")
     if any(getattr(getattr(frame, "index", None), "names", ())):  # a DataFrame, after set_index
         frame = frame.reset_index(
             [name for name in frame.index.names if name and name not in frame]
@@ -35,10 +34,24 @@ def read(frame: Any, request: Request) -> Sheet:
             columns[name] = _column(np.ma.resize(array, count))
             units[name] = EPOCH if array.dtype.kind == "M" else units[name]
         elif name in roles.values():
-            raise InputError(f"{_SOURCE}: {name} has shape {array.shape}, for {count} values")
+            raise InputError(f"{source}: {name} has shape {array.shape}, for {count} values")
     along = getattr(given.get(roles.get("value", "")), "dims", ())
-    supplied = None if hx is None else _hx(hx, along, count, request)
-    return Sheet(_SOURCE, columns, roles, units, GREGORIAN, hx=supplied)
+    attributes = {name: getattr(column, "attrs", {}) for name, column in given.items()}
+    notes = {name: str(said.get("long_name", "")) for name, said in attributes.items()}
+    quantity = attributes.get(roles.get("value", ""), {}).get("standard_name")
+    quantities = {"": str(quantity)} if quantity else {}
+    supplied = None if hx is None else _hx(source, hx, along, count, request)
+    return Sheet(
+        source,
+        columns,
+        roles,
+        units,
+        GREGORIAN,
+        hx=supplied,
+        notes=notes,
+        quantities=quantities,
+        blank_time_is_now=True,
+    )
 
 
 def _column(array: np.ma.MaskedArray) -> Column:
@@ -50,10 +63,12 @@ def _column(array: np.ma.MaskedArray) -> Column:
     return Labels.of("" if str(cell) in ("None", "nan", "<NA>") else str(cell) for cell in cells)
 
 
-def _hx(hx: Any, along: tuple[str, ...], count: int, request: Request) -> Supplied | None:
+def _hx(
+    source: str, hx: Any, along: tuple[str, ...], count: int, request: Request
+) -> Supplied | None:
     values = np.array(hx.tolist() if getattr(hx, "dtype", None) == "O" else hx, float)
     if along and getattr(hx, "dims", ())[-1:] == along:
         values = values.T
     if values.ndim != 2 or len(values) != count:
-        raise InputError(f"{_SOURCE}: hx has shape {values.shape}; it needs ({count}, members)")
-    return request.pick(values.T) if request.wants_hx(_SOURCE, values.shape[1]) else None
+        raise InputError(f"{source}: hx has shape {values.shape}; it needs ({count}, members)")
+    return request.pick(values.T) if request.wants_hx(source, values.shape[1]) else None

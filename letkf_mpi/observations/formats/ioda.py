@@ -7,17 +7,12 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.observations.fills import HUGE
 from letkf_mpi.observations.formats import ioda_results
-from letkf_mpi.observations.formats.netcdf import Rows, attribute, opened
-from letkf_mpi.observations.sheet import (
-    HUGE,
-    Request,
-    Sheet,
-    Supplied,
-    check_count,
-    filled,
-    find_roles,
-)
+from letkf_mpi.observations.formats.netcdf import attribute, opened
+from letkf_mpi.observations.formats.rows import Rows
+from letkf_mpi.observations.roles import find_roles
+from letkf_mpi.observations.sheet import ERROR_UNITS, Request, Sheet, Supplied, filled
 from letkf_mpi.observations.table import Column, Labels, as_labels, join
 
 Groups = dict[str, dict[str, netCDF4.Variable]]
@@ -30,6 +25,7 @@ _METADATA = {
     "pressure": (("pressure", "air_pressure"), "Pa"),
     "height": (("height", "altitude", "geopotentialHeight"), "m"),
     "depth": (("depth", "depthBelowWaterSurface"), "m"),
+    "elevation": (("stationElevation", "station_elevation"), "m"),
     "station": (("stationIdentification", "station_id"), ""),
 }
 _QUANTITIES = {
@@ -38,7 +34,12 @@ _QUANTITIES = {
     "stationPressure": "surface_air_pressure",
     "surface_pressure": "surface_air_pressure",
     "waterTemperature": "sea_water_temperature",
-    "salinity": "sea_water_salinity",
+    "salinity": "sea_water_practical_salinity",
+    "dewpointTemperature": "dew_point_temperature",
+    "windDirection": "wind_from_direction",
+    "airTemperatureAt2M": "air_temperature",
+    "absoluteDynamicTopography": "sea_surface_height_above_geoid",
+    "seaSurfaceHeightAnomaly": "sea_surface_height_above_sea_level",
 }
 
 
@@ -46,23 +47,35 @@ def recognises(dataset: netCDF4.Dataset) -> bool:
     return "ObsValue" in _groups(dataset)
 
 
+def divisible(path: Path, request: Request) -> int:
+    """The number of rows, which can be read in slices."""
+    with opened(path) as dataset:
+        return sum(_sizes(_groups(dataset)).values())
+
+
 def read(path: Path, request: Request) -> Sheet:
     """A row for each variable at each location, and in each channel."""
     with opened(path) as dataset:
         groups = _groups(dataset)
-        names = _observed(groups)
-        if not names:
+        if not (sizes := _sizes(groups)):
             raise InputError(f"{path}: the group ObsValue holds no observed variable")
-        check_count(path, sum(groups["ObsValue"][name].size for name in names))
+        share, start, by_name = request.share(path, sum(sizes.values())), 0, {}
+        for name, size in sizes.items():
+            rows = by_name[name] = Rows(path, groups["ObsValue"][name])
+            rows.cells = rows.cells[max(share.start - start, 0) : max(share.stop - start, 0)]
+            start += size
         metadata = _metadata(groups)
-        parts = [_columns(path, dataset, groups, metadata, name) for name in names]
+        parts = [
+            _columns(dataset, groups, metadata | _asked_for(groups, name, request), name, rows)
+            for name, rows in by_name.items()
+        ]
         columns = {
             key: join([part.get(key, np.full(len(part["value"]), np.nan)) for part in parts])
             for key in dict.fromkeys(key for part in parts for key in part)
         }
         units = {
             key: attribute(variable, "units") or _METADATA.get(key, ((), ""))[1]
-            for key, variable in metadata.items()
+            for key, variable in (metadata | _asked_for(groups, "", request)).items()
         }
         if (
             "time" in units
@@ -70,9 +83,9 @@ def read(path: Path, request: Request) -> Sheet:
             and "date_time" in dataset.ncattrs()
         ):
             units["time"] = _first_version_units(dataset, columns["time"])
-        hx = _hx(path, groups, names, request)
+        hx = _hx(path, groups, by_name, request)
     roles = find_roles(columns, request.settings.columns)
-    quantities = {name: _QUANTITIES.get(name, _snake_case(name)) for name in names}
+    quantities = {name: _QUANTITIES.get(name, _snake_case(name)) for name in sizes}
     return Sheet(
         str(path),
         columns,
@@ -82,14 +95,15 @@ def read(path: Path, request: Request) -> Sheet:
         quantities=quantities,
         good_flags=(0, 1, 2, 3),
         written_back=True,
+        first=share.start,
+        team=request.team,
     )
 
 
 def write(source: Path, target: Path, results: dict[str, np.ndarray]) -> None:
     """The file again, with the groups that JEDI's own analyses add."""
     with opened(source) as dataset:
-        groups = _groups(dataset)
-        sizes = {name: groups["ObsValue"][name].size for name in _observed(groups)}
+        sizes = _sizes(_groups(dataset))
     ioda_results.write(source, target, sizes, filled(results, sum(sizes.values())))
 
 
@@ -113,23 +127,35 @@ def _metadata(groups: Groups) -> dict[str, netCDF4.Variable]:
     return metadata
 
 
-def _observed(groups: Groups) -> list[str]:
+def _sizes(groups: Groups) -> dict[str, int]:
+    """The number of rows of each observed variable."""
     levels = _metadata(groups).get("pressure")
-    values = groups["ObsValue"]
-    return [
-        name for name, v in values.items() if v is not levels and np.dtype(v.dtype).kind in "fiu"
-    ]
+    return {
+        name: int(variable.size)
+        for name, variable in groups["ObsValue"].items()
+        if variable is not levels and np.dtype(variable.dtype).kind in "fiu"
+    }
+
+
+def _asked_for(groups: Groups, name: str, request: Request) -> dict[str, netCDF4.Variable]:
+    """What the settings name: this variable in another group, or any as Group/variable."""
+    found = {}
+    for key in *request.settings.select, *request.settings.columns.values():
+        group, _, other = key.partition("/")
+        places = (group, other or name), ("MetaData", key)
+        for variable in (groups[g][n] for g, n in places if n in groups.get(g, {})):
+            found[key] = variable
+    return found
 
 
 def _columns(
-    path: Path,
     dataset: netCDF4.Dataset,
     groups: Groups,
     metadata: dict[str, netCDF4.Variable],
     name: str,
+    rows: Rows,
 ) -> dict[str, Column]:
     observed = groups["ObsValue"][name]
-    rows = Rows(path, observed)
     flags = groups.get("QualityMarker", {}) | groups.get("PreQC", {})
     own = {
         "value": observed,
@@ -139,6 +165,9 @@ def _columns(
     found = {key: rows.column(v) for key, v in (metadata | own).items() if v is not None}
     columns = {key: column for key, column in found.items() if column is not None}
     columns["units"] = Labels.full(rows.count, attribute(observed, "units"))
+    said = "" if own["error"] is None else attribute(own["error"], "units")
+    if said not in ("", "unitless", attribute(observed, "units")):
+        columns[ERROR_UNITS] = Labels.full(rows.count, said)
     columns["variable"] = Labels.full(rows.count, name)
     for dimension in {"Channel", "nchans"} & rows.sizes.keys() & dataset.variables.keys():
         if (numbers := rows.column(dataset[dimension])) is not None:
@@ -155,17 +184,17 @@ def _first_version_units(dataset: netCDF4.Dataset, times: Column) -> str:
     return "hours since {}-{}-{} {}:00:00".format(*match.groups())
 
 
-def _hx(path: Path, groups: Groups, names: list[str], request: Request) -> Supplied | None:
+def _hx(path: Path, groups: Groups, by_name: dict[str, Rows], request: Request) -> Supplied | None:
     """JEDI's ensemble observer stores member n in the group hofx0_n."""
     numbered = {int(key[6:]): groups[key] for key in groups if re.fullmatch(r"hofx0_\d+", key)}
     if not request.wants_hx(path, len(numbered)):
         return None
-    count = sum(groups["ObsValue"][name].size for name in names)
+    count = sum(rows.count for rows in by_name.values())
     hx, given = np.empty((len(request.members), count)), np.zeros(count, bool)
     for member, number in enumerate(sorted(numbered)):
         parts = []
-        for name in names:
-            rows, variable = Rows(path, groups["ObsValue"][name]), numbered[number].get(name)
+        for name, rows in by_name.items():
+            variable = numbered[number].get(name)
             column = None if variable is None else rows.column(variable)
             parts.append(column if isinstance(column, np.ndarray) else np.full(rows.count, np.nan))
         values = np.concatenate(parts)

@@ -9,6 +9,7 @@ import numpy as np
 
 from letkf_mpi.netcdf.files import writing
 from letkf_mpi.observations.table import Status
+from letkf_mpi.text import is_gzip, read_bytes
 
 # The codes of UFO's QCflags.h; any other status is its "H(x) failed".
 _QC = {
@@ -37,7 +38,10 @@ def write(
 ) -> None:
     """`sizes` has the rows of each observed variable, in the order of `results`."""
     with writing(target):
-        shutil.copyfile(source, target)
+        if is_gzip(source):
+            target.write_bytes(read_bytes(source))
+        else:
+            shutil.copyfile(source, target)
         with target.open("rb") as file:
             add = _add_to_classic if file.read(3) == b"CDF" else _add_to_hdf5
         add(target, _additions(sizes, results))

@@ -12,7 +12,7 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.sheet import check_count
-from letkf_mpi.text import read_text
+from letkf_mpi.text import read_bytes, read_text
 
 
 @dataclass(frozen=True)
@@ -51,8 +51,7 @@ class Sequence:
 
 
 def load(path: Path) -> Sequence:
-    with path.open("rb") as file:
-        head = file.read(8)
+    head = read_bytes(path, 8)
     orders = [order for order in "<>" if head == struct.pack(f"{order}i", 12) + b"obs_"]
     return _Binary(path, orders[0]).load() if orders else _load_text(path)
 
@@ -147,7 +146,7 @@ class _Binary:
     """Each of Fortran's records lies between two copies of its length."""
 
     def __init__(self, path: Path, order: str) -> None:
-        self._path, self._order, self._data = path, order, path.read_bytes()
+        self._path, self._order, self._data = path, order, read_bytes(path)
         self._starts = [0]
         while (start := self._starts[-1]) < len(self._data):
             mark = self._data[start : start + 4]

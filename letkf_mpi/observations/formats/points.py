@@ -1,89 +1,143 @@
-"""NetCDF tables, and CF files of points, time series, profiles or trajectories."""
+"""NetCDF tables; CF files of points, time series, profiles or trajectories; grids and swaths."""
 
+import logging
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.formats.netcdf import Rows, attribute, flat, numbers, opened
-from letkf_mpi.observations.sheet import Request, Sheet, Supplied, find_roles
-from letkf_mpi.observations.table import Column, Labels, as_labels
+from letkf_mpi.observations.fills import is_fill
+from letkf_mpi.observations.formats import cf
+from letkf_mpi.observations.formats.netcdf import attribute, opened, step_of
+from letkf_mpi.observations.formats.rows import Rows
+from letkf_mpi.observations.roles import find_roles
+from letkf_mpi.observations.sheet import NoValue, Request, Sheet, Supplied
 
-_STANDARD_NAMES = {
-    "longitude": "lon",
-    "latitude": "lat",
-    "time": "time",
-    "air_pressure": "pressure",
-    "sea_water_pressure": "pressure",
-    "altitude": "height",
-    "depth": "depth",
-}
+log = logging.getLogger("letkf")
+
 _SLAB = 2**22
+_POSITION = ("lon", "lat", "x", "y")
+_DESCRIBING = (*_POSITION, *cf.VERTICAL, "top", "time", "time_offset", "variable", "type")
+
+
+def divisible(path: Path, request: Request) -> int:
+    """The number of rows, if they can be read in slices."""
+    with opened(path) as dataset:
+        rows, _, roles = _survey(path, dataset, request)
+        return 0 if _is_image(dataset, rows, roles) else rows.count
 
 
 def read(path: Path, request: Request) -> Sheet:
     with opened(path) as dataset:
-        variables = dict(dataset.variables)
-        hx = variables.pop("hx", None)
-        chosen = request.settings.columns
-        value = find_roles(variables, chosen).get("value")
-        if value is None:
-            raise InputError(
-                f"{path}: there is no `{chosen.get('value', 'value')}` among the variables "
-                f'{", ".join(variables)}; name the observed one with `columns.value = "NAME"`'
+        rows, variables, roles = _survey(path, dataset, request)
+        value = variables[roles["value"]]
+        _check_described(path, variables, rows, roles, request)
+        first = 0
+        if _is_image(dataset, rows, roles):
+            rows.keep_filled(
+                lambda values: is_fill(values, request.settings.missing, step_of(value))
             )
-        rows = Rows(path, variables[value])
-        columns = {name: rows.column(variable) for name, variable in variables.items()}
-        found = {name: column for name, column in columns.items() if column is not None}
-        found |= _ragged(path, variables, rows)
-        roles = find_roles(found, chosen)
-        for name in found:
-            role = _STANDARD_NAMES.get(attribute(variables[name], "standard_name"))
-            if role and role not in chosen and name not in roles.values():
-                roles.setdefault(role, name)
-        for name in filter(None, map(roles.get, ("variable", "type", "use"))):
-            found[name] = _spelt_out(found[name], variables[name])
-        units = {name: attribute(variables[name], "units") for name in found}
-        calendar = attribute(variables[roles["time"]], "calendar") if "time" in roles else ""
-        supplied = None if hx is None else _hx(path, hx, rows, request)
-        return Sheet(str(path), found, roles, units, calendar.lower() or "standard", hx=supplied)
-
-
-def _spelt_out(column: Column, variable: netCDF4.Variable) -> Column:
-    """A CF flag variable as its meanings."""
-    if isinstance(column, Labels) or "flag_values" not in variable.ncattrs():
-        return column
-    codes = as_labels(np.ravel(variable.flag_values)).strings()
-    meanings = dict(zip(codes, attribute(variable, "flag_meanings").split()))
-    labels = as_labels(column)
-    return labels.rename(meanings.get(name, name) for name in labels.names)
-
-
-def _ragged(path: Path, variables: dict[str, netCDF4.Variable], rows: Rows) -> dict[str, Column]:
-    """The variables of the stations or profiles, in CF's two ragged layouts."""
-    columns = {}
-    for link in variables.values():
-        if (attribute(link, "sample_dimension"),) == tuple(rows.sizes) and link.ndim == 1:
-            counts = np.nan_to_num(numbers(link))
-            sound = counts.sum() == rows.count and (counts >= 0).all()
-            index = np.repeat(np.arange(len(counts)), counts.astype(int)) if sound else None
-            dimension = link.dimensions[0]
-        elif attribute(link, "instance_dimension") and link.dimensions == tuple(rows.sizes):
-            index, dimension = numbers(link), attribute(link, "instance_dimension")
+            if empty := value.size - rows.count:
+                log.info("%s: %d cells of %s are empty, and are left out", path, empty, value.name)
         else:
-            continue
-        for name, variable in variables.items():
-            if rows.dimensions(variable) == (dimension,) and variable is not link:
-                if index is None or not ((index >= 0) & (index < len(variable))).all():
-                    raise InputError(f"{path}: {link.name} does not fit the dimensions it links")
-                if (column := flat(variable, 1)) is not None:
-                    columns[name] = column[index.astype(int)]
-    return columns
+            rows.cells = request.share(path, rows.count)
+            first = rows.cells.start
+        read = {name: rows.column(variable) for name, variable in variables.items()}
+        columns = {name: column for name, column in read.items() if column is not None}
+        roles = {role: name for role, name in roles.items() if name in columns}
+        for role, name in roles.items():
+            if role in ("variable", "type", "use"):
+                columns[name] = cf.spelt_out(columns[name], variables[name])
+        signs = {role: cf.sign_of(variables[name], role) for role, name in roles.items()}
+        flag = variables.get(roles.get("flag", ""))
+        return Sheet(
+            str(path),
+            columns,
+            roles,
+            units={name: attribute(variables[name], "units") for name in columns},
+            calendars={name: attribute(variables[name], "calendar").lower() for name in columns},
+            notes={name: cf.notes_on(variables[name]) for name in columns},
+            steps={name: step_of(variables[name]) for name in columns},
+            reversed=tuple(role for role, sign in signs.items() if sign < 0),
+            moments=cf.moments_of(dataset),
+            hx=_hx(path, dataset.variables.get("hx"), rows, request),
+            quantities={"": quantity} if (quantity := cf.quantity_of(value)) else {},
+            good_flags=None if flag is None else cf.good_flags(flag, value.name),
+            blank_time_is_now="letkf_format_version" in dataset.ncattrs(),
+            first=first,
+            team=request.team,
+        )
 
 
-def _hx(path: Path, hx: netCDF4.Variable, rows: Rows, request: Request) -> Supplied | None:
+def _survey(
+    path: Path, dataset: netCDF4.Dataset, request: Request
+) -> tuple[Rows, cf.Variables, dict[str, str]]:
+    """The rows, the variables that are their columns, and what those mean."""
+    every = {name: variable for name, variable in dataset.variables.items() if name != "hx"}
+    chosen = request.settings.columns
+    if (value := find_roles(every, chosen).get("value")) is None:
+        raise NoValue(
+            f"{path}: there is no `{chosen.get('value', 'value')}` among the variables "
+            f'{", ".join(every)}; name the observed one with `columns.value = "NAME"`'
+        )
+    rows = Rows(path, every[value], every.values())
+    # A single time or place may have a dimension of its own; a single level may be another's.
+    single = {name: v for name, v in every.items() if rows.is_single(v) or name == value}
+    wanted = {name for role, name in cf.roles_of(single, chosen).items() if role not in cf.VERTICAL}
+    wanted |= {*chosen.values(), *attribute(every[value], "coordinates").split()}
+    wanted |= {name for name, v in single.items() if " since " in attribute(v, "units")}
+    variables = {n: v for n, v in every.items() if rows.covers(v) or (n in single and n in wanted)}
+    roles = cf.roles_of(variables, chosen)
+    if (bare := _undescribed(variables, rows, roles)) and not roles.keys() & set(cf.VERTICAL):
+        spare = {name: v for name, v in variables.items() if name not in roles.values()}
+        levels = [n for n, v in spare.items() if cf.is_pressure(v) and bare[0] in v.dimensions]
+        if len(levels) == 1 and "pressure" not in chosen:
+            roles["pressure"] = levels[0]
+    return rows, variables, roles
+
+
+def _undescribed(variables: cf.Variables, rows: Rows, roles: dict[str, str]) -> list[str]:
+    """The value's dimensions along which neither place, level nor time is known to change."""
+    describing = [variables[roles[role]] for role in _DESCRIBING if role in roles]
+    describing += [v for v in variables.values() if " since " in attribute(v, "units")]
+    described = {name for variable in describing for name in rows.varies_along(variable)}
+    described |= {name for name in rows.sizes if "time" in name.lower()}
+    return [name for name, size in rows.sizes.items() if size > 1 and name not in described]
+
+
+def _check_described(
+    path: Path, variables: cf.Variables, rows: Rows, roles: dict[str, str], request: Request
+) -> None:
+    value, placed = variables[roles["value"]], roles.keys() & set(_POSITION)
+    bare = _undescribed(variables, rows, roles)
+    if not (bare and placed):
+        return
+    if {"range", "azimuth"} <= value.group().variables.keys():
+        raise InputError(
+            f"{path}: {value.name} is a radar or lidar sweep, and its position is the antenna's; "
+            "give each gate its own lon, lat and height, as Py-ART or xradar can"
+        )
+    if len(rows.sizes) > 1 and "" not in map(request.settings.columns.get, _DESCRIBING):
+        along = [n for n, v in variables.items() if bare[0] in v.dimensions and v is not value]
+        raise InputError(
+            f"{path}: {value.name} varies along {bare[0]}, but no position, level or time does, so "
+            "they do not describe its values; name what does with `columns.level`, `columns.time` "
+            f"or `columns.type`, among {', '.join(along[:20]) or 'new variables'}"
+        )
+
+
+def _is_image(dataset: netCDF4.Dataset, rows: Rows, roles: dict[str, str]) -> bool:
+    """Whether positions run along two dimensions, as in a grid or a swath."""
+    positions = [dataset[roles[role]] for role in _POSITION if role in roles]
+    along = {name for variable in positions for name in rows.varies_along(variable)}
+    return len(along) > 1 and np.dtype(dataset[roles["value"]].dtype).kind in "fiu"
+
+
+def _hx(path: Path, hx: netCDF4.Variable | None, rows: Rows, request: Request) -> Supplied | None:
     """Read in slabs, so that no rank holds all of observations x members."""
+    if hx is None:
+        return None
     along = [name in rows.sizes for name in hx.dimensions]
     if sorted(along) != [False, True] or len(rows.sizes) != 1:
         raise InputError(f"{path}: hx has dimensions {hx.dimensions}; it needs (obs, member)")
@@ -93,6 +147,7 @@ def _hx(path: Path, hx: netCDF4.Variable, rows: Rows, request: Request) -> Suppl
     values, given = np.empty((len(request.members), rows.count)), np.empty(rows.count, bool)
     for start in range(0, rows.count, _SLAB // size):
         part = slice(start, start + _SLAB // size)
-        slab = np.ma.filled((hx[part].T if along[0] else hx[:, part]).astype(float), np.nan)
+        cells = slice(rows.cells[part][0], rows.cells[part][-1] + 1)
+        slab = np.ma.filled((hx[cells].T if along[0] else hx[:, cells]).astype(float), np.nan)
         values[:, part], given[part] = request.pick(slab)
     return Supplied(values, given)

@@ -1,26 +1,27 @@
-"""The times of observations, however they are spelt, as seconds in the model's calendar."""
+"""Dates, however they are spelt or counted, as seconds in the model's calendar."""
 
 import re
-from datetime import datetime
-from functools import cache
+from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 
 import cftime
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.sheet import BLANKS, Sheet, simplify
-from letkf_mpi.observations.table import Labels, as_labels
+from letkf_mpi.observations.fills import BLANKS
+from letkf_mpi.observations.reading.zones import to_utc, zone_in
+from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.table import Labels
 from letkf_mpi.times import EPOCH
 
-_DAY = 86400
+DAY = 86400
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NAME = rf"(?P<month>{_MONTHS})[a-z]*\.?"
 _CLOCK = (
     r"(?:(?:t|_|,? +(?:at )?)(?P<h>\d\d?)(?::(?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,]\d+)?))?)?"
     r" ?(?P<half>[ap]m)?)?"
 )
-_ZONE = r" ?(?:z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
+_ZONE = r" ?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
 _SPELLINGS = (
     rf"(?P<year>\d{{4}}|\d{{1,3}}(?=-\d\d-\d\dt))[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?){_CLOCK}",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)"
@@ -30,6 +31,11 @@ _SPELLINGS = (
     rf"(?:[a-z]+,? )?(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[- ]?{_NAME}[- ,]*(?P<year>\d{{4}}){_CLOCK}",
     rf"(?:[a-z]+,? )?{_NAME} (?P<day>\d\d?)(?:st|nd|rd|th)?,? (?P<year>\d{{4}}){_CLOCK}",
 )
+_ORIGIN = re.compile(
+    r"(\w+) +since +\(?(-?\d+-\d\d?-\d\d?)"
+    r"(?:[t _]+(\d\d?)(?::(\d\d?)(?::([\d.]+))?)?(?!\d))?\)? *(.*)",
+    re.IGNORECASE,
+)
 _ADVICE = "write it as 2017-01-31T12:00:00, or set `time_format`, as in "
 
 
@@ -38,25 +44,70 @@ class _Moment(NamedTuple):
     month: int
     day: int
     seconds: float
+    zoned: bool
 
 
-def read_times(sheet: Sheet, spelling: str | None, calendar: str) -> np.ndarray:
-    """NaN where a row has no time, and infinity where the calendar has no such day."""
-    if "time" not in sheet.roles:
-        return np.full(len(sheet), np.nan)
+def from_column(sheet: Sheet, spelling: str | None, calendar: str) -> tuple[np.ndarray, np.ndarray]:
+    """The sheet's times, and which rows state their zone. Collective over its slices.
+
+    NaN where a row has no time, and infinity where the calendar has no such day.
+    """
     units = spelling or sheet.units_of("time")
-    if " since " in units.lower():
-        own_calendar = calendar if spelling else sheet.calendar
-        return _from_numbers(sheet, units, own_calendar, calendar)
+    if " since " not in units.lower():
+        return from_text(sheet, sheet.labels("time").in_use(), spelling, calendar)
+    own = calendar if spelling else sheet.calendars.get(sheet.roles["time"]) or sheet.calendar
+    seconds, zoned = _from_numbers(sheet, units, own)
+    return in_calendar(seconds, own, calendar), np.full(len(sheet), zoned)
 
-    @cache
-    def midnight(year: int, month: int, day: int) -> float:
-        return _midnight(year, month, day, calendar)
 
-    labels = _text(sheet)
-    moments = _parse(sheet, labels, spelling)
-    seconds = [midnight(*m[:3]) + m.seconds if m else np.nan for m in moments]
-    return np.array(seconds, float)[labels.codes]
+def from_text(
+    sheet: Sheet, labels: Labels, spelling: str | None, calendar: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `from_column`, for dates in words or figures."""
+    blank = (np.nan,) * 4 + (False,)
+    moments = np.array([m or blank for m in _parse(sheet, labels, spelling)], float).reshape(-1, 5)
+    year, month, day, seconds, zoned = moments.T
+    return (midnights(year, month, day, calendar) + seconds)[labels.codes], zoned[labels.codes] > 0
+
+
+def is_date(text: str) -> bool:
+    parts = _by_custom(text)
+    return "first" in parts or _moment(parts) is not None
+
+
+def time_of_day(text: str) -> tuple[float, bool] | None:
+    """Seconds from midnight, and whether the text states its zone."""
+    moment = _moment(_by_custom(f"2000-01-01 {text}"))
+    return None if moment is None else (moment.seconds, moment.zoned)
+
+
+def month_number(text: str) -> str:
+    names = _MONTHS.split("|")
+    return str(names.index(text[:3].lower()) + 1) if text[:3].lower() in names else text
+
+
+def midnights(year: np.ndarray, month: np.ndarray, day: np.ndarray, calendar: str) -> np.ndarray:
+    sound = (abs(year) < 1e5) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    keys, which = np.unique(
+        (10000 * year + 100 * month + day)[sound].astype(int), return_inverse=True
+    )
+    found = [
+        _midnight(key // 10000, key // 100 % 100, key % 100, calendar) for key in keys.tolist()
+    ]
+    seconds = np.where(np.isnan(year + month + day), np.nan, np.inf)
+    seconds[sound] = np.array(found, float)[which]
+    return seconds
+
+
+def in_calendar(seconds: np.ndarray, own: str, calendar: str) -> np.ndarray:
+    """Each time keeps its date."""
+    if own != calendar:
+        known = np.isfinite(seconds)
+        days, day = np.unique(seconds[known] // DAY, return_inverse=True)
+        dates = cftime.num2date(days * DAY, EPOCH, own) if len(days) else []
+        shift = [_midnight(d.year, d.month, d.day, calendar) for d in dates] - days * DAY
+        seconds[known] += shift[day]
+    return seconds
 
 
 def _midnight(year: int, month: int, day: int, calendar: str) -> float:
@@ -68,38 +119,34 @@ def _midnight(year: int, month: int, day: int, calendar: str) -> float:
         return np.inf
 
 
-def _from_numbers(sheet: Sheet, units: str, own_calendar: str, calendar: str) -> np.ndarray:
+def _from_numbers(sheet: Sheet, units: str, calendar: str) -> tuple[np.ndarray, bool]:
     try:
-        origin, step = cftime.num2date([0, 1], units, own_calendar)
+        plain, zone = _without_zone(units)
+        origin, step = cftime.num2date([0, 1], plain, calendar)
         seconds = sheet.numbers("time") * (step - origin).total_seconds()
+        start = to_utc(np.array([cftime.date2num(origin, EPOCH)], float), zone or UTC, calendar)
         # To the millisecond, so that a fraction of a day lands on the edge of its window.
-        seconds = np.round(seconds + cftime.date2num(origin, EPOCH), 3)
+        seconds = np.round(seconds + start, 3)
     except InputError:
         raise
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
             f"{sheet.source}: cannot read times in {units!r} ({error}); "
-            'set `time_format`, as in "hours since 2000-01-01"'
+            'set `time_format`, as in "hours since 2000-01-01 00:00 UTC-6"'
         ) from None
     seconds[np.abs(seconds) > 1e12] = np.inf
-    if own_calendar != calendar:
-        known = np.isfinite(seconds)
-        days, day = np.unique(seconds[known] // _DAY, return_inverse=True)
-        dates = cftime.num2date(days * _DAY, EPOCH, own_calendar) if len(days) else []
-        shift = [_midnight(d.year, d.month, d.day, calendar) for d in dates] - days * _DAY
-        seconds[known] += shift[day]
-    return seconds
+    return seconds, zone is not None
 
 
-def _text(sheet: Sheet) -> Labels:
-    """The time column, after the date if that has a column to itself."""
-    labels = sheet.labels("time")
-    dates = [name for name in sheet.columns if simplify(name) == "date"]
-    clock = re.compile(r"\d\d?:\d\d.*|\d{4}|", re.DOTALL)
-    if dates and dates[0] != sheet.roles["time"] and all(map(clock.fullmatch, labels.names)):
-        pairs = zip(as_labels(sheet.columns[dates[0]]).strings(), labels.strings())
-        return Labels.of(f"{date} {time}".strip() for date, time in pairs)
-    return labels
+def _without_zone(units: str) -> tuple[str, tzinfo | None]:
+    """cftime passes over what it does not know after the origin's date, its zone included."""
+    if not (match := _ORIGIN.fullmatch(units.strip())):
+        return units, None
+    unit, date, hour, minute, second, rest = (part or "" for part in match.groups())
+    zone = UTC if re.fullmatch(r"0?0:?00", rest) else zone_in(f"({rest})")
+    if rest and not zone and not rest.startswith(("(", ",")):
+        raise ValueError(f"{rest} is not a time zone")
+    return f"{unit} since {date} {hour or 0}:{minute or 0}:{second or 0}", zone
 
 
 def _parse(sheet: Sheet, labels: Labels, spelling: str | None) -> list[_Moment | None]:
@@ -109,8 +156,11 @@ def _parse(sheet: Sheet, labels: Labels, spelling: str | None) -> list[_Moment |
         if text.lower() not in BLANKS
     }
     pairs = {c: (int(f["first"]), int(f["second"])) for c, f in found.items() if "first" in f}
-    day_first = any(first > 12 for first, _ in pairs.values())
-    month_first = any(second > 12 for _, second in pairs.values())
+    day_first, month_first = sheet.anywhere(
+        [any(p[i] > 12 for p in pairs.values()) for i in (0, 1)]
+    )
+    if said := re.search(r"\b(dd?\W?mm?|mm?\W?dd?)\W?yy", sheet.heading("time").lower()):
+        day_first, month_first = said[1][0] == "d", said[1][0] == "m"
     for code, (first, second) in pairs.items():
         if day_first == month_first and first != second:
             cause = f'may have the day or the month first; {_ADVICE}"%d/%m/%Y %H:%M"'
@@ -130,7 +180,8 @@ def _parse(sheet: Sheet, labels: Labels, spelling: str | None) -> list[_Moment |
 def _by_format(text: str, spelling: str) -> dict[str, str]:
     try:
         date = datetime.strptime(text, spelling)
-        return _by_custom(datetime(*date.utctimetuple()[:6], date.microsecond).isoformat())
+        plain = datetime(*date.utctimetuple()[:6], date.microsecond).isoformat()
+        return _by_custom(plain + "Z" * bool(date.tzinfo or re.search("[^%]Z|UTC|GMT", spelling)))
     except (ValueError, OverflowError, re.error):
         return {}
 
@@ -145,8 +196,7 @@ def _by_custom(text: str) -> dict[str, str]:
 def _moment(parts: dict[str, str]) -> _Moment | None:
     if not parts:
         return None
-    name = parts["month"]
-    month = int(name) if name.isdigit() else _MONTHS.split("|").index(name) + 1
+    month = int(month_number(parts["month"]))
     day, hour, minute = (int(parts.get(key, 0)) for key in ("day", "h", "m"))
     second = float(parts.get("s", "0").replace(",", "."))
     if "half" in parts:
@@ -155,4 +205,5 @@ def _moment(parts: dict[str, str]) -> _Moment | None:
         return None
     zone = 3600 * int(parts.get("zh", 0)) + 60 * int(parts.get("zm", 0))
     zone *= -1 if parts.get("sign") == "-" else 1
-    return _Moment(int(parts["year"]), month, day, 3600 * hour + 60 * minute + second - zone)
+    seconds = 3600 * hour + 60 * minute + second - zone
+    return _Moment(int(parts["year"]), month, day, seconds, "utc" in parts or "sign" in parts)

@@ -14,7 +14,8 @@ class Count(int):
 
 
 class Remarks:
-    def __init__(self) -> None:
+    def __init__(self, team: Team) -> None:
+        self._team = team
         self._held: list[tuple[int, int, str, tuple]] = []
 
     @contextmanager
@@ -26,16 +27,17 @@ class Remarks:
             self._held.append((file, record.levelno, str(record.msg), tuple(plain)))
             return False
 
-        log.addFilter(hold)
+        if self._team.size > 1:
+            log.addFilter(hold)
         try:
             yield
         finally:
             log.removeFilter(hold)
 
-    def say(self, team: Team) -> None:
+    def say(self) -> None:
         """Collective. Messages that differ only in their `Count`s become one."""
         merged: dict[tuple, tuple] = {}
-        held = [one for some in team.gather(self._held) for one in some]
+        held = [one for some in self._team.gather(self._held) for one in some]
         for *about, args in sorted(held, key=lambda one: one[0]):
             key = *about, tuple(None if isinstance(a, Count) else a for a in args)
             if before := merged.get(key):
@@ -43,7 +45,7 @@ class Remarks:
                     Count(a + b) if isinstance(a, Count) else a for a, b in zip(args, before)
                 )
             merged[key] = args
-        if team.rank == 0:
+        if self._team.rank == 0:
             for (_, level, message, _), args in merged.items():
                 log.log(level, message, *args)
 

@@ -1,20 +1,27 @@
 """Reading observations: each file by its format's reader, then all in the same way."""
 
-import difflib
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from msgspec import structs
 
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.formats import frame
-from letkf_mpi.observations.formats.detect import read_sheet
-from letkf_mpi.observations.operators.operator import groups
+from letkf_mpi.observations.formats.detect import divisible, read_sheet
+from letkf_mpi.observations.operators.rows import groups
+from letkf_mpi.observations.reading import cells, keys, shares
 from letkf_mpi.observations.reading.naming import renamed
+from letkf_mpi.observations.reading.remarks import Remarks
 from letkf_mpi.observations.reading.tabulate import tabulate, variables_of
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Request, Sheet, check_count
-from letkf_mpi.observations.table import Table, concatenate
+from letkf_mpi.observations.table import Table
+from letkf_mpi.parallel.team import Team
 from letkf_mpi.settings import Files
 from letkf_mpi.times import GREGORIAN, to_date
 
@@ -22,6 +29,13 @@ log = logging.getLogger("letkf")
 
 LayoutWith = Callable[[Collection[str]], Layout]
 """Gives the layout with these variables too, as far as the model has them."""
+
+
+class _Input(NamedTuple):
+    """A file of a set; or with no path, its table in memory."""
+
+    set: int
+    path: Path | None
 
 
 def read_observations(
@@ -32,22 +46,50 @@ def read_observations(
     size: int | None,
     calendar: str = GREGORIAN,
     frames: Mapping[int, Any] = {},
+    team: Team | None = None,
 ) -> Table:
     """Every row of every set, with `hx` for `members`. `time`, in `calendar`, names the files.
 
-    `frames` are tables in memory, by the number of their set.
+    `frames` are tables in memory, by the number of their set. With a team the call is collective,
+    only the first rank's `frames` count, and each rank gets its slice of the table.
     """
-    sheets, count = [], 0
-    for number, settings in enumerate(sets):
-        if number in frames:
-            sheet = frame.read(frames[number], Request(settings, members, size))
-            sheets.append((sheet, settings, number))
-        paths = _files(settings, time, calendar).paths(missing_ok=settings.optional)
-        for path in dict.fromkeys(paths):
-            sheet = read_sheet(path, Request(settings, members, size))
-            check_count(f"{path} and the files before it", count := count + len(sheet))
-            sheets.append((sheet, settings, number))
-    return _combine(sheets, layout_with)
+    team = team or Team()
+    remarks = Remarks(team)
+    with team.guard():
+        inputs = team.once(lambda: _inputs(sets, frames, time, calendar))
+        requests = [Request(sets[one.set], members, size) for one in inputs]
+        sheets, count = {}, 0
+        for file, reader in enumerate(_readers(team, inputs, requests)):
+            if reader in (team.rank, shares.ALL):
+                (number, path), request = inputs[file], requests[file]
+                request = replace(request, team=team) if reader == shares.ALL else request
+                with remarks.about(file):
+                    sheet = (
+                        read_sheet(path, request) if path else frame.read(frames[number], request)
+                    )
+                    sheets[file] = _kept(sheet, sets[number])
+                count += len(sheets[file])
+                check_count(f"{sheet.source} and the files before it", count)
+                del sheet
+        check_count("all the files together", sum(team.gather(count)))
+        layout = _layout(
+            team, {f: (s, sets[inputs[f].set]) for f, s in sheets.items()}, layout_with
+        )
+        pieces, effects = {}, defaultdict(set)
+        for file in list(sheets):
+            number = inputs[file].set
+            with remarks.about(file):
+                pieces[file], acted = tabulate(sheets.pop(file), sets[number], number, layout)
+            effects[number] |= acted
+        for theirs in team.gather(effects):
+            for number, acted in theirs.items():
+                effects[number] |= acted
+        table = shares.deal(team, pieces)
+        with remarks.about(len(inputs)):
+            keys.check_effects(sets, effects)
+            _check_variables(team, table, layout)
+        remarks.say()
+    return table
 
 
 def from_frame(
@@ -58,13 +100,23 @@ def from_frame(
     settings: ObservationSet | None = None,
 ) -> Table:
     """The table of a pandas DataFrame, an xarray Dataset or a dict of arrays."""
-    settings = settings or ObservationSet(Files(()))
-    sheet = frame.read(columns, Request(settings, members, size))
-    return _combine([(sheet, settings, 0)], layout_with)
+    alone = structs.replace(settings, file=Files(())) if settings else ObservationSet(Files(()))
+    return read_observations([alone], layout_with, None, members, size, frames={0: columns})
+
+
+def _inputs(
+    sets: Sequence[ObservationSet], frames: Collection[int], time: float | None, calendar: str
+) -> list[_Input]:
+    inputs = []
+    for number, settings in enumerate(sets):
+        paths = _files(settings, time, calendar).paths(missing_ok=settings.optional)
+        inputs += [_Input(number, None)] * (number in frames)
+        inputs += [_Input(number, path) for path in dict.fromkeys(paths)]
+    return inputs
 
 
 def _files(settings: ObservationSet, time: float | None, calendar: str) -> Files:
-    if not any("{time:" in pattern for pattern in settings.file.patterns):
+    if not settings.is_named_by_time:
         return settings.file
     if time is None:
         raise InputError(
@@ -74,39 +126,48 @@ def _files(settings: ObservationSet, time: float | None, calendar: str) -> Files
     return settings.file.at(to_date(time, calendar))
 
 
-def _combine(sheets: list[tuple[Sheet, ObservationSet, int]], layout_with: LayoutWith) -> Table:
-    names: dict[str, None] = {}
-    for sheet, settings, _ in sheets:
-        _check_chosen_columns(sheet, settings)
+def _readers(team: Team, inputs: list[_Input], requests: list[Request]) -> list[int]:
+    """Collective: the rank that reads each input, or shares.ALL."""
+    if team.size == 1:
+        return [0] * len(inputs)
+    mine = list(zip(inputs, requests))[team.rank :: team.size]
+    found = team.gather([divisible(one.path, request) if one.path else 0 for one, request in mine])
+    rows = [found[file % team.size][file // team.size] for file in range(len(inputs))]
+    return [rank if one.path else 0 for one, rank in zip(inputs, shares.readers(rows, team.size))]
+
+
+def _kept(sheet: Sheet, settings: ObservationSet) -> Sheet:
+    keys.check_columns(sheet, settings)
+    sheet = cells.selected(shares.with_common_names(sheet), settings)
+    return cells.without_fills(sheet, settings)
+
+
+def _layout(
+    team: Team, sheets: dict[int, tuple[Sheet, ObservationSet]], layout_with: LayoutWith
+) -> Layout:
+    """Collective: with all that any rank's sheets observe."""
+    needs: dict[int, list[str]] = {}
+    for file, (sheet, settings) in sheets.items():
+        needs[file] = []
         for name in variables_of(sheet, settings).names:
             recipe = settings.operators.get(name := renamed(name, settings))
-            names |= dict.fromkeys(recipe.of if recipe else [name])
-    layout = layout_with([name for name in names if name])
-    table = concatenate([tabulate(*sheet, layout) for sheet in sheets])
-    _check_variables(table, layout)
-    return table
+            needs[file] += recipe.of if recipe else [name]
+    needs = {file: some for theirs in team.gather(needs) for file, some in theirs.items()}
+    names = dict.fromkeys(name for file in sorted(needs) for name in needs[file])
+    return layout_with([name for name in names if name])
 
 
-def _check_chosen_columns(sheet: Sheet, settings: ObservationSet) -> None:
-    for role, name in settings.columns.items():
-        if name and role not in sheet.roles:
-            near = difflib.get_close_matches(name, sheet.columns, n=1)
-            raise InputError(
-                f"{sheet.source}: columns.{role} is {name!r}, which is not among the columns "
-                f"{sheet.listing()}" + (f"; did you mean {near[0]!r}?" if near else "")
-            )
-
-
-def _check_variables(table: Table, layout: Layout) -> None:
-    unknown: dict[str, None] = {}
+def _check_variables(team: Team, table: Table, layout: Layout) -> None:
+    mine = set()
     for rows, name, recipe in groups(table):
         lacking = [part for part in (recipe.of if recipe else [name]) if part not in layout.fields]
         if lacking and recipe:
             raise InputError(f"the operator {name} needs {lacking[0]}, which the model lacks")
         if lacking and not table.has_hx[rows].all():
-            unknown[repr(name[:60])] = None
-    if unknown:
+            mine.add(name)
+    anyones = set().union(*team.gather(mine))
+    if unknown := [repr(name[:60]) for name in table.variable.names if name in anyones]:
         log.warning(
             "the model has no variable for observations of %s; name one with `variables`",
-            ", ".join(list(unknown)[:12]) + (", ..." if len(unknown) > 12 else ""),
+            ", ".join(unknown[:12]) + (", ..." if len(unknown) > 12 else ""),
         )

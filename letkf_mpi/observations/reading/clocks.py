@@ -1,0 +1,157 @@
+"""Which of a sheet's columns tell the time."""
+
+import re
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from letkf_mpi.observations.fills import BLANKS
+from letkf_mpi.observations.reading.dates import is_date
+from letkf_mpi.observations.reading.zones import is_zone_word
+from letkf_mpi.observations.roles import words_of
+from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.table import Labels
+from letkf_mpi.observations.units import seconds_in
+
+# "mm" is the month before the hour's column, and the minute after it.
+_PARTS = {
+    "year": "year|yr|yyyy|yy",
+    "month": "month|mon|mo|mm",
+    "day": "day|dy|dd|da",
+    "ordinal": "doy|yday|jday|dayofyear|julianday",
+    "hour": "hour|hr|hh|hhmm|hrmn|hhmmss|hourminute",
+    "minute": "minute|min|mn|mi|mm",
+    "second": "second|sec|ss",
+}
+_OBSERVED = {"obs", "observation", "observed", "valid", "measurement", "juld", "syn"}
+_OTHER_EVENTS = {
+    "nominal", "received", "receipt", "created", "creation", "update", "updated", "modified",
+    "processed", "processing", "issue", "issued", "init", "forecast", "analysis", "cycle", "qc",
+    "location", "installed", "opened", "closed", "begin", "start", "end", "stop", "first", "last",
+    "calibration", "deployment", "download", "local", "input", "min", "max",
+}  # fmt: skip
+_CLOCK = re.compile(r"\d\d?:\d\d.*|\d{1,6}(\.\d*)?z?", re.DOTALL | re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Clocks:
+    """The names of columns. A time is the sum of whichever of these there are."""
+
+    date: str | None = None
+    """Dates, with or without the time of day: as text, or counted from an origin."""
+    parts: dict[str, str] = field(default_factory=dict)
+    """By the keys of _PARTS. The hour's column may hold the whole time of day."""
+    offset: str | None = None
+    """Durations."""
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in (self.date, *self.parts.values(), self.offset) if name]
+
+    @property
+    def has_date_parts(self) -> bool:
+        return self.parts.keys() >= {"year", "month", "day"} or (
+            self.parts.keys() >= {"year", "ordinal"}
+        )
+
+
+def find_clocks(sheet: Sheet, settings: ObservationSet) -> Clocks:
+    """Collective over the sheet's slices, which all find the same."""
+    chosen = settings.columns.get("time")
+    if chosen == "":
+        return Clocks()
+    named, offset = sheet.roles.get("time"), sheet.roles.get("time_offset")
+    if offset and _is_count(sheet, offset):  # from an origin of its own, so a time in itself
+        named, offset = named or offset, None
+    spare = [name for name in sheet.columns if name not in sheet.roles.values()]
+    parts = _parts(spare)
+    if named and (_is_count(sheet, named) or " since " in (settings.time_format or "").lower()):
+        return Clocks(named, _time_of_day(sheet, spare, parts) if _is_day(named) else {}, offset)
+    dates = _dates(sheet, spare)
+    if named is None:
+        named = dates[0] if dates and not Clocks(parts=parts).has_date_parts else None
+    elif not chosen and _is_day(named) and dates and _OBSERVED & set(words_of(dates[0])):
+        named = dates[0]
+    if named is None:
+        return Clocks(None, parts | _time_of_day(sheet, spare, parts), offset)
+    first = _first_cell(sheet, named)
+    days = [name for name in spare if _is_day(name) and name != named]
+    dated = bool(days) or Clocks(parts=parts).has_date_parts
+    if not is_date(first) and seconds_in(sheet.units.get(named, "")) and ":" not in first:
+        origin = next(iter(days + dates), None)
+        if origin or dated or sheet.moments:
+            return Clocks(origin, {} if origin else _calendar(parts), named)
+    if dated and (_CLOCK.fullmatch(first) or not first):
+        return Clocks(days[0] if days else None, _calendar(parts) | {"hour": named}, offset)
+    return Clocks(named, _time_of_day(sheet, spare, parts) if _is_day(named) else {}, offset)
+
+
+def _is_count(sheet: Sheet, name: str) -> bool:
+    return " since " in sheet.units.get(name, "").lower()
+
+
+def _is_day(name: str) -> bool:
+    words = set(words_of(name))
+    return bool(words & {"date", "yyyymmdd", "ymd"}) and not words & ({"time"} | _OTHER_EVENTS)
+
+
+def _bare(name: str) -> str:
+    """Without the words that only qualify it: "obs_hour_UTC" is the hour."""
+    words = words_of(name)
+    return "".join(w for w in words if w not in _OBSERVED | {"local"} and not is_zone_word(w))
+
+
+def _parts(names: list[str]) -> dict[str, str]:
+    parts: dict[str, str] = {}
+    for name in names:
+        fits = [part for part, spelt in _PARTS.items() if re.fullmatch(spelt, _bare(name))]
+        fits = [part for part in fits[:: -1 if "hour" in parts else 1] if part not in parts]
+        if fits:
+            parts[fits[0]] = name
+    return parts
+
+
+def _calendar(parts: dict[str, str]) -> dict[str, str]:
+    return {part: name for part, name in parts.items() if part not in ("hour", "minute", "second")}
+
+
+def _time_of_day(sheet: Sheet, spare: list[str], parts: dict[str, str]) -> dict[str, str]:
+    if "hour" in parts:
+        return {p: parts[p] for p in ("hour", "minute", "second") if p in parts}
+    for name in spare:
+        timely = _bare(name) in ("time", "clock", "timeofday") or name.lower() in ("utc", "gmt")
+        if timely and _CLOCK.fullmatch(_first_cell(sheet, name)):
+            return {"hour": name}
+    return {}
+
+
+def _dates(sheet: Sheet, spare: list[str]) -> list[str]:
+    """The column that holds the observations' dates, if one stands out from any others."""
+    ranked: dict[int, list[str]] = {}
+    for name in spare:
+        words = set(words_of(name))
+        timely = bool(words & {"time", "times", "date", "datetime", "timestamp", "yyyymmddhh"})
+        timely |= _is_day(name)
+        if words & _OTHER_EVENTS or not (timely or _may_be_date(sheet, name)):
+            continue
+        first = "" if _is_count(sheet, name) else _first_cell(sheet, name)
+        if _is_count(sheet, name) or (is_date(first) and (timely or not first.isdigit())):
+            ranked.setdefault(2 * bool(words & _OBSERVED) + timely, []).append(name)
+    best = ranked[max(ranked)] if ranked else []
+    return best if len(best) == 1 else []
+
+
+def _may_be_date(sheet: Sheet, name: str) -> bool:
+    return _is_count(sheet, name) or isinstance(sheet.columns[name], Labels)
+
+
+def _first_cell(sheet: Sheet, name: str) -> str:
+    """The first that is not blank, in the whole file."""
+    column = sheet.columns[name]
+    if isinstance(column, Labels):
+        full = np.array([text.strip().lower() not in BLANKS for text in column.names], bool)
+        cells = [column.names[code].strip() for code in column.codes[full[column.codes]][:1]]
+    else:
+        cells = [str(number).removesuffix(".0") for number in column[np.isfinite(column)][:1]]
+    return next((cell for some in sheet.team.gather(cells) for cell in some), "")

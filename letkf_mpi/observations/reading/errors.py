@@ -1,0 +1,74 @@
+"""Observation errors, as standard deviations in the units of their values."""
+
+import logging
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.operators.rows import split
+from letkf_mpi.observations.reading.naming import by_name
+from letkf_mpi.observations.roles import words_of
+from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.observations.sheet import ERROR_UNITS, Sheet
+from letkf_mpi.observations.table import Labels
+from letkf_mpi.observations.units import conversion, root_of
+
+log = logging.getLogger("letkf")
+
+
+def read_errors(
+    sheet: Sheet, own: Labels, known: Sequence[tuple[str, str]], settings: ObservationSet
+) -> np.ndarray:
+    """`known` has, for each of the file's names of variables, the model's name and its units."""
+    errors = sheet.numbers("error")
+    units = sheet.labels("units")
+    theirs = sheet.playing("units", ERROR_UNITS) if ERROR_UNITS in sheet.columns else None
+    said = theirs.labels("units") if theirs else Labels.full(len(sheet), sheet.units_of("error"))
+    for code, rows in split(own.codes):
+        name, (variable, wanted) = own.names[code], known[code]
+        chosen = by_name(settings.units, name, variable)
+        for pair, part in split(units.codes[rows] * len(said.names) + said.codes[rows]):
+            given = units.names[pair // len(said.names)] or sheet.units_of("value")
+            error_units = said.names[pair % len(said.names)]
+            # `units` overrides the errors' too, where the file gives both the same.
+            same = chosen if chosen and error_units == given else error_units
+            target = chosen or given or wanted
+            errors[rows[part]] = _deviations(errors[rows[part]], sheet, same, target, settings)
+        if default := by_name(settings.error, name, variable):
+            blank = rows[np.isnan(errors[rows])]
+            errors[blank] = np.sqrt(default) if settings.error_is == "variance" else default
+    return errors
+
+
+def _deviations(
+    errors: np.ndarray, sheet: Sheet, units: str, target: str, settings: ObservationSet
+) -> np.ndarray:
+    if "error" not in sheet.roles:
+        return errors
+    name, root = sheet.roles["error"], root_of(units)
+    words = set(words_of(sheet.heading("error")))
+    if words & {"inverse", "reciprocal", "weight"} and not settings.error_is:
+        raise InputError(
+            f"{sheet.source}: {name} is described as an inverse or a weight; give standard "
+            "deviations, or say with `error_is` what it holds"
+        )
+    if re.fullmatch(r"(?i)var(iance)?|std\.? ?(dev\.?)?|sd|(1 ?-?)?(sigma|σ)|rms", units):
+        units = ""  # a heading that says what it holds, in the place of units
+    squared = bool(root and (conversion(units, target) is None or not target))
+    described = words & {"variance", "variances", "covariance", "var"} and not words & {
+        "root",
+        "deviation",
+    }
+    if settings.error_is == "variance" or (not settings.error_is and (squared or described)):
+        if not settings.error_is:
+            log.info("%s: %s holds variances, so their roots are the errors", sheet.source, name)
+        errors = np.sign(errors) * np.sqrt(np.abs(errors))
+        units = root if root and squared else units
+    if (factors := conversion(units, target)) is None:
+        raise InputError(
+            f"{sheet.source}: the error is in {units!r}, which cannot be converted to {target!r}, "
+            'the units of its value; `columns.error = ""` and `error` give another'
+        )
+    return factors[0] * errors

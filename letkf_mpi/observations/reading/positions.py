@@ -1,0 +1,110 @@
+"""Positions, in degrees east and north whatever the file counts them in."""
+
+import logging
+import re
+
+import numpy as np
+
+from letkf_mpi.ensemble import Layout
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.fills import to_number
+from letkf_mpi.observations.roles import simplify, words_of
+from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.table import Labels
+
+log = logging.getLogger("letkf")
+
+# The words for the positive hemisphere, and for the negative.
+_SIDES = (("e", "east", "eastward"), ("w", "west", "westward"))
+_POLES = (("n", "north", "northward"), ("s", "south", "southward"))
+_NOT_DEGREES = re.compile(
+    r"\b(k?m|(kilo)?met(er|re)s?|ft|feet|(arc ?)?(min|sec)(ute|ond)?s?|dd+ ?mm\S*|dms"
+    r"|(micro|milli|centi|deci)deg\w*|tenths|hundredths|thousandths)\b|\d[e^]-?\d|0\.0*1|[*x/] ?10"
+)
+
+
+def axes_of(sheet: Sheet, layout: Layout) -> tuple[str, ...]:
+    """The roles that give the position."""
+    axes: tuple[str, ...] = ("x", "y")
+    if layout.space.spherical:
+        only_xy = sheet.roles.keys() & {"lon", "lat", "x", "y"} == {"x", "y"}
+        axes = axes if only_xy else ("lon", "lat")
+    elif "y" not in sheet.roles and not layout.fields[layout.analysed[0]].grid.y.any():
+        axes = ("x",)
+    for role in axes:
+        sheet.require(role)
+    return axes
+
+
+def read_positions(sheet: Sheet, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    axes = axes_of(sheet, layout)
+    if not layout.space.spherical:
+        return sheet.numbers("x"), sheet.numbers("y") if axes[1:] else np.zeros(len(sheet))
+    x, y = _degrees(sheet, axes[0], _SIDES), _degrees(sheet, axes[1], _POLES)
+    if {"range", "azimuth"} <= set(map(simplify, sheet.columns)):
+        places = {place for some in sheet.team.gather(_extremes(x, y)) for place in some}
+        if len(places) == 1 and sheet.total(len(sheet)) > 1:
+            raise InputError(
+                f"{sheet.source}: all its rows lie at one place, and have a range and an azimuth "
+                "from there; give each gate its own lon, lat and height"
+            )
+    return x, y
+
+
+def _extremes(x: np.ndarray, y: np.ndarray) -> list[tuple[float, float]]:
+    return [(x.min(), y.min()), (x.max(), y.max())] if len(x) else []
+
+
+def _degrees(sheet: Sheet, role: str, sides: tuple[tuple[str, ...], ...]) -> np.ndarray:
+    if role not in sheet.roles:
+        return sheet.numbers(role)
+    name, units = sheet.roles[role], sheet.units_of(role)
+    if _NOT_DEGREES.search(units.lower().replace("_", " ")):
+        raise InputError(
+            f"{sheet.source}: {name} is in {units!r}, and the model's grid is on the sphere; "
+            "give positions in decimal degrees"
+        )
+    values, signs = _with_letters(sheet, role, sides)
+    if {"rad", "radian", "radians"} & set(words_of(units)):
+        values = np.degrees(values)
+    if _counts_backward(f"{name} {units}", sides):
+        signs[signs == 0] = -1
+        if (values < 0).any():
+            log.warning(
+                "%s: %s counts toward the %s, so its negative numbers are taken to lie %s",
+                *(sheet.source, name, sides[1][1], sides[0][1]),
+            )
+    return np.where(signs < 0, -values, values) if signs.any() else values
+
+
+def _counts_backward(heading: str, sides: tuple[tuple[str, ...], ...]) -> bool:
+    """As "deg W" and "west positive" say, and "E/W" and "west negative" do not."""
+    heading = re.sub(r"(?i)\b(deg(?:rees?)?)([nsew])\b", r"\1 \2", heading.replace("º", "°"))
+    words = set(words_of(heading))
+    forward, backward = (bool(words & set(side)) for side in sides)
+    minus = words & {"negative", "neg", "minus"} or re.search(r"[-−] ?(=|for|is)|= ?[-−]", heading)
+    return backward and not forward and not minus
+
+
+def _with_letters(
+    sheet: Sheet, role: str, sides: tuple[tuple[str, ...], ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Numbers; and 1 or -1 where a row names its hemisphere, in the cell or in a column beside."""
+    sign = {word: 1 - 2 * i for i, side in enumerate(sides) for word in side}
+    letters = sides[0][0] + sides[1][0]
+    column, signs = sheet.columns[sheet.roles[role]], np.zeros(len(sheet), np.int8)
+    if isinstance(column, Labels):
+        spelt = rf"(?i)\s*([{letters}]?)\s*(\d+\.?\d*)\s*[°º]?\s*([{letters}]?)\s*"
+        found = {text: m for text in column.names if (m := re.fullmatch(spelt, text))}
+        found = {text: m for text, m in found.items() if not (m[1] and m[3])}
+        signs += column.lookup({t: sign.get((m[1] + m[3]).lower(), 0) for t, m in found.items()}, 0)
+        bare = column.rename(found[text][2] if text in found else text for text in column.names)
+        sheet = sheet.with_column(sheet.roles[role], bare)
+    values = sheet.numbers(role)
+    beside = rf"{letters[0]}[_/]?{letters[1]}|{role}\w*_(hem\w*|dir\w*|ref|{letters})|hemisphere"
+    for name, labels in sheet.columns.items():
+        if re.fullmatch(beside, simplify(name)) and isinstance(labels, Labels):
+            words = [text for text in labels.names if to_number(text) is None]
+            own = labels.lookup({text: sign.get(text.strip().lower(), 0) for text in words}, 0)
+            signs = np.where(own != 0, own, signs)
+    return np.where(signs < 0, np.abs(values), values), signs

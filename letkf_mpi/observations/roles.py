@@ -1,0 +1,70 @@
+"""What a column means, by its name."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import get_args
+
+from letkf_mpi.observations.settings import Role
+
+_ALIASES = {
+    "variable": ("var", "variable_name", "varname"),
+    "lon": ("longitude", "long", "lng"),
+    "lat": ("latitude",),
+    "level": ("lev",),
+    "pressure": ("air_pressure", "pres", "plev"),
+    "height": ("altitude",),
+    "value": ("observation", "obs_value"),
+    "error": ("obs_error", "err"),
+    "units": ("unit",),
+    "time": ("datetime", "date_time", "timestamp", "date"),
+    "time_offset": ("sst_dtime", "dtime", "delta_time"),
+    "type": ("obs_type",),
+    "station": ("station_id", "stationid", "station_name", "stationname", "staname", "stn"),
+    "flag": ("qc", "qc_flag", "quality_flag"),
+    "elevation": (
+        "station_elevation", "stationelevation", "elev", "staelev", "station_height",
+        "station_altitude",
+    ),
+    "direction": ("wind_direction", "wind_from_direction", "wind_to_direction", "wind_dir",
+                  "winddir", "wdir"),
+    "mean_topography": ("mdt", "mean_dynamic_topography"),
+}  # fmt: skip
+# Where no column has a plain name: obs_lon, Latitude_deg_S.
+_QUALIFIED = {
+    "lon": r"(obs_|station_)?(lon|long|longitude)(_(deg|degrees|dd))?(_°?([ew]|east|west))?",
+    "lat": r"(obs_|station_)?(lat|latitude)(_(deg|degrees|dd))?(_°?([ns]|north|south))?",
+}
+
+
+def simplify(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", name.strip().lower())
+
+
+def words_of(text: str) -> list[str]:
+    """In small letters: "timeObs (UTC)" has time, obs and utc."""
+    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
+
+
+def find_column(names: Iterable[str], name: str) -> str | None:
+    """The column that a user means by `name`: letter case and spacing need not match."""
+    names = list(names)
+    return name if name in names else {simplify(n): n for n in names[::-1]}.get(simplify(name))
+
+
+def find_roles(names: Iterable[str], chosen: Mapping[Role, str]) -> dict[str, str]:
+    """The column for each role: the user's choice, or else one of its usual names."""
+    names = list(names)
+    simple = {simplify(name): name for name in reversed(names)}
+    roles: dict[str, str] = {}
+    for role, name in chosen.items():
+        if name and (found := find_column(names, name)):
+            roles[role] = found
+    for role in get_args(Role):
+        usual = [role] if role in names else []
+        usual += [simple[name] for name in (role, *_ALIASES.get(role, ())) if name in simple]
+        if role in _QUALIFIED:
+            usual += [name for name in names if re.fullmatch(_QUALIFIED[role], simplify(name))]
+        usual = [name for name in usual if name not in roles.values()]
+        if usual and role not in chosen:
+            roles[role] = usual[0]
+    return roles
