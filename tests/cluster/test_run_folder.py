@@ -286,6 +286,17 @@ def test_the_model_is_handed_the_background_and_each_calls_share_of_the_incremen
     assert [(call / "span").read_text() for call in calls[3:]] == ["8", "4", "8"]
 
 
+def test_a_centred_span_starts_from_the_files_of_an_earlier_slot(ocean):
+    settings = "cycle.incremental=1d", "cycle.incremental_span=centred", "cycle.slots=2"
+    settings += "model.increment=iau.nc", "cycle.count=3"
+    ocean.run(*settings, until=1)
+    forecast_member(ocean.read(*settings), 1)
+    ocean.run(*settings)
+    assert ocean.calls().count((1, 2)) == 3  # twice to the first analysis, and once again
+    times = [f"2 00{day}/{hour:02}" for day in (1, 2, 3) for hour in (0, 12)]
+    assert diary(ocean.output / "cycles/000003", 2) == ["first", *times]
+
+
 @pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="looks in /proc")
 @pytest.mark.xfail(reason="a dropped ensemble does not close its files")
 def test_no_deleted_file_stays_open(case):

@@ -31,7 +31,9 @@ def test_a_wave_is_damped_as_theory_says(tmp_path, parts, slots):
 
     def kept(**increment):
         """The share of its amplitude that an increment has after it has all been added."""
-        end = experiment.forecast(ensemble(**increment), 1, background=ensemble()).background
+        end = experiment.forecast(
+            ensemble(**increment), 1, pending={"background": ensemble()}
+        ).background
         weights = {"u": depth, "v": depth, "phi": 1}
         energy = [
             sum(weights[n] * (v**2).sum() for n, v in s.items()) for s in (end.states[0], increment)
@@ -59,6 +61,20 @@ def test_each_part_travels_from_when_it_was_added_and_a_resume_changes_nothing(c
         expected = np.roll(expected, 4, axis=1) + parts
 
 
+def test_a_centred_span_goes_back_to_the_slot_before_the_analysis(conveyor):
+    settings = "cycle.incremental=4h", "cycle.incremental_parts=4", "output.member_increments=true"
+    settings += "cycle.incremental_span=centred", "cycle.slots=2"
+    conveyor.cycle(*settings, flags=["--until", "1"]).cycle(*settings)
+    expected = np.roll(conveyor.first, 4, axis=1)
+    for cycle in 1, 2, 3:
+        increment = members(conveyor.at(cycle) / "increments", "c").reshape(4, -1)
+        assert members(conveyor.at(cycle) / "members", "c") - increment == pytest.approx(expected)
+        parts = sum(np.roll(increment / 4, hours, axis=1) for hours in (6, 5, 4, 3))
+        expected = np.roll(expected, 4, axis=1) + parts
+    assert members(conveyor.at(3) / "members", "age")[:, 0].tolist() == [13, 14, 15, 16]
+    conveyor.cycle(*settings, "cycle.slots=3", flags=["--overwrite"], status=2)
+
+
 def test_a_twin_keeps_track_of_the_truth(lorenz):
     history = lorenz.in_memory(
         "cycle.incremental=3h", "cycle.count=80", "inflation.multiplicative=1.1"
@@ -67,7 +83,7 @@ def test_a_twin_keeps_track_of_the_truth(lorenz):
 
 
 def test_parts_stay_within_bounds():
-    gradual = Gradual(None, HOUR, 2, {"q": (0.0, None)})
+    gradual = Gradual(None, None, HOUR, 2, {"q": (0.0, None)})
     part = gradual.part({"q": np.array([4.0, 4, np.nan])}, {"q": np.array([0.0, 6, np.nan])})
     added = gradual.add({"q": np.array([1.0, 1, np.nan], "f4")}, part)["q"]
     np.testing.assert_array_equal(added, np.array([0, 2, np.nan], "f4"), strict=True)

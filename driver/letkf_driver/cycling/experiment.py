@@ -49,8 +49,9 @@ class Stage:
     """In a twin experiment: "truth", and perhaps "free"."""
     carried: dict[str, np.ndarray] = field(default_factory=dict)
     """All else that is remembered; the same on every rank. Replace arrays, never change them."""
-    background: Source | None = None
-    """With incremental updating: that of `members`, from which the next forecast starts."""
+    pending: dict[str, Source] = field(default_factory=dict)
+    """With incremental updating, the forecast that has yet to take the increment: "background",
+    and "origin" if it starts again from an earlier slot."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,9 @@ class Forecast:
     """At the analysis time."""
     window: Window
     """Its slots are all the other times, the first being the forecast's start."""
+
+    def at(self, time: float) -> Source:
+        return next(one for one in (self.background, *self.window.slots) if one.time == time)
 
     def within(self) -> list[Source]:
         """In order of time, the slots whose observations belong to this cycle."""
@@ -113,21 +117,24 @@ class Experiment:
             return read_observations(sets, self._layout_with, time, runner.mine, size, calendar)
 
     def forecast(
-        self, start: Source, cycle: int, role: str = "member", background: Source | None = None
+        self, start: Source, cycle: int, role: str = "member", pending: Mapping[str, Source] = {}
     ) -> Forecast:
-        """From the previous analysis time through this cycle's window. Not collective.
-
-        Given the `background` of `start`, the model takes their difference gradually.
-        """
-        settings, gradual = self.config.cycle, None
-        if background and settings.incremental:
-            bounds = {name: (rule.min, rule.max) for name, rule in self.config.variables.items()}
-            span = settings.incremental.seconds
-            gradual = Gradual(background, span, settings.incremental_parts, bounds)
+        """From the previous analysis time through this cycle's window. Not collective."""
+        gradual, again = self._gradual(pending), self.schedule.again(cycle - 1) if pending else []
         with self.team.clock("forecast"):
-            slots = self.runners[role].forecast(start, self.schedule.slots(cycle), gradual)
+            slots = self.runners[role].forecast(start, again + self.schedule.slots(cycle), gradual)
+        del slots[1 : 1 + len(again)]
         background = slots.pop(self.config.cycle.slots)
         return Forecast(cycle, background, Window(*self.schedule.window(cycle), slots))
+
+    def _gradual(self, pending: Mapping[str, Source]) -> Gradual | None:
+        settings = self.config.cycle
+        if not (pending and settings.incremental):
+            return None
+        background, span = pending["background"], settings.incremental.seconds
+        bounds = {name: (rule.min, rule.max) for name, rule in self.config.variables.items()}
+        origin = pending.get("origin", background)
+        return Gradual(background, origin, span, settings.incremental_parts, bounds)
 
     def aim(self, background: Source) -> None:
         """Collective: place the targeted networks for this cycle."""

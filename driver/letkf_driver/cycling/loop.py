@@ -26,7 +26,7 @@ def one_cycle(
     """Collective. `before` stays as it is; the record is complete on the first rank."""
     cycle, carried = before.cycle + 1, dict(before.carried)
     table = experiment.read_observations(cycle)
-    forecast = experiment.forecast(before.members, cycle, background=before.background)
+    forecast = experiment.forecast(before.members, cycle, pending=before.pending)
     beside = {role: experiment.forecast(run, cycle, role) for role, run in before.runs.items()}
     experiment.aim(forecast.background)
     table = experiment.observe(table, beside.get("truth"))
@@ -48,7 +48,7 @@ def one_cycle(
         record |= _smooth(experiment, result, start, before.runs, folder)
     if folder:
         folder.write(forecast.background, result, runs)
-    pending = forecast.background if experiment.config.cycle.incremental else None
+    pending = {kind: forecast.at(t) for kind, t in experiment.schedule.pending(cycle).items()}
     return Stage(cycle, result.analysis, runs, carried, pending), record
 
 
@@ -95,5 +95,5 @@ def history_of(config: CycleConfig, watch: Watch | None = None) -> History:
         while stage.cycle < config.cycle.count:
             before, (stage, record) = stage, one_cycle(experiment, stage)
             history.append(record | watch(experiment, before, stage) if watch else record)
-            experiment.runner.tidy(stage.members.time, bool(stage.background))
+            experiment.runner.tidy(stage.members.time, bool(stage.pending))
     return history

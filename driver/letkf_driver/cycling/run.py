@@ -97,7 +97,7 @@ class Run:
             checkpoint.save(self.experiment, self.stage, self.history)
             self._saved, self._saved_at = self.stage.cycle, time.monotonic()
             if self.team.rank == 0:
-                self.experiment.runner.tidy(self.stage.members.time, bool(self.stage.background))
+                self.experiment.runner.tidy(self.stage.members.time, bool(self.stage.pending))
 
     def finish(self) -> None:
         experiment, team = self.experiment, self.team
@@ -132,13 +132,13 @@ def forecast_member(config: CycleConfig, member: int, until: int | None = None) 
         if member not in runner.mine:
             raise InputError(f"--member {member + 1}: the members are 1 to {len(runner.mine)}")
         runner.mine = [member]
-        cycle, members, background = 0, runner.template, None
+        cycle, members, pending = 0, runner.template, {}
         for newest in checkpoints(experiment.folder)[-1:]:
             if not checkpoint.holds(newest, runner.name(member)):
                 log.warning("%s is damaged, so no forecast is made: the run will fall back", newest)
                 return
             cycle = int(newest.name)
             members = runner.restore(newest, experiment.schedule.time(cycle))
-            background = checkpoint.background(experiment, newest)
+            pending = checkpoint.pending(experiment, newest)
         if cycle < config.cycle.count and (until is None or cycle < until):
-            experiment.forecast(members, cycle + 1, background=background)
+            experiment.forecast(members, cycle + 1, pending=pending)

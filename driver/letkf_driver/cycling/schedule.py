@@ -24,6 +24,19 @@ class Schedule:
         shift = self.settings.interval.seconds / 2 * (self.settings.window == "centred")
         return self.time(cycle - 1) + shift, self.time(cycle) + shift
 
+    def again(self, cycle: int) -> list[float]:
+        """The slots up to an analysis through which a centred incremental update runs once more."""
+        slots = self.settings.slots
+        return self.slots(cycle)[slots - round(self.settings.slots_back) : slots]
+
+    def pending(self, cycle: int) -> dict[str, float]:
+        """The times of a cycle's forecast that incremental updating needs after its analysis."""
+        settings, times = self.settings, self.slots(cycle)
+        found = {"background": times[settings.slots - 1]} if settings.incremental else {}
+        if back := round(settings.slots_back):
+            found["origin"] = times[settings.slots - 1 - back]
+        return found
+
     def slots(self, cycle: int) -> list[float]:
         """Where the forecast from the previous analysis stops, up to the end of the window."""
         count, end = self.settings.slots, self.window(cycle)[1]

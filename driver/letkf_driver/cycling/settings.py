@@ -40,12 +40,27 @@ class Cycle(Settings, frozen=True):
     incremental: Duration | None = None
     """Incremental updating (IAU): each forecast starts from the background, and takes the increment
     in equal parts over this long. Omitted: it starts from the analysis."""
+    incremental_span: Literal["following", "centred"] = "following"
+    """Whether that span follows the analysis time, or is centred on it. The forecast then goes back
+    to the slot at which the span begins."""
     incremental_parts: Count = 12
     """For a Python model: how many parts. It is called for each, so must take steps that short."""
 
     def __post_init__(self) -> None:
         if self.incremental and self.incremental.seconds > self.interval.seconds:
             raise ValueError("`incremental` must not be longer than `interval`")
+        if abs(self.slots_back - round(self.slots_back)) > 1e-9:
+            raise ValueError(
+                "a centred `incremental` must begin at a slot: make half of it a whole number of "
+                "slots, as with slots = 2 if it is as long as `interval`"
+            )
+
+    @property
+    def slots_back(self) -> float:
+        """How long before an analysis its increment begins to be added."""
+        if not (self.incremental and self.incremental_span == "centred"):
+            return 0
+        return self.incremental.seconds / 2 / self.interval.seconds * self.slots
 
 
 class Iteration(Settings, frozen=True):

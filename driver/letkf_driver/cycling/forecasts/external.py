@@ -77,7 +77,7 @@ class InFiles(Runner[FileEnsemble]):
         home: Path,
     ) -> None:
         coupler, calls = self.coupler, self._calls(times)
-        source, index = self.load(gradual.background) if gradual else start, member
+        source, index = self.load(gradual.origin) if gradual else start, member
         recipe = coupler.settings.words(), [form.text for form in coupler.forms]
         task = _digests({start.paths(member), source.paths(member)}), start.time, [*times], recipe
 

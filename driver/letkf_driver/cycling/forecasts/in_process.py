@@ -95,13 +95,14 @@ class InProcess(Runner[States]):
         self, start: States, times: Sequence[float], gradual: Gradual | None = None
     ) -> list[States]:
         assert start.time is not None
+        origin = gradual.start if gradual else start.time
         first, *later = ensembles = [self.hold({}, time) for time in (start.time, *times)]
         for member in self.mine:
             state = first.states[member] = self._complete(start, member)
             if gradual:
-                state, analysis = self._complete(gradual.background, member), state
-                part = gradual.part(state, analysis)
-            for begin, end, ensemble in zip([start.time, *times], times, later):
+                part = gradual.part(self._complete(gradual.background, member), state)
+                state = self._complete(gradual.origin, member)
+            for begin, end, ensemble in zip([origin, *times], times, later):
                 for leg in gradual.legs(begin, end) if gradual else [(begin, end, False)]:
                     state = gradual.add(state, part) if gradual and leg[2] else state
                     state = self.step(state, member, *leg[:2])

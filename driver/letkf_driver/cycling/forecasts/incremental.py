@@ -1,7 +1,7 @@
 """Incremental updating (Bloom et al. 1996).
 
-The forecast starts from the background, and takes the increment in equal parts over the span T
-that follows the analysis. A wave of frequency w in the increment is thereby multiplied by
+The forecast starts from the background, and takes the increment in equal parts over a span T, which
+follows the analysis time or is centred on it. A wave of frequency w in the increment is scaled by
 
     sin(w T / 2) / (w T / 2),   or in N parts by   sin(w T / 2) / (N sin(w T / 2 N))
 """
@@ -24,13 +24,15 @@ class Gradual(Generic[E]):
     """An analysis's background, and how it is to take the increment."""
 
     background: E
+    origin: E
+    """The same forecast where the span begins, from which the model starts."""
     seconds: float
     parts: int
     bounds: Mapping[str, tuple[float | None, float | None]]
 
     @property
     def start(self) -> float:
-        return self.background.time or 0.0
+        return self.origin.time or 0.0
 
     def within(self, begin: float, end: float) -> float:
         """The seconds of the span that lie between two times."""

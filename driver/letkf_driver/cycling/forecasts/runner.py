@@ -34,7 +34,7 @@ class Runner(ABC, Generic[E]):
     def forecast(self, start: E, times: Sequence[float], gradual: Gradual | None = None) -> list[E]:
         """The ensemble at its start and at each of `times`. Earlier ensembles stay as they are.
 
-        With `gradual`, the model starts from that background, and `start` gives the increment.
+        With `gradual`, the model starts from its origin, and `start` gives the increment.
         """
 
     @abstractmethod

@@ -32,9 +32,9 @@ def save(experiment: Experiment, stage: Stage, history: History) -> None:
         paths = experiment.runner.save(stage.members, folder)
         for role, run in stage.runs.items():
             paths += experiment.runners[role].save(run, folder)
-        if stage.background:
-            (folder / "background").mkdir(exist_ok=True)
-            paths += experiment.runner.save(stage.background, folder / "background")
+        for kind, ensemble in stage.pending.items():
+            (folder / kind).mkdir(exist_ok=True)
+            paths += experiment.runner.save(ensemble, folder / kind)
         if team.rank == 0:
             save_arrays(folder / "carried.npz", stage.carried)
             history.write(folder / "history.nc")
@@ -85,15 +85,12 @@ def load(experiment: Experiment, folder: Path) -> Stage:
     time = experiment.schedule.time(cycle)
     runs = {role: runner.restore(folder, time) for role, runner in experiment.runners.items()}
     carried = load_arrays(folder / "carried.npz")
-    return Stage(cycle, runs.pop("member"), runs, carried, background(experiment, folder))
+    return Stage(cycle, runs.pop("member"), runs, carried, pending(experiment, folder))
 
 
-def background(experiment: Experiment, folder: Path) -> Source | None:
-    """Only incremental updating keeps it."""
-    if not experiment.config.cycle.incremental:
-        return None
-    time = experiment.schedule.time(int(folder.name))
-    return experiment.runner.restore(folder / "background", time)
+def pending(experiment: Experiment, folder: Path) -> dict[str, Source]:
+    times = experiment.schedule.pending(int(folder.name))
+    return {kind: experiment.runner.restore(folder / kind, time) for kind, time in times.items()}
 
 
 def holds(folder: Path, stem: str) -> bool:
