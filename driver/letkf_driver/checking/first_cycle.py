@@ -66,6 +66,7 @@ def check_first_cycle(team: Team, config: CycleConfig, ranks: int, forecast: boo
     with _apart(team, config) as experiment:
         table, window = experiment.read_observations(1), Window(*experiment.schedule.window(1))
         members, end = experiment.runner.template, experiment.schedule.time(1)
+        window.warn_of_untimed(table)
         if nature := experiment.nature:
             experiment.aim(members)
             truth = nature.runners["truth"].template.dated(end)

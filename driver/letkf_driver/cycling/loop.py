@@ -27,6 +27,7 @@ def one_cycle(
     cycle, carried = before.cycle + 1, dict(before.carried)
     table = experiment.read_observations(cycle)
     forecast = experiment.forecast(before.members, cycle, pending=before.pending)
+    forecast.window.warn_of_untimed(table)
     beside = {role: experiment.forecast(run, cycle, role) for role, run in before.runs.items()}
     experiment.aim(forecast.background)
     table = experiment.observe(table, beside.get("truth"))

@@ -226,10 +226,11 @@ class ExternalConfig(CycleConfig, frozen=True, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.model.carry and (self.model.calls, self.cycle.window) == ("window", "centred"):
+        midway = self.cycle.window == "centred" or self.cycle.slots_back
+        if self.model.carry and self.model.calls == "window" and midway:
             raise ValueError(
-                'model.carry needs calls = "slot" beside a centred window: one call would leave '
-                "the files of the window's end, and the next forecast starts from its middle"
+                'model.carry needs calls = "slot" beside a centred window or span: one call would '
+                "leave the files of its end, and the next forecast starts earlier"
             )
 
 
