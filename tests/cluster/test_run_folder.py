@@ -234,6 +234,7 @@ def test_settings_that_cannot_work_are_refused(ocean, override, message):
     ("text", "message"),
     [
         ("\n{{ steps", "bad.j2, line 2: unexpected end"),
+        ("{\0{\0", "bad.j2: is UTF-16"),
         ("{{ stpes + 1 }}", "bad.j2: cannot be rendered: 'stpes' is undefined"),
         ("{{ start.yaer }}", "bad.j2: no placeholder has the attribute 'yaer'"),
     ],

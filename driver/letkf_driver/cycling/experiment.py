@@ -23,6 +23,7 @@ from letkf_driver.cycling.twin.network import Stations
 from letkf_driver.results.summary import departures, estimates_in_brief, label
 from letkf_models.protocol import Model
 from letkf_mpi.analysis.consistency import check_settings
+from letkf_mpi.analysis.settings import FILTERS
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import Product
 from letkf_mpi.analysis.window import Window
@@ -205,7 +206,8 @@ class Experiment:
     def _open(self, truth_model: Model | None) -> tuple[FileEnsemble, Group | None]:
         """The first members, and the files of the first truth."""
         config, twin, start = self.config, self.config.twin, self.config.cycle.start
-        files, truth = config.ensemble, None
+        files = config.ensemble
+        truth: Group | None = None
         if files is None:
             assert twin
             time, seed = (start or TWIN_START).seconds(GREGORIAN), config.cycle.seed
@@ -270,7 +272,7 @@ class Experiment:
 def experiment_of(
     team: Team, config: CycleConfig, folder: Path, stop: StopRequest | None = None
 ) -> Experiment:
-    if config.analysis.method in ("letkf", "ensrf"):
+    if config.analysis.method in FILTERS:
         return Experiment(team, config, folder, stop)
     from letkf_driver.comparison.experiment import Comparison
 

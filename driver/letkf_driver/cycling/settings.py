@@ -10,6 +10,7 @@ from letkf_driver.config.document import Document
 from letkf_driver.cycling.forecasts.settings import External
 from letkf_driver.reproduce.settings import Reproduce
 from letkf_driver.slurm.settings import Slurm
+from letkf_mpi.analysis.settings import FILTERS
 from letkf_mpi.baselines.settings import Baseline
 from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.netcdf.settings import EnsembleFiles
@@ -172,7 +173,7 @@ class CycleConfig(Filter, frozen=True, kw_only=True):
 
     def _check_methods(self) -> None:
         method, wanted = self.analysis.method, self.diagnostics
-        ours, smooths = method in ("letkf", "ensrf"), self.cycle.smoother or self.iteration
+        ours, smooths = method in FILTERS, self.cycle.smoother or self.iteration
         smoothing = "cycle.smoother and [iteration]"
         targeted = self.twin and any(network.targeted for network in self.twin.networks)
         for clash, message in (

@@ -28,6 +28,8 @@ class Form:
         import jinja2.meta
 
         self.path, self.text = path, path.read_bytes().decode(errors="surrogateescape")
+        if "\0" in self.text:
+            raise InputError(f"{path}: is UTF-16, or is not text; save it as UTF-8")
         jinja = jinja2.Environment(
             keep_trailing_newline=True,
             newline_sequence="\r\n" if "\r\n" in self.text else "\n",
