@@ -166,7 +166,7 @@ def test_members_run_side_by_side_on_a_gpu_each(tmp_path, mpi_step, gpus):
     case = Case(tmp_path / "case", mpi_step, 1, section)
     for member, other in (1, 2), (2, 1):
         meet = f'until [ -s "$here/gpu-{other}" ]; do sleep 0.1; done'
-        case.hook(1, member, f'echo "$SLURM_STEP_GPUS" >"$here/gpu-{member}"; {meet}')
+        case.hook(1, member, f'echo "$CUDA_VISIBLE_DEVICES" >"$here/gpu-{member}"; {meet}')
     letkf("submit", case.config)
     finish(case)
     assert sorted(path.read_text() for path in case.folder.glob("gpu-*")) == ["0\n", "1\n"]

@@ -42,6 +42,13 @@ def test_a_line_is_smooth_across_its_ends_only_if_it_is_periodic(period):
     np.testing.assert_allclose(covariance(values)[0], np.exp(-(distance**2) / 18), atol=ERROR)
 
 
+def test_a_channel_is_smooth_across_its_seam():
+    lon = np.arange(0, 60, 2.0)
+    values = sample(Rectilinear(lon, np.array([60.0]), Space(True, channel=60.0)), 300)[:, 0]
+    km = np.minimum(lon, 60 - lon) * 111.2 / 2
+    np.testing.assert_allclose(covariance(values)[0], np.exp(-0.5 * (km / 300) ** 2), atol=ERROR)
+
+
 def test_levels_are_correlated_and_time_levels_are_alike():
     values = sample(Rectilinear(np.arange(2.0), None, Space(False)), 1, 12, copies=2)[:, :, 0]
     np.testing.assert_array_equal(values[:, :6], values[:, 6:])

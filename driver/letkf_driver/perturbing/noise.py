@@ -10,6 +10,8 @@ function of position alone, so it has no seam at a pole, at a fold or between ti
 import numpy as np
 
 from letkf_mpi.ensemble import Field
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.grid.space import EARTH_RADIUS_KM
 
 WAVES = 64
 _COLUMNS_AT_ONCE = 2**13
@@ -19,9 +21,8 @@ class Noise:
     """`length` is L, in km on the sphere or else in the grid's units; `depth` is L in levels."""
 
     def __init__(self, field: Field, length: float, depth: float) -> None:
-        grid, levels = field.grid, np.arange(field.levels // field.copies)
-        self._position = np.nan_to_num(grid.space.embed(grid.x, grid.y))
-        self._period = () if grid.space.spherical else grid.space.period
+        self._position, self._period = _cartesian(field.grid)
+        levels = np.arange(field.levels // field.copies)
         self._length, self._copies = length, field.copies
         correlation = np.exp(-0.5 * ((levels[:, None] - levels) / depth) ** 2)
         variances, modes = np.linalg.eigh(correlation)
@@ -42,3 +43,14 @@ class Noise:
             phase = (self._position[some] @ wavenumbers).T.astype(np.float32)
             values[:, some] = a @ np.cos(phase) + b @ np.sin(phase)
         return np.tile(values, (self._copies, 1))
+
+
+def _cartesian(grid: Grid) -> tuple[np.ndarray, tuple[float, ...]]:
+    """(column, 3) positions, and the periods of their first axes."""
+    space, x, y = grid.space, np.nan_to_num(grid.x), np.nan_to_num(grid.y)
+    if not space.channel:
+        return space.embed(x, y), () if space.spherical else space.period
+    # A channel is unrolled, true to scale at its mean latitude.
+    north = np.radians(EARTH_RADIUS_KM)
+    east = north * np.cos(np.radians(np.nanmean(grid.y)))
+    return np.column_stack([east * x, north * y, 0 * x]), (east * space.channel,)

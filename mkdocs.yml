@@ -1,0 +1,61 @@
+# `mkdocs serve` shows the manual as a site; it needs the [docs] extra.
+site_name: letkf-mpi
+site_description: A fast, MPI-parallel local ensemble transform Kalman filter
+strict: true
+use_directory_urls: false  # so that it can be read from a folder, with no server
+hooks: [scripts/mkdocs_hooks.py]
+exclude_docs: examples/
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # a closed cluster could not fetch one
+  features: [content.code.copy, navigation.sections, search.highlight]
+
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+nav:
+  - Home: index.md
+  - Tutorials:
+      - models.md
+      - twin.md
+      - wrf.md
+      - ocean.md
+      - mesh.md
+  - How-to guides:
+      - check.md
+      - perturb.md
+      - cycling.md
+      - external.md
+      - resuming.md
+      - clusters.md
+      - containers.md
+      - tuning.md
+      - sweeps.md
+      - adaptive.md
+      - model-error.md
+      - impact.md
+      - smoothing.md
+  - Reference:
+      - config.md
+      - grids.md
+      - observations.md
+      - operators.md
+      - quality.md
+      - report.md
+      - python.md
+  - Explanation:
+      - methods.md
+      - comparison.md
+      - results.md
+      - performance.md
+      - architecture.md
