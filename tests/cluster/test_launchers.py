@@ -59,14 +59,13 @@ def test_a_launcher_that_would_die_of_the_warning_still_stops_the_run(case):
     (case.folder / "mpirun").chmod(0o755)
     case.hook(2, 1, 'touch "$here/reached"; exec sleep 900')
     experiment = read_experiment(Document(case.config, ["slurm.launcher=./mpirun"]))
-    experiment.chain.folder.mkdir()
-    (experiment.chain.folder / "stop-7").touch()  # from before the job was requeued
+    (case.folder / ".letkf-stop-7").touch()  # from before the job was requeued
     script = Scripts(experiment, case.folder, ["letkf.toml"]).cycle()
     with subprocess.Popen(["bash", "-c", script], env=os.environ | {"SLURM_JOB_ID": "7"}) as job:
         until(lambda: (case.folder / "reached").exists() or job.poll() is not None, "cycle 2")
         job.send_signal(signal.SIGUSR1)
     assert (job.returncode, case.done) == (75, 1)
-    assert not list(experiment.chain.folder.iterdir())
+    assert not (case.folder / ".letkf-stop-7").exists()
 
 
 STEP = {"SLURM_STEP_NUM_TASKS": "8", "PMI_SIZE": "8", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "1"}

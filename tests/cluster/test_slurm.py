@@ -191,16 +191,18 @@ def test_intel_mpi_stops_when_warned_and_goes_on(tmp_path, step, unbroken, launc
 def test_in_a_steps_shell_a_command_is_one_process_unless_it_is_launched(tmp_path, plugin):
     config = small_case(tmp_path)
     lines = (
-        "letkf analyze letkf.toml --set output.directory=1",
-        "srun --overlap --mpi=pmi2 -n 2 letkf analyze letkf.toml --set output.directory=2",
+        "letkf analyze letkf.toml --set output.directory=on1",
+        "srun --overlap --mpi=pmi2 -n 2 letkf analyze letkf.toml --set output.directory=on2",
     )
     shell = shlex.join(["bash", "--norc", "-ic", f"[ ! -t 0 ] || {{ {'; '.join(lines)}; }}; true"])
     step = f"srun --mpi={plugin} -n 4 --pty {shell}"
     screen, terminal = pty.openpty()
-    subprocess.run(shlex.split(step), cwd=config.parent, stdin=terminal, check=True, timeout=600)
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), terminal)
+    subprocess.run(shlex.split(step), cwd=config.parent, check=True, timeout=600, **streams)
+    print(os.read(screen, 4096).decode())  # shown if the test fails
     os.close(screen), os.close(terminal)
     for ranks in 1, 2:
-        assert json.loads((tmp_path / f"{ranks}/summary.json").read_text())["ranks"] == ranks
+        assert json.loads((tmp_path / f"on{ranks}/summary.json").read_text())["ranks"] == ranks
 
 
 def test_a_chain_that_makes_no_progress_ends_and_says_why(tmp_path, step):
@@ -257,7 +259,7 @@ def test_the_scaling_sweep_ends_in_plots(tmp_path):
     assert [*(tmp_path / "out").glob("*.png"), *(tmp_path / "out").glob("*.svg")]
 
 
-@pytest.mark.parametrize("setup", ["[]", "['ulimit -c 0']\nlauncher = 'mpirun'", "['ulimit -c 0']"])
+@pytest.mark.parametrize("setup", ["[]", "[]\nlauncher = 'mpirun'", "['ulimit -c 0']"])
 @pytest.mark.parametrize("shape", ["single", "array"])
 def test_the_scripts_pass_shellcheck(tmp_path, step, shape, setup):
     section = f"[slurm]\nshape = '{shape}'\ntasks = 4\nmembers.tasks = 2\nsetup = {setup}"
@@ -268,6 +270,6 @@ def test_the_scripts_pass_shellcheck(tmp_path, step, shape, setup):
 
 
 def test_our_own_scripts_pass_shellcheck():
-    steps = [f".ci/{name}" for name in ("common", "faults", "hosts", "image", "openmpi", "slurm")]
+    steps = [path for path in ROOT.glob(".ci/*") if not path.suffix]
     scripts = [*steps, "docker/install", "docker/fetch-wheels", *ROOT.glob("scripts/*.sbatch")]
     subprocess.run(["shellcheck", "--external-sources", *scripts], cwd=ROOT, check=True)

@@ -56,7 +56,7 @@ class Scripts:
         return [
             *before,
             "# A launcher may die of the warning, as Intel's mpirun does, so it goes by a file.",
-            f'export {STOP_FILE}={quote(self.experiment.chain.folder)}/"stop-$SLURM_JOB_ID"',
+            f'export {STOP_FILE}="$PWD/.letkf-stop-$SLURM_JOB_ID"',
             f'rm -f "${STOP_FILE}"',
             f"trap 'rm -f \"${STOP_FILE}\"' EXIT",
             f"trap 'touch \"${STOP_FILE}\"; wait $!; exit $?' USR1 TERM",
