@@ -113,8 +113,9 @@ def from_run(
         team.once(lambda: shutil.rmtree(scratch / "work", ignore_errors=True))
         ensemble = forecast(analysis(n), n + ahead)
         if truth:
-            path = folder_of(experiment.folder, n + ahead) / "truth.nc"
-            verifying = _mean(experiment.runner.template.with_files([path], time(n + ahead)))
+            runner = experiment.runners["truth"]
+            files = runner.group(0, folder_of(experiment.folder, n + ahead) / "truth.nc")
+            verifying = _mean(runner.template.with_files([files], time(n + ahead)))
         else:
             verifying = means(team, analysis(n + ahead))
         path = folder_of(experiment.folder, n) / IMPACT_INPUTS
