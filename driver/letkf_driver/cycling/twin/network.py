@@ -12,6 +12,8 @@ from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.ensemble import Field, Layout, Source
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
+from letkf_mpi.observations.operators.operator import Operator
+from letkf_mpi.observations.recipe import Recipe
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
 
@@ -104,11 +106,15 @@ class Stations:
     ) -> Table:
         """What stations at these columns see. Land and other missing values give no rows."""
         field, network = self.layout.fields[name], self.settings
-        values, levels = _profiles(truth, field, columns)
+        channels = self._channels(field)
+        if channels:
+            values, levels = _weighted_means(truth, field, columns, channels)
+        else:
+            values, levels = _profiles(truth, field, columns)
         level, station = np.nonzero(np.isfinite(values))
         noise = rng.normal(network.bias, self._errors[name], len(level))
         table = Table.of(
-            name,
+            np.array(list(channels))[level] if channels else name,
             x=field.grid.x[columns[station]],
             y=field.grid.y[columns[station]],
             level=np.nan if levels is None else levels[level, station],
@@ -118,7 +124,31 @@ class Stations:
             type=network.type,
             monitor=network.use == "monitor",
         )
+        if channels:
+            table = replace(table, recipes={(self.set, n): one for n, one in channels.items()})
         return replace(table, set=table.set + self.set) if self.set else table
+
+    def _channels(self, field: Field) -> dict[str, Recipe]:
+        """A sounder's weighting functions, by the name of what each observes."""
+        network = self.settings
+        return {
+            f"{field.name} channel {n}": Recipe("weighted", (field.name,), network.levels, weights)
+            for n, weights in enumerate(network.weights, 1)
+        }
+
+
+def _weighted_means(
+    truth: Source, field: Field, columns: np.ndarray, channels: dict[str, Recipe]
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """H of the truth, and the level of each channel's peak, both (channel, station)."""
+    x, y = (np.tile(axis[columns], len(channels)) for axis in (field.grid.x, field.grid.y))
+    peaks = np.repeat(
+        [one.levels[np.argmax(one.weights)] for one in channels.values()], len(columns)
+    )
+    table = Table.of(np.repeat(list(channels), len(columns)), x=x, y=y, value=0 * x, error=1.0)
+    table = replace(table, level=peaks, recipes={(0, n): one for n, one in channels.items()})
+    values = Operator(table, truth.layout)(partial(truth.read, 0))
+    return values.reshape(len(channels), -1), peaks.reshape(len(channels), -1)
 
 
 def _profiles(
