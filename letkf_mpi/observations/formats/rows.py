@@ -55,7 +55,7 @@ class Rows:
     def varies_along(self, variable: netCDF4.Variable) -> set[str]:
         """Those of the value's dimensions along which a variable may change."""
         names = {self._roots.get(name, name) for name in self.dimensions(variable)}
-        return names & set(self._long_dimensions())
+        return {name for name in names if self.sizes.get(name, 1) != 1}
 
     def column(self, variable: netCDF4.Variable) -> Column | None:
         """Repeated along the dimensions that it lacks; None if it has others, or an odd type."""
@@ -71,7 +71,7 @@ class Rows:
         if isinstance(self.cells, range) and names == tuple(self.sizes) and len(names) == 1:
             return _run(variable, self.cells)
         index = [self._along(name) for name in names]
-        in_order = [n for n in names if self.sizes.get(n) != 1] == self._long_dimensions()
+        in_order = set(names) <= self.sizes.keys()
         known = np.logical_and.reduce([along >= 0 for along in index])
         if known.all():
             return _cells(variable, index, in_order)
@@ -102,9 +102,6 @@ class Rows:
             for start in range(0, shape[axis] if self.count else 0, step):
                 corner = *outer, start, *[0] * (len(shape) - axis - 1)
                 yield int(np.ravel_multi_index(corner, shape)), (*outer, slice(start, start + step))
-
-    def _long_dimensions(self) -> list[str]:
-        return [name for name, size in self.sizes.items() if size != 1]
 
     def _reaches(self, dimension: str) -> bool:
         return dimension in self.sizes or dimension in self._links

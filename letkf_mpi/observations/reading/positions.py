@@ -79,7 +79,7 @@ def _degrees(sheet: Sheet, role: str, sides: tuple[tuple[str, ...], ...]) -> np.
 
 def _counts_backward(heading: str, sides: tuple[tuple[str, ...], ...]) -> bool:
     """As "deg W" and "west positive" say, and "E/W" and "west negative" do not."""
-    heading = re.sub(r"(?i)\b(deg(?:rees?)?)([nsew])\b", r"\1 \2", heading.replace("º", "°"))
+    heading = re.sub(r"(?i)['’]s\b|º|\bdeg(rees?)?(?=w\b)", " ", heading)
     words = set(words_of(heading))
     forward, backward = (bool(words & set(side)) for side in sides)
     minus = words & {"negative", "neg", "minus"} or re.search(r"[-−] ?(=|for|is)|= ?[-−]", heading)

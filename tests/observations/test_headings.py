@@ -1,0 +1,170 @@
+"""What headings, attributes and keys say is obeyed or refused."""
+
+import csv
+
+import numpy as np
+import pytest
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.table import Status
+from letkf_mpi.text import write_csv
+from observations.toy import AIR, DEPTH, SEA, field, layout_of, read, write_netcdf
+
+
+@pytest.fixture
+def load(tmp_path):
+    def run(*lines, layout=AIR, **settings):
+        (path := tmp_path / "obs.csv").write_text("\n".join(lines))
+        return read(path, layout, **{"variable": "ps", "error": 1.0} | settings)
+
+    return run
+
+
+@pytest.fixture
+def netcdf(tmp_path):
+    def run(layout=AIR, settings=None, **variables):
+        columns = {name: ("obs", [40.0, 41]) for name in ("lon", "lat", "value")}
+        path = write_netcdf(tmp_path / "obs.nc", {"obs": 2}, columns | variables)
+        return read(path, layout, **{"variable": "ps", "error": 1.0} | (settings or {}))
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("lon (W),lat (S)", "120.5,33"),
+        ("Longitude (deg W),Latitude (degrees south)", "120.5,33"),
+        ("lon [degW],lat [°S]", "120.5,33"),
+        ("lon_w,Lat S", "120.5,33"),
+        ("lon (west positive),lat (south negative)", "120.5,-33"),
+        ("lon (E/W),lat (decimal degrees WGS84)", "-120.5,-33"),
+        ("lon (degrees),lat (degrees)", "-120.5,-33"),
+        ("lon (degs),lat (degs)", "-120.5,-33"),
+        ("lon,lat", "120.5W,S 33"),
+        ("lon,EW,lat,lat_hemisphere", "120.5,W,33,South"),
+    ],
+)
+def test_hemispheres(load, header, row):
+    table = load(f"{header},value", f"{row},1")
+    assert (table.x, table.y) == (-120.5, -33)
+
+
+@pytest.mark.parametrize("units", ["km", "ddmm.mm", "1e-5 deg", "degrees*100"])
+def test_positions_that_are_not_degrees_are_refused(load, units):
+    with pytest.raises(InputError, match="decimal degrees"):
+        load(f"lon ({units}),lat,value", "1,1,1")
+
+
+@pytest.mark.parametrize(
+    ("header", "error", "settings"),
+    [
+        ("value,error (Pa)", 200, {}),
+        ("value,error (Pa)", 200, {"units": "hPa"}),
+        ("value (kPa),error (Pa)", 200, {}),
+        ("value (Pa),error (Pa)", 2, {"units": "hPa"}),
+        ("value,error (hPa^2)", 4, {}),
+        ("value (hPa),error (Pa2)", 40000, {}),
+        ("value,error (variance)", 4, {}),
+        ("value,error (1-sigma)", 2, {}),
+        ("value,error_variance", 4, {"columns": {"error": "error_variance"}}),
+        ("value,error (variance)", 2, {"error_is": "deviation"}),
+        ("value (Pa),error", 40000, {"error_is": "variance"}),
+        ("value,error", "", {"error_is": "variance", "error": 4.0}),
+    ],
+)  # fmt: skip
+def test_errors_become_deviations_in_the_models_units(load, header, error, settings):
+    assert load(f"lon,lat,{header}", f"0,40,1,{error}", **settings).error == pytest.approx(2)
+
+
+@pytest.mark.parametrize("units", ["m2 s-2", "(m/s)^2", "m^2/s^2", "m²/s²"])
+def test_squared_units_tell_of_a_variance(netcdf, units):
+    error = "obs", [4.0, -1], {"units": units}
+    table = netcdf(settings={"variable": "u"}, error=error, level=("obs", [500, 500]))
+    assert table.error[0] == 2 and table.status[1] == Status.INVALID_ERROR
+
+
+def test_a_relative_error_is_refused(load):
+    with pytest.raises(InputError, match="the error is in '%'"):
+        load("lon,lat,value,error (%)", "0,40,1000,1")
+
+
+@pytest.mark.parametrize("given", ["1", "1e-3", "psu", "PSS-78", "0.001"])
+@pytest.mark.parametrize("wanted", ["1", "1e-3", "psu"])
+def test_practical_salinity_is_one_quantity(load, given, wanted):
+    layout = layout_of(field("salt", DEPTH, wanted, "sea_water_salinity"))
+    lines = "lon,lat,depth,value", f"degrees_east,degrees_north,m,{given}", "0,40,5,35"
+    assert load(*lines, layout=layout, variable="salt").value == pytest.approx(35)
+
+
+def test_a_depth_that_is_positive_upward(netcdf):
+    for name in "depth", "z":
+        level = {name: ("obs", [-5.0, -999], {"positive": "up", "axis": "Z", "units": "m"})}
+        table = netcdf(SEA, {"variable": "temp"}, **level)
+        np.testing.assert_array_equal(table.level, [5, np.nan])
+
+
+@pytest.mark.parametrize(
+    "settings", [{"time_format": "%Y"}, {"time_zone": "UTC"}, {"level_units": "Pa"}, {"units": "K"}]
+)
+def test_a_key_that_can_have_no_effect_is_refused(load, settings):
+    with pytest.raises(InputError, match=f"`{next(iter(settings))}` can have no effect"):
+        load("lon,lat,value", "0,40,1", layout=layout_of(field("ps")), **settings)
+
+
+def test_an_entry_that_names_no_variable_is_warned_of(load, caplog):
+    load("lon,lat,value", "0,40,1", units={"ps": "Pa", "pss": "Pa"})
+    assert "`units` names pss, which no row observes" in caplog.text
+
+
+def test_fills_are_compared_as_they_are_stored(netcdf):
+    packed = "obs", [1000, 1001], {"scale_factor": 0.2, "add_offset": 0.1}
+    assert np.isnan(netcdf(settings={"missing": (1000.1,)}, value=packed).value[0])
+    for value in ("obs", np.float32([999.9, 999.8])), ("obs", [999.9, 999.9001]):
+        table = netcdf(settings={"missing": (999.9,)}, value=value, other=value)
+        assert list(table.status) == [Status.MISSING_VALUE, 0]
+        assert list(np.isnan(table.extra["other"])) == [True, False]
+
+
+def test_text_stands_for_none_in_every_column(load):
+    rows = "M,40,1,1,a,1", "0,40,M,1,b,2", "0,40,1,M,M,M"
+    table = load("lon,lat,value,error,station,other", *rows, missing=("M",), error=3.0)
+    assert list(table.status) == [Status.INVALID_POSITION, Status.MISSING_VALUE, 0]
+    assert (table.error[2], table.station.strings()[2]) == (3, "")
+    np.testing.assert_array_equal(table.extra["other"], [1, 2, np.nan])
+
+
+def test_flags_may_be_letters(load):
+    lines = "lon,lat,value,qc", "0,40,1,V", "0,40,1,X", "0,40,1,1", "0,40,1,"
+    assert list(load(*lines, good_flags=("V", 1)).status) == [0, Status.INPUT_FLAG, 0, 0]
+
+
+def test_advice_on_flags_comes_from_their_meanings(netcdf, caplog):
+    meanings = {"flag_values": [1, 2, 4], "flag_meanings": "good_data probably_good_data bad_data"}
+    netcdf(value=("obs", [1.0, 2], {"ancillary_variables": "q"}), q=("obs", [2, 4], meanings))
+    assert "1 observations are not flagged as good; `good_flags = [1, 2]`" in caplog.text
+
+
+def test_select_keeps_rows_by_any_column(load, caplog):
+    lines = "lon,lat,value,Kind,station", "0,40,1,120,72a", "0,40,x,130,72b", "0,40,3,120,10c"
+    assert list(load(*lines, select={"kind": (120,)}).value) == [1, 3]
+    assert list(load(*lines, select={"Kind": 120, "station": "72*"}).value) == [1]
+    with pytest.raises(InputError, match="line 3, column value"):
+        load(*lines, select={"Kind": "130"})
+    with pytest.raises(InputError, match="did you mean 'Kind'"):
+        load(*lines, select={"Kinds": 120})
+    assert len(load(*lines, select={"Kind": 7})) == 0
+    assert "keeps none of its 3 rows" in caplog.text
+
+
+def test_a_column_of_pairs_is_not_read_as_decimals(load):
+    with pytest.raises(InputError, match="a value and its flag"):
+        load("lon,lat,value", '0.5,40.5,"10132,1"')
+    assert load("lon,lat,value", '"0,5","40,5","1013,2"').value == 1013.2
+
+
+def test_text_in_a_csv_file_is_no_formula(tmp_path):
+    cells = ["=1+1", "@A", " +x", "-x", "a;=b", "-1.5", -2.0, "a-b"]
+    write_csv(tmp_path / "t.csv", [cells])
+    (row,) = csv.reader((tmp_path / "t.csv").read_text().splitlines())
+    assert row == ["'=1+1", "'@A", "' +x", "'-x", "a;'=b", "-1.5", "-2.0", "a-b"]

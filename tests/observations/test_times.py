@@ -1,0 +1,130 @@
+"""Times, wherever a file keeps them."""
+
+import numpy as np
+import pytest
+
+from letkf_mpi.analysis.window import Window
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.output import write_observations
+from letkf_mpi.observations.table import Status, concatenate
+from observations.toy import AIR, read, write_netcdf
+
+WHEN = (np.datetime64("2018-08-01T09:05") - np.datetime64(0, "s")).astype(float)
+WINDOW = Window(WHEN - 3600, WHEN + 3600)
+
+
+@pytest.fixture
+def load(tmp_path):
+    def run(header, *rows, **settings):
+        path = tmp_path / "obs.csv"
+        path.write_text("\n".join([f"lon,lat,value,{header}", *(f"0,40,1,{row}" for row in rows)]))
+        return read(path, variable="ps", error=1.0, **settings)
+
+    return run
+
+
+@pytest.fixture
+def netcdf(tmp_path):
+    def run(variables, attributes=None, **settings):
+        columns = {name: ("obs", [40.0, 41]) for name in ("lon", "lat", "value")}
+        path = tmp_path / "obs.nc"
+        write_netcdf(path, {"obs": 2, "one": 1}, columns | variables, **attributes or {})
+        return read(path, variable="ps", error=1.0, **settings)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("valid_time", "2018-08-01 09:05"),
+        ("Zeitpunkt", "01.08.2018 09:05"),
+        ("time_received,obsTime", "2018-08-02 00:00,2018-08-01 09:05"),
+        ("date,valid_time", "2018-07-31,2018-08-01 09:05"),
+        ("JULD (days since 2018-08-01 09:05)", "0"),
+        ("YY,MM,DD,hh,mm", "18,08,01,09,05"),
+        ("YYYY,MM,DD,HH,MM,SS", "2018,8,1,9,5,0"),
+        ("YY,MM,DD,hhmm", "2018,8,1,905"),
+        ("minute,hour,day,month,year", "5,9,1,Aug,2018"),
+        ("year,doy,hour,minute", "2018,213,9,5"),
+        ("year,month,day,time", "2018,8,1,9:05 AM"),
+        ("date,hour,minute", "2018-08-01,9,5"),
+        ("date,time", "20180801,090500"),
+        ("date,time", "2018-08-01,905"),
+        ("obs_date,time_utc", "2018-08-01,09:05"),
+        ("date,time (s)", "2018-08-01,32700"),
+        ("time,time_offset (min)", "2018-08-01 09:00,5"),
+        ("time (UTC+9)", "2018-08-01 18:05"),
+        ("time [GMT-03:30]", "2018-08-01 05:35"),
+        ("time (UTC+9)", "2018-08-01 09:05Z"),
+        ("Time (EST)", "2018-08-01 04:05"),
+        ("time_jst", "2018-08-01 18:05"),
+        ("time (America/Chicago)", "2018-08-01 04:05"),
+        ("Date,Time (CEST)", "2018-08-01,11:05"),
+        ("year,month,day,hour (UTC-10),minute", "2018,7,31,23,5"),
+        ("time (yyyy-mm-dd hh:mm)", "2018-08-01 09:05"),
+        ("time (dd/mm/yyyy hh:mm)", "01/08/2018 09:05"),
+        ("time (minutes since 2018-08-01 18:00 JST)", "5"),
+        ("time (minutes since 2018-8-1 3:00:00 -6:00)", "5"),
+        ("time (minutes since 2018-08-01 09)", "5"),
+    ],
+)
+def test_a_table_tells_the_time(load, header, row):
+    assert load(header, row).time == WHEN
+
+
+@pytest.mark.parametrize("zone", ["local", "LST", "CST", "IST", "WIT"])
+def test_a_zone_that_may_be_several_is_refused(load, zone):
+    with pytest.raises(InputError, match=f"{zone.upper()}.*`time_zone`"):
+        load(f"time ({zone})", "2018-08-01 14:35")
+    assert load(f"time ({zone})", "2018-08-01 14:35", time_zone="UTC+05:30").time == WHEN
+
+
+def test_an_hour_that_comes_twice_is_rejected(load):
+    table = load("time", "2018-11-04 01:30", "2018-11-04 02:30", time_zone="America/Chicago")
+    assert list(table.status) == [Status.INVALID_TIME, 0]
+
+
+SINCE = {"units": "minutes since 2018-08-01 09:00:00"}
+
+
+@pytest.mark.parametrize(
+    ("variables", "attributes"),
+    [
+        ({"JULD": ("obs", [5.0, 6], SINCE)}, {}),
+        ({"timeNominal": ("obs", [0, 0], SINCE), "timeObs": ("obs", [5, 6], SINCE)}, {}),
+        ({"time": ("one", [0], SINCE), "sst_dtime": ("obs", [300, 360], {"units": "second"})}, {}),
+        ({"base_time": ("", 0, SINCE), "time": ("obs", [5, 6], {"units": "minutes"})}, {}),
+        ({"time": ("obs", [5, 6], {"units": "min"})}, {"date_time": 2018080109}),
+        ({"time": ("obs", ["2018-08-01 10:05", "2018-08-01 10:06"], {"time_zone": "CET"})}, {}),
+    ],
+)
+def test_a_netcdf_file_tells_the_time(netcdf, variables, attributes):
+    assert list(netcdf(variables, attributes).time) == [WHEN, WHEN + 60]
+
+
+def test_a_files_single_time(netcdf):
+    assert list(netcdf({"t0": ("one", [5], SINCE)}).time) == [WHEN, WHEN]
+    covered = {"time_coverage_start": "20180801T090000Z", "time_coverage_end": "20180801T091000Z"}
+    assert list(netcdf({}, covered).time) == [WHEN, WHEN]
+    assert np.isnan(netcdf({}, covered | {"time_coverage_end": "20180901T000000Z"}).time).all()
+
+
+def test_a_window_warns_of_a_table_with_no_time(load, caplog):
+    unclear = "sunrise,sunset", "2018-08-01 05:00,2018-08-01 20:00"
+    Window().warn_of_untimed(load(*unclear))
+    WINDOW.warn_of_untimed(load(*unclear, columns={"time": ""}))
+    assert not caplog.text
+    WINDOW.warn_of_untimed(load(*unclear))
+    assert "no time was found for 1 rows" in caplog.text and "columns.time" in caplog.text
+
+
+def test_a_window_rejects_a_time_that_is_a_fill(load, netcdf, tmp_path, caplog):
+    table = load("time", "2018-08-01 09:05", "-9999", "NA", "MM", "", missing=(-9999, "MM"))
+    assert not Window().screen(table).status.any()
+    assert list(WINDOW.screen(table).status) == [0, *[Status.INVALID_TIME] * 3, 0]
+    WINDOW.warn_of_untimed(table)
+    assert "no time was found for 1 rows" in caplog.text
+    filled = netcdf({"time": ("obs", np.ma.masked_equal([5, 0], 0), SINCE)})
+    write_observations(tmp_path / "out.nc", concatenate([filled, netcdf({})]), {}, AIR)
+    assert list(WINDOW.screen(read(tmp_path / "out.nc")).status) == [0, Status.INVALID_TIME, 0, 0]
