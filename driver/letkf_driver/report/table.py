@@ -32,7 +32,10 @@ def read_table(path: Path) -> pd.DataFrame:
             for name in (*NUMBERS, *_ALSO)
             if name in file.variables and file[name].ndim == 1 and file[name].dtype is not str
         }
-        kind, variable, station = (flat(file[name], 1) for name in ("type", "variable", "station"))
+        rows = (slice(0, len(file["type"])),)
+        kind, variable, station = (
+            flat(file[name], rows) for name in ("type", "variable", "station")
+        )
         calendar = attribute(file["time"], "calendar") if "time" in columns else ""
     assert isinstance(kind, Labels) and isinstance(variable, Labels) and isinstance(station, Labels)
     if "lon" in columns and "lat" in columns:

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 
 from letkf_driver.report.verdict.finding import Finding
-from letkf_mpi.errors import InputError
+from letkf_mpi.errors import InputError, LetkfError
 
 log = logging.getLogger("letkf")
 
@@ -30,7 +30,11 @@ def say_verdict(directory: Path) -> None:
     from letkf_driver.report.outcome import Outcome
     from letkf_driver.report.verdict.findings import findings
 
-    found = findings(Outcome.read(directory))
+    try:
+        found = findings(Outcome.read(directory))
+    except (LetkfError, OSError) as error:  # the result itself is whole
+        log.warning("no verdict could be made: %s", error)
+        return
     say([finding for finding in found if finding.severity in ("fault", "warning")])
 
 
