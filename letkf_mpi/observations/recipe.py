@@ -71,6 +71,8 @@ class Profile:
     """A quantity on every level above or below the observations: (level, observation)."""
 
     of: "Source"
+    on: str
+    """The field whose levels those are."""
 
 
 Source = Read | Formula | Profile | str | float
@@ -84,6 +86,7 @@ def leaves(source: Source) -> Iterator[Read | str | float]:
             yield from leaves(part)
     elif isinstance(source, Profile):
         yield from leaves(source.of)
+        yield Read((source.on,))
     else:
         yield source
 
@@ -104,6 +107,10 @@ class Derivation:
     of: tuple[str, ...]
     """The fields that it reads. The first gives the coordinate of the rows' levels."""
     place: Literal["level", "sea surface", "station"] = "level"
+
+    def __str__(self) -> str:
+        place = {"level": "", "sea surface": " on the top level", "station": " at the station"}
+        return f"{self.quantity} from {', '.join(self.of)}{place[self.place]}"
 
 
 AnyRecipe = Recipe | Derivation

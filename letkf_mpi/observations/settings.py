@@ -55,6 +55,11 @@ class ObservationSet(Settings, frozen=True):
     """The rows to keep, by any column, as in `{ ObsType = [120, 130], station = "72*" }`."""
     time_zone: str | None = None
     """Of times that state none, overriding the heading's: "UTC+9", or "America/Chicago"."""
+    elevation_limit: Positive = 300.0
+    """Reject a report of surface pressure or temperature whose `elevation` is more than this many
+    metres from the model's ground."""
+    mean_topography: str | None = None
+    """For sea level anomalies: the model's variable that holds its mean sea level."""
 
     @property
     def is_named_by_time(self) -> bool:

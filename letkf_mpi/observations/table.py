@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from letkf_mpi.observations.recipe import Recipe
+from letkf_mpi.observations.recipe import AnyRecipe
 
 LOST_TIME = "time_missing"
 """The extra column that is 1 where a row's time is a fill value: no window can take that row."""
@@ -134,8 +134,8 @@ class Table:
     """(member, observation), for the members that the reader was asked for."""
     extra: dict[str, Column] = field(default_factory=dict)
     """The input's other columns; among them `top` and `bottom`, the edges of a layer."""
-    recipes: dict[tuple[int, str], Recipe] = field(default_factory=dict)
-    """By set and variable: how H makes those that are not simply a field's value."""
+    recipes: dict[tuple[int, str], AnyRecipe] = field(default_factory=dict)
+    """By set, and by variable or `derivation`: how H makes what is not simply a field's value."""
     origins: tuple[Origin, ...] = ()
     """In order, while the table still has all the rows that were read."""
 

@@ -48,7 +48,7 @@ def test_ioda_v3(folder):
     table = read(path, error=1.5)
     values, meta = (xr.load_dataset(path, group=group) for group in ("ObsValue", "MetaData"))
     names = ["airTemperature", "dewpointTemperature", "windDirection", "windSpeed"]
-    assert table.variable.names == ("t", "dewpointTemperature", "windDirection", "wind_speed")
+    assert table.variable.names == ("t", "dewpointTemperature", "wind_from_direction", "wind_speed")
     np.testing.assert_array_equal(table.value, np.ravel([values[name] for name in names]))
     np.testing.assert_allclose(table.level[:158], values.pressure / 100)
     np.testing.assert_array_equal(table.y[:158], meta.latitude)

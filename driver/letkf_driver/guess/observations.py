@@ -13,9 +13,9 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.observations.formats import argo
 from letkf_mpi.observations.formats.detect import format_of, read_sheet
-from letkf_mpi.observations.reading.naming import resolve
+from letkf_mpi.observations.reading.meaning import meaning_of
+from letkf_mpi.observations.reading.naming import variables_of
 from letkf_mpi.observations.reading.sets import read_observations
-from letkf_mpi.observations.reading.tabulate import variables_of
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import OtherEnsemble, Request, Sheet
 from letkf_mpi.observations.table import Table
@@ -121,7 +121,7 @@ def _errors(
     for code in np.setdiff1d(variables.codes, variables.codes[np.isfinite(given)]):
         own = variables.names[code]
         quantity = sheet.quantities.get(own, own)
-        name, recipe = resolve(own, quantity, False, settings, ensemble.layout)
+        name, recipe = meaning_of(own, quantity, False, settings, ensemble.layout)[:2]
         if sample := by_name.get(recipe.of[0] if recipe else name):
             units = sheet.labels("units")
             unit = units.names[units.codes[np.argmax(variables.codes == code)]]

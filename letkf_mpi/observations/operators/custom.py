@@ -57,7 +57,7 @@ class Custom(Forward):
         values, levels = {}, {}
         for probe in self._probes:
             name, vertical = probe.field.name, probe.field.vertical
-            profiles = probe.profiles(member(name))[self._inside]
+            profiles = probe.profiles(member.observed(probe.field))[self._inside]
             values[name] = profiles if vertical else profiles[:, 0]
             if vertical:
                 own = vertical.levels
@@ -69,7 +69,7 @@ class Custom(Forward):
     def _apply(self, columns: Columns) -> np.ndarray:
         try:
             result = np.asarray(self._function(columns), float)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             raise LetkfError(
                 f"the operator {self._name} failed at {place.filename}, line {place.lineno}: "
@@ -88,7 +88,7 @@ def _load(recipe: Recipe) -> Callable[[Columns], np.ndarray]:
         if recipe.file:
             return runpy.run_path(str(recipe.file))[recipe.function]
         return pkgutil.resolve_name(recipe.function)
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise InputError(
             f"cannot load the operator {recipe.function} from {recipe.file or 'the Python path'} "
             f"({type(error).__name__}: {error}); check `function` and `file`"

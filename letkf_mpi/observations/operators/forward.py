@@ -1,6 +1,7 @@
 """The kinds of observation operator. Each is built for a group of rows, then called on members."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -52,11 +53,76 @@ class Point(Forward):
             self._position = self.probe.locate(vertical.z(vertical.levels[:, None]), self.z)
             self.faults.append((np.isnan(self._position), Status.OUTSIDE_LEVELS))
 
-    def __call__(self, member: Member) -> np.ndarray:
-        position = self._position
+    def z_in(self, member: Member) -> np.ndarray:
+        """Where the observations lie in this member."""
+        return np.asarray(self.z)
+
+    def position(self, member: Member) -> np.ndarray:
+        """Their fractional levels in it."""
         if self._moving:
-            position = self.probe.locate(member.heights(self._moving), np.asarray(self.z))
-        return self.probe.at(member(self.probe.field.name), position)
+            return self.probe.locate(member.heights(self._moving), self.z_in(member))
+        return self._position
+
+    def __call__(self, member: Member) -> np.ndarray:
+        return self.probe.at(member.observed(self.probe.field), self.position(member))
+
+
+class Floating(Point):
+    """A point whose z differs between members, as the pressure at some height does."""
+
+    def __init__(self, probe: Probe, level: np.ndarray, z: Callable[[Member], np.ndarray]) -> None:
+        """`level` is a first guess, for localization."""
+        assert probe.field.vertical
+        self.probe, self._moving, self._z = probe, probe.field.vertical, z
+        self.z = self._moving.z(level)
+        self.faults = [(probe.outside, Status.OUTSIDE_GRID), (np.isnan(self.z), self.reason)]
+
+    @property
+    def reason(self) -> Status:
+        return Status.OUTSIDE_LEVELS
+
+    def z_in(self, member: Member) -> np.ndarray:
+        return self._z(member)
+
+
+class Top(Point):
+    """A point on the level nearest the sea surface."""
+
+    def __init__(self, probe: Probe) -> None:
+        assert probe.field.vertical
+        self.probe, self._vertical = probe, probe.field.vertical
+        self.faults = [(probe.outside, Status.OUTSIDE_GRID)]
+        levels = self._vertical.levels
+        self.z = 0.0 if callable(levels) else self._vertical.z(levels[np.abs(levels).argmin()])
+
+    @property
+    def reason(self) -> Status:
+        return Status.MASKED
+
+    def z_in(self, member: Member) -> np.ndarray:
+        return self._end(member)[1]
+
+    def position(self, member: Member) -> np.ndarray:
+        return self._end(member)[0]
+
+    def _end(self, member: Member) -> tuple[np.ndarray, np.ndarray]:
+        heights = member.heights(self._vertical)
+        first, last = self.probe.profiles(heights[[0, -1]]).T
+        rising = (last < first) if self._vertical.down else (last > first)
+        return np.where(rising, len(heights) - 1.0, 0), np.where(rising, last, first)
+
+
+class Copy(Forward):
+    """Of a field with copies and no levels, the copy that each row's level counts, from 1."""
+
+    def __init__(self, probe: Probe, level: np.ndarray) -> None:
+        self.probe = probe
+        self._position = probe.locate(np.arange(1.0, probe.field.copies + 1)[:, None], level)
+        outside = np.isnan(self._position)
+        self.faults = [(probe.outside, Status.OUTSIDE_GRID), (outside, Status.OUTSIDE_LEVELS)]
+
+    def __call__(self, member: Member) -> np.ndarray:
+        return self.probe.at(member(self.probe.field.name), self._position)
 
 
 class Layer(Forward):
@@ -64,25 +130,27 @@ class Layer(Forward):
 
     def __init__(self, probe: Probe, top: np.ndarray, bottom: np.ndarray) -> None:
         self.probe = probe
-        self._edges = Point(probe, top), Point(probe, bottom)
-        self._low, self._high = np.sort([edge.z for edge in self._edges], axis=0)
+        self.edges = Point(probe, top), Point(probe, bottom)
+        self._low, self._high = np.sort([edge.z for edge in self.edges], axis=0)
         self.z, self.half_depth = (self._high + self._low) / 2, (self._high - self._low) / 2
-        self.faults = [fault for edge in self._edges for fault in edge.faults]
+        self.faults = [fault for edge in self.edges for fault in edge.faults]
 
     def __call__(self, member: Member) -> np.ndarray:
-        field = self.probe.field
-        assert field.vertical
-        values = self.probe.profiles(member(field.name))
-        z = self.probe.profiles(member.heights(field.vertical))
+        mean = self.mean(member, self.probe.profiles(member.observed(self.probe.field)))
+        top, bottom = (edge(member) for edge in self.edges)
+        return np.where(np.isnan(top + bottom), np.nan, np.where(self.half_depth, mean, top))
+
+    def mean(self, member: Member, values: np.ndarray) -> np.ndarray:
+        """Of (observation, level) values on this field's levels."""
+        assert self.probe.field.vertical
+        z = self.probe.profiles(member.heights(self.probe.field.vertical))
         # The part of each gap between levels that lies in the layer, and the value midway along it.
         cut = np.clip(z, self._low[:, None], self._high[:, None])
         depth = np.nan_to_num(np.abs(np.diff(cut)))
         with np.errstate(invalid="ignore", divide="ignore"):
             slope = np.diff(values) / np.diff(z)
             midway = values[:, :-1] + slope * ((cut[:, :-1] + cut[:, 1:]) / 2 - z[:, :-1])
-            mean = np.where(depth > 0, depth * midway, 0).sum(axis=1) / depth.sum(axis=1)
-        top, bottom = (edge(member) for edge in self._edges)
-        return np.where(np.isnan(top + bottom), np.nan, np.where(self.half_depth, mean, top))
+            return np.where(depth > 0, depth * midway, 0).sum(axis=1) / depth.sum(axis=1)
 
 
 class Weighted(Forward):
@@ -107,22 +175,3 @@ class Weighted(Forward):
         for weight, point in zip(self._weights, self._points):
             total += weight * point(member)
         return total
-
-
-class Vector(Forward):
-    """The speed of a vector, or its component toward the east or the north."""
-
-    def __init__(self, u: Forward, v: Forward, kind: str) -> None:
-        self._u, self._v = u, v
-        self.probe, self.z, self.half_depth = u.probe, u.z, u.half_depth
-        self.faults = u.faults + v.faults
-        self._axis = None
-        if kind != "speed":
-            compass = u.probe.field.standard_name.startswith("eastward")
-            angle = np.zeros(u.probe.count) if compass else u.probe.angle()
-            sine, cosine = np.sin(angle), np.cos(angle)
-            self._axis = (cosine, -sine) if kind == "eastward" else (sine, cosine)
-
-    def __call__(self, member: Member) -> np.ndarray:
-        u, v = self._u(member), self._v(member)
-        return np.hypot(u, v) if self._axis is None else self._axis[0] * u + self._axis[1] * v

@@ -1,10 +1,12 @@
 """A field seen from the positions of some observations."""
 
-from functools import lru_cache
+import copy
+from collections.abc import Callable, Hashable
+from functools import lru_cache, reduce
 
 import numpy as np
 
-from letkf_mpi.ensemble import Field
+from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.grid.base import Grid, Stencil
 from letkf_mpi.grid.vertical import Reader, Vertical
 from letkf_mpi.kernels.interpolate import interpolate, locate
@@ -18,7 +20,7 @@ class Member:
     def __init__(self, read: Reader) -> None:
         self._read = read
         self._fields: dict[str, np.ndarray] = {}
-        self._heights: dict[Vertical, np.ndarray] = {}
+        self._known: dict[Hashable, np.ndarray] = {}
 
     def __call__(self, name: str) -> np.ndarray:
         if name not in self._fields:
@@ -26,9 +28,23 @@ class Member:
         return self._fields[name]
 
     def heights(self, vertical: Vertical) -> np.ndarray:
-        if vertical not in self._heights:
-            self._heights[vertical] = vertical.heights(self)
-        return self._heights[vertical]
+        if vertical not in self._known:
+            self._known[vertical] = vertical.heights(self)
+        return self._known[vertical]
+
+    def observed(self, field: Field) -> np.ndarray:
+        """What observations see of a field: of several copies, the current one or their sum."""
+        if field.copies == 1:
+            return self(field.name)
+        copies = self(field.name).reshape(field.copies, field.levels // field.copies, -1)
+        if field.current is None:
+            return self.once(field, lambda: reduce(np.add, copies.astype(float)))
+        return copies[field.current]
+
+    def once(self, key: Hashable, function: Callable[[], np.ndarray]) -> np.ndarray:
+        if key not in self._known:
+            self._known[key] = function()
+        return self._known[key]
 
 
 @lru_cache(maxsize=8)
@@ -48,6 +64,12 @@ class Probe:
         else:
             self.stencil = field.grid.stencil(x, y)
         self.outside = self.stencil.start[1:] == self.stencil.start[:-1]
+
+    def of(self, field: Field) -> "Probe":
+        """The same positions, for another field of the same grid."""
+        probe = copy.copy(self)
+        probe.field = field
+        return probe
 
     def locate(self, heights: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The fractional level of each z; NaN outside the levels."""
@@ -72,3 +94,18 @@ class Probe:
         # By way of the unit vector, since angles jump by a full turn.
         sine, cosine = (self.at(f(angle), np.zeros(self.count)) for f in (np.sin, np.cos))
         return np.arctan2(sine, cosine)
+
+
+class Probes:
+    """A probe for each field that is asked for. Those of one grid share its stencil."""
+
+    def __init__(self, layout: Layout, x: np.ndarray, y: np.ndarray) -> None:
+        self._fields, self._x, self._y = layout.fields, x, y
+        self._by_grid: dict[Grid, Probe] = {}
+
+    def __getitem__(self, name: str) -> Probe:
+        field = self._fields[name]
+        if field.grid not in self._by_grid:
+            self._by_grid[field.grid] = Probe(field, self._x, self._y)
+        probe = self._by_grid[field.grid]
+        return probe if probe.field is field else probe.of(field)

@@ -7,11 +7,11 @@ import numpy as np
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.physics import standard_atmosphere
-from letkf_mpi.observations.recipe import AnyRecipe
+from letkf_mpi.observations.physics.planner import metres
+from letkf_mpi.observations.recipe import AnyRecipe, Recipe
 from letkf_mpi.observations.table import Labels, Table
-from letkf_mpi.observations.units import conversion
 
-OPERATOR = "operator"
+DERIVATION = "derivation"
 """The column that names a row's `Derivation` among the table's recipes; blank for none."""
 
 HEIGHT, PRESSURE = OTHER_LEVELS = "level_height", "level_pressure"
@@ -31,7 +31,7 @@ def groups(table: Table) -> Iterator[tuple[np.ndarray, str, AnyRecipe | None]]:
     key = table.variable.codes[rows].astype(np.int64)
     if table.recipes:
         which = table.set[rows].astype(np.int64)
-        if isinstance(operators := table.extra.get(OPERATOR), Labels):
+        if isinstance(operators := table.extra.get(DERIVATION), Labels):
             labels, which = operators.names, which * len(operators.names) + operators.codes[rows]
         key += len(names) * which
     for index, part in split(key):
@@ -53,31 +53,45 @@ def split(key: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
             start += count
 
 
-def vertical_of(inputs: tuple[str, ...], layout: Layout) -> Vertical | None:
+def vertical_of(name: str, recipe: AnyRecipe | None, layout: Layout) -> Vertical | None:
     """The coordinate of an observation's level: that of its inputs, or else the analysis's."""
+    inputs = (
+        (name,) if recipe is None else recipe.of if isinstance(recipe, Recipe) else recipe.of[:1]
+    )
     names = [name for name in inputs if name in layout.fields] or layout.analysed
     return next(filter(None, (layout.fields[name].vertical for name in names)), None)
 
 
-def metres(vertical: Vertical) -> float | None:
-    """For a height or a depth, the metres upward in one unit."""
-    factors = None if vertical.pascals or not vertical.units else conversion(vertical.units, "m")
-    return factors and factors[0] * (-1 if vertical.down else 1)
-
-
-def other_level(table: Table, rows: np.ndarray, vertical: Vertical) -> np.ndarray:
-    """The rows' heights, if the model's levels are pressures, or the reverse; else NaN."""
+def other_level(table: Table, rows: np.ndarray, vertical: Vertical) -> np.ndarray | None:
+    """The rows' heights, if the model's levels are pressures, or the reverse."""
     column = table.extra.get(HEIGHT if vertical.pascals else PRESSURE)
-    return column[rows] if isinstance(column, np.ndarray) else np.full(len(rows), np.nan)
+    return column[rows] if isinstance(column, np.ndarray) else None
 
 
 def nominal_level(table: Table, rows: np.ndarray, vertical: Vertical) -> np.ndarray:
     """The rows' levels; by the standard atmosphere, for those given in the other coordinate."""
     level, other = table.level[rows], other_level(table, rows, vertical)
-    if np.isnan(other).all():
+    if other is None:
         return level
     if vertical.pascals:
         nominal = standard_atmosphere.pressure(other) / vertical.pascals
     else:
         nominal = standard_atmosphere.height(other) / (metres(vertical) or np.nan)
     return np.where(np.isnan(level), nominal, level)
+
+
+def describe(table: Table) -> str:
+    """The operators that the rows in use get, in a few words."""
+    found = []
+    for rows, name, recipe in groups(table):
+        if table.has_hx[rows].any():
+            found.append("supplied")
+        if table.has_hx[rows].all():
+            continue
+        if isinstance(recipe, Recipe):
+            found.append(f"{recipe.function or recipe.kind} of {', '.join(recipe.of)}")
+        else:
+            found.append(str(recipe or name))
+    for name, words in (HEIGHT, "placed by height"), (PRESSURE, "placed by pressure"):
+        found += [words] * bool(np.isfinite(numbers(table, name)[table.in_use]).any())
+    return "; ".join(dict.fromkeys(found))

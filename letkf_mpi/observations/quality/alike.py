@@ -6,14 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.observations.operators.rows import OPERATOR, OTHER_LEVELS, numbers
+from letkf_mpi.observations.operators.rows import DERIVATION, OTHER_LEVELS, numbers
 from letkf_mpi.observations.slices import carry
 from letkf_mpi.observations.table import Labels, Table, as_labels
 from letkf_mpi.parallel.route import Route
 from letkf_mpi.parallel.team import Team
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
-_NEEDED = ("top", "bottom", "elevation", OPERATOR, *OTHER_LEVELS)
+_NEEDED = ("top", "bottom", "elevation", DERIVATION, *OTHER_LEVELS)
 
 
 def meet(
@@ -43,8 +43,8 @@ def _hash(variable: Labels, keys: Sequence[np.ndarray]) -> np.ndarray:
 def kind_of(table: Table) -> list[np.ndarray]:
     """Keys that keep apart rows of different variables, operators or layers."""
     keys = [table.variable.codes, *(numbers(table, edge) for edge in ("top", "bottom"))]
-    if OPERATOR in table.extra:
-        keys.append(as_labels(table.extra[OPERATOR]).codes)
+    if DERIVATION in table.extra:
+        keys.append(as_labels(table.extra[DERIVATION]).codes)
     return keys
 
 

@@ -121,6 +121,6 @@ def _horizontal(table: Table, boxes: Boxes, layout: Layout) -> list[np.ndarray]:
 def _z(table: Table, layout: Layout) -> np.ndarray:
     z = np.full(len(table), np.nan)
     for rows, name, recipe in groups(table):
-        if vertical := vertical_of(recipe.of if recipe else (name,), layout):
+        if vertical := vertical_of(name, recipe, layout):
             z[rows] = vertical.z(nominal_level(table, rows, vertical))
     return z

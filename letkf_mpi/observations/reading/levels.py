@@ -1,48 +1,81 @@
 """Observations' levels, in the vertical coordinate of the variable that each one observes."""
 
+from functools import cached_property
+
 import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.observations.physics.planner import metres
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Table
 from letkf_mpi.observations.units import conversion, sea_depth, standard
 
 ROLES = ("level", "pressure", "height", "depth")
 
+_TALLEST_MAST = 20.0  # m
+_KINDS = dict.fromkeys(("Pa", "hPa", "kPa"), "pressure") | dict.fromkeys(
+    ("m", "km", "ft"), "height"
+)
+
 
 class Levels:
     """A sheet's vertical positions. `level` is taken as it is; the others where they fit."""
 
-    def __init__(self, sheet: Sheet, units: str | None, latitude: np.ndarray) -> None:
-        self._sheet, self._units, self._latitude = sheet, units, latitude
+    def __init__(self, sheet: Sheet, units: str | None) -> None:
+        self._sheet, self._units = sheet, units
         self._numbers: dict[str, np.ndarray] = {}
 
-    def on(self, vertical: Vertical | None, rows: np.ndarray) -> np.ndarray:
+    @cached_property
+    def given(self) -> np.ndarray:
+        """The rows that give a level of any kind."""
+        return self._any(*ROLES)
+
+    @cached_property
+    def layers(self) -> np.ndarray:
+        return self._any(*self._sheet.layer_edges)
+
+    @cached_property
+    def at_station(self) -> np.ndarray:
+        """The rows that give an elevation, and either no level or a height just above it."""
+        elevation = self._in("elevation", "m") if self._is_numeric("elevation") else np.nan
+        height = self._in("height", "m") if self._is_numeric("height") else np.nan
+        return ~np.isnan(elevation) & (~self.given | (np.abs(height - elevation) <= _TALLEST_MAST))
+
+    def in_metres(self, role: str) -> np.ndarray:
+        units = self._sheet.units_of(role)
+        if (factors := conversion(units, "m")) is None:
+            raise InputError(
+                f"{self._sheet.source}: {self._sheet.roles[role]} is in {units}, which is no "
+                f'length; choose another column with `columns.{role}`, or none with ""'
+            )
+        return factors[0] * self._column(role)
+
+    def on(self, vertical: Vertical | None, rows: np.ndarray, latitude: np.ndarray) -> np.ndarray:
         if vertical is None or "level" in self._sheet.roles:
-            return self.converted("level", vertical, rows)
+            return self.converted("level", vertical, rows, latitude)
         if vertical.pascals:
-            return self.converted("pressure", vertical, rows)
+            return self.converted("pressure", vertical, rows, latitude)
         level = np.full(len(rows), np.nan)
-        if standard(vertical.units) in ("m", "km", "cm", "centimeters", "ft"):
+        if metres(vertical):
             sign = 1 if vertical.down else -1
             choices = [("depth", sign), ("height", -sign)][::sign]
             if self._is_sea_pressure("pressure", vertical):
                 choices.append(("pressure", 1))
             for role, sign in choices:
                 if np.isnan(level).any():
-                    found = sign * self.converted(role, vertical, rows)
+                    found = sign * self.converted(role, vertical, rows, latitude)
                     level = np.where(np.isnan(level), found, level)
         return level
 
-    def converted(self, role: str, vertical: Vertical | None, rows: np.ndarray) -> np.ndarray:
-        if role not in self._numbers:
-            self._numbers[role] = self._sheet.numbers(role)
-        values, units = self._numbers[role][rows], self._units_of(role)
+    def converted(
+        self, role: str, vertical: Vertical | None, rows: np.ndarray, latitude: np.ndarray
+    ) -> np.ndarray:
+        values, units = self._column(role)[rows], self._units_of(role)
         if vertical is None or role not in self._sheet.roles:
             return values
         if self._is_sea_pressure(role, vertical):
-            depth = sea_depth(values, self._latitude[rows])
+            depth = sea_depth(values, latitude[rows])
             values, units = depth if vertical.down else -depth, "m"
         if (factors := conversion(units, vertical.units)) is None:
             raise InputError(
@@ -52,18 +85,77 @@ class Levels:
             )
         return factors[0] * values
 
+    def other(self, pressures: bool) -> str | None:
+        """The role that gives altitudes, if the model has `pressures`; or the reverse.
+
+        A pressure with no units may be in Pa or hPa, and a height above the ground is no altitude.
+        """
+        kind = "height" if pressures else "pressure"
+        for role in "level", kind:
+            units = self._units_of(role)
+            fits = _KINDS.get(standard(units)) == kind or (role == "height" and not units)
+            if self._is_numeric(role) and fits and "agl" not in units.lower():
+                return role
+        return None
+
+    def in_other(self, pressures: bool) -> np.ndarray:
+        """That column, in m or Pa."""
+        role = self.other(pressures)
+        return self._in(role, "m" if pressures else "Pa") if role else self._column("")
+
+    def cross(self, pressures: bool) -> bool:
+        """Whether some rows would have to be placed by that column."""
+        if (role := self.other(pressures)) is None:
+            return False
+        own = (
+            ()
+            if role == "level"
+            else ("level", "pressure")
+            if pressures
+            else ("level", "height", "depth")
+        )
+        return bool((self._any(role) & ~self._any(*own)).any())
+
     def form_profiles(self, table: Table, rows: np.ndarray) -> bool:
         """Whether most of these rows follow one at the same place and time, on another level."""
-        for role in self._sheet.roles.keys() & ROLES:
-            if isinstance(column := self._sheet.columns[self._sheet.roles[role]], np.ndarray):
-                place = np.nan_to_num([table.x[rows], table.y[rows], table.time[rows]])
-                stacked = ~np.diff(place).any(axis=0) & (np.diff(np.nan_to_num(column[rows])) != 0)
-                if stacked.sum() > len(rows) / 2:
-                    return True
+        for role in filter(self._is_numeric, ROLES):
+            place = np.nan_to_num([table.x[rows], table.y[rows], table.time[rows]])
+            level = np.nan_to_num(self._column(role)[rows])
+            if np.sum(~np.diff(place).any(axis=0) & (np.diff(level) != 0)) > len(rows) / 2:
+                return True
         return False
 
+    def _column(self, role: str) -> np.ndarray:
+        if role not in self._numbers:
+            self._numbers[role] = self._sheet.numbers(role)
+        return self._numbers[role]
+
+    def _in(self, role: str, units: str) -> np.ndarray:
+        return (conversion(self._units_of(role), units) or (np.nan,))[0] * self._column(role)
+
+    def _any(self, *roles: str) -> np.ndarray:
+        found = np.zeros(len(self._sheet), bool)
+        for role in filter(self._is_numeric, roles):
+            found |= ~np.isnan(self._column(role))
+        return found
+
+    def _is_numeric(self, role: str) -> bool:
+        """A column of text that happens to have a role's name is not held against the file."""
+        if role not in self._sheet.roles:
+            return False
+        try:
+            self._column(role)
+        except InputError:
+            return False
+        return True
+
     def _units_of(self, role: str) -> str:
-        return self._units or self._sheet.units_of(role)
+        """Of a file with both pressures and heights, `level_units` is for those that it suits."""
+        if role == "elevation":
+            return self._sheet.units_of(role)
+        both = {"pressure", "height"} <= self._sheet.roles.keys() and role in ("pressure", "height")
+        suits = not both or _KINDS.get(standard(self._units or ""), role) == role
+        return (suits and self._units) or self._sheet.units_of(role)
 
     def _is_sea_pressure(self, role: str, vertical: Vertical) -> bool:
         return standard(self._units_of(role)) == "dbar" and not vertical.pascals

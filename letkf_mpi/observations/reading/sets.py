@@ -15,9 +15,9 @@ from letkf_mpi.observations.formats import frame
 from letkf_mpi.observations.formats.detect import divisible, read_sheet
 from letkf_mpi.observations.operators.rows import groups
 from letkf_mpi.observations.reading import cells, keys, shares
-from letkf_mpi.observations.reading.naming import renamed
+from letkf_mpi.observations.reading.meaning import layout_for, needs_of
 from letkf_mpi.observations.reading.remarks import Remarks
-from letkf_mpi.observations.reading.tabulate import tabulate, variables_of
+from letkf_mpi.observations.reading.tabulate import tabulate
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Request, Sheet, check_count
 from letkf_mpi.observations.table import Table
@@ -146,15 +146,9 @@ def _layout(
     team: Team, sheets: dict[int, tuple[Sheet, ObservationSet]], layout_with: LayoutWith
 ) -> Layout:
     """Collective: with all that any rank's sheets observe."""
-    needs: dict[int, list[str]] = {}
-    for file, (sheet, settings) in sheets.items():
-        needs[file] = []
-        for name in variables_of(sheet, settings).names:
-            recipe = settings.operators.get(name := renamed(name, settings))
-            needs[file] += recipe.of if recipe else [name]
+    needs = {file: needs_of(sheet, settings) for file, (sheet, settings) in sheets.items()}
     needs = {file: some for theirs in team.gather(needs) for file, some in theirs.items()}
-    names = dict.fromkeys(name for file in sorted(needs) for name in needs[file])
-    return layout_with([name for name in names if name])
+    return layout_for((need for file in sorted(needs) for need in needs[file]), layout_with)
 
 
 def _check_variables(team: Team, table: Table, layout: Layout) -> None:

@@ -6,25 +6,20 @@ import numpy as np
 
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.observations.fills import BLANKS
-from letkf_mpi.observations.reading import cells, keys, levels
-from letkf_mpi.observations.reading.convert import in_model_terms
+from letkf_mpi.observations.reading import cells, keys
+from letkf_mpi.observations.reading.convert import in_model_units
 from letkf_mpi.observations.reading.errors import read_errors
-from letkf_mpi.observations.reading.naming import resolve
+from letkf_mpi.observations.reading.meaning import meanings_of
+from letkf_mpi.observations.reading.placing import place
 from letkf_mpi.observations.reading.positions import axes_of, read_positions
 from letkf_mpi.observations.reading.times import Times, read_times
-from letkf_mpi.observations.recipe import Recipe
+from letkf_mpi.observations.reading.winds import as_components
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import ERROR_UNITS, Sheet
 from letkf_mpi.observations.table import LOST_TIME, Labels, Origin, Status, Table
 
 _USES = ("assimilate", "monitor")
 _CONSUMED = ("variable", "level", "value", "error", "units", "time", "use", "type", "station")
-
-
-def variables_of(sheet: Sheet, settings: ObservationSet) -> Labels:
-    """As the file names them."""
-    labels = sheet.labels("variable")
-    return labels.rename(name or settings.variable or "" for name in labels.names)
 
 
 def tabulate(
@@ -40,15 +35,8 @@ def tabulate(
         sheet.require("variable", ', or give one for all rows with `variable = "NAME"`')
     if settings.error is None:
         sheet.require("error", ", or give one for all rows with `error = 1.0`")
-    own = variables_of(sheet, settings)
-    meanings = _meanings(sheet, own, settings, layout)
-    known = [
-        (
-            name,
-            field.units if (field := layout.fields.get(recipe.of[0] if recipe else name)) else "",
-        )
-        for name, recipe in meanings
-    ]
+    own, meanings = meanings_of(sheet, settings, layout)
+    known = [(meaning.name, meaning.units) for meaning in meanings]
     x, y = read_positions(sheet, layout)
     times = read_times(sheet, settings, layout.calendar)
     types, use = sheet.labels("type"), _use(sheet, settings)
@@ -68,16 +56,17 @@ def tabulate(
         has_hx=np.zeros(len(sheet), bool) if sheet.hx is None else sheet.hx.given,
         hx=None if sheet.hx is None else sheet.hx.values,
         extra=_others(sheet, used | {ERROR_UNITS}) | {"use": use},
-        recipes={(number, name): recipe for name, recipe in meanings if recipe},
     )
     if sheet.anywhere([times.lost.any()])[0]:
         table.extra[LOST_TIME] = times.lost.astype(float)
     untimed = _untimed(sheet, times, settings)
-    table = in_model_terms(table, sheet.playing("error", ""), own, meanings, settings, layout)
+    table = place(table, sheet, own, meanings, settings, layout)
+    table = in_model_units(table, sheet, own, meanings, settings)
     table = cells.flagged(_validated(table, layout), sheet, settings)
+    table = as_components(table, sheet, settings, layout)
     origin = Origin(sheet.source, sheet.total(len(table)), sheet.written_back, untimed)
     # A variable that the model lacks is warned of as that, and not for its units.
-    unknown = {name for name, recipe in meanings if not recipe and name not in layout.fields}
+    unknown = {m.name for m in meanings if not m.recipe and m.name not in layout.fields}
     named = [
         (o, name, "?" if name in unknown else units) for o, (name, units) in zip(own.names, known)
     ]
@@ -107,19 +96,6 @@ def _use(sheet: Sheet, settings: ObservationSet) -> Labels:
         if use not in _USES:
             raise sheet.refusal("use", labels, code, "is neither assimilate nor monitor")
     return Labels(np.array([_USES.index(use) for use in uses], np.int32)[labels.codes], _USES)
-
-
-def _meanings(
-    sheet: Sheet, own: Labels, settings: ObservationSet, layout: Layout
-) -> list[tuple[str, Recipe | None]]:
-    aloft = np.zeros(len(own.names), bool)
-    for role in levels.ROLES:
-        if isinstance(column := sheet.columns.get(sheet.roles.get(role, "")), np.ndarray):
-            aloft[own.codes[np.isfinite(column)]] = True
-    return [
-        resolve(name, sheet.quantities.get(name, name), bool(up), settings, layout)
-        for name, up in zip(own.names, sheet.anywhere(aloft))
-    ]
 
 
 def _validated(table: Table, layout: Layout) -> Table:

@@ -1,0 +1,159 @@
+"""Derivations: of a quantity on its level, at the sea surface or at a station; and of levels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from letkf_mpi.ensemble import Field, Layout, Quantity
+from letkf_mpi.observations.physics import air, rules, standard_atmosphere
+from letkf_mpi.observations.physics.holdings import holdings
+from letkf_mpi.observations.physics.planner import Planner, Way, closure, metres
+from letkf_mpi.observations.recipe import Formula, Profile, Source, fields_of
+
+
+def planner_of(layout: Layout, unopened: bool = False) -> Planner:
+    """With `unopened`, it may also use variables that the files hold and the layout lacks."""
+    fields = layout.fields.keys()
+    return Planner(layout, [q for q in holdings(layout) if unopened or set(q.fields) <= fields])
+
+
+def realm(planner: Planner, quantity: str) -> Planner:
+    """For just the air or just the sea: a coupled model has levels of both."""
+    if quantity not in rules.UNITS:
+        return planner.only(q for q in planner.held if q.standard_name == quantity)
+    at_sea = quantity in rules.OF_THE_SEA
+    known = (q for q in planner.held if q.standard_name in rules.UNITS)
+    planner = planner.only(q for q in known if (q.standard_name in rules.OF_THE_SEA) == at_sea)
+    vector = rules.CURRENT if at_sea else rules.WIND
+    return (
+        planner.only([*planner.held, *_unturned(planner, vector)])
+        if quantity in vector
+        else planner
+    )
+
+
+def _unturned(planner: Planner, vector: rules.Vector) -> list[Quantity]:
+    """Components under their other names, where the grid's axes point east and north."""
+    other = dict(zip(vector[:4], (*vector[2:4], *vector[:2])))
+    return [
+        held._replace(standard_name=other[held.standard_name])
+        for held in planner.held
+        if held.standard_name in other
+        and (field := planner.field_of(held))
+        and not field.grid.angle().any()
+    ]
+
+
+def at_station(planner: Planner, quantity: str, limit: float) -> Way | None:
+    """The way to a quantity at the rows' `elevation`, if the model gives its ground's height."""
+    flat = planner.ways(layered=False)
+    if rules.GROUND not in flat:
+        return None
+    rise = _step(air.rise, Way(0, "elevation"), flat[rules.GROUND], Way(0, limit))
+    moved = {rules.GROUND: _step(np.add, flat[rules.GROUND], rise)}
+    if rules.T in flat:
+        moved[rules.T] = _step(air.temperature_above, flat[rules.T], rise)
+    if rules.PS in flat:
+        warmth = _air_at_ground(planner, flat)
+        moved[rules.P] = moved[rules.PS] = _step(air.pressure_above, flat[rules.PS], warmth, rise)
+    if rules.R in flat:
+        moved[rules.R] = flat[rules.R]
+    return closure(moved).get(quantity)
+
+
+def _air_at_ground(planner: Planner, flat: dict[str, Way]) -> Way:
+    """Its virtual temperature, or the nearest to that which the model has."""
+    if way := flat.get(rules.TV) or flat.get(rules.T):
+        return way
+    if (column := _column(planner)) and rules.P in column.ways:
+        profiles = column.warmth, Profile(column.ways[rules.P].source(), column.on)
+        return _step(air.temperature_at_ground, *(Way(0, p) for p in profiles), flat[rules.PS])
+    return _step(standard_atmosphere.temperature, flat[rules.GROUND])
+
+
+def _step(function: object, *inputs: Way) -> Way:
+    rule = rules.Rule("", function, ())  # type: ignore[arg-type]
+    return Way(0, rule, inputs)  # at no cost, so that no rule goes round it
+
+
+class _Column(NamedTuple):
+    """The quantities that lie on the levels of the model's temperature."""
+
+    on: str
+    ways: dict[str, Way]
+    warmth: Profile
+
+
+def _column(planner: Planner) -> _Column | None:
+    if not (way := planner.ways(layered=True).get(rules.T)):
+        return None
+    on = way.held[0].fields[0]
+    fields = ((q, planner.field_of(q)) for q in planner.held)
+    ways = planner.only(q for q, f in fields if _alike(f, planner.layout.fields.get(on))).ways(True)
+    warmth = ways.get(rules.TV) or ways.get(rules.T)
+    return _Column(on, ways, Profile(warmth.source(), on)) if warmth else None
+
+
+def _alike(one: Field | None, other: Field | None) -> bool:
+    """Whether they share their levels, or may, not being open."""
+    return one is None or other is None or one.vertical is other.vertical
+
+
+class Crossing(NamedTuple):
+    """Profiles that lead from the coordinate that the model's levels lack to the one they have."""
+
+    given: Source
+    """Heights in m, or ln(p)."""
+    z: Profile
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*fields_of(self.z), *fields_of(self.given))
+
+
+def crossing(planner: Planner, pressures: bool) -> Crossing | None:
+    """For a model whose levels are pressures, or else heights. None if it says too little."""
+    planner = realm(planner, rules.T)
+    vertical, wanted = planner.vertical, rules.Z if pressures else rules.P
+    if (
+        vertical is None
+        or pressures != bool(vertical.pascals)
+        or not (pressures or metres(vertical))
+    ):
+        return None
+    given: Source
+    if way := planner.ways(layered=True).get(wanted):
+        on = anchor(way.held[0].fields[0], planner.layout)
+        given = Profile(way.source(), on)
+    else:
+        flat, column = planner.ways(layered=False), _column(planner)
+        if not (column and rules.PS in flat and rules.GROUND in flat):
+            return None
+        on, surface = column.on, (flat[rules.PS].source(), flat[rules.GROUND].source())
+        if pressures:
+            function, levels = air.hydrostatic_heights, Formula(np.exp, ("z",))
+        else:
+            function = air.hydrostatic_pressures  # type: ignore[assignment]
+            levels = Formula(np.multiply, ("z", metres(vertical) or 1.0))
+        given = Formula(function, (column.warmth, Profile(levels, on), *surface))
+    return Crossing(given if pressures else Formula(np.log, (given,)), Profile("z", on))
+
+
+def anchor(name: str, layout: Layout) -> str:
+    """The field by whose levels another is placed: itself, unless it lies between some field's.
+
+    The pressures of WRF's geopotential are only interpolated from those of its temperature.
+    """
+    field = layout.fields.get(name)
+    for other in layout.fields.values() if field else ():
+        if field and other.grid is field.grid and is_between(field, other):
+            return other.name
+    return name
+
+
+def is_between(field: Field, other: Field) -> bool:
+    """Whether a field's levels are the interfaces of another's."""
+    ours, theirs = field.vertical, other.vertical
+    if not (ours and theirs and callable(ours.levels) and ours.name == theirs.name):
+        return False
+    return field.levels // field.copies == other.levels // other.copies + 1

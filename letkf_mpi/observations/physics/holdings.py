@@ -1,0 +1,85 @@
+"""What a model holds: the quantities that its profile or attributes name, and some guesses."""
+
+import re
+
+from letkf_mpi.ensemble import Field, Layout, Quantity
+from letkf_mpi.observations.physics import rules
+from letkf_mpi.observations.physics.rules import canonical
+
+# For variables with no levels. They also pick one of several with the same standard name.
+_USUAL_NAMES = {
+    "t2m?|2t|tas|t_2m|tmp2m|trefht": rules.T,
+    "d2m|2d|td_2m": rules.TD,
+    "ps|sp|psfc|pressfc": rules.PS,
+    "orog|orography|hgt|hgtsfc|hsurf|terrain|zsfc": rules.GROUND,
+    "phis": "surface_geopotential",
+    "u10m?|10u|uas|u_10m": rules.WIND.x,
+    "v10m?|10v|vas|v_10m": rules.WIND.y,
+    "sst|tos": rules.SST,
+    "zos|ssh|zeta|sfc|ave_ssh|sshn": rules.SSH,
+    "mdt|mean_dynamic_topography|mean_topography|mean_ssh": rules.MDT,
+}
+# Of which there may be several: at other heights, or the day's least and greatest.
+_AMBIGUOUS = (rules.T, rules.TD, rules.R, rules.Q, rules.RH, *rules.WIND)
+
+
+def holdings(layout: Layout) -> list[Quantity]:
+    """The best source of each quantity first. Those that nothing identifies are left out."""
+    listed = {name for held in layout.quantities for name in held.fields}
+    own = (
+        Quantity(field.standard_name, (name,), field.units, bool(field.vertical))
+        for name, field in layout.fields.items()
+        if name not in listed
+    )
+    found = (
+        _identified(held, layout.fields.get(held.fields[0])) for held in (*layout.quantities, *own)
+    )
+    return [held for held in found if held.standard_name]
+
+
+def is_plain(held: Quantity) -> bool:
+    """Whether it is one field just as that stands."""
+    return len(held.fields) == 1 and (held.scale, held.offset) == (1, 0)
+
+
+def choose(alike: list[Quantity]) -> Quantity | None:
+    """One of some equally good sources of a quantity; None if nothing tells which is meant."""
+    first = alike[0]
+    if (
+        len(alike) == 1
+        or first.layered
+        or (first.standard_name in rules.UNITS and first.standard_name not in _AMBIGUOUS)
+    ):
+        return first
+    usual = [held for held in alike if usual_meaning(held.fields[0])]
+    return usual[0] if len(usual) == 1 else None
+
+
+def _identified(held: Quantity, field: Field | None) -> Quantity:
+    vertical, name = field and field.vertical, held.fields[0]
+    if vertical and not vertical.pascals and not callable(vertical.levels):
+        # An axis with one height, as of 2 m, gives no levels to choose among.
+        held = held._replace(layered=len(vertical.levels) > 1 or vertical.down)
+    meaning = canonical(held.standard_name)
+    usual = "" if held.layered else usual_meaning(name)
+    if usual == rules.MDT or not meaning:
+        meaning = usual
+    if not held.layered and meaning in ("geopotential", rules.Z) and name.lower() in ("z", "zs"):
+        meaning = "surface_geopotential" if meaning == "geopotential" else rules.GROUND
+    if meaning or not field or (vertical and vertical.down and not vertical.pascals):
+        return held._replace(standard_name=meaning)
+    if name.lower() in ("u", "v"):
+        return held._replace(standard_name=rules.WIND["uv".index(name.lower())])
+    words = held.long_name.lower()
+    if vertical and vertical.pascals and re.search("potential temp", words):
+        if re.search("equivalent|virtual|moist|liquid|wet|tendency", words):
+            return held
+        # WRF's files, and those made from them, are the only ones that are worded so.
+        offset = 300.0 if re.search(r"perturbation.*theta ?- ?t0", words) else 0.0
+        if offset or "pert" not in words:
+            return held._replace(standard_name=rules.THETA, offset=offset)
+    return held
+
+
+def usual_meaning(name: str) -> str:
+    return next((m for names, m in _USUAL_NAMES.items() if re.fullmatch(names, name, re.I)), "")

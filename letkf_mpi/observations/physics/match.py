@@ -1,0 +1,193 @@
+"""What H must do for one kind of observation: read a field, or derive something."""
+
+from typing import NamedTuple
+
+from letkf_mpi.ensemble import Field, Quantity
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.physics import rules
+from letkf_mpi.observations.physics.derive import anchor, at_station, realm
+from letkf_mpi.observations.physics.holdings import is_plain
+from letkf_mpi.observations.physics.planner import Planner, Way, metres
+from letkf_mpi.observations.recipe import AnyRecipe, Derivation, Formula, Read, Source, fields_of
+from letkf_mpi.observations.units import conversion
+
+
+class Kind(NamedTuple):
+    """All that decides how some rows are compared with the model."""
+
+    name: str
+    """As the settings rename it."""
+    quantity: str = ""
+    """Its standard name, if anything gives one."""
+    aloft: bool = False
+    """Whether it has levels. A sonde's temperature is never taken for the model's at 2 m."""
+    renamed: bool = False
+    elevation_limit: float | None = None
+    """None if the rows give no elevation."""
+    mean_topography: str | None = None
+    """The model's variable for it; "" if the rows give it; None if neither is said."""
+
+
+class Meaning(NamedTuple):
+    name: str
+    """For the table's `variable`."""
+    recipe: AnyRecipe | None = None
+    units: str = ""
+    """Those of H, to which the values are brought; blank to leave them."""
+    quantity: str = ""
+    doubt: str = ""
+    """A warning, if H may not be what was observed."""
+    offset: float = 0.0
+    """If H is a field that holds a quantity less this much."""
+
+
+def match(kind: Kind, planner: Planner) -> Meaning:
+    layout = planner.layout
+    alike = [f for name, f in layout.fields.items() if name.lower() == kind.name.lower()]
+    field = layout.fields.get(kind.name) or (alike[0] if len(alike) == 1 else None)
+    if field:
+        return _of_field(kind, field, planner)
+    quantity = rules.canonical(kind.name)
+    if quantity not in rules.UNITS and not any(q.standard_name == quantity for q in planner.held):
+        # A name that the settings give, and the model lacks, is a slip; but winds need none.
+        quantity = "" if kind.renamed and kind.quantity not in rules.WIND else kind.quantity
+    return (quantity and _derived(kind._replace(quantity=quantity), planner)) or Meaning(kind.name)
+
+
+def _of_field(kind: Kind, field: Field, planner: Planner) -> Meaning:
+    """For rows that name a field: its value, unless they measure something that follows from it."""
+    own = [q for q in planner.held if field.name in q.fields]
+    held = min(own, key=lambda q: len(q.fields), default=None)
+    quantity = kind.quantity
+    direct = Meaning(field.name, None, field.units, quantity)
+    if held is None:
+        if (
+            field.vertical
+            and quantity in rules.AT_SEA_SURFACE
+            and _has_top(field)
+            and not kind.aloft
+        ):
+            recipe = Derivation(quantity, Read((field.name,)), (field.name,), "sea surface")
+            return direct._replace(recipe=recipe)
+        return direct
+    if not quantity:
+        _refuse_a_thermometer(kind, field, held)
+        if not is_plain(held):
+            return direct._replace(offset=held.offset)
+        quantity = held.standard_name
+        direct = direct._replace(quantity=quantity)
+    same = quantity == held.standard_name and is_plain(held)
+    if same and (kind.elevation_limit is None or quantity not in rules.AT_STATIONS):
+        return direct
+    kind = kind._replace(quantity=quantity, aloft=held.layered)
+    found = _derived(kind, Planner(planner.layout, planner.held, field.name))
+    if found and (field.name in found.recipe.of if found.recipe else found.name == field.name):
+        return found
+    return direct if same else direct._replace(doubt=_mismatch(quantity, field, held))
+
+
+def _refuse_a_thermometer(kind: Kind, field: Field, held: Quantity) -> None:
+    theta = held.standard_name in (rules.THETA, rules.MOIST_THETA)
+    if kind.name != field.name and (not is_plain(held) or (theta and kind.name.lower() == "t")):
+        meant = rules.T if theta else held.standard_name
+        raise InputError(
+            f"the model has no {kind.name}, and its {field.name} is {_in_words(held)}. If these "
+            f'observations are of {meant}, set `variables = {{ {kind.name} = "{meant}" }}`, with '
+            f"their `units`, and the operator for it is chosen; if they are of {field.name} "
+            f'itself, set `variables = {{ {kind.name} = "{field.name}" }}`'
+        )
+
+
+def _in_words(held: Quantity) -> str:
+    if len(held.fields) > 1:
+        return f"only a part of {held.standard_name}"
+    return held.standard_name + f" less {held.offset:g}" * bool(held.offset)
+
+
+def _mismatch(quantity: str, field: Field, held: Quantity) -> str:
+    advice = "check `variable` and `variables`, or give them an operator"
+    if (quantity, held.standard_name) == (rules.SLA, rules.SSH):
+        advice = "give the mean sea level, as `columns.mean_topography` or `mean_topography`"
+    return (
+        f"they are {quantity}, but the model's {field.name} is {_in_words(held)}, and nothing "
+        f"converts one to the other, so they are compared as they stand; {advice}"
+    )
+
+
+def _derived(kind: Kind, planner: Planner) -> Meaning | None:
+    quantity, planner = kind.quantity, realm(planner, kind.quantity)
+    if quantity in rules.AT_SEA_SURFACE:
+        way, top = _at_sea_surface(quantity, planner)
+        return way and _meaning(quantity, way, planner, "sea surface" if top else "level")
+    given: dict[str, Source] = {}
+    if (topography := kind.mean_topography) is not None:
+        given[rules.MDT] = _topography(topography, planner) if topography else "mean_topography"
+    way = planner.ways(layered=False, given=given).get(quantity)
+    if kind.aloft and "surface" not in quantity:
+        # A field with just one height is as good as one with levels.
+        single = way and way.held and (f := planner.field_of(way.held[0])) and f.vertical
+        way = planner.ways(layered=True).get(quantity) or (way if single else None)
+    elif not (way and way.held):
+        way = planner.ways(layered=True).get(quantity)
+    elif kind.elevation_limit is not None and quantity in rules.AT_STATIONS:
+        return _at_station(kind, way, planner)
+    return _meaning(quantity, way, planner) if way and way.held else None
+
+
+def _topography(name: str, planner: Planner) -> Read:
+    field = planner.layout.fields.get(name)
+    return Read((name,), (conversion(field.units if field else "", "m") or (1.0,))[0])
+
+
+def _at_sea_surface(quantity: str, planner: Planner) -> tuple[Way | None, bool]:
+    """The best way, and whether it is by the top level."""
+    flat, deep = planner.ways(layered=False), planner.ways(layered=True)
+    beneath = rules.AT_SEA_SURFACE[quantity]
+    ways = [(flat[quantity], False)] if quantity in flat else []
+    ways += [(deep[name], True) for name in beneath if name in deep]
+    # With no levels such a field may be of the sea floor, unless the user says that it is meant.
+    ways += [(flat[n], False) for n in beneath if n in flat and flat[n].field == planner.named]
+
+    def usable(way: Way, top: bool) -> bool:
+        field = planner.field_of(way.held[0]) if way.held else None
+        return bool(way.held) and not (top and field and not _has_top(field))
+
+    return min((w for w in ways if usable(*w)), key=lambda w: w[0].cost, default=(None, False))
+
+
+def _has_top(field: Field) -> bool:
+    """Whether its levels tell which is the highest: numbers alone do not."""
+    return bool(field.vertical and (field.vertical.down or metres(field.vertical)))
+
+
+def _at_station(kind: Kind, at_ground: Way, planner: Planner) -> Meaning:
+    plain = _meaning(kind.quantity, at_ground, planner)
+    assert kind.elevation_limit is not None
+    if way := at_station(planner, kind.quantity, kind.elevation_limit):
+        moved = _meaning(kind.quantity, way, planner, "station")
+        return moved._replace(name=plain.name) if moved.units == plain.units else moved
+    return plain._replace(
+        doubt="they give an elevation, but the model gives no surface_altitude, so they are "
+        "compared at the model's own ground; add its terrain to the members or to "
+        '`ensemble.grid`, or set `columns.elevation = ""`'
+    )
+
+
+def _meaning(quantity: str, way: Way, planner: Planner, place: str = "level") -> Meaning:
+    """In the units of the field most like it, and under that field's name if the user gave it."""
+    if way.field and place == "level":
+        return Meaning(way.field, None, way.held[0].units, quantity)
+    wanted, source = rules.UNITS.get(quantity), way.source()
+    held = sorted(way.held, key=lambda q: planner.named not in q.fields)
+    like = next((q for q in held if rules.UNITS.get(q.standard_name) == wanted), None)
+    units = like.units if like and like.units else wanted or ""
+    if (factors := conversion(wanted or "", units)) and factors != (1, 0):
+        source = Formula(_linear, (source, *factors))
+    first = anchor(held[0].fields[0], planner.layout)
+    recipe = Derivation(quantity, source, tuple(dict.fromkeys([first, *fields_of(source)])), place)  # type: ignore[arg-type]
+    named = like and planner.named in like.fields and quantity not in (*rules.WIND, *rules.CURRENT)
+    return Meaning(planner.named if named else quantity, recipe, units, quantity)
+
+
+def _linear(values: float, scale: float, offset: float) -> float:
+    return scale * values + offset

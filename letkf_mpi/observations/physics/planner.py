@@ -1,0 +1,157 @@
+"""Finding the shortest way from what a model holds to what was observed."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from letkf_mpi.ensemble import Field, Layout, Quantity
+from letkf_mpi.errors import InputError
+from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.observations.physics import rules, sea
+from letkf_mpi.observations.physics.holdings import choose, is_plain
+from letkf_mpi.observations.recipe import Formula, Read, Source
+from letkf_mpi.observations.units import conversion, standard
+
+# What each source costs, beside 1 for a rule. H of the analysis should read what was analysed.
+_NAMED, _ANALYSED, _OTHER, _ASSUMED = 0, 10, 100, 1000
+_METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "centimeters": 0.01, "ft": 0.3048}
+
+
+class Way(NamedTuple):
+    """A way to a quantity. Units are left until one is chosen, since to look them up is slow."""
+
+    cost: int
+    start: Quantity | Source | rules.Rule
+    inputs: tuple["Way", ...] = ()
+
+    @property
+    def held(self) -> list[Quantity]:
+        """What it reads of the model."""
+        own = [self.start] if isinstance(self.start, Quantity) else []
+        return own + [held for way in self.inputs for held in way.held]
+
+    @property
+    def field(self) -> str | None:
+        """The field, if it is nothing but one."""
+        plain = isinstance(self.start, Quantity) and is_plain(self.start)
+        return self.held[0].fields[0] if plain else None
+
+    def source(self) -> Source:
+        if isinstance(self.start, rules.Rule):
+            return Formula(self.start.function, tuple(way.source() for way in self.inputs))
+        return _read(self.start) if isinstance(self.start, Quantity) else self.start
+
+
+@dataclass(frozen=True)
+class Planner:
+    layout: Layout
+    held: list[Quantity]
+    """What it may use."""
+    named: str = ""
+    """The field that the user named, which is used if it can be."""
+
+    def ways(self, layered: bool, given: dict[str, Source] | None = None) -> dict[str, Way]:
+        """To every quantity that can be had, on levels or at the surface."""
+        known = {name: Way(0, name) for name in ("value", "angle")}
+        # Off the sphere, the composition of sea water is that of the North Atlantic.
+        place = ("x", "y") if self.layout.space.spherical else (-30.0, 45.0)
+        known |= {"longitude": Way(0, place[0]), "latitude": Way(0, place[1])}
+        known[rules.SA] = Way(_ASSUMED, sea.STANDARD_SALINITY)
+        known |= self._sources(held for held in self._usable if held.layered == layered)
+        if layered:
+            known |= {name: Way(0, level) for name, level in self._levels(place[1]).items()}
+        elif rules.PS in known:
+            known.setdefault(rules.P, known[rules.PS])
+        return closure(known | {name: Way(0, source) for name, source in (given or {}).items()})
+
+    def only(self, held: Iterable[Quantity]) -> "Planner":
+        return replace(self, held=list(held))
+
+    def field_of(self, held: Quantity) -> Field | None:
+        """None if it is not yet open."""
+        return self.layout.fields.get(held.fields[0])
+
+    def _cost(self, held: Quantity) -> int:
+        if self.named in held.fields:
+            return _NAMED
+        return _ANALYSED if set(held.fields) & set(self.layout.analysed) else _OTHER
+
+    def _sources(self, candidates: Iterable[Quantity]) -> dict[str, Way]:
+        best: dict[str, list[Quantity]] = {}
+        for held in sorted(candidates, key=self._cost):
+            alike = best.setdefault(held.standard_name, [])
+            if not alike or self._cost(held) == self._cost(alike[0]):
+                alike.append(held)
+        chosen = filter(None, map(choose, best.values()))
+        return {held.standard_name: Way(self._cost(held), held) for held in chosen}
+
+    @cached_property
+    def vertical(self) -> Vertical | None:
+        """The levels of the likeliest field that is open."""
+        layered = (held for held in sorted(self.held, key=self._cost) if held.layered)
+        return next((f.vertical for f in map(self.field_of, layered) if f), None)
+
+    @property
+    def _usable(self) -> list[Quantity]:
+        """All that lie on levels of one kind, so that one level places an observation in each."""
+        fields = ((held, self.field_of(held)) for held in self.held)
+        return [
+            h
+            for h, f in fields
+            if not (f and h.layered) or _kind(f.vertical) == _kind(self.vertical)
+        ]
+
+    def _levels(self, latitude: Source) -> dict[str, Source]:
+        """What follows from an observation's level alone."""
+        vertical = self.vertical
+        if vertical is None:  # nothing is open yet, so hope for the best
+            return {rules.P: "z", rules.SEA_P: "z"}
+        if vertical.pascals:
+            pascals = Formula(np.exp, ("z",))
+            return {rules.P: pascals, rules.SEA_P: Formula(np.divide, (pascals, 1e4))}
+        if standard(vertical.units) == "dbar":
+            return {rules.SEA_P: "z"}
+        if scale := metres(vertical):
+            height = Formula(np.multiply, ("z", scale))
+            return {rules.SEA_P: Formula(sea.pressure, (height, latitude))}
+        return {}
+
+
+def closure(known: dict[str, Way]) -> dict[str, Way]:
+    """With all that the rules give, each by its cheapest way."""
+    known, improved = dict(known), True
+    while improved:
+        improved = False
+        for rule in rules.RULES:
+            if all(name in known for name in rule.takes):
+                inputs = tuple(known[name] for name in rule.takes)
+                cost = 1 + sum(way.cost for way in inputs)
+                if rule.gives not in known or cost < known[rule.gives].cost:
+                    known[rule.gives], improved = Way(cost, rule, inputs), True
+    return known
+
+
+def metres(vertical: Vertical) -> float | None:
+    """For a height or a depth, the metres upward in one unit."""
+    scale = _METRES.get(standard(vertical.units))
+    return scale and scale * (-1 if vertical.down else 1)
+
+
+def _kind(vertical: Vertical | None) -> object:
+    return vertical and (bool(vertical.pascals) or (standard(vertical.units), vertical.down))
+
+
+def _read(held: Quantity) -> Read:
+    """In the units of the rules."""
+    wanted = rules.UNITS.get(held.standard_name, "")
+    if (factors := conversion(held.units, wanted)) is None:
+        raise InputError(
+            f"the model's {' + '.join(held.fields)} is taken for {held.standard_name}, but its "
+            f"units, {held.units!r}, cannot be converted to {wanted}; correct its attributes"
+        )
+    scale, offset = factors
+    logarithmic = held.layered and held.standard_name == rules.P
+    return Read(held.fields, scale * held.scale, scale * held.offset + offset, logarithmic)
