@@ -130,7 +130,7 @@ def hydrostatic_pressures(Tv: Array, heights: Array, ps: Array, ground: Array) -
 
 def _lowest(clearance: Array, values: Array) -> tuple[Array, Array]:
     """The index into profiles of the level that clears the ground by least, and has a value."""
-    clearance = np.where((clearance >= 0) & np.isfinite(values), clearance, np.inf)
+    clearance = np.where((clearance > -1e-6) & np.isfinite(values), clearance, np.inf)  # or on it
     return clearance.argmin(axis=0), np.arange(clearance.shape[1])
 
 

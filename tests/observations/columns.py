@@ -1,0 +1,48 @@
+"""Models that are one column everywhere, so that what H should give can be worked out by hand."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from letkf_mpi.ensemble import Field, Layout, Quantity
+from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.observations.operators.operator import Operator
+from letkf_mpi.observations.reading.sets import from_frame
+from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.settings import Files
+from observations.toy import GRID
+
+P = np.array([1000.0, 850, 700, 500, 200])
+PRESSURE = Vertical("level", "hPa", P, 100.0, down=True)
+
+
+class Model:
+    """Each variable is (standard name, units, value or profile[, offset]). The first is analysed,
+    and the others are opened only when they are asked for."""
+
+    def __init__(self, vertical=PRESSURE, **variables):
+        self.values, self.fields, quantities = {}, {}, []
+        for name, (meaning, units, values, *offset) in variables.items():
+            levels = np.size(values)
+            self.values[name] = np.tile(np.reshape(values, (-1, 1)).astype(float), GRID.x.size)
+            own = vertical if np.ndim(values) else None
+            self.fields[name] = Field(name, GRID, own, levels, np.dtype(float), units)
+            quantities.append(Quantity(meaning, (name,), units, bool(own), *offset))
+        first = next(iter(variables))
+        self.layout = Layout({first: self.fields[first]}, (first,), quantities=tuple(quantities))
+
+    def _with(self, names):
+        more = {name: self.fields[name] for name in names if name in self.fields}
+        self.layout = replace(self.layout, fields=self.layout.fields | more)
+        return self.layout
+
+    def h(self, variable, settings=None, hx=None, **columns):
+        """H at rows with these columns. Their table and operator are kept."""
+        count = max(np.size(column) for column in (variable, *columns.values()))
+        rows = {"variable": variable, "lon": 1.0, "lat": 41.0, "error": 1.0}
+        rows |= {"value": np.full(count, 0.5)} | columns | ({} if hx is None else {"hx": hx})
+        settings = ObservationSet(Files(()), **settings or {})
+        size = None if hx is None else hx.shape[1]
+        self.table = from_frame(rows, self._with, range(size or 0), size, settings)
+        self.operator = Operator(self.table, self.layout)
+        return self.operator(self.values.__getitem__)
