@@ -38,11 +38,19 @@ def screen(table: Table, quality: Quality, layout: Layout, team: Team | None = N
 
 
 def check_background(
-    table: Table, quality: Quality, mean: np.ndarray, spread: np.ndarray, team: Team | None = None
+    table: Table,
+    quality: Quality,
+    mean: np.ndarray,
+    spread: np.ndarray,
+    team: Team | None = None,
+    transformed: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Table:
-    """The checks against the background's mean and spread at the observations."""
-    departure = np.abs(table.value - mean)
-    expected = np.hypot(table.error, spread)
+    """The checks against the background's mean and spread at the observations.
+
+    `transformed` are the mean and spread as the solve will see them, for the checks to judge by.
+    """
+    centre, width = transformed or (mean, spread)
+    departure, expected = np.abs(table.value - centre), np.hypot(table.error, width)
     checked = table
     if quality.background_check:
         limit = _by_label(table, quality.background_check)
@@ -51,8 +59,10 @@ def check_background(
         limit = _by_label(table, quality.inflate_beyond)
         large = (checked.status == Status.ASSIMILATED) & (departure > limit * expected)
         error = table.error.copy()
-        error[large] = np.sqrt((departure / limit)[large] ** 2 - spread[large] ** 2)
+        error[large] = np.sqrt((departure / limit)[large] ** 2 - width[large] ** 2)
         checked = replace(checked, error=error, extra={"input_error": table.error} | table.extra)
+    if transformed:
+        departure, expected = np.abs(table.value - mean), np.hypot(table.error, spread)
     distance = departure / np.where(table.in_use, expected, np.nan)
     warn_of_gross_errors(team or _ALONE, table, checked, mean, distance, spread)
     return checked
