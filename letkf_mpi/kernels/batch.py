@@ -1,12 +1,13 @@
-"""A batch of the state, LANES columns by DEPTH rows, on its way through a filter."""
+"""A batch of the state, LANES columns by `depth` rows, on its way through a filter."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from letkf_mpi.kernels.compiler import inner
-from letkf_mpi.kernels.solve import Work
-from letkf_mpi.kernels.vector import DEPTH, LANES, as_scalars, block, lanes, sqrt, where
+from letkf_mpi.kernels.pointers import as_lanes, as_scalars, depth, like
+from letkf_mpi.kernels.vector import LANES, sqrt, where
+from letkf_mpi.kernels.work import Work
 
 
 class Spread(NamedTuple):
@@ -30,21 +31,21 @@ class Rows(NamedTuple):
 @inner
 def wet_lanes(state: np.ndarray, first: int, width: int, rows: np.ndarray, work: Work) -> Any:
     """1 in the lanes that have something to analyse."""
-    work.product[0] = lanes(0.0)
+    work.members[0] = 0.0
     for lane in range(width):
         for row in rows:
             if not np.isnan(state[0, first + lane, row]):
-                as_scalars(work.product, 0)[lane] = 1.0
+                as_scalars(work.members, 0)[lane] = 1.0
                 break
-    return work.product[0]
+    return as_lanes(work.members, 0)[0]
 
 
 @inner
 def load(state: np.ndarray, first: int, width: int, rows: np.ndarray, work: Work) -> None:
     """work.members = state[:, first : first + width, rows]."""
-    if width < LANES or len(rows) < DEPTH:
+    if width < LANES or len(rows) < depth(work.x):
         for member in range(work.k):
-            work.members[member] = block(0.0)
+            work.members[member] = 0.0
     for member in range(work.k):
         for r in range(len(rows)):
             values, row = as_scalars(work.members, member), np.uint64(rows[r])
@@ -66,7 +67,7 @@ def store(state: np.ndarray, first: int, width: int, rows: np.ndarray, work: Wor
 @inner
 def centre(work: Work) -> Any:
     """work.x = the perturbations; returns the mean."""
-    members, offset = work.members, block(0.0)
+    members, offset = work.members, like(work.members, 0.0)
     for i in range(work.k):
         offset += members[i] - members[0]  # so that equal members have no perturbation at all
     mean = members[0] + offset / work.k
@@ -81,16 +82,17 @@ def relax(work: Work, mean: Any, increment: Any, rho: Any, spread: Spread, chang
 
     RTPP (Zhang, Snyder and Sun 2004), then RTPS (Whitaker and Hamill 2012).
     """
-    members, analysis = work.members, work.result
-    kept = (1 - spread.rtpp) * sqrt(rho)
-    before = after = block(0.0)
-    for i in range(work.k):
-        background = members[i] - mean
-        analysis[i] = kept * analysis[i] + spread.rtpp * background
-        before += background * background
-        after += analysis[i] * analysis[i]
-    factor = block(spread.posterior)
+    members, kept = work.members, (1 - spread.rtpp) * sqrt(rho)
+    factor = like(members, spread.posterior)
     if spread.rtps:
+        before = after = like(members, 0.0)
+        for i in range(work.k):
+            background = members[i] - mean
+            analysis = kept * work.result[i] + spread.rtpp * background
+            before += background * background
+            after += analysis * analysis
         factor *= where(after > 0.0, 1 - spread.rtps + spread.rtps * sqrt(before / after), 1.0)
+    centred, scale, restored = mean + increment, factor * kept, factor * spread.rtpp
     for i in range(work.k):
-        members[i] = where(changes > 0.0, mean + increment + factor * analysis[i], members[i])
+        analysis = centred + scale * work.result[i] + restored * (members[i] - mean)
+        members[i] = where(changes > 0.0, analysis, members[i])

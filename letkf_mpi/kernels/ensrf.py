@@ -13,8 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from letkf_mpi.kernels import ladder as rungs
 from letkf_mpi.kernels.batch import Rows, Spread, centre, load, relax, store, wet_lanes
 from letkf_mpi.kernels.compiler import inner, kernel
+from letkf_mpi.kernels.householder import reflect
+from letkf_mpi.kernels.ladder import Ladder
+from letkf_mpi.kernels.letkf import Memory
 from letkf_mpi.kernels.localize import (
     Nearby,
     Points,
@@ -25,19 +29,11 @@ from letkf_mpi.kernels.localize import (
     positions,
     weigh,
 )
-from letkf_mpi.kernels.solve import Work, pointers
+from letkf_mpi.kernels.pointers import as_lanes, as_scalars, depth, dot, like
 from letkf_mpi.kernels.taper import distance, taper, vertical_radii
 from letkf_mpi.kernels.tree import LEAF, REACH, next_leaf
-from letkf_mpi.kernels.vector import (
-    DEPTH,
-    LANES,
-    as_lanes,
-    as_scalars,
-    block,
-    lanes,
-    largest,
-    where,
-)
+from letkf_mpi.kernels.vector import LANES, lanes, maximum, some, where
+from letkf_mpi.kernels.work import Work, pointers
 
 
 @kernel
@@ -57,8 +53,8 @@ def sweep(
     sites, values, box = sources.sites, sources.values, np.zeros(7)
     width = values.shape[1] - 1
     for o in turns:
-        site, y = sites[o], values[o]
-        noise, signal = (k - 1) / (rho * site.precision), _dot(y, y, width)
+        site, y = sites[o], as_scalars(values, o * (width + 1))
+        noise, signal = (k - 1) / (rho * site.precision), dot(y, y, width)
         root_alpha = (1 + (noise / (signal + noise)) ** 0.5) ** -0.5
         for i in range(width):
             y[i] *= root_alpha
@@ -73,27 +69,18 @@ def sweep(
             for first in range(leaf * LEAF, min((leaf + 1) * LEAF, len(sites)), LANES):
                 here = positions(points.position, first, nearby)
                 across = distance(here, site, sources.period, sources.sphere) * (1 / site.radius)
-                up = vertical_radii(gather(points.z[0], first, nearby), site)
+                up = vertical_radii(gather(points.z[0], first, nearby), site.z, site)
                 weights = taper(sources.taper, across) * taper(sources.taper, up)
                 as_lanes(nearby.weights, 0)[0] = weights
                 for later in range(first, min(first + LANES, len(sites))):
                     weight = as_scalars(nearby.weights, 0)[later - first]
                     if weight > 0 and sites[later].row > site.row:
                         weight *= points.coupling[variable[later], site.variable]
-                        x = values[later]
-                        gain = weight * site.precision * _dot(x, y, width)
+                        x = as_scalars(values, later * (width + 1))
+                        gain = weight * site.precision * dot(x, y, width)
                         for i in range(width + 1):  # the departure shrinks as the mean moves
                             x[i] -= gain * y[i]
             leaf = next_leaf(points.tree, box, sources.period, leaf)
-
-
-@inner
-def _dot(x: np.ndarray, y: np.ndarray, n: int) -> float:
-    a = b = c = d = 0.0
-    for quad in range(n // 4):
-        xs, ys = as_scalars(x, 4 * quad), as_scalars(y, 4 * quad)
-        a, b, c, d = a + xs[0] * ys[0], b + xs[1] * ys[1], c + xs[2] * ys[2], d + xs[3] * ys[3]
-    return (a + b) + (c + d)
 
 
 @kernel
@@ -105,24 +92,39 @@ def update(
     spread: Spread,
     start: int,
     stop: int,
-    memory: Work,
-    nearby: Nearby,
+    owed: np.ndarray,
+    memory: Memory,
+    ladder: Ladder | None,
 ) -> tuple[int, int]:
     """As `letkf.update`, for observations that have been through `sweep`. It refuses nothing."""
-    work, weights = pointers(memory), as_lanes(nearby.weights, 0)
+    work, nearby = pointers(memory.work), memory.nearby
+    # In single precision a weight is the part of the spread that its observation takes away.
+    heaviest = np.inf if work.limit == np.inf else 1 - work.limit**-0.5
     for first in range(start, stop, LANES):
-        width, near = min(LANES, stop - first), candidates(points, first, sources, nearby)
-        _sort_by_turn(nearby.near, near, sources.sites)
-        near = measure(points, first, sources, nearby, near)
+        width, near = min(LANES, stop - first), -1
+        due = as_lanes(owed, (first - start) * len(points.z))
         for level in range(len(points.z)):
             index = rows.rows[rows.start[level] : rows.start[level + 1]]
-            wet = wet_lanes(state, first, width, index, work)
-            count = weigh(points, first, level, sources, nearby, near, wet)
-            changes = wet if spread.unobserved else lanes(0.0)
+            wet, due[level] = due[level] * wet_lanes(state, first, width, index, work), 0.0
+            if not some(wet > 0.0):
+                continue
+            if near < 0:
+                near = candidates(points, first, sources, nearby)
+                _sort_by_turn(nearby.near, near, sources.sites)
+                near = measure(points, first, sources, nearby, near)
+                if ladder is not None:
+                    rungs.climb(ladder, first, sources, nearby, near)
+            if ladder is None:
+                count = weigh(points, first, level, sources, nearby, near, wet)
+            else:
+                count = rungs.weigh(ladder, points, first, level, sources, nearby, near, wet)
+            weight = lanes(0.0)
             for c in range(count):
-                changes = where(weights[c] > 0.0, 1.0, changes)
-            for top in range(0, len(index) if largest(changes) > 0 else 0, DEPTH):
-                part = index[top : top + DEPTH]
+                weight = maximum(as_lanes(nearby.weights, 0)[c], weight)
+            due[level] = where(weight > heaviest, 1.0, 0.0)
+            changes = (wet if spread.unobserved else where(weight > 0.0, 1.0, 0.0)) - due[level]
+            for top in range(0, len(index) if some(changes > 0.0) else 0, depth(work.x)):
+                part = index[top : top + depth(work.x)]
                 load(state, first, width, part, work)
                 mean = centre(work)
                 increment = _replay(work, sources.values, nearby, count)
@@ -137,18 +139,14 @@ def _replay(work: Work, values: np.ndarray, nearby: Nearby, count: int) -> Any:
     x, stride = work.result, values.shape[1]
     for i in range(work.k):
         x[i] = work.x[i]
-    increment = gain = block(0.0)
+    increment = gain = like(x, 0.0)
     y = as_scalars(work.b, 0)  # zeros
     for c in range(count):
-        following, covariance = as_scalars(values, nearby.chosen[c] * stride), block(0.0)
-        for i in range(work.k):
-            value = x[i] - gain * y[i]
-            x[i] = value
-            covariance += value * following[i]
-        y, gain = following, as_lanes(nearby.weights, 0)[c] * covariance
+        following = as_scalars(values, nearby.chosen[c] * stride)
+        weight = like(work.b, as_lanes(nearby.weights, 0)[c])
+        y, gain = following, weight * reflect(x, work.k, y, gain, following)
         increment += gain * y[stride - 1]
-    for i in range(work.k):
-        x[i] -= gain * y[i]
+    reflect(x, work.k, y, gain, y)
     return increment
 
 

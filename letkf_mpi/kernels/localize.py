@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from letkf_mpi.kernels.compiler import inner
+from letkf_mpi.kernels.pointers import allocate, as_lanes, as_scalars
 from letkf_mpi.kernels.taper import EDGE, distance, taper, vertical_radii
 from letkf_mpi.kernels.tree import LEAF, next_leaf
-from letkf_mpi.kernels.vector import LANES, allocate, as_lanes, as_scalars, lanes, largest, where
+from letkf_mpi.kernels.vector import LANES, lanes, largest, some, where
 
 SITE = np.dtype(
     [
@@ -107,8 +108,9 @@ def measure(points: Points, first: int, sources: Sources, nearby: Nearby, count:
         radii[i] = distance(here, site, sources.period, sources.sphere) * (1 / site.radius)
     near = 0
     for i in range(count):
-        radii[near], nearby.near[near] = radii[i], nearby.near[i]
-        near += -largest(-radii[i]) <= EDGE
+        across = radii[i]
+        radii[near], nearby.near[near] = across, nearby.near[i]
+        near += some(across <= EDGE)
     for i in range(near):
         as_lanes(nearby.near_weights, 0)[i] = taper(sources.taper, radii[i])
     return near
@@ -137,15 +139,26 @@ def weigh(
         i = chosen[c]
         chosen[c] = nearby.near[i]
         site = sources.sites[chosen[c]]
-        across, up = as_lanes(nearby.near_radii, 0)[i], vertical_radii(z, site)
+        across, up = as_lanes(nearby.near_radii, 0)[i], vertical_radii(z, site.z, site)
         factor = scale * (site.precision * points.coupling[level, site.variable])
         weights[c] = factor * as_lanes(nearby.near_weights, 0)[i] * taper(sources.taper, up)
         radii[c] = across * across + up * up
-    return _cap(sources, nearby, count) if len(sources.caps) else count
+    return cap(sources, nearby, count) if len(sources.caps) else count
 
 
 @inner
-def _cap(sources: Sources, nearby: Nearby, count: int) -> int:
+def tally(nearby: Nearby, count: int) -> tuple[Any, Any]:
+    """For each lane, how many of the chosen observations reach it, and their total weight."""
+    number = total = lanes(0.0)
+    for c in range(count):
+        weight = as_lanes(nearby.weights, 0)[c]
+        number += where(weight > 0.0, 1.0, 0.0)
+        total += weight
+    return number, total
+
+
+@inner
+def cap(sources: Sources, nearby: Nearby, count: int) -> int:
     """Keep in each lane the nearest of each type; ties go to the earlier."""
     chosen, weights, radii = nearby.chosen, as_lanes(nearby.weights, 0), as_lanes(nearby.radii, 0)
     keys = as_lanes(nearby.radii, count * LANES)
@@ -174,5 +187,5 @@ def _cap(sources: Sources, nearby: Nearby, count: int) -> int:
     kept = 0
     for c in range(count):
         chosen[kept], weights[kept] = chosen[c], weights[c]
-        kept += largest(weights[c]) > 0
+        kept += some(weights[c] > 0.0)
     return kept

@@ -4,20 +4,20 @@ from functools import cache
 
 import numpy as np
 
-TOLERANCE = 1e-12
+TOLERANCE = {np.float64: 1e-12, np.float32: 3e-7}
 TERMS = 48
 OCTAVES = 41
 """Rules are tabulated for x up to 2, 4, 8, ... 2 ** OCTAVES."""
 
 
-def rule(condition: float) -> tuple[np.ndarray, np.ndarray]:
-    """Shifts and weights that hold to a relative TOLERANCE for 1 <= x <= condition."""
+def rule(condition: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """Shifts and weights that hold to a relative tolerance for 1 <= x <= condition."""
     # The arithmetic-geometric mean gives the elliptic functions; importing SciPy's costs start-up.
     a, b, ratios = 1.0, condition**-0.5, []
     for _ in range(12):
         ratios.append((a - b) / (a + b))
         a, b = (a + b) / 2, (a * b) ** 0.5
-    terms = int(np.ceil(np.log(16 * condition) * np.log(8 / TOLERANCE) / (2 * np.pi**2)))
+    terms = int(np.ceil(np.log(16 * condition) * np.log(8 / tolerance) / (2 * np.pi**2)))
     angle = 2.0 ** len(ratios) * np.pi / 2 * (np.arange((terms + 1) // 2) + 0.5) / terms
     for ratio in reversed(ratios):
         angle = (angle + np.arcsin(ratio * np.sin(angle))) / 2
@@ -32,10 +32,11 @@ def rule(condition: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def table() -> np.ndarray:
+def table(real: type = np.float64) -> np.ndarray:
     """(octave, term, shift or weight); a rule's unused terms have weight 0."""
-    rules = [np.column_stack(rule(2.0 ** (octave + 1))) for octave in range(OCTAVES)]
-    padded = np.zeros((OCTAVES, TERMS, 2))
+    conditions = 2.0 ** np.arange(1, OCTAVES + 1)
+    rules = [np.column_stack(rule(x, TOLERANCE[real])) for x in conditions.tolist()]
+    padded = np.zeros((OCTAVES, TERMS, 2), real)
     for row, terms in zip(padded, rules):
         row[: len(terms)] = terms
     return padded

@@ -1,171 +1,139 @@
 """The local solve: x . A^-1 b and A^-1/2 x, with no eigendecomposition.
 
-A = I + Y' W Y is reduced to a tridiagonal T. T^-1/2 is a sum of weight * (T + shift)^-1, and each
-term is a tridiagonal solve of O(k).
+A, of order n, is reduced to a tridiagonal T. T^-1/2 is a sum of weight * (T + shift)^-1, and each
+term is a tridiagonal solve of O(n).
 """
 
 import math
-from itertools import accumulate, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 from letkf_mpi.kernels import poles
 from letkf_mpi.kernels.compiler import inner
-from letkf_mpi.kernels.gram import CHUNK, padded
 from letkf_mpi.kernels.householder import rotate_in, rotate_out, tridiagonalize
-from letkf_mpi.kernels.vector import (
-    DEPTH,
-    LANES,
-    allocate,
-    as_blocks,
-    as_lanes,
-    as_scalars,
-    block,
-    lanes,
-    maximum,
-    sqrt,
-    where,
-)
+from letkf_mpi.kernels.pointers import as_blocks, as_lanes, as_scalars, depth, like
+from letkf_mpi.kernels.vector import LANES, maximum, sqrt, where
+from letkf_mpi.kernels.work import Work
 
 MAX_MEMBERS = 1024
 MAX_CONDITION = 1e12
 """Forming A squares the condition of Y. Here rounding moves its least eigenvalue by 0.05%."""
 
 
-class Work(NamedTuple):
-    """Scratch memory for the solves of one thread: arrays outside a kernel, pointers inside."""
-
-    k: int
-    poles: Any
-    a: Any
-    weighted: Any
-    members: Any
-    x: Any
-    forward: Any
-    result: Any
-    b: Any
-    reflectors: Any
-    w: Any
-    product: Any
-    diagonal: Any
-    coupling: Any
-    shifts: Any
-    residues: Any
-    pivots: Any
-    multipliers: Any
-
-
-def workspace(k: int) -> Work:
-    n, terms = padded(k) + 4, poles.TERMS
-    triangle = n * (n + 8) // 2
-    blocks = [triangle, CHUNK * DEPTH] + [n * DEPTH] * 4
-    others = [n, triangle, n, n, n, n, terms, terms, terms * n, terms * n]
-    starts = [0, *accumulate(-(-count // DEPTH) * DEPTH for count in blocks + others)]
-    whole = allocate(starts[-1])
-    return Work(k, poles.table(), *(whole[start:stop] for start, stop in pairwise(starts)))
-
-
 @inner
-def pointers(work: Work) -> Work:
-    return Work(
-        work.k,
-        as_scalars(work.poles, 0),
-        as_blocks(work.a, 0),
-        as_blocks(work.weighted, 0),
-        as_blocks(work.members, 0),
-        as_blocks(work.x, 0),
-        as_blocks(work.forward, 0),
-        as_blocks(work.result, 0),
-        as_lanes(work.b, 0),
-        as_lanes(work.reflectors, 0),
-        as_lanes(work.w, 0),
-        as_lanes(work.product, 0),
-        as_lanes(work.diagonal, 0),
-        as_lanes(work.coupling, 0),
-        as_lanes(work.shifts, 0),
-        as_lanes(work.residues, 0),
-        as_lanes(work.pivots, 0),
-        as_lanes(work.multipliers, 0),
-    )
-
-
-@inner
-def factorize(work: Work) -> int:
-    """Prepare the Gram sums for `transform`.
+def factorize(work: Work, n: int, for_gain: bool) -> int:
+    """Prepare work.a and .b for `transform`, with f(A) = A^-1/2, or for a gain (A + A^1/2)^-1.
 
     Returns the number of terms, or -1 - lane for a lane whose condition is beyond the limit.
     """
-    tridiagonalize(work)
-    terms = _choose_poles(work)
-    d, e, k = work.diagonal, work.coupling, work.k
-    for first in range(0, terms, DEPTH):  # T + shift = L D L'; pivots hold residue / D
+    tridiagonalize(work, n)
+    terms = _choose_poles(work, n)
+    d, e = work.diagonal, work.coupling
+    for first in range(0, terms, depth(d)):  # T + shift = L D L'; pivots hold residue / D
         shift, residue = as_blocks(work.shifts, first)[0], as_blocks(work.residues, first)[0]
-        pivots = as_blocks(work.pivots, first * (k + 1))
-        multipliers = as_blocks(work.multipliers, first * (k + 1))
-        multiplier = block(0.0)
-        for i in range(k):
+        if for_gain:
+            residue /= 1.0 + shift
+        pivots = as_blocks(work.pivots, first * (work.k + 1))
+        multipliers = as_blocks(work.multipliers, first * (work.k + 1))
+        multiplier = like(pivots, 0.0)
+        for i in range(n):
             pivot = 1.0 / (d[i] + shift - multiplier * e[i])
             multiplier = e[i + 1] * pivot
             pivots[i], multipliers[i + 1] = residue * pivot, multiplier
-    _solve_for_mean(work)
+    _solve_for_mean(work, n)
     return terms
 
 
 @inner
-def _choose_poles(work: Work) -> int:
+def _choose_poles(work: Work, n: int) -> int:
     # T's longest column is at most its largest eigenvalue, and at least 1 / sqrt(3) of it.
-    d, e, longest = work.diagonal, work.coupling, lanes(1.0)
-    for i in range(work.k):
+    d, e = work.diagonal, work.coupling
+    longest = like(d, 1.0)
+    for i in range(n):
         square = e[i] * e[i] + d[i] * d[i] + e[i + 1] * e[i + 1]
         longest = maximum(longest, where(square <= math.inf, square, math.inf))
     work.product[0] = sqrt(longest)
-    terms = 0
+    terms, rules = 0, work.offsets
     for lane in range(LANES):
         condition = as_scalars(work.product, 0)[lane]
         if condition > MAX_CONDITION:
             return -1 - lane
-        rule = as_scalars(work.poles, (math.frexp(1.74 * condition)[1] - 1) * 2 * poles.TERMS)
-        for term in range(poles.TERMS):
-            as_scalars(work.shifts, term)[lane] = rule[2 * term]
-            as_scalars(work.residues, term)[lane] = rule[2 * term + 1]
-            if rule[2 * term + 1] > 0:
-                terms = max(terms, term + 1)
+        rules[lane] = (math.frexp(1.74 * condition)[1] - 1) * 2 * poles.TERMS
+        while terms < poles.TERMS and work.poles[rules[lane] + 2 * terms + 1] > 0:
+            terms += 2  # `transform` takes them in pairs
+    for lane in range(LANES):
+        for term in range(terms):
+            as_scalars(work.shifts, term)[lane] = work.poles[rules[lane] + 2 * term]
+            as_scalars(work.residues, term)[lane] = work.poles[rules[lane] + 2 * term + 1]
     return terms
 
 
 @inner
-def _solve_for_mean(work: Work) -> None:
+def _solve_for_mean(work: Work, n: int) -> None:
     """b = T^-1 b."""
     d, e, b, pivots = work.diagonal, work.coupling, work.b, work.product
-    pivot = value = lanes(0.0)
-    for i in range(work.k):
+    pivot = value = like(b, 0.0)
+    for i in range(n):
         value = b[i] - e[i] * pivot * value
         pivot = 1.0 / (d[i] - e[i] * e[i] * pivot)
         pivots[i], b[i] = pivot, value
-    for i in range(work.k - 1, -1, -1):
+    for i in range(n - 1, -1, -1):
         value = (b[i] - e[i + 1] * value) * pivots[i]
         b[i] = value
 
 
 @inner
-def transform(work: Work, terms: int) -> Any:
-    """For the DEPTH vectors in work.x (lost): work.result = A^-1/2 x. Returns x . A^-1 b."""
-    k, x, forward, result = work.k, work.x, work.forward, work.result
-    rotate_in(work, x)
-    increment = block(0.0)
-    for i in range(k):
+def transform(work: Work, x: Any, n: int, terms: int) -> Any:
+    """For a block of vectors x, which is lost: work.result = f(A) x. Returns x . A^-1 b."""
+    forward, result, deep = work.forward, work.result, depth(x)
+    rotate_in(work.reflectors, x, n)
+    increment = like(x, 0.0)
+    for i in range(n):
         increment += x[i] * work.b[i]
-        result[i] = block(0.0)
-    for term in range(terms):
-        first = term // DEPTH * DEPTH * (k + 1) + term % DEPTH
+        result[i] = 0.0
+    for term in range(0, terms, 2):  # two at a time, or each step would wait for the last
+        first = term // deep * deep * (work.k + 1) + term % deep
         pivots, multipliers = as_lanes(work.pivots, first), as_lanes(work.multipliers, first)
-        value = block(0.0)
-        for i in range(k):
-            value = x[i] - multipliers[i * DEPTH] * value
-            forward[i] = value
-        for i in range(k - 1, -1, -1):
-            # Two statements, so that the product with `value` is the one that is fused.
-            scaled = forward[i] * pivots[i * DEPTH]
-            value = scaled - multipliers[(i + 1) * DEPTH] * value
-            result[i] += value
-    rotate_out(work, result)
+        one = two = like(x, 0.0)
+        for i in range(n):
+            one = x[i] - multipliers[i * deep] * one
+            two = x[i] - multipliers[i * deep + 1] * two
+            forward[2 * i], forward[2 * i + 1] = one * pivots[i * deep], two * pivots[i * deep + 1]
+        one = two = like(x, 0.0)
+        for i in range(n - 1, -1, -1):
+            one = forward[2 * i] - multipliers[(i + 1) * deep] * one
+            two = forward[2 * i + 1] - multipliers[(i + 1) * deep + 1] * two
+            result[i] += one + two
+    rotate_out(work.reflectors, result, n)
     return increment
+
+
+@inner
+def form_weights(work: Work, terms: int) -> None:
+    """work.matrix = A^-1/2, with (A^-1 b)' as one more row: for more vectors than members."""
+    k, deep = work.k, depth(work.x)
+    for top in range(0, k, deep):
+        for i in range(k):
+            work.x[i] = 0.0
+        for part in range(min(deep, k - top)):
+            as_lanes(work.x, top + part)[part] = 1.0
+        increment = transform(work, work.x, k, terms)
+        work.result[k] = increment
+        for i in range(k + 1):
+            for part in range(min(deep, k - top)):
+                work.matrix[i * k + top + part] = as_lanes(work.result, i)[part]
+
+
+@inner
+def multiply(work: Work, matrix: Any, rows: int) -> None:
+    """work.result = matrix @ work.x, where the matrix is (rows, k)."""
+    k, x, result, last = work.k, work.x, work.result, rows - 1
+    for i in range(0, rows, 4):
+        m0, m1 = as_lanes(matrix, i * k), as_lanes(matrix, min(i + 1, last) * k)
+        m2, m3 = as_lanes(matrix, min(i + 2, last) * k), as_lanes(matrix, min(i + 3, last) * k)
+        r0 = r1 = r2 = r3 = like(x, 0.0)
+        for j in range(k):
+            r0 += m0[j] * x[j]
+            r1 += m1[j] * x[j]
+            r2 += m2[j] * x[j]
+            r3 += m3[j] * x[j]
+        result[i], result[i + 1], result[i + 2], result[i + 3] = r0, r1, r2, r3

@@ -58,6 +58,12 @@ def distance(points: Any, site: Any, period: np.ndarray, sphere: float) -> Any:
         if period[axis] > 0:
             apart -= period[axis] * rint(apart * (1 / period[axis]))
         square += apart * apart
+    if len(period) > 3 and period[3] < 1:  # a channel: the site has an image beyond either end
+        x, y, up = site.position[0], site.position[1], points[2] - site.position[2]
+        for sine in period[4], -period[4]:
+            east = points[0] - (period[3] * x - sine * y)
+            north = points[1] - (sine * x + period[3] * y)
+            square = minimum(square, east * east + north * north + up * up)
     if sphere == 0:
         return sqrt(square)
     sine2 = minimum(1.0, square * (0.25 / sphere**2))  # of half the angle
@@ -69,6 +75,6 @@ def distance(points: Any, site: Any, period: np.ndarray, sphere: float) -> Any:
 
 
 @inner
-def vertical_radii(z: Any, site: Any) -> Any:
-    """How many vertical radii z is from the site's layer; 0 if either has no level."""
-    return maximum((abs(z - site.z) - site.half_depth) * (1 / site.vertical_radius), 0.0)
+def vertical_radii(z: Any, height: Any, site: Any) -> Any:
+    """How many vertical radii z is from the site's layer, at that height; 0 if either is NaN."""
+    return maximum((abs(z - height) - site.half_depth) * (1 / site.vertical_radius), 0.0)

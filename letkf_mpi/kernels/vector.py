@@ -1,9 +1,11 @@
 """Vector registers as Numba values, so that a kernel reads as if written for one grid point.
 
-A `lanes` value holds one number for each of LANES grid points. A `block` holds DEPTH such values,
+A `lanes` value holds one number for each of LANES grid points. A `block` holds `depth` such values,
 whose independent operations fill the processor's pipelines. Arithmetic broadcasts from scalar to
-lanes to block. No operation but `largest` mixes lanes: a point's result is the same bits whatever
-its neighbours are.
+lanes to block. It never mixes lanes: a point's result is the same bits whatever its neighbours are.
+
+A kernel takes its precision from its memory. Scalars adopt a vector's precision, single meeting
+double gives double, and a store rounds. Both have the same lanes, and single has deeper blocks.
 """
 
 import operator
@@ -12,11 +14,17 @@ from typing import Any
 
 import llvmlite.binding
 import numba
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_cast,
+    models,
+    register_model,
+    type_callable,
+)
 
 
 def _registers() -> tuple[int, int]:
@@ -32,46 +40,55 @@ def _registers() -> tuple[int, int]:
 
 
 LANES, DEPTH = _registers()
-BLOCK = LANES * DEPTH
+DEEPEST = 4
+"""The depth of a block in single precision; DEPTH is that in double."""
 
 
 class Vector(types.Type):
-    """`width` doubles, or the outcomes of `width` comparisons."""
+    """`width` numbers of the type `real`, or the outcomes of comparing so many."""
 
-    def __init__(self, width: int, mask: bool = False) -> None:
-        self.width, self.mask = width, mask
-        super().__init__(name=f"{'Mask' if mask else 'Vector'}{width}")
+    def __init__(self, width: int, real: Any = types.float64, mask: bool = False) -> None:
+        self.width, self.real, self.mask = width, real, mask
+        super().__init__(name=f"{'Mask' if mask else 'Vector'}{width}x{real}")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Vector) -> None:
-        element = ir.IntType(1) if kind.mask else ir.DoubleType()
+        element = ir.IntType(1) if kind.mask else manager[kind.real].get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, kind.width))
 
 
-def _shuffle(builder: Any, value: Any, picks: list[int]) -> Any:
+def shuffle(builder: Any, value: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), len(picks))(picks))
 
 
-def _widen(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
+@lower_cast(types.Number, Vector)
+@lower_cast(Vector, Vector)
+def _convert(context: Any, builder: Any, kind: Any, target: Vector, value: Any) -> Any:
+    element = context.get_value_type(target.real)
     if not isinstance(kind, Vector):
-        number = context.cast(builder, value, kind, types.float64)
-        one = ir.VectorType(ir.DoubleType(), 1)(ir.Undefined)
+        number = context.cast(builder, value, kind, target.real)
+        one = ir.VectorType(element, 1)(ir.Undefined)
         value = builder.insert_element(one, number, ir.IntType(32)(0))
-    return _shuffle(builder, value, [i % value.type.count for i in range(width)])
+    elif kind.real != target.real and not kind.mask:
+        change = builder.fpext if target.real == types.float64 else builder.fptrunc
+        value = change(value, ir.VectorType(element, kind.width))
+    return shuffle(builder, value, [i % value.type.count for i in range(target.width)])
 
 
 def _elementwise(function: Any, arity: int, emit: Callable, mask: bool = False) -> Any:
     """Teach Numba `function` of vectors, as the LLVM instructions that `emit` writes."""
 
     def result(*kinds: Any) -> Vector | None:
-        widths = [kind.width for kind in kinds if isinstance(kind, Vector)]
-        return Vector(max(widths), mask) if widths else None
+        if not (vectors := [kind for kind in kinds if isinstance(kind, Vector)]):
+            return None
+        numbers = [kind for kind in vectors if not kind.mask] or vectors
+        return Vector(max(v.width for v in vectors), max(v.real for v in numbers), mask)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        width, pairs = signature.return_type.width, zip(values, signature.args)
-        return emit(builder, *(_widen(context, builder, *pair, width) for pair in pairs))
+        target, pairs = signature.return_type, zip(signature.args, values)
+        return emit(builder, *(_convert(context, builder, k, target, v) for k, v in pairs))
 
     typers = [lambda a: result(a), lambda a, b: result(a, b), lambda a, b, c: result(a, b, c)]
     type_callable(function)(lambda context: typers[arity - 1])
@@ -89,7 +106,7 @@ def _llvm(name: str) -> Callable:
     def emit(builder: Any, *values: Any) -> Any:
         kind = values[0].type
         signature = ir.FunctionType(kind, [kind] * len(values))
-        full_name = f"llvm.{name}.v{kind.count}f64"
+        full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
         callee = cgutils.get_or_insert_function(builder.module, signature, full_name)
         return builder.call(callee, values)
 
@@ -110,6 +127,7 @@ for _name, _op in [("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), ("truediv"
 _elementwise(operator.neg, 1, _instruction("fneg"))
 _elementwise(operator.gt, 2, _compare(">"), mask=True)
 _elementwise(operator.le, 2, _compare("<="), mask=True)
+_elementwise(operator.eq, 2, _compare("=="), mask=True)
 _elementwise(abs, 1, _llvm("fabs"))
 
 sqrt = _elementwise(lambda x: None, 1, _llvm("sqrt"))
@@ -121,15 +139,11 @@ minimum = _elementwise(lambda a, b: None, 2, _pick("<"))
 where = _elementwise(lambda mask, a, b: None, 3, lambda builder, *values: builder.select(*values))
 
 
-def _broadcaster(width: int) -> Any:
-    @intrinsic
-    def broadcast(_: Any, x: Any) -> Any:
-        return Vector(width)(x), lambda c, builder, _, args: _widen(c, builder, args[0], x, width)
-
-    return broadcast
-
-
-lanes, block = _broadcaster(LANES), _broadcaster(BLOCK)
+@intrinsic
+def lanes(_: Any, x: Any) -> Any:
+    """x in every lane, in double precision."""
+    kind = Vector(LANES)
+    return kind(x), lambda c, builder, s, values: c.cast(builder, values[0], x, kind)
 
 
 @intrinsic
@@ -137,63 +151,43 @@ def largest(_: Any, x: Any) -> Any:
     """The largest number in a vector, passing over NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind = ir.FunctionType(ir.DoubleType(), [values[0].type])
-        name = f"llvm.vector.reduce.fmax.v{x.width}f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+        kind = values[0].type
+        name = f"llvm.vector.reduce.fmax.v{x.width}{kind.element.intrinsic_name}"
+        signature = ir.FunctionType(kind.element, [kind])
+        return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
-    return types.float64(x), emit
-
-
-@intrinsic
-def add_dot(_: Any, total: Any, a: Any, b: Any) -> Any:
-    """total + the sum of a * b over the DEPTH parts of two blocks."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = values[0]
-        for first in range(0, BLOCK, LANES):
-            parts = (_shuffle(builder, v, list(range(first, first + LANES))) for v in values[1:])
-            result = _instruction("fadd")(builder, result, _instruction("fmul")(builder, *parts))
-        return result
-
-    return total(total, a, b), emit
+    return x.real(x), emit
 
 
 @intrinsic
-def stack(_: Any, numbers: Any) -> Any:
-    """The block whose part i is numbers[i] in every lane."""
+def some(_: Any, mask: Any) -> Any:
+    """Whether a comparison holds anywhere in a vector."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        result = ir.VectorType(ir.DoubleType(), BLOCK)(ir.Undefined)
-        for i in range(BLOCK):
-            number = builder.load(builder.gep(values[0], [ir.IntType(32)(i // LANES)]))
-            result = builder.insert_element(result, number, ir.IntType(32)(i))
-        return result
+        bits = ir.IntType(mask.width)
+        return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
 
-    return Vector(BLOCK)(numbers), emit
+    return types.boolean(mask), emit
 
 
-def _viewer(element: Any) -> Any:
-    """`view(memory, offset)` points at `element`s, from item `offset` of an array or pointer."""
-
-    @intrinsic
-    def view(_: Any, memory: Any, offset: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            start = values[0]
-            if isinstance(memory, types.Array):
-                start = context.make_array(memory)(context, builder, start).data
-            pointer = context.get_value_type(signature.return_type)
-            return builder.bitcast(builder.gep(start, [values[1]]), pointer)
-
-        return types.CPointer(element)(memory, types.intp), emit
-
-    return view
+def _halve(builder: Any, value: Any, width: int) -> Any:
+    while (count := value.type.count) > width:
+        halves = (list(range(first, first + count // 2)) for first in (0, count // 2))
+        value = _instruction("fadd")(builder, *(shuffle(builder, value, half) for half in halves))
+    return value
 
 
-as_scalars, as_lanes, as_blocks = map(_viewer, (types.float64, Vector(LANES), Vector(BLOCK)))
+@intrinsic
+def fold(_: Any, x: Any) -> Any:
+    """The sum of a block's parts, in each lane."""
+    return Vector(LANES, x.real)(x), lambda c, builder, s, values: _halve(builder, values[0], LANES)
 
 
-def allocate(count: int) -> np.ndarray:
-    """Zeroed room for `count` lanes values, aligned so that it may be viewed as blocks."""
-    raw = np.zeros(count * LANES + BLOCK)
-    first = -(raw.ctypes.data // 8) % BLOCK
-    return raw[first : first + count * LANES].reshape(count, LANES)
+@intrinsic
+def sum_of(_: Any, x: Any) -> Any:
+    """The sum of all the numbers in a vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(_halve(builder, values[0], 1), ir.IntType(32)(0))
+
+    return x.real(x), emit

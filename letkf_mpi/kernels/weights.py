@@ -4,8 +4,10 @@ import numpy as np
 
 from letkf_mpi.kernels.batch import Rows, Spread, centre, load, relax, store
 from letkf_mpi.kernels.compiler import inner, kernel
-from letkf_mpi.kernels.solve import Work, pointers
-from letkf_mpi.kernels.vector import DEPTH, LANES, as_lanes, block, lanes
+from letkf_mpi.kernels.pointers import as_lanes, like
+from letkf_mpi.kernels.solve import multiply
+from letkf_mpi.kernels.vector import DEPTH, LANES, lanes
+from letkf_mpi.kernels.work import Work, pointers
 
 
 @kernel
@@ -39,13 +41,10 @@ def apply(
             for top in range(0, len(index), DEPTH):
                 part = index[top : top + DEPTH]
                 load(state, start + first, width, part, work)
-                mean, increment = centre(work), block(0.0)
+                mean, increment = centre(work), like(work.x, 0.0)
+                multiply(work, matrix, k)
                 for m in range(k):
-                    total = block(0.0)
-                    for j in range(k):
-                        total += matrix[m * k + j] * work.x[j]
-                    work.result[m] = total
-                    increment += total * (1 / k)
+                    increment += work.result[m] * (1 / k)
                 for m in range(k):
                     work.result[m] -= increment
                 relax(work, mean, increment, lanes(1.0), spread, changes)

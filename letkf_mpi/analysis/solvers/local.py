@@ -1,20 +1,24 @@
 """Running the local solves of one rank."""
 
-import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from letkf_mpi.analysis.settings import Core, Inflation
 from letkf_mpi.errors import InputError
-from letkf_mpi.kernels import ensrf, letkf
+from letkf_mpi.kernels import ensrf, few, ladder, letkf
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.batch import Rows, Spread
 from letkf_mpi.kernels.localize import Points, Sources, scratch
-from letkf_mpi.kernels.solve import MAX_CONDITION, workspace
+from letkf_mpi.kernels.pointers import allocate
+from letkf_mpi.kernels.single import narrowed
+from letkf_mpi.kernels.solve import MAX_CONDITION
+from letkf_mpi.kernels.vector import LANES
+from letkf_mpi.kernels.work import workspace
 
 RUN = 256
 """Columns for each call of the kernel; between calls we hear signals and show progress."""
@@ -32,10 +36,17 @@ def spread_of(inflation: Inflation) -> Spread:
     return Spread(rho, inflation.unobserved, *relaxation)
 
 
+def few_observations(k: int) -> int:
+    """The most observations for which a solve is cheaper in their space than among k members."""
+    return k * 3 // 4 if k >= 16 else -1
+
+
 @dataclass(frozen=True)
 class Solver:
     sources: Sources
     settings: Core
+    _idle: dict[tuple, list] = field(default_factory=dict, init=False, repr=False, compare=False)
+    """Scratch memory that no thread is using, by precision, members and levels."""
 
     def update(
         self,
@@ -46,19 +57,19 @@ class Solver:
         progress: Progress = silent,
     ) -> None:
         """Analyse state[member, column, row], in place."""
-        kernel = (ensrf if self.settings.analysis.method == "ensrf" else letkf).update
-        (k, columns, _), threads = state.shape, self.settings.analysis.threads
-        own: Any = threading.local()
+        columns, analysis = state.shape[1], self.settings.analysis
+        threads, single = analysis.threads, analysis.precision == "single"
+        attempts = [self._narrowed, self.sources] if single else [self.sources]
+        interpolated = self.settings.localization.vertical_weights == "interpolated"
+        rungs = ladder.rungs_of(points.z) if interpolated and len(points.z) > 1 else None
 
         def run(start: int) -> int:
-            if not hasattr(own, "memory"):
-                own.memory = workspace(k), scratch(self.sources)
             stop = min(start + RUN, columns)
-            column, level = kernel(
-                state, rows, points, self.sources, spread, start, stop, *own.memory
-            )
-            if column >= 0:
-                raise InputError(self._blame(points, column, level, k))
+            owed = allocate(-((start - stop) // LANES) * len(points.z))
+            owed.fill(1)
+            for sources in attempts:
+                if owed.any():
+                    self._attempt(rungs, state, rows, points, sources, spread, start, stop, owed)
             return stop
 
         if threads == 1:
@@ -68,6 +79,35 @@ class Solver:
         with ThreadPoolExecutor(threads) as pool:
             for stop in pool.map(run, range(0, columns, RUN)):
                 progress(stop / columns)
+
+    @cached_property
+    def _narrowed(self) -> Sources:
+        return narrowed(self.sources)
+
+    def _attempt(
+        self,
+        rungs: np.ndarray | None,
+        state: np.ndarray,
+        rows: Rows,
+        points: Points,
+        sources: Sources,
+        *rest: Any,
+    ) -> None:
+        """One call of the kernel, in the precision of these sources."""
+        kernel = (ensrf if self.settings.analysis.method == "ensrf" else letkf).update
+        real, k, levels = sources.values.dtype.type, len(state), len(points.z)
+        idle = self._idle.setdefault((real, k, levels), [])
+        try:
+            memory, steps = idle.pop()
+        except IndexError:
+            small = few.scratch(few_observations(k), real)
+            memory = letkf.Memory(workspace(k, real), small, scratch(sources))
+            steps = None if rungs is None else ladder.scratch(sources, levels, k, real)
+        steps = steps and steps._replace(rungs=rungs)
+        column, level = kernel(state, rows, points, sources, *rest, memory, steps)
+        if column >= 0:
+            raise InputError(self._blame(points, column, level, k))
+        idle.append((memory, steps))
 
     def weights(self, k: int, points: Points, spread: Spread) -> np.ndarray:
         """(m, column, level * k + j): how much of background member j is in analysis member m.

@@ -14,8 +14,8 @@ from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels import tree, weights
 from letkf_mpi.kernels.batch import Rows, Spread
 from letkf_mpi.kernels.localize import Points
-from letkf_mpi.kernels.solve import workspace
-from letkf_mpi.kernels.vector import allocate
+from letkf_mpi.kernels.pointers import allocate
+from letkf_mpi.kernels.work import workspace
 
 WEIGHTS_BYTES = 64e6
 """Roughly the most weights held at a time."""
@@ -26,10 +26,12 @@ class Coarse:
     """Bilinear interpolation, in the grid's indices, from nodes to columns."""
 
     nodes: np.ndarray
-    """Columns of the grid."""
+    """Columns of the grid: the corners, and the columns themselves."""
     corners: np.ndarray
     """(column, 4): indices of `nodes`."""
     shares: np.ndarray
+    own: np.ndarray
+    """Each column's own index in `nodes`."""
 
     @classmethod
     def of(cls, grid: Grid, columns: np.ndarray, stride: int) -> Self:
@@ -38,11 +40,14 @@ class Coarse:
                 "analysis.weight_stride needs a grid of rows and columns with a position for "
                 f"each, and this is {grid}"
             )
+        if grid.originals is not None:
+            columns = grid.originals[columns]  # a ghost cell keeps its original's bits
         ny, nx = (1, *grid.shape)[-2:]
         (j, wj), (i, wi) = _between(columns // nx, ny, stride), _between(columns % nx, nx, stride)
-        nodes, corners = np.unique(j[:, :, None] * nx + i[:, None, :], return_inverse=True)
-        shares = wj[:, :, None] * wi[:, None, :]
-        return cls(nodes, corners.reshape(-1, 4), shares.reshape(-1, 4))
+        corners = (j[:, :, None] * nx + i[:, None, :]).reshape(-1, 4)
+        nodes, index = np.unique(np.column_stack([corners, columns]), return_inverse=True)
+        index, shares = index.reshape(-1, 5), wj[:, :, None] * wi[:, None, :]
+        return cls(nodes, index[:, :4], shares.reshape(-1, 4), index[:, 4])
 
     def margin(self, grid: Grid, columns: np.ndarray) -> float:
         """A bound on the distance from a column to its nodes."""
@@ -59,20 +64,45 @@ class Coarse:
         progress: Progress,
     ) -> None:
         k, columns, _ = state.shape
-        needed = 8 * k * k * len(nodes.z) * len(self.nodes)
+        needed = 8 * k * k * len(nodes.z) * len(np.unique(self.corners))
         run = 2 ** max(5, int(np.log2(1 + columns * WEIGHTS_BYTES / max(needed, 1))))  # whole tiles
         memory = workspace(k), allocate(k * k)
         for start in range(0, columns, run):
-            some, corners = np.unique(self.corners[start : start + run], return_inverse=True)
+            these = slice(start, start + run)
+            some, corners = np.unique(self.corners[these], return_inverse=True)
             order = tree.bisection_order(nodes.position[some])
-            there = spread._replace(rho=_at(spread.rho, some[order]))
-            solved = solver.weights(k, _take(nodes, some[order]), there)
-            corners, shares = (
-                np.argsort(order)[corners].reshape(-1, 4),
-                self.shares[start : start + run],
-            )
-            weights.apply(state, rows, solved, corners, shares, spread, start, *memory)
+            solved = solver.weights(k, *_take(nodes, spread, some[order]))
+            corners = np.argsort(order)[corners].reshape(-1, 4)
+            coast, exact = self._beside_land(solver, state, rows, nodes, spread, these)
+            weights.apply(state, rows, solved, corners, self.shares[these], spread, start, *memory)
+            state[:, coast] = np.where(np.isnan(exact), state[:, coast], exact)
             progress(min(1, (start + run) / columns))
+
+    def _beside_land(
+        self,
+        solver: Solver,
+        state: np.ndarray,
+        rows: Rows,
+        nodes: Points,
+        spread: Spread,
+        these: slice,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Some columns, and their own analysis at the levels where a corner has no depth; else NaN.
+
+        Such a corner is on land or under the sea floor, and its weights know no vertical distance.
+        """
+        if nodes.z.shape[1] == 1:
+            return np.empty(0, int), state[:, :0]
+        own, corners = (np.isnan(nodes.z[:, at[these]]) for at in (self.own, self.corners))
+        stranded = ~own & corners.any(axis=2)
+        some = np.flatnonzero(stranded.any(axis=0))
+        wanted = np.zeros((len(some), state.shape[2]), bool)
+        index = rows.rows[rows.start[0] : rows.start[-1]]
+        wanted[:, index] = np.repeat(stranded[:, some].T, np.diff(rows.start), axis=1)
+        coast = these.start + some
+        exact = np.ascontiguousarray(np.where(wanted, state[:, coast], np.nan), state.dtype)
+        solver.update(exact, rows, *_take(nodes, spread, self.own[coast]))
+        return coast, exact
 
 
 def _between(index: np.ndarray, size: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
@@ -88,7 +118,8 @@ def _at(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return values if values.shape[1] == 1 else np.ascontiguousarray(values[:, columns])
 
 
-def _take(points: Points, columns: np.ndarray) -> Points:
+def _take(points: Points, spread: Spread, columns: np.ndarray) -> tuple[Points, Spread]:
     position = points.position[columns]
-    z = _at(points.z, columns)
-    return Points(position, tree.build(position, np.zeros(len(columns))), z, points.coupling)
+    boxes = tree.build(position, np.zeros(len(columns)))
+    there = points._replace(position=position, tree=boxes, z=_at(points.z, columns))
+    return there, spread._replace(rho=_at(spread.rho, columns))

@@ -23,8 +23,8 @@ from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.extensions.stored import fits, mark, outline, stored
 from letkf_mpi.kernels import weights as kernel
 from letkf_mpi.kernels.localize import SITE
-from letkf_mpi.kernels.solve import workspace
-from letkf_mpi.kernels.vector import allocate
+from letkf_mpi.kernels.pointers import allocate
+from letkf_mpi.kernels.work import workspace
 from letkf_mpi.netcdf.files import writing
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share, to_members

@@ -1,0 +1,118 @@
+"""Memory seen as scalars, lanes or blocks, of the precision that it holds."""
+
+from collections.abc import Callable
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from letkf_mpi.kernels.compiler import inner
+from letkf_mpi.kernels.vector import DEEPEST, DEPTH, LANES, Vector, shuffle, sum_of
+
+
+def allocate(count: int, real: Any = np.float64) -> np.ndarray:
+    """Zeroed room for `count` lanes values, aligned so that it may be viewed as blocks."""
+    raw = np.zeros((count + DEEPEST) * LANES, real)
+    first = -(raw.ctypes.data // raw.itemsize) % (DEEPEST * LANES)
+    return raw[first : first + count * LANES].reshape(count, LANES)
+
+
+def carve(counts: list[int], real: Any) -> list[np.ndarray]:
+    """`allocate` for each count, from one allocation."""
+    starts = [0, *accumulate(-(-count // DEEPEST) * DEEPEST for count in counts)]
+    whole = allocate(starts[-1], real)
+    return [whole[start:stop] for start, stop in pairwise(starts)]
+
+
+def _number(memory: Any) -> Any:
+    return memory.dtype.real if isinstance(memory.dtype, Vector) else memory.dtype
+
+
+def _block(memory: Any) -> Vector:
+    real = _number(memory)
+    return Vector(LANES * (DEPTH if real == types.float64 else DEEPEST), real)
+
+
+def _view(memory: Any, element: Any, second: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        start = values[0]
+        if isinstance(memory, types.Array):
+            start = context.make_array(memory)(context, builder, start).data
+        if second == types.intp:
+            start = builder.gep(start, [values[1]])
+        return builder.bitcast(start, context.get_value_type(signature.return_type))
+
+    return types.CPointer(element)(memory, second), emit
+
+
+def _viewer(element: Callable[[Any], Any]) -> Any:
+    """`view(memory, offset)` points at such elements, from item `offset` of an array or pointer."""
+
+    @intrinsic
+    def view(_: Any, memory: Any, offset: Any) -> Any:
+        return _view(memory, element(memory), types.intp)
+
+    return view
+
+
+as_scalars, as_blocks = _viewer(_number), _viewer(_block)
+as_lanes = _viewer(lambda memory: Vector(LANES, _number(memory)))
+
+
+@intrinsic
+def as_blocks_beside(_: Any, memory: Any, other: Any) -> Any:
+    """Blocks as deep as those of other memory, which may have another precision."""
+    return _view(memory, Vector(_block(other).width, _number(memory)), other)
+
+
+@intrinsic
+def depth(_: Any, memory: Any) -> Any:
+    """The number of parts in a block of this memory; a constant."""
+    parts = _block(memory).width // LANES
+    return types.intp(memory), lambda context, *_: context.get_constant(types.intp, parts)
+
+
+@intrinsic
+def like(_: Any, pointer: Any, x: Any) -> Any:
+    """x as it would be if stored there: broadcast, and rounded."""
+    kind = pointer.dtype
+    return kind(pointer, x), lambda c, builder, s, values: c.cast(builder, values[1], x, kind)
+
+
+def _loader(pick: Callable[[int], int]) -> Any:
+    """`load(numbers)` is the block whose place i holds numbers[pick(i)], at any alignment."""
+
+    @intrinsic
+    def load(_: Any, numbers: Any) -> Any:
+        kind = _block(numbers)
+        picks = [pick(i) for i in range(kind.width)]
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            run = ir.VectorType(context.get_value_type(kind.real), picks[-1] + 1)
+            loaded = builder.load(builder.bitcast(values[0], run.as_pointer()), align=4)
+            return shuffle(builder, loaded, picks)
+
+        return kind(numbers), emit
+
+    return load
+
+
+stack = _loader(lambda i: i // LANES)
+"""The block whose part i is numbers[i] in every lane."""
+_adjacent = _loader(lambda i: i)
+
+
+@inner
+def dot(x: Any, y: Any, n: int) -> Any:
+    """The product of two runs of n scalars."""
+    step = LANES * depth(x)
+    totals = like(as_blocks(x, 0), 0.0)
+    for i in range(n // step):
+        totals += _adjacent(as_scalars(x, i * step)) * _adjacent(as_scalars(y, i * step))
+    total = sum_of(totals)
+    for i in range(n // step * step, n):
+        total += x[i] * y[i]
+    return total
