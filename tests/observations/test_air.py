@@ -305,3 +305,17 @@ def test_a_row_gives_the_same_bits_whichever_rows_it_is_among():
     for part in slice(7, 8), slice(3, 20):
         alone = model.h("dew_point_temperature", **{k: v[part] for k, v in rows.items()})
         assert alone.tobytes() == together[part].tobytes()
+
+
+def test_an_altitude_is_a_stations_elevation_but_a_height_may_be_a_masts():
+    model = Model(t2m=("air_temperature", "K", 295), **SURFACE)
+    assert model.h("t2m", altitude=300) == pytest.approx(294.35)
+    assert model.h("t2m", height=2) == 295
+
+
+def test_an_aircraft_that_gives_its_height_as_an_elevation_is_aloft():
+    model = Model(t=("air_temperature", "K", T), t2m=("air_temperature", "K", 295), **SURFACE)
+    rows = {"pressure": [850, 200], "height": [1500, 11800], "elevation": [1500, 11800]}
+    np.testing.assert_allclose(model.h("air_temperature", **rows), T[[1, 4]])
+    station = {"pressure": 980, "height": 302, "elevation": 300}
+    assert model.h("air_temperature", **station) == pytest.approx(294.35)

@@ -1,4 +1,5 @@
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -141,3 +142,21 @@ def test_a_faulty_function_is_named(tmp_path):
         custom(tmp_path, "c['t']")
     with pytest.raises(InputError, match=r"cannot load the operator h .*SyntaxError"):
         custom(tmp_path, "(")
+
+
+def test_a_function_that_exits_is_an_ordinary_error(tmp_path):
+    with pytest.raises(LetkfError, match=r"the operator h failed at .*mine.py, line 2: SystemExit"):
+        custom(tmp_path, "__import__('sys').exit(0)")
+    with pytest.raises(InputError, match=r"cannot load the operator h .*SystemExit"):
+        custom(tmp_path, "0\nraise SystemExit")
+
+
+@pytest.mark.parametrize(("current", "expected"), [(0, 1), (1, 10), (None, 111)])
+def test_of_several_copies_the_current_one_is_observed(current, expected):
+    deep = replace(field("deep", DEPTH), levels=15, copies=3, current=current)
+    flat = replace(field("flat"), levels=3, copies=3, current=current)
+    layout, copies = layout_of(deep, flat), np.array([[1.0], [10], [100]]) + 0 * GRID.x
+    state = {"flat": copies, "deep": np.repeat(copies, 5, axis=0)}
+    names, levels = ["deep", "flat", "flat", "flat"], [100, np.nan, 3, 4]
+    found = observe(table_of(layout, variable=names, level=levels), state, layout)
+    np.testing.assert_allclose(found, [expected, expected, 100, np.nan])

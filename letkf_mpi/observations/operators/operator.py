@@ -24,6 +24,7 @@ from letkf_mpi.observations.operators.forward import (
 )
 from letkf_mpi.observations.operators.probe import Member, Probe, Probes
 from letkf_mpi.observations.operators.rows import (
+    OTHER_LEVELS,
     groups,
     nominal_level,
     numbers,
@@ -134,7 +135,8 @@ class Operator:
         table = self._table
         if len(rows) > _MANY:
             rows = rows[_south_to_north(table.y[rows])]
-        if field.vertical and table.extra and (not recipe or recipe.kind not in _SELF_PLACED):
+        varied = not table.extra.keys().isdisjoint(("top", *OTHER_LEVELS))
+        if field.vertical and varied and (not recipe or recipe.kind not in _SELF_PLACED):
             parts = [(how, rows[part]) for how, part in split(self._placing(rows, field.vertical))]
         elif field.copies > 1 and not field.vertical and not recipe:
             counted = np.where(np.isnan(table.level[rows]), _LEVEL, _COPY)

@@ -1,10 +1,13 @@
 """Derivations: of a quantity on its level, at the sea surface or at a station; and of levels."""
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from letkf_mpi.ensemble import Field, Layout, Quantity
+from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.physics import air, rules, standard_atmosphere
 from letkf_mpi.observations.physics.holdings import holdings
 from letkf_mpi.observations.physics.planner import Planner, Way, closure, metres
@@ -40,8 +43,13 @@ def _unturned(planner: Planner, vector: rules.Vector) -> list[Quantity]:
         for held in planner.held
         if held.standard_name in other
         and (field := planner.field_of(held))
-        and not field.grid.angle().any()
+        and not _is_turned(field.grid)
     ]
+
+
+@lru_cache(maxsize=8)
+def _is_turned(grid: Grid) -> bool:
+    return bool(grid.angle().any())
 
 
 def at_station(planner: Planner, quantity: str, limit: float) -> Way | None:
@@ -71,9 +79,8 @@ def _air_at_ground(planner: Planner, flat: dict[str, Way]) -> Way:
     return _step(standard_atmosphere.temperature, flat[rules.GROUND])
 
 
-def _step(function: object, *inputs: Way) -> Way:
-    rule = rules.Rule("", function, ())  # type: ignore[arg-type]
-    return Way(0, rule, inputs)  # at no cost, so that no rule goes round it
+def _step(function: Callable[..., np.ndarray], *inputs: Way) -> Way:
+    return Way(0, rules.Rule("", function, ()), inputs)  # at no cost, so that no rule goes round it
 
 
 class _Column(NamedTuple):

@@ -2,7 +2,7 @@
 
 import re
 
-from letkf_mpi.ensemble import Field, Layout, Quantity
+from letkf_mpi.ensemble import Layout, Quantity
 from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.rules import canonical
 
@@ -21,19 +21,20 @@ _USUAL_NAMES = {
 }
 # Of which there may be several: at other heights, or the day's least and greatest.
 _AMBIGUOUS = (rules.T, rules.TD, rules.R, rules.Q, rules.RH, *rules.WIND)
+_OF_THE_GROUND = {"geopotential": "surface_geopotential", rules.Z: rules.GROUND}
 
 
 def holdings(layout: Layout) -> list[Quantity]:
     """The best source of each quantity first. Those that nothing identifies are left out."""
     listed = {name for held in layout.quantities for name in held.fields}
-    own = (
+    own = [
         Quantity(field.standard_name, (name,), field.units, bool(field.vertical))
         for name, field in layout.fields.items()
         if name not in listed
-    )
-    found = (
-        _identified(held, layout.fields.get(held.fields[0])) for held in (*layout.quantities, *own)
-    )
+    ]
+    every = [*layout.quantities, *own]
+    named = {name for held in every if held.standard_name for name in held.fields}
+    found = (_identified(q, layout) for q in every if q.standard_name or q.fields[0] not in named)
     return [held for held in found if held.standard_name]
 
 
@@ -44,41 +45,44 @@ def is_plain(held: Quantity) -> bool:
 
 def choose(alike: list[Quantity]) -> Quantity | None:
     """One of some equally good sources of a quantity; None if nothing tells which is meant."""
-    first = alike[0]
-    if (
-        len(alike) == 1
-        or first.layered
-        or (first.standard_name in rules.UNITS and first.standard_name not in _AMBIGUOUS)
-    ):
+    first, meaning = alike[0], alike[0].standard_name
+    if len(alike) == 1 or first.layered or (meaning in rules.UNITS and meaning not in _AMBIGUOUS):
         return first
     usual = [held for held in alike if usual_meaning(held.fields[0])]
     return usual[0] if len(usual) == 1 else None
 
 
-def _identified(held: Quantity, field: Field | None) -> Quantity:
-    vertical, name = field and field.vertical, held.fields[0]
+def _identified(held: Quantity, layout: Layout) -> Quantity:
+    """With the name that the rules know it by."""
+    name = held.fields[0]
+    field = layout.fields.get(name)
+    vertical = field.vertical if field else None
     if vertical and not vertical.pascals and not callable(vertical.levels):
         # An axis with one height, as of 2 m, gives no levels to choose among.
         held = held._replace(layered=len(vertical.levels) > 1 or vertical.down)
     meaning = canonical(held.standard_name)
-    usual = "" if held.layered else usual_meaning(name)
-    if usual == rules.MDT or not meaning:
-        meaning = usual
-    if not held.layered and meaning in ("geopotential", rules.Z) and name.lower() in ("z", "zs"):
-        meaning = "surface_geopotential" if meaning == "geopotential" else rules.GROUND
+    if not held.layered:
+        usual = usual_meaning(name)
+        # Terrain is never analysed, though the height of one pressure level may be.
+        fixed = name not in layout.analysed
+        if usual == rules.MDT or (not meaning and (fixed or usual != rules.GROUND)):
+            meaning = usual
+        if fixed and name.lower() in ("z", "zs"):
+            meaning = _OF_THE_GROUND.get(meaning, meaning)
     if meaning or not field or (vertical and vertical.down and not vertical.pascals):
         return held._replace(standard_name=meaning)
     if name.lower() in ("u", "v"):
         return held._replace(standard_name=rules.WIND["uv".index(name.lower())])
+    return _described(held) if vertical and vertical.pascals else held
+
+
+def _described(held: Quantity) -> Quantity:
+    """Potential temperature, if the description of a field on pressure levels says so."""
     words = held.long_name.lower()
-    if vertical and vertical.pascals and re.search("potential temp", words):
-        if re.search("equivalent|virtual|moist|liquid|wet|tendency", words):
-            return held
-        # WRF's files, and those made from them, are the only ones that are worded so.
-        offset = 300.0 if re.search(r"perturbation.*theta ?- ?t0", words) else 0.0
-        if offset or "pert" not in words:
-            return held._replace(standard_name=rules.THETA, offset=offset)
-    return held
+    if re.search(r"perturbation potential temperature.*theta ?- ?t0", words):  # WRF's wording
+        return held._replace(standard_name=rules.THETA, offset=300.0)
+    plain = re.fullmatch(r"(air |dry )?potential temperature", words)
+    return held._replace(standard_name=rules.THETA) if plain else held
 
 
 def usual_meaning(name: str) -> str:

@@ -50,7 +50,8 @@ def match(kind: Kind, planner: Planner) -> Meaning:
     quantity = rules.canonical(kind.name)
     if quantity not in rules.UNITS and not any(q.standard_name == quantity for q in planner.held):
         # A name that the settings give, and the model lacks, is a slip; but winds need none.
-        quantity = "" if kind.renamed and kind.quantity not in rules.WIND else kind.quantity
+        slip = kind.renamed and kind.quantity not in rules.WIND
+        quantity = rules.named(kind.name) if slip else kind.quantity or rules.named(kind.name)
     return (quantity and _derived(kind._replace(quantity=quantity), planner)) or Meaning(kind.name)
 
 
@@ -83,7 +84,8 @@ def _of_field(kind: Kind, field: Field, planner: Planner) -> Meaning:
     found = _derived(kind, Planner(planner.layout, planner.held, field.name))
     if found and (field.name in found.recipe.of if found.recipe else found.name == field.name):
         return found
-    return direct if same else direct._replace(doubt=_mismatch(quantity, field, held))
+    guessed = held.standard_name in rules.WIND and not field.standard_name  # u may be a current
+    return direct if same or guessed else direct._replace(doubt=_mismatch(quantity, field, held))
 
 
 def _refuse_a_thermometer(kind: Kind, field: Field, held: Quantity) -> None:
@@ -123,7 +125,7 @@ def _derived(kind: Kind, planner: Planner) -> Meaning | None:
     if (topography := kind.mean_topography) is not None:
         given[rules.MDT] = _topography(topography, planner) if topography else "mean_topography"
     way = planner.ways(layered=False, given=given).get(quantity)
-    if kind.aloft and "surface" not in quantity:
+    if kind.aloft and "surface" not in quantity and quantity != rules.ALTIMETER:
         # A field with just one height is as good as one with levels.
         single = way and way.held and (f := planner.field_of(way.held[0])) and f.vertical
         way = planner.ways(layered=True).get(quantity) or (way if single else None)

@@ -1,5 +1,6 @@
 """The quantities that H can derive, by their CF standard names, and the rules that relate them."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -85,6 +86,15 @@ SYNONYMS = {
 }
 """Names that H does not tell apart."""
 
+# Names of variables and of columns that leave no doubt, though they are not standard names.
+_USUAL_NAMES = {
+    "(analysed_)?sst": SST,
+    "sss": SSS,
+    "(sla|ssha)(_(un)?filtered)?|sea_level_anomaly": SLA,
+    "dew_?point(_temperature)?": TD,
+    "wind_direction": WIND.whence,
+}
+
 
 class Rule(NamedTuple):
     gives: str
@@ -148,3 +158,9 @@ AT_STATIONS = (T, TV, THETA, PS, P, ALTIMETER)
 
 def canonical(name: str) -> str:
     return SYNONYMS.get(name, name)
+
+
+def named(name: str) -> str:
+    """The quantity that an observation of this name must be, if the rules know it; else blank."""
+    usual = (q for names, q in _USUAL_NAMES.items() if re.fullmatch(names, name, re.IGNORECASE))
+    return canonical(name) if canonical(name) in UNITS else next(usual, "")

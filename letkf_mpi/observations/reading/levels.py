@@ -7,16 +7,24 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.physics.planner import metres
+from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Table
 from letkf_mpi.observations.units import conversion, sea_depth, standard
 
 ROLES = ("level", "pressure", "height", "depth")
 
-_TALLEST_MAST = 20.0  # m
-_KINDS = dict.fromkeys(("Pa", "hPa", "kPa"), "pressure") | dict.fromkeys(
-    ("m", "km", "ft"), "height"
-)
+_TALLEST_MAST, _HIGHEST_STATION = 20.0, 5500.0  # m
+_KINDS = {"Pa": "pressure", "hPa": "pressure", "kPa": "pressure"}
+_KINDS |= {"m": "height", "km": "height", "ft": "height"}
+
+
+def elevation_role(sheet: Sheet, settings: ObservationSet) -> str | None:
+    """The role that gives stations' elevations. A `height` may be that of a mast."""
+    if "elevation" in sheet.roles:
+        return "elevation"
+    altitude = "altitude" in sheet.roles.get("height", "").lower()
+    return "height" if altitude and "elevation" not in settings.columns else None
 
 
 class Levels:
@@ -42,8 +50,14 @@ class Levels:
         height = self._in("height", "m") if self._is_numeric("height") else np.nan
         return ~np.isnan(elevation) & (~self.given | (np.abs(height - elevation) <= _TALLEST_MAST))
 
+    @property
+    def in_flight(self) -> np.ndarray:
+        """The rows that would be `at_station`, were any station so high."""
+        rows = self.at_station & self.given
+        return rows & (self._in("elevation", "m") > _HIGHEST_STATION) if rows.any() else rows
+
     def in_metres(self, role: str) -> np.ndarray:
-        units = self._sheet.units_of(role)
+        units = self._units_of(role)
         if (factors := conversion(units, "m")) is None:
             raise InputError(
                 f"{self._sheet.source}: {self._sheet.roles[role]} is in {units}, which is no "
@@ -107,13 +121,8 @@ class Levels:
         """Whether some rows would have to be placed by that column."""
         if (role := self.other(pressures)) is None:
             return False
-        own = (
-            ()
-            if role == "level"
-            else ("level", "pressure")
-            if pressures
-            else ("level", "height", "depth")
-        )
+        own: tuple[str, ...] = ("pressure",) if pressures else ("height", "depth")
+        own = () if role == "level" else ("level", *own)
         return bool((self._any(role) & ~self._any(*own)).any())
 
     def form_profiles(self, table: Table, rows: np.ndarray) -> bool:
@@ -151,7 +160,7 @@ class Levels:
 
     def _units_of(self, role: str) -> str:
         """Of a file with both pressures and heights, `level_units` is for those that it suits."""
-        if role == "elevation":
+        if role in ("elevation", "mean_topography"):
             return self._sheet.units_of(role)
         both = {"pressure", "height"} <= self._sheet.roles.keys() and role in ("pressure", "height")
         suits = not both or _KINDS.get(standard(self._units or ""), role) == role

@@ -1,6 +1,5 @@
 """What the rows of a file measure, and which of the model's variables H needs for them."""
 
-import re
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
@@ -14,7 +13,7 @@ from letkf_mpi.observations.physics.derive import crossing, planner_of
 from letkf_mpi.observations.physics.holdings import usual_meaning
 from letkf_mpi.observations.physics.match import Kind, Meaning, match
 from letkf_mpi.observations.physics.planner import Planner
-from letkf_mpi.observations.reading.levels import Levels
+from letkf_mpi.observations.reading.levels import Levels, elevation_role
 from letkf_mpi.observations.reading.naming import by_name, renamed, variables_of
 from letkf_mpi.observations.recipe import Recipe
 from letkf_mpi.observations.settings import ObservationSet
@@ -22,14 +21,6 @@ from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Labels, as_labels
 from letkf_mpi.observations.units import conversion
 
-# Names of variables and of columns that leave no doubt, though they are not standard names.
-_USUAL_NAMES = {
-    "(analysed_)?sst": rules.SST,
-    "sss": rules.SSS,
-    "(sla|ssha)(_(un)?filtered)?|sea_level_anomaly": rules.SLA,
-    "dew_?point(_temperature)?": rules.TD,
-    "wind_direction": rules.WIND.whence,
-}
 _QUANTITIES = ("", *rules.UNITS)
 
 
@@ -145,18 +136,19 @@ def _kinds(sheet: Sheet, settings: ObservationSet, levels: Levels) -> tuple[Labe
     variants = [(0, up, code) for code, up in enumerate(aloft.tolist())]
     if DERIVATION in sheet.columns or "elevation" in sheet.roles or sheet.layer_edges:
         shape = len(_QUANTITIES), 2, count
-        up = (aloft[own.codes] & ~levels.at_station) | levels.layers
+        # An aircraft's report may give its own height as the elevation, as in PrepBUFR.
+        flying = sheet.anywhere(np.bincount(own.codes[levels.in_flight], minlength=count) > 0)
+        grounded = levels.at_station & ~flying[own.codes]
+        up = (aloft[own.codes] & ~grounded) | levels.layers
         key = np.ravel_multi_index((_derived_before(sheet), up, own.codes), shape)
         used = sheet.anywhere(np.bincount(key, minlength=np.prod(shape)) > 0)
         variants = np.argwhere(used.reshape(shape)).tolist()
         codes = (np.cumsum(used) - 1)[key].astype(np.int32)
         own = Labels(codes, tuple(own.names[code] for *_, code in variants))
-    kinds = [
-        _kind(
-            sheet, name, _QUANTITIES[before] or _declared(sheet, name, settings), bool(up), settings
-        )
-        for name, (before, up, _) in zip(own.names, variants)
-    ]
+    kinds = []
+    for name, (before, up, _) in zip(own.names, variants):
+        declared = _QUANTITIES[before] or _declared(sheet, name, settings)
+        kinds.append(_kind(sheet, name, declared, bool(up), settings))
     return own, kinds
 
 
@@ -171,7 +163,9 @@ def _declared(sheet: Sheet, name: str, settings: ObservationSet) -> str:
     """The standard name that the file gives a variable, or the column of its values."""
     quantity = sheet.quantities.get(name, "")
     if name == settings.variable:
-        quantity = quantity or sheet.quantities.get("", "") or _usual(sheet.roles.get("value", ""))
+        quantity = (
+            quantity or sheet.quantities.get("", "") or rules.named(sheet.roles.get("value", ""))
+        )
     return quantity
 
 
@@ -182,19 +176,10 @@ def _kind(sheet: Sheet, name: str, declared: str, aloft: bool, settings: Observa
     quantity = _quantity(name, given, declared)
     if not quantity and (settings.mean_topography or settings.columns.get("mean_topography")):
         quantity = rules.SLA * (usual_meaning(given) == rules.SSH)  # or the key would do nothing
-    limit = settings.elevation_limit if "elevation" in sheet.roles else None
+    limit = settings.elevation_limit if elevation_role(sheet, settings) else None
     return Kind(given, quantity, aloft, given != name, limit, topography)
 
 
 def _quantity(name: str, given: str, declared: str) -> str:
     """A name that is not changed may be the model's own, so it is left to be matched as that."""
-    if declared:
-        return rules.canonical(declared)
-    quantity = rules.canonical(name)
-    return (quantity if given != name else "") if quantity in rules.UNITS else _usual(name)
-
-
-def _usual(name: str) -> str:
-    if rules.canonical(name) in rules.UNITS:
-        return rules.canonical(name)
-    return next((q for names, q in _USUAL_NAMES.items() if re.fullmatch(names, name, re.I)), "")
+    return rules.canonical(declared) or (rules.named(name) if given != name else "")

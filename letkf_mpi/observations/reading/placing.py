@@ -18,7 +18,7 @@ from letkf_mpi.observations.operators.rows import (
 from letkf_mpi.observations.physics.derive import crossing, planner_of
 from letkf_mpi.observations.physics.match import Meaning
 from letkf_mpi.observations.physics.planner import metres
-from letkf_mpi.observations.reading.levels import Levels
+from letkf_mpi.observations.reading.levels import Levels, elevation_role
 from letkf_mpi.observations.reading.remarks import Count
 from letkf_mpi.observations.recipe import Derivation, leaves
 from letkf_mpi.observations.settings import ObservationSet
@@ -62,7 +62,12 @@ def place(
             )
     number = int(table.set[0]) if len(table) else 0
     recipes = {(number, _label(m) or m.name): m.recipe for m in meanings if m.recipe and len(table)}
-    extra = table.extra | edges | others | _asked(levels, own, meanings)
+    extra = (
+        table.extra
+        | edges
+        | others
+        | _asked(levels, own, meanings, elevation_role(sheet, settings))
+    )
     if DERIVATION in sheet.columns and not any(map(_label, meanings)):
         extra.pop(DERIVATION, None)
     return replace(table, extra=extra, recipes=recipes)
@@ -123,11 +128,14 @@ def _label(meaning: Meaning) -> str:
     return str(meaning.recipe) if isinstance(meaning.recipe, Derivation) else ""
 
 
-def _asked(levels: Levels, own: Labels, meanings: list[Meaning]) -> dict[str, Column]:
+def _asked(
+    levels: Levels, own: Labels, meanings: list[Meaning], elevation: str | None
+) -> dict[str, Column]:
     """Which derivation each row has, and the columns that those read, in metres."""
     derivations = [m.recipe for m in meanings if isinstance(m.recipe, Derivation)]
     if not derivations:
         return {}
     asked = {leaf for one in derivations for leaf in leaves(one.source)}
-    columns = {r: levels.in_metres(r) for r in ("elevation", "mean_topography") if r in asked}
+    roles = {"elevation": elevation or "elevation", "mean_topography": "mean_topography"}
+    columns = {name: levels.in_metres(role) for name, role in roles.items() if name in asked}
     return {**columns, DERIVATION: own.rename(map(_label, meanings))}
