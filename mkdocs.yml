@@ -50,6 +50,7 @@ nav:
       - grids.md
       - observations.md
       - operators.md
+      - derived.md
       - quality.md
       - report.md
       - python.md
