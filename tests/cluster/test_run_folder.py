@@ -10,6 +10,7 @@ import netCDF4
 import numpy as np
 import pytest
 
+import program
 from clusters import AWKWARD, Case
 from cycles import read
 from letkf_driver import cli
@@ -296,6 +297,17 @@ def test_a_centred_span_starts_from_the_files_of_an_earlier_slot(ocean):
     assert ocean.calls().count((1, 2)) == 3  # twice to the first analysis, and once again
     times = [f"2 00{day}/{hour:02}" for day in (1, 2, 3) for hour in (0, 12)]
     assert diary(ocean.output / "cycles/000003", 2) == ["first", *times]
+
+
+@pytest.mark.slow
+def test_ranks_change_no_bit(ocean):
+    hour = "model.after_analysis=[['./step', '{analysis}', '{analysis}', '3600'], ['true']]"
+    settings = hour, "cycle.incremental=12h", "model.increment=iau.nc", "cycle.smoother=true"
+    alone = ocean.run(*settings).bits()
+    flags = [f"--set={setting}" for setting in settings]
+    program.letkf("cycle", ocean.config, "--overwrite", *flags, ranks=2)
+    assert ocean.bits() == alone
+    assert len(diary(ocean.output / "cycles/000003", 3)) == 4
 
 
 @pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="looks in /proc")

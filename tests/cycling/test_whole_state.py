@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from cycles import members, read
+from letkf_driver.cycling.experiment import Experiment
 from letkf_models.lorenz96 import Lorenz96
+from letkf_mpi.parallel.team import Team
 
 MODELS = """\
 import sys
@@ -18,7 +20,8 @@ import numpy as np
 
 class Ledger:
     def step(self, state, time, seconds, rng):
-        assert set(state) == {"c", "age", "speed", "store", "calls", "flags", "packed"}
+        assert type(state) is dict
+        assert set(state) - {"x"} == {"c", "age", "speed", "store", "calls", "flags", "packed"}
         assert state["speed"].shape == () and state["calls"].dtype.kind == "i"
         assert state["x"].tolist() == list(range(12))
         return {
@@ -65,6 +68,15 @@ def test_scalars_counters_and_arrays_off_the_grid_go_in_and_come_out(ledger):
         assert file["flags"][:].tolist() == [8] * 12
     far = members(ledger.at(1) / "members", "c")[:, 7]  # beyond the observation's reach
     assert far.tolist() == [ledger.first[m, 6 - m] for m in range(4)]
+
+
+def test_a_checkpoint_that_lacks_them_takes_them_from_the_first_files(ledger):
+    experiment = Experiment(Team(), ledger.read(), ledger.run)
+    start = experiment.runner.hold(
+        {m: {"c": c, "age": np.ones(12)} for m, c in enumerate(ledger.first)},
+        experiment.schedule.start,
+    )
+    assert experiment.forecast(start, 1).background.states[2]["store"][0] == 4
 
 
 @pytest.mark.parametrize(("when", "status"), [("built", 2), ("stepping", 1)])

@@ -30,12 +30,11 @@ def read_state(files: FileEnsemble, member: int) -> dict[str, np.ndarray]:
     }
 
 
-def read_coordinate(files: FileEnsemble, name: str) -> np.ndarray:
-    """What `read_state` leaves out, from the first member; KeyError if it has none."""
+def read_coordinate(files: FileEnsemble, name: str) -> np.ndarray | None:
+    """What `read_state` leaves out, from the first member, if it has that."""
     with files:
-        if (variable := files.catalog(0).find(name)) is None:
-            raise KeyError(name)
-        return _values(files, variable)
+        variable = files.catalog(0).find(name)
+        return _values(files, variable) if variable else None
 
 
 def _coordinates(catalog: Catalog) -> set[str]:

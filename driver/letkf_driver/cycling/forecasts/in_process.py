@@ -1,10 +1,11 @@
 """A model in Python: its members stay in memory from cycle to cycle."""
 
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 from pathlib import Path
+from types import TracebackType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,18 +65,6 @@ class StateSink:
         return self._result
 
 
-class Given(dict[str, np.ndarray]):
-    """A state as a model gets it. The file's coordinates are there for the asking, but are not
-    among its keys, so that a model may treat all of those alike."""
-
-    def __init__(self, state: State, coordinate: Callable[[str], np.ndarray]) -> None:
-        super().__init__((name, values.copy()) for name, values in state.items())
-        self._coordinate = coordinate
-
-    def __missing__(self, name: str) -> np.ndarray:
-        return self._coordinate(name).copy()
-
-
 @dataclass
 class InProcess(Runner[States]):
     model: Model
@@ -126,17 +115,31 @@ class InProcess(Runner[States]):
 
     def step(self, state: State, member: int, begin: float, end: float) -> State:
         """One member's forecast. The model gets, and gives, arrays that nothing else holds."""
-        rng = stream(self.seed, self.role, member, begin)
         try:
-            given = self.model.step(Given(state, self._coordinate), begin, end - begin, rng)
+            given = self._call(state, member, begin, end)
             result, complaint = self._accept(state, given)
         except (Exception, SystemExit) as error:  # or the other ranks would wait for ever
-            frames = traceback.format_exception(error.with_traceback(error.__traceback__.tb_next))  # type: ignore[union-attr]
+            frames = traceback.format_exception(error.with_traceback(_within_model(error)))
             complaint = "\n" + "".join(frames[-6:]).rstrip()
         if complaint:
             span = (to_text(time, self.template.layout.calendar) for time in (begin, end))
             raise LetkfError(f"{self.title(member)}, from {' to '.join(span)}: {complaint}")
         return result
+
+    def _call(self, state: State, member: int, begin: float, end: float) -> State:
+        """A model that misses a coordinate is called again with it. Others never see one, and so
+        may treat all of their arrays alike."""
+        while True:
+            copy = {name: values.copy() for name, values in (self._asked_for | state).items()}
+            rng = stream(self.seed, self.role, member, begin)
+            try:
+                return self.model.step(copy, begin, end - begin, rng)
+            except KeyError as error:
+                name = str(error).strip("'")
+                known = name in state or name in self._asked_for
+                if known or (values := read_coordinate(self.template, name)) is None:
+                    raise
+                self._asked_for[name] = values
 
     def _accept(self, state: State, given: State) -> tuple[State, str | None]:
         """The next state, and what is wrong with it. What the model leaves out stays as it was."""
@@ -146,6 +149,8 @@ class InProcess(Runner[States]):
         if lacking := [name for name in layout.analysed if name not in given]:
             return state, f"the model returned no {lacking[0]}"
         for name, anything in given.items():
+            if name in self._asked_for:
+                continue
             values, field = as_array(anything), layout.fields.get(name)
             kinds = "biuf" if field else "biufcSU"  # a checkpoint holds no pickles
             if not isinstance(name, str) or values.dtype.kind not in kinds:
@@ -165,8 +170,9 @@ class InProcess(Runner[States]):
             return set(read_state(files, self.mine[0]))
 
     @cached_property
-    def _coordinate(self) -> Callable[[str], np.ndarray]:
-        return cache(partial(read_coordinate, self.template))
+    def _asked_for(self) -> State:
+        """The coordinates that the model has turned out to need."""
+        return {}
 
     def sink(self, background: States) -> StateSink:
         return StateSink(background)
@@ -184,6 +190,14 @@ class InProcess(Runner[States]):
 
     def restore(self, folder: Path, time: float) -> States:
         return self.hold({m: load_arrays(folder / f"{self.name(m)}.npz") for m in self.mine}, time)
+
+
+def _within_model(error: BaseException) -> TracebackType | None:
+    """The traceback, without our own frames."""
+    frame = error.__traceback__
+    while frame and frame.tb_frame.f_code.co_filename == __file__:
+        frame = frame.tb_next
+    return frame
 
 
 def as_array(values: ArrayLike) -> np.ndarray:
