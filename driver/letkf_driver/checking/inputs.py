@@ -8,7 +8,7 @@ import numpy as np
 from letkf_driver import console
 from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.observations.operators.operator import split
+from letkf_mpi.observations.operators.rows import describe, split
 from letkf_mpi.observations.table import Status, Table
 from letkf_mpi.times import to_text
 
@@ -58,7 +58,7 @@ def describe_observations(table: Table, departure: np.ndarray, layout: Layout) -
     key = table.type.codes.astype(np.int64) * len(table.variable.names) + table.variable.codes
     groups = [rows for _, rows in split(np.unique(key, return_inverse=True)[1])]
     rows = [_group(table.take(rows), departure[rows]) for rows in groups[:_MOST_LINES]]
-    header = "", "read", "in use", "levels", "error", "median departure", "rejected"
+    header = "", "read", "in use", "levels", "error", "median departure", "rejected", "operator"
     lines += ["", console.table([header, *rows])]
     lines += [f"and {len(groups) - _MOST_LINES} more"] * (len(groups) > _MOST_LINES)
     return "\n".join(lines)
@@ -76,6 +76,7 @@ def _group(table: Table, departure: np.ndarray) -> tuple[object, ...]:
         _span(table.level),
         *medians,
         ", ".join(f"{n} {Status(s).name.lower().replace('_', ' ')}" for s, n in reasons) or None,
+        describe(table) or None,
     )
 
 
