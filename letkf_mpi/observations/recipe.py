@@ -79,6 +79,9 @@ Source = Read | Formula | Profile | str | float
 """Text names something of the row: `x`, `y`, `value`, `z`, the grid's `angle`, or a column."""
 
 
+Place = Literal["level", "sea surface", "station"]
+
+
 def leaves(source: Source) -> Iterator[Read | str | float]:
     """What a source is made of in the end."""
     if isinstance(source, Formula):
@@ -106,7 +109,7 @@ class Derivation:
     source: Source
     of: tuple[str, ...]
     """The fields that it reads. The first gives the coordinate of the rows' levels."""
-    place: Literal["level", "sea surface", "station"] = "level"
+    place: Place = "level"
 
     def __str__(self) -> str:
         place = {"level": "", "sea surface": " on the top level", "station": " at the station"}

@@ -319,3 +319,12 @@ def test_an_aircraft_that_gives_its_height_as_an_elevation_is_aloft():
     np.testing.assert_allclose(model.h("air_temperature", **rows), T[[1, 4]])
     station = {"pressure": 980, "height": 302, "elevation": 300}
     assert model.h("air_temperature", **station) == pytest.approx(294.35)
+
+
+def test_supplied_rows_keep_their_names_and_levels_and_open_nothing():
+    model = Model(th=("air_potential_temperature", "K", T), **SURFACE)
+    names = ["air_temperature", "surface_air_pressure"]
+    model.h(names, hx=np.ones((2, 3)), pressure=[500, 980], elevation=300)
+    assert list(model.layout.fields) == ["th"]
+    assert list(model.table.variable.strings()) == names
+    np.testing.assert_allclose(np.exp(model.operator.z), [500e2, 980e2])

@@ -92,8 +92,7 @@ class Top(Point):
         assert probe.field.vertical
         self.probe, self._vertical = probe, probe.field.vertical
         self.faults = [(probe.outside, Status.OUTSIDE_GRID)]
-        levels = self._vertical.levels
-        self.z = 0.0 if callable(levels) else self._vertical.z(levels[np.abs(levels).argmin()])
+        self.z = top_of(self._vertical)
 
     @property
     def reason(self) -> Status:
@@ -107,9 +106,16 @@ class Top(Point):
 
     def _end(self, member: Member) -> tuple[np.ndarray, np.ndarray]:
         heights = member.heights(self._vertical)
-        first, last = self.probe.profiles(heights[[0, -1]]).T
-        rising = (last < first) if self._vertical.down else (last > first)
+        ends = self.probe.profiles(heights[[0, -1]])
+        first, last = ends[:, 0], ends[:, 1]
+        rising = np.isnan(first) | (last < first if self._vertical.down else last > first)
         return np.where(rising, len(heights) - 1.0, 0), np.where(rising, last, first)
+
+
+def top_of(vertical: Vertical) -> float:
+    """The z of the level nearest the sea surface; or of the surface, if the levels move."""
+    levels = vertical.levels
+    return 0.0 if callable(levels) else float(vertical.z(levels[np.abs(levels).argmin()]))
 
 
 class Copy(Forward):

@@ -21,6 +21,7 @@ from letkf_mpi.observations.operators.forward import (
     Point,
     Top,
     Weighted,
+    top_of,
 )
 from letkf_mpi.observations.operators.probe import Member, Probe, Probes
 from letkf_mpi.observations.operators.rows import (
@@ -70,9 +71,9 @@ class Operator:
         for rows, name, recipe in groups(table):
             inputs = recipe.of if recipe else (name,)
             if recipe and recipe.kind == "function":
-                self._place(rows, vertical_of(name, recipe, layout))
+                self._place(rows, name, recipe)
             elif table.has_hx[rows].any():
-                self._place(rows[table.has_hx[rows]], vertical_of(name, recipe, layout))
+                self._place(rows[table.has_hx[rows]], name, recipe)
             rows = rows[~table.has_hx[rows]]
             if not all(name in layout.fields for name in inputs):
                 self.status[rows] = Status.UNKNOWN_VARIABLE
@@ -99,9 +100,12 @@ class Operator:
                 count[rows] += np.isfinite(z)
         np.divide(total, count, out=self.z, where=count > 0)
 
-    def _place(self, rows: np.ndarray, vertical: Vertical | None) -> None:
+    def _place(self, rows: np.ndarray, name: str, recipe: AnyRecipe | None) -> None:
         """Take z from the table alone, for rows whose H says nothing of it."""
-        if vertical is None:
+        if (vertical := vertical_of(name, recipe, self._layout)) is None:
+            return
+        if isinstance(recipe, Derivation) and recipe.place == "sea surface":
+            self.z[rows] = top_of(vertical)
             return
         table = self._table
         level = nominal_level(table, rows, vertical)

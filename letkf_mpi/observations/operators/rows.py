@@ -27,7 +27,7 @@ def numbers(table: Table, name: str) -> np.ndarray:
 def groups(table: Table) -> Iterator[tuple[np.ndarray, str, AnyRecipe | None]]:
     """The rows in use, by variable and by the recipe for it."""
     rows = np.flatnonzero(table.in_use)
-    names, labels = table.variable.names, ("",)
+    names, labels = table.variable.names, Labels.full(0).names
     key = table.variable.codes[rows].astype(np.int64)
     if table.recipes:
         which = table.set[rows].astype(np.int64)

@@ -1,6 +1,8 @@
 """What H must do for one kind of observation: read a field, or derive something."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
+
+import numpy as np
 
 from letkf_mpi.ensemble import Field, Quantity
 from letkf_mpi.errors import InputError
@@ -8,7 +10,15 @@ from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.derive import anchor, at_station, realm
 from letkf_mpi.observations.physics.holdings import is_plain
 from letkf_mpi.observations.physics.planner import Planner, Way, metres
-from letkf_mpi.observations.recipe import AnyRecipe, Derivation, Formula, Read, Source, fields_of
+from letkf_mpi.observations.recipe import (
+    AnyRecipe,
+    Derivation,
+    Formula,
+    Place,
+    Read,
+    Source,
+    fields_of,
+)
 from letkf_mpi.observations.units import conversion
 
 
@@ -26,6 +36,8 @@ class Kind(NamedTuple):
     """None if the rows give no elevation."""
     mean_topography: str | None = None
     """The model's variable for it; "" if the rows give it; None if neither is said."""
+    supplied: Literal["none", "some", "all"] = "none"
+    """How many of the rows come with H of the members."""
 
 
 class Meaning(NamedTuple):
@@ -42,6 +54,19 @@ class Meaning(NamedTuple):
 
 
 def match(kind: Kind, planner: Planner) -> Meaning:
+    if kind.supplied == "none":
+        return _match(kind, planner)
+    if kind.supplied == "all":  # so no field need be opened, and no station moved
+        used = {*planner.layout.analysed, kind.name}
+        planner = planner.only(q for q in planner.held if used.intersection(q.fields))
+        kind = kind._replace(elevation_limit=None)
+    found = _match(kind, planner)
+    # Settings know such rows by the file's name for them, whether or not we could derive them.
+    derived = found.recipe and found.quantity not in rules.WIND
+    return found._replace(name=kind.name) if derived and found.name == found.quantity else found
+
+
+def _match(kind: Kind, planner: Planner) -> Meaning:
     layout = planner.layout
     alike = [f for name, f in layout.fields.items() if name.lower() == kind.name.lower()]
     field = layout.fields.get(kind.name) or (alike[0] if len(alike) == 1 else None)
@@ -175,7 +200,7 @@ def _at_station(kind: Kind, at_ground: Way, planner: Planner) -> Meaning:
     )
 
 
-def _meaning(quantity: str, way: Way, planner: Planner, place: str = "level") -> Meaning:
+def _meaning(quantity: str, way: Way, planner: Planner, place: Place = "level") -> Meaning:
     """In the units of the field most like it, and under that field's name if the user gave it."""
     if way.field and place == "level":
         return Meaning(way.field, None, way.held[0].units, quantity)
@@ -186,10 +211,10 @@ def _meaning(quantity: str, way: Way, planner: Planner, place: str = "level") ->
     if (factors := conversion(wanted or "", units)) and factors != (1, 0):
         source = Formula(_linear, (source, *factors))
     first = anchor(held[0].fields[0], planner.layout)
-    recipe = Derivation(quantity, source, tuple(dict.fromkeys([first, *fields_of(source)])), place)  # type: ignore[arg-type]
+    recipe = Derivation(quantity, source, tuple(dict.fromkeys([first, *fields_of(source)])), place)
     named = like and planner.named in like.fields and quantity not in (*rules.WIND, *rules.CURRENT)
     return Meaning(planner.named if named else quantity, recipe, units, quantity)
 
 
-def _linear(values: float, scale: float, offset: float) -> float:
+def _linear(values: np.ndarray, scale: float, offset: float) -> np.ndarray:
     return scale * values + offset

@@ -43,7 +43,7 @@ _MISTAKES_OF_MANY = _MISTAKES | {
 
 class _Row(NamedTuple):
     distance: float
-    index: int
+    row: int
     """In the whole table."""
     value: float
     mean: float
@@ -142,7 +142,7 @@ def _sentence(name: str, tally: _Tally, table: Table) -> str | None:
     else:
         text += f"lie over {limit} standard deviations from the background"
     text += (
-        f"; the worst is number {worst.index + 1}{_file_of(worst.index, table)} ({worst.place}), "
+        f"; the worst is number {worst.row + 1}{_file_of(worst.row, table)} ({worst.place}), "
         f"which is {worst.value:.6g} where the background is {worst.mean:.6g}. "
     )
     if mistake:

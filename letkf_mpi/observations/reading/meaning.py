@@ -131,24 +131,33 @@ def _of_function(name: str, recipe: Recipe, given: str | None, inputs: str) -> M
 def _kinds(sheet: Sheet, settings: ObservationSet, levels: Levels) -> tuple[Labels, list[Kind]]:
     """The rows' variables, with a name listed once for each of its kinds; and those kinds."""
     own = variables_of(sheet, settings)
-    count = len(own.names)
-    aloft = sheet.anywhere(np.bincount(own.codes[levels.given], minlength=count) > 0)
+    variables, count = own.codes, len(own.names)
+
+    def of_any(rows: np.ndarray) -> np.ndarray:
+        """For each name, whether any of its rows in the whole file is among these."""
+        return sheet.anywhere(np.bincount(variables[rows], minlength=count) > 0)
+
+    given = np.zeros(len(sheet), bool) if sheet.hx is None else sheet.hx.given
+    aloft, supplied, computed = map(of_any, (levels.given, given, ~given))
     variants = [(0, up, code) for code, up in enumerate(aloft.tolist())]
     if DERIVATION in sheet.columns or "elevation" in sheet.roles or sheet.layer_edges:
         shape = len(_QUANTITIES), 2, count
         # An aircraft's report may give its own height as the elevation, as in PrepBUFR.
-        flying = sheet.anywhere(np.bincount(own.codes[levels.in_flight], minlength=count) > 0)
+        flying = of_any(levels.in_flight)
         grounded = levels.at_station & ~flying[own.codes]
         up = (aloft[own.codes] & ~grounded) | levels.layers
         key = np.ravel_multi_index((_derived_before(sheet), up, own.codes), shape)
         used = sheet.anywhere(np.bincount(key, minlength=np.prod(shape)) > 0)
-        variants = np.argwhere(used.reshape(shape)).tolist()
+        variants = list(map(tuple, np.argwhere(used.reshape(shape)).tolist()))
         codes = (np.cumsum(used) - 1)[key].astype(np.int32)
         own = Labels(codes, tuple(own.names[code] for *_, code in variants))
     kinds = []
-    for name, (before, up, _) in zip(own.names, variants):
+    for name, (before, up, code) in zip(own.names, variants):
         declared = _QUANTITIES[before] or _declared(sheet, name, settings)
-        kinds.append(_kind(sheet, name, declared, bool(up), settings))
+        kind = _kind(sheet, name, declared, bool(up), settings)
+        if supplied[code]:
+            kind = kind._replace(supplied="some" if computed[code] else "all")
+        kinds.append(kind)
     return own, kinds
 
 
