@@ -30,11 +30,13 @@ def is_among(values: np.ndarray, listed: Iterable[float | str], step: float = 0.
     wanted = np.array([number for number in numbers if number is not None], float)
     with np.errstate(over="ignore"):
         wanted = np.unique(np.r_[wanted, wanted.astype(np.float32)])
-    if not step:
-        return np.isin(values, wanted)
-    found = np.zeros(len(values), bool)
-    for number in wanted:
-        found |= np.abs(values - number) < abs(step) / 4
+    wanted, slack = wanted[np.isfinite(wanted)], abs(step) / 4
+    if not len(wanted):
+        return np.zeros(len(values), bool)
+    found = (values >= wanted[0] - slack) & (values <= wanted[-1] + slack)
+    near = values[found]
+    nearest = np.searchsorted(wanted, near - slack).clip(max=len(wanted) - 1)
+    found[found] = np.abs(near - wanted[nearest]) <= slack
     return found
 
 

@@ -34,6 +34,14 @@ _QUALIFIED = {
     "lon": r"(obs_|station_)?(lon|long|longitude)(_(deg|degrees|dd))?(_°?([ew]|east|west))?",
     "lat": r"(obs_|station_)?(lat|latitude)(_(deg|degrees|dd))?(_°?([ns]|north|south))?",
 }
+BUOY_COLUMNS = {
+    "ATMP": "air_temperature",
+    "WTMP": "sea_surface_temperature",
+    "DEWP": "dew_point_temperature",
+    "WSPD": "wind_speed",
+    "PRES": "air_pressure_at_mean_sea_level",
+}
+"""The standard names of the columns of NDBC's reports."""
 
 
 def simplify(name: str) -> str:
@@ -59,6 +67,8 @@ def find_roles(names: Iterable[str], chosen: Mapping[Role, str]) -> dict[str, st
     for role, name in chosen.items():
         if name and (found := find_column(names, name)):
             roles[role] = found
+    if {"ATMP", "PRES"} <= set(names):  # a buoy's pressure is not its level
+        del simple["pres"]
     for role in get_args(Role):
         usual = [role] if role in names else []
         usual += [simple[name] for name in (role, *_ALIASES.get(role, ())) if name in simple]

@@ -147,7 +147,7 @@ class Sheet:
         """Collective: whether each holds in any of the file's slices."""
         return np.logical_or.reduce(self.team.gather(np.asarray(facts, bool)))
 
-    def total(self, count: int) -> int:
+    def total(self, count: int | np.integer) -> int:
         """Collective: the sum over the file's slices."""
         return sum(self.team.gather(int(count)))
 

@@ -23,7 +23,7 @@ _SPELLINGS = {
     r"kts?|knots?": "knot",
 }
 # Salinity "1" is on the practical scale, and not a mass fraction.
-_PRACTICAL = {"psu", "dimensionless", "permille"}
+PRACTICAL = {"psu", "dimensionless", "permille"}
 _DURATIONS = {
     "ms|milliseconds?": 1e-3,
     "s|secs?|seconds?": 1.0,
@@ -49,7 +49,7 @@ def seconds_in(units: str) -> float | None:
 def root_of(units: str) -> str | None:
     """The units of which these are the square; None if they are not written as one."""
     units, square = units.strip(), r" ?(?:(?:\^|\*\*)?2|²|squared)"
-    if match := re.fullmatch(rf"\((.+)\){square}|([^\d^*/²]+?){square}", units):
+    if match := re.fullmatch(rf"\((.+)\){square}|([^\d^*/² -]+?){square}", units):
         return match[1] or match[2]
     factors = [
         re.fullmatch(r"([a-zA-Z]+)(?:\^|\*\*)?(-?[246])", f)
@@ -66,8 +66,8 @@ def conversion(source: str, target: str, salinity: bool = False) -> tuple[float,
     """(scale, offset) from one unit to another; None if there is no way. Blank matches any."""
     source, target = standard(source), standard(target)
     if salinity:
-        source, target = ("psu" if units in _PRACTICAL else units for units in (source, target))
-    if not source or not target or source == target or {source, target} <= _PRACTICAL:
+        source, target = ("psu" if units in PRACTICAL else units for units in (source, target))
+    if not source or not target or source == target or {source, target} <= PRACTICAL:
         return 1.0, 0.0
     try:
         units = [_registry().parse_units(_for_pint(name)) for name in (source, target)]

@@ -245,3 +245,25 @@ def test_a_mangled_sequence_is_read_or_refused(folder, tmp_path_factory, name, e
         table = read(path, AIR, members=[0], size=SEQUENCES[name])
         used = table.take(table.in_use)
         assert np.isfinite([used.x, used.y, used.value, used.error]).all()
+
+
+def test_the_units_and_meanings_of_darts_ocean_types(tmp_path):
+    def sequence(*observations):
+        blocks = "".join(
+            f" OBS {n}\n{value}\n-1 -1 -1\nobdef\nloc3d\n0.1 0.7 10.0 3\n"
+            f"kind\n{kind}\n0 150000\n{variance}\n"
+            for n, (kind, value, variance) in enumerate(observations, 1)
+        )
+        count = len(observations)
+        (path := tmp_path / "obs_seq.out").write_text(
+            " obs_sequence\nobs_type_definitions\n3\n1 FLOAT_SALINITY\n2 CTD_SALINITY\n"
+            "3 SEA_SURFACE_PRESSURE\nnum_copies: 1 num_qc: 0\n"
+            f"num_obs: {count} max_num_obs: {count}\nobservation\nfirst: 1 last: {count}\n{blocks}"
+        )
+        return path
+
+    path = sequence((1, 0.035, 1e-8), (2, 35.0, 0.01), (3, 500.0, 1.0))
+    layout = layout_of(SEA.fields["salt"], AIR.fields["ps"])
+    table = read(path, layout, variables={"*_SALINITY": "salt"})
+    np.testing.assert_allclose([table.value, table.error], [[35, 35, 500], [0.1, 0.1, 1]])
+    assert table.variable.strings()[2] == "SEA_SURFACE_PRESSURE"

@@ -2,6 +2,7 @@
 
 import csv
 
+import netCDF4
 import numpy as np
 import pytest
 
@@ -124,6 +125,30 @@ def test_fills_are_compared_as_they_are_stored(netcdf):
         table = netcdf(settings={"missing": (999.9,)}, value=value, other=value)
         assert list(table.status) == [Status.MISSING_VALUE, 0]
         assert list(np.isnan(table.extra["other"])) == [True, False]
+
+
+@pytest.mark.parametrize("fill", [-99.9, "-99.9"])
+def test_a_fill_attribute_of_another_type(netcdf, tmp_path, fill):
+    netcdf(value=("obs", np.float32([-99.9, 1])))
+    with netCDF4.Dataset(tmp_path / "obs.nc", "a") as file:
+        file["value"].setncatts({"missing_value": fill})
+    assert list(read(tmp_path / "obs.nc", variable="ps", error=1.0).status) == [
+        Status.MISSING_VALUE,
+        0,
+    ]
+
+
+def test_a_description_may_name_the_hemisphere(netcdf):
+    lon = "obs", [1.0, 2], {"long_name": "longitude, positive west"}
+    lat = "obs", [1.0, 2], {"long_name": "latitude, degrees south are negative"}
+    table = netcdf(lon=lon, lat=lat)
+    assert (table.x[0], table.y[0]) == (-1, 1)
+
+
+def test_the_square_of_a_ratio_is_a_variance_and_a_flux_is_not(load):
+    layout = layout_of(field("ps", None, "kg/kg"))
+    assert load("lon,lat,value (g/kg),error ((g/kg)^2)", "0,40,1,4", layout=layout).error == 2e-3
+    assert load("lon,lat,value,error (W m-2)", "0,40,1,4", layout=layout_of(field("ps"))).error == 4
 
 
 def test_text_stands_for_none_in_every_column(load):

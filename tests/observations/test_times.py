@@ -52,6 +52,9 @@ def netcdf(tmp_path):
         ("date,time", "20180801,090500"),
         ("date,time", "2018-08-01,905"),
         ("obs_date,time_utc", "2018-08-01,09:05"),
+        ("Datum,Uhrzeit", "01.08.2018,09:05"),
+        ("date,datetime_utc", "2018-07-31,2018-08-01 09:05"),
+        ("dtg", "201808010905"),
         ("date,time (s)", "2018-08-01,32700"),
         ("time,time_offset (min)", "2018-08-01 09:00,5"),
         ("time (UTC+9)", "2018-08-01 18:05"),
@@ -101,6 +104,12 @@ SINCE = {"units": "minutes since 2018-08-01 09:00:00"}
 )
 def test_a_netcdf_file_tells_the_time(netcdf, variables, attributes):
     assert list(netcdf(variables, attributes).time) == [WHEN, WHEN + 60]
+
+
+def test_an_offset_beside_times_that_differ_is_added_only_if_asked(load, caplog):
+    lines = "time,time_offset (min)", "2018-08-01 09:05,5", "2018-08-01 09:00,5"
+    assert load(*lines).time[0] == WHEN and "is not added" in caplog.text
+    assert load(*lines, columns={"time_offset": "time_offset"}).time[1] == WHEN
 
 
 def test_a_files_single_time(netcdf):

@@ -1,7 +1,6 @@
 """`letkf sweep`."""
 
 import argparse
-import csv
 import difflib
 import json
 import logging
@@ -22,6 +21,7 @@ from letkf_driver.sweep.grid import Grid
 from letkf_driver.sweep.runs import Runs, Series
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.team import Team
+from letkf_mpi.text import write_csv
 
 log = logging.getLogger("letkf")
 
@@ -100,13 +100,12 @@ def _write_runs(
 ) -> None:
     names = _names(results)
     names = [name for name in names if not any(n.startswith(f"{name}.") for n in names)]
-    with (folder / "sweep.csv").open("w", newline="", encoding="utf-8") as file:
-        rows = csv.writer(file)
-        rows.writerow([*grid.axes, "seed", *names, "failure"])
-        for point, one in zip(grid.points, results.values()):
-            for seed, outcome in enumerate(one.outcomes, one.config.cycle.seed):
-                means, failure = (outcome, "") if isinstance(outcome, dict) else ({}, outcome)
-                rows.writerow([*point, seed, *(means.get(name, "") for name in names), failure])
+    rows: list[list[object]] = [[*grid.axes, "seed", *names, "failure"]]
+    for point, one in zip(grid.points, results.values()):
+        for seed, outcome in enumerate(one.outcomes, one.config.cycle.seed):
+            means, failure = (outcome, "") if isinstance(outcome, dict) else ({}, outcome)
+            rows.append([*point, seed, *(means.get(name, "") for name in names), failure])
+    write_csv(folder / "sweep.csv", rows)
     about = {
         "format_version": FORMAT_VERSION,
         "varied": grid.axes,

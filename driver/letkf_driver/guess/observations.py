@@ -1,6 +1,9 @@
 """An [[observations]] section: what a file leaves unsaid about its values."""
 
+import logging
 import re
+from collections import Counter
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -8,52 +11,110 @@ import numpy as np
 
 from letkf_driver.guess.draft import Draft, rounded
 from letkf_driver.guess.ensemble import Sample
+from letkf_driver.guess.values import offers_in_netcdf, offers_of, ranked
 from letkf_mpi.analysis.span import check_window, window_of
+from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
+from letkf_mpi.observations.fills import to_number
 from letkf_mpi.observations.formats import argo
 from letkf_mpi.observations.formats.detect import format_of, read_sheet
-from letkf_mpi.observations.reading.meaning import meaning_of
-from letkf_mpi.observations.reading.naming import variables_of
-from letkf_mpi.observations.reading.sets import read_observations
-from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import OtherEnsemble, Request, Sheet
-from letkf_mpi.observations.table import Table
+from letkf_mpi.observations.physics.rules import RH, SLA, UNITS, WIND, canonical
+from letkf_mpi.observations.reading.meaning import layout_for, meanings_of, needs_of
+from letkf_mpi.observations.reading.sets import LayoutWith, read_observations
+from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
+from letkf_mpi.observations.sheet import NoValue, OtherEnsemble, Request, Sheet
+from letkf_mpi.observations.table import Labels, Table
 from letkf_mpi.observations.units import conversion
 from letkf_mpi.settings import Files
+
+_COMPANIONS = {WIND.speed: "direction", SLA: "mean_topography"}
+# For quantities unlike any field that they are made of, which has no spread to go by.
+_USUAL_ERRORS = {"K": 1.0, "1": 0.1, "degree": 20.0, "Pa": 100.0, "m": 10.0, "m/s": 2.0}
 
 
 def guess_observations(
     draft: Draft, path: Path, ensemble: FileEnsemble | None, samples: list[Sample]
 ) -> None:
-    files = Files((str(path),))
-    sheet = read_sheet(path, Request(ObservationSet(files)))
+    log = logging.getLogger("letkf")
+    level = log.level
+    log.setLevel(logging.WARNING)  # the readers' remarks would be printed into the config
+    try:
+        _guess(draft, path, ensemble, samples)
+    finally:
+        log.setLevel(level)
+
+
+def _guess(draft: Draft, path: Path, ensemble: FileEnsemble | None, samples: list[Sample]) -> None:
+    guesses: dict[str, Any] = {}
+
+    def settings() -> ObservationSet:
+        return ObservationSet(Files((str(path),)), **guesses)
+
+    try:
+        sheet: Sheet | None = read_sheet(path, Request(settings()))
+    except NoValue:
+        sheet = None
+    if sheet and (markers := _markers(sheet)):
+        guesses["missing"] = (*markers, *USUAL_FILLS)
+        sheet = read_sheet(path, Request(settings()))
     draft.section("[[observations]]")
-    draft.set("file", str(path), f"{len(sheet)} rows")
+    draft.set("file", str(path), "" if sheet is None else f"{len(sheet)} rows")
     if ensemble is None:
         return
-    guesses = _meaning(sheet, samples)
+    layout_with = _opener(ensemble)
+    if sheet is None or not {"value", "variable"} <= sheet.roles.keys():
+        offers = offers_in_netcdf(path) if sheet is None else offers_of(sheet)
+        best, *others = ranked(offers, samples, layout_with) or [{}]
+        if sheet is not None:
+            best = _unsaid(best, sheet)
+        if alternatives := ", ".join(other["columns"]["value"] for other in others[:8]):
+            draft.comment(f"Each quantity needs a section of its own. Also here: {alternatives}.")
+        guesses |= best
     if format_of(path) is argo:
         draft.comment("Argo's own error is the instrument's alone, far too small for an analysis.")
         guesses["columns"] = {"error": ""}
-        sheet = read_sheet(path, Request(ObservationSet(files, **guesses)))
-    guesses |= _errors(sheet, ObservationSet(files, **guesses), ensemble, samples)
+    try:
+        if sheet is None or "columns" in guesses:
+            sheet = read_sheet(path, Request(settings()))
+        if (role := _COMPANIONS.get(canonical(guesses.get("variable", "")))) in sheet.roles:
+            guesses.setdefault("columns", {})[role] = sheet.roles[role]
+        guesses |= _errors(sheet, settings(), layout_with, samples)
+    except InputError:  # it is said below, when the file is tried
+        pass
     for name, value in guesses.items():
         draft.set(name, value)
     if guesses:
-        remark = "; the error is only the ensemble's spread" * ("error" in guesses)
+        remark = "; the error is only the ensemble's spread, or a usual size" * ("error" in guesses)
         draft.doubt(f"{path} does not say, so these are guesses: {', '.join(guesses)}{remark}")
-    if sheet.good_flags and "flag" in sheet.roles:
+    if sheet and sheet.good_flags and "flag" in sheet.roles:
         draft.set("good_flags", sheet.good_flags, "those of good data, as a rule", active=False)
-    _try(draft, ObservationSet(files, **guesses), ensemble)
+    _try(draft, settings(), ensemble, layout_with)
 
 
-def _try(draft: Draft, settings: ObservationSet, ensemble: FileEnsemble) -> None:
+def _opener(ensemble: FileEnsemble) -> LayoutWith:
+    """Gives the layout with further variables of the model, opening each only once."""
+    layout, tried = ensemble.layout, set(ensemble.layout.fields)
+
+    def layout_with(names: Collection[str]) -> Layout:
+        nonlocal layout
+        if not tried.issuperset(names):
+            tried.update(names)
+            with open_ensemble(ensemble.survey.settings, also=sorted(tried)) as wider:
+                layout = wider.layout
+        return layout
+
+    return layout_with
+
+
+def _try(
+    draft: Draft, settings: ObservationSet, ensemble: FileEnsemble, layout_with: LayoutWith
+) -> None:
     """Read the observations as an analysis would, and say what it would refuse."""
     layout = ensemble.layout
 
     def read(size: int | None) -> Table:
-        return read_observations([settings], lambda _: layout, None, (), size, layout.calendar)
+        return read_observations([settings], layout_with, None, (), size, layout.calendar)
 
     try:
         try:
@@ -67,67 +128,48 @@ def _try(draft: Draft, settings: ObservationSet, ensemble: FileEnsemble) -> None
         draft.doubt(str(error))
 
 
-def _meaning(sheet: Sheet, samples: list[Sample]) -> dict[str, Any]:
-    """Which column is the value, and of which variable, as far as the file does not say."""
-    if {"value", "variable"} <= sheet.roles.keys():
-        return {}
-    spare = [name for name in sheet.columns if name not in sheet.roles.values()]
-    names = [sheet.roles["value"]] if "value" in sheet.roles else spare
-    pairs = [(n, s) for n in names if isinstance(sheet.columns[n], np.ndarray) for s in samples]
-    if not pairs:
-        return {}
-    column, sample = max(pairs, key=lambda pair: _likeness(sheet, *pair))
-    if not _likeness(sheet, column, sample) and len(pairs) > 1:
-        return {}
-    guesses: dict[str, Any] = {} if "value" in sheet.roles else {"columns": {"value": column}}
-    if "variable" not in sheet.roles:
-        guesses["variable"] = sample.field.name
-        if not sheet.units.get(column) and (units := _units(sheet, column, sample)):
-            guesses["units"] = units
-    return guesses
+def _markers(sheet: Sheet) -> list[str]:
+    """Words that stand alone among the numbers of several columns, or of the value's."""
+    found: Counter[str] = Counter()
+    for name, column in sheet.columns.items():
+        if isinstance(column, Labels) and len(column.names) > 1:
+            words = [text.strip() for text in column.names if to_number(text) is None]
+            if len(words) == 1 and re.fullmatch(r"[A-Za-z]{1,2}|[*/#]+", words[0]):
+                found[words[0]] += 1 + (name == sheet.roles.get("value"))
+    return [word for word, count in found.items() if count > 1]
 
 
-def _likeness(sheet: Sheet, column: str, sample: Sample) -> int:
-    """The evidence that a column holds observations of a field: its name, units and size."""
-    words, field = _words(column.lower()), sample.field
-    units = _units(sheet, column, sample)
-    scale, offset = conversion(units, field.units) or (1, 0)
-    values = np.asarray(sheet.columns[column], float)
-    known = values[np.isfinite(values)]
-    typical = scale * np.median(known) + offset if len(known) else np.nan
-    named = field.name.lower() in (column.lower(), *words)
-    hinted = any(len(w) > 2 and w in f"{field.name} {field.standard_name}".lower() for w in words)
-    return (
-        4 * named + 2 * bool(units) + 2 * bool(sample.least <= typical <= sample.greatest) + hinted
+def _unsaid(guesses: dict[str, Any], sheet: Sheet) -> dict[str, Any]:
+    said = ["columns"] * ("value" in sheet.roles) + ["variable", "units"] * (
+        "variable" in sheet.roles
     )
-
-
-def _units(sheet: Sheet, column: str, sample: Sample) -> str:
-    """A column's, if they suit the field: as the file gives them, or as in temp_degC."""
-    units = sheet.units.get(column) or "".join(_words(column)[1:][-1:])
-    return units if sample.field.units and conversion(units, sample.field.units) else ""
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", name)
+    return {key: value for key, value in guesses.items() if key not in said}
 
 
 def _errors(
-    sheet: Sheet, settings: ObservationSet, ensemble: FileEnsemble, samples: list[Sample]
+    sheet: Sheet, settings: ObservationSet, layout_with: LayoutWith, samples: list[Sample]
 ) -> dict[str, Any]:
     """For the variables that have none."""
-    given, variables = sheet.numbers("error"), variables_of(sheet, settings)
-    by_name, errors = {sample.field.name: sample for sample in samples}, {}
+    layout = layout_for(needs_of(sheet, settings), layout_with)
+    variables, meanings = meanings_of(sheet, settings, layout)
+    given, units = sheet.numbers("error"), sheet.labels("units")
+    by_name = {sample.field.name: sample for sample in samples}
+    errors: dict[str, float] = {}
     for code in np.setdiff1d(variables.codes, variables.codes[np.isfinite(given)]):
-        own = variables.names[code]
-        quantity = sheet.quantities.get(own, own)
-        name, recipe = meaning_of(own, quantity, False, settings, ensemble.layout)[:2]
-        if sample := by_name.get(recipe.of[0] if recipe else name):
-            units = sheet.labels("units")
-            unit = units.names[units.codes[np.argmax(variables.codes == code)]]
-            unit = str(settings.units or unit or sheet.units_of("value"))
-            scale, _ = conversion(sample.field.units, unit) or (1, 0)
-            errors[own] = rounded(scale * sample.spread) or 1.0
-    if len(variables.names) == len(errors) == 1:
+        meaning, first = meanings[code], np.argmax(variables.codes == code)
+        if not meaning.recipe and meaning.name not in layout.fields:
+            continue
+        inputs = meaning.recipe.of if meaning.recipe else [meaning.name]
+        sizes = [(by_name[n].spread, by_name[n].field.units) for n in inputs if n in by_name]
+        usual = UNITS.get(meaning.quantity, "")
+        if meaning.quantity == RH:  # a ratio, as is the humidity that it is made of
+            sizes = []
+        sizes.append((_USUAL_ERRORS.get(usual, 1.0), usual))
+        unit = str(settings.units or units.names[units.codes[first]] or sheet.units_of("value"))
+        salinity = "salinity" in meaning.quantity
+        scaled = ((size, conversion(own, unit or meaning.units, salinity)) for size, own in sizes)
+        error = next((size * factors[0] for size, factors in scaled if factors), 1.0)
+        errors.setdefault(variables.names[code], rounded(error) or 1.0)
+    if len(set(variables.names)) == len(errors) == 1:
         return {"error": errors.popitem()[1]}
     return {"error": errors} if errors or "error" not in sheet.roles else {}

@@ -103,6 +103,7 @@ def sign_of(variable: netCDF4.Variable, role: str) -> int:
 def notes_on(variable: netCDF4.Variable) -> str:
     """Its descriptions, and then its time zone if it has one."""
     notes = [attribute(variable, key) for key in ("long_name", "standard_name", "description")]
+    notes += [f"positive {side}" for side in [attribute(variable, "positive")] if side]
     zones = [attribute(variable, key) for key in ("time_zone", "timezone", "tz")]
     return "\n".join([*filter(None, notes), *(f"zone: {zone}" for zone in zones if zone)])
 

@@ -24,6 +24,7 @@ _UNITS = {
 }
 _VERTICAL = {-1: "elevation", 1: "model_level", 2: "pressure", 3: "height", 4: "scale_height"}
 _AT_SEA = "(ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[DXS]?CTD|TCTD|STD|[XMD]BT|APB|ADCP)_"
+_AT_STATIONS = "SFC|(?<!SEA_)SURFACE|METAR|ALTIMETER"
 _IN_AIR = "(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS|LAND_SFC|MARINE_SFC|METAR)_"
 # The file gives no units. The first pattern that fits a type gives its standard name and units.
 _TYPES = {
@@ -163,6 +164,11 @@ def _positions(path: Path, records: list[obs_seq.Record], variable: Labels) -> d
     )
     columns["depth"] = np.where(at_sea, np.abs(columns["height"]), np.nan)
     columns["height"][at_sea] = np.nan
+    # For a station it is often the height of the ground.
+    named = {name: bool(re.search(_AT_STATIONS, name)) for name in variable.names}
+    on_ground = variable.lookup(named, False) & ~np.isnan(columns["height"])
+    columns["elevation"][on_ground] = columns["height"][on_ground]
+    columns["height"][on_ground] = np.nan
     return {"lon": lon, "lat": lat} | {n: c for n, c in columns.items() if not np.isnan(c).all()}
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import BLANKS, to_number
 from letkf_mpi.observations.formats.decimals import Decimals, are_plain
-from letkf_mpi.observations.roles import find_roles, simplify
+from letkf_mpi.observations.roles import BUOY_COLUMNS, find_roles, simplify
 from letkf_mpi.observations.sheet import (
     LONGEST_LINE,
     Request,
@@ -84,7 +84,15 @@ def parse(path: Path, text: str, request: Request) -> Sheet:
         chunk = list(islice(rows, _CHUNK))
     unique = _unique(names)
     columns = {name: join(part) for name, part in zip(unique, parts) if name}
-    return Sheet(str(path), columns, roles, dict(zip(unique, units)), lines=np.array(numbers))
+    quantity = BUOY_COLUMNS.get(roles.get("value", "")) if "ATMP" in names else None
+    return Sheet(
+        str(path),
+        columns,
+        roles,
+        dict(zip(unique, units)),
+        lines=np.array(numbers),
+        quantities={"": quantity} if quantity else {},
+    )
 
 
 def _find_header(path: Path, lines: list[str], request: Request) -> tuple[int, str, list[str]]:

@@ -2,6 +2,8 @@
 
 import io
 import math
+import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,8 +14,12 @@ import numpy as np
 
 from letkf_mpi.netcdf.classic import whole_length
 from letkf_mpi.netcdf.files import File, reading
+from letkf_mpi.observations.fills import is_among
 from letkf_mpi.observations.table import Column, Labels
 from letkf_mpi.text import is_gzip, read_bytes
+
+_POSITION = re.compile("degrees?_?(east|west|north|south|[ENWS])")
+_FILLS = ("missing_value", "missing", "fill_value", "FillValue")
 
 
 @contextmanager
@@ -42,7 +48,21 @@ def attribute(variable: netCDF4.Variable, name: str) -> str:
 
 def numbers(variable: netCDF4.Variable, index: Any = ...) -> np.ndarray:
     """Unpacked, as float64, with NaN for fill values."""
-    return np.ma.filled(np.ma.asarray(variable[index]).astype(float, copy=False), np.nan)
+    # The valid range of a position is too often that of a smaller network, as in MADIS.
+    position = bool(_POSITION.fullmatch(attribute(variable, "units"))) and not step_of(variable)
+    variable.set_auto_mask(not position)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "WARNING: missing_value not used")
+        values = np.ma.filled(np.ma.asarray(variable[index]).astype(float, copy=False), np.nan)
+    if position:
+        values = np.where(np.abs(values) <= 900, values, np.nan)
+    # The library passes over a fill that is text, or that is a double beside float32 values.
+    keys = _FILLS + ("_FillValue",) * position
+    said = (variable.getncattr(key) for key in keys if key in variable.ncattrs())
+    fills = [fill for some in said for fill in np.ravel(some).tolist()]
+    if fills and not step_of(variable):
+        values = np.where(is_among(values.ravel(), fills).reshape(values.shape), np.nan, values)
+    return values
 
 
 def step_of(variable: netCDF4.Variable) -> float:

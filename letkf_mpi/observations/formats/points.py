@@ -118,7 +118,8 @@ def _check_described(
             f"{path}: {value.name} is a radar or lidar sweep, and its position is the antenna's; "
             "give each gate its own lon, lat and height, as Py-ART or xradar can"
         )
-    if len(rows.sizes) > 1 and "" not in map(request.settings.columns.get, _DESCRIBING):
+    ignored = {role for role, name in request.settings.columns.items() if not name}
+    if len(rows.sizes) > 1 and ignored.isdisjoint(_DESCRIBING):
         along = [n for n, v in variables.items() if bare[0] in v.dimensions and v is not value]
         raise InputError(
             f"{path}: {value.name} varies along {bare[0]}, but no position, level or time does, so "

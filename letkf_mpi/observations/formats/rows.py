@@ -85,9 +85,9 @@ class Rows:
             check_count(self._source, self.count)
         found, count = [np.empty(0, int)], 0
         for first, box in self._slabs():
-            slab = np.ma.asarray(self._value[box]).ravel()
-            cells = np.flatnonzero(~np.ma.getmaskarray(slab))
-            found.append(first + cells[~is_empty(slab.data[cells].astype(float))])
+            slab = numbers(self._value, box).ravel()
+            cells = np.flatnonzero(~np.isnan(slab))
+            found.append(first + cells[~is_empty(slab[cells])])
             check_count(self._source, count := count + len(found[-1]))
         self.cells = np.concatenate(found)
 

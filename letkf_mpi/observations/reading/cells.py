@@ -39,7 +39,7 @@ def selected(sheet: Sheet, settings: ObservationSet) -> Sheet:
         if not (name := find_column(sheet.columns, key) or sheet.roles.get(key)):
             raise lacking(sheet, "`select` names", key)
         kept &= _holds(sheet, name, listed if isinstance(listed, tuple) else (listed,), True)
-    some, any_rows = sheet.anywhere([kept.any(), len(sheet) > 0])
+    some, any_rows = sheet.anywhere([bool(kept.any()), len(sheet) > 0])
     if any_rows and not some:
         log.warning("%s: `select` keeps none of its %d rows", sheet.source, Count(len(sheet)))
     return sheet.take(np.flatnonzero(kept))

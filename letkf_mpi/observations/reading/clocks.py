@@ -31,6 +31,7 @@ _OTHER_EVENTS = {
     "location", "installed", "opened", "closed", "begin", "start", "end", "stop", "first", "last",
     "calibration", "deployment", "download", "local", "input", "min", "max",
 }  # fmt: skip
+_DAY_ALONE = re.compile(r"\d{8}|\d+[-/.]\w+[-/.]\d+")
 _CLOCK = re.compile(r"\d\d?:\d\d.*|\d{1,6}(\.\d*)?z?", re.DOTALL | re.IGNORECASE)
 
 
@@ -71,12 +72,14 @@ def find_clocks(sheet: Sheet, settings: ObservationSet) -> Clocks:
     dates = _dates(sheet, spare)
     if named is None:
         named = dates[0] if dates and not Clocks(parts=parts).has_date_parts else None
-    elif not chosen and _is_day(named) and dates and _OBSERVED & set(words_of(dates[0])):
-        named = dates[0]
+    elif not chosen and _is_day(named) and dates:
+        telling = _OBSERVED & set(words_of(dates[0])) or "time" in dates[0].lower()
+        named = dates[0] if telling else named
     if named is None:
         return Clocks(None, parts | _time_of_day(sheet, spare, parts), offset)
     first = _first_cell(sheet, named)
     days = [name for name in spare if _is_day(name) and name != named]
+    days = days or [name for name in dates if name != named]
     dated = bool(days) or Clocks(parts=parts).has_date_parts
     if not is_date(first) and seconds_in(sheet.units.get(named, "")) and ":" not in first:
         origin = next(iter(days + dates), None)
@@ -84,7 +87,9 @@ def find_clocks(sheet: Sheet, settings: ObservationSet) -> Clocks:
             return Clocks(origin, {} if origin else _calendar(parts), named)
     if dated and (_CLOCK.fullmatch(first) or not first):
         return Clocks(days[0] if days else None, _calendar(parts) | {"hour": named}, offset)
-    return Clocks(named, _time_of_day(sheet, spare, parts) if _is_day(named) else {}, offset)
+    day_only = _is_day(named) or bool(_DAY_ALONE.fullmatch(first))
+    others = [name for name in spare if name != named]
+    return Clocks(named, _time_of_day(sheet, others, parts) if day_only else {}, offset)
 
 
 def _is_count(sheet: Sheet, name: str) -> bool:
@@ -104,7 +109,8 @@ def _bare(name: str) -> str:
 
 def _parts(names: list[str]) -> dict[str, str]:
     parts: dict[str, str] = {}
-    for name in names:
+    extremes = "max" in map(str.lower, names)  # beside which "min" is no minute
+    for name in (name for name in names if not (extremes and name.lower() == "min")):
         fits = [part for part, spelt in _PARTS.items() if re.fullmatch(spelt, _bare(name))]
         fits = [part for part in fits[:: -1 if "hour" in parts else 1] if part not in parts]
         if fits:
@@ -119,11 +125,16 @@ def _calendar(parts: dict[str, str]) -> dict[str, str]:
 def _time_of_day(sheet: Sheet, spare: list[str], parts: dict[str, str]) -> dict[str, str]:
     if "hour" in parts:
         return {p: parts[p] for p in ("hour", "minute", "second") if p in parts}
+    clocks = []
     for name in spare:
-        timely = _bare(name) in ("time", "clock", "timeofday") or name.lower() in ("utc", "gmt")
-        if timely and _CLOCK.fullmatch(_first_cell(sheet, name)):
-            return {"hour": name}
-    return {}
+        timely = _bare(name) in ("time", "obstime", "clock") or name.lower() in ("utc", "gmt")
+        if not timely and not isinstance(sheet.columns[name], Labels):
+            continue
+        if _CLOCK.fullmatch(first := _first_cell(sheet, name)):
+            if timely:
+                return {"hour": name}
+            clocks += [name] * (":" in first and not _OTHER_EVENTS & set(words_of(name)))
+    return {"hour": clocks[0]} if len(clocks) == 1 else {}
 
 
 def _dates(sheet: Sheet, spare: list[str]) -> list[str]:
@@ -131,8 +142,7 @@ def _dates(sheet: Sheet, spare: list[str]) -> list[str]:
     ranked: dict[int, list[str]] = {}
     for name in spare:
         words = set(words_of(name))
-        timely = bool(words & {"time", "times", "date", "datetime", "timestamp", "yyyymmddhh"})
-        timely |= _is_day(name)
+        timely = bool(re.search("time|date|dtg|yyyymmdd|ymd", name.lower()))
         if words & _OTHER_EVENTS or not (timely or _may_be_date(sheet, name)):
             continue
         first = "" if _is_count(sheet, name) else _first_cell(sheet, name)

@@ -56,14 +56,19 @@ def _deviations(
         )
     if re.fullmatch(r"(?i)var(iance)?|std\.? ?(dev\.?)?|sd|(1 ?-?)?(sigma|σ)|rms", units):
         units = ""  # a heading that says what it holds, in the place of units
-    squared = bool(root and (conversion(units, target) is None or not target))
+    squared = bool(root and conversion(root, target) and (target or root.isalpha()))
     described = words & {"variance", "variances", "covariance", "var"} and not words & {
         "root",
         "deviation",
     }
     if settings.error_is == "variance" or (not settings.error_is and (squared or described)):
         if not settings.error_is:
-            log.info("%s: %s holds variances, so their roots are the errors", sheet.source, name)
+            log.warning(
+                "%s: %s is said to hold variances, so their roots are the errors; "
+                '`error_is = "variance"` confirms it',
+                sheet.source,
+                name,
+            )
         errors = np.sign(errors) * np.sqrt(np.abs(errors))
         units = root if root and squared else units
     if (factors := conversion(units, target)) is None:

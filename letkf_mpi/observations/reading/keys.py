@@ -6,8 +6,10 @@ from fnmatch import fnmatchcase
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.reading.cells import lacking
+from letkf_mpi.observations.reading.naming import by_name
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.units import PRACTICAL, standard
 
 log = logging.getLogger("letkf")
 
@@ -43,7 +45,9 @@ def effects_of(
     if sheet.roles.keys() & set(_LEVELS):
         effects.add(("level_units", ""))
     for *names, units in known:
-        effects |= {("units", "")} if units else set()
+        # Practical salinity has no units to convert, and models often give it none.
+        if units or standard(by_name(settings.units, *names) or "") in PRACTICAL:
+            effects.add(("units", ""))
         for key in "variables", "error", "units":
             entries = setting if isinstance(setting := getattr(settings, key), Mapping) else ()
             effects |= {(key, e) for e in entries for n in names if n == e or fnmatchcase(n, e)}

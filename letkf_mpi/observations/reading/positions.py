@@ -17,6 +17,9 @@ log = logging.getLogger("letkf")
 # The words for the positive hemisphere, and for the negative.
 _SIDES = (("e", "east", "eastward"), ("w", "west", "westward"))
 _POLES = (("n", "north", "northward"), ("s", "south", "southward"))
+_DESCRIBED = re.compile(
+    r"(?:degrees?|positive)[ _](?:west|south)\w*$|(?:west|south)\w* positive", re.MULTILINE
+)
 _NOT_DEGREES = re.compile(
     r"\b(k?m|(kilo)?met(er|re)s?|ft|feet|(arc ?)?(min|sec)(ute|ond)?s?|dd+ ?mm\S*|dms"
     r"|(micro|milli|centi|deci)deg\w*|tenths|hundredths|thousandths)\b|\d[e^]-?\d|0\.0*1|[*x/] ?10"
@@ -67,7 +70,8 @@ def _degrees(sheet: Sheet, role: str, sides: tuple[tuple[str, ...], ...]) -> np.
     values, signs = _with_letters(sheet, role, sides)
     if {"rad", "radian", "radians"} & set(words_of(units)):
         values = np.degrees(values)
-    if _counts_backward(f"{name} {units}", sides):
+    described = re.findall(_DESCRIBED, sheet.notes.get(name, "").lower())
+    if _counts_backward(" ".join([name, units, *described]), sides):
         signs[signs == 0] = -1
         if (values < 0).any():
             log.warning(

@@ -75,7 +75,8 @@ def read_observations(
         layout = _layout(
             team, {f: (s, sets[inputs[f].set]) for f, s in sheets.items()}, layout_with
         )
-        pieces, effects = {}, defaultdict(set)
+        pieces: dict[int, Table] = {}
+        effects: dict[int, set[keys.Effect]] = defaultdict(set)
         for file in list(sheets):
             number = inputs[file].set
             with remarks.about(file):

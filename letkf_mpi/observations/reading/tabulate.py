@@ -65,8 +65,9 @@ def tabulate(
     table = cells.flagged(_validated(table, layout), sheet, settings)
     table = as_components(table, sheet, settings, layout)
     origin = Origin(sheet.source, sheet.total(len(table)), sheet.written_back, untimed)
-    # A variable that the model lacks is warned of as that, and not for its units.
+    # Variables that the model lacks, and users' own operators, have messages of their own.
     unknown = {m.name for m in meanings if not m.recipe and m.name not in layout.fields}
+    unknown |= settings.operators.keys()
     named = [
         (o, name, "?" if name in unknown else units) for o, (name, units) in zip(own.names, known)
     ]

@@ -37,7 +37,7 @@ def read_times(sheet: Sheet, settings: ObservationSet, calendar: str) -> Times:
     if found is None:
         return Times(np.full(len(sheet), np.nan), np.zeros(len(sheet), bool), False)
     seconds, zoned = found
-    if clocks.offset:
+    if clocks.offset and _is_added(sheet, clocks.offset, seconds, settings):
         seconds = np.round(seconds + _durations(sheet, clocks.offset, settings), 3)
     if (local := np.isfinite(seconds) & ~zoned).any() and (zone := _zone(sheet, clocks, settings)):
         seconds[local] = to_utc(seconds[local], zone, calendar)
@@ -140,6 +140,22 @@ def _single(sheet: Sheet, is_origin: bool, calendar: str) -> tuple[np.ndarray, n
         return None
     time = seconds[0] if is_origin else seconds.mean()
     return np.full(len(sheet), time), np.full(len(sheet), zoned[0])
+
+
+def _is_added(sheet: Sheet, name: str, base: np.ndarray, settings: ObservationSet) -> bool:
+    """Beside times that differ, an offset may be in them already, or be that of a zone."""
+    if name != sheet.roles.get("time_offset") or "time_offset" in settings.columns:
+        return True
+    known = base[np.isfinite(base)]
+    ends = sheet.team.gather({known.min(), known.max()} if len(known) else set())
+    if len(set().union(*ends)) > 1:
+        log.warning(
+            '%s: %s is not added to the times; `columns.time_offset = "%s"` would add it, '
+            'and "" leaves it out without this warning',
+            *(sheet.source, name, name),
+        )
+        return False
+    return True
 
 
 def _durations(sheet: Sheet, name: str, settings: ObservationSet) -> np.ndarray | float:

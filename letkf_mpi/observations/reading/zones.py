@@ -1,7 +1,7 @@
 """Time zones, as headings, attributes and the key `time_zone` name them."""
 
 import re
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 
@@ -61,7 +61,7 @@ def to_utc(seconds: np.ndarray, zone: tzinfo, calendar: str) -> np.ndarray:
 
 def _to_utc(seconds: float, zone: tzinfo, calendar: str) -> float:
     try:
-        local = datetime(*to_date(seconds, calendar).timetuple()[:6], tzinfo=UTC)
+        local = datetime(*to_date(seconds, calendar).timetuple()[:6])
     except ValueError:
         return np.inf
     first, second = (local.replace(tzinfo=zone, fold=fold).utcoffset() for fold in (0, 1))

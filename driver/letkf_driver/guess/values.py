@@ -1,0 +1,132 @@
+"""Which of a file's columns to assimilate, and as what, where the file does not say."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from letkf_driver.guess.ensemble import Sample
+from letkf_mpi.observations.formats import cf
+from letkf_mpi.observations.formats.netcdf import attribute, numbers, opened
+from letkf_mpi.observations.physics.derive import planner_of
+from letkf_mpi.observations.physics.match import Kind, match
+from letkf_mpi.observations.physics.planner import Planner
+from letkf_mpi.observations.reading.meaning import Need, layout_for
+from letkf_mpi.observations.reading.sets import LayoutWith
+from letkf_mpi.observations.roles import BUOY_COLUMNS, find_roles
+from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.units import conversion
+
+_LARGEST = 2**22
+"""The most cells of a variable that are read to find its typical size."""
+_LIKELY = 5
+# As Sea-Bird's instruments and TEOS-10 name them.
+_CTD_COLUMNS = {
+    "t090C": "sea_water_temperature",
+    "CT": "sea_water_conservative_temperature",
+    "SP": "sea_water_practical_salinity",
+    "SA": "sea_water_absolute_salinity",
+}
+
+
+class Offer(NamedTuple):
+    """A column that may hold the observed values."""
+
+    name: str
+    units: str
+    quantity: str
+    typical: float
+
+
+def offers_of(sheet: Sheet) -> list[Offer]:
+    spare = [name for name in sheet.columns if name not in sheet.roles.values()]
+    return [
+        Offer(name, sheet.units.get(name, ""), sheet.quantities.get("", ""), _median(column))
+        for name in ([sheet.roles["value"]] if "value" in sheet.roles else spare)
+        if isinstance(column := sheet.columns[name], np.ndarray)
+    ]
+
+
+def offers_in_netcdf(path: Path) -> list[Offer]:
+    with opened(path) as dataset:
+        taken = {*find_roles(dataset.variables, {}).values(), *dataset.dimensions}
+        return [
+            Offer(
+                name,
+                attribute(variable, "units"),
+                cf.quantity_of(variable),
+                _median(numbers(variable)) if variable.size <= _LARGEST else np.nan,
+            )
+            for name, variable in dataset.variables.items()
+            if variable.ndim and name not in taken and np.dtype(variable.dtype).kind in "fiu"
+        ]
+
+
+def ranked(
+    offers: list[Offer], samples: list[Sample], layout_with: LayoutWith
+) -> list[dict[str, Any]]:
+    """Settings for the likeliest column, if any has evidence, and then for other likely ones."""
+    named = BUOY_COLUMNS | _CTD_COLUMNS
+    offers = [one._replace(quantity=one.quantity or named.get(one.name, "")) for one in offers]
+    needs = (Need(kind=kind) for offer in offers for kind in _kinds(offer))
+    planner = planner_of(layout_for(needs, layout_with))
+    found = [one for offer in offers for one in _readings(offer, samples, planner)]
+    found = [one for one in found if one[0] > 0 or len(found) == 1]
+    best: dict[str, dict[str, Any]] = {}
+    for evidence, settings in sorted(found, key=lambda one: -one[0]):
+        if not best or evidence >= _LIKELY:
+            best.setdefault(settings["columns"]["value"], settings)
+    return list(best.values())
+
+
+def _readings(
+    offer: Offer, samples: list[Sample], planner: Planner
+) -> Iterator[tuple[int, dict[str, Any]]]:
+    """Each way to read a column, with the evidence for it: its quantity, name, units and size."""
+    quantity = offer.quantity
+    meanings = [match(kind, planner) for kind in _kinds(offer)]
+    words = _words(offer.name.lower())
+    for sample in samples:
+        field, units = sample.field, _units(offer, sample)
+        scale, offset = conversion(units, field.units) or (1, 0)
+        named = field.name.lower() in (offer.name.lower(), *words)
+        hinted = any(
+            len(w) > 2 and w in f"{field.name} {field.standard_name}".lower() for w in words
+        )
+        fits = sample.least <= scale * offer.typical + offset <= sample.greatest
+        evidence = 4 * named + 2 * bool(units) + 2 * bool(fits) + hinted
+        settings: dict[str, Any] = {"columns": {"value": offer.name}, "variable": field.name}
+        inputs = [m.recipe.of if m.recipe else (m.name,) for m in meanings]
+        if any(field.name in some for some in inputs):
+            evidence += 8 + 2 * (field.standard_name == quantity)
+            settings["variable"] = quantity
+            if offer.name in ("t090C", "CT") and not offer.units:
+                settings["units"] = "degC"
+        elif offer.units and field.units and not units:
+            continue
+        elif units and not offer.units:
+            settings["units"] = units
+        yield evidence, settings
+
+
+def _kinds(offer: Offer) -> list[Kind]:
+    """At the surface and aloft, for its levels are not yet known."""
+    both = (False, True) if offer.quantity else ()
+    return [Kind(offer.quantity, aloft=aloft, mean_topography="") for aloft in both]
+
+
+def _units(offer: Offer, sample: Sample) -> str:
+    """A column's, if they suit the field: as the file gives them, or as in temp_degC."""
+    units = offer.units or "".join(_words(offer.name)[1:][-1:])
+    return units if sample.field.units and conversion(units, sample.field.units) else ""
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name)
+
+
+def _median(values: np.ndarray) -> float:
+    known = values[np.isfinite(values)]
+    return float(np.median(known)) if len(known) else np.nan
