@@ -89,6 +89,19 @@ class Layout:
         return self.fields[self.analysed[0]].grid.space
 
 
+class Piece(NamedTuple):
+    """Some levels, in some rows of its grid's first axis, of one field of one member."""
+
+    member: int
+    name: str
+    levels: slice = ALL
+    rows: slice = ALL
+
+    @property
+    def key(self) -> tuple[int, str, int | None, int | None]:
+        return self.member, self.name, self.levels.start, self.rows.start
+
+
 class Source(Protocol):
     """An ensemble at one time."""
 

@@ -1,6 +1,6 @@
 """Small ensembles in memory, with observations of them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import msgspec
 import numpy as np
@@ -13,9 +13,9 @@ from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.in_memory import InMemory, ToMemory
+from letkf_mpi.observations.slices import cut
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
-from letkf_mpi.parallel.transpose import Share
 
 PRESSURES = np.array([1000.0, 700, 400, 200])
 LOCAL = {"horizontal_km": 4000, "vertical": 1.0}
@@ -58,9 +58,9 @@ def stacked(source, name):
 def run(background, table, team=None, options=None, **sections):
     team, sections = team or Team(), {"localization": LOCAL} | sections
     settings = msgspec.convert(sections, Filter)
-    if table.hx is not None:
-        table = replace(table, hx=table.hx[list(Share(background.size, team.size).of(team.rank))])
-    return analyze(team, background, table, ToMemory(background), settings, **options or {})
+    return analyze(
+        team, background, cut(team, table), ToMemory(background), settings, **options or {}
+    )
 
 
 @dataclass

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import literal
-from letkf_mpi.analysis import part
+from letkf_mpi.analysis.state import workload
+from letkf_mpi.analysis.state.stack import stacks_of
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mesh import Mesh
@@ -137,18 +138,18 @@ def test_ranks_stay_balanced_with_most_observations_in_one_corner():
     y = np.where(corner, rng.uniform(0, 50, 20000), rng.uniform(-70, 70, 20000))
     table = observations(20000, x=x, y=y)
     update = run(background, table, localization={"horizontal_km": 1000}).update
-    (slab,), team.size = update.slabs(background), 4
-    solves = part.levels(slab, background, update.settings)
-    parts = slab.split(part.share_out(team, slab, background, solves, update.innovations.sites))
+    (stack,), team.size = stacks_of(background.layout), 4
+    shared = workload._share_out(team, stack, background, update.settings, update.innovations.sites)
+    parts = np.split(shared.tiles.order, shared.edges[1:-1])
 
     def imbalance(parts):
         """In the pairs of a column and an observation within its reach."""
-        lon, lat = slab.grid.x[:, None], slab.grid.y[:, None]
+        lon, lat = stack.grid.x[:, None], stack.grid.y[:, None]
         work = [
             np.sum(literal.great_circle(lon[columns], lat[columns], x[::100], y[::100]) < 1000)
             for columns in parts
         ]
         return max(work) / np.mean(work)
 
-    assert imbalance(np.array_split(slab.tiles.order, 4)) > 2
+    assert imbalance(np.array_split(shared.tiles.order, 4)) > 2
     assert imbalance(parts) < 1.5

@@ -20,9 +20,9 @@ from letkf_mpi.extensions.chain import analyze
 from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
 from letkf_mpi.netcdf.writing.members import MemberWriter
 from letkf_mpi.observations.reading.sets import read_observations
+from letkf_mpi.observations.slices import extent
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
-from letkf_mpi.parallel.transpose import Share
 
 log = logging.getLogger("letkf")
 
@@ -37,7 +37,7 @@ def analyze_files(
     with team.clock("read"):
         team.once(lambda: check_target(target, overwrite, "summary.json", _inputs(config)))
         background, table, window = inputs or read_inputs(team, config)
-    log.info("%s", describe(background, len(table), team.size))
+    log.info("%s", describe(background, extent(team, len(table))[1], team.size))
 
     with staged(team, target) as folder:
         members, products = (
@@ -54,6 +54,7 @@ def analyze_files(
                 window=window,
                 products=products,
                 progress=progress,
+                scratch=folder,
             )
         results.finish(team, folder, result, products)
         results.write_extensions(team, folder, background, result, config)
@@ -67,7 +68,7 @@ def analyze_files(
 
 
 def read_inputs(team: Team, config: Config) -> tuple[FileEnsemble, Table, Window]:
-    """Ranks with no member read no observations: they are sent those that they need."""
+    """Collective: the ensemble, this rank's slice of the observations, and the window."""
     background = open_ensemble(config.ensemble)
     check_settings(config, background.layout, background.size)
 
@@ -77,14 +78,12 @@ def read_inputs(team: Team, config: Config) -> tuple[FileEnsemble, Table, Window
             background = open_ensemble(config.ensemble, also=observed)
         return background.layout
 
-    table, calendar = Table.empty(), background.layout.calendar
-    if mine := Share(background.size, team.size).of(team.rank):
-        sets = config.observations
-        table = read_observations(
-            sets, layout_with, background.time, mine, background.size, calendar
-        )
+    calendar, size = background.layout.calendar, background.size
+    table = read_observations(
+        config.observations, layout_with, background.time, range(size), size, calendar, team=team
+    )
     window = window_of(background, background.times, config.window)
-    check_window(window, table, calendar)
+    check_window(team, window, table, calendar)
     return background, table, window
 
 

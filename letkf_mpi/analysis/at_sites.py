@@ -3,75 +3,81 @@
 It stands in for H of the analysis where H cannot be applied again: for `hx`, or at another time.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from functools import partial
+import contextlib
+from collections.abc import Iterator
 
-import msgspec
 import numpy as np
 
-from letkf_mpi.analysis.observe import Observed
-from letkf_mpi.analysis.slab import Slab
-from letkf_mpi.analysis.update import Product, Update
-from letkf_mpi.ensemble import ALL, Field, Layout, Sink
-from letkf_mpi.grid.base import Grid, Stencil
-from letkf_mpi.grid.space import Space
-from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.in_memory import InMemory, ToMemory
+from letkf_mpi.analysis.sites import coupling
+from letkf_mpi.analysis.solvers.local import spread_of
+from letkf_mpi.analysis.state.subdomain import Subdomain
+from letkf_mpi.analysis.update import Update
+from letkf_mpi.kernels import arrays, tree
+from letkf_mpi.kernels.batch import Rows
+from letkf_mpi.kernels.localize import Points
 from letkf_mpi.observations.table import Table
+from letkf_mpi.parallel.route import Route
+from letkf_mpi.parallel.tiles import halo_of_points
 
-
-class Cloud(Grid):
-    """Scattered points."""
-
-    def __init__(self, x: np.ndarray, y: np.ndarray, space: Space) -> None:
-        self.x, self.y, self.space, self.shape = x, y, space, x.shape
-
-    def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
-        raise TypeError("scattered points are not interpolated between")
-
-    def __str__(self) -> str:
-        return f"{self.x.size} observations"
-
-
-Solve = Callable[[Sink, Mapping[str, Product]], None]
-
-
-def clouds(
-    update: Update, table: Table, z: np.ndarray, prior: Observed, chosen: np.ndarray
-) -> Iterator[tuple[np.ndarray, Solve, InMemory]]:
-    """Collective. The chosen rows, group by group: which they are, their solve, their members."""
-    team, settings = update.team, update.settings
-    everywhere = msgspec.structs.replace(settings.analysis, weight_stride=1)
-    settings = msgspec.structs.replace(settings, analysis=everywhere, variables={})
-    # Rows share their solves unless their variables are weighted differently.
-    special = {name for weights in settings.localization.variables.values() for name in weights}
-    names = table.variable.rename(name if name in special else "" for name in table.variable.names)
-    for code, name in enumerate(team.broadcast(names.names)):
-        rows = chosen & (names.codes == code)
-        x, y, heights = team.broadcast(np.array([table.x[rows], table.y[rows], z[rows]]))
-        if len(x):
-            vertical = Vertical("z", "", lambda _, heights=heights: heights[None])  # type: ignore[misc]
-            field = Field(name, Cloud(x, y, update.layout.space), vertical, 1, np.dtype(float))
-            members = {m: {name: row[None]} for m, row in prior.by_member(team, rows).items()}
-            background = InMemory(Layout({name: field}, (name,)), len(prior.members), members)
-            there = replace(
-                update,
-                settings=settings,
-                rho=update.rho and update.rho.at_sites(team, name, table.take(rows), z[rows]),
-                static=update.static and update.static.at_sites(team, background.layout, rows),
-            )
-            yield rows, partial(there, Slab((field,), ALL, field.dtype), background), background
+_ONE_ROW = Rows(np.array([0, 1]), np.array([0]))
 
 
 def analyze_at_sites(
-    update: Update, table: Table, z: np.ndarray, prior: Observed, chosen: np.ndarray
-) -> dict[int, np.ndarray]:
-    """For each of this rank's members, its analysis at the chosen rows of the table."""
-    values: dict[int, np.ndarray] = {}
-    for rows, solve, background in clouds(update, table, z, prior, chosen):
-        solve(analysis := ToMemory(background), {})
-        for member in background.members:
-            row = values.setdefault(member, np.empty(np.count_nonzero(chosen)))
-            row[rows[chosen]] = analysis.read(member, background.layout.analysed[0])[0]
+    update: Update,
+    home: Subdomain,
+    table: Table,
+    sites: np.ndarray,
+    members: np.ndarray,
+    chosen: np.ndarray,
+) -> np.ndarray:
+    """Collective: the analysis of members[:, chosen], at the chosen rows of this rank's slice."""
+    values = np.ascontiguousarray(members[:, chosen])
+    with enclosed(update, chosen, values) as inner:
+        inner[:] = solve_at_sites(update, home, table.take(chosen), sites[chosen], inner)
+    if update.rotation is not None:
+        arrays.mix(values, update.rotation)
     return values
+
+
+@contextlib.contextmanager
+def enclosed(update: Update, chosen: np.ndarray, values: np.ndarray) -> Iterator[np.ndarray]:
+    """The members that the solve itself sees, given the (member, chosen row) `values`."""
+    with contextlib.ExitStack() as blocks:
+        for one in update.enclosing:
+            values = blocks.enter_context(one.of_sites(chosen, values))
+        yield values
+
+
+def solve_at_sites(
+    update: Update, home: Subdomain, table: Table, sites: np.ndarray, members: np.ndarray
+) -> np.ndarray:
+    """Collective: the solve alone, for (member, row) values at every row of `table`.
+
+    The rows go to the ranks that hold the columns about them, whose halos are then small.
+    """
+    team, local, spread = (
+        update.team,
+        update.settings.localization,
+        spread_of(update.settings.inflation),
+    )
+    # Rows share their solves unless their variables are weighted differently.
+    names = ["", *sorted({name for weights in local.variables.values() for name in weights})]
+    rho = update.rho.at_sites(team, table, sites["z"]) if update.rho else np.zeros(len(table))
+    kind = table.variable.lookup({name: n for n, name in enumerate(names)}, 0)
+    route = Route.to(team, home.hosts(sites["position"].copy()))
+    there = route.there(np.column_stack([sites["position"], sites["z"], rho, kind]))
+    position, (z, rho, kind) = there[:, :3].copy(), there[:, 3:].T
+    values, order = route.there(members.T), tree.bisection_order(position)
+
+    boxes = tree.build(position[order], np.zeros(len(order)))
+    near = halo_of_points(team, boxes, update.layout.space.wrap(), update.innovations.sites)
+    solver = update.solver_by(near)
+    for n, name in enumerate(names):
+        if len(rows := order[kind[order] == n]):
+            boxes = tree.build(position[rows], np.zeros(len(rows)))
+            points = Points(position[rows], boxes, z[None, rows], np.array([coupling(name, local)]))
+            state = np.ascontiguousarray(values[rows].T[:, :, None])
+            own = spread._replace(rho=rho[None, rows]) if update.rho else spread
+            solver.update(state, _ONE_ROW, points, own)
+            values[rows] = state[:, :, 0].T
+    return route.back(values, np.empty(members.T.shape)).T

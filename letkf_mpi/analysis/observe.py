@@ -1,82 +1,128 @@
-"""H of an ensemble: applied where each member is, then summed where each observation is."""
+"""H of an ensemble. A row goes to the rank that holds its columns, and its values come back."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import partial
+from typing import Self
 
 import numpy as np
 
+from letkf_mpi.analysis.state.ensemble import Member, State
+from letkf_mpi.analysis.state.patch import View
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble import Source
 from letkf_mpi.kernels.arrays import moments
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
-from letkf_mpi.parallel.transpose import Share, join_blocks, to_members, to_parts
+from letkf_mpi.observations.slices import carry
+from letkf_mpi.observations.table import Labels, Status, Table
+from letkf_mpi.parallel.route import Route
 
 
 @dataclass(frozen=True)
 class Observed:
-    """An ensemble as the observations see it. Ranks that hold no member have no rows."""
+    """An ensemble as the observations of this rank's slice see it."""
 
     mean: np.ndarray
-    """For every row of the table; NaN where some member has no value."""
+    """NaN where some member has no value."""
     spread: np.ndarray
-    rows: slice
-    """This rank's block of the table."""
     members: np.ndarray
-    """(member, row of the block)"""
+    """(member, row)"""
 
-    def by_member(self, team: Team, chosen: np.ndarray) -> dict[int, np.ndarray]:
-        """The chosen rows of the table, for each of this rank's members."""
-        block = np.ascontiguousarray(self.members[:, chosen[self.rows]])
-        share, counts = Share(len(block), team.size), np.array(team.gather(block.shape[1]))
-        return {m: values.copy() for m, values in to_members(team, share, counts, block)}
+    @classmethod
+    def of(cls, members: np.ndarray) -> Self:
+        mean, spread = np.empty((2, members.shape[1]))
+        moments(members, mean, spread)
+        return cls(mean, spread, members)
 
 
 class Observer:
-    """H in space and time, for one table."""
+    """H in space and time, for a table in slices. All methods are collective."""
 
-    def __init__(self, table: Table, background: Source, window: Window) -> None:
-        self.operator = Operator(table, background.layout)
-        self.table = table = replace(table, status=self.operator.status)
-        self.direct = np.zeros(len(table), bool)
-        """The rows whose H needs only the state at the analysis time."""
-        self._slots: list[tuple[Source, Operator, np.ndarray | slice, np.ndarray]] = []
-        self._blank = np.where(table.in_use, 0.0, np.nan)
-        computed = table.in_use & ~table.has_hx
-        for source, weight in window.shares(background, table.time):
-            if source is background:
-                self.direct = computed & (weight == 1)
-            if weight.all():
-                self._slots.append((source, self.operator, slice(None), weight))
+    table: Table
+    """With the rows rejected that H cannot reach."""
+    reason: np.ndarray
+    """The status to give a row for which some member has no value."""
+    z: np.ndarray
+    half_depth: np.ndarray
+    direct: np.ndarray
+    """The rows whose H needs only the state at the analysis time."""
+
+    def __init__(self, state: State, table: Table, window: Window) -> None:
+        self._state, self._view = state, View(state)
+        self._route, hosted = _to_hosts(state, table)
+        self._operator = operator = Operator(hosted, self._view.layout)
+        hosted = replace(hosted, status=operator.status)
+        computed, direct = hosted.in_use & ~hosted.has_hx, np.zeros(len(hosted), bool)
+        self._blank, self._window = np.where(hosted.in_use, 0.0, np.nan), window
+        self._slots: dict[float, tuple[Operator, np.ndarray | slice, np.ndarray]] = {}
+        for source, weight in window.shares(state.source, hosted.time):
+            if source is state.source:
+                direct = computed & (weight == 1)
+            if weight.all() and computed.any():
+                self._slots[source.time or 0.0] = operator, slice(None), weight
             elif len(rows := np.flatnonzero(computed & (weight > 0))):
-                operator = Operator(table.take(rows), source.layout)
-                self._slots.append((source, operator, rows, weight[rows]))
+                part = Operator(hosted.take(rows), self._view.layout)
+                self._slots[source.time or 0.0] = part, rows, weight[rows]
+        self._view.connect()
+        self._settle()
 
-    def __call__(self, team: Team, share: Share, member: int) -> np.ndarray:
-        """H of the background for one of this rank's members; NaN where there is none."""
-        table, values = self.table, self._blank.copy()
-        for source, operator, rows, weight in self._slots:
-            values[rows] += weight * operator(partial(read, team, source, member))
+        back, count = self._route.back, len(table)
+        self.table = replace(table, status=back(operator.status, table.status.copy()))
+        self.reason = back(operator.reason, np.full(count, Status.MISSING_VALUE.value, np.int8))
+        self.z = back(operator.z, np.full(count, np.nan))
+        self.half_depth = back(operator.half_depth, np.zeros(count))
+        self.direct = back(direct, np.zeros(count, bool))
+
+    def background(self) -> Observed:
+        """Each row at its own time; or as its file supplies it."""
+        state, table, now = self._state, self.table, self._state.source.time or 0.0
+        sources = {slot.time or 0.0: slot for slot in self._window.slots}
+        times = sorted(set().union(*state.team.gather(list(self._slots))))
+        if times and times != [now]:
+            self._apply(state.member(0))  # which shows the fields to read at other times
+        values = np.tile(self._blank, (state.source.size, 1))
+        for time in times:
+            then = state if time == now else state.beside(sources[time], self._view.names)
+            for member, row in enumerate(values):
+                read = self._view(then.member(member))
+                if time in self._slots:
+                    operator, rows, weight = self._slots[time]
+                    row[rows] += weight * operator(read)
+                self._view.narrow()
+        members = self._home(values)
         if table.hx is not None:
-            given = table.hx[share.of(team.rank).index(member)]
-            np.copyto(values, given, where=table.has_hx & table.in_use)
+            np.copyto(members, table.hx, where=table.has_hx & table.in_use)
+        return Observed.of(members)
+
+    def __call__(self, members: Iterable[Member]) -> np.ndarray:
+        """(member, row): H of any states at this rank's columns, whatever a row's time."""
+        return self._home(np.array([self._apply(member) for member in members]))
+
+    def _apply(self, member: Member) -> np.ndarray:
+        values = self._operator(self._view(member))
+        self._view.narrow()
         return values
 
+    def _home(self, hosted: np.ndarray) -> np.ndarray:
+        if self._state.team.size == 1:
+            return hosted
+        members = np.full((len(hosted), len(self.table)), np.nan)
+        for values, out in zip(hosted, members):
+            self._route.back(values, out)
+        return members
 
-def read(team: Team, source: Source, member: int, name: str) -> np.ndarray:
-    with team.clock("read"):
-        return source.read(member, name)
+    def _settle(self) -> None:
+        """Rows that are given by height on a pressure grid, or the reverse, take the model's z."""
+        state, operator = self._state, self._operator
+        if any(state.team.gather(bool(np.any(getattr(operator, "floating", False))))):
+            readers = (self._view(state.member(member)) for member in range(state.source.size))
+            operator.settle(readers)  # type: ignore[attr-defined]
+            for _ in readers:  # a rank with no such rows must still serve the others
+                pass
 
 
-def collect(team: Team, share: Share, rows: int, hx: Callable[[int], np.ndarray]) -> Observed:
-    """Transpose hx(member) to blocks of the table, and take the mean and spread."""
-    counts = share.blocks(rows)
-    first, mine = int(counts[: team.rank].sum()), int(counts[team.rank])
-    members = to_parts(team, share, counts, hx, np.empty((share.count, mine)))
-    mean, spread = np.empty((2, mine))
-    moments(members, mean, spread)
-    if team.size > 1:
-        mean, spread = join_blocks(team, share, np.column_stack([mean, spread])).T
-    return Observed(mean, spread, slice(first, first + mine), members)
+def _to_hosts(state: State, table: Table) -> tuple[Route, Table]:
+    if state.team.size == 1:
+        return Route.staying(state.team), table
+    position = state.layout.space.embed(table.x, table.y)
+    route = Route.to(state.team, np.where(table.in_use, state.home.hosts(position), -1))
+    hosted = carry(route, replace(table, hx=None, station=Labels.full(len(table))))
+    return route, replace(hosted, hx=np.empty((0, len(hosted))))

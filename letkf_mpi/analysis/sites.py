@@ -1,6 +1,5 @@
 """Observations as the kernels take them: where each lies, how far it reaches, and its row of Y."""
 
-import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,20 +7,18 @@ from functools import lru_cache
 
 import numpy as np
 
-from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import Core, Localization, Reach
 from letkf_mpi.ensemble import Layout, Source
 from letkf_mpi.grid.base import Grid
-from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
+from letkf_mpi.grid.space import EARTH_RADIUS_KM
+from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.arrays import curve_keys, perturbation_rows, taper_of
 from letkf_mpi.kernels.gram import padded
 from letkf_mpi.kernels.localize import SITE, Sources
 from letkf_mpi.kernels.taper import TAPERS
-from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.table import Status, Table
-
-log = logging.getLogger("letkf")
+from letkf_mpi.parallel.team import Team
 
 
 @dataclass(frozen=True)
@@ -34,53 +31,71 @@ class Innovations:
     caps: np.ndarray
 
 
-def locate(table: Table, operator: Operator, background: Source, settings: Core) -> np.ndarray:
-    """A SITE for every row of the table."""
+def locate(table: Table, first: int, background: Source, settings: Core) -> np.ndarray:
+    """A SITE for every row of a slice that starts at row `first`, as far as the table can tell.
+
+    That is enough to share out the work. `settle` adds what follows from H and the checks.
+    """
     local, layout = settings.localization, background.layout
     reach = _Reaches(table, local)
-    sites = np.empty(len(table), SITE)
+    sites = np.zeros(len(table), SITE)
     sites["position"] = layout.space.embed(table.x, table.y)
     sites["radius"] = reach.of(lambda r: r.horizontal_km or r.horizontal)
     if local.by_latitude:
         sites["radius"] *= np.interp(table.y, *np.transpose(local.by_latitude))
-    sites["z"], sites["half_depth"] = operator.z, operator.half_depth
-    for name, z in flat_levels(settings, layout).items():
-        sites["z"][table.variable.lookup({name: True}, False)] = z
+    vertical = _first_vertical(layout)
+    sites["z"] = vertical.z(table.level) if vertical else np.nan
     sites["vertical_radius"] = reach.of(lambda r: r.vertical)
-    with np.errstate(divide="ignore", over="ignore"):  # rejected rows may have any error
-        sites["precision"] = table.error**-2.0
-    if background.time is not None and any(r.time for r in reach.all):
-        apart = np.abs(table.time - background.time) / reach.of(_seconds)
-        sites["precision"] *= taper_of(TAPERS.index(local.taper), np.nan_to_num(apart))
-    sites["row"] = np.arange(len(table))
+    sites["row"] = np.arange(first, first + len(table))
     sites["variable"] = table.variable.lookup({n: i for i, n in enumerate(local.variables, 1)}, 0)
     sites["cap"] = table.type.codes
     return sites
 
 
-def caps(table: Table, local: Localization) -> np.ndarray:
-    """The most that a point takes of each type; empty if there is no limit."""
+def settle(
+    sites: np.ndarray,
+    table: Table,
+    z: np.ndarray,
+    half_depth: np.ndarray,
+    background: Source,
+    of: Core,
+) -> None:
+    """Give the sites their place in the vertical, and their weight."""
+    local, reach = of.localization, _Reaches(table, of.localization)
+    sites["z"], sites["half_depth"] = z, half_depth
+    for name, level in flat_levels(of, background.layout).items():
+        sites["z"][table.variable.lookup({name: True}, False)] = level
+    with np.errstate(divide="ignore", over="ignore"):  # rejected rows may have any error
+        sites["precision"] = table.error**-2.0
+    if background.time is not None and any(r.time for r in reach.all):
+        apart = np.abs(table.time - background.time) / reach.of(_seconds)
+        sites["precision"] *= taper_of(TAPERS.index(local.taper), np.nan_to_num(apart))
+
+
+def caps(team: Team, table: Table, local: Localization) -> np.ndarray:
+    """Collective: the most that a point takes of each type; empty if there is no limit."""
     reach = _Reaches(table, local)
     if not any(r.max_observations for r in reach.all):
         return np.empty(0)
     by_type = np.full(len(table.type.names), math.inf)
     np.minimum.at(by_type, table.type.codes, reach.of(lambda r: r.max_observations))
-    return by_type
+    return np.min(team.gather(by_type), axis=0)
 
 
-def innovations(table: Table, sites: np.ndarray, prior: Observed, caps: np.ndarray) -> Innovations:
-    used = (table.status == Status.ASSIMILATED.value) & (sites["precision"] > 0)
-    rows = np.flatnonzero(used[prior.rows])
-    departures = table.value[prior.rows][rows] - prior.mean[prior.rows][rows]
-    return Innovations(sites[prior.rows][rows], rows_of_y(prior, rows, departures), caps)
+def innovations(
+    table: Table, sites: np.ndarray, members: np.ndarray, mean: np.ndarray, caps: np.ndarray
+) -> Innovations:
+    """From H of the members, as (member, row of the slice), and their mean."""
+    rows = taken(table, sites)
+    values = np.zeros((len(rows), padded(len(members)) + 1))
+    perturbation_rows(members, rows, mean[rows], values)
+    values[:, -1] = table.value[rows] - mean[rows]
+    return Innovations(sites[rows], values, caps)
 
 
-def rows_of_y(prior: Observed, rows: np.ndarray, departures: np.ndarray) -> np.ndarray:
-    """[Y d], for some rows of this rank's block."""
-    values = np.zeros((len(rows), padded(len(prior.members)) + 1))
-    perturbation_rows(prior.members, rows, prior.mean[prior.rows][rows], values)
-    values[:, -1] = departures
-    return values
+def taken(table: Table, sites: np.ndarray) -> np.ndarray:
+    """The rows of the slice that its `Innovations` hold."""
+    return np.flatnonzero((table.status == Status.ASSIMILATED.value) & (sites["precision"] > 0))
 
 
 def searchable(given: Innovations, layout: Layout, local: Localization) -> Sources:
@@ -97,12 +112,8 @@ def searchable(given: Innovations, layout: Layout, local: Localization) -> Sourc
     sphere = EARTH_RADIUS_KM if layout.space.spherical else 0.0
     taper = TAPERS.index(local.taper)
     return Sources(
-        sites, given.values[order], boxes, given.caps, taper, period(layout.space), sphere
+        sites, given.values[order], boxes, given.caps, taper, layout.space.wrap(), sphere
     )
-
-
-def period(space: Space) -> np.ndarray:
-    return np.array([*space.period, 0.0], float)
 
 
 def coupling(name: str, local: Localization) -> tuple[float, ...]:
@@ -112,8 +123,7 @@ def coupling(name: str, local: Localization) -> tuple[float, ...]:
 
 def flat_levels(settings: Core, layout: Layout) -> dict[str, float]:
     """z of the variables that have no levels but were given a place among them."""
-    verticals = filter(None, (layout.fields[name].vertical for name in layout.analysed))
-    vertical = next(verticals, None)
+    vertical = _first_vertical(layout)
     return {
         name: float(vertical.z(np.array(rules.level)))
         for name, rules in settings.variables.items()
@@ -121,11 +131,8 @@ def flat_levels(settings: Core, layout: Layout) -> dict[str, float]:
     }
 
 
-def warn_of_unused_names(table: Table, local: Localization) -> None:
-    known = {*table.type.names, *table.variable.names}
-    for section, names in ("types", local.types), ("variables", local.variables):
-        for name in sorted(names.keys() - known) if len(table) else ():
-            log.warning("localization.%s.%s matches no observation", section, name)
+def _first_vertical(layout: Layout) -> Vertical | None:
+    return next(filter(None, (layout.fields[name].vertical for name in layout.analysed)), None)
 
 
 def _seconds(reach: Reach) -> float | None:

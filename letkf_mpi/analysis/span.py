@@ -7,6 +7,7 @@ from letkf_mpi.analysis.window import Window
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.observations.table import Table
+from letkf_mpi.parallel.team import Team
 from letkf_mpi.settings import Settings
 from letkf_mpi.times import Duration
 
@@ -37,9 +38,9 @@ def window_of(background: FileEnsemble, times: Sequence[float], span: Span | Non
     return Window(end - span.length.seconds, end, slots)
 
 
-def check_window(window: Window, table: Table, calendar: str) -> None:
+def check_window(team: Team, window: Window, table: Table, calendar: str) -> None:
     window.warn_of_untimed(table)
-    if missed := window.missed(window.screen(table), calendar):
+    if missed := window.missed(team, window.screen(table), calendar):
         sources = [origin.source for origin in table.origins]
         named = ", ".join(sources[:3]) + ", ..." * (len(sources) > 3)
         raise InputError(f"{named}: {missed}. Check ensemble.time, or widen window.length")

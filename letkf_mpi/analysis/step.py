@@ -1,86 +1,103 @@
-"""One analysis. `letkf analyze`, `letkf cycle` and the Python API all come here."""
+"""One analysis. `letkf analyze`, `letkf cycle` and the Python API all come here.
 
-import logging
+members ──pieces──> subdomains ──> H ──> checks ──> halos ──> solves ──pieces──> members
+slices of the table ──rows──────────┘      └──> statistics, by slice <── H again ──┘
+"""
+
 from collections import Counter
-from functools import partial
 
 import numpy as np
 
-from letkf_mpi.analysis import sites
+from letkf_mpi.analysis import remarks, sites
 from letkf_mpi.analysis.at_sites import analyze_at_sites
-from letkf_mpi.analysis.observe import Observed, Observer, collect, read
+from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.settings import Core
-from letkf_mpi.analysis.solvers import ensrf as serial
-from letkf_mpi.analysis.state import rotation
-from letkf_mpi.analysis.task import Result, Task
+from letkf_mpi.analysis.solvers import ensrf
+from letkf_mpi.analysis.state.run import rotation
+from letkf_mpi.analysis.state.workload import distribute
+from letkf_mpi.analysis.task import FirstGuess, Result, Task
 from letkf_mpi.analysis.update import Update
-from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble import Source
 from letkf_mpi.observations.quality.checks import check_background, screen
-from letkf_mpi.observations.table import Status, Table
-from letkf_mpi.parallel.transpose import Share
-
-log = logging.getLogger("letkf")
+from letkf_mpi.observations.slices import extent
+from letkf_mpi.observations.table import Status
 
 
 def analyze(task: Task[Core]) -> Result:
-    team, background, settings, window = task.team, task.background, task.settings, task.window
-    layout, k, share = background.layout, background.size, Share(background.size, team.size)
-
+    team = task.team
+    guess = first_guess(task)
+    update = update_of(task, guess)
+    update(guess.state, task.products, task.progress)
     with team.clock("observe"):
-        observer = Observer(
-            screen(window.screen(task.table), settings.quality, layout), background, window
-        )
-        prior = collect(team, share, len(task.table), partial(observer, team, share))
-        table = observer.table.reject(~np.isfinite(prior.mean), observer.operator.reason)
-        table = check_background(table, settings.quality, prior.mean, prior.spread)
-        located = sites.locate(table, observer.operator, background, settings)
-        caps, count = team.broadcast((sites.caps(table, settings.localization), len(table)))
-        innovations = sites.innovations(table, located, prior, caps)
-        if team.rank == 0:
-            _warn(table, window, background, settings)
+        posterior = _observe_analysis(update, guess)
+    analysis = guess.state.write(task.analysis)
+    remarks.on_analysis(task, guess.table, update.tallies)
+    return Result(
+        team=team,
+        background=task.background,
+        analysis=analysis,
+        table=guess.table,
+        sites=guess.sites,
+        prior=guess.prior,
+        posterior=posterior,
+        update=update,
+        home=guess.state.home,
+        clipped=dict(sum(team.gather(update.clipped), Counter())),
+        estimates=task.estimates,
+    )
 
+
+def first_guess(task: Task[Core]) -> FirstGuess:
+    """Collective: read the background, apply H, and check the observations against it."""
+    team, background, settings, window = task.team, task.background, task.settings, task.window
+    with team.clock("observe"):
+        table = screen(window.screen(task.table), settings.quality, background.layout, team)
+        located = sites.locate(table, extent(team, len(table))[0], background, settings)
+        used = located[table.status == Status.ASSIMILATED.value]
+        held = background.size * (2 if window.slots else 1)
+        state = distribute(team, background, settings, used, task.scratch, held=held)
+        del used
+        observer = Observer(state, table, window)
+        prior = observer.background()
+        table = observer.table.reject(~np.isfinite(prior.mean), observer.reason)
+        table = check_background(table, settings.quality, prior.mean, prior.spread, team)
+        sites.settle(located, table, observer.z, observer.half_depth, background, settings)
+    return FirstGuess(state, observer, table, located, prior)
+
+
+def update_of(task: Task[Core], guess: FirstGuess) -> Update:
+    """Collective: what these observations do to any ensemble of the same members."""
+    team, settings, table, k = task.team, task.settings, guess.table, task.background.size
+    with team.clock("observe"):
+        caps = sites.caps(team, table, settings.localization)
+        innovations = sites.innovations(
+            table, guess.sites, guess.prior.members, guess.prior.mean, caps
+        )
     if settings.analysis.method == "ensrf":
         with team.clock("solve"):
-            innovations = serial.sweep(team, innovations, table, background, settings)
+            innovations = ensrf.sweep(
+                team, innovations, table, sites.taken(table, guess.sites), task.background, settings
+            )
     mixing = None
     if settings.inflation.rotate:
         mixing = rotation(k, np.random.default_rng([settings.analysis.seed, task.cycle]))
-    update = Update(team, layout, innovations, settings, count, mixing)
+    update = Update(team, task.background.layout, innovations, settings, task.scratch, mixing)
     for amend in task.amendments:
-        update = amend(update, observer, prior)
-    written = update.apply(background, task.analysis, task.products, task.progress)
-    clipped = sum(team.gather(update.clipped), Counter())
-
-    with team.clock("observe"):
-        posterior = _observe_analysis(update, written, observer, prior, located["z"])
-    found = written, table, prior, posterior, dict(clipped), update, located, task.estimates
-    return Result(*found, background=background)
+        update = amend(update, guess)
+    return update
 
 
-def _observe_analysis(
-    update: Update, analysis: Source, observer: Observer, prior: Observed, z: np.ndarray
-) -> Observed:
-    team, table, share = update.team, observer.table, Share(analysis.size, update.team.size)
-    indirect, solved = np.isfinite(prior.mean) & ~observer.direct, {}
-    if team.broadcast(indirect.any()):
-        solved = analyze_at_sites(update, table, z, prior, indirect)
-    direct = observer.direct.any()
-
-    def observe(member: int) -> np.ndarray:
-        fields = partial(read, team, analysis, member)
-        values = observer.operator(fields) if direct else np.full(len(table), np.nan)
-        if solved:
-            values[indirect] = solved[member]
-        return values
-
-    return collect(team, share, len(table), observe)
-
-
-def _warn(table: Table, window: Window, background: Source, settings: Core) -> None:
-    sites.warn_of_unused_names(table, settings.localization)
-    if not (table.status == Status.ASSIMILATED.value).any():
-        cause = window.missed(table, background.layout.calendar)
-        log.warning(
-            "%s, so the analysis is the background", cause or "no observation is assimilated"
+def _observe_analysis(update: Update, guess: FirstGuess) -> Observed:
+    state, observer, prior = guess.state, guess.observer, guess.prior
+    indirect = np.isfinite(prior.mean) & ~observer.direct
+    any_direct, any_indirect = np.any(
+        update.team.gather((observer.direct.any(), indirect.any())), 0
+    )
+    if any_direct:
+        members = observer(map(state.member, range(state.source.size)))
+    else:
+        members = np.full_like(prior.members, np.nan)
+    if any_indirect:
+        members[:, indirect] = analyze_at_sites(
+            update, state.home, guess.table, guess.sites, prior.members, indirect
         )
+    return Observed.of(members)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.settings import Core
 from letkf_mpi.analysis.solvers.local import Progress, silent
-from letkf_mpi.analysis.update import Product, Update
+from letkf_mpi.analysis.state.ensemble import Product, State
+from letkf_mpi.analysis.state.subdomain import Subdomain
+from letkf_mpi.analysis.update import Update
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Sink, Source
 from letkf_mpi.observations.table import Table
@@ -22,41 +25,61 @@ Estimates = Mapping[str, np.ndarray]
 
 
 @dataclass(frozen=True)
+class FirstGuess:
+    """The background at this rank's columns, and at the observations of its slice."""
+
+    state: State
+    observer: Observer
+    table: Table
+    """After all checks."""
+    sites: np.ndarray
+    """A SITE for each row of the table."""
+    prior: Observed
+
+
+@dataclass(frozen=True)
 class Task(Generic[S]):
     team: Team
     background: Source
     table: Table
+    """This rank's slice, with `hx` for all members if the files supply it."""
     analysis: Sink
     settings: S
     window: Window = field(default_factory=Window)
     products: Mapping[str, Product] = field(default_factory=dict)
+    """By their names in update.BY_PRODUCTS."""
     cycle: int = 0
     progress: Progress = silent
     estimates: Estimates = field(default_factory=dict)
-    amendments: tuple[Callable[[Update, Observer, Observed], Update], ...] = ()
+    """Those of the last analysis's result."""
+    scratch: Path | None = None
+    """A folder for what does not fit in `analysis.memory_mb`."""
+    amendments: tuple[Callable[[Update, FirstGuess], Update], ...] = ()
     """Changes to the update, made once the background has been observed."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Result:
-    """Ranks that hold members, the first among them, have the whole table; others have no rows."""
+    """All that has a row for each observation is for this rank's slice of the table."""
 
+    team: Team
+    background: Source
+    """As it was analysed: with any correction and additive inflation."""
     analysis: Source
     table: Table
+    sites: np.ndarray
     prior: Observed
     posterior: Observed
-    clipped: dict[str, int]
-    """By variable, how many values were brought within its bounds."""
     update: Update
     """It applies the same weights to any other ensemble."""
-    sites: np.ndarray
-    """A SITE for each row of the table."""
-    estimates: Estimates
+    home: Subdomain
+    """Which rank holds the columns about an observation."""
+    clipped: dict[str, int] = field(default_factory=dict)
+    """By variable, how many values were brought within its bounds."""
+    estimates: Estimates = field(default_factory=dict)
     """For the next analysis."""
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The extensions' columns for the table."""
-    background: Source | None = None
-    """As it was analysed: with any correction and additive inflation."""
 
     def columns(self) -> dict[str, np.ndarray]:
         return {

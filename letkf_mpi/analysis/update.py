@@ -1,63 +1,82 @@
-"""The state's way through an analysis: to the tiles, through the solve, and back to members."""
+"""The update of a rank's columns: a run of them at a time, through the solve and its rules."""
 
+import contextlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Protocol
+from itertools import pairwise
+from pathlib import Path
+from typing import Protocol
 
+import msgspec
 import numpy as np
 
-from letkf_mpi.analysis import part
-from letkf_mpi.analysis.memory import slabs
 from letkf_mpi.analysis.settings import Core
 from letkf_mpi.analysis.sites import Innovations, searchable
-from letkf_mpi.analysis.slab import Slab
 from letkf_mpi.analysis.solvers.local import Progress, Solver, silent, spread_of
 from letkf_mpi.analysis.solvers.strided import Coarse
-from letkf_mpi.analysis.state import State
+from letkf_mpi.analysis.state.ensemble import Product, State
+from letkf_mpi.analysis.state.memory import run_length
+from letkf_mpi.analysis.state.run import Run, rules_of
+from letkf_mpi.analysis.state.solves import Level, Solves
+from letkf_mpi.analysis.state.stack import Stack
+from letkf_mpi.analysis.state.subdomain import Subdomain, originals
+from letkf_mpi.analysis.state.workload import Solve, distribute, lending
 from letkf_mpi.ensemble import Layout, Sink, Source
 from letkf_mpi.kernels import arrays
+from letkf_mpi.observations.table import Table
+from letkf_mpi.parallel.route import Route
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.tiles import halo
-from letkf_mpi.parallel.transpose import Share, to_members, to_parts
-
-if TYPE_CHECKING:
-    from letkf_mpi.extensions.adaptive.inflation_field import Rho
-    from letkf_mpi.extensions.model_error.hybrid import Static
 
 PRODUCTS = ("mean", "spread", "increment")
 BY_PRODUCTS = (*PRODUCTS, "background_mean", "background_spread")
 
+Within = Callable[[Stack, slice, np.ndarray], AbstractContextManager[np.ndarray]]
+"""For the (member, column, row) values of some of a rank's columns: inside the block, the values
+to solve for; after it, their result has gone into the first."""
 
-class Product(Protocol):
-    """Where a statistic of the ensemble goes. One rank is given all of it."""
 
-    def write(self, name: str, values: np.ndarray, rows: slice) -> None: ...
+class Inflating(Protocol):
+    """An inflation for each point."""
+
+    def of_solves(self, solves: Iterable[Level], columns: np.ndarray) -> np.ndarray:
+        """(solve, column)"""
+
+    def at_sites(self, team: Team, table: Table, z: np.ndarray) -> np.ndarray:
+        """Collective: for each row of this rank's table."""
+
+
+class Enclosing(Protocol):
+    """What stands round each solve, such as more members that are there for it alone."""
+
+    def of_state(self, state: State) -> Within:
+        """Collective."""
+
+    def of_sites(
+        self, chosen: np.ndarray, values: np.ndarray
+    ) -> AbstractContextManager[np.ndarray]:
+        """Likewise, for (member, row) values at the chosen rows of this rank's table."""
 
 
 @dataclass(frozen=True)
 class Update:
-    """All that is the same for every slab."""
+    """An analysis's weights, as the observations and settings that they follow from."""
 
     team: Team
     layout: Layout
     innovations: Innovations
     settings: Core
-    observations: int
-    """The length of the table."""
+    scratch: Path | None = None
     rotation: np.ndarray | None = None
-    rho: "Rho | None" = None
-    """An inflation for each point."""
-    static: "Static | None" = None
-    """More members, which are there for the solve alone."""
+    rho: Inflating | None = None
+    enclosing: tuple[Enclosing, ...] = ()
+    """The first is the outermost."""
     clipped: Counter[str] = field(default_factory=Counter)
-
-    def slabs(self, background: Source) -> list[Slab]:
-        held = self.static.held(background.size) if self.static else background.size
-        return list(
-            slabs(background.layout, held, self.observations, self.team.size, self.settings)
-        )
+    tallies: dict[str, np.ndarray] = field(default_factory=dict)
+    """By variable, this rank's counts of values: all, alike in every member, and changed."""
 
     def apply(
         self,
@@ -66,117 +85,130 @@ class Update:
         products: Mapping[str, Product] = {},
         progress: Progress = silent,
     ) -> Source:
-        """The whole state, slab by slab. Given an earlier one, this is the no-cost smoother."""
-        parts = self.slabs(background)
-        for done, slab in enumerate(parts):
-            self(slab, background, analysis, products, partial(_within, progress, done, len(parts)))
-        with self.team.clock("write"):
-            return analysis.close()
+        """Collective: another ensemble. Given an earlier one, this is the no-cost smoother."""
+        state = self.load(background)
+        self(state, products, progress)
+        return state.write(analysis)
+
+    def unrelaxed(self) -> "Update":
+        """The solve alone: with no relaxation, posterior inflation or rotation."""
+        inflation = msgspec.structs.replace(self.settings.inflation, rtps=0, rtpp=0, posterior=1)
+        settings = msgspec.structs.replace(self.settings, inflation=inflation)
+        return replace(self, settings=settings, rotation=None)
+
+    def load(self, source: Source, names: Iterable[str] | None = None) -> State:
+        sites, wanted = self.innovations.sites, None if names is None else set(names)
+        return distribute(self.team, source, self.settings, sites, self.scratch, wanted)
 
     def __call__(
-        self,
-        slab: Slab,
-        background: Source,
-        analysis: Sink,
-        products: Mapping[str, Product],
-        progress: Progress = silent,
+        self, state: State, products: Mapping[str, Product] = {}, progress: Progress = silent
     ) -> None:
-        team, clock, rules = self.team, self.team.clock, self.settings.variables
-        with clock("exchange"):
-            solves = part.levels(slab, background, self.settings)
-            bounds = part.share_out(team, slab, background, solves, self.innovations.sites)
-            edges = slab.tiles.columns(bounds)
-            state = self._to_tiles(slab, background, edges)
-        with clock("solve"):
-            before = state.moments()
-            state.check_mask(before[0], self.settings.analysis.partly_missing == "skip")
-            with state.transformed(rules):
-                solve = partial(self.solve, slab, background, solves, bounds, progress)
-                if self.static:
-                    self.static.join(team, state, edges, solve)
-                else:
-                    solve(state.values)
-                if self.rotation is not None:
-                    arrays.mix(state.flat, self.rotation)
-            self.clipped.update(state.clip(rules))
-            after = state.moments()
-            increment = after[0] - before[0]
-            state.check_increment(increment, rules)
-        with clock("exchange"):
-            writers = 1 if analysis.one_writer else team.size
-            share, counts = Share(background.size, team.size, writers), edges[1:] - edges[:-1]
-            for member, packed in to_members(team, share, counts, state.values):
-                for name, values in slab.unpack(packed):
-                    with clock("write"):
-                        analysis.write(member, name, values, slab.rows)
-            statistics = dict(zip(BY_PRODUCTS, (*after, increment, *before)))
-            self._write_products(slab, counts, products, statistics)
+        """Collective: update the state in place, and write its statistics."""
+        with self.team.clock("solve"):
+            # All are placed before any is updated, for levels follow the background.
+            plans = [self.plan(state, stack) for stack in state.analysed]
+            enclosing, statistics = [one.of_state(state) for one in self.enclosing], {}
+            for done, solves in enumerate(plans):
+                shown = partial(_within, progress, done, len(plans))
+                statistics[solves.stack] = self._stack(state, solves, enclosing, [*products], shown)
+        state.write_products(products, statistics)
 
-    def _to_tiles(self, slab: Slab, background: Source, edges: np.ndarray) -> State:
-        team, counts = self.team, edges[1:] - edges[:-1]
-        values = np.empty((background.size, counts[team.rank], slab.depth), slab.dtype)
-        packed = np.empty((edges[-1], slab.depth), slab.dtype)
-
-        def read(member: int) -> np.ndarray:
-            with team.clock("read"):
-                return slab.pack(background, member, packed)
-
-        def place(member: int, column: int, row: int) -> str:
-            return slab.place(background, int(member), edges[team.rank] + column, row)
-
-        to_parts(team, Share(background.size, team.size), counts, read, values)
-        return State(values, slab, place)
-
-    def solve(
-        self,
-        slab: Slab,
-        background: Source,
-        solves: dict[part.Level, list[int]],
-        bounds: np.ndarray,
-        progress: Progress,
-        values: np.ndarray,
-    ) -> None:
-        """Analyse this rank's values[member, column, row], in place."""
-        team, stride = self.team, self.settings.analysis.weight_stride
-        columns, margin, coarse = slab.split(bounds), 0.0, None
+    def plan(self, state: State, stack: Stack) -> Solves:
+        """Collective: where this rank solves."""
+        grid, stride = stack.grid, self.settings.analysis.weight_stride
+        columns = originals(grid, state.subdomains[grid].worked)
         if stride > 1:
-            coarse = Coarse.of(slab.grid, columns[team.rank], stride)
-            margin = max(team.gather(coarse.margin(slab.grid, columns[team.rank])))
-            columns = team.gather(coarse.nodes)
-        rows, spread = part.rows_of(solves), spread_of(self.settings.inflation)
-        if self.rho:
-            spread = spread._replace(rho=self.rho.of_solves(solves, columns[team.rank]))
-        points = part.points(team, background, slab, list(solves), columns)
-        solver = self.solver(slab, bounds, margin)
-        if coarse:
-            coarse.update(solver, values, rows, points, spread, progress)
-        else:
-            solver.update(values, rows, points, spread, progress)
+            columns = Coarse.of(grid, columns, stride).nodes
+        return Solves.of(state, stack, self.settings, columns)
 
-    def solver(self, slab: Slab, bounds: np.ndarray, margin: float = 0.0) -> Solver:
-        """With the observations that reach to within `margin` of this rank's tiles."""
-        ours = self.innovations
+    def solving(self, subdomain: Subdomain, solves: Solves) -> Solve:
+        """Collective: bring the halo. What is returned needs no other rank."""
+        grid, stride, margin = subdomain.grid, self.settings.analysis.weight_stride, 0.0
+        if stride > 1:
+            columns = originals(grid, subdomain.worked)
+            margin = max(self.team.gather(Coarse.of(grid, columns, stride).margin(grid, columns)))
+        solver, plain = self.solver(subdomain, margin), spread_of(self.settings.inflation)
+
+        def solve(values: np.ndarray, places: np.ndarray, wanted: np.ndarray | None) -> None:
+            some = places - subdomain.first_worked
+            if stride > 1:
+                coarse = Coarse.of(grid, originals(grid, subdomain.tiles.order[places]), stride)
+                some = solves.columns.searchsorted(coarse.nodes)
+            spread, points = plain, solves.points(some)
+            if self.rho:
+                spread = plain._replace(rho=self.rho.of_solves(solves.levels, solves.columns[some]))
+            if stride > 1:
+                coarse.update(solver, values, solves.rows, points, spread, silent)
+            else:
+                rows = solves.rows if wanted is None else solves.rows_among(wanted)
+                solver.update(values, rows, points, spread)
+
+        return solve
+
+    def solver(self, subdomain: Subdomain, margin: float = 0.0) -> Solver:
+        """Collective: with the observations that reach to within `margin` of this rank's tiles."""
+        sites = self.innovations.sites
         with self.team.clock("exchange"):
-            sites, values = halo(self.team, slab.tiles, bounds, margin, ours.sites, ours.values)
-            near = replace(ours, sites=sites, values=values)
-            return Solver(searchable(near, self.layout, self.settings.localization), self.settings)
+            return self.solver_by(halo(self.team, subdomain.tiles, subdomain.shares, sites, margin))
 
-    def _write_products(
+    def solver_by(self, route: Route) -> Solver:
+        ours = self.innovations
+        near = replace(ours, sites=route.there(ours.sites), values=route.there(ours.values))
+        return Solver(searchable(near, self.layout, self.settings.localization), self.settings)
+
+    def _stack(
         self,
-        slab: Slab,
-        counts: np.ndarray,
-        products: Mapping[str, Product],
-        statistics: dict[str, np.ndarray],
-    ) -> None:
-        """They travel as if they were members."""
-        if not products:
-            return
-        kinds, share = list(products), Share(len(products), self.team.size)
-        parts = np.array([statistics[kind] for kind in kinds], slab.dtype)
-        for index, packed in to_members(self.team, share, counts, parts):
-            for name, values in slab.unpack(packed):
-                with self.team.clock("write"):
-                    products[kinds[index]].write(name, values, slab.rows)
+        state: State,
+        solves: Solves,
+        enclosing: Sequence[Within],
+        kinds: Sequence[str],
+        progress: Progress,
+    ) -> np.ndarray:
+        """Returns the statistics of these kinds, as (kind, column, row)."""
+        stack, k = solves.stack, state.source.size
+        subdomain, values = state.subdomains[stack.grid], state.values[stack]
+        solve, rules = self.solving(subdomain, solves), rules_of(stack, self.settings.variables)
+        statistics = state.room.empty((len(kinds), *values.shape[1:]), stack.dtype)
+        counts = np.zeros((3, stack.depth), np.int64)
+
+        @contextlib.contextmanager
+        def updating(columns: slice) -> Iterator[np.ndarray]:
+            run = Run.of(values[:, columns], rules, partial(state.place, stack, columns.start))
+            before = run.moments()
+            with run.masked(before[0], self.settings.analysis.partly_missing == "skip"):
+                with run.transformed():
+                    with contextlib.ExitStack() as blocks:
+                        inner = run.values
+                        for within in enclosing:
+                            inner = blocks.enter_context(within(stack, columns, inner))
+                        yield inner
+                    if self.rotation is not None:
+                        arrays.mix(run.flat, self.rotation)
+                self.clipped.update(run.bound())
+                after = run.moments()
+            run.check_increment(increment := after[0] - before[0])
+            values[:, columns] = run.values
+            arrays.tally(before, after, counts)
+            for kind, statistic in zip(kinds, statistics):
+                statistic[columns] = (*after, increment, *before)[BY_PRODUCTS.index(kind)]
+            state.room.release()
+
+        first, end, step = (
+            subdomain.first,
+            subdomain.lent.start,
+            run_length(stack, k, self.settings),
+        )
+        with contextlib.ExitStack() as shared:
+            if subdomain.shares.part.any():
+                lent = shared.enter_context(updating(subdomain.lent))
+                shared.enter_context(lending(subdomain, solves.of_rows, lent, solve))
+            for start, stop in pairwise(sorted({0, *range(-first % step, end, step), end})):
+                with updating(slice(start, stop)) as run:
+                    solve(run, np.arange(first + start, first + stop), None)
+                progress(stop / end)
+        for one, span in stack.spans.items():
+            self.tallies[one.name] = counts[:, span].sum(axis=1)
+        return statistics
 
 
 def _within(progress: Progress, done: int, count: int, fraction: float) -> None:

@@ -7,18 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from letkf_mpi.analysis.at_sites import Cloud
 from letkf_mpi.analysis.settings import Analysis, Core, Inflation, Localization
 from letkf_mpi.analysis.task import Task
 from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.in_memory import InMemory, ToMemory
 from letkf_mpi.kernels import interpolate
 from letkf_mpi.kernels.compiler import cache_folder, digest, keep
 from letkf_mpi.kernels.localize import SITE
 from letkf_mpi.observations.table import Table
+from letkf_mpi.parallel.sums import total
 from letkf_mpi.parallel.team import Team
-from letkf_mpi.parallel.tiles import Tiles
+from letkf_mpi.parallel.tiles import Shares, Tiles
 from letkf_mpi.times import Duration
 
 log = logging.getLogger("letkf")
@@ -71,14 +72,15 @@ def _holds(stamp: Path) -> bool:
 def _rehearse(analyze: Callable[..., object], settings: Core) -> None:
     """The smallest analysis that calls every kernel."""
     log.info("Compiling the kernels. This happens once, and takes about half a minute.")
-    line, hx = Cloud(np.arange(2.0), np.zeros(2), Space(False)), np.array([[0.0], [1.0]])
+    line, hx = Rectilinear(np.arange(2.0), None, Space(False)), np.array([[0.0], [1.0]])
     fields = {kind: Field(kind, line, None, 1, np.dtype(kind)) for kind in ("f4", "f8")}
-    for kind in fields:
+    for kind, field in fields.items():
         members = {member: {kind: np.full((1, 2), member, kind)} for member in range(2)}
-        background = InMemory(Layout(fields, (kind,)), 2, members, time=0.0)
+        background = InMemory(Layout({kind: field}, (kind,)), 2, members, time=0.0)
         table = Table.of(kind, x=[0], value=[0], error=1, hx=hx)
         analyze(Task(Team(), background, table, ToMemory(background), settings))
     interpolate.warm_up()
-    tiles, sites = Tiles.of(np.zeros((1, 3)), np.zeros(3)), np.zeros(1, SITE)
+    total(Team(), np.ones(1))
+    tiles, sites = Tiles.of(np.zeros((1, 3)), line.space.wrap()), np.zeros(1, SITE)
     tiles.reached(sites, np.ones(1))
-    tiles.routes(np.array([0, 1]), sites)
+    tiles.routes(Shares.of_tiles(np.array([0, 1])), sites)

@@ -9,6 +9,7 @@ import numpy as np
 
 from letkf_mpi.ensemble import Source
 from letkf_mpi.observations.table import LOST_TIME, Status, Table
+from letkf_mpi.parallel.team import Team
 from letkf_mpi.times import to_text
 
 log = logging.getLogger("letkf")
@@ -44,12 +45,14 @@ class Window:
                 sum(one.untimed for one in origins),
             )
 
-    def missed(self, table: Table, calendar: str) -> str | None:
-        """If every observation is outside the window, a sentence that says so."""
-        outside = table.status == Status.OUTSIDE_WINDOW.value
-        if table.in_use.any() or not outside.any():
+    def missed(self, team: Team, table: Table, calendar: str) -> str | None:
+        """Collective. If every observation is outside the window, a sentence that says so."""
+        outside = table.time[table.status == Status.OUTSIDE_WINDOW.value]
+        ours = table.in_use.any(), outside.min(initial=math.inf), outside.max(initial=-math.inf)
+        used, earliest, latest = zip(*team.gather(ours))
+        if any(used) or min(earliest) == math.inf:
             return None
-        times = table.time[outside].min(), table.time[outside].max(), self.start, self.end
+        times = min(earliest), max(latest), self.start, self.end
         first, last, start, end = (to_text(time, calendar) for time in times)
         return (
             f"every observation is outside the window: they run from {first} to {last}, "

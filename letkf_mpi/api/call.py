@@ -5,6 +5,7 @@ from __future__ import annotations  # so that help() shows the types by their sh
 import zlib
 from collections import Counter
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -31,6 +32,7 @@ from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions import chain
 from letkf_mpi.observations.reading.sets import read_observations
+from letkf_mpi.observations.slices import cut
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
 
@@ -155,7 +157,7 @@ def analyze_part(
             name: part.variables[name].copy(data=pieces.to_part(name, writer.held))
             for name in call.ensemble.variables
         }
-        observations = observations_of(result, wanted=team.rank == 0)
+        observations = observations_of(result)
         if isinstance(table, pd.DataFrame) and team.rank == 0:
             observations.index = table.index
         clipped = dict(sum(team.gather(writer.clipped), Counter(result.clipped)))
@@ -209,13 +211,17 @@ def _analyze(
         return background.layout
 
     frames = {number: table for number, table in enumerate(tables) if not is_path(table)}
-    calendar, mine = background.layout.calendar, list(members.held)
-    table = read_observations(
-        call.observations, layout_with, background.time, mine, size, calendar, frames
+    calendar, time = background.layout.calendar, background.time
+    read = partial(
+        read_observations, call.observations, layout_with, time, range(size), size, calendar
     )
-    _agree(team, "observations", _checksums(table))
+    if frames:  # every rank was given them whole, and they must agree
+        _agree(team, "observations", _checksums(table := read(frames)))
+        table = cut(team, table)
+    else:
+        table = read(team=team)
     window = window_of(background, team.once(lambda: background.times), call.window)
-    check_window(window, table, calendar)
+    check_window(team, window, table, calendar)
     writer, estimates = HeldWriter(background, members), after.estimates if after else {}
     options: dict[str, Any] = {"window": window, "cycle": _cycle(after), "estimates": estimates}
     return chain.analyze(team, background, table, writer, call, **options), writer

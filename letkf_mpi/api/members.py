@@ -47,6 +47,8 @@ class Members:
 class HeldEnsemble(FileEnsemble):
     """A `Source`. Members are counted from 0 in messages, as they are in Python."""
 
+    on_disk = False
+
     @classmethod
     def of(
         cls,

@@ -9,7 +9,9 @@ import xarray as xr
 
 from letkf_mpi.analysis.task import Estimates, Result
 from letkf_mpi.observations.output import columns_of
+from letkf_mpi.observations.slices import carry
 from letkf_mpi.observations.table import Column, Labels, Status
+from letkf_mpi.parallel.route import Route
 from letkf_mpi.times import EPOCH, GREGORIAN
 
 
@@ -39,15 +41,18 @@ class Analysis:
     cycle: int
 
 
-def observations_of(result: Result, wanted: bool) -> pd.DataFrame:
-    layout = result.analysis.layout
-    columns = columns_of(result.table, result.columns(), layout)
-    names = tuple(status.name.lower() for status in Status)
-    columns["status"] = Labels(result.table.status, names)
+def observations_of(result: Result) -> pd.DataFrame:
+    """Collective: all the rows on the first rank, and none on the others."""
+    team, layout = result.team, result.analysis.layout
+    to_first = Route.to(team, np.zeros(len(result.table), np.int64))
+    results = {name: to_first.there(column) for name, column in result.columns().items()}
+    table = carry(to_first, result.table)
+    columns = columns_of(table, results, layout, team)
+    columns["status"] = Labels(table.status, tuple(status.name.lower() for status in Status))
     frame = pd.DataFrame({name: _series(column) for name, column in columns.items()})
     if "time" in frame:
-        frame["time"] = _dates(result.table.time, layout.calendar)
-    return frame if wanted else frame.iloc[:0].copy()
+        frame["time"] = _dates(table.time, layout.calendar)
+    return frame
 
 
 def _series(column: Column) -> pd.Categorical | np.ndarray:

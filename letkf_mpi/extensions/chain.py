@@ -3,19 +3,19 @@
 from collections.abc import Callable, Mapping
 from functools import partial
 from importlib import import_module
+from pathlib import Path
 
 from letkf_mpi.analysis import step, task
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.solvers.local import Progress, silent
+from letkf_mpi.analysis.state.ensemble import Product
 from letkf_mpi.analysis.task import Estimates, Result
-from letkf_mpi.analysis.update import Product
 from letkf_mpi.analysis.warm import compile_once
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Sink, Source
 from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
-from letkf_mpi.parallel.transpose import Share
 
 Task = task.Task[Filter]
 Analyze = Callable[[Task], Result]
@@ -33,20 +33,25 @@ def analyze(
     cycle: int = 0,
     progress: Progress = silent,
     estimates: Estimates = {},  # noqa: B006
+    scratch: Path | None = None,
 ) -> Result:
-    """Collective. A rank reads and writes the members that `Share` gives it.
-
-    Only ranks with members need the table. `products` are named from update.BY_PRODUCTS, and each
-    is written by the rank that `Share(len(products), team.size)` gives it to. `estimates` are
-    those of the last analysis's result.
-    """
+    """Collective. The arguments are those of a `Task`."""
     settings.analysis.refuse_comparison()
     check_settings(settings, background.layout, background.size)
     with team.clock("compile"):
         compile_once(team, step.analyze, settings)
-    table = table if Share(background.size, team.size).of(team.rank) else Table.empty()
     given = task.Task(
-        team, background, table, analysis, settings, window, products, cycle, progress, estimates
+        team,
+        background,
+        table,
+        analysis,
+        settings,
+        window,
+        products,
+        cycle,
+        progress,
+        estimates,
+        scratch,
     )
     return _extended(settings)(given)
 

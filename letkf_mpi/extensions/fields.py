@@ -5,27 +5,40 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from letkf_mpi.analysis.observe import collect
+from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.ensemble import ALL, Source
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.chain import Task
 from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
-from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.parallel.transpose import Share, join_blocks, to_parts
 
 Shift = Callable[[int, str], np.ndarray]
 """What to add to a member's field, as (level, column)."""
 
 
+def across_members(
+    team: Team, share: Share, count: int, values: Callable[[int], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Collective: the mean and the spread of `count` values, on the ranks that hold members."""
+    counts = share.blocks(count)
+    found = Observed.of(
+        to_parts(team, share, counts, values, np.empty((share.count, counts[team.rank])))
+    )
+    if team.size == 1:
+        return found.mean, found.spread
+    mean, spread = join_blocks(team, share, np.column_stack([found.mean, found.spread])).T
+    return mean, spread
+
+
 def moments(team: Team, source: Source, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Collective: the mean and the spread, (level, column). Ranks with no member get no columns."""
-    share, levels, columns = Share(source.size, team.size), 1, 0
-    if share.of(team.rank):  # the others may not know of a field that is only observed
-        levels, columns = source.layout.fields[name].levels, source.layout.fields[name].grid.x.size
-    found = collect(
-        team, share, levels * columns, lambda m: source.read(m, name).astype(float).ravel()
+    field, share = source.layout.fields[name], Share(source.size, team.size)
+    count = field.levels * field.grid.x.size
+    mean, spread = across_members(
+        team, share, count, lambda m: source.read(m, name).astype(float).ravel()
     )
-    return found.mean.reshape(levels, -1), found.spread.reshape(levels, -1)
+    return mean.reshape(field.levels, -1), spread.reshape(field.levels, -1)
 
 
 def means(team: Team, source: Source) -> dict[str, np.ndarray]:

@@ -10,22 +10,47 @@ STRIP = 1024
 """Values of every member that are worked on at a time, in cache."""
 
 
+def frozen(values: np.ndarray, dtype: np.dtype | type) -> np.ndarray:
+    """Numba would compile once for writable arrays and again for read-only ones."""
+    view: np.ndarray = np.ascontiguousarray(values, dtype).view()
+    view.flags.writeable = False
+    return view
+
+
 @kernel
-def pack(field: np.ndarray, order: np.ndarray, packed: np.ndarray, top: int) -> None:
-    """packed[:, top:][:, : len(field)] = field[:, order].T"""
-    for column in range(len(order)):
-        source, target = np.uint64(order[column]), packed[column, top:]
+def pack(
+    field: np.ndarray, these: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int
+) -> None:
+    """packed[at, top : top + len(field)] = field[:, these].T"""
+    for i in range(len(these)):
+        source, target = np.uint64(these[i]), packed[np.uint64(at[i]), top:]
         for level in range(len(field)):
             target[level] = field[level, source]
 
 
 @kernel
-def unpack(field: np.ndarray, order: np.ndarray, packed: np.ndarray, top: int) -> None:
+def unpack(
+    field: np.ndarray, these: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int
+) -> None:
     """The reverse of `pack`."""
-    for column in range(len(order)):
-        target, source = np.uint64(order[column]), packed[column, top:]
+    for i in range(len(these)):
+        target, source = np.uint64(these[i]), packed[np.uint64(at[i]), top:]
         for level in range(len(field)):
             field[level, target] = source[level]
+
+
+@kernel
+def tally(before: np.ndarray, after: np.ndarray, counts: np.ndarray) -> None:
+    """From (mean or spread, column, row), add to counts[:, row] how many values there are, how
+    many of those all members have alike, and how many the analysis has changed."""
+    for column in range(before.shape[1]):
+        for row in range(before.shape[2]):
+            mean, spread = before[0, column, row], before[1, column, row]
+            counts[0, row] += mean == mean
+            counts[1, row] += spread == 0
+            counts[2, row] += (
+                abs(after[0, column, row] - mean) + abs(after[1, column, row] - spread) > 0
+            )
 
 
 @kernel

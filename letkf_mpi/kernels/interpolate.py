@@ -32,14 +32,15 @@ def locate(heights: np.ndarray, stencil: tuple, z: np.ndarray) -> np.ndarray:
 def warm_up() -> None:
     """Compile, or load, every specialisation."""
     stencil = np.array([0, 1]), np.array([0]), np.ones(1)
-    position = locate(np.zeros((1, 1)), stencil, np.zeros(1))
     for dtype in np.float32, np.float64:
-        interpolate(np.zeros((1, 1), dtype), stencil, position)
+        square = np.zeros((3, 3), dtype)
+        for values in square, square.T, square[:2, :2]:
+            interpolate(values, stencil, locate(values, stencil, np.zeros(1)))
 
 
 def _frozen(values: np.ndarray, dtype: type) -> np.ndarray:
-    """Numba would compile once for writable arrays and again for read-only ones."""
-    view: np.ndarray = np.ascontiguousarray(values, dtype).view()
+    """Read-only, so that Numba compiles for one kind; and not copied, whatever its strides."""
+    view: np.ndarray = np.asarray(values, dtype).view()
     view.flags.writeable = False
     return view
 

@@ -47,16 +47,31 @@ def _include(box: np.ndarray, low: np.ndarray, high: np.ndarray, reach: float) -
 
 
 @inner
-def _touch(a: np.ndarray, b: np.ndarray, period: np.ndarray) -> bool:
+def _gap(centre: tuple, half: tuple, box: np.ndarray, period: np.ndarray) -> float:
+    """The square of the distance between two boxes."""
     square = 0.0
     for axis in range(3):
-        apart = a[axis] - b[axis]
+        apart = centre[axis] - box[axis]
         if period[axis] > 0:
             apart -= period[axis] * np.rint(apart / period[axis])
         # The allowance is for rounding in the centres and at a boxcar's edge.
-        gap = abs(apart) - a[3 + axis] - b[3 + axis] - 1e-12 * abs(a[axis])
+        gap = abs(apart) - half[axis] - box[3 + axis] - 1e-12 * abs(centre[axis])
         square += 0.0 if gap < 0 else gap * gap
-    return square <= (1.000001 * (a[REACH] + b[REACH])) ** 2
+    return square
+
+
+@inner
+def _touch(a: np.ndarray, b: np.ndarray, period: np.ndarray) -> bool:
+    x, y, z, reach = a[0], a[1], a[2], (1.000001 * (a[REACH] + b[REACH])) ** 2
+    if _gap((x, y, z), (a[3], a[4], a[5]), b, period) <= reach:
+        return True
+    if len(period) > 3 and period[3] < 1:  # a channel on the sphere has an image beyond either end
+        cosine, wide = period[3], np.hypot(a[3], a[4])
+        for sine in (period[4], -period[4]):
+            turned = cosine * x - sine * y, sine * x + cosine * y, z
+            if _gap(turned, (wide, wide, a[5]), b, period) <= reach:
+                return True
+    return False
 
 
 @inner
@@ -145,22 +160,43 @@ def count_within(
 
 
 @kernel
-def owners_within(
-    tree: np.ndarray, boxes: np.ndarray, period: np.ndarray, owner: np.ndarray, last: np.ndarray
+def ranks_within(
+    tree: np.ndarray,
+    boxes: np.ndarray,
+    period: np.ndarray,
+    first: np.ndarray,
+    last: np.ndarray,
+    end: np.ndarray,
 ) -> np.ndarray:
     """The pairs (box, rank) for which a box reaches a leaf of that rank, in order of box.
 
-    `owner` is the rank of each leaf, and `last` the last leaf of each rank.
+    The ranks from first[leaf] to last[leaf] work on a leaf, and a rank's leaves stop at end[rank].
     """
     pairs, count = np.empty((len(boxes) + 1, 2), np.int64), 0
     for i in range(len(boxes)):
-        leaf = next_leaf(tree, boxes[i], period, -1)
+        leaf, told = next_leaf(tree, boxes[i], period, -1), -1
         while leaf >= 0:
-            if count == len(pairs):
-                old, pairs = pairs, np.empty((2 * count, 2), np.int64)
-                for j in range(count):
-                    pairs[j, 0], pairs[j, 1] = old[j, 0], old[j, 1]
-            pairs[count, 0], pairs[count, 1] = i, owner[leaf]
-            count += 1
-            leaf = next_leaf(tree, boxes[i], period, last[owner[leaf]])
+            for rank in range(max(first[leaf], told + 1), last[leaf] + 1):
+                if count == len(pairs):
+                    old, pairs = pairs, np.empty((2 * count, 2), np.int64)
+                    for j in range(count):
+                        pairs[j, 0], pairs[j, 1] = old[j, 0], old[j, 1]
+                pairs[count, 0], pairs[count, 1] = i, rank
+                count += 1
+            told = last[leaf]
+            leaf = next_leaf(tree, boxes[i], period, max(leaf, end[told] - 2))
     return pairs[:count]
+
+
+@kernel
+def nearest_leaves(tree: np.ndarray, position: np.ndarray, period: np.ndarray) -> np.ndarray:
+    """For each position, the leaf that is reached by always turning to the nearer child."""
+    leaves, found, none = len(tree) // 2, np.empty(len(position), np.int64), (0.0, 0.0, 0.0)
+    for i in range(len(position)):
+        node, point = 1, (position[i, 0], position[i, 1], position[i, 2])
+        while node < leaves:
+            left = _gap(point, none, tree[2 * node], period)
+            right = _gap(point, none, tree[2 * node + 1], period)
+            node = 2 * node + (right < left or (left != left and right == right))
+        found[i] = node - leaves
+    return found

@@ -20,6 +20,9 @@ Group = tuple[Path, ...]
 class FileEnsemble:
     """A `Source` that opens each member when it is first read, and keeps the last one open."""
 
+    on_disk = True
+    """Whether any rank can read any member."""
+
     def __init__(
         self,
         survey: Survey,

@@ -1,5 +1,6 @@
 """observations.nc: the table, and what became of each row."""
 
+import contextlib
 import re
 from pathlib import Path
 
@@ -9,7 +10,9 @@ import numpy as np
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.netcdf.files import writing
 from letkf_mpi.netcdf.writing import cf
+from letkf_mpi.observations.slices import extent
 from letkf_mpi.observations.table import Column, Labels, Status, Table
+from letkf_mpi.parallel.team import Team
 from letkf_mpi.times import EPOCH
 
 FORMAT_VERSION = 1
@@ -30,32 +33,65 @@ _IN_VALUE_UNITS = re.compile(r"(input_)?(value|error)|(background|analysis)_(mea
 
 
 def write_observations(
-    path: Path, table: Table, results: dict[str, np.ndarray], layout: Layout
+    path: Path,
+    table: Table,
+    results: dict[str, np.ndarray],
+    layout: Layout,
+    team: Team | None = None,
 ) -> None:
-    """Write a CF point file, which is itself a valid observation table."""
-    columns = columns_of(table, results, layout)
-    attributes = _attributes(table, layout)
+    """Write a CF point file, which is itself a valid observation table.
+
+    With a team it is collective: the first rank writes each rank's slice as it comes.
+    """
+    team = team or Team()
+    columns, (first, count) = columns_of(table, results, layout, team), extent(team, len(table))
+    own = {name: _width(one) for name, one in columns.items() if isinstance(one, Labels)}
+    widths = team.gather(own)
+    with writing(path), contextlib.ExitStack() as stack:
+        if team.rank == 0:
+            file = stack.enter_context(netCDF4.Dataset(path, "w"))
+            widest = {name: max(one[name] for one in widths) for name in own}
+            _define(file, count, columns, widest, _attributes(table, layout))
+        team.in_turn((first, columns), lambda one: _write(file, *one))
+
+
+def _define(
+    file: netCDF4.Dataset,
+    count: int,
+    columns: dict[str, Column],
+    widths: dict[str, int],
+    attributes: dict[str, dict],
+) -> None:
     coordinates = [name for name in ("time", "lat", "lon", "y", "x") if name in attributes]
-    with writing(path), netCDF4.Dataset(path, "w") as file:
-        file.setncatts(
-            {
-                **cf.globals_of("Observations, and the ensemble at them"),
-                "featureType": "point",
-                "letkf_format_version": np.int32(FORMAT_VERSION),
-            }
-        )
-        file.createDimension("obs", len(table))
-        for name, column in columns.items():
-            variable = _write(file, name, column)
-            variable.long_name = _MEANINGS.get(name, name.replace("_", " "))
-            variable.setncatts(attributes.get(name, {}))
-            if _IN_VALUE_UNITS.fullmatch(name):
-                variable.setncatts(attributes["value"])
-            if name not in coordinates:
-                variable.coordinates = " ".join(c for c in coordinates if c in columns)
+    file.setncatts(
+        {
+            **cf.globals_of("Observations, and the ensemble at them"),
+            "featureType": "point",
+            "letkf_format_version": np.int32(FORMAT_VERSION),
+        }
+    )
+    file.createDimension("obs", count)
+    for name, column in columns.items():
+        if isinstance(column, Labels):
+            variable = _define_text(file, name, widths[name])
+        elif column.dtype.kind == "f":
+            variable = file.createVariable(name, "f8", ("obs",), fill_value=_FILL)
+        else:
+            dtype = np.int8 if column.dtype == bool else column.dtype
+            variable = file.createVariable(name, dtype, ("obs",), fill_value=False)
+        variable.long_name = _MEANINGS.get(name, name.replace("_", " "))
+        variable.setncatts(attributes.get(name, {}))
+        if _IN_VALUE_UNITS.fullmatch(name):
+            variable.setncatts(attributes["value"])
+        if name not in coordinates:
+            variable.coordinates = " ".join(c for c in coordinates if c in columns)
+    file.set_auto_chartostring(False)
+    file.set_auto_maskandscale(False)
 
 
-def columns_of(table: Table, results: dict[str, np.ndarray], layout: Layout) -> dict[str, Column]:
+def columns_of(
+    table: Table, results: dict[str, np.ndarray], layout: Layout, team: Team
+) -> dict[str, Column]:
     x, y = ("lon", "lat") if layout.space.spherical else ("x", "y")
     monitored = (table.status == Status.MONITORED).astype(np.int32)
     columns: dict[str, Column] = {
@@ -76,7 +112,7 @@ def columns_of(table: Table, results: dict[str, np.ndarray], layout: Layout) -> 
     for name, column in table.extra.items():
         if name not in ("use", *results):
             columns[_free_name(name, taken)] = column
-    if np.isnan(table.time).all():
+    if all(team.gather(np.isnan(table.time).all())):
         del columns["time"]
     return columns
 
@@ -113,30 +149,31 @@ def _common(units: set[str]) -> dict[str, str]:
     return {"units": cf.udunits(units.pop())} if len(units) == 1 and all(units) else {}
 
 
-def _write(file: netCDF4.Dataset, name: str, column: Column) -> netCDF4.Variable:
-    if isinstance(column, Labels):
-        return _write_text(file, name, column)
-    if column.dtype.kind == "f":
-        variable = file.createVariable(name, "f8", ("obs",), fill_value=_FILL)
-        variable[:] = np.where(np.isnan(column), _FILL, column)
-    else:
-        column = column.astype(np.int8) if column.dtype == bool else column
-        variable = file.createVariable(name, column.dtype, ("obs",), fill_value=False)
-        variable[:] = column
-    return variable
-
-
-def _write_text(file: netCDF4.Dataset, name: str, column: Labels) -> netCDF4.Variable:
-    encoded = np.array([label.encode(errors="replace") for label in column.names], "S")
-    width = encoded.dtype.itemsize
+def _define_text(file: netCDF4.Dataset, name: str, width: int) -> netCDF4.Variable:
     if width > _WIDEST_CHARACTERS:
-        variable = file.createVariable(name, str, ("obs",))
-        variable[:] = column.strings()
-        return variable
-    dimension = f"characters{width}"
-    if dimension not in file.dimensions:
+        return file.createVariable(name, str, ("obs",))
+    if (dimension := f"characters{width}") not in file.dimensions:
         file.createDimension(dimension, width)
     variable = file.createVariable(name, "S1", ("obs", dimension))
-    variable[:] = encoded[column.codes].view("S1").reshape(-1, width)
     variable.setncattr("_Encoding", "utf-8")
     return variable
+
+
+def _width(column: Labels) -> int:
+    return max((len(label.encode(errors="replace")) for label in column.names), default=1) or 1
+
+
+def _write(file: netCDF4.Dataset, first: int, columns: dict[str, Column]) -> None:
+    for name, column in columns.items():
+        variable, rows = file.variables[name], slice(first, first + len(column))
+        if not len(column):
+            continue
+        if isinstance(column, np.ndarray):
+            floats = column.dtype.kind == "f"
+            variable[rows] = np.where(np.isnan(column), _FILL, column) if floats else column
+        elif variable.ndim == 1:
+            variable[rows] = column.strings()
+        else:
+            width = variable.shape[1]
+            encoded = np.array([one.encode(errors="replace") for one in column.names], f"S{width}")
+            variable[rows] = encoded[column.codes].view("S1").reshape(-1, width)

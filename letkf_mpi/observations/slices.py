@@ -6,7 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from letkf_mpi.observations.table import COLUMNS, Column, Labels, Table, as_labels, join
+from letkf_mpi.observations.table import (
+    COLUMNS,
+    Column,
+    Labels,
+    Table,
+    as_labels,
+    concatenate,
+    join,
+)
 from letkf_mpi.parallel.route import Route
 from letkf_mpi.parallel.team import Team
 
@@ -28,10 +36,18 @@ def cut(team: Team, table: Table) -> Table:
     return replace(table.take(slice(start, stop)), origins=table.origins)
 
 
-def whole(team: Team, table: Table, rank: int = 0) -> Table:
-    """Collective: all the slices on one rank, and no rows on the others."""
-    counts = len(table) * (np.arange(team.size) == rank)
-    return replace(send(team, table, np.arange(len(table)), counts), origins=table.origins)
+def even(team: Team, table: Table) -> Table:
+    """Collective: slices of equal length and with the same columns, from any slices."""
+    if team.size == 1:
+        return table
+    first, count = extent(team, len(table))
+    ends = np.clip(np.arange(team.size + 1) * count // team.size - first, 0, len(table))
+    return replace(send(team, table, np.arange(len(table)), np.diff(ends)), origins=table.origins)
+
+
+def whole(team: Team, table: Table) -> Table:
+    """Collective: all the slices, on every rank. This is for small tables."""
+    return concatenate(team.gather(replace(table, origins=())))
 
 
 def send(team: Team, table: Table, rows: np.ndarray, counts: np.ndarray) -> Table:
@@ -48,6 +64,7 @@ def carry(route: Route, table: Table) -> Table:
     if team.size == 1:
         return table.take(route.rows)
     own = {name: _outline(getattr(table, name)) for name in COLUMNS}
+    own |= {"variable": table.variable.names, "type": table.type.names}  # their codes are shared
     extra = {name: _outline(column) for name, column in table.extra.items()}
     members = None if table.hx is None else len(table.hx)
     owns, extras, sizes, recipes = zip(*team.gather((own, extra, members, table.recipes)))

@@ -12,7 +12,7 @@ class Route:
 
     def __init__(self, team: Team, rows: np.ndarray, counts: np.ndarray) -> None:
         self.team, self.rows, self.counts = team, rows, np.asarray(counts, np.int64)
-        self.coming = team.exchange(self.counts, np.ones(team.size, np.int64))
+        self.coming = team.counts_coming(self.counts)
         """How many rows arrive from each rank."""
 
     @classmethod
@@ -21,6 +21,11 @@ class Route:
         rows = np.flatnonzero(rank >= 0)
         rows = rows[np.argsort(rank[rows], kind="stable")]
         return cls(team, rows, np.bincount(rank[rows], minlength=team.size))
+
+    @classmethod
+    def staying(cls, team: Team) -> Self:
+        """For a team of one: all rows stay where they are, and are not copied."""
+        return cls(team, slice(None), np.zeros(1))  # type: ignore[arg-type]
 
     def there(self, values: np.ndarray) -> np.ndarray:
         """What arrives of values[row], in order of the sender's rank and then of its rows."""

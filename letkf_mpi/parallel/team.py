@@ -84,13 +84,42 @@ class Team:
         self.communicator.Allreduce(counts, result)
         return result
 
+    def counts_coming(self, counts: np.ndarray) -> np.ndarray:
+        """Each rank is told its entry of every rank's `counts`."""
+        if self.size == 1:
+            return counts
+        self.barrier()
+        coming = np.empty(self.size, np.int64)
+        self.communicator.Alltoall(np.ascontiguousarray(counts, np.int64), coming)
+        return coming
+
+    def in_turn(self, item: T, take: Callable[[T], None], root: int = 0) -> None:
+        """One rank calls `take` on the item of each rank in order, and so holds one at a time."""
+        self.barrier()
+        if self.rank != root:
+            _await(self.communicator.irecv(source=root))  # until it is wanted
+            self.communicator.send(item, root)
+            return
+
+        def of(rank: int) -> T:
+            if rank == root:
+                return item
+            self.communicator.send(None, rank)
+            return self.communicator.recv(source=rank)
+
+        items = map(of, range(self.size))
+        try:
+            for one in items:
+                take(one)
+        finally:  # after a failure the others must still get to the roll call
+            for _ in items:
+                pass
+
     def exchange(self, rows: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Send the next counts[r] rows to each rank r; returns what came, in order of rank."""
         if self.size == 1:
             return rows
-        self.barrier()
-        coming = np.empty(self.size, np.int64)
-        self.communicator.Alltoall(np.asarray(counts, np.int64), coming)
+        coming = self.counts_coming(counts)
         received = np.empty((coming.sum(), *rows.shape[1:]), rows.dtype)
         self.exchange_into(received, coming, rows, counts)
         return received

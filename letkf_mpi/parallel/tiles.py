@@ -1,6 +1,7 @@
 """Columns in small tiles, runs of tiles for ranks, and the observations that each rank needs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -8,7 +9,57 @@ import numpy as np
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.kernels.vector import LANES
+from letkf_mpi.parallel.route import Route
 from letkf_mpi.parallel.team import Team
+
+HEAVY = 1 / 8
+"""A tile with more than this share of a rank's work may be split between ranks."""
+
+
+@dataclass(frozen=True)
+class Shares:
+    """The ranks' work: rank r's runs from part[r] of tile[r] up to where the next rank's starts.
+
+    A rank holds the tiles whose first part is its own. It borrows one that it starts within.
+    """
+
+    tile: np.ndarray
+    part: np.ndarray
+
+    @classmethod
+    def of_tiles(cls, bounds: np.ndarray) -> Self:
+        return cls(bounds, np.zeros_like(bounds))
+
+    @classmethod
+    def equal(cls, cost: np.ndarray, ranks: int, parts: int = 1) -> Self:
+        """Of equal cost, given that of each tile. A heavy one can be split in so many `parts`."""
+        counts = np.where(cost > HEAVY * cost.sum() / ranks, parts, 1)
+        bounds = balance(np.repeat(cost / counts, counts), ranks)
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        tile = np.searchsorted(starts, bounds, side="right") - 1
+        return cls(tile, bounds - starts[tile])
+
+    @cached_property
+    def held(self) -> np.ndarray:
+        """Rank r holds the tiles from held[r] to held[r + 1]."""
+        return self.tile + (self.part > 0)
+
+
+def balance(cost: np.ndarray, ranks: int) -> np.ndarray:
+    """The bounds of each rank's run of items, with the least largest cost."""
+    spent = np.concatenate([[0], np.cumsum(cost)])
+
+    def fill(limit: float) -> list[int]:
+        bounds = [0]
+        for _ in range(ranks):
+            bounds.append(int(spent.searchsorted(spent[bounds[-1]] + limit, "right")) - 1)
+        return bounds
+
+    low, high = spent[-1] / ranks, (spent[-1] / ranks + cost.max()) * 1.001
+    while high > low * 1.001:
+        middle = (low * high) ** 0.5
+        low, high = (low, middle) if fill(middle)[-1] == len(cost) else (middle, high)
+    return np.array(fill(high))
 
 
 @dataclass(frozen=True)
@@ -29,6 +80,21 @@ class Tiles:
     def __len__(self) -> int:
         return -(-len(self.order) // LEAF)
 
+    @cached_property
+    def place(self) -> np.ndarray:
+        """Where each column stands in `order`."""
+        place = np.empty_like(self.order)
+        place[self.order] = np.arange(len(place))
+        return place
+
+    def columns(self, bounds: np.ndarray) -> np.ndarray:
+        """The first column of each run of tiles, and the end of the last."""
+        return np.minimum(bounds * LEAF, len(self.order))
+
+    def nearest(self, position: np.ndarray) -> np.ndarray:
+        """A tile about each position, or near it."""
+        return np.minimum(tree.nearest_leaves(self.tree, position, self.period), len(self) - 1)
+
     def reached(self, sites: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         """About how many observations reach a batch in each tile, as fractions of WHOLE."""
         weights = np.ceil(fractions * self.WHOLE).astype(np.int64)
@@ -36,55 +102,38 @@ class Tiles:
         batches[len(batches) // 2 :, 3:6] *= LANES / LEAF  # a narrower box meets fewer
         return tree.count_within(batches, _boxes(sites), weights, self.period)[: len(self)]
 
-    def columns(self, bounds: np.ndarray) -> np.ndarray:
-        """The first column of each run of tiles, and the end of the last."""
-        return np.minimum(bounds * LEAF, len(self.order))
-
     def routes(
-        self, bounds: np.ndarray, sites: np.ndarray, margin: float = 0.0
+        self, shares: Shares, sites: np.ndarray, margin: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """The observations to send to rank 0, then to rank 1, ...; and how many to each."""
-        ranks = len(bounds) - 1
-        owner = np.repeat(np.arange(ranks), np.diff(bounds))
-        pairs = tree.owners_within(
-            self.tree, _boxes(sites, margin), self.period, owner, bounds[1:] - 1
-        )
+        tiles, ends = np.arange(len(self)), shares.held[1:]
+        first = np.searchsorted(ends, tiles, side="right")
+        last = np.searchsorted(shares.tile[:-1], tiles, side="right") - 1
+        pairs = tree.ranks_within(self.tree, _boxes(sites, margin), self.period, first, last, ends)
         rows, rank = pairs.T
-        return rows[np.argsort(rank, kind="stable")], np.bincount(rank, minlength=ranks)
+        return rows[np.argsort(rank, kind="stable")], np.bincount(rank, minlength=len(ends))
 
 
 def _boxes(sites: np.ndarray, margin: float = 0.0) -> np.ndarray:
     return np.column_stack([sites["position"], np.zeros((len(sites), 3)), sites["radius"] + margin])
 
 
-def balance(cost: np.ndarray, ranks: int, most: int | None = None) -> np.ndarray:
-    """The bounds of each rank's run of at most `most` tiles, with the least largest cost."""
-    spent = np.concatenate([[0], np.cumsum(cost)])
-
-    def fill(limit: float) -> list[int]:
-        bounds = [0]
-        for _ in range(ranks):
-            end = int(np.searchsorted(spent, spent[bounds[-1]] + limit, side="right")) - 1
-            bounds.append(min(end, bounds[-1] + (most or len(cost))))
-        return bounds
-
-    low, high = spent[-1] / ranks, spent[-1] * 1.001
-    while high > low * 1.001:
-        middle = (low * high) ** 0.5
-        low, high = (low, middle) if fill(middle)[-1] == len(cost) else (middle, high)
-    return np.array(fill(high))
-
-
-def halo(
-    team: Team,
-    tiles: Tiles,
-    bounds: np.ndarray,
-    margin: float,
-    sites: np.ndarray,
-    values: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Trade a share of the observations for those that reach this rank's tiles, or nearly."""
+def halo(team: Team, tiles: Tiles, shares: Shares, sites: np.ndarray, margin: float = 0) -> Route:
+    """Collective: the way from a slice of the observations to the ranks whose tiles they reach."""
     if team.size == 1:
-        return sites, values
-    rows, counts = tiles.routes(bounds, sites, margin)
-    return team.exchange(sites[rows], counts), team.exchange(values[rows], counts)
+        return Route.staying(team)
+    return Route(team, *tiles.routes(shares, sites, margin))
+
+
+def halo_of_points(team: Team, boxes: np.ndarray, period: np.ndarray, sites: np.ndarray) -> Route:
+    """Likewise, where each rank has points of its own, in the tree `boxes`."""
+    if team.size == 1:
+        return Route.staying(team)
+    count = 8 * LEAF
+    outline, level = np.full((count, 7), np.nan), min(count, len(boxes) // 2)
+    outline[:level] = boxes[level : 2 * level]
+    outlines = team.gather(outline)
+    centre, half = np.split(np.concatenate(outlines)[:, :6], 2, axis=1)
+    around = tree.build(centre.copy(), np.linalg.norm(half, axis=1))
+    shares = Shares.of_tiles(np.arange(team.size + 1) * count // LEAF)
+    return halo(team, Tiles(np.arange(len(centre)), around, period), shares, sites)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import literal
-from letkf_mpi.analysis import memory
 from letkf_mpi.analysis.settings import Analysis
 from letkf_mpi.analysis.solvers import strided as coarse
+from letkf_mpi.analysis.state import memory, workload
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.observations.table import Status
@@ -143,15 +143,17 @@ def test_an_absurd_increment_stops_the_run():
 
 
 @pytest.mark.parametrize("analysis", [{}, {"weight_stride": 3}, {"method": "ensrf"}])
-def test_slabs_and_threads_give_the_same_bits(analysis, monkeypatch):
+def test_a_memory_limit_and_threads_give_the_same_bits(analysis, monkeypatch):
     background = ensemble(nx=40, ny=21, moving=True)
     whole = t_of(background, analysis=analysis)
     assert np.array_equal(t_of(background, analysis=analysis | {"threads": 3}), whole)
-    needed = memory.estimate_mb(background.layout, 7, 60, 1, Filter(Analysis(**analysis)))
-    tight = analysis | {"memory_mb": needed - 0.6}
-    assert len(list(memory.slabs(background.layout, 7, 60, 1, Filter(Analysis(**tight))))) > 2
+    rooms, room_for = [], workload.room_for
+    monkeypatch.setattr(workload, "room_for", lambda *a: rooms.append(room_for(*a)) or rooms[-1])
+    monkeypatch.setattr(memory, "RUN_BYTES", 1)
     monkeypatch.setattr(coarse, "WEIGHTS_BYTES", 1)
-    assert np.array_equal(t_of(background, analysis=tight), whole)
+    needed = memory.estimate_mb(background.layout, 7, 60, 1, Filter(Analysis(**analysis)))
+    assert np.array_equal(t_of(background, analysis=analysis | {"memory_mb": needed - 0.1}), whole)
+    assert rooms[0].folder
 
 
 def test_too_little_memory_is_refused():

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 
-from letkf_mpi.analysis import memory, update
+import stored
+from letkf_mpi.analysis import update
+from letkf_mpi.analysis.state import memory
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.netcdf.pieces import PieceReader
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
 from scenes import LOCAL, ensemble, observations, run
@@ -32,8 +35,9 @@ def assert_same_bits(team, background, table, **settings):
                     together.analysis.read(member, name).tobytes()
                     == alone.analysis.read(member, name).tobytes()
                 )
-            for name, column in alone.columns().items():
-                assert np.array_equal(together.columns()[name], column, equal_nan=True)
+        for name, column in alone.columns().items():
+            joined = np.concatenate(team.gather(together.columns()[name]))
+            assert np.array_equal(joined, column, equal_nan=True)
         assert together.clipped == alone.clipped
 
 
@@ -72,10 +76,10 @@ def test_hx_and_other_times(team):
     assert_same_bits(team, now, table, options={"window": Window(-10, 0, [earlier])})
 
 
-def test_slabs(team):
+def test_a_memory_limit(team):
     background = ensemble(nx=40, ny=21)
-    needed = memory.estimate_mb(background.layout, 7, 60, 1, Filter())
-    assert_same_bits(team, background, observations(), analysis={"memory_mb": needed - 0.7})
+    needed = memory.estimate_mb(background.layout, 7, 60, team.size, Filter())
+    assert_same_bits(team, background, observations(), analysis={"memory_mb": needed - 0.02})
 
 
 def test_messages_beyond_the_limit_go_in_pieces(team):
@@ -106,3 +110,24 @@ def test_an_exception_on_one_rank_is_raised_on_all(team, stage):
     with pytest.raises(InputError, match=f"a fault in {stage}"), team.guard():
         run(ensemble(), observations(), team)
     assert team.gather(team.rank) == list(range(team.size))
+
+
+@pytest.mark.parametrize("storage", stored.STORAGES)
+def test_files_are_read_and_written_in_pieces_by_all_ranks(team, storage, tmp_path, monkeypatch):
+    pieces, call = [], PieceReader.__call__
+    with team.guard():
+        settings = team.once(lambda: stored.write_members(tmp_path, storage))
+        alone = team.once(lambda: stored.fields_of(stored.analyse(settings)))
+        monkeypatch.setattr(PieceReader, "__call__", lambda *a: pieces.append(a) or call(*a))
+        together = stored.fields_of(stored.analyse(settings, team))
+        assert together.tobytes() == alone.tobytes()
+        assert sum(team.gather(bool(pieces))) >= min(team.size, stored.MEMBERS + 1)
+
+
+@pytest.mark.parametrize("analysis", [{}, {"weight_stride": 2}, {"method": "ensrf"}])
+def test_a_heavy_tile_is_split_between_ranks(team, analysis):
+    background, rng = ensemble(nx=24, ny=13, moving=True), np.random.default_rng(0)
+    table = observations(400, x=rng.uniform(29, 31, 400), y=rng.uniform(-1, 1, 400))
+    settings = {"localization": {"horizontal_km": 900, "vertical": 1}, "analysis": analysis}
+    assert_same_bits(team, background, table, **settings)
+    assert team.size == 1 or run(background, table, team, **settings).home.shares.part.any()

@@ -1,10 +1,14 @@
+import math
 from itertools import combinations
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from letkf_mpi.parallel.tiles import balance
+from letkf_mpi.parallel.sums import total
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.tiles import Shares, balance
 from letkf_mpi.parallel.transpose import Share
 
 
@@ -27,5 +31,15 @@ def test_balance_is_the_best_there_is(cost, ranks):
     assert max(sum(cost[a:b]) for a, b in zip(bounds, bounds[1:])) <= best * 1.002  # noqa: RUF007
 
 
-def test_balance_keeps_to_the_most_tiles():
-    assert np.diff(balance(np.r_[1000.0, np.ones(99)], 4, most=30)).max() == 30
+def test_a_heavy_tile_is_split_and_held_by_the_first_rank_that_works_on_it():
+    shares = Shares.equal(np.array([1.0, 38, 1]), ranks=4, parts=38)
+    assert (shares.tile.tolist(), shares.part.tolist()) == ([0, 1, 1, 1, 3], [0, 9, 19, 29, 0])
+    assert shares.held.tolist() == [0, 2, 2, 2, 3]
+
+
+@given(st.lists(st.floats(-1e200, 1e200), max_size=30), st.randoms())
+def test_sums_are_exact_in_any_order(terms, random):
+    first = total(Team(), np.array(terms))
+    assert first == pytest.approx([len(terms), math.fsum(terms)], rel=3e-16, abs=0)
+    assert total(Team(), np.array(random.sample(terms, len(terms)))) == first
+    assert math.isnan(total(Team(), np.array([*terms, math.inf]))[1])

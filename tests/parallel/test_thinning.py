@@ -18,5 +18,4 @@ def test_the_same_rows_are_kept_on_any_ranks_and_in_any_order():
         ensemble(), table.take(order), Team(MPI.COMM_WORLD), quality=quality
     ).table.status
     assert 50 < np.sum(alone == Status.THINNED) < 250
-    assert np.array_equal(together, alone[order][: len(together)])
-    assert MPI.COMM_WORLD.bcast(len(together)) == 300
+    assert np.array_equal(np.concatenate(MPI.COMM_WORLD.allgather(together)), alone[order])

@@ -3,21 +3,21 @@
 import time
 from dataclasses import replace
 from functools import cached_property, partial
-from math import ceil
 
 import numpy as np
 
 from letkf_driver.bench.cases import CASES, Case
 from letkf_driver.bench.harness import Bench, Row
-from letkf_mpi.analysis import part
-from letkf_mpi.analysis.memory import estimate_mb
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.analysis.sites import Innovations, searchable
+from letkf_mpi.analysis.state.ensemble import WRITER_BYTES
+from letkf_mpi.analysis.state.memory import STATISTICS, estimate_mb
+from letkf_mpi.analysis.state.solves import Level
+from letkf_mpi.analysis.state.workload import BATCHES, cost, vertical_share
 from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
-from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.compiler import kernel
 from letkf_mpi.kernels.gram import padded
 from letkf_mpi.kernels.localize import (
@@ -31,12 +31,13 @@ from letkf_mpi.kernels.localize import (
     weigh,
 )
 from letkf_mpi.kernels.vector import LANES, lanes
-from letkf_mpi.parallel.tiles import Tiles, balance
-from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.parallel.tiles import Shares, Tiles
 
 RANKS = (16, 256, 4096)
 MOST_SITES = 1_000_000
 """Beyond this, each simulated observation stands for several."""
+FILE_SYSTEM_MB_S = 100_000
+"""Assumed, for all ranks together. The ensemble is read once and written once."""
 PRODUCTION = Case(3600, 1500, 51, ("temp", "salt", "u", "v"), 96, 14_000_000, 150, None)
 
 
@@ -50,7 +51,7 @@ class Simulation:
 
         start = time.perf_counter()
         self.position = grid.space.embed(grid.x, grid.y)
-        self.tiles = Tiles.of(self.position, np.zeros(3))
+        self.tiles = Tiles.of(self.position, grid.space.wrap())
         self.tiling_seconds = time.perf_counter() - start
 
         self.sites = np.zeros(min(case.observations, MOST_SITES), SITE)
@@ -65,57 +66,57 @@ class Simulation:
     def estimated_work(self) -> np.ndarray:
         """For each tile, as an analysis would guess it."""
         heights = self.z.tolist() if self.case.vertical else [None]
-        solves = [part.Level(None, 0, z, (), "", i) for i, z in enumerate(heights)]
-        near = self.tiles.reached(self.sites, part.vertical_share(solves, self.sites))
-        return self._work(near / Tiles.WHOLE)
+        solves = [Level(None, 0, z, (), "", i) for i, z in enumerate(heights)]
+        near = self.tiles.reached(self.sites, vertical_share(solves, self.sites)) / Tiles.WHOLE
+        return cost(
+            np.array(len(self.z)), np.array(self.depth), near * self.each, self.case.members
+        )
 
     @cached_property
     def counted_work(self) -> np.ndarray:
-        """For each tile, from the observations that the kernel's own search gives each solve."""
+        """For each batch and solve in turn, from the observations that the kernel finds for it."""
         given = Innovations(self.sites, np.empty((len(self.sites), 0)), np.empty(0))
         sources = searchable(given, self.layout, Localization())
         position, z = self.position[self.tiles.order], self.z[:, None].copy()
-        points = Points(position, self.tiles.tree, z, np.ones_like(z))
-        return self._work(_count(points, sources, scratch(sources)) / len(z))
-
-    def _work(self, near: np.ndarray) -> np.ndarray:
-        points, values = np.array(len(self.z)), np.array(self.depth)
-        return part.cost(points, values, near * self.each, self.case.members)
+        near = np.zeros((len(self.tiles) * BATCHES, len(z)))
+        _count(
+            Points(position, self.tiles.tree, z, np.ones_like(z)), sources, scratch(sources), near
+        )
+        rows = np.array(self.depth / len(z))
+        return cost(np.array(1), rows, near.ravel() * self.each, self.case.members) / BATCHES
 
     def worst_rank(self, ranks: int) -> Row:
         """Each figure is the largest over the ranks."""
-        case, k = self.case, self.case.members
-        bounds, share = balance(self.estimated_work, ranks), Share(k, ranks)
-        work = np.diff(np.concatenate([[0], np.cumsum(self.counted_work)])[bounds])
-        columns = np.diff(self.tiles.columns(bounds))
-        part_mb = 4e-6 * k * self.depth * columns
-        halo = self.each * self.tiles.routes(bounds, self.sites)[1]
+        case, k, parts = self.case, self.case.members, BATCHES * len(self.z)
+        shares = Shares.equal(self.estimated_work, ranks, parts)
+        spent = np.concatenate([[0], np.cumsum(self.counted_work)])
+        work = np.diff(spent[shares.tile * parts + shares.part])
+        part_mb = 4e-6 * k * self.depth * np.diff(self.tiles.columns(shares.held))
+        halo = self.each * self.tiles.routes(shares, self.sites)[1]
         halo_mb = 1e-6 * halo * (SITE.itemsize + 8 * (padded(k) + 1))
-        held = np.array([len(share.of(rank)) for rank in range(ranks)])
-        sent_mb = held * case.member_mb + (held > 0) * halo_mb.sum() / share.holders
+        pieces_mb = k * case.member_mb / ranks
+        # Where ranks outnumber the files, one of them is sent most of a member to write.
+        writer_mb = case.member_mb * max(0, 1 - k / ranks)
         even_mb = estimate_mb(self.layout, k, case.observations, ranks, Filter())
+        uneven_mb = (part_mb - part_mb.mean()) * (1 + (STATISTICS + 1) / k) + 2 * halo_mb
         return {
             "ranks": ranks,
             "imbalance": float(work.max() / work.mean()),
             "work": float(work.max()),
             "halo_observations": int(halo.max()),
-            "sent_mb": float((sent_mb + part_mb).max()),
-            "received_mb": float((held * case.member_mb + part_mb + halo_mb).max()),
-            # Its members' parts out, its part of each member back, and two arrays for each halo.
-            "messages": int(held.max() * ranks + k + 2 * ranks),
-            "memory_mb": float(even_mb + (part_mb - part_mb.mean() + 2 * halo_mb).max()),
+            "sent_mb": float(pieces_mb * (1 + (ranks > k)) + part_mb.max() + halo_mb.mean()),
+            "received_mb": float(pieces_mb + writer_mb + (part_mb + halo_mb).max()),
+            "memory_mb": float(even_mb + uneven_mb.max() + 3 * min(writer_mb, WRITER_BYTES / 1e6)),
         }
 
 
 @kernel
-def _count(points: Points, sources: Sources, nearby: Nearby) -> np.ndarray:
-    counts = np.zeros(-(-len(points.position) // tree.LEAF))
+def _count(points: Points, sources: Sources, nearby: Nearby, counts: np.ndarray) -> None:
     for first in range(0, len(points.position), LANES):
         near = measure(points, first, sources, nearby, candidates(points, first, sources, nearby))
         for level in range(len(points.z)):
-            count = weigh(points, first, level, sources, nearby, near, lanes(1.0))
-            counts[first // tree.LEAF] += count * LANES / tree.LEAF
-    return counts
+            found = weigh(points, first, level, sources, nearby, near, lanes(1.0))
+            counts[first // LANES, level] = found
 
 
 def partition(bench: Bench) -> list[Row]:
@@ -137,22 +138,25 @@ def projection(bench: Bench) -> list[Row]:
     table = replace(known.finer(0.1), members=max(2, ranks), horizontal_km=1.0)
     table = replace(table, observations=10 * known.observations)
     runs = bench.fastest({case: partial(bench.analyze, case, ranks) for case in (known, table)})
-    run, rows = runs[known], []
+    run, rows, share_mb = runs[known], [], known.members * known.member_mb / ranks
     per_work = run["solve"] / Simulation(known).worst_rank(ranks)["work"]
-    per_mb = (run["read"] + run["exchange"] + run["write"]) / _held_mb(known, ranks)
-    per_observation = (runs[table]["seconds"] - runs[table]["start_up"]) / table.observations
+    moved, written = (run["read"] + run["exchange"]) / share_mb, run["write"] / share_mb
+    # One rank writes observations.nc, and all else about the table is shared out.
+    streamed = runs[table]["write"] / table.observations
+    shared = (runs[table]["seconds"] - runs[table]["start_up"]) / table.observations - streamed
     for name, case in {"jma": CASES["jma"], "production": PRODUCTION}.items():
         simulation = Simulation(case := case.scaled(bench.scale))
+        whole_mb = case.members * case.member_mb
         for worst in map(simulation.worst_rank, RANKS):
+            ours = moved * whole_mb / worst["ranks"] + written * max(
+                whole_mb / worst["ranks"], case.member_mb
+            )
             seconds = {
                 "start_up": run["start_up"] + simulation.tiling_seconds,
-                "observations": per_observation * case.observations,
-                "members": per_mb * _held_mb(case, worst["ranks"]),
+                "observations": (streamed + shared * ranks / worst["ranks"]) * case.observations,
+                "members": max(ours, 2 * whole_mb / FILE_SYSTEM_MB_S),
                 "solve": per_work * worst["work"],
             }
-            rows.append({"case": name, **worst, "projected": sum(seconds.values()), **seconds})
+            total = {"file_system_mb_s": FILE_SYSTEM_MB_S, "projected": sum(seconds.values())}
+            rows.append({"case": name, **worst, **total, **seconds})
     return rows
-
-
-def _held_mb(case: Case, ranks: int) -> float:
-    return case.member_mb * ceil(case.members / ranks)

@@ -78,7 +78,7 @@ def _options(figure: Figure, table: pd.DataFrame) -> None:
 
 
 def _partition(figure: Figure, table: pd.DataFrame) -> None:
-    measures = "imbalance", "received_mb", "messages", "memory_mb"
+    measures = "imbalance", "received_mb", "sent_mb", "memory_mb"
     for axes, measure in zip(figure.subplots(2, 2).flat, measures):
         _bars(axes, table, ["times", "ranks"], [measure], f"{measure} of the worst simulated rank")
 

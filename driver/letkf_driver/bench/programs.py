@@ -11,7 +11,7 @@ import netCDF4
 from letkf_driver.bench import enkf_c
 from letkf_driver.bench.cases import CASES, Case, write_fields
 from letkf_driver.bench.harness import Bench, Row
-from letkf_mpi.analysis.memory import PROGRAM_MB
+from letkf_mpi.analysis.state.memory import PROGRAM_MB
 
 METHODS = {method: f'analysis.method="{method}"' for method in ("letkf", "ensrf")}
 

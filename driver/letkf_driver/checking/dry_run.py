@@ -8,7 +8,7 @@ import numpy as np
 
 from letkf_driver.checking.inputs import describe_ensemble, describe_observations
 from letkf_driver.checking.map import draw_map
-from letkf_mpi.analysis.memory import estimate_mb
+from letkf_mpi.analysis.state.memory import estimate_mb
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.netcdf.members import FileEnsemble

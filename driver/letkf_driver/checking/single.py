@@ -13,18 +13,20 @@ import numpy as np
 from letkf_driver import console
 from letkf_driver.config.analysis import Config
 from letkf_driver.single_analysis import analyze_files
-from letkf_mpi.analysis.observe import Observer, collect
+from letkf_mpi.analysis.step import first_guess
+from letkf_mpi.analysis.task import Task
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
+from letkf_mpi.in_memory import ToMemory
 from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
 from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.observations.reading.sets import from_frame
 from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.observations.slices import cut
 from letkf_mpi.observations.table import Status, Table
 from letkf_mpi.parallel.team import Team
-from letkf_mpi.parallel.transpose import Share
 from letkf_mpi.settings import Files
 
 log = logging.getLogger("letkf")
@@ -46,10 +48,10 @@ def analyze_single(team: Team, config: Config, made_up: MadeUp, overwrite: bool)
     directory = config.output.directory.resolve()
     target = directory.with_name(f"{directory.name}-single")
     background, table = _place(made_up, config)
-    table = _against_background(team, background, table, made_up.departure, made_up.error)
     output = msgspec.structs.replace(config.output, directory=target)
     config = msgspec.structs.replace(config, observations=(), quality=Quality(), output=output)
-    analyze_files(team, config, overwrite, (background, table, Window()))
+    table = _against_background(team, background, table, config, made_up)
+    analyze_files(team, config, overwrite, (background, cut(team, table), Window()))
     if team.rank == 0:
         log.info("\n%s", _response(target / "increment.nc", table, background))
 
@@ -59,32 +61,32 @@ def _place(made_up: MadeUp, config: Config) -> tuple[FileEnsemble, Table]:
 
     def layout_with(names: Collection[str]) -> Layout:
         opened.append(open_ensemble(config.ensemble, also=names))
-        return opened[0].layout
+        return opened[-1].layout
 
     operators = {name: r for one in config.observations for name, r in one.operators.items()}
     row = {name: [getattr(made_up, name)] for name in ("variable", "x", "y", "level")}
     settings = ObservationSet(Files(()), error=1.0, operators=operators)
     table = from_frame(row | {"value": [0.0]}, layout_with, settings=settings)
-    return opened[0], table
+    return opened[-1], table
 
 
 def _against_background(
-    team: Team, background: FileEnsemble, table: Table, departure: float | None, error: float | None
+    team: Team, background: FileEnsemble, table: Table, config: Config, made_up: MadeUp
 ) -> Table:
-    share, observer = Share(background.size, team.size), Observer(table, background, Window())
-    holds_members = bool(share.of(team.rank))
-    prior = collect(team, share, int(holds_members), partial(observer, team, share))
-    (mean,), (spread,) = team.broadcast((prior.mean, prior.spread))
+    """Collective: the one row, with its value and error."""
+    guess = first_guess(Task(team, background, cut(team, table), ToMemory(background), config))
+    ours = list(zip(guess.prior.mean, guess.prior.spread, guess.table.status))
+    ((mean, spread, code),) = (row for some in team.gather(ours) for row in some)
     if np.isnan(mean):
-        status = Status(observer.table.reject(np.ones(1, bool), observer.operator.reason).status[0])
+        status = Status(code)
         raise InputError(
             f"the observation would be rejected: {status.name.lower().replace('_', ' ')}. "
             "`letkf check` shows the variables, their grids and their levels"
         )
     if spread == 0:
         raise InputError("the members are all alike there, so nothing would change. Try elsewhere")
-    value = mean + (spread if departure is None else departure)
-    return replace(table, value=np.array([value]), error=np.array([error or spread]))
+    value = mean + (spread if made_up.departure is None else made_up.departure)
+    return replace(table, value=np.array([value]), error=np.array([made_up.error or spread]))
 
 
 def _response(path: Path, table: Table, background: FileEnsemble) -> str:

@@ -16,17 +16,19 @@ from letkf_driver.cycling.forecasts.in_process import InProcess
 from letkf_driver.cycling.history import Record
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.signals import StopRequest
-from letkf_mpi.analysis.observe import Observed, Observer
-from letkf_mpi.analysis.state import rotation
-from letkf_mpi.analysis.task import Result
-from letkf_mpi.analysis.update import Product
+from letkf_mpi.analysis.observe import Observed
+from letkf_mpi.analysis.state.ensemble import Product
+from letkf_mpi.analysis.state.run import rotation
+from letkf_mpi.analysis.step import first_guess
+from letkf_mpi.analysis.task import Result, Task
 from letkf_mpi.baselines.methods import METHODS
 from letkf_mpi.baselines.problem import Estimate, Observations, Problem, check_size, split
 from letkf_mpi.baselines.static import Static
 from letkf_mpi.ensemble import ALL, Source
 from letkf_mpi.errors import InputError, LetkfError
+from letkf_mpi.in_memory import ToMemory
 from letkf_mpi.netcdf.writing.states import read_state
-from letkf_mpi.observations.quality.checks import check_background, screen
+from letkf_mpi.observations.slices import extent, whole
 from letkf_mpi.observations.table import Status, Table
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
@@ -79,8 +81,11 @@ class Comparison(Experiment):
         carried: dict[str, np.ndarray],
         products: Mapping[str, Product] = {},
     ) -> Result:
-        with self.team.clock("observe"):
-            observer, table, Y = self._observe_background(forecast, table)
+        team, background = self.team, forecast.background
+        guess = first_guess(
+            Task(team, background, table, ToMemory(background), self.config, forecast.window)
+        )
+        table, Y = whole(team, guess.table), np.hstack(team.gather(guess.prior.members)).T
         with self.team.clock("solve"):
             used = table.status == Status.ASSIMILATED.value
             problem = self._problem(forecast, table.take(used), Y[used], carried)
@@ -88,26 +93,26 @@ class Comparison(Experiment):
             extra = self._scores.take(forecast.cycle, table, problem, estimate)
         analysis = self._scatter(estimate.members, forecast.background)
         self._write(products, problem, estimate)
-        after = self._of_members(lambda member: observer.operator(partial(analysis.read, member)))
-        after[~observer.direct] = np.nan
-        prior, posterior = self._observed(Y), self._observed(after)
-        return Result(analysis, table, prior, posterior, {}, None, None, {}, extra)  # type: ignore[arg-type]
+        state, first = guess.state.beside(analysis), extent(team, len(guess.table))[0]
+        after = guess.observer(map(state.member, range(analysis.size)))
+        after[:, ~guess.observer.direct] = np.nan
+        return Result(
+            team=team,
+            background=background,
+            analysis=analysis,
+            table=guess.table,
+            sites=guess.sites,
+            prior=guess.prior,
+            posterior=Observed.of(after),
+            update=None,  # type: ignore[arg-type]
+            home=state.home,
+            extra={
+                name: column[first : first + len(guess.table)] for name, column in extra.items()
+            },
+        )
 
     def record(self, result: Result, runs: dict[str, Source], carried: object) -> Record:
         return self._scores.record
-
-    def _observe_background(
-        self, forecast: Forecast, table: Table
-    ) -> tuple[Observer, Table, np.ndarray]:
-        """With the same checks as the LETKF's. H of the members is (row, member)."""
-        team, quality, background = self.team, self.config.quality, forecast.background
-        first = team.broadcast(table)
-        table = forecast.window.screen(table if self.runner.mine else first)
-        observer = Observer(screen(table, quality, background.layout), background, forecast.window)
-        Y = self._of_members(partial(observer, team, Share(background.size, team.size)))
-        prior = self._observed(Y)
-        table = observer.table.reject(~np.isfinite(prior.mean), observer.operator.reason)
-        return observer, check_background(table, quality, prior.mean, prior.spread), Y
 
     def _problem(
         self, forecast: Forecast, table: Table, observed: np.ndarray, carried: dict[str, np.ndarray]
@@ -169,11 +174,6 @@ class Comparison(Experiment):
             for name, values in self.vectors.parts(members[:, member]):
                 sink.write(member, name, values.astype(like.layout.fields[name].dtype))
         return sink.close()
-
-    def _observed(self, Y: np.ndarray) -> Observed:
-        edges = np.cumsum([0, *Share(Y.shape[1], self.team.size).blocks(len(Y))]).tolist()
-        rows = slice(edges[self.team.rank], edges[self.team.rank + 1])
-        return Observed(Y.mean(axis=1), Estimate(Y).spread, rows, Y[rows].T)
 
     def _write(self, products: Mapping[str, Product], problem: Problem, estimate: Estimate) -> None:
         for index in Share(len(products), self.team.size).of(self.team.rank) if products else ():

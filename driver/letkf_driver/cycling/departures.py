@@ -8,6 +8,7 @@ from letkf_driver.cycling.history import By, History, Record
 from letkf_driver.results.summary import departures, label
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.observations.table import Status
+from letkf_mpi.parallel.sums import total
 
 SPELL, TOO_LARGE = 10, 4.0
 """A filter has diverged if, over this many cycles, its median departure ratio is beyond this."""
@@ -28,10 +29,11 @@ def departure_record(result: Result) -> Record:
     table, prior = result.table, result.prior
     used = table.status == Status.ASSIMILATED.value
     ratios = ((table.value - prior.mean)[used]) ** 2 / (prior.spread**2 + table.error**2)[used]
+    count, ratio = total(result.team, ratios)
     record: Record = {
-        "assimilated": len(ratios),
-        "rejected": len(table) - int(np.count_nonzero(table.in_use)),
-        "departure_ratio": ratios.sum() / len(ratios) if len(ratios) else math.nan,
+        "assimilated": int(count),
+        "rejected": sum(result.team.gather(len(table) - int(np.count_nonzero(table.in_use)))),
+        "departure_ratio": ratio / count if count else math.nan,
     }
     groups = {label(group): group for group in departures(result)}
     for key, name in _NAMES.items():

@@ -24,14 +24,15 @@ from letkf_driver.results.summary import departures, estimates_in_brief, label
 from letkf_models.protocol import Model
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.settings import FILTERS
+from letkf_mpi.analysis.state.ensemble import Product
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.analysis.update import Product
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Layout, Source
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.chain import analyze
 from letkf_mpi.netcdf.members import FileEnsemble, Group, groups_of, open_ensemble
 from letkf_mpi.observations.reading.sets import read_observations
+from letkf_mpi.observations.slices import even
 from letkf_mpi.observations.table import Table, concatenate
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
@@ -108,14 +109,17 @@ class Experiment:
         return Stage(0, runs.pop("member"), runs)
 
     def read_observations(self, cycle: int) -> Table:
-        """Those in files. Call it before the forecast, which then holds every field they need."""
+        """Collective: this rank's slice of those in files. Call it before the forecast, which then
+        holds every field that they need."""
         runner, sets = self.runner, self.config.observations
-        if not (sets and runner.mine):
+        if not sets:
             return Table.empty()
         size, calendar = runner.template.size, runner.template.layout.calendar
         time = self.schedule.time(cycle)
         with self.team.clock("read"):
-            return read_observations(sets, self._layout_with, time, runner.mine, size, calendar)
+            return read_observations(
+                sets, self._layout_with, time, range(size), size, calendar, team=self.team
+            )
 
     def forecast(
         self, start: Source, cycle: int, role: str = "member", pending: Mapping[str, Source] = {}
@@ -149,7 +153,8 @@ class Experiment:
             return table
         with self.team.clock("observe"):
             seen = self.nature.observe(truth.within(), truth.background)
-        return concatenate([table, seen]) if len(table) else seen
+            both = concatenate([table, seen]) if len(table) and len(seen) else seen or table
+            return even(self.team, both)
 
     def analyze(
         self,
@@ -170,6 +175,7 @@ class Experiment:
             products=products,
             cycle=forecast.cycle,
             estimates=dict(carried),
+            scratch=self.folder,
         )
         carried.update(result.estimates)
         return result
@@ -188,9 +194,7 @@ class Experiment:
         self, result: Result, ensemble: Source, products: Mapping[str, Product] = {}
     ) -> Source:
         """Collective: the no-cost smoother. `ensemble` is the forecast at another time."""
-        smoothed = result.update.apply(ensemble, self.runner.sink(ensemble), products)
-        self.team.barrier()  # one rank may have written what all will read
-        return smoothed
+        return result.update.apply(ensemble, self.runner.sink(ensemble), products)
 
     def record(self, result: Result, runs: dict[str, Source], carried: object) -> Record:
         """What the extensions add to the cycle's history; complete on the first rank."""

@@ -6,19 +6,21 @@ observations again, for as long as the forecast's departures fall.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from letkf_driver.cycling.experiment import Experiment, Forecast
 from letkf_driver.cycling.settings import Iteration
 from letkf_driver.cycling.streams import stream
-from letkf_mpi.analysis.observe import Observer, collect
+from letkf_mpi.analysis import sites
+from letkf_mpi.analysis.observe import Observer
+from letkf_mpi.analysis.state.ensemble import Product
+from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.analysis.update import Product
 from letkf_mpi.ensemble import ALL, Source
 from letkf_mpi.extensions.fields import Shift, Shifted, means, moments, refuse_hx
 from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.parallel.sums import total
 from letkf_mpi.parallel.transpose import Share, join_blocks
 
 
@@ -59,16 +61,14 @@ class Repeats:
 
     def _misfit(self, forecast: Forecast, table: Table) -> float:
         """The mean of (departure / error)^2."""
-        team, background = self.experiment.team, forecast.background
-        share, observer = (
-            Share(background.size, team.size),
-            Observer(table, background, forecast.window),
-        )
+        team, config = self.experiment.team, self.experiment.config
         with team.clock("observe"):
-            mean = collect(team, share, len(table), partial(observer, team, share)).mean
+            located = sites.locate(table, 0, forecast.background, config)[table.in_use]
+            state = distribute(team, forecast.background, config, located, self.experiment.folder)
+            mean = Observer(state, table, forecast.window).background().mean
         used = (table.status == Status.ASSIMILATED.value) & np.isfinite(mean)
-        squares = ((table.value - mean)[used] / table.error[used]) ** 2
-        return team.broadcast(float(squares.sum()) / max(len(squares), 1))
+        count, squares = total(team, ((table.value - mean)[used] / table.error[used]) ** 2)
+        return squares / max(count, 1)
 
     def _ensemble(self, forecast: Forecast, result: Result, count: int) -> Forecast:
         start = self.experiment.smooth(result, forecast.window.slots[0])

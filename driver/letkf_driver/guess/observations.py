@@ -26,6 +26,7 @@ from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
 from letkf_mpi.observations.sheet import NoValue, OtherEnsemble, Request, Sheet
 from letkf_mpi.observations.table import Labels, Table
 from letkf_mpi.observations.units import conversion
+from letkf_mpi.parallel.team import Team
 from letkf_mpi.settings import Files
 
 _COMPANIONS = {WIND.speed: "direction", SLA: "mean_topography"}
@@ -123,7 +124,7 @@ def _try(
             draft.doubt(str(error))
             draft.set("precomputed", False)
             table = read(None)
-        check_window(window_of(ensemble, ensemble.times, None), table, layout.calendar)
+        check_window(Team(), window_of(ensemble, ensemble.times, None), table, layout.calendar)
     except InputError as error:
         draft.doubt(str(error))
 

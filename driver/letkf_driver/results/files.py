@@ -1,6 +1,5 @@
 """The files of one analysis: members, their statistics, and the observations."""
 
-import csv
 from pathlib import Path
 
 import netCDF4
@@ -18,6 +17,7 @@ from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.write_back import write_back
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.text import write_csv
 
 IMPACT_INPUTS = "impact_inputs.nc"
 
@@ -35,10 +35,9 @@ def finish(team: Team, folder: Path, result: Result, products: dict[str, Product
         ranks = background_ranks(team, result)
         for product in products.values():
             product.close()
-        if team.rank == Share(result.analysis.size, team.size).owner(1):
-            layout, columns = result.analysis.layout, result.columns() | {"background_rank": ranks}
-            write_observations(folder / "observations.nc", result.table, columns, layout)
-            write_back(folder / "observations", result.table, result.columns())
+        layout, columns = result.analysis.layout, result.columns() | {"background_rank": ranks}
+        write_observations(folder / "observations.nc", result.table, columns, layout, team)
+        write_back(folder / "observations", result.table, result.columns(), team)
 
 
 def write_extensions(
@@ -57,7 +56,6 @@ def write_extensions(
             fields = estimates.entries(result.estimates, estimates.FIELD)
             _write_inflation(folder / "inflation.nc", like, fields)
         if wanted.weights:
-            assert result.background
             weights.write_weights(folder / "weights.nc", result.update, result.background)
         if wanted.impact:
             impact.write_inputs(team, folder / IMPACT_INPUTS, result)
@@ -88,8 +86,8 @@ def _write_next_sites(team: Team, path: Path, analysis: Source, settings: Filter
         found = np.column_stack([grid.x[columns], grid.y[columns], spread]).tolist()
         rows += [(name, str(rank), *row) for rank, row in enumerate(found, 1)]
     if team.rank == 0:
-        with writing(path), path.open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows(rows)
+        with writing(path):
+            write_csv(path, rows)
 
 
 def write_increments(

@@ -13,10 +13,11 @@ from letkf_driver import console
 from letkf_driver.config.document import as_data
 from letkf_mpi import __version__
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.observations.operators.operator import split
+from letkf_mpi.observations.statistics import grouped
 from letkf_mpi.observations.table import Status, Table
 from letkf_mpi.parallel import launch
 from letkf_mpi.parallel.clock import peak_memory_mb
+from letkf_mpi.parallel.sums import sums
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.settings import Settings
 from letkf_mpi.times import to_text
@@ -38,7 +39,7 @@ def summarize(
         "time": None if analysis.time is None else to_text(analysis.time, analysis.layout.calendar),
         "members": analysis.size,
         "ranks": team.size,
-        "observations": counts(result.table),
+        "observations": counts(team, result.table),
         "departures": departures(result),
         "estimates": estimates_in_brief(result),
         "clipped": result.clipped,
@@ -55,10 +56,12 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     (folder / "summary.json").write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n")
 
 
-def counts(table: Table) -> dict[str, Any]:
-    found = {status: int(n) for status, n in zip(Status, np.bincount(table.status)) if n}
+def counts(team: Team, table: Table) -> dict[str, Any]:
+    """Collective."""
+    totals = team.total(np.bincount(table.status, minlength=len(Status))).tolist()
+    found = {status: n for status, n in zip(Status, totals) if n}
     return {
-        "read": len(table),
+        "read": sum(totals),
         "assimilated": found.pop(Status.ASSIMILATED, 0),
         "monitored": found.pop(Status.MONITORED, 0),
         "rejected": {status.name.lower(): n for status, n in found.items()},
@@ -66,28 +69,29 @@ def counts(table: Table) -> dict[str, Any]:
 
 
 def departures(result: Result) -> list[dict[str, Any]]:
-    """Observation minus ensemble mean, before and after, by type, variable and use."""
-    table, groups = result.table, []
-    used, variables = np.flatnonzero(table.in_use), len(table.variable.names)
-    key = (table.type.codes.astype(np.int64) * variables + table.variable.codes) * 2 + table.status
-    for _, part in split(np.unique(key[used], return_inverse=True)[1]):
-        rows = used[part]
-        group = {
-            "type": table.type.names[table.type.codes[rows[0]]],
-            "variable": table.variable.names[table.variable.codes[rows[0]]],
-            "use": Status(table.status[rows[0]]).name.lower(),
-            "count": len(rows),
-            "error": _rms(table.error[rows]),
-        }
+    """Collective: observation minus ensemble mean, before and after, by type, variable and use."""
+    table, found = result.table, []
+    groups, group = grouped(result.team, table, table.in_use, by_use=True)
+    with np.errstate(over="ignore"):  # in rejected rows
+        terms = {"count": np.ones(len(table)), "error": table.error**2}
         for name, observed in ("background", result.prior), ("analysis", result.posterior):
-            departure = table.value[rows] - observed.mean[rows]
-            group[f"{name}_bias"] = _finite(departure.sum() / len(rows))
-            group[f"{name}_rms"] = _rms(departure)
-            group[f"{name}_spread"] = _rms(observed.spread[rows])
-        if "sensitivity" in result.extra:
-            group["sensitivity"] = _finite(result.extra["sensitivity"][rows].sum())
-        groups.append(group)
-    return groups
+            departure = terms[f"{name}_bias"] = table.value - observed.mean
+            terms[f"{name}_rms"], terms[f"{name}_spread"] = departure**2, observed.spread**2
+    if "sensitivity" in result.extra:
+        terms["sensitivity"] = result.extra["sensitivity"]
+    totals = sums(result.team, np.array(list(terms.values())), group, len(groups)).tolist()
+    for (kind, variable, use), (count, *others) in zip(groups, totals):
+        one = {
+            "type": kind,
+            "variable": variable,
+            "use": Status(use).name.lower(),
+            "count": int(count),
+        }
+        for name, value in zip(list(terms)[1:], others):
+            mean = value if name == "sensitivity" else value / count
+            one[name] = _finite(mean if name.endswith(("bias", "sensitivity")) else math.sqrt(mean))
+        found.append(one)
+    return found
 
 
 def estimates_in_brief(result: Result) -> dict[str, Any]:
@@ -137,10 +141,6 @@ def closing_table(summary: dict[str, Any]) -> str:
 def label(group: dict[str, Any]) -> str:
     name = " ".join(dict.fromkeys([group["type"], group["variable"]]))
     return f"{name} (monitored)" if group["use"] == "monitored" else name
-
-
-def _rms(values: np.ndarray) -> float | None:
-    return _finite(math.sqrt(np.einsum("i,i", values, values) / len(values)))
 
 
 def _finite(value: float) -> float | None:

@@ -14,22 +14,29 @@ from letkf_mpi.parallel.team import Team
 
 
 def sweep(
-    team: Team, given: Innovations, table: Table, background: Source, settings: Core
+    team: Team,
+    given: Innovations,
+    table: Table,
+    taken: np.ndarray,
+    background: Source,
+    settings: Core,
 ) -> Innovations:
     """The observations with their priors at their own turns, all on the first rank.
 
     The sweep is sequential, so unlike the LETKF it needs all of Y in one place.
+    `taken` are the rows of this rank's slice that `given` holds.
     """
     to_first = np.zeros(team.size, np.int64)
     to_first[0] = len(given.sites)
     sites, values = team.exchange(given.sites, to_first), team.exchange(given.values, to_first)
-    local = settings.localization
+    codes = team.exchange(table.variable.codes[taken].astype(np.int64), to_first)
+    rows, local = sites["row"], settings.localization
     sources = searchable(replace(given, sites=sites, values=values), background.layout, local)
     sites, position = sources.sites, sources.sites["position"].copy()
     weights = np.array([coupling(name, local) for name in (*table.variable.names, "")])
     boxes = tree.build(position, np.zeros(len(sites)))
     points = Points(position, boxes, sites["z"][None].copy(), weights)
     turns, rho = np.argsort(sites["row"]), float(settings.inflation.multiplicative)
-    variable = table.variable.codes[sites["row"]].astype(np.int64)
+    variable = codes[rows.searchsorted(sites["row"])]
     ensrf.sweep(sources, points, variable, turns, background.size, rho, scratch(sources))
     return replace(given, sites=sites[turns], values=sources.values[turns])

@@ -122,7 +122,7 @@ class Solver:
 
     def _blame(self, points: Points, column: int, level: int, k: int) -> str:
         """Name the observations that weigh most at a point."""
-        sites, period, sphere = self.sources.sites, self.sources.period, self.sources.sphere
+        sites, period, sphere = self.sources.sites, self.sources.period[:3], self.sources.sphere
         apart = sites["position"] - points.position[column]
         apart -= period * np.round(apart / np.where(period > 0, period, 1))
         distance = np.linalg.norm(apart, axis=1)

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import cache
@@ -16,8 +16,6 @@ from letkf_mpi.ensemble import Layout
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.stored import mark, outline, require, stored
 from letkf_mpi.netcdf.files import writing
-from letkf_mpi.observations.operators.operator import split
-from letkf_mpi.observations.table import Table
 
 TABLES = {
     "inflation": ((), ("value", "variance")),
@@ -39,15 +37,6 @@ def entries(estimates: Estimates, kind: str) -> dict[tuple[str, ...], np.ndarray
     """Those of one kind, by their labels."""
     ours = (name for name in estimates if name.startswith(f"{kind}["))
     return {tuple(json.loads(name.removeprefix(kind))): estimates[name] for name in ours}
-
-
-def groups(table: Table, chosen: np.ndarray) -> Iterator[tuple[tuple[str, str], np.ndarray]]:
-    """The chosen rows, by type and variable."""
-    rows, variables = np.flatnonzero(chosen), table.variable.names
-    codes = table.type.codes[rows].astype(np.int64) * len(variables) + table.variable.codes[rows]
-    for code, part in split(codes):
-        kind, variable = divmod(code, len(variables))
-        yield (table.type.names[kind], variables[variable]), rows[part]
 
 
 def matching(name: str, patterns: Mapping[str, object] | tuple[str, ...]) -> str | None:

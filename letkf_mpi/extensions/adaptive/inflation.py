@@ -19,6 +19,7 @@ from letkf_mpi.extensions.adaptive.estimates import key
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.settings import Adaptive, Filter
 from letkf_mpi.observations.table import Status
+from letkf_mpi.parallel.sums import total
 
 FIRST_VARIANCE = 0.1
 DRIFT = 0.004
@@ -33,7 +34,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     rho, variance = task.estimates.get(key("inflation"), first).tolist()
     inflation = msgspec.structs.replace(settings.inflation, multiplicative=rho)
     result = analyze(replace(task, settings=msgspec.structs.replace(settings, inflation=inflation)))
-    learnt = task.team.once(lambda: _learn(result, settings, rho, variance))
+    learnt = _learn(result, settings, rho, variance)
     return replace(result, estimates={**result.estimates, key("inflation"): np.array(learnt)})
 
 
@@ -75,15 +76,16 @@ def _learn(
     used = (table.status == Status.ASSIMILATED.value) & np.isfinite(result.posterior.mean)
     error = table.error[used]
     omb = (table.value - prior.mean)[used] / error
-    trace = (background_variance(result, settings)[used] / error**2).sum()
+    amb = (result.posterior.mean - prior.mean)[used] / error
+    spread = background_variance(result, settings)[used] / error**2
+    count, squares, products, trace = total(result.team, omb**2, amb * omb, spread)
     if forgetting := settings.adaptive.forgetting:
         variance = forgotten(variance, forgetting)
     else:
         variance += (rho * (settings.adaptive.inflation_drift or DRIFT)) ** 2
     if not trace > 0:
         return rho, variance
-    seen, noise = omb2(rho, (omb**2).sum(), trace, len(omb))
+    seen, noise = omb2(rho, squares, trace, count)
     if settings.inflation.adaptive == "amb-omb":
-        amb = (result.posterior.mean - prior.mean)[used] / error
-        seen, noise = (amb * omb).sum() / trace, 2 * rho**2 / len(omb)
+        seen, noise = products / trace, 2 * rho**2 / count
     return filtered(rho, variance, seen, 1.0 if forgetting else noise, settings.adaptive)

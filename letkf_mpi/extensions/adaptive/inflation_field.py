@@ -6,8 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from letkf_mpi.analysis import part
-from letkf_mpi.analysis.slab import Slab
+from letkf_mpi.analysis.sites import taken
+from letkf_mpi.analysis.state.ensemble import State
+from letkf_mpi.analysis.state.solves import Level, Solves, moving_terms
+from letkf_mpi.analysis.state.stack import Stack, stacks_of
+from letkf_mpi.analysis.state.subdomain import originals
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.ensemble import Field, Source
@@ -29,32 +32,32 @@ class Rho:
     """By analysed variable, (level, column); whole on every rank."""
     background: Source
 
-    def of_solves(self, solves: Iterable[part.Level], columns: np.ndarray) -> np.ndarray:
+    def of_solves(self, solves: Iterable[Level], columns: np.ndarray) -> np.ndarray:
         """(solve, column)"""
         return np.array([self.fields[one.name][one.level, columns] for one in solves])
 
-    def at_sites(self, team: Team, name: str, table: Table, z: np.ndarray) -> "Rho":
-        """Collective: for a field `name` of these observations, each from its nearest point."""
+    def at_sites(self, team: Team, table: Table, z: np.ndarray) -> np.ndarray:
+        """Collective: for each of these observations, that of its nearest point."""
+        layout, values = self.background.layout, np.empty(len(table))
+        deepest = max(map(layout.fields.__getitem__, layout.analysed), key=lambda one: one.levels)
+        first = partial(self.background.read, 0)
+        for code, variable in enumerate(table.variable.names):
+            field = layout.fields[variable] if variable in self.fields else deepest
+            heights = team.once(partial(field.vertical.heights, first)) if field.vertical else None
+            if (rows := table.variable.codes == code).any():
+                values[rows] = self._near(field, heights, table.x[rows], table.y[rows], z[rows])
+        return values
 
-        def look_up() -> np.ndarray:
-            layout, values = self.background.layout, np.empty(len(table))
-            fields = [layout.fields[analysed] for analysed in layout.analysed]
-            deepest = max(fields, key=lambda field: field.levels)
-            for code, variable in enumerate(table.variable.names):
-                if (rows := table.variable.codes == code).any():
-                    field = layout.fields[variable] if variable in self.fields else deepest
-                    values[rows] = self._near(field, table.x[rows], table.y[rows], z[rows])
-            return values
-
-        return replace(self, fields={name: team.once(look_up)[None]})
-
-    def _near(self, field: Field, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> np.ndarray:
+    def _near(
+        self, field: Field, heights: np.ndarray | None, x: np.ndarray, y: np.ndarray, z: np.ndarray
+    ) -> np.ndarray:
         rho, (start, corners, shares) = self.fields[field.name], field.grid.stencil(x, y)
         inside, owner = np.diff(start) > 0, np.repeat(np.arange(len(x)), np.diff(start))
         column, level = corners[np.lexsort((-shares, owner))][start[:-1][inside]], 0
-        if field.vertical:
-            heights = field.vertical.heights(partial(self.background.read, 0))
-            apart = np.abs(np.broadcast_to(heights, rho.shape)[:, column] - z[inside])
+        if heights is not None:
+            apart = np.abs(
+                np.broadcast_to(heights, (len(heights), rho.shape[1]))[:, column] - z[inside]
+            )
             level = np.nan_to_num(apart, nan=np.inf).argmin(axis=0)
         values = np.full(len(x), rho.mean())
         values[inside] = rho[level, column]
@@ -74,8 +77,9 @@ def around(analyze: Analyze, task: Task) -> Result:
     learnt = {name: np.array(values) for name, values in fields.items()}
     update = _with_terms(result, task)
     with task.team.clock("solve"):
-        for slab in update.slabs(task.background):
-            _learn(update, slab, rho, task.settings.adaptive, learnt)
+        state = update.load(task.background, moving_terms(layout))
+        for stack in stacks_of(layout, layout.analysed):
+            _learn(update, state, stack, rho, task.settings.adaptive, learnt)
     named = {key(FIELD, name): values for name, values in learnt.items()}
     return replace(result, estimates={**result.estimates, **named})
 
@@ -85,23 +89,26 @@ def _with_terms(result: Result, task: Task) -> Update:
     table, innovations = result.table, result.update.innovations
     squares, variance = (table.value - result.prior.mean) ** 2, table.error**2
     terms = np.column_stack([squares, background_variance(result, task.settings), variance])
-    values = terms[innovations.sites["row"]]
+    values = terms[taken(table, result.sites)]
     return replace(result.update, innovations=replace(innovations, values=values))
 
 
 def _learn(
-    update: Update, slab: Slab, rho: Rho, adaptive: Adaptive, learnt: dict[str, np.ndarray]
+    update: Update,
+    state: State,
+    stack: Stack,
+    rho: Rho,
+    adaptive: Adaptive,
+    learnt: dict[str, np.ndarray],
 ) -> None:
-    """Collective. Each rank updates the points that it solved for, and tells all the others."""
-    team, background = update.team, rho.background
-    solves = part.levels(slab, background, update.settings)
-    bounds = part.share_out(team, slab, background, solves, update.innovations.sites)
-    columns, sources = slab.split(bounds), update.solver(slab, bounds).sources
-    points = part.points(team, background, slab, list(solves), columns)
-    totals = np.zeros((len(solves), len(columns[team.rank]), 3))
-    sums.at_points(points, sources, totals, scratch(sources))
+    """Collective. Each rank updates the points that it holds, and tells all the others."""
+    team, subdomain = update.team, state.subdomains[stack.grid]
+    solves = Solves.of(state, stack, update.settings, originals(stack.grid, subdomain.columns))
+    sources = update.solver(subdomain).sources
+    totals = np.zeros((len(solves.levels), len(solves.columns), 3))
+    sums.at_points(solves.points(), sources, totals, scratch(sources))
 
-    values, reached = rho.of_solves(solves, columns[team.rank]), totals[..., 1] > 0
+    values, reached = rho.of_solves(solves.levels, solves.columns), totals[..., 1] > 0
     before = values[reached]
     variance = (before * (adaptive.inflation_drift or DRIFT)) ** 2
     with np.errstate(over="ignore"):  # at the very edge of an observation's reach
@@ -110,6 +117,5 @@ def _learn(
 
     copies = np.tile(values.T, (team.size, 1))
     everywhere = team.exchange(copies, np.full(team.size, values.shape[1])).T
-    solve_of, order = part.solve_of_rows(solves), np.concatenate(columns)
-    for field, span in slab.spans.items():
-        learnt[field.name][:, order] = everywhere[solve_of[span]]
+    for field, span in stack.spans.items():
+        learnt[field.name][:, subdomain.tiles.order] = everywhere[solves.of_rows[span]]

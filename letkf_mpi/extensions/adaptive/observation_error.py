@@ -9,10 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from letkf_mpi.analysis.task import Estimates, Result
-from letkf_mpi.extensions.adaptive.estimates import groups, key, matching
+from letkf_mpi.extensions.adaptive.estimates import key, matching
 from letkf_mpi.extensions.adaptive.inflation import forgotten
 from letkf_mpi.extensions.chain import Analyze, Task
+from letkf_mpi.observations.statistics import grouped
 from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.parallel.sums import sums
 
 log = logging.getLogger("letkf")
 
@@ -25,16 +27,17 @@ STEP = 4.0
 def around(analyze: Analyze, task: Task) -> Result:
     table, patterns = task.table, task.settings.adaptive.errors
     named = {name: True for name in table.type.names if matching(name, patterns) is not None}
-    if patterns and len(table) and not named:
+    if patterns and table.type.names and not named:
         log.warning("adaptive.errors matches no observation's type")
     chosen, error = table.type.lookup(named, False), table.error.copy()
     for number in task.settings.estimated_sets():
         chosen |= table.set == number
-    for labels, rows in groups(table, chosen):
-        error[rows] *= task.estimates.get(key("error", *labels), FIRST)[0] ** 0.5
+    groups, group = grouped(task.team, table, chosen)
+    factors = [task.estimates.get(key("error", *labels[:2]), FIRST)[0] for labels in groups]
+    error *= np.sqrt([*factors, 1.0])[group]
     scaled = replace(table, error=error, extra=table.extra | {"input_error": table.error})
     result = analyze(replace(task, table=scaled))
-    learnt = task.team.once(lambda: _learn(result, scaled, chosen, task))
+    learnt = _learn(result, scaled, chosen, task)
     return replace(result, estimates={**result.estimates, **learnt})
 
 
@@ -42,9 +45,13 @@ def _learn(result: Result, given: Table, chosen: np.ndarray, task: Task) -> Esti
     table, learnt = result.table, {}
     product = (table.value - result.posterior.mean) * (table.value - result.prior.mean)
     used = chosen & (table.status == Status.ASSIMILATED.value) & np.isfinite(product)
-    for labels, rows in groups(table, used):
+    groups, group = grouped(task.team, table, used)
+    with np.errstate(divide="ignore", invalid="ignore"):  # rejected rows may have any error
+        terms = np.array([np.ones(len(table)), product / table.error**2, given.error**2])
+    totals = sums(task.team, terms, group, len(groups)).tolist()
+    for (*labels, _), (count, ratios, squares) in zip(groups, totals):
         factor, variance, _ = task.estimates.get(key("error", *labels), FIRST)
-        ratio, noise = (product[rows] / table.error[rows] ** 2).mean(), 2 / len(rows)
+        ratio, noise = ratios / count, 2 / count
         if forgetting := task.settings.adaptive.forgetting:
             variance, noise = forgotten(variance, forgetting), 1.0
         else:
@@ -53,7 +60,7 @@ def _learn(result: Result, given: Table, chosen: np.ndarray, task: Task) -> Esti
                 variance = max(variance, min(1 - ratio, 1) ** 2)
         gain = variance / (variance + noise)
         change = min(max(1 + gain * (ratio - 1), 1 / STEP), STEP)
-        error = (change * (given.error[rows] ** 2).mean()) ** 0.5
+        error = (change * squares / count) ** 0.5
         variance *= 1 - gain
         learnt[key("error", *labels)] = np.array([factor * change, variance, error])
     return learnt

@@ -13,37 +13,29 @@ import msgspec
 import numpy as np
 
 from letkf_mpi.analysis.at_sites import analyze_at_sites
-from letkf_mpi.analysis.observe import collect
+from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.ensemble import ALL, Source
 from letkf_mpi.extensions.fields import moments
-from letkf_mpi.parallel.transpose import Share
 
 HELD_BYTES = 64e6
 """Roughly the most of the matrices T that a rank holds at a time."""
 
 
 def perturbations(result: Result, used: np.ndarray) -> np.ndarray:
-    """Collective: what stands for Ya, as (member, used row of this rank's block)."""
-    inflation, prior, rotation = (
-        result.update.settings.inflation,
-        result.prior,
-        result.update.rotation,
-    )
+    """Collective: what stands for Ya, as (member, used row of this rank's slice)."""
+    inflation, rotation = result.update.settings.inflation, result.update.rotation
     if not (inflation.rtps or inflation.rtpp):
-        after = result.posterior
-        return (after.members - after.mean[after.rows])[:, used[after.rows]]
-    plain = replace(_with(result.update, rtps=0, rtpp=0, posterior=1), rotation=None)
-    ya = _solved(plain, result, prior.members, used)
+        return (result.posterior.members - result.posterior.mean)[:, used]
+    ya = _solved(result, result.prior.members, used)
     if inflation.rtpp:
         identity = np.eye(k := len(ya))
         chunk = np.arange(len(used)) // max(1, int(HELD_BYTES / (24 * k * k)))
-        for n in range(1 + max(plain.team.gather(int(chunk.max(initial=0))))):
-            units = (np.tile(unit[:, None], prior.members.shape[1]) for unit in identity)
-            columns = [_solved(plain, result, unit, used & (chunk == n)) for unit in units]
-            transposed = np.moveaxis(columns, 2, 0).copy()
-            ours = (chunk == n)[prior.rows][used[prior.rows]]
+        for n in range(1 + max(result.team.gather(int(chunk.max(initial=0))))):
+            units = (np.broadcast_to(unit[:, None], (k, len(used))) for unit in identity)
+            columns = [_solved(result, unit, used & (chunk == n)) for unit in units]
+            transposed, ours = np.moveaxis(np.array(columns), 2, 0).copy(), (chunk == n)[used]
             relaxed = (1 - inflation.rtpp) * transposed + inflation.rtpp * identity
             wanted = (transposed * ya.T[ours, None]).sum(axis=2, keepdims=True)
             ya[:, ours] = np.linalg.solve(relaxed, wanted)[..., 0].T
@@ -57,9 +49,8 @@ def widening(result: Result) -> dict[str, np.ndarray]:
     update, background = result.update, result.background
     if not update.settings.inflation.rtps:
         return {}
-    assert background
     narrow = _Spread(background)
-    _with(update, rtps=0).apply(background, _Nowhere(background), {"spread": narrow})
+    _with(update, rtps=0)(update.load(background), {"spread": narrow})
     wide = {name: moments(update.team, result.analysis, name)[1] for name in update.layout.analysed}
     return {
         name: np.divide(wide[name], spread, out=np.ones_like(spread), where=spread * wide[name] > 0)
@@ -72,18 +63,11 @@ def _with(update: Update, **inflation: float) -> Update:
     return replace(update, settings=msgspec.structs.replace(update.settings, inflation=changed))
 
 
-def _solved(update: Update, result: Result, members: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """T times the perturbations of `members`, at the chosen rows of this rank's block."""
-    team, table, prior = update.team, result.table, replace(result.prior, members=members)
-    solved = analyze_at_sites(update, table, result.sites["z"], prior, chosen)
-
-    def row(member: int) -> np.ndarray:
-        values = np.zeros(len(table))
-        values[chosen] = solved.get(member, 0.0)
-        return values
-
-    after = collect(team, Share(len(members), team.size), len(table), row)
-    return (after.members - after.mean[after.rows])[:, chosen[after.rows]]
+def _solved(result: Result, members: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """T times the perturbations of `members`, at the chosen rows of this rank's slice."""
+    plain = result.update.unrelaxed()
+    solved = analyze_at_sites(plain, result.home, result.table, result.sites, members, chosen)
+    return solved - Observed.of(solved).mean
 
 
 @dataclass
@@ -97,17 +81,3 @@ class _Spread:
         grid = self.like.layout.fields[name].grid
         whole = self.fields.setdefault(name, np.empty((len(values), grid.x.size)))
         whole[:, grid.columns(rows)] = values
-
-
-@dataclass
-class _Nowhere:
-    """A `Sink` that keeps nothing."""
-
-    background: Source
-    one_writer: bool = False
-
-    def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
-        pass
-
-    def close(self) -> Source:
-        return self.background

@@ -17,14 +17,16 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from letkf_mpi.analysis import part
-from letkf_mpi.analysis.observe import collect
 from letkf_mpi.analysis.sites import Innovations, searchable
-from letkf_mpi.analysis.slab import Slab
+from letkf_mpi.analysis.state.solves import Solves, moving_terms
+from letkf_mpi.analysis.state.stack import stacks_of
+from letkf_mpi.analysis.state.subdomain import tiles_of
+from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.ensemble import ALL, Layout, Source
+from letkf_mpi.ensemble import Layout, Source
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.diagnostics import gain
+from letkf_mpi.extensions.fields import across_members
 from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.extensions.stored import mark, outline, require, stored
 from letkf_mpi.kernels import sums
@@ -60,45 +62,39 @@ def impacts(
     """Collective: each observation's term, on the ranks with members. `gradient` is C (e1 + e0)."""
     k, layout, share = forecast.size, forecast.layout, Share(forecast.size, team.size)
     sources = searchable(given.innovations, layout, of.localization)
-    grids = [_whole(team, share, forecast, slab, of) for slab in _slabs(layout, gradient)]
-
+    grids = _whole_grids(team, forecast, gradient, of)
     gradient = {name: values / given.widening.get(name, 1.0) for name, values in gradient.items()}
 
     def term(member: int) -> np.ndarray:
         totals = np.zeros(len(sources.sites))
-        for slab, solve_of, points in grids:
-            field = np.zeros((len(points.z), slab.grid.x.size))
-            for one, span in slab.spans.items():
+        for solves, points in grids:
+            field = np.zeros((len(points.z), len(solves.columns)))
+            for one, span in solves.stack.spans.items():
                 product = (forecast.read(member, one.name) - mean[one.name]) * gradient[one.name]
-                np.add.at(field, solve_of[span], np.nan_to_num(product))
-            in_tiles = np.ascontiguousarray(field[:, slab.tiles.order])
-            sums.at_sites(points, sources, in_tiles, totals, scratch(sources))
+                np.add.at(field, solves.of_rows[span], np.nan_to_num(product[:, solves.columns]))
+            sums.at_sites(points, sources, field, totals, scratch(sources))
         return totals[np.argsort(sources.sites["row"])] * given.perturbations(member)
 
     departures = given.innovations.values[:, 0]
-    found = collect(team, share, len(departures), term).mean
+    found = across_members(team, share, len(departures), term)[0]
     # The gain was made before the perturbations were widened.
     return found * departures[: len(found)] * k / (k - 1) / of.inflation.posterior**2
 
 
-def _slabs(layout: Layout, names: Fields) -> list[Slab]:
-    fields = [layout.fields[name] for name in names]
-    grids = dict.fromkeys(field.grid for field in fields)
-    return [Slab(tuple(f for f in fields if f.grid is g), ALL, np.dtype(float)) for g in grids]
-
-
-def _whole(
-    team: Team, share: Share, forecast: Source, slab: Slab, settings: Filter
-) -> tuple[Slab, np.ndarray, Points]:
+def _whole_grids(
+    team: Team, forecast: Source, names: Fields, of: Filter
+) -> list[tuple[Solves, Points]]:
     """Collective. A rank sums over all the points of its own members, so in one order."""
-    solves, order = part.levels(slab, forecast, settings), slab.tiles.order
-    columns = [order if share.of(rank) else order[:0] for rank in range(team.size)]
-    points = part.points(team, forecast, slab, list(solves), columns)
-    return slab, part.solve_of_rows(solves), points
+    layout, holds = forecast.layout, bool(Share(forecast.size, team.size).of(team.rank))
+    state, found = distribute(team, forecast, of, np.zeros(0, SITE), names=moving_terms(layout)), []
+    for stack in stacks_of(layout, names):
+        solves = Solves.of(state, stack, of, tiles_of(stack.grid).order[: None if holds else 0])
+        found.append((solves, solves.points()))
+    return found
 
 
 def _used(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows of the table count, and Ya for those in this rank's block."""
+    """Which rows of the table count, and Ya for those in this rank's slice."""
     used = (result.table.status == Status.ASSIMILATED.value) & np.isfinite(result.posterior.mean)
     return used, np.ascontiguousarray(gain.perturbations(result, used))
 
@@ -116,14 +112,14 @@ def write_inputs(team: Team, path: Path, result: Result) -> None:
     """Collective. The first rank writes Ya as it comes."""
     (used, block), k = _used(result), result.analysis.size
     counts, widening = np.array(team.gather(block.shape[1])), gain.widening(result)
+    columns = {f"site_{name}": result.sites[name][used] for name in _SITE_COLUMNS}
+    columns["departure"] = (result.table.value - result.prior.mean)[used]
+    table = replace(result.table.take(used), extra={})
+    write_observations(path, table, columns, result.analysis.layout, team)
     rows = to_members(team, Share(k, team.size, 1), counts, block)
     if team.rank:
         list(rows)
         return
-    columns = {f"site_{name}": result.sites[name][used] for name in _SITE_COLUMNS}
-    columns["departure"] = (result.table.value - result.prior.mean)[used]
-    table = replace(result.table.take(used), extra={})
-    write_observations(path, table, columns, result.analysis.layout)
     with writing(path), netCDF4.Dataset(path, "a") as file:
         mark(file, "impact inputs")
         file.caps = np.append(result.update.innovations.caps, 0)  # an attribute cannot be empty

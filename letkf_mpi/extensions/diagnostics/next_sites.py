@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from letkf_mpi.analysis.settings import Localization
-from letkf_mpi.analysis.sites import period
 from letkf_mpi.ensemble import Source
 from letkf_mpi.extensions.fields import moments
 from letkf_mpi.grid.base import Grid
@@ -40,7 +39,7 @@ def _apart(
     grid: Grid, columns: np.ndarray, variance: np.ndarray, count: int, radius: float
 ) -> list[int]:
     """Each site takes variance away from its neighbours, so that all do not go to one storm."""
-    position, length = grid.space.embed(grid.x[columns], grid.y[columns]), period(grid.space)
+    position, length = grid.space.embed(grid.x[columns], grid.y[columns]), grid.space.wrap()[:3]
     left, best = variance.copy(), list[int]()
     for _ in range(min(count, len(columns))):
         best.append(int(left.argmax()))

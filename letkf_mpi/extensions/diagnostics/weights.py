@@ -4,6 +4,7 @@ Analysis member m is the sum over j of weights[m, column, solve, j] times backgr
 Relaxation and rotation come after that, and the file records them.
 """
 
+import contextlib
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -11,13 +12,15 @@ import msgspec
 import netCDF4
 import numpy as np
 
-from letkf_mpi.analysis import part
 from letkf_mpi.analysis.settings import Inflation
 from letkf_mpi.analysis.sites import Innovations
-from letkf_mpi.analysis.slab import Slab
-from letkf_mpi.analysis.solvers.local import Progress, silent, spread_of
+from letkf_mpi.analysis.solvers.local import spread_of
+from letkf_mpi.analysis.state.solves import Solves, moving_terms, rows_of
+from letkf_mpi.analysis.state.stack import stacks_of
+from letkf_mpi.analysis.state.subdomain import Subdomain
+from letkf_mpi.analysis.state.workload import Solve
 from letkf_mpi.analysis.update import Update
-from letkf_mpi.ensemble import ALL, Field, Source
+from letkf_mpi.ensemble import Field, Source
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.extensions.stored import fits, mark, outline, stored
@@ -26,8 +29,8 @@ from letkf_mpi.kernels.localize import SITE
 from letkf_mpi.kernels.pointers import allocate
 from letkf_mpi.kernels.work import workspace
 from letkf_mpi.netcdf.files import writing
+from letkf_mpi.parallel.route import Route
 from letkf_mpi.parallel.team import Team
-from letkf_mpi.parallel.transpose import Share, to_members
 
 HELD_BYTES = 64e6
 """Roughly the most weights that a rank holds at a time."""
@@ -36,21 +39,21 @@ RELAXATION = ("rtpp", "rtps", "posterior")
 
 def write_weights(path: Path, update: Update, background: Source) -> None:
     """Collective. The first rank writes them as they come."""
-    inflation, first = update.settings.inflation, update.team.rank == 0
-    unrelaxed = msgspec.structs.replace(inflation, rtps=0, rtpp=0, posterior=1)
-    plain = replace(update, settings=msgspec.structs.replace(update.settings, inflation=unrelaxed))
-    with writing(path):
-        file = netCDF4.Dataset(path, "w") if first else None
-        try:
-            if file:
-                _describe(file, update, background.size)
-            for n, fields in enumerate(dict.fromkeys(s.fields for s in update.slabs(background))):
-                whole = Slab(fields, ALL, np.dtype(float))
-                group = file.createGroup(f"grid{n + 1}") if file else None
-                _write_grid(group, plain, whole, background)
-        finally:
-            if file:
-                file.close()
+    layout, plain = background.layout, update.unrelaxed()
+    state = plain.load(background, moving_terms(layout))
+    with writing(path), contextlib.ExitStack() as stack:
+        file = None if update.team.rank else stack.enter_context(netCDF4.Dataset(path, "w"))
+        if file:
+            _describe(file, update, background.size)
+        for n, fields in enumerate(stacks_of(layout, layout.analysed), 1):
+            group = file.createGroup(f"grid{n}") if file else None
+            _write_grid(
+                group,
+                plain,
+                state.subdomains[fields.grid],
+                plain.plan(state, fields),
+                background.size,
+            )
 
 
 def _describe(file: netCDF4.Dataset, update: Update, k: int) -> None:
@@ -61,37 +64,43 @@ def _describe(file: netCDF4.Dataset, update: Update, k: int) -> None:
         file.createVariable("rotation", "f8", both)[:] = update.rotation
 
 
-def _write_grid(group: netCDF4.Group | None, update: Update, whole: Slab, source: Source) -> None:
-    team, k, grid = update.team, source.size, whole.grid
-    solves = part.levels(whole, source, update.settings)
+def _write_grid(
+    group: netCDF4.Group | None, update: Update, subdomain: Subdomain, solves: Solves, k: int
+) -> None:
+    """They are the analysis of the identity."""
+    team, columns, count = update.team, subdomain.columns, len(solves.levels)
     if group:
-        _define(group, whole, solves)
-    identity = {level: list(range(n * k, (n + 1) * k)) for n, level in enumerate(solves)}
-    row_bytes = 8 * k * len(solves) * grid.x.size / grid.shape[0] * (k / team.size + 2)
-    step = max(1, int(HELD_BYTES / row_bytes))
-    for top in range(0, grid.shape[0], step):
-        slab = replace(whole, rows=slice(top, min(top + step, grid.shape[0])))
-        bounds = part.share_out(team, slab, source, solves, update.innovations.sites)
-        counts = np.diff(slab.tiles.columns(bounds))
-        values = np.tile(np.eye(k)[:, None], (1, counts[team.rank], len(solves)))
-        update.solve(slab, source, identity, bounds, silent, values)
-        for member, packed in to_members(team, Share(k, team.size, 1), counts, values):
-            assert group
-            in_order = packed[np.argsort(slab.tiles.order)]
-            group["weights"][member, slab.columns] = in_order.reshape(len(packed), -1, k)
+        _define(group, solves)
+    identity = {level: list(range(n * k, (n + 1) * k)) for n, level in enumerate(solves.levels)}
+    solve = update.solving(subdomain, replace(solves, levels=identity))
+    step = max(1, int(HELD_BYTES / (24 * k * k * count)))
+    for start in range(0, subdomain.grid.x.size, step):
+        some = np.flatnonzero((start <= columns) & (columns < start + step))
+        values = np.tile(np.eye(k)[:, None], (1, len(some), count))
+        if len(some):
+            solve(values, subdomain.first + some, None)
+        to_first = Route.to(team, np.zeros(len(some), np.int64))
+        order, came = (
+            np.argsort(to_first.there(columns[some])),
+            to_first.there(values.swapaxes(0, 1)),
+        )
+        if group:
+            in_order = came[order].swapaxes(0, 1).reshape(k, -1, count, k)
+            group["weights"][:, start : start + len(order)] = in_order
 
 
-def _define(group: netCDF4.Group, slab: Slab, solves: dict[part.Level, list[int]]) -> None:
-    group.createDimension("column", slab.grid.x.size)
-    group.createDimension("solve", len(solves))
-    dtype = np.result_type(*(field.dtype for field in slab.fields))
-    group.createVariable("weights", dtype, ("member", "column", "solve", "background_member"))
+def _define(group: netCDF4.Group, solves: Solves) -> None:
+    stack = solves.stack
+    group.createDimension("column", stack.grid.x.size)
+    group.createDimension("solve", len(solves.levels))
+    group.createVariable("weights", stack.dtype, ("member", "column", "solve", "background_member"))
     for axis in "xy":
-        group.createVariable(axis, "f8", "column")[:] = getattr(slab.grid, axis)
-    for one, span in slab.spans.items():
-        levels = group.createDimension(f"{one.name}_level", one.levels)
-        variable = group.createVariable(f"solve_of_{one.name}", "i4", (levels,))
-        variable[:], variable.letkf_outline = part.solve_of_rows(solves)[span], outline(one)
+        group.createVariable(axis, "f8", "column")[:] = getattr(stack.grid, axis)
+    for one, span in stack.spans.items():
+        name = one.name.replace("/", ".")  # of a variable in a group
+        levels = group.createDimension(f"{name}_level", one.levels)
+        variable = group.createVariable(f"solve_of_{name}", "i4", (levels,))
+        variable[:], variable.letkf_outline = solves.of_rows[span], outline(one)
 
 
 @dataclass(frozen=True)
@@ -102,31 +111,29 @@ class Stored(Update):
     sources: dict[str, tuple[str, tuple[int, ...]]] = field(default_factory=dict)
     """By variable: its group in the file, and the solve for each of its levels."""
 
-    def solve(
-        self,
-        slab: Slab,
-        background: Source,
-        solves: dict[part.Level, list[int]],
-        bounds: np.ndarray,
-        progress: Progress,
-        values: np.ndarray,
-    ) -> None:
-        k, columns = len(values), slab.split(bounds)[self.team.rank]
-        solve_of = np.concatenate([self.sources[one.name][1] for one in slab.fields])
-        spread, memory = spread_of(self.settings.inflation), (workspace(k), allocate(k * k))
-        with stored(self.path, "weights") as file:
-            file.set_auto_mask(False)
-            variable = file[self.sources[slab.fields[0].name][0]]["weights"]
-            count = variable.shape[2]
-            rows = part.rows_of({n: np.flatnonzero(solve_of == n).tolist() for n in range(count)})
-            run = columns // max(1, int(HELD_BYTES / (16 * k * k * count)))
-            for some in (np.flatnonzero(run == n) for n in np.unique(run)):
-                first, last = columns[some].min(), columns[some].max()
-                weights = variable[:, first : last + 1].astype(float).reshape(k, -1, count * k)
-                corners = np.repeat(columns[some, None] - first, 4, axis=1)
-                shares, state = np.tile([1.0, 0, 0, 0], (len(some), 1)), values[:, some].copy()
-                kernel.apply(state, rows, weights, corners, shares, spread, 0, *memory)
-                values[:, some] = state
+    def solving(self, subdomain: Subdomain, solves: Solves) -> Solve:
+        fields, spread = solves.stack.fields, spread_of(self.settings.inflation)
+        solve_of = np.concatenate([self.sources[one.name][1] for one in fields])
+
+        def solve(values: np.ndarray, places: np.ndarray, wanted: np.ndarray | None) -> None:
+            k, columns = len(values), subdomain.tiles.order[places]
+            order, memory = np.argsort(columns), (workspace(k), allocate(k * k))
+            with stored(self.path, "weights") as file:
+                file.set_auto_mask(False)
+                variable = file[self.sources[fields[0].name][0]]["weights"]
+                count = variable.shape[2]
+                rows = rows_of({n: np.flatnonzero(solve_of == n).tolist() for n in range(count)})
+                block = columns[order] // max(1, int(HELD_BYTES / (16 * k * k * count)))
+                breaks = (np.diff(columns[order]) > 1) | (np.diff(block) > 0)
+                for some in np.split(order, 1 + np.flatnonzero(breaks)):  # side by side in the file
+                    weights = variable[:, columns[some[0]] : columns[some[-1]] + 1].astype(float)
+                    weights, state = weights.reshape(k, -1, count * k), values[:, some].copy()
+                    corners = np.repeat(np.arange(len(some))[:, None], 4, axis=1)
+                    shares = np.tile([1.0, 0, 0, 0], (len(some), 1))
+                    kernel.apply(state, rows, weights, corners, shares, spread, 0, *memory)
+                    values[:, some] = state
+
+        return solve
 
 
 def read_weights(
@@ -145,10 +152,10 @@ def read_weights(
         )
         rotation = np.array(file["rotation"][:]) if "rotation" in file.variables else None
         sources = {name: _source(file, layout.fields[name], like, path) for name in layout.analysed}
-    analysis = msgspec.structs.replace(settings.analysis, method="letkf")
+    analysis = msgspec.structs.replace(settings.analysis, method="letkf", weight_stride=1)
     settings = Filter(analysis, inflation=inflation, variables=settings.variables)
     nothing = Innovations(np.empty(0, SITE), np.empty((0, 1)), np.empty(0))
-    return Stored(team, layout, nothing, settings, 0, rotation, path=path, sources=sources)
+    return Stored(team, layout, nothing, settings, rotation=rotation, path=path, sources=sources)
 
 
 def _source(
@@ -162,7 +169,7 @@ def _source(
                 options[name.removeprefix("solve_of_")] = group.name, tuple(variable[:].tolist())
         if len(group.dimensions["solve"]) == 1 and _same_columns(group, ours):
             options[""] = group.name, (0,) * ours.levels
-    if (wanted := ours.name if ours.name in options else like) in options:
+    if (wanted := own if (own := ours.name.replace("/", ".")) in options else like) in options:
         return options[str(wanted)]
     if len(set(options.values())) == 1 and like is None:
         return next(iter(options.values()))

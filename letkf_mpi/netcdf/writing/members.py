@@ -1,59 +1,172 @@
-"""Writing members: each is a copy of its background, in which values are then replaced."""
+"""Writing members: each is its background again, with new values for the analysed fields."""
 
 import os
 import shutil
 from collections import Counter
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from letkf_mpi.ensemble import ALL
-from letkf_mpi.netcdf.catalog import Catalog
+from letkf_mpi.ensemble import ALL, Piece
+from letkf_mpi.netcdf.chunks import Deflated
 from letkf_mpi.netcdf.files import Variable, Window, writing
 from letkf_mpi.netcdf.members import FileEnsemble, Group
 from letkf_mpi.netcdf.packing import Packing
+from letkf_mpi.netcdf.pieces import PieceReader
 from letkf_mpi.netcdf.recognition.survey import Survey
 
 
+class Encoded(NamedTuple):
+    """A piece as its file stores it, on its way to the rank that writes the file."""
+
+    piece: Piece
+    size: int
+    box: tuple
+    content: Any
+    """Numbers; or the chunks that hold them, deflated."""
+
+
 class MemberWriter:
-    """A `Sink` that writes each input file again in `folder`."""
+    """A `Sink` that writes each input file again in `folder`.
+
+    Any rank may `encode` a piece, but all of a file's pieces must be `store`d by one.
+    """
 
     clipped: Counter[str]
     """By variable, how many of this rank's values lay beyond what their file can hold."""
 
     def __init__(self, background: FileEnsemble, folder: Path) -> None:
-        self.one_writer = background.per_group > 1
+        self.background, self.one_writer = background, background.per_group > 1
         self.clipped = Counter()
-        self._background = background
         groups = _destinations(background.groups, folder)
         self._result = FileEnsemble(
             background.survey, groups, background.per_group, background.time
         )
-        self._copied: set[Group] = set()
-        self._open: tuple[Group, Catalog] | None = None
+        self._reader = PieceReader(background, {})
+        self._open: dict[Group, _Copy | _Fresh] = {}
+        fields = map(background.layout.fields.__getitem__, background.layout.analysed)
+        values = background.per_group * sum(field.levels * field.grid.x.size for field in fields)
+        self._lacking = dict.fromkeys(groups, values)
+        self._homes: dict[Group, dict[str, tuple[Path, str, bool]]] = {}
 
     def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
-        variable = self._catalog(member).require(name)
-        if count := store(self._background.survey, variable, values, rows):
-            self.clipped[name] += count
+        if values.size:
+            self.store(self.encode(Piece(member, name, ALL, rows), values))
 
-    def _catalog(self, member: int) -> Catalog:
-        paths = self._result.paths(member)
-        if self._open is None or self._open[0] != paths:
-            self.close()
-            if paths not in self._copied:
-                for source, target in zip(self._background.paths(member), paths):
-                    copy_file(source, target)
-                self._copied.add(paths)
-            self._open = paths, self._result.open(paths, "r+")
-        self._open[1].choose(member % self._result.per_group)
-        return self._open[1]
+    def encode(self, piece: Piece, values: np.ndarray, fill: Any = None) -> Encoded:
+        """`fill`, if it is known, is what the background stores wherever `values` are NaN."""
+        survey, reader = self.background.survey, self._reader
+        variable, window = reader.find(piece)
+        values = survey.entries[piece.name].storage.to_file(values)
+        raw, clipped = variable.packing(survey.settings.missing).encode(values)
+        if clipped:
+            self.clipped[piece.name] += clipped
+        if (kept := np.isnan(values)).any():
+            raw = np.where(kept, reader.raw(variable, window) if fill is None else fill, raw)
+        index = variable.index(window)
+        if self._datasets(piece.member) and (chunks := reader.deflated.chunks(variable)):
+            from letkf_mpi.netcdf.writing import afresh
+
+            along = self.background.catalog(piece.member).member_dims.get(variable.file)
+            axis = variable.all_dims.index(along) if along else None
+            return Encoded(piece, raw.size, index, afresh.encode(chunks, index, raw, axis))
+        return Encoded(piece, raw.size, index, raw)
+
+    def store(self, encoded: Encoded) -> None:
+        member = encoded.piece.member
+        if (paths := self._result.paths(member)) not in self._open:
+            self._reader.find(encoded.piece)
+            sources, datasets = self.background.paths(member), self._datasets(member)
+            self._open[paths] = (
+                _Fresh(sources, paths, datasets)
+                if datasets
+                else _Copy(sources, paths, self._result)
+            )
+        self._open[paths].store(encoded)
+        self._lacking[paths] -= encoded.size
+        if not self._lacking[paths]:
+            self._finish(paths)
 
     def close(self) -> FileEnsemble:
-        if self._open:
-            self._open[1].close()
-            self._open = None
+        for paths in list(self._open):
+            self._finish(paths)
+        self._reader.close()
         return self._result
+
+    def _finish(self, paths: Group) -> None:
+        self._open.pop(paths).close()
+
+    def _datasets(self, member: int) -> dict[str, tuple[Path, str, bool]]:
+        """Of the member that was found last."""
+        if (paths := self.background.paths(member)) not in self._homes:
+            catalog, names = self.background.catalog(member), self.background.layout.analysed
+            variables = {name: catalog.require(name) for name in names}
+            self._homes[paths] = _datasets(variables, self._reader.deflated)
+        return self._homes[paths]
+
+
+def _datasets(variables: dict[str, Variable], files: Deflated) -> dict[str, tuple[Path, str, bool]]:
+    """Each variable's file and HDF5 dataset, and whether it is deflated. It is empty unless some
+    are, and none needs NetCDF itself, for its quantization or for another filter."""
+    if not any(map(files.chunks, variables.values())):
+        return {}
+    found = {}
+    for name, variable in variables.items():
+        dataset, deflated = files.dataset(variable), bool(files.chunks(variable))
+        if dataset is None or variable.stored.quantization():
+            return {}
+        if not deflated and dataset.id.get_create_plist().get_nfilters():
+            return {}
+        found[name] = variable.file.path, dataset.name, deflated
+    return found
+
+
+class _Copy:
+    """A member's files, copied, in which values are then replaced."""
+
+    def __init__(self, sources: Group, targets: Group, result: FileEnsemble) -> None:
+        for source, target in zip(sources, targets):
+            copy_file(source, target)
+        self._catalog, self._result = result.open(targets, "r+"), result
+
+    def store(self, encoded: Encoded) -> None:
+        member, name, levels, rows = encoded.piece
+        self._catalog.choose(member % self._result.per_group)
+        window = self._result.survey.entries[name].storage.window(rows, levels)
+        self._catalog.require(name).store(encoded.content, window)
+
+    def close(self) -> None:
+        self._catalog.close()
+
+
+class _Fresh:
+    """A member's files, of which those with analysed fields are written afresh."""
+
+    def __init__(
+        self, sources: Group, targets: Group, datasets: dict[str, tuple[Path, str, bool]]
+    ) -> None:
+        from letkf_mpi.netcdf.writing.afresh import Afresh
+
+        self._datasets, self._files = datasets, {}
+        for source, target in zip(sources, targets):
+            if here := {
+                name: deflated for path, name, deflated in datasets.values() if path == source
+            }:
+                self._files[source] = Afresh(source, target, list(filter(here.get, here)))
+            else:
+                copy_file(source, target)
+
+    def store(self, encoded: Encoded) -> None:
+        path, name, deflated = self._datasets[encoded.piece.name]
+        if deflated:
+            self._files[path].store(name, encoded.content)
+        else:
+            self._files[path].store_plain(name, encoded.box, encoded.content)
+
+    def close(self) -> None:
+        for file in self._files.values():
+            file.close()
 
 
 def store(survey: Survey, variable: Variable, values: np.ndarray, rows: slice) -> int:

@@ -20,11 +20,11 @@ class Nature:
     networks: list[Stations]
 
     def observe(self, truths: Sequence[Source], now: Source) -> Table:
-        """Collective. `truths` are the slots in the window; `now` is at the analysis time."""
-        table = None
-        if self.runners["truth"].mine:
-            table = concatenate([t for one in self.networks for t in one.observe(truths, now)])
-        return self.team.broadcast(table, root=self.team.size - 1)  # type: ignore[return-value]
+        """On the last rank, which has the truth. `truths` are the slots in the window, and `now` is
+        at the analysis time."""
+        if not self.runners["truth"].mine:
+            return Table.empty()
+        return concatenate([t for one in self.networks for t in one.observe(truths, now)])
 
     def score(self, runs: dict[str, Source], **ensembles: Source) -> Record:
         """Collective. Each of `ensembles`, and the free run, against the truth; by variable."""

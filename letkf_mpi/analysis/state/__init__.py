@@ -1,0 +1,1 @@
+"""The ensemble by subdomain: how it comes from the members, is shared out, and goes back."""

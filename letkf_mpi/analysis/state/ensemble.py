@@ -1,0 +1,177 @@
+"""All members at a rank's own columns: the form in which an ensemble is observed and updated."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Protocol
+
+import numpy as np
+
+from letkf_mpi.analysis.state.memory import Room
+from letkf_mpi.analysis.state.pieces import ROUND_BYTES, Cut, Cutter, Deal, Values, cuts_of, uncut
+from letkf_mpi.analysis.state.stack import Stack, stacks_of
+from letkf_mpi.analysis.state.subdomain import Subdomain
+from letkf_mpi.ensemble import ALL, Field, Layout, Piece, Sink, Source
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.pieces import Fills, PieceReader, cut
+from letkf_mpi.netcdf.writing.members import Encoded, MemberWriter
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.transpose import Share
+
+WRITER_BYTES = 64e6
+"""About the most that the rank which writes a file is sent in a round."""
+
+Member = Callable[[str], np.ndarray]
+"""Gives one member's field by name, as (column, level) at this rank's own columns."""
+
+
+class Product(Protocol):
+    """Where a statistic of the ensemble goes. One rank is given all of it, some rows at a time."""
+
+    def write(self, name: str, values: np.ndarray, rows: slice) -> None: ...
+
+
+@dataclass(frozen=True)
+class State:
+    team: Team
+    source: Source
+    layout: Layout
+    subdomains: Mapping[Grid, Subdomain]
+    room: Room
+    values: dict[Stack, np.ndarray] = field(default_factory=dict)
+    """(member, column, row)"""
+    fills: Fills = field(default_factory=dict)
+
+    def load(self, names: Collection[str] | None = None) -> "State":
+        """Collective: read every field, or just `names`, and send each value to its subdomain."""
+        for stack in stacks_of(self.layout, self.source.layout.fields if names is None else names):
+            shape = self.source.size, len(self.subdomains[stack.grid].columns), stack.depth
+            self.values[stack] = self.room.empty(shape, stack.dtype)
+        others = [stack for stack in self.values if not stack.analysed]
+        with self.team.clock("exchange"):
+            for stacks in filter(None, (self.analysed, others)):
+                self._read(stacks)
+        return self
+
+    def beside(self, source: Source, names: Collection[str] | None = None) -> "State":
+        """Collective: another ensemble like this one, at the same columns."""
+        return State(self.team, source, self.layout, self.subdomains, self.room).load(names)
+
+    @property
+    def analysed(self) -> list[Stack]:
+        return [stack for stack in self.values if stack.analysed]
+
+    @property
+    def home(self) -> Subdomain:
+        """That of the first analysed field, which decides where an observation's H is applied."""
+        return self.subdomains[self.layout.fields[self.layout.analysed[0]].grid]
+
+    def member(self, member: int) -> Member:
+        self.room.release()  # the last member's pages
+        return partial(self._field, member)
+
+    def _field(self, member: int, name: str) -> np.ndarray:
+        values, span, dtype = self._places[name]
+        return values[member, :, span].astype(dtype, copy=False)
+
+    @cached_property
+    def _places(self) -> dict[str, tuple[np.ndarray, slice, np.dtype]]:
+        return {
+            one.name: (values, span, one.dtype)
+            for stack, values in self.values.items()
+            for one, span in stack.spans.items()
+        }
+
+    def place(self, stack: Stack, first: int, member: int, column: int, row: int) -> str:
+        """Where values[stack][member, first + column, row] lies, in the user's terms."""
+        one, level = stack.field_at(row)
+        column = int(self.subdomains[stack.grid].columns[first + column])
+        return self.source.locate(int(member), one.name, level, column)
+
+    def write(self, sink: Sink) -> Source:
+        """Collective: the analysed fields go back to their members, for any rank to read."""
+        with self.team.clock("exchange"):
+            if isinstance(sink, MemberWriter):
+                self._write_files(sink)
+            else:
+                share = Share(self.source.size, self.team.size, 1 if sink.one_writer else None)
+                deal = Deal.by_member(self.team, self._cuts(self.analysed, uncut), share)
+                for pieces in deal.gather(self.values, self.room.release):
+                    with self.team.clock("write"):
+                        for piece, values in pieces:
+                            sink.write(piece.member, piece.name, values)
+        with self.team.clock("write"):
+            written = sink.close()
+        self.team.barrier()
+        return written
+
+    def write_products(self, products: Mapping[str, Product], statistics: Values) -> None:
+        """Collective. The statistics, in the order of `products`, travel as members do."""
+        if not products:
+            return
+        cuts, writers = self._cuts(self.analysed, _by_rows), list(products.values())
+        deal = Deal.by_member(self.team, cuts, Share(len(products), self.team.size))
+        with self.team.clock("exchange"):
+            for pieces in deal.gather(statistics, self.room.release):
+                with self.team.clock("write"):
+                    for piece, values in pieces:
+                        writers[piece.member].write(piece.name, values, piece.rows)
+
+    def _read(self, stacks: list[Stack]) -> None:
+        source = self.source
+        if isinstance(source, FileEnsemble) and source.on_disk:
+            with PieceReader(source, self.fills) as read:
+                self._deal_files(source, stacks).scatter(read, self.values, self.room.release)
+            return
+
+        def whole(piece: Piece) -> np.ndarray:
+            return source.read(piece.member, piece.name)
+
+        share = Share(source.size, self.team.size)
+        deal = Deal.by_member(self.team, self._cuts(stacks, uncut), share)
+        deal.scatter(whole, self.values, self.room.release)
+
+    def _write_files(self, sink: MemberWriter) -> None:
+        """Any rank encodes. The one with a file's first piece writes all that others encode."""
+        team, files = self.team, sink.background
+        deal, fills = (
+            self._deal_files(files, self.analysed),
+            self.fills if self.source is files else {},
+        )
+        writers = deal.first_takers(files.per_group)
+        for pieces in deal.gather(self.values, self.room.release):
+            going: list[list[Encoded]] = [[] for _ in range(team.size)]
+            with team.clock("write"):
+                for piece, values in pieces:
+                    encoded = sink.encode(piece, values, fills.get(piece.key))
+                    if (writer := writers[piece.member // files.per_group]) == team.rank:
+                        sink.store(encoded)
+                    else:
+                        going[writer].append(encoded)
+            came = team.trade(going)
+            with team.clock("write"):
+                for encoded in (one for some in came for one in some):
+                    sink.store(encoded)
+
+    def _deal_files(self, files: FileEnsemble, stacks: list[Stack]) -> Deal:
+        team, fields = self.team, [one for stack in stacks for one in stack.fields]
+        most, sharers = ROUND_BYTES, team.size / len(files.groups)
+        if sharers > 1:  # so that every rank gets some, and no writer gets too much
+            size = files.per_group * sum(
+                stack.dtype.itemsize * stack.depth * stack.grid.x.size for stack in stacks
+            )
+            most = min(most, min(WRITER_BYTES, size / 2) / sharers)
+        with team.clock("read"):
+            cuts = team.once(lambda: {one.name: cut(files, one.name, most) for one in fields})
+        pieces = self._cuts(stacks, lambda one: cuts[one.name])
+        return Deal.evenly(team, pieces, files.size, files.per_group)
+
+    def _cuts(self, stacks: list[Stack], cutter: Cutter) -> list[Cut]:
+        return cuts_of(tuple((stack, self.subdomains[stack.grid]) for stack in stacks), cutter)
+
+
+def _by_rows(one: Field) -> list[tuple[slice, slice]]:
+    rows = one.grid.shape[0]
+    step = max(1, int(rows * ROUND_BYTES / (one.levels * one.grid.x.size * one.dtype.itemsize)))
+    return [(ALL, slice(top, min(top + step, rows))) for top in range(0, rows, step)]

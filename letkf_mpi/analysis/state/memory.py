@@ -1,0 +1,131 @@
+"""How much memory an analysis needs, and a file for the part of the state that does not fit."""
+
+import logging
+import math
+import mmap
+import os
+import tempfile
+import weakref
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.state.pieces import ROUND_BYTES
+from letkf_mpi.analysis.state.stack import Stack, stacks_of
+from letkf_mpi.ensemble import Layout
+from letkf_mpi.errors import InputError, LetkfError
+from letkf_mpi.kernels.tree import LEAF
+
+log = logging.getLogger("letkf")
+
+PROGRAM_MB = 200
+"""Python, the libraries and the compiled kernels."""
+RUN_BYTES = 4e6
+"""About how much of the state is updated at a time, by each thread."""
+STATISTICS = 3
+"""The mean, the spread and the increment are held like so many more members."""
+
+
+@dataclass(frozen=True)
+class Room:
+    """Where a rank keeps its part of an ensemble: in memory, or else in a file under `folder`.
+
+    The file is mapped, so that the rest of the code sees an array either way.
+    """
+
+    folder: Path | None = None
+    _maps: weakref.WeakSet[mmap.mmap] = field(default_factory=weakref.WeakSet)
+    """A file goes when its array does."""
+
+    def empty(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        if self.folder is None or not (size := math.prod(shape) * dtype.itemsize):
+            return np.empty(shape, dtype)
+        try:
+            with tempfile.TemporaryFile(dir=self.folder) as file:
+                # Taken now, for a full disk would later end the process with SIGBUS.
+                getattr(os, "posix_fallocate", _lengthen)(file.fileno(), 0, size)
+                self._maps.add(mapped := mmap.mmap(file.fileno(), size))
+        except OSError as error:
+            raise LetkfError(
+                f"{self.folder}: cannot hold the {size / 1e6:.0f} MB that do not fit in "
+                f"analysis.memory_mb ({error.strerror}); is the disk full?"
+            ) from None
+        return np.frombuffer(mapped, dtype).reshape(shape)
+
+    def release(self) -> None:
+        """Hand the pages that were touched back to the system. Their values stay in the file."""
+        for one in self._maps if self.folder else ():
+            one.madvise(mmap.MADV_DONTNEED)
+
+
+def _lengthen(descriptor: int, start: int, size: int) -> None:
+    os.ftruncate(descriptor, start + size)
+
+
+def run_length(stack: Stack, members: int, settings: Core) -> int:
+    """How many columns are updated at a time: a power of two, so that they lie together."""
+    analysis = settings.analysis
+    room = RUN_BYTES * analysis.threads * (4 if analysis.weight_stride > 1 else 1)
+    columns = room / (members * stack.depth * stack.dtype.itemsize)
+    return 2 ** int(math.log2(max(columns, 4 * LEAF * analysis.threads)))
+
+
+def estimate_mb(
+    layout: Layout, members: int, observations: int, ranks: int, settings: Core
+) -> float:
+    """The peak of the fullest rank, if the observations are evenly spread."""
+    needs = _Needs.of(layout, members, observations, ranks, settings)
+    whole = needs.with_members(members + STATISTICS)
+    return whole if whole <= (settings.analysis.memory_mb or math.inf) else needs.with_members(1)
+
+
+def room_for(
+    layout: Layout, members: int, rows: int, ranks: int, settings: Core, share: float, folder: Path
+) -> Room:
+    """For a rank with this `share` of the columns, of an ensemble and a table of so many rows."""
+    limit = settings.analysis.memory_mb
+    if limit is None:
+        return Room()
+    needs = _Needs.of(layout, members, rows, ranks, settings)
+    if needs.fixed > limit:
+        raise InputError(
+            f"analysis.memory_mb = {limit:g} is too little: the program, the observations and "
+            f"a part of one member need {math.ceil(needs.with_members(1))} MB. Raise it"
+        )
+    if needs.with_members(1) > limit:
+        log.warning(
+            "analysis.memory_mb = %g may be exceeded, for a rank needs about %d MB; use more ranks",
+            *(limit, math.ceil(needs.with_members(1))),
+        )
+    fits = needs.with_members((members + STATISTICS) * share * ranks) <= limit
+    return Room(None if fits else folder)
+
+
+@dataclass(frozen=True)
+class _Needs:
+    """In MB, on one rank."""
+
+    fixed: float
+    """The program, the grids, and a slice of the table with its H, Y and halo."""
+    working: float
+    """Pieces in transit, a run of columns, and the solves."""
+    member: float
+    """An even part of one member."""
+
+    @classmethod
+    def of(cls, layout: Layout, k: int, observations: int, ranks: int, settings: Core) -> "_Needs":
+        stacks, analysis = stacks_of(layout), settings.analysis
+        grids = 100 * sum(grid.x.size for grid in {stack.grid for stack in stacks})
+        table = observations / ranks * (400 + 4 * 8 * k)
+        member = sum(stack.depth * stack.grid.x.size * stack.dtype.itemsize for stack in stacks)
+        first = stacks[0]
+        run = run_length(first, k, settings) * k * first.depth * first.dtype.itemsize
+        working = 4 * min(ROUND_BYTES, k * member) + 3 * min(run, k * member / ranks)
+        working += analysis.threads * 64 * k**2 + 100e6 * (analysis.weight_stride > 1)
+        return cls(PROGRAM_MB + (grids + table) / 1e6, working / 1e6, member / ranks / 1e6)
+
+    def with_members(self, count: float) -> float:
+        """One more is in the hands of H."""
+        return self.fixed + self.working + (count + 1) * self.member

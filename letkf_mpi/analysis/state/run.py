@@ -1,0 +1,162 @@
+"""All members in a run of columns, and what is done to them before and after the solve."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple, Self
+
+import msgspec
+import numpy as np
+
+from letkf_mpi.analysis.settings import Rules
+from letkf_mpi.analysis.state.stack import Stack
+from letkf_mpi.ensemble import UNLIMITED, Field
+from letkf_mpi.errors import InputError
+from letkf_mpi.kernels import arrays
+
+
+class Ruled(NamedTuple):
+    field: Field
+    span: slice
+    """Its rows in the stack."""
+    rules: Rules
+
+
+def rules_of(stack: Stack, settings: Mapping[str, Rules]) -> list[Ruled]:
+    """The config's rules; and where it has none, the limits without which a model cannot start."""
+    found = []
+    for field, span in stack.spans.items():
+        if field.name in settings or field.limits != UNLIMITED:
+            given = settings.get(field.name, Rules())
+            limits = {k: v for k, v in field.limits._asdict().items() if getattr(given, k) is None}
+            found.append(Ruled(field, span, msgspec.structs.replace(given, **limits)))
+    return found
+
+
+@dataclass(frozen=True)
+class Run:
+    values: np.ndarray
+    """(member, column, row)"""
+    ruled: list[Ruled]
+    place: Callable[[int, int, int], str]
+    """Names an index of `values` in the user's terms."""
+
+    @classmethod
+    def of(cls, values: np.ndarray, ruled: list[Ruled], place: Callable[..., str]) -> Self:
+        """A copy, unless `values` are already as the kernels want them."""
+        logged = any(one.rules.log for one in ruled)
+        return cls(np.ascontiguousarray(values, float if logged else None), ruled, place)
+
+    @property
+    def flat(self) -> np.ndarray:
+        return self.values.reshape(len(self.values), -1)
+
+    def moments(self) -> np.ndarray:
+        """The mean and the spread, each (column, row)."""
+        result = np.empty((2, self.flat.shape[1]))
+        arrays.moments(self.flat, result[0], result[1])
+        return result.reshape(2, *self.values.shape[1:])
+
+    @contextlib.contextmanager
+    def masked(self, mean: np.ndarray, tolerate: bool) -> Iterator[None]:
+        """A value that some members lack is refused; or, if tolerated, missing in all inside."""
+        kept = self.values[:, dry] if (dry := np.isnan(mean)).any() else None
+        if kept is None or np.isnan(kept).all():
+            yield
+            return
+        if not tolerate:
+            lacking = np.isnan(kept[:, odd := np.isnan(kept).all(axis=0).argmin()])
+            raise InputError(
+                f"{self.place(lacking.argmax(), *np.argwhere(dry)[odd])} is missing, NaN or beyond "
+                f"1e30, as in {lacking.sum()} of the {len(kept)} members. Mend the member, or set "
+                'analysis.partly_missing = "skip" to leave such points as they are'
+            )
+        self.values[:, dry] = np.nan
+        yield
+        self.values[:, dry] = kept
+
+    @contextlib.contextmanager
+    def transformed(self) -> Iterator[None]:
+        """Inside, variables that ask for it are logarithms. Untouched values keep their bits."""
+        originals = []
+        for _, span, rule in self.ruled:
+            if rule.log:
+                values = self.values[..., span]
+                floor = -np.inf if rule.min is None else rule.min
+                if len(bad := np.argwhere(np.maximum(values, floor) <= 0)):
+                    member, column, row = bad[0]
+                    raise InputError(
+                        f"{self.place(member, column, span.start + row)} is not positive, so it "
+                        "has no logarithm. Give the variable a positive `min`"
+                    )
+                originals.append((values, values.copy(), floor))
+                values[:] = np.log(np.maximum(values, floor))
+        yield
+        for values, original, floor in originals:
+            untouched = values == np.log(np.maximum(original, floor))
+            values[:] = np.where(untouched, original, np.exp(values))
+
+    def bound(self) -> dict[str, int]:
+        """Hold every member within bounds; returns how many values were not."""
+        clipped = {}
+        for field, span, rule in self.ruled:
+            if (rule.min, rule.max, rule.max_sum) != UNLIMITED:
+                values = self.values[..., span]
+                low = _inward(rule.min, -np.inf, field.dtype)
+                high = _inward(rule.max, np.inf, field.dtype)
+                beyond = (values < low) | (values > high)
+                np.clip(values, low, high, out=values)
+                if rule.max_sum:
+                    beyond |= _cap_sum(values, field, rule.max_sum)
+                clipped[field.name] = int(np.count_nonzero(beyond))
+        return clipped
+
+    def check_increment(self, increment: np.ndarray) -> None:
+        for field, span, rule in self.ruled:
+            if not rule.max_increment:
+                continue
+            size = np.nan_to_num(np.abs(increment[:, span]))
+            if size.max(initial=0) > rule.max_increment:
+                column, row = np.unravel_index(size.argmax(), size.shape)
+                place = self.place(0, int(column), span.start + int(row))
+                raise InputError(
+                    f"{place}: the mean changes by {size.max():.4g}, beyond "
+                    f"variables.{field.name}.max_increment = {rule.max_increment:g}. "
+                    "Check the observations near there"
+                )
+
+
+def _cap_sum(values: np.ndarray, field: Field, most: float) -> np.ndarray:
+    """Scale down the copies, or else the levels, whose sum is beyond `most`; returns which."""
+    count = field.copies if field.copies > 1 else field.levels
+    parts = np.split(values, count, axis=-1)
+    total = sum(np.nan_to_num(part.astype(float)) for part in parts)
+    # A little further, so that the sum is still kept after rounding, in any order.
+    target = most * (1 - count * float(np.finfo(field.dtype).eps))
+    factor = np.tile(np.where(total > most, target / np.maximum(total, most), 1), count)
+    values[:] = values * factor
+    return factor < 1
+
+
+def _inward(bound: float | None, outside: float, dtype: np.dtype) -> float:
+    """The bound as the file's type holds it, rounded so that it is still kept."""
+    if bound is None:
+        return outside
+    stored = dtype.type(bound)
+    beyond = float(stored) < bound if outside < 0 else float(stored) > bound
+    return float(np.nextafter(stored, dtype.type(-outside)) if beyond else stored)
+
+
+def rotation(k: int, rng: np.random.Generator) -> np.ndarray:
+    """A uniformly random orthogonal matrix that keeps the mean (Sakov and Oke 2008)."""
+    left, _, right = np.linalg.svd(rng.standard_normal((k - 1, k - 1)))
+    basis = _perturbation_basis(k)
+    return 1 / k + basis.T @ left @ right @ basis
+
+
+@lru_cache(maxsize=1)
+def _perturbation_basis(k: int) -> np.ndarray:
+    """k - 1 orthonormal rows that each sum to 0."""
+    normal = np.full(k, k**-0.5) - np.eye(k)[0]  # of the mirror between the mean and the first axis
+    return (np.eye(k) - 2 * np.outer(normal, normal) / (normal @ normal))[1:]

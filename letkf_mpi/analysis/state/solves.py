@@ -1,0 +1,125 @@
+"""The solves of a stack: which rows each one updates, and where its points lie."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from dataclasses import field as attribute
+from functools import cached_property
+from itertools import accumulate
+from typing import Any, Self
+
+import numpy as np
+
+from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.sites import coupling, flat_levels
+from letkf_mpi.analysis.state.ensemble import State
+from letkf_mpi.analysis.state.patch import LevelsAt
+from letkf_mpi.analysis.state.stack import Stack
+from letkf_mpi.ensemble import Layout
+from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.kernels import tree
+from letkf_mpi.kernels.batch import Rows
+from letkf_mpi.kernels.localize import Points
+
+
+@dataclass(frozen=True)
+class Level:
+    """What decides one solve in each column. Rows of the state that agree in it share the solve."""
+
+    vertical: Vertical | None
+    """With `index`, where z differs from column to column."""
+    index: int
+    z: float | None
+    """None for no vertical localization."""
+    coupling: tuple[float, ...]
+    name: str = attribute(compare=False)
+    """With `level`, the first of the rows."""
+    level: int = attribute(compare=False)
+
+
+def levels(stack: Stack, layout: Layout, settings: Core) -> dict[Level, list[int]]:
+    """The solves of a column, each with the rows that it updates."""
+    local = settings.localization
+    localized = any(reach.vertical for reach in (local, *local.types.values()))
+    flat = flat_levels(settings, layout)
+    found: dict[Level, list[int]] = {}
+    for field, span in stack.spans.items():
+        weights, vertical = coupling(field.name, local), field.vertical
+        places: list[tuple[Vertical | None, int, float | None]]
+        if not localized or vertical is None:
+            places = [(None, 0, flat.get(field.name) if localized else None)]
+        elif callable(vertical.levels):
+            places = [(vertical, i, None) for i in range(field.levels // field.copies)]
+        else:
+            places = [(None, 0, z) for z in vertical.z(vertical.levels).tolist()]
+        for i, place in enumerate(places):
+            rows = range(span.start + i, span.stop, len(places))  # this level of every copy
+            found.setdefault(Level(*place, weights, field.name, i), []).extend(rows)
+    return found
+
+
+def rows_of(solves: Mapping[Any, list[int]]) -> Rows:
+    start = np.array([0, *accumulate(map(len, solves.values()))])
+    return Rows(start, np.array([row for rows in solves.values() for row in rows], np.int64))
+
+
+def moving_terms(layout: Layout) -> set[str]:
+    """The fields from which the levels of the analysed ones follow."""
+    verticals = {layout.fields[name].vertical for name in layout.analysed}
+    return {name for one in verticals if one for name in one.at(np.empty(0, np.int64))[1]}
+
+
+@dataclass(frozen=True)
+class Solves:
+    """Those of a stack, at some columns of its grid."""
+
+    stack: Stack
+    levels: dict[Level, list[int]]
+    columns: np.ndarray
+    z: np.ndarray
+    """(solve, column), or (solve, 1) if all columns are alike."""
+
+    @classmethod
+    def of(cls, state: State, stack: Stack, settings: Core, columns: np.ndarray) -> Self:
+        """Collective. Levels that move are where the ensemble mean has them."""
+        solves = levels(stack, state.layout, settings)
+        moving = dict.fromkeys(level.vertical for level in solves if level.vertical)
+        heights = {vertical: _mean_heights(state, vertical, columns) for vertical in moving}
+        z = np.empty((len(solves), len(columns) if moving else 1))
+        for row, level in zip(z, solves):
+            if level.vertical:
+                row[:] = heights[level.vertical][level.index]
+            else:
+                row[:] = np.nan if level.z is None else level.z
+        return cls(stack, solves, columns, z)
+
+    @cached_property
+    def rows(self) -> Rows:
+        return rows_of(self.levels)
+
+    @cached_property
+    def of_rows(self) -> np.ndarray:
+        """For each row of the stack, the number of its solve."""
+        start, rows = self.rows
+        return np.repeat(np.arange(len(self.levels)), np.diff(start))[np.argsort(rows)]
+
+    def rows_among(self, wanted: np.ndarray) -> Rows:
+        """Like `rows`, but a solve that is not wanted has none."""
+        return rows_of(
+            {n: rows if wanted[n] else [] for n, rows in enumerate(self.levels.values())}
+        )
+
+    def points(self, some: slice | np.ndarray = slice(None)) -> Points:
+        """Those of columns[some]."""
+        grid, columns = self.stack.grid, self.columns[some]
+        position = grid.space.embed(grid.x[columns], grid.y[columns])
+        z = self.z if self.z.shape[1] == 1 else np.ascontiguousarray(self.z[:, some])
+        weights = np.array([level.coupling for level in self.levels])
+        return Points(position, tree.build(position, np.zeros(len(columns))), z, weights)
+
+
+def _mean_heights(state: State, vertical: Vertical, columns: np.ndarray) -> np.ndarray:
+    there, k = LevelsAt(state, vertical, columns), state.source.size
+    total = np.zeros(())
+    for member in range(k):
+        total = total + vertical.z(there(state.member(member))())
+    return total / k

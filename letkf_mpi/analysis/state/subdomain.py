@@ -1,0 +1,92 @@
+"""The columns of a grid that a rank holds, and the way to those that other ranks hold."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.kernels.tree import LEAF
+from letkf_mpi.parallel.route import Route
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.tiles import Shares, Tiles
+
+
+@dataclass(frozen=True, eq=False)
+class Subdomain:
+    team: Team
+    grid: Grid
+    shares: Shares
+
+    @property
+    def tiles(self) -> Tiles:
+        return tiles_of(self.grid)
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """Rank r holds the columns from edges[r] to edges[r + 1], in the order of the tiles."""
+        return self.tiles.columns(self.shares.held)
+
+    @cached_property
+    def first(self) -> int:
+        return int(self.edges[self.team.rank])
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """Those that this rank holds, as the grid numbers them."""
+        return self.tiles.order[self.first : self.edges[self.team.rank + 1]]
+
+    @cached_property
+    def first_worked(self) -> int:
+        return int(self.tiles.columns(self.shares.tile)[self.team.rank])
+
+    @property
+    def worked(self) -> np.ndarray:
+        """Those that it solves for: any tile that it borrows, and then its own."""
+        return self.tiles.order[self.first_worked : self.edges[self.team.rank + 1]]
+
+    @cached_property
+    def lent(self) -> slice:
+        """Of its own columns, the last tile if other ranks help with that; or else none."""
+        count = len(self.columns)
+        helped = count and self.shares.part[self.team.rank + 1]
+        return slice((count - 1) // LEAF * LEAF if helped else count, count)
+
+    def holder(self, places: np.ndarray) -> np.ndarray:
+        """The rank that holds each of these places in the order of the tiles."""
+        return np.searchsorted(self.edges, places, side="right") - 1
+
+    def hosts(self, position: np.ndarray) -> np.ndarray:
+        """The rank that holds the columns about each (x, y, z), or those near them."""
+        return self.holder(self.tiles.nearest(position) * LEAF)
+
+
+class Fetch:
+    """Collective: brings this rank the values at any columns, from the ranks that hold them."""
+
+    def __init__(self, subdomain: Subdomain, columns: np.ndarray) -> None:
+        places = subdomain.tiles.place[columns]
+        self._route = Route.to(subdomain.team, subdomain.holder(places))
+        self._asked = self._route.there(places) - subdomain.first
+
+    def __call__(self, held: np.ndarray) -> np.ndarray:
+        """From (column, level) at this rank's own columns, to the same at those asked for."""
+        out = np.empty((len(self._route.rows), *held.shape[1:]), held.dtype)
+        return self._route.back(held[self._asked], out)
+
+
+def originals(grid: Grid, columns: np.ndarray) -> np.ndarray:
+    """Where these columns are solved: a ghost cell is at the column that it repeats."""
+    return columns if grid.originals is None else grid.originals[columns]
+
+
+@lru_cache(maxsize=8)  # for the next cycle
+def tiles_of(grid: Grid) -> Tiles:
+    at = slice(None) if grid.originals is None else grid.originals
+    return Tiles.of(grid.space.embed(grid.x[at], grid.y[at]), grid.space.wrap())
+
+
+@lru_cache(maxsize=8)
+def whole(team: Team, grid: Grid) -> Subdomain:
+    """That of a team of one."""
+    return Subdomain(team, grid, Shares.of_tiles(np.array([0, len(tiles_of(grid))])))

@@ -1,0 +1,148 @@
+"""Sharing out the tiles so that every rank has equal work, and splitting those that are heavy."""
+
+import contextlib
+import tempfile
+from collections.abc import Callable, Collection, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.state.ensemble import State
+from letkf_mpi.analysis.state.memory import room_for
+from letkf_mpi.analysis.state.pieces import ROUND_BYTES
+from letkf_mpi.analysis.state.solves import Level, levels
+from letkf_mpi.analysis.state.stack import Stack, stacks_of
+from letkf_mpi.analysis.state.subdomain import Subdomain, tiles_of, whole
+from letkf_mpi.ensemble import ALL, Piece, Source
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.kernels.tree import LEAF
+from letkf_mpi.kernels.vector import LANES
+from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.pieces import PieceReader, cut
+from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.tiles import Shares, Tiles
+
+SAMPLE = 20_000
+"""The work is judged from about this many of each rank's observations."""
+BATCHES = LEAF // LANES
+"""A heavy tile is split by batch and by solve."""
+
+Solve = Callable[[np.ndarray, np.ndarray, np.ndarray | None], None]
+"""Updates (member, column, row) values in place, given their columns' places in the order of the
+tiles. Its last argument, if not None, marks the only solves whose results are wanted."""
+
+
+def distribute(
+    team: Team,
+    source: Source,
+    settings: Core,
+    sites: np.ndarray,
+    scratch: Path | None = None,
+    names: Collection[str] | None = None,
+    held: int | None = None,
+) -> State:
+    """Collective: load the ensemble into subdomains of equal work, for this rank's `sites`.
+
+    Under a memory limit, what does not fit of `held` members goes to a file in `scratch`.
+    """
+    layout, subdomains = source.layout, dict[Grid, Subdomain]()
+    with team.clock("exchange"):
+        for stack in stacks_of(layout):  # the analysed come first
+            if stack.grid not in subdomains:
+                subdomains[stack.grid] = _share_out(team, stack, source, settings, sites)
+    share = max(len(one.columns) / grid.x.size for grid, one in subdomains.items())
+    folder, rows = scratch or Path(tempfile.gettempdir()), len(sites) * team.size
+    room = room_for(layout, held or source.size, rows, team.size, settings, share, folder)
+    return State(team, source, layout, subdomains, room).load(names)
+
+
+def cost(points: np.ndarray, values: np.ndarray, near: np.ndarray, k: int) -> np.ndarray:
+    """Multiply-adds for tiles with so many solves, wet values and observations for each solve."""
+    n = np.minimum(near + 1, k)  # the size of the smaller space, in which they are solved
+    solve = near * (n * k / 2 + 4 * k + 100) + n**3 + 200 * n
+    return (near > 0) * (points * solve + values * (2.5 * n * k + 80 * k)) + 30 * k * (values + 1)
+
+
+def vertical_share(solves: Collection[Level], sites: np.ndarray) -> np.ndarray:
+    """The fraction of a column's solves that each observation enters; a half where levels vary."""
+    z = np.sort([level.z for level in solves if level.z is not None])
+    reach = sites["vertical_radius"] + sites["half_depth"]
+    within = np.searchsorted(z, sites["z"] + reach) - np.searchsorted(z, sites["z"] - reach)
+    missed = len(z) - within + sum(level.vertical is not None for level in solves) / 2
+    return 1 - np.where(np.isfinite(sites["z"] + reach), missed, 0) / len(solves)
+
+
+def _share_out(team: Team, stack: Stack, source: Source, of: Core, sites: np.ndarray) -> Subdomain:
+    if team.size == 1:
+        return whole(team, stack.grid)
+    tiles = tiles_of(stack.grid)
+    if not stack.analysed:
+        return Subdomain(team, stack.grid, Shares.equal(np.ones(len(tiles)), team.size))
+    solves, each = levels(stack, source.layout, of), 1 + len(sites) // SAMPLE
+    some = sites[::each]
+    near = team.total(each * tiles.reached(some, vertical_share(solves, some))) / Tiles.WHOLE
+    wet = _wet(team, stack, source, tiles)
+
+    def choose() -> Shares:
+        points = np.minimum(np.ceil(wet * len(solves)), len(solves))
+        work = cost(points, wet * stack.depth, near, source.size)
+        return Shares.equal(work, team.size, BATCHES * len(solves))
+
+    return Subdomain(team, stack.grid, team.once(choose))
+
+
+def _wet(team: Team, stack: Stack, source: Source, tiles: Tiles) -> np.ndarray:
+    """The fraction of each tile's levels that have a value, in one field of the first member."""
+    field, wet = max(stack.fields, key=lambda one: one.levels), np.zeros(len(tiles), np.int64)
+
+    def count(values: np.ndarray, rows: slice) -> None:
+        deepest = np.zeros_like(wet)
+        tile = tiles.place[field.grid.columns(rows)] // LEAF
+        np.maximum.at(deepest, tile, np.count_nonzero(values == values, axis=0))
+        np.add(wet, deepest, out=wet)
+
+    with team.clock("read"):
+        if isinstance(source, FileEnsemble) and source.on_disk:
+            cuts = team.once(lambda: cut(source, field.name, ROUND_BYTES))
+            with PieceReader(source, {}) as read:
+                for one in cuts[team.rank :: team.size]:
+                    count(read(Piece(0, field.name, *one)), one[1])
+        elif team.rank == 0:
+            count(source.read(0, field.name), ALL)
+    return np.minimum(team.total(wet) / field.levels, 1)
+
+
+@contextlib.contextmanager
+def lending(
+    subdomain: Subdomain, of_rows: np.ndarray, lent: np.ndarray, solve: Solve
+) -> Iterator[None]:
+    """Collective. Other ranks help with `lent`, the values of `subdomain.lent`, and this one with
+    the tile that it borrows; the block inside does the rest of its work meanwhile."""
+    team, shares, me = subdomain.team, subdomain.shares, subdomain.team.rank
+    count, last = int(of_rows.max()) + 1, shares.held[me + 1] - 1
+    helpers = (shares.tile[:-1] == last) & (shares.part[:-1] > 0) & bool(lent.size)
+
+    def parts(rank: int, tile: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """A rank's batches of a tile, each with the solves that fall to it."""
+        low = shares.part[rank] if shares.tile[rank] == tile else 0
+        high = shares.part[rank + 1] if shares.tile[rank + 1] == tile else BATCHES * count
+        for batch, numbers in enumerate(np.arange(BATCHES * count).reshape(BATCHES, -1)):
+            if (wanted := (low <= numbers) & (numbers < high)).any():
+                yield slice(batch * LANES, (batch + 1) * LANES), wanted
+
+    def work_on(values: np.ndarray, tile: int) -> None:
+        for batch, wanted in parts(me, tile):
+            if (some := values[:, batch].copy()).size:
+                solve(some, tile * LEAF + batch.start + np.arange(some.shape[1]), wanted)
+                values[:, batch] = some
+
+    came = team.trade([lent if helps else None for helps in helpers])
+    yield
+    for values in came:
+        if values is not None:
+            work_on(values, shares.tile[me])
+    work_on(lent, last)
+    for rank, values in enumerate(team.trade(came)):
+        for batch, wanted in parts(rank, last) if values is not None else ():
+            np.copyto(lent[:, batch], values[:, batch], where=wanted[of_rows])  # type: ignore[index]
