@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 
 from letkf_driver import cli
 from letkf_driver.bench import solves
-from letkf_driver.bench.cases import CASES, ERROR, SPREAD, error_of, read_fields, write_case
+from letkf_driver.bench.cases import CASES, ERROR, SPREAD, error_of, errors, read_fields, write_case
 from letkf_driver.bench.harness import Bench
 from letkf_driver.bench.partition import Simulation
 from letkf_driver.commands import bench as command
@@ -38,6 +39,7 @@ def test_the_two_kernels_do_the_same_job():
     problem = solves.Problem(members=9, observations=30, points=11)
     assert (problem.weights > 0).all()
     assert np.abs(problem.ours() - problem.eigen()).max() < 1e-10
+    assert 1e-10 < np.abs(problem.ours("single") - problem.eigen()).max() < 1e-4
     assert np.abs(problem.ours() - problem.state).max() > 0.1
 
 
@@ -72,6 +74,9 @@ def test_clustered_observations_are_shared_out_by_work():
         (["--launcher", "'mpirun -n {ranks}"], "quotation"),
         (["--scale", "0"], "must be positive"),
         (["--enkf-c", "."], "has no enkf_prep"),
+        (["--petsc", "."], "libpetsc.so"),
+        (["--against", "/"], "neither a checkout"),
+        (["--against", "no-such-python"], "neither a checkout"),
     ],
 )
 def test_bad_arguments_are_refused_before_any_work(arguments, message, tmp_path, capsys):
@@ -95,6 +100,37 @@ def test_a_run_leaves_figures_and_plots(tmp_path):
     assert (ours["ranks"], floor["program"]) == (2, "I/O floor")
     assert ours["error"] < 0.7 * SPREAD
     assert "--overwrite" in letkf("bench", "--output", tmp_path, status=2).stderr
+
+
+def test_errors_by_level_show_what_the_whole_hides(tmp_path):
+    write_case(case := replace(SMALL, members=2, deflate=1), tmp_path)
+    with netCDF4.Dataset(tmp_path / "background/mem001.nc") as file:
+        assert file["t"].filters()["complevel"] == 1
+    truth = read_fields(tmp_path / "truth.nc", case.variables)
+    members = [read_fields(path, case.variables) for path in (tmp_path / "background").iterdir()]
+    found = errors(truth + np.array([0, 0, 0, 0, 5])[:, None, None], case, tmp_path)
+    assert found["error_by_level"] == pytest.approx([0, 0, 0, 0, 5])
+    assert found["background_error"] == pytest.approx(error_of(sum(members) / 2, case, tmp_path))
+    assert found["error"] == pytest.approx(5**0.5)
+
+
+@pytest.mark.slow
+def test_another_install_and_variants_run_side_by_side(tmp_path):
+    """The other is a stand-in that runs this program with a shorter radius."""
+    other = tmp_path / "other/driver/letkf_driver"
+    other.mkdir(parents=True)
+    (other / "__init__.py").write_text(f"__path__.append({str(Path(cli.__file__).parent)!r})\n")
+    (other / "__main__.py").write_text(
+        "import sys\nfrom letkf_driver import cli\n"
+        "sys.exit(cli.run([*sys.argv[1:], '--set=localization.horizontal_km=500']))\n"
+    )
+    options = "--against", tmp_path / "other", "--variant", "analysis.threads=2", "--deflate=1"
+    record = bench(tmp_path / "out", "cases", "--case=small", "--ranks=1", *options)
+    ours, theirs, variant, _ = record["parts"]["cases"]
+    assert ours["error"] < theirs["error"] < theirs["background_error"]
+    assert (variant["program"], variant["difference"]) == ("analysis.threads=2", 0)
+    assert theirs["difference"] > 0.1
+    assert ours["speed_up"] == pytest.approx(theirs["seconds"] / ours["seconds"])
 
 
 @pytest.mark.slow

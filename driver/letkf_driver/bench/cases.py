@@ -25,6 +25,8 @@ class Case:
     """The fraction of the observations that lie in one box of 60 by 30 degrees."""
     smoothness: float = 2.0
     """The sigma, in grid cells, of the Gaussian that smooths the noise."""
+    deflate: int = 0
+    """The level at which the members are compressed; 0 for none."""
 
     def finer(self, factor: float) -> Self:
         """The same weather on `factor` times the columns."""
@@ -70,19 +72,26 @@ CASES = {
     "atmosphere": _ATMOSPHERE,
     "clustered": replace(_ATMOSPHERE, clustered=0.8),
     "ocean": Case(360, 160, 20, ("temp", "salt"), 48, 100_000, 500, None),
+    "large": Case(43, 21, 20, ("t", "u", "v", "q"), 256, 5000, 2000, 1.0),
+    "wide": Case(768, 384, 20, ("t", "u", "v", "q"), 4, 2_000_000, 60, 1.0),
+    "compressed": replace(_ATMOSPHERE, members=20, horizontal_km=300, deflate=1),
     "jma": Case(320, 160, 40, ("t", "u", "v", "q", "w"), 50, 500_000, 1000, 0.5),
 }
 
 
 def write_case(case: Case, folder: Path) -> None:
-    """background/mem*.nc, truth.nc, observations.nc and letkf.toml."""
+    """background/mem*.nc and their mean.nc, truth.nc, observations.nc and letkf.toml."""
     rng = np.random.default_rng(0)
     (folder / "background").mkdir(parents=True)
     truth = _draw(case, rng)
     write_fields(folder / "truth.nc", case, truth)
     _write_observations(folder / "observations.nc", case, truth, rng)
+    mean = {name: np.zeros_like(values) for name, values in truth.items()}
     for member in range(1, case.members + 1):
-        write_fields(folder / f"background/mem{member:03}.nc", case, _draw(case, rng))
+        write_fields(folder / f"background/mem{member:03}.nc", case, fields := _draw(case, rng))
+        for name, values in fields.items():
+            mean[name] += values / case.members
+    write_fields(folder / "mean.nc", case, mean)
     vertical = f"vertical = {case.vertical}\n" if case.vertical else ""
     (folder / "letkf.toml").write_text(
         f'[ensemble]\nfiles = "background/mem*.nc"\nvariables = {list(case.variables)}\n\n'
@@ -100,7 +109,10 @@ def write_fields(path: Path, case: Case, fields: dict[str, np.ndarray]) -> None:
         file["lon"].units, file["lat"].units = "degrees_east", "degrees_north"
         file["level"].setncatts({"units": "hPa" if case.vertical else "m", "positive": "down"})
         for name, values in fields.items():
-            file.createVariable(name, values.dtype, tuple(case.axes)[-values.ndim :])[:] = values
+            axes, level = tuple(case.axes)[-values.ndim :], case.deflate
+            file.createVariable(name, values.dtype, axes, zlib=level > 0, complevel=level)[:] = (
+                values
+            )
 
 
 def read_fields(path: Path, names: tuple[str, ...]) -> np.ndarray:
@@ -111,8 +123,19 @@ def read_fields(path: Path, names: tuple[str, ...]) -> np.ndarray:
 
 def error_of(mean: np.ndarray, case: Case, folder: Path) -> float:
     """The root mean square of an ensemble mean's difference from the truth."""
+    return float(np.sqrt(np.mean(np.square(error_by_level(mean, case, folder)))))
+
+
+def error_by_level(mean: np.ndarray, case: Case, folder: Path) -> list[float]:
     wrong = mean - read_fields(folder / "truth.nc", case.variables)
-    return float(np.sqrt(np.mean(wrong**2, dtype=float)))
+    return list(np.sqrt(np.mean(wrong**2, axis=(0, 2, 3), dtype=float)).tolist())
+
+
+def errors(mean: np.ndarray, case: Case, folder: Path) -> dict[str, float | list[float]]:
+    """An analysis mean's errors, beside the background's."""
+    means = {"error": mean, "background_error": read_fields(folder / "mean.nc", case.variables)}
+    whole = {name: error_of(values, case, folder) for name, values in means.items()}
+    return whole | {f"{n}_by_level": error_by_level(v, case, folder) for n, v in means.items()}
 
 
 def _draw(case: Case, rng: np.random.Generator) -> dict[str, np.ndarray]:

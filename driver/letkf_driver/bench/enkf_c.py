@@ -6,7 +6,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from letkf_driver.bench.cases import Case, error_of, read_fields, write_fields
+from letkf_driver.bench.cases import Case, errors, read_fields, write_fields
 from letkf_driver.bench.harness import Bench, Row, launch, timed
 
 PROGRAMS = ("enkf_prep", "enkf_calc", "enkf_update")
@@ -30,7 +30,7 @@ def run(bench: Bench, case: Case, ranks: int, scheme: str) -> Row:
         "write": timed([*launcher, update, "main.prm"], folder),
     }
     mean = np.array([_take_mean(folder / "members", name) for name in case.variables])
-    return {"seconds": sum(seconds.values()), **seconds, "error": error_of(mean, case, ours)}
+    return {"seconds": sum(seconds.values()), **seconds, **errors(mean, case, ours)}
 
 
 def _take_mean(folder: Path, name: str) -> np.ndarray:

@@ -7,19 +7,56 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from letkf_driver.bench.cases import CASES, Case, error_of, read_fields, write_case
+from letkf_driver.bench.cases import CASES, Case, errors, read_fields, write_case
 from letkf_driver.results.summary import STAGES
 from letkf_mpi.errors import InputError, LetkfError
 
 Row = dict[str, Any]
 Key = TypeVar("Key")
+
+
+@dataclass(frozen=True)
+class Install:
+    """A copy of this program."""
+
+    python: str = sys.executable
+    checkout: Path | None = None
+    """Source that goes before what that Python has installed."""
+
+    @classmethod
+    def at(cls, path: Path) -> Self:
+        """A checkout, or the Python of another environment."""
+        other = cls(checkout=path.resolve()) if path.is_dir() else cls(str(path.absolute()))
+        ask = [other.python, "-P", "-c", "import letkf_driver; print(letkf_driver.__file__)"]
+        try:
+            found = Path(output(ask, Path(), other.environment).splitlines()[-1])
+        except (OSError, LetkfError, IndexError):
+            found = None
+        if not found or not found.is_relative_to(other.checkout or found):
+            raise InputError(
+                f"--against: {path} is neither a checkout of letkf-mpi nor a Python that has it"
+            )
+        return other
+
+    @property
+    def environment(self) -> dict[str, str]:
+        if self.checkout:
+            folders = (str(self.checkout / part) for part in ("", "driver", "models"))
+            return {"PYTHONPATH": os.pathsep.join(folders)}
+        return {} if self.python == sys.executable else {"PYTHONPATH": ""}
+
+    def command(self, *words: str, settings: Sequence[str] = ()) -> list[str]:
+        return [self.python, "-m", "letkf_driver", *words, *(f"--set={s}" for s in settings)]
+
+
+OURS = Install()
 
 
 @dataclass
@@ -33,10 +70,26 @@ class Bench:
     repeats: int
     enkf_c: Path | None = None
     enkf_c_launcher: str | None = None
+    petsc: Path | None = None
+    against: Install | None = None
+    settings: Sequence[str] = ()
+    """For every analysis."""
+    variants: Sequence[Sequence[str]] = ()
+    """Further settings, for further runs of this install."""
+    deflate: int | None = None
     _folders: dict[Case, Path] = field(default_factory=dict)
+    _first_member: dict[Case, np.ndarray] = field(default_factory=dict)
+    """As the case's first analysis left it."""
 
     def cases(self, *default: str) -> dict[str, Case]:
-        return {name: CASES[name].scaled(self.scale) for name in self.names or default}
+        chosen = {name: CASES[name].scaled(self.scale) for name in self.names or default}
+        if self.deflate is None:
+            return chosen
+        return {name: replace(case, deflate=self.deflate) for name, case in chosen.items()}
+
+    @property
+    def installs(self) -> dict[str, Install]:
+        return {"letkf": OURS} | ({"other": self.against} if self.against else {})
 
     def folder(self, case: Case) -> Path:
         """The case's files, which are written when first needed."""
@@ -53,17 +106,24 @@ class Bench:
             key: min((runs[key] for runs in rounds), key=lambda r: r["seconds"]) for key in jobs
         }
 
-    def analyze(self, case: Case, ranks: int, *settings: str, cold: bool = False) -> Row:
+    def analyze(
+        self, case: Case, ranks: int, *settings: str, cold: bool = False, install: Install = OURS
+    ) -> Row:
         """One `letkf analyze`, from launch to exit."""
         folder = self.folder(case)
-        command = [sys.executable, "-m", "letkf_driver", "analyze", "letkf.toml"]
-        command += [f"--set={setting}" for setting in settings]
+        command = install.command("analyze", "letkf.toml", settings=[*self.settings, *settings])
         cache = {"NUMBA_CACHE_DIR": str(folder / "cache")} if cold else {}
-        seconds = timed(launch(self.launcher, ranks) + command, folder, cache)
+        seconds = timed(launch(self.launcher, ranks) + command, folder, install.environment | cache)
         summary = json.loads((folder / "analysis/summary.json").read_text())
         if summary["ranks"] != ranks:
             raise InputError(f"--launcher started {summary['ranks']} ranks, not {ranks}")
         mean = read_fields(folder / "analysis/mean.nc", case.variables)
+        members = [path.name for path in sorted((folder / "background").iterdir())]
+        written = [next((folder / "analysis").rglob(name)) for name in members]
+        given = sum((folder / "background" / name).stat().st_size for name in members)
+        size = sum(path.stat().st_size for path in written) / given
+        first = read_fields(written[0], case.variables)
+        difference = np.abs(first - self._first_member.setdefault(case, first)).max()
         for done in "analysis", "cache":
             shutil.rmtree(folder / done, ignore_errors=True)
         by_rank = summary["seconds_by_rank"]
@@ -73,12 +133,15 @@ class Bench:
             **{stage: summary["seconds"][stage] for stage in STAGES},
             "imbalance": max(by_rank["solve"]) / np.mean(by_rank["solve"]),
             "peak_mb": max(summary["peak_memory_mb"]),
-            "error": error_of(mean, case, folder),
+            "file_size": size,
+            "difference": float(difference),
+            **errors(mean, case, folder),
         }
 
-    def warm_up(self, *settings: str) -> None:
+    def warm_up(self, *settings: str, install: Install = OURS) -> None:
         """So that no timed run compiles."""
-        self.analyze(CASES["small"], max(self.ranks), *settings)
+        self.analyze(CASES["small"], max(self.ranks), *settings, install=install)
+        del self._first_member[CASES["small"]]
 
 
 def launch(launcher: str, ranks: int) -> list[str]:
@@ -98,6 +161,11 @@ def launch(launcher: str, ranks: int) -> list[str]:
 
 def timed(command: list[str], folder: Path, environment: Mapping[str, str] = {}) -> float:
     start = time.perf_counter()
+    output(command, folder, environment)
+    return time.perf_counter() - start
+
+
+def output(command: list[str], folder: Path, environment: Mapping[str, str] = {}) -> str:
     done = subprocess.run(
         command,
         cwd=folder,
@@ -111,4 +179,4 @@ def timed(command: list[str], folder: Path, environment: Mapping[str, str] = {})
     if done.returncode:
         ending = "\n".join(done.stdout.splitlines()[-15:])
         raise LetkfError(f"`{shlex.join(command)}` gave status {done.returncode}:\n{ending}")
-    return time.perf_counter() - start
+    return done.stdout

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -52,8 +53,15 @@ def _kernel(figure: Figure, table: pd.DataFrame) -> None:
 
 
 def _cases(figure: Figure, table: pd.DataFrame) -> None:
-    time, memory = figure.subplots(1, 2)
+    panels = figure.subplot_mosaic([["time", "time"], ["memory", "error"]])
+    time, memory, error = panels.values()
     _stages(time, table, "case", "program", "ranks")
+    for row in table.dropna(subset="error").drop_duplicates(["case", "program"]).to_dict("records"):
+        ratio = np.divide(row["error_by_level"], row["background_error_by_level"])
+        error.plot(range(1, len(ratio) + 1), ratio, ".-", label=f"{row['case']}, {row['program']}")
+    error.axhline(1, color="black", linewidth=0.5)
+    error.set(xlabel="level", ylabel="error over the background's")
+    error.legend(fontsize=6)
     ours = table[table["program"] == "letkf"]
     _bars(memory, ours, ["case", "ranks"], ["peak_mb", "share_mb"], "MB a rank")
 
@@ -94,6 +102,11 @@ _PLOTS: dict[str, Callable[[Figure, pd.DataFrame], None]] = {
     "cores": lambda f, t: _bars(f.subplots(), t, ["solver", "at_once"], ["speed_up"], "speed-up"),
     "start-up": lambda f, t: _stages(f.subplots(), t, "run", "ranks"),
     "cases": _cases,
+    "memory": lambda f, t: _bars(
+        f.subplots(), t, ["case", "program", "ranks"], ["above_idle_mb"], "MB"
+    ),
+    "cycle": lambda f, t: _bars(f.subplots(), t, ["program"], ["ms_a_cycle"], "ms a cycle"),
+    "in-memory": lambda f, t: _bars(f.subplots(), t, ["program"], ["seconds"], "seconds"),
     "scaling": _scaling,
     "ensrf": _ensrf,
     "options": _options,

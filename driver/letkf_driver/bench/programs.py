@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from math import ceil
@@ -10,10 +11,11 @@ import netCDF4
 
 from letkf_driver.bench import enkf_c
 from letkf_driver.bench.cases import CASES, Case, write_fields
-from letkf_driver.bench.harness import Bench, Row
+from letkf_driver.bench.harness import Bench, Row, timed
 from letkf_mpi.analysis.state.memory import PROGRAM_MB
 
 METHODS = {method: f'analysis.method="{method}"' for method in ("letkf", "ensrf")}
+SINGLE, INTERPOLATED = "analysis.precision=single", "localization.vertical_weights=interpolated"
 
 
 def start_up(bench: Bench) -> list[Row]:
@@ -27,18 +29,76 @@ def start_up(bench: Bench) -> list[Row]:
 
 def cases(bench: Bench) -> list[Row]:
     """Seconds and memory on the standard cases, beside the I/O floor and any peer."""
-    bench.warm_up()
+    programs = {name: {"install": one} for name, one in bench.installs.items()}
+    variants = {" ".join(settings): settings for settings in bench.variants}
+    for options in programs.values():
+        bench.warm_up(**options)
+    for settings in variants.values():
+        bench.warm_up(*settings)
     rows = []
     for name, case in bench.cases("atmosphere", "clustered", "ocean").items():
-        jobs = {("letkf", ranks): partial(bench.analyze, case, ranks) for ranks in bench.ranks}
+        jobs: dict[tuple[str, int], Callable[[], Row]] = {}
+        for ranks in bench.ranks:
+            run = partial(bench.analyze, case, ranks)
+            jobs |= {(key, ranks): partial(run, **options) for key, options in programs.items()}
+            jobs |= {(key, ranks): partial(run, *settings) for key, settings in variants.items()}
         jobs["I/O floor", 1] = partial(_copy_members, bench, case)
         if bench.enkf_c and not case.vertical:  # it has no vertical localization
             ranks = bench.ranks[-1]
             for scheme in "ETKF", "DEnKF":
                 jobs[f"EnKF-C {scheme}", ranks] = partial(enkf_c.run, bench, case, ranks, scheme)
-        for (program, ranks), row in bench.fastest(jobs).items():
+        best = bench.fastest(jobs)
+        for (program, ranks), row in best.items():
             share = {"share_mb": case.member_mb * case.members / ranks}
-            rows.append({"case": name, "program": program, "ranks": ranks, **row, **share})
+            gain = _speed_up(row, best.get(("other", ranks)))
+            rows.append({"case": name, "program": program, "ranks": ranks, **gain, **row, **share})
+    return rows
+
+
+def _speed_up(ours: Row, other: Row | None) -> Row:
+    if not other or "peak_mb" not in ours:
+        return {}
+    whole, solve = (other[key] / max(ours[key], 1e-3) for key in ("seconds", "solve"))
+    return {"speed_up": whole, "solve_speed_up": solve}
+
+
+def memory(bench: Bench) -> list[Row]:
+    """The fullest rank's memory, above that of a rank with next to nothing to do. One run each."""
+    rows = []
+    for program, install in bench.installs.items():
+        bench.warm_up(install=install)
+        run = partial(bench.analyze, install=install)
+        idle = {ranks: run(CASES["small"], ranks)["peak_mb"] for ranks in bench.ranks}
+        for name, case in bench.cases("wide").items():
+            above = {ranks: run(case, ranks)["peak_mb"] - idle[ranks] for ranks in bench.ranks}
+            rows += [
+                {"case": name, "program": program, "ranks": ranks, "idle_mb": idle[ranks]}
+                | {"above_idle_mb": mb, "over_fewest_ranks": mb / (above[bench.ranks[0]] or 1)}
+                for ranks, mb in above.items()
+            ]
+    return rows
+
+
+def cycle(bench: Bench) -> list[Row]:
+    """One cycle of Lorenz-96 with 7 members, on one core: a long run less a short one."""
+    counts = 20, 20 + ceil(1000 * bench.scale)
+
+    def run(program: str, count: int) -> Row:
+        install, settings = bench.installs[program], ["twin.free_run=false", f"cycle.count={count}"]
+        command = install.command("demo", "lorenz96", "--directory=demo", settings=settings)
+        seconds = timed(command, bench.scratch, install.environment)
+        shutil.rmtree(bench.scratch / "demo")
+        return {"seconds": seconds}
+
+    for program in bench.installs:
+        run(program, counts[0])
+    runs = [(program, count) for program in bench.installs for count in counts]
+    best = bench.fastest({key: partial(run, *key) for key in runs})
+    rows = []
+    for program in bench.installs:
+        short, long = (best[program, count]["seconds"] for count in counts)
+        each = 1e3 * (long - short) / (counts[1] - counts[0])
+        rows.append({"program": program, "short_run": short, "ms_a_cycle": each})
     return rows
 
 
@@ -111,18 +171,22 @@ def _changes(case: Case) -> list[tuple[str, float, Case]]:
 
 def options(bench: Bench) -> list[Row]:
     """What each short cut saves, and what it costs in error."""
-    bench.warm_up("analysis.weight_stride=2")
+    shared = [SINGLE, INTERPOLATED, f"{SINGLE} {INTERPOLATED}"]
+    for one in "analysis.weight_stride=2", *shared:
+        bench.warm_up(*one.split())
     ranks, rows = bench.ranks[-1], []
     for name, case in bench.cases("atmosphere").items():
         limit = ceil(PROGRAM_MB + 150 + case.member_mb * (4 + case.members / ranks / 3))
         settings = [
             "analysis.weight_stride=1",
+            *shared,
             "analysis.weight_stride=2",
             "analysis.weight_stride=3",
             "localization.max_observations=25",
             "localization.max_observations=10",
             f"analysis.memory_mb={limit}",
         ]
-        best = bench.fastest({one: partial(bench.analyze, case, ranks, one) for one in settings})
+        run = partial(bench.analyze, case, ranks)
+        best = bench.fastest({one: partial(run, *one.split()) for one in settings})
         rows += [{"case": name, "setting": one, "ranks": ranks, **best[one]} for one in settings]
     return rows

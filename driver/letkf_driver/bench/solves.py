@@ -1,18 +1,22 @@
 """The parts of the benchmark that time the local solve alone."""
 
 import os
+import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from importlib.util import find_spec
+from typing import Literal
 
 import numba
 import numpy as np
 
-from letkf_driver.bench.harness import Bench, Row
+import letkf_mpi
+from letkf_driver.bench import petsc
+from letkf_driver.bench.harness import Bench, Row, output
+from letkf_mpi.analysis.settings import Analysis, Core
 from letkf_mpi.analysis.solvers.local import Solver, spread_of
-from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.batch import Rows
@@ -20,8 +24,9 @@ from letkf_mpi.kernels.gram import padded
 from letkf_mpi.kernels.localize import SITE, Points, Sources
 from letkf_mpi.kernels.taper import GASPARI_COHN
 
-SIZES = [(20, 100), (40, 30), (40, 300), (64, 300), (100, 300), (128, 300), (100, 1000)]
+SIZES = [(20, 100), (40, 30), (40, 300), (64, 300), (100, 300), (128, 300), (100, 1000), (256, 60)]
 VARIABLES = 5
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 class Problem:
@@ -36,7 +41,7 @@ class Problem:
         self.here, self.there = np.linspace(0, 0.2, points), rng.uniform(-0.7, 0.9, observations)
         self.weights = np.array([taper_of(GASPARI_COHN, abs(self.there - x)) for x in self.here])
 
-    def ours(self) -> np.ndarray:
+    def ours(self, precision: Literal["double", "single"] = "double") -> np.ndarray:
         """This alone has to find the observations and work out their weights."""
         (count, k), state = self.y.shape, self.state.copy()
         values, sites = np.zeros((count, padded(k) + 1)), np.zeros(count, SITE)
@@ -48,7 +53,8 @@ class Problem:
         position = np.outer(self.here, [1, 0, 0])
         boxes = tree.build(position, 0 * self.here)
         points = Points(position, boxes, np.zeros((1, 1)), np.ones((1, 1)))
-        rows, plain = Rows(np.array([0, VARIABLES]), np.arange(VARIABLES)), Filter()
+        rows = Rows(np.array([0, VARIABLES]), np.arange(VARIABLES))
+        plain = Core(Analysis(precision=precision))
         Solver(sources, plain).update(state, rows, points, spread_of(plain.inflation))
         return state
 
@@ -87,15 +93,19 @@ def kernel(bench: Bench) -> list[Row]:
     for members, observations in SIZES:
         points = 8 * max(1, round(bench.scale * 5000 / members))
         problem = Problem(members, observations, points)
-        solvers = {"ours": problem.ours, "eigen": problem.eigen}
+        solvers: dict[str, Callable[[], np.ndarray]]
+        solvers = {"ours": problem.ours, "single": partial(problem.ours, "single")}
+        solvers |= {"eigen": problem.eigen}
         solvers |= {"nedas": problem.nedas} if find_spec("NEDAS") else {}
-        ours, *others = (solve() for solve in solvers.values())
+        ours, single, *others = (solve() for solve in solvers.values())
         best = bench.fastest({name: partial(_timed, solve) for name, solve in solvers.items()})
         times = {f"{name}_us": 1e6 * row["seconds"] / points for name, row in best.items()}
         rows.append(
             {"members": members, "observations": observations, **times}
             | {"speed_up": times["eigen_us"] / times["ours_us"]}
+            | {"single_speed_up": times["eigen_us"] / times["single_us"]}
             | {"difference": max(float(abs(ours - other).max()) for other in others)}
+            | {"single_difference": float(abs(single - others[0]).max())}
         )
     return rows
 
@@ -113,6 +123,48 @@ def cores(bench: Bench) -> list[Row]:
         {"solver": name, "at_once": n, "us_a_point": 1e6 * seconds / n / len(problem.here)}
         | {"speed_up": n * best[name, 1] / seconds}
         for (name, n), seconds in best.items()
+    ]
+
+
+def in_memory(bench: Bench) -> list[Row]:
+    """One call from Python on 128 by 64 columns, on one core, beside PETSc's LETKF if given."""
+    import xarray as xr
+
+    given, states = petsc.problem(bench.scale), {}
+    names, x, y = [f"v{n}" for n in range(given["state"].shape[-1])], given["x"], given["y"]
+    fields = {n: (("member", "y", "x"), given["state"][..., i]) for i, n in enumerate(names)}
+    background = xr.Dataset(fields, {"y": y[:, 0], "x": x[0]})
+    table = {name: given[name].ravel() for name in ("x", "y", "value")}
+    table |= {"variable": np.full(x.size, names[0]), "error": np.full(x.size, petsc.ERROR)}
+
+    def ours(precision: str) -> Row:
+        start, local = time.perf_counter(), {"horizontal": petsc.RADIUS}
+        result = letkf_mpi.analyze(
+            background, table, localization=local, analysis={"precision": precision}
+        )
+        seconds = time.perf_counter() - start
+        states[f"letkf, {precision}"] = np.stack([result.ensemble[n] for n in names], axis=-1)
+        return {"seconds": seconds}
+
+    def theirs() -> Row:
+        program = [sys.executable, "-m", petsc.__name__, str(bench.petsc), str(bench.scale)]
+        # Its own C++ and OpenSSL libraries must be loaded before Python brings older ones.
+        output(
+            [*program, "petsc.npz"], bench.scratch, ONE_THREAD | {"LD_PRELOAD": str(bench.petsc)}
+        )
+        with np.load(bench.scratch / "petsc.npz") as file:
+            states["PETSc"] = file["state"]
+            return {"seconds": float(file["seconds"])}
+
+    jobs: dict[str, Callable[[], Row]]
+    jobs = {f"letkf, {precision}": partial(ours, precision) for precision in ("double", "single")}
+    for job in jobs.values():
+        job()
+    best, first = bench.fastest(jobs | ({"PETSc": theirs} if bench.petsc else {})), next(iter(jobs))
+    return [
+        {"program": name, **row, "over_ours": row["seconds"] / best[first]["seconds"]}
+        | {"difference": float(abs(states[name] - states[first]).max())}
+        for name, row in best.items()
     ]
 
 
