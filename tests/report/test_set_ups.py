@@ -134,6 +134,14 @@ def test_a_radius_under_the_grid_s_step(tmp_path, stations):
     assert "Raise the radius, `localization.horizontal_km`" in finding.advice
 
 
+def test_no_increment_from_observations_that_bring_their_own_members(tmp_path):
+    table = case(tmp_path).to_xarray().rename(index="obs")
+    hx = xr.load_dataarray(tmp_path / "members.nc").interp(lat=table.lat, lon=table.lon)
+    table.assign(hx=(("obs", "member"), hx.values.T)).to_netcdf(tmp_path / "obs.nc")
+    settings = "observations.file=obs.nc", "localization.horizontal_km=50"
+    assert analysed(tmp_path, pd.DataFrame(), *settings)[0].title == "A variable has no increment"
+
+
 @pytest.mark.parametrize("series", ["analysis_rmse", "background_departure"])
 def test_the_error_doubles_over_the_last_cycles(paused, tmp_path, series):
     folder = shutil.copytree(paused, tmp_path / "run")

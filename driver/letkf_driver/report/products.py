@@ -84,9 +84,9 @@ class Products:
             if None not in (truth.time, self._mean.time) and truth.time != self._mean.time:
                 raise InputError(f"{path}: is of another time than the analysis")
             theirs = truth.layout.fields[field.name]
-            places = [one.grid.space.embed(one.grid.x, one.grid.y) for one in (field, theirs)]
+            here, there = (one.grid.space.embed(one.grid.x, one.grid.y) for one in (field, theirs))
             same = (theirs.levels, theirs.grid.shape) == (field.levels, field.grid.shape)
-            if truth.size > 1 or not (same and np.allclose(*places, atol=0.01, equal_nan=True)):
+            if truth.size > 1 or not (same and np.allclose(here, there, atol=0.01, equal_nan=True)):
                 raise InputError(f"{path}: {field.name} is not one state on the analysis's grid")
             return self.read("mean", field) - truth.read(0, field.name)
 

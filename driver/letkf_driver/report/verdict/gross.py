@@ -67,7 +67,14 @@ def no_increment(outcome: Outcome) -> Iterator[Finding]:
         (rows.status == Status.ASSIMILATED.value) & (rows.background_spread > ALIKE * rows.error)
     ]
     idle = (rows.analysis_mean - rows.background_mean).abs() <= 1e-9 * rows.departure.abs()
-    if idle.sum() > len(rows) / 2:
+    # Rows with their own H of the members are analysed where they lie, and so cannot show it.
+    warned = [text for text in outcome.summary.get("warnings", ()) if "no increment in" in text]
+    if warned and len(rows) and not idle.any():
+        evidence = f"{warned[0][0].upper()}{warned[0][1:]}."
+        yield Finding(
+            "warning", "A variable has no increment", evidence, "Look at `[localization]`."
+        )
+    elif idle.sum() > len(rows) / 2:
         radius = (
             "horizontal_km" if outcome.setting("localization", "horizontal_km") else "horizontal"
         )

@@ -1,0 +1,1 @@
+"""`letkf tune`: radii and inflation from the observations alone, by cross-validation."""

@@ -1,0 +1,82 @@
+"""What there is to search, as the observations and the grid allow."""
+
+import math
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from letkf_driver.tuning.choice import RHO, VERTICAL, Axis, Choice, Key
+from letkf_driver.tuning.withheld import Withheld
+
+STEPS = 2
+"""The shortest radius, in steps of the grid. A solve at an observation would flatter a shorter one:
+the analysis there is interpolated from solves at grid points, which it may not reach."""
+NEIGHBOURS = 30
+"""The search begins with the radius that holds so many stations."""
+INFLATIONS = 0.1, 400
+FEWEST = 30
+"""Scored rows of a type or of a variable, for it to have settings of its own."""
+
+
+def main_axes(withheld: Withheld) -> tuple[list[Axis], Choice]:
+    """The radius, the inflation and perhaps the vertical radius; and where to begin."""
+    like, rows = withheld.like, withheld.columns
+    nearest, usual, extent = _distances(withheld)
+    key = "localization", "horizontal_km" if like.space.spherical else "horizontal"
+    across = Axis.over(key, max(STEPS * like.step, nearest), 4 * extent)
+    axes = [across, Axis.over(RHO, *INFLATIONS)]
+    guess: dict[Key, float] = {key: across.ladder[across.rung(usual)], RHO: 1.0}
+    z = rows["z"][withheld.scored]
+    z = z[np.isfinite(z)]
+    if like.layered and withheld.settings.analysis.method != "getkf" and len(z) >= FEWEST:
+        low, high = np.percentile(z, [2, 98])
+        if (depth := high - low) > 1e-9 * max(abs(low), abs(high)):
+            axes.append(
+                up := Axis.over(VERTICAL, max(depth / 40, _level_gap(z)), 4 * depth, math.inf)
+            )
+            guess[VERTICAL] = up.ladder[up.rung(depth / 2)]
+    return axes, guess
+
+
+def type_axes(withheld: Withheld, main: list[Axis]) -> list[Axis]:
+    """Each type's own radii, if there are several types."""
+    types = _common(withheld, "type")
+    return [
+        Axis(("localization", "types", name, axis.key[-1]), axis.ladder)
+        for name in (types if len(withheld.table.type.names) > 1 else ())
+        for axis in main
+        if axis.key != RHO
+    ]
+
+
+def variable_axes(withheld: Withheld) -> list[Axis]:
+    """The weight of each observed variable on each other one that is analysed, and observed too."""
+    observed = _common(withheld, "variable")
+    return [
+        Axis(("localization", "variables", source, target), (0.0, 0.1, 1.0))
+        for source in observed
+        for target in observed
+        if source != target and target in withheld.like.analysed
+    ]
+
+
+def _common(withheld: Withheld, column: str) -> list[str]:
+    """The commonest first."""
+    names, counts = np.unique(withheld.columns[column][withheld.scored], return_counts=True)
+    return [str(names[n]) for n in np.argsort(-counts, kind="stable") if counts[n] >= FEWEST]
+
+
+def _level_gap(z: np.ndarray) -> float:
+    """Where observations lie on a few levels, no score speaks for the levels in between."""
+    return 1.5 * float(np.median(np.diff(np.unique(z))))
+
+
+def _distances(withheld: Withheld) -> tuple[float, float, float]:
+    """The usual distances to the nearest station and the NEIGHBOURS-th; the network's size."""
+    position = withheld.position[withheld.latest]
+    position = np.unique(position if len(position) > NEIGHBOURS else withheld.position, axis=0)
+    count = min(NEIGHBOURS, len(position) // 3 + 1)
+    apart = KDTree(position).query(position[:: len(position) // 500 + 1], [2, count + 1])[0]
+    extent = float(np.linalg.norm(np.ptp(withheld.position, axis=0)))
+    nearest, usual = np.minimum(np.median(apart, axis=0), extent)
+    return float(nearest), float(usual), extent

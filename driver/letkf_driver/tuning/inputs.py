@@ -1,0 +1,46 @@
+"""The backgrounds to tune on: that of one analysis, or those that a run has kept."""
+
+from pathlib import Path
+
+from letkf_driver.config.analysis import Config
+from letkf_driver.results.backgrounds import NAME, Background
+from letkf_driver.single_analysis import read_inputs
+from letkf_driver.tuning.withheld import MOST_SCORED
+from letkf_mpi.analysis import step
+from letkf_mpi.analysis.task import Task
+from letkf_mpi.analysis.warm import compile_once
+from letkf_mpi.errors import InputError
+from letkf_mpi.in_memory import ToMemory
+from letkf_mpi.parallel.team import Team
+
+MOST_VALUES = 10_000_000
+"""Of Y, which every rank holds."""
+MOST_CYCLES = 50
+
+
+def of_analysis(team: Team, config: Config) -> Background:
+    """Collective."""
+    background, table, window = read_inputs(team, config)
+    compile_once(team, step.analyze, config)
+    guess = step.first_guess(Task(team, background, table, ToMemory(background), config, window))
+    return Background.of(
+        team, background.layout, guess.table, guess.sites, guess.prior, MOST_VALUES
+    )
+
+
+def of_run(directory: Path) -> dict[int, Background]:
+    """By cycle: the latest, and no more than are needed, from the run's second half."""
+    paths = directory.glob(f"cycles/*/{NAME}")
+    kept = {int(path.parent.name): path for path in paths if path.parent.name.isdigit()}
+    if not kept:
+        raise InputError(
+            f"{directory} has kept no backgrounds. Make a run with `letkf cycle` first: each "
+            "cycle's folder that it writes keeps one. For a run elsewhere, add --run DIR"
+        )
+    found, rows, values = {}, 0, 0
+    for cycle in sorted(kept, reverse=True)[:MOST_CYCLES]:
+        if cycle <= max(kept) // 2 or values > MOST_VALUES or rows > 10 * MOST_SCORED:
+            break
+        found[cycle] = one = Background.read(kept[cycle])
+        rows, values = rows + len(one.columns["Y"]), values + one.columns["Y"].size
+    return dict(reversed(found.items()))

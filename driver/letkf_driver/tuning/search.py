@@ -1,0 +1,77 @@
+"""Descent on a lattice of round numbers: along each axis in long steps, then in short ones."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+from letkf_driver.tuning.choice import DOUBLING, Axis, Choice, value_of, without
+from letkf_driver.tuning.scores import Scores
+from letkf_mpi.analysis.settings import Core
+
+SLIGHT = 3e-4
+"""A gain of less than this fraction is not worth a step."""
+NOT_WORTH_A_CHANGE = 2e-3
+"""The user's own value stays if it loses less than this, and less than the standard error."""
+
+
+@dataclass(frozen=True)
+class Search:
+    scores: Scores
+    settings: Core
+
+    def best(self, axes: Sequence[Axis], guess: Choice) -> Choice:
+        """The first two axes are the radius and the inflation, which make a slanting valley."""
+        best = self._descend(axes, guess)
+        if self.scores({}) < self.scores(best):  # the user knew of a better valley
+            best = self._descend(axes, {})
+        for axis in axes:
+            own = without(best, axis.key)
+            loss = self.scores.change(best, own)
+            if loss.value <= min(NOT_WORTH_A_CHANGE, loss.error):
+                best = own
+        return best
+
+    def refined(self, best: Choice, axes: Sequence[Axis]) -> Choice:
+        """With the changes along further axes that gain more than their standard error.
+
+        Among many such axes, some would seem to gain by chance.
+        """
+        for axis in axes:
+            trial = self._walk(best, axis, 2 if len(axis.ladder) > 3 else 1)
+            change = self.scores.change(best, trial)
+            if change.value < -change.error:
+                best = trial
+        return best
+
+    def moved(self, choice: Choice, axis: Axis, rungs: int) -> Choice:
+        rung = axis.rung(value_of(axis.key, self.settings, choice)) + rungs
+        return {**choice, axis.key: axis.ladder[min(max(rung, 0), len(axis.ladder) - 1)]}
+
+    def _descend(self, axes: Sequence[Axis], best: Choice) -> Choice:
+        for stride in DOUBLING, 1:
+            last = None
+            while best != last:
+                last = best
+                for axis in axes:
+                    best = self._walk(best, axis, stride)
+                for out, up in product((-stride, stride), repeat=2) if best == last else ():
+                    trial = self.moved(self.moved(last, axes[0], out), axes[1], up)
+                    best = trial if self._gains(best, trial) else best
+        return best
+
+    def _walk(self, start: Choice, axis: Axis, stride: int) -> Choice:
+        """Down the ladder, or else up, for as long as it gains. Level ground is crossed."""
+        for step in -stride, stride:
+            best = here = start
+            while (there := self.moved(here, axis, step)) != here:
+                if self._gains(best, there):
+                    best = there
+                elif self.scores(there) != self.scores(here):
+                    break
+                here = there
+            if best != start:
+                break
+        return best
+
+    def _gains(self, old: Choice, new: Choice) -> bool:
+        return self.scores(new) < (1 - SLIGHT) * self.scores(old)

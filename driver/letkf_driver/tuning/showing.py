@@ -1,0 +1,212 @@
+"""What a search found, for the terminal and as a page."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from letkf_driver import console
+from letkf_driver.report.drawing.plots import (
+    ANALYSIS,
+    BACKGROUND,
+    GREY,
+    Line,
+    Panel,
+    Plot,
+    Section,
+    Table,
+    curves,
+    ruled,
+)
+from letkf_driver.report.drawing.scales import Scale
+from letkf_driver.report.verdict.finding import Finding, some
+from letkf_driver.tuning.choice import RHO, VERTICAL, Axis, Choice, Key, name_of, value_of
+from letkf_driver.tuning.scores import Estimate, Scores
+from letkf_driver.tuning.tuned import Tuned
+
+MOST_TYPES = 40
+
+_SCORE = (
+    "The score is the RMS of withheld departures, each over its observation's error; the largest\n"
+    "count for less. ± is one standard error, which is less for a change than for a score."
+)
+
+
+def findings(tuned: Tuned) -> Iterator[Finding]:
+    scores, best = tuned.scores, tuned.best
+    change = scores.change({}, tuned.written)
+    if not tuned.written:
+        yield Finding("clear", "The config stays as it is", "No change was worth making.")
+    elif change.value < -2 * change.error:
+        evidence = f"The error at withheld stations changes by {_percent(change)}."
+        yield Finding("clear", "The tuned settings are better", evidence)
+    else:
+        evidence = (
+            f"The error at withheld stations changes by {_percent(change)}, which may be chance."
+        )
+        yield Finding("note", "The tuned settings are not surely better", evidence)
+
+    rho = _value(tuned, RHO, best)
+    evidence = (
+        f"A factor of {rho:g} suits {'these backgrounds' if tuned.cycled else 'this background'}"
+    )
+    yield Finding(
+        "note",
+        "One analysis's best inflation is not a cycle's",
+        f"{evidence}, used once. In a cycle the factor compounds from each analysis to the next, "
+        "and a few percent may be enough.",
+        "The config's own `inflation.multiplicative` is kept. " * tuned.cycled
+        + "For a cycle, set `inflation.adaptive`, or compare whole runs.",
+    )
+    ends = [name_of(axis.key) for axis in tuned.axes if _at_an_end(axis, best)]
+    if ends:
+        evidence = f"The best {' and '.join(ends)} is at the end of the range that was searched."
+        advice = "Check `observations.error`, and whether `letkf report` finds a bias."
+        yield Finding("warning", "A setting is at its limit", evidence, advice)
+    if VERTICAL in best and not tuned.withheld.settings.localization.vertical:
+        evidence = "With a vertical radius each level needs its own solve, which is much slower."
+        yield Finding("note", "Vertical localization is turned on", evidence)
+    if unscored := _left_out(tuned):
+        evidence = f"The scores are of the plain LETKF, without {some(unscored, 9)}."
+        yield Finding("note", "Some settings had no part in the scores", evidence)
+
+
+def tables(tuned: Tuned) -> list[Table]:
+    found = [_settings(tuned), _scores(tuned), _by_type(tuned, tuned.scores, "withheld")]
+    return found + ([_by_type(tuned, tuned.monitored, "monitored")] if tuned.monitored else [])
+
+
+def in_text(tuned: Tuned) -> str:
+    shown = [*_profile_tables(tuned), *tables(tuned)]
+    parts = (f"{console.table([one.header, *one.rows])}\n{one.note}".rstrip() for one in shown)
+    return "\n\n".join(parts)
+
+
+def sections(tuned: Tuned) -> list[Section]:
+    plots = [_plot(tuned, axis, choices) for axis, choices in zip(tuned.axes, tuned.profiles)]
+    note = "Each setting in turn, with the others at their best."
+    return [
+        Section("Scores", note, panels=[Panel("", plots)]),
+        Section("Choice", tables=tables(tuned)),
+    ]
+
+
+def _settings(tuned: Tuned) -> Table:
+    keys = dict.fromkeys([*(axis.key for axis in tuned.axes), *tuned.best])
+    choices = _named_choices(tuned)
+    rows = [
+        [name_of(key), *(f"{_value(tuned, key, c):g}" for c in choices.values())] for key in keys
+    ]
+    return Table(("setting", *choices), rows)
+
+
+def _scores(tuned: Tuned) -> Table:
+    scores, withheld = tuned.scores, tuned.withheld
+    rows = [["no analysis", _score(scores.of(withheld.before(withheld.scored))), ""]]
+    for name, choice in _named_choices(tuned).items():
+        change = _percent(scores.change({}, choice)) if name != "as given" else ""
+        rows.append([name, _score(scores.of(scores.departures(choice))), change])
+    if tuned.monitored:
+        score = _score(tuned.monitored.of(tuned.monitored.departures(tuned.written)))
+        rows.append(
+            ["tuned, at monitored rows", score, _percent(tuned.monitored.change({}, tuned.written))]
+        )
+    return Table(("", "score", "change"), rows, _SCORE)
+
+
+def _by_type(tuned: Tuned, scores: Scores, use: str) -> Table:
+    withheld = tuned.withheld
+    at = withheld.scored if scores is tuned.scores else withheld.monitored
+    departures = withheld.before(at), scores.departures({}), scores.departures(tuned.written)
+    pairs = zip(withheld.columns["type"][at].tolist(), withheld.columns["variable"][at].tolist())
+    labels = np.array([" ".join(dict.fromkeys(pair)) for pair in pairs])
+    names, counts = np.unique(labels, return_counts=True)
+    rows = [
+        [
+            str(names[n]),
+            str(counts[n]),
+            *(f"{np.sqrt(np.mean(d[labels == names[n]] ** 2)):.4g}" for d in departures),
+        ]
+        for n in np.argsort(-counts, kind="stable")[:MOST_TYPES]
+    ]
+    note = "Monitored rows had no say in the choice." * (use == "monitored")
+    return Table((f"RMS departure, {use}", "count", "no analysis", "as given", "tuned"), rows, note)
+
+
+def _profile_tables(tuned: Tuned) -> Iterator[Table]:
+    for axis, choices in zip(tuned.axes, tuned.profiles):
+        rows = [
+            [
+                f"{value:g}",
+                f"{tuned.scores(choice):.4g}",
+                "" if choice is tuned.best else _percent(tuned.scores.change(tuned.best, choice)),
+            ]
+            for value, choice in _along(tuned, axis, choices).items()
+        ]
+        yield Table((name_of(axis.key), "score", "against the best"), rows)
+
+
+def _plot(tuned: Tuned, axis: Axis, choices: list[Choice]) -> Plot:
+    along, scores = _along(tuned, axis, choices), tuned.scores
+    none = along.pop(math.inf, None)
+    at, score = np.array(list(along)), np.array([scores(choice) for choice in along.values()])
+    error = scores(tuned.best) * np.array(
+        [scores.change(tuned.best, c).error for c in along.values()]
+    )
+    chosen = np.where(at == _value(tuned, axis.key, tuned.best), score, np.nan)
+    lines = [
+        Line("± one standard error of the change", score + error, GREY, "dotted"),
+        Line("", score - error, GREY, "dotted"),
+        Line("score", score, ANALYSIS),
+        Line("best", chosen, BACKGROUND, "points"),
+    ]
+    held = np.concatenate(
+        [score - error, score + error, [np.nan if none is None else scores(none)]]
+    )
+    plot = curves(
+        name_of(axis.key),
+        Scale.over(at, axis.key[-1], log=True),
+        at,
+        lines,
+        Scale.over(held, "score"),
+    )
+    return plot if none is None else ruled(plot, scores(none), "none")
+
+
+def _along(tuned: Tuned, axis: Axis, choices: list[Choice]) -> dict[float, Choice]:
+    """By the axis's value, rising. The best comes first in `choices`, and outranks its equals."""
+    by_value = {_value(tuned, axis.key, choice): choice for choice in reversed(choices)}
+    return {value: by_value[value] for value in sorted(by_value)}
+
+
+def _named_choices(tuned: Tuned) -> dict[str, Choice]:
+    once = {"best for one analysis": tuned.best} if tuned.best != tuned.written else {}
+    return {"as given": {}, **once, "tuned": tuned.written}
+
+
+def _at_an_end(axis: Axis, choice: Choice) -> bool:
+    return choice.get(axis.key) in {axis.ladder[0], axis.ladder[-1]} - {math.inf}
+
+
+def _left_out(tuned: Tuned) -> list[str]:
+    settings = tuned.withheld.settings
+    used = {
+        f'analysis.method = "{settings.analysis.method}"': settings.analysis.method != "letkf",
+        "[hybrid]": settings.hybrid,
+        "inflation.adaptive": settings.inflation.adaptive,
+        "[model_error]": not tuned.cycled and settings.model_error != type(settings.model_error)(),
+        "[adaptive]": not tuned.cycled and (settings.adaptive.bias or settings.adaptive.resume),
+    }
+    return [name for name, on in used.items() if on]
+
+
+def _value(tuned: Tuned, key: Key, choice: Choice) -> float:
+    return value_of(key, tuned.withheld.settings, choice)
+
+
+def _score(score: Estimate) -> str:
+    return f"{score.value:.4g} ± {score.error:.2g}"
+
+
+def _percent(change: Estimate) -> str:
+    return f"{change.value:+.1%} ± {change.error:.1%}"

@@ -1,0 +1,67 @@
+"""A search from start to end, and what it found."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from letkf_driver.tuning.axes import main_axes, type_axes, variable_axes
+from letkf_driver.tuning.choice import DOUBLING, RHO, Axis, Choice, in_brief, without
+from letkf_driver.tuning.scores import Scores
+from letkf_driver.tuning.search import Search
+from letkf_driver.tuning.withheld import Withheld
+
+
+@dataclass(frozen=True)
+class Tuned:
+    withheld: Withheld
+    scores: Scores
+    axes: list[Axis]
+    """The main ones."""
+    best: Choice
+    written: Choice
+    """The best; but a run keeps its own inflation."""
+    profiles: list[list[Choice]]
+    """Along each main axis, through the best."""
+    monitored: Scores | None
+    cycled: bool
+
+    @classmethod
+    def find(
+        cls,
+        withheld: Withheld,
+        cycled: bool,
+        by_type: bool = False,
+        variables: bool = False,
+        tried: Callable[[], None] = lambda: None,
+    ) -> Self:
+        """Collective, and the same on every rank. All that is to be shown is worked out here."""
+        settings = withheld.settings
+        scores = _scores(withheld, withheld.scored, tried)
+        search, (axes, guess) = Search(scores, settings), main_axes(withheld)
+        best = search.best(axes, guess)
+        further = variable_axes(withheld) * variables + type_axes(withheld, axes) * by_type
+        for _ in range(2 if further else 0):  # each change moves the best of the others
+            best = search.refined(search.refined(best, further), axes)
+        best = in_brief(settings, best)
+        written = without(best, RHO) if cycled else best
+
+        steps = -2 * DOUBLING, -DOUBLING, -1, 1, DOUBLING
+        profiles = [[best, *(search.moved(best, axis, n) for n in steps)] for axis in axes]
+        for choice in (written, *(choice for profile in profiles for choice in profile)):
+            scores(choice)
+        monitored = None
+        if len(withheld.monitored):
+            monitored = _scores(withheld, withheld.monitored, tried)
+            monitored.change({}, written)
+        return cls(withheld, scores, axes, best, written, profiles, monitored, cycled)
+
+
+def _scores(withheld: Withheld, rows: np.ndarray, tried: Callable[[], None]) -> Scores:
+    def departures(choice: Choice) -> np.ndarray:
+        after = withheld.after(choice, rows)
+        tried()
+        return after
+
+    return Scores(departures, withheld.columns["error"][rows], withheld.station[rows])

@@ -1,0 +1,168 @@
+"""The analysis at observations that it was not given.
+
+It needs one local solve at each of them, and Y is the same for all settings: no state is touched.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from msgspec.structs import replace
+
+from letkf_driver.results.backgrounds import Background
+from letkf_driver.tuning.choice import Choice, applied
+from letkf_driver.tuning.folds import stations_of, turns
+from letkf_mpi.analysis.settings import Analysis, Core, Inflation, Localization
+from letkf_mpi.analysis.sites import _Reaches, caps, coupling
+from letkf_mpi.analysis.solvers.local import Solver, spread_of
+from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.grid.space import EARTH_RADIUS_KM
+from letkf_mpi.kernels import arrays, tree
+from letkf_mpi.kernels.batch import Rows
+from letkf_mpi.kernels.gram import padded
+from letkf_mpi.kernels.localize import SITE, Points, Sources
+from letkf_mpi.kernels.taper import TAPERS
+from letkf_mpi.observations.operators.rows import split
+from letkf_mpi.observations.quality.gross import ABSURD
+from letkf_mpi.observations.table import Labels, Table
+from letkf_mpi.parallel.team import Team
+
+MOST_SCORED = 6000
+"""More would cost time, and tell settings apart little better."""
+FEWEST_STATIONS = 10
+
+_ONE_ROW = Rows(np.array([0, 1]), np.array([0]))
+
+
+class Withheld:
+    """The rows of all backgrounds, one after another; those of each lie along a curve."""
+
+    scored: np.ndarray
+    """The rows by which settings are judged."""
+    monitored: np.ndarray
+    """Rows that no analysis is given, and that have no say in the choice."""
+
+    def __init__(
+        self,
+        team: Team,
+        backgrounds: Sequence[Background],
+        settings: Filter,
+        folds: int,
+        block: float | None = None,
+    ) -> None:
+        self.team, self.settings, self.like = team, settings, backgrounds[-1]
+        parts = [_along_curve(one) for one in backgrounds if len(one.columns["x"])]
+        if not parts:
+            raise InputError("no observation is in use. `letkf check` shows what becomes of them")
+        self.columns = rows = {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+        self._edges = np.cumsum([0, *(len(part["x"]) for part in parts)])
+        self.latest = slice(*self._edges[-2:])
+        Y, departure = rows.pop("Y"), rows["departure"]
+        self.members, self._values = Y.shape[1], np.zeros((len(Y), padded(Y.shape[1]) + 1))
+        self._values[:, : self.members], self._values[:, -1] = Y, departure
+        variable, kind = Labels.of(rows["variable"]), Labels.of(rows["type"])
+        x, y, error = rows["x"], rows["y"], rows["error"]
+        self.table = Table.of(variable, type=kind, x=x, y=y, value=departure, error=error)
+        self.position = self.like.space.embed(rows["x"], rows["y"])
+
+        # A gross error would be the whole of the score; a variable that is only read never changes.
+        sound = np.abs(departure) < ABSURD * np.hypot(rows["error"], Y.std(axis=1, ddof=1))
+        eligible = rows["inner"] & sound & ~np.isin(rows["variable"], self.like.read_only)
+        given = ~rows["monitored"]
+        self.station = stations_of(self.position, rows["station"], block)
+        if (count := len(np.unique(self.station[eligible & given]))) < FEWEST_STATIONS:
+            raise InputError(
+                f"{count} {'blocks' if block else 'stations'} have observations of the analysed "
+                f"variables that are assimilated and near the background, and cross-validation "
+                f"needs {FEWEST_STATIONS}. `letkf check` shows what becomes of the rows"
+            )
+        turn = turns(self.station, settings.analysis.seed)
+        self.fold = np.where(given, (folds * turn).astype(int), -1)
+        self.scored, self.monitored = (_first(eligible & use, turn) for use in (given, ~given))
+
+    def before(self, rows: np.ndarray) -> np.ndarray:
+        """The departures from the background."""
+        return self.columns["departure"][rows]
+
+    def after(self, choice: Choice, rows: np.ndarray) -> np.ndarray:
+        """Collective: the departures from analyses without these rows' folds; inf if one fails.
+
+        A solve depends on its own point alone, so it does not matter which rank takes it.
+        """
+        local, rho = applied(self.settings, choice)
+        names = ["", *sorted({name for weights in local.variables.values() for name in weights})]
+        kind = self.table.variable.lookup({name: n for n, name in enumerate(names)}, 0)[rows]
+        background = np.searchsorted(self._edges, rows, "right") - 1
+        order = np.lexsort([kind, self.fold[rows], background])
+        mine = np.array_split(order, self.team.size)[self.team.rank]
+        increments, sites = np.zeros(len(mine)), self._sites(local)
+        for number, these in split(background[mine]):
+            own = slice(*self._edges[number : number + 2])
+            sources = self._sources(sites[own], self._values[own], local)
+            for fold, part in split(self.fold[rows[mine[these]]] + 1):
+                kept = sources.sites.copy()
+                kept["precision"][self.fold[own] == fold - 1] = 0
+                solver = Solver(sources._replace(sites=kept), self._core(local))
+                for n, alike in split(kind[mine[these[part]]]):
+                    at = these[part][alike]
+                    increments[at] = self._solve(solver, rows[mine[at]], names[n], rho)
+        result = self.before(rows)
+        result[order] -= np.concatenate(self.team.gather(increments))
+        return result
+
+    def _solve(self, solver: Solver, rows: np.ndarray, variable: str, rho: float) -> np.ndarray:
+        position, weights = self.position[rows], coupling(variable, solver.settings.localization)
+        boxes = tree.build(position, np.zeros(len(rows)))
+        points = Points(position, boxes, self.columns["z"][None, rows], np.array([weights]))
+        state = np.ascontiguousarray(self._values[rows, : self.members].T)
+        try:
+            solver.update(state[:, :, None], _ONE_ROW, points, spread_of(Inflation(rho)))
+        except InputError:  # the inflation has made some problem too ill-conditioned
+            return np.full(len(rows), np.inf)
+        mean, spread = np.empty((2, len(rows)))
+        arrays.moments(state, mean, spread)
+        return mean
+
+    def _core(self, local: Localization) -> Core:
+        exact = replace(local, vertical_weights="exact")
+        return Core(Analysis(threads=self.settings.analysis.threads), exact)
+
+    def _sites(self, local: Localization) -> np.ndarray:
+        sites, table = self._unlocalized.copy(), self.table
+        reach = _Reaches(table, local)
+        sites["radius"] = reach.of(lambda r: r.horizontal_km or r.horizontal)
+        if local.by_latitude:
+            sites["radius"] *= np.interp(table.y, *np.transpose(local.by_latitude))
+        sites["vertical_radius"] = reach.of(lambda r: r.vertical)
+        sites["variable"] = table.variable.lookup(
+            {n: i for i, n in enumerate(local.variables, 1)}, 0
+        )
+        return sites
+
+    @cached_property
+    def _unlocalized(self) -> np.ndarray:
+        sites, rows = np.zeros(len(self.table), SITE), self.columns
+        sites["position"], sites["cap"] = self.position, self.table.type.codes
+        sites["z"], sites["half_depth"] = rows["z"], rows["half_depth"]
+        sites["precision"] = rows["precision"] * ~rows["monitored"]
+        return sites
+
+    def _sources(self, sites: np.ndarray, values: np.ndarray, local: Localization) -> Sources:
+        space, boxes = self.like.space, tree.build(sites["position"].copy(), sites["radius"].copy())
+        most, sphere = caps(Team(), self.table, local), EARTH_RADIUS_KM * space.spherical
+        return Sources(sites, values, boxes, most, TAPERS.index(local.taper), space.wrap(), sphere)
+
+
+def _along_curve(background: Background) -> dict[str, np.ndarray]:
+    position = background.space.embed(background.columns["x"], background.columns["y"])
+    low = position.min(axis=0)
+    keys = arrays.curve_keys(position, low, float((position - low).max() or 1.0))
+    order = np.argsort(keys, kind="stable")
+    return {name: column[order] for name, column in background.columns.items()}
+
+
+def _first(eligible: np.ndarray, turn: np.ndarray) -> np.ndarray:
+    """Whole stations, in their turn, until there are enough rows."""
+    last = np.sort(turn[eligible])[:MOST_SCORED].max(initial=0)
+    return np.flatnonzero(eligible & (turn <= last))
