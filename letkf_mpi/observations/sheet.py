@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.fills import HUGE, to_number
+from letkf_mpi.observations.fills import HUGE, is_fill, to_number
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Column, Labels, Status, as_labels
 from letkf_mpi.parallel.team import Team
@@ -71,7 +71,7 @@ class Request:
 
     def pick(self, hx: np.ndarray) -> Supplied:
         """From (member, observation) values of the whole ensemble."""
-        known = np.abs(hx) < HUGE
+        known = ~is_fill(hx, self.settings.missing)
         members = list(self.members)
         return Supplied(np.where(known[members], hx[members], np.nan), known.any(axis=0))
 

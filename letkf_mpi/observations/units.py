@@ -19,7 +19,9 @@ _SPELLINGS = {
     r"db|dbar|decibars?": "dbar",
     r"m( msl| agl| of water equivalent)?|gpm|met(er|re)s?": "m",
     r"m/s|m[ .]s(\*\*|\^)?-1|met(er|re)s?( second-1|/sec(ond)?| per second)": "m/s",
-    r"msu": "kg/kg",
+    r"msu|kg/kg|kg[ .]kg(\*\*|\^)?-1": "kg/kg",
+    r"m(\*\*|\^)?2([ .]s(\*\*|\^)?-2|/s(\*\*|\^)?2)": "m2 s-2",
+    r"deg(rees?)?([ _]?t(rue)?)?|°t?": "degree",
     r"kts?|knots?": "knot",
 }
 # Salinity "1" is on the practical scale, and not a mass fraction.

@@ -42,6 +42,17 @@ def test_a_dimension_for_each_variable(tmp_path):
     assert list(table.status) == [0, 0, 0, Status.INPUT_FLAG]
 
 
+def test_positions_with_dimensions_of_their_own(tmp_path):
+    variables = {
+        "LONGITUDE": ("LONGITUDE", [1.0, 2]),
+        "LATITUDE": ("LATITUDE", [41.0, 42]),
+        "DEPH": ("TIME DEPTH", [[0.0, 5], [1, 6]], {"standard_name": "depth"}),
+        "value": ("TIME DEPTH", np.ones((2, 2))),
+    }
+    table = sea(tmp_path, dict.fromkeys(["TIME", "DEPTH", "LONGITUDE", "LATITUDE"], 2), variables)
+    np.testing.assert_array_equal([table.y, table.level], [[41, 41, 42, 42], [0, 5, 1, 6]])
+
+
 def test_profiles_on_fixed_levels_at_indexed_stations(tmp_path):
     """The last profile is room that has not been used yet."""
     index = "profile", np.ma.masked_equal([2, 0, -1], -1), {"instance_dimension": "cast"}

@@ -95,6 +95,13 @@ SINCE = {"units": "minutes since 2018-08-01 09:00:00"}
     ("variables", "attributes"),
     [
         ({"JULD": ("obs", [5.0, 6], SINCE)}, {}),
+        (
+            {
+                "time": ("", 0, SINCE | {"standard_name": "forecast_reference_time"}),
+                "valid_time": ("obs", [5, 6], SINCE | {"standard_name": "time"}),
+            },
+            {},
+        ),
         ({"timeNominal": ("obs", [0, 0], SINCE), "timeObs": ("obs", [5, 6], SINCE)}, {}),
         ({"time": ("one", [0], SINCE), "sst_dtime": ("obs", [300, 360], {"units": "second"})}, {}),
         ({"base_time": ("", 0, SINCE), "time": ("obs", [5, 6], {"units": "minutes"})}, {}),

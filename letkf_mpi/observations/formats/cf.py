@@ -58,6 +58,11 @@ def roles_of(variables: Variables, chosen: Mapping[Role, str]) -> dict[str, str]
     """By name, and else by attributes, with the value's own `coordinates` first."""
     roles = find_roles(variables, chosen)
     own = attribute(variables[roles["value"]], "coordinates").split()
+    standard_names = {name: attribute(v, "standard_name") for name, v in variables.items()}
+    # From GRIB, `time` is when a forecast began.
+    started = standard_names.get(roles.get("time", "")) == "forecast_reference_time"
+    if started and "time" not in chosen and "time" in standard_names.values():
+        del roles["time"]
     names = sorted(variables, key=lambda name: name not in own)
 
     def offer(role: str, name: str) -> None:

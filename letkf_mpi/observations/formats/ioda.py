@@ -7,7 +7,7 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.fills import HUGE
+from letkf_mpi.observations.fills import is_fill
 from letkf_mpi.observations.formats import ioda_results
 from letkf_mpi.observations.formats.netcdf import attribute, opened
 from letkf_mpi.observations.formats.rows import Rows
@@ -198,7 +198,7 @@ def _hx(path: Path, groups: Groups, by_name: dict[str, Rows], request: Request) 
             column = None if variable is None else rows.column(variable)
             parts.append(column if isinstance(column, np.ndarray) else np.full(rows.count, np.nan))
         values = np.concatenate(parts)
-        values[~(np.abs(values) < HUGE)] = np.nan
+        values[is_fill(values, request.settings.missing)] = np.nan
         hx[np.equal(request.members, member)] = values
         given |= ~np.isnan(values)
     return Supplied(hx, given)

@@ -32,7 +32,9 @@ class Rows:
         self._index: dict[str, np.ndarray] = {}
         self._links: dict[str, Callable[[], np.ndarray]] = {}
         self._roots: dict[str, str] = {}
-        self._follow([other for other in others if other.ndim])
+        others = [other for other in others if other.ndim]
+        self._follow(others)
+        self._pair_with_time(others)
 
     @property
     def count(self) -> int:
@@ -139,6 +141,15 @@ class Rows:
             sample, (instance,) = attribute(link, "sample_dimension"), link.dimensions
             if not self._reaches(sample) and instance in owners:
                 self._link(sample, instance, partial(self._beside, link, owners[instance]))
+
+    def _pair_with_time(self, variables: list[netCDF4.Variable]) -> None:
+        """OceanSITES gives the longitudes and latitudes of its times a dimension each."""
+        for time in (name for name in self.sizes if name.lower() == "time"):
+            for variable in variables:
+                name, fits = variable.name, variable.shape == (self.sizes[time],)
+                own = variable.dimensions == (name,) and not self._reaches(name)
+                if own and fits and name.lower() in ("longitude", "latitude"):
+                    self._link(name, time, partial(self._along, time))
 
     def _link(self, dimension: str, source: str, index: Callable[[], np.ndarray]) -> None:
         self._links[dimension], self._roots[dimension] = index, self._roots.get(source, source)

@@ -12,7 +12,7 @@ from letkf_mpi.observations.reading.errors import read_errors
 from letkf_mpi.observations.reading.meaning import meanings_of
 from letkf_mpi.observations.reading.placing import place
 from letkf_mpi.observations.reading.positions import axes_of, read_positions
-from letkf_mpi.observations.reading.times import Times, read_times
+from letkf_mpi.observations.reading.times.read import Times, read_times
 from letkf_mpi.observations.reading.winds import as_components
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import ERROR_UNITS, Sheet

@@ -9,7 +9,7 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import BLANKS
-from letkf_mpi.observations.reading.zones import to_utc, zone_in
+from letkf_mpi.observations.reading.times.zones import to_utc, zone_in
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Labels
 from letkf_mpi.times import EPOCH

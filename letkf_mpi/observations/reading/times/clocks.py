@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from letkf_mpi.observations.fills import BLANKS
-from letkf_mpi.observations.reading.dates import is_date
-from letkf_mpi.observations.reading.zones import is_zone_word
+from letkf_mpi.observations.reading.times.dates import is_date
+from letkf_mpi.observations.reading.times.zones import is_zone_word
 from letkf_mpi.observations.roles import words_of
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Sheet

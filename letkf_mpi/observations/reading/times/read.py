@@ -9,9 +9,9 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import BLANKS, to_number
-from letkf_mpi.observations.reading import dates
-from letkf_mpi.observations.reading.clocks import Clocks, find_clocks
-from letkf_mpi.observations.reading.zones import to_utc, zone_in
+from letkf_mpi.observations.reading.times import dates
+from letkf_mpi.observations.reading.times.clocks import Clocks, find_clocks
+from letkf_mpi.observations.reading.times.zones import to_utc, zone_in
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Labels, as_labels
