@@ -112,9 +112,9 @@ class Observer:
     def _settle(self) -> None:
         """Rows that are given by height on a pressure grid, or the reverse, take the model's z."""
         state, operator = self._state, self._operator
-        if any(state.team.gather(bool(np.any(getattr(operator, "floating", False))))):
+        if any(state.team.gather(bool(operator.floating.any()))):
             readers = (self._view(state.member(member)) for member in range(state.source.size))
-            operator.settle(readers)  # type: ignore[attr-defined]
+            operator.settle(readers)
             for _ in readers:  # a rank with no such rows must still serve the others
                 pass
 

@@ -9,11 +9,12 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.grid.stagger import halfway
 from letkf_mpi.kernels.interpolate import interpolate, locate
 from letkf_mpi.observations.operators.forward import Forward, Layer, Point
-from letkf_mpi.observations.operators.probe import Member, Probe, Probes
+from letkf_mpi.observations.operators.probe import Member, Probe
 from letkf_mpi.observations.physics.derive import Crossing, is_between
 from letkf_mpi.observations.recipe import Derivation, Formula, Profile, Read, Source, leaves
 from letkf_mpi.observations.table import Status
 
+Probes = dict[str, Probe]
 Columns = dict[str, np.ndarray]
 """What a source may ask of the rows."""
 

@@ -23,7 +23,7 @@ from letkf_mpi.observations.operators.forward import (
     Weighted,
     top_of,
 )
-from letkf_mpi.observations.operators.probe import Member, Probe, Probes
+from letkf_mpi.observations.operators.probe import Member, Probe, probes_of
 from letkf_mpi.observations.operators.rows import (
     OTHER_LEVELS,
     groups,
@@ -115,7 +115,7 @@ class Operator:
         self.half_depth[rows] = np.where(layer, np.abs(top - bottom) / 2, 0)
         self.status[rows[~np.isnan(level) & ~np.isfinite(self.z[rows])]] = Status.INVALID_LEVEL
         if len(rows := rows[self._placing(rows, vertical) == _OTHER_COORDINATE]):
-            self._cross(rows, vertical, Probes(self._layout, table.x[rows], table.y[rows]))
+            self._cross(rows, vertical)
 
     def _placing(self, rows: np.ndarray, vertical: Vertical) -> np.ndarray:
         placing = np.full(len(rows), _LEVEL)
@@ -125,15 +125,20 @@ class Operator:
             placing[~np.isnan(edges).all(axis=0)] = _LAYER
         return placing
 
-    def _cross(self, rows: np.ndarray, vertical: Vertical, probes: Probes) -> Crosser | None:
+    def _cross(self, rows: np.ndarray, vertical: Vertical) -> Crosser | None:
         """None if the model does not relate heights to pressures."""
         given = other_level(self._table, rows, vertical)
         if given is None or not (way := crossing(planner_of(self._layout), bool(vertical.pascals))):
             return None
         given = given if vertical.pascals else np.log(np.where(given > 0, given, np.nan))
-        self._crossers.append((rows, crosser := Crosser(way, probes, given)))
+        self._crossers.append(
+            (rows, crosser := Crosser(way, self._probes(way.fields, rows), given))
+        )
         self.floating[rows] = True
         return crosser
+
+    def _probes(self, names: Iterable[str], rows: np.ndarray) -> dict[str, Probe]:
+        return probes_of(names, self._layout, self._table.x[rows], self._table.y[rows])
 
     def _prepare(self, rows: np.ndarray, field: Field, recipe: AnyRecipe | None) -> None:
         table = self._table
@@ -162,12 +167,12 @@ class Operator:
         self, rows: np.ndarray, field: Field, recipe: AnyRecipe | None, how: int
     ) -> Forward:
         table = self._table
-        probes = Probes(self._layout, table.x[rows], table.y[rows])
+        probes = self._probes(recipe.of if recipe else [field.name], rows)
         if recipe is None:
             probe = probes[field.name]
             if how == _COPY:
                 return Copy(probe, table.level[rows])
-            return self._placer(rows, field, how, probes)(probe)
+            return self._placer(rows, field, how)(probe)
         if isinstance(recipe, Recipe):
             if recipe.kind == "function":
                 return Custom([probes[name] for name in recipe.of], recipe, table.take(rows))
@@ -176,15 +181,13 @@ class Operator:
                     raise InputError(f"a weighted operator needs levels, and {field.name} has none")
                 return Weighted(probes[field.name], recipe)
             recipe = _of_vector(recipe, field)
-        place = Top if recipe.place == "sea surface" else self._placer(rows, field, how, probes)
+        place = Top if recipe.place == "sea surface" else self._placer(rows, field, how)
         columns = {name: getattr(table, name)[rows] for name in ("x", "y", "value")}
         for name in {"elevation", "mean_topography"}.intersection(leaves(recipe.source)):
             columns[name] = numbers(table, name)[rows]
         return Derived(recipe, probes, columns, place)
 
-    def _placer(
-        self, rows: np.ndarray, first: Field, how: int, probes: Probes
-    ) -> Callable[[Probe], Point | Layer]:
+    def _placer(self, rows: np.ndarray, first: Field, how: int) -> Callable[[Probe], Point | Layer]:
         """What brings a field to these rows, whose levels are in the units of `first`'s."""
         table, vertical = self._table, first.vertical
 
@@ -197,7 +200,7 @@ class Operator:
         if how == _LAYER and (edges := _edges(table, rows)):
             return lambda probe: Layer(probe, own(edges[0], probe), own(edges[1], probe))
         level, point = table.level[rows], Point
-        if how == _OTHER_COORDINATE and vertical and (z := self._cross(rows, vertical, probes)):
+        if how == _OTHER_COORDINATE and vertical and (z := self._cross(rows, vertical)):
             level, point = nominal_level(table, rows, vertical), partial(Floating, z=z)  # type: ignore[assignment]
         return lambda probe: point(probe, own(level, probe))
 

@@ -1,7 +1,7 @@
 """A field seen from the positions of some observations."""
 
 import copy
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import lru_cache, reduce
 
 import numpy as np
@@ -24,7 +24,7 @@ class Member:
 
     def __call__(self, name: str) -> np.ndarray:
         if name not in self._fields:
-            self._fields[name] = self._read(name)
+            self._fields[name] = np.ascontiguousarray(self._read(name))
         return self._fields[name]
 
     def heights(self, vertical: Vertical) -> np.ndarray:
@@ -96,16 +96,16 @@ class Probe:
         return np.arctan2(sine, cosine)
 
 
-class Probes:
-    """A probe for each field that is asked for. Those of one grid share its stencil."""
-
-    def __init__(self, layout: Layout, x: np.ndarray, y: np.ndarray) -> None:
-        self._fields, self._x, self._y = layout.fields, x, y
-        self._by_grid: dict[Grid, Probe] = {}
-
-    def __getitem__(self, name: str) -> Probe:
-        field = self._fields[name]
-        if field.grid not in self._by_grid:
-            self._by_grid[field.grid] = Probe(field, self._x, self._y)
-        probe = self._by_grid[field.grid]
-        return probe if probe.field is field else probe.of(field)
+def probes_of(
+    names: Iterable[str], layout: Layout, x: np.ndarray, y: np.ndarray
+) -> dict[str, Probe]:
+    """One for each of these fields. Those of one grid share its stencil."""
+    by_grid: dict[Grid, Probe] = {}
+    probes = {}
+    for name in names:
+        field = layout.fields[name]
+        if field.grid in by_grid:
+            probes[name] = by_grid[field.grid].of(field)
+        else:
+            probes[name] = by_grid[field.grid] = Probe(field, x, y)
+    return probes
