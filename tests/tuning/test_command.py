@@ -1,6 +1,8 @@
 """Cross-validation against a literal filter, and `letkf tune` from end to end."""
 
+import io
 import shutil
+import sys
 import tomllib
 
 import numpy as np
@@ -134,6 +136,19 @@ def test_patches_keep_the_density_of_a_network_that_is_too_large(config, monkeyp
 def test_refusals(config, capsys, more, words):
     assert tune(config, *more, status=2) is None
     assert words in capsys.readouterr().err
+
+
+def test_identical_members_are_refused(config, capsys):
+    members = xr.load_dataset(path := config.with_name("members.nc"))
+    members.isel(member=[0, 0, 0]).to_netcdf(path)
+    assert tune(config, status=2) is None
+    assert "members are alike" in capsys.readouterr().err
+
+
+def test_a_terminal_that_knows_only_ascii(config, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(said := io.BytesIO(), "ascii"))
+    tune(config)
+    assert b" +- " in said.getvalue()
 
 
 def test_nothing_is_replaced_unasked(config, capsys):

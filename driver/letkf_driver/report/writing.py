@@ -2,6 +2,7 @@
 
 import logging
 import os
+import sys
 from pathlib import Path
 
 from letkf_driver.report.verdict.finding import Finding
@@ -40,9 +41,16 @@ def say_verdict(directory: Path) -> None:
 
 def say(findings: list[Finding]) -> None:
     for finding in findings:
-        body = f"{finding.evidence} {finding.advice}".strip()
-        body = "".join(letter if letter.isprintable() else "?" for letter in body)
-        log.info("%s.\n  %s", finding.title, body)
+        body = " ".join(f"{finding.evidence} {finding.advice}".split())
+        log.info("%s.\n  %s", finding.title, for_terminal(body))
+
+
+def for_terminal(text: str) -> str:
+    """Without control characters, which names in files may hold, or any that cannot be shown."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    text = text.replace("−", "-").replace("±", "±" if "utf" in encoding.lower() else "+-")
+    text = "".join(letter if letter.isprintable() or letter == "\n" else "?" for letter in text)
+    return text.encode(encoding, "replace").decode(encoding)
 
 
 def write_whole(target: Path, text: str) -> None:

@@ -11,7 +11,7 @@ from letkf_driver.config.analysis import Config
 from letkf_driver.config.document import Document, as_data
 from letkf_driver.cycling.settings import CycleConfig, read_config
 from letkf_driver.report.page import page
-from letkf_driver.report.writing import say, write_whole
+from letkf_driver.report.writing import for_terminal, say, write_whole
 from letkf_driver.results.backgrounds import Background
 from letkf_driver.tuning import inputs, showing
 from letkf_driver.tuning.rewrite import rewritten
@@ -113,7 +113,7 @@ def _write(
     )
     write_whole(request.page, html)
     write_whole(request.output, text)
-    log.info("\n%s\n", showing.in_text(tuned))
+    log.info("\n%s\n", for_terminal(showing.in_text(tuned)))
     say(found)
     if tuned.cycled and folder.resolve() != document.folder.resolve():
         log.warning(

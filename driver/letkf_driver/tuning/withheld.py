@@ -66,8 +66,14 @@ class Withheld:
         self.table = Table.of(variable, type=kind, x=x, y=y, value=departure, error=error)
         self.position = self.like.space.embed(rows["x"], rows["y"])
 
+        spread = Y.std(axis=1, ddof=1)
+        if (spread <= 1e-9 * error).all():
+            raise InputError(
+                "the members are alike at every observation, so no setting would change the "
+                "analysis. Check `ensemble.files`, or make an ensemble with `letkf perturb`"
+            )
         # A gross error would be the whole of the score; a variable that is only read never changes.
-        sound = np.abs(departure) < ABSURD * np.hypot(rows["error"], Y.std(axis=1, ddof=1))
+        sound = np.abs(departure) < ABSURD * np.hypot(error, spread)
         eligible = rows["inner"] & sound & ~np.isin(rows["variable"], self.like.read_only)
         given = ~rows["monitored"]
         self.station = stations_of(self.position, rows["station"], block)
