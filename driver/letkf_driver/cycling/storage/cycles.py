@@ -6,6 +6,7 @@ from pathlib import Path
 
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.results import files as results
+from letkf_driver.results.backgrounds import keep_background
 from letkf_driver.results.folder import staged
 from letkf_driver.results.summary import summarize, write_summary
 from letkf_mpi.analysis.task import Result
@@ -39,6 +40,7 @@ class CycleFolder:
         experiment, team = self._experiment, self._experiment.team
         results.finish(team, self.path, result, self.products)
         results.write_extensions(team, self.path, self._like, result, experiment.config)
+        keep_background(self.path, result)
         if experiment.config.output.member_increments:
             results.write_increments(team, self.path / "increments", self._like, background, result)
         write_states(experiment, self.path, result.analysis if self._members else None, runs)
