@@ -64,6 +64,11 @@ class Grid(ABC):
         """From east to the grid's x axis at each column, anticlockwise, in radians."""
         return np.zeros(self.x.size)
 
+    @property
+    def wraps(self) -> tuple[bool, ...]:
+        """For each axis, whether its last columns lie beside its first."""
+        return (False,) * len(self.shape)
+
     def columns(self, rows: slice) -> slice:
         """The columns in a range of the first axis."""
         start, stop, _ = rows.indices(self.shape[0])

@@ -8,6 +8,9 @@ from letkf_mpi.grid.base import Grid, Stencil
 from letkf_mpi.grid.cells import Cells
 from letkf_mpi.grid.space import Space
 
+_HALO = 4
+"""Ghost cells are looked for this far in from each edge."""
+
 
 class Curvilinear(Grid):
     """Made of (ny, nx) positions, NaN where there is none."""
@@ -18,6 +21,21 @@ class Curvilinear(Grid):
             raise ValueError("a curvilinear grid needs at least two rows and two columns")
         self.x, self.y = np.asarray(x, float).ravel(), np.asarray(y, float).ravel()
         self._index = np.arange(x.size).reshape(x.shape)
+
+    def find_repeats(self) -> None:
+        """Set `originals`, if columns at the edges coincide: at a seam, or across a fold."""
+        from scipy.spatial import KDTree
+
+        edge = np.ones(self.shape, bool)
+        edge[_HALO:-_HALO, _HALO:-_HALO] = False
+        columns = np.flatnonzero(edge.ravel() & np.isfinite(self.x + self.y))
+        places = self.space.embed(self.x[columns], self.y[columns])
+        step = self._gap(self._index[:, 0], self._index[:, 1])
+        rounding = 8e-7 * np.abs(places).max(initial=0)  # of a longitude in float32
+        pairs = KDTree(places).query_pairs(np.fmin(1e-3 * step, rounding), output_type="ndarray")
+        if len(pairs):
+            self.originals = self._index.flatten()
+            np.minimum.at(self.originals, columns[pairs[:, 1]], columns[pairs[:, 0]])
 
     def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
         return self._cells.stencil(x, y)
@@ -32,6 +50,10 @@ class Curvilinear(Grid):
         east = dy * np.cos(lon) - dx * np.sin(lon)
         north = dz * np.cos(lat) - (dx * np.cos(lon) + dy * np.sin(lon)) * np.sin(lat)
         return np.nan_to_num(np.arctan2(north, east))
+
+    @property
+    def wraps(self) -> tuple[bool, ...]:
+        return False, self._wraps
 
     @cached_property
     def _cells(self) -> Cells:

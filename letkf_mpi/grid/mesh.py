@@ -1,6 +1,7 @@
 """Unstructured meshes."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,17 +17,65 @@ _TOO_LONG = 3.0
 class Mesh(Grid):
     """Points, joined by `faces` or else by their Delaunay triangles.
 
-    `faces` is (face, corner), in order round each face and padded with -1.
+    `faces` is (face, corner), in order round each face and padded with -1. Without them, points
+    that coincide are seen as their mean, weighted by `shares`.
     """
 
     def __init__(
-        self, x: np.ndarray, y: np.ndarray, space: Space, faces: np.ndarray | None = None
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        space: Space,
+        faces: np.ndarray | None = None,
+        shares: np.ndarray | None = None,
     ) -> None:
-        self.space, self.shape, self.faces = space, x.shape, faces
+        self.space, self.shape, self.faces, self.shares = space, x.shape, faces, shares
         self.x, self.y = np.asarray(x, float).ravel(), np.asarray(y, float).ravel()
 
     def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
-        return self._cells.stencil(x, y)
+        stencil = self._cells.stencil(x, y)
+        return self._shared_out(stencil) if self.coincident else stencil
+
+    @cached_property
+    def _first(self) -> np.ndarray:
+        """For each point, the first that has its position."""
+        _, first, which = np.unique(
+            self.x + 1j * self.y, return_index=True, return_inverse=True, equal_nan=False
+        )
+        return first[which]
+
+    @cached_property
+    def coincident(self) -> int:
+        """How many points of a list lie where an earlier one does."""
+        if self.faces is not None or len(self.shape) > 1:
+            return 0
+        return int(np.count_nonzero(self._first != np.arange(self.x.size)))
+
+    def _shared_out(self, stencil: Stencil) -> Stencil:
+        from scipy.sparse import csr_array
+
+        size, first = self.x.size, self._first
+        shares = np.ones(size) if self.shares is None else np.fmax(self.shares, 0)
+        shares = np.where(np.bincount(first, shares, size)[first] > 0, shares, 1)
+        shares = shares / np.bincount(first, shares, size)[first]
+        places = csr_array(stencil[::-1], shape=(len(stencil.start) - 1, size))
+        points = places @ csr_array((shares, (first, np.arange(size))), shape=(size, size))
+        points.eliminate_zeros()
+        points.sort_indices()
+        return Stencil(points.indptr.astype(np.int64), points.indices.astype(np.int64), points.data)
+
+    def nearest_two(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """(2, n) points: for the edge of a cell, those on either side."""
+        places = np.nan_to_num(self.space.embed(x, y))
+        known, tree = self._tree
+        return known[tree.query(places, 2)[1].reshape(-1, 2).T]
+
+    @cached_property
+    def _tree(self) -> tuple[np.ndarray, Any]:
+        from scipy.spatial import KDTree
+
+        known = np.flatnonzero(np.isfinite(self.x + self.y))
+        return known, KDTree(self.space.embed(self.x[known], self.y[known]), balanced_tree=False)
 
     @cached_property
     def _cells(self) -> Cells:
@@ -41,6 +90,7 @@ class Mesh(Grid):
         from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
         known = np.flatnonzero(np.isfinite(self.x + self.y))
+        known = known[self._first[known] == known] if self.coincident else known
         nodes = self.space.embed(self.x[known], self.y[known])
         try:
             if self.space.spherical:
@@ -59,5 +109,7 @@ class Mesh(Grid):
         return known[triangles[sides.max(axis=1) <= _TOO_LONG * spacing]]
 
     def __str__(self) -> str:
+        if len(self.shape) == 3:
+            return "{0} tiles of {2} x {1}, joined by Delaunay triangles".format(*self.shape)
         joined = "Delaunay triangles" if self.faces is None else f"{len(self.faces)} faces"
         return f"mesh of {self.x.size} points, joined by {joined}"

@@ -25,18 +25,36 @@ class Axis:
         values = np.unwrap(values, period=period) if period and not _steady(values) else values
         if not _steady(values):
             raise ValueError("the values of an axis must be finite, and rise or fall steadily")
-        self.period = period
+        self.values, self.period = values, period
         self.index = np.argsort(values)
         self.origin = values.min()
         self.knots = values[self.index] - self.origin
         self.slack = _ROUNDING * np.abs(values).max()
         gap = period - self.knots[-1]
         if must_close and period and gap < -self.slack:
-            raise ValueError(f"an axis {self.knots[-1]:g} long cannot repeat every {period:g}")
+            self._drop_ghosts()
+            gap = period - self.knots[-1]
         self.closed = period > 0 and (must_close or gap < 1.5 * np.diff(self.knots).max(initial=0))
         if self.closed and gap > 0:
             self.knots = np.append(self.knots, period)
             self.index = np.append(self.index, self.index[0])
+
+    def originals(self) -> np.ndarray:
+        """For each value, the index of the one that it repeats a period later, or else its own."""
+        size = len(self.values)
+        for first in range(1, size) if self.period else ():
+            if abs(self.values[first] - self.values[0]) > self.period - 2 * self.slack:
+                apart = np.abs(self.values[first:] - self.values[:-first])
+                if np.abs(apart - self.period).max() <= 2 * self.slack:
+                    return np.arange(size) % first
+                break
+        return np.arange(size)
+
+    def _drop_ghosts(self) -> None:
+        distinct = self.originals().max() + 1
+        if distinct == len(self.knots):
+            raise ValueError(f"an axis {self.knots[-1]:g} long cannot repeat every {self.period:g}")
+        self.knots, self.index = self.knots[:distinct], self.index[:distinct]
 
     def bracket(self, values: np.ndarray) -> Bracket:
         offset, end = values - self.origin, self.knots[-1]
@@ -69,12 +87,29 @@ class Rectilinear(Grid):
         nx, ny = len(self.x_axis), len(self.y_axis)
         self.shape = (nx,) if y_axis is None else (ny, nx)
         self.x, self.y = np.tile(self.x_axis, ny), np.repeat(self.y_axis, nx)
-        x_period, y_period = (360.0, 0.0) if space.spherical else space.period
-        self._x = Axis(self.x_axis, x_period, must_close=not space.spherical)
+        x_period, y_period = (space.channel or 360.0, 0.0) if space.spherical else space.period
+        self._x = Axis(self.x_axis, x_period, must_close=not space.spherical or space.channel > 0)
         self._y = Axis(self.y_axis, y_period, must_close=True)
+        i, j = self._x.originals(), self._y.originals()
+        if i.max() + j.max() < nx + ny - 2:
+            self.originals = (j[:, None] * nx + i).ravel()
+
+    @property
+    def wraps(self) -> tuple[bool, ...]:
+        return (bool(self._y.closed), bool(self._x.closed))[-len(self.shape) :]
+
+    def _along(self, x: np.ndarray) -> Bracket:
+        """A channel is a part of the globe, and longitudes beyond its ends are outside it."""
+        if not self.space.channel:
+            return self._x.bracket(x)
+        west, length = self._x.origin - self._x.knots[1], self.space.channel + self._x.knots[1]
+        east = (x - west) % 360
+        sides, (before, after) = self._x.bracket(west + east)
+        inside = east <= length + self._x.slack
+        return Bracket(sides, (before * inside, after * inside))
 
     def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
-        along = self._x.bracket(np.asarray(x, float))
+        along = self._along(np.asarray(x, float))
         if len(self.shape) == 1:
             return Stencil.of(np.column_stack(along.sides), np.column_stack(along.weights))
         across = self._y.bracket(np.asarray(y, float))
@@ -92,7 +127,10 @@ class Rectilinear(Grid):
 
     def _caps(self) -> list[tuple[int, float]]:
         """The last rows of a global grid that stop within a step of a pole, and those poles."""
-        if not (self.space.spherical and self._x.closed and len(self.y_axis) > 1):
+        if (
+            not (self.space.spherical and self._x.closed and len(self.y_axis) > 1)
+            or self.space.channel
+        ):
             return []
         lat, order = self.y_axis, self._y.index
         ends = (order[0], order[1], -90.0), (order[-1], order[-2], 90.0)
@@ -114,6 +152,8 @@ class Rectilinear(Grid):
 
     def __str__(self) -> str:
         size = " x ".join(map(str, self.shape[::-1]))
+        if self.space.channel:
+            return f"longitude-latitude channel, {size}, periodic every {self.space.channel:g}°"
         if self.space.spherical:
             extent = "global" if self._x.closed else "regional"
             return f"{extent} longitude-latitude grid, {size}"

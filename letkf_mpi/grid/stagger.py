@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.grid.mesh import Mesh
+
 
 def restagger(
     values: np.ndarray, axis: int, size: int, between: bool = False, extrapolate: bool = False
@@ -31,18 +34,30 @@ def halfway(these: np.ndarray, those: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(mean), np.fmax(these, those), mean)
 
 
-def flanks(
-    source: tuple[int, ...], target: tuple[int, ...], between: list[bool], columns: np.ndarray
-) -> np.ndarray:
-    """The columns of one grid that `restagger` would average for these columns of another.
+def flanks(source: Grid, target: Grid, between: list[bool], columns: np.ndarray) -> np.ndarray:
+    """The columns of one grid that lie on either side of these columns of another.
 
     The result has an axis of 2 for each axis that is staggered, and then one for `columns`.
+    `between` is as for `restagger`, by axis.
     """
+    columns = columns if target.originals is None else target.originals[columns]
+    if isinstance(source, Mesh):
+        return source.nearest_two(target.x[columns], target.y[columns])
     found = np.zeros(len(columns), np.int64)
-    for old, new, shifted, index in zip(source, target, between, np.unravel_index(columns, target)):
-        if old == new and not shifted:
-            found = found * old + index
-        else:
-            sides = np.clip(index + np.array([[0], [1]]) - (new > old), 0, old - 1)
-            found = found[..., None, :] * old + sides
+    indices = np.unravel_index(columns, target.shape)
+    for axis, (old, new) in enumerate(zip(source.shape, target.shape)):
+        if old == new and not between[axis]:
+            found = found * old + indices[axis]
+            continue
+        sides = indices[axis] + np.array([[0], [1]]) - (new > old)
+        wraps = source.wraps[axis] and source.originals is None
+        found = found[..., None, :] * old + (sides % old if wraps else np.clip(sides, 0, old - 1))
     return found
+
+
+def staggered(source: Grid, target: Grid) -> bool:
+    """Whether `flanks` can relate the two."""
+    if len(source.shape) != len(target.shape):
+        return False
+    listed = isinstance(source, Mesh) and len(source.shape) == 1
+    return listed or bool(np.abs(np.subtract(source.shape, target.shape)).max() <= 1)

@@ -1,10 +1,13 @@
 """Vertical coordinates."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
+
+_LENGTH = re.compile(r"(|c|centi|k|kilo|m|milli)(m|met(?:er|re)s?)(?: (?:msl|agl))?")
 
 Reader = Callable[[str], np.ndarray]
 """Gives one member's variable by name, as (level, column)."""
@@ -36,6 +39,13 @@ class Vertical:
     down: bool = False
     """Whether values grow downward, as pressure and depth do."""
 
+    @property
+    def numbered(self) -> bool:
+        """Whether the levels are only counted."""
+        if callable(self.levels) or self.units.lower() not in ("", "1", "none", "level", "layer"):
+            return False
+        return len(self.levels) > 1 and bool((np.abs(np.diff(self.levels)) == 1).all())
+
     def z(self, level: np.ndarray) -> np.ndarray:
         """The coordinate in which we interpolate and localize: ln(p) on pressure."""
         level = np.asarray(level, float)
@@ -66,3 +76,30 @@ class Vertical:
         if names:
             return self, dict.fromkeys(names, columns)
         return replace(self, levels=lambda _: whole[:, columns]), {}
+
+
+def metres(units: str) -> float | None:
+    """In one unit, if it is a length."""
+    match = _LENGTH.fullmatch(units.lower())
+    return {"": 1.0, "c": 0.01, "k": 1e3, "m": 1e-3}[match[1][:1]] if match else None
+
+
+def mismatch(verticals: Collection[Vertical], radius: float) -> str | None:
+    """What is amiss if one vertical radius is to serve all these levels."""
+    counted = [vertical for vertical in verticals if vertical.numbered]
+    measured = [vertical for vertical in verticals if not vertical.numbered]
+    if counted and (measured or 10 * max(np.size(v.levels) for v in counted) < radius < np.inf):
+        other = f"in {measured[0].units or measured[0].name}" if measured else f"of {radius:g}"
+        return (
+            f"the levels of {counted[0].name.removesuffix(' number')} are only level numbers, and "
+            f"meet a vertical radius {other}; name their heights, depths or pressures in "
+            "`ensemble.vertical`, or the dimension in `ensemble.copies` if it is not levels"
+        )
+    kinds = {(v.down, metres(v.units)): v for v in measured if metres(v.units)}
+    if len(kinds) > 1:
+        first, second = (
+            f"{v.name} ({v.units}, positive {'down' if v.down else 'up'})"
+            for v in [*kinds.values()][:2]
+        )
+        return f"one vertical radius meets both {first} and {second}, whose values do not compare"
+    return None

@@ -8,11 +8,15 @@ from typing import Self
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.clock import SAME_TIME, read_clock
-from letkf_mpi.netcdf.conventions import MEMBER_DIMENSIONS, TIME_NAMES
+from letkf_mpi.netcdf.clock import SAME_TIME, Clock, Counter, counters, read_clock
+from letkf_mpi.netcdf.conventions import COPY_NAMES, MEMBER_DIMENSIONS, TIME_NAMES
 from letkf_mpi.netcdf.files import File, Opener, Variable
+from letkf_mpi.netcdf.parts import join
+from letkf_mpi.netcdf.profiles.library import named
+from letkf_mpi.netcdf.profiles.schema import UNKNOWN, Profile
 from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.times import GREGORIAN, to_text
+from letkf_mpi.netcdf.stand_ins import TILE
+from letkf_mpi.times import GREGORIAN, Date, to_text
 
 
 def member_dimension(file: File, named: str | None, among: Sequence[str] = ()) -> str | None:
@@ -33,6 +37,10 @@ class Catalog:
 
     constants: dict[tuple[int, str], np.ndarray]
     """By file and name, what has been taken from this member as true of them all."""
+    doubts: dict[str, None]
+    """What has been assumed in recognising it, for the user to be told."""
+    consulted: set[File]
+    """The grid files that have been of use."""
 
     def __init__(
         self,
@@ -42,22 +50,86 @@ class Catalog:
         mode: str = "r",
         opener: Opener = File,
     ) -> None:
-        self._settings, self.constants = settings, {}
+        self._settings, self.constants, self.doubts, self.consulted = settings, {}, {}, set()
         self.files: list[File] = []
         self.grid_files: list[File] = []
+        self.clocks: dict[File, tuple[Clock, np.ndarray]] = {}
+        self.counters: dict[File, Counter] = {}
         try:
             self.files.extend(opener(path, mode) for path in paths)
             self.grid_files.extend(File(path) for path in grid)
+            self._recognise(named(settings.profile) if settings.profile else None)
             self.member_dims = {f: dim for f in self.files if (dim := self._member_dim(f))}
             self.choose(0)
-            self.clocks = {f: c for f in self.files if (c := read_clock(f, self._field_dims(f)))}
+            for file in self.files:
+                self._read_time(file)
+            clock, seconds = next(iter(self.clocks.values()), (None, np.empty(0)))
+            self.all_times: list[float] = seconds.ravel().tolist()
+            self.times = self._in_use(self.all_times)
         except BaseException:
             self.close()
             raise
         self.size = min((file.sizes[dim] for file, dim in self.member_dims.items()), default=1)
-        clock, seconds = next(iter(self.clocks.values()), (None, np.empty(0)))
         self.calendar = clock.calendar if clock else GREGORIAN
-        self.times: list[float] = seconds.ravel().tolist()
+
+    def _recognise(self, given: Profile | None) -> None:
+        """Join files that are parts of one, and give each its profile, or else the member's."""
+        self.files = join(self.files, given, self._settings.split)
+        self.grid_files = join(self.grid_files, given, self._settings.split)
+        own = [file.recognised(given) for file in self.files]
+        self.profile = next((profile for profile in own if profile is not UNKNOWN), UNKNOWN)
+        for file, profile in zip(self.files, own):
+            for name in self._settings.variables:
+                if (variable := file.find(name)) and variable.name != name:
+                    file.rename(variable, name)
+            file.adopt(self.profile if profile is UNKNOWN else profile)
+        for file in self.grid_files:
+            file.adopt(self.profile)
+
+    def _read_time(self, file: File) -> None:
+        dims, settings = self._field_dims(file), self._settings
+        clock = read_clock(file, dims)
+        found = [] if clock else counters(file, dims)
+        found = [
+            c
+            for c in found
+            if not {c.variable.name, *c.dims} & {*settings.variables, *settings.copies}
+        ]
+        if found and (settings.epoch or file.profile.epoch):
+            epoch = settings.epoch or Date.parse(file.profile.epoch)
+            for counter in found:
+                counter.date(epoch, settings.calendar or file.profile.calendar or GREGORIAN)
+            clock = read_clock(file, dims)
+        if found:
+            self.counters[file] = found[0]
+        if clock:
+            self.clocks[file] = clock
+
+    def _in_use(self, times: list[float]) -> list[float]:
+        """Of a restart, or where a record is chosen, the other records are no trajectory."""
+        chosen = self._settings.record is not None or self.profile.record
+        if len(times) < 2 or self._settings.time or not chosen:
+            return times
+        return [times[self._record(self.files[0], np.array(times))]]
+
+    def _record(self, file: File, times: np.ndarray) -> int:
+        """The index of the one that the settings choose, or else of the latest."""
+        record = self._settings.record
+        if record is None or len(times) == 1:
+            return int(np.argmax(times))
+        if not -len(times) <= record < len(times):
+            raise InputError(
+                f"{file.path}: has {len(times)} records, so `ensemble.record` cannot be {record}"
+            )
+        return record % len(times)
+
+    @property
+    def count(self) -> tuple[float, Counter] | None:
+        """The time of the slice, if the files give it with no epoch, and what tells it."""
+        for file, counter in self.counters.items():
+            index = file.fixed.get(counter.dims[0], 0) if counter.dims else 0
+            return float(counter.values[index]), counter
+        return None
 
     def _field_dims(self, file: File) -> list[str]:
         fields = filter(None, map(file.variables.get, self._settings.variables))
@@ -76,7 +148,7 @@ class Catalog:
             file.fixed[dim] = member
 
     def turn_to(self, time: float | None) -> float | None:
-        """Take the slice at this time, or else the only one. Returns its time."""
+        """Take the slice at this time, or else the only one in use. Returns its time."""
         if time is None and len(self.times) > 1:
             raise InputError(
                 f"{self.files[0].path}: holds {self._span(self.times)}; "
@@ -87,11 +159,31 @@ class Catalog:
         for file, (clock, seconds) in self.clocks.items():
             index = np.unravel_index(self._slice(file, seconds.ravel(), time), seconds.shape)
             file.fixed |= dict(zip(clock.dims, map(int, index)))
+        for file, counter in self.counters.items():
+            if counter.dims and file not in self.clocks:
+                self._turn_undated(file, counter)
         for file in self.files + self.grid_files:
             for dim in filter(TIME_NAMES.fullmatch, file.sizes):
                 if file.sizes[dim] == 1 or file in self.grid_files:
                     file.fixed.setdefault(dim, 0)
+                elif self._settings.record is not None and self._is_record(file, dim):
+                    file.fixed[dim] = self._record(file, np.arange(file.sizes[dim]))
         return time
+
+    def _is_record(self, file: File, dim: str) -> bool:
+        copies = dim in self._settings.copies or COPY_NAMES.fullmatch(dim)
+        return dim not in file.fixed and not copies and dim in self._field_dims(file)
+
+    def _turn_undated(self, file: File, counter: Counter) -> None:
+        index = file.fixed[counter.dims[0]] = self._record(file, counter.values)
+        if len(counter.values) > 1 and self._settings.record is None and not file.profile.record:
+            self.doubt(
+                f"{counter.variable} has {len(counter.values)} times and no epoch; the latest, "
+                f"record {index}, is analysed. `ensemble.record` chooses another"
+            )
+
+    def doubt(self, text: str) -> None:
+        self.doubts[text] = None
 
     def _slice(self, file: File, times: np.ndarray, time: float | None) -> int:
         assert time is not None
@@ -116,15 +208,17 @@ class Catalog:
         for file in self._search_order(near):
             yield from file.variables.values()
 
-    def find(self, name: str, near: File | None = None) -> Variable | None:
-        return next(
-            (f.variables[name] for f in self._search_order(near) if name in f.variables), None
-        )
+    def find(self, name: str, near: File | Variable | None = None) -> Variable | None:
+        """It is sought first in the file `near`, or beside that variable."""
+        file, group = (near.file, near.group) if isinstance(near, Variable) else (near, "")
+        return next(filter(None, (f.find(name, group) for f in self._search_order(file))), None)
 
     def _search_order(self, near: File | None) -> list[File]:
         return sorted(self.files + self.grid_files, key=lambda file: file is not near)
 
-    def require(self, name: str, near: File | None = None, purpose: str = "") -> Variable:
+    def require(
+        self, name: str, near: File | Variable | None = None, purpose: str = ""
+    ) -> Variable:
         if variable := self.find(name, near):
             if not variable.numeric:
                 raise InputError(f"{variable} does not hold numbers{purpose}")
@@ -139,6 +233,7 @@ class Catalog:
     def constant(self, variable: Variable) -> np.ndarray:
         """The values of a coordinate or mask, noted so that other members can be held to them."""
         if variable.file in self.grid_files:
+            self.consulted.add(variable.file)
             return variable.numbers()
         key = self.files.index(variable.file), variable.name
         if key not in self.constants:
@@ -156,10 +251,15 @@ class Catalog:
             return tuple(dim for dim, _ in own)
         if other.file not in self.grid_files:
             return None
-        shape = tuple(n for _, n in own)
-        runs = [slice(k, k + len(shape)) for k in range(len(sizes))]
-        matches = [field.dims[run] for run in runs if field.shape[run] == shape]
-        return matches[0] if len(matches) == 1 else None
+        if any(dim == TILE and sizes.get(dim) != n for dim, n in own):
+            return None
+        tiled = (TILE,) * any(dim == TILE for dim, _ in own)
+        shape = tuple(n for dim, n in own if dim != TILE)
+        dims = tuple(dim for dim in field.dims if dim != TILE)
+        runs = (dims[k : k + len(shape)] for k in range(len(dims)))
+        matches = [run for run in runs if tuple(sizes[dim] for dim in run) == shape]
+        # If there are as many levels as rows and columns, the last dimensions are the grid's.
+        return tiled + matches[-1] if len(matches) == 1 or (matches and len(shape) > 1) else None
 
     def close(self) -> None:
         for file in self.files + self.grid_files:

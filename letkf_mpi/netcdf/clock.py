@@ -7,10 +7,12 @@ import cftime
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.conventions import TEXT_TIMES, TIME_NAMES
+from letkf_mpi.netcdf.conventions import COPY_NAMES, TEXT_TIMES, TIME_NAMES
 from letkf_mpi.netcdf.files import File, Variable, writing
 from letkf_mpi.times import EPOCH, GREGORIAN, Date, to_date
 
+_SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600}
+_SECONDS |= {"hour": 3600, "d": 86400, "day": 86400}
 _DAY_AS = "day as %Y%m%d.%f"
 _SYNONYMS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap", "": "standard"}
 
@@ -109,7 +111,7 @@ def _tells_time(variable: Variable) -> bool:
     if len(variable.all_dims) > 2:
         return False
     if not variable.numeric:
-        return variable.name in TEXT_TIMES
+        return variable.short in TEXT_TIMES
     named = variable.name == "XTIME" or TIME_NAMES.fullmatch(variable.name)
     timely = variable.text("standard_name") == "time" or variable.all_dims == (variable.name,)
     units = variable.text("units")
@@ -135,3 +137,38 @@ def read_clock(file: File, dims: Collection[str]) -> tuple[Clock, np.ndarray] | 
                 raise InputError(f"{problem}; correct their units and calendar") from None
             logging.getLogger("letkf").warning("%s, so they are not used", problem)
     return None
+
+
+class Counter:
+    """A variable that counts time from no stated epoch: in seconds, days, steps or records."""
+
+    def __init__(self, variable: Variable) -> None:
+        self.variable, self.dims, self.values = variable, variable.dims, variable.numbers().ravel()
+        self.units = variable.text("units")
+        unit = self.units.lower()
+        self.seconds = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
+        """In one unit; None if it is not one of time."""
+
+    def date(self, epoch: Date, calendar: str) -> None:
+        """Make it a `Clock`, though its file stays as it is."""
+        if self.seconds:
+            unit = {1: "seconds", 60: "minutes", 3600: "hours", 86400: "days"}[self.seconds]
+            self.variable.attributes["units"] = f"{unit} since {epoch}"
+            self.variable.attributes.setdefault("calendar", calendar)
+
+
+def counters(file: File, dims: Collection[str]) -> list[Counter]:
+    """Those of fields that have these dimensions, with any that have units first."""
+
+    def counts(variable: Variable) -> bool:
+        names = (variable.short, *variable.dims)
+        if len(names) > 2 or not all(map(TIME_NAMES.fullmatch, names)) or not variable.numeric:
+            return False
+        if any(map(COPY_NAMES.fullmatch, names)) or " since " in variable.text("units"):
+            return False
+        along = not dims or variable.shape in ((), (1,)) or variable.dims[0] in dims
+        return along and 0 not in variable.shape
+
+    found = [Counter(variable) for variable in file.variables.values() if counts(variable)]
+    sound = [counter for counter in found if np.isfinite(counter.values).all()]
+    return sorted(sound, key=lambda counter: not counter.seconds)

@@ -1,20 +1,29 @@
 """An ensemble in NetCDF files."""
 
+import logging
+import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Self
 
 import numpy as np
+from msgspec.structs import replace
 
 from letkf_mpi.ensemble import ALL
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.catalog import Catalog
+from letkf_mpi.netcdf.clock import SAME_TIME
 from letkf_mpi.netcdf.files import File, Opener, Variable, reading
+from letkf_mpi.netcdf.parts import wholes
+from letkf_mpi.netcdf.profiles.library import named
 from letkf_mpi.netcdf.recognition.survey import Survey
 from letkf_mpi.netcdf.settings import EnsembleFiles
+from letkf_mpi.times import GREGORIAN, Date, to_date
+
+log = logging.getLogger("letkf")
 
 Group = tuple[Path, ...]
-"""The files of one member; or of several, if they have a member dimension."""
+"""The files of one member, tiles and all; or of several, if they have a member dimension."""
 
 
 class FileEnsemble:
@@ -22,6 +31,7 @@ class FileEnsemble:
 
     on_disk = True
     """Whether any rank can read any member."""
+    _open: tuple[Group, Catalog] | None = None
 
     def __init__(
         self,
@@ -35,7 +45,6 @@ class FileEnsemble:
         self.groups, self.per_group, self.opener = list(groups), per_group, opener
         self.size = len(self.groups) * per_group
         self._slice = time
-        self._open: tuple[Group, Catalog] | None = None
         self._checked: set[int] = set()
 
     def paths(self, member: int) -> Group:
@@ -95,12 +104,14 @@ class FileEnsemble:
         catalog.choose(member % self.per_group)
         if member not in self._checked:
             self.survey.check(catalog)
+            if self.groups[0] == self.survey.origin and self._slice == self.survey.time:
+                self.survey.compare_times(catalog)
             self._checked.add(member)
         return catalog
 
     def open(self, paths: Group, mode: str = "r") -> Catalog:
         """Files like this ensemble's, at its time."""
-        catalog = Catalog(paths, self.survey.settings, mode=mode, opener=self.opener)
+        catalog = Catalog(paths, self.survey.settings, self.survey.grid, mode, self.opener)
         try:
             if catalog.size != self.per_group:
                 raise InputError(
@@ -119,6 +130,10 @@ class FileEnsemble:
             self._open[1].close()
             self._open = None
 
+    def __del__(self) -> None:
+        """A file and its variables refer to each other, and so would stay open."""
+        self.close()
+
     def __enter__(self) -> Self:
         return self
 
@@ -134,7 +149,7 @@ def open_ensemble(
     `also` names fields to read but not analyse, if the files have them. `single` admits one
     state, such as a truth or a mean, as an ensemble of 1.
     """
-    ensemble = open_groups(groups_of(settings), settings, also)
+    ensemble = open_groups(groups_of(settings), settings, also, quiet=single)
     if ensemble.size < (1 if single else 2):
         raise InputError(
             f"{ensemble.survey.first}: is a single member, and an ensemble needs at least 2; give "
@@ -145,14 +160,48 @@ def open_ensemble(
 
 
 def open_groups(
-    groups: Sequence[Group], settings: EnsembleFiles, also: Iterable[str], opener: Opener = File
+    groups: Sequence[Group],
+    settings: EnsembleFiles,
+    also: Iterable[str],
+    opener: Opener = File,
+    quiet: bool = False,
 ) -> FileEnsemble:
+    """Unless `quiet`, what had to be assumed is said in warnings."""
     grid = settings.grid.paths() if settings.grid else ()
+    settings = _with_epoch(groups, settings, opener)
     with Catalog(groups[0], settings, grid, opener=opener) as first:
         time = first.turn_to(settings.time.seconds(first.calendar) if settings.time else None)
-        survey = Survey.of(first, settings, also)
+        survey = Survey.of(first, settings, also, groups[0], time)
         survey.check(first)
+    for doubt in () if quiet else survey.doubts:
+        log.warning("%s", doubt)
     return FileEnsemble(survey, groups, first.size, time, opener)
+
+
+def _with_epoch(groups: Sequence[Group], settings: EnsembleFiles, opener: Opener) -> EnsembleFiles:
+    """Files that cannot know their date count from the epoch that puts them at `ensemble.time`."""
+    if not settings.time or settings.epoch:
+        return settings
+    counts = []
+    for group in dict.fromkeys([groups[0], groups[-1]]):
+        with Catalog(group, replace(settings, time=None), opener=opener) as catalog:
+            if not catalog.counters or catalog.clocks.keys() - catalog.counters.keys():
+                return settings
+            calendar = settings.calendar or catalog.profile.calendar or GREGORIAN
+            time = settings.time.seconds(calendar)
+            if any(abs(held - time) < SAME_TIME for held in catalog.all_times):
+                return settings
+            catalog.turn_to(max(catalog.times, default=None))
+            assert catalog.count
+            count, counter = catalog.count
+            if not counter.seconds:
+                return settings
+            counts.append(count * counter.seconds)
+    if len(set(counts)) > 1 and not catalog.clocks:  # states of one long run, taken as members
+        return settings
+    epoch = to_date(time - counts[0], calendar)
+    parts = epoch.year, epoch.month, epoch.day, epoch.hour, epoch.minute, epoch.second
+    return replace(settings, epoch=Date(parts))
 
 
 def groups_of(settings: EnsembleFiles) -> list[Group]:
@@ -161,16 +210,34 @@ def groups_of(settings: EnsembleFiles) -> list[Group]:
     if not paths:
         raise InputError("`ensemble.files` names no file")
     _refuse_repeats(paths)
+    profile = named(settings.profile) if settings.profile else None
+    found = wholes(paths, profile, settings.split)
+    if len(found[0]) > 1:  # `files_per_member` may count the parts
+        count = _whole_files(found, count)
     if len(files.patterns) == count > 1:
-        kinds = [type(files)((pattern,), files.folder).paths() for pattern in files.patterns]
+        each = (set(type(files)((pattern,), files.folder).paths()) for pattern in files.patterns)
+        kinds = [[whole for whole in found if whole[0] in some] for some in each]
     else:
-        kinds = [paths[k::count] for k in range(count)]
+        kinds = [found[k::count] for k in range(count)]
     if len(set(map(len, kinds))) > 1:
         raise InputError(
             f"{files}: these {len(paths)} files do not make members of {count} files each; "
             "look for one that is missing, or correct `ensemble.files_per_member`"
         )
-    return list(zip(*kinds))
+    groups = [sum(member, ()) for member in zip(*kinds)]
+    fewest, most = min(groups, key=len), max(groups, key=len)
+    if len(fewest) < len(most):
+        raise InputError(
+            f"{fewest[0]}: its member has {len(fewest)} files, and that of {most[0]} has "
+            f"{len(most)}; look for a tile or subdomain that is missing"
+        )
+    return groups
+
+
+def _whole_files(found: list[Group], count: int) -> int:
+    """How many whole files a member has, if `count` is that of their parts; else `count`."""
+    kinds = {re.sub(r"\d+", "", whole[0].name): len(whole) for whole in found}
+    return len(kinds) if sum(kinds.values()) == count else count
 
 
 def _refuse_repeats(paths: list[Path]) -> None:

@@ -1,12 +1,15 @@
 """The settings that say where an ensemble is, and what its files leave unsaid."""
 
 from fnmatch import fnmatchcase
-from typing import TypeVar
+from typing import Literal, Self, TypeVar
+
+from msgspec.structs import replace
 
 from letkf_mpi.settings import Count, Files, NonNegative, Settings
 from letkf_mpi.times import Date
 
 T = TypeVar("T")
+Calendar = Literal["proleptic_gregorian", "standard", "julian", "noleap", "all_leap", "360_day"]
 
 
 class EnsembleFiles(Settings, frozen=True):
@@ -17,7 +20,7 @@ class EnsembleFiles(Settings, frozen=True):
     variables: tuple[str, ...]
     """Those to analyse. Everything else in the files is carried over unchanged."""
     time: Date | None = None
-    """The slice to analyse; needed only if the files hold several."""
+    """The slice to analyse; needed only if the files hold several, and are not restarts."""
     mixed_times: bool = False
     """Accept members that are valid at different times. The first member's time is used."""
     member_dimension: str | None = None
@@ -30,14 +33,37 @@ class EnsembleFiles(Settings, frozen=True):
     positions: tuple[str, str] | dict[str, tuple[str, str]] | None = None
     """The variables that hold longitude and latitude, or x and y: one pair, or one by variable."""
     period: tuple[NonNegative, NonNegative] | None = None
-    """On an x/y grid, the lengths after which x and y repeat; 0 for an axis that does not.
-    Omitted: the `modulo` attributes of the coordinates."""
+    """The lengths after which x and y repeat; 0 for an axis that does not. For a channel on the
+    sphere, its degrees of longitude, and 0. Omitted: as the files or the profile say."""
     vertical: str | dict[str, str] | None = None
-    """The variable that holds the levels, or a sum such as "P + PB": one, or one by variable."""
+    """The variable that holds the levels; a sum, "P + PB"; hybrid levels, "ak + bk * ps"; or the
+    running sum of a thickness, "sum(h)". One, or one by variable."""
     mask: str | dict[str, str] | None = None
     """The variable that is 0 on land: one, or one by variable; "" for none."""
     missing: tuple[float, ...] = ()
     """Stored values that stand for none in the fields, though the files do not declare them."""
+    profile: Files | None = None
+    """The model's profile: the name of a built-in one, a TOML file, or "none". Omitted: the one
+    whose marks the files bear."""
+    record: int | None = None
+    """In place of `time`, the index of the slice to analyse: 0 is the first, and -1 the last."""
+    epoch: Date | None = None
+    """The date from which the files count time, if they give only seconds or days."""
+    calendar: Calendar | None = None
+    """That of such times. Omitted: the profile's, or else the proleptic Gregorian."""
+    copies: tuple[str, ...] = ()
+    """Dimensions that are not levels, such as tracers or categories. All their slices take the same
+    weights, and the first is the one observed."""
+    split: Literal["tiles", "subdomains"] | None = None
+    """That files whose names differ only in their last number are parts of one, if that is not
+    recognised: tiles of one shape, or subdomains that their coordinates place."""
+    unproject: bool | None = None
+    """Whether the x and y of a `grid_mapping` are turned into longitudes and latitudes. Omitted:
+    if the radius is `localization.horizontal_km`."""
+
+    def for_radius(self, km: float | None) -> Self:
+        """A radius in km needs positions on the sphere."""
+        return replace(self, unproject=True) if km and self.unproject is None else self
 
     def __post_init__(self) -> None:
         if not self.variables:

@@ -100,8 +100,8 @@ def test_periods_come_from_the_file_or_the_settings(tmp_path):
     assert state(tmp_path, variables, period=(0, 3)).layout.space.period == (0, 3)
     line = state(tmp_path, variables | {"t": ("x", noise(0, 4))})
     assert str(grid_of(line)) == "periodic line of 4 points"
-    with pytest.raises(InputError, match="only for x/y grids"):
-        state(tmp_path, AXES | {"t": ("lat lon", X)}, period=(360, 0))
+    with pytest.raises(InputError, match="on the sphere"):
+        state(tmp_path, AXES | {"t": ("lat lon", X)}, period=(360, 10))
 
 
 def test_a_field_may_be_called_x(tmp_path):

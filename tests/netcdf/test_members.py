@@ -150,7 +150,7 @@ def test_slices_with_no_times_are_not_taken_for_levels(tmp_path):
 def test_an_unknown_member_dimension_can_be_named(tmp_path):
     variables = AXES | LEVELS | {"t": ("run lev lat lon", noise(0, 5, 2, 3, 4))}
     with pytest.raises(InputError, match="member_dimension"):
-        state(tmp_path, variables)
+        opened(write(tmp_path / "m.nc", variables).parent)
     assert opened(tmp_path, member_dimension="run").size == 5
 
 

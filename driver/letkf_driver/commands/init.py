@@ -2,19 +2,26 @@
 
 import argparse
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from letkf_driver.guess.draft import Draft, key, rounded
-from letkf_driver.guess.ensemble import Sample, guess_ensemble
+from letkf_driver.guess.ensemble import Sample, grid_step, guess_ensemble
 from letkf_driver.guess.observations import guess_observations
-from letkf_mpi.grid.base import Grid
+from letkf_driver.guess.quality import guess_quality
+from letkf_mpi.ensemble import UNLIMITED
+from letkf_mpi.grid.vertical import mismatch
 from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.observations.formats.detect import read_sheet
+from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.observations.sheet import Request
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.settings import Files
 
 _STEPS, _LEVELS = 12, 5
 """The first guess at the radii, in steps of the grid and in levels."""
+_MANY_LEVELS = 10
 _WIDEST_KM, _DEEPEST_LN_P = 3000, 1.0
 
 
@@ -27,8 +34,9 @@ def run(args: argparse.Namespace, team: Team) -> None:
     draft = Draft()
     draft.comment("Save this as letkf.toml in the folder where it was made: paths start there.")
     draft.comment("Then `letkf check letkf.toml`, and `mpirun -n 4 letkf analyze letkf.toml`.")
-    ensemble, samples = guess_ensemble(draft, Files(tuple(args.files)).paths())
-    for path in Files(tuple(args.observations)).paths():
+    members, observations = (Files(tuple(each)).paths() for each in (args.files, args.observations))
+    ensemble, samples = guess_ensemble(draft, members, not any(map(_in_x_and_y, observations[:1])))
+    for path in observations:
         guess_observations(draft, path, ensemble, samples)
     if not args.observations:
         draft.section("[[observations]]", active=False)
@@ -42,50 +50,63 @@ def run(args: argparse.Namespace, team: Team) -> None:
         draft.set("horizontal_km", 1000, "where the weight reaches zero; suit it to the grid")
     draft.section("[inflation]")
     draft.set("multiplicative", 1.0, "on the background covariance; try 1.05 to 1.2 in cycling")
+    draft.set("adaptive", "omb2", "in cycling: estimate it from the departures", active=False)
+    draft.section("[adaptive]")
+    draft.set("forgetting", 0.03, "how estimates are smoothed; it suits an imperfect model")
+    draft.set("errors", ["*"], "in cycling: estimate the observation errors too", active=False)
+    guess_quality(draft)
     _precautions(draft, samples)
     draft.section("[output]")
     draft.set("directory", "analysis")
     print(draft)
 
 
+def _in_x_and_y(path: Path) -> bool:
+    """Whether observations lie on a map projection's own plane, if the grid has one."""
+    sheet = read_sheet(path, Request(ObservationSet(Files((str(path),)))))
+    return "x" in sheet.roles and "lon" not in sheet.roles
+
+
 def _localization(draft: Draft, ensemble: FileEnsemble, samples: list[Sample]) -> None:
     draft.comment("First guesses, to be tuned. A radius is where the weight reaches zero.")
-    field = max((sample.field for sample in samples), key=lambda field: field.levels)
-    step = _step(field.grid)
+    fields = [sample.field for sample in samples]
+    field = max(
+        fields, key=lambda f: (not (f.vertical and f.vertical.numbered), f.levels // f.copies)
+    )
+    field = field if field.vertical else max(fields, key=lambda f: f.levels // f.copies)
+    step = grid_step(field.grid)
     if field.grid.space.spherical:
         radius = min(_STEPS * step, max(_WIDEST_KM, 2 * step))
         draft.set("horizontal_km", rounded(radius), f"the grid's step is about {rounded(step)} km")
     else:
         draft.set("horizontal", rounded(_STEPS * step), f"the grid's step is about {rounded(step)}")
-    if field.vertical and field.levels > 1:
+    if field.vertical and field.levels > field.copies:
         z = field.vertical.heights(partial(ensemble.read, 0))
-        depth = _LEVELS * np.nanmedian(np.abs(z[-1] - z[0])) / (field.levels - 1)
+        depth = _LEVELS * np.nanmedian(np.abs(z[-1] - z[0])) / (len(z) - 1)
         if field.vertical.pascals:
             draft.set("vertical", rounded(min(depth, _DEEPEST_LN_P)), "in ln(p)")
         elif depth > 0:
             draft.set("vertical", rounded(depth), f"in {field.vertical.units or 'levels'}")
-
-
-def _step(grid: Grid) -> float:
-    """The typical distance between neighbouring columns."""
-    from scipy.spatial import KDTree
-
-    places = grid.space.embed(grid.x, grid.y)
-    places = places[np.isfinite(places).all(axis=1)]
-    tree = KDTree(places, balanced_tree=False)
-    # On a surface the third nearest lies across the rows, even where they are crowded.
-    neighbour = 3 if grid.y.any() else 1
-    distances = tree.query(places[:: 1 + len(places) // 2000], [neighbour + 1])[0]
-    apart = distances[np.isfinite(distances) & (distances > 0)]
-    return float(np.median(apart)) if len(apart) else 1.0
+        if depth > 0 and len(z) >= _MANY_LEVELS:
+            remark = "up to twice as fast: the taper is linear between levels"
+            draft.set("vertical_weights", "interpolated", remark)
+        if doubt := mismatch([f.vertical for f in fields if f.vertical], depth):
+            draft.doubt(doubt)
 
 
 def _precautions(draft: Draft, samples: list[Sample]) -> None:
-    if ragged := [sample.field.name for sample in samples if sample.ragged]:
-        draft.section("[analysis]")
+    single = all(sample.coarse for sample in samples) and bool(samples)
+    ragged = [sample.field.name for sample in samples if sample.ragged]
+    draft.section("[analysis]", active=single or bool(ragged))
+    draft.set("precision", "single", "up to twice as fast; right to 1e-4 of the spread", single)
+    if ragged:
         draft.doubt(f"some members lack values of {', '.join(ragged)} that others have")
         draft.set("partly_missing", "skip", "leave such points as they are")
-    if near_zero := [s.field.name for s in samples if 0 <= s.least < 3 * s.spread]:
-        draft.section("[variables]", active=False)
-        for name in near_zero:
-            draft.set(key(name), {"min": 0}, "never negative in the first member", active=False)
+    bounded = {s.field.name: s.bounds for s in samples if s.bounds != UNLIMITED}
+    near_zero = [s.field.name for s in samples if 0 <= s.least < 3 * s.spread]
+    if bounded or near_zero:
+        draft.section("[variables]", active=bool(bounded))
+    for name, bounds in bounded.items():
+        draft.set(key(name), {k: v for k, v in bounds._asdict().items() if v is not None})
+    for name in (name for name in near_zero if name not in bounded):
+        draft.set(key(name), {"min": 0}, "never negative in the first member", active=False)

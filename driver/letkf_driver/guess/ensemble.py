@@ -2,23 +2,24 @@
 
 from contextlib import ExitStack
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 
 import numpy as np
 from msgspec.structs import replace
 
 from letkf_driver.guess.draft import Draft
-from letkf_driver.guess.files import Glance, arrange, candidates, with_grids_nearby
-from letkf_mpi.ensemble import Field
+from letkf_driver.guess.files import Glance, arrange, pattern
+from letkf_driver.guess.left_out import left_out
+from letkf_driver.guess.state import Prospect, prospect
+from letkf_mpi.ensemble import Field, Limits
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.members import FileEnsemble, groups_of, open_ensemble
-from letkf_mpi.netcdf.recognition.survey import Surveyor
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.settings import Files
+from letkf_mpi.times import to_text
 
-_SAMPLED_MEMBERS = 3
+_SAMPLED_MEMBERS, _LISTED_GRIDS = 3, 8
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,10 @@ class Sample:
     spread: float
     ragged: bool
     """Whether members differ in where they have values."""
+    coarse: bool
+    """Whether it is stored as float32, or packed."""
+    bounds: Limits
+    """Those that its model's profile gives."""
 
     @classmethod
     def of(cls, views: list[FileEnsemble], name: str) -> "Sample":
@@ -43,58 +48,59 @@ class Sample:
             squares = np.square(other - first, dtype=float)
             variances.append(np.nansum(squares) / max(np.isfinite(squares).sum(), 1) / 2)
         least, greatest = (float(f.reduce(first, axis=None)) for f in (np.fmin, np.fmax))
-        return cls(ensemble.layout.fields[name], least, greatest, max(variances) ** 0.5, ragged)
+        entry = ensemble.survey.entries[name]
+        coarse = ensemble.catalog(0).require(name).stored.dtype.itemsize < 8
+        return cls(
+            entry.field, least, greatest, max(variances) ** 0.5, ragged, coarse, entry.bounds
+        )
 
 
-def guess_ensemble(draft: Draft, paths: list[Path]) -> tuple[FileEnsemble | None, list[Sample]]:
+def guess_ensemble(
+    draft: Draft, paths: list[Path], unproject: bool
+) -> tuple[FileEnsemble | None, list[Sample]]:
     """Write the section. Returns the ensemble, if it could be opened, and the fields chosen."""
     settings, members = arrange(paths)
     draft.section("[ensemble]")
-    names, refusals = _placeable(settings := _with_grid(settings))
-    for name, refusal in refusals.items():
-        if name in settings.variables:
-            draft.doubt(f"{name} is left out. {refusal}" if names else refusal)
-    if not names:
-        _write(draft, settings, members[0])
+    found = prospect(replace(settings, unproject=unproject))
+    for name, refusal in found.refusals.items():
+        if name in (found.state or settings.variables):
+            draft.doubt(f"{name} is left out. {refusal}" if found.names else refusal)
+    if not found.names:
+        _write(draft, found.settings, members[0])
         return None, []
-    ensemble = _open(draft, replace(settings, variables=tuple(names)), members[0])
-    with ensemble:
-        samples = _chosen(draft, ensemble)
-    analysed = tuple(sample.field.name for sample in samples)
-    _write(draft, replace(ensemble.survey.settings, variables=analysed), members[0])
-    _describe(draft, ensemble, analysed)
+    with _open(draft, replace(found.settings, variables=found.names), members[0]) as trial:
+        names = _chosen(draft, trial, found)
+    with open_ensemble(_refined(trial, found, names), single=True) as ensemble:
+        samples = _sampled(ensemble, names)
+        _write(draft, ensemble.survey.settings, members[0])
+        _describe(draft, ensemble, found)
+        for doubt in (*found.doubts, *ensemble.survey.doubts, *left_out(ensemble)):
+            draft.doubt(doubt)
     return ensemble, samples
 
 
-def _with_grid(settings: EnsembleFiles) -> EnsembleFiles:
-    """With a grid file from the members' folder, if they need one."""
-    for trial in chain([settings], () if settings.grid else with_grids_nearby(settings)):
-        try:
-            if _placeable(trial)[0]:
-                return trial
-        except InputError:
-            if trial is settings:
-                raise
-    return settings
+def guess_state(settings: EnsembleFiles) -> EnsembleFiles:
+    """With any grid file nearby, and as `variables` the state: the profile's, or else the fields
+    that change with time, or else all that can be placed."""
+    found = prospect(settings)
+    if not found.names:
+        raise InputError(next(iter(found.refusals.values()), f"{settings.files}: holds no field"))
+    state = tuple(name for name in found.names if name in found.state)
+    return replace(found.settings, variables=state or found.timed or found.names)
 
 
-def _placeable(settings: EnsembleFiles) -> tuple[list[str], dict[str, str]]:
-    """The variables that can be analysed together, and what is wrong with each of the others."""
-    fields, refusals = {}, {}
-    grid = settings.grid.paths() if settings.grid else []
-    with Catalog(groups_of(settings)[0], settings, grid) as catalog:
-        catalog.turn_to(settings.time.seconds(catalog.calendar) if settings.time else None)
-        surveyor = Surveyor(catalog, settings)
-        names = [v.name for v in candidates(catalog) if v.dims and catalog.is_members_own(v)]
-        for name in (name for name in names if names.count(name) == 1):
-            try:
-                fields[name] = surveyor.entries(name)[name].field
-            except InputError as error:
-                refusals[name] = str(error)
-    largest = max(fields.values(), key=lambda field: field.levels * field.grid.x.size, default=None)
-    return [
-        n for n, f in fields.items() if largest and f.grid.space == largest.grid.space
-    ], refusals
+def grid_step(grid: Grid) -> float:
+    """The typical distance between neighbouring columns."""
+    from scipy.spatial import KDTree
+
+    places = grid.space.embed(grid.x, grid.y)
+    places = places[np.isfinite(places).all(axis=1)]
+    tree = KDTree(places, balanced_tree=False)
+    # On a surface the third nearest lies across the rows, even where they are crowded.
+    neighbour = 3 if grid.y.any() else 1
+    distances = tree.query(places[:: 1 + len(places) // 2000], [neighbour + 1])[0]
+    apart = distances[np.isfinite(distances) & (distances > 0)]
+    return float(np.median(apart)) if len(apart) else 1.0
 
 
 def _open(draft: Draft, settings: EnsembleFiles, first: Glance) -> FileEnsemble:
@@ -115,24 +121,40 @@ def _open(draft: Draft, settings: EnsembleFiles, first: Glance) -> FileEnsemble:
     return ensemble
 
 
-def _chosen(draft: Draft, ensemble: FileEnsemble) -> list[Sample]:
-    """The fields that vary between members, on levels that one radius can serve."""
-    entries = ensemble.survey.entries
+def _sampled(ensemble: FileEnsemble, names: tuple[str, ...]) -> list[Sample]:
     with ExitStack() as stack:
         count = min(ensemble.size, _SAMPLED_MEMBERS)
         views = [stack.enter_context(ensemble.at(ensemble.time)) for _ in range(count)]
-        samples = [Sample.of(views, name) for name in ensemble.layout.analysed]
-    varying = [sample for sample in samples if sample.spread > 0]
+        return [Sample.of(views, name) for name in names]
+
+
+def _chosen(draft: Draft, ensemble: FileEnsemble, found: Prospect) -> tuple[str, ...]:
+    """The fields of the state that vary between members, on levels that one radius can serve."""
+    names, varying = ensemble.layout.analysed, []
+    state = tuple(name for name in names if name in found.state)
+    for some in state, tuple(name for name in names if name not in state):
+        varying = varying or [s.field.name for s in _sampled(ensemble, some) if s.spread > 0]
     if not varying and ensemble.size > 1:
         draft.doubt("the members are all alike, so an analysis will change nothing")
-    samples = varying or [s for s in samples if entries[s.field.name].timed] or samples
-    deepest = max((sample.field for sample in samples), key=lambda field: field.levels)
-    return [
-        sample
-        for sample in samples
-        if not (sample.field.vertical and deepest.vertical)
-        or bool(sample.field.vertical.pascals) == bool(deepest.vertical.pascals)
-    ]
+    timed = [name for name in names if name in found.timed]
+    fields = [ensemble.layout.fields[name] for name in varying or state or timed or names]
+    deepest = max(fields, key=lambda field: field.levels // field.copies).vertical
+    return tuple(
+        field.name
+        for field in fields
+        if not (field.vertical and deepest) or bool(field.vertical.pascals) == bool(deepest.pascals)
+    )
+
+
+def _refined(trial: FileEnsemble, found: Prospect, names: tuple[str, ...]) -> EnsembleFiles:
+    """The settings for these variables, with their true levels in place of any nominal axis."""
+    entries = trial.survey.entries
+    truer = {name: true for name in names if (true := entries[name].truer)}
+    settings, known = trial.survey.settings, found.profile.copies
+    dims = [dim for name in names for dim in entries[name].storage.copy_dims if dim not in known]
+    return replace(
+        settings, variables=names, vertical=truer or None, copies=tuple(dict.fromkeys(dims))
+    )
 
 
 def _write(draft: Draft, settings: EnsembleFiles, first: Glance) -> None:
@@ -142,10 +164,20 @@ def _write(draft: Draft, settings: EnsembleFiles, first: Glance) -> None:
     if settings.member_dimension:
         draft.set("member_dimension", settings.member_dimension)
     if settings.grid:
-        draft.set("grid", _names(settings.grid), "positions, masks and levels")
+        paths = settings.grid.paths()
+        grid = Files(pattern(paths)) if len(paths) > _LISTED_GRIDS else settings.grid
+        draft.set("grid", _names(grid), "positions, masks and levels")
     if settings.time:
         span = f"{len(first.times)} times, from {first.times[0]}"
         draft.set("time", settings.time, f"the last of {span}")
+    if settings.record is not None:
+        draft.set("record", settings.record, "the latest of times that have no epoch, from 0")
+    if settings.calendar:
+        draft.set("calendar", settings.calendar, "the members do not say; it must be the model's")
+    if settings.copies:
+        draft.set("copies", settings.copies, "not levels: all their slices take the same weights")
+    if settings.vertical:
+        draft.set("vertical", settings.vertical, "the true levels, where the axis is nominal")
     if settings.mixed_times:
         draft.doubt("the members are valid at different times; the first one's is used")
         draft.set("mixed_times", True)
@@ -156,19 +188,26 @@ def _names(files: Files) -> str | tuple[str, ...]:
     return files.patterns[0] if len(files.patterns) == 1 else files.patterns
 
 
-def _describe(draft: Draft, ensemble: FileEnsemble, analysed: tuple[str, ...]) -> None:
-    alike: dict[str, list[str]] = {}
+def _describe(draft: Draft, ensemble: FileEnsemble, found: Prospect) -> None:
+    analysed, alike = ensemble.layout.analysed, dict[str, list[str]]()
+    if found.profile.model:
+        time = ensemble.time
+        at = "" if time is None else f", at {to_text(time, ensemble.layout.calendar)}"
+        draft.comment(f"These are files of {found.profile.model}{at}. {found.profile.advice}")
     for name in analysed:
         entry = ensemble.survey.entries[name]
         words = [str(entry.field.grid)]
         if vertical := entry.field.vertical:
             units = f" ({vertical.units})" if vertical.units else ""
             sense = "down" if vertical.down else "up"
-            words.append(f"{entry.field.levels} levels of {vertical.name}{units}, positive {sense}")
+            levels = entry.storage.levels
+            words.append(f"{levels} levels of {vertical.name}{units}, positive {sense}")
+        if entry.storage.copy_dims:
+            words.append(f"{entry.field.copies} copies along {', '.join(entry.storage.copy_dims)}")
         if entry.mask:
             words.append(f"masked by {entry.mask.name}")
         alike.setdefault("; ".join(words), []).append(name)
     for description, names in alike.items():
         draft.comment(f"{', '.join(names)}: {description}")
-    if others := [name for name in ensemble.layout.analysed if name not in analysed]:
+    if others := [name for name in found.names if name not in analysed]:
         draft.comment(f"Also on the grid, and carried over unchanged: {', '.join(others)}")

@@ -11,7 +11,9 @@ from msgspec.structs import replace
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.conventions import role
-from letkf_mpi.netcdf.files import Variable
+from letkf_mpi.netcdf.files import Variable, is_state
+from letkf_mpi.netcdf.parts import wholes
+from letkf_mpi.netcdf.profiles.schema import Profile, matches
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.settings import Files
 from letkf_mpi.times import Date, to_text
@@ -21,21 +23,33 @@ _GRID_NAME = re.compile(r".*(mesh|gri?d|domain|static|init|coord).*\.nc4?", re.I
 
 @dataclass(frozen=True)
 class Glance:
-    path: Path
+    """A file, or the tiles or subdomains that make one."""
+
+    paths: tuple[Path, ...]
     largest: tuple[str, ...]
     """The names of its largest fields, by which files of a kind are known."""
     times: tuple[str, ...]
+    """From the earliest, in whatever order the file has them."""
     time_dims: tuple[str, ...]
     members: int
+    profile: Profile
+    has_state: bool
+    """Whether it holds any of the variables that its profile calls the state."""
 
     @classmethod
-    def at(cls, path: Path) -> "Glance":
-        with Catalog([path], EnsembleFiles(Files(()), ("",))) as catalog:
-            sizes = {variable.name: variable.stored.size for variable in candidates(catalog)}
+    def at(cls, paths: tuple[Path, ...]) -> "Glance":
+        with Catalog(paths, EnsembleFiles(Files(()), ("",))) as catalog:
+            fields = list(candidates(catalog))
+            sizes = {variable.name: variable.stored.size for variable in fields}
             largest = tuple(name for name, n in sizes.items() if 2 * n >= max(sizes.values()))
-            times = tuple(to_text(time, catalog.calendar) for time in catalog.times)
+            times = tuple(to_text(time, catalog.calendar) for time in sorted(catalog.times))
             dims = tuple(dim for clock, _ in catalog.clocks.values() for dim in clock.dims)
-            return cls(path, largest, times, dims, catalog.size)
+            state = any(map(is_state, fields))
+            return cls(paths, largest, times, dims, catalog.size, catalog.profile, state)
+
+    @property
+    def path(self) -> Path:
+        return self.paths[0]
 
 
 def candidates(catalog: Catalog) -> Iterator[Variable]:
@@ -53,25 +67,40 @@ def candidates(catalog: Catalog) -> Iterator[Variable]:
 def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[Glance]]:
     """Settings for these files, with their largest fields as variables; and the members' files."""
     kinds: list[list[Glance]] = []
-    for glance in map(Glance.at, paths):
+    glances = [Glance.at(whole) for whole in wholes(paths, None, None)]
+    usual = next((glance.profile.grid for glance in glances if glance.has_state), ())
+    grid = [
+        p for g in glances if not g.has_state and matches(usual, [g.path.name]) for p in g.paths
+    ]
+    for glance in (glance for glance in glances if glance.path not in grid):
         kind = next((k for k in kinds if set(k[0].largest) & set(glance.largest)), None)
         if kind is None:
             kinds.append(kind := [])
         kind.append(glance)
 
     def standing(kind: list[Glance]) -> tuple[bool, ...]:
-        return bool(kind[0].largest), len(kind) * kind[0].members > 1, bool(kind[0].times)
+        first = kind[0]
+        return (
+            bool(first.largest),
+            len(kind) * first.members > 1,
+            first.has_state,
+            bool(first.times),
+        )
 
     parts = [kind for kind in kinds if standing(kind) == max(map(standing, kinds))]
-    grid = [glance.path for kind in kinds if kind not in parts for glance in kind]
+    grid += [
+        path for kind in kinds if kind not in parts for glance in kind for path in glance.paths
+    ]
     if not parts[0][0].largest:
         raise InputError(f"{paths[0]}: holds no real-valued field; give the model's own files")
     if len({len(kind) for kind in parts}) > 1:
         counts = ", ".join(f"{len(kind)} like {kind[0].path}" for kind in parts)
         raise InputError(f"the files hold different variables ({counts}); give the members alone")
-    patterns = [pattern([glance.path for glance in kind]) for kind in parts]
+    patterns = [pattern([path for glance in kind for path in glance.paths]) for kind in parts]
     if len(parts) > 1 and max(map(len, patterns)) > 1:
-        patterns = [tuple(str(glance.path) for glance in member) for member in zip(*parts)]
+        patterns = [
+            tuple(str(p) for glance in member for p in glance.paths) for member in zip(*parts)
+        ]
     members = [glance for kind in parts for glance in kind]
     times = members[0].times
     settings = EnsembleFiles(
@@ -83,6 +112,20 @@ def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[Glance]]:
         grid=Files(tuple(map(str, grid))) if grid else None,
     )
     return settings, members
+
+
+def usual_grids(settings: EnsembleFiles, profile: Profile) -> list[Path]:
+    """The files near the first member that are named as its model names grid files."""
+    members = settings.files.paths()
+    folder, found = members[0].parent, dict[Path, None]()
+    places = [folder, folder / "INPUT"]
+    if folder.parts:  # not above the folder that the user is in
+        places += [folder.parent, folder.parent / "INPUT"]
+    for name in profile.grid:
+        each = (Files((name,), place).paths(missing_ok=True) for place in places)
+        others = ([path for path in paths if path not in members] for paths in each)
+        found |= dict.fromkeys(next(filter(None, others), []))
+    return list(found)
 
 
 def with_grids_nearby(settings: EnsembleFiles) -> Iterator[EnsembleFiles]:
@@ -98,9 +141,17 @@ def pattern(paths: list[Path]) -> tuple[str, ...]:
     names = [str(path) for path in paths]
     start = _common_start(names).rstrip("0123456789")
     end = _common_start([name[len(start) :][::-1] for name in names])[::-1]
-    glob = (f"{start}*{end.lstrip('0123456789')}",)
-    whole = len(paths) > 1 and sorted(Files(glob).paths(missing_ok=True)) == sorted(paths)
-    return glob if whole else tuple(names)
+    globs = f"{start}*{end.lstrip('0123456789')}", _starred(names)
+    for glob in globs if len(paths) > 1 else ():
+        if sorted(Files((glob,)).paths(missing_ok=True)) == sorted(paths):
+            return (glob,)
+    return tuple(names)
+
+
+def _starred(names: list[str]) -> str:
+    """The first name, with a star for each number in which the others differ from it."""
+    pieces = zip(*(re.split(r"(\d+)", name) for name in names))
+    return "".join(piece[0] if len(set(piece)) == 1 else "*" for piece in pieces)
 
 
 def _common_start(names: list[str]) -> str:

@@ -12,8 +12,11 @@ HYBRID = "atmosphere_hybrid_sigma_pressure_coordinate"
 SYNONYMS = {
     "hybrid_sigma_pressure": HYBRID,  # CDO
     "ocean_sigma/general_coordinate": "ocean_sigma_coordinate",  # FVCOM
+    "ocean_s_coordinate_g1_at_w_location": "ocean_s_coordinate_g1",  # CROCO
+    "ocean_s_coordinate_g2_at_w_location": "ocean_s_coordinate_g2",
 }
 PRESSURE_TERMS = ("ps", "p0", "ptop", "ap")
+LENGTH_TERMS = ("depth", "orog", "eta", "depth_c", "ztop", "zsurf1", "zsurf2")
 
 
 def _sigma(sigma: Any, ps: Any, ptop: Any = 0) -> Any:

@@ -14,7 +14,9 @@ from letkf_mpi.grid.space import Space
 from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.recognition import ugrid
-from letkf_mpi.netcdf.recognition.positions import SPHERE, Coordinate, Positions
+from letkf_mpi.netcdf.recognition.coordinates import Coordinate
+from letkf_mpi.netcdf.recognition.positions import Positions
+from letkf_mpi.netcdf.recognition.seams import Seams
 from letkf_mpi.netcdf.settings import EnsembleFiles
 
 _X_DIMENSION = re.compile(r"n?[ix]|nlon|(x|west_east|r?lon).*", re.IGNORECASE)
@@ -43,7 +45,7 @@ class Horizontal:
     """Places variables. Those at the same positions are given the same `Grid`."""
 
     def __init__(self, catalog: Catalog, settings: EnsembleFiles) -> None:
-        self._catalog, self._period = catalog, settings.period
+        self._catalog, self._seams = catalog, Seams(catalog, settings)
         self._positions = Positions(catalog, settings)
         self._known: list[Placement] = []
 
@@ -54,42 +56,49 @@ class Horizontal:
             for known in self._known:
                 if known.lies_at(coordinates, len(dims)):
                     return Placement(known.grid, dims, known.coordinates)
-            grid = self._grid(field, coordinates, dims, self._space(coordinates, spherical))
+            grid = self._grid(field, coordinates, dims, spherical)
         except ValueError as error:
             names = " and ".join(coordinate.name for coordinate in coordinates)
             raise InputError(f"{field}: no grid can be made of {names}: {error}") from None
         self._known.append(Placement(grid, dims, coordinates))
         return self._known[-1]
 
-    def _space(self, coordinates: tuple[Coordinate, ...], spherical: bool) -> Space:
-        if spherical and self._period:
-            raise ValueError("`ensemble.period` is only for x/y grids; remove it")
-        x, y, *_ = *(coordinate.period for coordinate in coordinates), 0.0
-        return SPHERE if spherical else Space(False, self._period or (x, y))
-
     def _grid(
         self,
         field: Variable,
         coordinates: tuple[Coordinate, ...],
         dims: tuple[str, ...],
-        space: Space,
+        spherical: bool,
     ) -> Grid:
-        if len(coordinates) == 1:
-            return Rectilinear(coordinates[0].values, None, space)
-        if len(coordinates[0].dims) < len(dims):
-            return Rectilinear(coordinates[0].values, coordinates[1].values, space)
+        if len(coordinates[0].dims) < len(dims) or len(coordinates) == 1:
+            x, y = coordinates[0].values, coordinates[1].values if len(dims) > 1 else None
+            return Rectilinear(x, y, self._seams.space(coordinates, spherical, (x, y)))
         x, y = (c.values.transpose([c.dims.index(dim) for dim in dims]) for c in coordinates)
-        x, y = _cleaned(x, y, space)
+        x, y = _cleaned(x, y, spherical)
         if len(dims) == 2 and (x == x[:1]).all() and (y == y[:, :1]).all():
-            return Rectilinear(x[0], y[:, 0], space)
-        if any(space.period):
-            raise ValueError("only a grid of axes can be periodic")
+            axes = x[0], y[:, 0]
+            return Rectilinear(*axes, self._seams.space(coordinates, spherical, axes))
+        space = self._seams.space(coordinates, spherical, None)
         if len(dims) == 2:
-            return Curvilinear(x, y, space)
+            grid = Curvilinear(x, y, space)
+            grid.find_repeats()
+            self._seams.tie(grid)
+            return grid
         mesh = ugrid.topology(self._catalog, field)
         if mesh and coordinates[0].name in mesh.text("node_coordinates").split():
             return Mesh(x, y, space, ugrid.connectivity(self._catalog, mesh, "face", x.size))
-        return Mesh(x, y, space)
+        return self._points(field, x, y, space)
+
+    def _points(self, field: Variable, x: np.ndarray, y: np.ndarray, space: Space) -> Mesh:
+        weights = self._catalog.find(field.habits.weights or "", field)
+        shares = weights.numbers().ravel() if weights and weights.shape == x.shape else None
+        mesh = Mesh(x, y, space, shares=shares)
+        if mesh.coincident and shares is None:
+            self._catalog.doubt(
+                f"{field}: {mesh.coincident} of its {x.size} points coincide with others, and an "
+                "observation is compared with their plain mean; a profile can name their `weights`"
+            )
+        return mesh
 
 
 def _dimensions(coordinates: tuple[Coordinate, ...]) -> tuple[str, ...]:
@@ -102,10 +111,10 @@ def _dimensions(coordinates: tuple[Coordinate, ...]) -> tuple[str, ...]:
     return x[::-1] if len(x) == 2 and _X_DIMENSION.fullmatch(x[0]) else x
 
 
-def _cleaned(x: np.ndarray, y: np.ndarray, space: Space) -> tuple[np.ndarray, np.ndarray]:
+def _cleaned(x: np.ndarray, y: np.ndarray, spherical: bool) -> tuple[np.ndarray, np.ndarray]:
     """With NaN for the undeclared fills that models leave as the positions of land."""
     unknown = np.isnan(x + y)
-    if space.spherical:
+    if spherical:
         unknown |= (np.abs(y) > 90.001) | (np.abs(x) > 720)
         for fill in (0, -1):
             if np.count_nonzero(filled := (x == fill) & (y == fill)) > 2:

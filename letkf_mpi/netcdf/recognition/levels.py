@@ -1,128 +1,98 @@
 """Finding where a variable's levels are."""
 
-import inspect
-import re
+from collections.abc import Callable
 
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.grid.vertical import Vertical, metres
 from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.conventions import PASCALS, convention, is_vertical
+from letkf_mpi.netcdf.conventions import LEVEL_NAMES, PASCALS, is_vertical, long_name
 from letkf_mpi.netcdf.files import Variable
-from letkf_mpi.netcdf.recognition.formulas import (
-    HEIGHTS,
-    HYBRID,
-    PRESSURES,
-    SYNONYMS,
-)
-from letkf_mpi.netcdf.recognition.horizontal import Horizontal
+from letkf_mpi.netcdf.recognition.expressions import Expressions, has_formula, is_thickness
+from letkf_mpi.netcdf.recognition.formulas import PRESSURES
 from letkf_mpi.netcdf.recognition.storage import Storage
-from letkf_mpi.netcdf.recognition.terms import GEOPOTENTIAL, Levels, Term
+from letkf_mpi.netcdf.recognition.terms import Levels
 from letkf_mpi.netcdf.settings import EnsembleFiles, for_variable
 
-_NCAR_TERMS = {"a": "A_var", "b": "B_var", "p0": "P0_var", "ps": "PS_var"}
+_TRUE_LEVELS = ("air_pressure", "depth", "altitude", "height", "geopotential_height")
+_USUAL = ("hyam * P0 + hybm * PS", "hyam + hybm * aps", "ak + bk * ps", "ap + b * ps")
+_NEARLY = 0.05
+"""The share by which true levels must differ from an axis for that to be called nominal."""
 
 
 class Verticals:
     """Finds the levels of variables. Those on the same levels are given the same `Vertical`."""
 
-    def __init__(self, catalog: Catalog, settings: EnsembleFiles, horizontal: Horizontal) -> None:
-        self._catalog, self._settings, self._horizontal = catalog, settings, horizontal
+    truer: dict[Vertical, str]
+    """For an axis that is only nominal, the `ensemble.vertical` that would do better."""
+
+    def __init__(
+        self, catalog: Catalog, settings: EnsembleFiles, place: Callable[[Variable], Storage]
+    ) -> None:
+        self._catalog, self._settings, self._place = catalog, settings, place
         self._known: dict[tuple, Vertical] = {}
+        self._examined: set[Vertical] = set()
+        self.truer = {}
 
     def __call__(self, variable: Variable, storage: Storage) -> Vertical:
-        assert storage.level_dim
         chosen = for_variable(self._settings.vertical, variable.name)
-        names = chosen or self._likeliest(variable, storage.level_dim)
-        if names == storage.level_dim and not self._catalog.find(names):
-            numbers = np.arange(1.0, storage.levels + 1)
-            return self._known.setdefault((names,), Vertical(f"{names} number", "", numbers))
-        purpose = f" for the levels of {variable.name}"
-        parts = [self._catalog.require(n.strip(), variable.file, purpose) for n in names.split("+")]
-        # To name a parametric coordinate is to ask for its own values.
-        if not chosen and (levels := self._parametric(parts[0], storage)):
-            pressure = levels.formula in PRESSURES
-            return self._shared("pressure" if pressure else "height", levels, pressure)
-        terms = {part.name: self._term(part, storage) for part in parts}
-        units = parts[0].text("units")
-        levels = Levels(storage, terms, "m" if GEOPOTENTIAL.fullmatch(units) else units)
-        return self._shared(" + ".join(terms), levels, _grows_downward(parts[0]))
+        vertical = self._find(variable, storage, chosen)
+        if vertical not in self._examined and storage.levels > 1:
+            self._examined.add(vertical)
+            if isinstance(vertical.levels, Levels):
+                self._check_order(vertical.levels, vertical.name, bool(chosen))
+            elif not chosen:
+                self._look_further(variable, storage, vertical)
+        return vertical
 
-    def _likeliest(self, variable: Variable, dim: str) -> str:
-        """A variable, a sum of them, or failing those the dimension."""
+    def _find(self, variable: Variable, storage: Storage, chosen: str | None) -> Vertical:
+        dim, make = storage.level_dim, Expressions(self._catalog, self._place, variable, storage)
+        assert dim
+        expression = chosen or self._likeliest(variable, dim, make)
+        coordinate = self._catalog.find(expression, variable)
+        if expression == dim and not coordinate:
+            numbers = np.arange(1.0, storage.levels + 1)
+            return self._known.setdefault((dim,), Vertical(f"{dim} number", "", numbers))
+        # To name a parametric coordinate is to ask for its own values.
+        if not chosen and coordinate and has_formula(coordinate):
+            levels = make.parametric(coordinate)
+        else:
+            levels, first = make(expression)
+        if levels.formula or levels.summed:
+            pressure = levels.formula in PRESSURES or levels.units.lower() in PASCALS
+            name = "pressure" if pressure else "depth" if levels.summed else "height"
+            return self._shared(name, levels, name != "height")
+        return self._shared(" + ".join(levels.terms), levels, _grows_downward(first))
+
+    def _likeliest(self, variable: Variable, dim: str, make: Expressions) -> str:
+        """An expression, or failing that the dimension."""
         listed = [
-            self._catalog.find(n, variable.file) for n in variable.text("coordinates").split()
+            v
+            for n in variable.text("coordinates").split()
+            if (v := self._catalog.find(n, variable))
         ]
-        for other in filter(None, listed):
+        for other in listed:
             if dim in other.dims and len(other.dims) > 1 and is_vertical(other):
                 return other.name
-        for names in convention(variable.dims).levels.get(dim, ()):
-            if all(map(self._catalog.find, names.split(" + "))):
-                return names
-        own = self._catalog.find(dim, variable.file)
+        own = self._catalog.find(dim, variable)
+        if expression := next(filter(make.possible, variable.habits.levels or ()), None):
+            return expression
+        others = [*listed, *self._catalog.variables(variable.file)]
+        along = [
+            v
+            for v in others
+            if v.numeric and len(v.dims) == 1 and self._catalog.spanned(v, variable) == (dim,)
+        ]
+        for other in () if own and has_formula(own) else filter(has_formula, along):
+            try:
+                make.parametric(other)
+                return other.name
+            except InputError as error:
+                self._catalog.doubt(str(error))
         if own and own.numeric and (own.text("units") not in ("", "1") or is_vertical(own)):
             return dim
-        others = [*filter(None, listed), *self._catalog.variables(variable.file)]
-        along = (
-            v for v in others if is_vertical(v) and self._catalog.spanned(v, variable) == (dim,)
-        )
-        return next((other.name for other in along), dim)
-
-    def _parametric(self, coordinate: Variable, storage: Storage) -> Levels | None:
-        formula = coordinate.text("standard_name")
-        pairs = re.findall(r"(\w+)\s*:\s*(\S+)", coordinate.text("formula_terms"))
-        names = {key.lower(): name for key, name in pairs}
-        if not names and coordinate.text("B_var"):
-            names = {key: coordinate.text(attribute) for key, attribute in _NCAR_TERMS.items()}
-            formula = HYBRID
-        if not names:
-            return None
-        formula = SYNONYMS.get(formula, formula)
-        instead = f'set `ensemble.vertical`; "{coordinate.name}" gives levels in its own values'
-        found = {key: self._catalog.find(name, coordinate.file) for key, name in names.items()}
-        if lost := [names[key] for key, term in found.items() if not term and key != "p0"]:
-            raise InputError(
-                f"{coordinate} needs {', '.join(lost)}; add the file that has it, or {instead}"
-            )
-        try:
-            inspect.signature((PRESSURES | HEIGHTS)[formula]).bind(**found)
-        except (KeyError, TypeError):
-            raise InputError(
-                f"{coordinate}: no formula is known for {formula or 'a coordinate'} with terms "
-                f"{', '.join(names)}; {instead}"
-            ) from None
-        terms = {key: self._term(term, storage) for key, term in found.items() if term}
-        scale = next((terms[k].units for k in ("ps", "p0", "depth", "orog") if k in terms), "")
-        if formula in PRESSURES and scale and scale.lower() not in PASCALS:
-            raise InputError(
-                f"{coordinate}: its pressures are in {scale}, not Pa or hPa; {instead}"
-            )
-        units = scale or ("Pa" if formula in PRESSURES else "m")
-        return Levels(storage, terms, units, formula, self._catalog.constant(coordinate))
-
-    def _term(self, variable: Variable, target: Storage) -> Term:
-        name, units = variable.name, variable.text("units")
-        long = [dim for dim, size in zip(variable.dims, variable.shape) if size > 1]
-        if len(long) < 2 and not set(long) & set(target.placement.dims):
-            values = self._catalog.constant(variable).reshape(-1, 1)
-            fits = len(values) == 1 or abs(len(values) - target.levels) <= 1
-            term = Term(name, units, None, values)
-        else:
-            storage = Storage.of(variable, self._horizontal(variable))
-            shared = variable.file in self._catalog.grid_files
-            term = Term(
-                name, units, storage, storage.from_file(variable.numbers()) if shared else None
-            )
-            here, there = storage.placement.grid.shape, target.placement.grid.shape
-            fits = len(here) == len(there) and np.abs(np.subtract(here, there)).max() <= 1
-            fits &= not storage.level_dim or abs(storage.levels - target.levels) <= 1
-        if not fits:
-            raise InputError(
-                f"{variable}{variable.outline()} cannot give the levels of a field on "
-                f"({', '.join(target.order)}); give `ensemble.vertical` by variable"
-            )
-        return term
+        return next((v.name for v in along if is_vertical(v) and not has_formula(v)), dim)
 
     def _shared(self, name: str, levels: Levels, down: bool) -> Vertical:
         pascals, target = PASCALS.get(levels.units.lower()), levels.target
@@ -134,7 +104,7 @@ class Verticals:
                 f"each of the {target.levels} levels of {target.level_dim}; set `ensemble.vertical`"
             )
         if any(term.storage for term in terms):
-            key = (name, target.level_dim, target.placement.grid, *levels.terms)
+            key = (name, target.level_dim, target.placement.grid, *(term.name for term in terms))
             return self._known.setdefault(key, Vertical(name, levels.units, levels, pascals, down))
         values = levels(np.asarray)[:, 0]  # nothing is read, as every term is a constant
         vertical = Vertical(name, levels.units, values, pascals, down)
@@ -146,11 +116,91 @@ class Verticals:
             )
         return self._known.setdefault((name, values.tobytes()), vertical)
 
+    def _sample(self, levels: Levels) -> np.ndarray:
+        """The first member's levels in the middle row of the grid, or in some points of a mesh."""
+        grid = levels.target.placement.grid
+        middle = grid.shape[0] // 2
+        columns = grid.columns(slice(middle, middle + (1 if len(grid.shape) > 1 else 100)))
+        part, needs = levels.at(np.arange(columns.start, columns.stop))
+
+        def read(name: str) -> np.ndarray:
+            variable = self._catalog.require(name)
+            storage = self._place(variable)
+            shape = storage.placement.grid.shape
+            width = storage.placement.grid.x.size // shape[0]
+            rows = slice(needs[name].min() // width, needs[name].max() // width + 1)
+            values = variable.packing(self._settings.missing).decode(
+                variable.raw(storage.window(rows))
+            )
+            return storage.from_file(values)[:, needs[name] - rows.start * width]
+
+        return part(read)
+
+    def _check_order(self, levels: Levels, name: str, chosen: bool) -> None:
+        if not chosen or levels.formula:
+            return
+        z = self._sample(levels)
+        steps = np.diff(np.where(z == 0, np.nan, z), axis=0)  # land may be 0
+        turning = (steps > 0).any(axis=0) & (steps < 0).any(axis=0)
+        if turning.mean() > 0.5 or (levels.summed and np.nansum(steps) * levels.summed < 0):
+            raise InputError(
+                f"{self._catalog}: the levels in {name} do not rise or fall steadily; for a "
+                'positive thickness h, set `ensemble.vertical = "sum(h)"`'
+            )
+
+    def _look_further(self, field: Variable, storage: Storage, axis: Vertical) -> None:
+        """Say so if the files hold true levels that differ from an axis."""
+        make = Expressions(self._catalog, self._place, field, storage)
+        for expression in self._rivals(field, storage, make):
+            try:
+                levels, first = make(expression)
+                true = self._sample(levels)
+            except (InputError, ValueError):
+                continue
+            if (kind := _kind(levels.units)) is None or true.shape[0] != storage.levels:
+                continue
+            if own := _kind(axis.units):
+                nominal = np.abs(np.asarray(axis.levels))[:, None] * own[1]
+                true = np.where(true == 0, np.nan, np.abs(true) * kind[1])
+                if own[0] != kind[0] or not (np.abs(true - nominal) > _NEARLY * nominal).any():
+                    continue
+            self.truer[axis] = expression
+            kept = axis.name.removesuffix(" number")
+            self._catalog.doubt(
+                f"{field}: its levels are taken from {axis.name}, though {first.name} gives the "
+                f'true ones; set `ensemble.vertical` to "{expression}", or to "{kept}" to keep them'
+            )
+            return
+
+    def _rivals(self, field: Variable, storage: Storage, make: Expressions) -> list[str]:
+        """Expressions of the fields in the files that may hold another's levels."""
+        found, layers = [], []
+        for other in self._catalog.variables(field.file):
+            if len(other.dims) <= len(storage.placement.dims) or not other.real:
+                continue
+            named = other.text("standard_name") in _TRUE_LEVELS or LEVEL_NAMES.fullmatch(
+                other.short
+            )
+            spanned = (named or is_thickness(other)) and self._catalog.spanned(other, field)
+            if spanned and storage.level_dim in spanned:
+                (found if named else layers).append(other.name if named else f"sum({other.name})")
+        return [*found, *filter(make.possible, _USUAL), *layers]
+
+
+def _kind(units: str) -> tuple[str, float] | None:
+    """Whether units are of pressure or of length, and their size."""
+    if pascals := PASCALS.get(units.lower()):
+        return "pressure", pascals
+    return ("length", length) if (length := metres(units)) else None
+
 
 def _grows_downward(variable: Variable) -> bool:
     if variable.text("units").lower() in (*PASCALS, "dbar", "decibar"):
         return True
-    if positive := variable.text("positive").lower():
-        return positive == "down"
     words = f"{variable.name} {variable.text('standard_name')} {variable.text('description')}"
-    return "depth" in words.lower()
+    positive, depth = variable.text("positive").lower(), "depth" in words.lower()
+    if positive == "down" or (depth and not positive):
+        return True
+    # MOM6 writes positive depths, and calls them positive up.
+    depth |= "depth" in long_name(variable).lower()
+    return depth and len(variable.dims) == 1 and bool((variable.numbers() >= 0).all())

@@ -1,35 +1,17 @@
 """Finding where a variable's columns are."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.space import Space, lon_lat
-from letkf_mpi.grid.stagger import restagger
+from letkf_mpi.grid.vertical import metres
 from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.conventions import convention, in_radians, role
+from letkf_mpi.netcdf.conventions import in_radians, role
 from letkf_mpi.netcdf.files import Variable
-from letkf_mpi.netcdf.recognition import ugrid
+from letkf_mpi.netcdf.recognition import derived, ugrid
+from letkf_mpi.netcdf.recognition.coordinates import Coordinate, Found, bent, varies
 from letkf_mpi.netcdf.settings import EnsembleFiles, for_variable
-
-SPHERE = Space(spherical=True)
-
-
-@dataclass(frozen=True, eq=False)
-class Coordinate:
-    name: str
-    dims: tuple[str, ...]
-    values: np.ndarray
-    units: str = ""
-    period: float = 0.0
-
-    def equals(self, other: "Coordinate") -> bool:
-        return np.array_equal(self.values, other.values, equal_nan=True)
-
-
-Found = tuple[tuple[Coordinate, ...], bool]
-"""Coordinates, and whether they are on the sphere."""
 
 
 class Positions:
@@ -40,8 +22,10 @@ class Positions:
         self._roles = [(v, kind) for v in catalog.variables() if v.dims and (kind := role(v))]
 
     def __call__(self, field: Variable) -> Found:
-        ways = self._named, self._geographic, self._staggered, self._on_faces, self._rotated
-        found = next(filter(None, (way(field) for way in (*ways, self._cartesian))), None)
+        ways = self._named, self._habitual, self._geographic, self._staggered, self._on_faces
+        found = next(
+            filter(None, (way(field) for way in (*ways, self._mapped, self._cartesian))), None
+        )
         if found is None:
             raise InputError(
                 f"{field}{field.outline()}: no longitude and latitude, or x and y, were found; "
@@ -66,29 +50,72 @@ class Positions:
         spherical = units.startswith(("deg", "rad")) or (not units and role(pair[0]) != "x")
         return tuple(self._read(variable, field) for variable in pair), spherical
 
+    def _habitual(self, field: Variable) -> Found | None:
+        """Those that its profile names, unless the variable itself names any."""
+        listed = (self._catalog.find(name, field) for name in field.text("coordinates").split())
+        if not field.habits.positions or any(v and role(v) == "lon" for v in listed):
+            return None
+        for pair in self._pairs(field.habits.positions, field):
+            if all(self._catalog.spanned(variable, field) for variable in pair):
+                x, y = (self._read(variable, field) for variable in pair)
+                if varies(x.values) and not metres(x.units):
+                    return (
+                        None if self._own_axes_serve(field, x.values, y.values) else ((x, y), True)
+                    )
+        return None
+
+    def _pairs(self, names: tuple[str, ...], field: Variable) -> Iterator[list[Variable]]:
+        for pair in names:
+            found = [v for name in pair.split() if (v := self._catalog.find(name, field))]
+            if len(found) == 2:
+                yield found
+
+    def _own_axes_serve(self, field: Variable, x: np.ndarray, y: np.ndarray) -> bool:
+        """Whether it has axes in degrees or metres, and these positions are on straight lines."""
+        axes = filter(None, map(field.file.variables.get, field.dims[-2:]))
+        real = [v for v in axes if role(v) in ("lon", "lat") or metres(v.text("units"))]
+        return len(real) == 2 and x.ndim == 2 and not (bent(x) or bent(y))
+
     def _geographic(self, field: Variable) -> Found | None:
         x, y = self._best(field, "lon"), self._best(field, "lat")
         # Some files have the variables, but nothing in them.
-        if x and y and (x.values.size == 1 or _varies(x.values) or _varies(y.values)):
-            return (x, y), True
-        return None
+        if not (x and y and (x.values.size == 1 or varies(x.values) or varies(y.values))):
+            return None
+        if x.dims != y.dims:  # axes, which may be only nominal
+            return self._staggered(field) or self._truer(field) or ((x, y), True)
+        if f"{x.name} {y.name}" in (field.habits.staggered_from or ()) and _is_between(field):
+            return self._staggered(field) or ((x, y), True)
+        own = [v for v in map(field.file.variables.get, x.dims) if v and metres(v.text("units"))]
+        if len(own) == 2 and np.allclose(x.values, own[1].numbers()):  # a plane, mislabelled
+            return None
+        return (x, y), True
+
+    def _truer(self, field: Variable) -> Found | None:
+        """Bent positions in a grid file that has its own names for the field's axes."""
+
+        def fits(variable: Variable) -> bool:
+            dims = self._catalog.spanned(variable, field) or ()
+            theirs = (variable.file.variables.get(dim) for dim in variable.dims[-len(dims) :])
+            return len(dims) > 1 and all(
+                not (a and b and role(a) == role(b)) or np.allclose(a.numbers(), b.numbers())
+                for a, b in zip(theirs, map(field.file.variables.get, dims))
+            )
+
+        pool = [(v, kind) for v, kind in self._roles if kind in ("lon", "lat") and fits(v)]
+        if not any(bent(self._read(v, field).values) for v, _ in pool):
+            return None
+        x, y = self._best(field, "lon", pool), self._best(field, "lat", pool)
+        return ((x, y), True) if x and y else None
 
     def _staggered(self, field: Variable) -> Found | None:
-        habits, dims = convention(field.dims), field.dims[-2:]
-        centres = [v for name in habits.centres if (v := self._catalog.find(name, field.file))]
-        if len(centres) != 2 or not set(dims) & set(habits.between):
-            return None
-        lon, lat = map(self._catalog.constant, centres)
-        if (
-            not _varies(lon)
-            or lon.ndim != 2
-            or np.abs(np.subtract(lon.shape, field.shape[-2:])).max() > 1
-        ):
-            return None
-        nodes = SPHERE.embed(lon.ravel(), lat.ravel()).reshape(*lon.shape, 3)
-        for axis, (dim, size) in enumerate(zip(dims, field.shape[-2:])):
-            nodes = restagger(nodes, axis, size, dim in habits.between, extrapolate=True)
-        return _derived(nodes, dims, f"_{field.name}")
+        """From the centres, the corners or the supergrid that its profile names."""
+        for pair in self._pairs(field.habits.staggered_from or (), field):
+            lon, lat = (self._degrees(variable).squeeze() for variable in pair)
+            if not varies(lon) or self._own_axes_serve(field, lon, lat):
+                continue
+            if found := derived.staggered(lon, lat, field):
+                return found
+        return None
 
     def _on_faces(self, field: Variable) -> Found | None:
         """The centres of a mesh's faces or edges, where the file has only its nodes."""
@@ -101,33 +128,26 @@ class Positions:
         index = ugrid.connectivity(self._catalog, mesh, location, len(lon))
         if index is None or len(index) not in field.shape:
             return None
-        centres = (SPHERE.embed(lon, lat)[index] * (index >= 0)[..., None]).sum(axis=1)
-        return _derived(centres, (field.dims[field.shape.index(len(index))],), f"_{location}")
+        return derived.centres(lon, lat, index, field.dims[field.shape.index(len(index))], location)
 
-    def _rotated(self, field: Variable) -> Found | None:
-        x, y = self._best(field, "rlon"), self._best(field, "rlat")
-        mapping = self._catalog.find(field.text("grid_mapping"), field.file)
-        if not (x and y and mapping and mapping.text("grid_north_pole_latitude")):
-            return None
-        lon, lat, turn = (
-            float(mapping.attributes.get(name, 0))
-            for name in (
-                "grid_north_pole_longitude",
-                "grid_north_pole_latitude",
-                "north_pole_grid_longitude",
-            )
-        )
-        origin, pole = SPHERE.embed(np.array([lon + 180, lon]), np.array([90 - lat, lat]))
-        axes = np.array([origin, np.cross(pole, origin) / np.linalg.norm(pole), pole])
-        rlon, rlat = np.meshgrid(x.values - turn, y.values)
-        nodes = SPHERE.embed(rlon.ravel(), rlat.ravel()) @ axes
-        return _derived(nodes.reshape(*rlon.shape, 3), y.dims + x.dims, "")
+    def _mapped(self, field: Variable) -> Found | None:
+        """From axes, and the `grid_mapping` that they are in."""
+        mapping = self._catalog.find(field.text("grid_mapping").partition(":")[0], field)
+        if mapping and mapping.text("grid_north_pole_latitude"):
+            x, y = self._best(field, "rlon"), self._best(field, "rlat")
+            return derived.unrotated(x, y, mapping) if x and y else None
+        if mapping and self._settings.unproject:
+            x, y = self._best(field, "x"), self._best(field, "y")
+            return derived.unprojected(x, y, mapping) if x and y and x.dims != y.dims else None
+        return None
 
     def _cartesian(self, field: Variable) -> Found | None:
         x, y = (self._best(field, axis) or _counted(field, axis) for axis in "xy")
         return ((x, y) if y else (x,), False) if x else None
 
-    def _best(self, field: Variable, kind: str) -> Coordinate | None:
+    def _best(
+        self, field: Variable, kind: str, pool: Sequence[tuple[Variable, str]] = ()
+    ) -> Coordinate | None:
         """The likeliest coordinate of a kind."""
         listed = field.text("coordinates").split()
 
@@ -142,7 +162,7 @@ class Positions:
 
         fitting = [
             v
-            for v, its_kind in self._roles
+            for v, its_kind in pool or self._roles
             if its_kind == kind and self._catalog.spanned(v, field)
             # A field may well be called x.
             and not (kind in "xy" and v.name in (field.name, *self._settings.variables))
@@ -161,26 +181,27 @@ class Positions:
 
     def _read(self, variable: Variable, field: Variable) -> Coordinate:
         dims = self._catalog.spanned(variable, field) or ()
-        values = self._catalog.constant(variable).reshape([field.file.sizes[dim] for dim in dims])
-        values = np.degrees(values) if in_radians(variable) else values
+        sizes = field.file.sizes
+        while len(dims) > 2 and (idle := [dim for dim in dims if sizes[dim] == 1]):
+            dims = tuple(dim for dim in dims if dim != idle[0])
+        values = self._degrees(variable).reshape([sizes[dim] for dim in dims])
         modulo = variable.attributes.get("modulo", 0)
         if isinstance(modulo, str):  # Ferret leaves it blank, for the length of the axis
             modulo = np.ptp(values) * values.size / max(values.size - 1, 1)
         return Coordinate(variable.name, dims, values, variable.text("units"), float(modulo))
 
+    def _degrees(self, variable: Variable) -> np.ndarray:
+        values = self._catalog.constant(variable)
+        return np.degrees(values) if in_radians(variable) else values
 
-def _derived(nodes: np.ndarray, dims: tuple[str, ...], suffix: str) -> Found:
-    lon, lat = lon_lat(nodes)
-    return (Coordinate("lon" + suffix, dims, lon), Coordinate("lat" + suffix, dims, lat)), True
+
+def _is_between(field: Variable) -> bool:
+    return bool(set(field.habits.between or ()) & set(field.dims))
 
 
 def _counted(field: Variable, axis: str) -> Coordinate | None:
     """A dimension called x or y, with no coordinate, is counted from 0."""
-    for dim, (its_axis, first) in ({axis: (axis, 0.0)} | convention(field.dims).counted).items():
+    for dim, (its_axis, first) in ({axis: (axis, 0.0)} | field.file.profile.steps).items():
         if its_axis == axis and dim in field.dims:
             return Coordinate(dim, (dim,), first + np.arange(field.file.sizes[dim]))
     return None
-
-
-def _varies(values: np.ndarray) -> bool:
-    return bool(np.fmin.reduce(values, axis=None) < np.fmax.reduce(values, axis=None))

@@ -4,82 +4,22 @@ import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from pathlib import Path
 
 import numpy as np
 
-from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.conventions import TIME_NAMES, role, standard_name
+from letkf_mpi.netcdf.clock import SAME_TIME
+from letkf_mpi.netcdf.conventions import TIME_NAMES
 from letkf_mpi.netcdf.files import Variable
-from letkf_mpi.netcdf.recognition.horizontal import Horizontal
-from letkf_mpi.netcdf.recognition.levels import Verticals
-from letkf_mpi.netcdf.recognition.masks import Mask, Masks
-from letkf_mpi.netcdf.recognition.storage import Storage
-from letkf_mpi.netcdf.recognition.terms import Levels
+from letkf_mpi.netcdf.recognition.entries import Entry, Surveyor, flattened
+from letkf_mpi.netcdf.recognition.quantities import quantities
 from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.times import GREGORIAN
+from letkf_mpi.times import GREGORIAN, to_text
 
-
-@dataclass(frozen=True, eq=False)
-class Entry:
-    """A field, and what is needed to read and describe it."""
-
-    field: Field
-    storage: Storage
-    mask: Mask | None
-    long_name: str
-    timed: bool
-    """Whether the file gives it a time dimension."""
-
-
-class Surveyor:
-    """Recognises the fields of a member."""
-
-    def __init__(self, catalog: Catalog, settings: EnsembleFiles) -> None:
-        self._catalog = catalog
-        self._horizontal = Horizontal(catalog, settings)
-        self._verticals = Verticals(catalog, settings, self._horizontal)
-        self._masks = Masks(catalog, settings)
-
-    def entries(self, name: str) -> dict[str, Entry]:
-        """A field's, and those of the fields that give its levels."""
-        found: dict[str, Entry] = {}
-        wanted = [name]
-        while wanted:
-            if (name := wanted.pop()) not in found:
-                found[name] = self._entry(self._variable(name))
-                vertical = found[name].field.vertical
-                if vertical and isinstance(vertical.levels, Levels):
-                    wanted += [t.name for t in vertical.levels.terms.values() if t.constant is None]
-        return found
-
-    def _variable(self, name: str) -> Variable:
-        variable = self._catalog.require(name)
-        if variable.file in self._catalog.grid_files:
-            raise InputError(f"{variable} is in a grid file, not in the members; leave it out")
-        if variable.dims == (name,) or role(variable) in ("lon", "lat"):
-            raise InputError(f"{variable} is a coordinate, not a field; leave it out")
-        return variable
-
-    def _entry(self, variable: Variable) -> Entry:
-        storage = Storage.of(variable, self._horizontal(variable))
-        field = Field(
-            variable.name,
-            storage.placement.grid,
-            self._verticals(variable, storage) if storage.level_dim else None,
-            storage.levels,
-            variable.packing().dtype,
-            variable.text("units"),
-            standard_name(variable),
-            storage.axes,
-        )
-        long_name = variable.text("long_name") or variable.text("description") or variable.name
-        hidden = set(variable.all_dims) - {
-            *variable.dims,
-            self._catalog.member_dims.get(variable.file),
-        }
-        return Entry(field, storage, self._masks(variable, storage), long_name, bool(hidden))
+log = logging.getLogger("letkf")
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,13 +30,34 @@ class Survey:
     constants: dict[tuple[int, str], np.ndarray]
     first: str
     """The member that was surveyed."""
+    origin: tuple[Path, ...]
+    """Its files."""
+    time: float | None
+    count: float | None
+    """Its time, as files with no epoch count it."""
+    model: str
+    """Whose profile was used, if any."""
+    grid: tuple[Path, ...]
+    """The grid files, if any field is read from them."""
+    doubts: tuple[str, ...]
+    """What was assumed, and what the model may not start from."""
 
     @classmethod
-    def of(cls, catalog: Catalog, settings: EnsembleFiles, also: Iterable[str]) -> "Survey":
+    def of(
+        cls,
+        catalog: Catalog,
+        settings: EnsembleFiles,
+        also: Iterable[str],
+        origin: tuple[Path, ...],
+        time: float | None,
+    ) -> "Survey":
         _check_settings(catalog, settings)
         surveyor, entries = Surveyor(catalog, settings), dict[str, Entry]()
         for name in settings.variables:
+            if (variable := catalog.require(name)).file in catalog.grid_files:
+                raise InputError(f"{variable} is in a grid file, not in the members; leave it out")
             entries |= surveyor.entries(name)
+            _check_needs(catalog, variable, settings)
         space = entries[settings.variables[0]].field.grid.space
         for name, entry in entries.items():
             if entry.field.grid.space != space:
@@ -105,15 +66,48 @@ class Survey:
                     f"with those of {settings.variables[0]}; analyse them apart"
                 )
         for name in also:
-            if name not in entries and any(name in file.variables for file in catalog.files):
+            if name not in entries and any(name == v.name for v in catalog.variables()):
                 try:
                     entries |= surveyor.entries(name)
                 except InputError as error:
-                    logging.getLogger("letkf").warning("%s cannot be observed: %s", name, error)
-        entries = {name: entries[name] for name in (*settings.variables, *entries)}
+                    log.warning("%s cannot be observed: %s", name, error)
+        entries = flattened({name: entries[name] for name in (*settings.variables, *entries)})
         fields = {name: entry.field for name, entry in entries.items()}
-        layout = Layout(fields, tuple(settings.variables), catalog.calendar)
-        return cls(settings, layout, entries, catalog.constants, str(catalog))
+        rank = len(entries[settings.variables[0]].storage.placement.dims)
+        held = quantities(catalog, settings, rank)
+        layout = Layout(fields, tuple(settings.variables), catalog.calendar, held)
+        borrows = any(catalog.require(name).file in catalog.grid_files for name in entries)
+        return cls(
+            settings,
+            layout,
+            entries,
+            catalog.constants,
+            first=str(catalog),
+            origin=origin,
+            time=time,
+            count=catalog.count[0] if catalog.count else None,
+            model=catalog.profile.model,
+            grid=tuple(settings.grid.paths()) if settings.grid and borrows else (),
+            doubts=tuple(catalog.doubts),
+        )
+
+    def compare_times(self, member: Catalog) -> None:
+        """Warn if a member's slice is not the first's, or not the one that it restarts from."""
+        if not member.clocks and member.count and not self.settings.mixed_times:
+            count, counter = member.count
+            if self.count is not None and not np.isclose(count, self.count, rtol=1e-7, atol=0):
+                log.warning(
+                    "%s is %.10g, but %.10g in the first member, %s; if the members are meant "
+                    "to be at different times, set `ensemble.mixed_times`",
+                    *(counter.variable, count, self.count, self.first),
+                )
+        latest = max(member.all_times, default=None)
+        if member.profile.record and latest and self.time and latest > self.time + SAME_TIME:
+            log.warning(
+                "%s: %s is analysed, and %s restarts from the latest record, %s",
+                *(member, to_text(self.time, member.calendar), member.profile.model),
+                to_text(latest, member.calendar),
+            )
 
     def check(self, member: Catalog) -> None:
         """Refuse a member that is not like the first."""
@@ -168,11 +162,27 @@ class Survey:
         )
 
 
+def _check_needs(catalog: Catalog, variable: Variable, settings: EnsembleFiles) -> None:
+    needed = (variable.file.find(name) for name in variable.habits.needs or ())
+    if left := [other.name for other in needed if other and other.name not in settings.variables]:
+        catalog.doubt(
+            f"{variable.name} is analysed without {' and '.join(left)}, which "
+            f"{variable.file.profile.model} starts from, so the forecast may lose the increment; "
+            f"add {'them' if len(left) > 1 else 'it'} to `ensemble.variables`"
+        )
+
+
 def _check_settings(catalog: Catalog, settings: EnsembleFiles) -> None:
     if settings.member_dimension and not catalog.member_dims:
         raise InputError(
             f"{catalog}: has no dimension {settings.member_dimension}; correct "
             f"`ensemble.member_dimension` to one of {', '.join(catalog.files[0].sizes)}"
+        )
+    dims = {dim for file in catalog.files for dim in file.sizes}
+    if unknown := set(settings.copies) - dims:
+        raise InputError(
+            f"{catalog}: has no dimension {min(unknown)}; correct `ensemble.copies` to some of "
+            f"{', '.join(sorted(dims))}"
         )
     for name in settings.variables:
         if sum(name in file.variables for file in catalog.files) > 1:

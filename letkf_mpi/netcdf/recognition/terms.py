@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from letkf_mpi.grid.stagger import flanks, halfway, restagger
+from letkf_mpi.grid.stagger import halfway, restagger
 from letkf_mpi.grid.vertical import Needs, Reader
-from letkf_mpi.netcdf.conventions import PASCALS, convention
+from letkf_mpi.netcdf.conventions import PASCALS
 from letkf_mpi.netcdf.recognition.formulas import HEIGHTS, PRESSURE_TERMS, PRESSURES
 from letkf_mpi.netcdf.recognition.storage import Storage
 
-_GRAVITY = 9.80665
+GRAVITY = 9.80665
 GEOPOTENTIAL = re.compile(r"m(\*\*|\^)?2[ .]?(s(\*\*|\^)?-2|/s(\*\*|\^)?2)")
 
 
@@ -26,31 +26,27 @@ class Term:
     """None if all columns are alike."""
     constant: np.ndarray | None
     """As (level, column); None if each member has its own."""
+    factor: float = 1.0
+    """From what is stored to `units`."""
 
     @property
     def levels(self) -> int:
         return self.storage.levels if self.storage else len(np.asarray(self.constant))
 
     def around(self, target: Storage, columns: np.ndarray | None) -> np.ndarray | None:
-        """Its columns on either side of these of another variable, or of all, as `flanks` gives
-        them. None if there is nothing to choose."""
-        if self.storage is None:
-            return None
-        grid, other = self.storage.placement.grid, target.placement.grid
-        if grid is other:
-            return columns
-        between = set(convention(target.dims).between) - set(self.storage.dims)
-        shifted = [dim in between for dim in target.placement.dims]
-        wanted = np.arange(other.x.size) if columns is None else columns
-        return flanks(grid.shape, other.shape, shifted, wanted)
+        """As `Storage.around`; None too if all columns are alike."""
+        return self.storage.around(target, columns) if self.storage else None
 
     def mean(self, around: np.ndarray | None, read: Reader) -> np.ndarray:
-        values = np.asarray(read(self.name), float) if self.constant is None else self.constant
+        values = self.constant
+        if values is None:
+            assert self.storage
+            values = np.asarray(self.storage.one_copy(read(self.name)), float)
         if around is not None:
             values = values.take(around, axis=1)
         while values.ndim > 2:
             values = halfway(values[:, 0], values[:, 1])
-        return values
+        return values if self.factor == 1 else values * self.factor
 
     def on(self, target: Storage, read: Reader) -> np.ndarray:
         """Its values at the columns of another variable."""
@@ -67,6 +63,9 @@ class Levels:
     formula: str = ""
     parameter: np.ndarray = field(default_factory=lambda: np.empty(0))
     """With a formula, the values of the coordinate that names it."""
+    summed: int = 0
+    """1 if the terms are a "thickness" of layers, counted from the top, and perhaps the "top"
+    itself; -1 if the layers are counted from the bottom."""
     part: dict[str, np.ndarray | None] | None = None
     """For only some of the target's columns: by term, which of those that are read they need."""
 
@@ -81,7 +80,8 @@ class Levels:
             if around is None:
                 continue
             if term.constant is not None:
-                terms[key], part[key] = replace(term, constant=term.mean(around, np.asarray)), None
+                values, part[key] = term.mean(around, np.asarray), None
+                terms[key] = replace(term, constant=values, factor=1.0)
             elif around.ndim == 1:
                 needs[term.name], part[key] = around, None
             else:
@@ -94,11 +94,13 @@ class Levels:
         pascals = PASCALS.get(self.units.lower())
         if self.formula in HEIGHTS:
             return np.asarray(HEIGHTS[self.formula](**terms))
+        if self.summed:
+            return self._stacked(**terms)
         for key, term in self.terms.items():
             if pascals and (key in PRESSURE_TERMS or not self.formula):
                 terms[key] = terms[key] * PASCALS.get(term.units.lower(), pascals)
             elif GEOPOTENTIAL.fullmatch(term.units):
-                terms[key] = terms[key] / _GRAVITY
+                terms[key] = terms[key] / GRAVITY
         total = PRESSURES[self.formula](**terms) if self.formula else sum(terms.values())
         values = np.asarray(total) / (pascals or 1)
         if len(values) == self.target.levels:
@@ -106,3 +108,11 @@ class Levels:
         if pascals:
             return np.exp(restagger(np.log(values), 0, self.target.levels, extrapolate=True))
         return restagger(values, 0, self.target.levels, extrapolate=True)
+
+    def _stacked(self, thickness: np.ndarray, top: np.ndarray | float = 0.0) -> np.ndarray:
+        """The middles of the layers, or their interfaces."""
+        thickness = thickness[:: self.summed]
+        bottoms = top + np.cumsum(thickness, axis=0)
+        if len(thickness) == self.target.levels:
+            return (bottoms - thickness / 2)[:: self.summed]
+        return np.vstack([top + 0 * thickness[:1], bottoms])[:: self.summed]

@@ -27,7 +27,7 @@ class ProductWriter:
     def write(self, name: str, values: np.ndarray, rows: slice = ALL) -> None:
         """Store (level, column) values for these rows of the grid. NaN becomes the fill value."""
         field = self._background.layout.fields[name]
-        levels = (field.levels,) if field.vertical else ()
+        levels = field.stack or ((field.levels,) if field.vertical else ())
         with writing(self._path):
             if self._file is None:
                 self._file = self._create()

@@ -8,9 +8,9 @@ import numpy as np
 
 from letkf_mpi.netcdf.conventions import PASCALS
 from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.recognition.entries import Entry
 from letkf_mpi.netcdf.recognition.formulas import HYBRID, PRESSURES
 from letkf_mpi.netcdf.recognition.horizontal import Placement
-from letkf_mpi.netcdf.recognition.survey import Entry
 from letkf_mpi.netcdf.recognition.terms import Levels, Term
 from letkf_mpi.netcdf.writing import cf
 from letkf_mpi.times import EPOCH
@@ -36,7 +36,12 @@ class Template:
 
     def _add_field(self, entry: Entry) -> None:
         field = entry.field
-        parts = [self._time, self._add_levels(entry), self._add_grid(entry.storage.placement)]
+        parts = [
+            self._time,
+            self._add_copies(entry),
+            self._add_levels(entry),
+            self._add_grid(entry.storage.placement),
+        ]
         dims, coordinates = (sum(each, ()) for each in zip(*parts))
         fill = netCDF4.default_fillvals[field.dtype.str[1:]]
         variable = self._file.createVariable(field.name, field.dtype, dims, fill_value=fill)
@@ -57,6 +62,10 @@ class Template:
         dims = (self._file.createDimension(name, 1).name,) if as_dimension else ()
         self._add(name, dims, time, standard_name="time", units=EPOCH, calendar=calendar, axis="T")
         return dims, () if as_dimension else (name,)
+
+    def _add_copies(self, entry: Entry) -> Described:
+        sizes = zip(entry.storage.copy_dims, entry.storage.stack)
+        return tuple(self._plain_dimension(*each) for each in sizes), ()
 
     def _add_grid(self, placement: Placement) -> Described:
         grid = placement.grid
@@ -135,13 +144,20 @@ class Template:
         """Returns its name in the file."""
         if term.storage is None:
             assert term.constant is not None
-            if np.array_equal(term.constant[:, 0], levels.parameter):
+            values = term.constant * term.factor
+            if np.array_equal(values[:, 0], levels.parameter):
                 return dim
             name, dims = self._name(term.name), (dim,) * (term.constant.size > 1)
-            self._add(name, dims, term.constant, long_name=term.name, units=term.units)
+            self._add(name, dims, values, long_name=term.name, units=term.units)
             return name
         placement, analysed = levels.target.placement, term.name in self._background.layout.analysed
-        if analysed and self._kind == "mean" and term.storage.placement.grid is placement.grid:
+        plain = term.factor == 1 and term.storage.copies == 1
+        if (
+            analysed
+            and plain
+            and self._kind == "mean"
+            and term.storage.placement.grid is placement.grid
+        ):
             return term.name
         name, (dims, auxiliary) = self._name(term.name), self._add_grid(placement)
         self._add(
@@ -172,6 +188,7 @@ class Template:
 
     def _name(self, wanted: str) -> str:
         """One that nothing else in the file has."""
+        wanted = wanted.rpartition("/")[2]
         names = (f"{wanted}_{n}" if n > 1 else wanted for n in count(1))
         name = next(name for name in names if name not in self._taken)
         self._taken.add(name)

@@ -1,0 +1,34 @@
+"""The fields that differ between members and are not analysed, for `init` and `check` to name."""
+
+from contextlib import ExitStack
+
+import numpy as np
+
+from letkf_driver.guess.files import candidates
+from letkf_mpi.netcdf.files import Variable
+from letkf_mpi.netcdf.members import FileEnsemble
+
+
+def left_out(ensemble: FileEnsemble) -> list[str]:
+    """A sentence that names them, if there are any. The first member is held against the second
+    and the last."""
+    with ExitStack() as stack:
+        members = sorted({0, min(1, ensemble.size - 1), ensemble.size - 1})
+        first, *others = (
+            stack.enter_context(ensemble.at(ensemble.time)).catalog(m) for m in members
+        )
+        names = dict.fromkeys(
+            variable.name
+            for variable in candidates(first)
+            if variable.dims and variable.name not in ensemble.layout.analysed
+            if any(_differ(variable, other.find(variable.name)) for other in others)
+        )
+    if not names:
+        return []
+    return [f"these differ between members, and are left out of the analysis: {', '.join(names)}"]
+
+
+def _differ(variable: Variable, other: Variable | None) -> bool:
+    if other is None or not other.numeric or 0 in variable.shape:
+        return False
+    return not np.array_equal(variable.numbers(), other.numbers(), equal_nan=True)

@@ -1,0 +1,109 @@
+"""A first look at one member: which of its variables can be analysed, and with what settings."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, get_args
+
+from msgspec.structs import replace
+
+from letkf_driver.guess.files import candidates, usual_grids, with_grids_nearby
+from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.catalog import Catalog
+from letkf_mpi.netcdf.clock import clocks
+from letkf_mpi.netcdf.conventions import COPY_NAMES, is_vertical
+from letkf_mpi.netcdf.files import is_state
+from letkf_mpi.netcdf.members import groups_of
+from letkf_mpi.netcdf.parts import paths_of
+from letkf_mpi.netcdf.profiles.schema import Profile
+from letkf_mpi.netcdf.recognition.entries import Entry, Surveyor
+from letkf_mpi.netcdf.settings import Calendar, EnsembleFiles
+from letkf_mpi.settings import Files
+
+
+@dataclass(frozen=True)
+class Prospect:
+    settings: EnsembleFiles
+    profile: Profile
+    names: tuple[str, ...]
+    """The variables that can be analysed together."""
+    timed: tuple[str, ...]
+    """Those of them that have a time dimension."""
+    refusals: dict[str, str]
+    """What is wrong with each of the others."""
+    state: tuple[str, ...]
+    """Those that the profile calls the state, of either sort."""
+    doubts: tuple[str, ...]
+
+
+def prospect(settings: EnsembleFiles) -> Prospect:
+    """With grid files from near the members, if none are named and they are of use."""
+    found = _look(settings)
+    if settings.grid:
+        return found
+    if usual := usual_grids(settings, found.profile):
+        with suppress(InputError):
+            trial = _look(replace(settings, grid=Files(tuple(map(str, usual)))), spare=True)
+            found = trial if trial.names else found
+    for other in () if found.names else with_grids_nearby(settings):
+        with suppress(InputError):
+            if (trial := _look(other)).names:
+                return trial
+    return found
+
+
+def _look(settings: EnsembleFiles, spare: bool = False) -> Prospect:
+    """`spare` drops the grid files that are of no use."""
+    entries, refusals, doubts = dict[str, Entry](), {}, list[str]()
+    grid = settings.grid.paths() if settings.grid else []
+    with Catalog(groups_of(settings)[0], settings, grid) as catalog:
+        catalog.turn_to(settings.time.seconds(catalog.calendar) if settings.time else None)
+        settings = replace(settings, **_timing(catalog, settings, doubts))
+        settings = replace(settings, copies=settings.copies or _copies(catalog))
+        variables = [v for v in candidates(catalog) if v.dims and catalog.is_members_own(v)]
+        surveyor, names = Surveyor(catalog, settings), [variable.name for variable in variables]
+        for name in (name for name in names if names.count(name) == 1):
+            try:
+                entries[name] = surveyor.entries(name)[name]
+            except InputError as error:
+                refusals[name] = str(error)
+        state = tuple(variable.name for variable in variables if is_state(variable))
+        if spare:
+            used = [file for file in catalog.grid_files if file in catalog.consulted]
+            paths = tuple(str(path) for file in used for path in paths_of(file))
+            settings = replace(settings, grid=Files(paths) if paths else None)
+    fields = [entry.field for entry in entries.values()]
+    leading = max(fields, key=lambda f: (f.name in state, f.levels * f.grid.x.size), default=None)
+    names = [f.name for f in fields if leading and f.grid.space == leading.grid.space]
+    timed = tuple(name for name in names if entries[name].timed)
+    return Prospect(settings, catalog.profile, tuple(names), timed, refusals, state, tuple(doubts))
+
+
+def _timing(catalog: Catalog, settings: EnsembleFiles, doubts: list[str]) -> dict[str, Any]:
+    """The settings that say what is assumed of a time with no epoch."""
+    if not catalog.count:
+        return {}
+    counter, profile = catalog.count[1], catalog.profile
+    if profile.epoch and not settings.calendar:
+        told = (clock.calendar for file in catalog.grid_files for clock in clocks(file))
+        if calendar := next((name for name in told if name in get_args(Calendar)), None):
+            return {"calendar": calendar}
+        doubts.append(f"the files do not name their calendar, and {catalog.calendar} is a guess")
+        return {"calendar": catalog.calendar}
+    if len(counter.values) > 1 and settings.record is None and not profile.record:
+        doubts.extend(catalog.doubts)
+        return {"record": int(counter.values.argmax())}
+    return {}
+
+
+def _copies(catalog: Catalog) -> tuple[str, ...]:
+    """The dimensions that would be taken for levels, though their names say otherwise."""
+    return tuple(
+        dict.fromkeys(
+            dim
+            for variable in candidates(catalog)
+            if len(variable.dims) > 1 and not variable.file.profile.state
+            for dim, size in zip(variable.dims, variable.shape)
+            if size > 1 and COPY_NAMES.fullmatch(dim)
+            if not ((axis := variable.file.variables.get(dim)) and is_vertical(axis))
+        )
+    )

@@ -1,0 +1,1 @@
+"""What is known of particular models: one TOML file each."""
