@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from letkf_driver.commands.init import _step as grid_step
+from letkf_driver.guess.ensemble import grid_step
 from letkf_driver.perturbing import draws
 from letkf_driver.perturbing.draws import Draw, Size
 from letkf_driver.perturbing.members import Perturbed
