@@ -1,6 +1,6 @@
 """The surface that a grid lies on: the sphere, or a plane whose axes may wrap."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,6 +15,8 @@ class Space:
     """On the plane, the length after which x and y repeat; 0 if they do not."""
     channel: float = 0.0
     """On the sphere, the degrees of longitude after which a channel repeats; 0 for none."""
+    units: str = field(default="", compare=False)
+    """On the plane, those of x and y, if the file says."""
 
     def wrap(self) -> np.ndarray:
         """For the kernels: the periods of `embed`'s axes, and the cosine and sine of `channel`."""

@@ -191,10 +191,13 @@ class Variable:
     def store(self, raw: np.ndarray, window: Window | None = None) -> None:
         with writing(self.file.path):
             self.stored[self.index(window)] = raw
-            for name in STALE_WHEN_WRITTEN:
-                if self.attributes.pop(name, None) is not None and hasattr(
-                    self.stored, "delncattr"
-                ):
+        self.drop_stale()
+
+    def drop_stale(self) -> None:
+        """Remove the attributes that no longer hold once its values have changed."""
+        for name in STALE_WHEN_WRITTEN:
+            if self.attributes.pop(name, None) is not None and hasattr(self.stored, "delncattr"):
+                with writing(self.file.path):
                     self.stored.delncattr(name)
 
     def __str__(self) -> str:

@@ -181,6 +181,10 @@ class _JoinedVariable(_Like):
         for piece, inside, outside in overlaps:
             piece[inside] = values[outside][0] if self._stacked else values[outside]
 
+    def chunking(self) -> list[int]:
+        """A part is the least that is worth reading by itself."""
+        return [1] * self._stacked + list(self._stored.shape)
+
     def setncattr(self, name: str, value: object) -> None:
         for piece, _ in self._pieces:
             piece.setncattr(name, value)

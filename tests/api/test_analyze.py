@@ -69,7 +69,9 @@ def test_real_grids_are_found_as_in_their_files(shared, tmp_path, monkeypatch, n
             members, "member", data_vars="all", coords="minimal", compat="equals"
         )
     del made.config["ensemble"]["files"]
-    sections = {key: made.config[key] for key in ("ensemble", "localization")}
+    sections = {
+        key: made.config.get(key) for key in ("ensemble", "localization", "analysis", "quality")
+    }
     result = analyze(background, "o.csv", **sections).ensemble[variable].values
     written = [raw(tmp_path / "analysis/members" / path.name, variable) for path in made.paths]
     assert same_bits(result, np.reshape(written, result.shape))

@@ -8,6 +8,7 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from letkf_driver.config.document import Document
+from letkf_driver.guess.ensemble import guess_state
 from letkf_driver.guess.files import arrange
 from letkf_driver.perturbing.draws import Size
 from letkf_driver.perturbing.states import dated
@@ -76,13 +77,6 @@ def describe(request: Request) -> Described:
     names = settings.variables if "variables" in section else guessed.variables
     names = tuple(dict.fromkeys([*names, *request.named]))
     return replace(described, ensemble=replace(guessed, variables=names))
-
-
-def guess_state(settings: EnsembleFiles) -> EnsembleFiles:
-    from letkf_driver.guess.ensemble import _placeable, _with_grid
-
-    names = _placeable(settings := _with_grid(settings))[0]
-    return replace(settings, variables=tuple(names) or settings.variables)
 
 
 def sizes_of(words: Sequence[str]) -> dict[str, Size]:

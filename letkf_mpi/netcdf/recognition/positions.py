@@ -59,9 +59,7 @@ class Positions:
             if all(self._catalog.spanned(variable, field) for variable in pair):
                 x, y = (self._read(variable, field) for variable in pair)
                 if varies(x.values) and not metres(x.units):
-                    return (
-                        None if self._own_axes_serve(field, x.values, y.values) else ((x, y), True)
-                    )
+                    return None if _own_axes_serve(field, x, y) else ((x, y), True)
         return None
 
     def _pairs(self, names: tuple[str, ...], field: Variable) -> Iterator[list[Variable]]:
@@ -69,12 +67,6 @@ class Positions:
             found = [v for name in pair.split() if (v := self._catalog.find(name, field))]
             if len(found) == 2:
                 yield found
-
-    def _own_axes_serve(self, field: Variable, x: np.ndarray, y: np.ndarray) -> bool:
-        """Whether it has axes in degrees or metres, and these positions are on straight lines."""
-        axes = filter(None, map(field.file.variables.get, field.dims[-2:]))
-        real = [v for v in axes if role(v) in ("lon", "lat") or metres(v.text("units"))]
-        return len(real) == 2 and x.ndim == 2 and not (bent(x) or bent(y))
 
     def _geographic(self, field: Variable) -> Found | None:
         x, y = self._best(field, "lon"), self._best(field, "lat")
@@ -85,36 +77,45 @@ class Positions:
             return self._staggered(field) or self._truer(field) or ((x, y), True)
         if f"{x.name} {y.name}" in (field.habits.staggered_from or ()) and _is_between(field):
             return self._staggered(field) or ((x, y), True)
-        own = [v for v in map(field.file.variables.get, x.dims) if v and metres(v.text("units"))]
-        if len(own) == 2 and np.allclose(x.values, own[1].numbers()):  # a plane, mislabelled
-            return None
-        return (x, y), True
+        own = _own_axes(field)
+        mislabelled = own and metres(own[1].text("units")) and _agree(x, own[1])
+        return None if mislabelled else ((x, y), True)
 
     def _truer(self, field: Variable) -> Found | None:
-        """Bent positions in a grid file that has its own names for the field's axes."""
+        """Other positions than its axes give, in a grid file that has its own names for them."""
 
-        def fits(variable: Variable) -> bool:
+        def same_axes(variable: Variable) -> bool:
             dims = self._catalog.spanned(variable, field) or ()
+            if len(dims) < 2:
+                return False
             theirs = (variable.file.variables.get(dim) for dim in variable.dims[-len(dims) :])
-            return len(dims) > 1 and all(
-                not (a and b and role(a) == role(b)) or np.allclose(a.numbers(), b.numbers())
-                for a, b in zip(theirs, map(field.file.variables.get, dims))
-            )
+            pairs = zip(theirs, map(field.file.variables.get, dims))
+            known = [(a, b) for a, b in pairs if a and b and role(a) == role(b)]
+            if not known:  # straight lines may then be those of other points, half a step away
+                return bent(self._read(variable, field).values)
+            return all(np.allclose(a.numbers(), b.numbers()) for a, b in known)
 
-        pool = [(v, kind) for v, kind in self._roles if kind in ("lon", "lat") and fits(v)]
-        if not any(bent(self._read(v, field).values) for v, _ in pool):
+        pool = [
+            (v, kind)
+            for v, kind in self._roles
+            if kind in ("lon", "lat") and v.file is not field.file
+        ]
+        if not any(same_axes(v) for v, _ in pool):
             return None
-        x, y = self._best(field, "lon", pool), self._best(field, "lat", pool)
-        return ((x, y), True) if x and y else None
+        fitting = [(v, kind) for v, kind in pool if same_axes(v)]
+        x, y = (
+            self._best(field, kind, fitting)
+            or self._best(field, kind, [one for one in pool if len(one[0].dims) > 1])
+            for kind in ("lon", "lat")
+        )
+        return ((x, y), True) if x and y and not _own_axes_serve(field, x, y) else None
 
     def _staggered(self, field: Variable) -> Found | None:
         """From the centres, the corners or the supergrid that its profile names."""
         for pair in self._pairs(field.habits.staggered_from or (), field):
             lon, lat = (self._degrees(variable).squeeze() for variable in pair)
-            if not varies(lon) or self._own_axes_serve(field, lon, lat):
-                continue
-            if found := derived.staggered(lon, lat, field):
-                return found
+            if varies(lon) and (found := derived.staggered(lon, lat, field)):
+                return None if _own_axes_serve(field, *found[0]) else found
         return None
 
     def _on_faces(self, field: Variable) -> Found | None:
@@ -193,6 +194,32 @@ class Positions:
     def _degrees(self, variable: Variable) -> np.ndarray:
         values = self._catalog.constant(variable)
         return np.degrees(values) if in_radians(variable) else values
+
+
+def _own_axes(field: Variable) -> list[Variable]:
+    """Its last two dimensions' coordinates, if both are in degrees or metres."""
+    axes = filter(None, map(field.file.variables.get, field.dims[-2:]))
+    real = [v for v in axes if role(v) in ("lon", "lat") or metres(v.text("units"))]
+    return real if len(real) == 2 and all(len(v.dims) == 1 for v in real) else []
+
+
+def _own_axes_serve(field: Variable, x: Coordinate, y: Coordinate) -> bool:
+    """Whether it lies on a plane, or its axes say the same as these positions."""
+    own = {role(axis): axis for axis in _own_axes(field)}
+    if own.keys() != {"lon", "lat"}:
+        return own.keys() == {"x", "y"}
+    return _agree(x, own["lon"]) and _agree(y, own["lat"])
+
+
+def _agree(positions: Coordinate, axis: Variable) -> bool:
+    """To within a quarter of the axis's least step."""
+    if axis.dims[0] not in positions.dims:
+        return False
+    values = axis.numbers()
+    apart = np.moveaxis(positions.values, positions.dims.index(axis.dims[0]), -1) - values
+    return not (
+        np.abs((apart + 180) % 360 - 180) > np.abs(np.diff(values)).min(initial=4) / 4
+    ).any()
 
 
 def _is_between(field: Variable) -> bool:

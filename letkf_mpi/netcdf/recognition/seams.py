@@ -37,7 +37,11 @@ class Seams:
         x = 0.0 if spherical and x == 360 else x
         if (x or y) and not axes:
             raise ValueError("only a grid of axes can be periodic")
-        return Space(True, channel=x) if spherical else Space(False, (x, y))
+        return (
+            Space(True, channel=x)
+            if spherical
+            else Space(False, (x, y), units=coordinates[0].units)
+        )
 
     def _length(self, axis: str, values: np.ndarray | None, spherical: bool) -> float:
         """The period, or 0. It is measured once, so that staggered grids agree on it."""

@@ -15,6 +15,7 @@ from letkf_mpi.netcdf.members import FileEnsemble, Group
 from letkf_mpi.netcdf.packing import Packing
 from letkf_mpi.netcdf.pieces import PieceReader
 from letkf_mpi.netcdf.recognition.survey import Survey
+from letkf_mpi.netcdf.writing import consistency
 
 
 class Encoded(NamedTuple):
@@ -25,6 +26,8 @@ class Encoded(NamedTuple):
     box: tuple
     content: Any
     """Numbers; or the chunks that hold them, deflated."""
+    rounding: np.ndarray | None = None
+    """For the first member, as `consistency.rounding` gives it."""
 
 
 class MemberWriter:
@@ -48,6 +51,8 @@ class MemberWriter:
         fields = map(background.layout.fields.__getitem__, background.layout.analysed)
         values = background.per_group * sum(field.levels * field.grid.x.size for field in fields)
         self._lacking = dict.fromkeys(groups, values)
+        self._rounding: dict[str, np.ndarray] = {}
+        self._stale = False
         self._homes: dict[Group, dict[str, tuple[Path, str, bool]]] = {}
 
     def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
@@ -59,7 +64,10 @@ class MemberWriter:
         survey, reader = self.background.survey, self._reader
         variable, window = reader.find(piece)
         values = survey.entries[piece.name].storage.to_file(values)
-        raw, clipped = variable.packing(survey.settings.missing).encode(values)
+        packing, lost = variable.packing(survey.settings.missing), None
+        if piece.member == 0:
+            lost = consistency.rounding(variable, packing, values, lambda: variable.raw(window))
+        raw, clipped = packing.encode(values)
         if clipped:
             self.clipped[piece.name] += clipped
         if (kept := np.isnan(values)).any():
@@ -70,8 +78,8 @@ class MemberWriter:
 
             along = self.background.catalog(piece.member).member_dims.get(variable.file)
             axis = variable.all_dims.index(along) if along else None
-            return Encoded(piece, raw.size, index, afresh.encode(chunks, index, raw, axis))
-        return Encoded(piece, raw.size, index, raw)
+            return Encoded(piece, raw.size, index, afresh.encode(chunks, index, raw, axis), lost)
+        return Encoded(piece, raw.size, index, raw, lost)
 
     def store(self, encoded: Encoded) -> None:
         member = encoded.piece.member
@@ -84,6 +92,9 @@ class MemberWriter:
                 else _Copy(sources, paths, self._result)
             )
         self._open[paths].store(encoded)
+        if encoded.rounding is not None:
+            name = encoded.piece.name
+            self._rounding[name] = self._rounding.get(name, 0) + encoded.rounding
         self._lacking[paths] -= encoded.size
         if not self._lacking[paths]:
             self._finish(paths)
@@ -95,13 +106,19 @@ class MemberWriter:
         return self._result
 
     def _finish(self, paths: Group) -> None:
-        self._open.pop(paths).close()
+        (written := self._open.pop(paths)).close()
+        if isinstance(written, _Fresh) and self._stale:
+            with self._result.open(paths, "r+") as member:
+                consistency.drop_stale(member, self.background.layout.analysed)
+        while paths == self._result.paths(0) and self._rounding:
+            consistency.warn_if_swallowed(*self._rounding.popitem())
 
     def _datasets(self, member: int) -> dict[str, tuple[Path, str, bool]]:
         """Of the member that was found last."""
         if (paths := self.background.paths(member)) not in self._homes:
             catalog, names = self.background.catalog(member), self.background.layout.analysed
             variables = {name: catalog.require(name) for name in names}
+            self._stale |= any(map(consistency.has_stale, variables.values()))
             self._homes[paths] = _datasets(variables, self._reader.deflated)
         return self._homes[paths]
 
