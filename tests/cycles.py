@@ -9,8 +9,8 @@ from letkf_driver import cli
 from letkf_driver.commands.demo import CONFIGS
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.history import History
-from letkf_driver.cycling.loop import history_of
 from letkf_driver.cycling.settings import read_config
+from letkf_driver.experiments import history_of
 from letkf_models.protocol import Variable
 
 HOUR = 3600.0

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from clusters import AWKWARD, Case
 from letkf_driver import cli
+from letkf_driver.config.slurm import Slurm
 from letkf_driver.slurm import plugin
 from letkf_driver.slurm.logs import last_error
 from letkf_driver.slurm.scripts import quote
-from letkf_driver.slurm.settings import Slurm
 from program import small_case
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cycles import Folder, members, read
 from letkf_driver.config.document import Document
-from letkf_driver.cycling.experiment import experiment_of
+from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.run import Run
 from letkf_driver.cycling.settings import read_config
 from letkf_mpi.analysis.update import Update
@@ -75,7 +75,7 @@ def test_memory_does_not_grow(tmp_path):
     folder = Folder(tmp_path, BUSY)
     settings = ["model.size=50000", "cycle.count=99", "output.every=5"]
     config = read_config(Document(folder.config, settings))
-    run, held = Run(experiment_of(Team(), config, folder.run)), []
+    run, held = Run(Experiment(Team(), config, folder.run)), []
     run.advance(5)
     tracemalloc.start()
     try:

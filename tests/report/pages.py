@@ -10,6 +10,7 @@ import PIL.Image
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.run import run_cycles
 from letkf_driver.cycling.settings import read_config
+from letkf_driver.experiments import kind_of
 from letkf_mpi.parallel.team import Team
 
 MARKUP = """</title></pre>"'><b id=injected>$x^$ {{7*7}} &amp; 温度"""
@@ -27,7 +28,8 @@ output = { directory = "run", every = 10 }
 
 def twin(folder, *overrides, until=None):
     (folder / "letkf.toml").write_text(RUN)
-    run_cycles(Team(), read_config(Document(folder / "letkf.toml", overrides)), until=until)
+    config = read_config(Document(folder / "letkf.toml", overrides))
+    run_cycles(Team(), config, until=until, kind=kind_of(config))
     return folder / "run"
 
 

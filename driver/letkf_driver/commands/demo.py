@@ -5,10 +5,10 @@ import logging
 import shlex
 from pathlib import Path
 
-from letkf_driver.commands import cycle
 from letkf_driver.config.analysis import add_overrides
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.settings import read_config
+from letkf_driver.resumable import cycle
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.team import Team
 
@@ -27,8 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, team: Team) -> int:
     config = (args.directory or Path(f"demo-{args.name}")) / "letkf.toml"
     team.once(lambda: _place(args.name, config))
-    cycling = argparse.Namespace(**vars(args), config=config, until=None, member=None)
-    if status := cycle.run(cycling, team):
+    if status := cycle(team, read_config(Document(config, args.set)), args.overwrite):
         return status
     team.once(lambda: _report(config, args.set))
     return 0

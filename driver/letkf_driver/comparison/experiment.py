@@ -60,7 +60,7 @@ class Comparison(Experiment):
             config.baseline, vectors.size, climate, lambda: taper(taper.state, taper.state), {}
         )
         self._sites = Sites(Table.empty(), files, vectors, taper)
-        self._scores = Scores(self)
+        self._scores = Scores(self, self.method, vectors)
 
     def first_stage(self) -> Stage:
         """A method that has no ensemble starts from the ensemble's mean."""

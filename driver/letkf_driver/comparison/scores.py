@@ -1,24 +1,21 @@
 """What only a comparison method knows of its cycle in a twin experiment."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from letkf_driver.comparison.scope import impact_lead
-from letkf_driver.comparison.vectors import columns
+from letkf_driver.comparison.vectors import Vectors, columns
+from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.history import By, Record
 from letkf_mpi.baselines.impact import impact
+from letkf_mpi.baselines.methods import Method
 from letkf_mpi.baselines.problem import Estimate, Problem
 from letkf_mpi.ensemble import Source
 from letkf_mpi.observations.table import Status, Table
 
-if TYPE_CHECKING:
-    from letkf_driver.comparison.experiment import Comparison
-
 
 class Scores:
-    def __init__(self, experiment: "Comparison") -> None:
-        self.experiment = experiment
+    def __init__(self, experiment: Experiment, method: Method, vectors: Vectors) -> None:
+        self.experiment, self.method, self.vectors = experiment, method, vectors
         self.truth: Source | None = None
         """At the analysis time of the cycle in hand."""
         self.record: Record = {}
@@ -27,7 +24,7 @@ class Scores:
         self, cycle: int, table: Table, problem: Problem, estimate: Estimate
     ) -> dict[str, np.ndarray]:
         """Collective. Makes `record`, and returns more columns for the table."""
-        config, method, self.record = self.experiment.config, self.experiment.method, {}
+        config, method, self.record = self.experiment.config, self.method, {}
         if not self.truth:
             return {}
         if not method.ensemble:  # or one state would be scored as an ensemble with no spread
@@ -73,9 +70,9 @@ class Scores:
 
     def _vector(self, truth: Source) -> np.ndarray:
         experiment = self.experiment
-        mine = {m: experiment.vectors.of_member(truth, m) for m in experiment.runners["truth"].mine}
+        mine = {m: self.vectors.of_member(truth, m) for m in experiment.runners["truth"].mine}
         return columns(experiment.team, mine)[:, 0]
 
     def _rms(self, x: np.ndarray) -> By:
-        parts = self.experiment.vectors.parts(x)
+        parts = self.vectors.parts(x)
         return By("variable", {name: float(np.mean(part**2)) ** 0.5 for name, part in parts})

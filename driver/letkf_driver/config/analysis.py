@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from letkf_driver.slurm.settings import Slurm
+from letkf_driver.config.slurm import Slurm
 from letkf_mpi.analysis.span import Span
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import Filter

@@ -23,7 +23,6 @@ from letkf_driver.cycling.twin.network import Stations
 from letkf_driver.results.summary import departures, estimates_in_brief, label
 from letkf_models.protocol import Model
 from letkf_mpi.analysis.consistency import check_settings
-from letkf_mpi.analysis.settings import FILTERS
 from letkf_mpi.analysis.state.ensemble import Product
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.window import Window
@@ -85,6 +84,8 @@ class Experiment:
         self, team: Team, config: CycleConfig, folder: Path, stop: StopRequest | None = None
     ) -> None:
         self.team, self.config, self.folder, self.stop = team, config, folder, stop or StopRequest()
+        if type(self) is Experiment:  # any other method comes as a subclass
+            config.analysis.refuse_comparison()
         self.model, truth_model = _models(config)
         template, truth = self._open(truth_model)
         check_settings(config, template.layout, template.size)
@@ -271,16 +272,6 @@ class Experiment:
             settings = self.runner.template.survey.settings
             self.runner.template = open_ensemble(settings, also=sorted(self._asked))
         return self.runner.template.layout
-
-
-def experiment_of(
-    team: Team, config: CycleConfig, folder: Path, stop: StopRequest | None = None
-) -> Experiment:
-    if config.analysis.method in FILTERS:
-        return Experiment(team, config, folder, stop)
-    from letkf_driver.comparison.experiment import Comparison
-
-    return Comparison(team, config, folder, stop)
 
 
 def _models(config: CycleConfig) -> tuple[Model | None, Model | None]:

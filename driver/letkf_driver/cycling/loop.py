@@ -1,20 +1,16 @@
 """Forecast, observe, analyse, record."""
 
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
 from letkf_driver.cycling.departures import departure_record
-from letkf_driver.cycling.experiment import Experiment, Forecast, Stage, experiment_of
+from letkf_driver.cycling.experiment import Experiment, Forecast, Stage
 from letkf_driver.cycling.history import History, Record
-from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.storage.cycles import CycleFolder
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble import Source
 from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
 
 Watch = Callable[[Experiment, Stage, Stage], Record]
 """More for a cycle's record, from the stages before and after it."""
@@ -87,14 +83,12 @@ def _smooth(
     return nature.score({"truth": runs["truth"]}, smoothed=smoothed) if nature else {}
 
 
-def history_of(config: CycleConfig, watch: Watch | None = None) -> History:
-    """A whole run in this process alone, which leaves nothing on disk."""
-    with tempfile.TemporaryDirectory(prefix="letkf-") as scratch:
-        experiment = experiment_of(Team(), config, Path(scratch))
-        stage = experiment.first_stage()
-        history = History(stage.members.layout.calendar)
-        while stage.cycle < config.cycle.count:
-            before, (stage, record) = stage, one_cycle(experiment, stage)
-            history.append(record | watch(experiment, before, stage) if watch else record)
-            experiment.runner.tidy(stage.members.time, bool(stage.pending))
+def run_in_memory(experiment: Experiment, watch: Watch | None = None) -> History:
+    """Every cycle, with no results and no checkpoints."""
+    stage = experiment.first_stage()
+    history = History(stage.members.layout.calendar)
+    while stage.cycle < experiment.config.cycle.count:
+        before, (stage, record) = stage, one_cycle(experiment, stage)
+        history.append(record | watch(experiment, before, stage) if watch else record)
+        experiment.runner.tidy(stage.members.time, bool(stage.pending))
     return history

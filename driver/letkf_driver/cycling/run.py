@@ -7,7 +7,7 @@ from pathlib import Path
 
 from letkf_driver import console
 from letkf_driver.cycling.departures import divergence
-from letkf_driver.cycling.experiment import Experiment, experiment_of
+from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.forecasts.external import InFiles
 from letkf_driver.cycling.loop import one_cycle
 from letkf_driver.cycling.remarks import announce_spin_up, closing_table, opening, remark
@@ -24,7 +24,11 @@ log = logging.getLogger("letkf")
 
 
 def run_cycles(
-    team: Team, config: CycleConfig, overwrite: bool = False, until: int | None = None
+    team: Team,
+    config: CycleConfig,
+    overwrite: bool = False,
+    until: int | None = None,
+    kind: type[Experiment] = Experiment,
 ) -> bool:
     """Collective. Start or resume, and go on to cycle `until`, or else to the last.
 
@@ -36,7 +40,7 @@ def run_cycles(
         team.once(lambda: stack.enter_context(claimed(config, overwrite)))
         announce_spin_up(config)
         with team.guard():
-            run = Run(experiment_of(team, config, config.output.directory, stop))
+            run = Run(kind(team, config, config.output.directory, stop))
         log.info("%s", opening(run.experiment, run.stage.cycle))
         run.advance(count if until is None else min(until, count))
         if run.stage.cycle == count:

@@ -7,10 +7,10 @@ from msgspec.structs import replace
 
 from letkf_driver.config.analysis import Output
 from letkf_driver.config.document import Document
+from letkf_driver.config.reproduce import Reproduce
+from letkf_driver.config.slurm import Slurm
 from letkf_driver.cycling.forecasts.settings import External
 from letkf_driver.cycling.schedule import Cycle
-from letkf_driver.reproduce.settings import Reproduce
-from letkf_driver.slurm.settings import Slurm
 from letkf_mpi.analysis.settings import FILTERS
 from letkf_mpi.baselines.settings import Baseline
 from letkf_mpi.extensions.settings import Filter

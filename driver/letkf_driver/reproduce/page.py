@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from letkf_driver.reproduce.settings import Claim, Variant
+from letkf_driver.config.reproduce import Claim, Variant
 from letkf_driver.reproduce.study import Findings
 from letkf_driver.sweep.runs import failures, in_words
 from letkf_mpi.errors import InputError

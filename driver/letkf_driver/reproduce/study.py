@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from letkf_driver.config.document import Document
+from letkf_driver.config.reproduce import Claim, Reproduce, Variant
 from letkf_driver.cycling.settings import CycleConfig, read_config
-from letkf_driver.reproduce.settings import Claim, Reproduce, Variant
 from letkf_driver.sweep import runs
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.parallel.team import Team

@@ -6,11 +6,11 @@ from msgspec.structs import replace
 
 from letkf_driver.config.analysis import Config
 from letkf_driver.config.document import Document
+from letkf_driver.config.slurm import Slurm
 from letkf_driver.cycling.settings import CycleConfig, External, read_config
 from letkf_driver.cycling.storage.directory import claimed, cycles_done
 from letkf_driver.results.folder import check_target
 from letkf_driver.slurm.chain import Chain, Shape
-from letkf_driver.slurm.settings import Slurm
 
 
 @dataclass(frozen=True)

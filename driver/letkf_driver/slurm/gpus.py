@@ -2,7 +2,7 @@
 
 import re
 
-from letkf_driver.slurm.settings import Slurm
+from letkf_driver.config.slurm import Slurm
 
 
 def member_gpus(slurm: Slurm) -> str:

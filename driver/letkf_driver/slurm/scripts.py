@@ -6,11 +6,11 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from letkf_driver.config.slurm import Resources
 from letkf_driver.cycling.signals import STOP_FILE
 from letkf_driver.slurm.experiment import Experiment
 from letkf_driver.slurm.gpus import member_gpus
 from letkf_driver.slurm.plugin import plugin
-from letkf_driver.slurm.settings import Resources
 
 
 class Scripts:

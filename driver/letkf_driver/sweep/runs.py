@@ -8,8 +8,8 @@ from msgspec.structs import replace
 
 from letkf_driver import console
 from letkf_driver.cycling.history import History
-from letkf_driver.cycling.loop import history_of
 from letkf_driver.cycling.settings import CycleConfig
+from letkf_driver.experiments import history_of
 from letkf_mpi.errors import LetkfError
 from letkf_mpi.observations.quality import gross
 from letkf_mpi.parallel.team import Team

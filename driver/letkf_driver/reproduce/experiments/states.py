@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from letkf_driver.cycling.experiment import Experiment, Stage
-from letkf_driver.cycling.loop import history_of
 from letkf_driver.cycling.settings import CycleConfig
+from letkf_driver.experiments import history_of
 from letkf_driver.sweep.runs import Series, series_of
 from letkf_mpi.ensemble import Source
 

@@ -1,0 +1,39 @@
+"""A cycling run as a command makes it: to its verdict, or to a status that says to resume."""
+
+import sys
+from collections.abc import Callable
+
+from letkf_driver.cycling.run import run_cycles
+from letkf_driver.cycling.settings import CycleConfig
+from letkf_driver.cycling.signals import Stopped
+from letkf_driver.experiments import kind_of
+from letkf_driver.report.writing import say_verdict
+from letkf_mpi.parallel.team import Team
+
+RESUMABLE = 75
+
+
+def cycle(team: Team, config: CycleConfig, overwrite: bool, until: int | None = None) -> int:
+    """Collective. Returns the exit status."""
+
+    def work() -> None:
+        if run_cycles(team, config, overwrite, until, kind_of(config)):
+            team.once(lambda: say_verdict(config.output.directory))
+
+    return until_stopped(team, work)
+
+
+def until_stopped(team: Team, work: Callable[[], object]) -> int:
+    try:
+        with team.guard():
+            work()
+    except Stopped as stopped:
+        if team.rank == 0:
+            print(
+                f"letkf: stopped by {stopped}; the same command resumes",
+                file=sys.stderr,
+                flush=True,
+            )
+        team.barrier()
+        return RESUMABLE
+    return 0
