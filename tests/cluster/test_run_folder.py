@@ -311,7 +311,6 @@ def test_ranks_change_no_bit(ocean):
 
 
 @pytest.mark.skipif(not Path("/proc/self/fd").exists(), reason="looks in /proc")
-@pytest.mark.xfail(reason="a dropped ensemble does not close its files")
 def test_no_deleted_file_stays_open(case):
     case.hook(6, 1, f'ls -l /proc/{os.getpid()}/fd >"$here/open"')
     gc.disable()

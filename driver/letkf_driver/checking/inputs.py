@@ -19,6 +19,8 @@ def describe_ensemble(background: FileEnsemble) -> str:
     layout = background.layout
     first, last = background.paths(0)[0], background.paths(background.size - 1)[0]
     lines = [f"Ensemble: {background.size} members in {first}" + f" to {last}" * (first != last)]
+    if background.survey.model:
+        lines.append(f"  profile: {background.survey.model}")
     if background.time is not None:
         lines.append(f"  time: {to_text(background.time, layout.calendar)} ({layout.calendar})")
     for grid in dict.fromkeys(field.grid for field in layout.fields.values()):

@@ -57,10 +57,10 @@ def analyze_single(team: Team, config: Config, made_up: MadeUp, overwrite: bool)
 
 
 def _place(made_up: MadeUp, config: Config) -> tuple[FileEnsemble, Table]:
-    opened = []
+    opened, files = [], config.ensemble.for_radius(config.localization.horizontal_km)
 
     def layout_with(names: Collection[str]) -> Layout:
-        opened.append(open_ensemble(config.ensemble, also=names))
+        opened.append(open_ensemble(files, also=names))
         return opened[-1].layout
 
     operators = {name: r for one in config.observations for name, r in one.operators.items()}

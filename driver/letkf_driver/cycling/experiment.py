@@ -138,7 +138,10 @@ class Experiment:
         if not (pending and settings.incremental):
             return None
         background, span = pending["background"], settings.incremental.seconds
-        bounds = {name: (rule.min, rule.max) for name, rule in self.config.variables.items()}
+        bounds = {name: one.limits[:2] for name, one in background.layout.fields.items()}
+        for name, rule in self.config.variables.items():
+            if (rule.min, rule.max) != (None, None):
+                bounds[name] = rule.min, rule.max
         origin = pending.get("origin", background)
         return Gradual(background, origin, span, settings.incremental_parts, bounds)
 
@@ -223,6 +226,7 @@ class Experiment:
             truth = groups_of(replace(files, files=twin.truth))[0]
         networks = twin.networks if twin else ()
         observed = [name for one in networks if isinstance(one.error, dict) for name in one.error]
+        files = files.for_radius(config.localization.horizontal_km)
         return open_ensemble(replace(files, time=start or files.time), also=observed), truth
 
     def _runner(

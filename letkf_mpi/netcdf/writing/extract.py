@@ -58,11 +58,13 @@ def _define(variable: Any, target: Any, without: str | None) -> Any:
 
 
 def set_time(file: File, before: float | None, time: float, calendar: str) -> None:
-    """Set every clock that told the time `before`; or add one, if there was none."""
+    """Set every clock that told the time `before`; or add one, if there was none and it can be."""
     if before is not None:
         for clock in clocks(file):
             if _tells(clock, before):
                 clock.set(time)
+        return
+    if not isinstance(file.dataset, netCDF4.Dataset):  # plain HDF5
         return
     with writing(file.path):
         name = "valid_time" if "time" in {*file.variables, *file.sizes} else "time"

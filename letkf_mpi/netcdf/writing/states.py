@@ -13,6 +13,7 @@ from letkf_mpi.netcdf.conventions import role
 from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.netcdf.packing import Packing
+from letkf_mpi.netcdf.parts import paths_of
 from letkf_mpi.netcdf.writing.extract import extract, set_time
 from letkf_mpi.netcdf.writing.members import copy_file, replace_values
 
@@ -26,7 +27,7 @@ def read_state(files: FileEnsemble, member: int) -> dict[str, np.ndarray]:
     return {
         variable.name: _values(files, variable)
         for variable in catalog.variables()
-        if variable.numeric and variable.name not in coordinates
+        if variable.file in catalog.files and variable.numeric and variable.name not in coordinates
     }
 
 
@@ -65,11 +66,15 @@ def write_state(
 ) -> None:
     """Write a member's files again, for one time and that member alone, holding `state`."""
     source, paths = background.catalog(member), [paths] if isinstance(paths, Path) else paths
-    for file, path in zip(source.files, paths, strict=True):
-        if any(file.sizes[dim] > 1 for dim in file.fixed):
-            extract(file, path, without=source.member_dims.get(file))
-        else:
-            copy_file(file.path, path)
+    targets = dict(zip(background.paths(member), paths, strict=True))
+    for file in source.files:
+        for part in paths_of(file):
+            if any(file.sizes[dim] > 1 for dim in file.fixed):
+                with background.opener(part, "r") as one:
+                    one.fixed = file.fixed
+                    extract(one, targets[part], without=source.member_dims.get(file))
+            else:
+                copy_file(part, targets[part])
     if state or not any(abs(held - time) < SAME_TIME for held in source.times[:1]):
         redate(background, paths, time, state)
 
@@ -84,7 +89,7 @@ def redate(
             variable = target.find(name)
             if variable and variable.numeric and name not in coordinates:
                 _store(like, variable, values)
-        for file in target.files if before is not None else target.files[:1]:
+        for file in target.files if before is not None or len(paths) == 1 else ():
             set_time(file, before, time, like.layout.calendar)
 
 

@@ -43,7 +43,7 @@ def inspect(start: FileEnsemble, member: int, output: Group, times: Sequence[flo
 def _set_clock(start: FileEnsemble, output: Group, times: Sequence[float]) -> bool:
     """A program that changes a copy of its input need not change the time. Whether it did not."""
     with Catalog(output, start.survey.settings) as catalog:
-        held = catalog.times
+        held = catalog.all_times
     if len(held) == len(times) == 1 and abs(held[0] - (start.time or 0)) < SAME_TIME:
         redate(start, output, times[0])
         return True
