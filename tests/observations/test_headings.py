@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.grid.rectilinear import Rectilinear
+from letkf_mpi.grid.space import Space
 from letkf_mpi.observations.table import Status
 from letkf_mpi.text import write_csv
 from observations.toy import AIR, DEPTH, SEA, field, layout_of, read, write_netcdf
@@ -49,6 +51,12 @@ def netcdf(tmp_path):
 def test_hemispheres(load, header, row):
     table = load(f"{header},value", f"{row},1")
     assert (table.x, table.y) == (-120.5, -33)
+
+
+def test_lengths_become_the_grids(load):
+    grid = Rectilinear(np.arange(3e3), np.arange(2.0), Space(False, units="m"))
+    table = load("x (km),y,value", "1.5,1,1", layout=layout_of(field("ps", grid=grid)))
+    assert (table.x, table.y) == (1500, 1)
 
 
 @pytest.mark.parametrize("units", ["km", "ddmm.mm", "1e-5 deg", "degrees*100"])

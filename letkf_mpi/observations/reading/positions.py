@@ -1,4 +1,4 @@
-"""Positions, in degrees east and north whatever the file counts them in."""
+"""Positions, in degrees east and north or in the grid's units, whatever the file counts in."""
 
 import logging
 import re
@@ -11,6 +11,7 @@ from letkf_mpi.observations.fills import to_number
 from letkf_mpi.observations.roles import simplify, words_of
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Labels
+from letkf_mpi.observations.units import conversion
 
 log = logging.getLogger("letkf")
 
@@ -42,7 +43,8 @@ def axes_of(sheet: Sheet, layout: Layout) -> tuple[str, ...]:
 def read_positions(sheet: Sheet, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
     axes = axes_of(sheet, layout)
     if not layout.space.spherical:
-        return sheet.numbers("x"), sheet.numbers("y") if axes[1:] else np.zeros(len(sheet))
+        x, *rest = (_lengths(sheet, role, layout.space.units) for role in axes)
+        return x, rest[0] if rest else np.zeros(len(sheet))
     x, y = _degrees(sheet, axes[0], _SIDES), _degrees(sheet, axes[1], _POLES)
     if {"range", "azimuth"} <= set(map(simplify, sheet.columns)):
         places = {place for some in sheet.team.gather(_extremes(x, y)) for place in some}
@@ -52,6 +54,16 @@ def read_positions(sheet: Sheet, layout: Layout) -> tuple[np.ndarray, np.ndarray
                 "from there; give each gate its own lon, lat and height"
             )
     return x, y
+
+
+def _lengths(sheet: Sheet, role: str, wanted: str) -> np.ndarray:
+    units = sheet.units_of(role)
+    if (factors := conversion(units, wanted)) is None:
+        log.warning(
+            "%s: %s is in %r, which cannot be converted to the grid's %r, so it is taken as it is",
+            *(sheet.source, sheet.roles[role], units, wanted),
+        )
+    return sheet.numbers(role) * (factors[0] if factors else 1.0)
 
 
 def _extremes(x: np.ndarray, y: np.ndarray) -> list[tuple[float, float]]:
