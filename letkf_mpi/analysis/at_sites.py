@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from letkf_mpi.analysis.sites import coupling
+from letkf_mpi.analysis.solvers.getkf import GainSolver
 from letkf_mpi.analysis.solvers.local import spread_of
 from letkf_mpi.analysis.state.subdomain import Subdomain
 from letkf_mpi.analysis.update import Update
@@ -31,12 +32,16 @@ def analyze_at_sites(
     chosen: np.ndarray,
 ) -> np.ndarray:
     """Collective: the analysis of members[:, chosen], at the chosen rows of this rank's slice."""
-    values = np.ascontiguousarray(members[:, chosen])
+    values = np.ascontiguousarray(update.tangents.forward(members)[:, chosen])
     with enclosed(update, chosen, values) as inner:
         inner[:] = solve_at_sites(update, home, table.take(chosen), sites[chosen], inner)
     if update.rotation is not None:
         arrays.mix(values, update.rotation)
-    return values
+    if not update.tangents.parts:
+        return values
+    whole = np.full(members.shape, np.nan)
+    whole[:, chosen] = values
+    return update.tangents.backward(whole)[:, chosen]
 
 
 @contextlib.contextmanager
@@ -72,12 +77,16 @@ def solve_at_sites(
     boxes = tree.build(position[order], np.zeros(len(order)))
     near = halo_of_points(team, boxes, update.layout.space.wrap(), update.innovations.sites)
     solver = update.solver_by(near)
+    if expansion := update.expansion:
+        gain = GainSolver.of(solver, expansion.members, np.zeros((expansion.modes.count, 1)))
+        expanded, z = route.there(expansion.at(sites)), np.full_like(z, np.nan)
     for n, name in enumerate(names):
         if len(rows := order[kind[order] == n]):
             boxes = tree.build(position[rows], np.zeros(len(rows)))
             points = Points(position[rows], boxes, z[None, rows], np.array([coupling(name, local)]))
             state = np.ascontiguousarray(values[rows].T[:, :, None])
             own = spread._replace(rho=rho[None, rows]) if update.rho else spread
+            solver = gain.at_observations(expanded[rows]) if expansion else solver
             solver.update(state, _ONE_ROW, points, own)
             values[rows] = state[:, :, 0].T
     return route.back(values, np.empty(members.T.shape)).T

@@ -1,6 +1,6 @@
 """H of an ensemble. A row goes to the rank that holds its columns, and its values come back."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -73,24 +73,29 @@ class Observer:
 
     def background(self) -> Observed:
         """Each row at its own time; or as its file supplies it."""
-        state, table, now = self._state, self.table, self._state.source.time or 0.0
+        table = self.table
+        members = self.at_own_times(lambda state: map(state.member, range(state.source.size)))
+        if table.hx is not None:
+            np.copyto(members, table.hx, where=table.has_hx & table.in_use)
+        return Observed.of(members)
+
+    def at_own_times(self, members_of: Callable[[State], Iterable[Member]]) -> np.ndarray:
+        """(member, row): H of members that are made from the ensemble at each time."""
+        state, now = self._state, self._state.source.time or 0.0
         sources = {slot.time or 0.0: slot for slot in self._window.slots}
         times = sorted(set().union(*state.team.gather(list(self._slots))))
         if times and times != [now]:
             self._apply(state.member(0))  # which shows the fields to read at other times
-        values = np.tile(self._blank, (state.source.size, 1))
+        values = np.tile(self._blank, (sum(1 for _ in members_of(state)), 1))
         for time in times:
             then = state if time == now else state.beside(sources[time], self._view.names)
-            for member, row in enumerate(values):
-                read = self._view(then.member(member))
+            for member, row in zip(members_of(then), values):
+                read = self._view(member)
                 if time in self._slots:
                     operator, rows, weight = self._slots[time]
                     row[rows] += weight * operator(read)
                 self._view.narrow()
-        members = self._home(values)
-        if table.hx is not None:
-            np.copyto(members, table.hx, where=table.has_hx & table.in_use)
-        return Observed.of(members)
+        return self._home(values)
 
     def __call__(self, members: Iterable[Member]) -> np.ndarray:
         """(member, row): H of any states at this rank's columns, whatever a row's time."""

@@ -2,27 +2,31 @@
 
 import math
 from itertools import pairwise
-from typing import Literal
+from typing import Annotated, Literal
+
+import msgspec
 
 from letkf_mpi.baselines.settings import Name as Comparison
+from letkf_mpi.ensemble import Limits
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.settings import Count, Fraction, Natural, Positive, Settings
 from letkf_mpi.times import Duration
 
-FILTERS = ("letkf", "ensrf")
+FILTERS = ("letkf", "getkf", "ensrf")
 """The methods for any model. The rest are for comparison."""
 
 
 class Analysis(Settings, frozen=True):
     """The method, and what it may use."""
 
-    method: Literal["letkf", "ensrf", Comparison] = "letkf"
-    """The LETKF, or the serial square-root filter of Whitaker and Hamill. The rest are for
-    comparison, in `letkf cycle`."""
+    method: Literal["letkf", "getkf", "ensrf", Comparison] = "letkf"
+    """The LETKF; its gain form, which localizes in the model's vertical; or the serial square-root
+    filter of Whitaker and Hamill. The rest are for comparison, in `letkf cycle`."""
     precision: Literal["double", "single"] = "double"
-    """Of the local solves. In single precision they are faster, and right to about 1e-5 of the
-    spread; a point whose condition is too high for that is solved in double."""
+    """Of the local solves. In single precision they are faster, and right to 1e-4 of the spread or
+    better; a point whose condition is too high for that is solved in double. So is all of
+    "getkf"."""
     weight_stride: Count = 1
     """Solve at every n-th column along each axis, and interpolate the weights in between."""
     memory_mb: Positive | None = None
@@ -38,7 +42,7 @@ class Analysis(Settings, frozen=True):
         if self.method not in FILTERS:
             raise InputError(
                 f'analysis.method = "{self.method}" is for comparison, in `letkf cycle` with a '
-                'built-in model. A single analysis takes "letkf" or "ensrf"'
+                'built-in model. A single analysis takes "letkf", "getkf" or "ensrf"'
             )
 
 
@@ -65,6 +69,8 @@ class Localization(Reach, frozen=True):
     vertical_weights: Literal["exact", "interpolated"] = "exact"
     """With "interpolated" the vertical taper is linear between the model's levels, so that the
     levels of a column share their sums. It is faster, and exact for observations on a level."""
+    retained_variance: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.95
+    """For "getkf": the share of the vertical taper's matrix that its modes keep; 1 for all."""
     types: dict[str, Reach] = {}
     """By observation type, or else variable: what differs from the above."""
     by_latitude: tuple[tuple[float, Positive], ...] = ()
@@ -111,8 +117,14 @@ class Rules(Settings, frozen=True):
     max_sum: Positive | None = None
     """For a variable with categories, as sea ice has: where their sum in a member's analysis is
     beyond this, all are scaled down alike."""
+    transform: Literal["log", "logit", "rank"] | None = None
+    """Analyse it, and its observations, as another variable that has no bounds: its logarithm; its
+    logit, between `min` and `max` (omitted: 0 and 1); or the normal quantile of each member's rank,
+    within any `min` and `max`. For "log", values must be positive, or `min` must be."""
     log: bool = False
-    """Analyse the logarithm. Values must be positive, or `min` must be."""
+    """The same as `transform = "log"`."""
+    margin: Annotated[float, msgspec.Meta(gt=0, lt=0.5)] = 0.001
+    """For "logit": a value nearer to a bound than this share of the range counts as this far."""
     max_increment: Positive | None = None
     """Stop, with nothing written, if the mean changes by more than this anywhere."""
     level: float | None = None
@@ -122,6 +134,28 @@ class Rules(Settings, frozen=True):
     def __post_init__(self) -> None:
         if self.min is not None and self.max is not None and not self.min < self.max:
             raise ValueError("`min` must be below `max`")
+        if self.log and self.transform not in (None, "log"):
+            raise ValueError(f'`log` does not apply beside transform = "{self.transform}"')
+        if self.kind == "logit" and not 0 < self.bounds[1] - self.bounds[0] < math.inf:
+            raise ValueError('"logit" needs a finite `min` below a finite `max`: omitted, 0 and 1')
+
+    def within(self, limits: Limits) -> "Rules":
+        """Where these rules set no limit, with the one without which a model cannot start."""
+        unset = {key: one for key, one in limits._asdict().items() if getattr(self, key) is None}
+        return msgspec.structs.replace(self, **unset)
+
+    @property
+    def kind(self) -> str | None:
+        """The transform, by either key."""
+        return "log" if self.log else self.transform
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """What the transform keeps the variable within."""
+        if self.kind == "log":
+            return 0.0, math.inf
+        low, high = (0.0, 1.0) if self.kind == "logit" else (-math.inf, math.inf)
+        return low if self.min is None else self.min, high if self.max is None else self.max
 
 
 class Core(Settings, frozen=True):
@@ -141,6 +175,14 @@ class Core(Settings, frozen=True):
         return named
 
     def __post_init__(self) -> None:
+        if self.analysis.method == "getkf":
+            if self.analysis.weight_stride > 1:
+                raise ValueError('analysis.weight_stride does not apply to "getkf"')
+            for name in (name for name, own in self.localization.types.items() if own.vertical):
+                raise ValueError(
+                    f'localization.types.{name}.vertical does not apply to "getkf": it localizes '
+                    "the model's levels, with localization.vertical, and not the observations"
+                )
         if self.analysis.method != "ensrf":
             return
         if self.analysis.weight_stride > 1:

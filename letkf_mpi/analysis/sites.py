@@ -36,20 +36,24 @@ def locate(table: Table, first: int, background: Source, settings: Core) -> np.n
 
     That is enough to share out the work. `settle` adds what follows from H and the checks.
     """
-    local, layout = settings.localization, background.layout
-    reach = _Reaches(table, local)
-    sites = np.zeros(len(table), SITE)
+    layout = background.layout
+    sites, vertical = np.zeros(len(table), SITE), _first_vertical(layout)
     sites["position"] = layout.space.embed(table.x, table.y)
+    sites["z"] = vertical.z(table.level) if vertical else np.nan
+    sites["row"] = np.arange(first, first + len(table))
+    localize(sites, table, settings.localization)
+    return sites
+
+
+def localize(sites: np.ndarray, table: Table, local: Localization) -> None:
+    """Give the sites what the localization decides."""
+    reach = _Reaches(table, local)
     sites["radius"] = reach.of(lambda r: r.horizontal_km or r.horizontal)
     if local.by_latitude:
         sites["radius"] *= np.interp(table.y, *np.transpose(local.by_latitude))
-    vertical = _first_vertical(layout)
-    sites["z"] = vertical.z(table.level) if vertical else np.nan
     sites["vertical_radius"] = reach.of(lambda r: r.vertical)
-    sites["row"] = np.arange(first, first + len(table))
     sites["variable"] = table.variable.lookup({n: i for i, n in enumerate(local.variables, 1)}, 0)
     sites["cap"] = table.type.codes
-    return sites
 
 
 def settle(

@@ -5,16 +5,19 @@ slices of the table ──rows──────────┘      └──> 
 """
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from letkf_mpi.analysis import remarks, sites
 from letkf_mpi.analysis.at_sites import analyze_at_sites
+from letkf_mpi.analysis.expansion import Expansion
 from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.settings import Core
 from letkf_mpi.analysis.solvers import ensrf
 from letkf_mpi.analysis.state.run import rotation
 from letkf_mpi.analysis.state.workload import distribute
+from letkf_mpi.analysis.tangents import Tangents
 from letkf_mpi.analysis.task import FirstGuess, Result, Task
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.observations.quality.checks import check_background, screen
@@ -59,9 +62,13 @@ def first_guess(task: Task[Core]) -> FirstGuess:
         observer = Observer(state, table, window)
         prior = observer.background()
         table = observer.table.reject(~np.isfinite(prior.mean), observer.reason)
-        table = check_background(table, settings.quality, prior.mean, prior.spread, team)
+        tangents = Tangents.of(table, prior.members, background.layout, settings.variables)
+        seen = tangents(prior)
+        table = check_background(
+            table, settings.quality, prior.mean, prior.spread, team, (seen.mean, seen.spread)
+        )
         sites.settle(located, table, observer.z, observer.half_depth, background, settings)
-    return FirstGuess(state, observer, table, located, prior)
+    return FirstGuess(state, observer, table, located, prior, tangents)
 
 
 def update_of(task: Task[Core], guess: FirstGuess) -> Update:
@@ -69,9 +76,14 @@ def update_of(task: Task[Core], guess: FirstGuess) -> Update:
     team, settings, table, k = task.team, task.settings, guess.table, task.background.size
     with team.clock("observe"):
         caps = sites.caps(team, table, settings.localization)
-        innovations = sites.innovations(
-            table, guess.sites, guess.prior.members, guess.prior.mean, caps
-        )
+        seen = guess.tangents(guess.prior)
+        innovations = sites.innovations(table, guess.sites, seen.members, seen.mean, caps)
+        expansion = None
+        if settings.analysis.method == "getkf":
+            expansion = Expansion.of(
+                guess.state, guess.observer, guess.sites, seen, guess.tangents, settings
+            )
+            innovations = expansion.widen(innovations)
     if settings.analysis.method == "ensrf":
         with team.clock("solve"):
             innovations = ensrf.sweep(
@@ -81,6 +93,7 @@ def update_of(task: Task[Core], guess: FirstGuess) -> Update:
     if settings.inflation.rotate:
         mixing = rotation(k, np.random.default_rng([settings.analysis.seed, task.cycle]))
     update = Update(team, task.background.layout, innovations, settings, task.scratch, mixing)
+    update = replace(update, tangents=guess.tangents, expansion=expansion)
     for amend in task.amendments:
         update = amend(update, guess)
     return update

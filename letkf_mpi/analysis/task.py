@@ -1,7 +1,7 @@
 """What one analysis is given and what it gives."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -12,6 +12,7 @@ from letkf_mpi.analysis.settings import Core
 from letkf_mpi.analysis.solvers.local import Progress, silent
 from letkf_mpi.analysis.state.ensemble import Product, State
 from letkf_mpi.analysis.state.subdomain import Subdomain
+from letkf_mpi.analysis.tangents import Tangents
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Sink, Source
@@ -35,6 +36,7 @@ class FirstGuess:
     sites: np.ndarray
     """A SITE for each row of the table."""
     prior: Observed
+    tangents: Tangents = field(default_factory=Tangents)
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,11 @@ class Result:
     """For the next analysis."""
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The extensions' columns for the table."""
+
+    def transformed(self) -> "Result":
+        """As the solve saw the observations of transformed variables. Statistics hold for this."""
+        seen, plain = self.update.tangents, replace(self.update, tangents=Tangents())
+        return replace(self, prior=seen(self.prior), posterior=seen(self.posterior), update=plain)
 
     def columns(self) -> dict[str, np.ndarray]:
         return {

@@ -13,8 +13,10 @@ from typing import Protocol
 import msgspec
 import numpy as np
 
+from letkf_mpi.analysis.expansion import Expansion
 from letkf_mpi.analysis.settings import Core
 from letkf_mpi.analysis.sites import Innovations, searchable
+from letkf_mpi.analysis.solvers.getkf import GainSolver
 from letkf_mpi.analysis.solvers.local import Progress, Solver, silent, spread_of
 from letkf_mpi.analysis.solvers.strided import Coarse
 from letkf_mpi.analysis.state.ensemble import Product, State
@@ -24,6 +26,7 @@ from letkf_mpi.analysis.state.solves import Level, Solves
 from letkf_mpi.analysis.state.stack import Stack
 from letkf_mpi.analysis.state.subdomain import Subdomain, originals
 from letkf_mpi.analysis.state.workload import Solve, distribute, lending
+from letkf_mpi.analysis.tangents import Tangents
 from letkf_mpi.ensemble import Layout, Sink, Source
 from letkf_mpi.kernels import arrays
 from letkf_mpi.observations.table import Table
@@ -74,6 +77,9 @@ class Update:
     rho: Inflating | None = None
     enclosing: tuple[Enclosing, ...] = ()
     """The first is the outermost."""
+    tangents: Tangents = field(default_factory=Tangents)
+    expansion: Expansion | None = None
+    """For the GETKF."""
     clipped: Counter[str] = field(default_factory=Counter)
     tallies: dict[str, np.ndarray] = field(default_factory=dict)
     """By variable, this rank's counts of values: all, alike in every member, and changed."""
@@ -128,6 +134,9 @@ class Update:
             columns = originals(grid, subdomain.worked)
             margin = max(self.team.gather(Coarse.of(grid, columns, stride).margin(grid, columns)))
         solver, plain = self.solver(subdomain, margin), spread_of(self.settings.inflation)
+        if self.expansion:
+            modes = [self.expansion.modes.of_field(one.name) for one in solves.stack.fields]
+            solver = GainSolver.of(solver, self.expansion.members, np.hstack(modes))
 
         def solve(values: np.ndarray, places: np.ndarray, wanted: np.ndarray | None) -> None:
             some = places - subdomain.first_worked

@@ -121,9 +121,19 @@ class Filter(Core, frozen=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         adaptive, serial = self.adaptive, self.analysis.method == "ensrf"
-        logged = any(rules.log for rules in self.variables.values())
+        transformed = any(rules.kind for rules in self.variables.values())
         tuned = adaptive.inflation_drift or adaptive.inflation_limits
+        gain_form = self.analysis.method == "getkf"
         single = self.inflation.adaptive in ("omb2", "amb-omb")
+        needs_weights = {
+            '"local" inflation': self.inflation.adaptive == "local",
+            "[hybrid]": self.hybrid,
+            "diagnostics.sensitivity": self.diagnostics.sensitivity,
+            "diagnostics.weights": self.diagnostics.weights,
+            "diagnostics.impact": self.diagnostics.impact,
+        }
+        for name in filter(needs_weights.get, needs_weights if gain_form else ()):
+            raise ValueError(f'{name} does not apply to "getkf". Remove it, or use "letkf"')
         for clash, message in (
             (adaptive.resume and not self.learns(), "adaptive.resume: nothing is being estimated"),
             (tuned and not self.inflation.adaptive, "[adaptive] tunes inflation.adaptive: set it"),
@@ -139,8 +149,8 @@ class Filter(Core, frozen=True):
                 'diagnostics.sensitivity needs "letkf": "ensrf" has no local Pa to take it from',
             ),
             (
-                self.hybrid and logged,
-                "[hybrid] does not apply beside `log`: B is not of logarithms",
+                self.hybrid and transformed,
+                "[hybrid] does not apply beside `log` or `transform`: B is in the model's units",
             ),
             (
                 self.hybrid and (self.diagnostics.weights or self.diagnostics.impact),

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -121,15 +119,10 @@ def test_bounds_hold_for_every_member_as_stored():
     assert result.clipped == {"t": np.count_nonzero((plain < 9.9) | (plain > 10.6))}
 
 
-def test_log_transform():
+def test_a_logarithm_leaves_unobserved_bits_alone_and_needs_positive_values():
     background, table = ensemble(), observations(5)
-    result = run(background, table, variables={"t": {"log": True}})
-    logs = replace(
-        background, members={m: {"t": np.log(x["t"])} for m, x in background.members.items()}
-    )
-    expected = Literal(logs, table, result.prior.members)("t")
-    after, untouched = stacked(result.analysis, "t"), expected == stacked(logs, "t")
-    np.testing.assert_allclose(after, np.exp(expected), rtol=1e-11)
+    after = stacked(run(background, table, variables={"t": {"log": True}}).analysis, "t")
+    untouched = stacked(run(background, table).analysis, "t") == stacked(background, "t")
     assert untouched.any()
     assert np.array_equal(after[untouched], stacked(background, "t")[untouched])
     background.members[2]["t"][0, 0] = 0

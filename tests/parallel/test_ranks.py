@@ -49,8 +49,10 @@ def assert_same_bits(team, background, table, **settings):
         {"localization": {"horizontal_km": np.inf}},
         {"localization": LOCAL | {"max_observations": 4, "variables": {"t": {"u": 0}}}},
         {"analysis": {"method": "ensrf"}},
+        {"analysis": {"method": "getkf"}},
         {"analysis": {"weight_stride": 3}, "localization": {"horizontal_km": 1500, "vertical": 1}},
         {"inflation": {"multiplicative": 1.2, "rtps": 0.5, "rotate": True}},
+        {"variables": {"t": {"transform": "rank"}, "u": {"transform": "logit", "max": 20}}},
         {"variables": {"t": {"min": 9.5, "log": True}}, "quality": {"background_check": 1.5}},
     ],
 )
@@ -74,6 +76,9 @@ def test_hx_and_other_times(team):
     assert_same_bits(team, now, observations(hx=rng.normal(10, 1, (7, 60))))
     table = observations(time=rng.integers(-9, 1, 60))
     assert_same_bits(team, now, table, options={"window": Window(-10, 0, [earlier])})
+    options, getkf = {"window": Window(-10, 0, [earlier])}, {"method": "getkf"}
+    rules = {"t": {"transform": "rank"}}
+    assert_same_bits(team, now, table, options=options, analysis=getkf, variables=rules)
 
 
 def test_a_memory_limit(team):

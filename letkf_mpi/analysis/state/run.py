@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple, Self
 
-import msgspec
 import numpy as np
 
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.stack import Stack
+from letkf_mpi.analysis.state.transforms import fitted
 from letkf_mpi.ensemble import UNLIMITED, Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import arrays
@@ -28,9 +28,7 @@ def rules_of(stack: Stack, settings: Mapping[str, Rules]) -> list[Ruled]:
     found = []
     for field, span in stack.spans.items():
         if field.name in settings or field.limits != UNLIMITED:
-            given = settings.get(field.name, Rules())
-            limits = {k: v for k, v in field.limits._asdict().items() if getattr(given, k) is None}
-            found.append(Ruled(field, span, msgspec.structs.replace(given, **limits)))
+            found.append(Ruled(field, span, settings.get(field.name, Rules()).within(field.limits)))
     return found
 
 
@@ -45,8 +43,8 @@ class Run:
     @classmethod
     def of(cls, values: np.ndarray, ruled: list[Ruled], place: Callable[..., str]) -> Self:
         """A copy, unless `values` are already as the kernels want them."""
-        logged = any(one.rules.log for one in ruled)
-        return cls(np.ascontiguousarray(values, float if logged else None), ruled, place)
+        transformed = any(one.rules.kind for one in ruled)
+        return cls(np.ascontiguousarray(values, float if transformed else None), ruled, place)
 
     @property
     def flat(self) -> np.ndarray:
@@ -78,24 +76,21 @@ class Run:
 
     @contextlib.contextmanager
     def transformed(self) -> Iterator[None]:
-        """Inside, variables that ask for it are logarithms. Untouched values keep their bits."""
+        """Inside, variables that ask for it are transformed. Untouched values keep their bits."""
         originals = []
         for _, span, rule in self.ruled:
-            if rule.log:
+            if rule.kind:
                 values = self.values[..., span]
-                floor = -np.inf if rule.min is None else rule.min
-                if len(bad := np.argwhere(np.maximum(values, floor) <= 0)):
-                    member, column, row = bad[0]
-                    raise InputError(
-                        f"{self.place(member, column, span.start + row)} is not positive, so it "
-                        "has no logarithm. Give the variable a positive `min`"
-                    )
-                originals.append((values, values.copy(), floor))
-                values[:] = np.log(np.maximum(values, floor))
+                transform = fitted(rule, values)
+                if not (admitted := transform.admits(values)).all():
+                    member, column, row = index = tuple(np.argwhere(~admitted)[0])
+                    place = self.place(member, column, span.start + row)
+                    raise InputError(f"{place} {_unfit(rule, values[index])}")
+                originals.append((values, transform, values.copy(), z := transform.forward(values)))
+                values[:] = z
         yield
-        for values, original, floor in originals:
-            untouched = values == np.log(np.maximum(original, floor))
-            values[:] = np.where(untouched, original, np.exp(values))
+        for values, transform, x, z in originals:
+            values[:] = np.where(values == z, x, transform.backward(values))
 
     def bound(self) -> dict[str, int]:
         """Hold every member within bounds; returns how many values were not."""
@@ -125,6 +120,15 @@ class Run:
                     f"variables.{field.name}.max_increment = {rule.max_increment:g}. "
                     "Check the observations near there"
                 )
+
+
+def _unfit(rule: Rules, value: float) -> str:
+    if rule.kind == "log":
+        return "is not positive, so it has no logarithm. Give the variable a positive `min`"
+    return (
+        f"is {value:g}, far outside the bounds of its transform, {rule.bounds[0]:g} to "
+        f"{rule.bounds[1]:g}. Give the variable a `min` and a `max` in its own units"
+    )
 
 
 def _cap_sum(values: np.ndarray, field: Field, most: float) -> np.ndarray:

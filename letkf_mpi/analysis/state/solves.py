@@ -40,6 +40,7 @@ def levels(stack: Stack, layout: Layout, settings: Core) -> dict[Level, list[int
     """The solves of a column, each with the rows that it updates."""
     local = settings.localization
     localized = any(reach.vertical for reach in (local, *local.types.values()))
+    localized &= settings.analysis.method != "getkf"  # whose modes do that
     flat = flat_levels(settings, layout)
     found: dict[Level, list[int]] = {}
     for field, span in stack.spans.items():

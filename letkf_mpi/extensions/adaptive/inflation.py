@@ -34,12 +34,14 @@ def around(analyze: Analyze, task: Task) -> Result:
     rho, variance = task.estimates.get(key("inflation"), first).tolist()
     inflation = msgspec.structs.replace(settings.inflation, multiplicative=rho)
     result = analyze(replace(task, settings=msgspec.structs.replace(settings, inflation=inflation)))
-    learnt = _learn(result, settings, rho, variance)
+    learnt = _learn(result.transformed(), settings, rho, variance)
     return replace(result, estimates={**result.estimates, key("inflation"): np.array(learnt)})
 
 
 def background_variance(result: Result, settings: Filter) -> np.ndarray:
     """H Pb H' at each observation, before inflation."""
+    if result.update.expansion:
+        return result.update.expansion.variance()
     variance = result.prior.spread**2
     if not (settings.hybrid and (a := settings.hybrid.weight)):
         return variance

@@ -75,7 +75,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     result = analyze(replace(task, amendments=amendments))
 
     learnt = {name: np.array(values) for name, values in fields.items()}
-    update = _with_terms(result, task)
+    update = _with_terms(result.transformed(), task)
     with task.team.clock("solve"):
         state = update.load(task.background, moving_terms(layout))
         for stack in stacks_of(layout, layout.analysed):

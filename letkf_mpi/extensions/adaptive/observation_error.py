@@ -37,7 +37,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     error *= np.sqrt([*factors, 1.0])[group]
     scaled = replace(table, error=error, extra=table.extra | {"input_error": table.error})
     result = analyze(replace(task, table=scaled))
-    learnt = _learn(result, scaled, chosen, task)
+    learnt = _learn(result.transformed(), scaled, chosen, task)
     return replace(result, estimates={**result.estimates, **learnt})
 
 

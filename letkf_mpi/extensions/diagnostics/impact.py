@@ -101,7 +101,7 @@ def _used(result: Result) -> tuple[np.ndarray, np.ndarray]:
 
 def assimilated(result: Result) -> Assimilated:
     """Of an analysis that one process has just made."""
-    used, perturbations = _used(result)
+    used, perturbations = _used(result := result.transformed())
     departures = (result.table.value - result.prior.mean)[used, None]
     innovations = replace(result.update.innovations, sites=result.sites[used], values=departures)
     table = result.table.take(used)
@@ -110,7 +110,7 @@ def assimilated(result: Result) -> Assimilated:
 
 def write_inputs(team: Team, path: Path, result: Result) -> None:
     """Collective. The first rank writes Ya as it comes."""
-    (used, block), k = _used(result), result.analysis.size
+    (used, block), k = _used(result := result.transformed()), result.analysis.size
     counts, widening = np.array(team.gather(block.shape[1])), gain.widening(result)
     columns = {f"site_{name}": result.sites[name][used] for name in _SITE_COLUMNS}
     columns["departure"] = (result.table.value - result.prior.mean)[used]

@@ -18,7 +18,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     result, settings = analyze(task), task.settings
     table, update = result.table, result.update.unrelaxed()
     variance, used = np.full(len(table), np.nan), table.status == Status.ASSIMILATED.value
-    with enclosed(update, used, result.prior.members[:, used].copy()) as members:
+    with enclosed(update, used, update.tangents(result.prior).members[:, used].copy()) as members:
         solved = solve_at_sites(update, result.home, table.take(used), result.sites[used], members)
     variance[used] = Observed.of(np.ascontiguousarray(solved)).spread ** 2
     own = {name: on.get(name, 1.0) for name, on in settings.localization.variables.items()}

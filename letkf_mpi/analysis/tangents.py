@@ -1,0 +1,109 @@
+"""Observations of transformed variables, as the solve sees them.
+
+H of the members and the observation y go through the variable's transform g, and the error is
+multiplied by the slope at y. Dividing all three by that slope changes nothing in the analysis, and
+leaves y and its error as they were given. So H alone changes, to
+
+    y + (g(H x) - g(y)) / g'(y)
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from letkf_mpi.analysis.observe import Observed
+from letkf_mpi.analysis.settings import Rules
+from letkf_mpi.analysis.state.transforms import Transform, fitted
+from letkf_mpi.ensemble import Layout
+from letkf_mpi.observations.operators.rows import groups
+from letkf_mpi.observations.recipe import AnyRecipe, Derivation, Read
+from letkf_mpi.observations.table import Table
+
+NEAR = 3.0
+"""From the bound to the observation; or to halfway to the members, if they are nearer to it."""
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """A transform, shifted and scaled for each observation to equal x there, with a slope of 1."""
+
+    transform: Transform
+    x: np.ndarray
+    slope: np.ndarray
+
+    @classmethod
+    def of(cls, rules: Rules, hx: np.ndarray, value: np.ndarray, error: np.ndarray) -> Self:
+        """For hx[member, observation].
+
+        The tangent is at the observed value, unless a bound is within NEAR errors. There the slope
+        changes much within one error, so that noise away from the bound would count for more than
+        noise toward it, and an observation of no rain for nothing. The tangent then moves to the
+        best estimate from the observation and the members, and stays one error inside the bound
+        unless they are nearer.
+        """
+        transform, (low, high) = fitted(rules, hx), rules.bounds
+        prior = Observed.of(np.ascontiguousarray(transform.backward(transform.forward(hx))))
+        own, theirs = (np.minimum(x - low, high - x) / error for x in (value, prior.mean))
+        far = np.clip((own + np.minimum(own, theirs)) / 2 - (NEAR - 1), 0, 1)
+        share = (1 - far) * error**2 / (error**2 + prior.spread**2)
+        room = np.minimum(error, (high - low) / 2)
+        inside = np.minimum(low + room, prior.mean), np.maximum(high - room, prior.mean)
+        x = np.clip(value + share * (prior.mean - value), *inside)
+        x = transform.backward(transform.forward(x))  # onto the floor, or the margin
+        with np.errstate(all="ignore"):
+            slope = transform.slope(x, error)
+        return cls(transform, x, np.where(slope > 0, slope, 1.0))  # where all members are equal
+
+    def forward(self, hx: np.ndarray) -> np.ndarray:
+        return self.x + (self.transform.forward(hx) - self.transform.forward(self.x)) / self.slope
+
+    def backward(self, seen: np.ndarray) -> np.ndarray:
+        z = self.transform.forward(self.x) + (seen - self.x) * self.slope
+        return self.transform.backward(z)
+
+
+@dataclass(frozen=True)
+class Tangents:
+    """For this rank's slice of the table. Values are (member, row), for any number of members."""
+
+    parts: tuple[tuple[np.ndarray, Tangent], ...] = ()
+    """Rows, and their tangent."""
+
+    @classmethod
+    def of(cls, table: Table, hx: np.ndarray, layout: Layout, rules: Mapping[str, Rules]) -> Self:
+        parts = []
+        for rows, name, recipe in groups(table) if any(r.kind for r in rules.values()) else ():
+            observed = _observed_field(name, recipe)
+            if observed in rules and rules[observed].kind:
+                own = rules[observed].within(layout.fields[observed].limits)
+                # The state refuses a value with no logarithm. A supplied `hx` just stays as it is.
+                rows = rows[fitted(own, hx[:, rows]).admits(hx[:, rows]).all(axis=0)]
+                tangent = Tangent.of(own, hx[:, rows], table.value[rows], table.error[rows])
+                parts.append((rows, tangent))
+        return cls(tuple(parts))
+
+    def forward(self, hx: np.ndarray) -> np.ndarray:
+        seen = hx.copy() if self.parts else hx
+        for rows, tangent in self.parts:
+            seen[:, rows] = tangent.forward(hx[:, rows])
+        return seen
+
+    def backward(self, seen: np.ndarray) -> np.ndarray:
+        hx = seen.copy() if self.parts else seen
+        for rows, tangent in self.parts:
+            hx[:, rows] = tangent.backward(seen[:, rows])
+        return hx
+
+    def __call__(self, observed: Observed) -> Observed:
+        return Observed.of(self.forward(observed.members)) if self.parts else observed
+
+
+def _observed_field(name: str, recipe: AnyRecipe | None) -> str | None:
+    """The field whose value, or a mean of whose values, an observation is."""
+    if recipe is None:
+        return name
+    if isinstance(recipe, Derivation):
+        return recipe.of[0] if recipe.source == Read(recipe.of[:1]) else None
+    return recipe.of[0] if recipe.kind == "weighted" else None
