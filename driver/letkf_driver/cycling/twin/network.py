@@ -156,12 +156,14 @@ def _profiles(
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Values and their levels, both (level, station)."""
     values, vertical = truth.read(0, field.name)[:, columns].astype(float), field.vertical
+    copies = values.reshape(field.copies, field.levels // field.copies, -1)
+    values = copies.sum(axis=0) if field.current is None else copies[field.current]
     if vertical is None:
         return values, None
     if not callable(vertical.levels):
         return values, np.broadcast_to(vertical.levels[:, None], values.shape)
     heights = vertical.heights(partial(truth.read, 0))
-    z = np.broadcast_to(heights, (field.levels, field.grid.x.size))[:, columns]
-    for profile in (values, z) if field.levels > 1 else ():
+    z = np.broadcast_to(heights, (len(values), field.grid.x.size))[:, columns]
+    for profile in (values, z) if len(values) > 1 else ():
         profile[[0, -1]] += INWARD * (profile[[1, -2]] - profile[[0, -1]])
     return values, z if vertical.pascals is None else np.exp(z) / vertical.pascals
