@@ -1,11 +1,15 @@
 """Refusing settings that do not fit the ensemble."""
 
+import logging
 import math
 
 from letkf_mpi.analysis.settings import Core, Reach
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
+from letkf_mpi.grid.vertical import mismatch
 from letkf_mpi.kernels.solve import MAX_MEMBERS
+
+log = logging.getLogger("letkf")
 
 
 def check_settings(settings: Core, layout: Layout, members: int) -> None:
@@ -17,6 +21,9 @@ def check_settings(settings: Core, layout: Layout, members: int) -> None:
     _check_radii(reaches, layout)
     if any(reach.vertical for reach in reaches.values()):
         _check_levels(layout)
+        verticals = [v for name in layout.analysed if (v := layout.fields[name].vertical)]
+        if doubt := mismatch(verticals, max(reach.vertical or 0 for reach in reaches.values())):
+            log.warning("%s", doubt)
     if local.by_latitude and not layout.space.spherical:
         raise InputError("localization.by_latitude does not apply: the grid has x and y")
     for key, name in settings.named_variables().items():
