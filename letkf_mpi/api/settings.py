@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from msgspec.structs import force_setattr
 
 from letkf_mpi.analysis.span import Span
 from letkf_mpi.extensions.settings import Filter
@@ -30,6 +31,10 @@ class Call(Filter, kw_only=True, frozen=True):
     ensemble: EnsembleFiles
     observations: tuple[ObservationSet, ...] = ()
     window: Span | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        force_setattr(self, "ensemble", self.ensemble.for_radius(self.localization.horizontal_km))
 
 
 def parse(sections: Mapping[str, Any], tables: Sequence[Any], variables: Sequence[str]) -> Call:
