@@ -3,6 +3,7 @@
 import logging
 import socket
 from collections.abc import Callable
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from letkf_mpi.analysis.task import Task
 from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
+from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.in_memory import InMemory, ToMemory
 from letkf_mpi.kernels import interpolate
 from letkf_mpi.kernels.compiler import cache_folder, digest, keep
@@ -52,7 +54,7 @@ def _choices(settings: Core) -> Core:
     stride = min(analysis.weight_stride, 2)
     return Core(
         Analysis(method=analysis.method, precision=analysis.precision, weight_stride=stride),
-        Localization(horizontal=1.0, time=Duration(1), vertical_weights=weights),
+        Localization(horizontal=1.0, vertical=2.0, time=Duration(1), vertical_weights=weights),
         Inflation(rotate=True),
     )
 
@@ -73,11 +75,13 @@ def _rehearse(analyze: Callable[..., object], settings: Core) -> None:
     """The smallest analysis that calls every kernel."""
     log.info("Compiling the kernels. This happens once, and takes about half a minute.")
     line, hx = Rectilinear(np.arange(2.0), None, Space(False)), np.array([[0.0], [1.0]])
-    fields = {kind: Field(kind, line, None, 1, np.dtype(kind)) for kind in ("f4", "f8")}
-    for kind, field in fields.items():
-        members = {member: {kind: np.full((1, 2), member, kind)} for member in range(2)}
+    # The type and the levels choose kernels, and a sharp observation calls for double precision.
+    verticals = {1: None, 2: Vertical("z", "m", np.arange(2.0))}
+    for kind, levels in product(("f4", "f8"), verticals):
+        field = Field(kind, line, verticals[levels], levels, np.dtype(kind))
+        members = {member: {kind: np.full((levels, 2), member, kind)} for member in range(2)}
         background = InMemory(Layout({kind: field}, (kind,)), 2, members, time=0.0)
-        table = Table.of(kind, x=[0], value=[0], error=1, hx=hx)
+        table = Table.of(kind, x=[0], level=[0], value=[0], error=1e-4, hx=hx)
         analyze(Task(Team(), background, table, ToMemory(background), settings))
     interpolate.warm_up()
     total(Team(), np.ones(1))

@@ -26,6 +26,9 @@ def test_files_need_no_locks(tmp_path, monkeypatch, number):
     config, disk = small_case(tmp_path), {"LD_PRELOAD": str(library), "FLOCK_ERRNO": number}
     letkf("analyze", config, **disk)
     assert not list(tmp_path.glob(".*"))
+    done = letkf("check", config, status=2, HDF5_USE_FILE_LOCKING="TRUE", **disk)  # a site's choice
+    assert "HDF5_USE_FILE_LOCKING=FALSE" in done.stderr
+    assert "damaged" not in done.stderr
 
 
 ELSEWHERE = """\

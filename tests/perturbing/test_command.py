@@ -30,7 +30,7 @@ def write(path, days=(0,)):
         file["time"].units = "days since 2000-01-01"
         file["depth"].setncatts({"units": "m", "positive": "down"})
         for name in fields():
-            variable = file.createVariable(name, "f8", tuple(axes), fill_value=FILL)
+            variable = file.createVariable(name, "f8", tuple(axes), zlib=True, fill_value=FILL)
             variable[:] = [fields(day)[name] for day in days]
 
 
@@ -70,6 +70,7 @@ def test_unless_told_each_level_gets_a_tenth_of_its_own_deviation(caplog):
     found, expected = variance.mean(axis=(1, 2)) ** 0.5, 0.1 * state.std(axis=(1, 2))
     np.testing.assert_allclose(found, expected, rtol=0.2)
     assert "u is uniform" in caplog.text
+    assert not read("out/member030.nc", "u").any()
 
 
 def test_bounds_hold_without_moving_the_mean():

@@ -14,7 +14,6 @@ import numpy as np
 
 from letkf_driver.perturbing.noise import Noise
 from letkf_driver.perturbing.states import State
-from letkf_mpi.ensemble import Field
 
 log = logging.getLogger("letkf")
 
@@ -40,16 +39,16 @@ class Size:
         if not self.relative:
             return np.full((len(values), 1), self.number)
         known = np.ma.masked_invalid(values)
-        # Less its least value, a uniform level has a deviation of exactly 0.
-        deviation = (known - known.min(axis=1, keepdims=True)).std(axis=1, keepdims=True).filled(0)
-        if not deviation.any() and known.count():  # a fluid at rest varies with depth alone
-            deviation += (known - known.min()).std()
-        return self.number * deviation
+        rounding = 1e-11 * np.abs(known).filled(0).max()
+        deviation = known.std(axis=1, keepdims=True).filled(0)
+        if deviation.max() <= rounding and known.count():  # a fluid at rest varies with depth alone
+            deviation[:] = known.std()
+        return self.number * np.where(deviation > rounding, deviation, 0)
 
 
-def of_noise(field: Field, size: np.ndarray, length: float, depth: float, seed: int) -> Draw:
-    """A field's noise does not depend on which other fields are perturbed."""
-    noise, label = Noise(field, length, depth), zlib.crc32(field.name.encode())
+def of_noise(noise: Noise, size: np.ndarray, name: str, seed: int) -> Draw:
+    """The name and the seed choose the pattern, whichever other fields are perturbed."""
+    label = zlib.crc32(name.encode())
     return lambda member: size * noise.draw(np.random.default_rng([seed, label, member]))
 
 

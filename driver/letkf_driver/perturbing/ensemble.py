@@ -6,12 +6,15 @@ import shlex
 import shutil
 from pathlib import Path
 
+from msgspec.structs import replace
+
 from letkf_driver import console
 from letkf_driver.perturbing.members import write_members
 from letkf_driver.perturbing.request import Request, describe
-from letkf_driver.perturbing.states import states_in
+from letkf_driver.perturbing.states import State, states_in
 from letkf_driver.perturbing.ways import by_noise, by_series
 from letkf_driver.results.folder import check_target, staged
+from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.times import to_text
@@ -26,10 +29,8 @@ def make_ensemble(team: Team, request: Request, target: Path, overwrite: bool) -
     check_target(target, overwrite, MARK, request.files.paths(), "--output")
     described = describe(request)
     *_, last = states = states_in(described.ensemble, request.time)
-    rules, time, calendar = described.variables, last.files.time, last.files.layout.calendar
-    with last.files:
-        for name in rules:
-            last.files.catalog(last.member).require(name, purpose=", which [variables] names")
+    time, calendar = last.files.time, last.files.layout.calendar
+    rules = _rules(last, described.variables)
     series = len(states) > 1
     made = by_series(request, states, rules) if series else by_noise(request, last, rules)
     if not (fields := [one for one in made if one.varies]):
@@ -51,3 +52,15 @@ def make_ensemble(team: Team, request: Request, target: Path, overwrite: bool) -
     log.info("\n%s\n", console.table([("variable", "spread", "units"), *rows]))
     valid = f", valid at {note['time']}" if note["time"] else ""
     log.info("Wrote %d members in %s%s", request.members, shlex.quote(str(target)), valid)
+
+
+def _rules(state: State, given: dict[str, Rules]) -> dict[str, Rules]:
+    """For each field: the user's, and where those give no bound, the model's own."""
+    with state.files:
+        for name in given:
+            state.files.catalog(state.member).require(name, purpose=", which [variables] names")
+    rules = {}
+    for name, entry in state.files.survey.entries.items():
+        own, bounds = given.get(name, Rules()), entry.bounds._asdict()
+        rules[name] = replace(own, **{k: v for k, v in bounds.items() if getattr(own, k) is None})
+    return rules

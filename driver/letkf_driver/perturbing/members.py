@@ -67,6 +67,7 @@ class Perturbed:
         values = np.clip(self._centre + departure, *self._bounds())  # against rounding
         if most := self._rules.max_sum:
             categories = values.reshape(field.copies if field.copies > 1 else field.levels, -1)
+            most *= 1 - len(categories) * float(np.finfo(field.dtype).eps)  # the file rounds
             categories *= most / np.maximum(np.nansum(categories, axis=0), most)
         if field.grid.originals is not None:
             values = np.where(np.isnan(values), np.nan, values[:, field.grid.originals])
@@ -88,12 +89,14 @@ def write_members(
     progress: Callable[[float], None],
 ) -> None:
     """Copies of `state`: member001.nc and so on, or folders member001/ if it has several files."""
-    clipped = Counter[str]()
+    clipped, perturbed = Counter[str](), {one.field.name: one for one in fields}
     for member in range(members):
         home = folder / f"member{member + 1:0{max(3, len(str(members)))}}"
         writer = MemberWriter(state, home)
-        for one in fields:
-            writer.write(0, one.field.name, one.member(member).astype(one.field.dtype))
+        for name in state.layout.analysed:  # the writer expects them all
+            field, one = state.layout.fields[name], perturbed.get(name)
+            kept = np.full((field.levels, field.grid.x.size), np.nan)
+            writer.write(0, name, (one.member(member) if one else kept).astype(field.dtype))
         written = writer.close().paths(0)
         clipped += writer.clipped
         if len(written) == 1:

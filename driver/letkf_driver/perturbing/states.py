@@ -32,7 +32,7 @@ class State:
         """In files that hold no other state."""
         with self.files:
             catalog = self.files.catalog(self.member)
-            if catalog.size == 1 and len(_times(catalog)) == 1:
+            if catalog.size == 1 and _times(catalog) == [self.files.time]:
                 return self.files
             paths = [scratch / str(n) / file.path.name for n, file in enumerate(catalog.files)]
             for file, path in zip(catalog.files, paths):
@@ -45,7 +45,7 @@ def dated(settings: EnsembleFiles) -> EnsembleFiles:
     with Catalog(groups_of(settings)[0], settings) as first:
         if len(_times(first)) == 1:
             return replace(settings, time=None)
-        return replace(settings, time=Date.parse(to_text(max(first.times), first.calendar)))
+        return replace(settings, time=Date.parse(to_text(max(first.all_times), first.calendar)))
 
 
 def states_in(settings: EnsembleFiles, wanted: Date | None) -> list[State]:
@@ -55,7 +55,7 @@ def states_in(settings: EnsembleFiles, wanted: Date | None) -> list[State]:
     calendar = first.layout.calendar
     for group in groups:
         with Catalog(group, settings) as catalog:
-            times, size = (wanted and catalog.times) or _times(catalog), catalog.size
+            times, size = (wanted and catalog.all_times) or _times(catalog), catalog.size
         views = (first.with_files([group] * size, time) for time in times)
         states += [State(view, member) for view in views for member in range(size)]
     states.sort(key=_time)
@@ -75,9 +75,4 @@ def _time(state: State) -> float:
 
 def _times(catalog: Catalog) -> list[float | None]:
     """Two records are one state where the model is known to restart from one of them."""
-    if len(catalog.times) <= 2:
-        try:
-            return [catalog.turn_to(None)]
-        except InputError:
-            pass
-    return list(catalog.times)
+    return list(catalog.all_times if len(catalog.all_times) > 2 else catalog.times) or [None]

@@ -10,6 +10,7 @@ from letkf_driver.guess.ensemble import grid_step
 from letkf_driver.perturbing import draws
 from letkf_driver.perturbing.draws import Draw, Size
 from letkf_driver.perturbing.members import Perturbed
+from letkf_driver.perturbing.noise import Noise
 from letkf_driver.perturbing.request import OTHERS, Request
 from letkf_driver.perturbing.states import State
 from letkf_mpi.analysis.settings import Rules
@@ -26,9 +27,13 @@ SIZE, STEPS, DEPTH = Size(0.1, relative=True), 4, 3
 def by_noise(request: Request, state: State, rules: dict[str, Rules]) -> Iterator[Perturbed]:
     layout, members = state.files.layout, request.members
     names = list(layout.analysed)
-    left = _givers_of_levels(state.files).intersection(names).difference(request.named)
+    with state.files:
+        catalog = state.files.catalog(state.member)
+        needs = {name: set(catalog.require(name).habits.needs or ()) for name in names}
+    givers = _givers_of_levels(state.files)
+    left = {n for n in names if ({n} | needs[n]) & givers and n not in request.named}
     if 0 < len(left) < len(names):
-        log.info("Left as they are, since they place the levels: %s", ", ".join(sorted(left)))
+        log.info("Left as they are, since the levels depend on them: %s", ", ".join(sorted(left)))
         names = [name for name in names if name not in left]
     length = request.length or STEPS * grid_step(layout.fields[names[0]].grid)
     depth, units = request.depth or DEPTH, " km" * layout.space.spherical
@@ -36,8 +41,10 @@ def by_noise(request: Request, state: State, rules: dict[str, Rules]) -> Iterato
     for name in names:
         field, centre = layout.fields[name], state.read(name)
         size = request.sizes.get(name) or request.sizes.get(OTHERS, SIZE)
+        # As the two time levels of a leapfrog scheme must, fields that need each other move alike.
+        pattern = min({name} | needs[name] | {other for other in names if name in needs[other]})
         if (deviation := size.on(centre)).any():
-            draw = draws.of_noise(field, deviation, length, depth, request.seed)
+            draw = draws.of_noise(Noise(field, length, depth), deviation, pattern, request.seed)
             yield _bounded(field, draw, members, rules, [centre], centre)
         elif size.number:
             log.warning("%s is uniform, so gets no noise; give it --size %s=X", name, name)
