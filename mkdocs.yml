@@ -36,6 +36,7 @@ nav:
       - perturb.md
       - cycling.md
       - external.md
+      - real-models.md
       - resuming.md
       - clusters.md
       - containers.md
