@@ -73,7 +73,7 @@ class Request:
         """From (member, observation) values of the whole ensemble."""
         known = ~is_fill(hx, self.settings.missing)
         members = list(self.members)
-        return Supplied(np.where(known[members], hx[members], np.nan), known.any(axis=0))
+        return Supplied(np.where(known[members], hx[members], np.nan), np.logical_or.reduce(known))
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,13 @@ from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
 from letkf_mpi.observations.fills import to_number
-from letkf_mpi.observations.formats import argo
+from letkf_mpi.observations.formats import argo, points
 from letkf_mpi.observations.formats.detect import format_of, read_sheet
+from letkf_mpi.observations.formats.netcdf import opened
 from letkf_mpi.observations.physics.rules import RH, SLA, UNITS, WIND, canonical
 from letkf_mpi.observations.reading.meaning import layout_for, meanings_of, needs_of
 from letkf_mpi.observations.reading.sets import LayoutWith, read_observations
+from letkf_mpi.observations.roles import find_roles
 from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
 from letkf_mpi.observations.sheet import NoValue, OtherEnsemble, Request, Sheet
 from letkf_mpi.observations.table import Labels, Table
@@ -91,6 +93,16 @@ def _guess(draft: Draft, path: Path, ensemble: FileEnsemble | None, samples: lis
     if sheet and sheet.good_flags and "flag" in sheet.roles:
         draft.set("good_flags", sheet.good_flags, "those of good data, as a rule", active=False)
     _try(draft, settings(), ensemble, layout_with)
+
+
+def in_x_and_y(path: Path) -> bool:
+    """Whether observations lie on a map projection's own plane, if the grid has one."""
+    if format_of(path) is points:  # whose rows are not known until its value is chosen
+        with opened(path) as dataset:
+            roles = find_roles(dataset.variables, {})
+    else:
+        roles = read_sheet(path, Request(ObservationSet(Files((str(path),))))).roles
+    return "x" in roles and "lon" not in roles
 
 
 def _opener(ensemble: FileEnsemble) -> LayoutWith:

@@ -44,6 +44,7 @@ _GOOD = r"(probably_)?good(_data|_value)?|pass(ed)?|accepted|ok|(best|acceptable
 _MADIS = {
     "temperature|tp(Man|SigT|Trop)": "air_temperature",
     "dewpoint": "dew_point_temperature",
+    "td(Man|SigT|Trop)": "dew_point_depression",
     "relHumidity": "relative_humidity",
     "windSpeed|ws(Man|SigW|Trop|MaxW)": "wind_speed",
     "windDir|wd(Man|SigW|Trop|MaxW)": "wind_from_direction",
