@@ -11,6 +11,7 @@ from letkf_driver.guess.ensemble import Sample, grid_step, guess_ensemble
 from letkf_driver.guess.observations import guess_observations
 from letkf_driver.guess.quality import guess_quality
 from letkf_mpi.ensemble import UNLIMITED
+from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import mismatch
 from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.observations.formats.detect import read_sheet
@@ -63,7 +64,10 @@ def run(args: argparse.Namespace, team: Team) -> None:
 
 def _in_x_and_y(path: Path) -> bool:
     """Whether observations lie on a map projection's own plane, if the grid has one."""
-    sheet = read_sheet(path, Request(ObservationSet(Files((str(path),)))))
+    try:
+        sheet = read_sheet(path, Request(ObservationSet(Files((str(path),)))))
+    except InputError:  # it is told when the file is tried
+        return False
     return "x" in sheet.roles and "lon" not in sheet.roles
 
 
