@@ -16,11 +16,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from letkf_driver.cycling.forecasts import carried
 from letkf_driver.cycling.forecasts.coupler import Call, Coupler
-from letkf_driver.cycling.forecasts.incremental import Gradual
+from letkf_driver.cycling.forecasts.incremental import Gradual, write_increment
 from letkf_driver.cycling.forecasts.inspection import failure, inspect
 from letkf_driver.cycling.forecasts.placeholders import Moment, Values, lengths, named_in
 from letkf_driver.cycling.forecasts.runner import Runner
@@ -28,7 +26,6 @@ from letkf_driver.cycling.forecasts.settings import Command
 from letkf_driver.cycling.schedule import Schedule
 from letkf_mpi.netcdf.members import FileEnsemble, Group
 from letkf_mpi.netcdf.writing.members import MemberWriter
-from letkf_mpi.netcdf.writing.products import ProductWriter
 from letkf_mpi.netcdf.writing.states import write_state
 
 log = logging.getLogger("letkf")
@@ -101,7 +98,7 @@ class InFiles(Runner[FileEnsemble]):
                 self.own_names(member),
                 kept,
                 partial(self._write, source, index),
-                partial(_write_increment, start, gradual, member, span),
+                partial(write_increment, start, gradual, member, span),
                 source.paths(index),
             )
             self._try(call, source, index, member, some)
@@ -221,22 +218,6 @@ class InFiles(Runner[FileEnsemble]):
 
     def _moment(self, time: float) -> Moment:
         return Moment(time, self.template.layout.calendar)
-
-
-def _write_increment(
-    analysis: FileEnsemble, gradual: Gradual | None, member: int, seconds: float, path: Path
-) -> None:
-    """The share of a member's increment that is due in so many seconds. It is 0 on land."""
-    background = gradual.background if gradual else analysis
-    share = seconds / gradual.seconds if gradual else 0.0
-    with (
-        analysis,
-        background,
-        contextlib.closing(ProductWriter(analysis, path, "increment")) as file,
-    ):
-        for name in analysis.layout.analysed:
-            increment = analysis.read(member, name) - background.read(member, name)
-            file.write(name, share * np.nan_to_num(increment))
 
 
 def _digests(members: set[Group]) -> list[str]:

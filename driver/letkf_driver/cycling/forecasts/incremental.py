@@ -6,8 +6,10 @@ follows the analysis time or is centred on it. A wave of frequency w in the incr
     sin(w T / 2) / (w T / 2),   or in N parts by   sin(w T / 2) / (N sin(w T / 2 N))
 """
 
+import contextlib
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Generic, TypeVar
 
 import numpy as np
@@ -15,6 +17,8 @@ import numpy as np
 from letkf_models.protocol import State
 from letkf_mpi.ensemble import Source
 from letkf_mpi.netcdf.clock import SAME_TIME
+from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.writing.products import ProductWriter
 
 E = TypeVar("E", bound=Source)
 
@@ -63,3 +67,19 @@ class Gradual(Generic[E]):
                 values = np.where(change == 0, values, np.clip(values, *bounds))
             added[name] = np.asarray(values, state[name].dtype)
         return added
+
+
+def write_increment(
+    analysis: FileEnsemble, gradual: Gradual | None, member: int, seconds: float, path: Path
+) -> None:
+    """The share of a member's increment that is due in so many seconds. It is 0 on land."""
+    background = gradual.background if gradual else analysis
+    share = seconds / gradual.seconds if gradual else 0.0
+    with (
+        analysis,
+        background,
+        contextlib.closing(ProductWriter(analysis, path, "increment")) as file,
+    ):
+        for name in analysis.layout.analysed:
+            increment = analysis.read(member, name) - background.read(member, name)
+            file.write(name, share * np.nan_to_num(increment))
