@@ -65,7 +65,16 @@ def write_state(
     paths: Path | Sequence[Path],
 ) -> None:
     """Write a member's files again, for one time and that member alone, holding `state`."""
-    source, paths = background.catalog(member), [paths] if isinstance(paths, Path) else paths
+    paths = [paths] if isinstance(paths, Path) else paths
+    copy_state(background, member, paths)
+    held = background.catalog(member).times
+    if state or not held or abs(held[0] - time) >= SAME_TIME:
+        redate(background, paths, time, state)
+
+
+def copy_state(background: FileEnsemble, member: int, paths: Sequence[Path]) -> None:
+    """A member's files as they are, but for other times and members that they may hold."""
+    source = background.catalog(member)
     targets = dict(zip(background.paths(member), paths, strict=True))
     for file in source.files:
         for part in paths_of(file):
@@ -75,8 +84,6 @@ def write_state(
                     extract(one, targets[part], without=source.member_dims.get(file))
             else:
                 copy_file(part, targets[part])
-    if state or not any(abs(held - time) < SAME_TIME for held in source.times[:1]):
-        redate(background, paths, time, state)
 
 
 def redate(
