@@ -52,7 +52,7 @@ class Line:
     def solver(self, precision="double", vertical="exact", method="letkf", threads=1, **inflation):
         settings = Core(
             Analysis(method, precision=precision, threads=threads),
-            Localization(vertical_weights=vertical),
+            Localization(vertical=2.5, vertical_weights=vertical),
             Inflation(**inflation),
         )
         (k, count), mean, sites = self.hx.shape, self.hx.mean(0), self.sites.copy()

@@ -28,6 +28,43 @@ class Rows(NamedTuple):
     rows: np.ndarray
 
 
+class Stored(NamedTuple):
+    """The state, (member, column, row), in one of these; so one compilation serves both types."""
+
+    singles: np.ndarray
+    doubles: np.ndarray
+
+
+def stored(state: np.ndarray) -> Stored:
+    return Stored(state, _NO_DOUBLES) if state.dtype == np.float32 else Stored(_NO_SINGLES, state)
+
+
+_NO_SINGLES, _NO_DOUBLES = np.empty((0, 0, 0), np.float32), np.empty((0, 0, 0))
+
+
+@inner
+def wet_in(state: Stored, first: int, width: int, rows: np.ndarray, work: Work) -> Any:
+    if len(state.singles):
+        return wet_lanes(state.singles, first, width, rows, work)
+    return wet_lanes(state.doubles, first, width, rows, work)
+
+
+@inner
+def load_from(state: Stored, first: int, width: int, rows: np.ndarray, work: Work) -> None:
+    if len(state.singles):
+        load(state.singles, first, width, rows, work)
+    else:
+        load(state.doubles, first, width, rows, work)
+
+
+@inner
+def store_in(state: Stored, first: int, width: int, rows: np.ndarray, work: Work) -> None:
+    if len(state.singles):
+        store(state.singles, first, width, rows, work)
+    else:
+        store(state.doubles, first, width, rows, work)
+
+
 @inner
 def wet_lanes(state: np.ndarray, first: int, width: int, rows: np.ndarray, work: Work) -> Any:
     """1 in the lanes that have something to analyse."""

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from letkf_mpi.kernels import ladder as rungs
-from letkf_mpi.kernels.batch import Rows, Spread, centre, load, relax, store, wet_lanes
+from letkf_mpi.kernels.batch import Rows, Spread, Stored, centre, load_from, relax, store_in, wet_in
 from letkf_mpi.kernels.compiler import inner, kernel
 from letkf_mpi.kernels.householder import reflect
 from letkf_mpi.kernels.ladder import Ladder
@@ -85,7 +85,7 @@ def sweep(
 
 @kernel
 def update(
-    state: np.ndarray,
+    state: Stored,
     rows: Rows,
     points: Points,
     sources: Sources,
@@ -105,7 +105,7 @@ def update(
         due = as_lanes(owed, (first - start) * len(points.z))
         for level in range(len(points.z)):
             index = rows.rows[rows.start[level] : rows.start[level + 1]]
-            wet, due[level] = due[level] * wet_lanes(state, first, width, index, work), 0.0
+            wet, due[level] = due[level] * wet_in(state, first, width, index, work), 0.0
             if not some(wet > 0.0):
                 continue
             if near < 0:
@@ -125,11 +125,11 @@ def update(
             changes = (wet if spread.unobserved else where(weight > 0.0, 1.0, 0.0)) - due[level]
             for top in range(0, len(index) if some(changes > 0.0) else 0, depth(work.x)):
                 part = index[top : top + depth(work.x)]
-                load(state, first, width, part, work)
+                load_from(state, first, width, part, work)
                 mean = centre(work)
                 increment = _replay(work, sources.values, nearby, count)
                 relax(work, mean, increment, lanes(spread.rho[0, 0]), spread, changes)
-                store(state, first, width, part, work)
+                store_in(state, first, width, part, work)
     return -1, -1
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from letkf_mpi.kernels import few as observation_space
 from letkf_mpi.kernels import ladder as rungs
-from letkf_mpi.kernels.batch import Rows, Spread, centre, load, relax, store, wet_lanes
+from letkf_mpi.kernels.batch import Rows, Spread, Stored, centre, load_from, relax, store_in, wet_in
 from letkf_mpi.kernels.compiler import inner, kernel
 from letkf_mpi.kernels.few import Few
 from letkf_mpi.kernels.gram import add_identity, clear, gram
@@ -48,7 +48,7 @@ class Memory(NamedTuple):
 
 @kernel
 def update(
-    state: np.ndarray,
+    state: Stored,
     rows: Rows,
     points: Points,
     sources: Sources,
@@ -72,7 +72,7 @@ def update(
         due = as_lanes(owed, (first - start) * len(points.z))
         for level in range(len(points.z)):
             index = rows.rows[rows.start[level] : rows.start[level + 1]]
-            wet, due[level] = due[level] * wet_lanes(state, first, width, index, work), 0.0
+            wet, due[level] = due[level] * wet_in(state, first, width, index, work), 0.0
             if not some(wet > 0.0):
                 continue
             if near < 0:
@@ -106,8 +106,10 @@ def update(
                     form_weights(work, terms)
                 for top in range(0, len(index), depth(y)):
                     part = index[top : top + depth(y)]
-                    load(state, first, width, part, work)
+                    load_from(state, first, width, part, work)
                     mean = centre(work)
+                    if not some(mean == mean):  # all under the sea floor
+                        continue
                     if among_observations:
                         increment = observation_space.apply(work, few, y, n, terms)
                     elif formed:
@@ -116,7 +118,7 @@ def update(
                     else:
                         increment = transform(work, work.x, k, terms)
                     relax(work, mean, increment, rho, spread, changes)
-                    store(state, first, width, part, work)
+                    store_in(state, first, width, part, work)
     return -1, -1
 
 

@@ -81,7 +81,7 @@ def gather(values: np.ndarray, first: int, nearby: Nearby) -> Any:
 def candidates(points: Points, first: int, sources: Sources, nearby: Nearby) -> int:
     """List the observations that may reach columns first, first + 1, ...; returns how many."""
     box, count = points.tree[len(points.tree) // 2 + first // LEAF], 0
-    leaf = next_leaf(sources.tree, box, sources.period, -1)
+    leaf = next_leaf(sources.tree, box, sources.period, np.int64(-1))
     while leaf >= 0:
         for o in range(leaf * LEAF, min((leaf + 1) * LEAF, len(sources.sites))):
             nearby.near[count] = o
@@ -127,7 +127,7 @@ def weigh(
     z = gather(points.z[level], first, nearby)
     everywhere = largest(where(z <= np.inf, 0.0, np.inf))  # some lane has no level
     low, high = -largest(-z) - everywhere, largest(z) + everywhere
-    chosen, count = nearby.chosen, 0
+    chosen, count = nearby.chosen, np.int64(0)
     for i in range(near):  # with no branch to mispredict
         site = sources.sites[nearby.near[i]]
         reach = site.half_depth + 1.000001 * site.vertical_radius

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import Core, Inflation
+from letkf_mpi.analysis.settings import Core, Inflation, Localization
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import ensrf, few, ladder, letkf
 from letkf_mpi.kernels.arrays import taper_of
-from letkf_mpi.kernels.batch import Rows, Spread
+from letkf_mpi.kernels.batch import Rows, Spread, stored
 from letkf_mpi.kernels.localize import Points, Sources, scratch
 from letkf_mpi.kernels.pointers import allocate
 from letkf_mpi.kernels.single import narrowed
@@ -34,6 +34,12 @@ def spread_of(inflation: Inflation) -> Spread:
     rho = np.full((1, 1), float(inflation.multiplicative))
     relaxation = map(float, (inflation.rtpp, inflation.rtps, inflation.posterior))
     return Spread(rho, inflation.unobserved, *relaxation)
+
+
+def interpolates(local: Localization) -> bool:
+    """Whether there is a vertical taper, and it is linear between levels."""
+    localized = any(reach.vertical for reach in (local, *local.types.values()))
+    return localized and local.vertical_weights == "interpolated"
 
 
 def few_observations(k: int) -> int:
@@ -60,8 +66,8 @@ class Solver:
         columns, analysis = state.shape[1], self.settings.analysis
         threads, single = analysis.threads, analysis.precision == "single"
         attempts = [self._narrowed, self.sources] if single else [self.sources]
-        interpolated = self.settings.localization.vertical_weights == "interpolated"
-        rungs = ladder.rungs_of(points.z) if interpolated and len(points.z) > 1 else None
+        between = len(points.z) > 1 and interpolates(self.settings.localization)
+        rungs = ladder.rungs_of(points.z) if between else None
 
         def run(start: int) -> int:
             stop = min(start + RUN, columns)
@@ -104,7 +110,7 @@ class Solver:
             memory = letkf.Memory(workspace(k, real), small, scratch(sources))
             steps = None if rungs is None else ladder.scratch(sources, levels, k, real)
         steps = steps and steps._replace(rungs=rungs)
-        column, level = kernel(state, rows, points, sources, *rest, memory, steps)
+        column, level = kernel(stored(state), rows, points, sources, *rest, memory, steps)
         if column >= 0:
             raise InputError(self._blame(points, column, level, k))
         idle.append((memory, steps))

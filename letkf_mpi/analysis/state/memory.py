@@ -12,10 +12,12 @@ from pathlib import Path
 import numpy as np
 
 from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.solvers.local import interpolates
 from letkf_mpi.analysis.state.pieces import ROUND_BYTES
 from letkf_mpi.analysis.state.stack import Stack, stacks_of
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError, LetkfError
+from letkf_mpi.kernels.ladder import SUMS_BYTES
 from letkf_mpi.kernels.tree import LEAF
 
 log = logging.getLogger("letkf")
@@ -118,12 +120,16 @@ class _Needs:
     def of(cls, layout: Layout, k: int, observations: int, ranks: int, settings: Core) -> "_Needs":
         stacks, analysis = stacks_of(layout), settings.analysis
         grids = 100 * sum(grid.x.size for grid in {stack.grid for stack in stacks})
-        table = observations / ranks * (400 + 4 * 8 * k)
+        narrowed = (72 + 4 * k) * (analysis.precision == "single")
+        table = observations / ranks * (400 + 4 * 8 * k + narrowed)
         member = sum(stack.depth * stack.grid.x.size * stack.dtype.itemsize for stack in stacks)
         first = stacks[0]
         run = run_length(first, k, settings) * k * first.depth * first.dtype.itemsize
         working = 4 * min(ROUND_BYTES, k * member) + 3 * min(run, k * member / ranks)
-        working += analysis.threads * 64 * k**2 + 100e6 * (analysis.weight_stride > 1)
+        solves = 100 * k**2
+        if interpolates(settings.localization):
+            solves += min(SUMS_BYTES, 20 * k**2 * max(one.levels for one in first.fields))
+        working += analysis.threads * solves + 100e6 * (analysis.weight_stride > 1)
         return cls(PROGRAM_MB + (grids + table) / 1e6, working / 1e6, member / ranks / 1e6)
 
     def with_members(self, count: float) -> float:

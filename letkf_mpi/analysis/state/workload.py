@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.solvers.local import interpolates
 from letkf_mpi.analysis.state.ensemble import State
 from letkf_mpi.analysis.state.memory import room_for
 from letkf_mpi.analysis.state.pieces import ROUND_BYTES
@@ -82,6 +83,10 @@ def _share_out(team: Team, stack: Stack, source: Source, of: Core, sites: np.nda
     solves, each = levels(stack, source.layout, of), 1 + len(sites) // SAMPLE
     some = sites[::each]
     near = team.total(each * tiles.reached(some, vertical_share(solves, some))) / Tiles.WHOLE
+    if interpolates(of.localization):  # each observation is summed at two levels only
+        twice = np.minimum(vertical_share(solves, some), 2 / len(solves))
+        summed = team.total(each * tiles.reached(some, twice)) / Tiles.WHOLE
+        near = np.maximum(np.minimum(near, source.size), summed)
     wet = _wet(team, stack, source, tiles)
 
     def choose() -> Shares:
