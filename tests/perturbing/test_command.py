@@ -88,6 +88,24 @@ def test_a_logarithm_can_be_taken_of_every_member():
     assert members[members != FILL].min() > 0
 
 
+def test_a_logit_implies_its_bounds():
+    members = ensemble("state.nc --size ice=5 --set variables.ice.transform=logit", "ice")
+    assert (members.min(), members.max()) == (0, 1)
+
+
+def test_a_series_in_a_file_for_each_processor_gives_members_in_such_files():
+    for part, x in enumerate(np.split(np.arange(8), 2)):
+        with netCDF4.Dataset(f"run.nc.{part:04}", "w") as file:
+            file.createDimension("time", None), file.createDimension("x", 4)
+            file.createVariable("time", "f8", "time").units = "hours since 2001-03-01"
+            axis = file.createVariable("x", "f8", "x")
+            axis.setncatts({"axis": "X", "domain_decomposition": np.int32([1, 8, *x[[0, -1]] + 1])})
+            file["time"][:], axis[:] = range(3), x
+            file.createVariable("c", "f8", ("time", "x"))[:] = np.outer([1, 2, 3], x)
+    assert perturb("run.nc.*", members=3) == 0
+    assert read("out/member002/run.nc.0001", "c").tolist() == [[8, 10, 12, 14]]
+
+
 def test_the_seed_and_the_name_alone_decide_a_variables_noise():
     first = ensemble("state.nc --size t=1")
     np.testing.assert_array_equal(ensemble("state.nc --size u=1 t=1"), first)

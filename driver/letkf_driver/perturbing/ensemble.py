@@ -6,8 +6,6 @@ import shlex
 import shutil
 from pathlib import Path
 
-from msgspec.structs import replace
-
 from letkf_driver import console
 from letkf_driver.perturbing.members import write_members
 from letkf_driver.perturbing.request import Request, describe
@@ -59,8 +57,5 @@ def _rules(state: State, given: dict[str, Rules]) -> dict[str, Rules]:
     with state.files:
         for name in given:
             state.files.catalog(state.member).require(name, purpose=", which [variables] names")
-    rules = {}
-    for name, entry in state.files.survey.entries.items():
-        own, bounds = given.get(name, Rules()), entry.bounds._asdict()
-        rules[name] = replace(own, **{k: v for k, v in bounds.items() if getattr(own, k) is None})
-    return rules
+    entries = state.files.survey.entries.items()
+    return {name: given.get(name, Rules()).within(entry.bounds) for name, entry in entries}

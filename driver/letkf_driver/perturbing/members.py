@@ -55,9 +55,9 @@ class Perturbed:
     def _bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """A centre that lies beyond a bound already is left there."""
         rules, centre = self._rules, self._centre
-        low = np.array(-np.inf if rules.min is None else rules.min)
-        high = np.array(np.inf if rules.max is None else rules.max)
-        if rules.log:
+        low = np.array(rules.bounds[0] if rules.min is None else rules.min)
+        high = np.array(rules.bounds[1] if rules.max is None else rules.max)
+        if rules.kind == "log":
             low = np.maximum(low, _LEAST_SHARE * centre)
         return np.minimum(low, centre), np.maximum(high, centre)
 

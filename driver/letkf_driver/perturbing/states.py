@@ -1,6 +1,7 @@
 """The states that a user's files hold, and the one of them that every member is a copy of."""
 
 import math
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.clock import SAME_TIME
 from letkf_mpi.netcdf.members import FileEnsemble, groups_of, open_groups
 from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.netcdf.writing.extract import extract
+from letkf_mpi.netcdf.writing.states import copy_state
 from letkf_mpi.times import Date, to_text
 
 
@@ -34,9 +35,9 @@ class State:
             catalog = self.files.catalog(self.member)
             if catalog.size == 1 and _times(catalog) == [self.files.time]:
                 return self.files
-            paths = [scratch / str(n) / file.path.name for n, file in enumerate(catalog.files)]
-            for file, path in zip(catalog.files, paths):
-                extract(file, path, without=catalog.member_dims.get(file))
+            sources = (Path(os.path.normpath(p.absolute())) for p in self.files.paths(self.member))
+            paths = [scratch / path.relative_to(path.anchor) for path in sources]
+            copy_state(self.files, self.member, paths)
         return self.files.with_files([paths], self.files.time)
 
 

@@ -97,7 +97,8 @@ def _bounded(
 ) -> Perturbed:
     """A field with no `min`, that is nowhere negative in the `known` states, is kept so."""
     own = rules.get(field.name, Rules())
-    positive = own.min is None and (own.max is None or own.max > 0) and _never_negative(known)
+    unbounded = own.min is None and own.bounds[0] < 0 < own.bounds[1]
+    positive = unbounded and _never_negative(known)
     own = replace(own, min=0.0) if positive else own
     perturbed = Perturbed(field, draw, members, own, centre, scale)
     if positive and perturbed.bounded:
