@@ -95,6 +95,9 @@ def test_units_of_the_model_and_of_the_rows(sounding):
     assert model.table.value == pytest.approx(10)
     model.h("relative_humidity", level=850, value=[60], error=10, units="%")
     assert (model.table.value[0], model.table.error[0]) == pytest.approx((0.6, 0.1))
+    found = model.h("dew_point_depression", level=850, value=[5], units="degC")
+    assert found == pytest.approx(T[1] - sounding["dew_point_temperature"][1][1], abs=0.005)
+    assert model.table.value == 5
     with pytest.raises(InputError, match='units = "%"'):
         model.h("relative_humidity", level=850, value=[60])
 

@@ -14,7 +14,7 @@ T, THETA, MOIST_THETA = (
     "air_potential_temperature",
     "moist_air_potential_temperature",
 )
-TV, TD = "virtual_temperature", "dew_point_temperature"
+TV, TD, DEPRESSION = "virtual_temperature", "dew_point_temperature", "dew_point_depression"
 R, Q, RH = "humidity_mixing_ratio", "specific_humidity", "relative_humidity"
 E = "water_vapor_partial_pressure_in_air"
 P, PS, ALTIMETER = "air_pressure", "surface_air_pressure", "altimeter_setting"
@@ -52,6 +52,7 @@ UNITS = {
     name: units
     for units, names in {
         "K": (T, THETA, MOIST_THETA, TV, TD),
+        "kelvin": (DEPRESSION,),  # a difference, which no temperature lends its units to
         "kg/kg": (R, Q),
         "1": (RH,),
         "Pa": (P, PS, E, ALTIMETER),
@@ -132,6 +133,7 @@ RULES = (
     Rule(E, air.vapour_of_relative_humidity, (RH, T)),
     Rule(RH, air.relative_humidity, (E, T)),
     Rule(TD, air.dew_point, (E,)),
+    Rule(DEPRESSION, np.subtract, (T, TD)),
     Rule(Z, air.geopotential_height, ("geopotential",)),
     Rule("geopotential", air.geopotential, (Z,)),
     Rule(GROUND, air.geopotential_height, ("surface_geopotential",)),

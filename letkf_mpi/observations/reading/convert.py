@@ -54,6 +54,8 @@ def _convert(
         raise InputError(
             f'{what} states no units, and is too large for a fraction; set `units = "%"`'
         )
+    if meaning.quantity == rules.DEPRESSION:
+        factors = factors[0], 0.0
     scale, offset = factors
     if factors != (1, 0):
         table.value[rows] = scale * table.value[rows] + offset
