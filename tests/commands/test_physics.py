@@ -148,6 +148,7 @@ def wrf(shared, tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_darts_aircraft_reports_go_into_wrf_with_no_function(shared, wrf, tmp_path):
     calc = pytest.importorskip("metpy.calc")
     from metpy.units import units

@@ -278,13 +278,19 @@ def test_surface_pressure_is_brought_to_the_station(warmth):
 def test_two_metre_temperature_and_sondes_in_one_table():
     model = Model(ON_FINE, t=PROFILE, t2m=("air_temperature", "K", 295), **SURFACE)
     nan = np.nan
-    rows = {"level": [500, nan, nan, nan], "elevation": [0, 300, 1500, nan]}
+    rows = {"level": [500, nan, nan, nan], "elevation": [nan, 300, 1500, nan]}
     found = model.h("air_temperature", **rows)
     np.testing.assert_allclose(
         found, [temperature_at(height_of(500e2)), 294.35, nan, nan], atol=0.01
     )
     assert list(model.table.variable.strings()) == ["t", "t2m", "t2m", "t"]
     assert model.operator.status[3] == Status.INVALID_LEVEL
+
+
+def test_a_sonde_that_lacks_a_level_is_not_taken_for_a_station():
+    model = Model(t=("air_temperature", "K", T), t2m=("air_temperature", "K", 295), **SURFACE)
+    rows = {"level": [500, np.nan, np.nan], "type": ["sonde", "sonde", "synop"], "elevation": 200}
+    np.testing.assert_allclose(model.h("air_temperature", **rows), [T[3], np.nan, 295])
 
 
 def test_the_altimeter_setting(calc, unit):

@@ -14,7 +14,6 @@ from letkf_mpi.observations.units import conversion, sea_depth, standard
 
 ROLES = ("level", "pressure", "height", "depth")
 
-_TALLEST_MAST, _HIGHEST_STATION = 20.0, 5500.0  # m
 _KINDS = {"Pa": "pressure", "hPa": "pressure", "kPa": "pressure"}
 _KINDS |= {"m": "height", "km": "height", "ft": "height"}
 
@@ -43,18 +42,15 @@ class Levels:
     def layers(self) -> np.ndarray:
         return self._any(*self._sheet.layer_edges)
 
-    @cached_property
-    def at_station(self) -> np.ndarray:
-        """The rows that give an elevation, and either no level or a height just above it."""
-        elevation = self._in("elevation", "m") if self._is_numeric("elevation") else np.nan
-        height = self._in("height", "m") if self._is_numeric("height") else np.nan
-        return ~np.isnan(elevation) & (~self.given | (np.abs(height - elevation) <= _TALLEST_MAST))
+    @property
+    def elevation(self) -> np.ndarray:
+        """In m; NaN where it is not given, or is no length."""
+        return self._in("elevation", "m")
 
     @property
-    def in_flight(self) -> np.ndarray:
-        """The rows that would be `at_station`, were any station so high."""
-        rows = self.at_station & self.given
-        return rows & (self._in("elevation", "m") > _HIGHEST_STATION) if rows.any() else rows
+    def height(self) -> np.ndarray:
+        """Likewise."""
+        return self._in("height", "m")
 
     def in_metres(self, role: str) -> np.ndarray:
         units = self._units_of(role)
@@ -114,8 +110,7 @@ class Levels:
 
     def in_other(self, pressures: bool) -> np.ndarray:
         """That column, in m or Pa."""
-        role = self.other(pressures)
-        return self._in(role, "m" if pressures else "Pa") if role else self._column("")
+        return self._in(self.other(pressures) or "", "m" if pressures else "Pa")
 
     def cross(self, pressures: bool) -> bool:
         """Whether some rows would have to be placed by that column."""
@@ -140,7 +135,8 @@ class Levels:
         return self._numbers[role]
 
     def _in(self, role: str, units: str) -> np.ndarray:
-        return (conversion(self._units_of(role), units) or (np.nan,))[0] * self._column(role)
+        factors = conversion(self._units_of(role), units) if self._is_numeric(role) else None
+        return factors[0] * self._column(role) if factors else np.full(len(self._sheet), np.nan)
 
     def _any(self, *roles: str) -> np.ndarray:
         found = np.zeros(len(self._sheet), bool)

@@ -22,6 +22,7 @@ from letkf_mpi.observations.table import Labels, as_labels
 from letkf_mpi.observations.units import conversion
 
 _QUANTITIES = ("", *rules.UNITS)
+_TALLEST_MAST, _HIGHEST_STATION = 20.0, 5500.0  # m
 
 
 class Need(NamedTuple):
@@ -142,10 +143,7 @@ def _kinds(sheet: Sheet, settings: ObservationSet, levels: Levels) -> tuple[Labe
     variants = [(0, up, code) for code, up in enumerate(aloft.tolist())]
     if DERIVATION in sheet.columns or "elevation" in sheet.roles or sheet.layer_edges:
         shape = len(_QUANTITIES), 2, count
-        # An aircraft's report may give its own height as the elevation, as in PrepBUFR.
-        flying = of_any(levels.in_flight)
-        grounded = levels.at_station & ~flying[own.codes]
-        up = (aloft[own.codes] & ~grounded) | levels.layers
+        up = (aloft[own.codes] & ~_at_stations(sheet, own, levels)) | levels.layers
         key = np.ravel_multi_index((_derived_before(sheet), up, own.codes), shape)
         used = sheet.anywhere(np.bincount(key, minlength=np.prod(shape)) > 0)
         variants = list(map(tuple, np.argwhere(used.reshape(shape)).tolist()))
@@ -159,6 +157,25 @@ def _kinds(sheet: Sheet, settings: ObservationSet, levels: Levels) -> tuple[Labe
             kind = kind._replace(supplied="some" if computed[code] else "all")
         kinds.append(kind)
     return own, kinds
+
+
+def _at_stations(sheet: Sheet, own: Labels, levels: Levels) -> np.ndarray:
+    """The rows that give an elevation, and either no level or a height just above it."""
+    types = sheet.labels("type")
+    group, count = own.codes * len(types.names) + types.codes, len(own.names) * len(types.names)
+
+    def none_of(rows: np.ndarray) -> np.ndarray:
+        """For each row, whether the whole file has none of these with its variable and type."""
+        return ~sheet.anywhere(np.bincount(group[rows], minlength=count) > 0)[group]
+
+    elevation = levels.elevation
+    sited = ~np.isnan(elevation)
+    low = np.abs(levels.height - elevation) <= _TALLEST_MAST
+    # An aircraft may give its own height as the elevation, as in PrepBUFR; and a sonde that gives
+    # its station's is not on the ground just because a level is missing.
+    return (low & none_of(low & (elevation > _HIGHEST_STATION))) | (
+        sited & ~levels.given & none_of(sited & levels.given & ~low)
+    )
 
 
 def _derived_before(sheet: Sheet) -> np.ndarray:
