@@ -1,6 +1,7 @@
 """`letkf perturb`: a first ensemble, from one state with noise or from a series of states."""
 
 import argparse
+from functools import partial
 from pathlib import Path
 
 from letkf_driver.config.analysis import add_overrides
@@ -14,14 +15,14 @@ from letkf_mpi.times import Date
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add, several = parser.add_argument, {"nargs": "+", "action": "extend", "default": []}
+    add = parser.add_argument
+    several = partial(add, nargs="+", action="extend", default=[])
     add("files", nargs="+", metavar="FILE", help="one state or a series, and any grid files")
     add("--members", type=int, required=True, metavar="K", help="how many to make")
     add("--output", type=Path, required=True, metavar="DIR", help="the folder to make them in")
-    add("--variables", **several, metavar="NAME", help="those to perturb (default: the state)")
-    add(
+    several("--variables", metavar="NAME", help="those to perturb (default: the state)")
+    several(
         "--size",
-        **several,
         metavar="[NAME=]SIZE",
         help="the standard deviation: 0.5 in the variable's units, or 10%% of its own on each "
         "level (the default). For a series, a share of the states' departures (default: 100%%)",
