@@ -19,6 +19,8 @@ MEMBERS, SHAPE = 4, (4, 19, 36)
 STORAGES = {
     "plain": {},
     "classic": {},
+    "fixed": {"contiguous": True},
+    "fixed classic": {"contiguous": True},
     "deflated": {"zlib": True, "chunksizes": (1, *SHAPE)},
     "by level": {"zlib": True, "complevel": 6, "shuffle": False, "chunksizes": (1, 1, 19, 36)},
     "ragged chunks": {"zlib": True, "chunksizes": (2, 3, 8, 20)},
@@ -33,7 +35,7 @@ def write_members(folder, storage):
     fields = np.random.default_rng(0).normal(10, 0.5, (MEMBERS, 2, *SHAPE)).astype("f4")
     fields[..., 5:7, 3:6] = -99
     for n, values in enumerate([fields] if storage == "one file" else fields):
-        kind = "NETCDF3_64BIT_OFFSET" if storage == "classic" else "NETCDF4"
+        kind = "NETCDF3_64BIT_OFFSET" if "classic" in storage else "NETCDF4"
         with netCDF4.Dataset(folder / f"mem{n}.nc", "w", format=kind) as file:
             _fill(file, values, STORAGES[storage])
     time = Date.parse("2000-01-02")
@@ -49,7 +51,9 @@ def _fill(file, values, options):
         ("lat", np.linspace(-90, 90, 19), "degrees_north"),
         ("lon", np.arange(36) * 10, "degrees_east"),
     ):
-        file.createDimension(name, None if name == "time" and not members else len(axis))
+        file.createDimension(
+            name, None if name == "time" and not (members or "contiguous" in options) else len(axis)
+        )
         file.createVariable(name, "f8", name).units = units
         file[name][:] = axis
     dims = (*members, "time", "level", "lat", "lon")

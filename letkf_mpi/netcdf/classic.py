@@ -8,6 +8,18 @@ _TYPE_BYTES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)
 
 def whole_length(stream: BinaryIO) -> int:
     """Where the header says that the last value ends. Raises EOFError if it is cut off itself."""
+    variables, stride, records = extents(stream)
+    ends = (
+        begin + size + recorded * (records - 1) * stride
+        for begin, size, recorded in variables
+        if records or not recorded
+    )
+    return max(ends, default=0)
+
+
+def extents(stream: BinaryIO) -> tuple[list[tuple[int, int, bool]], int, int]:
+    """Each variable's first byte and size, and whether those are of one of its records; then the
+    bytes from one record to the next, and the number of records."""
     version = stream.read(4)[3]
 
     def number(size: int = 8 if version == 5 else 4) -> int:
@@ -32,8 +44,7 @@ def whole_length(stream: BinaryIO) -> int:
         skip(number())
         lengths.append(number())
     skip_attributes()
-    fixed: list[tuple[int, int]] = []
-    recorded: list[tuple[int, int]] = []
+    variables = []
     for _ in entries():
         skip(number())
         shape = [lengths[number()] for _ in range(number())]
@@ -41,10 +52,9 @@ def whole_length(stream: BinaryIO) -> int:
         size = _TYPE_BYTES[number(4)] * math.prod(filter(None, shape))
         number()  # the size again, which overflows in a large file
         begin = number(4 if version == 1 else 8)
-        (recorded if 0 in shape else fixed).append((begin, size))
-    stride = recorded[0][1] if len(recorded) == 1 else sum(_padded(size) for _, size in recorded)
-    last_record = [(begin + (records - 1) * stride, size) for begin, size in recorded if records]
-    return max(map(sum, fixed + last_record), default=0)
+        variables.append((begin, size, 0 in shape))
+    sizes = [size for _, size, recorded in variables if recorded]
+    return variables, sizes[0] if len(sizes) == 1 else sum(map(_padded, sizes)), records
 
 
 def _padded(size: int) -> int:

@@ -18,6 +18,7 @@ from letkf_mpi.netcdf.packing import Packing
 from letkf_mpi.netcdf.profiles.library import profile_of
 from letkf_mpi.netcdf.profiles.schema import UNKNOWN, Habits, Profile, matches
 from letkf_mpi.netcdf.stand_ins import Hdf5, Trimmed
+from letkf_mpi.netcdf.zarr_store import is_store, open_store
 
 Window = dict[str, slice]
 """A range along some dimensions."""
@@ -236,6 +237,8 @@ def writing(path: Path) -> Iterator[None]:
 
 def _open(path: Path, mode: str) -> Any:
     with reading(path) if mode == "r" else writing(path):
+        if is_store(path):
+            return open_store(path, mode)
         _check_form(path)
         try:
             dataset = netCDF4.Dataset(path.absolute(), mode)  # type: ignore[arg-type]

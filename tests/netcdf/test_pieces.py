@@ -9,6 +9,8 @@ from letkf_mpi.analysis.state import ensemble as states
 from letkf_mpi.analysis.state import pieces
 from letkf_mpi.netcdf import chunks
 from letkf_mpi.netcdf.files import Variable
+from letkf_mpi.netcdf.members import open_ensemble
+from letkf_mpi.netcdf.writing import copying
 from stored import SHAPE, STORAGES, analyse, fields_of, write_members
 
 
@@ -23,6 +25,7 @@ def expected(tmp_path_factory):
 def test_any_storage_gives_the_same_values(storage, most_bytes, expected, tmp_path, monkeypatch):
     for module in states, pieces:
         monkeypatch.setattr(module, "ROUND_BYTES", most_bytes)
+    monkeypatch.setattr(copying, "LARGE_BYTES", most_bytes)
     written = analyse(settings := write_members(tmp_path, storage))
     assert np.array_equal(fields_of(written), expected, equal_nan=True)
     for before, after in zip(settings.files.paths(), (group[0] for group in written.groups)):
@@ -62,6 +65,17 @@ def test_each_chunk_is_decoded_and_encoded_once(storage, tmp_path, monkeypatch):
         with h5py.File(before) as file:
             count += sum(file[name].id.get_num_chunks() // 2 for name in ("t", "s"))  # of two times
     assert calls == {"decode": count, "encode": count}
+
+
+@pytest.mark.parametrize("storage", ["plain", "classic", "fixed", "fixed classic"])
+def test_what_is_replaced_is_not_copied_first(storage, tmp_path, monkeypatch):
+    monkeypatch.setattr(copying, "LARGE_BYTES", 0)
+    with open_ensemble(write_members(tmp_path, storage)) as files:
+        replaced = [(files.catalog(0).require("t"), None)]
+        copying.copy_file(source := files.paths(0)[0], tmp_path / "copy.nc", replaced)
+    with netCDF4.Dataset(source) as old, netCDF4.Dataset(tmp_path / "copy.nc") as new:
+        assert not new["t"][1].any()
+        assert_alike(old, new)
 
 
 def test_land_is_written_without_being_read_again(tmp_path, monkeypatch):

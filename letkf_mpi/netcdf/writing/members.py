@@ -1,7 +1,6 @@
 """Writing members: each is its background again, with new values for the analysed fields."""
 
 import os
-import shutil
 from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +15,8 @@ from letkf_mpi.netcdf.packing import Packing
 from letkf_mpi.netcdf.pieces import PieceReader
 from letkf_mpi.netcdf.recognition.survey import Survey
 from letkf_mpi.netcdf.writing import consistency
+from letkf_mpi.netcdf.writing.copying import copy_file
+from letkf_mpi.netcdf.zarr_store import Array
 
 
 class Encoded(NamedTuple):
@@ -25,7 +26,7 @@ class Encoded(NamedTuple):
     size: int
     box: tuple
     content: Any
-    """Numbers; or the chunks that hold them, deflated."""
+    """Numbers; or the chunks that hold them, encoded."""
     rounding: np.ndarray | None = None
     """For the first member, as `consistency.rounding` gives it."""
 
@@ -39,16 +40,23 @@ class MemberWriter:
     clipped: Counter[str]
     """By variable, how many of this rank's values lay beyond what their file can hold."""
 
-    def __init__(self, background: FileEnsemble, folder: Path) -> None:
+    whole = False
+    """Set by a caller that will write every analysed value, which then need not be copied first."""
+
+    def __init__(
+        self, background: FileEnsemble, folder: Path, to: list[Group] | None = None
+    ) -> None:
+        """`to` gives the files other paths than their own names in `folder`."""
         self.background, self.one_writer = background, background.per_group > 1
         self.clipped = Counter()
-        groups = _destinations(background.groups, folder)
+        groups = to or _destinations(background.groups, folder)
         self._result = FileEnsemble(
             background.survey, groups, background.per_group, background.time
         )
         self._reader = PieceReader(background, {})
         self._open: dict[Group, _Copy | _Fresh] = {}
-        fields = map(background.layout.fields.__getitem__, background.layout.analysed)
+        self._names = (*background.layout.analysed, *background.layout.parameters)
+        fields = map(background.layout.field, self._names)
         values = background.per_group * sum(field.levels * field.grid.x.size for field in fields)
         self._lacking = dict.fromkeys(groups, values)
         self._rounding: dict[str, np.ndarray] = {}
@@ -79,7 +87,8 @@ class MemberWriter:
             along = self.background.catalog(piece.member).member_dims.get(variable.file)
             axis = variable.all_dims.index(along) if along else None
             return Encoded(piece, raw.size, index, afresh.encode(chunks, index, raw, axis), lost)
-        return Encoded(piece, raw.size, index, raw, lost)
+        files = variable.stored.encode(index, raw) if isinstance(variable.stored, Array) else None
+        return Encoded(piece, raw.size, index, files or raw, lost)
 
     def store(self, encoded: Encoded) -> None:
         member = encoded.piece.member
@@ -89,7 +98,7 @@ class MemberWriter:
             self._open[paths] = (
                 _Fresh(sources, paths, datasets)
                 if datasets
-                else _Copy(sources, paths, self._result)
+                else _Copy(sources, paths, self._result, self._replaced(member))
             )
         self._open[paths].store(encoded)
         if encoded.rounding is not None:
@@ -113,11 +122,17 @@ class MemberWriter:
         while paths == self._result.paths(0) and self._rounding:
             consistency.warn_if_swallowed(*self._rounding.popitem())
 
+    def _replaced(self, member: int) -> list[tuple[Variable, str | None]]:
+        """What need not be copied, each with its dimension of members."""
+        catalog = self.background.catalog(member)
+        variables = map(catalog.require, self.background.layout.analysed if self.whole else ())
+        return [(one, catalog.member_dims.get(one.file)) for one in variables]
+
     def _datasets(self, member: int) -> dict[str, tuple[Path, str, bool]]:
         """Of the member that was found last."""
         if (paths := self.background.paths(member)) not in self._homes:
-            catalog, names = self.background.catalog(member), self.background.layout.analysed
-            variables = {name: catalog.require(name) for name in names}
+            catalog = self.background.catalog(member)
+            variables = {name: catalog.require(name) for name in self._names}
             self._stale |= any(map(consistency.has_stale, variables.values()))
             self._homes[paths] = _datasets(variables, self._reader.deflated)
         return self._homes[paths]
@@ -142,16 +157,27 @@ def _datasets(variables: dict[str, Variable], files: Deflated) -> dict[str, tupl
 class _Copy:
     """A member's files, copied, in which values are then replaced."""
 
-    def __init__(self, sources: Group, targets: Group, result: FileEnsemble) -> None:
+    def __init__(
+        self,
+        sources: Group,
+        targets: Group,
+        result: FileEnsemble,
+        replaced: list[tuple[Variable, str | None]],
+    ) -> None:
         for source, target in zip(sources, targets):
-            copy_file(source, target)
+            copy_file(source, target, [one for one in replaced if one[0].file.path == source])
         self._catalog, self._result = result.open(targets, "r+"), result
 
     def store(self, encoded: Encoded) -> None:
         member, name, levels, rows = encoded.piece
         self._catalog.choose(member % self._result.per_group)
         window = self._result.survey.entries[name].storage.window(rows, levels)
-        self._catalog.require(name).store(encoded.content, window)
+        variable = self._catalog.require(name)
+        if isinstance(encoded.content, dict):
+            with writing(variable.file.path):
+                variable.stored.put(encoded.content)
+        else:
+            variable.store(encoded.content, window)
 
     def close(self) -> None:
         self._catalog.close()
@@ -202,12 +228,6 @@ def replace_values(variable: Variable, packing: Packing, values: np.ndarray, win
         raw = np.where(kept, variable.raw(window), raw)
     variable.store(raw, window)
     return clipped
-
-
-def copy_file(source: Path, target: Path) -> None:
-    with writing(target):
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(source, target)
 
 
 def _destinations(groups: list[Group], folder: Path) -> list[Group]:

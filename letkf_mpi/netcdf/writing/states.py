@@ -14,8 +14,9 @@ from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.netcdf.packing import Packing
 from letkf_mpi.netcdf.parts import paths_of
+from letkf_mpi.netcdf.writing.copying import copy_file
 from letkf_mpi.netcdf.writing.extract import extract, set_time
-from letkf_mpi.netcdf.writing.members import copy_file, replace_values
+from letkf_mpi.netcdf.writing.members import replace_values
 
 log = logging.getLogger("letkf")
 

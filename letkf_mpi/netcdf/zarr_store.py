@@ -1,0 +1,118 @@
+"""A Zarr store made to look like a NetCDF file, so that its grid is found in the same way."""
+
+import base64
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from letkf_mpi.errors import InputError
+
+_MARKS = ("zarr.json", ".zgroup")
+
+
+def is_store(path: Path) -> bool:
+    return path.is_dir() and any((path / mark).is_file() for mark in _MARKS)
+
+
+def open_store(path: Path, mode: str) -> "Group":
+    try:
+        import zarr
+    except ImportError:
+        raise InputError(
+            f"{path}: is a Zarr store; to read it, install letkf-mpi with the [zarr] extra"
+        ) from None
+    try:
+        return Group(zarr.open_group(path, mode=mode), path)  # type: ignore[arg-type]
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: is not a Zarr group that can be read ({error})") from None
+
+
+class Group:
+    """As much of a netCDF4.Dataset as is used."""
+
+    def __init__(self, group: Any, path: Path, outer: frozenset[str] = frozenset()) -> None:
+        self._group = group
+        self.variables = {name: Array(name, one, path) for name, one in sorted(group.arrays())}
+        sizes = {dim: n for v in self.variables.values() for dim, n in zip(v.dimensions, v.shape)}
+        self.dimensions = {dim: range(n) for dim, n in sizes.items() if dim not in outer}
+        self.groups = {n: Group(one, path, outer | set(sizes)) for n, one in sorted(group.groups())}
+
+    def ncattrs(self) -> list[str]:
+        return list(self._group.attrs)
+
+    def getncattr(self, name: str) -> Any:
+        return self._group.attrs[name]
+
+    def isopen(self) -> bool:
+        return False
+
+
+class Array:
+    """As much of a netCDF4.Variable as is used."""
+
+    def __init__(self, name: str, array: Any, path: Path) -> None:
+        self.name, self.array, self.shape = name, array, array.shape
+        self.size, self._folder = array.size, path / array.path
+        self.dtype = self.datatype = np.dtype(array.dtype)
+        self._attributes = attributes = {key: _plain(one) for key, one in array.attrs.items()}
+        named = getattr(array.metadata, "dimension_names", None)
+        self.dimensions = tuple(array.attrs.get("_ARRAY_DIMENSIONS") or named or ())
+        if len(self.dimensions) != array.ndim or None in self.dimensions:
+            raise InputError(
+                f"{path}: {name} has no names for its dimensions; write the store with xarray"
+            )
+        attributes.pop("_ARRAY_DIMENSIONS", None)
+        # As xarray has it: the fill value of format 2, and an attribute in format 3.
+        if array.metadata.zarr_format == 2 and array.fill_value is not None:
+            attributes["_FillValue"] = array.fill_value
+        elif isinstance(fill := attributes.get("_FillValue"), str) and self.dtype.kind == "f":
+            attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
+
+    def ncattrs(self) -> list[str]:
+        return list(self._attributes)
+
+    def getncattr(self, name: str) -> Any:
+        return self._attributes[name]
+
+    def filters(self) -> dict[str, bool]:
+        return {"chunks": True}
+
+    def chunking(self) -> tuple[int, ...]:
+        """Of the parts that are files, each of which is read and written whole."""
+        return tuple(self.array.shards or self.array.chunks)
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        try:
+            return np.array(self.array[index])
+        except Exception as error:  # each codec has errors of its own
+            raise OSError(f"a chunk cannot be decoded: {error}") from None
+
+    def encode(self, index: tuple, values: np.ndarray) -> dict[str, bytes] | None:
+        """By name, the chunks that hold `values` at `index`; None if they hold others too."""
+        import zarr
+
+        for at, step, size in zip(index, self.chunking(), self.shape):
+            start, stop, _ = (at if isinstance(at, slice) else slice(at, at + 1)).indices(size)
+            if start % step or (stop % step and stop < size):
+                return None
+        files: dict[str, Any] = {}
+        with zarr.config.set({"array.write_empty_chunks": True}):  # or an old one would stay
+            place = zarr.storage.StorePath(zarr.storage.MemoryStore(files))
+            zarr.Array(zarr.AsyncArray(self.array.metadata, place))[index] = values
+        return {name: content.to_bytes() for name, content in files.items()}
+
+    def put(self, chunks: dict[str, bytes]) -> None:
+        for name, content in chunks.items():
+            (self._folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (self._folder / name).write_bytes(content)
+
+    def __setitem__(self, index: Any, values: np.ndarray) -> None:
+        self.array[index] = values
+
+
+def _plain(value: Any) -> Any:
+    return np.array(value) if isinstance(value, list) else value
