@@ -46,9 +46,12 @@ nav:
       - model-error.md
       - impact.md
       - smoothing.md
+      - control.md
+      - parameters.md
   - Reference:
       - config.md
       - grids.md
+      - storage.md
       - observations.md
       - operators.md
       - derived.md

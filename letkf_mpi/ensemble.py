@@ -1,5 +1,6 @@
 """What the analysis needs of an ensemble, whether it is in files or in memory."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -83,6 +84,13 @@ class Layout:
     quantities: tuple[Quantity, ...] = ()
     """All that the member's files hold, the best source of each first, whether or not their
     fields are among `fields`. Opening the ensemble with those as `also` brings them in."""
+
+    parameters: dict[str, Field] = dataclasses.field(default_factory=dict)
+    """Values with no position that are estimated. Each is read and written as (value, 1)."""
+
+    def field(self, name: str) -> Field:
+        """A field's, or a parameter's."""
+        return self.fields.get(name) or self.parameters[name]
 
     @property
     def space(self) -> Space:

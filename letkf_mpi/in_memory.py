@@ -18,11 +18,11 @@ class InMemory:
     time: float | None = None
 
     def read(self, member: int, name: str, rows: slice = ALL) -> np.ndarray:
-        columns = self.layout.fields[name].grid.columns(rows)
+        columns = self.layout.field(name).grid.columns(rows)
         return np.ascontiguousarray(self.members[member][name][:, columns])
 
     def locate(self, member: int, name: str, level: int, column: int) -> str:
-        variable = self.layout.fields[name]
+        variable = self.layout.field(name)
         index = np.unravel_index(column, variable.grid.shape)
         place = f"level {level}, " * bool(variable.vertical) + f"index {tuple(map(int, index))}"
         return f"member {member + 1}: {name} at {place}"
@@ -43,7 +43,7 @@ class ToMemory:
     def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
         if np.isnan(values.min(initial=0)):
             values = np.where(np.isnan(values), self.background.read(member, name, rows), values)
-        fields, grid = self.members.setdefault(member, {}), self.layout.fields[name].grid
+        fields, grid = self.members.setdefault(member, {}), self.layout.field(name).grid
         if values.shape[1] == grid.x.size:
             fields[name] = values
             return

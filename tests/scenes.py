@@ -1,11 +1,13 @@
 """Small ensembles in memory, with observations of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import msgspec
 import numpy as np
 
 import literal
+from letkf_mpi.analysis.task import Beside
+from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.extensions.chain import analyze
 from letkf_mpi.extensions.settings import Filter
@@ -106,3 +108,9 @@ class Literal:
         return np.transpose([self.at(xi, *p) for xi, p in zip(flat, self.places(name))]).reshape(
             x.shape
         )
+
+
+def with_control(control=None, window=None):
+    """Options for `run`."""
+    control = replace(control or ensemble(seed=9), size=1)
+    return {"beside": {"control": Beside(control, window or Window(), ToMemory(control))}}

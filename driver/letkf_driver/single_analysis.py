@@ -10,6 +10,7 @@ from pathlib import Path
 from letkf_driver import console
 from letkf_driver.config.analysis import Config
 from letkf_driver.results import files as results
+from letkf_driver.results.control import beside_files
 from letkf_driver.results.folder import check_target, staged
 from letkf_driver.results.summary import closing_table, summarize, write_summary
 from letkf_mpi.analysis.consistency import check_settings
@@ -55,6 +56,7 @@ def analyze_files(
                 products=products,
                 progress=progress,
                 scratch=folder,
+                beside=beside_files(config.control, background, window, folder),
             )
         results.finish(team, folder, result, products)
         results.write_extensions(team, folder, background, result, config)
@@ -101,5 +103,10 @@ def _inputs(config: Config) -> list[Path]:
     return [
         *config.ensemble.files.paths(),
         *config.inputs(),
+        *(
+            config.control.file.paths(missing_ok=True)
+            if config.control and config.control.file
+            else ()
+        ),
         *(path for paths in sets for path in paths),
     ]

@@ -27,9 +27,11 @@ def check_settings(settings: Core, layout: Layout, members: int) -> None:
     if local.by_latitude and not layout.space.spherical:
         raise InputError("localization.by_latitude does not apply: the grid has x and y")
     for key, name in settings.named_variables().items():
-        if name not in layout.analysed:
+        if name not in (*layout.analysed, *layout.parameters):
             raise InputError(f"{key}: the analysed variables are {', '.join(layout.analysed)}")
     for name, rules in settings.variables.items():
+        if rules.level is not None and name in layout.parameters:
+            raise InputError(f"variables.{name}.level does not apply: {name} is a parameter")
         if rules.level is not None and layout.fields[name].vertical:
             raise InputError(f"variables.{name}.level does not apply: {name} has its own levels")
 

@@ -127,6 +127,8 @@ class Rules(Settings, frozen=True):
     """For "logit": a value nearer to a bound than this share of the range counts as this far."""
     max_increment: Positive | None = None
     """Stop, with nothing written, if the mean changes by more than this anywhere."""
+    relaxation: Fraction = 0.9
+    """For a parameter: the share of its background's spread that an analysis gives back to it."""
     level: float | None = None
     """For a variable with no levels: where it and its observations lie, for vertical
     localization. Omitted: it has no vertical localization."""

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.analysis import remarks, sites
+from letkf_mpi.analysis import parameters, remarks, sites
 from letkf_mpi.analysis.at_sites import analyze_at_sites
 from letkf_mpi.analysis.expansion import Expansion
 from letkf_mpi.analysis.observe import Observed, Observer
@@ -29,10 +29,12 @@ def analyze(task: Task[Core]) -> Result:
     team = task.team
     guess = first_guess(task)
     update = update_of(task, guess)
+    with team.clock("solve"):
+        estimated = parameters.estimate(update, guess.state)
     update(guess.state, task.products, task.progress)
     with team.clock("observe"):
         posterior = _observe_analysis(update, guess)
-    analysis = guess.state.write(task.analysis)
+    analysis = guess.state.write(task.analysis, {n: one.analysis for n, one in estimated.items()})
     remarks.on_analysis(task, guess.table, update.tallies)
     return Result(
         team=team,
@@ -46,6 +48,7 @@ def analyze(task: Task[Core]) -> Result:
         home=guess.state.home,
         clipped=dict(sum(team.gather(update.clipped), Counter())),
         estimates=task.estimates,
+        parameters=estimated,
     )
 
 

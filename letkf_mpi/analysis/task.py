@@ -8,6 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from letkf_mpi.analysis.observe import Observed, Observer
+from letkf_mpi.analysis.parameters import Parameter
 from letkf_mpi.analysis.settings import Core
 from letkf_mpi.analysis.solvers.local import Progress, silent
 from letkf_mpi.analysis.state.ensemble import Product, State
@@ -40,6 +41,15 @@ class FirstGuess:
 
 
 @dataclass(frozen=True)
+class Beside:
+    """A single run, analysed beside the ensemble. If it is in memory, the first rank has it."""
+
+    background: Source
+    window: Window
+    analysis: Sink
+
+
+@dataclass(frozen=True)
 class Task(Generic[S]):
     team: Team
     background: Source
@@ -56,6 +66,7 @@ class Task(Generic[S]):
     """Those of the last analysis's result."""
     scratch: Path | None = None
     """A folder for what does not fit in `analysis.memory_mb`."""
+    beside: Mapping[str, Beside] = field(default_factory=dict)
     amendments: tuple[Callable[[Update, FirstGuess], Update], ...] = ()
     """Changes to the update, made once the background has been observed."""
 
@@ -82,6 +93,9 @@ class Result:
     """For the next analysis."""
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The extensions' columns for the table."""
+    parameters: Mapping[str, Parameter] = field(default_factory=dict)
+    beside: Mapping[str, Source] = field(default_factory=dict)
+    """The analyses of the task's single runs."""
 
     def transformed(self) -> "Result":
         """As the solve saw the observations of transformed variables. Statistics hold for this."""

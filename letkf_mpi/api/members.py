@@ -81,7 +81,7 @@ class HeldWriter:
     one_writer = False
 
     def __init__(self, background: HeldEnsemble, members: Members) -> None:
-        analysed = background.layout.analysed
+        analysed = (*background.layout.analysed, *background.layout.parameters)
         self.clipped: Counter[str] = Counter()
         self.held = {
             member: held | {name: held[name].copy(data=np.array(held[name])) for name in analysed}

@@ -64,7 +64,7 @@ def _files(table: Any) -> Files | str:
 
 
 def _check(parser: Parser, name: str, section: Any) -> None:
-    about_files: list[Key] = [(name,)] if name in ("output", "slurm") else []
+    about_files: list[Key] = [(name,)] if name in ("output", "slurm", "control") else []
     if name in _ABOUT_FILES:
         if not isinstance(section, dict):
             parser.refuse((name,), "must be a dict of settings")

@@ -9,7 +9,7 @@ from letkf_mpi.analysis import step, task
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.solvers.local import Progress, silent
 from letkf_mpi.analysis.state.ensemble import Product
-from letkf_mpi.analysis.task import Estimates, Result
+from letkf_mpi.analysis.task import Beside, Estimates, Result
 from letkf_mpi.analysis.warm import compile_once
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Sink, Source
@@ -34,6 +34,7 @@ def analyze(
     progress: Progress = silent,
     estimates: Estimates = {},  # noqa: B006
     scratch: Path | None = None,
+    beside: Mapping[str, Beside] = {},
 ) -> Result:
     """Collective. The arguments are those of a `Task`."""
     settings.analysis.refuse_comparison()
@@ -52,6 +53,7 @@ def analyze(
         progress,
         estimates,
         scratch,
+        beside,
     )
     return _extended(settings)(given)
 
@@ -59,6 +61,7 @@ def analyze(
 def _extended(settings: Filter) -> Analyze:
     """Each extension is a module with `around(analyze, task)`. The first is the innermost."""
     chosen = {
+        "control": settings.control,
         "model_error.hybrid": settings.hybrid and settings.hybrid.weight,
         "diagnostics.sensitivity": settings.diagnostics.sensitivity,
         "adaptive.inflation": settings.inflation.adaptive in ("omb2", "amb-omb"),

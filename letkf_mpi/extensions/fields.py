@@ -17,6 +17,12 @@ Shift = Callable[[int, str], np.ndarray]
 """What to add to a member's field, as (level, column)."""
 
 
+def mean_of(members: np.ndarray) -> np.ndarray:
+    """Along the first axis, in member order."""
+    flat = np.ascontiguousarray(members).reshape(len(members), -1)
+    return Observed.of(flat).mean.reshape(members.shape[1:])
+
+
 def across_members(
     team: Team, share: Share, count: int, values: Callable[[int], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Annotated
 import msgspec
 
 from letkf_mpi.analysis.settings import Core
-from letkf_mpi.settings import Count, Positive, Settings
+from letkf_mpi.settings import Count, Files, Positive, Settings
 
 Drift = Annotated[float, msgspec.Meta(gt=0, le=1)]
 
@@ -78,6 +78,23 @@ class Hybrid(Settings, frozen=True):
             raise ValueError("`scale` must be finite")
 
 
+class Control(Settings, frozen=True):
+    """A deterministic run beside the ensemble, updated by the ensemble's gain."""
+
+    file: Files | None = None
+    """Its background: a file like a member's, or files. In cycling it is the run's first state, and
+    if it is omitted the run starts from the first member."""
+    recentre: bool = False
+    """Move the analysis ensemble so that its mean is the control's analysis."""
+    analysed: bool = False
+    """The file is an analysis from elsewhere, on the members' grid, and is only recentred on. In
+    cycling, `{time:%Y%m%d%H}` in its name stands for each cycle's time."""
+
+    def __post_init__(self) -> None:
+        if self.analysed and not (self.file and self.recentre):
+            raise ValueError("`analysed` needs a `file`, and `recentre = true`")
+
+
 class Diagnostics(Settings, frozen=True):
     """More results."""
 
@@ -98,6 +115,7 @@ class Filter(Core, frozen=True):
     adaptive: Adaptive = Adaptive()
     model_error: ModelError = ModelError()
     hybrid: Hybrid | None = None
+    control: Control | None = None
     diagnostics: Diagnostics = Diagnostics()
 
     def named_variables(self) -> dict[str, str]:
@@ -134,6 +152,7 @@ class Filter(Core, frozen=True):
         }
         for name in filter(needs_weights.get, needs_weights if gain_form else ()):
             raise ValueError(f'{name} does not apply to "getkf". Remove it, or use "letkf"')
+        updated = (control := self.control) and not control.analysed
         for clash, message in (
             (adaptive.resume and not self.learns(), "adaptive.resume: nothing is being estimated"),
             (tuned and not self.inflation.adaptive, "[adaptive] tunes inflation.adaptive: set it"),
@@ -147,6 +166,21 @@ class Filter(Core, frozen=True):
             (
                 serial and self.diagnostics.sensitivity,
                 'diagnostics.sensitivity needs "letkf": "ensrf" has no local Pa to take it from',
+            ),
+            (
+                updated and transformed,
+                "[control] does not apply beside a transformed variable",
+            ),
+            (
+                updated and self.model_error.correction,
+                "[control] does not apply beside model_error.correction, which is for the members",
+            ),
+            (
+                control
+                and control.recentre
+                and (transformed or self.diagnostics.weights or self.diagnostics.impact),
+                "control.recentre does not apply beside a transformed variable, "
+                "diagnostics.weights or diagnostics.impact: the members do not make it",
             ),
             (
                 self.hybrid and transformed,

@@ -6,14 +6,27 @@ from letkf_mpi.kernels import exact
 from letkf_mpi.parallel.team import Team
 
 
-def sums(team: Team, terms: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
-    """Collective: (group, quantity) sums of terms[quantity, row]; NaN where one is not finite.
+class Sums:
+    """Of some quantities in some groups, to which a rank adds its rows in any order."""
 
-    `group` is that of each row, or negative for a row to leave out.
-    """
-    digits = np.zeros((groups, len(terms), exact.DIGITS), np.int64)
-    exact.accumulate(np.ascontiguousarray(terms, float), group.astype(np.int64, copy=False), digits)
-    return exact.rounded(team.total(digits))
+    def __init__(self, groups: int, quantities: int) -> None:
+        self._digits = np.zeros((groups, quantities, exact.DIGITS), np.int64)
+
+    def add(self, terms: np.ndarray, group: np.ndarray) -> None:
+        """terms[quantity, row] go to the `group` of each row, or to none if that is negative."""
+        terms, group = np.ascontiguousarray(terms, float), group.astype(np.int64, copy=False)
+        exact.accumulate(terms, group, self._digits)
+
+    def total(self, team: Team) -> np.ndarray:
+        """Collective: (group, quantity); NaN where a term was not finite."""
+        return exact.rounded(team.total(self._digits))
+
+
+def sums(team: Team, terms: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
+    """Collective: `Sums` of all the terms at once."""
+    found = Sums(groups, len(terms))
+    found.add(terms, group)
+    return found.total(team)
 
 
 def total(team: Team, *terms: np.ndarray) -> list[float]:

@@ -1,5 +1,7 @@
 """Run by `mpirun -n 7 pytest --only-mpi`. Each test runs on teams of 2, 3 and 7."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -9,10 +11,12 @@ from letkf_mpi.analysis.state import memory
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.grid.rectilinear import Rectilinear
+from letkf_mpi.grid.space import Space
 from letkf_mpi.netcdf.pieces import PieceReader
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
-from scenes import LOCAL, ensemble, observations, run
+from scenes import LOCAL, ensemble, observations, run, with_control
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -136,3 +140,30 @@ def test_a_heavy_tile_is_split_between_ranks(team, analysis):
     settings = {"localization": {"horizontal_km": 900, "vertical": 1}, "analysis": analysis}
     assert_same_bits(team, background, table, **settings)
     assert team.size == 1 or run(background, table, team, **settings).home.shares.part.any()
+
+
+@pytest.mark.parametrize("recentre", [False, True])
+def test_a_control_run(team, recentre):
+    with team.guard():
+        together, alone = (
+            run(ensemble(), observations(), one, with_control(), control={"recentre": recentre})
+            for one in (team, Team())
+        )
+        if team.rank == 0:
+            for one, other in zip(*((r.analysis, r.beside["control"]) for r in (together, alone))):
+                assert one.read(0, "t").tobytes() == other.read(0, "t").tobytes()
+
+
+def test_a_parameter(team):
+    background = ensemble(nx=24, ny=13)
+    drag = replace(
+        background.layout.fields["ps"], name="drag", grid=Rectilinear([0], None, Space(False))
+    )
+    background.layout = replace(background.layout, parameters={"drag": drag})
+    for member in background.members.values():
+        member["drag"] = member["ps"][:, 100:101].copy()
+    with team.guard():
+        together, alone = (
+            run(background, observations(), one).parameters["drag"] for one in (team, Team())
+        )
+        assert together.analysis.tobytes() == alone.analysis.tobytes() != alone.background.tobytes()

@@ -49,7 +49,9 @@ def analyze_single(team: Team, config: Config, made_up: MadeUp, overwrite: bool)
     target = directory.with_name(f"{directory.name}-single")
     background, table = _place(made_up, config)
     output = msgspec.structs.replace(config.output, directory=target)
-    config = msgspec.structs.replace(config, observations=(), quality=Quality(), output=output)
+    config = msgspec.structs.replace(
+        config, observations=(), quality=Quality(), control=None, output=output
+    )
     table = _against_background(team, background, table, config, made_up)
     analyze_files(team, config, overwrite, (background, cut(team, table), Window()))
     if team.rank == 0:

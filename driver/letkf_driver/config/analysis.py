@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+from msgspec.structs import force_setattr
+
 from letkf_driver.config.slurm import Slurm
 from letkf_mpi.analysis.span import Span
 from letkf_mpi.errors import InputError
@@ -34,6 +36,7 @@ class Config(Filter, kw_only=True, frozen=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.analysis.refuse_comparison()
+        force_setattr(self, "ensemble", self.ensemble.for_radius(self.localization.horizontal_km))
 
 
 def seconds_of(flag: str, text: str) -> float:

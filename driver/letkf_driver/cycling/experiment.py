@@ -20,11 +20,12 @@ from letkf_driver.cycling.signals import StopRequest
 from letkf_driver.cycling.twin.first_states import first_files
 from letkf_driver.cycling.twin.nature import Nature
 from letkf_driver.cycling.twin.network import Stations
-from letkf_driver.results.summary import departures, estimates_in_brief, label
+from letkf_driver.results.control import ROLE, from_elsewhere, open_control
+from letkf_driver.results.summary import departures, estimates_in_brief, label, parameters_in_brief
 from letkf_models.protocol import Model
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.state.ensemble import Product
-from letkf_mpi.analysis.task import Result
+from letkf_mpi.analysis.task import Beside, Result
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Layout, Source
 from letkf_mpi.errors import InputError
@@ -47,7 +48,7 @@ class Stage:
     cycle: int
     members: Source
     runs: dict[str, Source] = field(default_factory=dict)
-    """In a twin experiment: "truth", and perhaps "free"."""
+    """In a twin experiment "truth", and perhaps "free"; and in any, perhaps "control"."""
     carried: dict[str, np.ndarray] = field(default_factory=dict)
     """All else that is remembered; the same on every rank. Replace arrays, never change them."""
     pending: dict[str, Source] = field(default_factory=dict)
@@ -64,6 +65,7 @@ class Forecast:
     """At the analysis time."""
     window: Window
     """Its slots are all the other times, the first being the forecast's start."""
+    control: "Forecast | None" = None
 
     def at(self, time: float) -> Source:
         return next(one for one in (self.background, *self.window.slots) if one.time == time)
@@ -98,12 +100,13 @@ class Experiment:
         self.schedule = Schedule(template.time, config.cycle)
         mine = Share(template.size, team.size).of(team.rank)
         self.runner = self._runner(self.model, template, mine, "member")
+        self.control = self._control(template)
         self.nature = self._nature(truth_model, truth) if truth else None
         self._asked: set[str] = set(template.layout.fields)
 
     @property
     def runners(self) -> dict[str, Runner]:
-        return {"member": self.runner} | (self.nature.runners if self.nature else {})
+        return {"member": self.runner} | self.control | (self.nature.runners if self.nature else {})
 
     def first_stage(self) -> Stage:
         runs = {role: runner.load(runner.template) for role, runner in self.runners.items()}
@@ -180,6 +183,7 @@ class Experiment:
             cycle=forecast.cycle,
             estimates=dict(carried),
             scratch=self.folder,
+            beside=self._beside(forecast),
         )
         carried.update(result.estimates)
         return result
@@ -206,6 +210,11 @@ class Experiment:
         for name, entry in estimates_in_brief(result).items():
             dimension = "type" if name == "estimated_error" else "predictor"
             record[name] = By(dimension, entry) if isinstance(entry, dict) else entry
+        for score in ("mean", "spread") if result.parameters else ():
+            values = {
+                name: one[f"analysis_{score}"] for name, one in parameters_in_brief(result).items()
+            }
+            record[f"parameter_{score}"] = By("parameter", values)
         if "sensitivity" in result.extra:
             sums = {label(one): one["sensitivity"] for one in departures(result)}
             record["sensitivity"] = By("group", {k: v for k, v in sums.items() if v is not None})
@@ -253,6 +262,29 @@ class Experiment:
             coupler.warn()
         return coupler
 
+    def _control(self, template: FileEnsemble) -> dict[str, Runner]:
+        """The control's runner, by its role, if there is a run to make."""
+        if (settings := self.config.control) and self.config.iteration:
+            raise InputError("[control] does not apply beside [iteration], which analyses again")
+        if not settings or settings.analysed:
+            return {}
+        if settings.file:
+            template = open_control(settings, template, template.time)
+        elif template.per_group > 1:
+            raise InputError(
+                "control.file is missing: the members share a file, so give it its own"
+            )
+        else:
+            template = template.with_files([template.paths(0)], template.time)
+        return {ROLE: self._runner(self.model, template, range(self.team.rank == 0), ROLE)}
+
+    def _beside(self, forecast: Forecast) -> dict[str, Beside]:
+        if (settings := self.config.control) and settings.analysed:
+            return from_elsewhere(settings, self.runner.template, forecast.background.time)
+        if not (run := forecast.control):
+            return {}
+        return {ROLE: Beside(run.background, run.window, self.control[ROLE].sink(run.background))}
+
     def _nature(self, truth_model: Model | None, truth: Group) -> Nature:
         """The last ranks have the fewest members, so they take the other runs."""
         team, config, template = self.team, self.config, self.runner.template
@@ -268,13 +300,15 @@ class Experiment:
             Stations(network, n, len(config.observations) + n, config.cycle.seed, template.layout)
             for n, network in enumerate(config.twin.networks)
         ]
-        return Nature(team, runners, networks)
+        return Nature(team, runners | self.control, networks)
 
     def _layout_with(self, observed: Collection[str]) -> Layout:
         if not self._asked.issuperset(observed):
             self._asked.update(observed)
             settings = self.runner.template.survey.settings
-            self.runner.template = open_ensemble(settings, also=sorted(self._asked))
+            self.runner.template = wider = open_ensemble(settings, also=sorted(self._asked))
+            for one in self.control.values():
+                one.template = wider.with_files(one.template.groups, one.template.time)
         return self.runner.template.layout
 
 

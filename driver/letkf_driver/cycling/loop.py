@@ -1,6 +1,7 @@
 """Forecast, observe, analyse, record."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,12 +26,13 @@ def one_cycle(
     forecast = experiment.forecast(before.members, cycle, pending=before.pending)
     forecast.window.warn_of_untimed(table)
     beside = {role: experiment.forecast(run, cycle, role) for role, run in before.runs.items()}
+    forecast = replace(forecast, control=beside.get("control"))
     experiment.aim(forecast.background)
     table = experiment.observe(table, beside.get("truth"))
     start, result, record = _analyze(experiment, forecast, table, carried, folder)
     experiment.after_analysis(result.analysis)
 
-    runs = {role: run.background for role, run in beside.items()}
+    runs = {role: run.background for role, run in beside.items()} | dict(result.beside)
     record |= {
         "time": experiment.schedule.time(cycle),
         "inflation": experiment.config.inflation.multiplicative,

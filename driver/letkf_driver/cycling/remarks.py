@@ -15,6 +15,7 @@ _AGAINST_TRUTH = {
     "background_rmse": "background error",
     "analysis_rmse": "analysis error",
     "analysis_spread": "spread",
+    "control_rmse": "control",
     "free_rmse": "free run",
 }
 _AGAINST_OBSERVATIONS = {

@@ -27,7 +27,11 @@ _AGAINST_TRUTH = {
     "analysis_rmse": ("analysis error", ANALYSIS, "solid"),
     "analysis_spread": ("analysis spread", GREEN, "dashed"),
 }
-_ALSO_TABULATED = {"smoothed_rmse": "smoothed error", "analysis_crps": "analysis CRPS"}
+_ALSO_TABULATED = {
+    "control_rmse": "control error",
+    "smoothed_rmse": "smoothed error",
+    "analysis_crps": "analysis CRPS",
+}
 
 
 def in_time(

@@ -1,5 +1,6 @@
 """The files of one analysis: members, their statistics, and the observations."""
 
+from functools import partial
 from pathlib import Path
 
 import netCDF4
@@ -35,9 +36,29 @@ def finish(team: Team, folder: Path, result: Result, products: dict[str, Product
         ranks = background_ranks(team, result)
         for product in products.values():
             product.close()
+        if result.parameters:
+            team.once(partial(_add_parameters, folder, result))
         layout, columns = result.analysis.layout, result.columns() | {"background_rank": ranks}
         write_observations(folder / "observations.nc", result.table, columns, layout, team)
         write_back(folder / "observations", result.table, result.columns(), team)
+
+
+def _add_parameters(folder: Path, result: Result) -> None:
+    """Their statistics stand beside those of the fields."""
+    for kind in PRODUCTS:
+        with writing(path := folder / f"{kind}.nc"), netCDF4.Dataset(path, "a") as file:
+            for name, one in result.parameters.items():
+                after, units = (
+                    one.analysis.astype(float),
+                    result.analysis.layout.parameters[name].units,
+                )
+                mean, dims = after.mean(axis=0), ()
+                values = mean, after.std(axis=0, ddof=1), mean - one.background.mean(axis=0)
+                if len(mean) > 1:
+                    dims = (file.createDimension(f"{name.replace('/', '_')}_index", len(mean)),)  # type: ignore[assignment]
+                variable = file.createVariable(name, "f8", dims)
+                variable[...] = values[PRODUCTS.index(kind)].reshape(variable.shape)
+                variable.setncatts({"long_name": f"{name}: ensemble {kind}", "units": units or "1"})
 
 
 def write_extensions(

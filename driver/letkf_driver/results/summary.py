@@ -42,6 +42,7 @@ def summarize(
         "observations": counts(team, result.table),
         "departures": departures(result),
         "estimates": estimates_in_brief(result),
+        "parameters": parameters_in_brief(result),
         "clipped": result.clipped,
         "warnings": console.share_warnings(team),
         "seconds": {stage: max(values) for stage, values in by_rank.items()},
@@ -102,6 +103,18 @@ def estimates_in_brief(result: Result) -> dict[str, Any]:
     return in_brief(result.estimates)
 
 
+def parameters_in_brief(result: Result) -> dict[str, dict[str, float]]:
+    """By a parameter's name, with its index if it has several values."""
+    found: dict[str, dict[str, float]] = {}
+    for name, one in result.parameters.items():
+        for kind, values in ("background", one.background), ("analysis", one.analysis):
+            for n, members in enumerate(values.T.astype(float)):
+                entry = found.setdefault(f"{name}[{n}]" if values.shape[1] > 1 else name, {})
+                entry[f"{kind}_mean"] = float(members.mean())
+                entry[f"{kind}_spread"] = float(members.std(ddof=1))
+    return found
+
+
 def versions() -> dict[str, str | None]:
     libraries = {name: sys.modules[name].__version__ for name in ("numpy", "numba", "netCDF4")}
     mpi = launch.library() if "mpi4py.MPI" in sys.modules else None
@@ -133,6 +146,9 @@ def closing_table(summary: dict[str, Any]) -> str:
         for text, value in (entry if isinstance(entry, dict) else {"": entry}).items()
     ]
     lines += ["", console.table([("learnt", "value"), *learnt[:40]])] if learnt else []
+    if rows := [(name, *one.values()) for name, one in summary["parameters"].items()]:
+        header = ["parameter", "mean before", "spread before", "mean after", "spread after"]
+        lines += ["", console.table([header, *rows[:40]])]
     stages = (*STAGES, "total")
     seconds = [f"{summary['seconds'][stage]:.2f}" for stage in stages]
     return "\n".join([*lines, "", console.table([("", *stages), ("seconds", *seconds)])])

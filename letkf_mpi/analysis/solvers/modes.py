@@ -32,7 +32,10 @@ class Modes:
     def of(cls, background: Source, settings: Core) -> Self:
         layout, local = background.layout, settings.localization
         if not local.vertical:
-            flat = {name: np.zeros(field.levels) for name, field in layout.fields.items()}
+            flat = {
+                name: np.zeros(field.levels)
+                for name, field in (layout.fields | layout.parameters).items()
+            }
             return cls(np.zeros(1), np.ones((1, 1)), 0.0, flat)
         ours = next(filter(None, (layout.fields[name].vertical for name in layout.analysed)))
         heights = _heights(background, settings, pressure := ours.pascals is not None)
@@ -80,7 +83,7 @@ def _heights(background: Source, settings: Core, pressure: bool) -> dict[str, np
     }
     return {
         name: np.resize(profiles.get(field.vertical, flat.get(name, np.nan)), field.levels)
-        for name, field in fields.items()
+        for name, field in (fields | background.layout.parameters).items()
     }
 
 

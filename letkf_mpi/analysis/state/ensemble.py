@@ -1,8 +1,9 @@
 """All members at a rank's own columns: the form in which an ensemble is observed and updated."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import product
 from typing import Protocol
 
 import numpy as np
@@ -89,14 +90,23 @@ class State:
         column = int(self.subdomains[stack.grid].columns[first + column])
         return self.source.locate(int(member), one.name, level, column)
 
-    def write(self, sink: Sink) -> Source:
-        """Collective: the analysed fields go back to their members, for any rank to read."""
+    def write(self, sink: Sink, parameters: Mapping[str, np.ndarray] = {}) -> Source:
+        """Collective: the analysed fields go back to their members, for any rank to read.
+
+        `parameters` go with them, each as (member, value).
+        """
+
+        def add_parameters(members: Iterable[int]) -> None:
+            for member, (name, values) in product(members, parameters.items()):
+                sink.write(member, name, values[member, :, None])
+
         with self.team.clock("exchange"):
             if isinstance(sink, MemberWriter):
-                self._write_files(sink)
+                self._write_files(sink, add_parameters)
             else:
                 share = Share(self.source.size, self.team.size, 1 if sink.one_writer else None)
                 deal = Deal.by_member(self.team, self._cuts(self.analysed, uncut), share)
+                add_parameters(share.of(self.team.rank))
                 for pieces in deal.gather(self.values, self.room.release):
                     with self.team.clock("write"):
                         for piece, values in pieces:
@@ -132,14 +142,14 @@ class State:
         deal = Deal.by_member(self.team, self._cuts(stacks, uncut), share)
         deal.scatter(whole, self.values, self.room.release)
 
-    def _write_files(self, sink: MemberWriter) -> None:
+    def _write_files(self, sink: MemberWriter, add_parameters: Callable) -> None:
         """Any rank encodes. The one with a file's first piece writes all that others encode."""
         team, files = self.team, sink.background
         deal, fills = (
             self._deal_files(files, self.analysed),
             self.fills if self.source is files else {},
         )
-        writers = deal.first_takers(files.per_group)
+        writers, sink.whole = deal.first_takers(files.per_group), True
         for pieces in deal.gather(self.values, self.room.release):
             going: list[list[Encoded]] = [[] for _ in range(team.size)]
             with team.clock("write"):
@@ -153,6 +163,7 @@ class State:
             with team.clock("write"):
                 for encoded in (one for some in came for one in some):
                     sink.store(encoded)
+        add_parameters(np.flatnonzero(np.repeat(writers, files.per_group) == team.rank).tolist())
 
     def _deal_files(self, files: FileEnsemble, stacks: list[Stack]) -> Deal:
         team, fields = self.team, [one for stack in stacks for one in stack.fields]

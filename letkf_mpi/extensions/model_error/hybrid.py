@@ -20,7 +20,7 @@ from letkf_mpi.analysis.task import FirstGuess, Result
 from letkf_mpi.analysis.update import Update, Within
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.chain import Analyze, Task
-from letkf_mpi.extensions.fields import refuse_hx
+from letkf_mpi.extensions.fields import mean_of, refuse_hx
 from letkf_mpi.extensions.stored import Samples, stacks
 from letkf_mpi.kernels.solve import MAX_MEMBERS
 
@@ -37,7 +37,7 @@ class Static:
 
     def widen(self, members: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """All k + m, along the first axis."""
-        mean, wide = _mean(members), np.concatenate([members, samples])
+        mean, wide = mean_of(members), np.concatenate([members, samples])
         wide[: len(members)] = mean + self.members_factor * (members - mean)
         wide[len(members) :] = mean + self.samples_factor * samples
         return wide
@@ -46,11 +46,11 @@ class Static:
     def widened(self, members: np.ndarray, samples: np.ndarray) -> Iterator[np.ndarray]:
         """Inside are all k + m. What is done to them is then done to the k."""
         wide = self.widen(members, samples)
-        before, mean = wide[: len(members)].copy(), _mean(wide)
+        before, mean = wide[: len(members)].copy(), mean_of(wide)
         yield wide
         # As changes, so that a point with no observation in reach keeps its bits.
         changes = wide[: len(members)] - before
-        members += _mean(wide) - mean + (changes - _mean(changes)) / self.members_factor
+        members += mean_of(wide) - mean + (changes - mean_of(changes)) / self.members_factor
 
     def of_state(self, state: State) -> Within:
         samples = self.samples
@@ -69,6 +69,8 @@ class Static:
 
 def around(analyze: Analyze, task: Task) -> Result:
     refuse_hx(task.table, "[hybrid]")
+    for name in task.background.layout.parameters:
+        raise InputError(f"[hybrid] does not apply beside the parameter {name}, which B lacks")
     result = analyze(replace(task, amendments=(*task.amendments, partial(_amend, task))))
     assert task.settings.hybrid
     static = next(one for one in result.update.enclosing if isinstance(one, Static))
@@ -113,8 +115,4 @@ def _observe(samples: State, guess: FirstGuess, scale: float) -> Observed:
 
     count = samples.source.size
     seen = guess.observer(partial(shifted, samples.member(n)) for n in range(count)) / scale
-    return Observed.of(np.nan_to_num(seen - _mean(seen)))
-
-
-def _mean(members: np.ndarray) -> np.ndarray:
-    return Observed.of(members.reshape(len(members), -1)).mean.reshape(members.shape[1:])
+    return Observed.of(np.nan_to_num(seen - mean_of(seen)))

@@ -15,6 +15,7 @@ from letkf_mpi.netcdf.clock import SAME_TIME
 from letkf_mpi.netcdf.conventions import TIME_NAMES
 from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.recognition.entries import Entry, Surveyor, flattened
+from letkf_mpi.netcdf.recognition.parameters import parameters_among
 from letkf_mpi.netcdf.recognition.quantities import quantities
 from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.times import GREGORIAN, to_text
@@ -53,34 +54,39 @@ class Survey:
     ) -> "Survey":
         _check_settings(catalog, settings)
         surveyor, entries = Surveyor(catalog, settings), dict[str, Entry]()
-        for name in settings.variables:
+        parameters = parameters_among(settings.variables, catalog, surveyor)
+        analysed = tuple(name for name in settings.variables if name not in parameters)
+        for name in analysed:
             if (variable := catalog.require(name)).file in catalog.grid_files:
                 raise InputError(f"{variable} is in a grid file, not in the members; leave it out")
             entries |= surveyor.entries(name)
             _check_needs(catalog, variable, settings)
-        space = entries[settings.variables[0]].field.grid.space
+        space = entries[analysed[0]].field.grid.space
         for name, entry in entries.items():
             if entry.field.grid.space != space:
                 raise InputError(
                     f"{catalog}: {name} is on a {entry.field.grid}, whose distances do not compare "
-                    f"with those of {settings.variables[0]}; analyse them apart"
+                    f"with those of {analysed[0]}; analyse them apart"
                 )
         for name in also:
-            if name not in entries and any(name == v.name for v in catalog.variables()):
+            if name not in entries | parameters and any(
+                name == v.name for v in catalog.variables()
+            ):
                 try:
                     entries |= surveyor.entries(name)
                 except InputError as error:
                     log.warning("%s cannot be observed: %s", name, error)
-        entries = flattened({name: entries[name] for name in (*settings.variables, *entries)})
+        entries = flattened({name: entries[name] for name in (*analysed, *entries)})
         fields = {name: entry.field for name, entry in entries.items()}
-        rank = len(entries[settings.variables[0]].storage.placement.dims)
+        rank = len(entries[analysed[0]].storage.placement.dims)
         held = quantities(catalog, settings, rank)
-        layout = Layout(fields, tuple(settings.variables), catalog.calendar, held)
+        estimated = {name: entry.field for name, entry in parameters.items()}
+        layout = Layout(fields, analysed, catalog.calendar, held, estimated)
         borrows = any(catalog.require(name).file in catalog.grid_files for name in entries)
         return cls(
             settings,
             layout,
-            entries,
+            entries | parameters,
             catalog.constants,
             first=str(catalog),
             origin=origin,
@@ -127,7 +133,7 @@ class Survey:
             raise self._unlike(f"{variable} has the shape {variable.outline()}", f"({sizes})")
         if units and entry.field.units and units != entry.field.units:
             raise self._unlike(f"{variable} is in {units}", entry.field.units)
-        if variable.name in self.layout.analysed and not member.is_members_own(variable):
+        if variable.name in self.settings.variables and not member.is_members_own(variable):
             raise InputError(
                 f"{variable} has no member dimension, so cannot be analysed; leave it out"
             )

@@ -118,7 +118,7 @@ class InFiles(Runner[FileEnsemble]):
             "increment_seconds": span or times[-1] - start,  # a model may divide by it
         }
         return {
-            "member": 0 if self.role == "truth" else member + 1,
+            "member": 0 if self.role in ("truth", "control") else member + 1,
             "cycle": self.schedule.cycle_after(start),
             "start": self._moment(start),
             "end": self._moment(times[-1]),

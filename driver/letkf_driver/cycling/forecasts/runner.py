@@ -25,7 +25,7 @@ class Runner(ABC, Generic[E]):
     """The first files. Their layout gains a field when observations first need it."""
     mine: Sequence[int]
     role: str
-    """"member", or in a twin experiment "truth" or "free"."""
+    """"member" or "control", or in a twin experiment "truth" or "free"."""
 
     @abstractmethod
     def load(self, files: FileEnsemble) -> E: ...
@@ -64,7 +64,7 @@ class Runner(ABC, Generic[E]):
 
     def title(self, member: int) -> str:
         """For messages."""
-        others = {"truth": "the truth", "free": "the free run"}
+        others = {"truth": "the truth", "free": "the free run", "control": "the control"}
         return others.get(self.role, f"member {member + 1}")
 
     def own_names(self, member: int) -> list[str]:

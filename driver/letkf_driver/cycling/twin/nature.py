@@ -16,7 +16,7 @@ from letkf_mpi.parallel.team import Team
 class Nature:
     team: Team
     runners: dict[str, Runner]
-    """By role: "truth", and "free" if there is a free run. One rank holds each."""
+    """By role: "truth", and any "free" or "control" run. One rank holds each."""
     networks: list[Stations]
 
     def observe(self, truths: Sequence[Source], now: Source) -> Table:
@@ -27,7 +27,7 @@ class Nature:
         return concatenate([t for one in self.networks for t in one.observe(truths, now)])
 
     def score(self, runs: dict[str, Source], **ensembles: Source) -> Record:
-        """Collective. Each of `ensembles`, and the free run, against the truth; by variable."""
+        """Collective. Each of `ensembles`, and each single run, against the truth; by variable."""
         found: dict[str, dict[str, float]] = {}
         for name in runs["truth"].layout.analysed:
             blocks = Blocks(self.team, runs["truth"], name)
@@ -35,7 +35,7 @@ class Nature:
             for kind, ensemble in ensembles.items():
                 for score, value in blocks.score(blocks.members(ensemble), single["truth"]).items():
                     found.setdefault(f"{kind}_{score}", {})[name] = value
-            if "free" in single:
-                error = blocks.score(single["free"], single["truth"])["rmse"]
-                found.setdefault("free_rmse", {})[name] = error
+            for role in (role for role in single if role != "truth"):
+                error = blocks.score(single[role], single["truth"])["rmse"]
+                found.setdefault(f"{role}_rmse", {})[name] = error
         return {key: By("variable", values) for key, values in found.items()}
