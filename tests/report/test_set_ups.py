@@ -52,7 +52,8 @@ def test_a_healthy_analysis(tmp_path, seed, network):
     assert finding.title == CLEAR
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
 def test_a_healthy_run(tmp_path, seed):
     folder = twin(tmp_path, f"cycle.seed={seed}", "cycle.count=100", "output.every=5")
     assert [finding.title for finding in alarms(folder)] == [CLEAR]

@@ -83,7 +83,7 @@ class Background:
             "step": self.step,
             "layered": self.layered,
         }
-        columns = self.columns | {"Y": self.columns["Y"].astype(np.float32)}
+        columns: dict[str, Any] = self.columns | {"Y": self.columns["Y"].astype(np.float32)}
         with writing(path):
             np.savez(path, **about | columns)
 
@@ -108,10 +108,13 @@ class Background:
 
 
 def keep_background(folder: Path, result: Result) -> None:
-    """Collective: for `letkf tune`."""
+    """Collective: for `letkf tune`, which does not serve the methods that are for comparison."""
+    if not result.update:
+        return
     team, layout = result.team, result.background.layout
     with team.clock("write"):
-        kept = Background.of(team, layout, result.table, result.sites, result.prior, KEPT_VALUES)
+        prior = result.transformed().prior
+        kept = Background.of(team, layout, result.table, result.sites, prior, KEPT_VALUES)
         if team.rank == 0:
             kept.write(folder / NAME)
 

@@ -23,9 +23,8 @@ def of_analysis(team: Team, config: Config) -> Background:
     background, table, window = read_inputs(team, config)
     compile_once(team, step.analyze, config)
     guess = step.first_guess(Task(team, background, table, ToMemory(background), config, window))
-    return Background.of(
-        team, background.layout, guess.table, guess.sites, guess.prior, MOST_VALUES
-    )
+    prior = guess.tangents(guess.prior)
+    return Background.of(team, background.layout, guess.table, guess.sites, prior, MOST_VALUES)
 
 
 def of_run(directory: Path) -> dict[int, Background]:

@@ -13,7 +13,7 @@ from letkf_driver.results.backgrounds import Background
 from letkf_driver.tuning.choice import Choice, applied
 from letkf_driver.tuning.folds import stations_of, turns
 from letkf_mpi.analysis.settings import Analysis, Core, Inflation, Localization
-from letkf_mpi.analysis.sites import _Reaches, caps, coupling
+from letkf_mpi.analysis.sites import caps, coupling, localize
 from letkf_mpi.analysis.solvers.local import Solver, spread_of
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import Filter
@@ -102,7 +102,8 @@ class Withheld:
         background = np.searchsorted(self._edges, rows, "right") - 1
         order = np.lexsort([kind, self.fold[rows], background])
         mine = np.array_split(order, self.team.size)[self.team.rank]
-        increments, sites = np.zeros(len(mine)), self._sites(local)
+        increments, sites = np.zeros(len(mine)), self._sites
+        localize(sites, self.table, local)
         for number, these in split(background[mine]):
             own = slice(*self._edges[number : number + 2])
             sources = self._sources(sites[own], self._values[own], local)
@@ -134,22 +135,11 @@ class Withheld:
         exact = replace(local, vertical_weights="exact")
         return Core(Analysis(threads=self.settings.analysis.threads), exact)
 
-    def _sites(self, local: Localization) -> np.ndarray:
-        sites, table = self._unlocalized.copy(), self.table
-        reach = _Reaches(table, local)
-        sites["radius"] = reach.of(lambda r: r.horizontal_km or r.horizontal)
-        if local.by_latitude:
-            sites["radius"] *= np.interp(table.y, *np.transpose(local.by_latitude))
-        sites["vertical_radius"] = reach.of(lambda r: r.vertical)
-        sites["variable"] = table.variable.lookup(
-            {n: i for i, n in enumerate(local.variables, 1)}, 0
-        )
-        return sites
-
     @cached_property
-    def _unlocalized(self) -> np.ndarray:
+    def _sites(self) -> np.ndarray:
+        """Each choice gives them their radii anew."""
         sites, rows = np.zeros(len(self.table), SITE), self.columns
-        sites["position"], sites["cap"] = self.position, self.table.type.codes
+        sites["position"] = self.position
         sites["z"], sites["half_depth"] = rows["z"], rows["half_depth"]
         sites["precision"] = rows["precision"] * ~rows["monitored"]
         return sites
