@@ -52,9 +52,10 @@ def _choices(settings: Core) -> Core:
     """The settings that choose kernels, with all others as the rehearsal wants them."""
     analysis, weights = settings.analysis, settings.localization.vertical_weights
     stride = min(analysis.weight_stride, 2)
+    vertical = None if analysis.method == "getkf" else 2.0  # its modes would refuse the `hx`
     return Core(
         Analysis(method=analysis.method, precision=analysis.precision, weight_stride=stride),
-        Localization(horizontal=1.0, vertical=2.0, time=Duration(1), vertical_weights=weights),
+        Localization(horizontal=1.0, vertical=vertical, time=Duration(1), vertical_weights=weights),
         Inflation(rotate=True),
     )
 
