@@ -5,7 +5,6 @@ slices of the table ──rows──────────┘      └──> 
 """
 
 from collections import Counter
-from dataclasses import replace
 
 import numpy as np
 
@@ -95,8 +94,16 @@ def update_of(task: Task[Core], guess: FirstGuess) -> Update:
     mixing = None
     if settings.inflation.rotate:
         mixing = rotation(k, np.random.default_rng([settings.analysis.seed, task.cycle]))
-    update = Update(team, task.background.layout, innovations, settings, task.scratch, mixing)
-    update = replace(update, tangents=guess.tangents, expansion=expansion)
+    update = Update(
+        team,
+        task.background.layout,
+        innovations,
+        settings,
+        task.scratch,
+        mixing,
+        tangents=guess.tangents,
+        expansion=expansion,
+    )
     for amend in task.amendments:
         update = amend(update, guess)
     return update
@@ -105,9 +112,8 @@ def update_of(task: Task[Core], guess: FirstGuess) -> Update:
 def _observe_analysis(update: Update, guess: FirstGuess) -> Observed:
     state, observer, prior = guess.state, guess.observer, guess.prior
     indirect = np.isfinite(prior.mean) & ~observer.direct
-    any_direct, any_indirect = np.any(
-        update.team.gather((observer.direct.any(), indirect.any())), 0
-    )
+    answers = update.team.gather((np.count_nonzero(observer.direct), np.count_nonzero(indirect)))
+    any_direct, any_indirect = map(any, zip(*answers))
     if any_direct:
         members = observer(map(state.member, range(state.source.size)))
     else:

@@ -178,7 +178,7 @@ class State:
         pieces = self._cuts(stacks, lambda one: cuts[one.name])
         return Deal.evenly(team, pieces, files.size, files.per_group)
 
-    def _cuts(self, stacks: list[Stack], cutter: Cutter) -> list[Cut]:
+    def _cuts(self, stacks: list[Stack], cutter: Cutter) -> tuple[Cut, ...]:
         return cuts_of(tuple((stack, self.subdomains[stack.grid]) for stack in stacks), cutter)
 
 

@@ -88,7 +88,7 @@ def uncut(field: Field) -> list[tuple[slice, slice]]:
 
 
 @lru_cache(maxsize=4)  # for the next cycle
-def cuts_of(held: tuple[tuple[Stack, Subdomain], ...], cutter: Cutter) -> list[Cut]:
+def cuts_of(held: tuple[tuple[Stack, Subdomain], ...], cutter: Cutter) -> tuple[Cut, ...]:
     bands: dict[tuple, Band] = {}
     cuts = []
     for stack, subdomain in held:
@@ -97,13 +97,13 @@ def cuts_of(held: tuple[tuple[Stack, Subdomain], ...], cutter: Cutter) -> list[C
                 columns = field.grid.columns(rows)
                 key = subdomain, columns.start, columns.stop
                 cuts.append(Cut(stack, field, levels, rows, bands.setdefault(key, Band(*key))))
-    return cuts
+    return tuple(cuts)
 
 
 class Deal:
     """Which rank takes each piece. Piece n is cut n % len(cuts) of member n // len(cuts)."""
 
-    def __init__(self, team: Team, cuts: list[Cut], hands: Sequence[Sequence[int]]) -> None:
+    def __init__(self, team: Team, cuts: tuple[Cut, ...], hands: Sequence[Sequence[int]]) -> None:
         """`hands` are the numbers of each rank's pieces, in order."""
         self.team, self.cuts = team, cuts
         self.hands = np.full((team.size, max(map(len, hands))), -1)
@@ -114,13 +114,14 @@ class Deal:
         self._held_words = np.array([cut.words(len(cut.band.own)) for cut in cuts])
 
     @classmethod
-    def by_member(cls, team: Team, cuts: list[Cut], share: Share) -> "Deal":
+    @lru_cache(maxsize=4)  # for the next cycle
+    def by_member(cls, team: Team, cuts: tuple[Cut, ...], share: Share) -> "Deal":
         """Each rank takes the members that it has."""
         numbers = np.arange(share.count * len(cuts)).reshape(share.count, -1)
         return cls(team, cuts, [numbers[share.of(rank)].ravel() for rank in range(team.size)])  # type: ignore[misc]
 
     @classmethod
-    def evenly(cls, team: Team, cuts: list[Cut], members: int, together: int = 1) -> "Deal":
+    def evenly(cls, team: Team, cuts: tuple[Cut, ...], members: int, together: int = 1) -> "Deal":
         """Each rank takes an equal run. Members that are `together` in a file go side by side."""
         numbers = np.arange(members * len(cuts)).reshape(-1, together, len(cuts))
         in_order = numbers.transpose(0, 2, 1).ravel()
@@ -140,9 +141,10 @@ class Deal:
         for mine, theirs, coming in self._rounds():
             places, going = self._places(mine)
             message = np.empty(going.sum())
-            for (member, cut), starts in zip(mine, places):
-                with team.clock("read"):
-                    piece = arrays.frozen(read(_piece(member, cut)), cut.stack.dtype)
+            with team.clock("read"):
+                pieces = [read(_piece(member, cut)) for member, cut in mine]
+            for (member, cut), starts, piece in zip(mine, places, pieces):
+                piece = arrays.frozen(piece, cut.stack.dtype)
                 for rank, columns in cut.band.by_rank.items():
                     if rank == me:
                         held = values[cut.stack][member]
@@ -207,7 +209,9 @@ class Deal:
     def _places(self, mine: list[tuple[int, Cut]]) -> tuple[np.ndarray, np.ndarray]:
         """Where each rank's columns of each piece lie in the message, and its length by rank."""
         words = np.zeros((self.team.size, len(mine)), np.int64)
-        for n, (_, cut) in enumerate(mine if self.team.size > 1 else ()):
+        if self.team.size == 1:
+            return words.T, words[0, :0]
+        for n, (_, cut) in enumerate(mine):
             for rank, columns in cut.band.by_rank.items():
                 words[rank, n] = cut.words(len(columns)) * (rank != self.team.rank)
         return (np.cumsum(words).reshape(words.shape) - words).T, words.sum(axis=1)

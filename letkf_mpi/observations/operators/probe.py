@@ -23,8 +23,13 @@ class Member:
         self._known: dict[Hashable, np.ndarray] = {}
 
     def __call__(self, name: str) -> np.ndarray:
+        """In one order, for NumPy's functions may round differently with other strides."""
+        self._fields[name] = values = np.ascontiguousarray(self._as_held(name))
+        return values
+
+    def _as_held(self, name: str) -> np.ndarray:
         if name not in self._fields:
-            self._fields[name] = np.ascontiguousarray(self._read(name))
+            self._fields[name] = self._read(name)
         return self._fields[name]
 
     def heights(self, vertical: Vertical) -> np.ndarray:
@@ -35,7 +40,7 @@ class Member:
     def observed(self, field: Field) -> np.ndarray:
         """What observations see of a field: of several copies, the current one or their sum."""
         if field.copies == 1:
-            return self(field.name)
+            return self._as_held(field.name)  # to be interpolated, whatever its strides
         copies = self(field.name).reshape(field.copies, field.levels // field.copies, -1)
         if field.current is None:
             return self.once(field, lambda: reduce(np.add, copies.astype(float)))
