@@ -1,0 +1,293 @@
+"""How awkward files hold a member: in parts and groups, with copies, records and checksums."""
+
+import h5py
+import netCDF4
+import numpy as np
+import pytest
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.profiles.library import built_in
+from letkf_mpi.settings import Files
+from letkf_mpi.times import Date, to_text
+from netcdf.samples import opened, write
+from real_grids import analyze_here, initialise
+from restarts.steps import (
+    AXES,
+    EAST,
+    FLAT,
+    LAT,
+    LON,
+    NORTH,
+    SHIFTS,
+    analyse,
+    members,
+    observe,
+    values,
+    written,
+)
+
+X, Y = np.meshgrid(LON, LAT)
+ONE = [("t", 2, 2, "", 1, 1)]
+"""It moves the middle member from 0 to 0.5 there."""
+
+
+def plain(e):
+    return AXES | {"t": ("lat lon", FLAT + e)}
+
+
+def subdomain(path, kind, j, i, e):
+    t = (X + 10 * Y + e)[j, i]
+    if kind == "nemo":
+        places = {
+            "nav_lon": ("y x", X[j, i]),
+            "nav_lat": ("y x", Y[j, i]),
+            "time_counter": ("", 1.0),
+        }
+        write(path, places | {"t": ("y x", t)})
+        with netCDF4.Dataset(path, "r+") as file:
+            file.DOMAIN_number_total, file.DOMAIN_size_global = 4, [6, 5]
+            file.DOMAIN_position_first = [i.start + 1, j.start + 1]
+        return path
+    x, y = (
+        {"domain_decomposition": [1, n, part.start + 1, part.stop]} if kind == "fms" else {}
+        for n, part in ((6, i), (5, j))
+    )
+    axes = {"lon": ("lon", LON[i], EAST | x), "lat": ("lat", LAT[j], NORTH | y)}
+    return write(path, axes | {"t": ("lat lon", t, {"checksum": "AB"})})
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "setting"),
+    [
+        ("fms", "m{}.nc.{:04}", ""),
+        ("nemo", "m{}_{:04}.nc", ""),
+        ("", "m{}p{}.nc", 'split = "subdomains"'),
+    ],
+)
+def test_one_file_a_processor(tmp_path, kind, name, setting):
+    boxes = [(j, i) for j in (slice(0, 2), slice(2, 5)) for i in (slice(0, 3), slice(3, 6))]
+    parts = [
+        [subdomain(tmp_path / name.format(m, k), kind, *box, e) for m, e in enumerate(SHIFTS)]
+        for k, box in enumerate(boxes)
+    ]
+    rows = [("t", 2.5, 1.5, "", 18.5, 1)]  # between all four
+    assert analyse(tmp_path, f'variables = ["t"]\n{setting}', rows) == pytest.approx(17.5)
+    (whole := tmp_path / "whole").mkdir()
+    joined = members(whole, lambda e: AXES | {"t": ("lat lon", X + 10 * Y + e)})
+    analyse(whole, 'variables = ["t"]', rows)
+    for paths, box in zip(parts, boxes):
+        assert np.array_equal(values(written(paths), "t"), values(written(joined), "t")[:, *box])
+        with netCDF4.Dataset(written(paths)[0]) as file:
+            assert "checksum" not in file["t"].ncattrs()
+    if kind:
+        assert initialise(tmp_path, "m*")["ensemble"]["variables"] == ["t"]
+    for path in parts[2]:
+        path.unlink()
+    with pytest.raises(InputError, match="missing"):
+        analyse(tmp_path, f'variables = ["t"]\n{setting}', rows)
+
+
+@pytest.mark.parametrize("setting", ["", "files_per_member = 2"])
+def test_tiles_are_not_members(tmp_path, setting):
+    for tile in 1, 2:
+        for m, e in enumerate(SHIFTS):
+            write(tmp_path / f"m{m}.tile{tile}.nc", {"t": ("j i", FLAT + 10 * tile + e)})
+        places = {"lon": ("j i", X + 6 * tile, EAST), "lat": ("j i", Y, NORTH)}
+        write(tmp_path / f"g.tile{tile}.nc", places)
+    settings, rows = f'variables = ["t"]\n{setting}\ngrid = ', [("t", 14, 2, "", 21, 1)]
+    assert analyse(tmp_path, settings + '"g.*"', rows) == pytest.approx(20)
+    assert values(written([tmp_path / "m1.tile2.nc"]), "t")[0, 2, 2] == pytest.approx(20.5)
+    with pytest.raises(InputError, match="is in 2 tiles, and positions were not found for each"):
+        analyse(tmp_path, settings + '"g.tile1.nc"', rows)
+
+
+@pytest.mark.parametrize("name", ["t", "state/t", "/state/t"])
+def test_a_variable_in_a_group(tmp_path, name):
+    paths = members(tmp_path, lambda _: AXES)
+    for path, e in zip(paths, SHIFTS):
+        with netCDF4.Dataset(path, "r+") as file:
+            file.createVariable("state/t", "f8", ("lat", "lon"), zlib=True)[:] = e
+    analyse(tmp_path, f'variables = ["{name}"]', [(name, *ONE[0][1:])])
+    assert values(written(paths), "state/t")[1, 2, 2] == pytest.approx(0.5)
+    assert values([tmp_path / "analysis/mean.nc"], name)[0, 2, 2] == pytest.approx(0.5)
+
+
+def test_plain_hdf5_with_a_halo_as_veros_writes(tmp_path):
+    paths = [tmp_path / f"m{m}.h5" for m in range(3)]
+    sea = np.pad(np.pad(Y.T > 0, ((2, 2), (0, 0)), "wrap"), ((0, 0), (2, 2)))[..., None, None]
+    for path, e in zip(paths, SHIFTS):
+        with h5py.File(path, "w") as file:
+            file["core/tau"], file["core/taup1"], file["core/time"] = 2, 0, 86400.0
+            for name, mean in ("temp", np.arange(3.0)), ("salt", 35), ("u", 3):
+                file[f"core/{name}"] = sea * (np.zeros((4, 3)) + mean + e)
+            file["averages/temp"] = np.zeros((10, 9, 4))
+    axes = {"xt": ("xt", LON, EAST), "xu": ("xu", LON + 0.5, EAST), "yt": ("yt", LAT, NORTH)}
+    up = {"units": "m", "positive": "up"}
+    write(tmp_path / "run.snapshot.nc", axes | {"zt": ("zt", [-70.0, -50, -30, -10], up)})
+    observe(tmp_path, [("core/temp", 0, 2, -10, 3, 1)])
+    initialise(tmp_path, "m*", "--observations", "o.csv")
+    analyze_here(tmp_path / "letkf.toml")
+    after = values(written(paths), "core/temp")
+    np.testing.assert_allclose(after[1, 2, 4, 3], [0.5, 1.5, 2.5])
+    assert np.array_equal(after[:, :4], after[:, -4:])
+    assert not after[:, :, :3].any()
+
+
+@pytest.mark.parametrize(
+    ("dims", "setting"),
+    [("two s_rho lat lon", ""), ("lat lon layer tracer", ""), ("a b lat lon", 'copies = ["a"]')],
+)
+def test_a_dimension_besides_the_levels_takes_the_same_weights(tmp_path, dims, setting):
+    scale = np.array([1.0, 3])[:, None, None, None] + np.zeros((2, 4, 5, 6))
+    order = (2, 3, 1, 0) if dims.startswith("lat") else (0, 1, 2, 3)
+    paths = members(tmp_path, lambda e: AXES | {"t": (dims, (e * scale).transpose(order))})
+    more = "horizontal_km = 300\nvertical = 2"
+    analyse(tmp_path, f'variables = ["t"]\n{setting}', [("t", 2, 2, 1, 1, 1)], more)
+    first, second = values(written(paths), "t")[1].transpose(np.argsort(order))
+    np.testing.assert_allclose(first[[0, 2, 3], 2, 2], [0.5, 0, 0], atol=1e-12)
+    np.testing.assert_allclose(second, 3 * first, atol=1e-12)
+    np.testing.assert_allclose(
+        values([tmp_path / "analysis/mean.nc"], "t")[0, 1], second, atol=1e-12
+    )
+
+
+def test_ice_never_covers_more_than_its_cell(tmp_path):
+    places = {"TLON": ("nj ni", X, EAST), "TLAT": ("nj ni", Y, NORTH)}
+    paths = members(
+        tmp_path, lambda e: places | {"aicen": ("ncat nj ni", np.full((4, 5, 6), 0.24 + e / 100))}
+    )
+    rows = [("aicen", 2, 2, 1, 0.3, 0.001), ("aicen", 2, 2, "", 1, 1)]
+    assert analyse(tmp_path, 'variables = ["aicen"]', rows) == pytest.approx([0.24, 0.96])
+    assert values(written(paths), "aicen").sum(1).max() == pytest.approx(1, abs=1e-12)
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_a_stale_checksum_is_dropped(tmp_path, compressed):
+    paths = [tmp_path / f"m{m}.nc" for m in range(3)]
+    for path, e in zip(paths, SHIFTS):
+        fields = {name: ("lat lon", FLAT + e, {"checksum": "AB"}) for name in "tq"}
+        write(path, AXES | fields, "NETCDF4" if compressed else "NETCDF3_CLASSIC", zlib=compressed)
+    analyse(tmp_path, 'variables = ["t"]', ONE)
+    with netCDF4.Dataset(written(paths)[1]) as file:
+        assert (file["t"].ncattrs(), file["q"].checksum) == ([], "AB")
+        assert file["t"][2, 2] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("error", [1, 30])
+@pytest.mark.parametrize("how", ["packed", "least_significant_digit", "significant_digits"])
+def test_rounding_that_swallows_the_increment(tmp_path, caplog, how, error):
+    for path, e in zip(members(tmp_path, lambda _: AXES), SHIFTS):
+        with netCDF4.Dataset(path, "r+") as file:
+            options = {} if how == "packed" else {how: 2 if how.startswith("least") else 4}
+            t = file.createVariable("t", "f4" if options else "i2", ("lat", "lon"), **options)
+            t.setncatts({} if options else {"scale_factor": 0.01})
+            t[:] = 200 + e
+    analyse(tmp_path, 'variables = ["t"]', [("t", 2, 2, "", 201, error)])
+    assert ("quantization of t swallows" in caplog.text) == (error == 30)
+
+
+def records(times):
+    def member(e):
+        counts = times(e) if callable(times) else times
+        clock = {"time": ("time", counts, {"units": "second"})}
+        return AXES | clock | {"t": ("time lat lon", np.array(counts)[:, None, None] + FLAT + e)}
+
+    return member
+
+
+@pytest.mark.parametrize(
+    ("setting", "count"),
+    [
+        ("", 60),
+        ("record = 0", 0),
+        ("record = -1", 30),
+        ("epoch = 2000-01-01\ntime = 2000-01-01T00:00:30", 30),
+    ],
+)
+def test_records_with_no_epoch(tmp_path, caplog, setting, count):
+    paths = members(tmp_path, records([0.0, 60, 30]))
+    assert (
+        analyse(tmp_path, f'variables = ["t"]\n{setting}', [("t", 2, 2, "", count + 1, 1)]) == count
+    )
+    changed = (values(written(paths), "t") != values(paths, "t")).any(axis=(0, 2, 3))
+    assert changed.tolist() == [count == each for each in (0, 60, 30)]
+    assert ("the latest, record 1, is analysed" in caplog.text) == (not setting)
+
+
+def test_times_with_no_epoch_are_compared(tmp_path, caplog):
+    members(tmp_path, records(lambda e: [60.0, 0] if e else [0.0, 60]))
+    assert analyse(tmp_path, 'variables = ["t"]', ONE) == 60
+    assert "in the first member" not in caplog.text
+    members(tmp_path, records(lambda e: [60 + e]))
+    analyse(tmp_path, 'variables = ["t"]\ntime = 2000-01-01', ONE)
+    assert "m2.nc: time is 61, but 59 in the first member" in caplog.text
+    with pytest.raises(InputError, match=r"has 2 records, so `ensemble\.record` cannot be 2"):
+        opened(members(tmp_path, records([0.0, 60]))[0].parent, record=2)
+
+
+def test_a_forecast_is_dated_by_how_far_its_count_has_gone(tmp_path):
+    members(tmp_path, records([600.0]))
+    start = opened(tmp_path, time=Date.parse("2000-01-01"))
+    forecast = write(tmp_path / "f.nc", records([4200.0])(0))
+    assert to_text(start.time, start.layout.calendar) == "2000-01-01T00:00:00"
+    assert start.with_files([forecast], start.time + 3600).read(0, "t").max() == 4200
+    with pytest.raises(InputError, match="holds 2000-01-01T01:00:00, not 2000-01-01T02"):
+        start.with_files([forecast], start.time + 7200).read(0, "t")
+
+
+def test_init_takes_the_latest_of_records_in_any_order(tmp_path):
+    clock = {"time": ("time", [2.0, 1], {"units": "days since 2000-01-01"})}
+    members(tmp_path, lambda e: AXES | clock | {"t": ("time lat lon", [FLAT + e] * 2)})
+    assert str(initialise(tmp_path, "m*")["ensemble"]["time"]) == "2000-01-03 00:00:00"
+
+
+def test_wrf_starts_from_thm(tmp_path, caplog):
+    def member(e):
+        dims = "south_north west_east"
+        fields = {name: (dims, FLAT + e, {"units": "K"}) for name in ("T", "THM", "RAINNC")}
+        return {"XLONG": (dims, X, EAST), "XLAT": (dims, Y, NORTH)} | fields
+
+    members(tmp_path, member, USE_THETA_M=1)
+    assert initialise(tmp_path, "m*")["ensemble"]["variables"] == ["T", "THM"]
+    assert "without THM" not in caplog.text
+    held = opened(tmp_path, "T").layout.quantities
+    assert "T is analysed without THM, which WRF starts from" in caplog.text
+    assert ("moist_air_potential_temperature", ("THM",), "K", False, 300) in [q[:5] for q in held]
+
+
+def test_grib_is_called_grib(tmp_path):
+    (tmp_path / "m.nc").write_bytes(b"GRIB\0\0\0\2" + bytes(200))
+    with pytest.raises(InputError, match=r"m\.nc: is GRIB, not NetCDF; convert it with `cdo"):
+        opened(tmp_path)
+
+
+def test_a_profile_of_ones_own(tmp_path):
+    (tmp_path / "own.toml").write_text(
+        '[variables]\nt = { masks = ["sea"], max = 0.25, enforced = true, units = "K" }'
+    )
+    paths = members(tmp_path, lambda e: plain(e) | {"sea": ("lat lon", 1 * (X > 1))})
+    analyse(tmp_path, 'variables = ["t"]\nprofile = "own.toml"', ONE)
+    assert values(written(paths), "t")[1, 2, 1:3].tolist() == [0, 0.25]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (None, "cannot be read as `ensemble.profile`.*mom6"),
+        ("state = [", "is not a profile in TOML"),
+        ("variables.t.mask = []", "variables.t.mask is not a setting here. Did you mean masks"),
+        ('marks = [{ attributes = { a = "(" } }]', "is not a regular expression"),
+        ('epoch = "yesterday"', "is not a date"),
+    ],
+)
+def test_a_bad_profile_is_refused_by_name(tmp_path, text, message):
+    members(tmp_path, plain)
+    if text:
+        (tmp_path / "own.toml").write_text(text)
+    with pytest.raises(InputError, match=rf"own\.toml: .*{message}"):
+        opened(tmp_path, profile=Files(("own.toml",), tmp_path))
+
+
+def test_each_profile_is_in_the_manual(pytestconfig):
+    page = (pytestconfig.rootpath / "docs/profiles.md").read_text()
+    assert [name for name in built_in() if f"| `{name}` |" not in page] == []
