@@ -171,9 +171,11 @@ class Expressions:
                     )
             units = scale if scale.lower() in PASCALS else "Pa"
         else:
-            units = "m" if GEOPOTENTIAL.fullmatch(scale) else scale or "m"
-            lengths = (*LENGTH_TERMS, "a" * ("hybrid_height" in formula))
-            terms |= {key: _in_units(terms[key], units) for key in lengths if key in terms}
+            names_of_lengths = (*LENGTH_TERMS, "a" * ("hybrid_height" in formula))
+            lengths = {key: terms[key] for key in names_of_lengths if key in terms}
+            mixed = len({metres(term.units) for term in lengths.values()} - {None}) > 1
+            units = "m" if mixed or GEOPOTENTIAL.fullmatch(scale) else scale or "m"
+            terms |= {key: _in_units(term, units) for key, term in lengths.items()}
         return Levels(self._target, terms, units, formula, self._catalog.constant(coordinate))
 
     def _term(self, variable: Variable) -> Term:
