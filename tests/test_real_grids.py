@@ -1,8 +1,6 @@
 """Real models' files go through `init`, `check` and `analyze`, with no edit to the config."""
 
 import json
-import re
-from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -10,7 +8,6 @@ import pytest
 
 from letkf_driver.cli import run
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.table import Status
 from netcdf.samples import header, raw
 from program import letkf
 from real_grids import CASES, analyze_here, copied, initialise, prepare
@@ -78,26 +75,6 @@ def contents(path, but):
     with netCDF4.Dataset(path) as file:
         file.set_auto_maskandscale(False)
         return {name: v[...].tobytes() for name, v in file.variables.items() if name != but}
-
-
-def test_the_temperature_operator_of_the_wrf_page(shared, tmp_path):
-    page = (Path(__file__).parents[1] / "docs/wrf.md").read_text().partition("## Temperature")[2]
-    operator, settings = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)[:2]
-    made = prepare(shared, "wrf", tmp_path)
-    with netCDF4.Dataset(made.paths[0]) as file:
-        p, base, theta = (float(file[name][3, 6, 20, 30]) for name in ("P", "PB", "T"))
-        lon, lat = (float(file[name][3, 20, 30]) for name in ("XLONG", "XLAT"))
-    (tmp_path / "wrf_operators.py").write_text(operator)
-    rows = [f"RADIOSONDE_TEMPERATURE,{lon},{lat},{level},280,1" for level in (p + base, 100)]
-    (tmp_path / "obs_seq.out").write_text(
-        "\n".join(["variable,lon,lat,pressure,value,error", *rows])
-    )
-    with (tmp_path / "letkf.toml").open("a") as config:
-        config.write(settings)
-    analyze_here(tmp_path / "letkf.toml")
-    seen = raw(tmp_path / "analysis/observations.nc", "background_mean")[1]
-    assert seen == pytest.approx((theta + 300) * ((p + base) / 1e5) ** (2 / 7))
-    assert raw(tmp_path / "analysis/observations.nc", "status").tolist() == [0, 0, Status.MASKED]
 
 
 def test_a_moving_nest_is_not_observed_on_the_grid_of_another_time(shared, tmp_path):

@@ -223,6 +223,15 @@ def test_the_land_of_a_nemo_restart(tmp_path, caplog):
         assert np.isnan(ensemble.read(0, "un")[0, :6]).tolist() == [True] * 3 + [False] * 3
 
 
+def test_the_centres_of_cice_lie_half_a_step_before_its_corners(tmp_path):
+    corners = {"ulon": ("nj ni", np.radians(X)), "ulat": ("nj ni", np.radians(Y))}
+    write(tmp_path / "g.nc", corners | {"kmt": ("nj ni", 1 * (X > 0))})
+    fields = {"aicen": ("ncat nj ni", column([0.1, 0.2])), "uvel": ("nj ni", FLAT)}
+    ice, flow = state(tmp_path, fields, "aicen uvel", grid="g.nc").layout.fields.values()
+    np.testing.assert_allclose([ice.grid.x[8], ice.grid.y[8]], [1.5, 0.5], atol=1e-3)
+    np.testing.assert_allclose([flow.grid.x[8], flow.grid.y[8]], [2, 1])
+
+
 def test_level_numbers_beside_metres_are_warned_of(tmp_path, caplog):
     def member(e):
         both = {n: (f"{k} lat lon", column([0, 0]) + e) for n, k in (("t", "z"), ("u", "k"))}

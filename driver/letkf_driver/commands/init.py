@@ -2,21 +2,16 @@
 
 import argparse
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
 from letkf_driver.guess.draft import Draft, key, rounded
 from letkf_driver.guess.ensemble import Sample, grid_step, guess_ensemble
-from letkf_driver.guess.observations import guess_observations
+from letkf_driver.guess.observations import guess_observations, in_x_and_y
 from letkf_driver.guess.quality import guess_quality
 from letkf_mpi.ensemble import UNLIMITED
-from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import mismatch
 from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.observations.formats.detect import read_sheet
-from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Request
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.settings import Files
 
@@ -36,7 +31,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
     draft.comment("Save this as letkf.toml in the folder where it was made: paths start there.")
     draft.comment("Then `letkf check letkf.toml`, and `mpirun -n 4 letkf analyze letkf.toml`.")
     members, observations = (Files(tuple(each)).paths() for each in (args.files, args.observations))
-    ensemble, samples = guess_ensemble(draft, members, not any(map(_in_x_and_y, observations[:1])))
+    ensemble, samples = guess_ensemble(draft, members, not any(map(in_x_and_y, observations[:1])))
     for path in observations:
         guess_observations(draft, path, ensemble, samples)
     if not args.observations:
@@ -60,15 +55,6 @@ def run(args: argparse.Namespace, team: Team) -> None:
     draft.section("[output]")
     draft.set("directory", "analysis")
     print(draft)
-
-
-def _in_x_and_y(path: Path) -> bool:
-    """Whether observations lie on a map projection's own plane, if the grid has one."""
-    try:
-        sheet = read_sheet(path, Request(ObservationSet(Files((str(path),)))))
-    except InputError:  # it is told when the file is tried
-        return False
-    return "x" in sheet.roles and "lon" not in sheet.roles
 
 
 def _localization(draft: Draft, ensemble: FileEnsemble, samples: list[Sample]) -> None:

@@ -13,9 +13,9 @@ from letkf_mpi.netcdf.stand_ins import TILE
 SPHERE = Space(spherical=True)
 
 
-def staggered(lon: np.ndarray, lat: np.ndarray, field: Variable) -> Found | None:
+def staggered(lon: np.ndarray, lat: np.ndarray, source: Variable, field: Variable) -> Found | None:
     """From the centres or corners of a field's cells, or from a supergrid, which has both and the
-    middles of the faces. None if they are not of its shape."""
+    middles of the faces. None if they are not of its shape. `source` holds `lon`."""
     dims = (TILE,) * (TILE in field.dims) + field.dims[-2:]
     sizes = [field.file.sizes[dim] for dim in dims]
     if lon.shape[:-2] != tuple(sizes[:-2]) or lon.ndim != len(dims) or len(field.dims) < 2:
@@ -24,8 +24,12 @@ def staggered(lon: np.ndarray, lat: np.ndarray, field: Variable) -> Found | None
     given, wanted = np.array(lon.shape[-2:]), np.array(sizes[-2:])
     if np.abs(given - wanted).max() <= 1:
         nodes = SPHERE.embed(lon.ravel(), lat.ravel()).reshape(*lon.shape, 3)
-        for axis, size, shifted in zip((-3, -2), sizes[-2:], between):
-            nodes = restagger(nodes, axis, size, shifted, extrapolate=True)
+        for axis, dim, size, shifted in zip((-3, -2), dims[-2:], sizes[-2:], between):
+            if dim in (source.habits.between or ()) and lon.shape[axis + 1] == size:
+                back = restagger(np.flip(nodes, axis), axis, size, not shifted, extrapolate=True)
+                nodes = np.flip(back, axis)
+            else:
+                nodes = restagger(nodes, axis, size, shifted, extrapolate=True)
         return _found(*lon_lat(nodes), dims, f"_{field.short}")
     if (np.abs(given - 2 * wanted) == 1).all():
         j, i = (0 if n < 2 * m else 1 + shifted for n, m, shifted in zip(given, wanted, between))

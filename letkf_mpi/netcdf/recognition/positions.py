@@ -75,7 +75,9 @@ class Positions:
             return None
         if x.dims != y.dims:  # axes, which may be only nominal
             return self._staggered(field) or self._truer(field) or ((x, y), True)
-        if f"{x.name} {y.name}" in (field.habits.staggered_from or ()) and _is_between(field):
+        source = self._catalog.require(x.name, field)
+        apart = _between(source, field) != _between(field, field)
+        if apart and f"{x.name} {y.name}" in (field.habits.staggered_from or ()):
             return self._staggered(field) or ((x, y), True)
         own = _own_axes(field)
         mislabelled = own and metres(own[1].text("units")) and _agree(x, own[1])
@@ -114,7 +116,7 @@ class Positions:
         """From the centres, the corners or the supergrid that its profile names."""
         for pair in self._pairs(field.habits.staggered_from or (), field):
             lon, lat = (self._degrees(variable).squeeze() for variable in pair)
-            if varies(lon) and (found := derived.staggered(lon, lat, field)):
+            if varies(lon) and (found := derived.staggered(lon, lat, pair[0], field)):
                 return None if _own_axes_serve(field, *found[0]) else found
         return None
 
@@ -222,8 +224,9 @@ def _agree(positions: Coordinate, axis: Variable) -> bool:
     ).any()
 
 
-def _is_between(field: Variable) -> bool:
-    return bool(set(field.habits.between or ()) & set(field.dims))
+def _between(variable: Variable, field: Variable) -> set[str]:
+    """The dimensions of a field along which a variable lies half a step on from the centres."""
+    return set(variable.habits.between or ()) & set(field.dims)
 
 
 def _counted(field: Variable, axis: str) -> Coordinate | None:
