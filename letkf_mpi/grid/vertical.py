@@ -88,7 +88,9 @@ def mismatch(verticals: Collection[Vertical], radius: float) -> str | None:
     """What is amiss if one vertical radius is to serve all these levels."""
     counted = [vertical for vertical in verticals if vertical.numbered]
     measured = [vertical for vertical in verticals if not vertical.numbered]
-    if counted and (measured or 10 * max(np.size(v.levels) for v in counted) < radius < np.inf):
+    if counted and (
+        measured or 10 * max(np.asarray(v.levels).size for v in counted) < radius < np.inf
+    ):
         other = f"in {measured[0].units or measured[0].name}" if measured else f"of {radius:g}"
         return (
             f"the levels of {counted[0].name.removesuffix(' number')} are only level numbers, and "

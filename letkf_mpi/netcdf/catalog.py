@@ -107,10 +107,13 @@ class Catalog:
 
     def _in_use(self, times: list[float]) -> list[float]:
         """Of a restart, or where a record is chosen, the other records are no trajectory."""
-        chosen = self._settings.record is not None or self.profile.record
-        if len(times) < 2 or self._settings.time or not chosen:
+        if len(times) < 2 or self._settings.time or not self._by_record:
             return times
         return [times[self._record(self.files[0], np.array(times))]]
+
+    @property
+    def _by_record(self) -> bool:
+        return self._settings.record is not None or bool(self.profile.record)
 
     def _record(self, file: File, times: np.ndarray) -> int:
         """The index of the one that the settings choose, or else of the latest."""
@@ -190,8 +193,8 @@ class Catalog:
         matches = np.flatnonzero(np.abs(times - time) < SAME_TIME)
         if len(matches) == 1:
             return int(matches[0])
-        if len(times) == 1 and self._settings.mixed_times:
-            return 0
+        if self._settings.mixed_times and (len(times) == 1 or self._by_record):
+            return self._record(file, times)
         wanted = to_text(time, self.calendar)
         if len(matches):
             raise InputError(f"{file.path}: holds {wanted} {len(matches)} times; keep only one")

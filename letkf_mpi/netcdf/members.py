@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Self
 
@@ -224,7 +225,7 @@ def groups_of(settings: EnsembleFiles) -> list[Group]:
             f"{files}: these {len(paths)} files do not make members of {count} files each; "
             "look for one that is missing, or correct `ensemble.files_per_member`"
         )
-    groups = [sum(member, ()) for member in zip(*kinds)]
+    groups: list[Group] = [tuple(chain(*member)) for member in zip(*kinds)]
     fewest, most = min(groups, key=len), max(groups, key=len)
     if len(fewest) < len(most):
         raise InputError(

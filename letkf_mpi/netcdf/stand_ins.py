@@ -154,7 +154,7 @@ class _JoinedVariable(_Like):
             range(size)[i] if isinstance(i, slice) else range(i, i + 1)
             for i, size in zip(index, self.shape)
         ]
-        found = []
+        found: list[tuple[Any, Index, Index]] = []
         for piece, first in self._pieces:
             inside, outside = [], []
             for dim, wanted, size in zip(self.dimensions, box, (1,) * self._stacked + piece.shape):

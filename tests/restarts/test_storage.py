@@ -241,6 +241,16 @@ def test_init_takes_the_latest_of_records_in_any_order(tmp_path):
     assert str(initialise(tmp_path, "m*")["ensemble"]["time"]) == "2000-01-03 00:00:00"
 
 
+def test_init_keeps_together_the_files_of_a_mom6_restart(tmp_path):
+    axes, dims = {"lonh": ("lonh", LON, EAST), "lath": ("lath", LAT, NORTH)}, "Layer lath lonh"
+    for m, e in enumerate(SHIFTS):
+        write(tmp_path / f"m{m}/MOM.res.nc", axes | {"Temp": (dims, [FLAT + e] * 2)})
+        write(tmp_path / f"m{m}/MOM.res_1.nc", axes | {"h": (dims, [FLAT + 10 + e] * 2)})
+    section = initialise(tmp_path, "m*/*")["ensemble"]
+    assert (section["files_per_member"], section["variables"]) == (2, ["Temp"])
+    assert "grid" not in section
+
+
 def test_wrf_starts_from_thm(tmp_path, caplog):
     def member(e):
         dims = "south_north west_east"

@@ -130,7 +130,7 @@ def _sampled(ensemble: FileEnsemble, names: tuple[str, ...]) -> list[Sample]:
 
 def _chosen(draft: Draft, ensemble: FileEnsemble, found: Prospect) -> tuple[str, ...]:
     """The fields of the state that vary between members, on levels that one radius can serve."""
-    names, varying = ensemble.layout.analysed, []
+    names, varying = ensemble.layout.analysed, list[str]()
     state = tuple(name for name in names if name in found.state)
     for some in state, tuple(name for name in names if name not in state):
         varying = varying or [s.field.name for s in _sampled(ensemble, some) if s.spread > 0]

@@ -78,14 +78,12 @@ def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[Glance]]:
             kinds.append(kind := [])
         kind.append(glance)
 
+    counts = {len(kind) for kind in kinds if kind[0].has_state}
+
     def standing(kind: list[Glance]) -> tuple[bool, ...]:
-        first = kind[0]
-        return (
-            bool(first.largest),
-            len(kind) * first.members > 1,
-            first.has_state,
-            bool(first.times),
-        )
+        first, many = kind[0], len(kind) * kind[0].members > 1
+        with_state = first.has_state or (many and len(kind) in counts)
+        return bool(first.largest), many, with_state, bool(first.times)
 
     parts = [kind for kind in kinds if standing(kind) == max(map(standing, kinds))]
     grid += [
@@ -94,8 +92,8 @@ def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[Glance]]:
     if not parts[0][0].largest:
         raise InputError(f"{paths[0]}: holds no real-valued field; give the model's own files")
     if len({len(kind) for kind in parts}) > 1:
-        counts = ", ".join(f"{len(kind)} like {kind[0].path}" for kind in parts)
-        raise InputError(f"the files hold different variables ({counts}); give the members alone")
+        sizes = ", ".join(f"{len(kind)} like {kind[0].path}" for kind in parts)
+        raise InputError(f"the files hold different variables ({sizes}); give the members alone")
     patterns = [pattern([path for glance in kind for path in glance.paths]) for kind in parts]
     if len(parts) > 1 and max(map(len, patterns)) > 1:
         patterns = [

@@ -140,9 +140,8 @@ class Verticals:
         if not chosen or levels.formula:
             return
         z = self._sample(levels)
-        steps = np.diff(np.where(z == 0, np.nan, z), axis=0)  # land may be 0
-        turning = (steps > 0).any(axis=0) & (steps < 0).any(axis=0)
-        if turning.mean() > 0.5 or (levels.summed and np.nansum(steps) * levels.summed < 0):
+        negative = levels.summed * np.nansum(np.diff(z, axis=0)) < 0
+        if negative or _turns(z):
             raise InputError(
                 f"{self._catalog}: the levels in {name} do not rise or fall steadily; for a "
                 'positive thickness h, set `ensemble.vertical = "sum(h)"`'
@@ -151,18 +150,21 @@ class Verticals:
     def _look_further(self, field: Variable, storage: Storage, axis: Vertical) -> None:
         """Say so if the files hold true levels that differ from an axis."""
         make = Expressions(self._catalog, self._place, field, storage)
+        own = _kind(axis.units)
         for expression in self._rivals(field, storage, make):
             try:
                 levels, first = make(expression)
+                if (kind := _kind(levels.units)) is None or (own and own[0] != kind[0]):
+                    continue
                 true = self._sample(levels)
             except (InputError, ValueError):
                 continue
-            if (kind := _kind(levels.units)) is None or true.shape[0] != storage.levels:
+            if len(true) != storage.levels or _turns(true):
                 continue
-            if own := _kind(axis.units):
+            if own:
                 nominal = np.abs(np.asarray(axis.levels))[:, None] * own[1]
                 true = np.where(true == 0, np.nan, np.abs(true) * kind[1])
-                if own[0] != kind[0] or not (np.abs(true - nominal) > _NEARLY * nominal).any():
+                if not (np.abs(true - nominal) > _NEARLY * nominal).any():
                     continue
             self.truer[axis] = expression
             kept = axis.name.removesuffix(" number")
@@ -174,7 +176,7 @@ class Verticals:
 
     def _rivals(self, field: Variable, storage: Storage, make: Expressions) -> list[str]:
         """Expressions of the fields in the files that may hold another's levels."""
-        found, layers = [], []
+        found, layers = list[str](), list[str]()
         for other in self._catalog.variables(field.file):
             if len(other.dims) <= len(storage.placement.dims) or not other.real:
                 continue
@@ -185,6 +187,12 @@ class Verticals:
             if spanned and storage.level_dim in spanned:
                 (found if named else layers).append(other.name if named else f"sum({other.name})")
         return [*found, *filter(make.possible, _USUAL), *layers]
+
+
+def _turns(z: np.ndarray) -> bool:
+    """Whether most columns of (level, column) both rise and fall. Land may be 0."""
+    steps = np.diff(np.where(z == 0, np.nan, z), axis=0)
+    return bool(((steps > 0).any(axis=0) & (steps < 0).any(axis=0)).mean() > 0.5)
 
 
 def _kind(units: str) -> tuple[str, float] | None:

@@ -98,9 +98,9 @@ class Masks:
         values = other.numbers() if own else self._catalog.constant(other)
         dry = find_dry(source.one_copy(source.from_file(values)))
         if len(dry) not in (1, storage.levels):
-            dry = dry.all(axis=0, keepdims=True)
+            dry = np.logical_and.reduce(dry, keepdims=True)
         if (around := source.around(storage)) is not None:
-            dry = dry[:, around].reshape(len(dry), -1, around.shape[-1]).any(axis=1)
+            dry = np.logical_or.reduce(dry[:, around.reshape(-1, around.shape[-1])], axis=1)
         return Mask(other.name, dry)
 
     def _aligned(self, mask: Variable, field: Variable, storage: Storage) -> np.ndarray | None:
