@@ -51,6 +51,7 @@ nav:
   - Reference:
       - config.md
       - grids.md
+      - profiles.md
       - storage.md
       - observations.md
       - operators.md

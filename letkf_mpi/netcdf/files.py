@@ -161,6 +161,11 @@ class Variable:
         return tuple(self.file.sizes[dim] for dim in self.dims)
 
     @property
+    def between(self) -> frozenset[str]:
+        """Its dimensions along which it lies half a step on from the centres."""
+        return frozenset(self.habits.between or ()) & set(self.dims)
+
+    @property
     def numeric(self) -> bool:
         return isinstance(self.stored.datatype, np.dtype) and self.stored.dtype.kind in "fiu"
 

@@ -20,12 +20,12 @@ def staggered(lon: np.ndarray, lat: np.ndarray, source: Variable, field: Variabl
     sizes = [field.file.sizes[dim] for dim in dims]
     if lon.shape[:-2] != tuple(sizes[:-2]) or lon.ndim != len(dims) or len(field.dims) < 2:
         return None
-    between = [dim in (field.habits.between or ()) for dim in dims[-2:]]
+    between = [dim in field.between for dim in dims[-2:]]
     given, wanted = np.array(lon.shape[-2:]), np.array(sizes[-2:])
     if np.abs(given - wanted).max() <= 1:
         nodes = SPHERE.embed(lon.ravel(), lat.ravel()).reshape(*lon.shape, 3)
         for axis, dim, size, shifted in zip((-3, -2), dims[-2:], sizes[-2:], between):
-            if dim in (source.habits.between or ()) and lon.shape[axis + 1] == size:
+            if dim in source.between and lon.shape[axis + 1] == size:
                 back = restagger(np.flip(nodes, axis), axis, size, not shifted, extrapolate=True)
                 nodes = np.flip(back, axis)
             else:

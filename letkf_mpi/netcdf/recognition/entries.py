@@ -8,10 +8,10 @@ from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.conventions import long_name, role, standard_name
 from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.recognition.horizontal import Horizontal
-from letkf_mpi.netcdf.recognition.levels import Verticals
 from letkf_mpi.netcdf.recognition.masks import Mask, Masks
 from letkf_mpi.netcdf.recognition.storage import Storage
-from letkf_mpi.netcdf.recognition.terms import Levels
+from letkf_mpi.netcdf.recognition.vertical.levels import Verticals
+from letkf_mpi.netcdf.recognition.vertical.terms import Levels
 from letkf_mpi.netcdf.settings import EnsembleFiles
 
 

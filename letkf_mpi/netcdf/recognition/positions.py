@@ -76,7 +76,7 @@ class Positions:
         if x.dims != y.dims:  # axes, which may be only nominal
             return self._staggered(field) or self._truer(field) or ((x, y), True)
         source = self._catalog.require(x.name, field)
-        apart = _between(source, field) != _between(field, field)
+        apart = source.between != field.between
         if apart and f"{x.name} {y.name}" in (field.habits.staggered_from or ()):
             return self._staggered(field) or ((x, y), True)
         own = _own_axes(field)
@@ -222,11 +222,6 @@ def _agree(positions: Coordinate, axis: Variable) -> bool:
     return not (
         np.abs((apart + 180) % 360 - 180) > np.abs(np.diff(values)).min(initial=4) / 4
     ).any()
-
-
-def _between(variable: Variable, field: Variable) -> set[str]:
-    """The dimensions of a field along which a variable lies half a step on from the centres."""
-    return set(variable.habits.between or ()) & set(field.dims)
 
 
 def _counted(field: Variable, axis: str) -> Coordinate | None:

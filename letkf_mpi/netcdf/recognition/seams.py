@@ -84,16 +84,11 @@ class Seams:
         if not seam.through:
             return True
         velocity = self._catalog.find(seam.through)
-        faces = (
-            [dim for dim in velocity.dims if dim in (velocity.habits.between or ())]
-            if velocity
-            else []
-        )
-        if not velocity or not faces:
+        if not velocity or not velocity.between:
             return False
-        size = velocity.file.sizes[faces[0]]
+        size = velocity.file.sizes[faces := min(velocity.between)]
         first, last = (
-            np.nan_to_num(velocity.packing().decode(velocity.raw({faces[0]: slice(k, k + 1)})))
+            np.nan_to_num(velocity.packing().decode(velocity.raw({faces: slice(k, k + 1)})))
             for k in (0, size - 1)
         )
         return bool(last.any()) and (size == cells or np.array_equal(first, last))

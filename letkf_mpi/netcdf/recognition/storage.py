@@ -57,9 +57,16 @@ class Storage:
         ]
         level_dim = _level_dim(variable, free) or next(iter(single), None)
         copy_dims = tuple(dim for dim in long if dim != level_dim)
-        between = frozenset(variable.habits.between or ()) & set(variable.dims)
         current = _current(variable, copy_dims)
-        return cls(variable.dims, variable.shape, placement, level_dim, copy_dims, current, between)
+        return cls(
+            variable.dims,
+            variable.shape,
+            placement,
+            level_dim,
+            copy_dims,
+            current,
+            variable.between,
+        )
 
     @cached_property
     def levels(self) -> int:

@@ -9,9 +9,9 @@ import numpy as np
 from letkf_mpi.netcdf.conventions import PASCALS
 from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.netcdf.recognition.entries import Entry
-from letkf_mpi.netcdf.recognition.formulas import HYBRID, PRESSURES
 from letkf_mpi.netcdf.recognition.horizontal import Placement
-from letkf_mpi.netcdf.recognition.terms import Levels, Term
+from letkf_mpi.netcdf.recognition.vertical.formulas import HYBRID, PRESSURES
+from letkf_mpi.netcdf.recognition.vertical.terms import Levels, Term
 from letkf_mpi.netcdf.writing import cf
 from letkf_mpi.times import EPOCH
 

@@ -9,8 +9,8 @@ import numpy as np
 from letkf_mpi.grid.stagger import halfway, restagger
 from letkf_mpi.grid.vertical import Needs, Reader
 from letkf_mpi.netcdf.conventions import PASCALS
-from letkf_mpi.netcdf.recognition.formulas import HEIGHTS, PRESSURE_TERMS, PRESSURES
 from letkf_mpi.netcdf.recognition.storage import Storage
+from letkf_mpi.netcdf.recognition.vertical.formulas import HEIGHTS, PRESSURE_TERMS, PRESSURES
 
 GRAVITY = 9.80665
 GEOPOTENTIAL = re.compile(r"m(\*\*|\^)?2[ .]?(s(\*\*|\^)?-2|/s(\*\*|\^)?2)")

@@ -9,10 +9,10 @@ from letkf_mpi.grid.vertical import Vertical, metres
 from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.conventions import LEVEL_NAMES, PASCALS, is_vertical, long_name
 from letkf_mpi.netcdf.files import Variable
-from letkf_mpi.netcdf.recognition.expressions import Expressions, has_formula, is_thickness
-from letkf_mpi.netcdf.recognition.formulas import PRESSURES
 from letkf_mpi.netcdf.recognition.storage import Storage
-from letkf_mpi.netcdf.recognition.terms import Levels
+from letkf_mpi.netcdf.recognition.vertical.expressions import Expressions, has_formula, is_thickness
+from letkf_mpi.netcdf.recognition.vertical.formulas import PRESSURES
+from letkf_mpi.netcdf.recognition.vertical.terms import Levels
 from letkf_mpi.netcdf.settings import EnsembleFiles, for_variable
 
 _TRUE_LEVELS = ("air_pressure", "depth", "altitude", "height", "geopotential_height")

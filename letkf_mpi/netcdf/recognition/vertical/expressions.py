@@ -13,9 +13,15 @@ from letkf_mpi.grid.vertical import metres
 from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.conventions import PASCALS, long_name
 from letkf_mpi.netcdf.files import Variable
-from letkf_mpi.netcdf.recognition.formulas import HEIGHTS, HYBRID, LENGTH_TERMS, PRESSURES, SYNONYMS
 from letkf_mpi.netcdf.recognition.storage import Storage
-from letkf_mpi.netcdf.recognition.terms import GEOPOTENTIAL, GRAVITY, Levels, Term
+from letkf_mpi.netcdf.recognition.vertical.formulas import (
+    HEIGHTS,
+    HYBRID,
+    LENGTH_TERMS,
+    PRESSURES,
+    SYNONYMS,
+)
+from letkf_mpi.netcdf.recognition.vertical.terms import GEOPOTENTIAL, GRAVITY, Levels, Term
 
 _NAME = r"\s*([^+*()]+?)\s*"
 _RUNNING = re.compile(rf"(?:{_NAME}\+)?\s*sum\({_NAME}\)\s*")

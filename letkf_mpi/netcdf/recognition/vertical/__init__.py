@@ -1,0 +1,1 @@
+"""Finding the levels of a member's variables."""
