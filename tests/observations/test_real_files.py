@@ -30,6 +30,7 @@ SEA = {
     "temp": ("depth", "sea_water_temperature", "degC", [15, 12, 5, 2], 1),
     "salt": ("depth", "sea_water_salinity", "1e-3", [35] * 4, 0.1),
 }
+ARCTIC = {"temp": ("depth", "sea_water_temperature", "degC", [-1, 0, 0, -1], 1)}
 LEVEL = {"zos": ("", "sea_surface_height_above_geoid", "m", 0, 0.1)}
 SST = {"tos": ("", "sea_surface_temperature", "degC", 15, 1)}
 
@@ -178,7 +179,7 @@ def test_a_gridded_analysis(analyze, data, tmp_path):
 @pytest.mark.skipif(not shutil.which("ncgen"), reason="needs ncgen")
 def test_ghrsst(analyze, data, tmp_path):
     subprocess.run(["ncgen", "-4", "-o", "l3u.nc", *data.glob("ghrsst*.cdl")], check=True)
-    table, file = analyze("l3u.nc", SEA), xr.load_dataset("l3u.nc", decode_timedelta=False)
+    table, file = analyze("l3u.nc", ARCTIC), xr.load_dataset("l3u.nc", decode_timedelta=False)
     seen = file.sea_surface_temperature.notnull().values
     close(table.value + 273.15, file.sea_surface_temperature.values[seen])
     same_times(
