@@ -29,8 +29,8 @@ REMEDIES = {
     "input_flag": "`observations.good_flags`",
     "out_of_range": "`quality.range` and `observations.units`",
     "background_check": "`quality.background_check`, `observations.units` and the inflation",
-    "invalid_time": "the model's calendar, which lacks those days",
-    "far_from_ground": "the table's `elevation`, and the limit on its distance from the ground",
+    "invalid_time": "times that are fills, or that the model's calendar lacks",
+    "far_from_ground": "`observations.elevation_limit`, and the table's `elevation`",
 }
 
 
