@@ -46,6 +46,8 @@ nav:
       - model-error.md
       - impact.md
       - smoothing.md
+      - getkf.md
+      - transforms.md
       - control.md
       - parameters.md
   - Reference:

@@ -76,7 +76,7 @@ class Tangents:
         parts = []
         for rows, name, recipe in groups(table) if any(r.kind for r in rules.values()) else ():
             observed = _observed_field(name, recipe)
-            if observed in rules and rules[observed].kind:
+            if observed and observed in rules and rules[observed].kind:
                 own = rules[observed].within(layout.fields[observed].limits)
                 # The state refuses a value with no logarithm. A supplied `hx` just stays as it is.
                 rows = rows[fitted(own, hx[:, rows]).admits(hx[:, rows]).all(axis=0)]

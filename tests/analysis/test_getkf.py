@@ -14,6 +14,8 @@ from letkf_mpi.extensions.adaptive.estimates import in_brief
 from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.recipe import Recipe
+from netcdf.samples import raw
+from real_grids import CASES, analyze_here, prepare
 from scenes import PRESSURES, ensemble, observations, run, stacked
 
 GETKF = {"method": "getkf"}
@@ -187,3 +189,20 @@ def test_supplied_hx_is_refused():
 def test_what_needs_the_letkfs_weights_is_refused(sections):
     with pytest.raises(msgspec.ValidationError, match='does not apply to "getkf"'):
         msgspec.convert({"analysis": GETKF} | sections, Filter)
+
+
+@pytest.mark.filterwarnings("ignore:.*_FillValue", "ignore:invalid value", "ignore:.*valid_m")
+@pytest.mark.parametrize("name", ["wrf", "roms"])
+def test_real_files_with_levels_that_move(shared, tmp_path, name):
+    """One observation at a point of the grid, where localization takes nothing from the gain."""
+    made, variable = prepare(shared, name, tmp_path), CASES[name].variable
+    assert made.config["localization"]["vertical"]
+    analyze_here(tmp_path / "letkf.toml", "analysis.method=getkf")
+    table = tmp_path / "analysis/observations.nc"
+    before, spread = raw(table, "background_mean"), raw(table, "background_spread")
+    increment = spread**2 / (spread**2 + 0.05**2) * (made.value + 0.1 - before)
+    assert raw(table, "analysis_mean") - before == pytest.approx(increment, rel=0.01)
+    changed = raw(tmp_path / "analysis/members/member0.nc", variable) != raw(
+        made.paths[0], variable
+    )
+    assert changed.any() and not (changed & made.land).any()

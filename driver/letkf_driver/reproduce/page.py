@@ -20,7 +20,7 @@ HEADING = """\
 # Published results, beside ours
 
 `letkf reproduce all` writes this page as `reproduced/results.md`, and a plot for each experiment.
-It takes about 12 minutes on two cores, and leaves out `speedy-errors`, which is run by name.
+It takes over ten minutes on two cores, and leaves out `speedy-errors`, which is run by name.
 `letkf reproduce NAME --print` shows an experiment's whole set-up.
 
 Each of our figures is a time mean after the spin-up, given as the mean ± the standard deviation

@@ -170,5 +170,7 @@ def _read_widening(file: netCDF4.Dataset, path: Path, layout: Layout, of: Filter
             "large. Make the analysis again",
             path.name,
         )
-    names = layout.analysed if group and group.variables else ()
-    return {name: np.asarray(require(group, name, layout.fields[name], path)[:]) for name in names}
+    if group is None or not group.variables:
+        return {}
+    fields = (layout.fields[name] for name in layout.analysed)
+    return {one.name: np.asarray(require(group, one.name, one, path)[:]) for one in fields}

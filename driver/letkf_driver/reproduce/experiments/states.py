@@ -8,6 +8,7 @@ from letkf_driver.cycling.experiment import Experiment, Stage
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.experiments import history_of
 from letkf_driver.sweep.runs import Series, series_of
+from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble import Source
 
 
@@ -16,6 +17,15 @@ def watched(config: CycleConfig, look: Callable[[Experiment, Stage, Stage], Seri
     seen: list[Series] = []
     history = history_of(config, lambda *stages: seen.append(look(*stages)) or {})  # type: ignore[func-returns-value]
     return series_of(history) | {name: np.array([one[name] for one in seen]) for name in seen[0]}
+
+
+def again(experiment: Experiment, before: Stage) -> Callable[[], Result]:
+    """The analysis of the cycle after `before`, ready to be made once more."""
+    cycle = before.cycle + 1
+    forecast = experiment.forecast(before.members, cycle)
+    truth = experiment.forecast(before.runs["truth"], cycle, "truth")
+    table = experiment.observe(experiment.read_observations(cycle), truth)
+    return lambda: experiment.analyze(forecast, table, dict(before.carried))
 
 
 def members(ensemble: Source, name: str | None = None) -> np.ndarray:

@@ -55,7 +55,7 @@ class Cover:
     A small source keeps it from dying out. The model cuts it to 0 to 1 before it steps.
     """
 
-    growth: float = 3.0
+    growth: float = 6.0
     source: float = 0.05
 
     def variables(self) -> dict[str, Variable]:
