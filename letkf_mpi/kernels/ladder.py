@@ -218,7 +218,7 @@ def _on_rung(ladder: Ladder, key: int, sources: Sources, nearby: Nearby, near: i
     for i in range(near):  # with no branch to mispredict
         span = as_scalars(ladder.spans, 2 * i)
         chosen[spanning] = i
-        spanning += np.uint32(key - span[0]) < np.uint32(span[1])
+        spanning += int(np.uint32(key - span[0]) < np.uint32(span[1]))
     for c in range(spanning):
         i = chosen[c]
         share = _share(as_lanes(ladder.places, 4 * i * LANES), rung)

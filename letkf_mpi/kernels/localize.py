@@ -127,7 +127,8 @@ def weigh(
     z = gather(points.z[level], first, nearby)
     everywhere = largest(where(z <= np.inf, 0.0, np.inf))  # some lane has no level
     low, high = -largest(-z) - everywhere, largest(z) + everywhere
-    chosen, count = nearby.chosen, np.int64(0)
+    count: Any = np.int64(0)  # not a literal 0, for which Numba would compile `cap` again
+    chosen = nearby.chosen
     for i in range(near):  # with no branch to mispredict
         site = sources.sites[nearby.near[i]]
         reach = site.half_depth + 1.000001 * site.vertical_radius

@@ -1,6 +1,7 @@
 """x ** -0.5 as a sum of weight / (x + shift): Hale, Higham and Trefethen (2008), method 3."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,7 @@ def rule(condition: float, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def table(real: type = np.float64) -> np.ndarray:
+def table(real: Any = np.float64) -> np.ndarray:
     """(octave, term, shift or weight); a rule's unused terms have weight 0."""
     conditions = 2.0 ** np.arange(1, OCTAVES + 1)
     rules = [np.column_stack(rule(x, TOLERANCE[real])) for x in conditions.tolist()]

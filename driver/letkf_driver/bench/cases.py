@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import netCDF4
 import numpy as np
@@ -108,11 +108,10 @@ def write_fields(path: Path, case: Case, fields: dict[str, np.ndarray]) -> None:
             file.createVariable(name, "f8", name)[:] = values
         file["lon"].units, file["lat"].units = "degrees_east", "degrees_north"
         file["level"].setncatts({"units": "hPa" if case.vertical else "m", "positive": "down"})
+        storage: dict[str, Any] = {"zlib": case.deflate > 0, "complevel": case.deflate}
         for name, values in fields.items():
-            axes, level = tuple(case.axes)[-values.ndim :], case.deflate
-            file.createVariable(name, values.dtype, axes, zlib=level > 0, complevel=level)[:] = (
-                values
-            )
+            axes = tuple(case.axes)[-values.ndim :]
+            file.createVariable(name, values.dtype, axes, **storage)[:] = values
 
 
 def read_fields(path: Path, names: tuple[str, ...]) -> np.ndarray:

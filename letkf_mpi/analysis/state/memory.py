@@ -126,7 +126,7 @@ class _Needs:
         first = stacks[0]
         run = run_length(first, k, settings) * k * first.depth * first.dtype.itemsize
         working = 4 * min(ROUND_BYTES, k * member) + 3 * min(run, k * member / ranks)
-        solves = 100 * k**2
+        solves = 100.0 * k**2
         if interpolates(settings.localization):
             solves += min(SUMS_BYTES, 20 * k**2 * max(one.levels for one in first.fields))
         working += analysis.threads * solves + 100e6 * (analysis.weight_stride > 1)
