@@ -5,6 +5,7 @@ import netCDF4
 import numpy as np
 import pytest
 
+from letkf_driver.cli import run
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.profiles.library import built_in
 from letkf_mpi.settings import Files
@@ -149,6 +150,19 @@ def test_a_dimension_besides_the_levels_takes_the_same_weights(tmp_path, dims, s
     np.testing.assert_allclose(
         values([tmp_path / "analysis/mean.nc"], "t")[0, 1], second, atol=1e-12
     )
+
+
+@pytest.mark.slow
+def test_the_report_draws_copies(tmp_path):
+    fields = {"t": ("two s_rho lat lon", (2, 3, 5, 6)), "aicen": ("ncat lat lon", (4, 5, 6))}
+    members(
+        tmp_path, lambda e: AXES | {n: (d, np.full(shape, e)) for n, (d, shape) in fields.items()}
+    )
+    analyse(
+        tmp_path, 'variables = ["t", "aicen"]\ncopies = ["two", "ncat"]', [("t", 2, 2, 1, 1, 1)]
+    )
+    assert run(["report", str(tmp_path / "analysis")]) == 0
+    assert "(1 of 3), copy 1 of 2" in (tmp_path / "analysis/report.html").read_text()
 
 
 def test_ice_never_covers_more_than_its_cell(tmp_path):

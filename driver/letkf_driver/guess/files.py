@@ -101,13 +101,14 @@ def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[Glance]]:
         ]
     members = [glance for kind in parts for glance in kind]
     times = members[0].times
+    once = {path.name: path for path in grid[::-1]}  # each member's folder may have a copy
     settings = EnsembleFiles(
         Files(sum(patterns, ())),
         tuple(name for kind in parts for name in kind[0].largest),
         time=Date.parse(times[-1]) if len(times) > 1 else None,
         mixed_times=len({glance.times for glance in members if len(glance.times) == 1}) > 1,
         files_per_member=len(parts),
-        grid=Files(tuple(map(str, grid))) if grid else None,
+        grid=Files(tuple(map(str, sorted(once.values(), key=grid.index)))) if grid else None,
     )
     return settings, members
 

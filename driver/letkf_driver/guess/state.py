@@ -36,15 +36,17 @@ class Prospect:
 
 
 def prospect(settings: EnsembleFiles) -> Prospect:
-    """With grid files from near the members, if none are named and they are of use."""
+    """With grid files from near the members, if they are of use and none that serve are named."""
     found = _look(settings)
-    if settings.grid:
+    if settings.grid and found.names:
         return found
+    given = settings.grid.paths() if settings.grid else []
     if usual := usual_grids(settings, found.profile):
+        grid = Files(tuple(map(str, dict.fromkeys(given + usual))))
         with suppress(InputError):
-            trial = _look(replace(settings, grid=Files(tuple(map(str, usual)))), spare=True)
+            trial = _look(replace(settings, grid=grid), spare=True)
             found = trial if trial.names else found
-    for other in () if found.names else with_grids_nearby(settings):
+    for other in () if found.names or given else with_grids_nearby(settings):
         with suppress(InputError):
             if (trial := _look(other)).names:
                 return trial

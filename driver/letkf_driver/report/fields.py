@@ -77,8 +77,8 @@ def _panel(products: Products, field: Field, used: pd.DataFrame, most: int) -> P
                 title, x, y, None, "number in a box" + ", on all levels" * (field.levels > 1)
             ),
         )
-    if field.levels > 1:
-        plots.append(_by_level(products, field, sizes))
+    if (count := field.levels // field.copies) > 1:
+        plots.append(_by_level(products, field, {k: each[:count] for k, each in sizes.items()}))
     return Panel(field.name, plots, [names[k] for k in chosen] if names else [], first)
 
 
@@ -92,12 +92,16 @@ def _choose(increments: np.ndarray, most: int) -> tuple[np.ndarray, int]:
 
 
 def _level_names(products: Products, field: Field) -> list[str]:
+    copies = [f"copy {k + 1} of {field.copies}" for k in range(field.copies)]
     if not (vertical := field.vertical):
-        return []
+        return copies if field.copies > 1 else []
     about, units = "about " * callable(vertical.levels), vertical.units * (vertical.units != "1")
+    levels = products.levels(field)
     return [
-        f"{vertical.name} {about}{number(float(level), 4)} {units} ({k + 1} of {field.levels})"
-        for k, level in enumerate(products.levels(field))
+        f"{vertical.name} {about}{number(float(level), 4)} {units} ({k + 1} of {len(levels)})"
+        + f", {copy}" * (field.copies > 1)
+        for copy in copies
+        for k, level in enumerate(levels)
     ]
 
 
