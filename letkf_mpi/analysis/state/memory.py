@@ -26,8 +26,8 @@ PROGRAM_MB = 200
 """Python, the libraries and the compiled kernels."""
 RUN_BYTES = 4e6
 """About how much of the state is updated at a time, by each thread."""
-STATISTICS = 3
-"""The mean, the spread and the increment are held like so many more members."""
+STATISTICS = 4
+"""The mean, two spreads and the increment are held like so many more members."""
 
 
 @dataclass(frozen=True)
