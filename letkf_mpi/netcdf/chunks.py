@@ -83,7 +83,7 @@ class Chunks:
         try:
             skipped, stored = self.dataset.id.read_direct_chunk(corner)
             data = b"" if skipped else isal_zlib.decompress(stored, bufsize=chunk.nbytes)
-        except (OSError, RuntimeError, ValueError, isal_zlib.IsalError):
+        except Exception:  # HDF5 and ISA-L each have errors of their own
             data = b""
         if len(data) != chunk.nbytes:  # never written, or damaged: the library knows what to do
             there = tuple(slice(c, c + n) for c, n in zip(corner, self.extent(corner)))

@@ -10,7 +10,7 @@ from letkf_mpi.analysis.window import Window
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import Control
 from letkf_mpi.in_memory import ToMemory
-from letkf_mpi.netcdf.members import FileEnsemble, groups_of
+from letkf_mpi.netcdf.members import FileEnsemble, Group, groups_of
 from letkf_mpi.netcdf.writing.members import MemberWriter
 from letkf_mpi.times import to_date
 
@@ -44,6 +44,8 @@ def beside_files(
         return from_elsewhere(settings, like, like.time)
     control = open_control(settings, like, like.time)
     (first, *others), slots = control.paths(0), [control.at(slot.time) for slot in window.slots]
-    alone = None if others else [(folder / f"{ROLE}{'.zarr' if first.is_dir() else '.nc'}",)]
+    alone: list[Group] | None = (
+        None if others else [(folder / f"{ROLE}{'.zarr' if first.is_dir() else '.nc'}",)]
+    )
     writer = MemberWriter(control, folder / ROLE, alone)
     return {ROLE: Beside(control, replace(window, slots=slots), writer)}
