@@ -1,6 +1,7 @@
 """An xarray Dataset made to look like a NetCDF file, so that its grid is found in the same way."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import cftime
@@ -80,6 +81,14 @@ class Arrays:
     """As much of a netCDF4.Dataset as is used."""
 
     held: Variables
+    attributes: Mapping[Any, Any] = field(default_factory=dict)
+    """The global ones, by which a profile knows its model and its seams."""
+
+    def ncattrs(self) -> list[str]:
+        return list(self.attributes)
+
+    def getncattr(self, name: str) -> Any:
+        return self.attributes[name]
 
     @property
     def dimensions(self) -> dict[Any, range]:

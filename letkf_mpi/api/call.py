@@ -6,6 +6,7 @@ import zlib
 from collections import Counter
 from collections.abc import Collection, Mapping
 from functools import partial
+from itertools import product
 from typing import Any
 
 import msgspec
@@ -31,6 +32,7 @@ from letkf_mpi.api.settings import Call, is_path, parse
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions import chain
+from letkf_mpi.netcdf.files import STALE_WHEN_WRITTEN
 from letkf_mpi.observations.reading.sets import read_observations
 from letkf_mpi.observations.slices import cut
 from letkf_mpi.observations.table import Table
@@ -152,11 +154,13 @@ def analyze_part(
         _agree(team, "settings", call)
         _agree(team, "variables", [(name, v.dims, v.dtype) for name, v in variables.items()])
         pieces = Decomposition(team, variables, region, along)
-        result, writer = _analyze(team, pieces, tables, call, after)
+        result, writer = _analyze(team, pieces, part.attrs, tables, call, after)
         analysed = {
             name: part.variables[name].copy(data=pieces.to_part(name, writer.held))
             for name in call.ensemble.variables
         }
+        for variable, stale in product(analysed.values(), STALE_WHEN_WRITTEN):
+            variable.attrs.pop(stale, None)
         observations = observations_of(result)
         if isinstance(table, pd.DataFrame) and team.rank == 0:
             observations.index = table.index
@@ -195,11 +199,12 @@ def _is_field(variable: xr.Variable) -> bool:
 def _analyze(
     team: Team,
     pieces: Decomposition,
+    attributes: Mapping[Any, Any],
     tables: list[Observations],
     call: Call,
     after: Analysis | None,
 ) -> tuple[Result, HeldWriter]:
-    size, members = pieces.share.count, Members(pieces.to_members())
+    size, members = pieces.share.count, Members(pieces.to_members(), attributes)
     background = HeldEnsemble.of(team, members, size, call.ensemble)
     check_settings(call, background.layout, size)
 

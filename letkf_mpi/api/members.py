@@ -1,10 +1,10 @@
 """A rank's members as arrays, read and written as if each were a file."""
 
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import msgspec
 import numpy as np
@@ -39,9 +39,11 @@ class Members:
     """An `Opener` of this rank's members, each of which keeps a member dimension of 1."""
 
     held: dict[int, Variables]
+    attributes: Mapping[Any, Any]
 
     def __call__(self, path: Path, mode: str) -> File:
-        return File(path, dataset=Arrays(self.held[int(path.name.removeprefix("member "))]))
+        held = self.held[int(path.name.removeprefix("member "))]
+        return File(path, dataset=Arrays(held, self.attributes))
 
 
 class HeldEnsemble(FileEnsemble):
@@ -88,7 +90,11 @@ class HeldWriter:
             for member, held in members.held.items()
         }
         self._result = HeldEnsemble(
-            background.survey, background.groups, 1, background.time, Members(self.held)
+            background.survey,
+            background.groups,
+            1,
+            background.time,
+            replace(members, held=self.held),
         )
 
     def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:

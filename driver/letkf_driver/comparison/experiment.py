@@ -44,6 +44,7 @@ class Comparison(Experiment):
         scope.check_config(config, self.method)
         super().__init__(team, config, folder, stop)
         scope.check_model(config, self.method, self.runner.model)
+        scope.check_layout(self.runner.template.layout)
         self.vectors = vectors = Vectors(self.runner.template)
         with self.runner.template as files:
             check_size(vectors.size, files.size)

@@ -9,6 +9,7 @@ from msgspec.structs import fields
 from letkf_driver.cycling.settings import CycleConfig, External
 from letkf_models.protocol import Differentiable, Model
 from letkf_mpi.baselines.methods import Method
+from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.settings import Settings
 
@@ -53,6 +54,15 @@ def check_model(config: CycleConfig, method: Method, model: Model) -> None:
         raise InputError(
             f"{key}: this needs the model's `tangent` and `adjoint`, which "
             f"{config.model['name']} lacks. Write them, or use an ensemble method"
+        )
+
+
+def check_layout(layout: Layout) -> None:
+    copied = (name for name in layout.analysed if layout.fields[name].copies > 1)
+    for name in (*layout.parameters, *copied):
+        raise InputError(
+            f"analysis.method: {name} is a parameter, or has a dimension besides its levels, which "
+            'the comparison methods do not take. Leave it out, or use "letkf"'
         )
 
 

@@ -146,7 +146,7 @@ def _kinds(sheet: Sheet, settings: ObservationSet, levels: Levels) -> tuple[Labe
         up = (aloft[own.codes] & ~_at_stations(sheet, own, levels)) | levels.layers
         key = np.ravel_multi_index((_derived_before(sheet), up, own.codes), shape)
         used = sheet.anywhere(np.bincount(key, minlength=np.prod(shape)) > 0)
-        variants = list(map(tuple, np.argwhere(used.reshape(shape)).tolist()))
+        variants = [(a, b, c) for a, b, c in np.argwhere(used.reshape(shape)).tolist()]
         codes = (np.cumsum(used) - 1)[key].astype(np.int32)
         own = Labels(codes, tuple(own.names[code] for *_, code in variants))
     kinds = []
