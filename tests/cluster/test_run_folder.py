@@ -88,6 +88,7 @@ def test_a_template_gives_the_bits_of_a_wrapper_and_is_left_as_it_was(ocean, unb
     assert "placeholder" not in caplog.text
 
 
+@pytest.mark.slow
 def test_carried_files_follow_a_member_through_slots_failures_and_forecasts(ocean):
     ocean.hook(2, 2, "exit 1")
     with pytest.raises(LetkfError, match="member 2"):
@@ -200,6 +201,7 @@ def test_a_large_file_that_the_model_changes_can_be_copied(ocean):
     assert (ocean.template / "forcing").stat().st_size == 2**20
 
 
+@pytest.mark.slow
 def test_the_template_may_hold_the_run_and_links_to_folders(ocean, unbroken, tmp_path):
     (ocean.template / "RESTART").rename(tmp_path / "scratch")
     (ocean.template / "RESTART").symlink_to(tmp_path / "scratch")
@@ -288,6 +290,7 @@ def test_the_model_is_handed_the_background_and_each_calls_share_of_the_incremen
     assert [(call / "span").read_text() for call in calls[3:]] == ["8", "4", "8"]
 
 
+@pytest.mark.slow
 def test_a_centred_span_starts_from_the_files_of_an_earlier_slot(ocean):
     settings = "cycle.incremental=1d", "cycle.incremental_span=centred", "cycle.slots=2"
     settings += "model.increment=iau.nc", "cycle.count=3"

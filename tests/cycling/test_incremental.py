@@ -75,6 +75,7 @@ def test_a_centred_span_goes_back_to_the_slot_before_the_analysis(conveyor):
     conveyor.cycle(*settings, "cycle.slots=3", flags=["--overwrite"], status=2)
 
 
+@pytest.mark.slow
 def test_a_twin_keeps_track_of_the_truth(lorenz):
     history = lorenz.in_memory(
         "cycle.incremental=3h", "cycle.count=80", "inflation.multiplicative=1.1"

@@ -21,7 +21,7 @@ for file, part in zip(files, np.split(ring, 2)):
 """
 
 
-@pytest.mark.parametrize("model", ["python", "program"])
+@pytest.mark.parametrize("model", ["python", pytest.param("program", marks=pytest.mark.slow)])
 def test_subdomains_give_what_whole_files_do(conveyor, model):
     whole = members(conveyor.cycle("cycle.count=2").at(2) / "members", "c")
     for member, c in enumerate(conveyor.first, 1):

@@ -114,3 +114,13 @@ def test_check_and_single_take_a_twin_that_makes_its_own_members(ring, capsys):
     ring.letkf("check").letkf("single", flags=["state", "3", "0"])
     assert re.search("5 members(.*\n)+Observations: 12 read, 12 to", capsys.readouterr().out)
     assert {path.name for path in ring.path.iterdir()} == {"letkf.toml", "run-single"}
+
+
+def test_a_parameter_is_updated_gradually_in_python_and_refused_for_a_program(ledger, capsys):
+    settings = "ensemble.variables=['c', 'speed']", "cycle.incremental=4h", "cycle.count=2"
+    ledger.letkf("check", *settings, flags=["--forecast"]).cycle(*settings)
+    assert "parameters: speed" in capsys.readouterr().out
+    assert members(ledger.at(1) / "members", "speed").tolist() != [1, 2, 3, 4]
+    ledger.with_sections('model = { name = "external", command = ["cp", "{input}", "{output}"] }')
+    ledger.cycle(*settings, flags=["--overwrite"], status=2)
+    assert "speed is a parameter" in capsys.readouterr().err

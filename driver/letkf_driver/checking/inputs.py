@@ -27,6 +27,8 @@ def describe_ensemble(background: FileEnsemble) -> str:
         lines.append(f"  {grid}; {_extent(grid.x, grid.y, layout)}")
         fields = (field for field in layout.fields.values() if field.grid is grid)
         lines += [f"    {_field(field, background)}" for field in fields]
+    if layout.parameters:
+        lines.append(f"  parameters: {', '.join(layout.parameters)}")
     return "\n".join(lines)
 
 
@@ -36,7 +38,10 @@ def _field(field: Field, background: FileEnsemble) -> str:
     if vertical := field.vertical:
         levels = vertical.levels
         levels = levels(partial(background.read, 0)) if callable(levels) else levels
-        facts.append(f"{field.levels} levels of {vertical.name}, {_span(levels)} {vertical.units}")
+        count = field.levels // field.copies
+        facts.append(f"{count} levels of {vertical.name}, {_span(levels)} {vertical.units}")
+    if field.copies > 1:
+        facts.append(f"{field.copies} copies")
     if masked := np.isnan(values).mean():
         facts.append(f"{masked:.0%} masked")
     if field.name not in background.layout.analysed:

@@ -67,7 +67,8 @@ def _place(made_up: MadeUp, config: Config) -> tuple[FileEnsemble, Table]:
 
     operators = {name: r for one in config.observations for name, r in one.operators.items()}
     row = {name: [getattr(made_up, name)] for name in ("variable", "x", "y", "level")}
-    settings = ObservationSet(Files(()), error=1.0, operators=operators)
+    # The value and the error are set later, and no check may take them for a gross error.
+    settings = ObservationSet(Files(()), error=1e15, operators=operators)
     table = from_frame(row | {"value": [0.0]}, layout_with, settings=settings)
     return opened[-1], table
 

@@ -97,6 +97,11 @@ class Experiment:
             check_lead(config.model_error.correction, template.layout, config.cycle.interval)
         if template.time is None:
             raise InputError(f"{template.paths(0)[0]}: holds no time; give it as cycle.start")
+        if config.cycle.incremental and self.model is None and template.layout.parameters:
+            raise InputError(
+                f"cycle.incremental: {next(iter(template.layout.parameters))} is a parameter, and "
+                "a program's increment file holds only fields. Leave out one or the other"
+            )
         self.schedule = Schedule(template.time, config.cycle)
         mine = Share(template.size, team.size).of(team.rank)
         self.runner = self._runner(self.model, template, mine, "member")
