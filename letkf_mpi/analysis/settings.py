@@ -30,7 +30,8 @@ class Analysis(Settings, frozen=True):
     weight_stride: Count = 1
     """Solve at every n-th column along each axis, and interpolate the weights in between."""
     memory_mb: Positive | None = None
-    """The most memory that a rank may use. A state too large for it goes through in slabs."""
+    """The most memory that a rank may use. A part of the ensemble that does not fit is kept in a
+    temporary file."""
     threads: Count = 1
     """Threads in each rank, for the local solves."""
     partly_missing: Literal["refuse", "skip"] = "refuse"

@@ -2,7 +2,6 @@
 
 import gc
 import tracemalloc
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from letkf_driver.config.document import Document
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.run import Run
 from letkf_driver.cycling.settings import read_config
-from letkf_mpi.analysis.update import Update
+from letkf_mpi.analysis.state import memory, workload
 from letkf_mpi.parallel.team import Team
 from program import letkf
 
@@ -57,15 +56,11 @@ def test_ranks_may_outnumber_members(ring):
     assert np.array_equal(ring.history["analysis_rmse"], expected)
 
 
-def test_the_bits_are_the_same_in_slabs(ring, monkeypatch):
+def test_the_bits_are_the_same_with_the_state_in_a_file(ring, monkeypatch):
     ring.with_sections('model={name="cycles:Still"}').cycle("twin.networks.0.every=3")
-    expected, whole = [members(ring.at(3) / "members", name) for name in "ab"], Update.slabs
-
-    def halves(self, background):
-        slabs = whole(self, background)
-        return [replace(one, rows=rows) for one in slabs for rows in (slice(0, 11), slice(11, 30))]
-
-    monkeypatch.setattr(Update, "slabs", halves)
+    expected = [members(ring.at(3) / "members", name) for name in "ab"]
+    monkeypatch.setattr(workload, "room_for", lambda *given: memory.Room(given[-1]))
+    monkeypatch.setattr(memory, "RUN_BYTES", 1)
     ring.cycle("twin.networks.0.every=3", flags=["--overwrite"])
     for name, values in zip("ab", expected):
         np.testing.assert_array_equal(members(ring.at(3) / "members", name), values)

@@ -24,6 +24,7 @@ BIAS = 1 / 3
 
 _MORE_SPREAD = "`inflation.multiplicative` or `inflation.rtps`"
 _TUNE = "`letkf tune` tries the radius and the inflation on withheld observations."
+_TUNED = " If it chose this factor, keep it for one analysis: it suits the mean, not the spread."
 
 
 def all_clear(outcome: Outcome) -> Finding:
@@ -117,9 +118,8 @@ def wrong_spread(outcome: Outcome) -> Iterator[Finding]:
             yield Finding("warning", f"Observation errors are {title}", text, advice, labels)
         elif evidence:
             doubt = "" if beyond else "; unless `observations.error` is what is wrong"
-            yield Finding(
-                "warning", f"The spread is {title}", text, f"{advice}{doubt}. {_TUNE}", labels
-            )
+            advice = f"{advice}{doubt}. {_TUNE}{'' if outcome.cycled else _TUNED}"
+            yield Finding("warning", f"The spread is {title}", text, advice, labels)
 
 
 def harmed(outcome: Outcome) -> Iterator[Finding]:
