@@ -26,41 +26,40 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Tutorials:
-      - models.md
-      - twin.md
       - wrf.md
       - ocean.md
       - mesh.md
+      - models.md
+      - twin.md
+      - real-models.md
   - How-to guides:
       - check.md
       - perturb.md
+      - tuning.md
       - cycling.md
-      - external.md
-      - real-models.md
       - resuming.md
       - clusters.md
       - containers.md
-      - tuning.md
-      - sweeps.md
+      - storage.md
       - adaptive.md
       - model-error.md
-      - impact.md
-      - smoothing.md
       - getkf.md
       - transforms.md
       - control.md
       - parameters.md
+      - smoothing.md
+      - impact.md
   - Reference:
       - config.md
+      - report.md
+      - python.md
       - grids.md
       - profiles.md
-      - storage.md
+      - external.md
       - observations.md
       - operators.md
       - derived.md
       - quality.md
-      - report.md
-      - python.md
   - Explanation:
       - methods.md
       - comparison.md
