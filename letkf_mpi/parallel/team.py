@@ -71,7 +71,8 @@ class Team:
         return items if self.size == 1 else self.communicator.alltoall(items)
 
     def once(self, function: Callable[[], T]) -> T:
-        """Call a function on the first rank alone; all get its small result."""
+        """Call a function on the first rank alone, when all have come; all get its small result."""
+        self.barrier()  # it may open files that the others were writing
         result: Any = function() if self.rank == 0 else None
         return self.broadcast(result)
 

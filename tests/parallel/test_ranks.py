@@ -1,5 +1,6 @@
 """Run by `mpirun -n 7 pytest --only-mpi`. Each test runs on teams of 2, 3 and 7."""
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -167,3 +168,11 @@ def test_a_parameter(team):
             run(background, observations(), one).parameters["drag"] for one in (team, Team())
         )
         assert together.analysis.tobytes() == alone.analysis.tobytes() != alone.background.tobytes()
+
+
+def test_the_first_rank_acts_once_all_have_finished_their_files(team, tmp_path):
+    with team.guard():
+        folder = team.broadcast(tmp_path)
+        time.sleep(0.1 * bool(team.rank))
+        (folder / str(team.rank)).touch()
+        assert team.once(lambda: len(list(folder.iterdir()))) == team.size
