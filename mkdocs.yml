@@ -58,7 +58,6 @@ nav:
       - external.md
       - observations.md
       - operators.md
-      - derived.md
       - quality.md
   - Explanation:
       - methods.md
