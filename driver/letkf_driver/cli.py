@@ -29,7 +29,7 @@ COMMANDS = {
     "submit": Command("run a config as SLURM jobs, to its end", parallel=False),
     "status": Command("how far a run is, and its jobs", parallel=False),
     "cancel": Command("stop a run's SLURM jobs", parallel=False),
-    "sweep": Command("a twin experiment over a grid of settings and seeds"),
+    "sweep": Command("a cycling config over a grid of settings and seeds"),
     "impact": Command("what each observation did to the forecast"),
     "apply": Command("apply an analysis's weights to other files"),
     "covariance": Command("make samples for a hybrid or for additive inflation"),
