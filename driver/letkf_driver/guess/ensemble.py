@@ -136,6 +136,11 @@ def _chosen(draft: Draft, ensemble: FileEnsemble, found: Prospect) -> tuple[str,
         varying = varying or [s.field.name for s in _sampled(ensemble, some) if s.spread > 0]
     if not varying and ensemble.size > 1:
         draft.doubt("the members are all alike, so an analysis will change nothing")
+    if varying and (alike := [name for name in state if name not in varying]):
+        draft.comment(
+            f"These are of the model's state, but alike in the members: {', '.join(alike)}. "
+            "For cycling, add them to `variables`."
+        )
     timed = [name for name in names if name in found.timed]
     fields = [ensemble.layout.fields[name] for name in varying or state or timed or names]
     deepest = max(fields, key=lambda field: field.levels // field.copies).vertical
