@@ -121,7 +121,8 @@ class Experiment(SetUp):
             return table
         with self.team.clock("observe"):
             seen = self.nature.observe(truth.within(), truth.background)
-            both = concatenate([table, seen]) if len(table) and len(seen) else seen or table
+            read = len(table) or table.origins  # an empty file counts, for all ranks know of it
+            both = concatenate([table, seen]) if read and len(seen) else seen or table
             return even(self.team, both)
 
     def analyze(

@@ -57,6 +57,10 @@ class Repeats:
         if "increment" in products:
             self._write_increment(background, result.analysis, products["increment"])
         last = {name: getattr(result, name) for name in ("analysis", "posterior", "update")}
+        last["parameters"] = {
+            name: replace(one, analysis=result.parameters[name].analysis)
+            for name, one in first.parameters.items()
+        }
         return forecast.window.slots[0], replace(first, **last), count
 
     def _misfit(self, forecast: Forecast, table: Table) -> float:

@@ -118,7 +118,7 @@ class MemberWriter:
         (written := self._open.pop(paths)).close()
         if isinstance(written, _Fresh) and self._stale:
             with self._result.open(paths, "r+") as member:
-                consistency.drop_stale(member, self.background.layout.analysed)
+                consistency.drop_stale(member, self._names)
         while paths == self._result.paths(0) and self._rounding:
             consistency.warn_if_swallowed(*self._rounding.popitem())
 
