@@ -39,7 +39,7 @@ class Install:
             found = Path(output(ask, Path(), other.environment).splitlines()[-1])
         except (OSError, LetkfError, IndexError):
             found = None
-        if not found or not found.is_relative_to(other.checkout or found):
+        if not found or (other.checkout and found.parents[1] != other.checkout / "driver"):
             raise InputError(
                 f"--against: {path} is neither a checkout of letkf-mpi nor a Python that has it"
             )
