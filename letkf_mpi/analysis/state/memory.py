@@ -45,6 +45,7 @@ class Room:
         if self.folder is None or not (size := math.prod(shape) * dtype.itemsize):
             return np.empty(shape, dtype)
         try:
+            self.folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=self.folder) as file:
                 # Taken now, for a full disk would later end the process with SIGBUS.
                 getattr(os, "posix_fallocate", _lengthen)(file.fileno(), 0, size)
