@@ -55,7 +55,7 @@ def test_the_choice_is_written_and_all_else_is_kept(tmp_path, style):
     old, new, text = through(tmp_path, STYLES[style], CHOICE)
     assert (new.localization, new.inflation.multiplicative) == applied(old, CHOICE)
     assert (new.ensemble, new.observations, new.inflation.rtps) == (
-        old.ensemble,
+        old.ensemble.for_radius(CHOICE[RADIUS]),
         old.observations,
         old.inflation.rtps,
     )
