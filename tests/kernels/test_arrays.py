@@ -23,10 +23,10 @@ def test_moments_keep_their_digits_beside_a_large_mean():
 def test_pack_and_unpack():
     rng = np.random.default_rng(1)
     field, order, packed = rng.normal(size=(3, 50)), rng.permutation(50), np.zeros((50, 5))
-    arrays.pack(field, order, packed, 2)
-    assert np.array_equal(packed[:, 2:], field[:, order].T)
+    arrays.pack(field, order, packed, at := rng.permutation(50), 2)
+    assert np.array_equal(packed[at, 2:], field[:, order].T)
     back = np.empty_like(field)
-    arrays.unpack(back, order, packed, 2)
+    arrays.unpack(back, order, packed, at, 2)
     assert np.array_equal(back, field)
 
 

@@ -70,7 +70,7 @@ def test_a_mesh_dealt_out_to_more_ranks_than_members(world):
 
 def test_no_rank_holds_the_ensemble(world, monkeypatch):
     held, members = [], call.Members
-    monkeypatch.setattr(call, "Members", lambda mine: held.extend(mine) or members(mine))
+    monkeypatch.setattr(call, "Members", lambda mine, of: held.extend(mine) or members(mine, of))
     region = strips(world.rank, world.size)
     analyze_part(dataset(14).isel(region), frame(), world, region, localization=LOCAL)
     assert len(held) <= -(-14 // world.size)
