@@ -124,3 +124,9 @@ def test_a_parameter_is_updated_gradually_in_python_and_refused_for_a_program(le
     ledger.with_sections('model = { name = "external", command = ["cp", "{input}", "{output}"] }')
     ledger.cycle(*settings, flags=["--overwrite"], status=2)
     assert "speed is a parameter" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("variables", ['["c"]', '["c", "age"]'])
+def test_a_field_that_differs_and_is_left_out_is_named(conveyor, caplog, variables):
+    conveyor.cycle("cycle.count=1", f"ensemble.variables={variables}")
+    assert ("are left out of the analysis: age;" in caplog.text) == ("age" not in variables)

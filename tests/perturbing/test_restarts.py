@@ -5,6 +5,7 @@ import numpy as np
 
 from letkf_driver import cli
 from program import read
+from real_grids import initialise
 
 
 def members(folder, *arguments):
@@ -58,3 +59,11 @@ def test_a_state_of_several_files_gives_a_folder_to_each_member(shared, tmp_path
     assert not np.ptp(after, axis=0)[land].any()
     assert np.ptp(after, axis=0)[~land].any()
     np.testing.assert_allclose(after.mean(axis=0), read(files[0], "toce"), atol=1e-5)
+
+
+def test_init_keeps_the_state_that_was_not_perturbed(shared, tmp_path):
+    folder = shared / "data/restarts/mom6"
+    restart, grid = folder / "mem1.MOM.res.nc", folder / "ocean_static.nc"
+    paths = members(tmp_path, restart, grid, "--size", "Temp=0.3")
+    config = initialise(tmp_path, *map(str, [*paths, grid]))
+    assert config["ensemble"]["variables"] == ["Temp", "Salt", "u", "v"]

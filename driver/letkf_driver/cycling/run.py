@@ -10,7 +10,13 @@ from letkf_driver.cycling.departures import divergence
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.forecasts.external import InFiles
 from letkf_driver.cycling.loop import one_cycle
-from letkf_driver.cycling.remarks import announce_spin_up, closing_table, opening, remark
+from letkf_driver.cycling.remarks import (
+    announce_spin_up,
+    closing_table,
+    opening,
+    remark,
+    warn_of_left_out,
+)
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.signals import Stopped, StopRequest
 from letkf_driver.cycling.storage import checkpoint
@@ -81,6 +87,8 @@ class Run:
         experiment, team = self.experiment, self.team
         with cycle_folder(experiment, self.stage.cycle + 1) as folder:
             stage, record = one_cycle(experiment, self.stage, folder)
+        if stage.cycle == 1:
+            warn_of_left_out(experiment, stage.members)
         waited = time.monotonic() - self._saved_at
         due = waited > self.config.output.checkpoint_every.seconds or isinstance(
             experiment.runner, InFiles

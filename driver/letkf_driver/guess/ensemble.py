@@ -129,7 +129,8 @@ def _sampled(ensemble: FileEnsemble, names: tuple[str, ...]) -> list[Sample]:
 
 
 def _chosen(draft: Draft, ensemble: FileEnsemble, found: Prospect) -> tuple[str, ...]:
-    """The fields of the state that vary between members, on levels that one radius can serve."""
+    """The model's state, or else the fields that vary between members; on levels that one radius
+    can serve. What is alike in a first ensemble differs after a forecast, so it is kept."""
     names, varying = ensemble.layout.analysed, list[str]()
     state = tuple(name for name in names if name in found.state)
     for some in state, tuple(name for name in names if name not in state):
@@ -137,13 +138,11 @@ def _chosen(draft: Draft, ensemble: FileEnsemble, found: Prospect) -> tuple[str,
     if not varying and ensemble.size > 1:
         draft.doubt("the members are all alike, so an analysis will change nothing")
     if varying and (alike := [name for name in state if name not in varying]):
-        draft.comment(
-            f"These are of the model's state, but alike in the members: {', '.join(alike)}. "
-            "For cycling, add them to `variables`."
-        )
+        draft.comment(f"Of the model's state, and alike until a forecast: {', '.join(alike)}")
     timed = [name for name in names if name in found.timed]
-    fields = [ensemble.layout.fields[name] for name in varying or state or timed or names]
-    deepest = max(fields, key=lambda field: field.levels // field.copies).vertical
+    chosen = varying or state or timed or names
+    deepest = max(map(ensemble.layout.field, chosen), key=lambda f: f.levels // f.copies).vertical
+    fields = [ensemble.layout.fields[name] for name in dict.fromkeys([*state, *chosen])]
     return tuple(
         field.name
         for field in fields

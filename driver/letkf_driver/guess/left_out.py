@@ -1,29 +1,39 @@
-"""The fields that differ between members and are not analysed, for `init` and `check` to name."""
+"""The fields that differ between members and are not analysed, for a command to name."""
 
+from collections.abc import Iterable
 from contextlib import ExitStack
 
 import numpy as np
 
 from letkf_driver.guess.files import candidates
+from letkf_mpi.ensemble import Layout
+from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.members import FileEnsemble
 
 
 def left_out(ensemble: FileEnsemble) -> list[str]:
-    """A sentence that names them, if there are any. The first member is held against the second
-    and the last."""
+    """The first member is held against the second and the last."""
     with ExitStack() as stack:
         members = sorted({0, min(1, ensemble.size - 1), ensemble.size - 1})
         first, *others = (
             stack.enter_context(ensemble.at(ensemble.time)).catalog(m) for m in members
         )
-        names = dict.fromkeys(
+        return naming(
             variable.name
-            for variable in candidates(first)
-            if variable.dims and variable.name not in ensemble.layout.analysed
+            for variable in unanalysed(first, ensemble.layout)
             if any(_differ(variable, other.find(variable.name)) for other in others)
         )
-    if not names:
+
+
+def unanalysed(member: Catalog, layout: Layout) -> list[Variable]:
+    analysed = {*layout.analysed, *layout.parameters}
+    return [v for v in candidates(member) if v.dims and v.name not in analysed]
+
+
+def naming(fields: Iterable[str]) -> list[str]:
+    """A sentence that names them, if there are any."""
+    if not (names := dict.fromkeys(fields)):
         return []
     return [f"these differ between members, and are left out of the analysis: {', '.join(names)}"]
 
