@@ -50,6 +50,17 @@ class Group:
     def isopen(self) -> bool:
         return False
 
+    def extract(self, path: Path, fixed: dict[str, int], without: str | None) -> None:
+        """Write a store of one index along the `fixed` dimensions, less the dimension `without`."""
+        import zarr
+
+        form, attributes = self._group.metadata.zarr_format, dict(self._group.attrs)
+        target = zarr.create_group(path, zarr_format=form, attributes=attributes, overwrite=True)
+        for variable in self.variables.values():
+            variable.extract(target, fixed, without)
+        for name, group in self.groups.items():
+            group.extract(path / name, fixed, without)
+
 
 class Array:
     """As much of a netCDF4.Variable as is used."""
@@ -104,6 +115,24 @@ class Array:
             place = zarr.storage.StorePath(zarr.storage.MemoryStore(files))
             zarr.Array(zarr.AsyncArray(self.array.metadata, place))[index] = values
         return {name: content.to_bytes() for name, content in files.items()}
+
+    def extract(self, group: Any, fixed: dict[str, int], without: str | None) -> None:
+        array, attributes = self.array, dict(self.array.attrs)
+        kept = [k for k, dim in enumerate(self.dimensions) if dim != without]
+        dims = [self.dimensions[k] for k in kept]
+        shape = [1 if dim in fixed else self.shape[k] for k, dim in zip(kept, dims)]
+        old = array.metadata.zarr_format == 2
+        copy = group.create_array(
+            self.name,
+            shape=shape,
+            dtype=array.dtype,
+            chunks=[max(1, min(array.chunks[k], n)) for k, n in zip(kept, shape)],
+            compressors=array.compressors or None,
+            fill_value=array.fill_value,
+            attributes=attributes | ({"_ARRAY_DIMENSIONS": dims} if old else {}),
+            dimension_names=None if old else dims,
+        )
+        copy[...] = self[tuple(fixed.get(d, slice(None)) for d in self.dimensions)].reshape(shape)
 
     def put(self, chunks: dict[str, bytes]) -> None:
         for name, content in chunks.items():

@@ -5,9 +5,14 @@ import shlex
 import netCDF4
 import numpy as np
 import pytest
+import xarray as xr
 
 from letkf_driver import cli
+from netcdf import samples
 from program import CONFIG, read
+from real_grids import initialise
+from restarts.steps import EAST, NORTH, between
+from restarts.test_real_files import cube, degrees
 
 LAT, LON = np.linspace(-60, 60, 13), np.arange(0, 360, 15.0)
 SHAPE = 3, len(LAT), len(LON)
@@ -161,3 +166,56 @@ def test_what_cannot_be_done_is_refused_with_nothing_written(folder, capsys, arg
     assert perturb(arguments) == 2
     assert message in capsys.readouterr().err
     assert sorted(path.name for path in folder.iterdir()) == ["series.nc", "state.nc"]
+
+
+def test_parameters_get_noise_or_come_with_their_states(folder, caplog):
+    for day in range(3):
+        write(f"day{day}.nc", [day])
+        with netCDF4.Dataset(f"day{day}.nc", "r+") as file:
+            file.createVariable("drag", "f8", "time")[:] = 10 * day
+    drag = ensemble("day2.nc --size t=0 drag=10%", "drag", members=30)
+    assert (drag.mean(), drag.std()) == (pytest.approx(20), pytest.approx(2, rel=0.4))
+    assert ensemble("day?.nc --variables t drag", "drag", members=3).tolist() == [0, 10, 20]
+    initialise(folder, "out/*.nc")
+    assert "left out of the analysis: drag" in caplog.text
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_series_in_zarr_gives_stores(version):
+    write("series.nc", range(3))
+    (series := xr.load_dataset("series.nc")[["t"]]).to_zarr("series.zarr", zarr_format=version)
+    assert perturb("series.zarr", members=3) == 0
+    first = xr.open_zarr("out/member001.zarr", chunks=None, consolidated=False)
+    np.testing.assert_array_equal(first.t, series.t[:1])
+    assert first.time.equals(series.time[2:])
+
+
+def test_a_current_stays_opposite_across_a_fold(folder):
+    lon, lat = np.meshgrid(np.arange(6.0), np.arange(5.0))
+    lon, u = lon + 0.1 * lat, 1 + lon - lat
+    lon[-1], lat[-1], u[-1] = lon[-2, ::-1], lat[-2, ::-1], -u[-2, ::-1]
+    grid = {"lon": ("j i", lon, EAST), "lat": ("j i", lat, NORTH)}
+    samples.write(folder / "fold.nc", grid | {"u": ("time j i", [u + 0.5 * np.sign(u)])})
+    members = ensemble("fold.nc --size 1", "u")
+    moving = u[-1] != 0
+    np.testing.assert_array_equal(members[:, -1, moving], -members[:, -2, ::-1][:, moving])
+    assert np.ptp(members, axis=0).all()
+
+
+def test_the_tiles_of_a_cube_keep_the_same_wind_on_the_edges_that_they_share(folder):
+    for tile, corners in enumerate(cube(4), 1):
+        state = {
+            "u": ("yaxis_1 xaxis_1", 0 * between(corners, 1)[..., 0]),
+            "v": ("yaxis_2 xaxis_2", 0 * between(corners, 0)[..., 0]),
+        }
+        samples.write(folder / f"core.tile{tile}.nc", state)
+        lon, lat = degrees(corners)
+        grid = {"grid_lon": ("j i", lon, EAST), "grid_lat": ("j i", lat, NORTH)}
+        samples.write(folder / f"grid_spec.tile{tile}.nc", grid)
+    assert perturb("core.*.nc --size 1", members=2) == 0
+    u, v = ([read(f"out/member001/core.tile{k}.nc", name) for k in (1, 2, 3)] for name in "uv")
+    np.testing.assert_allclose(v[0][:, -1], v[1][:, 0], atol=1e-5)
+    np.testing.assert_array_equal(u[0][-1], -v[2][::-1, 0])
+    assert u[0][:-1].all()
+    assert "grid" in initialise(folder, "out/*/core*")["ensemble"]

@@ -118,8 +118,8 @@ def usual_grids(settings: EnsembleFiles, profile: Profile) -> list[Path]:
     members = settings.files.paths()
     folder, found = members[0].parent, dict[Path, None]()
     places = [folder, folder / "INPUT"]
-    if folder.parts:  # not above the folder that the user is in
-        places += [folder.parent, folder.parent / "INPUT"]
+    for above in folder.parents[: 1 if folder.is_absolute() else 2]:  # not above the user's own
+        places += [above, above / "INPUT"]
     for name in profile.grid:
         each = (Files((name,), place).paths(missing_ok=True) for place in places)
         others = ([path for path in paths if path not in members] for paths in each)

@@ -27,8 +27,11 @@ def left_out(ensemble: FileEnsemble) -> list[str]:
 
 
 def unanalysed(member: Catalog, layout: Layout) -> list[Variable]:
+    """Its fields, and the scalars that may be parameters."""
     analysed = {*layout.analysed, *layout.parameters}
-    return [v for v in candidates(member) if v.dims and v.name not in analysed]
+    scalars = (v for file in member.files for v in file.variables.values() if v.real and not v.dims)
+    timeless = (v for v in scalars if "time" not in v.name.lower() and v.name not in v.all_dims)
+    return [v for v in (*candidates(member), *timeless) if v.name not in analysed]
 
 
 def naming(fields: Iterable[str]) -> list[str]:

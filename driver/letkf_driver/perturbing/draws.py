@@ -12,7 +12,6 @@ from typing import Self
 
 import numpy as np
 
-from letkf_driver.perturbing.noise import Noise
 from letkf_driver.perturbing.states import State
 
 log = logging.getLogger("letkf")
@@ -46,10 +45,12 @@ class Size:
         return self.number * np.where(deviation > rounding, deviation, 0)
 
 
-def of_noise(noise: Noise, size: np.ndarray, name: str, seed: int) -> Draw:
+def of_noise(
+    noise: Callable[[np.random.Generator], np.ndarray], size: np.ndarray, name: str, seed: int
+) -> Draw:
     """The name and the seed choose the pattern, whichever other fields are perturbed."""
     label = zlib.crc32(name.encode())
-    return lambda member: size * noise.draw(np.random.default_rng([seed, label, member]))
+    return lambda member: size * noise(np.random.default_rng([seed, label, member]))
 
 
 def series_weights(states: int, members: int, seed: int) -> np.ndarray:

@@ -70,7 +70,7 @@ class Perturbed:
             most *= 1 - len(categories) * float(np.finfo(field.dtype).eps)  # the file rounds
             categories *= most / np.maximum(np.nansum(categories, axis=0), most)
         if field.grid.originals is not None:
-            values = np.where(np.isnan(values), np.nan, values[:, field.grid.originals])
+            values = _repeated(values, self._centre, field.grid.originals)
         squares = np.square(values - self._centre)
         self._variance[member] = np.nansum(squares) / max(np.isfinite(squares).sum(), 1)
         return values
@@ -79,6 +79,16 @@ class Perturbed:
     def spread(self) -> float:
         """The root mean square over the field, once all members have been made."""
         return float(np.sqrt(self._variance.sum() / (len(self._variance) - 1)))
+
+
+def _repeated(values: np.ndarray, centre: np.ndarray, originals: np.ndarray) -> np.ndarray:
+    """With ghost cells as the centre has them: equal to their originals, or opposite, as a current
+    is across a fold. Others, as of a wind round a pole, only share a position."""
+    for sign in -1, 1:
+        tied = np.isclose(centre, sign * centre[:, originals], rtol=1e-6, atol=0)
+        tied &= (sign > 0) | (centre != 0)
+        values = np.where(tied, sign * values[:, originals], values)
+    return values
 
 
 def write_members(
@@ -93,8 +103,8 @@ def write_members(
     for member in range(members):
         home = folder / f"member{member + 1:0{max(3, len(str(members)))}}"
         writer = MemberWriter(state, home)
-        for name in state.layout.analysed:  # the writer expects them all
-            field, one = state.layout.fields[name], perturbed.get(name)
+        for name in *state.layout.analysed, *state.layout.parameters:  # the writer expects them all
+            field, one = state.layout.field(name), perturbed.get(name)
             kept = np.full((field.levels, field.grid.x.size), np.nan)
             writer.write(0, name, (one.member(member) if one else kept).astype(field.dtype))
         written = writer.close().paths(0)

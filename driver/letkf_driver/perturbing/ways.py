@@ -17,11 +17,14 @@ from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.ensemble import Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.netcdf.stand_ins import TILE
 
 log = logging.getLogger("letkf")
 
 SIZE, STEPS, DEPTH = Size(0.1, relative=True), 4, 3
 """Unless told: the noise's size, and its correlation length in steps of the grid and in levels."""
+_SAME_PLACE = 0.01
+"""In steps of the grid."""
 
 
 def by_noise(request: Request, state: State, rules: dict[str, Rules]) -> Iterator[Perturbed]:
@@ -44,10 +47,46 @@ def by_noise(request: Request, state: State, rules: dict[str, Rules]) -> Iterato
         # As the two time levels of a leapfrog scheme must, fields that need each other move alike.
         pattern = min({name} | needs[name] | {other for other in names if name in needs[other]})
         if (deviation := size.on(centre)).any():
-            draw = draws.of_noise(Noise(field, length, depth), deviation, pattern, request.seed)
+            deviation = deviation * ~_shared(state.files, name)
+            noise = Noise(field, length, depth).draw
+            draw = draws.of_noise(noise, deviation, pattern, request.seed)
             yield _bounded(field, draw, members, rules, [centre], centre)
         elif size.number:
             log.warning("%s is uniform, so gets no noise; give it --size %s=X", name, name)
+    for name in layout.parameters:
+        yield from _parameter(request, state, rules, name)
+
+
+def _parameter(
+    request: Request, state: State, rules: dict[str, Rules], name: str
+) -> Iterator[Perturbed]:
+    """Each of its values gets noise of its own, and a share is of that value."""
+    field, centre = state.files.layout.parameters[name], state.read(name)
+    size = request.sizes.get(name) or request.sizes.get(OTHERS, SIZE)
+    deviation = size.number * (np.nan_to_num(np.abs(centre)) if size.relative else np.ones(1))
+    if deviation.any():
+        draw = draws.of_noise(
+            lambda rng: rng.normal(size=centre.shape), deviation, name, request.seed
+        )
+        yield _bounded(field, draw, request.members, rules, [centre], centre)
+    elif size.number:
+        log.warning("%s is 0, so gets no noise; give it --size %s=X", name, name)
+
+
+def _shared(state: FileEnsemble, name: str) -> np.ndarray:
+    """The columns that a field in tiles shares with one on another grid. Where a cube's faces meet
+    at a turn, one tile's u is the next one's v, and noise in each would part them."""
+    from scipy.spatial import KDTree
+
+    entries = state.survey.entries
+    own = entries[name].field.grid
+    tiled = {entry.field.grid for entry in entries.values() if TILE in entry.storage.dims}
+    shared = np.zeros(own.x.size, bool)
+    for grid in tiled - {own} if own in tiled else ():
+        these, those = (np.nan_to_num(g.space.embed(g.x, g.y)) for g in (own, grid))
+        near = _SAME_PLACE * grid_step(own)
+        shared |= np.isfinite(KDTree(those).query(these, distance_upper_bound=near)[0])
+    return shared
 
 
 def _givers_of_levels(state: FileEnsemble) -> set[str]:
@@ -78,9 +117,9 @@ def by_series(
     log.info("A series of %d states, about %s", len(states), about)
     weights = draws.series_weights(len(states), members, request.seed)
     used = [state for state, weight in zip(states, weights.T) if weight.any()]
-    for name in layout.analysed:
+    for name in *layout.analysed, *layout.parameters:
         scale = (request.sizes.get(name) or request.sizes.get(OTHERS, Size(1.0, True))).number
-        field, draw = layout.fields[name], draws.of_series(name, states, weights)
+        field, draw = layout.field(name), draws.of_series(name, states, weights)
         centre = states[-1].read(name) if request.recentre else None
         known = (state.read(name) for state in used)
         yield _bounded(field, draw, members, rules, known, centre, scale)

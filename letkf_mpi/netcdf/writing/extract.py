@@ -8,6 +8,7 @@ import numpy as np
 
 from letkf_mpi.netcdf.clock import SAME_TIME, Clock, clocks
 from letkf_mpi.netcdf.files import File, writing
+from letkf_mpi.netcdf.zarr_store import Group
 from letkf_mpi.times import EPOCH
 
 
@@ -15,6 +16,9 @@ def extract(file: File, path: Path, without: str | None) -> None:
     """Copy the slice that a file is turned to, leaving out the dimension `without`."""
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
+        if isinstance(file.dataset, Group):
+            file.dataset.extract(path, file.fixed, without)
+            return
         with netCDF4.Dataset(path, "w", format=file.dataset.data_model) as target:
             _copy_group(file.dataset, target, file.fixed, without)
 
