@@ -200,6 +200,17 @@ def test_rounding_that_swallows_the_increment(tmp_path, caplog, how, error):
     assert ("quantization of t swallows" in caplog.text) == (error == 30)
 
 
+@pytest.mark.parametrize("deflated", ["", "t", "q"])
+def test_decimals_are_rounded_however_the_file_is_written(tmp_path, deflated):
+    for path, e in zip(members(tmp_path, lambda _: AXES), SHIFTS):
+        with netCDF4.Dataset(path, "r+") as file:
+            for name in "tq":
+                options = {"zlib": name == deflated, "least_significant_digit": 1}
+                file.createVariable(name, "f4", ("lat", "lon"), **options)[:] = 200 + e
+    analyse(tmp_path, 'variables = ["t", "q"]', [("t", 2, 2, "", 200.6, 1)])
+    assert values([tmp_path / "analysis/members/m1.nc"], "t")[0, 2, 2] == 200 + 5 / 16
+
+
 def records(times):
     def member(e):
         counts = times(e) if callable(times) else times
