@@ -76,6 +76,10 @@ def unprojected(x: Coordinate, y: Coordinate, mapping: Variable) -> Found:
         raise InputError(f"{mapping}: {x.name} is in {x.units}, which is not a known length")
     unit = (scale or 1) / crs.axis_info[0].unit_conversion_factor if crs.is_projected else 1
     lon, lat = back.transform(*np.meshgrid(unit * x.values, unit * y.values))
+    if (datum := crs.geodetic_crs) and (meridian := datum.prime_meridian):  # Paris, in grads
+        degrees = np.degrees(datum.axis_info[0].unit_conversion_factor).round(12)
+        east = np.degrees(meridian.longitude * meridian.unit_conversion_factor)
+        lon, lat = degrees * lon + east, degrees * lat
     seen = np.isfinite(lon + lat)
     return _found(np.where(seen, lon, np.nan), np.where(seen, lat, np.nan), y.dims + x.dims)
 

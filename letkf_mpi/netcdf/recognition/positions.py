@@ -1,5 +1,6 @@
 """Finding where a variable's columns are."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -12,6 +13,8 @@ from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.recognition import derived, ugrid
 from letkf_mpi.netcdf.recognition.coordinates import Coordinate, Found, bent, varies
 from letkf_mpi.netcdf.settings import EnsembleFiles, for_variable
+
+_BACKWARD = re.compile(r"deg(rees?)?[_ ]?(w(est)?|s(outh)?)", re.IGNORECASE)
 
 
 class Positions:
@@ -195,6 +198,8 @@ class Positions:
 
     def _degrees(self, variable: Variable) -> np.ndarray:
         values = self._catalog.constant(variable)
+        if _BACKWARD.fullmatch(variable.text("units")):
+            return -values
         return np.degrees(values) if in_radians(variable) else values
 
 

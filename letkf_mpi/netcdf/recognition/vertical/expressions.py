@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.stagger import staggered
+from letkf_mpi.grid.stagger import restagger, staggered
 from letkf_mpi.grid.vertical import metres
 from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.conventions import PASCALS, long_name
@@ -28,6 +28,8 @@ _RUNNING = re.compile(rf"(?:{_NAME}\+)?\s*sum\({_NAME}\)\s*")
 _HYBRID = re.compile(rf"{_NAME}(?:\*{_NAME})?\+{_NAME}\*{_NAME}")
 _THICKNESS = re.compile(r"(?i)thickness|^(delp|dpres|dz|hz|e3[tuv])\b")
 _NCAR_TERMS = {"a": "A_var", "b": "B_var", "p0": "P0_var", "ps": "PS_var"}
+_MOST_HPA = 2000
+"""A reference pressure with no units is in pascals if it is more than this."""
 _SEA_WATER = 1035.0
 """In kg m-3: it turns a layer's mass into a thickness."""
 
@@ -167,7 +169,9 @@ class Expressions:
                 f"{coordinate}: no formula is known for {formula or 'a coordinate'} with terms "
                 f"{', '.join(names)}; {instead}"
             ) from None
-        terms = {key: self._term(term) for key, term in found.items() if term}
+        terms = {key: self._formula_term(term, coordinate) for key, term in found.items() if term}
+        if (p0 := terms.get("p0")) and p0.units in ("", "1") and p0.constant is not None:
+            terms["p0"] = replace(p0, units="Pa" if p0.constant.max() > _MOST_HPA else "hPa")
         scale = next((terms[k].units for k in ("ps", "p0", "depth", "orog") if k in terms), "")
         if formula in PRESSURES:
             for term in (terms[k] for k in ("ps", "p0", "ptop", "ap") if k in terms):
@@ -183,6 +187,22 @@ class Expressions:
             units = "m" if mixed or GEOPOTENTIAL.fullmatch(scale) else scale or "m"
             terms |= {key: _in_units(term, units) for key, term in lengths.items()}
         return Levels(self._target, terms, units, formula, self._catalog.constant(coordinate))
+
+    def _formula_term(self, variable: Variable, coordinate: Variable) -> Term:
+        """With one coefficient for each level, though the file has those of the interfaces; or
+        those of all the model's levels, of which the coordinate numbers some, as CDO leaves it."""
+        count, levels = variable.shape[0] if len(variable.dims) == 1 else 1, self._target.levels
+        if count in (1, levels) or variable.dims[0] in self._target.placement.dims:
+            return self._term(variable)
+        numbers, term = self._catalog.constant(coordinate), self._coefficients(variable.name)
+        values = np.asarray(term.constant)
+        numbered = numbers.shape == (levels,) and np.isin(numbers, np.arange(1, count + 1)).all()
+        by_cdo = variable.dims[0].startswith("nhy")
+        if numbered and by_cdo:
+            return replace(term, constant=values[numbers.astype(int) - 1])
+        if abs(count - levels) == 1:
+            return replace(term, constant=restagger(values, 0, levels, extrapolate=True))
+        return self._term(variable)
 
     def _term(self, variable: Variable) -> Term:
         name, units, target = variable.name, variable.text("units"), self._target
