@@ -7,7 +7,7 @@ import cftime
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.conventions import COPY_NAMES, TEXT_TIMES, TIME_NAMES
+from letkf_mpi.netcdf.conventions import COPY_NAMES, RECORD_NAMES, TEXT_TIMES, TIME_NAMES
 from letkf_mpi.netcdf.files import File, Variable, writing
 from letkf_mpi.times import EPOCH, GREGORIAN, Date, to_date
 
@@ -162,7 +162,8 @@ def counters(file: File, dims: Collection[str]) -> list[Counter]:
 
     def counts(variable: Variable) -> bool:
         names = (variable.short, *variable.dims)
-        if len(names) > 2 or not all(map(TIME_NAMES.fullmatch, names)) or not variable.numeric:
+        told = (variable.short, *(d for d in variable.dims if not RECORD_NAMES.fullmatch(d)))
+        if len(names) > 2 or not all(map(TIME_NAMES.fullmatch, told)) or not variable.numeric:
             return False
         if any(map(COPY_NAMES.fullmatch, names)) or " since " in variable.text("units"):
             return False

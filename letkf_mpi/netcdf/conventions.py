@@ -17,6 +17,8 @@ MEMBER_DIMENSIONS = re.compile(
     re.IGNORECASE,
 )
 TIME_NAMES = re.compile(r"(.*/)?(t|(\w+_)?time(s|\d|_\w+)?)", re.IGNORECASE)
+RECORD_NAMES = re.compile(r"(.*/)?(n_?t(imes?)?|n?_?rec(ord)?s?)", re.IGNORECASE)
+"""Dimensions that are of time if a time lies along them."""
 COPY_NAMES = re.compile(
     r"(.*/)?(two|three|n?_?(cat(egor(y|ies))?|tracers?|species|freq(uency)?|dir(ection)?)|steps?"
     r"|lead\w*|forecast_period|n?time_?(levels?|steps))",

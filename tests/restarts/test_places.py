@@ -1,6 +1,7 @@
 """Where the values of awkward files lie: their positions, levels, land and seams."""
 
 import numpy as np
+import pyproj
 import pytest
 
 from letkf_mpi.errors import InputError
@@ -259,3 +260,56 @@ def test_dimensions_of_length_one_are_ignored(tmp_path):
     more = "horizontal_km = 300\nvertical = 0.3"
     analyse(tmp_path, 'variables = ["t", "t2"]', [("t2", 2.2, 2, "", 1, 1)], more)
     assert values(written(paths), "t2")[1, 0, 0, 2, 2] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("dim", "b", "numbers"),
+    [
+        ("nhym", [0.1, 0.4, 0.8], [2, 3]),  # some of the levels, as CDO selects them
+        ("nhym", [0.1, 0.2, 0.4, 0.6, 0.8], [3, 5]),
+        ("interface", [0.2, 0.6, 1.0], [1, 2]),
+    ],
+)
+@pytest.mark.parametrize("p0", [1e5, 1e3])
+def test_a_formula_whose_coefficients_are_not_one_a_level(tmp_path, dim, b, numbers, p0):
+    formula = {"standard_name": "atmosphere_hybrid_sigma_pressure_coordinate"}
+    levels = {
+        "k": ("k", numbers, formula | {"formula_terms": "a: a b: b p0: p0 ps: ps"}),
+        "a": (dim, np.full(len(b), 0.1)),
+        "b": (dim, b),
+        "p0": ("", p0),
+        "ps": ("lat lon", FLAT + 1000, {"units": "hPa"}),
+    }
+    t = column(np.log([500, 900]))
+    members(tmp_path, lambda e: AXES | levels | {"t": ("k lat lon", t + e)})
+    found = analyse(tmp_path, 'variables = ["t"]', [("t", 2, 2, 700, 1, 1)])
+    assert found == pytest.approx(np.log(700))
+
+
+def test_degrees_west(tmp_path):
+    west = {"lon": ("lon", LON, {"units": "degrees_west"})}
+    members(tmp_path, lambda e: AXES | west | {"t": ("lat lon", X + e)})
+    assert analyse(tmp_path, 'variables = ["t"]', [("t", -2, 2, "", 1, 1)]) == pytest.approx(2)
+    assert values([tmp_path / "analysis/mean.nc"], "lon")[0, 2] == -2
+
+
+def test_a_projection_that_counts_in_grads_from_paris(tmp_path):
+    axes = {"x": 6e5 + 1e4 * (LON - 3), "y": 22e5 + 1e4 * (LAT - 2)}
+    grid = {name: (name, axis, {"units": "m"}) for name, axis in axes.items()}
+    grid["crs"] = "", 0, {"crs_wkt": pyproj.CRS(27572).to_wkt()}
+    members(tmp_path, lambda e: grid | {"t": ("y x", X + 10 * Y + e, {"grid_mapping": "crs"})})
+    found = analyse(tmp_path, 'variables = ["t"]', [("t", 2.33722917, 46.8, "", 1, 1)])
+    assert found == pytest.approx(23)
+
+
+@pytest.mark.parametrize("land", [False, True])
+def test_init_finds_a_mask_under_which_the_members_are_alike(tmp_path, land):
+    dry = (X == 3) & (Y == 2)
+    mask = {"m": ("lat lon", np.int8(dry), {"standard_name": "land_binary_mask"})}
+    mask = mask if land else {"seamask": ("lat lon", np.int8(~dry))}
+
+    def member(e):
+        return AXES | mask | {"t": ("lat lon", ~dry * (20.0 + e)), "air": ("lat lon", FLAT + e)}
+
+    members(tmp_path, member)
+    assert initialise(tmp_path, "m*")["ensemble"]["mask"] == {"t": next(iter(mask))}

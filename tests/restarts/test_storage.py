@@ -326,3 +326,18 @@ def test_a_bad_profile_is_refused_by_name(tmp_path, text, message):
 def test_each_profile_is_in_the_manual(pytestconfig):
     page = (pytestconfig.rootpath / "docs/profiles.md").read_text()
     assert [name for name in built_in() if f"| `{name}` |" not in page] == []
+
+
+@pytest.mark.parametrize("dim", ["time", "record", "nt"])
+def test_init_leaves_each_member_its_own_latest_record(tmp_path, dim):
+    def member(e):
+        counts = np.roll([10.0, 20, 30], int(e))
+        t = f"{dim} lat lon", counts[:, None, None] + FLAT + e
+        return AXES | {"model_time": (dim, counts, {"units": "s"}), "t": t}
+
+    paths = members(tmp_path, member)
+    observe(tmp_path, [("t", 2, 2, "", 31, 1)])
+    initialise(tmp_path, "m*", "--observations", "o.csv")
+    analyze_here(tmp_path / "letkf.toml")
+    after = np.sort(values(written(paths), "t")[..., 2, 2])
+    np.testing.assert_allclose(after.mean(axis=0), [10, 20, 30.5])

@@ -1,5 +1,6 @@
 """The [ensemble] section: what there is to analyse."""
 
+import dataclasses
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ from msgspec.structs import replace
 from letkf_driver.guess.draft import Draft
 from letkf_driver.guess.files import Glance, arrange, pattern
 from letkf_driver.guess.left_out import left_out
+from letkf_driver.guess.masks import likely_masks
 from letkf_driver.guess.state import Prospect, prospect
 from letkf_mpi.ensemble import Field, Limits
 from letkf_mpi.errors import InputError
@@ -62,6 +64,8 @@ def guess_ensemble(
     settings, members = arrange(paths)
     draft.section("[ensemble]")
     found = prospect(replace(settings, unproject=unproject))
+    if len({glance.latest for glance in members}) > 1:  # each member is left to find its own
+        found = dataclasses.replace(found, settings=replace(found.settings, record=None))
     for name, refusal in found.refusals.items():
         if name in (found.state or settings.variables):
             draft.doubt(f"{name} is left out. {refusal}" if found.names else refusal)
@@ -70,7 +74,14 @@ def guess_ensemble(
         return None, []
     with _open(draft, replace(found.settings, variables=found.names), members[0]) as trial:
         names = _chosen(draft, trial, found)
-    with open_ensemble(_refined(trial, found, names), single=True) as ensemble:
+        masks = likely_masks(trial, names)
+    for mask in dict.fromkeys(masks.values()):
+        masked = ", ".join(name for name in masks if masks[name] == mask)
+        draft.doubt(
+            f"{mask} is taken for the land mask of {masked}: the members are alike under it"
+        )
+    settings = replace(_refined(trial, found, names), mask=masks or None)
+    with open_ensemble(settings, single=True) as ensemble:
         samples = _sampled(ensemble, names)
         _write(draft, ensemble.survey.settings, members[0])
         _describe(draft, ensemble, found)
@@ -182,6 +193,8 @@ def _write(draft: Draft, settings: EnsembleFiles, first: Glance) -> None:
         draft.set("copies", settings.copies, "not levels: all their slices take the same weights")
     if settings.vertical:
         draft.set("vertical", settings.vertical, "the true levels, where the axis is nominal")
+    if settings.mask:
+        draft.set("mask", settings.mask)
     if settings.mixed_times:
         draft.doubt("the members are valid at different times; the first one's is used")
         draft.set("mixed_times", True)

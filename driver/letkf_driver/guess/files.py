@@ -35,6 +35,8 @@ class Glance:
     profile: Profile
     has_state: bool
     """Whether it holds any of the variables that its profile calls the state."""
+    latest: int | None
+    """The index of the latest record, if times have no epoch."""
 
     @classmethod
     def at(cls, paths: tuple[Path, ...]) -> "Glance":
@@ -45,7 +47,8 @@ class Glance:
             times = tuple(to_text(time, catalog.calendar) for time in sorted(catalog.times))
             dims = tuple(dim for clock, _ in catalog.clocks.values() for dim in clock.dims)
             state = any(map(is_state, fields))
-            return cls(paths, largest, times, dims, catalog.size, catalog.profile, state)
+            latest = int(catalog.count[1].values.argmax()) if catalog.count else None
+            return cls(paths, largest, times, dims, catalog.size, catalog.profile, state, latest)
 
     @property
     def path(self) -> Path:

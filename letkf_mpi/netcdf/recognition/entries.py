@@ -37,8 +37,8 @@ class Surveyor:
     def __init__(self, catalog: Catalog, settings: EnsembleFiles) -> None:
         self._catalog, self._copies = catalog, settings.copies
         self._horizontal = Horizontal(catalog, settings)
-        self._verticals = Verticals(catalog, settings, self._place)
-        self._masks = Masks(catalog, settings, self._place)
+        self._verticals = Verticals(catalog, settings, self.place)
+        self._masks = Masks(catalog, settings, self.place)
         self._placed: dict[Variable, Storage] = {}
 
     def entries(self, name: str) -> dict[str, Entry]:
@@ -53,7 +53,7 @@ class Surveyor:
                     wanted += [t.name for t in vertical.levels.terms.values() if t.constant is None]
         return found
 
-    def _place(self, variable: Variable) -> Storage:
+    def place(self, variable: Variable) -> Storage:
         if variable not in self._placed:
             self._placed[variable] = Storage.of(variable, self._horizontal(variable), self._copies)
         return self._placed[variable]
@@ -61,7 +61,7 @@ class Surveyor:
     def _entry(self, variable: Variable) -> Entry:
         if variable.dims == (variable.name,) or role(variable) in ("lon", "lat"):
             raise InputError(f"{variable} is a coordinate, not a field; leave it out")
-        storage, habits = self._place(variable), variable.habits
+        storage, habits = self.place(variable), variable.habits
         vertical = self._verticals(variable, storage) if storage.level_dim else None
         for dim in set(storage.copy_dims) - {*self._copies, *variable.file.profile.copies}:
             self._catalog.doubt(
