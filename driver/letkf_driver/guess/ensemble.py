@@ -9,7 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from letkf_driver.guess.draft import Draft
-from letkf_driver.guess.files import Glance, arrange, pattern
+from letkf_driver.guess.files import Glance, arrange, is_first_ensemble, pattern
 from letkf_driver.guess.left_out import left_out
 from letkf_driver.guess.masks import likely_masks
 from letkf_driver.guess.state import Prospect, prospect
@@ -140,20 +140,24 @@ def _sampled(ensemble: FileEnsemble, names: tuple[str, ...]) -> list[Sample]:
 
 
 def _chosen(draft: Draft, ensemble: FileEnsemble, found: Prospect) -> tuple[str, ...]:
-    """The model's state, or else the fields that vary between members; on levels that one radius
-    can serve. What is alike in a first ensemble differs after a forecast, so it is kept."""
+    """The fields of the state that vary between members, on levels that one radius can serve.
+    All the state of a first ensemble is kept, for it will vary after a forecast."""
     names, varying = ensemble.layout.analysed, list[str]()
     state = tuple(name for name in names if name in found.state)
     for some in state, tuple(name for name in names if name not in state):
         varying = varying or [s.field.name for s in _sampled(ensemble, some) if s.spread > 0]
     if not varying and ensemble.size > 1:
         draft.doubt("the members are all alike, so an analysis will change nothing")
+    kept = state if is_first_ensemble(ensemble.paths(0)[0]) else ()
     if varying and (alike := [name for name in state if name not in varying]):
-        draft.comment(f"Of the model's state, and alike until a forecast: {', '.join(alike)}")
+        draft.comment(
+            f"These are of the model's state, but alike in the members: {', '.join(alike)}. "
+            + ("A forecast will part them." if kept else "For cycling, add them to `variables`.")
+        )
     timed = [name for name in names if name in found.timed]
     chosen = varying or state or timed or names
     deepest = max(map(ensemble.layout.field, chosen), key=lambda f: f.levels // f.copies).vertical
-    fields = [ensemble.layout.fields[name] for name in dict.fromkeys([*state, *chosen])]
+    fields = [ensemble.layout.fields[name] for name in dict.fromkeys([*kept, *chosen])]
     return tuple(
         field.name
         for field in fields

@@ -18,6 +18,8 @@ from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.settings import Files
 from letkf_mpi.times import Date, to_text
 
+PERTURBED = "perturbed.json"
+"""What `letkf perturb` leaves beside its members."""
 _GRID_NAME = re.compile(r".*(mesh|gri?d|domain|static|init|coord).*\.nc4?", re.IGNORECASE)
 
 
@@ -114,6 +116,11 @@ def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[Glance]]:
         grid=Files(tuple(map(str, sorted(once.values(), key=grid.index)))) if grid else None,
     )
     return settings, members
+
+
+def is_first_ensemble(member: Path) -> bool:
+    """Whether `letkf perturb` made it, as a file or in a folder."""
+    return any((folder / PERTURBED).is_file() for folder in member.absolute().parents[:2])
 
 
 def usual_grids(settings: EnsembleFiles, profile: Profile) -> list[Path]:

@@ -7,6 +7,7 @@ import shutil
 from pathlib import Path
 
 from letkf_driver import console
+from letkf_driver.guess.files import PERTURBED
 from letkf_driver.perturbing.members import write_members
 from letkf_driver.perturbing.request import Request, describe
 from letkf_driver.perturbing.states import State, states_in
@@ -20,11 +21,10 @@ from letkf_mpi.times import to_text
 log = logging.getLogger("letkf")
 
 FORMAT_VERSION = 1
-MARK = "perturbed.json"
 
 
 def make_ensemble(team: Team, request: Request, target: Path, overwrite: bool) -> None:
-    check_target(target, overwrite, MARK, request.files.paths(), "--output")
+    check_target(target, overwrite, PERTURBED, request.files.paths(), "--output")
     described = describe(request)
     *_, last = states = states_in(described.ensemble, request.time)
     time, calendar = last.files.time, last.files.layout.calendar
@@ -45,7 +45,7 @@ def make_ensemble(team: Team, request: Request, target: Path, overwrite: bool) -
             "seed": request.seed,
             "spread": {one.field.name: one.spread for one in fields},
         }
-        (folder / MARK).write_text(json.dumps(note, indent=1) + "\n")
+        (folder / PERTURBED).write_text(json.dumps(note, indent=1) + "\n")
     rows = [(one.field.name, one.spread, one.field.units) for one in fields]
     log.info("\n%s\n", console.table([("variable", "spread", "units"), *rows]))
     valid = f", valid at {note['time']}" if note["time"] else ""

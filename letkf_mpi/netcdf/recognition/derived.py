@@ -78,7 +78,7 @@ def unprojected(x: Coordinate, y: Coordinate, mapping: Variable) -> Found:
     lon, lat = back.transform(*np.meshgrid(unit * x.values, unit * y.values))
     if (datum := crs.geodetic_crs) and (meridian := datum.prime_meridian):  # Paris, in grads
         degrees = np.degrees(datum.axis_info[0].unit_conversion_factor).round(12)
-        east = np.degrees(meridian.longitude * meridian.unit_conversion_factor)
+        east = np.degrees(meridian.longitude * float(meridian.unit_conversion_factor))
         lon, lat = degrees * lon + east, degrees * lat
     seen = np.isfinite(lon + lat)
     return _found(np.where(seen, lon, np.nan), np.where(seen, lat, np.nan), y.dims + x.dims)
