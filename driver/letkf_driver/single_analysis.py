@@ -82,7 +82,14 @@ def read_inputs(team: Team, config: Config) -> tuple[FileEnsemble, Table, Window
 
     calendar, size = background.layout.calendar, background.size
     table = read_observations(
-        config.observations, layout_with, background.time, range(size), size, calendar, team=team
+        config.observations,
+        layout_with,
+        background.time,
+        range(size),
+        size,
+        calendar,
+        team=team,
+        windowed=config.window is not None or len(background.times) > 1,
     )
     window = window_of(background, background.times, config.window)
     check_window(team, window, table, calendar)

@@ -29,10 +29,15 @@ _ALIASES = {
                   "winddir", "wdir"),
     "mean_topography": ("mdt", "mean_dynamic_topography"),
 }  # fmt: skip
+_LENGTH = "m|km|cm|ft|feet|met(?:er|re)s"
+_ENDING = re.compile(
+    rf"(?i).*[a-z][ _]({_LENGTH}|[hk]?pa|mb|mbar|dbar|deg_?[cf]|kts?|knots|mph)(?:_a?[mg]?s?l)?"
+)
 # Where no column has a plain name: obs_lon, Latitude_deg_S.
 _QUALIFIED = {
     "lon": r"(obs_|station_)?(lon|long|longitude)(_(deg|degrees|dd))?(_°?([ew]|east|west))?",
     "lat": r"(obs_|station_)?(lat|latitude)(_(deg|degrees|dd))?(_°?([ns]|north|south))?",
+    "elevation": rf"(station_)?elev(ation)?_({_LENGTH})(_a?m?sl)?",
 }
 BUOY_COLUMNS = {
     "ATMP": "air_temperature",
@@ -48,6 +53,18 @@ def simplify(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", name.strip().lower())
 
 
+def split_heading(heading: str) -> tuple[str, str]:
+    """The name and the units of "value (degC)"."""
+    match = re.fullmatch(r"([^(\[]*[^(\[\s])\s*[(\[](.*)[)\]]", heading)
+    return (match[1], match[2]) if match else (heading, "")
+
+
+def units_in(heading: str) -> str:
+    """Those in brackets; or else as in height_ft, but not in t_850_hPa."""
+    ending = _ENDING.fullmatch(heading)
+    return split_heading(heading)[1] or (ending[1].lower().replace("kpa", "kPa") if ending else "")
+
+
 def words_of(text: str) -> list[str]:
     """In small letters: "timeObs (UTC)" has time, obs and utc."""
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
@@ -56,13 +73,19 @@ def words_of(text: str) -> list[str]:
 def find_column(names: Iterable[str], name: str) -> str | None:
     """The column that a user means by `name`: letter case and spacing need not match."""
     names = list(names)
-    return name if name in names else {simplify(n): n for n in names[::-1]}.get(simplify(name))
+    return name if name in names else _by_simple_name(names).get(simplify(name))
+
+
+def _by_simple_name(names: list[str]) -> dict[str, str]:
+    """A heading also goes by its name without its units."""
+    bare = {simplify(split_heading(name)[0]): name for name in reversed(names)}
+    return bare | {simplify(name): name for name in reversed(names)}
 
 
 def find_roles(names: Iterable[str], chosen: Mapping[Role, str]) -> dict[str, str]:
     """The column for each role: the user's choice, or else one of its usual names."""
     names = list(names)
-    simple = {simplify(name): name for name in reversed(names)}
+    simple = _by_simple_name(names)
     roles: dict[str, str] = {}
     for role, name in chosen.items():
         if name and (found := find_column(names, name)):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import HUGE, is_fill, to_number
+from letkf_mpi.observations.roles import units_in
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Column, Labels, Status, as_labels
 from letkf_mpi.parallel.team import Team
@@ -93,10 +94,12 @@ class Sheet:
     """By column: what its attributes say of it, in words."""
     steps: Mapping[str, float] = field(default_factory=dict)
     """By column: the scale factor of those that were packed."""
-    reversed: tuple[str, ...] = ()
-    """The roles whose columns have the wrong sign, as a depth that is positive upward has."""
+    meanings: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    """By column: the word for each of its codes, as a CF flag variable gives them."""
     moments: tuple[str, ...] = ()
     """The file's single time, or its first and last, as text."""
+    zone: str = ""
+    """The time zone that the file names for all its times, in an attribute or above its header."""
     blank_time_is_now: bool = False
     """Whether a row without a time is meant for the analysis time."""
     lines: np.ndarray | None = None
@@ -181,9 +184,9 @@ class Sheet:
         return values
 
     def units_of(self, role: str) -> str:
-        """As the file gives them, or else as the column's name ends, in brackets."""
+        """As the file gives them, or else as the column's name ends."""
         name = self.roles.get(role, "")
-        return self.units.get(name) or "".join(re.findall(r"\S *[(\[](.*)[)\]]$", name))
+        return self.units.get(name) or units_in(name)
 
     def heading(self, role: str) -> str:
         """All that is said of a column."""

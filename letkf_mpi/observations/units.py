@@ -17,13 +17,18 @@ _SPELLINGS = {
     r"hpa|mb|mbar|millibars?|hectopascals?": "hPa",
     r"pa|pascals?": "Pa",
     r"db|dbar|decibars?": "dbar",
-    r"m( msl| agl| of water equivalent)?|gpm|met(er|re)s?": "m",
+    r"m( of water equivalent)?|gpm|met(er|re)s?|ma[gs]l": "m",
+    r"km|kilomet(er|re)s?": "km",
+    r"ft|feet|foot": "ft",
     r"m/s|m[ .]s(\*\*|\^)?-1|met(er|re)s?( second-1|/sec(ond)?| per second)": "m/s",
     r"msu|kg/kg|kg[ .]kg(\*\*|\^)?-1": "kg/kg",
     r"m(\*\*|\^)?2([ .]s(\*\*|\^)?-2|/s(\*\*|\^)?2)": "m2 s-2",
     r"deg(rees?)?([ _]?t(rue)?)?|°t?": "degree",
     r"kts?|knots?": "knot",
+    r"%|percent|pct": "%",
 }
+# What may follow a length, to say where it is counted from and which way.
+_DATUM = re.compile(r"(?i),? (a\.?m?\.?[gs]\.?l\.?|msl|(above|below|positive) [\w ]+)$")
 # Salinity "1" is on the practical scale, and not a mass fraction.
 PRACTICAL = {"psu", "dimensionless", "permille"}
 _DURATIONS = {
@@ -36,7 +41,7 @@ _DURATIONS = {
 
 
 def standard(units: str) -> str:
-    units = units.strip()
+    units = _DATUM.sub("", units.strip())
     for pattern, name in _SPELLINGS.items():
         if re.fullmatch(pattern, units.lower()):
             return name
@@ -45,13 +50,14 @@ def standard(units: str) -> str:
 
 def seconds_in(units: str) -> float | None:
     """The length of a unit of time; None for any other unit."""
-    return next((s for p, s in _DURATIONS.items() if re.fullmatch(p, units.strip().lower())), None)
+    unit = re.sub(r" (since|from|after) \D*$", "", units.strip().lower())
+    return next((size for spelt, size in _DURATIONS.items() if re.fullmatch(spelt, unit)), None)
 
 
 def root_of(units: str) -> str | None:
     """The units of which these are the square; None if they are not written as one."""
     units, square = units.strip(), r" ?(?:(?:\^|\*\*)?2|²|squared)"
-    if match := re.fullmatch(rf"\((.+)\){square}|([^\d^*/² -]+?){square}", units):
+    if match := re.fullmatch(rf"\((.+)\){square}|((?:deg\w* )?[^\d^*/² -]+?){square}", units):
         return match[1] or match[2]
     factors = [
         re.fullmatch(r"([a-zA-Z]+)(?:\^|\*\*)?(-?[246])", f)

@@ -9,6 +9,7 @@ import pytest
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
+from letkf_mpi.observations.reading.sets import from_frame
 from letkf_mpi.observations.table import Status
 from letkf_mpi.text import write_csv
 from observations.toy import AIR, DEPTH, SEA, field, layout_of, read, write_netcdf
@@ -46,6 +47,10 @@ def netcdf(tmp_path):
         ("lon (degs),lat (degs)", "-120.5,-33"),
         ("lon,lat", "120.5W,S 33"),
         ("lon,EW,lat,lat_hemisphere", "120.5,W,33,South"),
+        ("lat,hem,lon,hem", "33,S,120.5,W"),
+        ("lat,LatNS,lon,LonEW", "33,S,120.5,W"),
+        ("lon_deg,lon_min,lat_deg,lat_min,lat_sec", "-120,30,-32,59,60"),
+        ("lon,lat,lat_min,lat_max", "-120.5,-33,-34,-32"),
     ],
 )
 def test_hemispheres(load, header, row):
@@ -76,6 +81,8 @@ def test_positions_that_are_not_degrees_are_refused(load, units):
         ("value (hPa),error (Pa2)", 40000, {}),
         ("value,error (variance)", 4, {}),
         ("value,error (1-sigma)", 2, {}),
+        ("value,obs_errvar", 4, {"columns": {"error": "obs_errvar"}}),
+        ("value,error_Pa", 200, {"columns": {"error": "error_Pa"}}),
         ("value,error_variance", 4, {"columns": {"error": "error_variance"}}),
         ("value,error (variance)", 2, {"error_is": "deviation"}),
         ("value (Pa),error", 40000, {"error_is": "variance"}),
@@ -98,6 +105,21 @@ def test_a_relative_error_is_refused(load):
         load("lon,lat,value,error (%)", "0,40,1000,1")
 
 
+@pytest.mark.parametrize("units", ["g/kg", "psu"])
+def test_a_percentage_is_not_converted_to_another_ratio(load, units):
+    with pytest.raises(InputError, match="the error is in '%'"):
+        load("lon,lat,value,error (%)", "0,40,35,1", layout=layout_of(field("ps", None, units)))
+    fraction = layout_of(field("ps", None, "1"))
+    assert load("lon,lat,value,error (%)", "0,40,1,5", layout=fraction).error == 0.05
+
+
+@pytest.mark.parametrize("said", ["relative error", "uncertainty (2 sigma)", "95% confidence"])
+def test_an_error_that_is_no_standard_deviation_is_refused(netcdf, said):
+    with pytest.raises(InputError, match="give standard deviations"):
+        netcdf(error=("obs", [1.0, 2], {"long_name": said}))
+    netcdf(error=("obs", [1.0, 2], {"long_name": "relative humidity error"}))
+
+
 @pytest.mark.parametrize("given", ["1", "1e-3", "psu", "PSS-78", "0.001"])
 @pytest.mark.parametrize("wanted", ["1", "1e-3", "psu"])
 def test_practical_salinity_is_one_quantity(load, given, wanted):
@@ -107,18 +129,50 @@ def test_practical_salinity_is_one_quantity(load, given, wanted):
 
 
 def test_a_depth_that_is_positive_upward(netcdf):
-    for name in "depth", "z":
+    for name in "depth", "z", "level":
         level = {name: ("obs", [-5.0, -999], {"positive": "up", "axis": "Z", "units": "m"})}
         table = netcdf(SEA, {"variable": "temp"}, **level)
         np.testing.assert_array_equal(table.level, [5, np.nan])
 
 
 @pytest.mark.parametrize(
-    "settings", [{"time_format": "%Y"}, {"time_zone": "UTC"}, {"level_units": "Pa"}, {"units": "K"}]
+    ("heading", "cell", "role"),
+    [
+        ('"depth (m, positive up)"', -5, ""),
+        ("level (m positive up)", -5, ""),
+        ("depth_cm", 500, "depth"),
+        ("depth (feet below sea level)", 5 / 0.3048, ""),
+        ("depth_at_10_cm", 5, "depth"),
+    ],
 )
-def test_a_key_that_can_have_no_effect_is_refused(load, settings):
-    with pytest.raises(InputError, match=f"`{next(iter(settings))}` can have no effect"):
-        load("lon,lat,value", "0,40,1", layout=layout_of(field("ps")), **settings)
+def test_a_heading_tells_how_levels_are_counted(load, heading, cell, role):
+    settings = {"variable": "temp", "columns": {role: heading} if role else {}}
+    table = load(f"lon,lat,value,{heading}", f"0,40,1,{cell}", layout=SEA, **settings)
+    assert table.level == pytest.approx(5)
+
+
+def test_sea_pressure_in_pascals(netcdf):
+    pressure = "obs", [1e7, 1e7], {"units": "Pa", "standard_name": "sea_water_pressure"}
+    table = netcdf(SEA, {"variable": "temp"}, p=pressure)
+    assert table.level[0] == pytest.approx(989.95, abs=0.02)  # gsw.z_from_p(1000, 40)
+
+
+def test_a_frames_headings_are_read_as_a_texts_are():
+    columns = {"lon (W)": 5.0, "lat": 40.0, "value (Pa)": [1e5], "variable": "ps", "error": 100}
+    times = {"time": np.datetime64(0, "s"), "time_offset": np.timedelta64(2, "h")}
+    table = from_frame(columns | times, lambda _: AIR)
+    assert (table.x, table.value, table.time) == (-5, 1000, 7200)
+
+
+@pytest.mark.parametrize("settings", [{"time_format": "%Y"}, {"level_units": "Pa"}, {"units": "K"}])
+def test_an_idle_key_is_warned_of(load, settings, caplog):
+    assert load("lon,lat,value", "0,40,1", layout=layout_of(field("ps")), **settings).value == 1
+    assert f"`{next(iter(settings))}` can have no effect" in caplog.text
+
+
+def test_a_zone_for_no_times_is_refused(load):
+    with pytest.raises(InputError, match="`time_zone` can have no effect"):
+        load("lon,lat,value", "0,40,1", time_zone="UTC")
 
 
 def test_an_entry_that_names_no_variable_is_warned_of(load, caplog):
@@ -144,6 +198,47 @@ def test_a_fill_attribute_of_another_type(netcdf, tmp_path, fill):
         Status.MISSING_VALUE,
         0,
     ]
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes"),
+    [
+        (np.int16([-1, 900]), {"scale_factor": "0.1", "missing_value": "-1"}),
+        (np.int16([5, 900]), {"scale_factor": np.float32(0.1), "valid_range": [50.0, 100.0]}),
+        (np.float32([400, 90]), {"valid_max": 350.1}),
+        (np.float32([400, 90]), {"valid_range": "0, 350", "missing_value": "none"}),
+    ],
+)
+def test_attributes_of_the_wrong_type_are_obeyed(netcdf, tmp_path, stored, attributes):
+    netcdf(value=("obs", stored))
+    with netCDF4.Dataset(tmp_path / "obs.nc", "a") as file:
+        file["value"].setncatts(attributes)
+    table = read(tmp_path / "obs.nc", variable="ps", error=1.0)
+    np.testing.assert_array_equal(table.value, [np.nan, 90])
+
+
+def test_flags_by_their_meanings_and_beyond_their_range(netcdf):
+    said = {"flag_values": [1, 4], "flag_meanings": "good bad", "valid_range": [1, 4]}
+    flags = "obs", [1, 9], said
+    assert list(netcdf(settings={"good_flags": ("good",)}, qc=flags).status) == [
+        0,
+        Status.INPUT_FLAG,
+    ]
+    assert list(netcdf(settings={"select": {"qc": "good"}}, qc=flags).value) == [40]
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "wanted"),
+    [
+        ("007", "7", "007"),
+        (72201, 41001, "72*"),
+        (16777217, 16777216, 16777217),
+        ("1D2", "x", "1D2"),
+    ],
+)
+def test_select_tells_names_apart(load, first, second, wanted):
+    lines = "lon,lat,value,id", f"0,40,1,{first}", f"0,40,2,{second}", "0,40,3,100"
+    assert list(load(*lines, select={"id": wanted}).value) == [1]
 
 
 def test_a_description_may_name_the_hemisphere(netcdf):

@@ -6,7 +6,10 @@ import pytest
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.output import write_observations
+from letkf_mpi.observations.reading.sets import read_observations
+from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Status, concatenate
+from letkf_mpi.settings import Files
 from observations.toy import AIR, read, write_netcdf
 
 WHEN = (np.datetime64("2018-08-01T09:05") - np.datetime64(0, "s")).astype(float)
@@ -70,6 +73,18 @@ def netcdf(tmp_path):
         ("time (minutes since 2018-08-01 18:00 JST)", "5"),
         ("time (minutes since 2018-8-1 3:00:00 -6:00)", "5"),
         ("time (minutes since 2018-08-01 09)", "5"),
+        ("time", "2018-08-01 05:05 EDT"),
+        ("datetime,tz_cd", "2018-08-01 05:05,EDT"),
+        ("time (local),timezone", "2018-08-01 18:05,Asia/Tokyo"),
+        ("time (UTC),timezone", "2018-08-01 09:05,Asia/Tokyo"),
+        ("time,utc_offset", "2018-08-01 18:05,9"),
+        ("time (Etc/GMT+5)", "2018-08-01 04:05"),
+        ("LST_DATE,LST_TIME,UTC_DATE,UTC_TIME", "20180801,0405,20180801,0905"),
+        ("date,time (UTC+9),AM/PM", "2018-08-01,6:05,PM"),
+        ("date,hour (UTC-9),minute,ampm", "2018-08-01,12,5,am"),
+        ("date,time", f"2018-08-01,{545 / 1440}"),
+        ("time,dtime (min since the reference time)", "2018-08-01 09:00,5"),
+        ("time,delta_time (minutes since 2018-08-01)", "2018-08-01,545"),
     ],
 )
 def test_a_table_tells_the_time(load, header, row):
@@ -81,6 +96,30 @@ def test_a_zone_that_may_be_several_is_refused(load, zone):
     with pytest.raises(InputError, match=f"{zone.upper()}.*`time_zone`"):
         load(f"time ({zone})", "2018-08-01 14:35")
     assert load(f"time ({zone})", "2018-08-01 14:35", time_zone="UTC+05:30").time == WHEN
+
+
+def test_an_unclear_zone_is_no_reason_to_refuse_without_a_window(tmp_path, caplog):
+    (path := tmp_path / "obs.csv").write_text("lon,lat,value,time (local)\n0,40,1,2018-08-01 09:05")
+    sets = [ObservationSet(Files((str(path),)), variable="ps", error=1.0)]
+    assert read_observations(sets, lambda _: AIR, None, (), 3, windowed=False).time == WHEN
+    assert "`time_zone` says which" in caplog.text
+
+
+def test_other_places_for_a_zone(load, netcdf, tmp_path):
+    assert load("time", "2018-08-01 05:05 EDT", time_format="%Y-%m-%d %H:%M EDT").time == WHEN
+    assert load("local_time", "2018-08-01 04:05", time_zone="UTC-5").time == WHEN
+    rows = load("time,tz", "2018-08-01 05:05,EDT", "2018-08-01 04:05,EST", "2018-08-01 09:05,")
+    assert list(rows.time) == [WHEN] * 3
+    with pytest.raises(InputError, match="-300"):
+        load("time,utc_offset", "2018-08-01 04:05,-300")
+    late = "obs", [545, 545]
+    assert netcdf({"time": (*late, SINCE | {"long_name": "time (JST)"})}).time[0] == WHEN
+    assert netcdf({"time": (*late, SINCE)}, {"time_zone": "JST"}).time[0] == WHEN
+    assert netcdf({"time": ("obs", [5, 5], SINCE | {"long_name": "time of LST"})}).time[0] == WHEN
+    (path := tmp_path / "t.csv").write_text(
+        "# Time zone: JST\nlon,lat,value,time\n0,40,1,201808011805"
+    )
+    assert read(path, variable="ps", error=1.0).time == WHEN
 
 
 def test_an_hour_that_comes_twice_is_rejected(load):

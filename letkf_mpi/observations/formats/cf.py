@@ -78,6 +78,11 @@ def roles_of(variables: Variables, chosen: Mapping[Role, str]) -> dict[str, str]
         role_ = _vertical_role(variables[name], name in own)
         if role_ and not (roles.keys() | chosen.keys()) & set(VERTICAL):
             offer(role_, name)
+    # The altitude of a time series is its station's.
+    series = str(getattr(variables[roles["value"]].group(), "featureType", "")).lower()
+    if series == "timeseries" and "elevation" not in chosen:
+        for name in (name for name in names if standard_names[name] == "altitude"):
+            roles.setdefault("elevation", name)
     ancillary = attribute(variables[roles["value"]], "ancillary_variables").split()
     ancillary = [name for name in ancillary if name in variables and good_flags(variables[name])]
     for name in [*(pattern.format(roles["value"]) for pattern in _FLAGS), *ancillary]:
@@ -100,18 +105,19 @@ def _vertical_role(variable: netCDF4.Variable, is_coordinate: bool) -> str | Non
     return {"down": "depth", "up": "height"}.get(positive, "level")
 
 
-def sign_of(variable: netCDF4.Variable, role: str) -> int:
-    """-1 for a depth that grows upward, or a height that grows downward."""
-    backward = {"depth": "up", "height": "down"}.get(role)
-    return -1 if attribute(variable, "positive").lower() == backward else 1
+def notes_on(attributes: Mapping[str, object]) -> str:
+    """A variable's descriptions, and then its time zone if it has one."""
+    said = {key: str(value).strip() for key, value in attributes.items()}
+    notes = [said.get(key) for key in ("long_name", "standard_name", "description")]
+    notes += [f"positive {said['positive']}"] if "positive" in said else []
+    notes += ["above ground"] * (said.get("standard_name") == "height")  # as CF defines it
+    notes += [f"zone: {zone}" for zone in [zone_of(said)] if zone]
+    return "\n".join(filter(None, notes))
 
 
-def notes_on(variable: netCDF4.Variable) -> str:
-    """Its descriptions, and then its time zone if it has one."""
-    notes = [attribute(variable, key) for key in ("long_name", "standard_name", "description")]
-    notes += [f"positive {side}" for side in [attribute(variable, "positive")] if side]
-    zones = [attribute(variable, key) for key in ("time_zone", "timezone", "tz")]
-    return "\n".join([*filter(None, notes), *(f"zone: {zone}" for zone in zones if zone)])
+def zone_of(attributes: Mapping[str, object]) -> str:
+    keys = (key for key in attributes if str(key).lower() in ("time_zone", "timezone", "tz"))
+    return next((str(attributes[key]).strip() for key in keys), "")
 
 
 def quantity_of(variable: netCDF4.Variable) -> str:
@@ -125,20 +131,20 @@ def good_flags(flag: netCDF4.Variable, value: str = "") -> tuple[int | str, ...]
     """The flags of good data, where the file or its format says."""
     usual = {pattern.format(value): good for pattern, good in _FLAGS.items()}
     good = (
-        code for code, meaning in _meanings(flag).items() if re.fullmatch(_GOOD, meaning.lower())
+        code for code, meaning in meanings_of(flag).items() if re.fullmatch(_GOOD, meaning.lower())
     )
     return usual.get(flag.name) or tuple(int(c) if c.isdigit() else c for c in good) or None
 
 
 def spelt_out(column: Column, variable: netCDF4.Variable) -> Column:
     """A CF flag variable as its meanings."""
-    if isinstance(column, Labels) or not (meanings := _meanings(variable)):
+    if isinstance(column, Labels) or not (meanings := meanings_of(variable)):
         return column
     labels = as_labels(column)
     return labels.rename(meanings.get(name, name) for name in labels.names)
 
 
-def _meanings(variable: netCDF4.Variable) -> dict[str, str]:
+def meanings_of(variable: netCDF4.Variable) -> dict[str, str]:
     if "flag_values" not in variable.ncattrs():
         return {}
     values = variable.flag_values

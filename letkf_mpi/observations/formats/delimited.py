@@ -12,7 +12,7 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import BLANKS, to_number
 from letkf_mpi.observations.formats.decimals import Decimals, are_plain
-from letkf_mpi.observations.roles import BUOY_COLUMNS, find_roles, simplify
+from letkf_mpi.observations.roles import BUOY_COLUMNS, find_roles, simplify, split_heading
 from letkf_mpi.observations.sheet import (
     LONGEST_LINE,
     Request,
@@ -30,6 +30,7 @@ _SUMS = ("total", "totals", "grand total")
 _LONGEST_TITLE = 200
 _CHUNK = 2000
 _COMMENT = re.compile(r"\s*(#(?!N/A)|```)")
+_ZONE = re.compile(r"""(?i)\btime[ _]?zone *[:=][\s,;"]*([^,;"\t]*\w\)?)""")
 
 Row = tuple[int, list[str]]
 
@@ -90,6 +91,7 @@ def parse(path: Path, text: str, request: Request) -> Sheet:
         columns,
         roles,
         dict(zip(unique, units)),
+        zone=next((m[1] for line in lines[:start] if (m := _ZONE.search(line))), ""),
         lines=np.array(numbers),
         quantities={"": quantity} if quantity else {},
     )
@@ -145,9 +147,9 @@ def _names(header: list[str], request: Request) -> tuple[list[str], list[str]]:
     chosen = set(map(simplify, request.settings.columns.values()))
     names, units = [], []
     for cell in header:
-        match = re.fullmatch(r"([^(\[]*[^(\[\s])\s*[(\[](.*)[)\]]", cell)
-        names.append(match[1] if match and simplify(cell) not in chosen else cell)
-        units.append(match[2] if match else "")
+        name, unit = split_heading(cell)
+        names.append(cell if simplify(cell) in chosen else name)
+        units.append(unit)
     return names, units
 
 

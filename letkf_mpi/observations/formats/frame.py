@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.observations.formats.cf import notes_on
 from letkf_mpi.observations.roles import find_roles
 from letkf_mpi.observations.sheet import Request, Sheet, Supplied
 from letkf_mpi.observations.table import Column, Labels
@@ -32,12 +33,12 @@ def read(frame: Any, request: Request, source: str = "the observations") -> Shee
     for name, array in arrays.items():
         if array.shape in ((), (count,)):
             columns[name] = _column(np.ma.resize(array, count))
-            units[name] = EPOCH if array.dtype.kind == "M" else units[name]
+            units[name] = {"M": EPOCH, "m": "s"}.get(array.dtype.kind, units[name])
         elif name in roles.values():
             raise InputError(f"{source}: {name} has shape {array.shape}, for {count} values")
     along = getattr(given.get(roles.get("value", "")), "dims", ())
     attributes = {name: getattr(column, "attrs", {}) for name, column in given.items()}
-    notes = {name: str(said.get("long_name", "")) for name, said in attributes.items()}
+    notes = {name: notes_on(said) for name, said in attributes.items()}
     quantity = attributes.get(roles.get("value", ""), {}).get("standard_name")
     quantities = {"": str(quantity)} if quantity else {}
     supplied = None if hx is None else _hx(source, hx, along, count, request)
@@ -57,6 +58,8 @@ def read(frame: Any, request: Request, source: str = "the observations") -> Shee
 def _column(array: np.ma.MaskedArray) -> Column:
     if array.dtype.kind == "M":
         return (array.data - np.datetime64(0, "s")) / np.timedelta64(1, "s")
+    if array.dtype.kind == "m":
+        return array.data / np.timedelta64(1, "s")
     if array.dtype.kind in "fiub":
         return np.ma.filled(array.astype(float), np.nan)
     cells = (cell.decode() if isinstance(cell, bytes) else cell for cell in array.tolist())

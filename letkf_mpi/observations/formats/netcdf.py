@@ -3,7 +3,6 @@
 import io
 import math
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,14 +11,19 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.classic import whole_length
 from letkf_mpi.netcdf.files import File, reading
-from letkf_mpi.observations.fills import is_among
+from letkf_mpi.netcdf.packing import Packing
+from letkf_mpi.observations.fills import to_number
 from letkf_mpi.observations.table import Column, Labels
 from letkf_mpi.text import is_gzip, read_bytes
 
 _POSITION = re.compile("degrees?_?(east|west|north|south|[ENWS])")
-_FILLS = ("missing_value", "missing", "fill_value", "FillValue")
+_FLAG = re.compile("(?i)qc|flag|quality")
+_FILLS = ("missing", "fill_value", "FillValue")
+_SCALING = ("scale_factor", "add_offset")
+_NUMERIC = (*_SCALING, *_FILLS, "missing_value", "valid_min", "valid_max", "valid_range")
 
 
 @contextmanager
@@ -48,27 +52,41 @@ def attribute(variable: netCDF4.Variable, name: str) -> str:
 
 def numbers(variable: netCDF4.Variable, index: Any = ...) -> np.ndarray:
     """Unpacked, as float64, with NaN for fill values."""
-    # The valid range of a position is too often that of a smaller network, as in MADIS.
-    position = bool(_POSITION.fullmatch(attribute(variable, "units"))) and not step_of(variable)
-    variable.set_auto_mask(not position)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "WARNING: missing_value not used")
-        values = np.ma.filled(np.ma.asarray(variable[index]).astype(float, copy=False), np.nan)
-    if position:
-        values = np.where(np.abs(values) <= 900, values, np.nan)
-    # The library passes over a fill that is text, or that is a double beside float32 values.
-    keys = _FILLS + ("_FillValue",) * position
-    said = (variable.getncattr(key) for key in keys if key in variable.ncattrs())
-    fills = [fill for some in said for fill in np.ravel(some).tolist()]
-    if fills and not step_of(variable):
-        values = np.where(is_among(values.ravel(), fills).reshape(values.shape), np.nan, values)
-    return values
+    said = _attributes(variable)
+    fills = tuple(fill for key in _FILLS for fill in said.get(key, ()))
+    packing = Packing(np.dtype(variable.dtype), said, fills)
+    # The valid range of a position is too often that of a smaller network, as in MADIS; and a flag
+    # outside its range is a bad one, not a missing one.
+    position = bool(_POSITION.fullmatch(attribute(variable, "units"))) and not packing.packed
+    flag = _FLAG.search(variable.name) and np.dtype(variable.dtype).kind in "iu"
+    variable.set_auto_maskandscale(False)
+    values = packing.decode(np.array(variable[index]), ranged=not (position or flag))
+    types = [said[key].dtype for key in _SCALING if key in said]
+    if types and np.result_type(variable.dtype, *types) == np.float32:
+        values = values.astype(np.float32)  # so that 900 tenths of a degree are not beyond the pole
+    values = values.astype(float, copy=False)
+    return np.where(np.abs(values) <= 900, values, np.nan) if position else values
+
+
+def _attributes(variable: netCDF4.Variable) -> dict[str, Any]:
+    """With arrays for those that should be numbers, which some writers store as text."""
+    said = {key: variable.getncattr(key) for key in variable.ncattrs()}
+    for key in said.keys() & set(_NUMERIC):
+        if isinstance(text := said[key], str):
+            words = (to_number(word.rstrip("fF")) for word in re.findall(r"[^\s,;()\[\]]+", text))
+            said[key] = [number for number in words if number is not None]
+        said[key] = np.ravel(said[key])
+        if key in _SCALING and not (len(said[key]) and np.isfinite(said[key][0])):
+            raise InputError(
+                f"{variable.group().filepath()}: the {key} of {variable.name} is no number"
+            )
+    return said
 
 
 def step_of(variable: netCDF4.Variable) -> float:
     """The scale factor of a packed variable, and 0 for any other."""
     packed = "scale_factor" in variable.ncattrs() and np.dtype(variable.dtype).kind in "iu"
-    return float(np.ravel(variable.scale_factor)[0]) if packed else 0.0
+    return float(_attributes(variable)["scale_factor"][0]) if packed else 0.0
 
 
 def flat(variable: netCDF4.Variable, box: tuple[slice, ...]) -> Column | None:

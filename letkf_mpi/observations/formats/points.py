@@ -49,7 +49,6 @@ def read(path: Path, request: Request) -> Sheet:
         for role, name in roles.items():
             if role in ("variable", "type", "use"):
                 columns[name] = cf.spelt_out(columns[name], variables[name])
-        signs = {role: cf.sign_of(variables[name], role) for role, name in roles.items()}
         flag = variables.get(roles.get("flag", ""))
         return Sheet(
             str(path),
@@ -57,10 +56,11 @@ def read(path: Path, request: Request) -> Sheet:
             roles,
             units={name: attribute(variables[name], "units") for name in columns},
             calendars={name: attribute(variables[name], "calendar").lower() for name in columns},
-            notes={name: cf.notes_on(variables[name]) for name in columns},
+            notes={name: cf.notes_on(variables[name].__dict__) for name in columns},
             steps={name: step_of(variables[name]) for name in columns},
-            reversed=tuple(role for role, sign in signs.items() if sign < 0),
+            meanings={name: cf.meanings_of(variables[name]) for name in columns},
             moments=cf.moments_of(dataset),
+            zone=cf.zone_of(dataset.__dict__),
             hx=_hx(path, dataset.variables.get("hx"), rows, request),
             quantities={"": quantity} if (quantity := cf.quantity_of(value)) else {},
             good_flags=None if flag is None else cf.good_flags(flag, value.name),

@@ -11,14 +11,16 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import BLANKS, is_among, to_number
 from letkf_mpi.observations.reading.remarks import Count
-from letkf_mpi.observations.roles import find_column, words_of
+from letkf_mpi.observations.roles import find_column, split_heading, words_of
 from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
 from letkf_mpi.observations.sheet import Sheet
-from letkf_mpi.observations.table import Column, Labels, Status, Table
+from letkf_mpi.observations.table import Column, Labels, Status, Table, as_labels
 
 log = logging.getLogger("letkf")
 
 _SUSPECT = (*USUAL_FILLS, -999.99, -9999.99, -99999.9, -999999.0, -32767.0, -32768.0)
+_EXACT = 2**24
+"""Beyond this, neighbouring whole numbers share a float32."""
 _MEASURED = ("value", "error", "level", "pressure", "height", "depth", "elevation", "direction")
 
 
@@ -36,9 +38,10 @@ def selected(sheet: Sheet, settings: ObservationSet) -> Sheet:
         return sheet
     kept = np.ones(len(sheet), bool)
     for key, listed in settings.select.items():
-        if not (name := find_column(sheet.columns, key) or sheet.roles.get(key)):
+        name = find_column(sheet.columns, key) or find_column(sheet.columns, split_heading(key)[0])
+        if not (name := name or sheet.roles.get(key)):
             raise lacking(sheet, "`select` names", key)
-        kept &= _holds(sheet, name, listed if isinstance(listed, tuple) else (listed,), True)
+        kept &= _chosen(sheet, name, listed if isinstance(listed, tuple) else (listed,))
     some, any_rows = sheet.anywhere([bool(kept.any()), len(sheet) > 0])
     if any_rows and not some:
         log.warning("%s: `select` keeps none of its %d rows", sheet.source, Count(len(sheet)))
@@ -61,10 +64,7 @@ def without_fills(sheet: Sheet, settings: ObservationSet) -> Sheet:
                         "if that is a fill value, add it to `missing`",
                         *(sheet.source, name, fill, Count(count)),
                     )
-    for name in filter(None, map(sheet.roles.get, sheet.reversed)):
-        if isinstance(column := columns[name], np.ndarray):
-            columns[name] = -column
-    return replace(sheet, reversed=())
+    return sheet
 
 
 def flagged(table: Table, sheet: Sheet, settings: ObservationSet) -> Table:
@@ -77,7 +77,11 @@ def flagged(table: Table, sheet: Sheet, settings: ObservationSet) -> Table:
     flags = sheet.labels("flag")
     # "-" and "?" are blanks among numbers, but may well be flags.
     blank = flags.lookup({name: name.lower() in BLANKS - {"-", "?"} for name in flags.names}, False)
-    bad = table.in_use & ~blank & ~_holds(sheet, sheet.roles["flag"], good)
+    bad = (
+        table.in_use
+        & ~blank
+        & ~_holds(sheet, sheet.roles["flag"], _coded(sheet, sheet.roles["flag"], good))
+    )
     if settings.good_flags is not None:
         return table.reject(bad, Status.INPUT_FLAG)
     if bad.any():
@@ -88,22 +92,42 @@ def flagged(table: Table, sheet: Sheet, settings: ObservationSet) -> Table:
     return table
 
 
-def _holds(
-    sheet: Sheet, name: str, listed: Sequence[float | str], patterns: bool = False
-) -> np.ndarray:
+def _chosen(sheet: Sheet, name: str, listed: Sequence[float | str]) -> np.ndarray:
+    """As `_holds`, but the cells may be names: "007" is not "7", and whole numbers are exact."""
+    column, found = sheet.columns[name], np.zeros(len(sheet), bool)
+    for one in _coded(sheet, name, listed):
+        number = to_number(one) if isinstance(one, str) else one
+        if isinstance(one, str) and (number is None or isinstance(column, Labels)):
+            labels, text = as_labels(column), one.strip()
+            fits = {n: n.strip() == text or fnmatchcase(n.strip(), text) for n in labels.names}
+            found |= labels.lookup(fits, False)
+        elif number is not None and abs(number) > _EXACT and number % 1 == 0:
+            labels = as_labels(column)
+            found |= labels.lookup({n: to_number(n) == number for n in labels.names}, False)
+        else:
+            found |= _holds(sheet, name, [one])
+    return found
+
+
+def _coded(sheet: Sheet, name: str, listed: Sequence[float | str]) -> list[float | str]:
+    """With the codes of any that are among the column's `flag_meanings`."""
+    codes = [code for code, word in sheet.meanings.get(name, {}).items() if word in listed]
+    return [*listed, *codes]
+
+
+def _holds(sheet: Sheet, name: str, listed: Sequence[float | str]) -> np.ndarray:
     """The rows whose cell is one of those listed: as a number if both are, and else as text."""
     column = sheet.columns[name]
     if isinstance(column, Labels):
-        return _named(column, listed, patterns)[column.codes]
+        return _named(column, listed)[column.codes]
     return is_among(column, listed, sheet.steps.get(name, 0.0))
 
 
-def _named(labels: Labels, listed: Sequence[float | str], patterns: bool = False) -> np.ndarray:
+def _named(labels: Labels, listed: Sequence[float | str]) -> np.ndarray:
     names = [name.strip() for name in labels.names]
+    texts = {one.strip() for one in listed if isinstance(one, str)}
     found = is_among(np.array([to_number(name) for name in names], float), listed)
-    for text in (one.strip() for one in listed if isinstance(one, str)):
-        found |= np.array([n == text or (patterns and fnmatchcase(n, text)) for n in names], bool)
-    return found
+    return found | np.array([name in texts for name in names], bool)
 
 
 def _blanked(sheet: Sheet, name: str, missing: Sequence[float | str]) -> Column:

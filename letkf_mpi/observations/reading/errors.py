@@ -8,38 +8,62 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.rows import split
+from letkf_mpi.observations.physics.match import Meaning
 from letkf_mpi.observations.reading.naming import by_name
 from letkf_mpi.observations.roles import words_of
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import ERROR_UNITS, Sheet
 from letkf_mpi.observations.table import Labels
-from letkf_mpi.observations.units import conversion, root_of
+from letkf_mpi.observations.units import conversion, root_of, standard
 
 log = logging.getLogger("letkf")
 
+_NO_DEVIATION = {
+    r"\b(inverse|reciprocal|weight)\b": "an inverse or a weight",
+    r"\b(rel|relative|fractional) (standard )?(err|error|unc\w*|dev\w*|std|sd)\b": "relative",
+    r"\b([2-9]|1 96|two|three) (sigmas?|σ|sd|standard dev\w*)\b|\b9\d (ci|conf\w*)\b": (
+        "wider than one standard deviation"
+    ),
+}
+
 
 def read_errors(
-    sheet: Sheet, own: Labels, known: Sequence[tuple[str, str]], settings: ObservationSet
+    sheet: Sheet, own: Labels, meanings: Sequence[Meaning], settings: ObservationSet
 ) -> np.ndarray:
-    """`known` has, for each of the file's names of variables, the model's name and its units."""
+    """`meanings` has one for each of the file's names of variables."""
     errors = sheet.numbers("error")
     units = sheet.labels("units")
     theirs = sheet.playing("units", ERROR_UNITS) if ERROR_UNITS in sheet.columns else None
     said = theirs.labels("units") if theirs else Labels.full(len(sheet), sheet.units_of("error"))
     for code, rows in split(own.codes):
-        name, (variable, wanted) = own.names[code], known[code]
-        chosen = by_name(settings.units, name, variable)
+        name, meaning = own.names[code], meanings[code]
+        chosen = by_name(settings.units, name, meaning.name)
         for pair, part in split(units.codes[rows] * len(said.names) + said.codes[rows]):
             given = units.names[pair // len(said.names)] or sheet.units_of("value")
             error_units = said.names[pair % len(said.names)]
             # `units` overrides the errors' too, where the file gives both the same.
             same = chosen if chosen and error_units == given else error_units
-            target = chosen or given or wanted
+            target = chosen or given or meaning.units
+            _check_absolute(sheet, same, target, meaning)
             errors[rows[part]] = _deviations(errors[rows[part]], sheet, same, target, settings)
-        if default := by_name(settings.error, name, variable):
+        if default := by_name(settings.error, name, meaning.name):
             blank = rows[np.isnan(errors[rows])]
             errors[blank] = np.sqrt(default) if settings.error_is == "variance" else default
     return errors
+
+
+def _check_absolute(sheet: Sheet, units: str, target: str, meaning: Meaning) -> None:
+    """A percentage is of the value, unless the value is itself a percentage or a fraction."""
+    named = {"pct", "percent", "percentage"} & set(words_of(sheet.roles.get("error", "")))
+    if not (standard(units) == "%" or (named and not units)) or standard(target) == "%":
+        return
+    if not target:
+        log.warning("%s: the error is in %%, so its values must be too", sheet.source)
+    elif named or standard(target) != "dimensionless" or "salinity" in meaning.quantity:
+        raise InputError(
+            f"{sheet.source}: the error is in '%', and its value in {target!r}; give it in those "
+            'units, or another with `columns.error = ""` and `error`'
+        )
 
 
 def _deviations(
@@ -49,15 +73,24 @@ def _deviations(
         return errors
     name, root = sheet.roles["error"], root_of(units)
     words = set(words_of(sheet.heading("error")))
-    if words & {"inverse", "reciprocal", "weight"} and not settings.error_is:
-        raise InputError(
-            f"{sheet.source}: {name} is described as an inverse or a weight; give standard "
-            "deviations, or say with `error_is` what it holds"
-        )
+    said = " ".join(re.findall(r"\d+|[^\W\d_]+", sheet.heading("error").lower()))
+    for pattern, what in _NO_DEVIATION.items():
+        if re.search(pattern, said) and not settings.error_is:
+            raise InputError(
+                f"{sheet.source}: {name} is described as {what}; give standard deviations, "
+                "or say with `error_is` what it holds"
+            )
     if re.fullmatch(r"(?i)var(iance)?|std\.? ?(dev\.?)?|sd|(1 ?-?)?(sigma|σ)|rms", units):
         units = ""  # a heading that says what it holds, in the place of units
     squared = bool(root and conversion(root, target) and (target or root.isalpha()))
-    described = words & {"variance", "variances", "covariance", "var"} and not words & {
+    described = words & {
+        "variance",
+        "variances",
+        "covariance",
+        "var",
+        "errvar",
+        "errorvar",
+    } and not words & {
         "root",
         "deviation",
     }

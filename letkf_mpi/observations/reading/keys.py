@@ -55,7 +55,10 @@ def effects_of(
 
 
 def check_effects(sets: Sequence[ObservationSet], effects: Mapping[int, set[Effect]]) -> None:
-    """Files that are named by time differ from cycle to cycle, so of those it only warns."""
+    """An idle key changes no result, so it is only warned of.
+
+    But an idle `time_zone` shows that times were missed, unless files differ from cycle to cycle.
+    """
     for number, settings in enumerate(sets):
         acted = effects.get(number, set())
         if ("", "") not in acted:
@@ -64,7 +67,7 @@ def check_effects(sets: Sequence[ObservationSet], effects: Mapping[int, set[Effe
         for key, cause in _NEEDS.items():
             if getattr(settings, key) and (key, "") not in acted:
                 message = f"{source}: `{key}` can have no effect: {cause}"
-                if not settings.is_named_by_time:
+                if key == "time_zone" and not settings.is_named_by_time:
                     raise InputError(message)
                 log.warning("%s", message)
         for key in "variables", "error", "units":

@@ -1,5 +1,6 @@
 """Observations' levels, in the vertical coordinate of the variable that each one observes."""
 
+import re
 from functools import cached_property
 
 import numpy as np
@@ -16,13 +17,17 @@ ROLES = ("level", "pressure", "height", "depth")
 
 _KINDS = {"Pa": "pressure", "hPa": "pressure", "kPa": "pressure"}
 _KINDS |= {"m": "height", "km": "height", "ft": "height"}
+_POSITIVE = re.compile(r"positive[ _=:]*(up|down)|(up|down)(?:wards?)?[ _]positive")
+_ABOVE_GROUND = re.compile(r"(?<![a-z])m?a\.?g\.?l\b|above[ _](the )?(ground|surface|terrain)")
+_ABOVE_SEA = re.compile(r"(?<![a-z])(m?a\.?|a?m)s\.?l\b|sea[ _-]level")
+_TALLEST_MAST = 20.0  # m
 
 
 def elevation_role(sheet: Sheet, settings: ObservationSet) -> str | None:
     """The role that gives stations' elevations. A `height` may be that of a mast."""
     if "elevation" in sheet.roles:
         return "elevation"
-    altitude = "altitude" in sheet.roles.get("height", "").lower()
+    altitude = "altitude" in sheet.heading("height").lower()
     return "height" if altitude and "elevation" not in settings.columns else None
 
 
@@ -47,10 +52,23 @@ class Levels:
         """In m; NaN where it is not given, or is no length."""
         return self._in("elevation", "m")
 
+    @cached_property
+    def on_masts(self) -> np.ndarray:
+        """The rows whose height is that of an instrument over its station, as 2 m is."""
+        role = self._height_role
+        height = self._in(role, "m")
+        # Far under the station, it is no altitude; unless it is that of a sonde's 1000 hPa.
+        under = (height < self.elevation - _TALLEST_MAST) & (height > 0) & ~self._any("pressure")
+        return (height >= 0) & (height <= _TALLEST_MAST) & (under | self.is_above_ground(role))
+
     @property
-    def height(self) -> np.ndarray:
-        """Likewise."""
-        return self._in("height", "m")
+    def near_ground(self) -> np.ndarray:
+        """Those, and the rows whose altitude is about their elevation."""
+        return self.on_masts | (np.abs(self._altitudes("height") - self.elevation) <= _TALLEST_MAST)
+
+    def is_above_ground(self, role: str) -> bool:
+        said = f"{self._sheet.heading(role)} {self._units_of(role)}".lower()
+        return bool(_ABOVE_GROUND.search(said)) and not _ABOVE_SEA.search(said)
 
     def in_metres(self, role: str) -> np.ndarray:
         units = self._units_of(role)
@@ -68,13 +86,10 @@ class Levels:
             return self.converted("pressure", vertical, rows, latitude)
         level = np.full(len(rows), np.nan)
         if metres(vertical):
-            sign = 1 if vertical.down else -1
-            choices = [("depth", sign), ("height", -sign)][::sign]
-            if self._is_sea_pressure("pressure", vertical):
-                choices.append(("pressure", 1))
-            for role, sign in choices:
+            roles = ["depth", "height"] if vertical.down else ["height", "depth"]
+            for role in roles + ["pressure"] * self._is_sea_pressure("pressure", vertical):
                 if np.isnan(level).any():
-                    found = sign * self.converted(role, vertical, rows, latitude)
+                    found = self.converted(role, vertical, rows, latitude)
                     level = np.where(np.isnan(level), found, level)
         return level
 
@@ -85,32 +100,50 @@ class Levels:
         if vertical is None or role not in self._sheet.roles:
             return values
         if self._is_sea_pressure(role, vertical):
-            depth = sea_depth(values, latitude[rows])
+            depth = sea_depth(values * (conversion(units, "dbar") or (1,))[0], latitude[rows])
             values, units = depth if vertical.down else -depth, "m"
+        elif metres(vertical) and self._grows_down(role) not in (None, vertical.down):
+            values = -values
         if (factors := conversion(units, vertical.units)) is None:
             raise InputError(
                 f"{self._sheet.source}: {self._sheet.roles[role]} is in {units}, which cannot be "
                 f"converted to the {vertical.units} of the model's {vertical.name}; "
                 "set `level_units`, or choose another column with `columns.level`"
             )
-        return factors[0] * values
+        values = factors[0] * values
+        if self.is_above_ground(role) and (scale := _of_altitudes(vertical)):
+            values += np.nan_to_num(self.elevation[rows]) / scale
+        return values
+
+    def doubt(self, vertical: Vertical, rows: np.ndarray) -> str:
+        """Why these rows' heights may not be counted from where the model's are; or blank."""
+        role = "level" if "level" in self._sheet.roles else "height"
+        if vertical.down or not self.is_above_ground(role) or self.on_masts[rows].all():
+            return ""
+        if _of_altitudes(vertical):
+            if np.isnan(self.elevation[rows]).any():
+                return "heights above the ground that have no `elevation` are counted from the sea"
+        elif np.nan_to_num(self.elevation[rows]).any():
+            return f"they are heights above the ground, and so the model's {vertical.name} must be"
+        return ""
 
     def other(self, pressures: bool) -> str | None:
-        """The role that gives altitudes, if the model has `pressures`; or the reverse.
+        """The role that gives heights, if the model has `pressures`; or the reverse.
 
-        A pressure with no units may be in Pa or hPa, and a height above the ground is no altitude.
+        A pressure with no units may be in Pa or hPa.
         """
         kind = "height" if pressures else "pressure"
         for role in "level", kind:
             units = self._units_of(role)
             fits = _KINDS.get(standard(units)) == kind or (role == "height" and not units)
-            if self._is_numeric(role) and fits and "agl" not in units.lower():
+            if self._is_numeric(role) and fits:
                 return role
         return None
 
     def in_other(self, pressures: bool) -> np.ndarray:
-        """That column, in m or Pa."""
-        return self._in(self.other(pressures) or "", "m" if pressures else "Pa")
+        """That column, in m above sea level or in Pa."""
+        role = self.other(pressures) or ""
+        return self._altitudes(role) if pressures else self._in(role, "Pa")
 
     def cross(self, pressures: bool) -> bool:
         """Whether some rows would have to be placed by that column."""
@@ -128,6 +161,22 @@ class Levels:
             if np.sum(~np.diff(place).any(axis=0) & (np.diff(level) != 0)) > len(rows) / 2:
                 return True
         return False
+
+    @property
+    def _height_role(self) -> str:
+        return "level" if self.is_above_ground("level") else "height"
+
+    def _altitudes(self, role: str) -> np.ndarray:
+        """In m above sea level; NaN for a height above the ground that has no elevation."""
+        heights = self._in(role, "m") * (-1 if self._grows_down(role) else 1)
+        raised = self.on_masts | self.is_above_ground(role)
+        return np.where(raised, heights + self.elevation, heights)
+
+    def _grows_down(self, role: str) -> bool | None:
+        """As its heading says, or else its role; None if it counts as the model does."""
+        if said := _POSITIVE.search(self._sheet.heading(role).lower()):
+            return "down" in said[0]
+        return {"depth": True, "height": False}.get(role)
 
     def _column(self, role: str) -> np.ndarray:
         if role not in self._numbers:
@@ -163,4 +212,13 @@ class Levels:
         return (suits and self._units) or self._sheet.units_of(role)
 
     def _is_sea_pressure(self, role: str, vertical: Vertical) -> bool:
-        return standard(self._units_of(role)) == "dbar" and not vertical.pascals
+        units = standard(self._units_of(role))
+        named = "sea_water_pressure" in self._sheet.heading(role) and units in ("Pa", "hPa", "kPa")
+        return (units == "dbar" or named) and not vertical.pascals
+
+
+def _of_altitudes(vertical: Vertical) -> float | None:
+    """The metres in one unit, if the levels are known to be counted from sea level."""
+    said = f"{vertical.name} {vertical.units}".lower()
+    known = callable(vertical.levels) or "alt" in said or _ABOVE_SEA.search(said)
+    return metres(vertical) if known and not (vertical.down or _ABOVE_GROUND.search(said)) else None

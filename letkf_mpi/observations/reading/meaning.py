@@ -22,7 +22,7 @@ from letkf_mpi.observations.table import Labels, as_labels
 from letkf_mpi.observations.units import conversion
 
 _QUANTITIES = ("", *rules.UNITS)
-_TALLEST_MAST, _HIGHEST_STATION = 20.0, 5500.0  # m
+_HIGHEST_STATION = 5500.0  # m
 
 
 class Need(NamedTuple):
@@ -141,7 +141,8 @@ def _kinds(sheet: Sheet, settings: ObservationSet, levels: Levels) -> tuple[Labe
     given = np.zeros(len(sheet), bool) if sheet.hx is None else sheet.hx.given
     aloft, supplied, computed = map(of_any, (levels.given, given, ~given))
     variants = [(0, up, code) for code, up in enumerate(aloft.tolist())]
-    if DERIVATION in sheet.columns or "elevation" in sheet.roles or sheet.layer_edges:
+    sited = "elevation" in sheet.roles or any(map(levels.is_above_ground, ("level", "height")))
+    if DERIVATION in sheet.columns or sited or sheet.layer_edges:
         shape = len(_QUANTITIES), 2, count
         up = (aloft[own.codes] & ~_at_stations(sheet, own, levels)) | levels.layers
         key = np.ravel_multi_index((_derived_before(sheet), up, own.codes), shape)
@@ -160,7 +161,7 @@ def _kinds(sheet: Sheet, settings: ObservationSet, levels: Levels) -> tuple[Labe
 
 
 def _at_stations(sheet: Sheet, own: Labels, levels: Levels) -> np.ndarray:
-    """The rows that give an elevation, and either no level or a height just above it."""
+    """The rows just above the ground, and those that give an elevation and no level."""
     types = sheet.labels("type")
     group, count = own.codes * len(types.names) + types.codes, len(own.names) * len(types.names)
 
@@ -170,7 +171,7 @@ def _at_stations(sheet: Sheet, own: Labels, levels: Levels) -> np.ndarray:
 
     elevation = levels.elevation
     sited = ~np.isnan(elevation)
-    low = np.abs(levels.height - elevation) <= _TALLEST_MAST
+    low = levels.near_ground
     # An aircraft may give its own height as the elevation, as in PrepBUFR; and a sonde that gives
     # its station's is not on the ground just because a level is missing.
     return (low & none_of(low & (elevation > _HIGHEST_STATION))) | (

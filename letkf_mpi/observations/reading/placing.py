@@ -50,6 +50,10 @@ def place(
         if vertical is None or not _is_other(levels, vertical, layout, table.has_hx[rows].all()):
             table.level[rows] = levels.on(vertical, rows, table.y)
         if vertical:
+            if metres(vertical) and (doubt := levels.doubt(vertical, rows)):
+                log.warning(
+                    "%s: of the observations of %s: %s", sheet.source, own.names[code], doubt
+                )
             lost = rows[np.isnan(table.level[rows]) & levels.given[rows] & ~levels.layers[rows]]
             if len(lost):
                 about = sheet.source, own.names[code]
@@ -105,9 +109,11 @@ def _cross(
     related = not np.isnan(given).all() and crossing(planner_of(layout), pressures)
     lacks = "geopotential" if pressures else "pressure"
     cause = f"the model has neither {lacks} nor temperature, surface pressure and terrain"
+    unsited = pressures and levels.is_above_ground(levels.other(pressures) or "")
+    advice = "heights above the ground need an `elevation`" if unsited else "check `level_units`"
     outcomes = [
-        (np.isnan(given) & supplied, "have no vertical localization", "check `level_units`"),
-        (np.isnan(given) & ~supplied, "are rejected", "check `level_units`"),
+        (np.isnan(given) & supplied, "have no vertical localization", advice),
+        (np.isnan(given) & ~supplied, "are rejected", advice),
         (
             ~np.isnan(given) & supplied & (not related),
             "are localized by the standard atmosphere",

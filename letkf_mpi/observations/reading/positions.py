@@ -80,6 +80,7 @@ def _degrees(sheet: Sheet, role: str, sides: tuple[tuple[str, ...], ...]) -> np.
             "give positions in decimal degrees"
         )
     values, signs = _with_letters(sheet, role, sides)
+    values = values + np.copysign(_minutes(sheet, role, values), values)
     if {"rad", "radian", "radians"} & set(words_of(units)):
         values = np.degrees(values)
     described = re.findall(_DESCRIBED, sheet.notes.get(name, "").lower())
@@ -91,6 +92,20 @@ def _degrees(sheet: Sheet, role: str, sides: tuple[tuple[str, ...], ...]) -> np.
                 *(sheet.source, name, sides[1][1], sides[0][1]),
             )
     return np.where(signs < 0, -values, values) if signs.any() else values
+
+
+def _minutes(sheet: Sheet, role: str, degrees: np.ndarray) -> np.ndarray | float:
+    """In degrees, what columns such as lat_min and lat_sec add to whole degrees."""
+    stem = rf"{role}[a-z]*_"
+    parts = {
+        m[1]: n
+        for n in sheet.columns
+        if (m := re.fullmatch(stem + "(min|sec|max)(ute|ond)?s?", simplify(n)))
+    }
+    if "min" not in parts or "max" in parts or sheet.anywhere([(degrees % 1 > 0).any()])[0]:
+        return 0.0
+    sizes = {"min": 60, "sec": 3600}
+    return sum(abs(sheet.playing(role, parts[p]).numbers(role)) / sizes[p] for p in parts)
 
 
 def _counts_backward(heading: str, sides: tuple[tuple[str, ...], ...]) -> bool:
@@ -117,7 +132,8 @@ def _with_letters(
         bare = column.rename(found[text][2] if text in found else text for text in column.names)
         sheet = sheet.with_column(sheet.roles[role], bare)
     values = sheet.numbers(role)
-    beside = rf"{letters[0]}[_/]?{letters[1]}|{role}\w*_(hem\w*|dir\w*|ref|{letters})|hemisphere"
+    pair = rf"{letters[0]}[_/]?{letters[1]}"
+    beside = rf"{pair}|{role}\w*?_?(hem\w*|dir\w*|ref|{pair})|hem(i|isphere)?(_\w+)?"
     for name, labels in sheet.columns.items():
         if re.fullmatch(beside, simplify(name)) and isinstance(labels, Labels):
             words = [text for text in labels.names if to_number(text) is None]

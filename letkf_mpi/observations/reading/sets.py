@@ -47,11 +47,13 @@ def read_observations(
     calendar: str = GREGORIAN,
     frames: Mapping[int, Any] = {},
     team: Team | None = None,
+    windowed: bool = True,
 ) -> Table:
     """Every row of every set, with `hx` for `members`. `time`, in `calendar`, names the files.
 
     `frames` are tables in memory, by the number of their set. With a team the call is collective,
-    only the first rank's `frames` count, and each rank gets its slice of the table.
+    only the first rank's `frames` count, and each rank gets its slice of the table. Unless
+    `windowed`, the analysis will take rows of any time alike, so an unclear zone does no harm.
     """
     team = team or Team()
     remarks = Remarks(team)
@@ -80,7 +82,9 @@ def read_observations(
         for file in list(sheets):
             number = inputs[file].set
             with remarks.about(file):
-                pieces[file], acted = tabulate(sheets.pop(file), sets[number], number, layout)
+                pieces[file], acted = tabulate(
+                    sheets.pop(file), sets[number], number, layout, windowed
+                )
             effects[number] |= acted
         for theirs in team.gather(effects):
             for number, acted in theirs.items():

@@ -23,7 +23,7 @@ _CONSUMED = ("variable", "level", "value", "error", "units", "time", "use", "typ
 
 
 def tabulate(
-    sheet: Sheet, settings: ObservationSet, number: int, layout: Layout
+    sheet: Sheet, settings: ObservationSet, number: int, layout: Layout, windowed: bool
 ) -> tuple[Table, set[keys.Effect]]:
     """The table of one sheet, which belongs to the set of this number; and the keys that acted.
 
@@ -38,7 +38,7 @@ def tabulate(
     own, meanings = meanings_of(sheet, settings, layout)
     known = [(meaning.name, meaning.units) for meaning in meanings]
     x, y = read_positions(sheet, layout)
-    times = read_times(sheet, settings, layout.calendar)
+    times = read_times(sheet, settings, layout.calendar, windowed)
     types, use = sheet.labels("type"), _use(sheet, settings)
     used = {sheet.roles.get(role) for role in (*_CONSUMED, *axes, *sheet.layer_edges)}
     table = Table(
@@ -47,7 +47,7 @@ def tabulate(
         y=y,
         level=np.full(len(sheet), np.nan),
         value=sheet.numbers("value"),
-        error=read_errors(sheet, own, known, settings),
+        error=read_errors(sheet, own, meanings, settings),
         time=times.seconds,
         type=own.where(types.lookup({"": True}, False), types),
         station=sheet.labels("station"),

@@ -1,6 +1,7 @@
 """Winds that are given as a speed and a direction in one row."""
 
 import logging
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +19,10 @@ from letkf_mpi.observations.table import Labels, Status, Table, as_labels
 from letkf_mpi.observations.units import conversion
 
 log = logging.getLogger("letkf")
+
+_NOT_DEGREES = re.compile(r"tens|tenths|deca|points|sector|code|^(10|0\.1) ?deg|[*x/] ?10\b")
+_WHITHER = re.compile(r"to[_ ]direction|_to\b|towards?(?!s? (the )?east)|blow\w* to\b")
+_WHENCE = re.compile(r"from[_ ](direction|which)")
 
 
 def as_components(table: Table, sheet: Sheet, settings: ObservationSet, layout: Layout) -> Table:
@@ -55,6 +60,7 @@ def as_components(table: Table, sheet: Sheet, settings: ObservationSet, layout: 
     table = replace(table.take(source), origins=table.origins)
     labels, is_speed = labels[source], is_speed[source]
     calm = table.value == 0  # whose direction is often left out
+    share[table.value < 0] = np.nan  # no speed is
     value = np.where(is_speed & ~calm, share * table.value, table.value)
     table = replace(table, value=value).reject(np.isnan(value), Status.MISSING_VALUE)
     for label, speed in speeds.items():
@@ -67,10 +73,14 @@ def as_components(table: Table, sheet: Sheet, settings: ObservationSet, layout: 
 def _shares(sheet: Sheet) -> np.ndarray:
     """Of each row's speed, the parts toward the east and the north: (2, row)."""
     column, units = sheet.roles["direction"], sheet.units_of("direction")
+    if _NOT_DEGREES.search(units.lower()):
+        raise InputError(f"{sheet.source}: {column} is in {units!r}; give directions in degrees")
+    said = sheet.heading("direction").lower()
+    toward = _WHITHER.search(said) and not _WHENCE.search(said)
     direction = sheet.numbers("direction")
     degrees = np.degrees(direction) if units.lower().startswith("rad") else direction
     angle = np.radians(np.where(np.abs(degrees) <= 360, degrees, np.nan))  # 999 is "variable"
-    return np.array([np.sin(angle), np.cos(angle)]) * (1 if "to_direction" in column else -1)
+    return np.array([np.sin(angle), np.cos(angle)]) * (1 if toward else -1)
 
 
 def _as(name: str, table: Table, rows: np.ndarray, speed: Derivation, layout: Layout) -> Table:

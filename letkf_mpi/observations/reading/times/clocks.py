@@ -20,9 +20,10 @@ _PARTS = {
     "month": "month|mon|mo|mm",
     "day": "day|dy|dd|da",
     "ordinal": "doy|yday|jday|dayofyear|julianday",
-    "hour": "hour|hr|hh|hhmm|hrmn|hhmmss|hourminute",
+    "hour": "hour|hourending|hr|hh|hhmm|hrmn|hhmmss|hourminute",
     "minute": "minute|min|mn|mi|mm",
     "second": "second|sec|ss",
+    "half": "ampm|meridiem",
 }
 _OBSERVED = {"obs", "observation", "observed", "valid", "measurement", "juld", "syn"}
 _OTHER_EVENTS = {
@@ -31,6 +32,7 @@ _OTHER_EVENTS = {
     "location", "installed", "opened", "closed", "begin", "start", "end", "stop", "first", "last",
     "calibration", "deployment", "download", "local", "input", "min", "max",
 }  # fmt: skip
+_LOCAL = {"local", "lst", "ldt"}
 _DAY_ALONE = re.compile(r"\d{8}|\d+[-/.]\w+[-/.]\d+")
 _CLOCK = re.compile(r"\d\d?:\d\d.*|\d{1,6}(\.\d*)?z?", re.DOTALL | re.IGNORECASE)
 
@@ -64,12 +66,16 @@ def find_clocks(sheet: Sheet, settings: ObservationSet) -> Clocks:
         return Clocks()
     named, offset = sheet.roles.get("time"), sheet.roles.get("time_offset")
     if offset and _is_count(sheet, offset):  # from an origin of its own, so a time in itself
-        named, offset = named or offset, None
+        named, offset = named if chosen else offset, None
     spare = [name for name in sheet.columns if name not in sheet.roles.values()]
+    if any(_is_universal(name) and "date" in name.lower() for name in spare):
+        spare = [name for name in spare if not _LOCAL & set(words_of(name))]
     parts = _parts(spare)
     if named and (_is_count(sheet, named) or " since " in (settings.time_format or "").lower()):
         return Clocks(named, _time_of_day(sheet, spare, parts) if _is_day(named) else {}, offset)
-    dates = _dates(sheet, spare)
+    dates = _dates(sheet, spare, _OTHER_EVENTS)
+    if settings.time_zone and not (named or dates):
+        dates = _dates(sheet, spare, _OTHER_EVENTS - _LOCAL)
     if named is None:
         named = dates[0] if dates and not Clocks(parts=parts).has_date_parts else None
     elif not chosen and _is_day(named) and dates:
@@ -92,8 +98,13 @@ def find_clocks(sheet: Sheet, settings: ObservationSet) -> Clocks:
     return Clocks(named, _time_of_day(sheet, others, parts) if day_only else {}, offset)
 
 
+def _is_universal(name: str) -> bool:
+    return bool({"utc", "gmt"} & set(words_of(name)))
+
+
 def _is_count(sheet: Sheet, name: str) -> bool:
-    return " since " in sheet.units.get(name, "").lower()
+    """Whether it counts from a date, as "seconds since the reference time" does not."""
+    return bool(re.search(r" since .*\d", sheet.units.get(name, "").lower()))
 
 
 def _is_day(name: str) -> bool:
@@ -123,8 +134,9 @@ def _calendar(parts: dict[str, str]) -> dict[str, str]:
 
 
 def _time_of_day(sheet: Sheet, spare: list[str], parts: dict[str, str]) -> dict[str, str]:
+    half = {"half": parts["half"]} if "half" in parts else {}
     if "hour" in parts:
-        return {p: parts[p] for p in ("hour", "minute", "second") if p in parts}
+        return {p: parts[p] for p in ("hour", "minute", "second") if p in parts} | half
     clocks = []
     for name in spare:
         timely = _bare(name) in ("time", "obstime", "clock") or name.lower() in ("utc", "gmt")
@@ -132,18 +144,18 @@ def _time_of_day(sheet: Sheet, spare: list[str], parts: dict[str, str]) -> dict[
             continue
         if _CLOCK.fullmatch(first := _first_cell(sheet, name)):
             if timely:
-                return {"hour": name}
+                return {"hour": name} | half
             clocks += [name] * (":" in first and not _OTHER_EVENTS & set(words_of(name)))
-    return {"hour": clocks[0]} if len(clocks) == 1 else {}
+    return {"hour": clocks[0]} | half if len(clocks) == 1 else {}
 
 
-def _dates(sheet: Sheet, spare: list[str]) -> list[str]:
+def _dates(sheet: Sheet, spare: list[str], unwanted: set[str]) -> list[str]:
     """The column that holds the observations' dates, if one stands out from any others."""
     ranked: dict[int, list[str]] = {}
     for name in spare:
         words = set(words_of(name))
         timely = bool(re.search("time|date|dtg|yyyymmdd|ymd", name.lower()))
-        if words & _OTHER_EVENTS or not (timely or _may_be_date(sheet, name)):
+        if words & unwanted or not (timely or _may_be_date(sheet, name)):
             continue
         first = "" if _is_count(sheet, name) else _first_cell(sheet, name)
         if _is_count(sheet, name) or (is_date(first) and (timely or not first.isdigit())):

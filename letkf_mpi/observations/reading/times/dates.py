@@ -9,7 +9,7 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import BLANKS
-from letkf_mpi.observations.reading.times.zones import to_utc, zone_in
+from letkf_mpi.observations.reading.times.zones import HOURS, to_utc, zone_in
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Labels
 from letkf_mpi.times import EPOCH
@@ -21,7 +21,7 @@ _CLOCK = (
     r"(?:(?:t|_|,? +(?:at )?)(?P<h>\d\d?)(?::(?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,]\d+)?))?)?"
     r" ?(?P<half>[ap]m)?)?"
 )
-_ZONE = r" ?(?P<utc>z|utc|gmt)? ?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
+_ZONE = r" ?(?P<name>(?![ap]m)[a-z]{1,4})? ?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
 _SPELLINGS = (
     rf"(?P<year>\d{{4}}|\d{{1,3}}(?=-\d\d-\d\dt))[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?){_CLOCK}",
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)"
@@ -190,7 +190,9 @@ def _by_custom(text: str) -> dict[str, str]:
     text = " ".join(text.lower().split())
     matches = (re.fullmatch(spelling + _ZONE, text) for spelling in _SPELLINGS)
     match = next(filter(None, matches), None)
-    return {key: part for key, part in match.groupdict().items() if part} if match else {}
+    parts = {key: part for key, part in match.groupdict().items() if part} if match else {}
+    ahead = HOURS.get(parts.get("name", "utc"))
+    return {} if ahead is None or (ahead and "sign" in parts) else parts
 
 
 def _moment(parts: dict[str, str]) -> _Moment | None:
@@ -205,5 +207,5 @@ def _moment(parts: dict[str, str]) -> _Moment | None:
         return None
     zone = 3600 * int(parts.get("zh", 0)) + 60 * int(parts.get("zm", 0))
     zone *= -1 if parts.get("sign") == "-" else 1
-    seconds = 3600 * hour + 60 * minute + second - zone
-    return _Moment(int(parts["year"]), month, day, seconds, "utc" in parts or "sign" in parts)
+    seconds = 3600 * (hour - HOURS[parts.get("name", "utc")]) + 60 * minute + second - zone
+    return _Moment(int(parts["year"]), month, day, seconds, "name" in parts or "sign" in parts)

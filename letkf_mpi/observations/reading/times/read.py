@@ -2,16 +2,19 @@
 
 import logging
 import re
-from datetime import tzinfo
+from collections.abc import Iterator
+from datetime import timedelta, tzinfo
 from typing import NamedTuple
 
 import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import BLANKS, to_number
+from letkf_mpi.observations.operators.rows import split
 from letkf_mpi.observations.reading.times import dates
 from letkf_mpi.observations.reading.times.clocks import Clocks, find_clocks
-from letkf_mpi.observations.reading.times.zones import to_utc, zone_in
+from letkf_mpi.observations.reading.times.zones import to_utc, zone_in, zone_said
+from letkf_mpi.observations.roles import simplify
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Labels, as_labels
@@ -29,8 +32,8 @@ class Times(NamedTuple):
     """Whether the sheet tells the time at all."""
 
 
-def read_times(sheet: Sheet, settings: ObservationSet, calendar: str) -> Times:
-    """Collective over the sheet's slices."""
+def read_times(sheet: Sheet, settings: ObservationSet, calendar: str, windowed: bool) -> Times:
+    """Collective over the sheet's slices. Unless `windowed`, the analysis takes any time alike."""
     clocks = find_clocks(sheet, settings)
     ignored = settings.columns.get("time") == ""
     found = None if ignored else _dated(sheet, clocks, settings, calendar)
@@ -39,8 +42,9 @@ def read_times(sheet: Sheet, settings: ObservationSet, calendar: str) -> Times:
     seconds, zoned = found
     if clocks.offset and _is_added(sheet, clocks.offset, seconds, settings):
         seconds = np.round(seconds + _durations(sheet, clocks.offset, settings), 3)
-    if (local := np.isfinite(seconds) & ~zoned).any() and (zone := _zone(sheet, clocks, settings)):
-        seconds[local] = to_utc(seconds[local], zone, calendar)
+    local = np.flatnonzero(np.isfinite(seconds) & ~zoned)
+    for rows, zone in _zones(sheet, clocks, settings, local, windowed):
+        seconds[rows] = to_utc(seconds[rows], zone, calendar)
     lost = np.isnan(seconds) & (not sheet.blank_time_is_now)
     if lost.any() and clocks.date and sheet.lines is not None:  # a cell that was left empty
         lost &= ~sheet.playing("time", clocks.date).labels("time").lookup({"": True}, False)
@@ -66,6 +70,12 @@ def _dated(
         return _single(sheet, bool(clocks.offset), calendar)
     if hour:
         clock, own_zone = _time_of_day(sheet.playing("time", hour))
+        if "half" in clocks.parts:
+            halves = sheet.playing("time", clocks.parts["half"]).labels("time")
+            half = halves.rename(n[:1].lower() for n in halves.names).lookup({"a": 0, "p": 1}, -1)
+            noon = dates.DAY // 2
+            turned = (half >= 0) & np.isfinite(clock)
+            clock[turned] = clock[turned] % noon + noon * half[turned]
         seconds, zoned = seconds + clock, zoned | own_zone
         for part, size in ("minute", 60), ("second", 1):
             if part in clocks.parts:
@@ -110,12 +120,25 @@ def _time_of_day(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     ]
     width = max(sheet.team.gather(max(digits, default=0)))
     width = max(width, 6 * ("hhmmss" in heading), 4 * bool(re.search("hhmm|hrmn", heading)))
+    # Under a heading that names no unit, a spreadsheet's 0.5 is noon, and 11.30 may be 11:30.
+    decimal = [float(text) for text in texts if re.fullmatch(r"\d\d?\.\d+(e0)?", text)]
+    unsaid = not re.search(r"hour|\b(h|hh|hrs?)\b", heading.replace("_", " "))
+    over_one = any((to_number(text) or 0) > 1 for text in texts)
+    fractions, hours_given = sheet.anywhere([any(d % 1 for d in decimal), over_one])
+    unit = dates.DAY if unsaid and fractions and not hours_given else 3600
+    if unsaid and fractions:
+        log.warning(
+            "%s: %s is taken to count %s, with decimals; a heading that ends in (h) says hours",
+            *(sheet.source, sheet.roles["time"], "hours" if hours_given else "parts of a day"),
+        )
     found = []
     for code, (text, spelt) in enumerate(zip(texts, labels.names)):
         if text in BLANKS:
             found.append((np.nan, False))
         elif width <= 2 and (hours := to_number(text)) is not None:
-            found.append((3600 * hours if 0 <= hours <= 24 else np.inf, text != spelt.lower()))
+            found.append(
+                (np.round(unit * hours, 3) if 0 <= hours <= 24 else np.inf, text != spelt.lower())
+            )
         else:
             if text.isdigit():
                 text = ":".join(re.findall("..", text.zfill(width + width % 2)))
@@ -170,30 +193,73 @@ def _durations(sheet: Sheet, name: str, settings: ObservationSet) -> np.ndarray 
     return 0.0
 
 
-def _zone(sheet: Sheet, clocks: Clocks, settings: ObservationSet) -> tzinfo | None:
+def _zones(
+    sheet: Sheet, clocks: Clocks, settings: ObservationSet, rows: np.ndarray, windowed: bool
+) -> Iterator[tuple[np.ndarray, tzinfo]]:
+    """Some of these rows at a time, with the zone that the key, a column or a heading gives."""
     if settings.time_zone:
         try:
-            if zone := zone_in(settings.time_zone):
-                return zone
+            zone = zone_in(settings.time_zone)
         except ValueError:
-            pass
-        raise InputError(f"time_zone: {settings.time_zone!r} is not known; {_ZONES}")
+            zone = None
+        if zone is None:
+            raise InputError(f"time_zone: {settings.time_zone!r} is not known; {_ZONES}")
+        yield rows, zone
+        return
+    column = next((n for n in sheet.columns if re.fullmatch(_ZONE_COLUMN, simplify(n))), None)
+    column = None if column == clocks.offset else column
+    own = as_labels(sheet.columns[column]) if column else Labels.full(len(sheet))
+    for code, part in split(own.codes[rows]):
+        try:
+            zone = _zone(sheet, clocks, settings, own.names[code].strip())
+        except ValueError as error:
+            cause = (
+                f"{sheet.source}: {clocks.names[-1] if clocks.names else 'the time'} is in the "
+                f"time zone {str(error).upper()!r}, which may mean several"
+            )
+            if windowed:
+                raise InputError(f"{cause}; say which with `time_zone`: {_ZONES}") from None
+            log.warning("%s, so it is written out as it stands; `time_zone` says which", cause)
+            continue
+        if zone:
+            yield rows[part], zone
+
+
+def _zone(sheet: Sheet, clocks: Clocks, settings: ObservationSet, own: str) -> tzinfo | None:
+    """`own` is what a column of zones says. ValueError if the zone is not clear."""
+    spelling = re.sub("%.", " ", settings.time_format or "")
+    if " since " not in spelling and (said := zone_said(spelling)):
+        return zone_in(said)
+    counted = any(" since 1970-01-01" in sheet.units.get(name, "") for name in clocks.names)
+    stated = "" if counted or own.lower() in BLANKS else own
+    if re.fullmatch(r"[-+]?\d{3}", stated):  # minutes, or hours and minutes
+        raise ValueError(stated)
+    stated = re.sub(r"^(?=\d)", "+", stated)  # a number of hours
     for name in reversed(clocks.names):
         units = sheet.units.get(name, "")
-        units = "" if " since " in units.lower() else units
-        notes = re.findall(r"zone: (.*)", sheet.notes.get(name, ""))
+        notes = sheet.notes.get(name, "")
+        named = re.findall(r"zone: (.*)", notes)
+        texts = ["" if " since " in units.lower() else units, *(named or [zone_said(notes)])]
         try:
-            zone = zone_in(" ".join([name, *(f"({text})" for text in (units, *notes))]))
-            if notes and not zone:
-                raise ValueError(notes[0])
-        except ValueError as error:
-            raise InputError(
-                f"{sheet.source}: {name} is in the time zone {str(error).upper()!r}, which may "
-                f"mean several; say which with `time_zone`: {_ZONES}"
-            ) from None
-        if zone:
-            return zone
-    return None
+            if zone := zone_in(" ".join([name, *(f"({text})" for text in texts)])):
+                return zone
+            if named:
+                raise ValueError(named[0])
+        except ValueError:
+            if not (stated or sheet.zone):  # which may say what "local" is
+                raise
+    if not (stated := stated or sheet.zone * (not counted)):
+        return None
+    if (zone := zone_in(f"({stated})")) is None:
+        raise ValueError(stated)
+    if zone.utcoffset(None) != timedelta(0):
+        log.warning(
+            "%s: its times are taken to be in the zone that it names; if they are in UTC, set "
+            '`time_zone = "UTC"`',
+            sheet.source,
+        )
+    return zone
 
 
+_ZONE_COLUMN = r"tz(_cd|_code|_offset)?|time_?zone|(utc|gmt)_?offset"
 _ZONES = 'write "UTC", an offset such as "UTC-6", or a region such as "America/Chicago"'

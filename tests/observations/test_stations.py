@@ -1,0 +1,68 @@
+"""Heights above the ground, stations' elevations and wind directions, as files give them."""
+
+import numpy as np
+import pytest
+
+from letkf_mpi.errors import InputError
+from observations.columns import Model
+from observations.toy import field, layout_of, read, write_netcdf
+
+
+@pytest.fixture
+def model():
+    return Model(
+        t=("air_temperature", "K", [290.0, 282, 274, 258, 220]),
+        z=("geopotential_height", "m", [100.0, 1500, 3000, 5500, 12000]),
+        t2m=("air_temperature", "K", 288.0),
+        orog=("surface_altitude", "m", 100.0),
+        u10=("eastward_wind", "m/s", 1.0),
+        v10=("northward_wind", "m/s", 1.0),
+    )
+
+
+@pytest.mark.parametrize(
+    ("columns", "right"),
+    [
+        ({"height (m AGL)": 1500, "elevation": 1500}, 274),
+        ({"level (km above ground)": 1.5, "elevation": 1500}, 274),
+        ({"height (m AMSL)": 1500, "elevation": 200}, 282),
+        ({"altitude (feet)": 3000 / 0.3048}, 274),
+        ({"height (m AGL)": 2}, 288),
+        ({"height (m AGL)": 2, "elevation": 300}, 288 - 1.3),
+        ({"height": 2, "elevation (m a.s.l.)": 300}, 288 - 1.3),
+        ({"elevation_ft": 300 / 0.3048}, 288 - 1.3),
+    ],
+)
+def test_where_a_thermometer_is(model, columns, right):
+    assert model.h("air_temperature", **columns) == pytest.approx(right, abs=1e-9)
+
+
+def test_a_height_above_unknown_ground_is_rejected(model, caplog):
+    assert np.isnan(model.h("air_temperature", **{"height (m AGL)": 1500}))
+    assert "need an `elevation`" in caplog.text
+
+
+def test_the_altitude_of_a_time_series_is_its_stations(tmp_path):
+    columns = {name: ("obs", [40.0]) for name in ("lon", "lat", "value")}
+    columns["alt"] = "obs", [300.0], {"standard_name": "altitude"}
+    path = write_netcdf(tmp_path / "obs.nc", {"obs": 1}, columns, featureType="timeSeries")
+    layout = layout_of(
+        field("t2m", None, "K", "air_temperature"), field("orog", None, "m", "surface_altitude")
+    )
+    table = read(path, layout, variable="air_temperature", error=1.0)
+    assert table.extra["elevation"] == 300
+    assert [recipe.place for recipe in table.recipes.values()] == ["station"]
+
+
+@pytest.mark.parametrize(
+    ("heading", "sign"), [("dir (0 to 360)", -1), ("dir (deg toward)", 1), ("wind_to_direction", 1)]
+)
+def test_which_way_the_wind_blows(model, heading, sign):
+    settings = {"columns": {"direction": heading}}
+    model.h("wind_speed", settings, value=[2.0, -2], **{heading: 30})
+    np.testing.assert_allclose(model.table.value, [sign, sign * 3**0.5, np.nan, np.nan])
+
+
+def test_a_direction_in_tens_of_degrees_is_refused(model):
+    with pytest.raises(InputError, match="give directions in degrees"):
+        model.h("wind_speed", {"columns": {"direction": "dd"}}, **{"dd (tens of degrees)": 22})
