@@ -286,11 +286,12 @@ def test_a_formula_whose_coefficients_are_not_one_a_level(tmp_path, dim, b, numb
     assert found == pytest.approx(np.log(700))
 
 
-def test_degrees_west(tmp_path):
-    west = {"lon": ("lon", LON, {"units": "degrees_west"})}
-    members(tmp_path, lambda e: AXES | west | {"t": ("lat lon", X + e)})
-    assert analyse(tmp_path, 'variables = ["t"]', [("t", -2, 2, "", 1, 1)]) == pytest.approx(2)
-    assert values([tmp_path / "analysis/mean.nc"], "lon")[0, 2] == -2
+@pytest.mark.parametrize(("units", "lon"), [("degrees_west", -2), ("degrees", 2), ("degreesE", 2)])
+def test_degrees_west(tmp_path, units, lon):
+    axis = {"lon": ("lon", LON, {"units": units})}
+    members(tmp_path, lambda e: AXES | axis | {"t": ("lat lon", X + e)})
+    assert analyse(tmp_path, 'variables = ["t"]', [("t", lon, 2, "", 1, 1)]) == pytest.approx(2)
+    assert values([tmp_path / "analysis/mean.nc"], "lon")[0, 2] == lon
 
 
 def test_a_projection_that_counts_in_grads_from_paris(tmp_path):

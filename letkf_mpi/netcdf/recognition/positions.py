@@ -14,7 +14,7 @@ from letkf_mpi.netcdf.recognition import derived, ugrid
 from letkf_mpi.netcdf.recognition.coordinates import Coordinate, Found, bent, varies
 from letkf_mpi.netcdf.settings import EnsembleFiles, for_variable
 
-_BACKWARD = re.compile(r"deg(rees?)?[_ ]?(w(est)?|s(outh)?)", re.IGNORECASE)
+_BACKWARD = re.compile(r"deg(rees?)?([_ ]?(w|west|south)|[_ ]s)", re.IGNORECASE)
 
 
 class Positions:
