@@ -8,6 +8,7 @@ import tomllib
 import numpy as np
 import pandas as pd
 import pytest
+import tomlkit
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
@@ -103,6 +104,16 @@ def test_the_tuned_config_is_better_at_stations_that_it_never_saw(config, capsys
     assert error(**best) < 0.6 * error(localization={"horizontal_km": 20000})
 
 
+def test_a_gain_that_may_be_chance_leaves_the_config_as_it_was(config, capsys):
+    tuned = tune(config)
+    tuned["inflation"]["multiplicative"] /= 2
+    config.write_text(text := tomlkit.dumps(tuned))
+    tune(config, "--overwrite")
+    assert config.with_name("tuned.toml").read_text() == text
+    said = capsys.readouterr().out
+    assert "yours are kept" in said and "best score" in said
+
+
 def test_monitored_rows_have_no_say(config):
     first, table = tune(config), pd.read_csv(config.with_name("obs.csv"))
     table.loc[table.use == "monitor", "value"] = 0
@@ -158,14 +169,15 @@ def test_nothing_is_replaced_unasked(config, capsys):
 
 
 def test_a_run_s_kept_backgrounds(tmp_path, capsys):
-    poor = "localization.horizontal=1.5", "cycle.count=40", "output.every=2"
+    """A cycled background is far better than an observation, so it takes many to tell."""
+    poor = "localization.horizontal=1.5", "cycle.count=100", "output.every=1"
     folder, sets = twin(tmp_path, *poor), [f"--set={one}" for one in poor]
     tuned = tune(tmp_path / "letkf.toml", *sets)
     said = capsys.readouterr().out
-    assert "10 cycles from 22 to 40" in said and "not a cycle's" in said
+    assert "50 cycles from 51 to 100" in said and "not a cycle's" in said
     assert tuned["localization"]["horizontal"] > 3 and tuned["inflation"] == {"multiplicative": 1.1}
 
-    path = folder / "cycles/000040" / NAME
+    path = folder / "cycles/000100" / NAME
     kept, table = Background.read(path), xr.load_dataset(path.with_name("observations.nc"))
     assert kept.columns["Y"].std(axis=1, ddof=1) == pytest.approx(table.background_spread, rel=1e-6)
     path.write_bytes(path.read_bytes()[:500])

@@ -57,7 +57,8 @@ def searched(loss, settings, guess):
         values = (value_of(axis.key, settings, choice) for axis in AXES)
         return np.full(20, loss(*values))
 
-    return Search(Scores(departures, np.ones(20), np.arange(20)), settings).best(AXES, guess)
+    search = Search(Scores(departures, np.ones(20), np.arange(20)), settings)
+    return search.warranted(search.best(AXES, guess))
 
 
 @pytest.mark.parametrize("radius", [10.0, 300.0, 1e4])
@@ -71,7 +72,9 @@ def test_a_slanting_valley_is_followed_from_anywhere(radius):
 
     settings = Core(localization=Localization(horizontal_km=math.inf))
     with np.errstate(invalid="ignore"):
-        best = searched(lambda *x: np.nan_to_num(loss(*x), nan=9), settings, {RADIUS: radius})
+        best = searched(
+            lambda *x: np.nan_to_num(loss(*x), nan=9, posinf=np.inf), settings, {RADIUS: radius}
+        )
     assert best == {RADIUS: 800, RHO: 4, VERTICAL: 1}
 
 
@@ -81,6 +84,30 @@ def test_what_makes_no_difference_stays_as_the_user_had_it():
     assert searched(lambda radius, *_: 1 + np.log(radius / 50) ** 2, settings, guess) == {
         RADIUS: 50
     }
+
+
+def warranted(best, gains):
+    """Each setting takes its gain off the departures of 50 stations, and adds noise of its own."""
+    noise = {RADIUS: np.tile([1.0, -1], 25), RHO: np.repeat([1.0, -1], 25)}
+
+    def departures(choice):
+        return np.ones(50) + sum(0.1 * noise[key] - gains[key] for key in choice)
+
+    return Search(Scores(departures, np.ones(50), np.arange(50)), Core()).warranted(best)
+
+
+def test_only_changes_that_the_scores_bear_out_are_made():
+    """The standard error of each change is about 0.014."""
+    best = {RADIUS: 20000.0, RHO: 0.25}
+    assert warranted(best, {RADIUS: 0.02, RHO: 0.02}) == {}
+    assert warranted(best, {RADIUS: 0.2, RHO: 0.01}) == {RADIUS: 20000}
+    assert warranted(best, {RADIUS: 0.2, RHO: 0.1}) == best
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_wild_departure_counts_by_its_size():
+    scores = Scores(lambda _: np.array([2.0, 1e200]), np.ones(2), np.arange(2))
+    assert scores({}) == pytest.approx(math.sqrt(2.5e200))
 
 
 def test_a_choice_adds_to_the_settings():

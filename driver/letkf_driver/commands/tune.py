@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="FILE",
-        help="the config to write, with the best settings; the scores are drawn beside it, in HTML",
+        help="the config to write, with any surely better settings; the scores are drawn beside it",
     )
     parser.add_argument("--by-type", action="store_true", help="also give each type its own radii")
     parser.add_argument(

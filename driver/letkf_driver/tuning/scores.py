@@ -61,7 +61,8 @@ class Scores:
 
     def _losses(self, departures: np.ndarray) -> np.ndarray:
         size = np.abs(departures) / self._error
-        return np.where(size < KNEE, size**2, KNEE * (2 * size - KNEE))
+        near = np.minimum(size, KNEE)
+        return near * (2 * size - near)
 
     def _linearized(self, departures: np.ndarray) -> tuple[float, np.ndarray]:
         """The RMS, and what each station adds to its logarithm."""

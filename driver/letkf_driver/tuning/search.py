@@ -10,8 +10,9 @@ from letkf_mpi.analysis.settings import Core
 
 SLIGHT = 3e-4
 """A gain of less than this fraction is not worth a step."""
-NOT_WORTH_A_CHANGE = 2e-3
-"""The user's own value stays if it loses less than this, and less than the standard error."""
+SURE = 2
+"""The standard errors by which a search's result must beat the config. The best of many trials
+would often gain one by chance."""
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,22 @@ class Search:
         best = self._descend(axes, guess)
         if self.scores({}) < self.scores(best):  # the user knew of a better valley
             best = self._descend(axes, {})
-        for axis in axes:
-            own = without(best, axis.key)
-            loss = self.scores.change(best, own)
-            if loss.value <= min(NOT_WORTH_A_CHANGE, loss.error):
-                best = own
         return best
+
+    def warranted(self, best: Choice) -> Choice:
+        """Those of its changes that the scores bear out: none, unless it is surely better.
+
+        The user's own values come back for as long as that loses less than a standard error.
+        """
+        if not self._surely_better(best):
+            return {}
+        kept = best
+        for key in best:
+            fewer = without(kept, key)
+            loss = self.scores.change(best, fewer)
+            if loss.value <= loss.error and self._surely_better(fewer):
+                kept = fewer
+        return kept
 
     def refined(self, best: Choice, axes: Sequence[Axis]) -> Choice:
         """With the changes along further axes that gain more than their standard error.
@@ -72,6 +83,10 @@ class Search:
             if best != start:
                 break
         return best
+
+    def _surely_better(self, choice: Choice) -> bool:
+        change = self.scores.change({}, choice)
+        return change.value < -SURE * change.error
 
     def _gains(self, old: Choice, new: Choice) -> bool:
         return self.scores(new) < (1 - SLIGHT) * self.scores(old)

@@ -34,36 +34,36 @@ _SCORE = (
 
 def findings(tuned: Tuned) -> Iterator[Finding]:
     scores, best = tuned.scores, tuned.best
-    change = scores.change({}, tuned.written)
-    if not tuned.written:
-        yield Finding("clear", "The config stays as it is", "No change was worth making.")
-    elif change.value < -2 * change.error:
-        evidence = f"The error at withheld stations changes by {_percent(change)}."
+    if tuned.written:
+        change = _percent(scores.change({}, tuned.written))
+        evidence = f"The error at withheld stations changes by {change}."
         yield Finding("clear", "The tuned settings are better", evidence)
-    else:
+    elif offered := tuned.offered:
         evidence = (
-            f"The error at withheld stations changes by {_percent(change)}, which may be chance."
+            f"The best that were tried change the error at {scores.stations} withheld stations by "
+            f"{_percent(scores.change({}, offered))}, which may be chance."
         )
-        yield Finding("note", "The tuned settings are not surely better", evidence)
+        advice = "More observations would tell. To try them anyway, see the column `best score`."
+        yield Finding("note", "No settings are surely better, so yours are kept", evidence, advice)
+    else:
+        yield Finding("clear", "The config stays as it is", "No change was worth making.")
 
     rho = _value(tuned, RHO, best)
-    evidence = (
-        f"A factor of {rho:g} suits {'these backgrounds' if tuned.cycled else 'this background'}"
-    )
+    backgrounds = "these backgrounds" if tuned.cycled else "this background"
     yield Finding(
         "note",
         "One analysis's best inflation is not a cycle's",
-        f"{evidence}, used once. In a cycle the factor compounds from each analysis to the next, "
-        "and a few percent may be enough.",
+        f"A factor of {rho:g} scores best on {backgrounds}, used once. In a cycle the factor "
+        "compounds from each analysis to the next, and a few percent may be enough.",
         "The config's own `inflation.multiplicative` is kept. " * tuned.cycled
         + "For a cycle, set `inflation.adaptive`, or compare whole runs.",
     )
     ends = [name_of(axis.key) for axis in tuned.axes if _at_an_end(axis, best)]
     if ends:
-        evidence = f"The best {' and '.join(ends)} is at the end of the range that was searched."
+        evidence = f"The best score is at the end of the range searched for {' and '.join(ends)}."
         advice = "Check `observations.error`, and whether `letkf report` finds a bias."
         yield Finding("warning", "A setting is at its limit", evidence, advice)
-    if VERTICAL in best and not tuned.withheld.settings.localization.vertical:
+    if VERTICAL in tuned.written and not tuned.withheld.settings.localization.vertical:
         evidence = "With a vertical radius each level needs its own solve, which is much slower."
         yield Finding("note", "Vertical localization is turned on", evidence)
     if unscored := _left_out(tuned):
@@ -104,7 +104,7 @@ def _scores(tuned: Tuned) -> Table:
     scores, withheld = tuned.scores, tuned.withheld
     rows = [["no analysis", _score(scores.of(withheld.before(withheld.scored))), ""]]
     for name, choice in _named_choices(tuned).items():
-        change = _percent(scores.change({}, choice)) if name != "as given" else ""
+        change = _percent(scores.change({}, choice)) if choice else ""
         rows.append([name, _score(scores.of(scores.departures(choice))), change])
     if tuned.monitored:
         score = _score(tuned.monitored.of(tuned.monitored.departures(tuned.written)))
@@ -180,8 +180,8 @@ def _along(tuned: Tuned, axis: Axis, choices: list[Choice]) -> dict[float, Choic
 
 
 def _named_choices(tuned: Tuned) -> dict[str, Choice]:
-    once = {"best for one analysis": tuned.best} if tuned.best != tuned.written else {}
-    return {"as given": {}, **once, "tuned": tuned.written}
+    best = {"best score": tuned.best} if tuned.best != tuned.written else {}
+    return {"as given": {}, **best, "tuned": tuned.written}
 
 
 def _at_an_end(axis: Axis, choice: Choice) -> bool:

@@ -20,8 +20,11 @@ class Tuned:
     axes: list[Axis]
     """The main ones."""
     best: Choice
-    written: Choice
+    """The lowest score."""
+    offered: Choice
     """The best; but a run keeps its own inflation."""
+    written: Choice
+    """As much of that as the scores bear out."""
     profiles: list[list[Choice]]
     """Along each main axis, through the best."""
     monitored: Scores | None
@@ -45,7 +48,8 @@ class Tuned:
         for _ in range(2 if further else 0):  # each change moves the best of the others
             best = search.refined(search.refined(best, further), axes)
         best = in_brief(settings, best)
-        written = without(best, RHO) if cycled else best
+        offered = without(best, RHO) if cycled else best
+        written = search.warranted(offered)
 
         steps = -2 * DOUBLING, -DOUBLING, -1, 1, DOUBLING
         profiles = [[best, *(search.moved(best, axis, n) for n in steps)] for axis in axes]
@@ -55,7 +59,7 @@ class Tuned:
         if len(withheld.monitored):
             monitored = _scores(withheld, withheld.monitored, tried)
             monitored.change({}, written)
-        return cls(withheld, scores, axes, best, written, profiles, monitored, cycled)
+        return cls(withheld, scores, axes, best, offered, written, profiles, monitored, cycled)
 
 
 def _scores(withheld: Withheld, rows: np.ndarray, tried: Callable[[], None]) -> Scores:
