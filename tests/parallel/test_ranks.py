@@ -66,6 +66,22 @@ def test_same_bits(team, settings):
     assert_same_bits(team, background, observations(200), **settings)
 
 
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_same_bits_in_either_space_with_sums_shared_down_a_column(team, precision):
+    """Most points have fewer observations than members. Those near the cluster have many more, are
+    too ill-conditioned for single precision, and lie in a tile that is split."""
+    rng, near = np.random.default_rng(0), np.arange(400) < 300
+    table = observations(
+        400,
+        x=np.where(near, rng.uniform(29, 31, 400), rng.uniform(0, 360, 400)),
+        y=np.where(near, rng.uniform(-1, 1, 400), rng.uniform(-90, 90, 400)),
+        error=np.where(near, 0.01, 0.5),
+    )
+    local = LOCAL | {"horizontal_km": 2000, "vertical_weights": "interpolated"}
+    background = ensemble(k=16, nx=24, ny=13, moving=True)
+    assert_same_bits(team, background, table, localization=local, analysis={"precision": precision})
+
+
 def test_more_ranks_than_members_tiles_or_observations(team):
     for count in 0, 1:
         assert_same_bits(team, ensemble(k=2, nx=4, ny=3), observations(count))
