@@ -23,7 +23,8 @@ REMEDIES = {
     "invalid_level": "`observations.columns`, for the level",
     "unknown_variable": "`observations.variables`, which maps a file's names to the model's",
     "outside_grid": "the map from `letkf check`, and `observations.columns`",
-    "outside_levels": "`observations.level_units`",
+    "outside_levels": "`observations.level_units`, and the levels that `letkf check` shows: a row "
+    "above any member's top level or below its last is rejected, and rows on land may count here",
     "outside_window": "`ensemble.time` and `window.length`; in a run, `cycle.start`",
     "masked": "`ensemble.mask`",
     "input_flag": "`observations.good_flags`",
