@@ -30,8 +30,9 @@ other digits, within about that spread.
 """
 NUMBERS = "**{} published numbers are met.** Each is counted once."
 CHECKS = (
-    "The other claims were published in words alone, or are our own. We chose their bounds, so "
-    "they are weaker evidence, and are counted apart: {} hold."
+    "The other claims were published in words or as rough shares, or are our own. We chose how to "
+    "check them, and a claim counts once for each variant that it is checked on. So they are "
+    "weaker evidence, and are counted apart: {} hold."
 )
 
 
