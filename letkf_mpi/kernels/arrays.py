@@ -2,12 +2,15 @@
 
 import numpy as np
 
-from letkf_mpi.kernels.compiler import kernel
+from letkf_mpi.kernels.compiler import inner, kernel
+from letkf_mpi.kernels.pointers import prefetch
 from letkf_mpi.kernels.taper import taper
 from letkf_mpi.kernels.vector import lanes, largest
 
 STRIP = 1024
 """Values of every member that are worked on at a time, in cache."""
+BLOCK = 32
+"""Columns that are packed a level at a time, for the levels of one vie for a place in the cache."""
 
 
 def frozen(values: np.ndarray, dtype: np.dtype | type) -> np.ndarray:
@@ -22,10 +25,11 @@ def pack(
     field: np.ndarray, these: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int
 ) -> None:
     """packed[at, top : top + len(field)] = field[:, these].T"""
-    for i in range(len(these)):
-        source, target = np.uint64(these[i]), packed[np.uint64(at[i]), top:]
+    for first in range(0, len(these), BLOCK):
+        block = _block(packed, at, first, top, len(field))
         for level in range(len(field)):
-            target[level] = field[level, source]
+            for i in range(*block):
+                packed[np.uint64(at[i]), np.uint64(top + level)] = field[level, np.uint64(these[i])]
 
 
 @kernel
@@ -33,10 +37,20 @@ def unpack(
     field: np.ndarray, these: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int
 ) -> None:
     """The reverse of `pack`."""
-    for i in range(len(these)):
-        target, source = np.uint64(these[i]), packed[np.uint64(at[i]), top:]
+    for first in range(0, len(these), BLOCK):
+        block = _block(packed, at, first, top, len(field))
         for level in range(len(field)):
-            field[level, target] = source[level]
+            for i in range(*block):
+                field[level, np.uint64(these[i])] = packed[np.uint64(at[i]), np.uint64(top + level)]
+
+
+@inner
+def _block(packed: np.ndarray, at: np.ndarray, first: int, top: int, levels: int) -> tuple:
+    """The bounds of the block from `first`. The next one is sent for meanwhile."""
+    for i in range(first + BLOCK, min(first + 2 * BLOCK, len(at))):
+        for level in range(0, levels + 7, 8):
+            prefetch(packed, (at[i], top + min(level, levels - 1)))
+    return np.uint64(first), np.uint64(min(first + BLOCK, len(at)))
 
 
 @kernel

@@ -6,9 +6,12 @@ A stencil is (start, column, weight): point i takes the entries `start[i]:start[
 import numpy as np
 
 from letkf_mpi.kernels.compiler import inner, kernel
+from letkf_mpi.kernels.pointers import prefetch
 
 # Levels are often stored as float32, and an observation on the last one must stay inside.
 _ROUNDING = 2e-7
+# A member is far larger than the cache, and the processor cannot guess which values come next.
+_AHEAD = 24
 
 
 def interpolate(values: np.ndarray, stencil: tuple, position: np.ndarray) -> np.ndarray:
@@ -69,6 +72,10 @@ def _interpolate(
     result: np.ndarray,
 ) -> None:
     for i in range(len(position)):
+        soon = min(i + _AHEAD, len(position) - 1)
+        if position[soon] >= 0:
+            for entry in range(np.uint64(start[soon]), np.uint64(start[soon + 1])):
+                prefetch(values, (np.int64(position[soon]), column[entry]))
         if not position[i] >= 0:
             result[i] = np.nan
             continue

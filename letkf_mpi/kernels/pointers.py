@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from letkf_mpi.kernels.compiler import inner
@@ -80,6 +81,23 @@ def like(_: Any, pointer: Any, x: Any) -> Any:
     """x as it would be if stored there: broadcast, and rounded."""
     kind = pointer.dtype
     return kind(pointer, x), lambda c, builder, s, values: c.cast(builder, values[1], x, kind)
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring array[index] into the cache. It is a hint, so any index is safe."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        held, places = context.make_array(array)(context, builder, values[0]), values[1]
+        item = cgutils.get_item_pointer(
+            context, builder, array, held, cgutils.unpack_tuple(builder, places)
+        )
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        to_read_and_keep = map(cgutils.int32_t, (0, 3, 1))
+        builder.call(hint, [builder.bitcast(item, cgutils.voidptr_t), *to_read_and_keep])
+
+    return types.void(array, index), emit
 
 
 def _loader(pick: Callable[[int], int]) -> Any:
