@@ -10,10 +10,11 @@ import sys
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 import numpy as np
 from numba.core.caching import NullCache
@@ -89,18 +90,29 @@ class _Cache(NullCache):
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
         try:
-            stored = pickle.loads(self._path(signature).read_bytes())
+            bitcode, stored = pickle.loads(self._path(signature).read_bytes())
         except (OSError, EOFError, pickle.UnpicklingError):
             return None
         rtsys.initialize(target_context)
-        return CompileResult._rebuild(target_context, *stored)
+        compiled = CompileResult._rebuild(target_context, *stored)
+        compiled.library._get_module_for_linking = partial(llvm.parse_bitcode, bitcode)
+        return compiled
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         if compiled.library.has_dynamic_globals:  # those are addresses in this process
             return
-        keep(path := self._path(signature), dumps(compiled._reduce()))
+        # The bitcode is only for compiling a caller, and takes longer to load than all the rest.
+        (name, kind, (code, bitcode)), *rest = compiled._reduce()
+        library = name, kind, (code, _names_alone(compiled.fndesc))
+        keep(path := self._path(signature), dumps((bitcode, (library, *rest))))
         if numba.config.DEBUG_CACHE:
             print(f"[cache] data saved to {path}")
+
+
+def _names_alone(function: Any) -> bytes:
+    """Bitcode from which Numba learns the ways into a compiled function, and nothing more."""
+    names = function.llvm_func_name, function.llvm_cpython_wrapper_name
+    return llvm.parse_assembly("".join(f'@"{name}" = global i8 0\n' for name in names)).as_bitcode()
 
 
 def kernel(function: Callable) -> Any:
