@@ -24,7 +24,7 @@ from letkf_mpi.netcdf.pieces import PieceReader, cut
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.tiles import Shares, Tiles
 
-SAMPLE = 20_000
+SAMPLE = 10_000
 """The work is judged from about this many of each rank's observations."""
 BATCHES = LEAF // LANES
 """A heavy tile is split by batch and by solve."""

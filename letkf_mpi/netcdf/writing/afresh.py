@@ -5,7 +5,7 @@ Chunks that do not change are copied as they are, and each of the others is writ
 
 import math
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -177,9 +177,10 @@ def _copy_of(source: Any, path: Path, emptied: Collection[str]) -> Any:
         else:
             made = target.create_group(one.name, track_order=bool(own.get_link_creation_order()))
         pairs.append((one, made))
+    references = {one.id: made.ref for one, made in pairs}
     for one, made in pairs:  # last, for those of dimensions refer to other datasets
         for name in one.attrs:
-            _copy_attribute(one, made, name)
+            _copy_attribute(one, made, name, references)
     return target
 
 
@@ -205,7 +206,7 @@ def _copy_chunks(source: Any, target: Any, but: Collection[tuple]) -> None:
             target.id.write_direct_chunk(corner, data, skipped)
 
 
-def _copy_attribute(source: Any, target: Any, name: str) -> None:
+def _copy_attribute(source: Any, target: Any, name: str, references: dict) -> None:
     """With its own type: NetCDF tells characters from strings by it."""
     old = source.attrs.get_id(name)
     new = h5py.h5a.create(target.id, old.name, kind := old.get_type(), old.get_space())
@@ -217,16 +218,16 @@ def _copy_attribute(source: Any, target: Any, name: str) -> None:
         new.write(values, kind)
         return
     old.read(values)
-    _redirect(values, source.file, target.file)
+    _redirect(values, lambda one: references[h5py.h5r.dereference(one, source.id)])
     new.write(values)
 
 
-def _redirect(values: np.ndarray, source: Any, target: Any) -> None:
+def _redirect(values: np.ndarray, counterpart: Callable) -> None:
     """Turn references to the objects of one file into references to those of the other."""
     for field in values.dtype.names or ():
-        _redirect(values[field], source, target)
+        _redirect(values[field], counterpart)
     for index in np.ndindex(values.shape) if values.dtype == object else ():
         if isinstance(one := values[index], np.ndarray):
-            _redirect(one, source, target)
+            _redirect(one, counterpart)
         elif isinstance(one, h5py.Reference) and one:
-            values[index] = target[source[one].name].ref
+            values[index] = counterpart(one)
