@@ -2,16 +2,17 @@
 
 import difflib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.clock import SAME_TIME, Clock, Counter, counters, read_clock
+from letkf_mpi.netcdf.clock import SAME_TIME, Clock, Counter, clocks, counters, read_clock
 from letkf_mpi.netcdf.conventions import COPY_NAMES, MEMBER_DIMENSIONS, TIME_NAMES
 from letkf_mpi.netcdf.files import File, Opener, Variable
-from letkf_mpi.netcdf.parts import join
+from letkf_mpi.netcdf.parts import join, refuse_unlike
 from letkf_mpi.netcdf.profiles.library import named
 from letkf_mpi.netcdf.profiles.schema import UNKNOWN, Profile
 from letkf_mpi.netcdf.settings import EnsembleFiles
@@ -30,6 +31,13 @@ def member_dimension(file: File, named: str | None, among: Sequence[str] = ()) -
         ):
             return dim
     return None
+
+
+def _moments(teller: Clock | Counter) -> np.ndarray:
+    """In seconds, along the dimensions that are not yet fixed."""
+    if isinstance(teller, Clock):
+        return teller.seconds()
+    return teller.variable.numbers() * (teller.seconds or 1)
 
 
 class Catalog:
@@ -104,6 +112,8 @@ class Catalog:
             self.counters[file] = found[0]
         if clock:
             self.clocks[file] = clock
+        for teller in [clock[0]] if clock else found[:1]:
+            refuse_unlike(teller.variable, values=True)
 
     def _in_use(self, times: list[float]) -> list[float]:
         """Of a restart, or where a record is chosen, the other records are no trajectory."""
@@ -165,6 +175,8 @@ class Catalog:
         for file, counter in self.counters.items():
             if counter.dims and file not in self.clocks:
                 self._turn_undated(file, counter)
+        for file in self.clocks | self.counters:
+            self._turn_others(file)
         for file in self.files + self.grid_files:
             for dim in filter(TIME_NAMES.fullmatch, file.sizes):
                 if file.sizes[dim] == 1 or file in self.grid_files:
@@ -172,6 +184,23 @@ class Catalog:
                 elif self._settings.record is not None and self._is_record(file, dim):
                     file.fixed[dim] = self._record(file, np.arange(file.sizes[dim]))
         return time
+
+    def _turn_others(self, file: File) -> None:
+        """Bring any other dimensions of time, as each group may have, to the same time."""
+        free = set(filter(TIME_NAMES.fullmatch, file.sizes)) - {*file.fixed, *self._settings.copies}
+        if not free:
+            return
+        dated = file in self.clocks
+        own = self.clocks[file][0] if dated else self.counters[file]
+        others: Sequence[Clock | Counter] = clocks(file) if dated else counters(file, ())
+        for other in (one for one in others if len(one.dims) == 1 and one.dims[0] in free):
+            with suppress(ValueError, OverflowError):
+                same = np.flatnonzero(np.isclose(_moments(other), _moments(own), rtol=1e-12))
+                issued = other.variable.text("standard_name") == "forecast_reference_time"
+                if len(same) == 1:
+                    file.fixed[other.dims[0]] = int(same[0])
+                elif other.dims[0] in self._field_dims(file) and not issued:
+                    self.doubt(f"{other.variable} does not hold the time that is analysed")
 
     def _is_record(self, file: File, dim: str) -> bool:
         copies = dim in self._settings.copies or COPY_NAMES.fullmatch(dim)

@@ -3,18 +3,19 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.conventions import TIME_NAMES
-from letkf_mpi.netcdf.files import File
+from letkf_mpi.netcdf.files import File, Variable
 from letkf_mpi.netcdf.profiles.schema import Profile
 from letkf_mpi.netcdf.stand_ins import TILE, Joined, Part
 
 Split = Literal["tiles", "subdomains"] | None
 
+_MEANINGS = "scale_factor", "add_offset", "_FillValue", "missing_value", "units"
 _TILE = re.compile(r"(.*(?<![a-z])tile_?)(\d+)(.*)", re.IGNORECASE)
 _PROCESSOR = re.compile(r"(.*(?:[._]|\.t))(\d+)(\.nc4?|\.h5|)")
 _LAST_NUMBER = re.compile(r"(.*?)(\d+)(\D*(?:\.nc4|\.h5)?)")
@@ -73,13 +74,33 @@ def join(files: list[File], profile: Profile | None, split: Split) -> list[File]
 
 def paths_of(file: File) -> list[Path]:
     """Its own, or those of all its parts."""
+    return [path for path, _ in _within(file.path, file.dataset)]
 
-    def within(path: Path, dataset: object) -> list[Path]:
-        if not isinstance(dataset, Joined):
-            return [path]
-        return [each for part in dataset.parts for each in within(part.path, part.dataset)]
 
-    return within(file.path, file.dataset)
+def _within(path: Path, dataset: Any) -> list[tuple[Path, Any]]:
+    if not isinstance(dataset, Joined):
+        return [(path, dataset)]
+    return [each for part in dataset.parts for each in _within(part.path, part.dataset)]
+
+
+def refuse_unlike(variable: Variable, values: bool = False) -> None:
+    """The first part speaks for all: in what a variable's numbers mean, and perhaps in those."""
+
+    def facts(stored: Any) -> dict[str, str]:
+        found = {name: stored.getncattr(name) for name in stored.ncattrs() if name in _MEANINGS}
+        found |= {"values": stored[...]} if values else {}
+        return {name: str(np.asarray(fact).tolist()) for name, fact in found.items()}
+
+    if not isinstance(variable.file.dataset, Joined):
+        return
+    parts = _within(variable.file.path, variable.file.dataset)
+    first, *others = (facts(dataset.variables[variable.short]) for _, dataset in parts)
+    for (path, _), other in zip(parts[1:], others):
+        for name in (name for name in first | other if first.get(name) != other.get(name)):
+            raise InputError(
+                f"{path}: {variable.name} has the {name} {other.get(name)}, but {first.get(name)} "
+                f"in {parts[0][0]}; the parts of a member must be of one time, and stored alike"
+            )
 
 
 def _are_subdomains(two: list[File], given: Profile | None, split: Split) -> bool:

@@ -341,3 +341,47 @@ def test_init_leaves_each_member_its_own_latest_record(tmp_path, dim):
     analyze_here(tmp_path / "letkf.toml")
     after = np.sort(values(written(paths), "t")[..., 2, 2])
     np.testing.assert_allclose(after.mean(axis=0), [10, 20, 30.5])
+
+
+@pytest.mark.parametrize("units", ["s", "days since 2000-01-01"])
+@pytest.mark.parametrize("others", [[3.0, 1], [1.0]])
+def test_a_second_dimension_of_time_is_turned_to_the_same_time(tmp_path, caplog, units, others):
+    def member(e):
+        variables = dict(AXES)
+        for name, dim, times in ("t", "time", [1.0, 2, 3]), ("q", "time1", others):
+            variables[dim] = dim, times, {"units": units}
+            variables[name] = f"{dim} lat lon", np.array(times)[:, None, None] + FLAT + e
+        return variables
+
+    members(tmp_path, member)
+    rows = [(name, 2, 2, "", 1, 1) for name in "tq"]
+    found = analyse(tmp_path, 'variables = ["t", "q"]\nrecord = -1', rows)
+    assert found.tolist() == [3, others[0]]
+    assert ("time1 does not hold the time that is analysed" in caplog.text) == (3 not in others)
+
+
+@pytest.mark.parametrize("hours", [1.0, 24.0])
+def test_counts_are_compared_in_their_units(tmp_path, caplog, hours):
+    def member(e):
+        count = ("time", [hours], {"units": "hours"}) if e else ("time", [1.0], {"units": "days"})
+        return AXES | {"time": count, "t": ("time lat lon", [FLAT + e])}
+
+    members(tmp_path, member)
+    analyse(tmp_path, 'variables = ["t"]', [("t", 2, 2, "", 1, 1)])
+    assert ("in the first member" in caplog.text) == (hours == 1)
+
+
+@pytest.mark.parametrize("unlike", ["time has the values", "t has the scale_factor"])
+def test_parts_of_another_time_or_packing_are_refused(tmp_path, unlike):
+    for member, part in np.ndindex(2, 2):
+        odd = member * part
+        span = {"domain_decomposition": np.int32([1, 12, 6 * part + 1, 6 * part + 6])}
+        scale = {"scale_factor": 1.0 + odd * ("scale" in unlike)}
+        variables = {
+            "lon": ("lon", LON + 6 * part, EAST | span),
+            "time": ("time", [odd * ("time" in unlike)], {"units": "days"}),
+            "t": ("time lat lon", np.int16([FLAT]), scale),
+        }
+        write(tmp_path / f"m{member}.nc.{part:04}", AXES | variables)
+    with pytest.raises(InputError, match=f"m1.nc.0001: {unlike}"):
+        opened(tmp_path, files="m*").read(1, "t")

@@ -14,6 +14,7 @@ from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.clock import SAME_TIME
 from letkf_mpi.netcdf.conventions import TIME_NAMES
 from letkf_mpi.netcdf.files import Variable
+from letkf_mpi.netcdf.parts import refuse_unlike
 from letkf_mpi.netcdf.recognition.entries import Entry, Surveyor, flattened
 from letkf_mpi.netcdf.recognition.parameters import parameters_among
 from letkf_mpi.netcdf.recognition.quantities import quantities
@@ -35,7 +36,7 @@ class Survey:
     """Its files."""
     time: float | None
     count: float | None
-    """Its time, as files with no epoch count it."""
+    """Its time, as files with no epoch count it: in seconds, if their unit is one of time."""
     model: str
     """Whose profile was used, if any."""
     grid: tuple[Path, ...]
@@ -91,7 +92,7 @@ class Survey:
             first=str(catalog),
             origin=origin,
             time=time,
-            count=catalog.count[0] if catalog.count else None,
+            count=catalog.count[0] * (catalog.count[1].seconds or 1) if catalog.count else None,
             model=catalog.profile.model,
             grid=tuple(settings.grid.paths()) if settings.grid and borrows else (),
             doubts=tuple(catalog.doubts),
@@ -101,11 +102,12 @@ class Survey:
         """Warn if a member's slice is not the first's, or not the one that it restarts from."""
         if not member.clocks and member.count and not self.settings.mixed_times:
             count, counter = member.count
-            if self.count is not None and not np.isclose(count, self.count, rtol=1e-7, atol=0):
+            first = None if self.count is None else self.count / (counter.seconds or 1)
+            if first is not None and not np.isclose(count, first, rtol=1e-7, atol=0):
                 log.warning(
                     "%s is %.10g, but %.10g in the first member, %s; if the members are meant "
                     "to be at different times, set `ensemble.mixed_times`",
-                    *(counter.variable, count, self.count, self.first),
+                    *(counter.variable, count, first, self.first),
                 )
         latest = max(member.all_times, default=None)
         if member.profile.record and latest and self.time and latest > self.time + SAME_TIME:
@@ -128,6 +130,7 @@ class Survey:
 
     def _check_field(self, member: Catalog, variable: Variable, entry: Entry) -> None:
         storage, units = entry.storage, variable.text("units")
+        refuse_unlike(variable)
         if (variable.dims, variable.shape) != (storage.dims, storage.shape):
             sizes = ", ".join(f"{dim}={size}" for dim, size in zip(storage.dims, storage.shape))
             raise self._unlike(f"{variable} has the shape {variable.outline()}", f"({sizes})")
