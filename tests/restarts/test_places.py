@@ -314,3 +314,36 @@ def test_init_finds_a_mask_under_which_the_members_are_alike(tmp_path, land):
 
     members(tmp_path, member)
     assert initialise(tmp_path, "m*")["ensemble"]["mask"] == {"t": next(iter(mask))}
+
+
+@pytest.mark.parametrize("units", ["degrees", "degrees_east"])
+def test_rotated_axes_are_known_by_their_names(tmp_path, units):
+    pole = {"grid_north_pole_latitude": 40.0, "grid_north_pole_longitude": -170.0}
+    grid = {"rlon": ("rlon", LON - 3, {"units": units}), "rlat": ("rlat", LAT - 1, NORTH)}
+    grid["pole"] = "", 0, pole
+    t = X + 10 * Y
+    members(tmp_path, lambda e: grid | {"t": ("rlat rlon", t + e, {"grid_mapping": "pole"})})
+    assert analyse(tmp_path, 'variables = ["t"]', [("t", 10, 51, "", 1, 1)]) == pytest.approx(23)
+
+
+@pytest.mark.parametrize(
+    "said",
+    [
+        {"units": "Pa", "long_name": "Pressure at full levels"},
+        {"units": "m", "standard_name": "height_above_mean_sea_level"},
+    ],
+)
+def test_init_finds_true_levels_by_what_they_are_called(tmp_path, caplog, said):
+    true = {"k": ("k", [1.0, 2]), "place": ("k lat lon", column([900, 800]), said)}
+    members(tmp_path, lambda e: AXES | true | {"t": ("k lat lon", column([1, 2]) + e)})
+    assert initialise(tmp_path, "m*")["ensemble"]["vertical"] == {"t": "place"}
+    assert not caplog.text
+
+
+@pytest.mark.parametrize(
+    ("cells", "period"), [("012301", [4, 0]), ("012345", None), ("012210", None)]
+)
+def test_init_sees_ghost_cells_that_nothing_declares(tmp_path, cells, period):
+    t = np.random.default_rng(0).normal(size=FLAT.shape)[:, list(map(int, cells))]
+    members(tmp_path, lambda e: AXES | {"t": ("lat lon", e * t)})
+    assert initialise(tmp_path, "m*")["ensemble"].get("period") == period

@@ -12,6 +12,7 @@ from letkf_driver.guess.draft import Draft
 from letkf_driver.guess.files import Glance, arrange, is_first_ensemble, pattern
 from letkf_driver.guess.left_out import left_out
 from letkf_driver.guess.masks import likely_masks
+from letkf_driver.guess.seams import likely_period
 from letkf_driver.guess.state import Prospect, prospect
 from letkf_mpi.ensemble import Field, Limits
 from letkf_mpi.errors import InputError
@@ -74,13 +75,17 @@ def guess_ensemble(
         return None, []
     with _open(draft, replace(found.settings, variables=found.names), members[0]) as trial:
         names = _chosen(draft, trial, found)
-        masks = likely_masks(trial, names)
+        masks, period = likely_masks(trial, names), likely_period(trial, names[0])
+    if period:
+        draft.doubt(
+            f"the ends of {names[0]} repeat each other, so the grid is taken to be periodic"
+        )
     for mask in dict.fromkeys(masks.values()):
         masked = ", ".join(name for name in masks if masks[name] == mask)
         draft.doubt(
             f"{mask} is taken for the land mask of {masked}: the members are alike under it"
         )
-    settings = replace(_refined(trial, found, names), mask=masks or None)
+    settings = replace(_refined(trial, found, names), mask=masks or None, period=period)
     with open_ensemble(settings, single=True) as ensemble:
         samples = _sampled(ensemble, names)
         _write(draft, ensemble.survey.settings, members[0])
@@ -197,6 +202,8 @@ def _write(draft: Draft, settings: EnsembleFiles, first: Glance) -> None:
         draft.set("copies", settings.copies, "not levels: all their slices take the same weights")
     if settings.vertical:
         draft.set("vertical", settings.vertical, "the true levels, where the axis is nominal")
+    if settings.period:
+        draft.set("period", settings.period, "the lengths after which x and y repeat")
     if settings.mask:
         draft.set("mask", settings.mask)
     if settings.mixed_times:

@@ -22,7 +22,13 @@ class Positions:
 
     def __init__(self, catalog: Catalog, settings: EnsembleFiles) -> None:
         self._catalog, self._settings = catalog, settings
-        self._roles = [(v, kind) for v in catalog.variables() if v.dims and (kind := role(v))]
+        rotated = any(v.text("grid_north_pole_latitude") for v in catalog.variables())
+
+        def kind(v: Variable) -> str:
+            own = rotated and v.short in ("rlon", "rlat") and v.dims == (v.name,)
+            return v.short if own else role(v)
+
+        self._roles = [(v, its) for v in catalog.variables() if v.dims and (its := kind(v))]
 
     def __call__(self, field: Variable) -> Found:
         ways = self._named, self._habitual, self._geographic, self._staggered, self._on_faces

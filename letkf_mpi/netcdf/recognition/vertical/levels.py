@@ -1,5 +1,6 @@
 """Finding where a variable's levels are."""
 
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -15,7 +16,12 @@ from letkf_mpi.netcdf.recognition.vertical.formulas import PRESSURES
 from letkf_mpi.netcdf.recognition.vertical.terms import Levels
 from letkf_mpi.netcdf.settings import EnsembleFiles, for_variable
 
-_TRUE_LEVELS = ("air_pressure", "depth", "altitude", "height", "geopotential_height")
+_TRUE_LEVELS = re.compile(
+    r"(air.)?pressure( (at|on) .*)?|(geopotential.)?height|altitude|depth"
+    r"|(height.above|depth.below).(mean.sea.level|sea.surface|geoid|reference.ellipsoid)",
+    re.IGNORECASE,
+)
+"""The standard names, or the long names, of fields that say where levels are."""
 _USUAL = ("hyam * P0 + hybm * PS", "hyam + hybm * aps", "ak + bk * ps", "ap + b * ps")
 _NEARLY = 0.05
 """The share by which true levels must differ from an axis for that to be called nominal."""
@@ -38,13 +44,19 @@ class Verticals:
     def __call__(self, variable: Variable, storage: Storage) -> Vertical:
         chosen = for_variable(self._settings.vertical, variable.name)
         vertical = self._find(variable, storage, chosen)
-        if vertical not in self._examined and storage.levels > 1:
+        if vertical not in self._examined and storage.levels > 1 and not self._only_gives(variable):
             self._examined.add(vertical)
             if isinstance(vertical.levels, Levels):
                 self._check_order(vertical.levels, vertical.name, bool(chosen))
             elif not chosen:
                 self._look_further(variable, storage, vertical)
         return vertical
+
+    def _only_gives(self, variable: Variable) -> bool:
+        """Whether it is read for the levels of others, so that its own do not matter."""
+        known = (v.levels for v in self._known.values() if isinstance(v.levels, Levels))
+        gives = any(t.name == variable.name for levels in known for t in levels.terms.values())
+        return gives and variable.name not in self._settings.variables
 
     def _find(self, variable: Variable, storage: Storage, chosen: str | None) -> Vertical:
         dim, make = storage.level_dim, Expressions(self._catalog, self._place, variable, storage)
@@ -180,9 +192,8 @@ class Verticals:
         for other in self._catalog.variables(field.file):
             if len(other.dims) <= len(storage.placement.dims) or not other.real:
                 continue
-            named = other.text("standard_name") in _TRUE_LEVELS or LEVEL_NAMES.fullmatch(
-                other.short
-            )
+            words = other.text("standard_name") or long_name(other)
+            named = _TRUE_LEVELS.fullmatch(words) or LEVEL_NAMES.fullmatch(other.short)
             spanned = (named or is_thickness(other)) and self._catalog.spanned(other, field)
             if spanned and storage.level_dim in spanned:
                 (found if named else layers).append(other.name if named else f"sum({other.name})")
