@@ -58,7 +58,7 @@ def findings(tuned: Tuned) -> Iterator[Finding]:
         "The config's own `inflation.multiplicative` is kept. " * tuned.cycled
         + "For a cycle, set `inflation.adaptive`, or compare whole runs.",
     )
-    ends = [name_of(axis.key) for axis in tuned.axes if _at_an_end(axis, best)]
+    ends = [name_of(axis.key) for axis in tuned.axes if _at_an_end(axis, tuned.written)]
     if ends:
         evidence = f"The best score is at the end of the range searched for {' and '.join(ends)}."
         advice = "Check `observations.error`, and whether `letkf report` finds a bias."
