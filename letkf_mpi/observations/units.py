@@ -20,7 +20,7 @@ _SPELLINGS = {
     r"m( of water equivalent)?|gpm|met(er|re)s?|ma[gs]l": "m",
     r"km|kilomet(er|re)s?": "km",
     r"ft|feet|foot": "ft",
-    r"m/s|m[ .]s(\*\*|\^)?-1|met(er|re)s?( second-1|/sec(ond)?| per second)": "m/s",
+    r"m/s|m[ .]?s(\*\*|\^)?-1|met(er|re)s?( second-1|/sec(ond)?| per second)": "m/s",
     r"msu|kg/kg|kg[ .]kg(\*\*|\^)?-1": "kg/kg",
     r"m(\*\*|\^)?2([ .]s(\*\*|\^)?-2|/s(\*\*|\^)?2)": "m2 s-2",
     r"deg(rees?)?([ _]?t(rue)?)?|°t?": "degree",
@@ -32,6 +32,7 @@ _DATUM = re.compile(r"(?i),? (a\.?m?\.?[gs]\.?l\.?|msl|(above|below|positive) [\
 # Salinity "1" is on the practical scale, and not a mass fraction.
 PRACTICAL = {"psu", "dimensionless", "permille"}
 _DURATIONS = {
+    "ns|nanoseconds?": 1e-9,
     "ms|milliseconds?": 1e-3,
     "s|secs?|seconds?": 1.0,
     "mins?|minutes?": 60.0,

@@ -100,6 +100,33 @@ def test_squared_units_tell_of_a_variance(netcdf, units):
     assert table.error[0] == 2 and table.status[1] == Status.INVALID_ERROR
 
 
+@pytest.mark.parametrize("said", ["error in 3D-Var", "error of the inverse barometer"])
+def test_words_that_tell_of_no_variance(netcdf, said):
+    assert netcdf(error=("obs", [4.0, 4], {"long_name": said})).error[0] == 4
+
+
+def test_ioda_attributes_are_obeyed(tmp_path):
+    columns = {
+        "longitude@MetaData": ("n", [0.0]),
+        "latitude@MetaData": ("n", [40.0]),
+        "depth@MetaData": ("n", [-5.0], {"positive": "up"}),
+        "temp@ObsValue": ("n", [280.0]),
+        "temp@ObsError": ("n", [4.0], {"long_name": "error variance"}),
+    }
+    table = read(write_netcdf(tmp_path / "obs.nc", {"n": 1}, columns), SEA)
+    assert (table.level, table.error) == (5, 2)
+    columns |= {"salt@ObsValue": ("n", [35.0]), "salt@ObsError": ("n", [0.1])}
+    with pytest.raises(InputError, match="only some of ObsError"):
+        read(write_netcdf(tmp_path / "obs.nc", {"n": 1}, columns), SEA)
+
+
+def test_humidity_in_grams_is_warned_of(load, caplog):
+    load(
+        "lon,lat,value", "0,40,6", layout=layout_of(field("ps", None, "kg/kg", "specific_humidity"))
+    )
+    assert 'set `units = "g/kg"`' in caplog.text
+
+
 def test_a_relative_error_is_refused(load):
     with pytest.raises(InputError, match="the error is in '%'"):
         load("lon,lat,value,error (%)", "0,40,1000,1")

@@ -30,6 +30,7 @@ def model():
         ({"height (m AGL)": 2}, 288),
         ({"height (m AGL)": 2, "elevation": 300}, 288 - 1.3),
         ({"height": 2, "elevation (m a.s.l.)": 300}, 288 - 1.3),
+        ({"elevation (degrees)": 45}, 288),
         ({"elevation_ft": 300 / 0.3048}, 288 - 1.3),
     ],
 )
@@ -61,6 +62,11 @@ def test_which_way_the_wind_blows(model, heading, sign):
     settings = {"columns": {"direction": heading}}
     model.h("wind_speed", settings, value=[2.0, -2], **{heading: 30})
     np.testing.assert_allclose(model.table.value, [sign, sign * 3**0.5, np.nan, np.nan])
+
+
+def test_a_direction_beyond_the_compass_is_missing(model):
+    model.h("wind_from_direction", value=[360.0, 999])
+    np.testing.assert_array_equal(model.table.value, [360, np.nan])
 
 
 def test_a_direction_in_tens_of_degrees_is_refused(model):

@@ -73,6 +73,8 @@ def netcdf(tmp_path):
         ("time (minutes since 2018-08-01 18:00 JST)", "5"),
         ("time (minutes since 2018-8-1 3:00:00 -6:00)", "5"),
         ("time (minutes since 2018-08-01 09)", "5"),
+        ("time (Minutes since 2018/08/01 09:00)", "5"),
+        ("time (nanoseconds since 1970-01-01)", "1533114300000000000"),
         ("time", "2018-08-01 05:05 EDT"),
         ("datetime,tz_cd", "2018-08-01 05:05,EDT"),
         ("time (local),timezone", "2018-08-01 18:05,Asia/Tokyo"),
@@ -120,6 +122,11 @@ def test_other_places_for_a_zone(load, netcdf, tmp_path):
         "# Time zone: JST\nlon,lat,value,time\n0,40,1,201808011805"
     )
     assert read(path, variable="ps", error=1.0).time == WHEN
+
+
+def test_a_time_of_day_that_is_not_understood_is_warned_of(load, caplog):
+    load("date,sec_of_day", "2018-08-01,32700")
+    assert "all rows are at midnight; if sec_of_day tells it" in caplog.text
 
 
 def test_an_hour_that_comes_twice_is_rejected(load):

@@ -1,6 +1,7 @@
 """JEDI's IODA files: version 1 is flat, and versions 2 and 3 have groups."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import netCDF4
@@ -8,10 +9,10 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import is_fill
-from letkf_mpi.observations.formats import ioda_results
+from letkf_mpi.observations.formats import cf, ioda_results
 from letkf_mpi.observations.formats.netcdf import attribute, opened
 from letkf_mpi.observations.formats.rows import Rows
-from letkf_mpi.observations.roles import find_roles
+from letkf_mpi.observations.roles import find_roles, words_of
 from letkf_mpi.observations.sheet import ERROR_UNITS, Request, Sheet, Supplied, filled
 from letkf_mpi.observations.table import Column, Labels, as_labels, join
 
@@ -83,6 +84,8 @@ def read(path: Path, request: Request) -> Sheet:
             and "date_time" in dataset.ncattrs()
         ):
             units["time"] = _first_version_units(dataset, columns["time"])
+        notes = {key: _notes(variable) for key, variable in metadata.items()}
+        notes["error"] = _notes_on_errors(path, groups, sizes)
         hx = _hx(path, groups, by_name, request)
     roles = find_roles(columns, request.settings.columns)
     quantities = {name: _QUANTITIES.get(name, _snake_case(name)) for name in sizes}
@@ -91,6 +94,7 @@ def read(path: Path, request: Request) -> Sheet:
         columns,
         roles,
         units,
+        notes=notes,
         hx=hx,
         quantities=quantities,
         good_flags=(0, 1, 2, 3),
@@ -125,6 +129,23 @@ def _metadata(groups: Groups) -> dict[str, netCDF4.Variable]:
     if "pressure" in groups["ObsValue"]:  # where some converters put a sonde's levels
         metadata.setdefault("pressure", groups["ObsValue"]["pressure"])
     return metadata
+
+
+def _notes(variable: netCDF4.Variable) -> str:
+    """IODA's names have meanings of their own: its height is above sea level, unlike CF's."""
+    return cf.notes_on(variable.__dict__ | {"standard_name": ""})
+
+
+def _notes_on_errors(path: Path, groups: Groups, names: Iterable[str]) -> str:
+    """The errors of all variables share a column, so they must all be variances, or none."""
+    errors = groups.get("ObsError", {})
+    said = {name: "variance" in words_of(_notes(errors[name])) for name in names if name in errors}
+    if len(set(said.values())) > 1:
+        raise InputError(
+            f"{path}: only some of ObsError are described as variances, such as "
+            f"{max(said, key=said.__getitem__)}; make them alike"
+        )
+    return _notes(errors[next(iter(said))]) if any(said.values()) else ""
 
 
 def _sizes(groups: Groups) -> dict[str, int]:

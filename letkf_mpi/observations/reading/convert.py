@@ -18,6 +18,7 @@ from letkf_mpi.observations.units import conversion, standard
 log = logging.getLogger("letkf")
 
 _COLDEST_AIR = 180.0  # K
+_MOST_VAPOUR = 0.1  # kg/kg
 _DAMPEST_AIR = 2.0  # as a fraction of saturation
 
 
@@ -62,6 +63,8 @@ def _convert(
         table.error[rows] *= scale
         if table.hx is not None:
             table.hx[:, rows] = scale * table.hx[:, rows] + offset
+    if meaning.quantity.endswith("_direction") and standard(meaning.units) == "degree":
+        table.value[rows[np.abs(table.value[rows]) > 360]] = np.nan  # H would follow 999 round
     return factors
 
 
@@ -72,4 +75,7 @@ def _doubt(meaning: Meaning, values: np.ndarray) -> str:
             f"they look like {rules.T}, but the model's {meaning.name} is {rules.THETA} less "
             f'{meaning.offset:g}; if so, set `variables = {{ {meaning.name} = "{rules.T}" }}`'
         )
+    humidity = meaning.quantity in (rules.Q, rules.R) and standard(meaning.units) == "kg/kg"
+    if humidity and len(values) and np.median(values) > _MOST_VAPOUR:
+        return 'no air holds so many kg/kg; if they are in g/kg, set `units = "g/kg"`'
     return meaning.doubt if len(values) else ""

@@ -19,7 +19,7 @@ from letkf_mpi.observations.units import conversion, root_of, standard
 log = logging.getLogger("letkf")
 
 _NO_DEVIATION = {
-    r"\b(inverse|reciprocal|weight)\b": "an inverse or a weight",
+    r"\b(inverse(?! barom)|reciprocal|weight)\b": "an inverse or a weight",
     r"\b(rel|relative|fractional) (standard )?(err|error|unc\w*|dev\w*|std|sd)\b": "relative",
     r"\b([2-9]|1 96|two|three) (sigmas?|σ|sd|standard dev\w*)\b|\b9\d (ci|conf\w*)\b": (
         "wider than one standard deviation"
@@ -83,17 +83,10 @@ def _deviations(
     if re.fullmatch(r"(?i)var(iance)?|std\.? ?(dev\.?)?|sd|(1 ?-?)?(sigma|σ)|rms", units):
         units = ""  # a heading that says what it holds, in the place of units
     squared = bool(root and conversion(root, target) and (target or root.isalpha()))
-    described = words & {
-        "variance",
-        "variances",
-        "covariance",
-        "var",
-        "errvar",
-        "errorvar",
-    } and not words & {
-        "root",
-        "deviation",
-    }
+    # In a description, "var" is as likely to be of 3D-Var.
+    short = {"var", "errvar", "errorvar"} & set(words_of(f"{name} {sheet.units_of('error')}"))
+    spelt = words & {"variance", "variances", "covariance"}
+    described = (short or spelt) and not words & {"root", "deviation"}
     if settings.error_is == "variance" or (not settings.error_is and (squared or described)):
         if not settings.error_is:
             log.warning(

@@ -1,6 +1,7 @@
 """Observations' levels, in the vertical coordinate of the variable that each one observes."""
 
 import re
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.physics.planner import metres
+from letkf_mpi.observations.roles import words_of
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Table
@@ -21,6 +23,14 @@ _POSITIVE = re.compile(r"positive[ _=:]*(up|down)|(up|down)(?:wards?)?[ _]positi
 _ABOVE_GROUND = re.compile(r"(?<![a-z])m?a\.?g\.?l\b|above[ _](the )?(ground|surface|terrain)")
 _ABOVE_SEA = re.compile(r"(?<![a-z])(m?a\.?|a?m)s\.?l\b|sea[ _-]level")
 _TALLEST_MAST = 20.0  # m
+
+
+def without_angles(sheet: Sheet, settings: ObservationSet) -> Sheet:
+    """The elevation of a satellite or a beam is not a station's."""
+    angles = {"angle", "deg", "degree", "degrees", "rad", "radian", "radians"}
+    if "elevation" in settings.columns or angles.isdisjoint(words_of(sheet.heading("elevation"))):
+        return sheet
+    return replace(sheet, roles={r: name for r, name in sheet.roles.items() if r != "elevation"})
 
 
 def elevation_role(sheet: Sheet, settings: ObservationSet) -> str | None:

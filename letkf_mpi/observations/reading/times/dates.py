@@ -12,6 +12,7 @@ from letkf_mpi.observations.fills import BLANKS
 from letkf_mpi.observations.reading.times.zones import HOURS, to_utc, zone_in
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Labels
+from letkf_mpi.observations.units import seconds_in
 from letkf_mpi.times import EPOCH
 
 DAY = 86400
@@ -32,7 +33,7 @@ _SPELLINGS = (
     rf"(?:[a-z]+,? )?{_NAME} (?P<day>\d\d?)(?:st|nd|rd|th)?,? (?P<year>\d{{4}}){_CLOCK}",
 )
 _ORIGIN = re.compile(
-    r"(\w+) +since +\(?(-?\d+-\d\d?-\d\d?)"
+    r"(\w+) +since +\(?(-?\d+-\d\d?-\d\d?|\d{4}/\d\d?/\d\d?)"
     r"(?:[t _]+(\d\d?)(?::(\d\d?)(?::([\d.]+))?)?(?!\d))?\)? *(.*)",
     re.IGNORECASE,
 )
@@ -122,8 +123,10 @@ def _midnight(year: int, month: int, day: int, calendar: str) -> float:
 def _from_numbers(sheet: Sheet, units: str, calendar: str) -> tuple[np.ndarray, bool]:
     try:
         plain, zone = _without_zone(units)
-        origin, step = cftime.num2date([0, 1], plain, calendar)
-        seconds = sheet.numbers("time") * (step - origin).total_seconds()
+        unit, _, date = plain.partition(" ")
+        size = seconds_in(unit)  # cftime knows no nanoseconds, and we know no months
+        origin, step = cftime.num2date([0, 1], f"seconds {date}" if size else plain, calendar)
+        seconds = sheet.numbers("time") * (size or (step - origin).total_seconds())
         start = to_utc(np.array([cftime.date2num(origin, EPOCH)], float), zone or UTC, calendar)
         # To the millisecond, so that a fraction of a day lands on the edge of its window.
         seconds = np.round(seconds + start, 3)
@@ -146,6 +149,7 @@ def _without_zone(units: str) -> tuple[str, tzinfo | None]:
     zone = UTC if re.fullmatch(r"0?0:?00", rest) else zone_in(f"({rest})")
     if rest and not zone and not rest.startswith(("(", ",")):
         raise ValueError(f"{rest} is not a time zone")
+    date = date.replace("/", "-")
     return f"{unit} since {date} {hour or 0}:{minute or 0}:{second or 0}", zone
 
 

@@ -14,13 +14,15 @@ from letkf_mpi.observations.operators.rows import split
 from letkf_mpi.observations.reading.times import dates
 from letkf_mpi.observations.reading.times.clocks import Clocks, find_clocks
 from letkf_mpi.observations.reading.times.zones import to_utc, zone_in, zone_said
-from letkf_mpi.observations.roles import simplify
+from letkf_mpi.observations.roles import simplify, words_of
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Labels, as_labels
 from letkf_mpi.observations.units import seconds_in
 
 log = logging.getLogger("letkf")
+
+_OF_THE_DAY = {"time", "hour", "hours", "hhmm", "sec", "secs", "seconds", "minutes", "sod", "tod"}
 
 
 class Times(NamedTuple):
@@ -42,6 +44,8 @@ def read_times(sheet: Sheet, settings: ObservationSet, calendar: str, windowed: 
     seconds, zoned = found
     if clocks.offset and _is_added(sheet, clocks.offset, seconds, settings):
         seconds = np.round(seconds + _durations(sheet, clocks.offset, settings), 3)
+    if windowed:
+        _warn_of_bare_days(sheet, clocks, seconds)
     local = np.flatnonzero(np.isfinite(seconds) & ~zoned)
     for rows, zone in _zones(sheet, clocks, settings, local, windowed):
         seconds[rows] = to_utc(seconds[rows], zone, calendar)
@@ -49,6 +53,24 @@ def read_times(sheet: Sheet, settings: ObservationSet, calendar: str, windowed: 
     if lost.any() and clocks.date and sheet.lines is not None:  # a cell that was left empty
         lost &= ~sheet.playing("time", clocks.date).labels("time").lookup({"": True}, False)
     return Times(seconds, lost, True)
+
+
+def _warn_of_bare_days(sheet: Sheet, clocks: Clocks, seconds: np.ndarray) -> None:
+    """Where the time of day seems to be in a column that was not understood."""
+    spare = (name for name in sheet.columns if name not in (*clocks.names, *sheet.roles.values()))
+    timely = [name for name in spare if _OF_THE_DAY.intersection(words_of(name))]
+    if not timely or "hour" in clocks.parts or _has_hours(sheet, seconds):
+        return
+    log.warning(
+        "%s: no time of day was found, so all rows are at midnight; if %s tells it, call that "
+        "column `hour`, or name it with `columns.time_offset`",
+        *(sheet.source, " or ".join(timely[:3])),
+    )
+
+
+def _has_hours(sheet: Sheet, seconds: np.ndarray) -> bool:
+    """Collective: whether any time in the file is not a midnight."""
+    return bool(sheet.anywhere([(seconds[np.isfinite(seconds)] % dates.DAY).any()])[0])
 
 
 def _dated(
@@ -62,7 +84,7 @@ def _dated(
             both = _pairs(sheet.labels("time"), as_labels(sheet.columns[hour]))
             return dates.from_text(sheet, both, spelling, calendar)
         seconds, zoned = dates.from_column(sheet, spelling, calendar)
-        if not hour or sheet.anywhere([(seconds[np.isfinite(seconds)] % dates.DAY).any()])[0]:
+        if not hour or _has_hours(sheet, seconds):
             return seconds, zoned
     elif clocks.has_date_parts:
         seconds, zoned = _from_parts(sheet, clocks.parts, calendar), np.zeros(len(sheet), bool)
