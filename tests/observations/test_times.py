@@ -100,11 +100,17 @@ def test_a_zone_that_may_be_several_is_refused(load, zone):
     assert load(f"time ({zone})", "2018-08-01 14:35", time_zone="UTC+05:30").time == WHEN
 
 
-def test_an_unclear_zone_is_no_reason_to_refuse_without_a_window(tmp_path, caplog):
-    (path := tmp_path / "obs.csv").write_text("lon,lat,value,time (local)\n0,40,1,2018-08-01 09:05")
-    sets = [ObservationSet(Files((str(path),)), variable="ps", error=1.0)]
-    assert read_observations(sets, lambda _: AIR, None, (), 3, windowed=False).time == WHEN
-    assert "`time_zone` says which" in caplog.text
+@pytest.mark.parametrize(
+    ("header", "cell", "time"),
+    [("time (local)", "2018-08-01 09:05", WHEN), ("valid_time", "01/08/2018", np.nan)],
+)
+def test_unclear_times_are_refused_only_with_a_window(load, tmp_path, caplog, header, cell, time):
+    with pytest.raises(InputError):
+        load(header, cell)
+    sets = [ObservationSet(Files(("obs.csv",), tmp_path), variable="ps", error=1.0)]
+    table = read_observations(sets, lambda _: AIR, None, (), 3, windowed=False)
+    np.testing.assert_array_equal(table.time, [time])
+    assert len(caplog.records) == 1 and table.status == 0
 
 
 def test_other_places_for_a_zone(load, netcdf, tmp_path):

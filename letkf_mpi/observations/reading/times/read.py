@@ -38,7 +38,14 @@ def read_times(sheet: Sheet, settings: ObservationSet, calendar: str, windowed: 
     """Collective over the sheet's slices. Unless `windowed`, the analysis takes any time alike."""
     clocks = find_clocks(sheet, settings)
     ignored = settings.columns.get("time") == ""
-    found = None if ignored else _dated(sheet, clocks, settings, calendar)
+    try:
+        found = None if ignored else _dated(sheet, clocks, settings, calendar)
+    except InputError as error:
+        # Nobody asked for these times, and nothing needs them. A text is whole on one rank.
+        if windowed or "time" in sheet.roles or settings.time_format or sheet.lines is None:
+            raise
+        log.warning("%s. The times are left out, for no window needs them", error)
+        found = None
     if found is None:
         return Times(np.full(len(sheet), np.nan), np.zeros(len(sheet), bool), False)
     seconds, zoned = found
