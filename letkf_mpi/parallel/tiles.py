@@ -1,5 +1,6 @@
 """Columns in small tiles, runs of tiles for ranks, and the observations that each rank needs."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Self
@@ -31,10 +32,13 @@ class Shares:
         return cls(bounds, np.zeros_like(bounds))
 
     @classmethod
-    def equal(cls, cost: np.ndarray, ranks: int, parts: int = 1) -> Self:
-        """Of equal cost, given that of each tile. A heavy one can be split in so many `parts`."""
-        counts = np.where(cost > HEAVY * cost.sum() / ranks, parts, 1)
-        bounds = balance(np.repeat(cost / counts, counts), ranks)
+    def equal(cls, cost: np.ndarray, ranks: int, parts: Sequence[float] = (1,)) -> Self:
+        """Of equal cost, given that of each tile. A heavy one can be split in these proportions."""
+        heavy = cost > HEAVY * cost.sum() / ranks
+        counts = np.where(heavy, len(parts), 1)
+        items = np.repeat(cost.astype(float), counts)
+        items[np.repeat(heavy, counts)] *= np.tile(np.divide(parts, sum(parts)), heavy.sum())
+        bounds = balance(items, ranks)
         starts = np.concatenate([[0], np.cumsum(counts)])
         tile = np.searchsorted(starts, bounds, side="right") - 1
         return cls(tile, bounds - starts[tile])

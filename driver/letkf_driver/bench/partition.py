@@ -13,7 +13,7 @@ from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.analysis.state.ensemble import WRITER_BYTES
 from letkf_mpi.analysis.state.memory import STATISTICS, estimate_mb
 from letkf_mpi.analysis.state.solves import Level
-from letkf_mpi.analysis.state.workload import BATCHES, cost, vertical_share
+from letkf_mpi.analysis.state.workload import BATCHES, cost, entering, vertical_share
 from letkf_mpi.ensemble import Field, Layout
 from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.grid.rectilinear import Rectilinear
@@ -48,6 +48,8 @@ class Simulation:
         fields = {name: Field(name, grid, None, case.nz, np.dtype("f4")) for name in case.variables}
         self.layout, self.depth = Layout(fields, case.variables), case.nz * len(fields)
         self.z = np.log(axes["level"]) if case.vertical else np.array([np.nan])
+        heights = self.z.tolist() if case.vertical else [None]
+        self.solves = [Level(None, 0, z, (), "", i) for i, z in enumerate(heights)]
 
         start = time.perf_counter()
         self.position = grid.space.embed(grid.x, grid.y)
@@ -65,9 +67,7 @@ class Simulation:
     @cached_property
     def estimated_work(self) -> np.ndarray:
         """For each tile, as an analysis would guess it."""
-        heights = self.z.tolist() if self.case.vertical else [None]
-        solves = [Level(None, 0, z, (), "", i) for i, z in enumerate(heights)]
-        near = self.tiles.reached(self.sites, vertical_share(solves, self.sites)) / Tiles.WHOLE
+        near = self.tiles.reached(self.sites, vertical_share(self.solves, self.sites)) / Tiles.WHOLE
         return cost(
             np.array(len(self.z)), np.array(self.depth), near * self.each, self.case.members
         )
@@ -87,10 +87,11 @@ class Simulation:
 
     def worst_rank(self, ranks: int) -> Row:
         """Each figure is the largest over the ranks."""
-        case, k, parts = self.case, self.case.members, BATCHES * len(self.z)
+        case, k = self.case, self.case.members
+        parts = BATCHES * (1 + entering(self.solves, self.sites)).tolist()
         shares = Shares.equal(self.estimated_work, ranks, parts)
         spent = np.concatenate([[0], np.cumsum(self.counted_work)])
-        work = np.diff(spent[shares.tile * parts + shares.part])
+        work = np.diff(spent[shares.tile * len(parts) + shares.part])
         part_mb = 4e-6 * k * self.depth * np.diff(self.tiles.columns(shares.held))
         halo = self.each * self.tiles.routes(shares, self.sites)[1]
         halo_mb = 1e-6 * halo * (SITE.itemsize + 8 * (padded(k) + 1))

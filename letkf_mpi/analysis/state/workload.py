@@ -74,6 +74,17 @@ def vertical_share(solves: Collection[Level], sites: np.ndarray) -> np.ndarray:
     return 1 - np.where(np.isfinite(sites["z"] + reach), missed, 0) / len(solves)
 
 
+def entering(solves: Collection[Level], sites: np.ndarray) -> np.ndarray:
+    """How many of the observations enter each of a column's solves; a half where levels vary."""
+    reach, counts = sites["vertical_radius"] + sites["half_depth"], []
+    for level in solves:
+        missed = len(sites) // 2 if level.vertical else 0
+        if level.z is not None:
+            missed = int(np.count_nonzero(np.abs(sites["z"] - level.z) > reach))
+        counts.append(len(sites) - missed)
+    return np.array(counts)
+
+
 def _share_out(team: Team, stack: Stack, source: Source, of: Core, sites: np.ndarray) -> Subdomain:
     if team.size == 1:
         return whole(team, stack.grid)
@@ -83,6 +94,7 @@ def _share_out(team: Team, stack: Stack, source: Source, of: Core, sites: np.nda
     solves, each = levels(stack, source.layout, of), 1 + len(sites) // SAMPLE
     some = sites[::each]
     near = team.total(each * tiles.reached(some, vertical_share(solves, some))) / Tiles.WHOLE
+    by_solve = 1 + team.total(each * entering(solves, some))
     if interpolates(of.localization):  # each observation is summed at two levels only
         twice = np.minimum(vertical_share(solves, some), 2 / len(solves))
         summed = team.total(each * tiles.reached(some, twice)) / Tiles.WHOLE
@@ -92,7 +104,7 @@ def _share_out(team: Team, stack: Stack, source: Source, of: Core, sites: np.nda
     def choose() -> Shares:
         points = np.minimum(np.ceil(wet * len(solves)), len(solves))
         work = cost(points, wet * stack.depth, near, source.size)
-        return Shares.equal(work, team.size, BATCHES * len(solves))
+        return Shares.equal(work, team.size, BATCHES * by_solve.tolist())
 
     return Subdomain(team, stack.grid, team.once(choose))
 
