@@ -254,6 +254,10 @@ def _open(path: Path, mode: str) -> Any:
             raise
     dataset.set_auto_maskandscale(False)
     dataset.set_auto_chartostring(False)
+    for _, group in _groups(dataset) if mode != "r" else ():
+        for variable in group.variables.values():
+            # `Packing` sees to least_significant_digit: the library would round the fills too.
+            netCDF4.Variable._has_lsd.__set__(variable, False)  # type: ignore[attr-defined]
     return dataset
 
 

@@ -10,7 +10,7 @@ ABSURD = 1e30
 
 
 class Packing:
-    """A variable's scale, offset, fill values and valid range."""
+    """A variable's scale, offset, fill values, valid range and rounding."""
 
     def __init__(
         self, stored: np.dtype, attributes: dict[str, Any], missing: tuple[float, ...] = ()
@@ -24,6 +24,9 @@ class Packing:
         self.dtype = np.dtype("f4" if stored == np.float32 and not self.packed else "f8")
         self.fills = self._fills(attributes, missing)
         self.valid = self._valid(attributes)
+        digits = _numbers(attributes, "least_significant_digit")
+        self.step = float(2.0 ** -np.ceil(digits[0] * np.log2(10))) if len(digits) else 0.0
+        """What floats are rounded to, as netCDF4 for Python would; 0 if they are not."""
 
     def _fills(self, attributes: dict[str, Any], missing: tuple[float, ...]) -> np.ndarray:
         fills = self.storable(_numbers(attributes, "_FillValue"))
@@ -85,7 +88,10 @@ class Packing:
     def encode(self, values: np.ndarray) -> tuple[np.ndarray, int]:
         """Numbers to store, none a fill, and how many were clipped. NaN gives any number."""
         exact = (values.astype(float) - self.offset) / self.scale if self.packed else values
-        numbers = exact if self._type.kind == "f" else np.rint(np.nan_to_num(exact, nan=self._any))
+        if self._type.kind != "f":
+            numbers = np.rint(np.nan_to_num(exact, nan=self._any))
+        else:
+            numbers = np.rint(exact / self.step) * self.step if self.step else exact
         low, high = self._inward(self.valid[0], 1), self._inward(self.valid[1], -1)
         clipped = np.count_nonzero(numbers < low) + np.count_nonzero(numbers > high)
         raw = (np.clip(numbers, low, high) if clipped else numbers).astype(self._type, copy=False)

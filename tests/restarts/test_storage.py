@@ -211,6 +211,19 @@ def test_decimals_are_rounded_however_the_file_is_written(tmp_path, deflated):
     assert values([tmp_path / "analysis/members/m1.nc"], "t")[0, 2, 2] == 200 + 5 / 16
 
 
+@pytest.mark.parametrize("deflated", [False, True])
+def test_decimals_leave_land_as_it_is(tmp_path, deflated):
+    for path, e in zip(members(tmp_path, lambda _: AXES), SHIFTS):
+        with netCDF4.Dataset(path, "r+") as file:
+            t = file.createVariable("t", "f4", ("lat", "lon"), zlib=deflated, fill_value=-999.9)
+            t[1:] = 200 + e
+            t.least_significant_digit = 1
+    analyse(tmp_path, 'variables = ["t"]', [("t", 2, 2, "", 200.6, 1)])
+    with netCDF4.Dataset(tmp_path / "analysis/members/m1.nc") as file:
+        assert file["t"][2, 2] == 200 + 5 / 16
+        assert file["t"][0].mask.all()
+
+
 def records(times):
     def member(e):
         counts = times(e) if callable(times) else times

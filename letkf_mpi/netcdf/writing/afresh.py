@@ -14,7 +14,6 @@ import numpy as np
 
 from letkf_mpi.netcdf.chunks import Chunks, Index
 from letkf_mpi.netcdf.files import writing
-from letkf_mpi.netcdf.writing.consistency import decimal_step
 
 _COPIED_BYTES = 16e6
 
@@ -35,7 +34,7 @@ Content = dict[tuple[int, ...], bytes | Part]
 def encode(chunks: Chunks, index: Index, raw: np.ndarray, members: int | None) -> Content:
     """The chunks that hold `raw` at `index`. `members` is the axis that counts them, if any."""
     box, found = chunks.box(index), Content()
-    raw = _rounded(chunks.dataset, raw).reshape([len(one) for one in box])
+    raw = raw.reshape([len(one) for one in box])
     for corner, in_chunk, in_box in chunks.overlaps(box):
         extent = chunks.extent(corner)
         changing = (
@@ -51,19 +50,6 @@ def encode(chunks: Chunks, index: Index, raw: np.ndarray, members: int | None) -
             chunk[in_chunk] = raw[in_box]
         found[corner] = chunks.encode(chunk)
     return found
-
-
-def _rounded(dataset: Any, raw: np.ndarray) -> np.ndarray:
-    """To its `least_significant_digit`, as a file that goes through netCDF4 is."""
-    attributes = dataset.attrs
-    if raw.dtype.kind != "f" or "least_significant_digit" not in attributes:
-        return raw
-    step = decimal_step(np.ravel(attributes["least_significant_digit"])[0])
-    rounded = (np.round(raw.astype(float) / step) * step).astype(raw.dtype)
-    fills = [
-        f for key in ("_FillValue", "missing_value") for f in np.ravel(attributes.get(key, ()))
-    ]
-    return np.where(np.isin(raw, np.array(fills, raw.dtype)), raw, rounded)
 
 
 def _begin(chunks: Chunks, corner: tuple[int, ...], expected: int) -> np.ndarray:
@@ -103,7 +89,7 @@ class Afresh:
 
     def store_plain(self, name: str, index: Index, raw: np.ndarray) -> None:
         with writing(self._path):
-            self._target[name][index] = _rounded(self._target[name], raw)
+            self._target[name][index] = raw
 
     def close(self) -> None:
         with writing(self._path), self._source, self._target:

@@ -50,19 +50,14 @@ def _step(variable: Variable, packing: Packing, values: np.ndarray) -> np.ndarra
     """Between the values that the file can hold; None if it keeps all of a float's digits."""
     if variable.stored.dtype.kind != "f":
         return abs(packing.scale)
-    if (digits := variable.attributes.get("least_significant_digit")) is not None:
-        return decimal_step(digits)
+    if packing.step:
+        return packing.step * abs(packing.scale)
     for name, bits in _KEPT_BITS.items():
         if name in variable.attributes:
             return np.ldexp(
                 1.0, np.frexp(values)[1] - 1 - int(np.ceil(variable.attributes[name] * bits))
             )
     return None
-
-
-def decimal_step(digits: int) -> float:
-    """What netCDF4 for Python rounds to, under this `least_significant_digit`."""
-    return float(2.0 ** -np.ceil(int(digits) * _BITS_A_DIGIT))
 
 
 def warn_if_swallowed(name: str, sums: np.ndarray) -> None:
