@@ -25,8 +25,7 @@ class Analysis(Settings, frozen=True):
     filter of Whitaker and Hamill. The rest are for comparison, in `letkf cycle`."""
     precision: Literal["double", "single"] = "double"
     """Of the local solves. In single precision they are faster, and right to 1e-4 of the spread or
-    better; a point whose condition is too high for that is solved in double. So is all of
-    "getkf"."""
+    better; a point at which they would not be is solved in double. So is all of "getkf"."""
     weight_stride: Count = 1
     """Solve at every n-th column along each axis, and interpolate the weights in between."""
     memory_mb: Positive | None = None

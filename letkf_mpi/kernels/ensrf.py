@@ -27,6 +27,7 @@ from letkf_mpi.kernels.localize import (
     gather,
     measure,
     positions,
+    tally,
     weigh,
 )
 from letkf_mpi.kernels.pointers import as_lanes, as_scalars, depth, dot, like
@@ -34,6 +35,9 @@ from letkf_mpi.kernels.taper import distance, taper, vertical_radii
 from letkf_mpi.kernels.tree import LEAF, REACH, next_leaf
 from letkf_mpi.kernels.vector import LANES, lanes, maximum, some, where
 from letkf_mpi.kernels.work import Work, pointers
+
+MOST_IN_SINGLE = 2000
+"""Observations of one point: each adds its rounding, and if they are alike that does not cancel."""
 
 
 @kernel
@@ -100,6 +104,7 @@ def update(
     work, nearby = pointers(memory.work), memory.nearby
     # In single precision a weight is the part of the spread that its observation takes away.
     heaviest = np.inf if work.limit == np.inf else 1 - work.limit**-0.5
+    most = np.inf if work.limit == np.inf else MOST_IN_SINGLE
     for first in range(start, stop, LANES):
         width, near = min(LANES, stop - first), -1
         due = as_lanes(owed, (first - start) * len(points.z))
@@ -122,6 +127,8 @@ def update(
             for c in range(count):
                 weight = maximum(as_lanes(nearby.weights, 0)[c], weight)
             due[level] = where(weight > heaviest, 1.0, 0.0)
+            if count > most:
+                due[level] = where(tally(nearby, count)[0] > most, 1.0, due[level])
             changes = (wet if spread.unobserved else where(weight > 0.0, 1.0, 0.0)) - due[level]
             for top in range(0, len(index) if some(changes > 0.0) else 0, depth(work.x)):
                 part = index[top : top + depth(work.x)]

@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 
 from letkf_mpi.kernels.compiler import inner
 from letkf_mpi.kernels.pointers import as_blocks, as_lanes, as_scalars, depth, like, stack
-from letkf_mpi.kernels.vector import where
+from letkf_mpi.kernels.vector import fold, sqrt, where
 
 CHUNK = 48
 """Observations summed at a time, so that they stay in the first-level cache."""
@@ -64,6 +64,27 @@ def add_identity(work: Any, n: int) -> Any:
         trace += row(work.a, i)[i * depth(work.a)]
         row(work.a, i)[i * depth(work.a)] += 1.0
     return trace
+
+
+@inner
+def rounding(work: Any) -> Any:
+    """About how many spreads the rounding in work.a and work.b will move the analysis.
+
+    Perturbations add up to 0, and so, but for rounding, do b and each row of Y' W Y.
+    """
+    totals, deep = work.product, depth(work.a)
+    for top in range(0, work.k, deep):
+        rows, total = panel(work.a, top // deep), like(work.a, 0.0)
+        for j in range(top + deep):
+            total += rows[j]
+        as_blocks(totals, top)[0] = total
+        for j in range(top):
+            totals[j] += fold(rows[j])  # their mirrors above the diagonal
+    squares = of_b = like(totals, 0.0)
+    for i in range(work.k):
+        squares += totals[i] * totals[i]
+        of_b += work.b[i]
+    return sqrt(squares / work.k + of_b * of_b)
 
 
 @inner

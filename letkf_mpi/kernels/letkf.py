@@ -17,7 +17,7 @@ from letkf_mpi.kernels import ladder as rungs
 from letkf_mpi.kernels.batch import Rows, Spread, Stored, centre, load_from, relax, store_in, wet_in
 from letkf_mpi.kernels.compiler import inner, kernel
 from letkf_mpi.kernels.few import Few
-from letkf_mpi.kernels.gram import add_identity, clear, gram
+from letkf_mpi.kernels.gram import add_identity, clear, gram, rounding
 from letkf_mpi.kernels.ladder import Ladder
 from letkf_mpi.kernels.localize import (
     Nearby,
@@ -36,6 +36,8 @@ from letkf_mpi.kernels.work import Work, pointers
 
 MANY_ROWS = 2
 """With so many rows for each member it pays to form the k by k weights, and multiply."""
+MOST_ROUNDING = 1e-5
+"""Of the sums in single precision, in spreads. A point with more is left for double."""
 
 
 class Memory(NamedTuple):
@@ -97,6 +99,9 @@ def update(
                     n = observation_space.sums(work, few, y, chosen, weights, count, mine)
                 else:
                     n = _sums(ladder, work, sources, nearby, near, count, mine)
+                    if work.limit < np.inf:  # many observations alike round all the same way
+                        spoilt = where(rounding(work) > MOST_ROUNDING, mine, 0.0)
+                        due[level], mine = due[level] + spoilt, mine - spoilt
                 trace, terms = add_identity(work, n), factorize(work, n, among_observations)
                 if terms < 0:
                     return first - 1 - terms, level

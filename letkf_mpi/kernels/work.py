@@ -24,7 +24,7 @@ def single_limit(k: int) -> float:
 
     Rounding in A, whose entries are about trace / k, then moves the analysis by under 1e-4 spreads.
     """
-    return min(40.0 * k, 2000.0)
+    return min(5.0 * k * k, 40.0 * k, 2000.0)
 
 
 class Work(NamedTuple):
