@@ -1,7 +1,7 @@
 """Files that are parts of one: the tiles of a cubed sphere, or the subdomains of processors."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -159,7 +159,7 @@ def _of_subdomains(files: list[File], given: Profile | None, split: Split) -> Fi
     # A model that counts its files may leave out those that are all land.
     if count <= 1 and _has_gaps(files, firsts):
         raise InputError(f"{name}: they leave a gap in the grid; look for a file that is missing")
-    return _joined(files, firsts, sizes, ())
+    return _joined(files, firsts, sizes, (), profile.subdomain_halos)
 
 
 def _has_gaps(files: list[File], firsts: list[dict[str, int]]) -> bool:
@@ -191,10 +191,17 @@ def _of_tiles(files: list[File], form: re.Pattern[str]) -> File:
 
 
 def _joined(
-    files: list[File], firsts: list[dict[str, int]], sizes: dict[str, int], stacked: Sequence[str]
+    files: list[File],
+    firsts: list[dict[str, int]],
+    sizes: dict[str, int],
+    stacked: Sequence[str],
+    halos: Mapping[str, tuple[str, str]] = {},
 ) -> File:
+    def halo(file: File) -> dict[str, tuple[int, int]]:
+        return {dim: (_number(file, a), _number(file, b)) for dim, (a, b) in halos.items()}
+
     for file in files:
         if lacking := files[0].dataset.variables.keys() - file.dataset.variables.keys():
             raise InputError(f"{file.path}: has no {min(lacking)}, as {files[0].path} has")
-    parts = [Part(file.path, file.dataset, first) for file, first in zip(files, firsts)]
+    parts = [Part(file.path, file.dataset, first, halo(file)) for file, first in zip(files, firsts)]
     return File(files[0].path, dataset=Joined(parts, sizes, stacked))

@@ -116,6 +116,8 @@ class Part:
     dataset: Any
     first: dict[str, int]
     """By dimension, the index in the whole at which it starts."""
+    halo: dict[str, tuple[int, int]]
+    """By dimension, how many cells at its start and at its end are copies of a neighbour's."""
 
 
 TILE = "tile"
@@ -123,7 +125,8 @@ TILE = "tile"
 
 class Joined(_Like):
     """Parts as one file. Tiles are stacked along a new first dimension, `TILE`, which `stacked`
-    variables take. Where no part lies, as over land, values are missing."""
+    variables take. Where no part lies, as over land, values are missing. A halo is written like
+    the rest, but is read only where no part has the cell for its own."""
 
     def __init__(self, parts: list[Part], sizes: dict[str, int], stacked: Sequence[str]) -> None:
         self.parts, self._stored = parts, parts[0].dataset
@@ -142,24 +145,28 @@ class Joined(_Like):
 
 class _JoinedVariable(_Like):
     def __init__(self, parts: list[Part], name: str, stacked: bool, sizes: dict[str, int]) -> None:
-        self._pieces = [(part.dataset.variables[name], part.first) for part in parts]
+        self._pieces = [(part.dataset.variables[name], part) for part in parts]
         self._stored = self._pieces[0][0]
+        self._has_halos = any(any(ends) for part in parts for ends in part.halo.values())
         self.dimensions = (TILE,) * stacked + self._stored.dimensions
         self.shape = tuple(sizes[dim] for dim in self.dimensions)
         self.size, self._stacked = int(np.prod(self.shape)), stacked
 
-    def _overlaps(self, index: Index) -> tuple[list[range], list[tuple[Any, Index, Index]]]:
+    def _overlaps(
+        self, index: Index, halos: bool = True
+    ) -> tuple[list[range], list[tuple[Any, Index, Index]]]:
         """The box that an index spans; and each piece that meets it, with where in either."""
         box = [
             range(size)[i] if isinstance(i, slice) else range(i, i + 1)
             for i, size in zip(index, self.shape)
         ]
         found: list[tuple[Any, Index, Index]] = []
-        for piece, first in self._pieces:
+        for piece, part in self._pieces:
             inside, outside = [], []
             for dim, wanted, size in zip(self.dimensions, box, (1,) * self._stacked + piece.shape):
-                start = first.get(dim, 0)
-                low, high = max(wanted.start, start), min(wanted.stop, start + size)
+                start = part.first.get(dim, 0)
+                head, tail = (0, 0) if halos else part.halo.get(dim, (0, 0))
+                low, high = max(wanted.start, start + head), min(wanted.stop, start + size - tail)
                 inside.append(slice(low - start, high - start))
                 outside.append(slice(low - wanted.start, high - wanted.start))
             if all(side.start < side.stop for side in inside):
@@ -167,9 +174,11 @@ class _JoinedVariable(_Like):
         return box, found
 
     def __getitem__(self, index: Index) -> np.ndarray:
-        if not self._pieces[0][1].keys() & self.dimensions:
+        if not self._pieces[0][1].first.keys() & self.dimensions:
             return self._stored[index]
         box, overlaps = self._overlaps(index)
+        if self._has_halos:
+            overlaps += self._overlaps(index, halos=False)[1]
         values = np.full([*map(len, box)], np.nan if self.dtype.kind == "f" else 0, self.dtype)
         for piece, inside, outside in overlaps:
             values[outside] = piece[inside]

@@ -127,6 +127,8 @@ class Profile(Settings, frozen=True):
     subdomains: dict[str, str] = {}
     """In one processor's file: by dimension, the global attribute that gives its first index,
     from 1, and perhaps that of its whole length; "" to go by the values of its coordinate."""
+    subdomain_halos: dict[str, tuple[str, str]] = {}
+    """Likewise those that count the cells, at its start and at its end, that are a neighbour's."""
     subdomain_count: str = ""
     """The global attribute that says how many such files make a member."""
     quantities: tuple[Sum, ...] = ()
