@@ -1,5 +1,7 @@
 """How awkward files hold a member: in parts and groups, with copies, records and checksums."""
 
+import re
+
 import h5py
 import netCDF4
 import numpy as np
@@ -10,6 +12,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.profiles.library import built_in
 from letkf_mpi.settings import Files
 from letkf_mpi.times import Date, to_text
+from literal import great_circle
 from netcdf.samples import opened, write
 from real_grids import analyze_here, initialise
 from restarts.steps import (
@@ -23,6 +26,7 @@ from restarts.steps import (
     analyse,
     members,
     observe,
+    reference,
     values,
     written,
 )
@@ -55,6 +59,29 @@ def subdomain(path, kind, j, i, e):
     )
     axes = {"lon": ("lon", LON[i], EAST | x), "lat": ("lat", LAT[j], NORTH | y)}
     return write(path, axes | {"t": ("lat lon", t, {"checksum": "AB"})})
+
+
+def test_a_stale_halo_gives_way_to_its_neighbours_interior(tmp_path):
+    """The outermost column is called a halo too, and has no neighbour."""
+    rows = (slice(0, 3), 0, 1), (slice(1, 5), 1, 0)
+    columns = (slice(0, 5), 1, 2), (slice(2, 6), 1, 0)
+    boxes = [(j, i) for j in rows for i in columns]
+    for k, ((j, south, north), (i, west, east)) in enumerate(boxes):
+        for m, e in enumerate(SHIFTS):
+            path = subdomain(tmp_path / f"m{m}_{k:04}.nc", "nemo", j, i, e)
+            with netCDF4.Dataset(path, "r+") as file:
+                file.DOMAIN_halo_size_start = [west, south]
+                file.DOMAIN_halo_size_end = [east, north]
+                file["t"][-1 if north else 0, 1:] = 99
+                file["t"][:, slice(-2, None) if east else 0] = 99
+    seen = analyse(tmp_path, 'variables = ["t"]', [("t", 2, 1, "", 13, 1)])
+    assert seen == pytest.approx([12])
+    background = np.array([X + 10 * Y + e for e in SHIFTS])
+    reach = [great_circle(X, Y, 2, 1)[..., None] / 300]
+    expected = reference(background, background[:, 1, 2, None], np.array([13.0]), 1, reach)
+    for k, ((j, *_), (i, *_)) in enumerate(boxes):
+        after = values(written(sorted(tmp_path.glob(f"m?_{k:04}.nc"))), "t")
+        np.testing.assert_allclose(after, expected[:, j, i], atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -398,3 +425,20 @@ def test_parts_of_another_time_or_packing_are_refused(tmp_path, unlike):
         write(tmp_path / f"m{member}.nc.{part:04}", AXES | variables)
     with pytest.raises(InputError, match=f"m1.nc.0001: {unlike}"):
         opened(tmp_path, files="m*").read(1, "t")
+
+
+@pytest.mark.parametrize(
+    ("dim", "copies", "said"),
+    [
+        ("lead_time", "", "lead_time holds lead times.* every observation meets the first"),
+        ("step", "", "step is taken for levels, but seems to hold lead times"),
+        ("fhr", "", "fhr is taken for levels, but seems to hold lead times"),
+        ("fhr", 'copies = ["fhr"]', ""),
+    ],
+)
+def test_lead_times_with_no_valid_time_are_spoken_of(tmp_path, caplog, dim, copies, said):
+    leads = {dim: (dim, np.array([0.0, 6.0]), {"units": "hours"})}
+    members(tmp_path, lambda e: AXES | leads | {"t": (f"{dim} lat lon", [FLAT + e, FLAT + 7])})
+    rows = [("t", 2, 2, 0 if "levels" in said else "", 1, 1)]
+    assert analyse(tmp_path, f'variables = ["t"]\n{copies}', rows) == [0]
+    assert re.search(said, caplog.text) if said else "lead times" not in caplog.text

@@ -1,18 +1,23 @@
 """Recognising one field of a member: its grid, levels and mask."""
 
+import re
 from dataclasses import dataclass, replace
 
 from letkf_mpi.ensemble import UNLIMITED, Field, Limits
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.catalog import Catalog
+from letkf_mpi.netcdf.clock import Counter
 from letkf_mpi.netcdf.conventions import long_name, role, standard_name
-from letkf_mpi.netcdf.files import Variable
+from letkf_mpi.netcdf.files import File, Variable
 from letkf_mpi.netcdf.recognition.horizontal import Horizontal
 from letkf_mpi.netcdf.recognition.masks import Mask, Masks
 from letkf_mpi.netcdf.recognition.storage import Storage
 from letkf_mpi.netcdf.recognition.vertical.levels import Verticals
 from letkf_mpi.netcdf.recognition.vertical.terms import Levels
 from letkf_mpi.netcdf.settings import EnsembleFiles
+
+_LEAD_NAMES = re.compile(r"(.*/)?(steps?|lead\w*|forecast_period)", re.IGNORECASE)
+_DATE_THEM = "give the file a `valid_time` along it, and choose one with `ensemble.time`"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +68,7 @@ class Surveyor:
             raise InputError(f"{variable} is a coordinate, not a field; leave it out")
         storage, habits = self.place(variable), variable.habits
         vertical = self._verticals(variable, storage) if storage.level_dim else None
-        for dim in set(storage.copy_dims) - {*self._copies, *variable.file.profile.copies}:
-            self._catalog.doubt(
-                f"{variable.file.path}: {dim} is not taken for levels: its slices all take the "
-                "same weights, and the first is observed. Name it in `ensemble.copies` if that is "
-                "right, or in `ensemble.member_dimension` if it counts the members"
-            )
+        self._doubt_dimensions(variable.file, storage)
         bounds = Limits(habits.min, habits.max, habits.max_sum)
         field = Field(
             variable.name,
@@ -94,6 +94,29 @@ class Surveyor:
             bounds=bounds,
             truer=self._verticals.truer.get(vertical) if vertical else None,
         )
+
+    def _doubt_dimensions(self, file: File, storage: Storage) -> None:
+        for dim in set(storage.copy_dims) - {*self._copies, *file.profile.copies}:
+            self._catalog.doubt(
+                f"{file.path}: {dim} holds lead times, and no valid times: all take the same "
+                "weights, and every observation meets the first, whatever its own time. Name it in "
+                f"`ensemble.copies` if that is right; or else {_DATE_THEM}"
+                if _holds_leads(file, dim)
+                else f"{file.path}: {dim} is not taken for levels: its slices all take the "
+                "same weights, and the first is observed. Name it in `ensemble.copies` if that is "
+                "right, or in `ensemble.member_dimension` if it counts the members"
+            )
+        if storage.level_dim and _holds_leads(file, storage.level_dim):
+            self._catalog.doubt(
+                f"{file.path}: {storage.level_dim} is taken for levels, but seems to hold lead "
+                "times. Name it in `ensemble.copies`, and every observation meets the first; or "
+                f"else {_DATE_THEM}"
+            )
+
+
+def _holds_leads(file: File, dim: str) -> bool:
+    axis = file.variables.get(dim)
+    return bool(_LEAD_NAMES.fullmatch(dim) or (axis and axis.numeric and Counter(axis).seconds))
 
 
 def flattened(entries: dict[str, Entry]) -> dict[str, Entry]:
