@@ -1,6 +1,7 @@
 """From a config to the models, runners and networks that stay the same from cycle to cycle."""
 
 from collections.abc import Collection
+from itertools import chain
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -22,6 +23,7 @@ from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.members import FileEnsemble, Group, groups_of, open_ensemble
+from letkf_mpi.netcdf.zarr_store import is_store
 from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
 from letkf_mpi.times import GREGORIAN, Date
@@ -87,6 +89,11 @@ class SetUp:
     ) -> Runner:
         if model is not None:
             return InProcess(template, mine, role, model, self.config.cycle.seed)
+        if store := next(filter(is_store, chain(*template.groups)), None):
+            raise InputError(
+                f"{store}: is a Zarr store, and an external model is cycled on NetCDF files. "
+                "Convert it, as with xarray's to_netcdf, or give the model as a Python class"
+            )
         coupler = self._coupler(len(template.paths(0)), role)
         return InFiles(template, mine, role, coupler, self.schedule, self.folder)
 
