@@ -1,6 +1,7 @@
 """A model in Python: its members stay in memory from cycle to cycle."""
 
 import traceback
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,7 +16,8 @@ from letkf_driver.cycling.forecasts.runner import Runner, lost
 from letkf_driver.cycling.streams import stream
 from letkf_models.protocol import Model, State
 from letkf_mpi.ensemble import ALL, Layout
-from letkf_mpi.errors import LetkfError
+from letkf_mpi.errors import InputError, LetkfError
+from letkf_mpi.netcdf.clock import clocks
 from letkf_mpi.netcdf.members import FileEnsemble, Group
 from letkf_mpi.netcdf.recognition.survey import Survey
 from letkf_mpi.netcdf.writing.states import read_coordinate, read_state, write_state
@@ -117,7 +119,7 @@ class InProcess(Runner[States]):
         """One member's forecast. The model gets, and gives, arrays that nothing else holds."""
         try:
             given = self._call(state, member, begin, end)
-            result, complaint = self._accept(state, given)
+            result, complaint = self._accept(state, given, member)
         except (Exception, SystemExit) as error:  # or the other ranks would wait for ever
             frames = traceback.format_exception(error.with_traceback(_within_model(error)))
             complaint = "\n" + "".join(frames[-6:]).rstrip()
@@ -129,19 +131,33 @@ class InProcess(Runner[States]):
     def _call(self, state: State, member: int, begin: float, end: float) -> State:
         """A model that misses a coordinate is called again with it. Others never see one, and so
         may treat all of their arrays alike."""
+        asked_for = self._asked_for[member]
         while True:
-            copy = {name: values.copy() for name, values in (self._asked_for | state).items()}
+            copy = {name: values.copy() for name, values in (asked_for | state).items()}
             rng = stream(self.seed, self.role, member, begin)
             try:
                 return self.model.step(copy, begin, end - begin, rng)
             except KeyError as error:
                 name = str(error).strip("'")
-                known = name in state or name in self._asked_for
-                if known or (values := read_coordinate(self.template, name)) is None:
+                known = name in state or name in asked_for
+                if known or (values := self._coordinate(member, name)) is None:
                     raise
-                self._asked_for[name] = values
+                asked_for[name] = values
 
-    def _accept(self, state: State, given: State) -> tuple[State, str | None]:
+    def _coordinate(self, member: int, name: str) -> np.ndarray | None:
+        """From the member's first files, so never anything that has changed since."""
+        files = self.template
+        if files.per_group == 1:
+            files = files.with_files([files.paths(member)], files.time)
+        with files:
+            variable = files.catalog(0).find(name)
+            if variable and variable.name in self._in_files:
+                raise InputError(f"the state holds {name} under the name {variable.name!r}")
+            if variable and any(clock.variable is variable for clock in clocks(variable.file)):
+                raise InputError(f"{name} is not in the state, for `step` is given the time")
+        return read_coordinate(files, name)
+
+    def _accept(self, state: State, given: State, member: int) -> tuple[State, str | None]:
         """The next state, and what is wrong with it. What the model leaves out stays as it was."""
         layout, result = self.template.layout, dict(state)
         if not isinstance(given, dict):
@@ -149,7 +165,7 @@ class InProcess(Runner[States]):
         if lacking := [name for name in layout.analysed if name not in given]:
             return state, f"the model returned no {lacking[0]}"
         for name, anything in given.items():
-            if name in self._asked_for:
+            if name in self._asked_for[member]:
                 continue
             values, field = as_array(anything), layout.fields.get(name)
             kinds = "biuf" if field else "biufcSU"  # a checkpoint holds no pickles
@@ -170,9 +186,9 @@ class InProcess(Runner[States]):
             return set(read_state(files, self.mine[0]))
 
     @cached_property
-    def _asked_for(self) -> State:
-        """The coordinates that the model has turned out to need."""
-        return {}
+    def _asked_for(self) -> dict[int, State]:
+        """By member, the coordinates that the model has turned out to need."""
+        return defaultdict(dict)
 
     def sink(self, background: States) -> StateSink:
         return StateSink(background)
