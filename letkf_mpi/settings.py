@@ -52,12 +52,12 @@ class Files:
         if (self.folder / pattern).exists():  # a name may hold [ or * of its own
             return [self.folder / pattern]
         names = glob.glob(pattern, root_dir=self.folder, recursive=True)  # noqa: PTH207
-        return [self.folder / name for name in sorted(names, key=_natural)]
+        return [self.folder / name for name in sorted(names, key=natural)]
 
     def __str__(self) -> str:
         return ", ".join(self.patterns)
 
 
-def _natural(name: str) -> list[str | int]:
+def natural(name: str) -> list[str | int]:
     """mem2 sorts before mem10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", name))]

@@ -48,7 +48,7 @@ def pack(folder: Path, carried: dict[str, str | None], member: Sequence[Path]) -
             name = Path(place or path.relative_to(folder))
             name /= path.name if place and place.endswith("/") and not path.is_dir() else ""
             for file in _files_in(path) if path.is_dir() else [path]:
-                link(file, folder_of(member) / name / file.relative_to(path))
+                link(alone(file), folder_of(member) / name / file.relative_to(path))
     return None
 
 
@@ -58,6 +58,13 @@ def link(source: Path, target: Path) -> None:
         os.link(source.resolve(), vacant(target))
     except OSError:  # not every file system has links
         shutil.copyfile(source, vacant(target))
+
+
+def alone(path: Path) -> Path:
+    """A model's file. If it was a link, now a copy, so that neither changes with the other."""
+    if path.is_symlink() or path.stat().st_nlink > 1:
+        shutil.copyfile(path, path.with_name(f".{path.name}.copy")).replace(path)
+    return path
 
 
 def vacant(path: Path) -> Path:

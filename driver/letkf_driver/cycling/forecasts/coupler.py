@@ -1,6 +1,8 @@
 """One call of a program: its folder is laid out, its commands run, and its files taken."""
 
+import contextlib
 import glob
+import os
 import shlex
 import shutil
 from collections.abc import Callable, Sequence
@@ -15,15 +17,16 @@ from letkf_driver.cycling.forecasts.placeholders import (
     Values,
     fill,
     named_in,
+    warn_of_misspelt,
     warn_of_unknown,
 )
 from letkf_driver.cycling.forecasts.program import execute
 from letkf_driver.cycling.forecasts.settings import HOOKS, Command, External
-from letkf_driver.cycling.forecasts.template import Template
+from letkf_driver.cycling.forecasts.template import Marks, Template, marks_of
 from letkf_driver.cycling.signals import StopRequest
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.members import Group
-from letkf_mpi.settings import Files
+from letkf_mpi.settings import Files, natural
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,8 @@ class Coupler:
         self.template = Template(settings, results) if settings.template else None
         self.forms = list(self.template.forms.values()) if self.template else []
         places = [name for names in settings.places().values() for name in names]
-        self._named = named_in([*settings.words(), *places, settings.stdin or ""])
+        self._words = [*settings.words(), *places, settings.stdin or "", settings.launcher or ""]
+        self._named = named_in(self._words)
         self.used = self._named.union(*(form.names for form in self.forms))
         self.takes_increment = bool(settings.increment) or "increment" in self.used
         self.has_own_folder = bool(self.template or places)
@@ -89,10 +93,16 @@ class Coupler:
 
     def warn(self) -> None:
         warn_of_unknown(self._named, OF_A_FORECAST, "[model]")
+        warn_of_misspelt(self._words, OF_A_FORECAST, "[model]")
         for words in self.settings.commands("after_analysis"):
+            warn_of_misspelt(words, OF_AN_ANALYSIS, "model.after_analysis")
             warn_of_unknown(named_in(words), OF_AN_ANALYSIS, "model.after_analysis")
         if self.template:
             self.template.warn()
+
+    def linked(self) -> list[object]:
+        """What tells one version of the template's linked files from another."""
+        return [*self.template.marks().values()] if self.template else []
 
     def run(self, call: Call, log: Path) -> str | None:
         """What went wrong, if anything."""
@@ -108,17 +118,15 @@ class Coupler:
         self._prepare(call, values, inputs, outputs)
         if self.takes_increment:
             call.write_increment(carried.vacant(call.folder / increment))
-        marks = self.template.marks() if self.template else {}
-        complaint = self._run_all(call.folder, values, log)
-        for path, mark in marks.items():
-            if not path.is_file() or path.stat().st_mtime_ns != mark:
-                raise InputError(
-                    f"{path} was changed through its link in {call.folder}, and all members share "
-                    "it. Name it in model.copy, or in model.omit if the model only writes it"
-                )
-        if complaint := complaint or self._take(call, outputs):
+        given = marks_of(_backdated(call.folder / name) for name in inputs)
+        with self.template.watched(call.folder) if self.template else contextlib.nullcontext():
+            complaint = self._run_all(call.folder, values, log)
+        if complaint := complaint or self._take(call, outputs, given):
             return complaint
-        carry = {fill(pattern, values): place for pattern, place in settings.carried.items()}
+        carry = {
+            fill(pattern, values): place and fill(place, values)
+            for pattern, place in settings.carried.items()
+        }
         return carried.pack(call.folder, carry, call.kept)
 
     def _names(self, key: str, default: str, call: Call) -> list[str]:
@@ -131,8 +139,9 @@ class Coupler:
             shutil.rmtree(folder, ignore_errors=True)
             folder.mkdir()
         if self.template:
-            moved = [fill(name, values) for name, place in self.settings.carried.items() if place]
-            self.template.lay_out(folder, values, without=outputs + moved)
+            later = values["elapsed_seconds"] and carried.files_of(call.carries)
+            stale = [fill(n, values) for n, to in self.settings.carried.items() if to or later]
+            self.template.lay_out(folder, values, without=outputs + stale)
         for name in outputs:
             if not glob.has_magic(name):
                 carried.vacant(folder / name)
@@ -150,7 +159,7 @@ class Coupler:
             complaints = (self.hook(key, c, values, folder, log) for c in settings.commands(key))
             return next(filter(None, complaints), None)
 
-        command = [*self._launcher, *_filled(settings.command, values)]
+        command = [*(fill(w, values) for w in self._launcher), *_filled(settings.command, values)]
         return hook("before") or self._execute(command, folder, log, stdin) or hook("after")
 
     def hook(
@@ -167,18 +176,24 @@ class Coupler:
             file.write(f"$ {shlex.join(command)}{f' < {shlex.quote(str(stdin))}' * bool(stdin)}\n")
         return execute(command, folder, log, self.settings.timeout, self.stop, stdin)
 
-    def _take(self, call: Call, outputs: list[str]) -> str | None:
+    def _take(self, call: Call, outputs: list[str], given: Marks) -> str | None:
+        """`given` are the inputs, as they were written."""
         found: list[Path] = []
         for name in outputs:
-            if not (paths := Files((name,), call.folder).paths(missing_ok=True)):
+            matches = Files((name,), call.folder).paths(missing_ok=True)
+            if not (paths := [path for path in matches if path.is_file()]):
                 return f"it did not write {name}"
             found += paths
         if len(found) != len(call.kept):
             some = ", ".join(str(path.relative_to(call.folder)) for path in found[:4])
             return f"model.output matches {len(found)} files ({some}), not {len(call.kept)}"
+        if marks_of(found).items() <= given.items():
+            return f"it did not write {outputs[0]}, which is still its input"
         if sorted(path.name for path in found) == sorted(call.names):
             found.sort(key=lambda path: call.names.index(path.name))
-        for path, target in zip(found, call.kept):
+        elif len(outputs) == 1:
+            found = [found[sorted(call.names, key=natural).index(name)] for name in call.names]
+        for path, target in zip(map(carried.alone, found), call.kept):
             if path != target:
                 carried.link(path, target)
                 path.unlink()
@@ -187,6 +202,12 @@ class Coupler:
 
 def _filled(command: Command, values: Values) -> list[str]:
     return [command[0], *(fill(word, values) for word in command[1:])]
+
+
+def _backdated(path: Path) -> Path:
+    """So that a change shows, even where a file's time is kept to the second."""
+    os.utime(path, (earlier := path.stat().st_mtime - 2, earlier))
+    return path
 
 
 def _is_folder(names: list[str]) -> bool:

@@ -19,7 +19,7 @@ from pathlib import Path
 from letkf_driver.cycling.forecasts import carried
 from letkf_driver.cycling.forecasts.coupler import Call, Coupler
 from letkf_driver.cycling.forecasts.incremental import Gradual, write_increment
-from letkf_driver.cycling.forecasts.inspection import failure, inspect
+from letkf_driver.cycling.forecasts.inspection import Inspector, failure
 from letkf_driver.cycling.forecasts.placeholders import Moment, Values, lengths, named_in
 from letkf_driver.cycling.forecasts.runner import Runner
 from letkf_driver.cycling.forecasts.settings import Command
@@ -37,6 +37,7 @@ class InFiles(Runner[FileEnsemble]):
     schedule: Schedule
     directory: Path
     """Holds `work/` and `logs/`."""
+    _inspector: Inspector = field(default_factory=Inspector)
     _made: Counter[Path] = field(default_factory=Counter)
 
     def load(self, files: FileEnsemble) -> FileEnsemble:
@@ -75,7 +76,7 @@ class InFiles(Runner[FileEnsemble]):
     ) -> None:
         coupler, calls = self.coupler, self._calls(times)
         source, index = self.load(gradual.origin) if gradual else start, member
-        recipe = coupler.settings.words(), [form.text for form in coupler.forms]
+        recipe = coupler.settings.words(), [form.text for form in coupler.forms], coupler.linked()
         task = _digests({start.paths(member), source.paths(member)}), start.time, [*times], recipe
 
         def seal(folder: Path) -> bytes:
@@ -131,7 +132,8 @@ class InFiles(Runner[FileEnsemble]):
         span = f"{self.title(member)}, from {call.values['start']} to {call.values['end']}"
         for left in range(self.coupler.settings.retries, -1, -1):
             mark = record.stat().st_size
-            complaint = self.coupler.run(call, record) or inspect(source, index, call.kept, times)
+            complaint = self.coupler.run(call, record)
+            complaint = complaint or self._inspector(source, index, call.kept, times, span)
             if not complaint:
                 return
             if left:

@@ -1,7 +1,9 @@
 """Whether a program's output is a forecast, and what to say if it is not."""
 
 import logging
+from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -20,33 +22,72 @@ log = logging.getLogger("letkf")
 _OWN_LOGS = "*.log", "log*", "*.err", "*.out", "*.output", "rsl.error.*", "STDERR*"
 
 
-def inspect(start: FileEnsemble, member: int, output: Group, times: Sequence[float]) -> str | None:
-    """What is wrong with the forecast of a member of `start`, if anything."""
-    try:
-        stood_still = _set_clock(start, output, times)
-        for time in times:
-            with start, start.with_files([output], time) as result:
-                for name in result.layout.analysed:
-                    values = result.read(0, name)
-                    if stood_still or not np.isfinite(values).all():
-                        before = start.read(member, name)
-                        if complaint := lost(name, before, values):
-                            return complaint
-                        stood_still = stood_still and np.array_equal(before, values, True)
-    except InputError as error:
-        return str(error)
-    if stood_still:
-        log.warning("the model's output has the time and the values of its input: it made no step")
-    return None
+@dataclass
+class Inspector:
+    sets_time: bool = False
+    """Whether the program has been seen to. If not, it may change a copy of its input and leave
+    the time to us."""
+    warned: bool = False
+
+    def __call__(
+        self, start: FileEnsemble, member: int, output: Group, times: Sequence[float], call: str
+    ) -> str | None:
+        """What is wrong with the forecast of a member of `start`, if anything."""
+        try:
+            with start, Catalog(output, start.survey.settings) as catalog:
+                _check_order(start.catalog(member), catalog)
+                held = catalog.all_times
+            same_time = (
+                len(held) == len(times) == 1 and abs(held[0] - (start.time or 0)) < SAME_TIME
+            )
+            if same_time and self.sets_time:
+                return "its output has the time of its input, unlike the model's earlier outputs"
+            if same_time:
+                redate(start, output, times[0])
+            else:
+                _check_times(start, output, held, times)
+                self.sets_time = bool(held)
+            stood_still = _check_values(start, member, output, times, same_time or not held)
+        except InputError as error:
+            return str(error)
+        if stood_still and not self.warned:
+            log.warning("%s: the output has the values of the input: the model made no step", call)
+            self.warned = True
+        return None
 
 
-def _set_clock(start: FileEnsemble, output: Group, times: Sequence[float]) -> bool:
-    """A program that changes a copy of its input need not change the time. Whether it did not."""
-    with Catalog(output, start.survey.settings) as catalog:
-        held = catalog.all_times
-    if len(held) == len(times) == 1 and abs(held[0] - (start.time or 0)) < SAME_TIME:
-        redate(start, output, times[0])
-        return True
+def _check_order(given: Catalog, output: Catalog) -> None:
+    """Each file is told by the variables that no other of the member's has."""
+    kinds = Counter(name for file in given.files for name in file.variables)
+    owners = {name: file for file in given.files for name in file.variables if kinds[name] == 1}
+    for own, file in zip(given.files, output.files):
+        like = [owners[name] for name in file.variables if name in owners]
+        if like and own not in like:
+            raise InputError(
+                f"the output that was taken for {own.path.name} holds the variables of "
+                f"{like[0].path.name}. List model.output in the order of the member's files"
+            )
+
+
+def _check_values(
+    start: FileEnsemble, member: int, output: Group, times: Sequence[float], doubted: bool
+) -> bool:
+    """Returns whether they are all the input's, if the step is `doubted`."""
+    for time in times:
+        with start, start.with_files([output], time) as result:
+            for name in (*result.layout.analysed, *result.layout.parameters):
+                values = result.read(0, name)
+                if doubted or not np.isfinite(values).all():
+                    before = start.read(member, name)
+                    if complaint := lost(name, before, values):
+                        raise InputError(complaint)
+                    doubted = doubted and np.array_equal(before, values, True)
+    return doubted
+
+
+def _check_times(
+    start: FileEnsemble, output: Group, held: list[float], times: Sequence[float]
+) -> None:
     if len(held) < len(times) > 1:
         raise InputError(f"{output[0]}: holds {len(held)} of the window's {len(times)} times")
     for time in times if held else ():
@@ -56,7 +97,6 @@ def _set_clock(start: FileEnsemble, output: Group, times: Sequence[float]) -> bo
                 f"its output ends at {last}, and does not hold {due}. See that the model starts "
                 "from its input, runs for {seconds}, and writes its state at the end"
             )
-    return False
 
 
 def failure(complaint: str, folder: Path, record: Path, since: int) -> LetkfError:

@@ -95,3 +95,15 @@ def warn_of_unknown(names: Iterable[str], known: Sequence[str], place: object) -
         nearest = difflib.get_close_matches(name.lower(), known, 1)
         hint = f"Did you mean `{nearest[0]}`?" if nearest else f"There are {', '.join(known)}"
         log.warning("%s: `%s` is not a placeholder, and is left as it is. %s", place, name, hint)
+
+
+def warn_of_misspelt(words: Iterable[str], known: Sequence[str], place: str) -> None:
+    """Of a known name in a template's or a shell's braces, or with more than a format."""
+    name = rf"(?:{'|'.join(known)})\b"
+    forms = rf"(?:\$|\{{)\{{ *{name}[^{{}}]*\}}+|\{{(?: +{name}|{name}[^:}}])[^{{}}]*\}}"
+    for text in (text for word in words for text in re.findall(forms, word)):
+        log.warning(
+            "%s: %s will not become the plain value. Write {name} or {name:format}; only a *.j2 "
+            "file takes expressions, and a shell's own variable needs another name",
+            *(place, text),
+        )

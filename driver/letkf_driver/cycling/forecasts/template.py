@@ -1,5 +1,6 @@
 """`model.template`: the user's run folder, laid out afresh for each call of the model."""
 
+import contextlib
 import logging
 import re
 import shutil
@@ -15,6 +16,9 @@ log = logging.getLogger("letkf")
 
 LARGE = 2**20
 """Bytes, from which a file is linked rather than copied."""
+
+Marks = dict[Path, tuple[int, int] | None]
+"""When each file last changed, and its size; None if there is none."""
 
 _ANY = "|".join(OF_A_FORECAST)
 _SINGLE_BRACES = re.compile(rf"(?<![${{])\{{({_ANY})(:[^{{}}]*)?\}}")
@@ -79,9 +83,10 @@ class Template:
 
     def _is_opened(self, name: PurePath) -> bool:
         """A link to a folder stays a link, unless each member has files of its own in it."""
-        path, places = self.root / name, self._settings.places().values()
+        path, settings = self.root / name, self._settings
+        places = *settings.places().values(), settings.copy, settings.omit
         own = (PurePath(place).is_relative_to(name) for some in places for place in some)
-        return path.is_dir() and (not path.is_symlink() or any(own))
+        return path.is_dir() and (not path.is_symlink() or any(own) or self._is_changed(name))
 
     def _sort(self, name: PurePath) -> None:
         path = self.root / name
@@ -139,10 +144,47 @@ class Template:
         there = "/" in word and len(word) < 256 and (self.root / word).exists()
         return str(self.root / word) if there else word
 
-    def marks(self) -> dict[Path, int]:
-        """When each linked file last changed."""
+    def marks(self) -> Marks:
+        """Of the linked files, and of links that lead to nothing yet."""
         paths = (self.root / name for name in self.linked)
-        return {path: path.stat().st_mtime_ns for path in paths if path.is_file()}
+        return marks_of(path for path in paths if path.is_file() or not path.exists())
+
+    def _marks_in_folders(self) -> Marks:
+        """One level deep, for a linked folder may be a whole archive."""
+        folders = filter(Path.is_dir, (self.root / name for name in self.linked))
+        return marks_of(path for folder in folders for path in folder.glob("*"))
+
+    @contextlib.contextmanager
+    def watched(self, folder: Path) -> Iterator[None]:
+        """Round a call in `folder`, however it ends. A folder may be meant to take new files."""
+        files, others = self.marks(), self._marks_in_folders()
+        try:
+            yield
+        finally:
+            if changed := {path for path, _ in others.items() ^ self._marks_in_folders().items()}:
+                log.warning(
+                    "%s changed while the model ran, and all members share that folder through a "
+                    "link. If each needs its own, name it in model.copy",
+                    min(changed).parent,
+                )
+            for path, mark in marks_of(files).items():
+                if mark != files[path]:
+                    raise InputError(
+                        f"{path} was changed through its link in {folder}, and all members share "
+                        "it. Restore it, and name it in model.copy; or in model.omit if the model "
+                        "only writes it"
+                    )
+
+
+def marks_of(paths: Iterable[Path]) -> Marks:
+    marks: Marks = {}
+    for path in paths:
+        try:
+            status = path.stat()
+            marks[path] = status.st_mtime_ns, status.st_size
+        except OSError:
+            marks[path] = None
+    return marks
 
 
 def _matches(name: PurePath, patterns: Iterable[str]) -> bool:
