@@ -4,6 +4,7 @@ Each column's weights give an analysis of them. Those analyses are averaged, eac
 variance that it removed.
 """
 
+import logging
 from dataclasses import dataclass, replace
 
 import msgspec
@@ -47,6 +48,13 @@ def estimate(update: Update, state: State) -> dict[str, Parameter]:
 
     if len(lacking := np.argwhere(np.isnan(before[:, None]))):
         raise InputError(f"{place(*lacking[0])} is missing, and a parameter needs a value")
+    for one, span in stack.spans.items() if update.team.rank == 0 else ():
+        if not np.ptp(before[:, span], axis=0).any():
+            logging.getLogger("letkf").warning(
+                "the members are alike in %s, which therefore is not estimated; see that the first "
+                "members differ in it, and that a model gives back the value that it got",
+                one.name,
+            )
     run = Run(before[:, None].copy(), rules_of(stack, update.settings.variables), place)
     with run.transformed():
         values = run.values[:, 0]

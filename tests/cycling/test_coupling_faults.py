@@ -141,7 +141,7 @@ def test_a_parameter_that_the_model_resets_gets_a_warning(conveyor, caplog):
     conveyor.cycle(*settings)
     assert "alike in drag" not in caplog.text
     conveyor.cycle(*settings, f"model.name={__name__}:Forgetful", flags=["--overwrite"])
-    assert "the forecasts are alike in drag" in caplog.text
+    assert "the members are alike in drag" in caplog.text
 
 
 class Asking:

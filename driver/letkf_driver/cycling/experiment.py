@@ -1,6 +1,5 @@
 """The steps that a cycle is made of, and what one cycle hands to the next."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,8 +24,6 @@ from letkf_mpi.observations.reading.sets import read_observations
 from letkf_mpi.observations.slices import even
 from letkf_mpi.observations.table import Table, concatenate
 from letkf_mpi.parallel.team import Team
-
-log = logging.getLogger("letkf")
 
 
 @dataclass(frozen=True)
@@ -151,13 +148,6 @@ class Experiment(SetUp):
             beside=self._beside(forecast),
         )
         carried.update(result.estimates)
-        for name, one in result.parameters.items() if self.team.rank == 0 else ():
-            if not np.ptp(one.background, axis=0).any():
-                log.warning(
-                    "the forecasts are alike in %s, which therefore is not estimated; see that the "
-                    "first members differ in it, and that the model gives back the value it got",
-                    name,
-                )
         return result
 
     def after_analysis(self, analysis: Source) -> None:
