@@ -46,6 +46,9 @@ def netcdf(tmp_path):
         ("lon (degrees),lat (degrees)", "-120.5,-33"),
         ("lon (degs),lat (degs)", "-120.5,-33"),
         ("lon,lat", "120.5W,S 33"),
+        ("lon (° ouest),lat (grados sur)", "120.5,33"),
+        ("lon (O/W),lat (Nord/Süd)", "-120.5,-33"),
+        ("lon,E/O,lat,hemisphere", "120.5,Oeste,33,SH"),
         ("lon,EW,lat,lat_hemisphere", "120.5,W,33,South"),
         ("lat,hem,lon,hem", "33,S,120.5,W"),
         ("lat,LatNS,lon,LonEW", "33,S,120.5,W"),
@@ -53,9 +56,9 @@ def netcdf(tmp_path):
         ("lon,lat,lat_min,lat_max", "-120.5,-33,-34,-32"),
     ],
 )
-def test_hemispheres(load, header, row):
+def test_hemispheres(load, header, row, caplog):
     table = load(f"{header},value", f"{row},1")
-    assert (table.x, table.y) == (-120.5, -33)
+    assert (table.x, table.y) == (-120.5, -33) and not caplog.text
 
 
 def test_lengths_become_the_grids(load):
@@ -323,3 +326,23 @@ def test_text_in_a_csv_file_is_no_formula(tmp_path):
     write_csv(tmp_path / "t.csv", [cells])
     (row,) = csv.reader((tmp_path / "t.csv").read_text().splitlines())
     assert row == ["'=1+1", "'@A", "' +x", "'-x", "a;'=b", "-1.5", "-2.0", "a-b"]
+
+
+@pytest.mark.parametrize(
+    ("header", "row"), [("lon (°O)", "5"), ("lon (degO)", "5"), ("lon,EW", "5,O")]
+)
+def test_an_o_may_be_east_or_west(load, header, row, caplog):
+    assert load(f"{header},lat,value", f"{row},40,1").x == 5
+    assert "write E or W" in caplog.text
+
+
+def test_rotated_positions_are_not_taken_for_true_ones(netcdf, load, caplog):
+    rotated = "obs", [1.0, 2], {"standard_name": "grid_longitude"}
+    true = "obs", [7.0, 8], {"standard_name": "longitude", "long_name": "on the rotated grid"}
+    assert netcdf(lon=rotated, glon=true).x[0] == 7 and not caplog.text
+    with pytest.raises(InputError, match="lon is counted about a rotated pole"):
+        netcdf(lon=rotated)
+    with pytest.raises(InputError, match="lat is counted about a rotated pole"):
+        load("lon,lat (rotated),value", "1,1,1")
+    assert load("rlon,lat,value", "1,1,1", columns={"lon": "rlon"}).x == 1
+    assert "rlon is counted about a rotated pole" in caplog.text

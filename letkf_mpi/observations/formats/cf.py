@@ -30,6 +30,12 @@ _SIGNS: list[tuple[Role, str, str]] = [
     ("direction", "standard_name", "wind_(from|to)_direction"),
     ("station", "cf_role", "(timeseries|trajectory)_id"),
 ]
+# What a variable with a role's name may really be, and the standard name that is then preferred.
+_NAMESAKES = {
+    "time": ("forecast_reference_time", "time"),  # from GRIB
+    "lon": ("grid_longitude", "longitude"),
+    "lat": ("grid_latitude", "latitude"),
+}
 # The names of a value's own flags, and the good ones where the name tells: in MADIS, in the World
 # Ocean Database and in GHRSST.
 _FLAGS: dict[str, tuple[int | str, ...] | None] = {
@@ -60,10 +66,10 @@ def roles_of(variables: Variables, chosen: Mapping[Role, str]) -> dict[str, str]
     roles = find_roles(variables, chosen)
     own = attribute(variables[roles["value"]], "coordinates").split()
     standard_names = {name: attribute(v, "standard_name") for name, v in variables.items()}
-    # From GRIB, `time` is when a forecast began.
-    started = standard_names.get(roles.get("time", "")) == "forecast_reference_time"
-    if started and "time" not in chosen and "time" in standard_names.values():
-        del roles["time"]
+    for role, (namesake, meant) in _NAMESAKES.items():
+        misnamed = standard_names.get(roles.get(role, "")) == namesake
+        if misnamed and role not in chosen and meant in standard_names.values():
+            del roles[role]
     names = sorted(variables, key=lambda name: name not in own)
 
     def offer(role: str, name: str) -> None:

@@ -9,6 +9,7 @@ from letkf_mpi.ensemble import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import to_number
 from letkf_mpi.observations.roles import simplify, words_of
+from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Labels
 from letkf_mpi.observations.units import conversion
@@ -16,8 +17,15 @@ from letkf_mpi.observations.units import conversion
 log = logging.getLogger("letkf")
 
 # The words for the positive hemisphere, and for the negative.
-_SIDES = (("e", "east", "eastward"), ("w", "west", "westward"))
-_POLES = (("n", "north", "northward"), ("s", "south", "southward"))
+_SIDES = (
+    ("e", "east", "eastward", "eastern", "est", "este", "leste", "ost", "oost"),
+    ("w", "west", "westward", "western", "ouest", "oeste", "ovest"),
+)
+_POLES = (
+    ("n", "north", "northward", "northern", "nh", "nord", "norte", "noord"),
+    ("s", "south", "southward", "southern", "sh", "sud", "süd", "sur", "sul", "zuid"),
+)
+_HEMISPHERES = {word for side in (*_SIDES, *_POLES) for word in side}
 _DESCRIBED = re.compile(
     r"(?:degrees?|positive)[ _](?:west|south)\w*$|(?:west|south)\w* positive", re.MULTILINE
 )
@@ -40,11 +48,21 @@ def axes_of(sheet: Sheet, layout: Layout) -> tuple[str, ...]:
     return axes
 
 
-def read_positions(sheet: Sheet, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def read_positions(
+    sheet: Sheet, settings: ObservationSet, layout: Layout
+) -> tuple[np.ndarray, np.ndarray]:
     axes = axes_of(sheet, layout)
     if not layout.space.spherical:
         x, *rest = (_lengths(sheet, role, layout.space.units) for role in axes)
         return x, rest[0] if rest else np.zeros(len(sheet))
+    if rotated := [role for role in axes if _is_rotated(sheet, role)]:
+        cause = f"{sheet.source}: {sheet.roles[rotated[0]]} is counted about a rotated pole"
+        if not settings.columns.keys() >= set(rotated):
+            raise InputError(
+                f"{cause}; give true longitudes and latitudes, and name them with `columns.lon` "
+                "and `columns.lat`"
+            )
+        log.warning("%s, but is taken as it stands, so the model's must be counted so too", cause)
     x, y = _degrees(sheet, axes[0], _SIDES), _degrees(sheet, axes[1], _POLES)
     if {"range", "azimuth"} <= set(map(simplify, sheet.columns)):
         places = {place for some in sheet.team.gather(_extremes(x, y)) for place in some}
@@ -54,6 +72,14 @@ def read_positions(sheet: Sheet, layout: Layout) -> tuple[np.ndarray, np.ndarray
                 "from there; give each gate its own lon, lat and height"
             )
     return x, y
+
+
+def _is_rotated(sheet: Sheet, role: str) -> bool:
+    """A true longitude may well be described as that of a rotated grid's points."""
+    said = sheet.heading(role).lower()
+    true = re.search(r"^(longitude|latitude)$|true|geogr|(un|de|no[nt]).?rotated", said, re.M)
+    described = re.search(r"^rl(on|at)\b|rotated", said) and not true
+    return bool(described or re.search(r"\bgrid_(longitude|latitude)\b", said))
 
 
 def _lengths(sheet: Sheet, role: str, wanted: str) -> np.ndarray:
@@ -84,7 +110,15 @@ def _degrees(sheet: Sheet, role: str, sides: tuple[tuple[str, ...], ...]) -> np.
     if {"rad", "radian", "radians"} & set(words_of(units)):
         values = np.degrees(values)
     described = re.findall(_DESCRIBED, sheet.notes.get(name, "").lower())
-    if _counts_backward(" ".join([name, units, *described]), sides):
+    heading = " ".join([name, units, *described])
+    words = set(words_of(re.sub(r"(?i)\bdeg(rees?)?|º", " ", heading)))
+    if sides is _SIDES and "o" in words and not words & _HEMISPHERES:
+        log.warning(
+            "%s: the O of %s is taken for east, as in German, but is west in French and Spanish; "
+            "write E or W",
+            *(sheet.source, f"{name} ({units})" if units else name),
+        )
+    if _counts_backward(heading, sides):
         signs[signs == 0] = -1
         if (values < 0).any():
             log.warning(
@@ -110,9 +144,10 @@ def _minutes(sheet: Sheet, role: str, degrees: np.ndarray) -> np.ndarray | float
 
 def _counts_backward(heading: str, sides: tuple[tuple[str, ...], ...]) -> bool:
     """As "deg W" and "west positive" say, and "E/W" and "west negative" do not."""
-    heading = re.sub(r"(?i)['’]s\b|º|\bdeg(rees?)?(?=w\b)", " ", heading)
+    heading = re.sub(r"(?i)['’]s\b|_est\b|º|\bdeg(rees?)?(?=w\b)", " ", heading)
     words = set(words_of(heading))
     forward, backward = (bool(words & set(side)) for side in sides)
+    forward |= bool(re.search(r"(?i)\b(o ?/ ?w|w ?/ ?o)\b", heading))  # Ost, beside West
     minus = words & {"negative", "neg", "minus"} or re.search(r"[-−] ?(=|for|is)|= ?[-−]", heading)
     return backward and not forward and not minus
 
@@ -132,11 +167,16 @@ def _with_letters(
         bare = column.rename(found[text][2] if text in found else text for text in column.names)
         sheet = sheet.with_column(sheet.roles[role], bare)
     values = sheet.numbers(role)
-    pair = rf"{letters[0]}[_/]?{letters[1]}"
+    pair = "e[_/]?[wo]|o[_/]?w" if sides is _SIDES else "n[_/]?s"
     beside = rf"{pair}|{role}\w*?_?(hem\w*|dir\w*|ref|{pair})|hem(i|isphere)?(_\w+)?"
     for name, labels in sheet.columns.items():
         if re.fullmatch(beside, simplify(name)) and isinstance(labels, Labels):
-            words = [text for text in labels.names if to_number(text) is None]
+            words = [text for text in labels.in_use().names if to_number(text) is None]
+            if unclear := [text for text in words if text.strip().lower() not in _HEMISPHERES]:
+                log.warning(
+                    "%s: %r in %s is no clear hemisphere, so it turns no sign; write %s or %s",
+                    *(sheet.source, unclear[0][:20], name, *letters.upper()),
+                )
             own = labels.lookup({text: sign.get(text.strip().lower(), 0) for text in words}, 0)
             signs = np.where(own != 0, own, signs)
     return np.where(signs < 0, np.abs(values), values), signs

@@ -37,7 +37,7 @@ def tabulate(
         sheet.require("error", ", or give one for all rows with `error = 1.0`")
     own, meanings = meanings_of(sheet, settings, layout)
     known = [(meaning.name, meaning.units) for meaning in meanings]
-    x, y = read_positions(sheet, layout)
+    x, y = read_positions(sheet, settings, layout)
     times = read_times(sheet, settings, layout.calendar, windowed)
     types, use = sheet.labels("type"), _use(sheet, settings)
     used = {sheet.roles.get(role) for role in (*_CONSUMED, *axes, *sheet.layer_edges)}
