@@ -100,6 +100,8 @@ class Sheet:
     """The file's single time, or its first and last, as text."""
     zone: str = ""
     """The time zone that the file names for all its times, in an attribute or above its header."""
+    timestamps: frozenset[str] = frozenset()
+    """The columns that came as dates and clock times, and are counts from 1970 only here."""
     blank_time_is_now: bool = False
     """Whether a row without a time is meant for the analysis time."""
     lines: np.ndarray | None = None

@@ -10,7 +10,8 @@ from letkf_mpi.observations.reading.sets import read_observations
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Status, concatenate
 from letkf_mpi.settings import Files
-from observations.toy import AIR, read, write_netcdf
+from letkf_mpi.times import GREGORIAN, to_date
+from observations.toy import AIR, read, table_of, write_netcdf
 
 WHEN = (np.datetime64("2018-08-01T09:05") - np.datetime64(0, "s")).astype(float)
 WINDOW = Window(WHEN - 3600, WHEN + 3600)
@@ -196,3 +197,22 @@ def test_a_window_rejects_a_time_that_is_a_fill(load, netcdf, tmp_path, caplog):
     filled = netcdf({"time": ("obs", np.ma.masked_equal([5, 0], 0), SINCE)})
     write_observations(tmp_path / "out.nc", concatenate([filled, netcdf({})]), {}, AIR)
     assert list(WINDOW.screen(read(tmp_path / "out.nc")).status) == [0, Status.INVALID_TIME, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("now", "cell", "year"),
+    [(None, 18, 2018), (None, 69, 1969), ("2000", 99, 1999), ("1958", 58, 1958), ("0019", 18, 18)],
+)
+def test_a_year_of_two_digits_is_the_nearest_to_the_analysis(load, now, cell, year):
+    time = now and (np.datetime64(f"{now}-01-01") - np.datetime64(0, "s")).astype(float)
+    table = load("year,month,day", f"{cell},8,1", time=time)
+    assert to_date(table.time[0], GREGORIAN).timetuple()[:3] == (year, 8, 1)
+
+
+def test_a_zone_applies_to_timestamps_and_not_to_counts_from_1970(load, caplog):
+    header = "time (seconds since 1970-01-01),tz"
+    assert load(header, f"{WHEN},UTC").time == WHEN and not caplog.text
+    assert load(header, f"{WHEN},JST").time == WHEN
+    assert load("time,tz", f"{WHEN},CST", time_format="seconds since 1970-1-1").time == WHEN
+    assert caplog.text.count("so tz is not applied") == 2
+    assert table_of(variable="ps", time=np.datetime64("2018-08-01T18:05"), tz="JST").time == WHEN

@@ -51,6 +51,7 @@ def read(frame: Any, request: Request, source: str = "the observations") -> Shee
         hx=supplied,
         notes=notes,
         quantities=quantities,
+        timestamps=frozenset(name for name in columns if arrays[name].dtype.kind == "M"),
         blank_time_is_now=True,
     )
 

@@ -19,6 +19,7 @@ from letkf_mpi.observations.reading.levels import without_angles
 from letkf_mpi.observations.reading.meaning import layout_for, needs_of
 from letkf_mpi.observations.reading.remarks import Remarks
 from letkf_mpi.observations.reading.tabulate import tabulate
+from letkf_mpi.observations.reading.times.read import Occasion
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Request, Sheet, check_count
 from letkf_mpi.observations.table import Table
@@ -84,7 +85,7 @@ def read_observations(
             number = inputs[file].set
             with remarks.about(file):
                 pieces[file], acted = tabulate(
-                    sheets.pop(file), sets[number], number, layout, windowed
+                    sheets.pop(file), sets[number], number, layout, Occasion(time, windowed)
                 )
             effects[number] |= acted
         for theirs in team.gather(effects):

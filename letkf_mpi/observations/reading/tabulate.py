@@ -12,7 +12,7 @@ from letkf_mpi.observations.reading.errors import read_errors
 from letkf_mpi.observations.reading.meaning import meanings_of
 from letkf_mpi.observations.reading.placing import place
 from letkf_mpi.observations.reading.positions import axes_of, read_positions
-from letkf_mpi.observations.reading.times.read import Times, read_times
+from letkf_mpi.observations.reading.times.read import Occasion, Times, read_times
 from letkf_mpi.observations.reading.winds import as_components
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import ERROR_UNITS, Sheet
@@ -23,7 +23,7 @@ _CONSUMED = ("variable", "level", "value", "error", "units", "time", "use", "typ
 
 
 def tabulate(
-    sheet: Sheet, settings: ObservationSet, number: int, layout: Layout, windowed: bool
+    sheet: Sheet, settings: ObservationSet, number: int, layout: Layout, occasion: Occasion
 ) -> tuple[Table, set[keys.Effect]]:
     """The table of one sheet, which belongs to the set of this number; and the keys that acted.
 
@@ -38,7 +38,7 @@ def tabulate(
     own, meanings = meanings_of(sheet, settings, layout)
     known = [(meaning.name, meaning.units) for meaning in meanings]
     x, y = read_positions(sheet, settings, layout)
-    times = read_times(sheet, settings, layout.calendar, windowed)
+    times = read_times(sheet, settings, layout.calendar, occasion)
     types, use = sheet.labels("type"), _use(sheet, settings)
     used = {sheet.roles.get(role) for role in (*_CONSUMED, *axes, *sheet.layer_edges)}
     table = Table(

@@ -13,7 +13,7 @@ from letkf_mpi.observations.reading.times.zones import HOURS, to_utc, zone_in
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Labels
 from letkf_mpi.observations.units import seconds_in
-from letkf_mpi.times import EPOCH
+from letkf_mpi.times import EPOCH, to_date
 
 DAY = 86400
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -85,6 +85,13 @@ def time_of_day(text: str) -> tuple[float, bool] | None:
 def month_number(text: str) -> str:
     names = _MONTHS.split("|")
     return str(names.index(text[:3].lower()) + 1) if text[:3].lower() in names else text
+
+
+def with_century(year: np.ndarray, now: float | None, calendar: str) -> np.ndarray:
+    """Years of two digits become the nearest to `now`, unless the model counts its own from 1."""
+    present = 2018.5 if now is None else to_date(now, calendar).year  # from 1969 to 2068
+    short = (year >= 0) & (year < 100) & (present >= 1000)
+    return np.where(short, year + 100 * np.round((present - year) / 100), year)
 
 
 def midnights(year: np.ndarray, month: np.ndarray, day: np.ndarray, calendar: str) -> np.ndarray:

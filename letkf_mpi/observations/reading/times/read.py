@@ -34,12 +34,21 @@ class Times(NamedTuple):
     """Whether the sheet tells the time at all."""
 
 
-def read_times(sheet: Sheet, settings: ObservationSet, calendar: str, windowed: bool) -> Times:
-    """Collective over the sheet's slices. Unless `windowed`, the analysis takes any time alike."""
+class Occasion(NamedTuple):
+    """The analysis that the observations are read for."""
+
+    time: float | None
+    windowed: bool
+    """If not, it takes rows of any time alike."""
+
+
+def read_times(sheet: Sheet, settings: ObservationSet, calendar: str, occasion: Occasion) -> Times:
+    """Collective over the sheet's slices."""
+    now, windowed = occasion
     clocks = find_clocks(sheet, settings)
     ignored = settings.columns.get("time") == ""
     try:
-        found = None if ignored else _dated(sheet, clocks, settings, calendar)
+        found = None if ignored else _dated(sheet, clocks, settings, calendar, now)
     except InputError as error:
         # Nobody asked for these times, and nothing needs them. A text is whole on one rank.
         if windowed or "time" in sheet.roles or settings.time_format or sheet.lines is None:
@@ -81,7 +90,7 @@ def _has_hours(sheet: Sheet, seconds: np.ndarray) -> bool:
 
 
 def _dated(
-    sheet: Sheet, clocks: Clocks, settings: ObservationSet, calendar: str
+    sheet: Sheet, clocks: Clocks, settings: ObservationSet, calendar: str, now: float | None
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """All but the offset; and the rows that state their own zone."""
     spelling, hour = settings.time_format, clocks.parts.get("hour")
@@ -94,7 +103,7 @@ def _dated(
         if not hour or _has_hours(sheet, seconds):
             return seconds, zoned
     elif clocks.has_date_parts:
-        seconds, zoned = _from_parts(sheet, clocks.parts, calendar), np.zeros(len(sheet), bool)
+        seconds, zoned = _from_parts(sheet, clocks.parts, calendar, now), np.zeros(len(sheet), bool)
     else:
         return _single(sheet, bool(clocks.offset), calendar)
     if hour:
@@ -122,10 +131,10 @@ def _numbers(sheet: Sheet, name: str) -> np.ndarray:
     return sheet.playing("time", name).numbers("time")
 
 
-def _from_parts(sheet: Sheet, parts: dict[str, str], calendar: str) -> np.ndarray:
-    year = _numbers(sheet, parts["year"])
-    if parts["year"].lower() == "yy":
-        year += np.where(year < 69, 2000, np.where(year < 100, 1900, 0))
+def _from_parts(
+    sheet: Sheet, parts: dict[str, str], calendar: str, now: float | None
+) -> np.ndarray:
+    year = dates.with_century(_numbers(sheet, parts["year"]), now, calendar)
     if parts.keys() >= {"month", "day"}:
         names = sheet.playing("time", parts["month"]).labels("time")
         named = sheet.with_column(
@@ -238,9 +247,18 @@ def _zones(
     column = next((n for n in sheet.columns if re.fullmatch(_ZONE_COLUMN, simplify(n))), None)
     column = None if column == clocks.offset else column
     own = as_labels(sheet.columns[column]) if column else Labels.full(len(sheet))
+    own = own.rename(sheet.zone if n.strip().lower() in BLANKS else n.strip() for n in own.names)
+    if _counts_from_1970(sheet, clocks, settings):
+        if not all(re.fullmatch(_UNIVERSAL, name) for name in own[rows].in_use().names):
+            log.warning(
+                "%s: its times count from 1970, as is done in UTC, so %s is not applied; "
+                '`time_zone` says which zone they are in, such as "UTC"',
+                *(sheet.source, column or f"its zone {sheet.zone}"),
+            )
+        own = Labels.full(len(sheet))
     for code, part in split(own.codes[rows]):
         try:
-            zone = _zone(sheet, clocks, settings, own.names[code].strip())
+            zone = _zone(sheet, clocks, settings, own.names[code])
         except ValueError as error:
             cause = (
                 f"{sheet.source}: {clocks.names[-1] if clocks.names else 'the time'} is in the "
@@ -254,13 +272,16 @@ def _zones(
             yield rows[part], zone
 
 
-def _zone(sheet: Sheet, clocks: Clocks, settings: ObservationSet, own: str) -> tzinfo | None:
-    """`own` is what a column of zones says. ValueError if the zone is not clear."""
+def _counts_from_1970(sheet: Sheet, clocks: Clocks, settings: ObservationSet) -> bool:
+    units = [sheet.units.get(name, "") for name in clocks.names if name not in sheet.timestamps]
+    return any(" since 1970" in said.lower() for said in [*units, settings.time_format or ""])
+
+
+def _zone(sheet: Sheet, clocks: Clocks, settings: ObservationSet, stated: str) -> tzinfo | None:
+    """`stated` is what a column of zones says, or the file. ValueError if the zone is not clear."""
     spelling = re.sub("%.", " ", settings.time_format or "")
     if " since " not in spelling and (said := zone_said(spelling)):
         return zone_in(said)
-    counted = any(" since 1970-01-01" in sheet.units.get(name, "") for name in clocks.names)
-    stated = "" if counted or own.lower() in BLANKS else own
     if re.fullmatch(r"[-+]?\d{3}", stated):  # minutes, or hours and minutes
         raise ValueError(stated)
     stated = re.sub(r"^(?=\d)", "+", stated)  # a number of hours
@@ -275,9 +296,9 @@ def _zone(sheet: Sheet, clocks: Clocks, settings: ObservationSet, own: str) -> t
             if named:
                 raise ValueError(named[0])
         except ValueError:
-            if not (stated or sheet.zone):  # which may say what "local" is
+            if not stated:  # which may say what "local" is
                 raise
-    if not (stated := stated or sheet.zone * (not counted)):
+    if not stated:
         return None
     if (zone := zone_in(f"({stated})")) is None:
         raise ValueError(stated)
@@ -291,4 +312,5 @@ def _zone(sheet: Sheet, clocks: Clocks, settings: ObservationSet, own: str) -> t
 
 
 _ZONE_COLUMN = r"tz(_cd|_code|_offset)?|time_?zone|(utc|gmt)_?offset"
+_UNIVERSAL = r"(?i)(etc/)?(utc?|gmt|z|zulu)? ?[-+]?[0:.]*"
 _ZONES = 'write "UTC", an offset such as "UTC-6", or a region such as "America/Chicago"'
