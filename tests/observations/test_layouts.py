@@ -150,8 +150,8 @@ def test_xlsx(tmp_path):
     for row in (
         ["Pressures"],
         [],
-        ["lon", "lat", "value (kPa)", "time", "remark"],
-        [1.234, 40, 100.5, datetime(1970, 1, 2, 6), "1,5 m\nswell"],
+        ["lon", "lat", "value (kPa)", "time", "remark", "station"],
+        [1.234, 40, 100.5, datetime(1970, 1, 2, 6), "1,5 m\nswell", 72.125],
         [2, 41, None, datetime(1970, 1, 3)],
     ):
         sheet.append(row)
@@ -159,6 +159,7 @@ def test_xlsx(tmp_path):
     table = read(path, variable="ps", error=1.0)
     found = table.x, table.value, table.time
     np.testing.assert_array_equal(found, [[1.234, 2], [1005, np.nan], [108000, 172800]])
+    assert table.station.strings()[0] == "72.125"
     sheet["C5"] = "high"
     book.save(path)
     with pytest.raises(InputError, match="line 5, column value"):

@@ -3,13 +3,16 @@
 import csv
 import io
 import logging
+import re
 import warnings
+from dataclasses import replace
 from datetime import datetime, time, timedelta
 from pathlib import Path
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.formats import delimited
 from letkf_mpi.observations.sheet import Request, Sheet, check_count
+from letkf_mpi.observations.table import Column, Labels
 from letkf_mpi.text import LARGEST_UNPACKED, read_bytes
 
 log = logging.getLogger("letkf")
@@ -29,7 +32,8 @@ def read(path: Path, request: Request) -> Sheet:
     first, *others = tables
     if others:
         log.warning("%s: only the worksheet %s is read, and not %s", path, first, ", ".join(others))
-    return delimited.parse(path, tables[first], request)
+    sheet = delimited.parse(path, tables[first], request)
+    return replace(sheet, columns={name: _as_typed(c) for name, c in sheet.columns.items()})
 
 
 def _worksheets(path: Path) -> dict[str, str]:
@@ -78,3 +82,10 @@ def _spelt(cell: object) -> str:
     if isinstance(cell, float):  # with an exponent, 1.234 cannot be taken for a thousand
         return f"{cell!r}e0" if repr(cell)[-4:-3] == "." and "e" not in repr(cell) else repr(cell)
     return "" if cell is None else " ".join(str(cell).split())
+
+
+def _as_typed(column: Column) -> Column:
+    """Text without the exponents that `_spelt` gave its numbers."""
+    if not isinstance(column, Labels):
+        return column
+    return column.rename(re.sub(r"^(-?\d+\.\d{3})e0$", r"\1", name) for name in column.names)

@@ -159,7 +159,7 @@ def _time_of_day(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     width = max(sheet.team.gather(max(digits, default=0)))
     width = max(width, 6 * ("hhmmss" in heading), 4 * bool(re.search("hhmm|hrmn", heading)))
     # Under a heading that names no unit, a spreadsheet's 0.5 is noon, and 11.30 may be 11:30.
-    decimal = [float(text) for text in texts if re.fullmatch(r"\d\d?\.\d+(e0)?", text)]
+    decimal = [float(text) for text in texts if re.fullmatch(r"\d\d?\.\d+", text)]
     unsaid = not re.search(r"hour|\b(h|hh|hrs?)\b", heading.replace("_", " "))
     over_one = any((to_number(text) or 0) > 1 for text in texts)
     fractions, hours_given = sheet.anywhere([any(d % 1 for d in decimal), over_one])
