@@ -62,5 +62,10 @@ class ObservationSet(Settings, frozen=True):
     """For sea level anomalies: the model's variable that holds its mean sea level."""
 
     @property
+    def own_fills(self) -> tuple[float | str, ...]:
+        """`missing`, if it was given: the usual fills are ordinary numbers in a packed variable."""
+        return () if self.missing == USUAL_FILLS else self.missing
+
+    @property
     def is_named_by_time(self) -> bool:
         return any("{time:" in pattern for pattern in self.file.patterns)

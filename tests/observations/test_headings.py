@@ -346,3 +346,14 @@ def test_rotated_positions_are_not_taken_for_true_ones(netcdf, load, caplog):
         load("lon,lat (rotated),value", "1,1,1")
     assert load("rlon,lat,value", "1,1,1", columns={"lon": "rlon"}).x == 1
     assert "rlon is counted about a rotated pole" in caplog.text
+
+
+def test_missing_matches_a_packed_integer(netcdf, tmp_path, caplog):
+    netcdf(value=("obs", np.int16([-9999, -999])))
+    with netCDF4.Dataset(path := tmp_path / "obs.nc", "a") as file:
+        file["value"].setncatts({"scale_factor": np.float32(0.01), "add_offset": np.float32(900)})
+    table = read(path, variable="ps", error=1.0, missing=(-9999, -1))
+    np.testing.assert_allclose(table.value, [np.nan, 890.01])
+    caplog.clear()
+    np.testing.assert_allclose(read(path, variable="ps", error=1.0).value, [800.01, 890.01])
+    assert "is stored as -9999, and is unpacked to 800.01" in caplog.text

@@ -62,7 +62,9 @@ def read(path: Path, request: Request) -> Sheet:
             raise InputError(f"{path}: the group ObsValue holds no observed variable")
         share, start, by_name = request.share(path, sum(sizes.values())), 0, {}
         for name, size in sizes.items():
-            rows = by_name[name] = Rows(path, groups["ObsValue"][name])
+            rows = by_name[name] = Rows(
+                path, groups["ObsValue"][name], fills=request.settings.own_fills
+            )
             rows.cells = rows.cells[max(share.start - start, 0) : max(share.stop - start, 0)]
             start += size
         metadata = _metadata(groups)

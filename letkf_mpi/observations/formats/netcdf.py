@@ -3,7 +3,7 @@
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.classic import whole_length
 from letkf_mpi.netcdf.files import File, reading
 from letkf_mpi.netcdf.packing import Packing
-from letkf_mpi.observations.fills import to_number
+from letkf_mpi.observations.fills import is_among, to_number
 from letkf_mpi.observations.table import Column, Labels
 from letkf_mpi.text import is_gzip, read_bytes
 
@@ -87,6 +87,16 @@ def step_of(variable: netCDF4.Variable) -> float:
     """The scale factor of a packed variable, and 0 for any other."""
     packed = "scale_factor" in variable.ncattrs() and np.dtype(variable.dtype).kind in "iu"
     return float(_attributes(variable)["scale_factor"][0]) if packed else 0.0
+
+
+def is_stored_as(
+    variable: netCDF4.Variable, values: np.ndarray, listed: Iterable[float | str]
+) -> np.ndarray:
+    """Whether each of a packed variable's values was one of these integers in the file."""
+    if np.dtype(variable.dtype).kind not in "iu" or set(_SCALING).isdisjoint(variable.ncattrs()):
+        return np.zeros(len(values), bool)
+    packing = Packing(np.dtype(variable.dtype), _attributes(variable))
+    return is_among(np.rint((values - packing.offset) / packing.scale), listed)
 
 
 def flat(variable: netCDF4.Variable, box: tuple[slice, ...]) -> Column | None:

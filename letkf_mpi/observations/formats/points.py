@@ -9,9 +9,10 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import is_fill
 from letkf_mpi.observations.formats import cf
-from letkf_mpi.observations.formats.netcdf import attribute, opened, step_of
+from letkf_mpi.observations.formats.netcdf import attribute, is_stored_as, opened, step_of
 from letkf_mpi.observations.formats.rows import Rows
 from letkf_mpi.observations.roles import find_roles
+from letkf_mpi.observations.settings import USUAL_FILLS
 from letkf_mpi.observations.sheet import NoValue, Request, Sheet, Supplied
 
 log = logging.getLogger("letkf")
@@ -49,6 +50,8 @@ def read(path: Path, request: Request) -> Sheet:
         for role, name in roles.items():
             if role in ("variable", "type", "use"):
                 columns[name] = cf.spelt_out(columns[name], variables[name])
+        if isinstance(values := columns.get(value.name), np.ndarray):
+            _warn_of_stored_fill(path, value, values, request)
         flag = variables.get(roles.get("flag", ""))
         return Sheet(
             str(path),
@@ -70,6 +73,20 @@ def read(path: Path, request: Request) -> Sheet:
         )
 
 
+def _warn_of_stored_fill(
+    path: Path, value: netCDF4.Variable, values: np.ndarray, request: Request
+) -> None:
+    """Collective. Amid a packed variable's integers -999 is one like any other; not as the least."""
+    least = min(request.team.gather(np.fmin.reduce(values, initial=np.inf)))
+    for fill in USUAL_FILLS if step_of(value) not in (0, 1) else ():
+        if is_stored_as(value, np.array([least]), [fill])[0]:
+            log.warning(
+                "%s: the least of %s is stored as %g, and is unpacked to %g; "
+                "if that is a fill value, list it in `missing`",
+                *(path, value.name, fill, least),
+            )
+
+
 def _survey(
     path: Path, dataset: netCDF4.Dataset, request: Request
 ) -> tuple[Rows, cf.Variables, dict[str, str]]:
@@ -81,7 +98,7 @@ def _survey(
             f"{path}: there is no `{chosen.get('value', 'value')}` among the variables "
             f'{", ".join(every)}; name the observed one with `columns.value = "NAME"`'
         )
-    rows = Rows(path, every[value], every.values())
+    rows = Rows(path, every[value], every.values(), request.settings.own_fills)
     # A single time or place may have a dimension of its own; a single level may be another's.
     single = {name: v for name, v in every.items() if rows.is_single(v) or name == value}
     wanted = {name for role, name in cf.roles_of(single, chosen).items() if role not in cf.VERTICAL}

@@ -1,14 +1,14 @@
 """NetCDF variables as the columns of a table whose rows are the cells of one variable."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 
 import netCDF4
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.formats.netcdf import attribute, flat, numbers
+from letkf_mpi.observations.formats.netcdf import attribute, flat, is_stored_as, numbers
 from letkf_mpi.observations.sheet import MOST_OBSERVATIONS, check_count
 from letkf_mpi.observations.table import Column, Labels, join
 
@@ -21,12 +21,17 @@ class Rows:
     """The cells of `value`, flattened: all of them, or those that `cells` is set to.
 
     `others` are searched for the variables that link dimensions in CF's ragged layouts.
+    `fills` are integers that stand for none as a packed variable stores them.
     """
 
     def __init__(
-        self, source: object, value: netCDF4.Variable, others: Iterable[netCDF4.Variable] = ()
+        self,
+        source: object,
+        value: netCDF4.Variable,
+        others: Iterable[netCDF4.Variable] = (),
+        fills: Sequence[float | str] = (),
     ) -> None:
-        self._source, self._value = source, value
+        self._source, self._value, self._fills = source, value, fills
         self.sizes = dict(zip(value.dimensions, value.shape))
         self.cells: range | np.ndarray = range(math.prod(value.shape))
         self._index: dict[str, np.ndarray] = {}
@@ -61,6 +66,12 @@ class Rows:
 
     def column(self, variable: netCDF4.Variable) -> Column | None:
         """Repeated along the dimensions that it lacks; None if it has others, or an odd type."""
+        column = self._column(variable)
+        if self._fills and isinstance(column, np.ndarray):
+            column[is_stored_as(variable, column, self._fills)] = np.nan
+        return column
+
+    def _column(self, variable: netCDF4.Variable) -> Column | None:
         check_count(self._source, self.count)
         names = self.dimensions(variable)
         if not self.covers(variable):
@@ -89,7 +100,8 @@ class Rows:
         for first, box in self._slabs():
             slab = numbers(self._value, box).ravel()
             cells = np.flatnonzero(~np.isnan(slab))
-            found.append(first + cells[~is_empty(slab[cells])])
+            empty = is_empty(slab[cells]) | is_stored_as(self._value, slab[cells], self._fills)
+            found.append(first + cells[~empty])
             check_count(self._source, count := count + len(found[-1]))
         self.cells = np.concatenate(found)
 
