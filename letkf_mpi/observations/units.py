@@ -19,6 +19,7 @@ _SPELLINGS = {
     r"db|dbar|decibars?": "dbar",
     r"m( of water equivalent)?|gpm|met(er|re)s?|ma[gs]l": "m",
     r"km|kilomet(er|re)s?": "km",
+    r"cm|centimet(er|re)s?": "cm",
     r"ft|feet|foot": "ft",
     r"m/s|m[ .]?s(\*\*|\^)?-1|met(er|re)s?( second-1|/sec(ond)?| per second)": "m/s",
     r"msu|kg/kg|kg[ .]kg(\*\*|\^)?-1": "kg/kg",

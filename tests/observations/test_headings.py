@@ -9,6 +9,7 @@ import pytest
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
+from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.reading.sets import from_frame
 from letkf_mpi.observations.table import Status
 from letkf_mpi.text import write_csv
@@ -357,3 +358,26 @@ def test_missing_matches_a_packed_integer(netcdf, tmp_path, caplog):
     caplog.clear()
     np.testing.assert_allclose(read(path, variable="ps", error=1.0).value, [800.01, 890.01])
     assert "is stored as -9999, and is unpacked to 800.01" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("role", "cell", "units", "pascals", "warned"),
+    [
+        ("depth", 50, "centimeters", None, True),
+        ("height", 50, "km", None, True),
+        ("depth", 50, "m", None, False),
+        ("level", 50, "cm", None, False),
+        ("pressure", 850, "Pa", 1.0, True),
+        ("level", 850, "Pa", 1.0, True),
+        ("pressure", 85000, "hPa", 100.0, True),
+        ("pressure", 85000, "Pa", 1.0, False),
+        ("pressure", 5, "hPa", 100.0, False),
+    ],
+)
+def test_levels_that_state_no_units(load, caplog, role, cell, units, pascals, warned):
+    levels = np.linspace(1, 1e5, 5) / (pascals or 1)
+    layout = layout_of(field("ps", Vertical("z", units, levels, pascals, role != "height")))
+    lines = f"lon,lat,value,{role}", f"0,40,1,{cell}"
+    assert load(*lines, layout=layout, level_units=units).level == cell and not caplog.text
+    assert load(*lines, layout=layout).level == cell
+    assert ("`level_units`" in caplog.text) == warned

@@ -17,7 +17,7 @@ from letkf_mpi.observations.units import conversion, standard
 
 # What each source costs, beside 1 for a rule. H of the analysis should read what was analysed.
 _NAMED, _ANALYSED, _OTHER, _ASSUMED = 0, 10, 100, 1000
-_METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "centimeters": 0.01, "ft": 0.3048}
+_METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "ft": 0.3048}
 
 
 class Way(NamedTuple):

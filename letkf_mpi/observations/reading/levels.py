@@ -23,6 +23,7 @@ _POSITIVE = re.compile(r"positive[ _=:]*(up|down)|(up|down)(?:wards?)?[ _]positi
 _ABOVE_GROUND = re.compile(r"(?<![a-z])m?a\.?g\.?l\b|above[ _](the )?(ground|surface|terrain)")
 _ABOVE_SEA = re.compile(r"(?<![a-z])(m?a\.?|a?m)s\.?l\b|sea[ _-]level")
 _TALLEST_MAST = 20.0  # m
+_MOST_PRESSURE = 110_000.0  # Pa
 
 
 def without_angles(sheet: Sheet, settings: ObservationSet) -> Sheet:
@@ -126,9 +127,19 @@ class Levels:
         return values
 
     def doubt(self, vertical: Vertical, rows: np.ndarray) -> str:
-        """Why these rows' heights may not be counted from where the model's are; or blank."""
+        """Why these rows' levels may not be counted as the model's are; or blank."""
+        if role := self._in_unlikely_units(vertical, rows):
+            return (
+                f"{self._sheet.roles[role]} states no units, so it is taken to be in the "
+                f"{vertical.units} of the model's {vertical.name}; `level_units` says what it is in"
+            )
         role = "level" if "level" in self._sheet.roles else "height"
-        if vertical.down or not self.is_above_ground(role) or self.on_masts[rows].all():
+        if (
+            vertical.down
+            or not metres(vertical)
+            or not self.is_above_ground(role)
+            or self.on_masts[rows].all()
+        ):
             return ""
         if _of_altitudes(vertical):
             if np.isnan(self.elevation[rows]).any():
@@ -171,6 +182,20 @@ class Levels:
             if np.sum(~np.diff(place).any(axis=0) & (np.diff(level) != 0)) > len(rows) / 2:
                 return True
         return False
+
+    def _in_unlikely_units(self, vertical: Vertical, rows: np.ndarray) -> str | None:
+        """The role that states no units, where its values are hardly in the model's."""
+        roles = ["pressure"] if vertical.pascals else ["depth", "height"]
+        for role in filter(self._is_numeric, ["level"] if "level" in self._sheet.roles else roles):
+            values = self._column(role)[rows]
+            if self._units_of(role) or not len(values := values[~np.isnan(values)]):
+                continue
+            if vertical.pascals:
+                if _are_unlikely_pressures(values, vertical):
+                    return role
+            elif role != "level" and abs(metres(vertical) or 1) != 1 and values.any():
+                return role
+        return None
 
     @property
     def _height_role(self) -> str:
@@ -225,6 +250,15 @@ class Levels:
         units = standard(self._units_of(role))
         named = "sea_water_pressure" in self._sheet.heading(role) and units in ("Pa", "hPa", "kPa")
         return (units == "dbar" or named) and not vertical.pascals
+
+
+def _are_unlikely_pressures(values: np.ndarray, vertical: Vertical) -> bool:
+    """Whether they look like hPa against the model's Pa, or the reverse. Sea pressures do not."""
+    scale = vertical.pascals or 1.0
+    bottom = _MOST_PRESSURE if callable(vertical.levels) else scale * vertical.levels.max()
+    if scale == 1:
+        return bool(values.max() <= _MOST_PRESSURE / 100 < bottom / 10)
+    return bool(scale <= 1000 and scale * np.median(values) > 2 * max(bottom, _MOST_PRESSURE))
 
 
 def _of_altitudes(vertical: Vertical) -> float | None:

@@ -50,7 +50,7 @@ def place(
         if vertical is None or not _is_other(levels, vertical, layout, table.has_hx[rows].all()):
             table.level[rows] = levels.on(vertical, rows, table.y)
         if vertical:
-            if metres(vertical) and (doubt := levels.doubt(vertical, rows)):
+            if doubt := levels.doubt(vertical, rows):
                 log.warning(
                     "%s: of the observations of %s: %s", sheet.source, own.names[code], doubt
                 )
