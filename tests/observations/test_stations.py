@@ -31,6 +31,15 @@ def model():
         ({"height (m AGL)": 2, "elevation": 300}, 288 - 1.3),
         ({"height": 2, "elevation (m a.s.l.)": 300}, 288 - 1.3),
         ({"elevation (degrees)": 45}, 288),
+        ({"alt": 300}, 288 - 1.3),
+        ({"Alt (km)": 0.3, "height": 2}, 288 - 1.3),
+        ({"altitude_ft": 300 / 0.3048}, 288 - 1.3),
+        ({"alt": 12000}, 220),
+        ({"alt": 1500, "elevation": 300}, 282),
+        ({"alt": 1500, "height": 1500}, 282),
+        ({"alt": 1500, "pressure": 700}, 274),
+        ({"alt": 29.92, "elevation": 300}, 288 - 1.3),
+        ({"alt (inHg)": 29.92}, 288),
         ({"elevation_ft": 300 / 0.3048}, 288 - 1.3),
     ],
 )
@@ -72,3 +81,12 @@ def test_a_direction_beyond_the_compass_is_missing(model):
 def test_a_direction_in_tens_of_degrees_is_refused(model):
     with pytest.raises(InputError, match="give directions in degrees"):
         model.h("wind_speed", {"columns": {"direction": "dd"}}, **{"dd (tens of degrees)": 22})
+
+
+def test_text_among_elevations_is_refused_only_if_they_were_asked_for(model, caplog):
+    assert model.h("t2m", elevation=["300", "unknown"]) == pytest.approx([288 - 1.3, 288])
+    assert "such as 'unknown', are taken to have no elevation" in caplog.text
+    assert model.h("t2m", elevation=["high"]) == 288
+    assert model.table.extra["elevation"].strings()[0] == "high"
+    with pytest.raises(InputError, match="'high' is not a number"):
+        model.h("t2m", {"columns": {"elevation": "h"}}, h=["high"])

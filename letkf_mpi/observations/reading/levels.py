@@ -1,7 +1,6 @@
 """Observations' levels, in the vertical coordinate of the variable that each one observes."""
 
 import re
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,8 +8,6 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.physics.planner import metres
-from letkf_mpi.observations.roles import words_of
-from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import Sheet
 from letkf_mpi.observations.table import Table
 from letkf_mpi.observations.units import conversion, sea_depth, standard
@@ -22,24 +19,8 @@ _KINDS |= {"m": "height", "km": "height", "ft": "height"}
 _POSITIVE = re.compile(r"positive[ _=:]*(up|down)|(up|down)(?:wards?)?[ _]positive")
 _ABOVE_GROUND = re.compile(r"(?<![a-z])m?a\.?g\.?l\b|above[ _](the )?(ground|surface|terrain)")
 _ABOVE_SEA = re.compile(r"(?<![a-z])(m?a\.?|a?m)s\.?l\b|sea[ _-]level")
-_TALLEST_MAST = 20.0  # m
+TALLEST_MAST = 20.0  # m
 _MOST_PRESSURE = 110_000.0  # Pa
-
-
-def without_angles(sheet: Sheet, settings: ObservationSet) -> Sheet:
-    """The elevation of a satellite or a beam is not a station's."""
-    angles = {"angle", "deg", "degree", "degrees", "rad", "radian", "radians"}
-    if "elevation" in settings.columns or angles.isdisjoint(words_of(sheet.heading("elevation"))):
-        return sheet
-    return replace(sheet, roles={r: name for r, name in sheet.roles.items() if r != "elevation"})
-
-
-def elevation_role(sheet: Sheet, settings: ObservationSet) -> str | None:
-    """The role that gives stations' elevations. A `height` may be that of a mast."""
-    if "elevation" in sheet.roles:
-        return "elevation"
-    altitude = "altitude" in sheet.heading("height").lower()
-    return "height" if altitude and "elevation" not in settings.columns else None
 
 
 class Levels:
@@ -63,19 +44,23 @@ class Levels:
         """In m; NaN where it is not given, or is no length."""
         return self._in("elevation", "m")
 
+    @property
+    def heights(self) -> np.ndarray:
+        """Likewise, from wherever they are counted."""
+        return self._in(self._height_role, "m")
+
     @cached_property
     def on_masts(self) -> np.ndarray:
         """The rows whose height is that of an instrument over its station, as 2 m is."""
-        role = self._height_role
-        height = self._in(role, "m")
+        role, height = self._height_role, self.heights
         # Far under the station, it is no altitude; unless it is that of a sonde's 1000 hPa.
-        under = (height < self.elevation - _TALLEST_MAST) & (height > 0) & ~self._any("pressure")
-        return (height >= 0) & (height <= _TALLEST_MAST) & (under | self.is_above_ground(role))
+        under = (height < self.elevation - TALLEST_MAST) & (height > 0) & ~self._any("pressure")
+        return (height >= 0) & (height <= TALLEST_MAST) & (under | self.is_above_ground(role))
 
     @property
     def near_ground(self) -> np.ndarray:
         """Those, and the rows whose altitude is about their elevation."""
-        return self.on_masts | (np.abs(self._altitudes("height") - self.elevation) <= _TALLEST_MAST)
+        return self.on_masts | (np.abs(self._altitudes("height") - self.elevation) <= TALLEST_MAST)
 
     def is_above_ground(self, role: str) -> bool:
         said = f"{self._sheet.heading(role)} {self._units_of(role)}".lower()

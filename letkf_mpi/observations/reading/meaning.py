@@ -13,7 +13,8 @@ from letkf_mpi.observations.physics.derive import crossing, planner_of
 from letkf_mpi.observations.physics.holdings import usual_meaning
 from letkf_mpi.observations.physics.match import Kind, Meaning, match
 from letkf_mpi.observations.physics.planner import Planner
-from letkf_mpi.observations.reading.levels import Levels, elevation_role
+from letkf_mpi.observations.reading.elevations import HIGHEST_STATION, elevation_role
+from letkf_mpi.observations.reading.levels import Levels
 from letkf_mpi.observations.reading.naming import by_name, renamed, variables_of
 from letkf_mpi.observations.recipe import Recipe
 from letkf_mpi.observations.settings import ObservationSet
@@ -22,7 +23,6 @@ from letkf_mpi.observations.table import Labels, as_labels
 from letkf_mpi.observations.units import conversion
 
 _QUANTITIES = ("", *rules.UNITS)
-_HIGHEST_STATION = 5500.0  # m
 
 
 class Need(NamedTuple):
@@ -174,7 +174,7 @@ def _at_stations(sheet: Sheet, own: Labels, levels: Levels) -> np.ndarray:
     low = levels.near_ground
     # An aircraft may give its own height as the elevation, as in PrepBUFR; and a sonde that gives
     # its station's is not on the ground just because a level is missing.
-    return (low & none_of(low & (elevation > _HIGHEST_STATION))) | (
+    return (low & none_of(low & (elevation > HIGHEST_STATION))) | (
         sited & ~levels.given & none_of(sited & levels.given & ~low)
     )
 

@@ -18,7 +18,8 @@ from letkf_mpi.observations.operators.rows import (
 from letkf_mpi.observations.physics.derive import crossing, planner_of
 from letkf_mpi.observations.physics.match import Meaning
 from letkf_mpi.observations.physics.planner import metres
-from letkf_mpi.observations.reading.levels import Levels, elevation_role
+from letkf_mpi.observations.reading.elevations import elevation_role
+from letkf_mpi.observations.reading.levels import Levels
 from letkf_mpi.observations.reading.remarks import Count
 from letkf_mpi.observations.recipe import Derivation, leaves
 from letkf_mpi.observations.settings import ObservationSet

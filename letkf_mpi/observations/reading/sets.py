@@ -15,7 +15,7 @@ from letkf_mpi.observations.formats import frame
 from letkf_mpi.observations.formats.detect import divisible, read_sheet
 from letkf_mpi.observations.operators.rows import groups
 from letkf_mpi.observations.reading import cells, keys, shares
-from letkf_mpi.observations.reading.levels import without_angles
+from letkf_mpi.observations.reading.elevations import with_elevations
 from letkf_mpi.observations.reading.meaning import layout_for, needs_of
 from letkf_mpi.observations.reading.remarks import Remarks
 from letkf_mpi.observations.reading.tabulate import tabulate
@@ -146,7 +146,7 @@ def _readers(team: Team, inputs: list[_Input], requests: list[Request]) -> list[
 def _kept(sheet: Sheet, settings: ObservationSet) -> Sheet:
     keys.check_columns(sheet, settings)
     sheet = cells.selected(shares.with_common_names(sheet), settings)
-    return cells.without_fills(without_angles(sheet, settings), settings)
+    return with_elevations(cells.without_fills(sheet, settings), settings)
 
 
 def _layout(
