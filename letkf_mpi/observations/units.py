@@ -90,6 +90,14 @@ def conversion(source: str, target: str, salinity: bool = False) -> tuple[float,
     return float(f"{scale:.14g}"), float(f"{zero:.14g}")
 
 
+def is_known(units: str) -> bool:
+    try:
+        _registry().parse_units(_for_pint(standard(units)))
+    except Exception:
+        return False
+    return True
+
+
 def _for_pint(units: str) -> str:
     """UDUNITS writes powers as "m s-1"."""
     if len(units) > 64 or re.search(r"(\*\*|\^)[^a-zA-Z]*(\*\*|\^)|\d{4}", units):

@@ -381,3 +381,15 @@ def test_levels_that_state_no_units(load, caplog, role, cell, units, pascals, wa
     assert load(*lines, layout=layout, level_units=units).level == cell and not caplog.text
     assert load(*lines, layout=layout).level == cell
     assert ("`level_units`" in caplog.text) == warned
+
+
+@pytest.mark.parametrize("remark", ["approx", "est.", "-", "hPa assumed"])
+def test_a_remark_in_the_place_of_the_errors_units(load, remark, caplog):
+    assert load(f"lon,lat,value,error ({remark})", "0,40,1000,2").error == 2
+    assert "taken to be in those of its value" in caplog.text
+
+
+@pytest.mark.parametrize("units", ["m/s", "approx Pa", "% of reading"])
+def test_an_error_in_other_units_is_no_remark(load, units):
+    with pytest.raises(InputError, match="cannot be converted"):
+        load(f"lon,lat,value,error ({units})", "0,40,1000,2")

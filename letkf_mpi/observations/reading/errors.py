@@ -14,7 +14,7 @@ from letkf_mpi.observations.roles import words_of
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.sheet import ERROR_UNITS, Sheet
 from letkf_mpi.observations.table import Labels
-from letkf_mpi.observations.units import conversion, root_of, standard
+from letkf_mpi.observations.units import conversion, is_known, root_of, standard
 
 log = logging.getLogger("letkf")
 
@@ -97,9 +97,22 @@ def _deviations(
             )
         errors = np.sign(errors) * np.sqrt(np.abs(errors))
         units = root if root and squared else units
-    if (factors := conversion(units, target)) is None:
+    return _scale(sheet, units, target) * errors
+
+
+def _scale(sheet: Sheet, units: str, target: str) -> float:
+    """What stands in the place of units may be only a remark, as in "error (approx)"."""
+    if factors := conversion(units, target):
+        return factors[0]
+    remark = standard(units) == "dimensionless" or not is_known(units)
+    scales = {(conversion(word, target) or (1,))[0] for word in re.findall(r"[^\s,;]+", units)}
+    if not remark or scales != {1} or re.search("(?i)%|percent|pct|rel|frac|log", units):
         raise InputError(
             f"{sheet.source}: the error is in {units!r}, which cannot be converted to {target!r}, "
             'the units of its value; `columns.error = ""` and `error` give another'
         )
-    return factors[0] * errors
+    log.warning(
+        "%s: %r is not understood as the units of %s, so it is taken to be in those of its value",
+        *(sheet.source, units, sheet.roles["error"]),
+    )
+    return 1.0
