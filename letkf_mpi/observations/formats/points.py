@@ -76,7 +76,7 @@ def read(path: Path, request: Request) -> Sheet:
 def _warn_of_stored_fill(
     path: Path, value: netCDF4.Variable, values: np.ndarray, request: Request
 ) -> None:
-    """Collective. Amid a packed variable's integers -999 is one like any other; not as the least."""
+    """Collective. Among packed integers -999 is an ordinary one, unless it is the least."""
     least = min(request.team.gather(np.fmin.reduce(values, initial=np.inf)))
     for fill in USUAL_FILLS if step_of(value) not in (0, 1) else ():
         if is_stored_as(value, np.array([least]), [fill])[0]:
