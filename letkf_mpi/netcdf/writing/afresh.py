@@ -67,12 +67,11 @@ class Afresh:
         with writing(target):
             target.parent.mkdir(parents=True, exist_ok=True)
             self._source = h5py.File(source, "r", locking=False)
-            self._copied = not _plain(self._source)
+            rebuilt = _rebuilt(self._source, target, replaced)
+            self._copied = rebuilt is None
             if self._copied:
                 shutil.copyfile(source, target)
-                self._target = h5py.File(target, "r+", locking=False)
-            else:
-                self._target = _copy_of(self._source, target, replaced)
+            self._target = rebuilt or h5py.File(target, "r+", locking=False)
 
     def store(self, name: str, content: Content) -> None:
         with writing(self._path):
@@ -123,7 +122,8 @@ def _plain(group: Any) -> bool:
     for name in group:
         if not isinstance(group.get(name, getlink=True), h5py.HardLink):
             return False
-        one = group[name]
+        if h5py.h5o.get_info((one := group[name]).id).rc > 1:  # it has another name
+            return False
         if isinstance(one, h5py.Group):
             if not _plain(one):
                 return False
@@ -138,16 +138,29 @@ def _plain(group: Any) -> bool:
     return True
 
 
-def _copy_of(source: Any, path: Path, emptied: Collection[str]) -> Any:
-    """An open copy, with every setting of every dataset, but for the chunks of `emptied`."""
+def _rebuilt(source: Any, path: Path, emptied: Collection[str]) -> Any:
+    """An open copy, with every setting of every dataset, but for the chunks of `emptied`. None
+    if something in the file cannot be made anew."""
+    if source.userblock_size or not _plain(source):
+        return None
     settings, root = source.id.get_create_plist(), source["/"].id.get_create_plist()
     settings.set_link_creation_order(root.get_link_creation_order())
     settings.set_attr_creation_order(root.get_attr_creation_order())
     access = h5py.h5p.create(h5py.h5p.FILE_ACCESS)
-    access.set_libver_bounds(h5py.h5f.LIBVER_V18, h5py.h5f.LIBVER_V18)  # which any model can read
+    # The format that any model can read, but for a dataset that was in a later one.
+    access.set_libver_bounds(h5py.h5f.LIBVER_V18, h5py.h5f.LIBVER_LATEST)
     access.set_file_locking(False, True)
     access.set_fclose_degree(h5py.h5f.CLOSE_STRONG)
     target = h5py.File(h5py.h5f.create(bytes(path), fcpl=settings, fapl=access))
+    try:
+        _copy_objects(source, target, emptied)
+    except (KeyError, OSError, RuntimeError, TypeError, ValueError):
+        target.close()  # a filter that will not be set up, say, or a reference to nothing
+        return None
+    return target
+
+
+def _copy_objects(source: Any, target: Any, emptied: Collection[str]) -> None:
     pairs = []
     for one in _objects(source["/"]):
         name, own = one.name.encode(), one.id.get_create_plist()
@@ -167,7 +180,6 @@ def _copy_of(source: Any, path: Path, emptied: Collection[str]) -> Any:
     for one, made in pairs:  # last, for those of dimensions refer to other datasets
         for name in one.attrs:
             _copy_attribute(one, made, name, references)
-    return target
 
 
 def _copy_values(source: Any, target: Any) -> None:
@@ -175,12 +187,18 @@ def _copy_values(source: Any, target: Any) -> None:
         return
     if source.chunks and not source.dtype.hasobject:
         _copy_chunks(source, target, ())
-    elif not source.shape:
-        target[()] = source[()]
-    else:
-        step = max(1, int(len(source) * _COPIED_BYTES / max(source.nbytes, 1)))
-        for top in range(0, len(source), step):
-            target[top : top + step] = source[top : top + step]
+        return
+    # Bytes go as they are: converted, each of NetCDF's characters would become a string's end.
+    kind = None if source.dtype.hasobject else source.id.get_type()
+    space, rows = source.id.get_space(), source.shape[0] if source.shape else 1
+    step = max(1, int(rows * _COPIED_BYTES / max(source.nbytes, 1)))
+    for top in range(0, rows, step):
+        values = np.zeros((min(step, rows - top), *source.shape[1:]), source.dtype)
+        if source.shape:
+            space.select_hyperslab((top, *[0] * (values.ndim - 1)), values.shape)
+        held = h5py.h5s.create_simple(values.shape)
+        source.id.read(held, space, values, kind)
+        target.id.write(held, space, values, kind)
 
 
 def _copy_chunks(source: Any, target: Any, but: Collection[tuple]) -> None:
