@@ -177,7 +177,7 @@ class Variable:
     def packing(self, missing: tuple[float, ...] = ()) -> Packing:
         try:
             return Packing(self.stored.dtype, self.attributes, missing)
-        except (ValueError, ZeroDivisionError) as error:
+        except (TypeError, ValueError, ZeroDivisionError) as error:
             raise InputError(
                 f"{self}: its fill, range or packing makes no sense ({error})"
             ) from None

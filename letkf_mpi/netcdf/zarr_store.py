@@ -1,6 +1,7 @@
 """A Zarr store made to look like a NetCDF file, so that its grid is found in the same way."""
 
 import base64
+import json
 import struct
 from pathlib import Path
 from typing import Any
@@ -35,17 +36,17 @@ class Group:
     """As much of a netCDF4.Dataset as is used."""
 
     def __init__(self, group: Any, path: Path, outer: frozenset[str] = frozenset()) -> None:
-        self._group = group
+        self._group, self._attributes = group, _attributes(group)
         self.variables = {name: Array(name, one, path) for name, one in sorted(group.arrays())}
         sizes = {dim: n for v in self.variables.values() for dim, n in zip(v.dimensions, v.shape)}
         self.dimensions = {dim: range(n) for dim, n in sizes.items() if dim not in outer}
         self.groups = {n: Group(one, path, outer | set(sizes)) for n, one in sorted(group.groups())}
 
     def ncattrs(self) -> list[str]:
-        return list(self._group.attrs)
+        return list(self._attributes)
 
     def getncattr(self, name: str) -> Any:
-        return self._group.attrs[name]
+        return self._attributes[name]
 
     def isopen(self) -> bool:
         return False
@@ -69,7 +70,7 @@ class Array:
         self.name, self.array, self.shape = name, array, array.shape
         self.size, self._folder = array.size, path / array.path
         self.dtype = self.datatype = np.dtype(array.dtype)
-        self._attributes = attributes = {key: _plain(one) for key, one in array.attrs.items()}
+        self._attributes = attributes = _attributes(array)
         named = getattr(array.metadata, "dimension_names", None)
         self.dimensions = tuple(array.attrs.get("_ARRAY_DIMENSIONS") or named or ())
         if len(self.dimensions) != array.ndim or None in self.dimensions:
@@ -143,5 +144,13 @@ class Array:
         self.array[index] = values
 
 
-def _plain(value: Any) -> Any:
-    return np.array(value) if isinstance(value, list) else value
+def _attributes(node: Any) -> dict[str, Any]:
+    """As NetCDF could hold them: what is not text, numbers or a list of either is left as JSON."""
+
+    def plain(value: Any) -> Any:
+        items = value if isinstance(value, list) else [value]
+        if not any({*map(type, items)} <= kinds for kinds in ({str}, {int, float})):
+            return json.dumps(value)
+        return np.array(value) if items is value else value
+
+    return {key: plain(value) for key, value in node.attrs.items() if value is not None}

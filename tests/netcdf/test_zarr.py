@@ -53,3 +53,13 @@ def test_a_damaged_chunk_is_named(tmp_path, capsys):
     (tmp_path / "m2.zarr/t/0.0.0.0").write_bytes(b"short")
     assert cli.run(["analyze", str(tmp_path / "letkf.toml")]) == 2
     assert "m2.zarr: t: is truncated, damaged" in capsys.readouterr().err
+
+
+def test_attributes_may_be_any_json(tmp_path, capsys):
+    odd = {"ragged": [[1], [1, 2]], "valid_min": None, "long_name": {"en": "t"}, "final": True}
+    for n, path in enumerate(stored.write_members(tmp_path, "classic").files.paths()):
+        state = xr.load_dataset(path).isel(time=[0])
+        state.t.attrs |= odd
+        state.to_zarr(tmp_path / f"m{n}.zarr", zarr_format=2)
+    written = analyse(tmp_path, sorted(tmp_path.glob("*.zarr")), capsys)
+    assert xr.open_zarr(written[0], chunks=None).t.attrs == odd
