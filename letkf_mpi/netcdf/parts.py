@@ -9,7 +9,7 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.conventions import TIME_NAMES
-from letkf_mpi.netcdf.files import File, Variable
+from letkf_mpi.netcdf.files import File, Variable, reading
 from letkf_mpi.netcdf.profiles.schema import Profile
 from letkf_mpi.netcdf.stand_ins import TILE, Joined, Part
 
@@ -101,6 +101,25 @@ def refuse_unlike(variable: Variable, values: bool = False) -> None:
                 f"{path}: {variable.name} has the {name} {other.get(name)}, but {first.get(name)} "
                 f"in {parts[0][0]}; the parts of a member must be of one time, and stored alike"
             )
+
+
+def refuse_borrowed(variable: Variable) -> None:
+    """A copy of its file would point to the same values, and writing it would change the input."""
+    for path, dataset in _within(variable.file.path, variable.file.dataset):
+        if getattr(dataset, "disk_format", "") != "HDF5" or hasattr(dataset, "_NCProperties"):
+            continue  # NetCDF itself makes no such variable, and so h5py need not be loaded
+        import h5py
+
+        with reading(path), h5py.File(path, "r", locking=False) as file:
+            one = file.get(variable.path)
+            if isinstance(one, h5py.Dataset) and (
+                one.is_virtual or one.external or one.id.fileno != file.id.fileno
+            ):
+                raise InputError(
+                    f"{path}: {variable.name} keeps its values in another file (it is virtual, "
+                    "external or a link), which writing it would change; make a file that holds "
+                    "them, as `nccopy` does"
+                )
 
 
 def _are_subdomains(two: list[File], given: Profile | None, split: Split) -> bool:

@@ -12,6 +12,7 @@ from letkf_mpi.netcdf.chunks import Deflated
 from letkf_mpi.netcdf.files import Variable, Window, writing
 from letkf_mpi.netcdf.members import FileEnsemble, Group
 from letkf_mpi.netcdf.packing import Packing
+from letkf_mpi.netcdf.parts import refuse_borrowed
 from letkf_mpi.netcdf.pieces import PieceReader
 from letkf_mpi.netcdf.recognition.survey import Survey
 from letkf_mpi.netcdf.writing import consistency
@@ -133,6 +134,8 @@ class MemberWriter:
         if (paths := self.background.paths(member)) not in self._homes:
             catalog = self.background.catalog(member)
             variables = {name: catalog.require(name) for name in self._names}
+            for variable in variables.values():
+                refuse_borrowed(variable)
             self._stale |= any(map(consistency.has_stale, variables.values()))
             self._homes[paths] = _datasets(variables, self._reader.deflated)
         return self._homes[paths]

@@ -13,7 +13,7 @@ from letkf_mpi.netcdf.conventions import role
 from letkf_mpi.netcdf.files import Variable
 from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.netcdf.packing import Packing
-from letkf_mpi.netcdf.parts import paths_of
+from letkf_mpi.netcdf.parts import paths_of, refuse_borrowed
 from letkf_mpi.netcdf.writing.copying import copy_file
 from letkf_mpi.netcdf.writing.extract import extract, set_time
 from letkf_mpi.netcdf.writing.members import replace_values
@@ -67,6 +67,8 @@ def write_state(
 ) -> None:
     """Write a member's files again, for one time and that member alone, holding `state`."""
     paths = [paths] if isinstance(paths, Path) else paths
+    for variable in filter(None, map(background.catalog(member).find, state)):
+        refuse_borrowed(variable)
     copy_state(background, member, paths)
     held = background.catalog(member).times
     if state or not held or abs(held[0] - time) >= SAME_TIME:
