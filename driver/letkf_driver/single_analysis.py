@@ -14,7 +14,7 @@ from letkf_driver.results.control import beside_files
 from letkf_driver.results.folder import check_target, staged
 from letkf_driver.results.summary import closing_table, summarize, write_summary
 from letkf_mpi.analysis.consistency import check_settings
-from letkf_mpi.analysis.span import check_window, window_of
+from letkf_mpi.analysis.span import check_window, times_matter, window_of
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.extensions.chain import analyze
@@ -89,7 +89,7 @@ def read_inputs(team: Team, config: Config) -> tuple[FileEnsemble, Table, Window
         size,
         calendar,
         team=team,
-        windowed=config.window is not None or len(background.times) > 1,
+        windowed=times_matter(background.times, config.window, config.localization),
     )
     window = window_of(background, background.times, config.window)
     check_window(team, window, table, calendar)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Literal
 
+from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.members import FileEnsemble
@@ -36,6 +37,11 @@ def window_of(background: FileEnsemble, times: Sequence[float], span: Span | Non
         )
     end = now + span.length.seconds / 2 * (span.position == "centred")
     return Window(end - span.length.seconds, end, slots)
+
+
+def times_matter(times: Sequence[float], span: Span | None, local: Localization) -> bool:
+    """Whether an observation's time can change the analysis of members that hold these times."""
+    return bool(span) or len(times) > 1 or any(one.time for one in (local, *local.types.values()))
 
 
 def check_window(team: Team, window: Window, table: Table, calendar: str) -> None:

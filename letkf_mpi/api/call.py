@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from letkf_mpi.analysis.consistency import check_settings
-from letkf_mpi.analysis.span import check_window, window_of
+from letkf_mpi.analysis.span import check_window, times_matter, window_of
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.api.arguments import (
     Observations,
@@ -217,15 +217,17 @@ def _analyze(
 
     frames = {number: table for number, table in enumerate(tables) if not is_path(table)}
     calendar, time = background.layout.calendar, background.time
+    times = team.once(lambda: background.times)
+    given = call.observations, layout_with, time, range(size), size, calendar
     read = partial(
-        read_observations, call.observations, layout_with, time, range(size), size, calendar
+        read_observations, *given, windowed=times_matter(times, call.window, call.localization)
     )
     if frames:  # every rank was given them whole, and they must agree
         _agree(team, "observations", _checksums(table := read(frames)))
         table = cut(team, table)
     else:
         table = read(team=team)
-    window = window_of(background, team.once(lambda: background.times), call.window)
+    window = window_of(background, times, call.window)
     check_window(team, window, table, calendar)
     writer, estimates = HeldWriter(background, members), after.estimates if after else {}
     options: dict[str, Any] = {"window": window, "cycle": _cycle(after), "estimates": estimates}

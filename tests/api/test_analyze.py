@@ -124,6 +124,15 @@ def test_each_table_has_settings_of_its_own():
     assert "monitored" in set(second.status) - set(first.status)
 
 
+def test_an_unclear_zone_is_refused_only_where_times_matter(caplog):
+    table = frame().assign(**{"time (local)": "2020-03-01 05:00"})
+    found = analyze(dataset(), table, localization=LOCAL).ensemble
+    assert "time_zone" in caplog.text
+    assert same_bits(found.t, analyze(dataset(), frame(), localization=LOCAL).ensemble.t)
+    with pytest.raises(InputError, match="time_zone"):
+        analyze(dataset(), table, localization=LOCAL | {"time": "3h"})
+
+
 def test_hx_may_lie_either_way():
     hx = np.random.default_rng(0).normal(280, 1, (5, 5))
     table = frame(5).assign(variable="radiance", value=280.0).to_xarray()

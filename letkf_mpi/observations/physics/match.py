@@ -110,6 +110,7 @@ def _of_field(kind: Kind, field: Field, planner: Planner) -> Meaning:
     if found and (field.name in found.recipe.of if found.recipe else found.name == field.name):
         return found
     guessed = held.standard_name in rules.WIND and not field.standard_name  # u may be a current
+    same |= quantity == field.name and quantity not in rules.UNITS  # a name, and no quantity
     return direct if same or guessed else direct._replace(doubt=_mismatch(quantity, field, held))
 
 
