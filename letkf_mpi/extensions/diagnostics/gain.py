@@ -5,6 +5,9 @@ start from D Q G Xb, where G = (1 - rtpp) T + rtpp I, Q is the rotation, and D i
 which RTPS widened each point. So a forecast's perturbations are divided by D, and Ya is replaced by
 
     Q G'^-1 T' Ya
+
+Ya is T Yb, from a solve at each observation. H of the analysis is something else wherever H, a
+transform or a bound is not linear, and R^-1 d magnifies the difference.
 """
 
 from dataclasses import dataclass, field, replace
@@ -26,8 +29,6 @@ HELD_BYTES = 64e6
 def perturbations(result: Result, used: np.ndarray) -> np.ndarray:
     """Collective: what stands for Ya, as (member, used row of this rank's slice)."""
     inflation, rotation = result.update.settings.inflation, result.update.rotation
-    if not (inflation.rtps or inflation.rtpp):
-        return (result.posterior.members - result.posterior.mean)[:, used]
     ya = _solved(result, result.prior.members, used)
     if inflation.rtpp:
         identity = np.eye(k := len(ya))
