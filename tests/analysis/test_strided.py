@@ -53,3 +53,21 @@ def test_a_ghost_cell_has_the_nodes_of_its_original():
     ghosts, originals = (Coarse.of(grid, np.array(some), 3) for some in ([7, 8], [1, 14]))
     assert np.array_equal(ghosts.nodes[ghosts.corners], originals.nodes[originals.corners])
     assert np.array_equal(ghosts.shares, originals.shares)
+
+
+def test_levels_that_follow_a_steep_floor_keep_their_localization():
+    """The last level lies at 20 m on the shelf, in reach of the surface, and at 1000 m off it."""
+    background = sea(np.zeros((3, 7, 7), bool))
+    for fields in background.members.values():
+        fields["depth"] = np.where(np.arange(49) % 7, 1, 0.02) * fields["depth"]
+    table = Table.of("t", x=[1.5], y=[1.5], level=[0], value=[3], error=0.3)
+
+    def analysis(stride):
+        sections = {"localization": {"horizontal": 9, "vertical": 50}}
+        result = run(background, table, analysis={"weight_stride": stride}, **sections)
+        return stacked(result.analysis, "t").reshape(6, 3, 7, 7)
+
+    before, plain, strided = stacked(background, "t").reshape(6, 3, 7, 7), analysis(1), analysis(3)
+    np.testing.assert_array_equal(strided[:, 2, :, 1:], before[:, 2, :, 1:])
+    np.testing.assert_allclose(strided[:, 1:, :, 1:3], plain[:, 1:, :, 1:3], atol=1e-12)
+    assert not np.allclose(strided[:, 0, :, 1:3], plain[:, 0, :, 1:3])  # flat, so interpolated

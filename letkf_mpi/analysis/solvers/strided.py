@@ -19,6 +19,8 @@ from letkf_mpi.kernels.work import workspace
 
 WEIGHTS_BYTES = 64e6
 """Roughly the most weights held at a time."""
+SLOPE = 0.25
+"""In vertical radii: how far a level may rise or fall from a column to the nodes that it uses."""
 
 
 @dataclass(frozen=True)
@@ -73,12 +75,12 @@ class Coarse:
             order = tree.bisection_order(nodes.position[some])
             solved = solver.weights(k, *_take(nodes, spread, some[order]))
             corners = np.argsort(order)[corners].reshape(-1, 4)
-            coast, exact = self._beside_land(solver, state, rows, nodes, spread, these)
+            coast, exact = self._stranded(solver, state, rows, nodes, spread, these)
             weights.apply(state, rows, solved, corners, self.shares[these], spread, start, *memory)
             state[:, coast] = np.where(np.isnan(exact), state[:, coast], exact)
             progress(min(1, (start + run) / columns))
 
-    def _beside_land(
+    def _stranded(
         self,
         solver: Solver,
         state: np.ndarray,
@@ -87,14 +89,19 @@ class Coarse:
         spread: Spread,
         these: slice,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Some columns, and their own analysis at the levels where a corner has no depth; else NaN.
+        """Some columns, and their own analysis at the levels that a corner cannot serve; else NaN.
 
-        Such a corner is on land or under the sea floor, and its weights know no vertical distance.
+        A corner with no depth is on land or under the sea floor, and its weights know no vertical
+        distance. Over a steep slope its level lies at another depth, and has other observations.
         """
         if nodes.z.shape[1] == 1:
             return np.empty(0, int), state[:, :0]
-        own, corners = (np.isnan(nodes.z[:, at[these]]) for at in (self.own, self.corners))
-        stranded = ~own & corners.any(axis=2)
+        local = solver.settings.localization
+        radius = min(reach.vertical or np.inf for reach in (local, *local.types.values()))
+        own, corners = (nodes.z[:, at[these]] for at in (self.own, self.corners))
+        stranded = ~np.isnan(own) & ~(np.abs(corners - own[..., None]) <= SLOPE * radius).all(
+            axis=2
+        )
         some = np.flatnonzero(stranded.any(axis=0))
         wanted = np.zeros((len(some), state.shape[2]), bool)
         index = rows.rows[rows.start[0] : rows.start[-1]]
