@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
 
+import msgspec
 import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
@@ -18,7 +19,8 @@ from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.transforms import Transform, fitted
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.observations.operators.rows import groups
-from letkf_mpi.observations.recipe import AnyRecipe, Derivation, Read
+from letkf_mpi.observations.physics.match import _linear
+from letkf_mpi.observations.recipe import AnyRecipe, Derivation, Formula, Read, Source
 from letkf_mpi.observations.table import Table
 
 NEAR = 3.0
@@ -75,9 +77,7 @@ class Tangents:
     def of(cls, table: Table, hx: np.ndarray, layout: Layout, rules: Mapping[str, Rules]) -> Self:
         parts = []
         for rows, name, recipe in groups(table) if any(r.kind for r in rules.values()) else ():
-            observed = _observed_field(name, recipe)
-            if observed and observed in rules and rules[observed].kind:
-                own = rules[observed].within(layout.fields[observed].limits)
+            if own := _rules_of(_as_read(name, recipe), rules, layout):
                 # The state refuses a value with no logarithm. A supplied `hx` just stays as it is.
                 rows = rows[fitted(own, hx[:, rows]).admits(hx[:, rows]).all(axis=0)]
                 tangent = Tangent.of(own, hx[:, rows], table.value[rows], table.error[rows])
@@ -100,10 +100,26 @@ class Tangents:
         return Observed.of(self.forward(observed.members)) if self.parts else observed
 
 
-def _observed_field(name: str, recipe: AnyRecipe | None) -> str | None:
-    """The field whose value, or a mean of whose values, an observation is."""
-    if recipe is None:
-        return name
+def _as_read(name: str, recipe: AnyRecipe | None) -> Source | None:
+    """What an observation is the value of, or a mean of the values of."""
     if isinstance(recipe, Derivation):
-        return recipe.of[0] if recipe.source == Read(recipe.of[:1]) else None
-    return recipe.of[0] if recipe.kind == "weighted" else None
+        match recipe.source:
+            case Formula(function, (Read() as read, float(a), float(b))) if function is _linear:
+                return Read(read.fields, a * read.scale, a * read.offset + b)
+        return recipe.source
+    if recipe is None:
+        return Read((name,))
+    return Read(recipe.of) if recipe.kind == "weighted" else None
+
+
+def _rules_of(read: Source | None, rules: Mapping[str, Rules], layout: Layout) -> Rules | None:
+    """For observations of one transformed field: its rules, in their units."""
+    if not isinstance(read, Read) or len(read.fields) > 1 or read.scale <= 0:
+        return None
+    own = rules.get(name := read.fields[0])
+    if not (own and own.kind) or (own.kind == "log" and read.offset):
+        return None
+    own = own.within(layout.fields[name].limits)
+    ends = (own.min, own.max) if own.kind == "log" else own.bounds
+    low, high = (None if end is None else read.scale * end + read.offset for end in ends)
+    return msgspec.structs.replace(own, min=low, max=high)
