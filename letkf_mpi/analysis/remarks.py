@@ -1,18 +1,24 @@
 """Warnings about an analysis that runs, but may not do what was meant."""
 
 import logging
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import Core
-from letkf_mpi.analysis.task import Task
+from letkf_mpi.analysis.task import FirstGuess, Task
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.observations.operators.rows import groups
 from letkf_mpi.observations.table import Status, Table
 
 log = logging.getLogger("letkf")
 
 MANY_ALIKE = 0.1
 """The share of a field's values that all members may have alike before it looks like land."""
+OVERSHOOT = 3.0
+"""In errors: how much further than the background an analysis may lie, on the other side."""
 
 
 def on_analysis(task: Task[Core], table: Table, tallies: Mapping[str, np.ndarray]) -> None:
@@ -39,6 +45,57 @@ def on_analysis(task: Task[Core], table: Table, tallies: Mapping[str, np.ndarray
         )
         return
     _on_fields(task, dict(zip(tallies, counts)))
+    _on_radii(task, known)
+
+
+def on_overshoot(task: Task[Core], guess: FirstGuess, posterior: Observed) -> None:
+    """Collective: a quantity that is made from a transformed variable is not itself transformed."""
+    transformed = {name for name, rules in task.settings.variables.items() if rules.kind}
+    if not transformed:
+        return
+    table, counts = guess.table, Counter[str]()
+    before, after = table.value - guess.prior.mean, posterior.mean - table.value
+    beyond = np.sign(before) * after > np.abs(before) + OVERSHOOT * table.error
+    beyond &= table.status == Status.ASSIMILATED.value
+    for rows, _ in guess.tangents.parts:
+        beyond[rows] = False
+    for rows, name, recipe in groups(table):
+        if transformed.intersection(recipe.of if recipe else [name]):
+            counts[name] += int(beyond[rows].sum())
+    counts = sum(task.team.gather(counts), Counter())
+    for name in sorted(counts) if task.team.rank == 0 else ():
+        log.warning(
+            "the analysis overshoots %d observations of %s, and lies further from them than the "
+            "background did. They are made from a transformed variable but cannot be transformed "
+            "themselves: observe the variable itself, or bound it with `min` and `max` alone",
+            *(counts[name], name),
+        )
+
+
+def _on_radii(task: Task[Core], observed: Collection[str]) -> None:
+    local, layout = task.settings.localization, task.background.layout
+    step = _step(layout.fields[layout.analysed[0]].grid)
+    types = {f"types.{name}.": own for name, own in local.types.items() if name in observed}
+    key = "horizontal_km" if layout.space.spherical else "horizontal"
+    for section, reach in {"": local, **types}.items():
+        if (radius := getattr(reach, key)) and radius < step:
+            log.warning(
+                "localization.%s%s = %g is under the grid's step, about %g, so an observation "
+                "reaches few points or none",
+                *(section, key, radius, float(f"{step:.3g}")),
+            )
+
+
+def _step(grid: Grid) -> float:
+    """The usual distance from a column to the nearest along an axis; 0 on a mesh."""
+    if len(grid.shape) == 1 and grid.y.any():
+        return 0.0
+    row = grid.x.size // grid.shape[0]
+    some = np.arange(0, grid.x.size - row, 1 + grid.x.size // 200)
+    here, *beside = (grid.space.embed(grid.x[some + n], grid.y[some + n]) for n in (0, 1, row))
+    apart = np.linalg.norm(np.array(beside) - here, axis=2).min(axis=0)
+    apart = np.sort(apart[np.isfinite(apart)])
+    return float(apart[len(apart) // 2]) if len(apart) else 0.0
 
 
 def _on_fields(task: Task[Core], counts: dict[str, list[int]]) -> None:

@@ -35,6 +35,7 @@ def analyze(task: Task[Core]) -> Result:
         posterior = _observe_analysis(update, guess)
     analysis = guess.state.write(task.analysis, {n: one.analysis for n, one in estimated.items()})
     remarks.on_analysis(task, guess.table, update.tallies)
+    remarks.on_overshoot(task, guess, posterior)
     return Result(
         team=team,
         background=task.background,
