@@ -197,3 +197,23 @@ def test_maps_of_the_background_s_spread_and_of_the_error(tmp_path, capsys):
 
 def test_a_twin_has_its_own_truth(paused):
     assert "Error of the mean against the truth" in Page(write_report(paused)).text
+
+
+def test_dense_observations_share_the_background_s_error(tmp_path):
+    """It is half a spread over a domain of few radii, as chance often has it. Three is a bias."""
+    table = case(tmp_path)
+    settings = "localization.horizontal_km=3000"
+    (finding,) = analysed(tmp_path, table.assign(value=table.value + 0.7), settings)
+    assert finding.title == CLEAR
+    shutil.rmtree(tmp_path / "analysis")
+    (finding,) = analysed(tmp_path, table.assign(value=table.value + 3), settings)
+    assert finding.title == "A type is biased"
+
+
+@pytest.mark.parametrize("key", ["horizontal_km", "types.t.horizontal_km"])
+def test_a_radius_under_the_step_for_stations_on_grid_points(tmp_path, capsys, key):
+    table = case(tmp_path)
+    table[["lon", "lat"]] -= 1
+    found = analysed(tmp_path, table, f"localization.{key}=50")
+    assert found[0].title == "A radius is under the grid's step"
+    assert f"localization.{key} = 50 is under the grid's step, about 17" in capsys.readouterr().err

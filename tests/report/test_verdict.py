@@ -141,3 +141,8 @@ def test_the_advice_names_real_settings():
     assert len(named) > 20
     for section, key in named:
         assert key in (*typing.get_args(sections[section]), sections[section])[0].__struct_fields__
+
+
+def test_a_run_with_one_folder_does_not_vouch_for_its_stations():
+    assert "Too few cycles were written" in verdict.findings(cycled())[0].evidence
+    assert "Too few cycles" not in verdict.findings(analysis())[0].evidence

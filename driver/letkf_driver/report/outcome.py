@@ -17,6 +17,7 @@ from letkf_driver.report.drawing.scales import number
 from letkf_driver.report.table import no_rows, of_other_cycles, read_table
 from letkf_driver.results import summary
 from letkf_mpi.errors import InputError
+from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.netcdf.files import reading
 from letkf_mpi.observations.formats.netcdf import attribute, opened
 from letkf_mpi.observations.table import Status
@@ -185,6 +186,21 @@ class Outcome:
             departure=rows.value - rows.background_mean,
             expected=np.hypot(self.inflation**0.5 * rows.background_spread, rows.error),
         )
+
+    @cached_property
+    def crowding(self) -> dict[str, float]:
+        """By group, how many observations of one analysis share a box that is one radius wide."""
+        rows, km = self.used, self.setting("localization", "horizontal_km")
+        radius = float(km or self.setting("localization", "horizontal") or np.inf)
+        if radius == np.inf:  # then nothing says how far the background's errors reach
+            return {}
+        x, y = rows.x, rows.y
+        if km:
+            radius = np.degrees(radius / EARTH_RADIUS_KM)
+            x = x % 360 * np.cos(np.radians(((y // radius + 0.5) * radius).clip(-90, 90)))
+        boxes = rows.groupby([rows.group, rows.folder, x // radius, y // radius], observed=True)
+        sizes = boxes.size().groupby(level=0, observed=True).mean()
+        return {str(name): size for name, size in sizes.items()}
 
     def amount(self, name: str, value: float, digits: int = 3) -> str:
         """A value of a variable or of a group, with its units."""

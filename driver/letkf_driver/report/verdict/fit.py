@@ -11,6 +11,7 @@ from letkf_driver.cycling.departures import divergence
 from letkf_driver.report.drawing.scales import number
 from letkf_driver.report.outcome import Group, Outcome, mean
 from letkf_driver.report.verdict.finding import Finding, some
+from letkf_driver.report.verdict.stations import FEWEST_REPORTS
 
 FEWEST = 30
 """Observations in a group, for anything to be said of it."""
@@ -41,6 +42,8 @@ def all_clear(outcome: Outcome) -> Finding:
     )
     if true := list(_error_over_spread(outcome).values()):
         evidence += f" The error against the truth is {_span(true)} times the spread."
+    if outcome.cycled and len(outcome.summaries) < FEWEST_REPORTS:
+        evidence += " Too few cycles were written to judge each station: see `output.every`."
     return Finding("clear", "Nothing looks wrong", evidence)
 
 
@@ -72,7 +75,8 @@ def biased(outcome: Outcome) -> Iterator[Finding]:
         group
         for group in sorted(_judged(outcome), key=size, reverse=True)
         if size(group) > BIAS
-        and abs(group.background_bias) > STANDARD_ERRORS * _scatter(group) / group.count**0.5
+        and abs(group.background_bias)
+        > STANDARD_ERRORS * _scatter(group) / _worth(group, outcome, 1) ** 0.5
     ]
     if groups:
         offsets = [
@@ -98,7 +102,7 @@ def wrong_spread(outcome: Outcome) -> Iterator[Finding]:
         (1, "too small", f"Raise {_MORE_SPREAD}, or set `inflation.adaptive`"),
         (-1, "too large", f"Lower {_MORE_SPREAD}"),
     ):
-        groups = [group for group in _judged(outcome) if _misfit(group, outcome.inflation) == sign]
+        groups = [group for group in _judged(outcome) if _misfit(group, outcome) == sign]
         beyond = {name: ratio for name, ratio in true.items() if ratio**sign > TRUE_MISFIT}
         evidence = [
             f"the error of {name} against the truth is {number(ratio)} times its spread"
@@ -151,10 +155,19 @@ def _scatter(group: Group) -> float:
     return max(group.background_rms**2 - group.background_bias**2, 0) ** 0.5
 
 
-def _misfit(group: Group, inflation: float) -> int:
+def _worth(group: Group, outcome: Outcome, power: int) -> float:
+    """How many independent departures would tell as much of the mean of their `power`.
+
+    Each has its own noise, but neighbours share the error of the background.
+    """
+    shared = np.nan_to_num(1 - (group.error / group.expected(outcome.inflation)) ** 2) ** power
+    return float(group.count / (1 + shared * (outcome.crowding.get(group.label, 1.0) - 1)))
+
+
+def _misfit(group: Group, outcome: Outcome) -> int:
     """1 if the departures scatter more than expected, -1 if less, and otherwise 0."""
-    allowed = max(MISFIT, 1 + STANDARD_ERRORS / (2 * group.count) ** 0.5)
-    ratio = _scatter(group) / group.expected(inflation)
+    allowed = max(MISFIT, 1 + STANDARD_ERRORS / (2 * _worth(group, outcome, 2)) ** 0.5)
+    ratio = _scatter(group) / group.expected(outcome.inflation)
     return (ratio > allowed) - (ratio < 1 / allowed)
 
 

@@ -67,17 +67,18 @@ def no_increment(outcome: Outcome) -> Iterator[Finding]:
         (rows.status == Status.ASSIMILATED.value) & (rows.background_spread > ALIKE * rows.error)
     ]
     idle = (rows.analysis_mean - rows.background_mean).abs() <= 1e-9 * rows.departure.abs()
+    radius = "horizontal_km" if outcome.setting("localization", "horizontal_km") else "horizontal"
+    warned, short = (
+        [text for text in outcome.summary.get("warnings", ()) if words in text]
+        for words in ("no increment in", "is under the grid's step")
+    )
     # Rows with their own H of the members are analysed where they lie, and so cannot show it.
-    warned = [text for text in outcome.summary.get("warnings", ()) if "no increment in" in text]
     if warned and len(rows) and not idle.any():
         evidence = f"{warned[0][0].upper()}{warned[0][1:]}."
         yield Finding(
             "warning", "A variable has no increment", evidence, "Look at `[localization]`."
         )
     elif idle.sum() > len(rows) / 2:
-        radius = (
-            "horizontal_km" if outcome.setting("localization", "horizontal_km") else "horizontal"
-        )
         yield Finding(
             "fault",
             "Observations make no increment",
@@ -89,6 +90,11 @@ def no_increment(outcome: Outcome) -> Iterator[Finding]:
             + ". It is the distance at which the weight is zero.",
             spoilt=[str(name) for name in rows.group.unique()],
         )
+    elif short:
+        advice = "Raise it to several steps. It is the distance at which the weight is zero."
+        of_types = all(".types." in text for text in short)
+        title, evidence = "A radius is under the grid's step", f"{some(short)}."
+        yield Finding("warning" if of_types else "fault", title, evidence, advice)
 
 
 def _no_spread(group: Group) -> bool:
