@@ -1,8 +1,10 @@
 """The types of the API's arguments, and the refusal of any other."""
 
+import functools
+import inspect
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn, ParamSpec, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -11,12 +13,32 @@ from numpy.typing import ArrayLike
 from letkf_mpi.api.results import Analysis
 from letkf_mpi.errors import InputError
 
+P = ParamSpec("P")
 Observations: TypeAlias = (
     pd.DataFrame | xr.Dataset | Mapping[str, ArrayLike] | str | os.PathLike[str]
 )
 Tables: TypeAlias = Observations | Sequence[Observations]
 Region: TypeAlias = Mapping[str, slice | ArrayLike]
 Section: TypeAlias = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
+
+
+def checked(function: Callable[P, Analysis]) -> Callable[P, Analysis]:
+    """Any keyword is a setting, so Python's own message would not name a misnamed argument."""
+    signature = inspect.signature(function)
+    names = [n for n, one in signature.parameters.items() if one.kind == one.POSITIONAL_OR_KEYWORD]
+
+    @functools.wraps(function)
+    def call(*args: P.args, **keywords: P.kwargs) -> Analysis:
+        try:
+            signature.bind(*args, **keywords)
+        except TypeError as error:
+            raise InputError(
+                f"{error}. Call {function.__name__}({', '.join(names)}, localization={{...}}): the "
+                "observations are `table`, and any other keyword is a dict of settings"
+            ) from None
+        return function(*args, **keywords)
+
+    return call
 
 
 def check_communicator(communicator: object) -> None:

@@ -23,6 +23,7 @@ from letkf_mpi.api.arguments import (
     Tables,
     check_arguments,
     check_communicator,
+    checked,
 )
 from letkf_mpi.api.arrays import Variables, variables_of
 from letkf_mpi.api.members import HeldEnsemble, HeldWriter, Members, find_members
@@ -39,6 +40,7 @@ from letkf_mpi.observations.table import Table
 from letkf_mpi.parallel.team import Team
 
 
+@checked
 def analyze(
     background: xr.Dataset,
     table: Tables,
@@ -118,6 +120,7 @@ def analyze(
     return analyze_part(background, table, None, {}, after=after, **settings)
 
 
+@checked
 def analyze_part(
     part: xr.Dataset,
     table: Tables,
@@ -181,6 +184,11 @@ def _settle(
     along = find_members(variables, given.member_dimension)
     own = [name for name, variable in variables.items() if along in variable.dims]
     fields = [name for name in own if name in part.data_vars and _is_field(variables[name])]
+    if not fields and given.variables == ("*",):
+        raise InputError(
+            f"the ensemble has no floating-point field along {along} to analyse; "
+            "convert its fields with .astype(float)"
+        )
     call = parse(sections, tables, fields)
     for name in call.ensemble.variables:
         if name in variables and name not in own:

@@ -1,10 +1,11 @@
 """The config's sections, as keyword arguments."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import xarray as xr
@@ -37,9 +38,26 @@ class Call(Filter, kw_only=True, frozen=True):
         force_setattr(self, "ensemble", self.ensemble.for_radius(self.localization.horizontal_km))
 
 
+_IN_PYTHON = {
+    r"belongs in the \[(\w+)\] section": r'belongs in a section: write \1={{"{name}": ...}}',
+    r"is a list: write .*": "must be a list",
+    r"\ba table\b": "a dict",
+}
+"""The parser speaks of TOML."""
+
+
+class _Keywords(Parser):
+    def refuse(self, key: Key, cause: str, separator: str = "") -> NoReturn:
+        for toml, python in _IN_PYTHON.items():
+            cause = re.sub(toml, python.format(name=key[-1] if key else ""), cause)
+        if key == ("variables",):
+            cause += '. To choose what is analysed, write ensemble={"variables": [...]}'
+        super().refuse(key, cause, separator)
+
+
 def parse(sections: Mapping[str, Any], tables: Sequence[Any], variables: Sequence[str]) -> Call:
     """`variables` are analysed unless the sections name others."""
-    parser = Parser(_plain(sections))
+    parser = _Keywords(_plain(sections))
     sets = parser.data.get("observations", {})
     if not isinstance(sets, dict | list):
         parser.refuse(("observations",), "is for settings; give the observations as `table`")

@@ -66,9 +66,26 @@ def test_arguments_may_be_named():
         ({"localization": {"types": {"t": {"cutoff": 5}}}}, "Did you mean horizontal_km"),
         ({"radius": 500}, "Did you mean localization.horizontal_km"),
         ({"inflation": {"rho": 2}}, "Did you mean multiplicative"),
+        ({"rtps": 0.5}, 'write inflation={"rtps": ...}'),
+        ({"variables": ["t"]}, 'expected a dict.* write ensemble={"variables"'),
+        ({"ensemble": {"variables": {"t": 1}}}, "ensemble.variables must be a list$"),
+        ({"part": dataset().fillna(0).astype(int)}, "no floating-point field"),
     ],
 )
 def test_a_wrong_argument_is_refused(given, message):
     usual = {"part": dataset(), "table": frame(), "communicator": None, "region": {}}
     with pytest.raises(InputError, match=message):
         analyze_part(**usual | {"localization": LOCAL} | given)
+
+
+@pytest.mark.parametrize(
+    ("args", "keywords"),
+    [
+        ([dataset()], {"observations": frame()}),
+        ([], {"ensemble": dataset(), "table": frame()}),
+        ([dataset(), frame(), LOCAL], {}),
+    ],
+)
+def test_a_misnamed_argument_is_shown_the_call(args, keywords):
+    with pytest.raises(InputError, match=r"Call analyze\(background, table, localization="):
+        analyze(*args, **keywords)
