@@ -49,3 +49,12 @@ def test_refusals(ring, capsys):
     assert "--overwrite" in refusal()
     ring.letkf("forecast", flags=["--length", "6h", "--overwrite"])
     assert [path.name for path in ring.run.glob("forecasts/000003/*h")] == ["0006h"]
+
+
+def test_parameters_are_in_the_mean_and_the_spread(lorenz):
+    settings = "model.forcing_spread=1.0", "twin.model.forcing_spread=0.0", "cycle.count=1"
+    lorenz.cycle(*settings).letkf("forecast", *settings, flags=["--length", "6h"])
+    folder = lorenz.run / "forecasts/000001/0006h"
+    forcing = members(folder / "members", "forcing")
+    assert read(folder / "mean.nc", "forcing") == pytest.approx(forcing.mean())
+    assert read(folder / "spread.nc", "forcing") == pytest.approx(forcing.std(ddof=1))

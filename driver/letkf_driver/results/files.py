@@ -1,5 +1,6 @@
 """The files of one analysis: members, their statistics, and the observations."""
 
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 from letkf_driver.results.rank_histogram import background_ranks
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import PRODUCTS
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble import Layout, Source
 from letkf_mpi.extensions.settings import Filter
 from letkf_mpi.netcdf.files import writing
 from letkf_mpi.netcdf.members import FileEnsemble
@@ -37,27 +38,32 @@ def finish(team: Team, folder: Path, result: Result, products: dict[str, Product
         for product in products.values():
             product.close()
         if result.parameters:
-            team.once(partial(_add_parameters, folder, result))
+            after = {name: one.analysis for name, one in result.parameters.items()}
+            before = {name: one.background for name, one in result.parameters.items()}
+            team.once(partial(add_parameters, folder, result.analysis.layout, after, before))
         layout, columns = result.analysis.layout, result.columns() | {"background_rank": ranks}
         write_observations(folder / "observations.nc", result.table, columns, layout, team)
         write_back(folder / "observations", result.table, result.columns(), team)
 
 
-def _add_parameters(folder: Path, result: Result) -> None:
-    """Their statistics stand beside those of the fields."""
-    for kind in PRODUCTS:
-        with writing(path := folder / f"{kind}.nc"), netCDF4.Dataset(path, "a") as file:
-            for name, one in result.parameters.items():
-                after, units = (
-                    one.analysis.astype(float),
-                    result.analysis.layout.parameters[name].units,
-                )
-                mean, dims = after.mean(axis=0), ()
-                values = mean, after.std(axis=0, ddof=1), mean - one.background.mean(axis=0)
-                if len(mean) > 1:
-                    dims = (file.createDimension(f"{name.replace('/', '_')}_index", len(mean)),)  # type: ignore[assignment]
-                variable = file.createVariable(name, "f8", dims)
-                variable[...] = values[PRODUCTS.index(kind)].reshape(variable.shape)
+def add_parameters(
+    folder: Path,
+    layout: Layout,
+    members: Mapping[str, np.ndarray],
+    before: Mapping[str, np.ndarray] = {},
+) -> None:
+    """Their statistics stand beside those of the fields. Arrays are (member, value)."""
+    for name, values in members.items():
+        mean, units = values.mean(axis=0, dtype=float), layout.parameters[name].units
+        statistics = {"mean": mean, "spread": values.astype(float).std(axis=0, ddof=1)}
+        if name in before:
+            statistics["increment"] = mean - before[name].mean(axis=0)
+        dims = [f"{name.replace('/', '_')}_index"] * (len(mean) > 1)
+        for kind, statistic in statistics.items():
+            with writing(path := folder / f"{kind}.nc"), netCDF4.Dataset(path, "a") as file:
+                axes = [file.createDimension(dim, len(mean)) for dim in dims]
+                variable = file.createVariable(name, "f8", axes)
+                variable[...] = statistic.reshape(variable.shape)
                 variable.setncatts({"long_name": f"{name}: ensemble {kind}", "units": units or "1"})
 
 
