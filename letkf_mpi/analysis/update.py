@@ -98,9 +98,12 @@ class Update:
 
     def unrelaxed(self) -> "Update":
         """The solve alone: with no relaxation, posterior inflation or rotation."""
-        inflation = msgspec.structs.replace(self.settings.inflation, rtps=0, rtpp=0, posterior=1)
-        settings = msgspec.structs.replace(self.settings, inflation=inflation)
-        return replace(self, settings=settings, rotation=None)
+        return replace(self.inflated(rtps=0, rtpp=0, posterior=1), rotation=None)
+
+    def inflated(self, **changes: float) -> "Update":
+        """With other settings of `[inflation]`."""
+        inflation = msgspec.structs.replace(self.settings.inflation, **changes)
+        return replace(self, settings=msgspec.structs.replace(self.settings, inflation=inflation))
 
     def load(self, source: Source, names: Iterable[str] | None = None) -> State:
         sites, wanted = self.innovations.sites, None if names is None else set(names)

@@ -44,6 +44,22 @@ def test_a_hybrid_weight_of_zero_is_the_plain_filter(library):
     np.testing.assert_allclose(nearly, plain, atol=1e-9)
 
 
+@pytest.mark.parametrize("rtps", [0.6, 1.0])
+def test_the_hybrid_relaxes_to_the_members_own_spread(library, rtps):
+    hybrid = 'hybrid={covariance="b.nc",weight=0.5}'
+    before, plain = np.roll(library.first, 4, axis=1), analysis(library, hybrid)
+    x = 0.8 * (plain - plain.mean(0)) + 0.2 * (before - before.mean(0))
+    expected = plain.mean(0) + 1.1 * x * (1 - rtps + rtps * before.std(0) / x.std(0))
+    found = analysis(library, hybrid, f"inflation={{rtpp=0.2,rtps={rtps},posterior=1.1}}")
+    np.testing.assert_allclose(found, expected, atol=1e-11)
+
+
+def test_the_hybrid_relaxes_nothing_out_of_reach(library):
+    settings = 'hybrid={covariance="b.nc"}', "localization.horizontal=2"
+    found = analysis(library, *settings, "inflation={rtps=0.7,posterior=1.1}")
+    assert np.array_equal(found[:, 4:10], np.roll(library.first, 4, axis=1)[:, 4:10])
+
+
 def test_kinds_of_covariance(library):
     def made(*flags):
         return np.cov(read(covariance(library, *flags).path / "b.nc", "c_sample").T)

@@ -10,15 +10,13 @@ Ya is T Yb, from a solve at each observation. H of the analysis is something els
 transform or a bound is not linear, and R^-1 d magnifies the difference.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-import msgspec
 import numpy as np
 
 from letkf_mpi.analysis.at_sites import analyze_at_sites
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.analysis.update import Update
 from letkf_mpi.ensemble import ALL, Source
 from letkf_mpi.extensions.fields import moments
 
@@ -51,17 +49,12 @@ def widening(result: Result) -> dict[str, np.ndarray]:
     if not update.settings.inflation.rtps:
         return {}
     narrow = _Spread(background)
-    _with(update, rtps=0)(update.load(background), {"spread": narrow})
+    update.inflated(rtps=0)(update.load(background), {"spread": narrow})
     wide = {name: moments(update.team, result.analysis, name)[1] for name in update.layout.analysed}
     return {
         name: np.divide(wide[name], spread, out=np.ones_like(spread), where=spread * wide[name] > 0)
         for name, spread in narrow.fields.items()
     }
-
-
-def _with(update: Update, **inflation: float) -> Update:
-    changed = msgspec.structs.replace(update.settings.inflation, **inflation)
-    return replace(update, settings=msgspec.structs.replace(update.settings, inflation=changed))
 
 
 def _solved(result: Result, members: np.ndarray, chosen: np.ndarray) -> np.ndarray:

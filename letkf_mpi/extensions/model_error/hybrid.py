@@ -14,6 +14,7 @@ import numpy as np
 
 from letkf_mpi.analysis import sites
 from letkf_mpi.analysis.observe import Observed
+from letkf_mpi.analysis.settings import Inflation
 from letkf_mpi.analysis.state.ensemble import Member, State
 from letkf_mpi.analysis.state.stack import Stack
 from letkf_mpi.analysis.task import FirstGuess, Result
@@ -34,6 +35,8 @@ class Static:
     """What each sample adds to H of the mean."""
     members_factor: float
     samples_factor: float
+    inflation: Inflation
+    """Its RTPS is done here, for the solve would judge by the spread of all k + m."""
 
     def widen(self, members: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """All k + m, along the first axis."""
@@ -50,7 +53,17 @@ class Static:
         yield wide
         # As changes, so that a point with no observation in reach keeps its bits.
         changes = wide[: len(members)] - before
-        members += mean_of(wide) - mean + (changes - mean_of(changes)) / self.members_factor
+        changes = (changes - mean_of(changes)) / self.members_factor
+        if self.inflation.rtps:
+            changes += self._relaxation(members - mean_of(members.astype(float)), changes)
+        members += mean_of(wide) - mean + changes
+
+    def _relaxation(self, background: np.ndarray, changes: np.ndarray) -> np.ndarray:
+        """What RTPS adds to these perturbations, which have had their posterior inflation."""
+        analysis = background + changes
+        old, new = mean_of(background**2), mean_of(analysis**2) / self.inflation.posterior**2
+        ratio = np.divide(old, new, out=np.ones_like(new), where=changes.any(axis=0) & (new > 0))
+        return self.inflation.rtps * (np.sqrt(ratio) - 1) * analysis
 
     def of_state(self, state: State) -> Within:
         samples = self.samples
@@ -95,9 +108,11 @@ def _amend(task: Task, update: Update, guess: FirstGuess) -> Update:
         _observe(samples, guess, settings.scale),
         ((1 - settings.weight) * (k + m - 1) / (k - 1)) ** 0.5,
         (settings.weight * (k + m - 1) / (m - 1)) ** 0.5 * settings.scale,
+        update.settings.inflation,
     )
     wide, caps = static.widen(guess.prior.members, static.observed.members), update.innovations.caps
     innovations = sites.innovations(guess.table, guess.sites, wide, guess.prior.mean, caps)
+    update = update.inflated(rtps=0)
     return replace(update, innovations=innovations, enclosing=(*update.enclosing, static))
 
 
