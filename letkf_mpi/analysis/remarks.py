@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -86,6 +87,7 @@ def _on_radii(task: Task[Core], observed: Collection[str]) -> None:
             )
 
 
+@lru_cache(maxsize=2)  # for the next cycle
 def _step(grid: Grid) -> float:
     """The usual distance from a column to the nearest along an axis; 0 on a mesh."""
     if len(grid.shape) == 1 and grid.y.any():

@@ -19,7 +19,7 @@ from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.transforms import Transform, fitted
 from letkf_mpi.ensemble import Layout
 from letkf_mpi.observations.operators.rows import groups
-from letkf_mpi.observations.physics.match import _linear
+from letkf_mpi.observations.physics.match import rescaled
 from letkf_mpi.observations.recipe import AnyRecipe, Derivation, Formula, Read, Source
 from letkf_mpi.observations.table import Table
 
@@ -104,7 +104,7 @@ def _as_read(name: str, recipe: AnyRecipe | None) -> Source | None:
     """What an observation is the value of, or a mean of the values of."""
     if isinstance(recipe, Derivation):
         match recipe.source:
-            case Formula(function, (Read() as read, float(a), float(b))) if function is _linear:
+            case Formula(function, (Read() as read, float(a), float(b))) if function is rescaled:
                 return Read(read.fields, a * read.scale, a * read.offset + b)
         return recipe.source
     if recipe is None:

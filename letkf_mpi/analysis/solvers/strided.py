@@ -99,9 +99,8 @@ class Coarse:
         local = solver.settings.localization
         radius = min(reach.vertical or np.inf for reach in (local, *local.types.values()))
         own, corners = (nodes.z[:, at[these]] for at in (self.own, self.corners))
-        stranded = ~np.isnan(own) & ~(np.abs(corners - own[..., None]) <= SLOPE * radius).all(
-            axis=2
-        )
+        level = np.abs(corners - own[..., None]) <= SLOPE * radius
+        stranded = ~np.isnan(own) & ~level.all(axis=2)
         some = np.flatnonzero(stranded.any(axis=0))
         wanted = np.zeros((len(some), state.shape[2]), bool)
         index = rows.rows[rows.start[0] : rows.start[-1]]

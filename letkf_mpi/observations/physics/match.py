@@ -210,12 +210,12 @@ def _meaning(quantity: str, way: Way, planner: Planner, place: Place = "level") 
     like = next((q for q in held if rules.UNITS.get(q.standard_name) == wanted), None)
     units = like.units if like and like.units else wanted or ""
     if (factors := conversion(wanted or "", units)) and factors != (1, 0):
-        source = Formula(_linear, (source, *factors))
+        source = Formula(rescaled, (source, *factors))
     first = anchor(held[0].fields[0], planner.layout)
     recipe = Derivation(quantity, source, tuple(dict.fromkeys([first, *fields_of(source)])), place)
     named = like and planner.named in like.fields and quantity not in (*rules.WIND, *rules.CURRENT)
     return Meaning(planner.named if named else quantity, recipe, units, quantity)
 
 
-def _linear(values: np.ndarray, scale: float, offset: float) -> np.ndarray:
+def rescaled(values: np.ndarray, scale: float, offset: float) -> np.ndarray:
     return scale * values + offset
