@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.netcdf.files import File
 from letkf_mpi.netcdf.writing import afresh
+from letkf_mpi.netcdf.writing.extract import extract
 from letkf_mpi.netcdf.writing.members import MemberWriter
 from letkf_mpi.netcdf.writing.states import write_state
 from netcdf.samples import AXES, LAT, LON, noise, opened, raw, write
@@ -121,3 +123,46 @@ def test_values_that_another_file_holds_are_not_written(how, tmp_path):
     with files, pytest.raises(InputError, match=message):
         write_state(files, 0, {"t": NEW}, 0.0, tmp_path / "next.nc")
     assert other.read_bytes() == before
+
+
+def extracted(folder, **fixed):
+    with File(folder / "m.nc") as file:
+        file.fixed = fixed
+        extract(file, folder / "one.nc", "member")
+    return netCDF4.Dataset(folder / "one.nc")
+
+
+def test_one_member_of_many_keeps_its_types_and_filters(tmp_path):
+    pair = np.dtype([("a", "f4"), ("b", "i4")])
+    with deflated(tmp_path) as file:
+        file.createDimension("member", 2)
+        on, group = ("member", "lat"), file.createGroup("inner")
+        sky = file.createEnumType("u1", "skies", {"clear": 0, "cloudy": 1})
+        group.createVariable("sky", sky, on)[:] = np.array([[0, 0, 0], [0, 1, 1]], "u1")
+        file.createVariable("pair", file.createCompoundType(pair, "pairs"), on)[:] = np.ones(
+            (2, 3), pair
+        )
+        ragged = file.createVLType("i4", "lists")
+        file.createVariable("list", ragged, on)[1, 2] = np.arange(4, dtype="i4")
+        file.createVariable("own", ragged, "member")[1] = np.arange(2, dtype="i4")
+        file.createVariable("label", str, "member")[1] = "second"
+        file.createVariable("big", ">f4", on, endian="big", zlib=True, fletcher32=True)[:] = 3
+        file.createVariable("number", ">f4", "member", endian="big", fletcher32=True)[:] = [1, 2]
+        filters = file["big"].filters()
+    with extracted(tmp_path, member=1) as one:
+        assert one["inner/sky"].datatype.enum_dict == {"clear": 0, "cloudy": 1}
+        assert one["inner/sky"][:].tolist() == [0, 1, 1]
+        assert one["pair"][:].tolist() == [(1, 1)] * 3
+        assert (one["list"][2].tolist(), one["own"][...].tolist()) == ([0, 1, 2, 3], [0, 1])
+        assert (one["label"][...], one["number"][...]) == ("second", 2)
+        assert (one["big"].endian(), one["big"].filters()) == ("big", filters)
+        assert one["big"][:].tolist() == [3] * 3
+
+
+def test_each_group_is_taken_at_its_own_index_of_time(tmp_path):
+    with deflated(tmp_path) as file:
+        for group, times in (file, [0, 6, 12]), (file.createGroup("sea"), [6, 12]):
+            group.createDimension("time", None)
+            group.createVariable("time", "f8", "time")[:] = times
+    with extracted(tmp_path, **{"time": 1, "sea/time": 0}) as one:
+        assert one["time"][:].tolist() == one["sea/time"][:].tolist() == [6]

@@ -20,45 +20,67 @@ def extract(file: File, path: Path, without: str | None) -> None:
             file.dataset.extract(path, file.fixed, without)
             return
         with netCDF4.Dataset(path, "w", format=file.dataset.data_model) as target:
-            _copy_group(file.dataset, target, file.fixed, without)
+            _copy_group(file, file.dataset, target, without, {})
 
 
-def _copy_group(source: Any, target: Any, fixed: dict[str, int], without: str | None) -> None:
+def _copy_group(file: File, source: Any, target: Any, without: str | None, types: dict) -> None:
+    """`types` are the target's own, by name, in the groups that hold this one."""
+
+    def known_as(dim: Any) -> str:
+        path = f"{dim.group().path}/{dim.name}".lstrip("/")
+        return path if path in file.sizes else dim.name
+
     target.setncatts({name: source.getncattr(name) for name in source.ncattrs()})
+    types = types | _copy_types(source, target)
     for name, dim in source.dimensions.items():
-        if name != without:
-            target.createDimension(
-                name, None if dim.isunlimited() else 1 if name in fixed else len(dim)
-            )
+        if known_as(dim) != without:
+            size = 1 if known_as(dim) in file.fixed else len(dim)
+            target.createDimension(name, None if dim.isunlimited() else size)
     # All are defined before any is written, or NetCDF-3 would move the data each time.
-    copies = [
-        (variable, _define(variable, target, without)) for variable in source.variables.values()
-    ]
-    for variable, copy in copies:
-        index = tuple(fixed.get(dim, slice(None)) for dim in variable.dimensions)
+    copies = []
+    for variable in source.variables.values():
+        dims = list(map(known_as, variable.get_dims()))
+        kept = [axis for axis, dim in enumerate(dims) if dim != without]
+        index = [file.fixed.get(dim, slice(None)) for dim in dims]
+        place = [index[axis] if isinstance(index[axis], slice) else 0 for axis in kept]
+        copies.append((variable, index, _define(variable, target, kept, types), place))
+    for variable, index, copy, place in copies:
         if variable.size:
-            copy[tuple(0 if dim in fixed else slice(None) for dim in copy.dimensions) or ...] = (
-                variable[index]
-            )
+            copy[tuple(place) or ...] = variable[tuple(index) or ...]
     for name, group in source.groups.items():
-        _copy_group(group, target.createGroup(name), fixed, without)
+        _copy_group(file, group, target.createGroup(name), without, types)
 
 
-def _define(variable: Any, target: Any, without: str | None) -> Any:
+def _copy_types(source: Any, target: Any) -> dict[str, Any]:
+    return (
+        {n: target.createEnumType(t.dtype, n, t.enum_dict) for n, t in source.enumtypes.items()}
+        | {n: target.createCompoundType(t.dtype, n) for n, t in source.cmptypes.items()}
+        | {n: target.createVLType(t.dtype, n) for n, t in source.vltypes.items()}
+    )
+
+
+def _define(variable: Any, target: Any, kept: list[int], types: dict) -> Any:
+    """Its like, with just these of its axes."""
     attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
     fill = attributes.pop("_FillValue", None)
     if fill is not None and np.asarray(fill).dtype.kind == "f" and variable.dtype.kind != "f":
         fill = None  # left over from before it was packed, and the library would refuse it
-    dims = [dim for dim in variable.dimensions if dim != without]
-    filters = variable.filters() or {}
-    compression = {key: filters[key] for key in ("zlib", "complevel", "shuffle") if key in filters}
-    copy = target.createVariable(
-        variable.name, variable.dtype, dims, fill_value=fill, **compression
-    )
+    simple = isinstance(variable.datatype, np.dtype) or variable.dtype is str
+    kind = variable.dtype if simple else types[variable.datatype.name]
+    dims = [variable.dimensions[axis] for axis in kept]
+    copy = target.createVariable(variable.name, kind, dims, fill_value=fill, **_storage(variable))
     copy.set_auto_maskandscale(False)
     copy.set_auto_chartostring(False)
     copy.setncatts(attributes)
     return copy
+
+
+def _storage(variable: Any) -> dict[str, Any]:
+    if not (filters := variable.filters()):
+        return {}
+    found = {key: filters[key] for key in ("complevel", "shuffle", "fletcher32")}
+    compression = next(filter(filters.get, ("zlib", "zstd", "bzip2")), None)
+    return found | {"compression": compression, "endian": variable.endian()}
 
 
 def set_time(file: File, before: float | None, time: float, calendar: str) -> None:
