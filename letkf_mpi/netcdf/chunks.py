@@ -64,6 +64,10 @@ class Chunks:
         """The lengths of a chunk, less what lies beyond the dataset's end."""
         return [min(n, size - c) for c, n, size in zip(corner, self.chunk, self.shape)]
 
+    def blank(self) -> np.ndarray:
+        """A chunk of fills, which is what its unused part must show if the dataset grows."""
+        return np.full(self.chunk, self.dataset.fillvalue, self.dtype)
+
     def read(self, index: Index) -> np.ndarray:
         box, last, self._last = self.box(index), self._last, {}
         values = np.empty([len(r) for r in box], self.dtype)
@@ -87,7 +91,7 @@ class Chunks:
             data = b""
         if len(data) != chunk.nbytes:  # never written, or damaged: the library knows what to do
             there = tuple(slice(c, c + n) for c, n in zip(corner, self.extent(corner)))
-            chunk[...] = 0
+            chunk = self.blank()
             with reading(self._place):
                 chunk[tuple(map(slice, self.extent(corner)))] = self.dataset[there]
             return chunk

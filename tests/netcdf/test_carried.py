@@ -23,7 +23,7 @@ def rewritten(folder):
         writer = MemberWriter(files, folder / "out")
         writer.write(0, "t", NEW.reshape(1, -1))
         (path,) = writer.close().paths(0)
-    assert np.array_equal(raw(path, "t"), NEW)
+    assert np.array_equal(raw(path, "t").squeeze(), NEW)
     return path
 
 
@@ -166,3 +166,14 @@ def test_each_group_is_taken_at_its_own_index_of_time(tmp_path):
             group.createVariable("time", "f8", "time")[:] = times
     with extracted(tmp_path, **{"time": 1, "sea/time": 0}) as one:
         assert one["time"][:].tolist() == one["sea/time"][:].tolist() == [6]
+
+
+def test_a_record_added_later_starts_as_missing(tmp_path):
+    """Its room is in a chunk that was written."""
+    variables = AXES | {"time": ("time", [0.0], {"units": "days since 2000-01-01"})}
+    with netCDF4.Dataset(write(tmp_path / "m.nc", variables), "r+") as file:
+        on, options = ("time", "lat", "lon"), {"zlib": True, "chunksizes": (2, 3, 4)}
+        file.createVariable("t", "f4", on, fill_value=-99, **options)[0] = OLD
+    with netCDF4.Dataset(rewritten(tmp_path), "r+") as file:
+        file["t"][1, 0, 0] = 1
+        assert file["t"][1].count() == 1

@@ -55,7 +55,7 @@ def encode(chunks: Chunks, index: Index, raw: np.ndarray, members: int | None) -
 def _begin(chunks: Chunks, corner: tuple[int, ...], expected: int) -> np.ndarray:
     """A chunk to put so many values in: the old one, if it holds other times too."""
     whole = expected == math.prod(chunks.extent(corner))
-    return np.zeros(chunks.chunk, chunks.dtype) if whole else chunks.decode(corner)
+    return chunks.blank() if whole else chunks.decode(corner)
 
 
 class Afresh:
