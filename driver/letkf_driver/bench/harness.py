@@ -100,8 +100,10 @@ class Bench:
         return self._folders[case]
 
     def fastest(self, jobs: Mapping[Key, Callable[[], Row]]) -> dict[Key, Row]:
-        """Each job's best run. They take turns, so that a busy spell falls on all alike."""
-        rounds = [{key: job() for key, job in jobs.items()} for _ in range(self.repeats)]
+        """Each job's best run. They take turns, so that a busy spell falls on all alike; and every
+        other round goes backward, for a run gains from the memory that the last has just freed."""
+        orders = ([*jobs][:: -1 if turn % 2 else 1] for turn in range(self.repeats))
+        rounds = [{key: jobs[key]() for key in order} for order in orders]
         return {
             key: min((runs[key] for runs in rounds), key=lambda r: r["seconds"]) for key in jobs
         }
