@@ -50,7 +50,8 @@ class Packing:
         ends = [end.view(self._type) if end.dtype == self._stored else end for end in ends]
         low, high = (float(e[0]) if len(e) else s * np.inf for e, s in zip(ends, (-1, 1)))
         if self._type.kind == "f":
-            largest = float(np.nextafter(self._type.type(ABSURD), self._type.type(0)))
+            beyond = ABSURD if self._type.itemsize > 2 else np.inf  # float16 ends at 65504
+            largest = float(np.nextafter(self._type.type(beyond), self._type.type(0)))
             return max(low, -largest), min(high, largest)
         if self.packed and any(len(end) and end.dtype.kind == "f" for end in ends):
             low, high = sorted((end - self.offset) / self.scale for end in (low, high))
