@@ -44,7 +44,7 @@ def test_the_two_kernels_do_the_same_job():
 
 
 def test_jobs_take_turns_and_the_best_run_counts(tmp_path):
-    times = iter([3, 5, 2, 6, 4, 1])
+    times = iter([3, 5, 6, 2, 4, 1])  # a, b; b, a; a, b
     jobs = dict.fromkeys("ab", lambda: {"seconds": next(times)})
     best = Bench(tmp_path, [1], "", [], 1.0, repeats=3).fastest(jobs)
     assert best == {"a": {"seconds": 2}, "b": {"seconds": 1}}
