@@ -80,7 +80,7 @@ def read_inputs(team: Team, config: Config) -> tuple[FileEnsemble, Table, Window
             background = open_ensemble(config.ensemble, also=observed)
         return background.layout
 
-    calendar, size = background.layout.calendar, background.size
+    calendar, size, times = background.layout.calendar, background.size, background.times
     table = read_observations(
         config.observations,
         layout_with,
@@ -89,9 +89,9 @@ def read_inputs(team: Team, config: Config) -> tuple[FileEnsemble, Table, Window
         size,
         calendar,
         team=team,
-        windowed=times_matter(background.times, config.window, config.localization),
+        windowed=times_matter(times, config.window, config.localization),
     )
-    window = window_of(background, background.times, config.window)
+    window = window_of(background, times, config.window)
     check_window(team, window, table, calendar)
     return background, table, window
 

@@ -7,7 +7,6 @@ variance that it removed.
 import logging
 from dataclasses import dataclass, replace
 
-import msgspec
 import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
@@ -40,7 +39,7 @@ def estimate(update: Update, state: State) -> dict[str, Parameter]:
     if not state.layout.parameters:
         return {}
     fields = tuple(replace(one, grid=grid) for one in state.layout.parameters.values())
-    stack, before = Stack(fields), _read(update.team, source)
+    stack, before = Stack(fields), np.hstack([*read_parameters(update.team, source).values()])
 
     def place(member: int, _: int, row: int) -> str:
         field, index = stack.field_at(row)
@@ -78,25 +77,23 @@ def _shift_within(members: np.ndarray, low: float, high: float) -> None:
     members += np.maximum(low - members.min(axis=0), 0) - np.maximum(members.max(axis=0) - high, 0)
 
 
-def _read(team: Team, source: Source) -> np.ndarray:
+def read_parameters(team: Team, source: Source) -> dict[str, np.ndarray]:
+    """Collective: each as (member, value), on every rank."""
     names, mine = source.layout.parameters, Share(source.size, team.size).of(team.rank)
     with team.clock("read"):
-        ours = {m: np.concatenate([source.read(m, name)[:, 0] for name in names]) for m in mine}
+        ours = {m: {name: source.read(m, name)[:, 0] for name in names} for m in mine}
     found = {member: values for some in team.gather(ours) for member, values in some.items()}
-    return np.array([found[member] for member in range(source.size)], float)
+    return {name: np.array([found[m][name] for m in range(source.size)], float) for name in names}
 
 
 def _averaged(update: Update, state: State, stack: Stack, before: np.ndarray) -> np.ndarray:
     """The weighted mean of the columns' analyses, as (member, value)."""
-    subdomain, (k, count), plain = state.home, before.shape, update.unrelaxed()
-    inflation = msgspec.structs.replace(plain.settings.inflation, unobserved=False)
-    plain = replace(
-        plain, settings=msgspec.structs.replace(plain.settings, inflation=inflation), rho=None
-    )
+    subdomain, (k, count) = state.home, before.shape
+    plain = replace(update.unrelaxed().inflated(unobserved=False), rho=None)
     solve, columns = plain.solving(subdomain, plain.plan(state, stack)), subdomain.columns
     places = subdomain.first + np.flatnonzero(originals(stack.grid, columns) == columns)
     prior, sums = (
-        inflation.multiplicative * Observed.of(before).spread ** 2,
+        plain.settings.inflation.multiplicative * Observed.of(before).spread ** 2,
         Sums(1, (k + 1) * count),
     )
     step = run_length(stack, k, plain.settings)

@@ -19,9 +19,11 @@ MEMBER_DIMENSIONS = re.compile(
 TIME_NAMES = re.compile(r"(.*/)?(t|(\w+_)?time(s|\d|_\w+)?)", re.IGNORECASE)
 RECORD_NAMES = re.compile(r"(.*/)?(n_?t(imes?)?|n?_?rec(ord)?s?)", re.IGNORECASE)
 """Dimensions that are of time if a time lies along them."""
+_LEADS = r"steps?|lead\w*|forecast_period"
+LEAD_NAMES = re.compile(rf"(.*/)?({_LEADS})", re.IGNORECASE)
 COPY_NAMES = re.compile(
-    r"(.*/)?(two|three|n?_?(cat(egor(y|ies))?|tracers?|species|freq(uency)?|dir(ection)?)|steps?"
-    r"|lead\w*|forecast_period|n?time_?(levels?|steps))",
+    r"(.*/)?(two|three|n?_?(cat(egor(y|ies))?|tracers?|species|freq(uency)?|dir(ection)?)"
+    rf"|{_LEADS}|n?time_?(levels?|steps))",
     re.IGNORECASE,
 )
 """Dimensions that are neither levels nor the time of the state."""

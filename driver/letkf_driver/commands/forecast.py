@@ -20,12 +20,12 @@ from letkf_driver.cycling.storage.directory import require_same
 from letkf_driver.cycling.twin.scores import Blocks
 from letkf_driver.results.files import add_parameters
 from letkf_driver.results.folder import check_target, staged
+from letkf_mpi.analysis.parameters import read_parameters
 from letkf_mpi.ensemble import Source
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.arrays import moments
 from letkf_mpi.netcdf.writing.products import ProductWriter
 from letkf_mpi.parallel.team import Team
-from letkf_mpi.parallel.transpose import Share
 from letkf_mpi.times import to_text
 
 log = logging.getLogger("letkf")
@@ -103,11 +103,8 @@ def _write_moments(experiment: Experiment, members: Source, folder: Path) -> Non
                 writer.write(name, whole.reshape(blocks.field.levels, -1))
     for writer in writers:
         writer.close()
-    if names := members.layout.parameters:
-        mine = Share(members.size, team.size).of(team.rank)
-        ours = {m: {name: members.read(m, name)[:, 0] for name in names} for m in mine}
-        every = {m: one for some in team.gather(ours) for m, one in some.items()}
-        held = {name: np.array([every[m][name] for m in range(members.size)]) for name in names}
+    if members.layout.parameters:
+        held = read_parameters(team, members)
         team.once(lambda: add_parameters(folder, members.layout, held))
 
 

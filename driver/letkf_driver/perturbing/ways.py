@@ -76,15 +76,17 @@ def _parameter(
 def _shared(state: FileEnsemble, name: str) -> np.ndarray:
     """The columns that a field in tiles shares with one on another grid. Where a cube's faces meet
     at a turn, one tile's u is the next one's v, and noise in each would part them."""
-    from scipy.spatial import KDTree
-
     entries = state.survey.entries
     own = entries[name].field.grid
     tiled = {entry.field.grid for entry in entries.values() if TILE in entry.storage.dims}
     shared = np.zeros(own.x.size, bool)
-    for grid in tiled - {own} if own in tiled else ():
-        these, those = (np.nan_to_num(g.space.embed(g.x, g.y)) for g in (own, grid))
-        near = _SAME_PLACE * grid_step(own)
+    if own not in tiled or len(tiled) == 1:
+        return shared
+    from scipy.spatial import KDTree
+
+    these, *others = (np.nan_to_num(g.space.embed(g.x, g.y)) for g in (own, *tiled - {own}))
+    near = _SAME_PLACE * grid_step(own)
+    for those in others:
         shared |= np.isfinite(KDTree(those).query(these, distance_upper_bound=near)[0])
     return shared
 

@@ -1,13 +1,12 @@
 """Recognising one field of a member: its grid, levels and mask."""
 
-import re
 from dataclasses import dataclass, replace
 
 from letkf_mpi.ensemble import UNLIMITED, Field, Limits
 from letkf_mpi.errors import InputError
 from letkf_mpi.netcdf.catalog import Catalog
 from letkf_mpi.netcdf.clock import Counter
-from letkf_mpi.netcdf.conventions import long_name, role, standard_name
+from letkf_mpi.netcdf.conventions import LEAD_NAMES, long_name, role, standard_name
 from letkf_mpi.netcdf.files import File, Variable
 from letkf_mpi.netcdf.recognition.horizontal import Horizontal
 from letkf_mpi.netcdf.recognition.masks import Mask, Masks
@@ -16,7 +15,6 @@ from letkf_mpi.netcdf.recognition.vertical.levels import Verticals
 from letkf_mpi.netcdf.recognition.vertical.terms import Levels
 from letkf_mpi.netcdf.settings import EnsembleFiles
 
-_LEAD_NAMES = re.compile(r"(.*/)?(steps?|lead\w*|forecast_period)", re.IGNORECASE)
 _DATE_THEM = "give the file a `valid_time` along it, and choose one with `ensemble.time`"
 
 
@@ -116,7 +114,7 @@ class Surveyor:
 
 def _holds_leads(file: File, dim: str) -> bool:
     axis = file.variables.get(dim)
-    return bool(_LEAD_NAMES.fullmatch(dim) or (axis and axis.numeric and Counter(axis).seconds))
+    return bool(LEAD_NAMES.fullmatch(dim) or (axis and axis.numeric and Counter(axis).seconds))
 
 
 def flattened(entries: dict[str, Entry]) -> dict[str, Entry]:

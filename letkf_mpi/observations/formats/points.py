@@ -77,8 +77,10 @@ def _warn_of_stored_fill(
     path: Path, value: netCDF4.Variable, values: np.ndarray, request: Request
 ) -> None:
     """Collective. Among packed integers -999 is an ordinary one, unless it is the least."""
+    if step_of(value) in (0, 1):
+        return
     least = min(request.team.gather(np.fmin.reduce(values, initial=np.inf)))
-    for fill in USUAL_FILLS if step_of(value) not in (0, 1) else ():
+    for fill in USUAL_FILLS:
         if is_stored_as(value, np.array([least]), [fill])[0]:
             log.warning(
                 "%s: the least of %s is stored as %g, and is unpacked to %g; "
