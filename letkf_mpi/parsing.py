@@ -10,9 +10,9 @@ from typing import Any, Literal, NoReturn, TypeVar
 
 import msgspec
 
+from letkf_mpi.cf.time import Date, Duration
 from letkf_mpi.errors import InputError
 from letkf_mpi.settings import Files, Settings
-from letkf_mpi.times import Date, Duration
 
 S = TypeVar("S", bound=Settings)
 Key = tuple[str | int, ...]

@@ -19,8 +19,8 @@ import msgspec
 from letkf_driver.config.analysis import Config
 from letkf_driver.cycling.settings import ExternalConfig
 from letkf_models.registry import BUILT_IN
+from letkf_mpi.cf.time import Date, Duration
 from letkf_mpi.settings import Files, Settings
-from letkf_mpi.times import Date, Duration
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/config.md"
 

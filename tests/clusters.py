@@ -15,7 +15,7 @@ from letkf_driver.config.document import Document
 from letkf_driver.cycling.run import run_cycles
 from letkf_driver.cycling.settings import read_config
 from letkf_driver.cycling.storage.directory import cycles_done
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 ROOT = Path(__file__).resolve().parents[1]
 AWKWARD = """a b's "c" $HOME `d` %j;*"""
@@ -94,7 +94,7 @@ class Case:
 
     def run(self, *overrides, **options):
         """In this process."""
-        run_cycles(Team(), self.read(*overrides), **options)
+        run_cycles(Communicator(), self.read(*overrides), **options)
         return self
 
     def calls(self):

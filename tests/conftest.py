@@ -20,6 +20,19 @@ def shared():
 
 
 @pytest.fixture
+def notices(caplog):
+    """`notices()` lists the warnings raised in this process; `notices(code)` those of a code."""
+    caplog.set_level("INFO", "letkf")
+
+    def raised(code=None):
+        found = [record.notice for record in caplog.records if hasattr(record, "notice")]
+        return [n for n in found if (n.code == code if code else n.severity == "warning")]
+
+    raised.clear = caplog.clear
+    return raised
+
+
+@pytest.fixture
 def ring(tmp_path):
     return Folder(tmp_path, RING)
 

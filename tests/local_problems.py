@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import literal
-from letkf_mpi.analysis.settings import Analysis, Core, Inflation, Localization
+from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Inflation, Localization
 from letkf_mpi.analysis.solvers.local import Solver, spread_of
 from letkf_mpi.kernels import ensrf, tree
 from letkf_mpi.kernels.batch import Rows
@@ -50,8 +50,8 @@ class Line:
         )
 
     def solver(self, precision="double", vertical="exact", method="letkf", threads=1, **inflation):
-        settings = Core(
-            Analysis(method, precision=precision, threads=threads),
+        settings = CoreSettings(
+            AnalysisSettings(method, precision=precision, threads=threads),
             Localization(vertical=2.5, vertical_weights=vertical),
             Inflation(**inflation),
         )

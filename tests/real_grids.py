@@ -14,7 +14,7 @@ from letkf_driver.cli import run
 from letkf_driver.config.analysis import Config
 from letkf_driver.config.document import Document
 from letkf_driver.single_analysis import analyze_files
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ def initialise(folder, *arguments):
 
 def analyze_here(config, *overrides, overwrite=False):
     """`letkf analyze`, without the cost of a process."""
-    analyze_files(Team(), Document(config, overrides).parse(Config), overwrite)
+    analyze_files(Communicator(), Document(config, overrides).parse(Config), overwrite)
 
 
 @dataclass(frozen=True)

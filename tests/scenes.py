@@ -6,18 +6,18 @@ import msgspec
 import numpy as np
 
 import literal
-from letkf_mpi.analysis.task import Beside
+from letkf_mpi.analysis.task import DeterministicRun
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.extensions.chain import analyze
-from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.in_memory import InMemory, ToMemory
 from letkf_mpi.observations.slices import cut
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.arrays import ArrayStore, ArrayWriter
 
 PRESSURES = np.array([1000.0, 700, 400, 200])
 LOCAL = {"horizontal_km": 4000, "vertical": 1.0}
@@ -37,7 +37,7 @@ def ensemble(k=7, nx=12, ny=7, seed=0, dtype="f8", time=0.0, moving=False):
         m: {n: rng.normal(10, 0.5, (f.levels, nx * ny)).astype(dtype) for n, f in fields.items()}
         for m in range(k)
     }
-    return InMemory(Layout(fields, tuple(fields)), k, members, time)
+    return ArrayStore(Layout(fields, tuple(fields)), k, members, time)
 
 
 def observations(count=60, seed=1, **columns):
@@ -50,18 +50,18 @@ def observations(count=60, seed=1, **columns):
         "value": rng.normal(10, 1, count),
         "error": rng.uniform(0.2, 1, count),
     }
-    return Table.of(**defaults | columns)
+    return ObservationTable.of(**defaults | columns)
 
 
 def stacked(source, name):
     return np.array([source.read(member, name) for member in range(source.size)])
 
 
-def run(background, table, team=None, options=None, **sections):
-    team, sections = team or Team(), {"localization": LOCAL} | sections
-    settings = msgspec.convert(sections, Filter)
+def run(background, table, comm=None, options=None, **sections):
+    comm, sections = comm or Communicator(), {"localization": LOCAL} | sections
+    settings = msgspec.convert(sections, FilterSettings)
     return analyze(
-        team, background, cut(team, table), ToMemory(background), settings, **options or {}
+        comm, background, cut(comm, table), ArrayWriter(background), settings, **options or {}
     )
 
 
@@ -69,8 +69,8 @@ def run(background, table, team=None, options=None, **sections):
 class Literal:
     """The expected analysis, given H of the members."""
 
-    background: InMemory
-    table: Table
+    background: ArrayStore
+    table: ObservationTable
     hx: np.ndarray
     radius: float | np.ndarray = 4000
     vertical: float | np.ndarray = 1.0
@@ -113,4 +113,6 @@ class Literal:
 def with_control(control=None, window=None):
     """Options for `run`."""
     control = replace(control or ensemble(seed=9), size=1)
-    return {"beside": {"control": Beside(control, window or Window(), ToMemory(control))}}
+    return {
+        "beside": {"control": DeterministicRun(control, window or Window(), ArrayWriter(control))}
+    }

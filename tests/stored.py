@@ -4,15 +4,15 @@ import msgspec
 import netCDF4
 import numpy as np
 
+from letkf_mpi.cf.time import Date
+from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.extensions.chain import analyze
-from letkf_mpi.extensions.settings import Filter
-from letkf_mpi.netcdf.members import open_ensemble
-from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.netcdf.writing.members import MemberWriter
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.slices import cut
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
-from letkf_mpi.times import Date
+from letkf_mpi.stores.netcdf.members import open_ensemble
+from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 from scenes import LOCAL, PRESSURES, observations
 
 MEMBERS, SHAPE = 4, (4, 19, 36)
@@ -76,12 +76,12 @@ def _fill(file, values, options):
         group.setncattr_string("strings", ["x", "y"])
 
 
-def analyse(settings, team=None):
-    team, background = team or Team(), open_ensemble(settings)
-    table = cut(team, observations(variable="t"))
-    writer = MemberWriter(background, settings.files.folder / f"on{team.size}")
-    filter = msgspec.convert({"localization": LOCAL}, Filter)
-    return analyze(team, background, table, writer, filter).analysis
+def analyse(settings, comm=None):
+    comm, background = comm or Communicator(), open_ensemble(settings)
+    table = cut(comm, observations(variable="t"))
+    writer = MemberWriter(background, settings.files.folder / f"on{comm.size}")
+    filter = msgspec.convert({"localization": LOCAL}, FilterSettings)
+    return analyze(comm, background, table, writer, filter).analysis
 
 
 def fields_of(files):

@@ -14,8 +14,8 @@ from letkf_mpi.grid.mesh import Mesh
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.table import Status, Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
 from netcdf.samples import AXES, raw, write
 from observations.toy import DEPTH, field, layout_of
 from program import CONFIG
@@ -63,7 +63,7 @@ def test_a_linear_field_is_recovered_on_every_kind_of_grid(kind, spherical):
         "mesh": Mesh(x.ravel(), y.ravel(), space),
     }[kind]
     x, y, z = *rng.uniform(2.5, 7.5, (2, 200)), rng.uniform(0, 2500, 200)
-    table = Table.of("t", x=x, y=y, level=z, value=0 * z, error=1)
+    table = ObservationTable.of("t", x=x, y=y, level=z, value=0 * z, error=1)
     values = 2 * grid.x - 3 * grid.y + 0.01 * DEPTH.levels[:, None]
     seen = Operator(table, layout_of(field("t", DEPTH, grid=grid)))(lambda _: values)
     assert seen == pytest.approx(2 * x - 3 * y + 0.01 * z, abs=1e-10)
@@ -123,7 +123,7 @@ def test_an_absurd_increment_leaves_the_earlier_result(tmp_path):
 
 
 def test_ranks_stay_balanced_with_most_observations_in_one_corner():
-    class Four(Team):
+    class Four(Communicator):
         """The first of four ranks, which holds all the observations."""
 
         def total(self, counts):
@@ -132,14 +132,14 @@ def test_ranks_stay_balanced_with_most_observations_in_one_corner():
         def once(self, function):
             return function()
 
-    rng, background, team = np.random.default_rng(0), ensemble(nx=144, ny=73), Four()
+    rng, background, comm = np.random.default_rng(0), ensemble(nx=144, ny=73), Four()
     corner = np.arange(20000) < 16000
     x = np.where(corner, rng.uniform(0, 60, 20000), rng.uniform(0, 360, 20000))
     y = np.where(corner, rng.uniform(0, 50, 20000), rng.uniform(-70, 70, 20000))
     table = observations(20000, x=x, y=y)
     update = run(background, table, localization={"horizontal_km": 1000}).update
-    (stack,), team.size = stacks_of(background.layout), 4
-    shared = workload._share_out(team, stack, background, update.settings, update.innovations.sites)
+    (stack,), comm.size = stacks_of(background.layout), 4
+    shared = workload._share_out(comm, stack, background, update.settings, update.innovations.sites)
     parts = np.split(shared.tiles.order, shared.edges[1:-1])
 
     def imbalance(parts):

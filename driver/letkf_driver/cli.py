@@ -68,7 +68,7 @@ def run(arguments: list[str]) -> int:
     from letkf_driver import console
     from letkf_mpi.errors import InputError, LetkfError
     from letkf_mpi.parallel import launch
-    from letkf_mpi.parallel.team import Team
+    from letkf_mpi.parallel.communicator import Communicator
 
     rank = launch.launched()[0]
     try:
@@ -78,10 +78,10 @@ def run(arguments: list[str]) -> int:
         command = COMMANDS[args.command]
         if rank and not command.parallel:
             return 0
-        team = Team(launch.world() if command.parallel else None)
-        rank = team.rank if team.size > 1 else rank
-        with console.logging_to_screen(team), team.guard():
-            return import_module(f"letkf_driver.commands.{args.command}").run(args, team) or 0
+        comm = Communicator(launch.world() if command.parallel else None)
+        rank = comm.rank if comm.size > 1 else rank
+        with console.logging_to_screen(comm), comm.guard():
+            return import_module(f"letkf_driver.commands.{args.command}").run(args, comm) or 0
     except KeyboardInterrupt:
         return 130
     except InputError as error:

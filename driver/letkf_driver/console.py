@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
@@ -27,7 +27,7 @@ class _Screen(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         message = record.getMessage()
         if record.levelno < logging.WARNING:
-            if self.speaks:
+            if self.speaks and not hasattr(record, "notice"):
                 print(message, flush=True)
         elif message not in self.warnings:
             self.warnings[message] = None
@@ -36,9 +36,9 @@ class _Screen(logging.Handler):
 
 
 @contextlib.contextmanager
-def logging_to_screen(team: Team) -> Iterator[None]:
+def logging_to_screen(comm: Communicator) -> Iterator[None]:
     """The first rank speaks. The warnings of the others wait for `share_warnings`."""
-    screen = _Screen(speaks=team.rank == 0)
+    screen = _Screen(speaks=comm.rank == 0)
     log.addHandler(screen)
     log.setLevel(logging.INFO)
     try:
@@ -47,10 +47,10 @@ def logging_to_screen(team: Team) -> Iterator[None]:
         log.removeHandler(screen)
 
 
-def share_warnings(team: Team) -> list[str]:
+def share_warnings(comm: Communicator) -> list[str]:
     """Collective: say what other ranks had to warn of. Returns all warnings so far."""
     ours = [text for h in log.handlers if isinstance(h, _Screen) for text in h.warnings]
-    everyone = list(dict.fromkeys(text for some in team.gather(ours) for text in some))
+    everyone = list(dict.fromkeys(text for some in comm.allgather(ours) for text in some))
     for text in everyone:
         if text not in ours:
             log.warning("%s", text)
@@ -58,9 +58,9 @@ def share_warnings(team: Team) -> list[str]:
 
 
 @contextlib.contextmanager
-def progress(team: Team, title: str) -> Iterator[Callable[..., None]]:
+def progress(comm: Communicator, title: str) -> Iterator[Callable[..., None]]:
     """Yields a function of the fraction done and, optionally, a remark."""
-    if team.rank == 0 and on_terminal():
+    if comm.rank == 0 and on_terminal():
         from rich import progress as rich
         from rich.console import Console
 

@@ -8,7 +8,7 @@ from letkf_driver.cycling.history import History
 from letkf_driver.cycling.loop import Watch, run_in_memory
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_mpi.analysis.settings import FILTERS
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 def kind_of(config: CycleConfig) -> type[Experiment]:
@@ -22,4 +22,4 @@ def kind_of(config: CycleConfig) -> type[Experiment]:
 def history_of(config: CycleConfig, watch: Watch | None = None) -> History:
     """A whole run in this process alone, which leaves nothing on disk."""
     with tempfile.TemporaryDirectory(prefix="letkf-") as scratch:
-        return run_in_memory(kind_of(config)(Team(), config, Path(scratch)), watch)
+        return run_in_memory(kind_of(config)(Communicator(), config, Path(scratch)), watch)

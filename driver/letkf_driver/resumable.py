@@ -8,32 +8,34 @@ from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.signals import Stopped
 from letkf_driver.experiments import kind_of
 from letkf_driver.report.writing import say_verdict
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 RESUMABLE = 75
 
 
-def cycle(team: Team, config: CycleConfig, overwrite: bool, until: int | None = None) -> int:
+def cycle(
+    comm: Communicator, config: CycleConfig, overwrite: bool, until: int | None = None
+) -> int:
     """Collective. Returns the exit status."""
 
     def work() -> None:
-        if run_cycles(team, config, overwrite, until, kind_of(config)):
-            team.once(lambda: say_verdict(config.output.directory))
+        if run_cycles(comm, config, overwrite, until, kind_of(config)):
+            comm.on_root(lambda: say_verdict(config.output.directory))
 
-    return until_stopped(team, work)
+    return until_stopped(comm, work)
 
 
-def until_stopped(team: Team, work: Callable[[], object]) -> int:
+def until_stopped(comm: Communicator, work: Callable[[], object]) -> int:
     try:
-        with team.guard():
+        with comm.guard():
             work()
     except Stopped as stopped:
-        if team.rank == 0:
+        if comm.rank == 0:
             print(
                 f"letkf: stopped by {stopped}; the same command resumes",
                 file=sys.stderr,
                 flush=True,
             )
-        team.barrier()
+        comm.barrier()
         return RESUMABLE
     return 0

@@ -16,38 +16,38 @@ from letkf_driver.results.summary import closing_table, summarize, write_summary
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.span import check_window, times_matter, window_of
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.extensions.chain import analyze
-from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
-from letkf_mpi.netcdf.writing.members import MemberWriter
 from letkf_mpi.observations.reading.sets import read_observations
 from letkf_mpi.observations.slices import extent
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
+from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 
 log = logging.getLogger("letkf")
 
 
 def analyze_files(
-    team: Team,
+    comm: Communicator,
     config: Config,
     overwrite: bool,
-    inputs: tuple[FileEnsemble, Table, Window] | None = None,
+    inputs: tuple[NetcdfStore, ObservationTable, Window] | None = None,
 ) -> None:
     target = config.output.directory
-    with team.clock("read"):
-        team.once(lambda: check_target(target, overwrite, "summary.json", _inputs(config)))
-        background, table, window = inputs or read_inputs(team, config)
-    log.info("%s", describe(background, extent(team, len(table))[1], team.size))
+    with comm.timer("read"):
+        comm.on_root(lambda: check_target(target, overwrite, "summary.json", _inputs(config)))
+        background, table, window = inputs or read_inputs(comm, config)
+    log.info("%s", describe(background, extent(comm, len(table))[1], comm.size))
 
-    with staged(team, target) as folder:
+    with staged(comm, target) as folder:
         members, products = (
             MemberWriter(background, folder / "members"),
             results.product_writers(background, folder),
         )
-        with console.progress(team, "Analysing") as progress:
+        with console.progress(comm, "Analysing") as progress:
             result = analyze(
-                team,
+                comm,
                 background,
                 table,
                 members,
@@ -58,18 +58,20 @@ def analyze_files(
                 scratch=folder,
                 beside=beside_files(config.control, background, window, folder),
             )
-        results.finish(team, folder, result, products)
-        results.write_extensions(team, folder, background, result, config)
+        results.finish(comm, folder, result, products)
+        results.write_extensions(comm, folder, background, result, config)
         if config.output.member_increments:
-            results.write_increments(team, folder / "increments", background, background, result)
-        result = replace(result, clipped=sum(team.gather(members.clipped), Counter(result.clipped)))
-        summary = summarize(team, result, config, team.clock.lap())
-        team.once(lambda: write_summary(folder, summary))
+            results.write_increments(comm, folder / "increments", background, background, result)
+        result = replace(
+            result, clipped=sum(comm.allgather(members.clipped), Counter(result.clipped))
+        )
+        summary = summarize(comm, result, config, comm.timer.lap())
+        comm.on_root(lambda: write_summary(folder, summary))
     report = shlex.join(["letkf", "report", str(target)])
     log.info("%s\n\nWrote %s. To see it: %s", closing_table(summary), target, report)
 
 
-def read_inputs(team: Team, config: Config) -> tuple[FileEnsemble, Table, Window]:
+def read_inputs(comm: Communicator, config: Config) -> tuple[NetcdfStore, ObservationTable, Window]:
     """Collective: the ensemble, this rank's slice of the observations, and the window."""
     background = open_ensemble(config.ensemble)
     check_settings(config, background.layout, background.size)
@@ -88,15 +90,15 @@ def read_inputs(team: Team, config: Config) -> tuple[FileEnsemble, Table, Window
         range(size),
         size,
         calendar,
-        team=team,
+        comm=comm,
         windowed=times_matter(times, config.window, config.localization),
     )
     window = window_of(background, times, config.window)
-    check_window(team, window, table, calendar)
+    check_window(comm, window, table, calendar)
     return background, table, window
 
 
-def describe(background: FileEnsemble, observations: int, ranks: int) -> str:
+def describe(background: NetcdfStore, observations: int, ranks: int) -> str:
     layout = background.layout
     grid = layout.fields[layout.analysed[0]].grid
     return (

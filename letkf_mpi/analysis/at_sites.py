@@ -16,7 +16,7 @@ from letkf_mpi.analysis.update import Update
 from letkf_mpi.kernels import arrays, tree
 from letkf_mpi.kernels.batch import Rows
 from letkf_mpi.kernels.localize import Points
-from letkf_mpi.observations.table import Table
+from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.route import Route
 from letkf_mpi.parallel.tiles import halo_of_points
 
@@ -26,7 +26,7 @@ _ONE_ROW = Rows(np.array([0, 1]), np.array([0]))
 def analyze_at_sites(
     update: Update,
     home: Subdomain,
-    table: Table,
+    table: ObservationTable,
     sites: np.ndarray,
     members: np.ndarray,
     chosen: np.ndarray,
@@ -54,28 +54,28 @@ def enclosed(update: Update, chosen: np.ndarray, values: np.ndarray) -> Iterator
 
 
 def solve_at_sites(
-    update: Update, home: Subdomain, table: Table, sites: np.ndarray, members: np.ndarray
+    update: Update, home: Subdomain, table: ObservationTable, sites: np.ndarray, members: np.ndarray
 ) -> np.ndarray:
     """Collective: the solve alone, for (member, row) values at every row of `table`.
 
     The rows go to the ranks that hold the columns about them, whose halos are then small.
     """
-    team, local, spread = (
-        update.team,
+    comm, local, spread = (
+        update.comm,
         update.settings.localization,
         spread_of(update.settings.inflation),
     )
     # Rows share their solves unless their variables are weighted differently.
     names = ["", *sorted({name for weights in local.variables.values() for name in weights})]
-    rho = update.rho.at_sites(team, table, sites["z"]) if update.rho else np.zeros(len(table))
+    rho = update.rho.at_sites(comm, table, sites["z"]) if update.rho else np.zeros(len(table))
     kind = table.variable.lookup({name: n for n, name in enumerate(names)}, 0)
-    route = Route.to(team, home.hosts(sites["position"].copy()))
+    route = Route.to(comm, home.hosts(sites["position"].copy()))
     there = route.there(np.column_stack([sites["position"], sites["z"], rho, kind]))
     position, (z, rho, kind) = there[:, :3].copy(), there[:, 3:].T
     values, order = route.there(members.T), tree.bisection_order(position)
 
     boxes = tree.build(position[order], np.zeros(len(order)))
-    near = halo_of_points(team, boxes, update.layout.space.wrap(), update.innovations.sites)
+    near = halo_of_points(comm, boxes, update.layout.space.wrap(), update.innovations.sites)
     solver = update.solver_by(near)
     if expansion := update.expansion:
         gain = GainSolver.of(solver, expansion.members, np.zeros((expansion.modes.count, 1)))

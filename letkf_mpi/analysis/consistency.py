@@ -3,8 +3,8 @@
 import logging
 import math
 
-from letkf_mpi.analysis.settings import Core, Reach
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.analysis.settings import CoreSettings, Reach
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import mismatch
 from letkf_mpi.kernels.solve import MAX_MEMBERS
@@ -12,7 +12,7 @@ from letkf_mpi.kernels.solve import MAX_MEMBERS
 log = logging.getLogger("letkf")
 
 
-def check_settings(settings: Core, layout: Layout, members: int) -> None:
+def check_settings(settings: CoreSettings, layout: Layout, members: int) -> None:
     if not 2 <= members <= MAX_MEMBERS:
         raise InputError(f"an analysis needs 2 to {MAX_MEMBERS} members, and there are {members}")
     local = settings.localization

@@ -11,12 +11,12 @@ from typing import Self
 import numpy as np
 
 from letkf_mpi.analysis.observe import Observed, Observer
-from letkf_mpi.analysis.settings import Core, Rules
+from letkf_mpi.analysis.settings import CoreSettings, Rules
 from letkf_mpi.analysis.sites import Innovations
 from letkf_mpi.analysis.solvers.modes import Modes
-from letkf_mpi.analysis.state.ensemble import Member, State
+from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Member
 from letkf_mpi.analysis.state.transforms import Transform, fitted
-from letkf_mpi.analysis.tangents import Tangents
+from letkf_mpi.analysis.tangents import ObservationTransform
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.gram import padded
 
@@ -32,15 +32,15 @@ class Expansion:
     @classmethod
     def of(
         cls,
-        state: State,
+        state: DistributedEnsemble,
         observer: Observer,
         sites: np.ndarray,
         prior: Observed,
-        tangents: Tangents,
-        settings: Core,
+        tangents: ObservationTransform,
+        settings: CoreSettings,
     ) -> Self:
         """Collective. `prior` is H of the members, as the solve sees it."""
-        modes = state.team.once(lambda: Modes.of(state.source, settings))
+        modes = state.comm.on_root(lambda: Modes.of(state.source, settings))
         x = prior.members - prior.mean
         if modes.count == 1:  # which is 1 on every level
             return cls(modes, x, sites["row"])
@@ -79,7 +79,7 @@ class Expansion:
         return replace(given, values=values)
 
 
-def _members(modes: Modes, settings: Core, state: State) -> Iterator[Member]:
+def _members(modes: Modes, settings: CoreSettings, state: DistributedEnsemble) -> Iterator[Member]:
     """The mean plus each column of Z, in the space in which each field is analysed."""
     k, fields = state.source.size, state.source.layout.fields
 

@@ -6,13 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from letkf_mpi.analysis.state.ensemble import Member, State
+from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Member
 from letkf_mpi.analysis.state.patch import View
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.kernels.arrays import moments
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.slices import carry
-from letkf_mpi.observations.table import Labels, Status, Table
+from letkf_mpi.observations.table import Labels, ObservationTable, Status
 from letkf_mpi.parallel.route import Route
 
 
@@ -36,7 +36,7 @@ class Observed:
 class Observer:
     """H in space and time, for a table in slices. All methods are collective."""
 
-    table: Table
+    table: ObservationTable
     """With the rows rejected that H cannot reach."""
     reason: np.ndarray
     """The status to give a row for which some member has no value."""
@@ -45,7 +45,7 @@ class Observer:
     direct: np.ndarray
     """The rows whose H needs only the state at the analysis time."""
 
-    def __init__(self, state: State, table: Table, window: Window) -> None:
+    def __init__(self, state: DistributedEnsemble, table: ObservationTable, window: Window) -> None:
         self._state, self._view = state, View(state)
         self._route, hosted = _to_hosts(state, table)
         self._operator = operator = Operator(hosted, self._view.layout)
@@ -79,11 +79,13 @@ class Observer:
             np.copyto(members, table.hx, where=table.has_hx & table.in_use)
         return Observed.of(members)
 
-    def at_own_times(self, members_of: Callable[[State], Iterable[Member]]) -> np.ndarray:
+    def at_own_times(
+        self, members_of: Callable[[DistributedEnsemble], Iterable[Member]]
+    ) -> np.ndarray:
         """(member, row): H of members that are made from the ensemble at each time."""
         state, now = self._state, self._state.source.time or 0.0
         sources = {slot.time or 0.0: slot for slot in self._window.slots}
-        times = sorted(set().union(*state.team.gather(list(self._slots))))
+        times = sorted(set().union(*state.comm.allgather(list(self._slots))))
         if times and times != [now]:
             self._apply(state.member(0))  # which shows the fields to read at other times
         values = np.tile(self._blank, (sum(1 for _ in members_of(state)), 1))
@@ -107,7 +109,7 @@ class Observer:
         return values
 
     def _home(self, hosted: np.ndarray) -> np.ndarray:
-        if self._state.team.size == 1:
+        if self._state.comm.size == 1:
             return hosted
         members = np.full((len(hosted), len(self.table)), np.nan)
         for values, out in zip(hosted, members):
@@ -117,17 +119,19 @@ class Observer:
     def _settle(self) -> None:
         """Rows that are given by height on a pressure grid, or the reverse, take the model's z."""
         state, operator = self._state, self._operator
-        if any(state.team.gather(bool(operator.floating.any()))):
+        if any(state.comm.allgather(bool(operator.floating.any()))):
             readers = (self._view(state.member(member)) for member in range(state.source.size))
             operator.settle(readers)
             for _ in readers:  # a rank with no such rows must still serve the others
                 pass
 
 
-def _to_hosts(state: State, table: Table) -> tuple[Route, Table]:
-    if state.team.size == 1:
-        return Route.staying(state.team), table
+def _to_hosts(
+    state: DistributedEnsemble, table: ObservationTable
+) -> tuple[Route, ObservationTable]:
+    if state.comm.size == 1:
+        return Route.staying(state.comm), table
     position = state.layout.space.embed(table.x, table.y)
-    route = Route.to(state.team, np.where(table.in_use, state.home.hosts(position), -1))
+    route = Route.to(state.comm, np.where(table.in_use, state.home.hosts(position), -1))
     hosted = carry(route, replace(table, hx=None, station=Labels.full(len(table))))
     return route, replace(hosted, hx=np.empty((0, len(hosted))))

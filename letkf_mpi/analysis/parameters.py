@@ -11,17 +11,17 @@ import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import Rules
-from letkf_mpi.analysis.state.ensemble import State
+from letkf_mpi.analysis.state.ensemble import DistributedEnsemble
 from letkf_mpi.analysis.state.memory import run_length
-from letkf_mpi.analysis.state.run import Run, rules_of
+from letkf_mpi.analysis.state.run import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.stack import Stack
 from letkf_mpi.analysis.state.subdomain import originals
 from letkf_mpi.analysis.update import Update
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import arrays
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import Sums
-from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.transpose import Share
 
 
@@ -33,13 +33,13 @@ class Parameter:
     analysis: np.ndarray
 
 
-def estimate(update: Update, state: State) -> dict[str, Parameter]:
+def estimate(update: Update, state: DistributedEnsemble) -> dict[str, Parameter]:
     """Collective: of every parameter in the layout."""
     source, grid = state.source, state.home.grid
     if not state.layout.parameters:
         return {}
     fields = tuple(replace(one, grid=grid) for one in state.layout.parameters.values())
-    stack, before = Stack(fields), np.hstack([*read_parameters(update.team, source).values()])
+    stack, before = Stack(fields), np.hstack([*read_parameters(update.comm, source).values()])
 
     def place(member: int, _: int, row: int) -> str:
         field, index = stack.field_at(row)
@@ -47,14 +47,14 @@ def estimate(update: Update, state: State) -> dict[str, Parameter]:
 
     if len(lacking := np.argwhere(np.isnan(before[:, None]))):
         raise InputError(f"{place(*lacking[0])} is missing, and a parameter needs a value")
-    for one, span in stack.spans.items() if update.team.rank == 0 else ():
+    for one, span in stack.spans.items() if update.comm.rank == 0 else ():
         if not np.ptp(before[:, span], axis=0).any():
             logging.getLogger("letkf").warning(
                 "the members are alike in %s, which therefore is not estimated; see that the first "
                 "members differ in it, and that a model gives back the value that it got",
                 one.name,
             )
-    run = Run(before[:, None].copy(), rules_of(stack, update.settings.variables), place)
+    run = ColumnBlock(before[:, None].copy(), rules_of(stack, update.settings.variables), place)
     with run.transformed():
         values = run.values[:, 0]
         values[:] = _relaxed(_averaged(update, state, stack, values), values, stack, update)
@@ -64,7 +64,7 @@ def estimate(update: Update, state: State) -> dict[str, Parameter]:
         _shift_within(run.values[:, 0, span], *rules.bounds)
     clipped = run.bound()
     run.check_increment(run.moments()[0] - before.mean(axis=0))
-    if update.team.rank == 0:
+    if update.comm.rank == 0:
         update.clipped.update(clipped)
     return {
         one.name: Parameter(before[:, span], run.values[:, 0, span].astype(one.dtype))
@@ -77,16 +77,18 @@ def _shift_within(members: np.ndarray, low: float, high: float) -> None:
     members += np.maximum(low - members.min(axis=0), 0) - np.maximum(members.max(axis=0) - high, 0)
 
 
-def read_parameters(team: Team, source: Source) -> dict[str, np.ndarray]:
+def read_parameters(comm: Communicator, source: EnsembleStore) -> dict[str, np.ndarray]:
     """Collective: each as (member, value), on every rank."""
-    names, mine = source.layout.parameters, Share(source.size, team.size).of(team.rank)
-    with team.clock("read"):
+    names, mine = source.layout.parameters, Share(source.size, comm.size).of(comm.rank)
+    with comm.timer("read"):
         ours = {m: {name: source.read(m, name)[:, 0] for name in names} for m in mine}
-    found = {member: values for some in team.gather(ours) for member, values in some.items()}
+    found = {member: values for some in comm.allgather(ours) for member, values in some.items()}
     return {name: np.array([found[m][name] for m in range(source.size)], float) for name in names}
 
 
-def _averaged(update: Update, state: State, stack: Stack, before: np.ndarray) -> np.ndarray:
+def _averaged(
+    update: Update, state: DistributedEnsemble, stack: Stack, before: np.ndarray
+) -> np.ndarray:
     """The weighted mean of the columns' analyses, as (member, value)."""
     subdomain, (k, count) = state.home, before.shape
     plain = replace(update.unrelaxed().inflated(unobserved=False), rho=None)
@@ -105,7 +107,7 @@ def _averaged(update: Update, state: State, stack: Stack, before: np.ndarray) ->
         removed = np.where(change.any(axis=0), np.maximum(prior - variance, 0), 0)
         terms = np.concatenate([removed[None], removed * change]).swapaxes(1, 2)
         sums.add(terms.reshape(-1, len(some)), np.zeros(len(some), np.int64))
-    weight, *changes = sums.total(update.team).reshape(k + 1, count)
+    weight, *changes = sums.total(update.comm).reshape(k + 1, count)
     return before + np.array(changes) / np.where(weight > 0, weight, 1)
 
 

@@ -8,11 +8,11 @@ from functools import lru_cache
 import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
-from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.task import FirstGuess, Task
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.operators.rows import groups
-from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.observations.table import ObservationTable, Status
 
 log = logging.getLogger("letkf")
 
@@ -22,19 +22,21 @@ OVERSHOOT = 3.0
 """In errors: how much further than the background an analysis may lie, on the other side."""
 
 
-def on_analysis(task: Task[Core], table: Table, tallies: Mapping[str, np.ndarray]) -> None:
+def on_analysis(
+    task: Task[CoreSettings], table: ObservationTable, tallies: Mapping[str, np.ndarray]
+) -> None:
     """Collective. `tallies` are those of the update."""
-    team, local = task.team, task.settings.localization
+    comm, local = task.comm, task.settings.localization
     statuses = np.bincount(table.status, minlength=len(Status))
-    totals = team.total(np.concatenate([statuses, *tallies.values()]))
+    totals = comm.allreduce(np.concatenate([statuses, *tallies.values()]))
     assimilated, counts = (
         totals[Status.ASSIMILATED],
         totals[len(statuses) :].reshape(-1, 3).tolist(),
     )
     cause = (
-        None if assimilated else task.window.missed(team, table, task.background.layout.calendar)
+        None if assimilated else task.window.missed(comm, table, task.background.layout.calendar)
     )
-    if team.rank:
+    if comm.rank:
         return
     known = {*table.type.names, *table.variable.names}
     for section, names in ("types", local.types), ("variables", local.variables):
@@ -49,7 +51,7 @@ def on_analysis(task: Task[Core], table: Table, tallies: Mapping[str, np.ndarray
     _on_radii(task, known)
 
 
-def on_overshoot(task: Task[Core], guess: FirstGuess, posterior: Observed) -> None:
+def on_overshoot(task: Task[CoreSettings], guess: FirstGuess, posterior: Observed) -> None:
     """Collective: a quantity that is made from a transformed variable is not itself transformed."""
     transformed = {name for name, rules in task.settings.variables.items() if rules.kind}
     if not transformed:
@@ -63,8 +65,8 @@ def on_overshoot(task: Task[Core], guess: FirstGuess, posterior: Observed) -> No
     for rows, name, recipe in groups(table):
         if transformed.intersection(recipe.of if recipe else [name]):
             counts[name] += int(beyond[rows].sum())
-    counts = sum(task.team.gather(counts), Counter())
-    for name in sorted(counts) if task.team.rank == 0 else ():
+    counts = sum(task.comm.allgather(counts), Counter())
+    for name in sorted(counts) if task.comm.rank == 0 else ():
         log.warning(
             "the analysis overshoots %d observations of %s, and lies further from them than the "
             "background did. They are made from a transformed variable but cannot be transformed "
@@ -73,7 +75,7 @@ def on_overshoot(task: Task[Core], guess: FirstGuess, posterior: Observed) -> No
         )
 
 
-def _on_radii(task: Task[Core], observed: Collection[str]) -> None:
+def _on_radii(task: Task[CoreSettings], observed: Collection[str]) -> None:
     local, layout = task.settings.localization, task.background.layout
     step = _step(layout.fields[layout.analysed[0]].grid)
     types = {f"types.{name}.": own for name, own in local.types.items() if name in observed}
@@ -100,7 +102,7 @@ def _step(grid: Grid) -> float:
     return float(apart[len(apart) // 2]) if len(apart) else 0.0
 
 
-def _on_fields(task: Task[Core], counts: dict[str, list[int]]) -> None:
+def _on_fields(task: Task[CoreSettings], counts: dict[str, list[int]]) -> None:
     settings, fields = task.settings, task.background.layout.fields
     alike = [name for name, (values, same, _) in counts.items() if 0 < values == same]
     if alike:

@@ -7,17 +7,17 @@ from typing import Annotated, Literal
 import msgspec
 
 from letkf_mpi.baselines.settings import Name as Comparison
-from letkf_mpi.ensemble import Limits
+from letkf_mpi.cf.time import Duration
+from letkf_mpi.ensemble.layout import Limits
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.settings import Count, Fraction, Natural, Positive, Settings
-from letkf_mpi.times import Duration
 
 FILTERS = ("letkf", "getkf", "ensrf")
 """The methods for any model. The rest are for comparison."""
 
 
-class Analysis(Settings, frozen=True):
+class AnalysisSettings(Settings, frozen=True):
     """The method, and what it may use."""
 
     method: Literal["letkf", "getkf", "ensrf", Comparison] = "letkf"
@@ -160,10 +160,10 @@ class Rules(Settings, frozen=True):
         return low if self.min is None else self.min, high if self.max is None else self.max
 
 
-class Core(Settings, frozen=True):
+class CoreSettings(Settings, frozen=True):
     """All that decides an analysis with no extension."""
 
-    analysis: Analysis = Analysis()
+    analysis: AnalysisSettings = AnalysisSettings()
     localization: Localization = Localization()
     inflation: Inflation = Inflation()
     quality: Quality = Quality()

@@ -7,8 +7,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import Core, Localization, Reach
-from letkf_mpi.ensemble import Layout, Source
+from letkf_mpi.analysis.settings import CoreSettings, Localization, Reach
+from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.grid.vertical import Vertical
@@ -17,8 +18,8 @@ from letkf_mpi.kernels.arrays import curve_keys, perturbation_rows, taper_of
 from letkf_mpi.kernels.gram import padded
 from letkf_mpi.kernels.localize import SITE, Sources
 from letkf_mpi.kernels.taper import TAPERS
-from letkf_mpi.observations.table import Status, Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,9 @@ class Innovations:
     caps: np.ndarray
 
 
-def locate(table: Table, first: int, background: Source, settings: Core) -> np.ndarray:
+def locate(
+    table: ObservationTable, first: int, background: EnsembleStore, settings: CoreSettings
+) -> np.ndarray:
     """A SITE for every row of a slice that starts at row `first`, as far as the table can tell.
 
     That is enough to share out the work. `settle` adds what follows from H and the checks.
@@ -45,7 +48,7 @@ def locate(table: Table, first: int, background: Source, settings: Core) -> np.n
     return sites
 
 
-def localize(sites: np.ndarray, table: Table, local: Localization) -> None:
+def localize(sites: np.ndarray, table: ObservationTable, local: Localization) -> None:
     """Give the sites what the localization decides."""
     reach = _Reaches(table, local)
     sites["radius"] = reach.of(lambda r: r.horizontal_km or r.horizontal)
@@ -58,11 +61,11 @@ def localize(sites: np.ndarray, table: Table, local: Localization) -> None:
 
 def settle(
     sites: np.ndarray,
-    table: Table,
+    table: ObservationTable,
     z: np.ndarray,
     half_depth: np.ndarray,
-    background: Source,
-    of: Core,
+    background: EnsembleStore,
+    of: CoreSettings,
 ) -> None:
     """Give the sites their place in the vertical, and their weight."""
     local, reach = of.localization, _Reaches(table, of.localization)
@@ -76,18 +79,22 @@ def settle(
         sites["precision"] *= taper_of(TAPERS.index(local.taper), np.nan_to_num(apart))
 
 
-def caps(team: Team, table: Table, local: Localization) -> np.ndarray:
+def caps(comm: Communicator, table: ObservationTable, local: Localization) -> np.ndarray:
     """Collective: the most that a point takes of each type; empty if there is no limit."""
     reach = _Reaches(table, local)
     if not any(r.max_observations for r in reach.all):
         return np.empty(0)
     by_type = np.full(len(table.type.names), math.inf)
     np.minimum.at(by_type, table.type.codes, reach.of(lambda r: r.max_observations))
-    return np.min(team.gather(by_type), axis=0)
+    return np.min(comm.allgather(by_type), axis=0)
 
 
 def innovations(
-    table: Table, sites: np.ndarray, members: np.ndarray, mean: np.ndarray, caps: np.ndarray
+    table: ObservationTable,
+    sites: np.ndarray,
+    members: np.ndarray,
+    mean: np.ndarray,
+    caps: np.ndarray,
 ) -> Innovations:
     """From H of the members, as (member, row of the slice), and their mean."""
     rows = taken(table, sites)
@@ -97,7 +104,7 @@ def innovations(
     return Innovations(sites[rows], values, caps)
 
 
-def taken(table: Table, sites: np.ndarray) -> np.ndarray:
+def taken(table: ObservationTable, sites: np.ndarray) -> np.ndarray:
     """The rows of the slice that its `Innovations` hold."""
     return np.flatnonzero((table.status == Status.ASSIMILATED.value) & (sites["precision"] > 0))
 
@@ -125,7 +132,7 @@ def coupling(name: str, local: Localization) -> tuple[float, ...]:
     return (1.0, *(weights.get(name, 1.0) for weights in local.variables.values()))
 
 
-def flat_levels(settings: Core, layout: Layout) -> dict[str, float]:
+def flat_levels(settings: CoreSettings, layout: Layout) -> dict[str, float]:
     """z of the variables that have no levels but were given a place among them."""
     vertical = _first_vertical(layout)
     return {
@@ -155,7 +162,7 @@ def _cube(grid: Grid) -> tuple[np.ndarray, float]:
 class _Reaches:
     """Each observation's setting: that of its type, or its variable, or the default, or inf."""
 
-    def __init__(self, table: Table, local: Localization) -> None:
+    def __init__(self, table: ObservationTable, local: Localization) -> None:
         self.table, self.local, self.all = table, local, [local, *local.types.values()]
 
     def of(self, setting: Callable[[Reach], float | None]) -> np.ndarray | float:

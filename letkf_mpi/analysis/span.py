@@ -5,12 +5,12 @@ from typing import Literal
 
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.analysis.window import Window
+from letkf_mpi.cf.time import Duration
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Settings
-from letkf_mpi.times import Duration
+from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 
 class Span(Settings, frozen=True):
@@ -25,7 +25,7 @@ class Span(Settings, frozen=True):
     """Whether it ends at the analysis time or is centred on it. Its start is not in it."""
 
 
-def window_of(background: FileEnsemble, times: Sequence[float], span: Span | None) -> Window:
+def window_of(background: NetcdfStore, times: Sequence[float], span: Span | None) -> Window:
     """`times` are all that the members hold."""
     now = background.time
     slots = [background.at(time) for time in times if time != now]
@@ -44,9 +44,11 @@ def times_matter(times: Sequence[float], span: Span | None, local: Localization)
     return bool(span) or len(times) > 1 or any(one.time for one in (local, *local.types.values()))
 
 
-def check_window(team: Team, window: Window, table: Table, calendar: str) -> None:
+def check_window(
+    comm: Communicator, window: Window, table: ObservationTable, calendar: str
+) -> None:
     window.warn_of_untimed(table)
-    if missed := window.missed(team, window.screen(table), calendar):
+    if missed := window.missed(comm, window.screen(table), calendar):
         sources = [origin.source for origin in table.origins]
         named = ", ".join(sources[:3]) + ", ..." * (len(sources) > 3)
         raise InputError(f"{named}: {missed}. Check ensemble.time, or widen window.length")

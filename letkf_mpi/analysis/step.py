@@ -12,11 +12,11 @@ from letkf_mpi.analysis import parameters, remarks, sites
 from letkf_mpi.analysis.at_sites import analyze_at_sites
 from letkf_mpi.analysis.expansion import Expansion
 from letkf_mpi.analysis.observe import Observed, Observer
-from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers import ensrf
 from letkf_mpi.analysis.state.run import rotation
 from letkf_mpi.analysis.state.workload import distribute
-from letkf_mpi.analysis.tangents import Tangents
+from letkf_mpi.analysis.tangents import ObservationTransform
 from letkf_mpi.analysis.task import FirstGuess, Result, Task
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.observations.quality.checks import check_background, screen
@@ -24,20 +24,20 @@ from letkf_mpi.observations.slices import extent
 from letkf_mpi.observations.table import Status
 
 
-def analyze(task: Task[Core]) -> Result:
-    team = task.team
+def analyze(task: Task[CoreSettings]) -> Result:
+    comm = task.comm
     guess = first_guess(task)
     update = update_of(task, guess)
-    with team.clock("solve"):
+    with comm.timer("solve"):
         estimated = parameters.estimate(update, guess.state)
     update(guess.state, task.products, task.progress)
-    with team.clock("observe"):
+    with comm.timer("observe"):
         posterior = _observe_analysis(update, guess)
     analysis = guess.state.write(task.analysis, {n: one.analysis for n, one in estimated.items()})
     remarks.on_analysis(task, guess.table, update.tallies)
     remarks.on_overshoot(task, guess, posterior)
     return Result(
-        team=team,
+        comm=comm,
         background=task.background,
         analysis=analysis,
         table=guess.table,
@@ -46,39 +46,41 @@ def analyze(task: Task[Core]) -> Result:
         posterior=posterior,
         update=update,
         home=guess.state.home,
-        clipped=dict(sum(team.gather(update.clipped), Counter())),
+        clipped=dict(sum(comm.allgather(update.clipped), Counter())),
         estimates=task.estimates,
         parameters=estimated,
     )
 
 
-def first_guess(task: Task[Core]) -> FirstGuess:
+def first_guess(task: Task[CoreSettings]) -> FirstGuess:
     """Collective: read the background, apply H, and check the observations against it."""
-    team, background, settings, window = task.team, task.background, task.settings, task.window
-    with team.clock("observe"):
-        table = screen(window.screen(task.table), settings.quality, background.layout, team)
-        located = sites.locate(table, extent(team, len(table))[0], background, settings)
+    comm, background, settings, window = task.comm, task.background, task.settings, task.window
+    with comm.timer("observe"):
+        table = screen(window.screen(task.table), settings.quality, background.layout, comm)
+        located = sites.locate(table, extent(comm, len(table))[0], background, settings)
         used = located[table.status == Status.ASSIMILATED.value]
         held = background.size * (2 if window.slots else 1)
-        state = distribute(team, background, settings, used, task.scratch, held=held)
+        state = distribute(comm, background, settings, used, task.scratch, held=held)
         del used
         observer = Observer(state, table, window)
         prior = observer.background()
         table = observer.table.reject(~np.isfinite(prior.mean), observer.reason)
-        tangents = Tangents.of(table, prior.members, background.layout, settings.variables)
+        tangents = ObservationTransform.of(
+            table, prior.members, background.layout, settings.variables
+        )
         seen = tangents(prior)
         table = check_background(
-            table, settings.quality, prior.mean, prior.spread, team, (seen.mean, seen.spread)
+            table, settings.quality, prior.mean, prior.spread, comm, (seen.mean, seen.spread)
         )
         sites.settle(located, table, observer.z, observer.half_depth, background, settings)
     return FirstGuess(state, observer, table, located, prior, tangents)
 
 
-def update_of(task: Task[Core], guess: FirstGuess) -> Update:
+def update_of(task: Task[CoreSettings], guess: FirstGuess) -> Update:
     """Collective: what these observations do to any ensemble of the same members."""
-    team, settings, table, k = task.team, task.settings, guess.table, task.background.size
-    with team.clock("observe"):
-        caps = sites.caps(team, table, settings.localization)
+    comm, settings, table, k = task.comm, task.settings, guess.table, task.background.size
+    with comm.timer("observe"):
+        caps = sites.caps(comm, table, settings.localization)
         seen = guess.tangents(guess.prior)
         innovations = sites.innovations(table, guess.sites, seen.members, seen.mean, caps)
         expansion = None
@@ -88,15 +90,15 @@ def update_of(task: Task[Core], guess: FirstGuess) -> Update:
             )
             innovations = expansion.widen(innovations)
     if settings.analysis.method == "ensrf":
-        with team.clock("solve"):
+        with comm.timer("solve"):
             innovations = ensrf.sweep(
-                team, innovations, table, sites.taken(table, guess.sites), task.background, settings
+                comm, innovations, table, sites.taken(table, guess.sites), task.background, settings
             )
     mixing = None
     if settings.inflation.rotate:
         mixing = rotation(k, np.random.default_rng([settings.analysis.seed, task.cycle]))
     update = Update(
-        team,
+        comm,
         task.background.layout,
         innovations,
         settings,
@@ -113,7 +115,7 @@ def update_of(task: Task[Core], guess: FirstGuess) -> Update:
 def _observe_analysis(update: Update, guess: FirstGuess) -> Observed:
     state, observer, prior = guess.state, guess.observer, guess.prior
     indirect = np.isfinite(prior.mean) & ~observer.direct
-    answers = update.team.gather((np.count_nonzero(observer.direct), np.count_nonzero(indirect)))
+    answers = update.comm.allgather((np.count_nonzero(observer.direct), np.count_nonzero(indirect)))
     any_direct, any_indirect = map(any, zip(*answers))
     if any_direct:
         members = observer(map(state.member, range(state.source.size)))

@@ -17,11 +17,11 @@ import numpy as np
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.transforms import Transform, fitted
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.operators.rows import groups
 from letkf_mpi.observations.physics.match import rescaled
 from letkf_mpi.observations.recipe import AnyRecipe, Derivation, Formula, Read, Source
-from letkf_mpi.observations.table import Table
+from letkf_mpi.observations.table import ObservationTable
 
 NEAR = 3.0
 """From the bound to the observation; or to halfway to the members, if they are nearer to it."""
@@ -67,14 +67,16 @@ class Tangent:
 
 
 @dataclass(frozen=True)
-class Tangents:
+class ObservationTransform:
     """For this rank's slice of the table. Values are (member, row), for any number of members."""
 
     parts: tuple[tuple[np.ndarray, Tangent], ...] = ()
     """Rows, and their tangent."""
 
     @classmethod
-    def of(cls, table: Table, hx: np.ndarray, layout: Layout, rules: Mapping[str, Rules]) -> Self:
+    def of(
+        cls, table: ObservationTable, hx: np.ndarray, layout: Layout, rules: Mapping[str, Rules]
+    ) -> Self:
         parts = []
         for rows, name, recipe in groups(table) if any(r.kind for r in rules.values()) else ():
             if own := _rules_of(_as_read(name, recipe), rules, layout):

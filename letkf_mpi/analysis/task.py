@@ -9,18 +9,18 @@ import numpy as np
 
 from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.parameters import Parameter
-from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers.local import Progress, silent
-from letkf_mpi.analysis.state.ensemble import Product, State
+from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Product
 from letkf_mpi.analysis.state.subdomain import Subdomain
-from letkf_mpi.analysis.tangents import Tangents
+from letkf_mpi.analysis.tangents import ObservationTransform
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble import Sink, Source
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 
-S = TypeVar("S", bound=Core, covariant=True)
+S = TypeVar("S", bound=CoreSettings, covariant=True)
 
 Estimates = Mapping[str, np.ndarray]
 """What the filter has learnt, to be handed from one analysis to the next; alike on every rank."""
@@ -30,32 +30,32 @@ Estimates = Mapping[str, np.ndarray]
 class FirstGuess:
     """The background at this rank's columns, and at the observations of its slice."""
 
-    state: State
+    state: DistributedEnsemble
     observer: Observer
-    table: Table
+    table: ObservationTable
     """After all checks."""
     sites: np.ndarray
     """A SITE for each row of the table."""
     prior: Observed
-    tangents: Tangents = field(default_factory=Tangents)
+    tangents: ObservationTransform = field(default_factory=ObservationTransform)
 
 
 @dataclass(frozen=True)
-class Beside:
+class DeterministicRun:
     """A single run, analysed beside the ensemble. If it is in memory, the first rank has it."""
 
-    background: Source
+    background: EnsembleStore
     window: Window
-    analysis: Sink
+    analysis: EnsembleWriter
 
 
 @dataclass(frozen=True)
 class Task(Generic[S]):
-    team: Team
-    background: Source
-    table: Table
+    comm: Communicator
+    background: EnsembleStore
+    table: ObservationTable
     """This rank's slice, with `hx` for all members if the files supply it."""
-    analysis: Sink
+    analysis: EnsembleWriter
     settings: S
     window: Window = field(default_factory=Window)
     products: Mapping[str, Product] = field(default_factory=dict)
@@ -66,7 +66,7 @@ class Task(Generic[S]):
     """Those of the last analysis's result."""
     scratch: Path | None = None
     """A folder for what does not fit in `analysis.memory_mb`."""
-    beside: Mapping[str, Beside] = field(default_factory=dict)
+    beside: Mapping[str, DeterministicRun] = field(default_factory=dict)
     amendments: tuple[Callable[[Update, FirstGuess], Update], ...] = ()
     """Changes to the update, made once the background has been observed."""
 
@@ -75,11 +75,11 @@ class Task(Generic[S]):
 class Result:
     """All that has a row for each observation is for this rank's slice of the table."""
 
-    team: Team
-    background: Source
+    comm: Communicator
+    background: EnsembleStore
     """As it was analysed: with any correction and additive inflation."""
-    analysis: Source
-    table: Table
+    analysis: EnsembleStore
+    table: ObservationTable
     sites: np.ndarray
     prior: Observed
     posterior: Observed
@@ -94,12 +94,12 @@ class Result:
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The extensions' columns for the table."""
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
-    beside: Mapping[str, Source] = field(default_factory=dict)
+    beside: Mapping[str, EnsembleStore] = field(default_factory=dict)
     """The analyses of the task's single runs."""
 
     def transformed(self) -> "Result":
         """As the solve saw the observations of transformed variables. Statistics hold for this."""
-        seen, plain = self.update.tangents, replace(self.update, tangents=Tangents())
+        seen, plain = self.update.tangents, replace(self.update, tangents=ObservationTransform())
         return replace(self, prior=seen(self.prior), posterior=seen(self.posterior), update=plain)
 
     def columns(self) -> dict[str, np.ndarray]:

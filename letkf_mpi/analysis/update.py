@@ -14,24 +14,25 @@ import msgspec
 import numpy as np
 
 from letkf_mpi.analysis.expansion import Expansion
-from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.analysis.solvers.getkf import GainSolver
 from letkf_mpi.analysis.solvers.local import Progress, Solver, silent, spread_of
 from letkf_mpi.analysis.solvers.strided import Coarse
-from letkf_mpi.analysis.state.ensemble import Product, State
+from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Product
 from letkf_mpi.analysis.state.memory import run_length
-from letkf_mpi.analysis.state.run import Run, rules_of
+from letkf_mpi.analysis.state.run import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.solves import Level, Solves
 from letkf_mpi.analysis.state.stack import Stack
 from letkf_mpi.analysis.state.subdomain import Subdomain, originals
 from letkf_mpi.analysis.state.workload import Solve, distribute, lending
-from letkf_mpi.analysis.tangents import Tangents
-from letkf_mpi.ensemble import Layout, Sink, Source
+from letkf_mpi.analysis.tangents import ObservationTransform
+from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
 from letkf_mpi.kernels import arrays
-from letkf_mpi.observations.table import Table
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.tiles import halo
 
 PRODUCTS = ("mean", "spread", "increment")
@@ -48,14 +49,14 @@ class Inflating(Protocol):
     def of_solves(self, solves: Iterable[Level], columns: np.ndarray) -> np.ndarray:
         """(solve, column)"""
 
-    def at_sites(self, team: Team, table: Table, z: np.ndarray) -> np.ndarray:
+    def at_sites(self, comm: Communicator, table: ObservationTable, z: np.ndarray) -> np.ndarray:
         """Collective: for each row of this rank's table."""
 
 
-class Enclosing(Protocol):
+class SolveHook(Protocol):
     """What stands round each solve, such as more members that are there for it alone."""
 
-    def of_state(self, state: State) -> Within:
+    def of_state(self, state: DistributedEnsemble) -> Within:
         """Collective."""
 
     def of_sites(
@@ -68,16 +69,16 @@ class Enclosing(Protocol):
 class Update:
     """An analysis's weights, as the observations and settings that they follow from."""
 
-    team: Team
+    comm: Communicator
     layout: Layout
     innovations: Innovations
-    settings: Core
+    settings: CoreSettings
     scratch: Path | None = None
     rotation: np.ndarray | None = None
     rho: Inflating | None = None
-    enclosing: tuple[Enclosing, ...] = ()
+    enclosing: tuple[SolveHook, ...] = ()
     """The first is the outermost."""
-    tangents: Tangents = field(default_factory=Tangents)
+    tangents: ObservationTransform = field(default_factory=ObservationTransform)
     expansion: Expansion | None = None
     """For the GETKF."""
     clipped: Counter[str] = field(default_factory=Counter)
@@ -86,11 +87,11 @@ class Update:
 
     def apply(
         self,
-        background: Source,
-        analysis: Sink,
+        background: EnsembleStore,
+        analysis: EnsembleWriter,
         products: Mapping[str, Product] = {},
         progress: Progress = silent,
-    ) -> Source:
+    ) -> EnsembleStore:
         """Collective: another ensemble. Given an earlier one, this is the no-cost smoother."""
         state = self.load(background)
         self(state, products, progress)
@@ -105,15 +106,20 @@ class Update:
         inflation = msgspec.structs.replace(self.settings.inflation, **changes)
         return replace(self, settings=msgspec.structs.replace(self.settings, inflation=inflation))
 
-    def load(self, source: Source, names: Iterable[str] | None = None) -> State:
+    def load(
+        self, source: EnsembleStore, names: Iterable[str] | None = None
+    ) -> DistributedEnsemble:
         sites, wanted = self.innovations.sites, None if names is None else set(names)
-        return distribute(self.team, source, self.settings, sites, self.scratch, wanted)
+        return distribute(self.comm, source, self.settings, sites, self.scratch, wanted)
 
     def __call__(
-        self, state: State, products: Mapping[str, Product] = {}, progress: Progress = silent
+        self,
+        state: DistributedEnsemble,
+        products: Mapping[str, Product] = {},
+        progress: Progress = silent,
     ) -> None:
         """Collective: update the state in place, and write its statistics."""
-        with self.team.clock("solve"):
+        with self.comm.timer("solve"):
             # All are placed before any is updated, for levels follow the background.
             plans = [self.plan(state, stack) for stack in state.analysed]
             enclosing, statistics = [one.of_state(state) for one in self.enclosing], {}
@@ -122,7 +128,7 @@ class Update:
                 statistics[solves.stack] = self._stack(state, solves, enclosing, [*products], shown)
         state.write_products(products, statistics)
 
-    def plan(self, state: State, stack: Stack) -> Solves:
+    def plan(self, state: DistributedEnsemble, stack: Stack) -> Solves:
         """Collective: where this rank solves."""
         grid, stride = stack.grid, self.settings.analysis.weight_stride
         columns = originals(grid, state.subdomains[grid].worked)
@@ -135,7 +141,9 @@ class Update:
         grid, stride, margin = subdomain.grid, self.settings.analysis.weight_stride, 0.0
         if stride > 1:
             columns = originals(grid, subdomain.worked)
-            margin = max(self.team.gather(Coarse.of(grid, columns, stride).margin(grid, columns)))
+            margin = max(
+                self.comm.allgather(Coarse.of(grid, columns, stride).margin(grid, columns))
+            )
         solver, plain = self.solver(subdomain, margin), spread_of(self.settings.inflation)
         if self.expansion:
             modes = [self.expansion.modes.of_field(one.name) for one in solves.stack.fields]
@@ -160,8 +168,8 @@ class Update:
     def solver(self, subdomain: Subdomain, margin: float = 0.0) -> Solver:
         """Collective: with the observations that reach to within `margin` of this rank's tiles."""
         sites = self.innovations.sites
-        with self.team.clock("exchange"):
-            return self.solver_by(halo(self.team, subdomain.tiles, subdomain.shares, sites, margin))
+        with self.comm.timer("exchange"):
+            return self.solver_by(halo(self.comm, subdomain.tiles, subdomain.shares, sites, margin))
 
     def solver_by(self, route: Route) -> Solver:
         ours = self.innovations
@@ -170,7 +178,7 @@ class Update:
 
     def _stack(
         self,
-        state: State,
+        state: DistributedEnsemble,
         solves: Solves,
         enclosing: Sequence[Within],
         kinds: Sequence[str],
@@ -185,7 +193,9 @@ class Update:
 
         @contextlib.contextmanager
         def updating(columns: slice) -> Iterator[np.ndarray]:
-            run = Run.of(values[:, columns], rules, partial(state.place, stack, columns.start))
+            run = ColumnBlock.of(
+                values[:, columns], rules, partial(state.place, stack, columns.start)
+            )
             before = run.moments()
             with run.masked(before[0], self.settings.analysis.partly_missing == "skip"):
                 with run.transformed():

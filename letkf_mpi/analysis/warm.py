@@ -8,53 +8,57 @@ from pathlib import Path
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import Analysis, Core, Inflation, Localization
+from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Inflation, Localization
 from letkf_mpi.analysis.task import Task
-from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.cf.time import Duration
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.in_memory import InMemory, ToMemory
 from letkf_mpi.kernels import interpolate
 from letkf_mpi.kernels.compiler import cache_folder, digest, keep
 from letkf_mpi.kernels.localize import SITE
-from letkf_mpi.observations.table import Table
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import total
-from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.tiles import Shares, Tiles
-from letkf_mpi.times import Duration
+from letkf_mpi.stores.arrays import ArrayStore, ArrayWriter
 
 log = logging.getLogger("letkf")
 
 
-def compile_once(team: Team, analyze: Callable[..., object], settings: Core) -> None:
+def compile_once(
+    comm: Communicator, analyze: Callable[..., object], settings: CoreSettings
+) -> None:
     """Collective. Unless the cache has what these settings need, one rank compiles before the rest.
 
     The first rank goes first. If the cache is not shared, one rank of each node follows.
     """
-    if team.size == 1:
+    if comm.size == 1:
         return
     choices = _choices(settings)
     stamp = cache_folder() / f"ready-{digest(choices)}"
     for scope in "job", "node":
-        places = team.gather(None if _holds(stamp) else socket.gethostname())
+        places = comm.allgather(None if _holds(stamp) else socket.gethostname())
         cold = [rank for rank, place in enumerate(places) if place]
         if not cold:
             return
-        first = cold[0] if scope == "job" else places.index(places[team.rank])
-        if team.rank == first and first in cold:
+        first = cold[0] if scope == "job" else places.index(places[comm.rank])
+        if comm.rank == first and first in cold:
             _rehearse(analyze, choices)
             keep(stamp, "\n".join(_compiled()).encode())
-        team.barrier()
+        comm.barrier()
 
 
-def _choices(settings: Core) -> Core:
+def _choices(settings: CoreSettings) -> CoreSettings:
     """The settings that choose kernels, with all others as the rehearsal wants them."""
     analysis, weights = settings.analysis, settings.localization.vertical_weights
     stride = min(analysis.weight_stride, 2)
     vertical = None if analysis.method == "getkf" else 2.0  # its modes would refuse the `hx`
-    return Core(
-        Analysis(method=analysis.method, precision=analysis.precision, weight_stride=stride),
+    return CoreSettings(
+        AnalysisSettings(
+            method=analysis.method, precision=analysis.precision, weight_stride=stride
+        ),
         Localization(horizontal=1.0, vertical=vertical, time=Duration(1), vertical_weights=weights),
         Inflation(rotate=True),
     )
@@ -72,7 +76,7 @@ def _holds(stamp: Path) -> bool:
         return False
 
 
-def _rehearse(analyze: Callable[..., object], settings: Core) -> None:
+def _rehearse(analyze: Callable[..., object], settings: CoreSettings) -> None:
     """The smallest analysis that calls every kernel."""
     log.info("Compiling the kernels. This happens once, and takes about half a minute.")
     line, hx = Rectilinear(np.arange(2.0), None, Space(False)), np.array([[0.0], [1.0]])
@@ -81,11 +85,11 @@ def _rehearse(analyze: Callable[..., object], settings: Core) -> None:
     for kind, levels in product(("f4", "f8"), verticals):
         field = Field(kind, line, verticals[levels], levels, np.dtype(kind))
         members = {member: {kind: np.full((levels, 2), member, kind)} for member in range(2)}
-        background = InMemory(Layout({kind: field}, (kind,)), 2, members, time=0.0)
-        table = Table.of(kind, x=[0], level=[0], value=[0], error=1e-4, hx=hx)
-        analyze(Task(Team(), background, table, ToMemory(background), settings))
+        background = ArrayStore(Layout({kind: field}, (kind,)), 2, members, time=0.0)
+        table = ObservationTable.of(kind, x=[0], level=[0], value=[0], error=1e-4, hx=hx)
+        analyze(Task(Communicator(), background, table, ArrayWriter(background), settings))
     interpolate.warm_up()
-    total(Team(), np.ones(1))
+    total(Communicator(), np.ones(1))
     tiles, sites = Tiles.of(np.zeros((1, 3)), line.space.wrap()), np.zeros(1, SITE)
     tiles.reached(sites, np.ones(1))
     tiles.routes(Shares.of_tiles(np.array([0, 1])), sites)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from letkf_mpi.ensemble import Source
-from letkf_mpi.observations.table import LOST_TIME, Status, Table
-from letkf_mpi.parallel.team import Team
-from letkf_mpi.times import to_text
+from letkf_mpi.cf.time import to_text
+from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.observations.table import LOST_TIME, ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
@@ -21,20 +21,20 @@ class Window:
 
     start: float = -math.inf
     end: float = math.inf
-    slots: Sequence[Source] = ()
+    slots: Sequence[EnsembleStore] = ()
     """The ensemble at other times than the analysis's. Beyond the last, the nearest stands in."""
 
     @property
     def is_bounded(self) -> bool:
         return math.isfinite(self.start) or math.isfinite(self.end)
 
-    def screen(self, table: Table) -> Table:
+    def screen(self, table: ObservationTable) -> ObservationTable:
         outside = (table.time <= self.start) | (table.time > self.end)
         if self.is_bounded and LOST_TIME in table.extra:
             table = table.reject(np.asarray(table.extra[LOST_TIME]) == 1, Status.INVALID_TIME)
         return table.reject(outside, Status.OUTSIDE_WINDOW)
 
-    def warn_of_untimed(self, table: Table) -> None:
+    def warn_of_untimed(self, table: ObservationTable) -> None:
         """A window cannot act on rows with no time. Only the table's origins are looked at."""
         if self.is_bounded and (origins := [one for one in table.origins if one.untimed]):
             log.warning(
@@ -45,11 +45,11 @@ class Window:
                 sum(one.untimed for one in origins),
             )
 
-    def missed(self, team: Team, table: Table, calendar: str) -> str | None:
+    def missed(self, comm: Communicator, table: ObservationTable, calendar: str) -> str | None:
         """Collective. If every observation is outside the window, a sentence that says so."""
         outside = table.time[table.status == Status.OUTSIDE_WINDOW.value]
         ours = table.in_use.any(), outside.min(initial=math.inf), outside.max(initial=-math.inf)
-        used, earliest, latest = zip(*team.gather(ours))
+        used, earliest, latest = zip(*comm.allgather(ours))
         if any(used) or min(earliest) == math.inf:
             return None
         times = min(earliest), max(latest), self.start, self.end
@@ -59,7 +59,9 @@ class Window:
             f"and the window from {start} to {end}"
         )
 
-    def shares(self, background: Source, times: np.ndarray) -> Iterator[tuple[Source, np.ndarray]]:
+    def shares(
+        self, background: EnsembleStore, times: np.ndarray
+    ) -> Iterator[tuple[EnsembleStore, np.ndarray]]:
         """Each ensemble that is needed, with its weight in the linear interpolation to `times`."""
         if not self.slots or not np.count_nonzero(abs(times - (background.time or 0.0)) > 0):
             yield background, np.ones(len(times))

@@ -30,14 +30,14 @@ from letkf_mpi.api.members import HeldEnsemble, HeldWriter, Members, find_member
 from letkf_mpi.api.regions import Decomposition
 from letkf_mpi.api.results import Analysis, observations_of
 from letkf_mpi.api.settings import Call, is_path, parse
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions import chain
-from letkf_mpi.netcdf.files import STALE_WHEN_WRITTEN
 from letkf_mpi.observations.reading.sets import read_observations
 from letkf_mpi.observations.slices import cut
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.netcdf.files import STALE_WHEN_WRITTEN
 
 
 @checked
@@ -148,16 +148,16 @@ def analyze_part(
         As for `analyze`.
     """
     check_communicator(communicator)
-    team = Team(communicator)
-    with team.guard():
+    comm = Communicator(communicator)
+    with comm.guard():
         check_arguments(part, table, region, after)
         tables = list(table) if isinstance(table, list | tuple) else [table]
         variables = variables_of(part)
         call, along = _settle(part, variables, tables, settings)
-        _agree(team, "settings", call)
-        _agree(team, "variables", [(name, v.dims, v.dtype) for name, v in variables.items()])
-        pieces = Decomposition(team, variables, region, along)
-        result, writer = _analyze(team, pieces, part.attrs, tables, call, after)
+        _agree(comm, "settings", call)
+        _agree(comm, "variables", [(name, v.dims, v.dtype) for name, v in variables.items()])
+        pieces = Decomposition(comm, variables, region, along)
+        result, writer = _analyze(comm, pieces, part.attrs, tables, call, after)
         analysed = {
             name: part.variables[name].copy(data=pieces.to_part(name, writer.held))
             for name in call.ensemble.variables
@@ -165,9 +165,9 @@ def analyze_part(
         for variable, stale in product(analysed.values(), STALE_WHEN_WRITTEN):
             variable.attrs.pop(stale, None)
         observations = observations_of(result)
-        if isinstance(table, pd.DataFrame) and team.rank == 0:
+        if isinstance(table, pd.DataFrame) and comm.rank == 0:
             observations.index = table.index
-        clipped = dict(sum(team.gather(writer.clipped), Counter(result.clipped)))
+        clipped = dict(sum(comm.allgather(writer.clipped), Counter(result.clipped)))
         ensemble = part.assign(analysed)
         return Analysis(ensemble, observations, clipped, result.estimates, _cycle(after))
 
@@ -205,7 +205,7 @@ def _is_field(variable: xr.Variable) -> bool:
 
 
 def _analyze(
-    team: Team,
+    comm: Communicator,
     pieces: Decomposition,
     attributes: Mapping[Any, Any],
     tables: list[Observations],
@@ -213,42 +213,42 @@ def _analyze(
     after: Analysis | None,
 ) -> tuple[Result, HeldWriter]:
     size, members = pieces.share.count, Members(pieces.to_members(), attributes)
-    background = HeldEnsemble.of(team, members, size, call.ensemble)
+    background = HeldEnsemble.of(comm, members, size, call.ensemble)
     check_settings(call, background.layout, size)
 
     def layout_with(observed: Collection[str]) -> Layout:
         nonlocal background
-        _agree(team, "observations", list(observed))
+        _agree(comm, "observations", list(observed))
         if not set(observed) <= background.layout.fields.keys():
-            background = HeldEnsemble.of(team, members, size, call.ensemble, observed)
+            background = HeldEnsemble.of(comm, members, size, call.ensemble, observed)
         return background.layout
 
     frames = {number: table for number, table in enumerate(tables) if not is_path(table)}
     calendar, time = background.layout.calendar, background.time
-    times = team.once(lambda: background.times)
+    times = comm.on_root(lambda: background.times)
     given = call.observations, layout_with, time, range(size), size, calendar
     read = partial(
         read_observations, *given, windowed=times_matter(times, call.window, call.localization)
     )
     if frames:  # every rank was given them whole, and they must agree
-        _agree(team, "observations", _checksums(table := read(frames)))
-        table = cut(team, table)
+        _agree(comm, "observations", _checksums(table := read(frames)))
+        table = cut(comm, table)
     else:
-        table = read(team=team)
+        table = read(comm=comm)
     window = window_of(background, times, call.window)
-    check_window(team, window, table, calendar)
+    check_window(comm, window, table, calendar)
     writer, estimates = HeldWriter(background, members), after.estimates if after else {}
     options: dict[str, Any] = {"window": window, "cycle": _cycle(after), "estimates": estimates}
-    return chain.analyze(team, background, table, writer, call, **options), writer
+    return chain.analyze(comm, background, table, writer, call, **options), writer
 
 
-def _checksums(table: Table) -> list[int]:
+def _checksums(table: ObservationTable) -> list[int]:
     columns = table.x, table.y, table.level, table.time, table.value, table.error, table.status
     return [zlib.crc32(column.tobytes()) for column in (*columns, table.variable.codes)]
 
 
-def _agree(team: Team, what: str, summary: object) -> None:
-    summaries = team.gather(repr(summary))
+def _agree(comm: Communicator, what: str, summary: object) -> None:
+    summaries = comm.allgather(repr(summary))
     for rank, other in enumerate(summaries):
         if other != summaries[0]:
             raise InputError(f"ranks 0 and {rank} have different {what}; give every rank the same")

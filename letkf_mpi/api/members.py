@@ -10,15 +10,15 @@ import msgspec
 import numpy as np
 
 from letkf_mpi.api.arrays import Arrays, Variables
-from letkf_mpi.ensemble import ALL
+from letkf_mpi.ensemble.layout import ALL
+from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.catalog import member_dimension
-from letkf_mpi.netcdf.files import File
-from letkf_mpi.netcdf.members import FileEnsemble, open_groups
-from letkf_mpi.netcdf.recognition.survey import Survey
-from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.netcdf.writing.members import store
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.netcdf.catalog import member_dimension
+from letkf_mpi.stores.netcdf.files import File
+from letkf_mpi.stores.netcdf.members import NetcdfStore, open_groups
+from letkf_mpi.stores.netcdf.recognition.survey import Survey
+from letkf_mpi.stores.netcdf.writing.members import store
 
 _NAME = Path("the ensemble")
 
@@ -46,7 +46,7 @@ class Members:
         return File(path, dataset=Arrays(held, self.attributes))
 
 
-class HeldEnsemble(FileEnsemble):
+class HeldEnsemble(NetcdfStore):
     """A `Source`. Members are counted from 0 in messages, as they are in Python."""
 
     on_disk = False
@@ -54,7 +54,7 @@ class HeldEnsemble(FileEnsemble):
     @classmethod
     def of(
         cls,
-        team: Team,
+        comm: Communicator,
         members: Members,
         size: int,
         settings: EnsembleFiles,
@@ -67,7 +67,7 @@ class HeldEnsemble(FileEnsemble):
             ensemble = open_groups(groups, settings, also, members)
             return ensemble.survey, ensemble.time
 
-        survey, time = team.once(look)
+        survey, time = comm.on_root(look)
         # As in one file of many members, whose times may run along the member dimension.
         survey = replace(survey, settings=msgspec.structs.replace(settings, mixed_times=True))
         return cls(survey, groups, 1, time, members)

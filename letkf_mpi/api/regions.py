@@ -9,7 +9,7 @@ import xarray as xr
 
 from letkf_mpi.api.arrays import Variables
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
 
 Indices = dict[Any, np.ndarray]
@@ -19,20 +19,22 @@ Indices = dict[Any, np.ndarray]
 class Decomposition:
     """All methods are collective. Members move in rounds of at most one a rank."""
 
-    def __init__(self, team: Team, part: Variables, region: Mapping[str, Any], along: str) -> None:
+    def __init__(
+        self, comm: Communicator, part: Variables, region: Mapping[str, Any], along: str
+    ) -> None:
         """`along` is the member dimension."""
-        self._team, self._part, self._along = team, part, along
-        self._regions = team.gather(_indices(part, region, team.rank))
+        self._comm, self._part, self._along = comm, part, along
+        self._regions = comm.allgather(_indices(part, region, comm.rank))
         self.sizes = {
             dim: 1 + max(int(region[dim].max(initial=-1)) for region in self._regions)
             for dim in self._regions[0]
         }
-        self.share = Share(self.sizes[along], team.size)
-        self._whole_here = team.size == 1 and not region
+        self.share = Share(self.sizes[along], comm.size)
+        self._whole_here = comm.size == 1 and not region
 
     def to_members(self) -> dict[int, Variables]:
         """This rank's members. They share the variables that have no member dimension."""
-        held: dict[int, Variables] = {member: {} for member in self.share.of(self._team.rank)}
+        held: dict[int, Variables] = {member: {} for member in self.share.of(self._comm.rank)}
         for name, variable in self._part.items():
             if self._along not in variable.dims:
                 first = self._assemble(name, next(self.share.rounds()))
@@ -47,13 +49,13 @@ class Decomposition:
 
     def to_part(self, name: str, held: dict[int, Variables]) -> np.ndarray:
         """The reverse, for one variable, which is taken out of `held` as it goes."""
-        team, like = self._team, self._part[name]
+        comm, like = self._comm, self._part[name]
         part = np.empty(like.shape, like.dtype)
         for members in self.share.rounds():
             pieces = {}
             for member in held.keys() & members:
                 whole = held[member].pop(name).values
-                ranks = range(team.size)
+                ranks = range(comm.size)
                 pieces = {rank: whole[self._in_whole(like, rank, member)] for rank in ranks}
             came = self._exchange(pieces, like.dtype)
             for member in members:
@@ -65,20 +67,20 @@ class Decomposition:
 
     def _assemble(self, name: str, members: range) -> dict[int, Any]:
         """One round: the whole of a variable, for the member that falls to this rank."""
-        team, like, owner = self._team, self._part[name], self.share.owner
+        comm, like, owner = self._comm, self._part[name], self.share.owner
         if self._whole_here:  # a view, which stays lazy if the Dataset is
             one = {self._along: slice(members.start, members.stop)}
             return {members.start: like.isel(one, missing_dims="ignore")}
         pieces = {owner(m): np.asarray(like[self._in_part(like, m)]) for m in members}
         came = self._exchange(pieces, like.dtype)
-        return {m: self._join(name, m, came) for m in members if owner(m) == team.rank}
+        return {m: self._join(name, m, came) for m in members if owner(m) == comm.rank}
 
     def _join(self, name: str, member: int, came: np.ndarray) -> xr.Variable:
         like = self._part[name]
         shape = [1 if dim == self._along else self.sizes[dim] for dim in like.dims]
         whole, filled = np.empty(shape, like.dtype), np.zeros(shape, bool)
         label = f"member {member}: {name}" if self._along in like.dims else name
-        for rank in range(self._team.size):
+        for rank in range(self._comm.size):
             index = self._in_whole(like, rank, member)
             twice = np.asarray(filled[index])
             piece, came = came[: twice.size].reshape(twice.shape), came[twice.size :]
@@ -99,14 +101,14 @@ class Decomposition:
 
     def _exchange(self, pieces: dict[int, np.ndarray], dtype: np.dtype) -> np.ndarray:
         """Send a piece to each of these ascending ranks. Returns those that came, end to end."""
-        counts = np.zeros(self._team.size, np.int64)
+        counts = np.zeros(self._comm.size, np.int64)
         counts[list(pieces)] = [piece.size for piece in pieces.values()]
         flat = np.concatenate([np.empty(0, dtype), *pieces.values()], axis=None, dtype=dtype)
-        return self._team.exchange(flat, counts)
+        return self._comm.exchange(flat, counts)
 
     def _in_part(self, like: xr.Variable, member: int) -> tuple:
         """Selects a member in this rank's part; or nothing, if the rank has none of it."""
-        rows = np.flatnonzero(self._regions[self._team.rank][self._along] == member)
+        rows = np.flatnonzero(self._regions[self._comm.rank][self._along] == member)
         return tuple(rows if dim == self._along else slice(None) for dim in like.dims)
 
     def _in_whole(self, like: xr.Variable, rank: int, member: int) -> tuple:

@@ -8,11 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from letkf_mpi.analysis.task import Estimates, Result
+from letkf_mpi.cf.time import EPOCH, GREGORIAN
 from letkf_mpi.observations.output import columns_of
 from letkf_mpi.observations.slices import carry
 from letkf_mpi.observations.table import Column, Labels, Status
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.times import EPOCH, GREGORIAN
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +43,11 @@ class Analysis:
 
 def observations_of(result: Result) -> pd.DataFrame:
     """Collective: all the rows on the first rank, and none on the others."""
-    team, layout = result.team, result.analysis.layout
-    to_first = Route.to(team, np.zeros(len(result.table), np.int64))
+    comm, layout = result.comm, result.analysis.layout
+    to_first = Route.to(comm, np.zeros(len(result.table), np.int64))
     results = {name: to_first.there(column) for name, column in result.columns().items()}
     table = carry(to_first, result.table)
-    columns = columns_of(table, results, layout, team)
+    columns = columns_of(table, results, layout, comm)
     columns["status"] = Labels(table.status, tuple(status.name.lower() for status in Status))
     frame = pd.DataFrame({name: _series(column) for name, column in columns.items()})
     if "time" in frame:

@@ -12,12 +12,12 @@ import xarray as xr
 from msgspec.structs import force_setattr
 
 from letkf_mpi.analysis.span import Span
-from letkf_mpi.extensions.settings import Filter
-from letkf_mpi.netcdf.settings import EnsembleFiles
+from letkf_mpi.cf.time import Duration
+from letkf_mpi.ensemble.settings import EnsembleFiles
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.parsing import Key, Parser
 from letkf_mpi.settings import Files
-from letkf_mpi.times import Duration
 
 _ABOUT_FILES = {
     "ensemble": ("files", "files_per_member"),
@@ -26,7 +26,7 @@ _ABOUT_FILES = {
 }
 
 
-class Call(Filter, kw_only=True, frozen=True):
+class Call(FilterSettings, kw_only=True, frozen=True):
     """One analysis in memory."""
 
     ensemble: EnsembleFiles

@@ -9,24 +9,24 @@ from letkf_mpi.analysis import step, task
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.solvers.local import Progress, silent
 from letkf_mpi.analysis.state.ensemble import Product
-from letkf_mpi.analysis.task import Beside, Estimates, Result
+from letkf_mpi.analysis.task import DeterministicRun, Estimates, Result
 from letkf_mpi.analysis.warm import compile_once
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble import Sink, Source
-from letkf_mpi.extensions.settings import Filter
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
+from letkf_mpi.extensions.settings import FilterSettings
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 
-Task = task.Task[Filter]
+Task = task.Task[FilterSettings]
 Analyze = Callable[[Task], Result]
 
 
 def analyze(
-    team: Team,
-    background: Source,
-    table: Table,
-    analysis: Sink,
-    settings: Filter,
+    comm: Communicator,
+    background: EnsembleStore,
+    table: ObservationTable,
+    analysis: EnsembleWriter,
+    settings: FilterSettings,
     *,
     window: Window = Window(),  # noqa: B008
     products: Mapping[str, Product] = {},
@@ -34,15 +34,15 @@ def analyze(
     progress: Progress = silent,
     estimates: Estimates = {},  # noqa: B006
     scratch: Path | None = None,
-    beside: Mapping[str, Beside] = {},
+    beside: Mapping[str, DeterministicRun] = {},
 ) -> Result:
     """Collective. The arguments are those of a `Task`."""
     settings.analysis.refuse_comparison()
     check_settings(settings, background.layout, background.size)
-    with team.clock("compile"):
-        compile_once(team, step.analyze, settings)
+    with comm.timer("compile"):
+        compile_once(comm, step.analyze, settings)
     given = task.Task(
-        team,
+        comm,
         background,
         table,
         analysis,
@@ -58,7 +58,7 @@ def analyze(
     return _extended(settings)(given)
 
 
-def _extended(settings: Filter) -> Analyze:
+def _extended(settings: FilterSettings) -> Analyze:
     """Each extension is a module with `around(analyze, task)`. The first is the innermost."""
     chosen = {
         "control": settings.control,

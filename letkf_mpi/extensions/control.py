@@ -16,8 +16,8 @@ import numpy as np
 from letkf_mpi.analysis import step
 from letkf_mpi.analysis.at_sites import analyze_at_sites
 from letkf_mpi.analysis.observe import Observed, Observer
-from letkf_mpi.analysis.state.ensemble import State
-from letkf_mpi.analysis.state.run import Run, rules_of
+from letkf_mpi.analysis.state.ensemble import DistributedEnsemble
+from letkf_mpi.analysis.state.run import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.stack import Stack
 from letkf_mpi.analysis.task import FirstGuess, Result
 from letkf_mpi.analysis.update import Update, Within
@@ -52,7 +52,7 @@ def around(analyze: Analyze, task: Task) -> Result:
 class Control:
     """It encloses each solve of the ensemble."""
 
-    state: State
+    state: DistributedEnsemble
     guess: FirstGuess
     """The ensemble's."""
     observer: Observer
@@ -80,7 +80,7 @@ class Control:
     def recentres(self) -> bool:
         return bool(self.task.settings.control and self.task.settings.control.recentre)
 
-    def of_state(self, ensemble: State) -> Within:
+    def of_state(self, ensemble: DistributedEnsemble) -> Within:
         gain, solves = self.gain, {}
         inner = [one.of_state(ensemble) for one in gain.enclosing] if gain else []
         for stack in ensemble.analysed if gain else ():
@@ -103,7 +103,7 @@ class Control:
                         solved = blocks.enter_context(enclose(stack, columns, solved))
                     solves[stack](solved, first + np.arange(columns.start, columns.stop), None)
                 control += np.nan_to_num(mean_of(copy) - before)
-                Run(control, rules_of(stack, self.task.settings.variables), place).bound()
+                ColumnBlock(control, rules_of(stack, self.task.settings.variables), place).bound()
             yield members
             if self.recentres:
                 members += control - mean_of(members)
@@ -120,7 +120,7 @@ class Control:
         """Collective: H of its analysis; or, at other times, its own solve at the observation."""
         (values,), indirect = self.observer([self.state.member(0)]), ~self.observer.direct
         indirect &= np.isfinite(self.guess.prior.mean)
-        if any(self.state.team.gather(indirect.any())):
+        if any(self.state.comm.allgather(indirect.any())):
             values[indirect] = self._at_sites(indirect)
         return values
 

@@ -6,11 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
-from letkf_mpi.ensemble import ALL, Source
+from letkf_mpi.ensemble.layout import ALL
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.chain import Task
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share, join_blocks, to_parts
 
 Shift = Callable[[int, str], np.ndarray]
@@ -24,39 +25,39 @@ def mean_of(members: np.ndarray) -> np.ndarray:
 
 
 def across_members(
-    team: Team, share: Share, count: int, values: Callable[[int], np.ndarray]
+    comm: Communicator, share: Share, count: int, values: Callable[[int], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Collective: the mean and the spread of `count` values, on the ranks that hold members."""
     counts = share.blocks(count)
     found = Observed.of(
-        to_parts(team, share, counts, values, np.empty((share.count, counts[team.rank])))
+        to_parts(comm, share, counts, values, np.empty((share.count, counts[comm.rank])))
     )
-    if team.size == 1:
+    if comm.size == 1:
         return found.mean, found.spread
-    mean, spread = join_blocks(team, share, np.column_stack([found.mean, found.spread])).T
+    mean, spread = join_blocks(comm, share, np.column_stack([found.mean, found.spread])).T
     return mean, spread
 
 
-def moments(team: Team, source: Source, name: str) -> tuple[np.ndarray, np.ndarray]:
+def moments(comm: Communicator, source: EnsembleStore, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Collective: the mean and the spread, (level, column). Ranks with no member get no columns."""
-    field, share = source.layout.fields[name], Share(source.size, team.size)
+    field, share = source.layout.fields[name], Share(source.size, comm.size)
     count = field.levels * field.grid.x.size
     mean, spread = across_members(
-        team, share, count, lambda m: source.read(m, name).astype(float).ravel()
+        comm, share, count, lambda m: source.read(m, name).astype(float).ravel()
     )
     return mean.reshape(field.levels, -1), spread.reshape(field.levels, -1)
 
 
-def means(team: Team, source: Source) -> dict[str, np.ndarray]:
+def means(comm: Communicator, source: EnsembleStore) -> dict[str, np.ndarray]:
     """Collective: of the analysed fields."""
-    return {name: moments(team, source, name)[0] for name in source.layout.analysed}
+    return {name: moments(comm, source, name)[0] for name in source.layout.analysed}
 
 
 @dataclass
 class Shifted:
-    """A `Source`: another, with `factor * shift` added to its analysed fields."""
+    """A `EnsembleStore`: another, with `factor * shift` added to its analysed fields."""
 
-    base: Source
+    base: EnsembleStore
     shift: Shift
     factor: float = 1.0
 
@@ -72,7 +73,7 @@ class Shifted:
         return (values + self.factor * shift).astype(values.dtype, copy=False)
 
 
-def shifted(task: Task, shift: Shift, factor: Callable[[Source], float]) -> Task:
+def shifted(task: Task, shift: Shift, factor: Callable[[EnsembleStore], float]) -> Task:
     """With the background shifted at every time in the window."""
     background, *slots = (
         Shifted(one, shift, factor(one)) for one in (task.background, *task.window.slots)
@@ -80,7 +81,7 @@ def shifted(task: Task, shift: Shift, factor: Callable[[Source], float]) -> Task
     return replace(task, background=background, window=replace(task.window, slots=slots))
 
 
-def refuse_hx(table: Table, key: str) -> None:
+def refuse_hx(table: ObservationTable, key: str) -> None:
     if (table.has_hx & table.in_use).any():
         raise InputError(
             f"{key} does not apply beside observations that bring their own `hx`: H must be "

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import msgspec
 
-from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.settings import Count, Files, Positive, Settings
 
 Drift = Annotated[float, msgspec.Meta(gt=0, le=1)]
@@ -78,7 +78,7 @@ class Hybrid(Settings, frozen=True):
             raise ValueError("`scale` must be finite")
 
 
-class Control(Settings, frozen=True):
+class ControlSettings(Settings, frozen=True):
     """A deterministic run beside the ensemble, updated by the ensemble's gain."""
 
     file: Files | None = None
@@ -109,13 +109,13 @@ class Diagnostics(Settings, frozen=True):
     """By variable, how many of the best places to observe next to list in `next_sites.csv`."""
 
 
-class Filter(Core, frozen=True):
+class FilterSettings(CoreSettings, frozen=True):
     """All that decides an analysis."""
 
     adaptive: Adaptive = Adaptive()
     model_error: ModelError = ModelError()
     hybrid: Hybrid | None = None
-    control: Control | None = None
+    control: ControlSettings | None = None
     diagnostics: Diagnostics = Diagnostics()
 
     def named_variables(self) -> dict[str, str]:

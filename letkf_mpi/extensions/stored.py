@@ -10,9 +10,9 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from letkf_mpi.ensemble import ALL, Field, Layout
+from letkf_mpi.ensemble.layout import ALL, Field, Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.files import reading
+from letkf_mpi.stores.netcdf.files import reading
 
 FORMAT_VERSION = 1
 MAKERS = {

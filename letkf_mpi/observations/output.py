@@ -7,13 +7,13 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from letkf_mpi.ensemble import Layout
-from letkf_mpi.netcdf.files import writing
-from letkf_mpi.netcdf.writing import cf
+from letkf_mpi.cf.time import EPOCH
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.slices import extent
-from letkf_mpi.observations.table import Column, Labels, Status, Table
-from letkf_mpi.parallel.team import Team
-from letkf_mpi.times import EPOCH
+from letkf_mpi.observations.table import Column, Labels, ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.netcdf.writing import cf
 
 FORMAT_VERSION = 1
 _FILL = netCDF4.default_fillvals["f8"]
@@ -34,25 +34,25 @@ _IN_VALUE_UNITS = re.compile(r"(input_)?(value|error)|(background|analysis)_(mea
 
 def write_observations(
     path: Path,
-    table: Table,
+    table: ObservationTable,
     results: dict[str, np.ndarray],
     layout: Layout,
-    team: Team | None = None,
+    comm: Communicator | None = None,
 ) -> None:
     """Write a CF point file, which is itself a valid observation table.
 
-    With a team it is collective: the first rank writes each rank's slice as it comes.
+    With a comm it is collective: the first rank writes each rank's slice as it comes.
     """
-    team = team or Team()
-    columns, (first, count) = columns_of(table, results, layout, team), extent(team, len(table))
+    comm = comm or Communicator()
+    columns, (first, count) = columns_of(table, results, layout, comm), extent(comm, len(table))
     own = {name: _width(one) for name, one in columns.items() if isinstance(one, Labels)}
-    widths = team.gather(own)
+    widths = comm.allgather(own)
     with writing(path), contextlib.ExitStack() as stack:
-        if team.rank == 0:
+        if comm.rank == 0:
             file = stack.enter_context(netCDF4.Dataset(path, "w"))
             widest = {name: max(one[name] for one in widths) for name in own}
             _define(file, count, columns, widest, _attributes(table, layout))
-        team.in_turn((first, columns), lambda one: _write(file, *one))
+        comm.in_turn((first, columns), lambda one: _write(file, *one))
 
 
 def _define(
@@ -90,7 +90,7 @@ def _define(
 
 
 def columns_of(
-    table: Table, results: dict[str, np.ndarray], layout: Layout, team: Team
+    table: ObservationTable, results: dict[str, np.ndarray], layout: Layout, comm: Communicator
 ) -> dict[str, Column]:
     x, y = ("lon", "lat") if layout.space.spherical else ("x", "y")
     monitored = (table.status == Status.MONITORED).astype(np.int32)
@@ -112,7 +112,7 @@ def columns_of(
     for name, column in table.extra.items():
         if name not in ("use", *results):
             columns[_free_name(name, taken)] = column
-    if all(team.gather(np.isnan(table.time).all())):
+    if all(comm.allgather(np.isnan(table.time).all())):
         del columns["time"]
     return columns
 
@@ -128,7 +128,7 @@ def _free_name(name: str, taken: set[str]) -> str:
     return name
 
 
-def _attributes(table: Table, layout: Layout) -> dict[str, dict]:
+def _attributes(table: ObservationTable, layout: Layout) -> dict[str, dict]:
     fields = [layout.fields.get(name) for name in table.variable.names]
     position: dict[str, dict] = {"x": {}, "y": {}}
     if layout.space.spherical:

@@ -11,7 +11,7 @@ import numpy as np
 from letkf_mpi.settings import NonNegative, Settings
 
 
-class Recipe(Settings, frozen=True):
+class OperatorSpec(Settings, frozen=True):
     """How H makes an observed quantity out of the model's variables."""
 
     kind: Literal["speed", "eastward", "northward", "weighted", "function"]
@@ -67,7 +67,7 @@ class Formula:
 
 
 @dataclass(frozen=True)
-class Profile:
+class VerticalProfile:
     """A quantity on every level above or below the observations: (level, observation)."""
 
     of: "Source"
@@ -75,7 +75,7 @@ class Profile:
     """The field whose levels those are."""
 
 
-Source = Read | Formula | Profile | str | float
+Source = Read | Formula | VerticalProfile | str | float
 """Text names something of the row: `x`, `y`, `value`, `z`, the grid's `angle`, or a column."""
 
 
@@ -87,7 +87,7 @@ def leaves(source: Source) -> Iterator[Read | str | float]:
     if isinstance(source, Formula):
         for part in source.inputs:
             yield from leaves(part)
-    elif isinstance(source, Profile):
+    elif isinstance(source, VerticalProfile):
         yield from leaves(source.of)
         yield Read((source.on,))
     else:
@@ -116,4 +116,4 @@ class Derivation:
         return f"{self.quantity} from {', '.join(self.of)}{place[self.place]}"
 
 
-AnyRecipe = Recipe | Derivation
+AnyRecipe = OperatorSpec | Derivation

@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from letkf_mpi.observations.recipe import Recipe
+from letkf_mpi.observations.recipe import OperatorSpec
 from letkf_mpi.settings import Files, Positive, Settings
 
 Role = Literal[
@@ -46,7 +46,7 @@ class ObservationSet(Settings, frozen=True):
     """For rows that do not say."""
     precomputed: bool = True
     """Whether to use H of the members where the file supplies it."""
-    operators: dict[str, Recipe] = {}
+    operators: dict[str, OperatorSpec] = {}
     """By name, observed quantities that are not simply the value of a model variable."""
     error_is: Literal["deviation", "variance"] | None = None
     """What the error column and `error` hold. Omitted: standard deviations, unless the column's

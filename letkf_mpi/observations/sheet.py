@@ -13,7 +13,7 @@ from letkf_mpi.observations.fills import HUGE, is_fill, to_number
 from letkf_mpi.observations.roles import units_in
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Column, Labels, Status, as_labels
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 MOST_OBSERVATIONS = 100_000_000
 LONGEST_LINE = 100_000
@@ -42,20 +42,20 @@ class Supplied(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadRequest:
     """What a reader is asked for."""
 
     settings: ObservationSet
     members: Sequence[int] = ()
     size: int | None = None
     """Of the ensemble; None if no H of the members is wanted."""
-    team: Team = field(default_factory=Team)
+    comm: Communicator = field(default_factory=Communicator)
     """The ranks that each read a slice of the file."""
 
     def share(self, source: object, count: int) -> range:
         """This rank's part of a file's `count` rows."""
         check_count(source, count)
-        rank, size = self.team.rank, self.team.size
+        rank, size = self.comm.rank, self.comm.size
         return range(count * rank // size, count * (rank + 1) // size)
 
     def wants_hx(self, source: object, count: int) -> bool:
@@ -78,7 +78,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Sheet:
+class RawColumns:
     """A file's rows, or one rank's slice of them."""
 
     source: str
@@ -117,7 +117,7 @@ class Sheet:
     """How many of the file's rows come before these."""
     numbered: np.ndarray | None = None
     """Each row's place in the file, once some have been left out."""
-    team: Team = field(default_factory=Team)
+    comm: Communicator = field(default_factory=Communicator)
     """The ranks that hold the file's slices."""
 
     def __len__(self) -> int:
@@ -150,11 +150,11 @@ class Sheet:
 
     def anywhere(self, facts: ArrayLike) -> np.ndarray:
         """Collective: whether each holds in any of the file's slices."""
-        return np.logical_or.reduce(self.team.gather(np.asarray(facts, bool)))
+        return np.logical_or.reduce(self.comm.allgather(np.asarray(facts, bool)))
 
     def total(self, count: int | np.integer) -> int:
         """Collective: the sum over the file's slices."""
-        return sum(self.team.gather(int(count)))
+        return sum(self.comm.allgather(int(count)))
 
     def require(self, role: str, alternative: str = "") -> None:
         if role not in self.roles and len(self):

@@ -10,64 +10,66 @@ from letkf_mpi.observations.table import (
     COLUMNS,
     Column,
     Labels,
-    Table,
+    ObservationTable,
     as_labels,
     concatenate,
     join,
 )
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.parallel.team import Team
 
 _FEW_NAMES = 1000
 """A column with no more names than this has all of them on every rank."""
 
 
-def extent(team: Team, count: int) -> tuple[int, int]:
+def extent(comm: Communicator, count: int) -> tuple[int, int]:
     """Collective: where a slice of this length starts in the whole table, and the whole length."""
-    counts = team.gather(count)
-    return sum(counts[: team.rank]), sum(counts)
+    counts = comm.allgather(count)
+    return sum(counts[: comm.rank]), sum(counts)
 
 
-def cut(team: Team, table: Table) -> Table:
+def cut(comm: Communicator, table: ObservationTable) -> ObservationTable:
     """This rank's slice of a table that every rank has whole."""
-    if team.size == 1:
+    if comm.size == 1:
         return table
-    start, stop = (len(table) * rank // team.size for rank in (team.rank, team.rank + 1))
+    start, stop = (len(table) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
     return replace(table.take(slice(start, stop)), origins=table.origins)
 
 
-def even(team: Team, table: Table) -> Table:
+def even(comm: Communicator, table: ObservationTable) -> ObservationTable:
     """Collective: slices of equal length and with the same columns, from any slices."""
-    if team.size == 1:
+    if comm.size == 1:
         return table
-    first, count = extent(team, len(table))
-    ends = np.clip(np.arange(team.size + 1) * count // team.size - first, 0, len(table))
-    return replace(send(team, table, np.arange(len(table)), np.diff(ends)), origins=table.origins)
+    first, count = extent(comm, len(table))
+    ends = np.clip(np.arange(comm.size + 1) * count // comm.size - first, 0, len(table))
+    return replace(send(comm, table, np.arange(len(table)), np.diff(ends)), origins=table.origins)
 
 
-def whole(team: Team, table: Table) -> Table:
+def whole(comm: Communicator, table: ObservationTable) -> ObservationTable:
     """Collective: all the slices, on every rank. This is for small tables."""
-    return concatenate(team.gather(replace(table, origins=())))
+    return concatenate(comm.allgather(replace(table, origins=())))
 
 
-def send(team: Team, table: Table, rows: np.ndarray, counts: np.ndarray) -> Table:
+def send(
+    comm: Communicator, table: ObservationTable, rows: np.ndarray, counts: np.ndarray
+) -> ObservationTable:
     """Collective: the next counts[r] of `rows` go to each rank r. Returns those that came.
 
     A column that some ranks lack is blank in their rows.
     """
-    return carry(Route(team, rows, counts), table)
+    return carry(Route(comm, rows, counts), table)
 
 
-def carry(route: Route, table: Table) -> Table:
+def carry(route: Route, table: ObservationTable) -> ObservationTable:
     """`send`, along a route by which answers can come back."""
-    team = route.team
-    if team.size == 1:
+    comm = route.comm
+    if comm.size == 1:
         return table.take(route.rows)
     own = {name: _outline(getattr(table, name)) for name in COLUMNS}
     own |= {"variable": table.variable.names, "type": table.type.names}  # their codes are shared
     extra = {name: _outline(column) for name, column in table.extra.items()}
     members = None if table.hx is None else len(table.hx)
-    owns, extras, sizes, recipes = zip(*team.gather((own, extra, members, table.recipes)))
+    owns, extras, sizes, recipes = zip(*comm.allgather((own, extra, members, table.recipes)))
     columns: dict[str, Any] = {
         name: _carry(route, getattr(table, name), [one[name] for one in owns]) for name in COLUMNS
     }
@@ -83,7 +85,7 @@ def carry(route: Route, table: Table) -> Table:
         given = np.full((size, len(table)), np.nan) if table.hx is None else table.hx
         hx = np.ascontiguousarray(route.there(given.T).T)
     merged = {key: recipe for one in recipes for key, recipe in one.items()}
-    return Table(**columns, hx=hx, extra=others, recipes=merged)
+    return ObservationTable(**columns, hx=hx, extra=others, recipes=merged)
 
 
 def _outline(column: Column) -> np.dtype | tuple[str, ...] | int:
@@ -98,7 +100,7 @@ def _carry(route: Route, column: Column, outlines: list[Any]) -> Column:
     if all(isinstance(one, np.dtype) for one in outlines):
         assert isinstance(column, np.ndarray)
         return route.there(column.astype(np.result_type(*outlines), copy=False))
-    labels, everyone = as_labels(column), len(outlines) == route.team.size
+    labels, everyone = as_labels(column), len(outlines) == route.comm.size
     if everyone and not any(isinstance(one, np.dtype) for one in outlines):
         if len(set(outlines)) == 1:
             return Labels(route.there(labels.codes.astype(np.int32, copy=False)), labels.names)
@@ -115,6 +117,6 @@ def _carry_names(route: Route, labels: Labels) -> Labels:
     for codes in np.split(labels.codes[route.rows], np.cumsum(route.counts)[:-1]):
         used, codes = np.unique(codes, return_inverse=True)
         parts.append(Labels(codes.astype(np.int32), tuple(labels.names[n] for n in used.tolist())))
-    joined = join(route.team.trade(parts))
+    joined = join(route.comm.alltoall(parts))
     assert isinstance(joined, Labels)
     return joined

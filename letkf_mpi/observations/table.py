@@ -110,7 +110,7 @@ class Origin:
 
 
 @dataclass(frozen=True)
-class Table:
+class ObservationTable:
     """Numbers are float64, in the model's units, and NaN where there is none."""
 
     variable: Labels
@@ -203,13 +203,13 @@ class Table:
         return replace(self, status=rejected)
 
 
-COLUMNS = tuple(f.name for f in fields(Table) if f.type in (np.ndarray, Labels))
+COLUMNS = tuple(f.name for f in fields(ObservationTable) if f.type in (np.ndarray, Labels))
 
 
-def concatenate(tables: Sequence[Table]) -> Table:
+def concatenate(tables: Sequence[ObservationTable]) -> ObservationTable:
     """One table after another. A column that some lack is blank in their rows."""
     if len(tables) < 2:
-        return tables[0] if tables else Table.empty()
+        return tables[0] if tables else ObservationTable.empty()
     members = next((len(t.hx) for t in tables if t.hx is not None), None)
     hx = None
     if members is not None:
@@ -223,7 +223,7 @@ def concatenate(tables: Sequence[Table]) -> Table:
     columns: dict[str, Any] = {name: join([getattr(t, name) for t in tables]) for name in COLUMNS}
     recipes = {key: recipe for t in tables for key, recipe in t.recipes.items()}
     origins = tuple(origin for t in tables for origin in t.origins)
-    return Table(**columns, hx=hx, extra=extra, recipes=recipes, origins=origins)
+    return ObservationTable(**columns, hx=hx, extra=extra, recipes=recipes, origins=origins)
 
 
 def join(columns: Sequence[Column]) -> Column:

@@ -4,28 +4,28 @@ from typing import Self
 
 import numpy as np
 
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 class Route:
     """The next counts[r] of `rows` go to each rank r. All methods are collective."""
 
-    def __init__(self, team: Team, rows: np.ndarray, counts: np.ndarray) -> None:
-        self.team, self.rows, self.counts = team, rows, np.asarray(counts, np.int64)
-        self.coming = team.counts_coming(self.counts)
+    def __init__(self, comm: Communicator, rows: np.ndarray, counts: np.ndarray) -> None:
+        self.comm, self.rows, self.counts = comm, rows, np.asarray(counts, np.int64)
+        self.coming = comm.counts_coming(self.counts)
         """How many rows arrive from each rank."""
 
     @classmethod
-    def to(cls, team: Team, rank: np.ndarray) -> Self:
+    def to(cls, comm: Communicator, rank: np.ndarray) -> Self:
         """Each row goes to its `rank`; or nowhere, where that is negative."""
         rows = np.flatnonzero(rank >= 0)
         rows = rows[np.argsort(rank[rows], kind="stable")]
-        return cls(team, rows, np.bincount(rank[rows], minlength=team.size))
+        return cls(comm, rows, np.bincount(rank[rows], minlength=comm.size))
 
     @classmethod
-    def staying(cls, team: Team) -> Self:
-        """For a team of one: all rows stay where they are, and are not copied."""
-        return cls(team, slice(None), np.zeros(1))  # type: ignore[arg-type]
+    def staying(cls, comm: Communicator) -> Self:
+        """For a single rank: all rows stay where they are, and are not copied."""
+        return cls(comm, slice(None), np.zeros(1))  # type: ignore[arg-type]
 
     def there(self, values: np.ndarray) -> np.ndarray:
         """What arrives of values[row], in order of the sender's rank and then of its rows."""
@@ -40,8 +40,8 @@ class Route:
         return out
 
     def _move(self, values: np.ndarray, going: np.ndarray, coming: np.ndarray) -> np.ndarray:
-        if self.team.size == 1:
+        if self.comm.size == 1:
             return values
         received = np.empty((coming.sum(), *values.shape[1:]), values.dtype)
-        self.team.exchange_into(received, coming, values, going)
+        self.comm.exchange_into(received, coming, values, going)
         return received

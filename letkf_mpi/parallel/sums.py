@@ -3,7 +3,7 @@
 import numpy as np
 
 from letkf_mpi.kernels import exact
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 class Sums:
@@ -17,19 +17,19 @@ class Sums:
         terms, group = np.ascontiguousarray(terms, float), group.astype(np.int64, copy=False)
         exact.accumulate(terms, group, self._digits)
 
-    def total(self, team: Team) -> np.ndarray:
+    def total(self, comm: Communicator) -> np.ndarray:
         """Collective: (group, quantity); NaN where a term was not finite."""
-        return exact.rounded(team.total(self._digits))
+        return exact.rounded(comm.allreduce(self._digits))
 
 
-def sums(team: Team, terms: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
+def sums(comm: Communicator, terms: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:
     """Collective: `Sums` of all the terms at once."""
     found = Sums(groups, len(terms))
     found.add(terms, group)
-    return found.total(team)
+    return found.total(comm)
 
 
-def total(team: Team, *terms: np.ndarray) -> list[float]:
+def total(comm: Communicator, *terms: np.ndarray) -> list[float]:
     """Collective: the number of rows, and then the sum of each of `terms`."""
     group = np.zeros(len(terms[0]), np.int64)
-    return sums(team, np.array([group + 1.0, *terms]), group, 1)[0].tolist()
+    return sums(comm, np.array([group + 1.0, *terms]), group, 1)[0].tolist()

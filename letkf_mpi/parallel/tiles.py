@@ -10,8 +10,8 @@ import numpy as np
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.kernels.vector import LANES
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.parallel.team import Team
 
 HEAVY = 1 / 8
 """A tile with more than this share of a rank's work may be split between ranks."""
@@ -122,22 +122,26 @@ def _boxes(sites: np.ndarray, margin: float = 0.0) -> np.ndarray:
     return np.column_stack([sites["position"], np.zeros((len(sites), 3)), sites["radius"] + margin])
 
 
-def halo(team: Team, tiles: Tiles, shares: Shares, sites: np.ndarray, margin: float = 0) -> Route:
+def halo(
+    comm: Communicator, tiles: Tiles, shares: Shares, sites: np.ndarray, margin: float = 0
+) -> Route:
     """Collective: the way from a slice of the observations to the ranks whose tiles they reach."""
-    if team.size == 1:
-        return Route.staying(team)
-    return Route(team, *tiles.routes(shares, sites, margin))
+    if comm.size == 1:
+        return Route.staying(comm)
+    return Route(comm, *tiles.routes(shares, sites, margin))
 
 
-def halo_of_points(team: Team, boxes: np.ndarray, period: np.ndarray, sites: np.ndarray) -> Route:
+def halo_of_points(
+    comm: Communicator, boxes: np.ndarray, period: np.ndarray, sites: np.ndarray
+) -> Route:
     """Likewise, where each rank has points of its own, in the tree `boxes`."""
-    if team.size == 1:
-        return Route.staying(team)
+    if comm.size == 1:
+        return Route.staying(comm)
     count = 8 * LEAF
     outline, level = np.full((count, 7), np.nan), min(count, len(boxes) // 2)
     outline[:level] = boxes[level : 2 * level]
-    outlines = team.gather(outline)
+    outlines = comm.allgather(outline)
     centre, half = np.split(np.concatenate(outlines)[:, :6], 2, axis=1)
     around = tree.build(centre.copy(), np.linalg.norm(half, axis=1))
-    shares = Shares.of_tiles(np.arange(team.size + 1) * count // LEAF)
-    return halo(team, Tiles(np.arange(len(centre)), around, period), shares, sites)
+    shares = Shares.of_tiles(np.arange(comm.size + 1) * count // LEAF)
+    return halo(comm, Tiles(np.arange(len(centre)), around, period), shares, sites)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 @dataclass(frozen=True)
@@ -46,20 +46,24 @@ class Share:
 
 
 def to_parts(
-    team: Team, share: Share, counts: np.ndarray, get: Callable[[int], np.ndarray], out: np.ndarray
+    comm: Communicator,
+    share: Share,
+    counts: np.ndarray,
+    get: Callable[[int], np.ndarray],
+    out: np.ndarray,
 ) -> np.ndarray:
     """Fill out[member] with this rank's rows of get(member); rank r has the next counts[r]."""
-    if team.size == 1:
+    if comm.size == 1:
         for member in range(share.count):
             out[member] = get(member)
         return out
     for members in share.rounds():
-        receive(team, share, members, counts, get, out[members.start : members.stop])
+        receive(comm, share, members, counts, get, out[members.start : members.stop])
     return out
 
 
 def receive(
-    team: Team,
+    comm: Communicator,
     share: Share,
     members: range,
     counts: np.ndarray,
@@ -67,45 +71,45 @@ def receive(
     out: np.ndarray,
 ) -> None:
     """One round of `to_parts`."""
-    mine, coming = _round(team, share, members, counts)
+    mine, coming = _round(comm, share, members, counts)
     rows = _flat(out)
     if mine is None:
-        team.exchange_into(rows, coming, rows[:0].copy(), 0 * counts)
+        comm.exchange_into(rows, coming, rows[:0].copy(), 0 * counts)
     else:
-        team.exchange_into(rows, coming, get(mine), counts)
+        comm.exchange_into(rows, coming, get(mine), counts)
 
 
 def to_members(
-    team: Team, share: Share, counts: np.ndarray, parts: np.ndarray
+    comm: Communicator, share: Share, counts: np.ndarray, parts: np.ndarray
 ) -> Iterator[tuple[int, np.ndarray]]:
     """The reverse: yields each member that this rank holds, in a buffer that is then reused."""
-    if team.size == 1:
+    if comm.size == 1:
         yield from enumerate(parts)
         return
-    whole = np.empty((counts.sum() if share.of(team.rank) else 0, *parts.shape[2:]), parts.dtype)
+    whole = np.empty((counts.sum() if share.of(comm.rank) else 0, *parts.shape[2:]), parts.dtype)
     for members in share.rounds():
-        mine, going = _round(team, share, members, counts)
+        mine, going = _round(comm, share, members, counts)
         rows = _flat(parts[members.start : members.stop])
-        team.exchange_into(whole, 0 * counts if mine is None else counts, rows, going)
+        comm.exchange_into(whole, 0 * counts if mine is None else counts, rows, going)
         if mine is not None:
             yield mine, whole
 
 
 def _round(
-    team: Team, share: Share, members: range, counts: np.ndarray
+    comm: Communicator, share: Share, members: range, counts: np.ndarray
 ) -> tuple[int | None, np.ndarray]:
     """This rank's member in a round, and the rows that its part trades with each rank."""
     owners = {share.owner(member): member for member in members}
-    traded = np.zeros(team.size, np.int64)
-    traded[list(owners)] = counts[team.rank]
-    return owners.get(team.rank), traded
+    traded = np.zeros(comm.size, np.int64)
+    traded[list(owners)] = counts[comm.rank]
+    return owners.get(comm.rank), traded
 
 
 def _flat(parts: np.ndarray) -> np.ndarray:
     return parts.reshape(parts.shape[0] * parts.shape[1], *parts.shape[2:])
 
 
-def join_blocks(team: Team, share: Share, block: np.ndarray) -> np.ndarray:
+def join_blocks(comm: Communicator, share: Share, block: np.ndarray) -> np.ndarray:
     """Every holder's block of a table, end to end, on every holder."""
     counts = len(block) * share.blocks(share.holders)
-    return team.exchange(np.concatenate([block] * share.holders), counts)
+    return comm.exchange(np.concatenate([block] * share.holders), counts)

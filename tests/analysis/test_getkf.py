@@ -11,16 +11,16 @@ from letkf_mpi.analysis.solvers.modes import leading
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.adaptive.estimates import in_brief
-from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.recipe import Recipe
+from letkf_mpi.observations.recipe import OperatorSpec
 from netcdf.samples import raw
 from real_grids import CASES, analyze_here, prepare
 from scenes import PRESSURES, ensemble, observations, run, stacked
 
 GETKF = {"method": "getkf"}
 NAMES, K, COLUMNS = ("t", "u", "ps"), 5, 20
-RADIANCE = Recipe("weighted", ("t",), tuple(PRESSURES.tolist()), (1.0, 2, 2, 1))
+RADIANCE = OperatorSpec("weighted", ("t",), tuple(PRESSURES.tolist()), (1.0, 2, 2, 1))
 Z = np.log([*PRESSURES, *PRESSURES, PRESSURES[0]])
 """Of the rows of the state. Surface pressure lies on the lowest level."""
 TAPER = literal.gaspari_cohn((Z - Z[:, None]) / 1.5)
@@ -188,7 +188,7 @@ def test_supplied_hx_is_refused():
 )
 def test_what_needs_the_letkfs_weights_is_refused(sections):
     with pytest.raises(msgspec.ValidationError, match='does not apply to "getkf"'):
-        msgspec.convert({"analysis": GETKF} | sections, Filter)
+        msgspec.convert({"analysis": GETKF} | sections, FilterSettings)
 
 
 @pytest.mark.filterwarnings("ignore:.*_FillValue", "ignore:invalid value", "ignore:.*valid_m")

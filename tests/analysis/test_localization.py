@@ -5,13 +5,13 @@ import pytest
 
 import literal
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.cf.time import Duration
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
-from letkf_mpi.in_memory import InMemory
-from letkf_mpi.observations.table import Status, Table
-from letkf_mpi.times import Duration
+from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.stores.arrays import ArrayStore
 from scenes import LOCAL, Literal, ensemble, observations, run, stacked
 
 
@@ -109,8 +109,8 @@ def test_periodic_axes_wrap_and_a_boxcar_includes_its_edge(period, moved):
     grid = Rectilinear(np.arange(20) * 0.1, np.zeros(1), Space(False, (period, 0)))
     x = np.random.default_rng(0).normal(size=(5, 1, 20))
     layout = Layout({"x": Field("x", grid, None, 1, x.dtype)}, ("x",))
-    background = InMemory(layout, 5, {m: {"x": x[m]} for m in range(5)})
-    table = Table.of("x", x=[0], value=[1], error=1)
+    background = ArrayStore(layout, 5, {m: {"x": x[m]} for m in range(5)})
+    table = ObservationTable.of("x", x=[0], value=[1], error=1)
     result = run(background, table, localization={"horizontal": 0.3, "taper": "boxcar"})
     assert np.flatnonzero((stacked(result.analysis, "x") != x).any(axis=(0, 1))).tolist() == moved
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 import literal
-from letkf_mpi.analysis.settings import Analysis
+from letkf_mpi.analysis.settings import AnalysisSettings
 from letkf_mpi.analysis.solvers import strided as coarse
 from letkf_mpi.analysis.state import memory, workload
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.table import Status
 from scenes import LOCAL, Literal, ensemble, observations, run, stacked
 
@@ -144,7 +144,9 @@ def test_a_memory_limit_and_threads_give_the_same_bits(analysis, monkeypatch):
     monkeypatch.setattr(workload, "room_for", lambda *a: rooms.append(room_for(*a)) or rooms[-1])
     monkeypatch.setattr(memory, "RUN_BYTES", 1)
     monkeypatch.setattr(coarse, "WEIGHTS_BYTES", 1)
-    needed = memory.estimate_mb(background.layout, 7, 60, 1, Filter(Analysis(**analysis)))
+    needed = memory.estimate_mb(
+        background.layout, 7, 60, 1, FilterSettings(AnalysisSettings(**analysis))
+    )
     assert np.array_equal(t_of(background, analysis=analysis | {"memory_mb": needed - 0.1}), whole)
     assert rooms[0].folder
 

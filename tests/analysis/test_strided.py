@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from letkf_mpi.analysis.solvers.strided import Coarse
-from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.in_memory import InMemory
-from letkf_mpi.observations.table import Table
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.stores.arrays import ArrayStore
 from scenes import run, stacked
 
 DEPTHS = np.array([0.0, 30, 1000])
@@ -22,7 +22,7 @@ def sea(dry):
     fields = {name: Field(name, grid, vertical, 3, np.dtype(float)) for name in ("t", "depth")}
     depth = np.where(dry.reshape(3, -1), np.nan, DEPTHS[:, None])
     members = {m: {"t": rng.normal(size=(3, 49)) + 0 * depth, "depth": depth} for m in range(6)}
-    return InMemory(Layout(fields, ("t",)), 6, members, 0.0)
+    return ArrayStore(Layout(fields, ("t",)), 6, members, 0.0)
 
 
 @pytest.mark.parametrize(
@@ -31,7 +31,10 @@ def sea(dry):
 def test_a_node_with_no_depth_does_not_undo_vertical_localization(land):
     dry = np.zeros((3, 7, 7), bool)
     dry[land] = True
-    background, table = sea(dry), Table.of("t", x=[1.5], y=[1.5], level=[0], value=[3], error=0.3)
+    background, table = (
+        sea(dry),
+        ObservationTable.of("t", x=[1.5], y=[1.5], level=[0], value=[3], error=0.3),
+    )
 
     def analysis(stride):
         sections = {"localization": {"horizontal": 9, "vertical": 50}}
@@ -60,7 +63,7 @@ def test_levels_that_follow_a_steep_floor_keep_their_localization():
     background = sea(np.zeros((3, 7, 7), bool))
     for fields in background.members.values():
         fields["depth"] = np.where(np.arange(49) % 7, 1, 0.02) * fields["depth"]
-    table = Table.of("t", x=[1.5], y=[1.5], level=[0], value=[3], error=0.3)
+    table = ObservationTable.of("t", x=[1.5], y=[1.5], level=[0], value=[3], error=0.3)
 
     def analysis(stride):
         sections = {"localization": {"horizontal": 9, "vertical": 50}}

@@ -10,13 +10,13 @@ import pytest
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.transforms import fitted
 from letkf_mpi.analysis.tangents import Tangent
-from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.adaptive.estimates import in_brief
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
-from letkf_mpi.in_memory import InMemory
-from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.stores.arrays import ArrayStore
 from scenes import Literal, ensemble, observations, run, stacked
 
 BOUNDED = [Rules(transform="logit"), Rules(transform="rank", min=0, max=1)]
@@ -63,11 +63,13 @@ def on_grid(values, grid=None):
     """values[member, column], as the variable c."""
     grid = grid or Rectilinear(np.arange(float(values.shape[1])), None, Space(False))
     layout = Layout({"c": Field("c", grid, None, 1, np.dtype(float))}, ("c",))
-    return InMemory(layout, len(values), {m: {"c": row[None]} for m, row in enumerate(values)}, 0.0)
+    return ArrayStore(
+        layout, len(values), {m: {"c": row[None]} for m, row in enumerate(values)}, 0.0
+    )
 
 
 def analyse(values, value, error, rules, hx=None, **sections):
-    table = Table.of("c", x=[0.0], value=[value], error=error, hx=hx)
+    table = ObservationTable.of("c", x=[0.0], value=[value], error=error, hx=hx)
     sections |= {"localization": {"horizontal": 1.5}, "variables": {"c": rules}}
     return run(on_grid(values), table, **sections)
 
@@ -153,7 +155,9 @@ def test_noise_near_a_bound_does_not_push_the_analysis_away_from_it():
     """With the slope at each observed value, these would raise the mean by over a quarter."""
     cover = 0.03 * lognormal(12) ** 0.3
     noise = [NormalDist(0, 0.1).inv_cdf((n + 0.5) / 40) for n in range(40)]
-    table = Table.of("c", x=np.zeros(40), value=cover.mean() + np.array(noise), error=0.1)
+    table = ObservationTable.of(
+        "c", x=np.zeros(40), value=cover.mean() + np.array(noise), error=0.1
+    )
     sections = {"localization": {"horizontal": 1.5}, "variables": {"c": {"transform": "logit"}}}
     result = run(on_grid(cover), table, **sections)
     assert result.posterior.mean[0] == pytest.approx(cover.mean(), rel=0.05)
@@ -177,7 +181,7 @@ def gusts(shared, rules, truths):
         seen = (gust[truth, at] + rng.normal(0, 1, 300)).clip(0)
         result = run(
             on_grid(np.delete(gust, truth, 0), grid),
-            Table.of("c", x=grid.x[at], y=grid.y[at], value=seen, error=1.0),
+            ObservationTable.of("c", x=grid.x[at], y=grid.y[at], value=seen, error=1.0),
             localization={"horizontal_km": 600},
             variables={"c": rules},
         )

@@ -14,7 +14,7 @@ from letkf_driver.cycling.forecasts import program
 from letkf_driver.cycling.run import forecast_member, run_cycles
 from letkf_driver.cycling.settings import read_config
 from letkf_mpi.errors import InputError, LetkfError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from program import letkf, read
 
 NAN = r"""step; printf '\177\370\0\0\0\0\0\0' >>"$output.nan"
@@ -63,7 +63,7 @@ def test_the_example_agrees_with_the_built_in_model(tmp_path, monkeypatch):
         document = Document(tmp_path / "letkf.toml", overrides)
         if name == "built-in":
             document.data["model"] = {"name": "lorenz96"}
-        run_cycles(Team(), read_config(document))
+        run_cycles(Communicator(), read_config(document))
     means = [read(path, "state") for path in tmp_path.glob("*/cycles/000002/mean.nc")]
     np.testing.assert_allclose(*means, atol=1e-10)
 

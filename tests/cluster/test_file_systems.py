@@ -12,9 +12,9 @@ from clusters import ROOT, compile_c
 from letkf_driver.results import hidden
 from letkf_driver.results.folder import staged
 from letkf_mpi.analysis import warm
-from letkf_mpi.analysis.settings import Analysis, Core, Localization
+from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Localization
 from letkf_mpi.errors import LetkfError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from program import letkf, small_case
 
 
@@ -43,7 +43,7 @@ with hidden_beside(Path(sys.argv[1])) as folder:
 
 
 def publish(target):
-    with staged(Team(), target) as folder:
+    with staged(Communicator(), target) as folder:
         (folder / "result").touch()
 
 
@@ -72,7 +72,7 @@ def test_with_no_lock_to_go_by_it_goes_after_a_day_of_silence(tmp_path):
 
 def test_a_run_that_was_taken_for_dead_publishes_nothing(tmp_path):
     refusal = pytest.raises(LetkfError, match="another run has begun")
-    with refusal, staged(Team(), tmp_path / "out") as folder:
+    with refusal, staged(Communicator(), tmp_path / "out") as folder:
         hidden._remove(folder)
         (folder / "members").mkdir(parents=True)  # as its writers would
     assert not list(tmp_path.iterdir())
@@ -117,7 +117,7 @@ def test_installs_compile_at_once_and_share_the_code_and_a_warm_start_writes_not
     assert dates() == before
 
 
-class Pair(Team):
+class Pair(Communicator):
     """The first of two ranks on one node."""
 
     def __init__(self):
@@ -135,15 +135,15 @@ def test_the_stamp_holds_for_its_own_kernels_while_their_files_last(tmp_path, mo
     def rehearses(**sections):
         calls = []
         monkeypatch.setattr(warm, "_rehearse", lambda *_: calls.append(1))
-        warm.compile_once(Pair(), None, Core(**sections))
+        warm.compile_once(Pair(), None, CoreSettings(**sections))
         return len(calls)
 
     monkeypatch.setattr(warm, "cache_folder", lambda: tmp_path)
     (tmp_path / "update.nbc").touch()
-    assert (rehearses(), rehearses(), rehearses(analysis=Analysis(threads=2))) == (1, 0, 0)
-    assert rehearses(analysis=Analysis(precision="single"))
-    assert rehearses(analysis=Analysis(method="ensrf"))
-    assert rehearses(analysis=Analysis(weight_stride=3))
+    assert (rehearses(), rehearses(), rehearses(analysis=AnalysisSettings(threads=2))) == (1, 0, 0)
+    assert rehearses(analysis=AnalysisSettings(precision="single"))
+    assert rehearses(analysis=AnalysisSettings(method="ensrf"))
+    assert rehearses(analysis=AnalysisSettings(weight_stride=3))
     assert rehearses(localization=Localization(vertical_weights="interpolated"))
     (tmp_path / "update.nbc").unlink()
     assert rehearses()

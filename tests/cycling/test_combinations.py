@@ -6,15 +6,17 @@ import pytest
 
 from cycles import members, read
 from letkf_driver.cycling.experiment import Experiment
-from letkf_mpi.observations.table import Origin, Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable, Origin
+from letkf_mpi.parallel.communicator import Communicator
 
 
 def test_a_twin_keeps_the_origin_of_an_empty_file(ring):
     """Ranks that disagreed on it would not meet in `write_back`."""
-    experiment = Experiment(Team(), ring.read(), ring.run)
+    experiment = Experiment(Communicator(), ring.read(), ring.run)
     truth = experiment.forecast(experiment.first_stage().runs["truth"], 1, "truth")
-    empty = replace(Table.empty(), origins=(Origin("obs_seq.out", 0, written_back=True),))
+    empty = replace(
+        ObservationTable.empty(), origins=(Origin("obs_seq.out", 0, written_back=True),)
+    )
     table = experiment.observe(empty, truth)
     assert (len(table), table.origins) == (12, empty.origins)
 

@@ -7,8 +7,8 @@ import xarray
 
 from cycles import members, read
 from letkf_driver.cycling.forecasts.inspection import Inspector
-from letkf_mpi.netcdf.members import open_ensemble
-from letkf_mpi.netcdf.writing.states import write_state
+from letkf_mpi.stores.netcdf.members import open_ensemble
+from letkf_mpi.stores.netcdf.writing.states import write_state
 
 COPY = "cp in.nc out.nc"
 FIXED = 'input = "in.nc", output = "out.nc"'

@@ -6,7 +6,7 @@ import pytest
 from cycles import HOUR, Folder, members
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.forecasts.incremental import Gradual
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 WAVES = """\
 model = { name = "shallow-water", wind = 0.0 }
@@ -22,7 +22,7 @@ def test_a_wave_is_damped_as_theory_says(tmp_path, parts, slots):
     config = Folder(tmp_path, WAVES).read(
         f"cycle.incremental_parts={parts}", f"cycle.slots={slots}"
     )
-    experiment = Experiment(Team(), config, tmp_path)
+    experiment = Experiment(Communicator(), config, tmp_path)
     runner, span, f, depth = experiment.runner, 6 * HOUR, 1e-4, 3e4
 
     def ensemble(**fields):

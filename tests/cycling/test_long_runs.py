@@ -8,10 +8,10 @@ import numpy as np
 from cycles import Folder, members, read
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.experiment import Experiment
-from letkf_driver.cycling.run import Run
+from letkf_driver.cycling.run import CyclingRun
 from letkf_driver.cycling.settings import read_config
 from letkf_mpi.analysis.state import memory, workload
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from program import letkf
 
 # Everything that is random or summed, on more points than one block of the scores.
@@ -59,7 +59,7 @@ def test_ranks_may_outnumber_members(ring):
 def test_the_bits_are_the_same_with_the_state_in_a_file(ring, monkeypatch):
     ring.with_sections('model={name="cycles:Still"}').cycle("twin.networks.0.every=3")
     expected = [members(ring.at(3) / "members", name) for name in "ab"]
-    monkeypatch.setattr(workload, "room_for", lambda *given: memory.Room(given[-1]))
+    monkeypatch.setattr(workload, "room_for", lambda *given: memory.Workspace(given[-1]))
     monkeypatch.setattr(memory, "RUN_BYTES", 1)
     ring.cycle("twin.networks.0.every=3", flags=["--overwrite"])
     for name, values in zip("ab", expected):
@@ -70,7 +70,7 @@ def test_memory_does_not_grow(tmp_path):
     folder = Folder(tmp_path, BUSY)
     settings = ["model.size=50000", "cycle.count=99", "output.every=5"]
     config = read_config(Document(folder.config, settings))
-    run, held = Run(Experiment(Team(), config, folder.run)), []
+    run, held = CyclingRun(Experiment(Communicator(), config, folder.run)), []
     run.advance(5)
     tracemalloc.start()
     try:

@@ -10,7 +10,7 @@ import pytest
 from cycles import members, read
 from letkf_driver.cycling.experiment import Experiment
 from letkf_models.lorenz96 import Lorenz96
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 MODELS = """\
 import sys
@@ -71,7 +71,7 @@ def test_scalars_counters_and_arrays_off_the_grid_go_in_and_come_out(ledger):
 
 
 def test_a_checkpoint_that_lacks_them_takes_them_from_the_first_files(ledger):
-    experiment = Experiment(Team(), ledger.read(), ledger.run)
+    experiment = Experiment(Communicator(), ledger.read(), ledger.run)
     start = experiment.runner.hold(
         {m: {"c": c, "age": np.ones(12)} for m, c in enumerate(ledger.first)},
         experiment.schedule.start,

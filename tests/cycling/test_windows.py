@@ -9,7 +9,7 @@ import literal
 from cycles import SIZE, demo_history, members, read, write_observations
 from letkf_driver.cycling.schedule import Schedule
 from letkf_driver.cycling.settings import Cycle
-from letkf_mpi.times import Duration
+from letkf_mpi.cf.time import Duration
 
 
 def literal_cycle(start, rows, knots, time_radius=np.inf):

@@ -9,7 +9,7 @@ import pytest
 from cycles import members, read
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.extensions.diagnostics.next_sites import best_columns
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from program import small_case
 from scenes import LOCAL, ensemble, observations, run
 from small_twin import run as letkf
@@ -34,7 +34,9 @@ def test_the_next_sites_are_at_peaks_of_spread_and_apart():
     for column, factor in (300, 30), (301, 20), (318, 10):
         for member, fields in background.members.items():
             fields["ps"][0, column] = factor * member
-    columns, spread = best_columns(Team(), background, "ps", 2, Localization(horizontal_km=9000))
+    columns, spread = best_columns(
+        Communicator(), background, "ps", 2, Localization(horizontal_km=9000)
+    )
     assert columns.tolist() == [300, 318]
     np.testing.assert_allclose(spread, np.arange(7).std(ddof=1) * np.array([30, 10]))
 

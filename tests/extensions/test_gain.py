@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from letkf_mpi.extensions.diagnostics.impact import assimilated, impacts
-from letkf_mpi.extensions.settings import Filter
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.extensions.settings import FilterSettings
+from letkf_mpi.parallel.communicator import Communicator
 from scenes import ensemble, observations, run, stacked
 
 
@@ -22,6 +22,9 @@ def test_the_impacts_add_up_when_the_observed_variable_is_not_linear(rules, meth
     sections |= {"analysis": {"method": method}, "inflation": {"posterior": 1.1}}
     result = run(ensemble(), observations(12, variable="u"), **sections)
     before, after = (stacked(one, "t").mean(0) - 10 for one in (ensemble(), result.analysis))
-    fields, settings = ({"t": after + 10}, {"t": before + after}), msgspec.convert(sections, Filter)
-    found = impacts(Team(), assimilated(result), result.analysis, *fields, settings)
+    fields, settings = (
+        ({"t": after + 10}, {"t": before + after}),
+        msgspec.convert(sections, FilterSettings),
+    )
+    found = impacts(Communicator(), assimilated(result), result.analysis, *fields, settings)
     assert found.sum() == pytest.approx((after**2 - before**2).sum(), rel=1e-8)

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.files import File
-from letkf_mpi.netcdf.writing import afresh
-from letkf_mpi.netcdf.writing.extract import extract
-from letkf_mpi.netcdf.writing.members import MemberWriter
-from letkf_mpi.netcdf.writing.states import write_state
+from letkf_mpi.stores.netcdf.files import File
+from letkf_mpi.stores.netcdf.writing import afresh
+from letkf_mpi.stores.netcdf.writing.extract import extract
+from letkf_mpi.stores.netcdf.writing.members import MemberWriter
+from letkf_mpi.stores.netcdf.writing.states import write_state
 from netcdf.samples import AXES, LAT, LON, noise, opened, raw, write
 
 OLD, NEW = noise(0, 3, 4), noise(1, 3, 4)

@@ -2,10 +2,10 @@ import netCDF4
 import numpy as np
 import pytest
 
+from letkf_mpi.cf.time import Date
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.writing.members import MemberWriter
-from letkf_mpi.netcdf.writing.states import read_state, write_state
-from letkf_mpi.times import Date
+from letkf_mpi.stores.netcdf.writing.members import MemberWriter
+from letkf_mpi.stores.netcdf.writing.states import read_state, write_state
 from netcdf.samples import AXES, LEVELS, header, members, noise, opened, raw, state, write
 
 HOURS = {"units": "hours since 2000-01-01"}

@@ -7,10 +7,10 @@ import pytest
 
 from letkf_mpi.analysis.state import ensemble as states
 from letkf_mpi.analysis.state import pieces
-from letkf_mpi.netcdf import chunks
-from letkf_mpi.netcdf.files import Variable
-from letkf_mpi.netcdf.members import open_ensemble
-from letkf_mpi.netcdf.writing import copying
+from letkf_mpi.stores.netcdf import chunks
+from letkf_mpi.stores.netcdf.files import FileVariable
+from letkf_mpi.stores.netcdf.members import open_ensemble
+from letkf_mpi.stores.netcdf.writing import copying
 from stored import SHAPE, STORAGES, analyse, fields_of, write_members
 
 
@@ -79,8 +79,8 @@ def test_what_is_replaced_is_not_copied_first(storage, tmp_path, monkeypatch):
 
 
 def test_land_is_written_without_being_read_again(tmp_path, monkeypatch):
-    settings, read, raw = write_members(tmp_path, "plain"), [], Variable.raw
-    monkeypatch.setattr(Variable, "raw", lambda v, *a: read.append(v.name) or raw(v, *a))
+    settings, read, raw = write_members(tmp_path, "plain"), [], FileVariable.raw
+    monkeypatch.setattr(FileVariable, "raw", lambda v, *a: read.append(v.name) or raw(v, *a))
     written = analyse(settings)
     assert read.count("t") == written.size
     assert np.isnan(fields_of(written)).sum() == written.size * (SHAPE[0] + 1) * 6

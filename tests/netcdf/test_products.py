@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 import xarray
 
-from letkf_mpi.netcdf.writing.products import ProductWriter
-from letkf_mpi.times import Date
+from letkf_mpi.cf.time import Date
+from letkf_mpi.stores.netcdf.writing.products import ProductWriter
 from netcdf.samples import members, opened
 
 REAL = {

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.ensemble import Field, Layout, Quantity
+from letkf_mpi.ensemble.layout import Field, Layout, Quantity
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.reading.sets import from_frame

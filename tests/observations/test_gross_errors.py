@@ -3,14 +3,16 @@ import pytest
 
 from letkf_mpi.observations.quality.checks import check_background
 from letkf_mpi.observations.quality.settings import Quality
-from letkf_mpi.observations.table import Table
+from letkf_mpi.observations.table import ObservationTable
 
 
 @pytest.fixture
 def warning(caplog):
     def check(values, mean, error=1.0, **quality):
         caplog.clear()
-        table = Table.of("t", x=np.arange(len(values)), value=values, error=error, station="A")
+        table = ObservationTable.of(
+            "t", x=np.arange(len(values)), value=values, error=error, station="A"
+        )
         spread = np.full(len(table), error)
         checked = check_background(table, Quality(**quality), np.full(len(table), mean), spread)
         assert quality or checked is table

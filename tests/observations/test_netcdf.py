@@ -14,7 +14,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.reading.sets import from_frame
-from letkf_mpi.observations.table import Status, Table, concatenate
+from letkf_mpi.observations.table import ObservationTable, Status, concatenate
 from observations.toy import AIR, layout_of, read, table_of, write_netcdf
 
 
@@ -139,7 +139,9 @@ def test_output_opens_in_xarray_and_reads_back(tmp_path):
 
 
 def test_output_of_no_observations(tmp_path):
-    write_observations(tmp_path / "o.nc", Table.empty(), {"background_mean": np.empty(0)}, AIR)
+    write_observations(
+        tmp_path / "o.nc", ObservationTable.empty(), {"background_mean": np.empty(0)}, AIR
+    )
     assert len(read(tmp_path / "o.nc")) == 0
 
 

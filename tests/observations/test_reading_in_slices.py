@@ -54,12 +54,12 @@ def write_files(folder):
     write_netcdf(folder / "bad.nc", {"obs": N, "member": 3}, flat | {"use": flat["variable"]})
 
 
-def compare(folder, team):
+def compare(folder, comm):
     said = []
     logging.getLogger("letkf").handlers = [handler := logging.Handler()]
     handler.emit = lambda record: said.append(record.getMessage())
 
-    def read(names, team):
+    def read(names, comm):
         sets = [
             ObservationSet(
                 Files((name,), folder), error=1.0, select={"ObsType": 120} if "ioda" in name else {}
@@ -69,15 +69,15 @@ def compare(folder, team):
         said.clear()
         asked = []
         table = read_observations(
-            sets, lambda names: asked.append(names) or AIR, None, [0, 2], 3, team=team
+            sets, lambda names: asked.append(names) or AIR, None, [0, 2], 3, comm=comm
         )
         return table, asked, sorted(said)
 
     for names in ["flat.nc"], ["*.csv"], ["ioda.nc", "*.csv", "flat.nc"], []:
-        (whole, *expected), (mine, asked, warnings) = read(names, None), read(names, team)
-        start, total = extent(team, len(mine))
-        assert total == len(whole) and (total < 2000 or abs(len(mine) - total / team.size) < 1)
-        assert [asked, warnings] == (expected if team.rank == 0 else [expected[0], []])
+        (whole, *expected), (mine, asked, warnings) = read(names, None), read(names, comm)
+        start, total = extent(comm, len(mine))
+        assert total == len(whole) and (total < 2000 or abs(len(mine) - total / comm.size) < 1)
+        assert [asked, warnings] == (expected if comm.rank == 0 else [expected[0], []])
         assert (mine.origins, mine.recipes) == (whole.origins, whole.recipes)
         part = whole.take(slice(start, start + len(mine)))
         np.testing.assert_array_equal(mine.hx, part.hx)
@@ -86,30 +86,30 @@ def compare(folder, team):
         pairs |= {name: (mine.extra[name], part.extra[name]) for name in part.extra}
         for name, (found, wanted) in pairs.items():
             if isinstance(wanted, Labels):
-                assert name == "station" or len(set(team.gather(found.names))) == 1
+                assert name == "station" or len(set(comm.allgather(found.names))) == 1
                 assert name not in ("variable", "type") or found.names == wanted.names
                 found, wanted = as_labels(found).strings(), wanted.strings()
             np.testing.assert_array_equal(found, wanted, name, strict=True)
         if "ioda.nc" in names:
-            compare_written(folder, team, whole, mine)
+            compare_written(folder, comm, whole, mine)
 
     longest, run = [0], rows._run
     rows._run = lambda variable, cells: longest.append(len(cells)) or run(variable, cells)
-    read(["flat.nc"], team)
-    assert max(longest) == N // team.size
+    read(["flat.nc"], comm)
+    assert max(longest) == N // comm.size
     with pytest.raises(InputError, match="observation 1, column use"):
-        read(["bad.nc"], team)
+        read(["bad.nc"], comm)
 
 
-def compare_written(folder, team, whole, mine):
+def compare_written(folder, comm, whole, mine):
     import netCDF4
 
     def results(table):
         names = "background_mean", "analysis_mean", "background_spread", "analysis_spread"
         return {name: table.value + table.x + n for n, name in enumerate(names)}
 
-    (path,) = write_back(folder / "team", mine, results(mine), team)
-    (alone,) = write_back(folder / f"alone{team.rank}", whole, results(whole))
+    (path,) = write_back(folder / "comm", mine, results(mine), comm)
+    (alone,) = write_back(folder / f"alone{comm.rank}", whole, results(whole))
     with netCDF4.Dataset(path) as found, netCDF4.Dataset(alone) as wanted:
         for name in "oman/airTemperature", "hofx/stationPressure", "EffectiveQC/airTemperature":
             assert found[name][:].tolist() == wanted[name][:].tolist()
@@ -120,8 +120,8 @@ def test_three_ranks_read_what_one_does(tmp_path):
     write_files(tmp_path)
     script = (
         "from mpi4py import MPI; from observations.test_reading_in_slices import compare, Path;"
-        "from letkf_mpi.parallel.team import Team;"
-        f"compare(Path({str(tmp_path)!r}), Team(MPI.COMM_WORLD))"
+        "from letkf_mpi.parallel.communicator import Communicator;"
+        f"compare(Path({str(tmp_path)!r}), Communicator(MPI.COMM_WORLD))"
     )
     command = ["mpiexec", "-n", "3", sys.executable, "-m", "mpi4py", "-c", script]
     subprocess.run(command, cwd=Path(__file__).parents[1], check=True, timeout=300)

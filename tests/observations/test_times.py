@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from letkf_mpi.analysis.window import Window
+from letkf_mpi.cf.time import GREGORIAN, to_date
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.reading.sets import read_observations
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Status, concatenate
 from letkf_mpi.settings import Files
-from letkf_mpi.times import GREGORIAN, to_date
 from observations.toy import AIR, read, table_of, write_netcdf
 
 WHEN = (np.datetime64("2018-08-01T09:05") - np.datetime64(0, "s")).astype(float)

@@ -3,14 +3,14 @@
 import netCDF4
 import numpy as np
 
-from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.cf.time import GREGORIAN
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.reading.sets import from_frame, read_observations
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Files
-from letkf_mpi.times import GREGORIAN
 
 GRID = Rectilinear(np.arange(-10.0, 11, 2), np.arange(30.0, 51, 2), Space(spherical=True))
 PRESSURE = Vertical("level", "hPa", np.array([1000.0, 850, 700, 500, 200]), 100.0, down=True)

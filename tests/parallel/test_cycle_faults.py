@@ -14,7 +14,7 @@ from letkf_driver.cycling.forecasts.in_process import InProcess, StateSink
 from letkf_driver.cycling.settings import read_config
 from letkf_driver.cycling.storage import checkpoint
 from letkf_driver.cycling.storage import cycles as output
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -40,20 +40,20 @@ STAGES = {
 def world():
     from mpi4py import MPI
 
-    team = Team(MPI.COMM_WORLD)
-    folder = team.once(lambda: Path(tempfile.mkdtemp()))
-    team.once(lambda: (folder / "letkf.toml").write_text(NOISY))
-    yield team, folder
-    team.barrier()
-    team.once(lambda: shutil.rmtree(folder))
+    comm = Communicator(MPI.COMM_WORLD)
+    folder = comm.on_root(lambda: Path(tempfile.mkdtemp()))
+    comm.on_root(lambda: (folder / "letkf.toml").write_text(NOISY))
+    yield comm, folder
+    comm.barrier()
+    comm.on_root(lambda: shutil.rmtree(folder))
 
 
 def cycle(world, name, **options):
-    team, folder = world
+    comm, folder = world
     overrides = "cycle.count=2", "output.checkpoint_every=0.000001s", f"output.directory={name}"
-    with team.guard():
-        run.run_cycles(team, read_config(Document(folder / "letkf.toml", overrides)), **options)
-    return team.once(lambda: bits(folder / name))
+    with comm.guard():
+        run.run_cycles(comm, read_config(Document(folder / "letkf.toml", overrides)), **options)
+    return comm.on_root(lambda: bits(folder / name))
 
 
 @pytest.fixture(scope="module")

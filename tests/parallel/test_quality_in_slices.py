@@ -5,8 +5,8 @@ import pytest
 
 from letkf_mpi.observations.quality.checks import check_background, screen
 from letkf_mpi.observations.quality.settings import Boxes, Quality
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 from observations.toy import AIR
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -15,10 +15,10 @@ COUNT = 3000
 
 
 @pytest.fixture
-def team():
+def comm():
     from mpi4py import MPI
 
-    return Team(MPI.COMM_WORLD)
+    return Communicator(MPI.COMM_WORLD)
 
 
 def crowd(rows=slice(None)):
@@ -34,13 +34,15 @@ def crowd(rows=slice(None)):
         "error": rng.choice([0.7, 1.3], COUNT),
     }
     hx = rng.standard_normal((4, COUNT))
-    return Table.of(**{name: column[rows] for name, column in columns.items()}, hx=hx[:, rows])
+    return ObservationTable.of(
+        **{name: column[rows] for name, column in columns.items()}, hx=hx[:, rows]
+    )
 
 
-def slices(team):
+def slices(comm):
     """An even cut, and one that leaves the first rank nothing."""
-    for edges in np.linspace(0, COUNT, team.size + 1), [0, *np.linspace(0, COUNT, team.size)]:
-        yield slice(int(edges[team.rank]), int(edges[team.rank + 1]))
+    for edges in np.linspace(0, COUNT, comm.size + 1), [0, *np.linspace(0, COUNT, comm.size)]:
+        yield slice(int(edges[comm.rank]), int(edges[comm.rank + 1]))
 
 
 @pytest.mark.parametrize(
@@ -51,26 +53,26 @@ def slices(team):
         Quality(superob=Boxes(horizontal_km=500)),
     ],
 )
-def test_slices_are_screened_as_the_whole_is(team, quality):
+def test_slices_are_screened_as_the_whole_is(comm, quality):
     whole = screen(crowd(), quality, AIR)
     assert 0 < whole.in_use.sum() < COUNT / 2
-    for rows in slices(team):
-        part, expected = screen(crowd(rows), quality, AIR, team), whole.take(rows)
+    for rows in slices(comm):
+        part, expected = screen(crowd(rows), quality, AIR, comm), whole.take(rows)
         for name in "status", "x", "y", "level", "value", "error", "hx":
             assert getattr(part, name).tobytes() == getattr(expected, name).tobytes(), name
 
 
-def test_gross_errors_are_told_once_with_whole_counts(team, caplog):
+def test_gross_errors_are_told_once_with_whole_counts(comm, caplog):
     value = np.where(np.arange(COUNT) % 5, 285.0, 12.0)
     value[[2000, 2900]] = 9999
 
-    def warnings(rows, team=None):
+    def warnings(rows, comm=None):
         caplog.clear()
         table = replace(crowd(rows), value=value[rows])
-        check_background(table, Quality(), np.full(len(table), 285.0), np.ones(len(table)), team)
+        check_background(table, Quality(), np.full(len(table), 285.0), np.ones(len(table)), comm)
         return list(caplog.messages)
 
     whole = warnings(slice(None))
     assert len(whole) == 3
-    for rows in slices(team):
-        assert warnings(rows, team) == (whole if team.rank == 0 else [])
+    for rows in slices(comm):
+        assert warnings(rows, comm) == (whole if comm.rank == 0 else [])

@@ -11,37 +11,39 @@ from letkf_mpi.analysis import update
 from letkf_mpi.analysis.state import memory
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
-from letkf_mpi.netcdf.pieces import PieceReader
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.stores.netcdf.pieces import PieceReader
 from scenes import LOCAL, ensemble, observations, run, with_control
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
 
 @pytest.fixture(params=[2, 3, 7])
-def team(request):
+def comm(request):
     from mpi4py import MPI
 
     communicator = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // request.param)
-    yield Team(communicator)
+    yield Communicator(communicator)
     communicator.Free()
 
 
-def assert_same_bits(team, background, table, **settings):
-    with team.guard():
-        together, alone = (run(background, table, one, **settings) for one in (team, Team()))
-        for member in Share(background.size, team.size).of(team.rank):
+def assert_same_bits(comm, background, table, **settings):
+    with comm.guard():
+        together, alone = (
+            run(background, table, one, **settings) for one in (comm, Communicator())
+        )
+        for member in Share(background.size, comm.size).of(comm.rank):
             for name in background.layout.analysed:
                 assert (
                     together.analysis.read(member, name).tobytes()
                     == alone.analysis.read(member, name).tobytes()
                 )
         for name, column in alone.columns().items():
-            joined = np.concatenate(team.gather(together.columns()[name]))
+            joined = np.concatenate(comm.allgather(together.columns()[name]))
             assert np.array_equal(joined, column, equal_nan=True)
         assert together.clipped == alone.clipped
 
@@ -61,13 +63,13 @@ def assert_same_bits(team, background, table, **settings):
         {"variables": {"t": {"min": 9.5, "log": True}}, "quality": {"background_check": 1.5}},
     ],
 )
-def test_same_bits(team, settings):
+def test_same_bits(comm, settings):
     background = ensemble(k=5, nx=24, ny=13, dtype="f4", moving=True)
-    assert_same_bits(team, background, observations(200), **settings)
+    assert_same_bits(comm, background, observations(200), **settings)
 
 
 @pytest.mark.parametrize("precision", ["double", "single"])
-def test_same_bits_in_either_space_with_sums_shared_down_a_column(team, precision):
+def test_same_bits_in_either_space_with_sums_shared_down_a_column(comm, precision):
     """Most points have fewer observations than members. Those near the cluster have many more, are
     too ill-conditioned for single precision, and lie in a tile that is split."""
     rng, near = np.random.default_rng(0), np.arange(400) < 300
@@ -79,99 +81,99 @@ def test_same_bits_in_either_space_with_sums_shared_down_a_column(team, precisio
     )
     local = LOCAL | {"horizontal_km": 2000, "vertical_weights": "interpolated"}
     background = ensemble(k=16, nx=24, ny=13, moving=True)
-    assert_same_bits(team, background, table, localization=local, analysis={"precision": precision})
+    assert_same_bits(comm, background, table, localization=local, analysis={"precision": precision})
 
 
-def test_more_ranks_than_members_tiles_or_observations(team):
+def test_more_ranks_than_members_tiles_or_observations(comm):
     for count in 0, 1:
-        assert_same_bits(team, ensemble(k=2, nx=4, ny=3), observations(count))
+        assert_same_bits(comm, ensemble(k=2, nx=4, ny=3), observations(count))
 
 
-def test_observations_on_the_edges_of_tiles(team):
+def test_observations_on_the_edges_of_tiles(comm):
     grid = ensemble().layout.fields["t"].grid
-    assert_same_bits(team, ensemble(), observations(grid.x.size, x=grid.x, y=grid.y))
+    assert_same_bits(comm, ensemble(), observations(grid.x.size, x=grid.x, y=grid.y))
 
 
-def test_hx_and_other_times(team):
+def test_hx_and_other_times(comm):
     now, earlier, rng = ensemble(), ensemble(seed=3, time=-9.0), np.random.default_rng(0)
-    assert_same_bits(team, now, observations(hx=rng.normal(10, 1, (7, 60))))
+    assert_same_bits(comm, now, observations(hx=rng.normal(10, 1, (7, 60))))
     table = observations(time=rng.integers(-9, 1, 60))
-    assert_same_bits(team, now, table, options={"window": Window(-10, 0, [earlier])})
+    assert_same_bits(comm, now, table, options={"window": Window(-10, 0, [earlier])})
     options, getkf = {"window": Window(-10, 0, [earlier])}, {"method": "getkf"}
     rules = {"t": {"transform": "rank"}}
-    assert_same_bits(team, now, table, options=options, analysis=getkf, variables=rules)
+    assert_same_bits(comm, now, table, options=options, analysis=getkf, variables=rules)
 
 
-def test_a_memory_limit(team):
+def test_a_memory_limit(comm):
     background = ensemble(nx=40, ny=21)
-    needed = memory.estimate_mb(background.layout, 7, 60, team.size, Filter())
-    assert_same_bits(team, background, observations(), analysis={"memory_mb": needed - 0.02})
+    needed = memory.estimate_mb(background.layout, 7, 60, comm.size, FilterSettings())
+    assert_same_bits(comm, background, observations(), analysis={"memory_mb": needed - 0.02})
 
 
-def test_messages_beyond_the_limit_go_in_pieces(team):
-    team.message_limit = 200
-    assert_same_bits(team, ensemble(), observations())
+def test_messages_beyond_the_limit_go_in_pieces(comm):
+    comm.message_limit = 200
+    assert_same_bits(comm, ensemble(), observations())
 
 
-def test_a_rank_receives_only_its_halo(team, monkeypatch):
+def test_a_rank_receives_only_its_halo(comm, monkeypatch):
     received, searchable = [], update.searchable
     monkeypatch.setattr(
         update,
         "searchable",
         lambda near, *rest: received.append(len(near.sites)) or searchable(near, *rest),
     )
-    run(ensemble(nx=72, ny=37), observations(1000), team, localization={"horizontal_km": 300})
-    assert sum(team.gather(received[0])) < 1400
+    run(ensemble(nx=72, ny=37), observations(1000), comm, localization={"horizontal_km": 300})
+    assert sum(comm.allgather(received[0])) < 1400
 
 
 @pytest.mark.parametrize("stage", ["read", "observe", "exchange", "solve", "write"])
-def test_an_exception_on_one_rank_is_raised_on_all(team, stage):
-    class Faulty(type(team.clock)):
+def test_an_exception_on_one_rank_is_raised_on_all(comm, stage):
+    class Faulty(type(comm.timer)):
         def __call__(self, name):
-            if name == stage and team.rank == team.size - 1:
+            if name == stage and comm.rank == comm.size - 1:
                 raise InputError(f"a fault in {name}")
             return super().__call__(name)
 
-    team.clock = Faulty()
-    with pytest.raises(InputError, match=f"a fault in {stage}"), team.guard():
-        run(ensemble(), observations(), team)
-    assert team.gather(team.rank) == list(range(team.size))
+    comm.timer = Faulty()
+    with pytest.raises(InputError, match=f"a fault in {stage}"), comm.guard():
+        run(ensemble(), observations(), comm)
+    assert comm.allgather(comm.rank) == list(range(comm.size))
 
 
 @pytest.mark.parametrize("storage", stored.STORAGES)
-def test_files_are_read_and_written_in_pieces_by_all_ranks(team, storage, tmp_path, monkeypatch):
+def test_files_are_read_and_written_in_pieces_by_all_ranks(comm, storage, tmp_path, monkeypatch):
     pieces, call = [], PieceReader.__call__
-    with team.guard():
-        settings = team.once(lambda: stored.write_members(tmp_path, storage))
-        alone = team.once(lambda: stored.fields_of(stored.analyse(settings)))
+    with comm.guard():
+        settings = comm.on_root(lambda: stored.write_members(tmp_path, storage))
+        alone = comm.on_root(lambda: stored.fields_of(stored.analyse(settings)))
         monkeypatch.setattr(PieceReader, "__call__", lambda *a: pieces.append(a) or call(*a))
-        together = stored.fields_of(stored.analyse(settings, team))
+        together = stored.fields_of(stored.analyse(settings, comm))
         assert together.tobytes() == alone.tobytes()
-        assert sum(team.gather(bool(pieces))) >= min(team.size, stored.MEMBERS + 1)
+        assert sum(comm.allgather(bool(pieces))) >= min(comm.size, stored.MEMBERS + 1)
 
 
 @pytest.mark.parametrize("analysis", [{}, {"weight_stride": 2}, {"method": "ensrf"}])
-def test_a_heavy_tile_is_split_between_ranks(team, analysis):
+def test_a_heavy_tile_is_split_between_ranks(comm, analysis):
     background, rng = ensemble(nx=24, ny=13, moving=True), np.random.default_rng(0)
     table = observations(400, x=rng.uniform(29, 31, 400), y=rng.uniform(-1, 1, 400))
     settings = {"localization": {"horizontal_km": 900, "vertical": 1}, "analysis": analysis}
-    assert_same_bits(team, background, table, **settings)
-    assert team.size == 1 or run(background, table, team, **settings).home.shares.part.any()
+    assert_same_bits(comm, background, table, **settings)
+    assert comm.size == 1 or run(background, table, comm, **settings).home.shares.part.any()
 
 
 @pytest.mark.parametrize("recentre", [False, True])
-def test_a_control_run(team, recentre):
-    with team.guard():
+def test_a_control_run(comm, recentre):
+    with comm.guard():
         together, alone = (
             run(ensemble(), observations(), one, with_control(), control={"recentre": recentre})
-            for one in (team, Team())
+            for one in (comm, Communicator())
         )
-        if team.rank == 0:
+        if comm.rank == 0:
             for one, other in zip(*((r.analysis, r.beside["control"]) for r in (together, alone))):
                 assert one.read(0, "t").tobytes() == other.read(0, "t").tobytes()
 
 
-def test_a_parameter(team):
+def test_a_parameter(comm):
     background = ensemble(nx=24, ny=13)
     drag = replace(
         background.layout.fields["ps"], name="drag", grid=Rectilinear([0], None, Space(False))
@@ -179,16 +181,17 @@ def test_a_parameter(team):
     background.layout = replace(background.layout, parameters={"drag": drag})
     for member in background.members.values():
         member["drag"] = member["ps"][:, 100:101].copy()
-    with team.guard():
+    with comm.guard():
         together, alone = (
-            run(background, observations(), one).parameters["drag"] for one in (team, Team())
+            run(background, observations(), one).parameters["drag"]
+            for one in (comm, Communicator())
         )
         assert together.analysis.tobytes() == alone.analysis.tobytes() != alone.background.tobytes()
 
 
-def test_the_first_rank_acts_once_all_have_finished_their_files(team, tmp_path):
-    with team.guard():
-        folder = team.broadcast(tmp_path)
-        time.sleep(0.1 * bool(team.rank))
-        (folder / str(team.rank)).touch()
-        assert team.once(lambda: len(list(folder.iterdir()))) == team.size
+def test_the_first_rank_acts_once_all_have_finished_their_files(comm, tmp_path):
+    with comm.guard():
+        folder = comm.broadcast(tmp_path)
+        time.sleep(0.1 * bool(comm.rank))
+        (folder / str(comm.rank)).touch()
+        assert comm.on_root(lambda: len(list(folder.iterdir()))) == comm.size

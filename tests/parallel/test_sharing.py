@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import total
-from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.tiles import Shares, balance
 from letkf_mpi.parallel.transpose import Share
 
@@ -44,7 +44,7 @@ def test_a_tile_is_split_where_its_work_is_halved():
 
 @given(st.lists(st.floats(-1e200, 1e200), max_size=30), st.randoms())
 def test_sums_are_exact_in_any_order(terms, random):
-    first = total(Team(), np.array(terms))
+    first = total(Communicator(), np.array(terms))
     assert first == pytest.approx([len(terms), math.fsum(terms)], rel=3e-16, abs=0)
-    assert total(Team(), np.array(random.sample(terms, len(terms)))) == first
-    assert math.isnan(total(Team(), np.array([*terms, math.inf]))[1])
+    assert total(Communicator(), np.array(random.sample(terms, len(terms)))) == first
+    assert math.isnan(total(Communicator(), np.array([*terms, math.inf]))[1])

@@ -8,7 +8,7 @@ import pytest
 from letkf_driver.config.analysis import Config
 from letkf_driver.config.document import Document
 from letkf_driver.single_analysis import analyze_files
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from program import CONFIG
 from report.pages import MARKUP, twin
 
@@ -44,7 +44,7 @@ def analysed(tmp_path_factory):
         "localization.vertical=0.3",
         "diagnostics.sensitivity=true",
     ]
-    analyze_files(Team(), Document(folder / "letkf.toml", overrides).parse(Config), False)
+    analyze_files(Communicator(), Document(folder / "letkf.toml", overrides).parse(Config), False)
     return folder / "analysis"
 
 

@@ -11,7 +11,7 @@ from letkf_driver.config.document import Document
 from letkf_driver.cycling.run import run_cycles
 from letkf_driver.cycling.settings import read_config
 from letkf_driver.experiments import kind_of
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 MARKUP = """</title></pre>"'><b id=injected>$x^$ {{7*7}} &amp; 温度"""
 
@@ -29,7 +29,7 @@ output = { directory = "run", every = 10 }
 def twin(folder, *overrides, until=None):
     (folder / "letkf.toml").write_text(RUN)
     config = read_config(Document(folder / "letkf.toml", overrides))
-    run_cycles(Team(), config, until=until, kind=kind_of(config))
+    run_cycles(Communicator(), config, until=until, kind=kind_of(config))
     return folder / "run"
 
 

@@ -11,7 +11,7 @@ from letkf_driver.commands import impact
 from letkf_driver.cycling.history import History
 from letkf_driver.report.drawing.scales import number
 from letkf_driver.report.writing import write_report
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from program import letkf, read
 from report.pages import MARKUP, Page, twin
 
@@ -110,7 +110,7 @@ def test_impact_bias_and_local_inflation(tmp_path):
     folder = twin(tmp_path, *overrides)
     sets = [word for override in overrides for word in ("--set", override)]
     impact.add_arguments(parser := argparse.ArgumentParser())
-    impact.run(parser.parse_args([str(tmp_path / "letkf.toml"), *sets]), Team())
+    impact.run(parser.parse_args([str(tmp_path / "letkf.toml"), *sets]), Communicator())
     text = Page(write_report(folder)).text
     (total,) = json.loads((folder / "impact/summary.json").read_text())["types"]
     assert f"{total['helpful']:.0%} {number(total['impact'])}" in text

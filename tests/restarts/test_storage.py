@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from letkf_driver.cli import run
+from letkf_mpi.cf.time import Date, to_text
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.profiles.library import built_in
+from letkf_mpi.profiles.library import built_in
 from letkf_mpi.settings import Files
-from letkf_mpi.times import Date, to_text
 from literal import great_circle
 from netcdf.samples import opened, write
 from real_grids import analyze_here, initialise

@@ -21,7 +21,7 @@ from letkf_driver.tuning import inputs
 from letkf_driver.tuning.choice import RHO, VERTICAL
 from letkf_driver.tuning.withheld import Withheld
 from letkf_mpi import analyze
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from program import CONFIG, letkf
 from report.pages import MARKUP, Page, twin
 
@@ -58,7 +58,7 @@ def tune(config, *more, status=0):
 
 def test_withheld_departures_are_those_of_a_literal_filter(config):
     settings = Document(config).parse(Config)
-    withheld = Withheld(Team(), [inputs.of_analysis(Team(), settings)], settings, 5)
+    withheld = Withheld(Communicator(), [inputs.of_analysis(Communicator(), settings)], settings, 5)
     choice = {
         RHO: 2.5,
         VERTICAL: 1.2,
@@ -123,9 +123,9 @@ def test_monitored_rows_have_no_say(config):
 
 def test_patches_keep_the_density_of_a_network_that_is_too_large(config, monkeypatch):
     settings = Document(config).parse(Config)
-    whole = inputs.of_analysis(Team(), settings).columns
+    whole = inputs.of_analysis(Communicator(), settings).columns
     monkeypatch.setattr(inputs, "MOST_VALUES", 20 * 400)
-    part = inputs.of_analysis(Team(), settings).columns
+    part = inputs.of_analysis(Communicator(), settings).columns
     assert 300 < len(part["x"]) <= 400 and 50 < part["inner"].sum() <= 100
     for x, y in zip(part["x"][part["inner"]], part["y"][part["inner"]]):
         near = (literal.great_circle(x, y, one["x"], one["y"]) < 300 for one in (whole, part))

@@ -9,7 +9,7 @@ from letkf_driver.tuning.choice import RHO, VERTICAL, Axis, applied, value_of
 from letkf_driver.tuning.folds import stations_of, turns
 from letkf_driver.tuning.scores import Scores
 from letkf_driver.tuning.search import Search
-from letkf_mpi.analysis.settings import Core, Inflation, Localization
+from letkf_mpi.analysis.settings import CoreSettings, Inflation, Localization
 
 RADIUS = "localization", "horizontal_km"
 AXES = [Axis.over(RADIUS, 10, 1e4), Axis.over(RHO, 0.1, 400), Axis.over(VERTICAL, 0.1, 9, math.inf)]
@@ -70,7 +70,7 @@ def test_a_slanting_valley_is_followed_from_anywhere(radius):
         )  # level, where nothing is reached
         return 1 + (across + up) ** 2 + 0.2 * (across - up) ** 2 + 0.1 * (1 / vertical - 1) ** 2
 
-    settings = Core(localization=Localization(horizontal_km=math.inf))
+    settings = CoreSettings(localization=Localization(horizontal_km=math.inf))
     with np.errstate(invalid="ignore"):
         best = searched(
             lambda *x: np.nan_to_num(loss(*x), nan=9, posinf=np.inf), settings, {RADIUS: radius}
@@ -79,7 +79,9 @@ def test_a_slanting_valley_is_followed_from_anywhere(radius):
 
 
 def test_what_makes_no_difference_stays_as_the_user_had_it():
-    settings = Core(localization=Localization(horizontal_km=333.0), inflation=Inflation(1.07))
+    settings = CoreSettings(
+        localization=Localization(horizontal_km=333.0), inflation=Inflation(1.07)
+    )
     guess = {RADIUS: 100.0, RHO: 1.0, VERTICAL: 1.0}
     assert searched(lambda radius, *_: 1 + np.log(radius / 50) ** 2, settings, guess) == {
         RADIUS: 50
@@ -93,7 +95,7 @@ def warranted(best, gains):
     def departures(choice):
         return np.ones(50) + sum(0.1 * noise[key] - gains[key] for key in choice)
 
-    return Search(Scores(departures, np.ones(50), np.arange(50)), Core()).warranted(best)
+    return Search(Scores(departures, np.ones(50), np.arange(50)), CoreSettings()).warranted(best)
 
 
 def test_only_changes_that_the_scores_bear_out_are_made():
@@ -113,6 +115,6 @@ def test_a_wild_departure_counts_by_its_size():
 def test_a_choice_adds_to_the_settings():
     local = Localization(horizontal=math.inf, variables={"q": {"u": 0.0}})
     choice = {RADIUS: 5.0, ("localization", "variables", "q", "v"): 0.1}
-    changed, _ = applied(Core(localization=local), choice)
+    changed, _ = applied(CoreSettings(localization=local), choice)
     assert (changed.horizontal, changed.horizontal_km) == (None, 5)
     assert changed.variables == {"q": {"u": 0, "v": 0.1}}

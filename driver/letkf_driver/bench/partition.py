@@ -14,8 +14,8 @@ from letkf_mpi.analysis.state.ensemble import WRITER_BYTES
 from letkf_mpi.analysis.state.memory import STATISTICS, estimate_mb
 from letkf_mpi.analysis.state.solves import Level
 from letkf_mpi.analysis.state.workload import BATCHES, cost, entering, vertical_share
-from letkf_mpi.ensemble import Field, Layout
-from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.ensemble.layout import Field, Layout
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.kernels.compiler import kernel
@@ -98,7 +98,7 @@ class Simulation:
         pieces_mb = k * case.member_mb / ranks
         # Where ranks outnumber the files, one of them is sent most of a member to write.
         writer_mb = case.member_mb * max(0, 1 - k / ranks)
-        even_mb = estimate_mb(self.layout, k, case.observations, ranks, Filter())
+        even_mb = estimate_mb(self.layout, k, case.observations, ranks, FilterSettings())
         uneven_mb = (part_mb - part_mb.mean()) * (1 + (STATISTICS + 1) / k) + 2 * halo_mb
         return {
             "ranks": ranks,

@@ -15,7 +15,7 @@ import numpy as np
 import letkf_mpi
 from letkf_driver.bench import petsc
 from letkf_driver.bench.harness import Bench, Row, output
-from letkf_mpi.analysis.settings import Analysis, Core
+from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings
 from letkf_mpi.analysis.solvers.local import Solver, spread_of
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.arrays import taper_of
@@ -54,7 +54,7 @@ class Problem:
         boxes = tree.build(position, 0 * self.here)
         points = Points(position, boxes, np.zeros((1, 1)), np.ones((1, 1)))
         rows = Rows(np.array([0, VARIABLES]), np.arange(VARIABLES))
-        plain = Core(Analysis(precision=precision))
+        plain = CoreSettings(AnalysisSettings(precision=precision))
         Solver(sources, plain).update(state, rows, points, spread_of(plain.inflation))
         return state
 

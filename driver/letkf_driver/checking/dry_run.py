@@ -11,17 +11,21 @@ from letkf_driver.checking.map import draw_map
 from letkf_driver.guess.left_out import left_out
 from letkf_mpi.analysis.state.memory import estimate_mb
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.extensions.settings import Filter
-from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.quality.checks import screen
-from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 log = logging.getLogger("letkf")
 
 
 def dry_run(
-    config: Filter, background: FileEnsemble, table: Table, window: Window, ranks: int
+    config: FilterSettings,
+    background: NetcdfStore,
+    table: ObservationTable,
+    window: Window,
+    ranks: int,
 ) -> None:
     layout = background.layout
     for member in range(background.size):
@@ -43,7 +47,9 @@ def dry_run(
         log.warning("no observation would be assimilated")
 
 
-def _first_guess(table: Table, background: FileEnsemble) -> tuple[Table, np.ndarray]:
+def _first_guess(
+    table: ObservationTable, background: NetcdfStore
+) -> tuple[ObservationTable, np.ndarray]:
     """The table with the rows rejected that the first member cannot reach, and the departures."""
     operator = Operator(table, background.layout)
     hx = operator(partial(background.read, 0))

@@ -19,51 +19,51 @@ from letkf_driver.cycling.forecasts.external import InFiles
 from letkf_driver.cycling.forecasts.template import Template
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_mpi.analysis.window import Window
+from letkf_mpi.cf.time import to_date, to_text
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.table import concatenate
-from letkf_mpi.parallel.team import Team
-from letkf_mpi.times import to_date, to_text
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
 
 @contextlib.contextmanager
-def _apart(team: Team, config: CycleConfig) -> Iterator[Experiment]:
+def _apart(comm: Communicator, config: CycleConfig) -> Iterator[Experiment]:
     """Collective. Its files go in a hidden folder near the run's, where other nodes can see them.
 
     Only a forecast that failed is left there.
     """
     directory = config.output.directory.absolute()
     near = next(parent for parent in directory.parents if parent.is_dir())
-    scratch = near / f".letkf-check-{team.once(lambda: secrets.token_hex(4))}"
+    scratch = near / f".letkf-check-{comm.on_root(lambda: secrets.token_hex(4))}"
     try:
-        started = team.once((directory / "initial").is_dir)
-        experiment = Experiment(team, config, directory if started else scratch)
+        started = comm.on_root((directory / "initial").is_dir)
+        experiment = Experiment(comm, config, directory if started else scratch)
         for runner in experiment.runners.values():
             if isinstance(runner, InFiles):
                 runner.directory = scratch
         yield experiment
     finally:
-        if team.rank == 0 and not any(scratch.glob("work/*/*/member001.*")):
+        if comm.rank == 0 and not any(scratch.glob("work/*/*/member001.*")):
             shutil.rmtree(scratch, ignore_errors=True)
 
 
 @contextlib.contextmanager
-def as_one_analysis(team: Team, config: CycleConfig) -> Iterator[Config]:
+def as_one_analysis(comm: Communicator, config: CycleConfig) -> Iterator[Config]:
     """Collective. The config of an analysis of the first members, as they are."""
-    with _apart(team, config) as experiment:
+    with _apart(comm, config) as experiment:
         yield Config(
-            **{name: getattr(config, name) for name in Filter.__struct_fields__},
+            **{name: getattr(config, name) for name in FilterSettings.__struct_fields__},
             ensemble=experiment.runner.template.survey.settings,
             observations=config.observations,
             output=Output(config.output.directory, config.output.member_increments),
         )
 
 
-def check_first_cycle(team: Team, config: CycleConfig, ranks: int, forecast: bool) -> None:
+def check_first_cycle(comm: Communicator, config: CycleConfig, ranks: int, forecast: bool) -> None:
     """The first cycle's observations, against the first member as it starts."""
-    with _apart(team, config) as experiment:
+    with _apart(comm, config) as experiment:
         table, window = experiment.read_observations(1), Window(*experiment.schedule.window(1))
         members, end = experiment.runner.template, experiment.schedule.time(1)
         window.warn_of_untimed(table)

@@ -6,16 +6,16 @@ from functools import partial
 import numpy as np
 
 from letkf_driver import console
-from letkf_mpi.ensemble import Field, Layout
-from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.cf.time import to_text
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.observations.operators.rows import describe, split
-from letkf_mpi.observations.table import Status, Table
-from letkf_mpi.times import to_text
+from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 _MOST_LINES = 40
 
 
-def describe_ensemble(background: FileEnsemble) -> str:
+def describe_ensemble(background: NetcdfStore) -> str:
     layout = background.layout
     first, last = background.paths(0)[0], background.paths(background.size - 1)[0]
     lines = [f"Ensemble: {background.size} members in {first}" + f" to {last}" * (first != last)]
@@ -32,7 +32,7 @@ def describe_ensemble(background: FileEnsemble) -> str:
     return "\n".join(lines)
 
 
-def _field(field: Field, background: FileEnsemble) -> str:
+def _field(field: Field, background: NetcdfStore) -> str:
     values = background.read(0, field.name)
     facts = [f"{_span(values)} {field.units}".strip()]
     if vertical := field.vertical:
@@ -49,7 +49,7 @@ def _field(field: Field, background: FileEnsemble) -> str:
     return f"{field.name}: {'; '.join(fact.strip() for fact in facts)}"
 
 
-def describe_observations(table: Table, departure: np.ndarray, layout: Layout) -> str:
+def describe_observations(table: ObservationTable, departure: np.ndarray, layout: Layout) -> str:
     lines = [
         f"Observations: {len(table)} read, {np.sum(table.status == Status.ASSIMILATED)} to "
         f"assimilate, {np.sum(table.status == Status.MONITORED)} to monitor, "
@@ -71,7 +71,7 @@ def describe_observations(table: Table, departure: np.ndarray, layout: Layout) -
     return "\n".join(lines)
 
 
-def _group(table: Table, departure: np.ndarray) -> tuple[object, ...]:
+def _group(table: ObservationTable, departure: np.ndarray) -> tuple[object, ...]:
     kind, variable = (labels.names[labels.codes[0]] for labels in (table.type, table.variable))
     used = table.in_use
     medians = [float(np.median(c[used])) if used.any() else None for c in (table.error, departure)]

@@ -3,13 +3,13 @@
 import numpy as np
 
 from letkf_mpi.grid.base import Grid
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.observations.table import Table
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 _MAP_SHAPE = 16, 64
 
 
-def draw_map(table: Table, background: FileEnsemble) -> str:
+def draw_map(table: ObservationTable, background: NetcdfStore) -> str:
     """The first analysed field's domain, in characters, with the observations on it."""
     field = background.layout.fields[background.layout.analysed[0]]
     grid = field.grid

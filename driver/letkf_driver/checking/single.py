@@ -16,18 +16,18 @@ from letkf_driver.single_analysis import analyze_files
 from letkf_mpi.analysis.step import first_guess
 from letkf_mpi.analysis.task import Task
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
-from letkf_mpi.in_memory import ToMemory
-from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
 from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.observations.reading.sets import from_frame
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.slices import cut
-from letkf_mpi.observations.table import Status, Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
+from letkf_mpi.stores.arrays import ArrayWriter
+from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
 
 log = logging.getLogger("letkf")
 
@@ -43,7 +43,7 @@ class MadeUp:
     error: float | None
 
 
-def analyze_single(team: Team, config: Config, made_up: MadeUp, overwrite: bool) -> None:
+def analyze_single(comm: Communicator, config: Config, made_up: MadeUp, overwrite: bool) -> None:
     """Collective."""
     directory = config.output.directory.resolve()
     target = directory.with_name(f"{directory.name}-single")
@@ -52,13 +52,13 @@ def analyze_single(team: Team, config: Config, made_up: MadeUp, overwrite: bool)
     config = msgspec.structs.replace(
         config, observations=(), quality=Quality(), control=None, output=output
     )
-    table = _against_background(team, background, table, config, made_up)
-    analyze_files(team, config, overwrite, (background, cut(team, table), Window()))
-    if team.rank == 0:
+    table = _against_background(comm, background, table, config, made_up)
+    analyze_files(comm, config, overwrite, (background, cut(comm, table), Window()))
+    if comm.rank == 0:
         log.info("\n%s", _response(target / "increment.nc", table, background))
 
 
-def _place(made_up: MadeUp, config: Config) -> tuple[FileEnsemble, Table]:
+def _place(made_up: MadeUp, config: Config) -> tuple[NetcdfStore, ObservationTable]:
     opened, files = [], config.ensemble.for_radius(config.localization.horizontal_km)
 
     def layout_with(names: Collection[str]) -> Layout:
@@ -74,12 +74,16 @@ def _place(made_up: MadeUp, config: Config) -> tuple[FileEnsemble, Table]:
 
 
 def _against_background(
-    team: Team, background: FileEnsemble, table: Table, config: Config, made_up: MadeUp
-) -> Table:
+    comm: Communicator,
+    background: NetcdfStore,
+    table: ObservationTable,
+    config: Config,
+    made_up: MadeUp,
+) -> ObservationTable:
     """Collective: the one row, with its value and error."""
-    guess = first_guess(Task(team, background, cut(team, table), ToMemory(background), config))
+    guess = first_guess(Task(comm, background, cut(comm, table), ArrayWriter(background), config))
     ours = list(zip(guess.prior.mean, guess.prior.spread, guess.table.status))
-    ((mean, spread, code),) = (row for some in team.gather(ours) for row in some)
+    ((mean, spread, code),) = (row for some in comm.allgather(ours) for row in some)
     if np.isnan(mean):
         status = Status(code)
         raise InputError(
@@ -92,7 +96,7 @@ def _against_background(
     return replace(table, value=np.array([value]), error=np.array([made_up.error or spread]))
 
 
-def _response(path: Path, table: Table, background: FileEnsemble) -> str:
+def _response(path: Path, table: ObservationTable, background: NetcdfStore) -> str:
     """For each variable, where the increment is largest and how far it reaches."""
     layout = background.layout
     x, y, unit = ("lon", "lat", " (km)") if layout.space.spherical else ("x", "y", "")
@@ -103,7 +107,9 @@ def _response(path: Path, table: Table, background: FileEnsemble) -> str:
     return console.table([header, *rows])
 
 
-def _row(field: Field, increment: np.ndarray, table: Table, background: FileEnsemble) -> tuple:
+def _row(
+    field: Field, increment: np.ndarray, table: ObservationTable, background: NetcdfStore
+) -> tuple:
     increment, grid = increment.reshape(field.levels, -1), field.grid
     if not increment.any():
         return field.name, 0.0, *[None] * 5, 0
@@ -120,7 +126,7 @@ def _row(field: Field, increment: np.ndarray, table: Table, background: FileEnse
     return field.name, *map(float, numbers), height, *map(float, reach), np.count_nonzero(increment)
 
 
-def _distance(space: Space, x: np.ndarray, y: np.ndarray, table: Table) -> np.ndarray:
+def _distance(space: Space, x: np.ndarray, y: np.ndarray, table: ObservationTable) -> np.ndarray:
     apart = space.embed(x, y) - space.embed(table.x, table.y)
     for axis, period in enumerate(space.period):
         if period:

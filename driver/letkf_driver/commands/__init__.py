@@ -1,1 +1,1 @@
-"""One file a command, with `add_arguments(parser)` and `run(args, team)`."""
+"""One file a command, with `add_arguments(parser)` and `run(args, comm)`."""

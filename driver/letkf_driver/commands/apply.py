@@ -10,9 +10,9 @@ from letkf_driver.config.document import Document, as_data
 from letkf_driver.results import files as results
 from letkf_driver.results.folder import check_target, staged
 from letkf_mpi.extensions.diagnostics.weights import read_weights
-from letkf_mpi.netcdf.members import open_ensemble
-from letkf_mpi.netcdf.writing.members import MemberWriter
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.netcdf.members import open_ensemble
+from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 
 log = logging.getLogger("letkf")
 
@@ -28,13 +28,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     config = Document(args.config, args.set).parse(Config)
     target, inputs = config.output.directory, [args.weights, *config.ensemble.files.paths()]
-    team.once(lambda: check_target(target, args.overwrite, MARK, inputs))
+    comm.on_root(lambda: check_target(target, args.overwrite, MARK, inputs))
     ensemble = open_ensemble(config.ensemble)
-    update = read_weights(team, args.weights, ensemble, config, args.like)
-    with staged(team, target) as folder:
+    update = read_weights(comm, args.weights, ensemble, config, args.like)
+    with staged(comm, target) as folder:
         products = results.product_writers(ensemble, folder)
         update.apply(ensemble, MemberWriter(ensemble, folder / "members"), products)
         for product in products.values():
@@ -44,7 +44,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
             "weights": str(args.weights),
             "ensemble": as_data(config.ensemble),
         }
-        team.once(lambda: (folder / MARK).write_text(json.dumps(note, indent=1) + "\n"))
+        comm.on_root(lambda: (folder / MARK).write_text(json.dumps(note, indent=1) + "\n"))
     log.info(
         "Wrote %s: %d members of %s", target, ensemble.size, ", ".join(ensemble.layout.analysed)
     )

@@ -25,7 +25,7 @@ from letkf_driver.results.summary import versions
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.vector import LANES
 from letkf_mpi.parallel import launch as launched
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
@@ -70,7 +70,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--enkf-c-launcher", metavar="LAUNCHER", help="if it was built with another MPI")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     from letkf_driver.bench.plots import draw
 
     parts = list(PARTS) if args.parts == ["all"] else args.parts or USUAL

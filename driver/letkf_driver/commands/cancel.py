@@ -7,7 +7,7 @@ from letkf_driver.config.analysis import add_config_arguments
 from letkf_driver.config.document import Document
 from letkf_driver.slurm.experiment import read_experiment
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 _PAUSES = (0.5, 1, 1, 2, 5, 10, 20, 30)  # seconds; SLURM gives a job 30 to end, as a rule
 
@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_arguments(parser, overwrite=False)
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     chain = read_experiment(Document(args.config, args.set)).chain
     if not chain.folder.exists():
         raise InputError(f"{chain.output} was never submitted. Give the --set that you gave then")

@@ -9,7 +9,7 @@ from letkf_driver.cycling.settings import cycles, read_config
 from letkf_driver.single_analysis import read_inputs
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel import launch
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     ranks = launch.launched()[1] if args.ranks is None else args.ranks
     if ranks < 1:
         raise InputError(f"--ranks must be at least 1, not {ranks}")
@@ -30,9 +30,9 @@ def run(args: argparse.Namespace, team: Team) -> None:
     if cycles(document):
         from letkf_driver.checking.first_cycle import check_first_cycle
 
-        check_first_cycle(team, read_config(document), ranks, args.forecast)
+        check_first_cycle(comm, read_config(document), ranks, args.forecast)
     elif args.forecast:
         raise InputError(f"--forecast: {args.config} has no [model] to forecast with")
     else:
         config = document.parse(Config)
-        dry_run(config, *read_inputs(team, config), ranks)
+        dry_run(config, *read_inputs(comm, config), ranks)

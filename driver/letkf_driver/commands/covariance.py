@@ -16,7 +16,7 @@ from letkf_driver.learning.series import (
 )
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.training import samples
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
@@ -37,8 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", type=Path, required=True, metavar="FILE", help="the NetCDF file to write")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
-    team.once(lambda: _make(args))
+def run(args: argparse.Namespace, comm: Communicator) -> None:
+    comm.on_root(lambda: _make(args))
 
 
 def _make(args: argparse.Namespace) -> None:

@@ -9,7 +9,7 @@ from letkf_driver.cycling.run import forecast_member
 from letkf_driver.cycling.settings import read_config
 from letkf_driver.resumable import cycle, until_stopped
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,13 +23,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace, team: Team) -> int:
+def run(args: argparse.Namespace, comm: Communicator) -> int:
     config = read_config(Document(args.config, args.set))
     if args.member is not None and args.overwrite:
         raise InputError("--overwrite does not apply beside --member")
     if args.until is not None and args.until < 0:
         raise InputError(f"--until {args.until}: give a cycle, or 0 to pause before the first")
     if args.member is None:
-        return cycle(team, config, args.overwrite, args.until)
+        return cycle(comm, config, args.overwrite, args.until)
     member = partial(forecast_member, config, args.member - 1, args.until)
-    return until_stopped(team, lambda: team.once(member))
+    return until_stopped(comm, lambda: comm.on_root(member))

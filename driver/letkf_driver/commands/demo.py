@@ -10,7 +10,7 @@ from letkf_driver.config.document import Document
 from letkf_driver.cycling.settings import read_config
 from letkf_driver.resumable import cycle
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
@@ -24,12 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_overrides(parser)
 
 
-def run(args: argparse.Namespace, team: Team) -> int:
+def run(args: argparse.Namespace, comm: Communicator) -> int:
     config = (args.directory or Path(f"demo-{args.name}")) / "letkf.toml"
-    team.once(lambda: _place(args.name, config))
-    if status := cycle(team, read_config(Document(config, args.set)), args.overwrite):
+    comm.on_root(lambda: _place(args.name, config))
+    if status := cycle(comm, read_config(Document(config, args.set)), args.overwrite):
         return status
-    team.once(lambda: _report(config, args.set))
+    comm.on_root(lambda: _report(config, args.set))
     return 0
 
 

@@ -21,12 +21,12 @@ from letkf_driver.cycling.twin.scores import Blocks
 from letkf_driver.results.files import add_parameters
 from letkf_driver.results.folder import check_target, staged
 from letkf_mpi.analysis.parameters import read_parameters
-from letkf_mpi.ensemble import Source
+from letkf_mpi.cf.time import to_text
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.arrays import moments
-from letkf_mpi.netcdf.writing.products import ProductWriter
-from letkf_mpi.parallel.team import Team
-from letkf_mpi.times import to_text
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.netcdf.writing.products import ProductWriter
 
 log = logging.getLogger("letkf")
 
@@ -41,31 +41,31 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--cycle", type=int, help="to start from; default: the last with members")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     config = read_config(Document(args.config, args.set))
     length = seconds_of("--length", args.length)
     every = seconds_of("--every", args.every) if args.every else config.cycle.interval.seconds
     directory = config.output.directory
     require_same(config)
-    cycle = team.once(lambda: _choose(directory, args.cycle))
+    cycle = comm.on_root(lambda: _choose(directory, args.cycle))
     target = directory / "forecasts" / f"{cycle:06}"
-    team.once(lambda: check_target(target, args.overwrite, "summary.json"))
+    comm.on_root(lambda: check_target(target, args.overwrite, "summary.json"))
 
-    experiment = Experiment(team, config, directory)
+    experiment = Experiment(comm, config, directory)
     stage, leads = stored_stage(experiment, cycle), []
     start = experiment.schedule.time(cycle)
-    with staged(team, target) as folder, console.progress(team, "Forecasting") as progress:
+    with staged(comm, target) as folder, console.progress(comm, "Forecasting") as progress:
         for runner in experiment.runners.values():
             if isinstance(runner, InFiles):  # apart from a run that may still be going
                 runner.directory = folder
         for time in _stops(start, start + length, every):
             stage = advance(experiment, stage, time)
             leads.append(_write(experiment, stage, folder, time - start))
-            if team.rank == 0:
+            if comm.rank == 0:
                 experiment.runner.tidy(time if time < start + length else None, True)
             progress((time - start) / length)
         summary = {"format_version": FORMAT_VERSION, "cycle": cycle, "leads": leads}
-        team.once(
+        comm.on_root(
             lambda: (folder / "summary.json").write_text(json.dumps(summary, indent=1) + "\n")
         )
     log.info("%sWrote %s", _table(leads) if experiment.nature else "", target)
@@ -85,27 +85,27 @@ def _write(experiment: Experiment, stage: Stage, parent: Path, lead: float) -> d
     if experiment.nature:
         scores: dict[str, Any] = experiment.nature.score(stage.runs, forecast=members)
         entry |= {name.removeprefix("forecast_"): by.values for name, by in scores.items()}
-    experiment.team.barrier()
+    experiment.comm.barrier()
     return entry
 
 
-def _write_moments(experiment: Experiment, members: Source, folder: Path) -> None:
-    team, like = experiment.team, experiment.runner.template.dated(members.time or 0)
+def _write_moments(experiment: Experiment, members: EnsembleStore, folder: Path) -> None:
+    comm, like = experiment.comm, experiment.runner.template.dated(members.time or 0)
     writers = [ProductWriter(like, folder / f"{kind}.nc", kind) for kind in ("mean", "spread")]
     for name in members.layout.analysed:
-        blocks = Blocks(team, members, name)
+        blocks = Blocks(comm, members, name)
         part = blocks.members(members)
         both = np.empty((2, part.shape[1]))
         moments(part, both[0], both[1])
         for writer, values in zip(writers, both):
-            whole = team.exchange(values, len(values) * (np.arange(team.size) == 0))
-            if team.rank == 0:
+            whole = comm.exchange(values, len(values) * (np.arange(comm.size) == 0))
+            if comm.rank == 0:
                 writer.write(name, whole.reshape(blocks.field.levels, -1))
     for writer in writers:
         writer.close()
     if members.layout.parameters:
-        held = read_parameters(team, members)
-        team.once(lambda: add_parameters(folder, members.layout, held))
+        held = read_parameters(comm, members)
+        comm.on_root(lambda: add_parameters(folder, members.layout, held))
 
 
 def _choose(directory: Path, cycle: int | None) -> int:

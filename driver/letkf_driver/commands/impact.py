@@ -15,7 +15,7 @@ from letkf_driver.impact.tally import Tally, closing_table
 from letkf_driver.learning.series import read_any_config
 from letkf_driver.results.folder import check_target, staged
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
@@ -45,32 +45,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--verifying", metavar="FILE", help="the analysis at the time for which they are valid")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     config, tally, lead = read_any_config(args), Tally(), None
     _check_flags(args, config)
     if isinstance(config, CycleConfig):
         require_same(config)
         ahead = _cycles_ahead(args.lead, config)
-        cycles = team.once(lambda: usable_cycles(config.output.directory, ahead, args.cycles))
+        cycles = comm.on_root(lambda: usable_cycles(config.output.directory, ahead, args.cycles))
         lead = ahead * config.cycle.interval.seconds
-        experiment = Experiment(team, config, config.output.directory)
+        experiment = Experiment(comm, config, config.output.directory)
         layout = experiment.runner.template.layout
     else:
-        only = from_files(team, config, args.forecasts, args.earlier, args.verifying)
+        only = from_files(comm, config, args.forecasts, args.earlier, args.verifying)
         layout, cycles = only.forecast.layout, [only.cycle]
     norm, target = Norm.parse(args.norm, args.region, layout), config.output.directory / "impact"
-    team.once(lambda: check_target(target, args.overwrite, "summary.json"))
+    comm.on_root(lambda: check_target(target, args.overwrite, "summary.json"))
 
-    with staged(team, target) as folder, console.progress(team, "Impact") as progress:
+    with staged(comm, target) as folder, console.progress(comm, "Impact") as progress:
         cases: Iterable[Case] = (
             from_run(experiment, cycles, ahead, args.truth, folder / "scratch") if lead else [only]
         )
         for done, case in enumerate(cases, 1):
-            found = case.evaluate(team, norm, config)
-            if team.rank == 0:
+            found = case.evaluate(comm, norm, config)
+            if comm.rank == 0:
                 tally.add(case, *found)
             progress(done / len(cycles))
-        text = team.once(lambda: closing_table(tally.write(folder, layout, lead)))
+        text = comm.on_root(lambda: closing_table(tally.write(folder, layout, lead)))
     log.info("%s\n\nWrote %s", text, target)
 
 

@@ -9,11 +9,11 @@ from letkf_driver.guess.draft import Draft, key, rounded
 from letkf_driver.guess.ensemble import Sample, grid_step, guess_ensemble
 from letkf_driver.guess.observations import guess_observations, in_x_and_y
 from letkf_driver.guess.quality import guess_quality
-from letkf_mpi.ensemble import UNLIMITED
+from letkf_mpi.ensemble.layout import UNLIMITED
 from letkf_mpi.grid.vertical import mismatch
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
+from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 _STEPS, _LEVELS = 12, 5
 """The first guess at the radii, in steps of the grid and in levels."""
@@ -26,7 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--observations", nargs="+", action="extend", default=[], metavar="FILE")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     draft = Draft()
     draft.comment("Save this as letkf.toml in the folder where it was made: paths start there.")
     draft.comment("Then `letkf check letkf.toml`, and `mpirun -n 4 letkf analyze letkf.toml`.")
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
     print(draft)
 
 
-def _localization(draft: Draft, ensemble: FileEnsemble, samples: list[Sample]) -> None:
+def _localization(draft: Draft, ensemble: NetcdfStore, samples: list[Sample]) -> None:
     draft.comment("First guesses, to be tuned. A radius is where the weight reaches zero.")
     fields = [sample.field for sample in samples]
     field = max(

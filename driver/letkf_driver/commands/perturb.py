@@ -8,10 +8,10 @@ from letkf_driver.config.analysis import add_overrides
 from letkf_driver.perturbing.ensemble import make_ensemble
 from letkf_driver.perturbing.request import Request, sizes_of
 from letkf_driver.perturbing.ways import DEPTH, STEPS
+from letkf_mpi.cf.time import Date
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
-from letkf_mpi.times import Date
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_overrides(parser)
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     for wrong, message in (
         (args.members < 2, "--members: an ensemble needs at least 2"),
         (args.seed < 0, "--seed must not be negative"),
@@ -68,4 +68,4 @@ def run(args: argparse.Namespace, team: Team) -> None:
         config=args.config,
         overrides=tuple(args.set),
     )
-    make_ensemble(team, request, args.output, args.overwrite)
+    make_ensemble(comm, request, args.output, args.overwrite)

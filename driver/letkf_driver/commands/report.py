@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 
 from letkf_driver.report.writing import write_report
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
@@ -28,6 +28,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     page = write_report(args.directory, args.output, args.truth)
     log.info("Wrote %s; open it in a browser", page)

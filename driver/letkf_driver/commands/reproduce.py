@@ -9,7 +9,7 @@ from letkf_driver.reproduce import page
 from letkf_driver.reproduce.study import BUILT_IN, Study, find, settings_of
 from letkf_driver.results.folder import check_target, staged
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.text import read_text
 
 log = logging.getLogger("letkf")
@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_overrides(parser)
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     if args.list or not (args.names or args.print):
         log.info("%s", _listing())
     elif args.print:
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
             raise InputError("--print takes one experiment's name, and no --set")
         log.info("%s", read_text(find(args.names[0])).rstrip())
     else:
-        _reproduce(team, [Study(path, args.set) for path in _paths(args.names)], args)
+        _reproduce(comm, [Study(path, args.set) for path in _paths(args.names)], args)
 
 
 def _listing() -> str:
@@ -56,7 +56,7 @@ def _paths(names: list[str]) -> list[Path]:
     return list(paths.values())
 
 
-def _reproduce(team: Team, studies: list[Study], args: argparse.Namespace) -> None:
+def _reproduce(comm: Communicator, studies: list[Study], args: argparse.Namespace) -> None:
     summary, numbers, checks = args.directory / "results.md", [], []
 
     def check() -> None:
@@ -64,11 +64,11 @@ def _reproduce(team: Team, studies: list[Study], args: argparse.Namespace) -> No
         for study in studies:
             check_target(args.directory / study.name, args.overwrite, page.MARK, [study.path])
 
-    team.once(check)
+    comm.on_root(check)
     for study in studies:
-        with staged(team, args.directory / study.name) as folder:
-            findings = study.run(team)
-            if team.rank == 0:
+        with staged(comm, args.directory / study.name) as folder:
+            findings = study.run(comm)
+            if comm.rank == 0:
                 from letkf_driver.reproduce import plot
 
                 log.info("%s", text := page.section(findings))
@@ -76,7 +76,7 @@ def _reproduce(team: Team, studies: list[Study], args: argparse.Namespace) -> No
                 plot.draw(folder / "plot.png", findings)
                 numbers += findings.numbers()
                 checks += findings.checks()
-        team.once(lambda: page.write_page(summary))
+        comm.on_root(lambda: page.write_page(summary))
     plots = args.directory / (studies[0].name if len(studies) == 1 else "*") / "plot.png"
     met = f"{page.share(numbers)} published numbers, and {page.share(checks)} checks of our own"
     log.info("Met %s. Wrote %s and %s", met, summary, plots)

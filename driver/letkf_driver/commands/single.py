@@ -9,7 +9,7 @@ from letkf_driver.config.analysis import Config, add_config_arguments
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.settings import cycles, read_config
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--error", type=float, help=f"a standard deviation{default}")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     if not np.isfinite(args.departure or 0) or not (args.error is None or 0 < args.error < np.inf):
         raise InputError("--departure must be finite, and --error finite and above 0")
     made_up = MadeUp(args.variable, args.x, args.y, args.level, args.departure, args.error)
@@ -31,7 +31,7 @@ def run(args: argparse.Namespace, team: Team) -> None:
     if cycles(document):
         from letkf_driver.checking.first_cycle import as_one_analysis
 
-        with as_one_analysis(team, read_config(document)) as config:
-            analyze_single(team, config, made_up, args.overwrite)
+        with as_one_analysis(comm, read_config(document)) as config:
+            analyze_single(comm, config, made_up, args.overwrite)
     else:
-        analyze_single(team, document.parse(Config), made_up, args.overwrite)
+        analyze_single(comm, document.parse(Config), made_up, args.overwrite)

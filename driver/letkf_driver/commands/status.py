@@ -7,14 +7,14 @@ from letkf_driver.config.document import Document
 from letkf_driver.cycling.storage.directory import cycles_done
 from letkf_driver.slurm.experiment import read_experiment
 from letkf_driver.slurm.progress import describe
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_arguments(parser, overwrite=False)
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     experiment = read_experiment(Document(args.config, args.set))
     chain = experiment.chain
     if record := chain.load():

@@ -6,11 +6,11 @@ from pathlib import Path
 from letkf_driver.config.analysis import add_config_arguments
 from letkf_driver.config.document import Document
 from letkf_driver.slurm.chain import Record
-from letkf_driver.slurm.experiment import Experiment, read_experiment
+from letkf_driver.slurm.experiment import SlurmExperiment, read_experiment
 from letkf_driver.slurm.progress import describe
 from letkf_driver.slurm.scripts import Scripts
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dry-run", action="store_true", help="print the scripts; submit nothing")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     document = Document(args.config, args.set)
     experiment = read_experiment(document)
     chain = experiment.chain
@@ -60,7 +60,7 @@ def _write(files: dict[Path, str]) -> None:
             ) from None
 
 
-def _start(experiment: Experiment, reached: int) -> None:
+def _start(experiment: SlurmExperiment, reached: int) -> None:
     chain, slurm = experiment.chain, experiment.slurm
     earlier = chain.load()
     record = Record(

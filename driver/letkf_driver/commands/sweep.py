@@ -20,7 +20,7 @@ from letkf_driver.sweep import runs
 from letkf_driver.sweep.grid import Grid
 from letkf_driver.sweep.runs import Runs, Series
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.text import write_csv
 
 log = logging.getLogger("letkf")
@@ -55,7 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--directory", type=Path, default=Path("sweep"), help="default: sweep")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     if args.seeds < 1 or not 0 <= args.spin_up < 1:
         raise InputError("--seeds must be at least 1, and --spin-up from 0 to below 1")
     grid, variants = Grid.parse(args.vary), {}
@@ -64,12 +64,12 @@ def run(args: argparse.Namespace, team: Team) -> None:
         variants[name] = read_config(Document(args.config, [*args.set, *overrides]))
     first = next(iter(variants.values()))
     wanted = args.score or ("analysis_rmse" if first.twin else "background_departure")
-    team.once(lambda: check_target(args.directory, args.overwrite, MARK, [args.config]))
+    comm.on_root(lambda: check_target(args.directory, args.overwrite, MARK, [args.config]))
     log.info("%d settings x %d seeds, of %d cycles", len(variants), args.seeds, first.cycle.count)
-    with staged(team, args.directory) as folder:
+    with staged(comm, args.directory) as folder:
         measure = partial(_means, wanted, args.spin_up)
-        results = runs.run_all(team, variants, args.seeds, "Sweeping", measure)
-        if team.rank == 0:
+        results = runs.run_all(comm, variants, args.seeds, "Sweeping", measure)
+        if comm.rank == 0:
             _write_runs(folder, args, grid, results)
             _show(folder, grid, results, _choose(wanted, _names(results)))
     log.info("Wrote %s and sweep.png", args.directory / "sweep.csv")

@@ -11,7 +11,7 @@ from letkf_driver.learning.output import check_output, write_trained
 from letkf_driver.learning.series import paired, read_any_config, series, workshop
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.training import correction
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--output", type=Path, required=True, metavar="FILE", help="the NetCDF file to write")
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
-    team.once(lambda: _train(args))
+def run(args: argparse.Namespace, comm: Communicator) -> None:
+    comm.on_root(lambda: _train(args))
 
 
 def _train(args: argparse.Namespace) -> None:

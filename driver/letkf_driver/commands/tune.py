@@ -8,7 +8,7 @@ from letkf_driver.config.analysis import add_config_arguments
 from letkf_driver.config.document import Document
 from letkf_driver.tuning.run import Request, tune
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,10 +47,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def run(args: argparse.Namespace, team: Team) -> None:
+def run(args: argparse.Namespace, comm: Communicator) -> None:
     if not 2 <= args.folds <= 1000:
         raise InputError(f"--folds {args.folds}: give a number from 2 to 1000")
     if args.block is not None and not 0 < args.block < math.inf:
         raise InputError(f"--block {args.block}: give a positive size")
     options = args.folds, args.block, args.by_type, args.variables, args.run
-    tune(team, Document(args.config, args.set), Request(args.output, args.overwrite, *options))
+    tune(comm, Document(args.config, args.set), Request(args.output, args.overwrite, *options))

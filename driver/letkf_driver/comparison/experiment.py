@@ -24,25 +24,26 @@ from letkf_mpi.analysis.task import Result, Task
 from letkf_mpi.baselines.methods import METHODS
 from letkf_mpi.baselines.problem import Estimate, Observations, Problem, check_size, split
 from letkf_mpi.baselines.static import Static
-from letkf_mpi.ensemble import ALL, Source
+from letkf_mpi.ensemble.layout import ALL
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError, LetkfError
-from letkf_mpi.in_memory import ToMemory
-from letkf_mpi.netcdf.writing.states import read_state
 from letkf_mpi.observations.slices import extent, whole
-from letkf_mpi.observations.table import Status, Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.stores.arrays import ArrayWriter
+from letkf_mpi.stores.netcdf.writing.states import read_state
 
 
 class Comparison(Experiment):
     runner: InProcess
 
     def __init__(
-        self, team: Team, config: CycleConfig, folder: Path, stop: StopRequest | None = None
+        self, comm: Communicator, config: CycleConfig, folder: Path, stop: StopRequest | None = None
     ) -> None:
         self.method = METHODS[config.analysis.method]
         scope.check_config(config, self.method)
-        super().__init__(team, config, folder, stop)
+        super().__init__(comm, config, folder, stop)
         scope.check_model(config, self.method, self.runner.model)
         scope.check_layout(self.runner.template.layout)
         self.vectors = vectors = Vectors(self.runner.template)
@@ -55,12 +56,12 @@ class Comparison(Experiment):
             raise InputError('analysis.method: the state has masked or missing values. Use "letkf"')
         if not self.method.ensemble:
             one = files.with_files([files.paths(0)], files.time)
-            self.runner = replace(self.runner, template=one, mine=range(team.rank == 0))
+            self.runner = replace(self.runner, template=one, mine=range(comm.rank == 0))
         climate = partial(self.dynamics.climate, config, self._first, self.schedule.start)
         self._static = Static(
             config.baseline, vectors.size, climate, lambda: taper(taper.state, taper.state), {}
         )
-        self._sites = Sites(Table.empty(), files, vectors, taper)
+        self._sites = Sites(ObservationTable.empty(), files, vectors, taper)
         self._scores = Scores(self, self.method, vectors)
 
     def first_stage(self) -> Stage:
@@ -71,34 +72,34 @@ class Comparison(Experiment):
         mean = self._first.mean(axis=1, keepdims=True)
         return replace(stage, members=self._scatter(mean, stage.members))
 
-    def observe(self, table: Table, truth: Forecast | None) -> Table:
+    def observe(self, table: ObservationTable, truth: Forecast | None) -> ObservationTable:
         self._scores.truth = truth.background if truth else None
         return super().observe(table, truth)
 
     def analyze(
         self,
         forecast: Forecast,
-        table: Table,
+        table: ObservationTable,
         carried: dict[str, np.ndarray],
         products: Mapping[str, Product] = {},
     ) -> Result:
-        team, background = self.team, forecast.background
+        comm, background = self.comm, forecast.background
         guess = first_guess(
-            Task(team, background, table, ToMemory(background), self.config, forecast.window)
+            Task(comm, background, table, ArrayWriter(background), self.config, forecast.window)
         )
-        table, Y = whole(team, guess.table), np.hstack(team.gather(guess.prior.members)).T
-        with self.team.clock("solve"):
+        table, Y = whole(comm, guess.table), np.hstack(comm.allgather(guess.prior.members)).T
+        with self.comm.timer("solve"):
             used = table.status == Status.ASSIMILATED.value
             problem = self._problem(forecast, table.take(used), Y[used], carried)
             estimate = self._solve(problem)
             extra = self._scores.take(forecast.cycle, table, problem, estimate)
         analysis = self._scatter(estimate.members, forecast.background)
         self._write(products, problem, estimate)
-        state, first = guess.state.beside(analysis), extent(team, len(guess.table))[0]
+        state, first = guess.state.beside(analysis), extent(comm, len(guess.table))[0]
         after = guess.observer(map(state.member, range(analysis.size)))
         after[:, ~guess.observer.direct] = np.nan
         return Result(
-            team=team,
+            comm=comm,
             background=background,
             analysis=analysis,
             table=guess.table,
@@ -112,11 +113,15 @@ class Comparison(Experiment):
             },
         )
 
-    def record(self, result: Result, runs: dict[str, Source], carried: object) -> Record:
+    def record(self, result: Result, runs: dict[str, EnsembleStore], carried: object) -> Record:
         return self._scores.record
 
     def _problem(
-        self, forecast: Forecast, table: Table, observed: np.ndarray, carried: dict[str, np.ndarray]
+        self,
+        forecast: Forecast,
+        table: ObservationTable,
+        observed: np.ndarray,
+        carried: dict[str, np.ndarray],
     ) -> Problem:
         config, time = self.config, self.schedule.time(forecast.cycle)
         if not self._sites.serves(table):
@@ -163,13 +168,13 @@ class Comparison(Experiment):
             X = X @ rotation(X.shape[1], problem.rng).T
         return replace(estimate, members=mean[:, None] + inflation.posterior * X)
 
-    def _gather(self, ensemble: Source) -> np.ndarray:
+    def _gather(self, ensemble: EnsembleStore) -> np.ndarray:
         return self._of_members(partial(self.vectors.of_member, ensemble))
 
     def _of_members(self, vector: Callable[[int], np.ndarray]) -> np.ndarray:
-        return columns(self.team, {member: vector(member) for member in self.runner.mine})
+        return columns(self.comm, {member: vector(member) for member in self.runner.mine})
 
-    def _scatter(self, members: np.ndarray, like: Source) -> Source:
+    def _scatter(self, members: np.ndarray, like: EnsembleStore) -> EnsembleStore:
         sink = self.runner.sink(like)  # type: ignore[arg-type]
         for member in self.runner.mine:
             for name, values in self.vectors.parts(members[:, member]):
@@ -177,12 +182,12 @@ class Comparison(Experiment):
         return sink.close()
 
     def _write(self, products: Mapping[str, Product], problem: Problem, estimate: Estimate) -> None:
-        for index in Share(len(products), self.team.size).of(self.team.rank) if products else ():
+        for index in Share(len(products), self.comm.size).of(self.comm.rank) if products else ():
             kind, mean = list(products)[index], estimate.members.mean(axis=1)
             increment = mean - problem.background.mean(axis=1)
             before = Estimate(problem.background).spread
             moments = {"mean": mean, "spread": estimate.spread, "background_spread": before}
             x = (moments | {"increment": increment})[kind]
             for name, values in self.vectors.parts(x):
-                with self.team.clock("write"):
+                with self.comm.timer("write"):
                     products[kind].write(name, values, ALL)

@@ -8,19 +8,19 @@ import numpy as np
 from letkf_driver.comparison.vectors import Vectors
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.baselines.problem import check_size
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.taper import TAPERS
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.table import Table
+from letkf_mpi.observations.table import ObservationTable
 
 
 class Taper:
     """A place is a row of five: its Cartesian position, its z, and half its depth."""
 
-    def __init__(self, settings: Localization, vectors: Vectors, first: Source) -> None:
+    def __init__(self, settings: Localization, vectors: Vectors, first: EnsembleStore) -> None:
         self.settings, self.space, places = settings, first.layout.space, []
         for field in vectors.fields:
             across, vertical = self.space.embed(field.grid.x, field.grid.y), field.vertical
@@ -54,11 +54,13 @@ class Taper:
 class Sites:
     """Where the assimilated observations are. A network that stays put keeps its matrices."""
 
-    def __init__(self, table: Table, like: Source, vectors: Vectors, taper: Taper) -> None:
+    def __init__(
+        self, table: ObservationTable, like: EnsembleStore, vectors: Vectors, taper: Taper
+    ) -> None:
         self.table, self._layout, self._vectors, self._taper = table, like.layout, vectors, taper
 
-    def serves(self, table: Table) -> bool:
-        def place(t: Table) -> list[np.ndarray]:
+    def serves(self, table: ObservationTable) -> bool:
+        def place(t: ObservationTable) -> list[np.ndarray]:
             edges = [t.extra.get(edge, ()) for edge in ("top", "bottom")]
             return [t.x, t.y, t.level, t.variable.codes, t.set, t.has_hx, *edges]  # type: ignore[list-item]
 

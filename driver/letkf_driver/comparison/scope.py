@@ -9,7 +9,7 @@ from msgspec.structs import fields
 from letkf_driver.cycling.settings import CycleConfig, External
 from letkf_models.protocol import Differentiable, Model
 from letkf_mpi.baselines.methods import Method
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.settings import Settings
 

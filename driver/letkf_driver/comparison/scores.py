@@ -9,19 +9,19 @@ from letkf_driver.cycling.history import By, Record
 from letkf_mpi.baselines.impact import impact
 from letkf_mpi.baselines.methods import Method
 from letkf_mpi.baselines.problem import Estimate, Problem
-from letkf_mpi.ensemble import Source
-from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.observations.table import ObservationTable, Status
 
 
 class Scores:
     def __init__(self, experiment: Experiment, method: Method, vectors: Vectors) -> None:
         self.experiment, self.method, self.vectors = experiment, method, vectors
-        self.truth: Source | None = None
+        self.truth: EnsembleStore | None = None
         """At the analysis time of the cycle in hand."""
         self.record: Record = {}
 
     def take(
-        self, cycle: int, table: Table, problem: Problem, estimate: Estimate
+        self, cycle: int, table: ObservationTable, problem: Problem, estimate: Estimate
     ) -> dict[str, np.ndarray]:
         """Collective. Makes `record`, and returns more columns for the table."""
         config, method, self.record = self.experiment.config, self.method, {}
@@ -40,7 +40,7 @@ class Scores:
         return {}
 
     def _smoothed(
-        self, truth: Source, lag: int, memory: dict[str, np.ndarray], estimate: Estimate
+        self, truth: EnsembleStore, lag: int, memory: dict[str, np.ndarray], estimate: Estimate
     ) -> None:
         past = list(memory.get("truths", ()))
         if estimate.smoothed is not None and len(past) == lag:
@@ -49,10 +49,10 @@ class Scores:
 
     def _impact(
         self,
-        truth: Source,
+        truth: EnsembleStore,
         cycle: int,
         lead: int,
-        table: Table,
+        table: ObservationTable,
         problem: Problem,
         estimate: Estimate,
     ) -> np.ndarray:
@@ -68,10 +68,10 @@ class Scores:
         self.record["forecast_error_change"] = change
         return impacts
 
-    def _vector(self, truth: Source) -> np.ndarray:
+    def _vector(self, truth: EnsembleStore) -> np.ndarray:
         experiment = self.experiment
         mine = {m: self.vectors.of_member(truth, m) for m in experiment.runners["truth"].mine}
-        return columns(experiment.team, mine)[:, 0]
+        return columns(experiment.comm, mine)[:, 0]
 
     def _rms(self, x: np.ndarray) -> By:
         parts = self.vectors.parts(x)

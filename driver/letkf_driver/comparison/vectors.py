@@ -8,23 +8,23 @@ import numpy as np
 from letkf_driver.cycling.forecasts.in_process import InProcess
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_models.protocol import SelfStarting, State
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 
 class Vectors:
     """The analysed fields, each as (level, column), end to end."""
 
-    def __init__(self, template: FileEnsemble) -> None:
+    def __init__(self, template: NetcdfStore) -> None:
         layout = template.layout
         self.fields = [layout.fields[name] for name in layout.analysed]
         self._storage = {name: template.survey.entries[name].storage for name in layout.analysed}
         self._ends = np.cumsum([field.levels * field.grid.x.size for field in self.fields]).tolist()
         self.size: int = self._ends[-1]
 
-    def of_member(self, source: Source, member: int) -> np.ndarray:
+    def of_member(self, source: EnsembleStore, member: int) -> np.ndarray:
         values = [source.read(member, field.name).ravel() for field in self.fields]
         return np.concatenate(values, dtype=float)
 
@@ -40,9 +40,9 @@ class Vectors:
         return {name: self._storage[name].to_file(values) for name, values in self.parts(x)}
 
 
-def columns(team: Team, mine: dict[int, np.ndarray]) -> np.ndarray:
+def columns(comm: Communicator, mine: dict[int, np.ndarray]) -> np.ndarray:
     """Collective: the vectors of all ranks' members, side by side, on every rank."""
-    found = {member: x for some in team.gather(mine) for member, x in some.items()}
+    found = {member: x for some in comm.allgather(mine) for member, x in some.items()}
     return np.column_stack([found[member] for member in sorted(found)])
 
 

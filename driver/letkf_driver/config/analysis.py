@@ -7,12 +7,12 @@ from msgspec.structs import force_setattr
 
 from letkf_driver.config.slurm import Slurm
 from letkf_mpi.analysis.span import Span
+from letkf_mpi.cf.time import Duration
+from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.settings import Filter
-from letkf_mpi.netcdf.settings import EnsembleFiles
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Settings
-from letkf_mpi.times import Duration
 
 
 class Output(Settings, frozen=True):
@@ -24,7 +24,7 @@ class Output(Settings, frozen=True):
     """Also write each member's analysis minus background, under `increments/`."""
 
 
-class Config(Filter, kw_only=True, frozen=True):
+class Config(FilterSettings, kw_only=True, frozen=True):
     """One analysis."""
 
     ensemble: EnsembleFiles

@@ -9,11 +9,11 @@ from typing import Any
 
 import msgspec
 
+from letkf_mpi.cf.time import Date, Duration
 from letkf_mpi.errors import InputError
 from letkf_mpi.parsing import Key, Parser
 from letkf_mpi.settings import Files, Settings
 from letkf_mpi.text import read_text
-from letkf_mpi.times import Date, Duration
 
 
 class Document(Parser):

@@ -6,8 +6,8 @@ from typing import Literal
 
 from msgspec import field
 
+from letkf_mpi.cf.time import Duration
 from letkf_mpi.settings import Count, Settings
-from letkf_mpi.times import Duration
 
 _TIME = re.compile(r"(?:(\d+)-)?(\d+(?::\d+){0,2})")
 _RESERVED = re.compile(

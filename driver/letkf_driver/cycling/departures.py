@@ -29,10 +29,10 @@ def departure_record(result: Result) -> Record:
     table, prior = result.table, result.prior
     used = table.status == Status.ASSIMILATED.value
     ratios = ((table.value - prior.mean)[used]) ** 2 / (prior.spread**2 + table.error**2)[used]
-    count, ratio = total(result.team, ratios)
+    count, ratio = total(result.comm, ratios)
     record: Record = {
         "assimilated": int(count),
-        "rejected": sum(result.team.gather(len(table) - int(np.count_nonzero(table.in_use)))),
+        "rejected": sum(result.comm.allgather(len(table) - int(np.count_nonzero(table.in_use)))),
         "departure_ratio": ratio / count if count else math.nan,
     }
     groups = {label(group): group for group in departures(result)}

@@ -15,15 +15,15 @@ from letkf_driver.cycling.signals import StopRequest
 from letkf_driver.results.control import ROLE, from_elsewhere
 from letkf_driver.results.summary import departures, estimates_in_brief, label, parameters_in_brief
 from letkf_mpi.analysis.state.ensemble import Product
-from letkf_mpi.analysis.task import Beside, Result
+from letkf_mpi.analysis.task import DeterministicRun, Result
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.chain import analyze
-from letkf_mpi.netcdf.members import FileEnsemble
 from letkf_mpi.observations.reading.sets import read_observations
 from letkf_mpi.observations.slices import even
-from letkf_mpi.observations.table import Table, concatenate
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable, concatenate
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 
 @dataclass(frozen=True)
@@ -31,12 +31,12 @@ class Stage:
     """All that one cycle hands to the next, and so all that a checkpoint holds."""
 
     cycle: int
-    members: Source
-    runs: dict[str, Source] = field(default_factory=dict)
+    members: EnsembleStore
+    runs: dict[str, EnsembleStore] = field(default_factory=dict)
     """In a twin experiment "truth", and perhaps "free"; and in any, perhaps "control"."""
     carried: dict[str, np.ndarray] = field(default_factory=dict)
     """All else that is remembered; the same on every rank. Replace arrays, never change them."""
-    pending: dict[str, Source] = field(default_factory=dict)
+    pending: dict[str, EnsembleStore] = field(default_factory=dict)
     """With incremental updating, the forecast that has yet to take the increment: "background",
     and "origin" if it starts again from an earlier slot."""
 
@@ -46,16 +46,16 @@ class Forecast:
     """One ensemble through one cycle's window."""
 
     cycle: int
-    background: Source
+    background: EnsembleStore
     """At the analysis time."""
     window: Window
     """Its slots are all the other times, the first being the forecast's start."""
     control: "Forecast | None" = None
 
-    def at(self, time: float) -> Source:
+    def at(self, time: float) -> EnsembleStore:
         return next(one for one in (self.background, *self.window.slots) if one.time == time)
 
-    def within(self) -> list[Source]:
+    def within(self) -> list[EnsembleStore]:
         """In order of time, the slots whose observations belong to this cycle."""
         slots = sorted([*self.window.slots, self.background], key=lambda slot: slot.time or 0)
         return [slot for slot in slots if (slot.time or 0) > self.window.start]
@@ -63,41 +63,45 @@ class Forecast:
 
 class Experiment(SetUp):
     def __init__(
-        self, team: Team, config: CycleConfig, folder: Path, stop: StopRequest | None = None
+        self, comm: Communicator, config: CycleConfig, folder: Path, stop: StopRequest | None = None
     ) -> None:
         if type(self) is Experiment:  # any other method comes as a subclass
             config.analysis.refuse_comparison()
-        super().__init__(team, config, folder, stop)
+        super().__init__(comm, config, folder, stop)
 
     def first_stage(self) -> Stage:
         runs = {role: runner.load(runner.template) for role, runner in self.runners.items()}
         return Stage(0, runs.pop("member"), runs)
 
-    def read_observations(self, cycle: int) -> Table:
+    def read_observations(self, cycle: int) -> ObservationTable:
         """Collective: this rank's slice of those in files. Call it before the forecast, which then
         holds every field that they need."""
         runner, sets = self.runner, self.config.observations
         if not sets:
-            return Table.empty()
+            return ObservationTable.empty()
         size, calendar = runner.template.size, runner.template.layout.calendar
         time = self.schedule.time(cycle)
-        with self.team.clock("read"):
+        with self.comm.timer("read"):
             return read_observations(
-                sets, self._layout_with, time, range(size), size, calendar, team=self.team
+                sets, self._layout_with, time, range(size), size, calendar, comm=self.comm
             )
 
     def forecast(
-        self, start: Source, cycle: int, role: str = "member", pending: Mapping[str, Source] = {}
+        self,
+        start: EnsembleStore,
+        cycle: int,
+        role: str = "member",
+        pending: Mapping[str, EnsembleStore] = {},
     ) -> Forecast:
         """From the previous analysis time through this cycle's window. Not collective."""
         gradual, again = self._gradual(pending), self.schedule.again(cycle - 1) if pending else []
-        with self.team.clock("forecast"):
+        with self.comm.timer("forecast"):
             slots = self.runners[role].forecast(start, again + self.schedule.slots(cycle), gradual)
         del slots[1 : 1 + len(again)]
         background = slots.pop(self.config.cycle.slots)
         return Forecast(cycle, background, Window(*self.schedule.window(cycle), slots))
 
-    def _gradual(self, pending: Mapping[str, Source]) -> Gradual | None:
+    def _gradual(self, pending: Mapping[str, EnsembleStore]) -> Gradual | None:
         settings = self.config.cycle
         if not (pending and settings.incremental):
             return None
@@ -109,33 +113,33 @@ class Experiment(SetUp):
         origin = pending.get("origin", background)
         return Gradual(background, origin, span, settings.incremental_parts, bounds)
 
-    def aim(self, background: Source) -> None:
+    def aim(self, background: EnsembleStore) -> None:
         """Collective: place the targeted networks for this cycle."""
         for network in self.nature.networks if self.nature else ():
             if network.settings.targeted:
-                network.aim(self.team, background, self.config.localization)
+                network.aim(self.comm, background, self.config.localization)
 
-    def observe(self, table: Table, truth: Forecast | None) -> Table:
+    def observe(self, table: ObservationTable, truth: Forecast | None) -> ObservationTable:
         """Collective: `table`, and what the networks see of the truth."""
         if not (self.nature and truth):
             return table
-        with self.team.clock("observe"):
+        with self.comm.timer("observe"):
             seen = self.nature.observe(truth.within(), truth.background)
             read = len(table) or table.origins  # an empty file counts, for all ranks know of it
             both = concatenate([table, seen]) if read and len(seen) else seen or table
-            return even(self.team, both)
+            return even(self.comm, both)
 
     def analyze(
         self,
         forecast: Forecast,
-        table: Table,
+        table: ObservationTable,
         carried: dict[str, np.ndarray],
         products: Mapping[str, Product] = {},
     ) -> Result:
         """Collective. What is to be remembered goes into `carried`; the forecast stays as it is."""
         background = forecast.background
         result = analyze(
-            self.team,
+            self.comm,
             background,
             table,
             self.runner.sink(background),
@@ -150,23 +154,23 @@ class Experiment(SetUp):
         carried.update(result.estimates)
         return result
 
-    def after_analysis(self, analysis: Source) -> None:
+    def after_analysis(self, analysis: EnsembleStore) -> None:
         """Collective: an external model's commands, which may change the members' files."""
-        if isinstance(self.runner, InFiles) and isinstance(analysis, FileEnsemble):
+        if isinstance(self.runner, InFiles) and isinstance(analysis, NetcdfStore):
             for command in self.runner.coupler.settings.commands("after_analysis"):
                 analysis.close()
-                self.team.barrier()
-                with self.team.clock("forecast"):
+                self.comm.barrier()
+                with self.comm.timer("forecast"):
                     self.runner.after_analysis(command, analysis)
-                self.team.barrier()
+                self.comm.barrier()
 
     def smooth(
-        self, result: Result, ensemble: Source, products: Mapping[str, Product] = {}
-    ) -> Source:
+        self, result: Result, ensemble: EnsembleStore, products: Mapping[str, Product] = {}
+    ) -> EnsembleStore:
         """Collective: the no-cost smoother. `ensemble` is the forecast at another time."""
         return result.update.apply(ensemble, self.runner.sink(ensemble), products)
 
-    def record(self, result: Result, runs: dict[str, Source], carried: object) -> Record:
+    def record(self, result: Result, runs: dict[str, EnsembleStore], carried: object) -> Record:
         """What the extensions add to the cycle's history; complete on the first rank."""
         record: Record = {}
         for name, entry in estimates_in_brief(result).items():
@@ -182,9 +186,13 @@ class Experiment(SetUp):
             record["sensitivity"] = By("group", {k: v for k, v in sums.items() if v is not None})
         return record
 
-    def _beside(self, forecast: Forecast) -> dict[str, Beside]:
+    def _beside(self, forecast: Forecast) -> dict[str, DeterministicRun]:
         if (settings := self.config.control) and settings.analysed:
             return from_elsewhere(settings, self.runner.template, forecast.background.time)
         if not (run := forecast.control):
             return {}
-        return {ROLE: Beside(run.background, run.window, self.control[ROLE].sink(run.background))}
+        return {
+            ROLE: DeterministicRun(
+                run.background, run.window, self.control[ROLE].sink(run.background)
+            )
+        }

@@ -8,10 +8,10 @@ from typing import NamedTuple, Self
 import netCDF4
 import numpy as np
 
+from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.files import writing
-from letkf_mpi.netcdf.writing.cf import describe, globals_of
-from letkf_mpi.times import EPOCH
+from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.netcdf.writing.cf import describe, globals_of
 
 FORMAT_VERSION = 1
 

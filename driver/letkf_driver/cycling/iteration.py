@@ -17,9 +17,10 @@ from letkf_mpi.analysis.observe import Observer
 from letkf_mpi.analysis.state.ensemble import Product
 from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.ensemble import ALL, Source
+from letkf_mpi.ensemble.layout import ALL
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.fields import Shift, Shifted, means, moments, refuse_hx
-from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.sums import total
 from letkf_mpi.parallel.transpose import Share, join_blocks
 
@@ -34,10 +35,10 @@ class Repeats:
     def analyze(
         self,
         forecast: Forecast,
-        table: Table,
+        table: ObservationTable,
         carried: dict[str, np.ndarray],
         products: Mapping[str, Product],
-    ) -> tuple[Source, Result, int]:
+    ) -> tuple[EnsembleStore, Result, int]:
         """The last forecast's start, the result, and how many analyses it took.
 
         Departures and estimates are the first analysis's: later forecasts have seen the data.
@@ -63,15 +64,15 @@ class Repeats:
         }
         return forecast.window.slots[0], replace(first, **last), count
 
-    def _misfit(self, forecast: Forecast, table: Table) -> float:
+    def _misfit(self, forecast: Forecast, table: ObservationTable) -> float:
         """The mean of (departure / error)^2."""
-        team, config = self.experiment.team, self.experiment.config
-        with team.clock("observe"):
+        comm, config = self.experiment.comm, self.experiment.config
+        with comm.timer("observe"):
             located = sites.locate(table, 0, forecast.background, config)[table.in_use]
-            state = distribute(team, forecast.background, config, located, self.experiment.folder)
+            state = distribute(comm, forecast.background, config, located, self.experiment.folder)
             mean = Observer(state, table, forecast.window).background().mean
         used = (table.status == Status.ASSIMILATED.value) & np.isfinite(mean)
-        count, squares = total(team, ((table.value - mean)[used] / table.error[used]) ** 2)
+        count, squares = total(comm, ((table.value - mean)[used] / table.error[used]) ** 2)
         return squares / max(count, 1)
 
     def _ensemble(self, forecast: Forecast, result: Result, count: int) -> Forecast:
@@ -95,28 +96,28 @@ class Repeats:
         background = slots.pop(experiment.config.cycle.slots - 1)
         return Forecast(forecast.cycle, background, replace(forecast.window, slots=[start, *slots]))
 
-    def _from_mean(self, start: Source, times: list[float]) -> list[Source]:
+    def _from_mean(self, start: EnsembleStore, times: list[float]) -> list[EnsembleStore]:
         """The mean takes the first member's place, on the first rank."""
-        team, runner = self.experiment.team, self.experiment.runner
+        comm, runner = self.experiment.comm, self.experiment.runner
         sink = runner.sink(start)
-        for name, mean in means(team, start).items():
-            if team.rank == 0:
+        for name, mean in means(comm, start).items():
+            if comm.rank == 0:
                 sink.write(0, name, mean.astype(start.layout.fields[name].dtype))
-        with team.clock("forecast"):
-            return replace(runner, mine=range(team.rank == 0)).forecast(sink.close(), times)
+        with comm.timer("forecast"):
+            return replace(runner, mine=range(comm.rank == 0)).forecast(sink.close(), times)
 
-    def _recentring(self, ensemble: Source, central: Source, count: int) -> Shift:
-        team, moves = self.experiment.team, {}
-        share, noise = Share(ensemble.size, team.size), self._noise(ensemble, count)
-        for name, mean in means(team, ensemble).items():
-            move = (central.read(0, name) - mean).ravel() if team.rank == 0 else np.empty(0)
-            block = team.exchange(move, share.blocks(len(move)))
-            moves[name] = join_blocks(team, share, block).reshape(mean.shape)
+    def _recentring(self, ensemble: EnsembleStore, central: EnsembleStore, count: int) -> Shift:
+        comm, moves = self.experiment.comm, {}
+        share, noise = Share(ensemble.size, comm.size), self._noise(ensemble, count)
+        for name, mean in means(comm, ensemble).items():
+            move = (central.read(0, name) - mean).ravel() if comm.rank == 0 else np.empty(0)
+            block = comm.exchange(move, share.blocks(len(move)))
+            moves[name] = join_blocks(comm, share, block).reshape(mean.shape)
         return lambda member, name: moves[name] + noise(member, name)
 
-    def _noise(self, ensemble: Source, count: int) -> Shift:
-        team, seed = self.experiment.team, self.experiment.config.analysis.seed
-        spread = {name: moments(team, ensemble, name)[1] for name in ensemble.layout.analysed}
+    def _noise(self, ensemble: EnsembleStore, count: int) -> Shift:
+        comm, seed = self.experiment.comm, self.experiment.config.analysis.seed
+        spread = {name: moments(comm, ensemble, name)[1] for name in ensemble.layout.analysed}
 
         def noise(member: int, name: str) -> np.ndarray:
             rng = stream(seed, f"repeat {count} of {name}", member, ensemble.time or 0)
@@ -124,23 +125,25 @@ class Repeats:
 
         return noise
 
-    def _shifted(self, ensemble: Source, shift: Shift) -> Source:
+    def _shifted(self, ensemble: EnsembleStore, shift: Shift) -> EnsembleStore:
         """As the runner keeps ensembles, so that it can forecast from it; and within bounds."""
-        team, rules = self.experiment.team, self.experiment.config.variables
+        comm, rules = self.experiment.comm, self.experiment.config.variables
         sink, source = self.experiment.runner.sink(ensemble), Shifted(ensemble, shift)
-        for member in Share(ensemble.size, team.size, 1 if sink.one_writer else None).of(team.rank):
+        for member in Share(ensemble.size, comm.size, 1 if sink.one_writer else None).of(comm.rank):
             for name in ensemble.layout.analysed:
                 values = source.read(member, name)
                 if name in rules and (rules[name].min, rules[name].max) != (None, None):
                     values = np.clip(values, rules[name].min, rules[name].max)
                 sink.write(member, name, values)
         written = sink.close()
-        team.barrier()
+        comm.barrier()
         return written
 
-    def _write_increment(self, background: Source, analysis: Source, product: Product) -> None:
-        team = self.experiment.team
+    def _write_increment(
+        self, background: EnsembleStore, analysis: EnsembleStore, product: Product
+    ) -> None:
+        comm = self.experiment.comm
         for name in background.layout.analysed:
-            increment = moments(team, analysis, name)[0] - moments(team, background, name)[0]
-            if team.rank == 0:
+            increment = moments(comm, analysis, name)[0] - moments(comm, background, name)[0]
+            if comm.rank == 0:
                 product.write(name, increment, ALL)

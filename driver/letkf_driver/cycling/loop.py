@@ -10,8 +10,8 @@ from letkf_driver.cycling.experiment import Experiment, Forecast, Stage
 from letkf_driver.cycling.history import History, Record
 from letkf_driver.cycling.storage.cycles import CycleFolder
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.ensemble import Source
-from letkf_mpi.observations.table import Table
+from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.observations.table import ObservationTable
 
 Watch = Callable[[Experiment, Stage, Stage], Record]
 """More for a cycle's record, from the stages before and after it."""
@@ -54,10 +54,10 @@ def one_cycle(
 def _analyze(
     experiment: Experiment,
     forecast: Forecast,
-    table: Table,
+    table: ObservationTable,
     carried: dict[str, np.ndarray],
     folder: CycleFolder | None,
-) -> tuple[Source, Result, Record]:
+) -> tuple[EnsembleStore, Result, Record]:
     """Once, or repeatedly. The ensemble is the start of the forecast that was analysed last."""
     settings, products = experiment.config.iteration, folder.products if folder else {}
     if settings is None or forecast.cycle > (settings.until or forecast.cycle):
@@ -72,8 +72,8 @@ def _analyze(
 def _smooth(
     experiment: Experiment,
     result: Result,
-    start: Source,
-    runs: dict[str, Source],
+    start: EnsembleStore,
+    runs: dict[str, EnsembleStore],
     folder: CycleFolder | None,
 ) -> Record:
     """`runs` are at the time of `start`."""

@@ -11,9 +11,9 @@ from letkf_driver.cycling.forecasts.in_process import States
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.guess.left_out import naming, unanalysed
-from letkf_mpi.ensemble import Source
-from letkf_mpi.netcdf.files import is_state
-from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.stores.netcdf.files import is_state
+from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 log = logging.getLogger("letkf")
 
@@ -43,7 +43,7 @@ def opening(experiment: Experiment, reached: int) -> str:
     template, cycle, ranks = (
         experiment.runner.template,
         experiment.config.cycle,
-        experiment.team.size,
+        experiment.comm.size,
     )
     names = template.layout.analysed
     text = (
@@ -55,19 +55,19 @@ def opening(experiment: Experiment, reached: int) -> str:
     return f"{text}\nResuming after cycle {reached}" if reached else text
 
 
-def warn_of_left_out(experiment: Experiment, members: Source) -> None:
+def warn_of_left_out(experiment: Experiment, members: EnsembleStore) -> None:
     """Collective: name what a forecast has made to differ, of the profile's state if it has one."""
     with experiment.runner.template as files:
         others = unanalysed(first := files.catalog(0), files.layout)
         names = [v.name for v in others if is_state(v) or not first.profile.state]
     mine = [_digests(members, member, names) for member in experiment.runner.mine[:2]]
-    digests = [one for some in experiment.team.gather(mine) for one in some]
+    digests = [one for some in experiment.comm.allgather(mine) for one in some]
     for line in naming(name for name in names if len({one.get(name) for one in digests}) > 1):
         log.warning("%s; add any that the model starts from to `ensemble.variables`", line)
 
 
-def _digests(members: Source, member: int, names: list[str]) -> dict[str, int]:
-    if isinstance(members, FileEnsemble):
+def _digests(members: EnsembleStore, member: int, names: list[str]) -> dict[str, int]:
+    if isinstance(members, NetcdfStore):
         with members:
             held = filter(None, map(members.catalog(member).find, names))
             return {variable.name: zlib.crc32(variable.raw().tobytes()) for variable in held}

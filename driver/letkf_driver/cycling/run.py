@@ -24,13 +24,13 @@ from letkf_driver.cycling.storage.cycles import cycle_folder, folder_of, write_s
 from letkf_driver.cycling.storage.directory import checkpoints, claimed, require_same
 from letkf_driver.results.folder import staged
 from letkf_mpi.errors import InputError, LetkfError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
 
 def run_cycles(
-    team: Team,
+    comm: Communicator,
     config: CycleConfig,
     overwrite: bool = False,
     until: int | None = None,
@@ -42,11 +42,11 @@ def run_cycles(
     """
     count = config.cycle.count
     with StopRequest() as stop, contextlib.ExitStack() as stack:
-        team.barrier()  # whoever sees the lock may count on every rank to stop cleanly
-        team.once(lambda: stack.enter_context(claimed(config, overwrite)))
+        comm.barrier()  # whoever sees the lock may count on every rank to stop cleanly
+        comm.on_root(lambda: stack.enter_context(claimed(config, overwrite)))
         announce_spin_up(config)
-        with team.guard():
-            run = Run(kind(team, config, config.output.directory, stop))
+        with comm.guard():
+            run = CyclingRun(kind(comm, config, config.output.directory, stop))
         log.info("%s", opening(run.experiment, run.stage.cycle))
         run.advance(count if until is None else min(until, count))
         if run.stage.cycle == count:
@@ -54,9 +54,9 @@ def run_cycles(
         return run.stage.cycle == count
 
 
-class Run:
+class CyclingRun:
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.team, self.config = experiment, experiment.team, experiment.config
+        self.experiment, self.comm, self.config = experiment, experiment.comm, experiment.config
         self.stage, self.history = checkpoint.resume(experiment)
         if self.stage.cycle > self.config.cycle.count:
             raise InputError(
@@ -68,13 +68,13 @@ class Run:
     def advance(self, last: int) -> None:
         """Whatever ends this, the last finished cycle is kept."""
         try:
-            with self.team.guard(), console.progress(self.team, "Cycling") as progress:
+            with self.comm.guard(), console.progress(self.comm, "Cycling") as progress:
                 while self.stage.cycle < last:
                     self._cycle()
                     progress(self.stage.cycle / self.config.cycle.count, remark(self.history))
         except Exception:
             try:
-                with self.team.guard():
+                with self.comm.guard():
                     self._save()
             except (LetkfError, OSError) as error:
                 log.warning(
@@ -84,7 +84,7 @@ class Run:
         self._save()
 
     def _cycle(self) -> None:
-        experiment, team = self.experiment, self.team
+        experiment, comm = self.experiment, self.comm
         with cycle_folder(experiment, self.stage.cycle + 1) as folder:
             stage, record = one_cycle(experiment, self.stage, folder)
         if stage.cycle == 1:
@@ -93,10 +93,10 @@ class Run:
         due = waited > self.config.output.checkpoint_every.seconds or isinstance(
             experiment.runner, InFiles
         )
-        dues, signals = zip(*team.gather((due, experiment.stop.received)))
+        dues, signals = zip(*comm.allgather((due, experiment.stop.received)))
         self.stage = stage  # only now is it known that every rank got this far
         self.history.append(record)
-        if not self._warned and team.rank == 0 and (warning := divergence(self.history)):
+        if not self._warned and comm.rank == 0 and (warning := divergence(self.history)):
             self._warned = True
             log.warning("%s", warning)
         if any(signals) and stage.cycle < self.config.cycle.count:
@@ -108,18 +108,20 @@ class Run:
         if self.stage.cycle > self._saved:
             checkpoint.save(self.experiment, self.stage, self.history)
             self._saved, self._saved_at = self.stage.cycle, time.monotonic()
-            if self.team.rank == 0:
+            if self.comm.rank == 0:
                 self.experiment.runner.tidy(self.stage.members.time, bool(self.stage.pending))
 
     def finish(self) -> None:
-        experiment, team = self.experiment, self.team
+        experiment, comm = self.experiment, self.comm
         last = folder_of(experiment.folder, self.stage.cycle)
-        if not team.once((last / "members").exists):  # the count was lowered to the cycle reached
-            with staged(team, last / ".states") as folder:
+        if not comm.on_root(
+            (last / "members").exists
+        ):  # the count was lowered to the cycle reached
+            with staged(comm, last / ".states") as folder:
                 write_states(experiment, folder, self.stage.members, self.stage.runs)
-            team.once(lambda: _move_up(last / ".states"))
-        console.share_warnings(team)
-        if team.rank == 0:
+            comm.on_root(lambda: _move_up(last / ".states"))
+        console.share_warnings(comm)
+        if comm.rank == 0:
             experiment.runner.tidy(None)
             log.info("%s\n\nWrote %s", closing_table(self.history), experiment.folder)
 
@@ -137,7 +139,7 @@ def forecast_member(config: CycleConfig, member: int, until: int | None = None) 
     """
     require_same(config)
     with StopRequest() as stop:
-        experiment = Experiment(Team(), config, config.output.directory, stop)
+        experiment = Experiment(Communicator(), config, config.output.directory, stop)
         runner = experiment.runner
         if not isinstance(runner, InFiles):
             raise InputError("--member applies only to an external model: others stay in memory")

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Literal
 
+from letkf_mpi.cf.time import Date, Duration
 from letkf_mpi.settings import Count, Natural, Settings
-from letkf_mpi.times import Date, Duration
 
 
 class Cycle(Settings, frozen=True):

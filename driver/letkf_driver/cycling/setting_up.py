@@ -20,13 +20,13 @@ from letkf_driver.cycling.twin.network import Stations
 from letkf_driver.results.control import ROLE, open_control
 from letkf_models.protocol import Model
 from letkf_mpi.analysis.consistency import check_settings
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.cf.time import GREGORIAN, Date
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.members import FileEnsemble, Group, groups_of, open_ensemble
-from letkf_mpi.netcdf.zarr_store import is_store
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
-from letkf_mpi.times import GREGORIAN, Date
+from letkf_mpi.stores.netcdf.members import Group, NetcdfStore, groups_of, open_ensemble
+from letkf_mpi.stores.netcdf.zarr_store import is_store
 
 TWIN_START = Date((2000, 1, 1, 0, 0, 0))
 
@@ -38,9 +38,9 @@ class SetUp:
     nature: Nature | None
 
     def __init__(
-        self, team: Team, config: CycleConfig, folder: Path, stop: StopRequest | None = None
+        self, comm: Communicator, config: CycleConfig, folder: Path, stop: StopRequest | None = None
     ) -> None:
-        self.team, self.config, self.folder, self.stop = team, config, folder, stop or StopRequest()
+        self.comm, self.config, self.folder, self.stop = comm, config, folder, stop or StopRequest()
         self.model, truth_model = _models(config)
         template, truth = self._open(truth_model)
         check_settings(config, template.layout, template.size)
@@ -56,7 +56,7 @@ class SetUp:
                 "a program's increment file holds only fields. Leave out one or the other"
             )
         self.schedule = Schedule(template.time, config.cycle)
-        mine = Share(template.size, team.size).of(team.rank)
+        mine = Share(template.size, comm.size).of(comm.rank)
         self.runner = self._runner(self.model, template, mine, "member")
         self.control = self._control(template)
         self.nature = self._nature(truth_model, truth) if truth else None
@@ -66,7 +66,7 @@ class SetUp:
     def runners(self) -> dict[str, Runner]:
         return {"member": self.runner} | self.control | (self.nature.runners if self.nature else {})
 
-    def _open(self, truth_model: Model | None) -> tuple[FileEnsemble, Group | None]:
+    def _open(self, truth_model: Model | None) -> tuple[NetcdfStore, Group | None]:
         """The first members, and the files of the first truth."""
         config, twin, start = self.config, self.config.twin, self.config.cycle.start
         files = config.ensemble
@@ -75,7 +75,7 @@ class SetUp:
             assert twin
             time, seed = (start or TWIN_START).seconds(GREGORIAN), config.cycle.seed
             folder = self.folder / "initial"
-            files, made = first_files(self.team, folder, self.model, truth_model, twin, time, seed)
+            files, made = first_files(self.comm, folder, self.model, truth_model, twin, time, seed)
             truth = (made,)
         elif twin and twin.truth:
             truth = groups_of(replace(files, files=twin.truth))[0]
@@ -84,9 +84,7 @@ class SetUp:
         files = files.for_radius(config.localization.horizontal_km)
         return open_ensemble(replace(files, time=start or files.time), also=observed), truth
 
-    def _runner(
-        self, model: Model | None, template: FileEnsemble, mine: range, role: str
-    ) -> Runner:
+    def _runner(self, model: Model | None, template: NetcdfStore, mine: range, role: str) -> Runner:
         if model is not None:
             return InProcess(template, mine, role, model, self.config.cycle.seed)
         if store := next(filter(is_store, chain(*template.groups)), None):
@@ -109,11 +107,11 @@ class SetUp:
                 "cycle.incremental: the model is never handed the increment. Say where it reads "
                 "it, in model.increment, or pass it {increment}"
             )
-        if self.team.rank == 0:
+        if self.comm.rank == 0:
             coupler.warn()
         return coupler
 
-    def _control(self, template: FileEnsemble) -> dict[str, Runner]:
+    def _control(self, template: NetcdfStore) -> dict[str, Runner]:
         """The control's runner, by its role, if there is a run to make."""
         if (settings := self.config.control) and self.config.iteration:
             raise InputError("[control] does not apply beside [iteration], which analyses again")
@@ -127,24 +125,24 @@ class SetUp:
             )
         else:
             template = template.with_files([template.paths(0)], template.time)
-        return {ROLE: self._runner(self.model, template, range(self.team.rank == 0), ROLE)}
+        return {ROLE: self._runner(self.model, template, range(self.comm.rank == 0), ROLE)}
 
     def _nature(self, truth_model: Model | None, truth: Group) -> Nature:
         """The last ranks have the fewest members, so they take the other runs."""
-        team, config, template = self.team, self.config, self.runner.template
+        comm, config, template = self.comm, self.config, self.runner.template
         assert config.twin
         files = template.with_files([truth], template.time)
         runners = {
-            "truth": self._runner(truth_model, files, range(team.rank == team.size - 1), "truth")
+            "truth": self._runner(truth_model, files, range(comm.rank == comm.size - 1), "truth")
         }
         if config.twin.free_run:
-            mine = range(team.rank == max(0, team.size - 2))
+            mine = range(comm.rank == max(0, comm.size - 2))
             runners["free"] = self._runner(self.model, template, mine, "free")
         networks = [
             Stations(network, n, len(config.observations) + n, config.cycle.seed, template.layout)
             for n, network in enumerate(config.twin.networks)
         ]
-        return Nature(team, runners | self.control, networks)
+        return Nature(comm, runners | self.control, networks)
 
     def _layout_with(self, observed: Collection[str]) -> Layout:
         if not self._asked.issuperset(observed):

@@ -13,12 +13,12 @@ from letkf_driver.cycling.forecasts.settings import External
 from letkf_driver.cycling.schedule import Cycle
 from letkf_mpi.analysis.settings import FILTERS
 from letkf_mpi.baselines.settings import Baseline
-from letkf_mpi.extensions.settings import Filter
-from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.observations.recipe import Recipe
+from letkf_mpi.cf.time import Duration
+from letkf_mpi.ensemble.settings import EnsembleFiles
+from letkf_mpi.extensions.settings import FilterSettings
+from letkf_mpi.observations.recipe import OperatorSpec
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Count, Files, Fraction, Natural, NonNegative, Positive, Settings
-from letkf_mpi.times import Duration
 
 
 class Iteration(Settings, frozen=True):
@@ -77,7 +77,7 @@ class Network(Settings, frozen=True):
         if bool(self.levels) != bool(self.weights):
             raise ValueError("give both `levels` and `weights`, or neither")
         for weights in self.weights:
-            Recipe("weighted", ("",), self.levels, weights)  # which checks them
+            OperatorSpec("weighted", ("",), self.levels, weights)  # which checks them
         if self.every and self.count:
             raise ValueError("give `every` or `count`, not both")
         if self.moving and not self.count:
@@ -114,7 +114,7 @@ class CycleOutput(Output, frozen=True):
     """Of wall-clock time. An external model is checkpointed after every cycle."""
 
 
-class CycleConfig(Filter, frozen=True, kw_only=True):
+class CycleConfig(FilterSettings, frozen=True, kw_only=True):
     """Forecast, analyse, repeat."""
 
     model: dict[str, Any]

@@ -6,7 +6,7 @@ import math
 import re
 import textwrap
 
-from letkf_mpi.times import Date
+from letkf_mpi.cf.time import Date
 
 
 class Draft:

@@ -14,13 +14,13 @@ from letkf_driver.guess.left_out import left_out
 from letkf_driver.guess.masks import likely_masks
 from letkf_driver.guess.seams import likely_period
 from letkf_driver.guess.state import Prospect, prospect
-from letkf_mpi.ensemble import Field, Limits
+from letkf_mpi.cf.time import to_text
+from letkf_mpi.ensemble.layout import Field, Limits
+from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
-from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
-from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.settings import Files
-from letkf_mpi.times import to_text
+from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
 
 _SAMPLED_MEMBERS, _LISTED_GRIDS = 3, 8
 
@@ -41,7 +41,7 @@ class Sample:
     """Those that its model's profile gives."""
 
     @classmethod
-    def of(cls, views: list[FileEnsemble], name: str) -> "Sample":
+    def of(cls, views: list[NetcdfStore], name: str) -> "Sample":
         """Each member is read through a view of its own, which keeps its files open."""
         ensemble, first = views[0], views[0].read(0, name)
         variances, ragged = [0.0], False
@@ -60,7 +60,7 @@ class Sample:
 
 def guess_ensemble(
     draft: Draft, paths: list[Path], unproject: bool
-) -> tuple[FileEnsemble | None, list[Sample]]:
+) -> tuple[NetcdfStore | None, list[Sample]]:
     """Write the section. Returns the ensemble, if it could be opened, and the fields chosen."""
     settings, members = arrange(paths)
     draft.section("[ensemble]")
@@ -119,7 +119,7 @@ def grid_step(grid: Grid) -> float:
     return float(np.median(apart)) if len(apart) else 1.0
 
 
-def _open(draft: Draft, settings: EnsembleFiles, first: Glance) -> FileEnsemble:
+def _open(draft: Draft, settings: EnsembleFiles, first: Glance) -> NetcdfStore:
     ensemble = open_ensemble(settings, single=True)
     if ensemble.size > 1:
         return ensemble
@@ -137,14 +137,14 @@ def _open(draft: Draft, settings: EnsembleFiles, first: Glance) -> FileEnsemble:
     return ensemble
 
 
-def _sampled(ensemble: FileEnsemble, names: tuple[str, ...]) -> list[Sample]:
+def _sampled(ensemble: NetcdfStore, names: tuple[str, ...]) -> list[Sample]:
     with ExitStack() as stack:
         count = min(ensemble.size, _SAMPLED_MEMBERS)
         views = [stack.enter_context(ensemble.at(ensemble.time)) for _ in range(count)]
         return [Sample.of(views, name) for name in names]
 
 
-def _chosen(draft: Draft, ensemble: FileEnsemble, found: Prospect) -> tuple[str, ...]:
+def _chosen(draft: Draft, ensemble: NetcdfStore, found: Prospect) -> tuple[str, ...]:
     """The fields of the state that vary between members, on levels that one radius can serve.
     All the state of a first ensemble is kept, for it will vary after a forecast."""
     names, varying = ensemble.layout.analysed, list[str]()
@@ -170,7 +170,7 @@ def _chosen(draft: Draft, ensemble: FileEnsemble, found: Prospect) -> tuple[str,
     )
 
 
-def _refined(trial: FileEnsemble, found: Prospect, names: tuple[str, ...]) -> EnsembleFiles:
+def _refined(trial: NetcdfStore, found: Prospect, names: tuple[str, ...]) -> EnsembleFiles:
     """The settings for these variables, with their true levels in place of any nominal axis."""
     entries = trial.survey.entries
     truer = {name: true for name in names if (true := entries[name].truer)}
@@ -216,7 +216,7 @@ def _names(files: Files) -> str | tuple[str, ...]:
     return files.patterns[0] if len(files.patterns) == 1 else files.patterns
 
 
-def _describe(draft: Draft, ensemble: FileEnsemble, found: Prospect) -> None:
+def _describe(draft: Draft, ensemble: NetcdfStore, found: Prospect) -> None:
     analysed, alike = ensemble.layout.analysed, dict[str, list[str]]()
     if found.profile.model:
         time = ensemble.time

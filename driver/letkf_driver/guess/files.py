@@ -8,15 +8,15 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from letkf_mpi.cf.time import Date, to_text
+from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.conventions import role
-from letkf_mpi.netcdf.files import Variable, is_state
-from letkf_mpi.netcdf.parts import wholes
-from letkf_mpi.netcdf.profiles.schema import Profile, matches
-from letkf_mpi.netcdf.settings import EnsembleFiles
+from letkf_mpi.profiles.schema import ModelProfile, matches
 from letkf_mpi.settings import Files
-from letkf_mpi.times import Date, to_text
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.conventions import role
+from letkf_mpi.stores.netcdf.files import FileVariable, is_state
+from letkf_mpi.stores.netcdf.parts import wholes
 
 PERTURBED = "perturbed.json"
 """What `letkf perturb` leaves beside its members."""
@@ -34,7 +34,7 @@ class Glance:
     """From the earliest, in whatever order the file has them."""
     time_dims: tuple[str, ...]
     members: int
-    profile: Profile
+    profile: ModelProfile
     has_state: bool
     """Whether it holds any of the variables that its profile calls the state."""
     latest: int | None
@@ -57,7 +57,7 @@ class Glance:
         return self.paths[0]
 
 
-def candidates(catalog: Catalog) -> Iterator[Variable]:
+def candidates(catalog: Catalog) -> Iterator[FileVariable]:
     """A member's real-valued variables, less those that describe others."""
     variables = [variable for file in catalog.files for variable in file.variables.values()]
     described = {
@@ -123,7 +123,7 @@ def is_first_ensemble(member: Path) -> bool:
     return any((folder / PERTURBED).is_file() for folder in member.absolute().parents[:2])
 
 
-def usual_grids(settings: EnsembleFiles, profile: Profile) -> list[Path]:
+def usual_grids(settings: EnsembleFiles, profile: ModelProfile) -> list[Path]:
     """The files near the first member that are named as its model names grid files."""
     members = settings.files.paths()
     folder, found = members[0].parent, dict[Path, None]()

@@ -6,13 +6,13 @@ from contextlib import ExitStack
 import numpy as np
 
 from letkf_driver.guess.files import candidates
-from letkf_mpi.ensemble import Layout
-from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.files import Variable
-from letkf_mpi.netcdf.members import FileEnsemble
+from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.files import FileVariable
+from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 
-def left_out(ensemble: FileEnsemble) -> list[str]:
+def left_out(ensemble: NetcdfStore) -> list[str]:
     """The first member is held against the second and the last."""
     with ExitStack() as stack:
         members = sorted({0, min(1, ensemble.size - 1), ensemble.size - 1})
@@ -26,7 +26,7 @@ def left_out(ensemble: FileEnsemble) -> list[str]:
         )
 
 
-def unanalysed(member: Catalog, layout: Layout) -> list[Variable]:
+def unanalysed(member: Catalog, layout: Layout) -> list[FileVariable]:
     """Its fields, and the scalars that may be parameters."""
     analysed = {*layout.analysed, *layout.parameters}
     scalars = (v for file in member.files for v in file.variables.values() if v.real and not v.dims)
@@ -41,7 +41,7 @@ def naming(fields: Iterable[str]) -> list[str]:
     return [f"these differ between members, and are left out of the analysis: {', '.join(names)}"]
 
 
-def _differ(variable: Variable, other: Variable | None) -> bool:
+def _differ(variable: FileVariable, other: FileVariable | None) -> bool:
     if other is None or not other.numeric or 0 in variable.shape:
         return False
     return not np.array_equal(variable.numbers(), other.numbers(), equal_nan=True)

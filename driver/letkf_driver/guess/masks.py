@@ -7,16 +7,16 @@ import numpy as np
 from msgspec.structs import replace
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.conventions import LEVEL_COUNTS
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.netcdf.recognition.entries import Surveyor
-from letkf_mpi.netcdf.recognition.masks import Masks
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.conventions import LEVEL_COUNTS
+from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.recognition.entries import Surveyor
+from letkf_mpi.stores.netcdf.recognition.masks import Masks
 
 _MASK_NAME = re.compile(r"mask|msk|^wet", re.IGNORECASE)
 
 
-def likely_masks(ensemble: FileEnsemble, names: tuple[str, ...]) -> dict[str, str]:
+def likely_masks(ensemble: NetcdfStore, names: tuple[str, ...]) -> dict[str, str]:
     """By field that has no mask: a variable that is named like one, and that hides only values
     that are alike in the first and last members. Of several, that which hides most."""
     survey, found = ensemble.survey, {}

@@ -13,9 +13,8 @@ from letkf_driver.guess.draft import Draft, rounded
 from letkf_driver.guess.ensemble import Sample
 from letkf_driver.guess.values import offers_in_netcdf, offers_of, ranked
 from letkf_mpi.analysis.span import check_window, window_of
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
 from letkf_mpi.observations.fills import to_number
 from letkf_mpi.observations.formats import argo, points
 from letkf_mpi.observations.formats.detect import format_of, read_sheet
@@ -25,11 +24,12 @@ from letkf_mpi.observations.reading.meaning import layout_for, meanings_of, need
 from letkf_mpi.observations.reading.sets import LayoutWith, read_observations
 from letkf_mpi.observations.roles import find_roles
 from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
-from letkf_mpi.observations.sheet import NoValue, OtherEnsemble, Request, Sheet
-from letkf_mpi.observations.table import Labels, Table
+from letkf_mpi.observations.sheet import NoValue, OtherEnsemble, RawColumns, ReadRequest
+from letkf_mpi.observations.table import Labels, ObservationTable
 from letkf_mpi.observations.units import conversion
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
+from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
 
 _COMPANIONS = {WIND.speed: "direction", SLA: "mean_topography"}
 # For quantities unlike any field that they are made of, which has no spread to go by.
@@ -37,7 +37,7 @@ _USUAL_ERRORS = {"K": 1.0, "1": 0.1, "degree": 20.0, "Pa": 100.0, "m": 10.0, "m/
 
 
 def guess_observations(
-    draft: Draft, path: Path, ensemble: FileEnsemble | None, samples: list[Sample]
+    draft: Draft, path: Path, ensemble: NetcdfStore | None, samples: list[Sample]
 ) -> None:
     log = logging.getLogger("letkf")
     level = log.level
@@ -48,19 +48,19 @@ def guess_observations(
         log.setLevel(level)
 
 
-def _guess(draft: Draft, path: Path, ensemble: FileEnsemble | None, samples: list[Sample]) -> None:
+def _guess(draft: Draft, path: Path, ensemble: NetcdfStore | None, samples: list[Sample]) -> None:
     guesses: dict[str, Any] = {}
 
     def settings() -> ObservationSet:
         return ObservationSet(Files((str(path),)), **guesses)
 
     try:
-        sheet: Sheet | None = read_sheet(path, Request(settings()))
+        sheet: RawColumns | None = read_sheet(path, ReadRequest(settings()))
     except NoValue:
         sheet = None
     if sheet and (markers := _markers(sheet)):
         guesses["missing"] = (*markers, *USUAL_FILLS)
-        sheet = read_sheet(path, Request(settings()))
+        sheet = read_sheet(path, ReadRequest(settings()))
     draft.section("[[observations]]")
     draft.set("file", str(path), "" if sheet is None else f"{len(sheet)} rows")
     if ensemble is None:
@@ -79,7 +79,7 @@ def _guess(draft: Draft, path: Path, ensemble: FileEnsemble | None, samples: lis
         guesses["columns"] = {"error": ""}
     try:
         if sheet is None or "columns" in guesses:
-            sheet = read_sheet(path, Request(settings()))
+            sheet = read_sheet(path, ReadRequest(settings()))
         if (role := _COMPANIONS.get(canonical(guesses.get("variable", "")))) in sheet.roles:
             guesses.setdefault("columns", {})[role] = sheet.roles[role]
         guesses |= _errors(sheet, settings(), layout_with, samples)
@@ -101,11 +101,11 @@ def in_x_and_y(path: Path) -> bool:
         with opened(path) as dataset:
             roles = find_roles(dataset.variables, {})
     else:
-        roles = read_sheet(path, Request(ObservationSet(Files((str(path),))))).roles
+        roles = read_sheet(path, ReadRequest(ObservationSet(Files((str(path),))))).roles
     return "x" in roles and "lon" not in roles
 
 
-def _opener(ensemble: FileEnsemble) -> LayoutWith:
+def _opener(ensemble: NetcdfStore) -> LayoutWith:
     """Gives the layout with further variables of the model, opening each only once."""
     layout, tried = ensemble.layout, set(ensemble.layout.fields)
 
@@ -121,12 +121,12 @@ def _opener(ensemble: FileEnsemble) -> LayoutWith:
 
 
 def _try(
-    draft: Draft, settings: ObservationSet, ensemble: FileEnsemble, layout_with: LayoutWith
+    draft: Draft, settings: ObservationSet, ensemble: NetcdfStore, layout_with: LayoutWith
 ) -> None:
     """Read the observations as an analysis would, and say what it would refuse."""
     layout = ensemble.layout
 
-    def read(size: int | None) -> Table:
+    def read(size: int | None) -> ObservationTable:
         return read_observations([settings], layout_with, None, (), size, layout.calendar)
 
     try:
@@ -136,12 +136,14 @@ def _try(
             draft.doubt(str(error))
             draft.set("precomputed", False)
             table = read(None)
-        check_window(Team(), window_of(ensemble, ensemble.times, None), table, layout.calendar)
+        check_window(
+            Communicator(), window_of(ensemble, ensemble.times, None), table, layout.calendar
+        )
     except InputError as error:
         draft.doubt(str(error))
 
 
-def _markers(sheet: Sheet) -> list[str]:
+def _markers(sheet: RawColumns) -> list[str]:
     """Words that stand alone among the numbers of several columns, or of the value's."""
     found: Counter[str] = Counter()
     for name, column in sheet.columns.items():
@@ -152,7 +154,7 @@ def _markers(sheet: Sheet) -> list[str]:
     return [word for word, count in found.items() if count > 1]
 
 
-def _unsaid(guesses: dict[str, Any], sheet: Sheet) -> dict[str, Any]:
+def _unsaid(guesses: dict[str, Any], sheet: RawColumns) -> dict[str, Any]:
     said = ["columns"] * ("value" in sheet.roles) + ["variable", "units"] * (
         "variable" in sheet.roles
     )
@@ -160,7 +162,7 @@ def _unsaid(guesses: dict[str, Any], sheet: Sheet) -> dict[str, Any]:
 
 
 def _errors(
-    sheet: Sheet, settings: ObservationSet, layout_with: LayoutWith, samples: list[Sample]
+    sheet: RawColumns, settings: ObservationSet, layout_with: LayoutWith, samples: list[Sample]
 ) -> dict[str, Any]:
     """For the variables that have none."""
     layout = layout_for(needs_of(sheet, settings), layout_with)

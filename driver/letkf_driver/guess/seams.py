@@ -7,12 +7,12 @@ from msgspec.structs import replace
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
-from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
+from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
 
 _MOST_GHOSTS = 8
 
 
-def likely_period(ensemble: FileEnsemble, name: str) -> tuple[float, float] | None:
+def likely_period(ensemble: NetcdfStore, name: str) -> tuple[float, float] | None:
     """If the last columns or rows of a field repeat its first, in two members that differ there."""
     grid = ensemble.layout.fields[name].grid
     if not isinstance(grid, Rectilinear) or any(grid.wraps) or len(grid.shape) < 2:

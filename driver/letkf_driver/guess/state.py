@@ -7,23 +7,23 @@ from typing import Any, get_args
 from msgspec.structs import replace
 
 from letkf_driver.guess.files import candidates, usual_grids, with_grids_nearby
+from letkf_mpi.ensemble.settings import Calendar, EnsembleFiles
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.clock import clocks
-from letkf_mpi.netcdf.conventions import COPY_NAMES, is_vertical
-from letkf_mpi.netcdf.files import is_state
-from letkf_mpi.netcdf.members import groups_of
-from letkf_mpi.netcdf.parts import paths_of
-from letkf_mpi.netcdf.profiles.schema import Profile
-from letkf_mpi.netcdf.recognition.entries import Entry, Surveyor
-from letkf_mpi.netcdf.settings import Calendar, EnsembleFiles
+from letkf_mpi.profiles.schema import ModelProfile
 from letkf_mpi.settings import Files
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.clock import clocks
+from letkf_mpi.stores.netcdf.conventions import COPY_NAMES, is_vertical
+from letkf_mpi.stores.netcdf.files import is_state
+from letkf_mpi.stores.netcdf.members import groups_of
+from letkf_mpi.stores.netcdf.parts import paths_of
+from letkf_mpi.stores.netcdf.recognition.entries import Entry, Surveyor
 
 
 @dataclass(frozen=True)
 class Prospect:
     settings: EnsembleFiles
-    profile: Profile
+    profile: ModelProfile
     names: tuple[str, ...]
     """The variables that can be analysed together."""
     timed: tuple[str, ...]

@@ -16,7 +16,7 @@ from letkf_mpi.observations.physics.planner import Planner
 from letkf_mpi.observations.reading.meaning import Need, layout_for
 from letkf_mpi.observations.reading.sets import LayoutWith
 from letkf_mpi.observations.roles import BUOY_COLUMNS, find_roles
-from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.sheet import RawColumns
 from letkf_mpi.observations.units import conversion
 
 _LARGEST = 2**22
@@ -40,7 +40,7 @@ class Offer(NamedTuple):
     typical: float
 
 
-def offers_of(sheet: Sheet) -> list[Offer]:
+def offers_of(sheet: RawColumns) -> list[Offer]:
     spare = [name for name in sheet.columns if name not in sheet.roles.values()]
     return [
         Offer(name, sheet.units.get(name, ""), sheet.quantities.get("", ""), _median(column))

@@ -15,13 +15,13 @@ from letkf_driver.cycling.storage.cycles import folder_of
 from letkf_driver.impact.norm import Norm
 from letkf_driver.learning.series import open_like, require_same_grid
 from letkf_driver.results.files import IMPACT_INPUTS
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.diagnostics.impact import Assimilated, Fields, impacts, read_inputs
 from letkf_mpi.extensions.fields import means, moments
-from letkf_mpi.extensions.settings import Filter
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.extensions.settings import FilterSettings
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 
 @dataclass(frozen=True)
@@ -30,26 +30,32 @@ class Case:
 
     cycle: int
     observations: Assimilated
-    forecast: Source
+    forecast: EnsembleStore
     earlier: Fields
     """The mean of the forecast that lacks these observations."""
     verifying: Fields
 
-    def evaluate(self, team: Team, norm: Norm, settings: Filter) -> tuple[np.ndarray, float]:
+    def evaluate(
+        self, comm: Communicator, norm: Norm, settings: FilterSettings
+    ) -> tuple[np.ndarray, float]:
         """Collective: each observation's impact, and the actual change in the error."""
         layout, mean, gradient, actual = self.forecast.layout, {}, {}, 0.0
         for name in norm.names(layout):
-            mean[name], spread = moments(team, self.forecast, name)
+            mean[name], spread = moments(comm, self.forecast, name)
             gradient[name] = spread  # which is empty, on a rank with no member
             if spread.size:
                 e1, e0 = (x - self.verifying[name] for x in (mean[name], self.earlier[name]))
                 gradient[name] = norm.of(layout, name, e1 + e0 + spread, spread) * (e1 + e0)
                 actual += float(np.nansum(gradient[name] * (e1 - e0)))
-        return impacts(team, self.observations, self.forecast, mean, gradient, settings), actual
+        return impacts(comm, self.observations, self.forecast, mean, gradient, settings), actual
 
 
 def from_files(
-    team: Team, config: Config, forecasts: Sequence[str], earlier: Sequence[str], verifying: str
+    comm: Communicator,
+    config: Config,
+    forecasts: Sequence[str],
+    earlier: Sequence[str],
+    verifying: str,
 ) -> Case:
     path = config.output.directory / IMPACT_INPUTS
     if not path.is_file():
@@ -62,11 +68,11 @@ def from_files(
     forecast, before = (open_like(config.ensemble, one, truth.time) for one in (forecasts, earlier))
     for files in truth, before:
         require_same_grid(files, forecast.layout)
-    given = read_inputs(team, path, forecast, config)
+    given = read_inputs(comm, path, forecast, config)
     return Case(1, given, forecast, _mean(before), _mean(truth))
 
 
-def _mean(files: FileEnsemble) -> Fields:
+def _mean(files: NetcdfStore) -> Fields:
     """Each rank reads all of these few files for itself."""
     with files:
         return {
@@ -95,30 +101,30 @@ def from_run(
     experiment: Experiment, cycles: Sequence[int], ahead: int, truth: bool, scratch: Path
 ) -> Iterator[Case]:
     """Collective. Each forecast, run one cycle further, is the next case's earlier one."""
-    team, time = experiment.team, experiment.schedule.time
+    comm, time = experiment.comm, experiment.schedule.time
     if isinstance(experiment.runner, InFiles):  # apart from a run that may still be going
         experiment.runner.directory = scratch
 
-    def analysis(cycle: int) -> Source:
+    def analysis(cycle: int) -> EnsembleStore:
         runner = experiment.runner
         return stored_stage(experiment, cycle).members if cycle else runner.load(runner.template)
 
-    def forecast(start: Source, cycle: int) -> Source:
+    def forecast(start: EnsembleStore, cycle: int) -> EnsembleStore:
         return advance(experiment, Stage(0, start), time(cycle)).members
 
     ensemble = None
     for n in cycles:
         start = ensemble if ensemble and n - 1 in cycles else analysis(n - 1)
-        earlier = means(team, forecast(start, n + ahead))
-        team.once(lambda: shutil.rmtree(scratch / "work", ignore_errors=True))
+        earlier = means(comm, forecast(start, n + ahead))
+        comm.on_root(lambda: shutil.rmtree(scratch / "work", ignore_errors=True))
         ensemble = forecast(analysis(n), n + ahead)
         if truth:
             runner = experiment.runners["truth"]
             files = runner.group(0, folder_of(experiment.folder, n + ahead) / "truth.nc")
             verifying = _mean(runner.template.with_files([files], time(n + ahead)))
         else:
-            verifying = means(team, analysis(n + ahead))
+            verifying = means(comm, analysis(n + ahead))
         path = folder_of(experiment.folder, n) / IMPACT_INPUTS
-        given = read_inputs(team, path, ensemble, experiment.config)
+        given = read_inputs(comm, path, ensemble, experiment.config)
         yield Case(n, given, ensemble, earlier, verifying)
-    team.once(lambda: shutil.rmtree(scratch, ignore_errors=True))
+    comm.on_root(lambda: shutil.rmtree(scratch, ignore_errors=True))

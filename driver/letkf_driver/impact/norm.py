@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from letkf_driver.cycling.twin.network import within
-from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from letkf_driver import console
 from letkf_driver.impact.cases import Case
-from letkf_mpi.ensemble import Layout
-from letkf_mpi.netcdf.files import writing
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.output import write_observations
-from letkf_mpi.observations.table import Labels, Table, concatenate
+from letkf_mpi.observations.table import Labels, ObservationTable, concatenate
+from letkf_mpi.stores.netcdf.files import writing
 from letkf_mpi.text import write_csv
 
 FORMAT_VERSION = 1
@@ -25,7 +25,7 @@ _COLUMNS = ("name", "count", "impact", "helpful", "score")
 class Tally:
     cycles: list[int] = field(default_factory=list)
     actual: list[float] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
+    tables: list[ObservationTable] = field(default_factory=list)
     impacts: list[np.ndarray] = field(default_factory=list)
     departures: list[np.ndarray] = field(default_factory=list)
 
@@ -64,7 +64,7 @@ class Tally:
         return station["impact"] > 0 if len(self.cycles) == 1 else (station["score"] or 0) > SURE
 
 
-def _stations(table: Table) -> Labels:
+def _stations(table: ObservationTable) -> Labels:
     """An observation with no station is known by its type and its position."""
     stations = table.station.strings()
     for row in np.flatnonzero(stations == ""):

@@ -5,13 +5,13 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from letkf_mpi.ensemble import Field
+from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.training import Trained
 from letkf_mpi.extensions.stored import mark, open_stored, outline
-from letkf_mpi.netcdf.files import writing
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.netcdf.writing.template import Template
+from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.writing.template import Template
 
 _FIELDS = {"samples": "standard deviation", "correction": "mean error"}
 
@@ -31,7 +31,7 @@ def check_output(path: Path, kind: str, overwrite: bool) -> None:
 
 
 def write_trained(
-    path: Path, kind: str, like: FileEnsemble, trained: Trained, **attributes: float
+    path: Path, kind: str, like: NetcdfStore, trained: Trained, **attributes: float
 ) -> None:
     with writing(path), like, netCDF4.Dataset(path, "w") as file:
         file.setncatts({"Conventions": "CF-1.8", "title": f"letkf-mpi {kind}", **attributes})

@@ -17,28 +17,29 @@ from letkf_driver.cycling.experiment import Experiment, Stage
 from letkf_driver.cycling.extended import advance
 from letkf_driver.cycling.forecasts.external import InFiles
 from letkf_driver.cycling.settings import CycleConfig, read_config
-from letkf_mpi.ensemble import Layout, Source
+from letkf_mpi.cf.time import Date, to_text
+from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.settings import EnsembleFiles
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.training import Series
 from letkf_mpi.extensions.settings import ModelError
 from letkf_mpi.extensions.stored import outline, same_outline
-from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.members import FileEnsemble, groups_of, open_ensemble
-from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
-from letkf_mpi.times import Date, to_text
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.members import NetcdfStore, groups_of, open_ensemble
 
 
 @dataclass(frozen=True)
 class Snapshot:
     """One state."""
 
-    source: Source
+    source: EnsembleStore
     member: int = 0
 
     def read(self, name: str) -> np.ndarray:
-        with self.source if isinstance(self.source, FileEnsemble) else contextlib.nullcontext():
+        with self.source if isinstance(self.source, NetcdfStore) else contextlib.nullcontext():
             return self.source.read(self.member, name).astype(float)
 
     @property
@@ -48,7 +49,7 @@ class Snapshot:
         return round(self.source.time)
 
     def __str__(self) -> str:
-        return str(self.source.paths(0)[0]) if isinstance(self.source, FileEnsemble) else "a state"
+        return str(self.source.paths(0)[0]) if isinstance(self.source, NetcdfStore) else "a state"
 
 
 def series(states: Sequence[Snapshot], minus: Sequence[Snapshot] = ()) -> Series:
@@ -82,7 +83,7 @@ def read_any_config(args: argparse.Namespace) -> Config | CycleConfig:
     return read_config(document) if "cycle" in document.data else document.parse(Config)
 
 
-def open_like(settings: EnsembleFiles, patterns: Sequence[str], time: float | None) -> FileEnsemble:
+def open_like(settings: EnsembleFiles, patterns: Sequence[str], time: float | None) -> NetcdfStore:
     """Other files with the same variables, at `time`; or else at the first that they hold."""
     settings = msgspec.structs.replace(settings, files=Files(tuple(patterns)), time=None)
     with Catalog(groups_of(settings)[0], settings) as first:
@@ -92,7 +93,7 @@ def open_like(settings: EnsembleFiles, patterns: Sequence[str], time: float | No
     return open_ensemble(settings, single=True)
 
 
-def require_same_grid(files: FileEnsemble, layout: Layout) -> None:
+def require_same_grid(files: NetcdfStore, layout: Layout) -> None:
     for name in layout.analysed:
         if not same_outline(outline(files.layout.fields[name]), layout.fields[name]):
             raise InputError(
@@ -119,14 +120,14 @@ class Workshop:
         config = msgspec.structs.replace(config, model_error=ModelError(), hybrid=None)
         started = (config.output.directory / "initial").is_dir()
         experiment = Experiment(
-            Team(), config, config.output.directory if started else self.scratch
+            Communicator(), config, config.output.directory if started else self.scratch
         )
         if isinstance(experiment.runner, InFiles):
             experiment.runner.directory = self.scratch
         return experiment
 
     @cached_property
-    def template(self) -> FileEnsemble:
+    def template(self) -> NetcdfStore:
         if isinstance(self.config, CycleConfig):
             return self.experiment.runner.template
         return open_ensemble(self.config.ensemble, single=True)
@@ -136,7 +137,7 @@ class Workshop:
         files, found = open_like(self.template.survey.settings, patterns, None), []
         require_same_grid(files, self.template.layout)
         for group in files.groups:
-            one = FileEnsemble(files.survey, [group], files.per_group, None)
+            one = NetcdfStore(files.survey, [group], files.per_group, None)
             times: Sequence[float | None] = one.times or [None]
             found += [Snapshot(one.at(t), m) for t in times for m in range(one.size)]
         return found
@@ -146,7 +147,7 @@ class Workshop:
         experiment, template = self.experiment, self.template
         found: list[list[Snapshot]] = [[] for _ in leads]
         for n, start in enumerate(starts):
-            assert isinstance(start.source, FileEnsemble)
+            assert isinstance(start.source, NetcdfStore)
             runner = experiment.runner = replace(experiment.runner, mine=[start.member])
             files = template.with_files([start.source.paths(0)] * start.source.size, start.time)
             state = runner.load(files)

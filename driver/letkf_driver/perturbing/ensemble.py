@@ -14,16 +14,16 @@ from letkf_driver.perturbing.states import State, states_in
 from letkf_driver.perturbing.ways import by_noise, by_series
 from letkf_driver.results.folder import check_target, staged
 from letkf_mpi.analysis.settings import Rules
+from letkf_mpi.cf.time import to_text
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
-from letkf_mpi.times import to_text
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
 FORMAT_VERSION = 1
 
 
-def make_ensemble(team: Team, request: Request, target: Path, overwrite: bool) -> None:
+def make_ensemble(comm: Communicator, request: Request, target: Path, overwrite: bool) -> None:
     check_target(target, overwrite, PERTURBED, request.files.paths(), "--output")
     described = describe(request)
     *_, last = states = states_in(described.ensemble, request.time)
@@ -35,7 +35,7 @@ def make_ensemble(team: Team, request: Request, target: Path, overwrite: bool) -
         cause = "its states are all alike" if series else "give a --size in the variables' units"
         raise InputError(f"{request.files}: the members would not differ; {cause}")
 
-    with staged(team, target) as folder, console.progress(team, "Perturbing") as progress:
+    with staged(comm, target) as folder, console.progress(comm, "Perturbing") as progress:
         write_members(last.alone(folder / "state"), fields, request.members, folder, progress)
         shutil.rmtree(folder / "state", ignore_errors=True)
         note = {

@@ -9,9 +9,9 @@ import numpy as np
 
 from letkf_driver.perturbing.draws import Draw
 from letkf_mpi.analysis.settings import Rules
-from letkf_mpi.ensemble import Field
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.netcdf.writing.members import MemberWriter
+from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 
 log = logging.getLogger("letkf")
 
@@ -92,7 +92,7 @@ def _repeated(values: np.ndarray, centre: np.ndarray, originals: np.ndarray) -> 
 
 
 def write_members(
-    state: FileEnsemble,
+    state: NetcdfStore,
     fields: Sequence[Perturbed],
     members: int,
     folder: Path,

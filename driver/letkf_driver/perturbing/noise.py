@@ -9,7 +9,7 @@ function of position alone, so it has no seam at a pole, at a fold or between ti
 
 import numpy as np
 
-from letkf_mpi.ensemble import Field
+from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 

@@ -13,10 +13,10 @@ from letkf_driver.guess.files import arrange
 from letkf_driver.perturbing.draws import Size
 from letkf_driver.perturbing.states import dated
 from letkf_mpi.analysis.settings import Rules
+from letkf_mpi.cf.time import Date
+from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.settings import EnsembleFiles
 from letkf_mpi.settings import Files, Settings
-from letkf_mpi.times import Date
 
 OTHERS = ""
 """In place of a name: every variable that has no size of its own."""

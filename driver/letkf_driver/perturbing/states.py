@@ -8,18 +8,18 @@ from pathlib import Path
 import numpy as np
 from msgspec.structs import replace
 
+from letkf_mpi.cf.time import Date, to_text
+from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.clock import SAME_TIME
-from letkf_mpi.netcdf.members import FileEnsemble, groups_of, open_groups
-from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.netcdf.writing.states import copy_state
-from letkf_mpi.times import Date, to_text
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.clock import SAME_TIME
+from letkf_mpi.stores.netcdf.members import NetcdfStore, groups_of, open_groups
+from letkf_mpi.stores.netcdf.writing.states import copy_state
 
 
 @dataclass(frozen=True)
 class State:
-    files: FileEnsemble
+    files: NetcdfStore
     """Its own files, turned to its time."""
     member: int = 0
     """Its place along their member dimension, if they have one."""
@@ -29,7 +29,7 @@ class State:
         with self.files:
             return self.files.read(self.member, name).astype(float)
 
-    def alone(self, scratch: Path) -> FileEnsemble:
+    def alone(self, scratch: Path) -> NetcdfStore:
         """In files that hold no other state."""
         with self.files:
             catalog = self.files.catalog(self.member)

@@ -14,10 +14,10 @@ from letkf_driver.perturbing.noise import Noise
 from letkf_driver.perturbing.request import OTHERS, Request
 from letkf_driver.perturbing.states import State
 from letkf_mpi.analysis.settings import Rules
-from letkf_mpi.ensemble import Field
+from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.netcdf.stand_ins import TILE
+from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.stand_ins import TILE
 
 log = logging.getLogger("letkf")
 
@@ -73,7 +73,7 @@ def _parameter(
         log.warning("%s is 0, so gets no noise; give it --size %s=X", name, name)
 
 
-def _shared(state: FileEnsemble, name: str) -> np.ndarray:
+def _shared(state: NetcdfStore, name: str) -> np.ndarray:
     """The columns that a field in tiles shares with one on another grid. Where a cube's faces meet
     at a turn, one tile's u is the next one's v, and noise in each would part them."""
     entries = state.survey.entries
@@ -91,7 +91,7 @@ def _shared(state: FileEnsemble, name: str) -> np.ndarray:
     return shared
 
 
-def _givers_of_levels(state: FileEnsemble) -> set[str]:
+def _givers_of_levels(state: NetcdfStore) -> set[str]:
     """Fields such as layer thicknesses, in which free noise would make a shock or cross levels."""
     names = set()
 

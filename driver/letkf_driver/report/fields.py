@@ -19,7 +19,7 @@ from letkf_driver.report.drawing.plots import (
 from letkf_driver.report.drawing.scales import number, with_units
 from letkf_driver.report.outcome import Outcome
 from letkf_driver.report.products import Products
-from letkf_mpi.ensemble import Field
+from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.observations.table import Status
 
 MOST_VARIABLES, MOST_LEVELS, MOST_MAPS = 16, 12, 72

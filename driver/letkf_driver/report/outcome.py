@@ -18,9 +18,9 @@ from letkf_driver.report.table import no_rows, of_other_cycles, read_table
 from letkf_driver.results import summary
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
-from letkf_mpi.netcdf.files import reading
 from letkf_mpi.observations.formats.netcdf import attribute, opened
 from letkf_mpi.observations.table import Status
+from letkf_mpi.stores.netcdf.files import reading
 
 MOST_FOLDERS, ENOUGH_OBSERVATIONS = 40, 300_000
 """A run's latest folders are pooled until there are this many of either."""

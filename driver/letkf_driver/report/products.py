@@ -8,14 +8,14 @@ import numpy as np
 
 from letkf_driver.report.drawing.canvas import Canvas
 from letkf_driver.report.table import check_version
-from letkf_mpi.ensemble import Field
+from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
-from letkf_mpi.netcdf.members import FileEnsemble, open_ensemble
-from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.netcdf.writing import products
 from letkf_mpi.observations.formats.netcdf import attribute, opened
 from letkf_mpi.settings import Files
+from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
+from letkf_mpi.stores.netcdf.writing import products
 
 
 class Products:
@@ -27,7 +27,7 @@ class Products:
         self._folder, self._canvases = folder, dict[Grid, Canvas]()
 
     @cached_property
-    def _mean(self) -> FileEnsemble | None:
+    def _mean(self) -> NetcdfStore | None:
         if self._folder is None or not (path := self._folder / "mean.nc").exists():
             return None
         with opened(path) as file:

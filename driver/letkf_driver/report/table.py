@@ -9,11 +9,11 @@ import pandas as pd
 from letkf_driver.cycling.schedule import Schedule
 from letkf_driver.cycling.settings import Cycle
 from letkf_driver.results.summary import label
+from letkf_mpi.cf.time import Date, Duration
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations import output
 from letkf_mpi.observations.formats.netcdf import attribute, flat, numbers, opened
 from letkf_mpi.observations.table import Labels, Status
-from letkf_mpi.times import Date, Duration
 
 NUMBERS = (
     "x", "y", "level", "value", "error", "status", "background_mean", "background_spread",

@@ -14,7 +14,7 @@ from letkf_driver.config.reproduce import Claim, Reproduce, Variant
 from letkf_driver.cycling.settings import CycleConfig, read_config
 from letkf_driver.sweep import runs
 from letkf_mpi.errors import InputError, LetkfError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Settings
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("experiments/*.toml"))}
@@ -63,10 +63,10 @@ class Study:
         """What the experiment's module has in place of the usual."""
         return getattr(self._module, function, None)
 
-    def run(self, team: Team) -> "Findings":
+    def run(self, comm: Communicator) -> "Findings":
         """Collective."""
         measure = self.own("measure") or runs.measure
-        results = runs.run_all(team, self.variants, self.settings.seeds, self.name, measure)
+        results = runs.run_all(comm, self.variants, self.settings.seeds, self.name, measure)
         return Findings(self, results)
 
 

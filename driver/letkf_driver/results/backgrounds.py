@@ -10,12 +10,12 @@ import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import Space
-from letkf_mpi.netcdf.files import writing
-from letkf_mpi.observations.table import Labels, Status, Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import Labels, ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.netcdf.files import writing
 
 FORMAT_VERSION = 1
 NAME = "background_at_observations.npz"
@@ -47,12 +47,18 @@ class Background:
 
     @classmethod
     def of(
-        cls, team: Team, layout: Layout, table: Table, sites: np.ndarray, prior: Observed, most: int
+        cls,
+        comm: Communicator,
+        layout: Layout,
+        table: ObservationTable,
+        sites: np.ndarray,
+        prior: Observed,
+        most: int,
     ) -> Self:
         """Collective, from each rank's slice. `most` bounds the size of Y."""
         rows = np.flatnonzero(table.in_use & (sites["precision"] > 0))
         limit = most // max(len(prior.members), 20)
-        kept, inner = _patches(team, sites["position"][rows], limit)
+        kept, inner = _patches(comm, sites["position"][rows], limit)
         table, sites, mean = table.take(rows := rows[kept]), sites[rows], prior.mean[rows]
         stations = [zlib.crc32(name.encode(errors="replace")) for name in table.station.names]
         ours = {
@@ -65,7 +71,7 @@ class Background:
             "inner": inner[kept],
             "Y": (prior.members[:, rows] - mean).T,
         }
-        parts = team.gather(ours)
+        parts = comm.allgather(ours)
         columns = {name: np.concatenate([part[name] for part in parts]) for name in ours}
         verticals = (layout.fields[name].vertical for name in layout.analysed)
         layered = len({vertical.pascals is None for vertical in verticals if vertical}) == 1
@@ -111,11 +117,11 @@ def keep_background(folder: Path, result: Result) -> None:
     """Collective: for `letkf tune`, which does not serve the methods that are for comparison."""
     if not result.update:
         return
-    team, layout = result.team, result.background.layout
-    with team.clock("write"):
+    comm, layout = result.comm, result.background.layout
+    with comm.timer("write"):
         prior = result.transformed().prior
-        kept = Background.of(team, layout, result.table, result.sites, prior, KEPT_VALUES)
-        if team.rank == 0:
+        kept = Background.of(comm, layout, result.table, result.sites, prior, KEPT_VALUES)
+        if comm.rank == 0:
             kept.write(folder / NAME)
 
 
@@ -135,23 +141,23 @@ def _step(layout: Layout) -> float:
     return max(steps)
 
 
-def _patches(team: Team, position: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
+def _patches(comm: Communicator, position: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:
     """Which rows are among the `limit` nearest to a few of them; and which among a quarter of that.
 
     Patches keep the network's density, on which the best radius depends. Thinning would not.
     """
-    if sum(team.gather(len(position))) <= limit:
+    if sum(comm.allgather(len(position))) <= limit:
         return np.ones(len(position), bool), np.ones(len(position), bool)
     lots = np.zeros(len(position), np.uint64)  # a number drawn from each position alone
     for bits in np.ascontiguousarray(position.T).view(np.uint64):
         lots = (lots ^ bits) * np.uint64(0x9E3779B97F4A7C15)
         lots ^= lots >> np.uint64(32)
     lowest, first = (part[:PATCHES] for part in np.unique(lots, return_index=True))
-    offered = team.gather(dict(zip(lowest.tolist(), position[first])))
+    offered = comm.allgather(dict(zip(lowest.tolist(), position[first])))
     centres = {lot: centre for some in offered for lot, centre in some.items()}
     square = np.full(len(position), np.inf)
     for lot in sorted(centres)[:PATCHES]:
         square = np.minimum(square, sum((position - centres[lot]).T ** 2))
     ring = np.searchsorted(2.0 ** np.arange(-100, 100, 1 / 16), square)
-    within = team.total(np.bincount(ring, minlength=3201)).cumsum()[ring]
+    within = comm.allreduce(np.bincount(ring, minlength=3201)).cumsum()[ring]
     return (within <= limit) | (ring == 0), (within <= limit / 4) | (ring == 0)

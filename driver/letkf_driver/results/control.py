@@ -5,19 +5,19 @@ from pathlib import Path
 
 import msgspec
 
-from letkf_mpi.analysis.task import Beside
+from letkf_mpi.analysis.task import DeterministicRun
 from letkf_mpi.analysis.window import Window
+from letkf_mpi.cf.time import to_date
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.settings import Control
-from letkf_mpi.in_memory import ToMemory
-from letkf_mpi.netcdf.members import FileEnsemble, Group, groups_of
-from letkf_mpi.netcdf.writing.members import MemberWriter
-from letkf_mpi.times import to_date
+from letkf_mpi.extensions.settings import ControlSettings
+from letkf_mpi.stores.arrays import ArrayWriter
+from letkf_mpi.stores.netcdf.members import Group, NetcdfStore, groups_of
+from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 
 ROLE = "control"
 
 
-def open_control(settings: Control, like: FileEnsemble, time: float | None) -> FileEnsemble:
+def open_control(settings: ControlSettings, like: NetcdfStore, time: float | None) -> NetcdfStore:
     """One state on the members' grid, at this time."""
     if settings.file is None:
         raise InputError("control.file is missing: give the control's background")
@@ -28,15 +28,17 @@ def open_control(settings: Control, like: FileEnsemble, time: float | None) -> F
     return like.with_files(groups, time)
 
 
-def from_elsewhere(settings: Control, like: FileEnsemble, time: float | None) -> dict[str, Beside]:
+def from_elsewhere(
+    settings: ControlSettings, like: NetcdfStore, time: float | None
+) -> dict[str, DeterministicRun]:
     """For `analyze`: an analysis that is only recentred on."""
     given = open_control(settings, like, time)
-    return {ROLE: Beside(given, Window(), ToMemory(given))}
+    return {ROLE: DeterministicRun(given, Window(), ArrayWriter(given))}
 
 
 def beside_files(
-    settings: Control | None, like: FileEnsemble, window: Window, folder: Path
-) -> dict[str, Beside]:
+    settings: ControlSettings | None, like: NetcdfStore, window: Window, folder: Path
+) -> dict[str, DeterministicRun]:
     """For `analyze`. The control's analysis is `control.nc`, or in `control/` if it is several."""
     if settings is None:
         return {}
@@ -48,4 +50,4 @@ def beside_files(
         None if others else [(folder / f"{ROLE}{'.zarr' if first.is_dir() else '.nc'}",)]
     )
     writer = MemberWriter(control, folder / ROLE, alone)
-    return {ROLE: Beside(control, replace(window, slots=slots), writer)}
+    return {ROLE: DeterministicRun(control, replace(window, slots=slots), writer)}

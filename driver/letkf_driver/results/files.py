@@ -10,21 +10,22 @@ import numpy as np
 from letkf_driver.results.rank_histogram import background_ranks
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import PRODUCTS
-from letkf_mpi.ensemble import Layout, Source
-from letkf_mpi.extensions.settings import Filter
-from letkf_mpi.netcdf.files import writing
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.netcdf.writing.products import ProductWriter
+from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.write_back import write_back
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.writing.products import ProductWriter
 from letkf_mpi.text import write_csv
 
 IMPACT_INPUTS = "impact_inputs.nc"
 
 
-def product_writers(template: FileEnsemble, folder: Path) -> dict[str, ProductWriter]:
+def product_writers(template: NetcdfStore, folder: Path) -> dict[str, ProductWriter]:
     """For `analyze`. A file is made at its first write, so only by the rank that it falls to."""
     return {
         kind: ProductWriter(template, folder / f"{kind}.nc", kind.replace("_", " "))
@@ -32,18 +33,20 @@ def product_writers(template: FileEnsemble, folder: Path) -> dict[str, ProductWr
     }
 
 
-def finish(team: Team, folder: Path, result: Result, products: dict[str, ProductWriter]) -> None:
-    with team.clock("write"):
-        ranks = background_ranks(team, result)
+def finish(
+    comm: Communicator, folder: Path, result: Result, products: dict[str, ProductWriter]
+) -> None:
+    with comm.timer("write"):
+        ranks = background_ranks(comm, result)
         for product in products.values():
             product.close()
         if result.parameters:
             after = {name: one.analysis for name, one in result.parameters.items()}
             before = {name: one.background for name, one in result.parameters.items()}
-            team.once(partial(add_parameters, folder, result.analysis.layout, after, before))
+            comm.on_root(partial(add_parameters, folder, result.analysis.layout, after, before))
         layout, columns = result.analysis.layout, result.columns() | {"background_rank": ranks}
-        write_observations(folder / "observations.nc", result.table, columns, layout, team)
-        write_back(folder / "observations", result.table, result.columns(), team)
+        write_observations(folder / "observations.nc", result.table, columns, layout, comm)
+        write_back(folder / "observations", result.table, result.columns(), comm)
 
 
 def add_parameters(
@@ -68,7 +71,7 @@ def add_parameters(
 
 
 def write_extensions(
-    team: Team, folder: Path, like: FileEnsemble, result: Result, settings: Filter
+    comm: Communicator, folder: Path, like: NetcdfStore, result: Result, settings: FilterSettings
 ) -> None:
     """Collective: the files that only some settings ask for."""
     wanted = settings.diagnostics
@@ -77,20 +80,20 @@ def write_extensions(
     from letkf_mpi.extensions.adaptive import estimates
     from letkf_mpi.extensions.diagnostics import impact, weights
 
-    with team.clock("write"):
-        if result.estimates and team.rank == 0:
+    with comm.timer("write"):
+        if result.estimates and comm.rank == 0:
             estimates.write_estimates(folder / "estimates.nc", result.estimates, like.layout)
             fields = estimates.entries(result.estimates, estimates.FIELD)
             _write_inflation(folder / "inflation.nc", like, fields)
         if wanted.weights:
             weights.write_weights(folder / "weights.nc", result.update, result.background)
         if wanted.impact:
-            impact.write_inputs(team, folder / IMPACT_INPUTS, result)
+            impact.write_inputs(comm, folder / IMPACT_INPUTS, result)
         if wanted.next_sites:
-            _write_next_sites(team, folder / "next_sites.csv", result.analysis, settings)
+            _write_next_sites(comm, folder / "next_sites.csv", result.analysis, settings)
 
 
-def _write_inflation(path: Path, like: FileEnsemble, fields: dict[tuple, np.ndarray]) -> None:
+def _write_inflation(path: Path, like: NetcdfStore, fields: dict[tuple, np.ndarray]) -> None:
     if not fields:
         return
     writer = ProductWriter(like, path, "inflation")
@@ -102,28 +105,30 @@ def _write_inflation(path: Path, like: FileEnsemble, fields: dict[tuple, np.ndar
             file[name].units = "1"
 
 
-def _write_next_sites(team: Team, path: Path, analysis: Source, settings: Filter) -> None:
+def _write_next_sites(
+    comm: Communicator, path: Path, analysis: EnsembleStore, settings: FilterSettings
+) -> None:
     from letkf_mpi.extensions.diagnostics.next_sites import best_columns
 
     position = ("lon", "lat") if analysis.layout.space.spherical else "xy"
     rows = [("variable", "rank", *position, "spread")]
     for name, count in settings.diagnostics.next_sites.items():
-        columns, spread = best_columns(team, analysis, name, count, settings.localization)
+        columns, spread = best_columns(comm, analysis, name, count, settings.localization)
         grid = analysis.layout.fields[name].grid
         found = np.column_stack([grid.x[columns], grid.y[columns], spread]).tolist()
         rows += [(name, str(rank), *row) for rank, row in enumerate(found, 1)]
-    if team.rank == 0:
+    if comm.rank == 0:
         with writing(path):
             write_csv(path, rows)
 
 
 def write_increments(
-    team: Team, folder: Path, like: FileEnsemble, background: Source, result: Result
+    comm: Communicator, folder: Path, like: NetcdfStore, background: EnsembleStore, result: Result
 ) -> None:
     """Each member's analysis minus background, for incremental updating."""
     folder.mkdir(exist_ok=True)
-    with team.clock("write"):
-        for member in Share(background.size, team.size).of(team.rank):
+    with comm.timer("write"):
+        for member in Share(background.size, comm.size).of(comm.rank):
             writer = ProductWriter(like, folder / f"member{member + 1:04}.nc", "increment")
             for name in background.layout.analysed:
                 writer.write(

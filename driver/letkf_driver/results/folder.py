@@ -6,7 +6,7 @@ from pathlib import Path
 
 from letkf_driver.results.hidden import hidden_beside, replace_by
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 def check_target(
@@ -41,11 +41,11 @@ def refuse_backslash(target: Path, option: str = "output.directory") -> None:
 
 
 @contextlib.contextmanager
-def staged(team: Team, target: Path) -> Iterator[Path]:
+def staged(comm: Communicator, target: Path) -> Iterator[Path]:
     """Collective. Yields a hidden folder, which replaces `target` if every rank succeeds."""
     target = target.resolve()  # a link to a scratch disk stays a link
     with contextlib.ExitStack() as stack:
-        folder = team.once(lambda: stack.enter_context(hidden_beside(target)))
-        with team.guard():
+        folder = comm.on_root(lambda: stack.enter_context(hidden_beside(target)))
+        with comm.guard():
             yield folder
-        team.once(lambda: replace_by(folder, target))
+        comm.on_root(lambda: replace_by(folder, target))

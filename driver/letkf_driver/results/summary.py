@@ -13,24 +13,24 @@ from letkf_driver import console
 from letkf_driver.config.document import as_data
 from letkf_mpi import __version__
 from letkf_mpi.analysis.task import Result
+from letkf_mpi.cf.time import to_text
 from letkf_mpi.observations.statistics import grouped
-from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel import launch
-from letkf_mpi.parallel.clock import peak_memory_mb
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import sums
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.timer import peak_memory_mb
 from letkf_mpi.settings import Settings
-from letkf_mpi.times import to_text
 
 FORMAT_VERSION = 1
 STAGES = ("read", "observe", "exchange", "solve", "write")
 
 
 def summarize(
-    team: Team, result: Result, settings: Settings, seconds: dict[str, float]
+    comm: Communicator, result: Result, settings: Settings, seconds: dict[str, float]
 ) -> dict[str, Any]:
     """Collective; complete on the first rank. `seconds` is this rank's lap of the clock."""
-    laps, peaks = zip(*team.gather((seconds, round(peak_memory_mb(), 1))))
+    laps, peaks = zip(*comm.allgather((seconds, round(peak_memory_mb(), 1))))
     stages = dict.fromkeys(("total", *STAGES, *(stage for lap in laps for stage in lap)))
     by_rank = {stage: [round(lap.get(stage, 0.0), 4) for lap in laps] for stage in stages}
     analysis = result.analysis
@@ -38,13 +38,13 @@ def summarize(
         "format_version": FORMAT_VERSION,
         "time": None if analysis.time is None else to_text(analysis.time, analysis.layout.calendar),
         "members": analysis.size,
-        "ranks": team.size,
-        "observations": counts(team, result.table),
+        "ranks": comm.size,
+        "observations": counts(comm, result.table),
         "departures": departures(result),
         "estimates": estimates_in_brief(result),
         "parameters": parameters_in_brief(result),
         "clipped": result.clipped,
-        "warnings": console.share_warnings(team),
+        "warnings": console.share_warnings(comm),
         "seconds": {stage: max(values) for stage, values in by_rank.items()},
         "seconds_by_rank": by_rank,
         "peak_memory_mb": list(peaks),
@@ -57,9 +57,9 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     (folder / "summary.json").write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n")
 
 
-def counts(team: Team, table: Table) -> dict[str, Any]:
+def counts(comm: Communicator, table: ObservationTable) -> dict[str, Any]:
     """Collective."""
-    totals = team.total(np.bincount(table.status, minlength=len(Status))).tolist()
+    totals = comm.allreduce(np.bincount(table.status, minlength=len(Status))).tolist()
     found = {status: n for status, n in zip(Status, totals) if n}
     return {
         "read": sum(totals),
@@ -72,7 +72,7 @@ def counts(team: Team, table: Table) -> dict[str, Any]:
 def departures(result: Result) -> list[dict[str, Any]]:
     """Collective: observation minus ensemble mean, before and after, by type, variable and use."""
     table, found = result.table, []
-    groups, group = grouped(result.team, table, table.in_use, by_use=True)
+    groups, group = grouped(result.comm, table, table.in_use, by_use=True)
     with np.errstate(over="ignore"):  # in rejected rows
         terms = {"count": np.ones(len(table)), "error": table.error**2}
         for name, observed in ("background", result.prior), ("analysis", result.posterior):
@@ -80,7 +80,7 @@ def departures(result: Result) -> list[dict[str, Any]]:
             terms[f"{name}_rms"], terms[f"{name}_spread"] = departure**2, observed.spread**2
     if "sensitivity" in result.extra:
         terms["sensitivity"] = result.extra["sensitivity"]
-    totals = sums(result.team, np.array(list(terms.values())), group, len(groups)).tolist()
+    totals = sums(result.comm, np.array(list(terms.values())), group, len(groups)).tolist()
     for (kind, variable, use), (count, *others) in zip(groups, totals):
         one = {
             "type": kind,

@@ -14,7 +14,7 @@ from letkf_driver.slurm.chain import Chain, Shape
 
 
 @dataclass(frozen=True)
-class Experiment:
+class SlurmExperiment:
     config: Config | CycleConfig
     slurm: Slurm
     chain: Chain
@@ -33,7 +33,7 @@ class Experiment:
         return model if isinstance(model, External) else None
 
     def members(self) -> int:
-        from letkf_mpi.netcdf.members import open_ensemble
+        from letkf_mpi.stores.netcdf.members import open_ensemble
 
         assert isinstance(self.config, CycleConfig)
         files, twin = self.config.ensemble, self.config.twin
@@ -51,11 +51,13 @@ class Experiment:
             return cycles_done(self.chain.output)
 
 
-def read_experiment(document: Document) -> Experiment:
+def read_experiment(document: Document) -> SlurmExperiment:
     cycles = not {"model", "cycle"}.isdisjoint(map(str.lower, document.data))
     config = read_config(document) if cycles else document.parse(Config)
     slurm = config.slurm or Slurm()
-    experiment = Experiment(config, slurm, Chain(config.output.directory, cluster=slurm.cluster))
+    experiment = SlurmExperiment(
+        config, slurm, Chain(config.output.directory, cluster=slurm.cluster)
+    )
     if not experiment.program:
         only = 'applies only to cycling with model.name = "external"'
         if experiment.slurm.shape == "array":

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from letkf_driver.config.slurm import Resources
 from letkf_driver.cycling.signals import STOP_FILE
-from letkf_driver.slurm.experiment import Experiment
+from letkf_driver.slurm.experiment import SlurmExperiment
 from letkf_driver.slurm.gpus import member_gpus
 from letkf_driver.slurm.plugin import plugin
 
@@ -16,7 +16,7 @@ from letkf_driver.slurm.plugin import plugin
 class Scripts:
     """The jobs run in `folder`, the config's. `arguments` are the config and its overrides."""
 
-    def __init__(self, experiment: Experiment, folder: Path, arguments: Sequence[str]) -> None:
+    def __init__(self, experiment: SlurmExperiment, folder: Path, arguments: Sequence[str]) -> None:
         self.experiment, self.slurm, self.folder = experiment, experiment.slurm, folder
         self._arguments = " ".join(map(quote, arguments))
         modules, lines = self.slurm.modules, self.slurm.setup

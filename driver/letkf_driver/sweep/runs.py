@@ -12,7 +12,7 @@ from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.experiments import history_of
 from letkf_mpi.errors import LetkfError
 from letkf_mpi.observations.quality import gross
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 Series = dict[str, np.ndarray]
 """What one run measured, by name: a value for each cycle, a single number, or data for a plot."""
@@ -70,7 +70,7 @@ class Runs:
 
 
 def run_all(
-    team: Team,
+    comm: Communicator,
     variants: Mapping[str, CycleConfig],
     seeds: int,
     title: str,
@@ -78,14 +78,14 @@ def run_all(
 ) -> dict[str, Runs]:
     """Collective. A run that fails is an outcome like any other, unless all of them do."""
     configs = [_seeded(config, n) for config in variants.values() for n in range(seeds)]
-    mine, done = configs[team.rank :: team.size], []
-    with console.progress(team, title) as progress:
+    mine, done = configs[comm.rank :: comm.size], []
+    with console.progress(comm, title) as progress:
         for config in mine:
             done.append(_attempt(measure, config))
             progress(len(done) / len(mine))
-    by_rank = team.gather(done)
-    outcomes = [by_rank[n % team.size][n // team.size] for n in range(len(configs))]
-    console.share_warnings(team)
+    by_rank = comm.allgather(done)
+    outcomes = [by_rank[n % comm.size][n // comm.size] for n in range(len(configs))]
+    console.share_warnings(comm)
     if all(isinstance(one, LetkfError) for one in outcomes):
         raise outcomes[0]  # type: ignore[misc]
     return {

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from letkf_mpi.analysis.settings import Core, Localization, Reach
+from letkf_mpi.analysis.settings import CoreSettings, Localization, Reach
 
 Key = tuple[str, ...]
 Choice = Mapping[Key, float]
@@ -47,7 +47,7 @@ def name_of(key: Key) -> str:
     return ".".join(key)
 
 
-def value_of(key: Key, settings: Core, choice: Choice) -> float:
+def value_of(key: Key, settings: CoreSettings, choice: Choice) -> float:
     """That which is in force. No radius is an infinite one, and no weight a weight of 1."""
     local, rho = applied(settings, choice)
     match key:
@@ -60,7 +60,7 @@ def value_of(key: Key, settings: Core, choice: Choice) -> float:
     return _radius(local, key[-1])
 
 
-def in_brief(settings: Core, choice: Choice) -> Choice:
+def in_brief(settings: CoreSettings, choice: Choice) -> Choice:
     """Without the values that would be in force anyway."""
     return {
         key: value
@@ -73,7 +73,7 @@ def without(choice: Choice, key: Key) -> Choice:
     return {other: value for other, value in choice.items() if other != key}
 
 
-def applied(settings: Core, choice: Choice) -> tuple[Localization, float]:
+def applied(settings: CoreSettings, choice: Choice) -> tuple[Localization, float]:
     """The localization and the inflation."""
     local, rho = settings.localization, settings.inflation.multiplicative
     for key, value in choice.items():

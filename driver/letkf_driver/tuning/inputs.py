@@ -10,21 +10,21 @@ from letkf_mpi.analysis import step
 from letkf_mpi.analysis.task import Task
 from letkf_mpi.analysis.warm import compile_once
 from letkf_mpi.errors import InputError
-from letkf_mpi.in_memory import ToMemory
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.arrays import ArrayWriter
 
 MOST_VALUES = 10_000_000
 """Of Y, which every rank holds."""
 MOST_CYCLES = 50
 
 
-def of_analysis(team: Team, config: Config) -> Background:
+def of_analysis(comm: Communicator, config: Config) -> Background:
     """Collective."""
-    background, table, window = read_inputs(team, config)
-    compile_once(team, step.analyze, config)
-    guess = step.first_guess(Task(team, background, table, ToMemory(background), config, window))
+    background, table, window = read_inputs(comm, config)
+    compile_once(comm, step.analyze, config)
+    guess = step.first_guess(Task(comm, background, table, ArrayWriter(background), config, window))
     prior = guess.tangents(guess.prior)
-    return Background.of(team, background.layout, guess.table, guess.sites, prior, MOST_VALUES)
+    return Background.of(comm, background.layout, guess.table, guess.sites, prior, MOST_VALUES)
 
 
 def of_run(directory: Path) -> dict[int, Background]:

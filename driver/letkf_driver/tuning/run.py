@@ -18,7 +18,7 @@ from letkf_driver.tuning.rewrite import rewritten
 from letkf_driver.tuning.tuned import Tuned
 from letkf_driver.tuning.withheld import Withheld
 from letkf_mpi.errors import InputError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
@@ -40,13 +40,13 @@ class Request:
         return self.output.with_name(f"{self.output.stem}.html")
 
 
-def tune(team: Team, document: Document, request: Request) -> None:
+def tune(comm: Communicator, document: Document, request: Request) -> None:
     """Collective."""
-    team.once(lambda: _check_targets(request))
+    comm.on_root(lambda: _check_targets(request))
     cycled = any(name.lower() in ("cycle", "model") for name in document.data)
     config = read_config(document) if cycled else document.parse(Config)
-    backgrounds, source = _backgrounds(team, config, request)
-    withheld = Withheld(team, backgrounds, config, request.folds, request.block)
+    backgrounds, source = _backgrounds(comm, config, request)
+    withheld = Withheld(comm, backgrounds, config, request.folds, request.block)
     del backgrounds
     facts = {
         "background": source,
@@ -60,29 +60,29 @@ def tune(team: Team, document: Document, request: Request) -> None:
         "of which %(scored)s are withheld in turn and scored",
         facts,
     )
-    with console.progress(team, "Tuning") as progress:
+    with console.progress(comm, "Tuning") as progress:
         count = itertools.count(1)
 
         def tried() -> None:
             progress((n := next(count)) / (n + USUAL_TRIALS / 2), f"{n} settings tried")
 
         tuned = Tuned.find(withheld, cycled, request.by_type, request.variables, tried)
-    console.share_warnings(team)
-    team.once(lambda: _write(tuned, document, config, request, facts))
+    console.share_warnings(comm)
+    comm.on_root(lambda: _write(tuned, document, config, request, facts))
 
 
 def _backgrounds(
-    team: Team, config: Config | CycleConfig, request: Request
+    comm: Communicator, config: Config | CycleConfig, request: Request
 ) -> tuple[list[Background], str]:
     if isinstance(config, Config):
         if request.run:
             raise InputError("--run applies only to a config with a [cycle]")
-        return [inputs.of_analysis(team, config)], "one analysis"
+        return [inputs.of_analysis(comm, config)], "one analysis"
     if config.analysis.method not in ("letkf", "ensrf", "getkf"):
         raise InputError(
             f'analysis.method = "{config.analysis.method}" has no local ensemble to tune'
         )
-    kept = team.once(lambda: inputs.of_run(request.run or config.output.directory))
+    kept = comm.on_root(lambda: inputs.of_run(request.run or config.output.directory))
     span = f"{len(kept)} cycles from {min(kept)} to " if len(kept) > 1 else "cycle "
     return list(kept.values()), f"{span}{max(kept)}"
 

@@ -6,7 +6,7 @@ from itertools import product
 
 from letkf_driver.tuning.choice import DOUBLING, Axis, Choice, value_of, without
 from letkf_driver.tuning.scores import Scores
-from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.settings import CoreSettings
 
 SLIGHT = 3e-4
 """A gain of less than this fraction is not worth a step."""
@@ -18,7 +18,7 @@ would often gain one by chance."""
 @dataclass(frozen=True)
 class Search:
     scores: Scores
-    settings: Core
+    settings: CoreSettings
 
     def best(self, axes: Sequence[Axis], guess: Choice) -> Choice:
         """The first two axes are the radius and the inflation, which make a slanting valley."""

@@ -12,11 +12,11 @@ from msgspec.structs import replace
 from letkf_driver.results.backgrounds import Background
 from letkf_driver.tuning.choice import Choice, applied
 from letkf_driver.tuning.folds import stations_of, turns
-from letkf_mpi.analysis.settings import Analysis, Core, Inflation, Localization
+from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Inflation, Localization
 from letkf_mpi.analysis.sites import caps, coupling, localize
 from letkf_mpi.analysis.solvers.local import Solver, spread_of
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.kernels import arrays, tree
 from letkf_mpi.kernels.batch import Rows
@@ -25,8 +25,8 @@ from letkf_mpi.kernels.localize import SITE, Points, Sources
 from letkf_mpi.kernels.taper import TAPERS
 from letkf_mpi.observations.operators.rows import split
 from letkf_mpi.observations.quality.gross import ABSURD
-from letkf_mpi.observations.table import Labels, Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import Labels, ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 
 MOST_SCORED = 6000
 """More would cost time, and tell settings apart little better."""
@@ -45,13 +45,13 @@ class Withheld:
 
     def __init__(
         self,
-        team: Team,
+        comm: Communicator,
         backgrounds: Sequence[Background],
-        settings: Filter,
+        settings: FilterSettings,
         folds: int,
         block: float | None = None,
     ) -> None:
-        self.team, self.settings, self.like = team, settings, backgrounds[-1]
+        self.comm, self.settings, self.like = comm, settings, backgrounds[-1]
         parts = [_along_curve(one) for one in backgrounds if len(one.columns["x"])]
         if not parts:
             raise InputError("no observation is in use. `letkf check` shows what becomes of them")
@@ -63,7 +63,9 @@ class Withheld:
         self._values[:, : self.members], self._values[:, -1] = Y, departure
         variable, kind = Labels.of(rows["variable"]), Labels.of(rows["type"])
         x, y, error = rows["x"], rows["y"], rows["error"]
-        self.table = Table.of(variable, type=kind, x=x, y=y, value=departure, error=error)
+        self.table = ObservationTable.of(
+            variable, type=kind, x=x, y=y, value=departure, error=error
+        )
         self.position = self.like.space.embed(rows["x"], rows["y"])
 
         spread = Y.std(axis=1, ddof=1)
@@ -101,7 +103,7 @@ class Withheld:
         kind = self.table.variable.lookup({name: n for n, name in enumerate(names)}, 0)[rows]
         background = np.searchsorted(self._edges, rows, "right") - 1
         order = np.lexsort([kind, self.fold[rows], background])
-        mine = np.array_split(order, self.team.size)[self.team.rank]
+        mine = np.array_split(order, self.comm.size)[self.comm.rank]
         increments, sites = np.zeros(len(mine)), self._sites
         localize(sites, self.table, local)
         for number, these in split(background[mine]):
@@ -115,7 +117,7 @@ class Withheld:
                     at = these[part][alike]
                     increments[at] = self._solve(solver, rows[mine[at]], names[n], rho)
         result = self.before(rows)
-        result[order] -= np.concatenate(self.team.gather(increments))
+        result[order] -= np.concatenate(self.comm.allgather(increments))
         return result
 
     def _solve(self, solver: Solver, rows: np.ndarray, variable: str, rho: float) -> np.ndarray:
@@ -131,9 +133,9 @@ class Withheld:
         arrays.moments(state, mean, spread)
         return mean
 
-    def _core(self, local: Localization) -> Core:
+    def _core(self, local: Localization) -> CoreSettings:
         exact = replace(local, vertical_weights="exact")
-        return Core(Analysis(threads=self.settings.analysis.threads), exact)
+        return CoreSettings(AnalysisSettings(threads=self.settings.analysis.threads), exact)
 
     @cached_property
     def _sites(self) -> np.ndarray:
@@ -146,7 +148,7 @@ class Withheld:
 
     def _sources(self, sites: np.ndarray, values: np.ndarray, local: Localization) -> Sources:
         space, boxes = self.like.space, tree.build(sites["position"].copy(), sites["radius"].copy())
-        most, sphere = caps(Team(), self.table, local), EARTH_RADIUS_KM * space.spherical
+        most, sphere = caps(Communicator(), self.table, local), EARTH_RADIUS_KM * space.spherical
         return Sources(sites, values, boxes, most, TAPERS.index(local.taper), space.wrap(), sphere)
 
 

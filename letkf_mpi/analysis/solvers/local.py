@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import Core, Inflation, Localization
+from letkf_mpi.analysis.settings import CoreSettings, Inflation, Localization
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import ensrf, few, ladder, letkf
 from letkf_mpi.kernels.arrays import taper_of
@@ -50,7 +50,7 @@ def few_observations(k: int) -> int:
 @dataclass(frozen=True)
 class Solver:
     sources: Sources
-    settings: Core
+    settings: CoreSettings
     _idle: dict[tuple, list] = field(default_factory=dict, init=False, repr=False, compare=False)
     """Scratch memory that no thread is using, by precision, members and levels."""
 

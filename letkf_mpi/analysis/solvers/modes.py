@@ -7,9 +7,9 @@ from typing import Self
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import flat_levels
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.taper import TAPERS
@@ -29,7 +29,7 @@ class Modes:
     """z of the levels of every field that H may read; NaN for one that lies at the surface."""
 
     @classmethod
-    def of(cls, background: Source, settings: Core) -> Self:
+    def of(cls, background: EnsembleStore, settings: CoreSettings) -> Self:
         layout, local = background.layout, settings.localization
         if not local.vertical:
             flat = {
@@ -74,7 +74,9 @@ def leading(taper: np.ndarray, retained: float) -> np.ndarray:
     return modes[:count] / np.sqrt(kept[count - 1]) * np.sign(modes[0].sum() or 1)
 
 
-def _heights(background: Source, settings: Core, pressure: bool) -> dict[str, np.ndarray]:
+def _heights(
+    background: EnsembleStore, settings: CoreSettings, pressure: bool
+) -> dict[str, np.ndarray]:
     """A field with no levels, or with levels of another kind, is at its `level` if it has one."""
     fields, flat = background.layout.fields, flat_levels(settings, background.layout)
     verticals = dict.fromkeys(filter(None, (field.vertical for field in fields.values())))
@@ -87,7 +89,7 @@ def _heights(background: Source, settings: Core, pressure: bool) -> dict[str, np
     }
 
 
-def _profile(vertical: Vertical, background: Source) -> np.ndarray:
+def _profile(vertical: Vertical, background: EnsembleStore) -> np.ndarray:
     """Levels that differ from column to column are at their mean, in the first member."""
     z = vertical.heights(partial(background.read, 0))
     with np.errstate(invalid="ignore"):

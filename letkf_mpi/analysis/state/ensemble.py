@@ -8,17 +8,26 @@ from typing import Protocol
 
 import numpy as np
 
-from letkf_mpi.analysis.state.memory import Room
-from letkf_mpi.analysis.state.pieces import ROUND_BYTES, Cut, Cutter, Deal, Values, cuts_of, uncut
+from letkf_mpi.analysis.state.memory import Workspace
+from letkf_mpi.analysis.state.pieces import (
+    ROUND_BYTES,
+    BlockExtent,
+    Cutter,
+    IOSchedule,
+    Values,
+    cuts_of,
+    uncut,
+)
 from letkf_mpi.analysis.state.stack import Stack, stacks_of
 from letkf_mpi.analysis.state.subdomain import Subdomain
-from letkf_mpi.ensemble import ALL, Field, Layout, Piece, Sink, Source
+from letkf_mpi.ensemble.layout import ALL, Field, Layout
+from letkf_mpi.ensemble.store import Block, EnsembleStore, EnsembleWriter
 from letkf_mpi.grid.base import Grid
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.netcdf.pieces import Fills, PieceReader, cut
-from letkf_mpi.netcdf.writing.members import Encoded, MemberWriter
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.pieces import Fills, PieceReader, cut
+from letkf_mpi.stores.netcdf.writing.members import Encoded, MemberWriter
 
 WRITER_BYTES = 64e6
 """About the most that the rank which writes a file is sent in a round."""
@@ -34,30 +43,34 @@ class Product(Protocol):
 
 
 @dataclass(frozen=True)
-class State:
-    team: Team
-    source: Source
+class DistributedEnsemble:
+    comm: Communicator
+    source: EnsembleStore
     layout: Layout
     subdomains: Mapping[Grid, Subdomain]
-    room: Room
+    room: Workspace
     values: dict[Stack, np.ndarray] = field(default_factory=dict)
     """(member, column, row)"""
     fills: Fills = field(default_factory=dict)
 
-    def load(self, names: Collection[str] | None = None) -> "State":
+    def load(self, names: Collection[str] | None = None) -> "DistributedEnsemble":
         """Collective: read every field, or just `names`, and send each value to its subdomain."""
         for stack in stacks_of(self.layout, self.source.layout.fields if names is None else names):
             shape = self.source.size, len(self.subdomains[stack.grid].columns), stack.depth
             self.values[stack] = self.room.empty(shape, stack.dtype)
         others = [stack for stack in self.values if not stack.analysed]
-        with self.team.clock("exchange"):
+        with self.comm.timer("exchange"):
             for stacks in filter(None, (self.analysed, others)):
                 self._read(stacks)
         return self
 
-    def beside(self, source: Source, names: Collection[str] | None = None) -> "State":
+    def beside(
+        self, source: EnsembleStore, names: Collection[str] | None = None
+    ) -> "DistributedEnsemble":
         """Collective: another ensemble like this one, at the same columns."""
-        return State(self.team, source, self.layout, self.subdomains, self.room).load(names)
+        return DistributedEnsemble(self.comm, source, self.layout, self.subdomains, self.room).load(
+            names
+        )
 
     @property
     def analysed(self) -> list[Stack]:
@@ -90,7 +103,9 @@ class State:
         column = int(self.subdomains[stack.grid].columns[first + column])
         return self.source.locate(int(member), one.name, level, column)
 
-    def write(self, sink: Sink, parameters: Mapping[str, np.ndarray] = {}) -> Source:
+    def write(
+        self, sink: EnsembleWriter, parameters: Mapping[str, np.ndarray] = {}
+    ) -> EnsembleStore:
         """Collective: the analysed fields go back to their members, for any rank to read.
 
         `parameters` go with them, each as (member, value).
@@ -100,20 +115,20 @@ class State:
             for member, (name, values) in product(members, parameters.items()):
                 sink.write(member, name, values[member, :, None])
 
-        with self.team.clock("exchange"):
+        with self.comm.timer("exchange"):
             if isinstance(sink, MemberWriter):
                 self._write_files(sink, add_parameters)
             else:
-                share = Share(self.source.size, self.team.size, 1 if sink.one_writer else None)
-                deal = Deal.by_member(self.team, self._cuts(self.analysed, uncut), share)
-                add_parameters(share.of(self.team.rank))
+                share = Share(self.source.size, self.comm.size, 1 if sink.one_writer else None)
+                deal = IOSchedule.by_member(self.comm, self._cuts(self.analysed, uncut), share)
+                add_parameters(share.of(self.comm.rank))
                 for pieces in deal.gather(self.values, self.room.release):
-                    with self.team.clock("write"):
+                    with self.comm.timer("write"):
                         for piece, values in pieces:
                             sink.write(piece.member, piece.name, values)
-        with self.team.clock("write"):
+        with self.comm.timer("write"):
             written = sink.close()
-        self.team.barrier()
+        self.comm.barrier()
         return written
 
     def write_products(self, products: Mapping[str, Product], statistics: Values) -> None:
@@ -121,64 +136,64 @@ class State:
         if not products:
             return
         cuts, writers = self._cuts(self.analysed, _by_rows), list(products.values())
-        deal = Deal.by_member(self.team, cuts, Share(len(products), self.team.size))
-        with self.team.clock("exchange"):
+        deal = IOSchedule.by_member(self.comm, cuts, Share(len(products), self.comm.size))
+        with self.comm.timer("exchange"):
             for pieces in deal.gather(statistics, self.room.release):
-                with self.team.clock("write"):
+                with self.comm.timer("write"):
                     for piece, values in pieces:
                         writers[piece.member].write(piece.name, values, piece.rows)
 
     def _read(self, stacks: list[Stack]) -> None:
         source = self.source
-        if isinstance(source, FileEnsemble) and source.on_disk:
+        if isinstance(source, NetcdfStore) and source.on_disk:
             with PieceReader(source, self.fills) as read:
                 self._deal_files(source, stacks).scatter(read, self.values, self.room.release)
             return
 
-        def whole(piece: Piece) -> np.ndarray:
+        def whole(piece: Block) -> np.ndarray:
             return source.read(piece.member, piece.name)
 
-        share = Share(source.size, self.team.size)
-        deal = Deal.by_member(self.team, self._cuts(stacks, uncut), share)
+        share = Share(source.size, self.comm.size)
+        deal = IOSchedule.by_member(self.comm, self._cuts(stacks, uncut), share)
         deal.scatter(whole, self.values, self.room.release)
 
     def _write_files(self, sink: MemberWriter, add_parameters: Callable) -> None:
         """Any rank encodes. The one with a file's first piece writes all that others encode."""
-        team, files = self.team, sink.background
+        comm, files = self.comm, sink.background
         deal, fills = (
             self._deal_files(files, self.analysed),
             self.fills if self.source is files else {},
         )
         writers, sink.whole = deal.first_takers(files.per_group), True
         for pieces in deal.gather(self.values, self.room.release):
-            going: list[list[Encoded]] = [[] for _ in range(team.size)]
-            with team.clock("write"):
+            going: list[list[Encoded]] = [[] for _ in range(comm.size)]
+            with comm.timer("write"):
                 for piece, values in pieces:
                     encoded = sink.encode(piece, values, fills.get(piece.key))
-                    if (writer := writers[piece.member // files.per_group]) == team.rank:
+                    if (writer := writers[piece.member // files.per_group]) == comm.rank:
                         sink.store(encoded)
                     else:
                         going[writer].append(encoded)
-            came = team.trade(going)
-            with team.clock("write"):
+            came = comm.alltoall(going)
+            with comm.timer("write"):
                 for encoded in (one for some in came for one in some):
                     sink.store(encoded)
-        add_parameters(np.flatnonzero(np.repeat(writers, files.per_group) == team.rank).tolist())
+        add_parameters(np.flatnonzero(np.repeat(writers, files.per_group) == comm.rank).tolist())
 
-    def _deal_files(self, files: FileEnsemble, stacks: list[Stack]) -> Deal:
-        team, fields = self.team, [one for stack in stacks for one in stack.fields]
-        most, sharers = ROUND_BYTES, team.size / len(files.groups)
+    def _deal_files(self, files: NetcdfStore, stacks: list[Stack]) -> IOSchedule:
+        comm, fields = self.comm, [one for stack in stacks for one in stack.fields]
+        most, sharers = ROUND_BYTES, comm.size / len(files.groups)
         if sharers > 1:  # so that every rank gets some, and no writer gets too much
             size = files.per_group * sum(
                 stack.dtype.itemsize * stack.depth * stack.grid.x.size for stack in stacks
             )
             most = min(most, min(WRITER_BYTES, size / 2) / sharers)
-        with team.clock("read"):
-            cuts = team.once(lambda: {one.name: cut(files, one.name, most) for one in fields})
+        with comm.timer("read"):
+            cuts = comm.on_root(lambda: {one.name: cut(files, one.name, most) for one in fields})
         pieces = self._cuts(stacks, lambda one: cuts[one.name])
-        return Deal.evenly(team, pieces, files.size, files.per_group)
+        return IOSchedule.evenly(comm, pieces, files.size, files.per_group)
 
-    def _cuts(self, stacks: list[Stack], cutter: Cutter) -> tuple[Cut, ...]:
+    def _cuts(self, stacks: list[Stack], cutter: Cutter) -> tuple[BlockExtent, ...]:
         return cuts_of(tuple((stack, self.subdomains[stack.grid]) for stack in stacks), cutter)
 
 

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers.local import interpolates
 from letkf_mpi.analysis.state.pieces import ROUND_BYTES
 from letkf_mpi.analysis.state.stack import Stack, stacks_of
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.kernels.ladder import SUMS_BYTES
 from letkf_mpi.kernels.tree import LEAF
@@ -31,7 +31,7 @@ STATISTICS = 4
 
 
 @dataclass(frozen=True)
-class Room:
+class Workspace:
     """Where a rank keeps its part of an ensemble: in memory, or else in a file under `folder`.
 
     The file is mapped, so that the rest of the code sees an array either way.
@@ -67,7 +67,7 @@ def _lengthen(descriptor: int, start: int, size: int) -> None:
     os.ftruncate(descriptor, start + size)
 
 
-def run_length(stack: Stack, members: int, settings: Core) -> int:
+def run_length(stack: Stack, members: int, settings: CoreSettings) -> int:
     """How many columns are updated at a time: a power of two, so that they lie together."""
     analysis = settings.analysis
     room = RUN_BYTES * analysis.threads * (4 if analysis.weight_stride > 1 else 1)
@@ -76,7 +76,7 @@ def run_length(stack: Stack, members: int, settings: Core) -> int:
 
 
 def estimate_mb(
-    layout: Layout, members: int, observations: int, ranks: int, settings: Core
+    layout: Layout, members: int, observations: int, ranks: int, settings: CoreSettings
 ) -> float:
     """The peak of the fullest rank, if the observations are evenly spread."""
     needs = _Needs.of(layout, members, observations, ranks, settings)
@@ -85,12 +85,18 @@ def estimate_mb(
 
 
 def room_for(
-    layout: Layout, members: int, rows: int, ranks: int, settings: Core, share: float, folder: Path
-) -> Room:
+    layout: Layout,
+    members: int,
+    rows: int,
+    ranks: int,
+    settings: CoreSettings,
+    share: float,
+    folder: Path,
+) -> Workspace:
     """For a rank with this `share` of the columns, of an ensemble and a table of so many rows."""
     limit = settings.analysis.memory_mb
     if limit is None:
-        return Room()
+        return Workspace()
     needs = _Needs.of(layout, members, rows, ranks, settings)
     if needs.fixed > limit:
         raise InputError(
@@ -103,7 +109,7 @@ def room_for(
             *(limit, math.ceil(needs.with_members(1))),
         )
     fits = needs.with_members((members + STATISTICS) * share * ranks) <= limit
-    return Room(None if fits else folder)
+    return Workspace(None if fits else folder)
 
 
 @dataclass(frozen=True)
@@ -118,7 +124,9 @@ class _Needs:
     """An even part of one member."""
 
     @classmethod
-    def of(cls, layout: Layout, k: int, observations: int, ranks: int, settings: Core) -> "_Needs":
+    def of(
+        cls, layout: Layout, k: int, observations: int, ranks: int, settings: CoreSettings
+    ) -> "_Needs":
         stacks, analysis = stacks_of(layout), settings.analysis
         grids = 100 * sum(grid.x.size for grid in {stack.grid for stack in stacks})
         narrowed = (72 + 4 * k) * (analysis.precision == "single")

@@ -6,9 +6,9 @@ from functools import cache, lru_cache, partial
 
 import numpy as np
 
-from letkf_mpi.analysis.state.ensemble import Member, State
+from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Member
 from letkf_mpi.analysis.state.subdomain import Fetch, Subdomain
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.grid.base import Grid, Stencil
 from letkf_mpi.grid.vertical import Reader, Vertical
 
@@ -49,7 +49,7 @@ class Patch(Grid):
 class LevelsAt:
     """Collective: a member's levels at any columns, from fields that other ranks may hold."""
 
-    def __init__(self, state: State, vertical: Vertical, columns: np.ndarray) -> None:
+    def __init__(self, state: DistributedEnsemble, vertical: Vertical, columns: np.ndarray) -> None:
         there, needs = vertical.at(columns)
         assert callable(there.levels)
         self._levels, fields = there.levels, state.layout.fields
@@ -68,7 +68,7 @@ class View:
     Operators are built on `layout`, and then `connect` finds the ranks that hold their rings.
     """
 
-    def __init__(self, state: State) -> None:
+    def __init__(self, state: DistributedEnsemble) -> None:
         self._state, whole = state, state.layout
         subdomains = tuple(state.subdomains[field.grid] for field in whole.fields.values())
         fields, self._moving = _on_patches(tuple(whole.fields.values()), subdomains)
@@ -79,10 +79,10 @@ class View:
         self._narrowed = False
 
     def connect(self) -> None:
-        team, fields = self._state.team, self.layout.fields
+        comm, fields = self._state.comm, self.layout.fields
         patches: dict[str, Patch] = {name: field.grid for name, field in fields.items()}  # type: ignore[misc]
-        used = set().union(*team.gather([name for name, patch in patches.items() if patch.used]))
-        ring = cache(lambda patch: Fetch(patch.subdomain, patch.ring) if team.size > 1 else None)
+        used = set().union(*comm.allgather([name for name, patch in patches.items() if patch.used]))
+        ring = cache(lambda patch: Fetch(patch.subdomain, patch.ring) if comm.size > 1 else None)
         self._rings = {name: ring(patch) for name, patch in patches.items() if name in used}
         for key, (vertical, name) in self._moving.items():
             if name in used:
@@ -103,7 +103,7 @@ class View:
     def narrow(self) -> None:
         """Once the operators have seen a member: from now on bring only what they asked for."""
         if not self._narrowed:
-            asked, self._narrowed = set().union(*self._state.team.gather(self._asked)), True
+            asked, self._narrowed = set().union(*self._state.comm.allgather(self._asked)), True
             self._rings = {name: one for name, one in self._rings.items() if name in asked}
             self._levels = {key: one for key, one in self._levels.items() if key in asked}
 

@@ -11,9 +11,10 @@ import numpy as np
 
 from letkf_mpi.analysis.state.stack import Stack
 from letkf_mpi.analysis.state.subdomain import Subdomain
-from letkf_mpi.ensemble import ALL, Field, Piece
+from letkf_mpi.ensemble.layout import ALL, Field
+from letkf_mpi.ensemble.store import Block
 from letkf_mpi.kernels import arrays
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
 
 ROUND_BYTES = 4e6
@@ -24,7 +25,7 @@ Values = Mapping[Stack, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
+class RowRange:
     """Some rows of a grid, and who holds their columns."""
 
     subdomain: Subdomain
@@ -47,14 +48,14 @@ class Band:
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class BlockExtent:
     """The place of a piece in any member."""
 
     stack: Stack
     field: Field
     levels: slice
     rows: slice
-    band: Band
+    band: RowRange
 
     @cached_property
     def span(self) -> slice:
@@ -88,25 +89,29 @@ def uncut(field: Field) -> list[tuple[slice, slice]]:
 
 
 @lru_cache(maxsize=4)  # for the next cycle
-def cuts_of(held: tuple[tuple[Stack, Subdomain], ...], cutter: Cutter) -> tuple[Cut, ...]:
-    bands: dict[tuple, Band] = {}
+def cuts_of(held: tuple[tuple[Stack, Subdomain], ...], cutter: Cutter) -> tuple[BlockExtent, ...]:
+    bands: dict[tuple, RowRange] = {}
     cuts = []
     for stack, subdomain in held:
         for field in stack.fields:
             for levels, rows in cutter(field):
                 columns = field.grid.columns(rows)
                 key = subdomain, columns.start, columns.stop
-                cuts.append(Cut(stack, field, levels, rows, bands.setdefault(key, Band(*key))))
+                cuts.append(
+                    BlockExtent(stack, field, levels, rows, bands.setdefault(key, RowRange(*key)))
+                )
     return tuple(cuts)
 
 
-class Deal:
+class IOSchedule:
     """Which rank takes each piece. Piece n is cut n % len(cuts) of member n // len(cuts)."""
 
-    def __init__(self, team: Team, cuts: tuple[Cut, ...], hands: Sequence[Sequence[int]]) -> None:
+    def __init__(
+        self, comm: Communicator, cuts: tuple[BlockExtent, ...], hands: Sequence[Sequence[int]]
+    ) -> None:
         """`hands` are the numbers of each rank's pieces, in order."""
-        self.team, self.cuts = team, cuts
-        self.hands = np.full((team.size, max(map(len, hands))), -1)
+        self.comm, self.cuts = comm, cuts
+        self.hands = np.full((comm.size, max(map(len, hands))), -1)
         for row, hand in zip(self.hands, hands):
             row[: len(hand)] = hand
         largest = max(cut.words(cut.shape[1]) for cut in cuts)
@@ -115,33 +120,37 @@ class Deal:
 
     @classmethod
     @lru_cache(maxsize=4)  # for the next cycle
-    def by_member(cls, team: Team, cuts: tuple[Cut, ...], share: Share) -> "Deal":
+    def by_member(
+        cls, comm: Communicator, cuts: tuple[BlockExtent, ...], share: Share
+    ) -> "IOSchedule":
         """Each rank takes the members that it has."""
         numbers = np.arange(share.count * len(cuts)).reshape(share.count, -1)
-        return cls(team, cuts, [numbers[share.of(rank)].ravel() for rank in range(team.size)])  # type: ignore[misc]
+        return cls(comm, cuts, [numbers[share.of(rank)].ravel() for rank in range(comm.size)])  # type: ignore[misc]
 
     @classmethod
-    def evenly(cls, team: Team, cuts: tuple[Cut, ...], members: int, together: int = 1) -> "Deal":
+    def evenly(
+        cls, comm: Communicator, cuts: tuple[BlockExtent, ...], members: int, together: int = 1
+    ) -> "IOSchedule":
         """Each rank takes an equal run. Members that are `together` in a file go side by side."""
         numbers = np.arange(members * len(cuts)).reshape(-1, together, len(cuts))
         in_order = numbers.transpose(0, 2, 1).ravel()
         sizes = np.array([cut.words(cut.shape[1]) for cut in cuts])[in_order % len(cuts)]
         ends = np.cumsum(sizes)
-        rank = (ends - sizes / 2) * team.size // ends[-1]
-        return cls(team, cuts, np.split(in_order, rank.searchsorted(np.arange(1, team.size))))  # type: ignore[arg-type]
+        rank = (ends - sizes / 2) * comm.size // ends[-1]
+        return cls(comm, cuts, np.split(in_order, rank.searchsorted(np.arange(1, comm.size))))  # type: ignore[arg-type]
 
     def first_takers(self, together: int) -> np.ndarray:
         """For each file of so many members, the rank that takes its first piece."""
         rank, turn = np.nonzero((self.hands >= 0) & (self.hands % (together * len(self.cuts)) == 0))
         return rank[np.argsort(self.hands[rank, turn])]
 
-    def scatter(self, read: Callable[[Piece], np.ndarray], values: Values, done: Callable) -> None:
+    def scatter(self, read: Callable[[Block], np.ndarray], values: Values, done: Callable) -> None:
         """Collective: fill `values`. `done` is called after each round."""
-        team, me = self.team, self.team.rank
+        comm, me = self.comm, self.comm.rank
         for mine, theirs, coming in self._rounds():
             places, going = self._places(mine)
             message = np.empty(going.sum())
-            with team.clock("read"):
+            with comm.timer("read"):
                 pieces = [read(_piece(member, cut)) for member, cut in mine]
             for (member, cut), starts, piece in zip(mine, places, pieces):
                 piece = arrays.frozen(piece, cut.stack.dtype)
@@ -152,25 +161,25 @@ class Deal:
                     else:
                         packed = cut.view(message, starts[rank], len(columns))
                         arrays.pack(piece, columns, packed, np.arange(len(columns)), 0)
-            if team.size > 1:
-                team.exchange_into(came := np.empty(coming.sum()), coming, message, going)
+            if comm.size > 1:
+                comm.exchange_into(came := np.empty(coming.sum()), coming, message, going)
                 for member, cut, at in theirs:
                     part = cut.view(came, at, len(cut.band.own))
                     values[cut.stack][member, cut.band.own, cut.span] = part
             done()
 
-    def gather(self, values: Values, done: Callable) -> Iterator[list[tuple[Piece, np.ndarray]]]:
+    def gather(self, values: Values, done: Callable) -> Iterator[list[tuple[Block, np.ndarray]]]:
         """Collective: the reverse. Each round yields this rank's pieces, as (level, column)."""
-        team, me = self.team, self.team.rank
+        comm, me = self.comm, self.comm.rank
         for mine, theirs, going in self._rounds():
             places, coming = self._places(mine)
             came = np.empty(coming.sum())
-            if team.size > 1:
+            if comm.size > 1:
                 message = np.empty(going.sum())
                 for member, cut, at in theirs:
                     part = values[cut.stack][member, cut.band.own, cut.span]
                     cut.view(message, at, len(part))[:] = part
-                team.exchange_into(came, coming, message, going)
+                comm.exchange_into(came, coming, message, going)
             pieces = []
             for (member, cut), starts in zip(mine, places):
                 piece = np.empty(cut.shape, cut.stack.dtype)
@@ -187,14 +196,16 @@ class Deal:
 
     def _rounds(
         self,
-    ) -> Iterator[tuple[list[tuple[int, Cut]], list[tuple[int, Cut, int]], np.ndarray]]:
+    ) -> Iterator[
+        tuple[list[tuple[int, BlockExtent]], list[tuple[int, BlockExtent, int]], np.ndarray]
+    ]:
         """This rank's pieces; those of others that it holds columns of, each with its place in
         the message; and that message's length for each rank."""
-        count, me = len(self.cuts), self.team.rank
+        count, me = len(self.cuts), self.comm.rank
         for turn in range(0, self.hands.shape[1], self._step):
             numbers = self.hands[:, turn : turn + self._step]
             mine = [(n // count, self.cuts[n % count]) for n in numbers[me].tolist() if n >= 0]
-            if self.team.size == 1:
+            if self.comm.size == 1:
                 yield mine, [], numbers[0, :0]
                 continue
             words = np.where(numbers < 0, 0, self._held_words[numbers % count])
@@ -206,16 +217,16 @@ class Deal:
             pairs = zip(others.tolist(), starts.tolist())
             yield mine, [(n // count, self.cuts[n % count], at) for n, at in pairs], words.sum(1)
 
-    def _places(self, mine: list[tuple[int, Cut]]) -> tuple[np.ndarray, np.ndarray]:
+    def _places(self, mine: list[tuple[int, BlockExtent]]) -> tuple[np.ndarray, np.ndarray]:
         """Where each rank's columns of each piece lie in the message, and its length by rank."""
-        words = np.zeros((self.team.size, len(mine)), np.int64)
-        if self.team.size == 1:
+        words = np.zeros((self.comm.size, len(mine)), np.int64)
+        if self.comm.size == 1:
             return words.T, words[0, :0]
         for n, (_, cut) in enumerate(mine):
             for rank, columns in cut.band.by_rank.items():
-                words[rank, n] = cut.words(len(columns)) * (rank != self.team.rank)
+                words[rank, n] = cut.words(len(columns)) * (rank != self.comm.rank)
         return (np.cumsum(words).reshape(words.shape) - words).T, words.sum(axis=1)
 
 
-def _piece(member: int, cut: Cut) -> Piece:
-    return Piece(member, cut.field.name, cut.levels, cut.rows)
+def _piece(member: int, cut: BlockExtent) -> Block:
+    return Block(member, cut.field.name, cut.levels, cut.rows)

@@ -11,7 +11,7 @@ import numpy as np
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.stack import Stack
 from letkf_mpi.analysis.state.transforms import fitted
-from letkf_mpi.ensemble import UNLIMITED, Field
+from letkf_mpi.ensemble.layout import UNLIMITED, Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import arrays
 
@@ -33,7 +33,7 @@ def rules_of(stack: Stack, settings: Mapping[str, Rules]) -> list[Ruled]:
 
 
 @dataclass(frozen=True)
-class Run:
+class ColumnBlock:
     values: np.ndarray
     """(member, column, row)"""
     ruled: list[Ruled]

@@ -9,12 +9,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import coupling, flat_levels
-from letkf_mpi.analysis.state.ensemble import State
+from letkf_mpi.analysis.state.ensemble import DistributedEnsemble
 from letkf_mpi.analysis.state.patch import LevelsAt
 from letkf_mpi.analysis.state.stack import Stack
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.batch import Rows
@@ -36,7 +36,7 @@ class Level:
     level: int = attribute(compare=False)
 
 
-def levels(stack: Stack, layout: Layout, settings: Core) -> dict[Level, list[int]]:
+def levels(stack: Stack, layout: Layout, settings: CoreSettings) -> dict[Level, list[int]]:
     """The solves of a column, each with the rows that it updates."""
     local = settings.localization
     localized = any(reach.vertical for reach in (local, *local.types.values()))
@@ -80,7 +80,9 @@ class Solves:
     """(solve, column), or (solve, 1) if all columns are alike."""
 
     @classmethod
-    def of(cls, state: State, stack: Stack, settings: Core, columns: np.ndarray) -> Self:
+    def of(
+        cls, state: DistributedEnsemble, stack: Stack, settings: CoreSettings, columns: np.ndarray
+    ) -> Self:
         """Collective. Levels that move are where the ensemble mean has them."""
         solves = levels(stack, state.layout, settings)
         moving = dict.fromkeys(level.vertical for level in solves if level.vertical)
@@ -118,7 +120,9 @@ class Solves:
         return Points(position, tree.build(position, np.zeros(len(columns))), z, weights)
 
 
-def _mean_heights(state: State, vertical: Vertical, columns: np.ndarray) -> np.ndarray:
+def _mean_heights(
+    state: DistributedEnsemble, vertical: Vertical, columns: np.ndarray
+) -> np.ndarray:
     there, k = LevelsAt(state, vertical, columns), state.source.size
     total = np.zeros(())
     for member in range(k):

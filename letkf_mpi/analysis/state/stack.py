@@ -7,7 +7,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.grid.base import Grid
 
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels.tree import LEAF
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.parallel.team import Team
 from letkf_mpi.parallel.tiles import Shares, Tiles
 
 
 @dataclass(frozen=True, eq=False)
 class Subdomain:
-    team: Team
+    comm: Communicator
     grid: Grid
     shares: Shares
 
@@ -29,27 +29,27 @@ class Subdomain:
 
     @cached_property
     def first(self) -> int:
-        return int(self.edges[self.team.rank])
+        return int(self.edges[self.comm.rank])
 
     @cached_property
     def columns(self) -> np.ndarray:
         """Those that this rank holds, as the grid numbers them."""
-        return self.tiles.order[self.first : self.edges[self.team.rank + 1]]
+        return self.tiles.order[self.first : self.edges[self.comm.rank + 1]]
 
     @cached_property
     def first_worked(self) -> int:
-        return int(self.tiles.columns(self.shares.tile)[self.team.rank])
+        return int(self.tiles.columns(self.shares.tile)[self.comm.rank])
 
     @property
     def worked(self) -> np.ndarray:
         """Those that it solves for: any tile that it borrows, and then its own."""
-        return self.tiles.order[self.first_worked : self.edges[self.team.rank + 1]]
+        return self.tiles.order[self.first_worked : self.edges[self.comm.rank + 1]]
 
     @cached_property
     def lent(self) -> slice:
         """Of its own columns, the last tile if other ranks help with that; or else none."""
         count = len(self.columns)
-        helped = count and self.shares.part[self.team.rank + 1]
+        helped = count and self.shares.part[self.comm.rank + 1]
         return slice((count - 1) // LEAF * LEAF if helped else count, count)
 
     def holder(self, places: np.ndarray) -> np.ndarray:
@@ -66,7 +66,7 @@ class Fetch:
 
     def __init__(self, subdomain: Subdomain, columns: np.ndarray) -> None:
         places = subdomain.tiles.place[columns]
-        self._route = Route.to(subdomain.team, subdomain.holder(places))
+        self._route = Route.to(subdomain.comm, subdomain.holder(places))
         self._asked = self._route.there(places) - subdomain.first
 
     def __call__(self, held: np.ndarray) -> np.ndarray:
@@ -87,6 +87,6 @@ def tiles_of(grid: Grid) -> Tiles:
 
 
 @lru_cache(maxsize=8)
-def whole(team: Team, grid: Grid) -> Subdomain:
-    """That of a team of one."""
-    return Subdomain(team, grid, Shares.of_tiles(np.array([0, len(tiles_of(grid))])))
+def whole(comm: Communicator, grid: Grid) -> Subdomain:
+    """That of a single rank."""
+    return Subdomain(comm, grid, Shares.of_tiles(np.array([0, len(tiles_of(grid))])))

@@ -7,22 +7,23 @@ from pathlib import Path
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import Core
+from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers.local import interpolates
-from letkf_mpi.analysis.state.ensemble import State
+from letkf_mpi.analysis.state.ensemble import DistributedEnsemble
 from letkf_mpi.analysis.state.memory import room_for
 from letkf_mpi.analysis.state.pieces import ROUND_BYTES
 from letkf_mpi.analysis.state.solves import Level, levels
 from letkf_mpi.analysis.state.stack import Stack, stacks_of
 from letkf_mpi.analysis.state.subdomain import Subdomain, tiles_of, whole
-from letkf_mpi.ensemble import ALL, Piece, Source
+from letkf_mpi.ensemble.layout import ALL
+from letkf_mpi.ensemble.store import Block, EnsembleStore
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.kernels.vector import LANES
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.netcdf.pieces import PieceReader, cut
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.tiles import Shares, Tiles
+from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.pieces import PieceReader, cut
 
 SAMPLE = 10_000
 """The work is judged from about this many of each rank's observations."""
@@ -35,27 +36,27 @@ tiles. Its last argument, if not None, marks the only solves whose results are w
 
 
 def distribute(
-    team: Team,
-    source: Source,
-    settings: Core,
+    comm: Communicator,
+    source: EnsembleStore,
+    settings: CoreSettings,
     sites: np.ndarray,
     scratch: Path | None = None,
     names: Collection[str] | None = None,
     held: int | None = None,
-) -> State:
+) -> DistributedEnsemble:
     """Collective: load the ensemble into subdomains of equal work, for this rank's `sites`.
 
     Under a memory limit, what does not fit of `held` members goes to a file in `scratch`.
     """
     layout, subdomains = source.layout, dict[Grid, Subdomain]()
-    with team.clock("exchange"):
+    with comm.timer("exchange"):
         for stack in stacks_of(layout):  # the analysed come first
             if stack.grid not in subdomains:
-                subdomains[stack.grid] = _share_out(team, stack, source, settings, sites)
+                subdomains[stack.grid] = _share_out(comm, stack, source, settings, sites)
     share = max(len(one.columns) / grid.x.size for grid, one in subdomains.items())
-    folder, rows = scratch or Path(tempfile.gettempdir()), len(sites) * team.size
-    room = room_for(layout, held or source.size, rows, team.size, settings, share, folder)
-    return State(team, source, layout, subdomains, room).load(names)
+    folder, rows = scratch or Path(tempfile.gettempdir()), len(sites) * comm.size
+    room = room_for(layout, held or source.size, rows, comm.size, settings, share, folder)
+    return DistributedEnsemble(comm, source, layout, subdomains, room).load(names)
 
 
 def cost(points: np.ndarray, values: np.ndarray, near: np.ndarray, k: int) -> np.ndarray:
@@ -85,31 +86,33 @@ def entering(solves: Collection[Level], sites: np.ndarray) -> np.ndarray:
     return np.array(counts)
 
 
-def _share_out(team: Team, stack: Stack, source: Source, of: Core, sites: np.ndarray) -> Subdomain:
-    if team.size == 1:
-        return whole(team, stack.grid)
+def _share_out(
+    comm: Communicator, stack: Stack, source: EnsembleStore, of: CoreSettings, sites: np.ndarray
+) -> Subdomain:
+    if comm.size == 1:
+        return whole(comm, stack.grid)
     tiles = tiles_of(stack.grid)
     if not stack.analysed:
-        return Subdomain(team, stack.grid, Shares.equal(np.ones(len(tiles)), team.size))
+        return Subdomain(comm, stack.grid, Shares.equal(np.ones(len(tiles)), comm.size))
     solves, each = levels(stack, source.layout, of), 1 + len(sites) // SAMPLE
     some = sites[::each]
-    near = team.total(each * tiles.reached(some, vertical_share(solves, some))) / Tiles.WHOLE
-    by_solve = 1 + team.total(each * entering(solves, some))
+    near = comm.allreduce(each * tiles.reached(some, vertical_share(solves, some))) / Tiles.WHOLE
+    by_solve = 1 + comm.allreduce(each * entering(solves, some))
     if interpolates(of.localization):  # each observation is summed at two levels only
         twice = np.minimum(vertical_share(solves, some), 2 / len(solves))
-        summed = team.total(each * tiles.reached(some, twice)) / Tiles.WHOLE
+        summed = comm.allreduce(each * tiles.reached(some, twice)) / Tiles.WHOLE
         near = np.maximum(np.minimum(near, source.size), summed)
-    wet = _wet(team, stack, source, tiles)
+    wet = _wet(comm, stack, source, tiles)
 
     def choose() -> Shares:
         points = np.minimum(np.ceil(wet * len(solves)), len(solves))
         work = cost(points, wet * stack.depth, near, source.size)
-        return Shares.equal(work, team.size, BATCHES * by_solve.tolist())
+        return Shares.equal(work, comm.size, BATCHES * by_solve.tolist())
 
-    return Subdomain(team, stack.grid, team.once(choose))
+    return Subdomain(comm, stack.grid, comm.on_root(choose))
 
 
-def _wet(team: Team, stack: Stack, source: Source, tiles: Tiles) -> np.ndarray:
+def _wet(comm: Communicator, stack: Stack, source: EnsembleStore, tiles: Tiles) -> np.ndarray:
     """The fraction of each tile's levels that have a value, in one field of the first member."""
     field, wet = max(stack.fields, key=lambda one: one.levels), np.zeros(len(tiles), np.int64)
 
@@ -119,15 +122,15 @@ def _wet(team: Team, stack: Stack, source: Source, tiles: Tiles) -> np.ndarray:
         np.maximum.at(deepest, tile, np.count_nonzero(values == values, axis=0))
         np.add(wet, deepest, out=wet)
 
-    with team.clock("read"):
-        if isinstance(source, FileEnsemble) and source.on_disk:
-            cuts = team.once(lambda: cut(source, field.name, ROUND_BYTES))
+    with comm.timer("read"):
+        if isinstance(source, NetcdfStore) and source.on_disk:
+            cuts = comm.on_root(lambda: cut(source, field.name, ROUND_BYTES))
             with PieceReader(source, {}) as read:
-                for one in cuts[team.rank :: team.size]:
-                    count(read(Piece(0, field.name, *one)), one[1])
-        elif team.rank == 0:
+                for one in cuts[comm.rank :: comm.size]:
+                    count(read(Block(0, field.name, *one)), one[1])
+        elif comm.rank == 0:
             count(source.read(0, field.name), ALL)
-    return np.minimum(team.total(wet) / field.levels, 1)
+    return np.minimum(comm.allreduce(wet) / field.levels, 1)
 
 
 @contextlib.contextmanager
@@ -136,7 +139,7 @@ def lending(
 ) -> Iterator[None]:
     """Collective. Other ranks help with `lent`, the values of `subdomain.lent`, and this one with
     the tile that it borrows; the block inside does the rest of its work meanwhile."""
-    team, shares, me = subdomain.team, subdomain.shares, subdomain.team.rank
+    comm, shares, me = subdomain.comm, subdomain.shares, subdomain.comm.rank
     count, last = int(of_rows.max()) + 1, shares.held[me + 1] - 1
     helpers = (shares.tile[:-1] == last) & (shares.part[:-1] > 0) & bool(lent.size)
 
@@ -154,12 +157,12 @@ def lending(
                 solve(some, tile * LEAF + batch.start + np.arange(some.shape[1]), wanted)
                 values[:, batch] = some
 
-    came = team.trade([lent if helps else None for helps in helpers])
+    came = comm.alltoall([lent if helps else None for helps in helpers])
     yield
     for values in came:
         if values is not None:
             work_on(values, shares.tile[me])
     work_on(lent, last)
-    for rank, values in enumerate(team.trade(came)):
+    for rank, values in enumerate(comm.alltoall(came)):
         for batch, wanted in parts(rank, last) if values is not None else ():
             np.copyto(lent[:, batch], values[:, batch], where=wanted[of_rows])  # type: ignore[index]

@@ -17,7 +17,7 @@ import numpy as np
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.extensions.adaptive.estimates import key
 from letkf_mpi.extensions.chain import Analyze, Task
-from letkf_mpi.extensions.settings import Adaptive, Filter
+from letkf_mpi.extensions.settings import Adaptive, FilterSettings
 from letkf_mpi.observations.table import Status
 from letkf_mpi.parallel.sums import total
 
@@ -38,7 +38,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     return replace(result, estimates={**result.estimates, key("inflation"): np.array(learnt)})
 
 
-def background_variance(result: Result, settings: Filter) -> np.ndarray:
+def background_variance(result: Result, settings: FilterSettings) -> np.ndarray:
     """H Pb H' at each observation, before inflation."""
     if result.update.expansion:
         return result.update.expansion.variance()
@@ -72,7 +72,7 @@ def forgotten(variance: float, forgetting: float) -> float:
 
 
 def _learn(
-    result: Result, settings: Filter, rho: float, variance: float
+    result: Result, settings: FilterSettings, rho: float, variance: float
 ) -> tuple[Numbers, Numbers]:
     table, prior = result.table, result.prior
     used = (table.status == Status.ASSIMILATED.value) & np.isfinite(result.posterior.mean)
@@ -80,7 +80,7 @@ def _learn(
     omb = (table.value - prior.mean)[used] / error
     amb = (result.posterior.mean - prior.mean)[used] / error
     spread = background_variance(result, settings)[used] / error**2
-    count, squares, products, trace = total(result.team, omb**2, amb * omb, spread)
+    count, squares, products, trace = total(result.comm, omb**2, amb * omb, spread)
     if forgetting := settings.adaptive.forgetting:
         variance = forgotten(variance, forgetting)
     else:

@@ -7,21 +7,22 @@ from functools import partial
 import numpy as np
 
 from letkf_mpi.analysis.sites import taken
-from letkf_mpi.analysis.state.ensemble import State
+from letkf_mpi.analysis.state.ensemble import DistributedEnsemble
 from letkf_mpi.analysis.state.solves import Level, Solves, moving_terms
 from letkf_mpi.analysis.state.stack import Stack, stacks_of
 from letkf_mpi.analysis.state.subdomain import originals
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import Update
-from letkf_mpi.ensemble import Field, Source
+from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.adaptive.estimates import FIELD, key
 from letkf_mpi.extensions.adaptive.inflation import background_variance, filtered, omb2
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.settings import Adaptive
 from letkf_mpi.kernels import sums
 from letkf_mpi.kernels.localize import scratch
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 
 DRIFT = 0.04
 
@@ -30,20 +31,22 @@ DRIFT = 0.04
 class Rho:
     fields: Mapping[str, np.ndarray]
     """By analysed variable, (level, column); whole on every rank."""
-    background: Source
+    background: EnsembleStore
 
     def of_solves(self, solves: Iterable[Level], columns: np.ndarray) -> np.ndarray:
         """(solve, column)"""
         return np.array([self.fields[one.name][one.level, columns] for one in solves])
 
-    def at_sites(self, team: Team, table: Table, z: np.ndarray) -> np.ndarray:
+    def at_sites(self, comm: Communicator, table: ObservationTable, z: np.ndarray) -> np.ndarray:
         """Collective: for each of these observations, that of its nearest point."""
         layout, values = self.background.layout, np.empty(len(table))
         deepest = max(map(layout.fields.__getitem__, layout.analysed), key=lambda one: one.levels)
         first = partial(self.background.read, 0)
         for code, variable in enumerate(table.variable.names):
             field = layout.fields[variable] if variable in self.fields else deepest
-            heights = team.once(partial(field.vertical.heights, first)) if field.vertical else None
+            heights = (
+                comm.on_root(partial(field.vertical.heights, first)) if field.vertical else None
+            )
             if (rows := table.variable.codes == code).any():
                 values[rows] = self._near(field, heights, table.x[rows], table.y[rows], z[rows])
         return values
@@ -76,7 +79,7 @@ def around(analyze: Analyze, task: Task) -> Result:
 
     learnt = {name: np.array(values) for name, values in fields.items()}
     update = _with_terms(result.transformed(), task)
-    with task.team.clock("solve"):
+    with task.comm.timer("solve"):
         state = update.load(task.background, moving_terms(layout))
         for stack in stacks_of(layout, layout.analysed):
             _learn(update, state, stack, rho, task.settings.adaptive, learnt)
@@ -95,14 +98,14 @@ def _with_terms(result: Result, task: Task) -> Update:
 
 def _learn(
     update: Update,
-    state: State,
+    state: DistributedEnsemble,
     stack: Stack,
     rho: Rho,
     adaptive: Adaptive,
     learnt: dict[str, np.ndarray],
 ) -> None:
     """Collective. Each rank updates the points that it holds, and tells all the others."""
-    team, subdomain = update.team, state.subdomains[stack.grid]
+    comm, subdomain = update.comm, state.subdomains[stack.grid]
     solves = Solves.of(state, stack, update.settings, originals(stack.grid, subdomain.columns))
     sources = update.solver(subdomain).sources
     totals = np.zeros((len(solves.levels), len(solves.columns), 3))
@@ -115,7 +118,7 @@ def _learn(
         seen, noise = omb2(before, *totals[reached].T)
     values[reached] = filtered(before, variance, seen, noise, adaptive)[0]
 
-    copies = np.tile(values.T, (team.size, 1))
-    everywhere = team.exchange(copies, np.full(team.size, values.shape[1])).T
+    copies = np.tile(values.T, (comm.size, 1))
+    everywhere = comm.exchange(copies, np.full(comm.size, values.shape[1])).T
     for field, span in stack.spans.items():
         learnt[field.name][:, subdomain.tiles.order] = everywhere[solves.of_rows[span]]

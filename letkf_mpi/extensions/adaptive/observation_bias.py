@@ -16,9 +16,9 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.adaptive.estimates import key, matching
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.observations.statistics import grouped
-from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import total
-from letkf_mpi.parallel.team import Team
 
 log = logging.getLogger("letkf")
 
@@ -44,13 +44,13 @@ class Fit:
 
 
 def around(analyze: Analyze, task: Task) -> Result:
-    table, fits = task.table, _fits(task.team, task.table, task.settings.adaptive.bias)
+    table, fits = task.table, _fits(task.comm, task.table, task.settings.adaptive.bias)
     bias = np.zeros(len(table))
     for fit in fits:
         bias[fit.rows] = (fit.predictors * fit.known(task.estimates, "bias", 1)).sum(axis=1)
     corrected = replace(table, value=table.value - bias)
     result = analyze(replace(task, table=corrected.reject(np.isnan(bias), Status.MISSING_VALUE)))
-    learnt = task.team.broadcast([_learn(fit, result, task) for fit in fits])
+    learnt = task.comm.broadcast([_learn(fit, result, task) for fit in fits])
     return replace(
         result,
         table=replace(result.table, extra=result.table.extra | {"input_value": table.value}),
@@ -59,29 +59,33 @@ def around(analyze: Analyze, task: Task) -> Result:
     )
 
 
-def _fits(team: Team, table: Table, settings: dict[str, tuple[str, ...]]) -> list[Fit]:
+def _fits(
+    comm: Communicator, table: ObservationTable, settings: dict[str, tuple[str, ...]]
+) -> list[Fit]:
     """Collective: the same fits on every rank, each with the rows of its own slice."""
-    fits, (groups, group) = [], grouped(team, table, table.in_use)
+    fits, (groups, group) = [], grouped(comm, table, table.in_use)
     for n, (kind, variable, _) in enumerate(groups):
         if (pattern := matching(kind, settings)) is not None:
             rows = np.flatnonzero(group == n)
-            columns = [_predictor(team, table, rows, pattern, name) for name in settings[pattern]]
+            columns = [_predictor(comm, table, rows, pattern, name) for name in settings[pattern]]
             fits.append(Fit((kind, variable), rows, settings[pattern], np.column_stack(columns)))
     if groups and not fits:
         log.warning("adaptive.bias matches no observation's type")
     return fits
 
 
-def _predictor(team: Team, table: Table, rows: np.ndarray, pattern: str, name: str) -> np.ndarray:
+def _predictor(
+    comm: Communicator, table: ObservationTable, rows: np.ndarray, pattern: str, name: str
+) -> np.ndarray:
     """NaN where a row has none, which is then rejected."""
     columns = {k: column for k, column in table.extra.items() if isinstance(column, np.ndarray)}
     columns |= {"lon": table.x, "lat": table.y, "x": table.x, "y": table.y, "level": table.level}
     if name == "constant":
         return np.ones(len(rows))
     values = columns[name][rows] if name in columns else np.empty(0)
-    if not any(team.gather(np.isfinite(values).any())):
+    if not any(comm.allgather(np.isfinite(values).any())):
         ours = [k for k, column in columns.items() if np.isfinite(column[rows]).any()]
-        usable = dict.fromkeys(k for some in team.gather(ours) for k in some)
+        usable = dict.fromkeys(k for some in comm.allgather(ours) for k in some)
         raise InputError(
             f"adaptive.bias.{pattern}: these observations have no numbers in a column {name}. "
             f"Choose from constant, {', '.join(usable)}"
@@ -95,7 +99,7 @@ def _learn(fit: Fit, result: Result, task: Task) -> Estimates:
     rows = fit.rows[used]
     p = (fit.predictors[used] / table.error[rows, None]).T
     r = (table.value - result.posterior.mean)[rows] / table.error[rows]
-    count, *products = total(task.team, *(a * b for a in (r, *p) for b in p))
+    count, *products = total(task.comm, *(a * b for a in (r, *p) for b in p))
     if not count:
         return {}
     pr, pp = np.array(products[: len(p)]), np.reshape(products[len(p) :], (len(p), -1))

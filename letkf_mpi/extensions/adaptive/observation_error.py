@@ -13,7 +13,7 @@ from letkf_mpi.extensions.adaptive.estimates import key, matching
 from letkf_mpi.extensions.adaptive.inflation import forgotten
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.observations.statistics import grouped
-from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.sums import sums
 
 log = logging.getLogger("letkf")
@@ -32,7 +32,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     chosen, error = table.type.lookup(named, False), table.error.copy()
     for number in task.settings.estimated_sets():
         chosen |= table.set == number
-    groups, group = grouped(task.team, table, chosen)
+    groups, group = grouped(task.comm, table, chosen)
     factors = [task.estimates.get(key("error", *labels[:2]), FIRST)[0] for labels in groups]
     error *= np.sqrt([*factors, 1.0])[group]
     scaled = replace(table, error=error, extra=table.extra | {"input_error": table.error})
@@ -41,14 +41,14 @@ def around(analyze: Analyze, task: Task) -> Result:
     return replace(result, estimates={**result.estimates, **learnt})
 
 
-def _learn(result: Result, given: Table, chosen: np.ndarray, task: Task) -> Estimates:
+def _learn(result: Result, given: ObservationTable, chosen: np.ndarray, task: Task) -> Estimates:
     table, learnt = result.table, {}
     product = (table.value - result.posterior.mean) * (table.value - result.prior.mean)
     used = chosen & (table.status == Status.ASSIMILATED.value) & np.isfinite(product)
-    groups, group = grouped(task.team, table, used)
+    groups, group = grouped(task.comm, table, used)
     with np.errstate(divide="ignore", invalid="ignore"):  # rejected rows may have any error
         terms = np.array([np.ones(len(table)), product / table.error**2, given.error**2])
-    totals = sums(task.team, terms, group, len(groups)).tolist()
+    totals = sums(task.comm, terms, group, len(groups)).tolist()
     for (*labels, _), (count, ratios, squares) in zip(groups, totals):
         factor, variance, _ = task.estimates.get(key("error", *labels), FIRST)
         ratio, noise = ratios / count, 2 / count

@@ -17,7 +17,8 @@ import numpy as np
 from letkf_mpi.analysis.at_sites import analyze_at_sites
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.ensemble import ALL, Source
+from letkf_mpi.ensemble.layout import ALL
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.fields import moments
 
 HELD_BYTES = 64e6
@@ -31,7 +32,7 @@ def perturbations(result: Result, used: np.ndarray) -> np.ndarray:
     if inflation.rtpp:
         identity = np.eye(k := len(ya))
         chunk = np.arange(len(used)) // max(1, int(HELD_BYTES / (24 * k * k)))
-        for n in range(1 + max(result.team.gather(int(chunk.max(initial=0))))):
+        for n in range(1 + max(result.comm.allgather(int(chunk.max(initial=0))))):
             units = (np.broadcast_to(unit[:, None], (k, len(used))) for unit in identity)
             columns = [_solved(result, unit, used & (chunk == n)) for unit in units]
             transposed, ours = np.moveaxis(np.array(columns), 2, 0).copy(), (chunk == n)[used]
@@ -50,7 +51,7 @@ def widening(result: Result) -> dict[str, np.ndarray]:
         return {}
     narrow = _Spread(background)
     update.inflated(rtps=0)(update.load(background), {"spread": narrow})
-    wide = {name: moments(update.team, result.analysis, name)[1] for name in update.layout.analysed}
+    wide = {name: moments(update.comm, result.analysis, name)[1] for name in update.layout.analysed}
     return {
         name: np.divide(wide[name], spread, out=np.ones_like(spread), where=spread * wide[name] > 0)
         for name, spread in narrow.fields.items()
@@ -68,7 +69,7 @@ def _solved(result: Result, members: np.ndarray, chosen: np.ndarray) -> np.ndarr
 class _Spread:
     """A `Product`."""
 
-    like: Source
+    like: EnsembleStore
     fields: dict[str, np.ndarray] = field(default_factory=dict)
 
     def write(self, name: str, values: np.ndarray, rows: slice = ALL) -> None:

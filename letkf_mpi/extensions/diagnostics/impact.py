@@ -23,19 +23,20 @@ from letkf_mpi.analysis.state.stack import stacks_of
 from letkf_mpi.analysis.state.subdomain import tiles_of
 from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.ensemble import Layout, Source
+from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.diagnostics import gain
 from letkf_mpi.extensions.fields import across_members
-from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.extensions.stored import mark, outline, require, stored
 from letkf_mpi.kernels import sums
 from letkf_mpi.kernels.localize import SITE, Points, scratch
-from letkf_mpi.netcdf.files import writing
 from letkf_mpi.observations.output import write_observations
-from letkf_mpi.observations.table import Labels, Status, Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import Labels, ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share, to_members
+from letkf_mpi.stores.netcdf.files import writing
 
 log = logging.getLogger("letkf")
 
@@ -47,7 +48,7 @@ _SITE_COLUMNS = ("radius", "z", "half_depth", "vertical_radius", "precision", "v
 class Assimilated:
     """The observations that an analysis took."""
 
-    table: Table
+    table: ObservationTable
     innovations: Innovations
     """All of them; its values are the departures alone."""
     perturbations: Callable[[int], np.ndarray]
@@ -57,12 +58,17 @@ class Assimilated:
 
 
 def impacts(
-    team: Team, given: Assimilated, forecast: Source, mean: Fields, gradient: Fields, of: Filter
+    comm: Communicator,
+    given: Assimilated,
+    forecast: EnsembleStore,
+    mean: Fields,
+    gradient: Fields,
+    of: FilterSettings,
 ) -> np.ndarray:
     """Collective: each observation's term, on the ranks with members. `gradient` is C (e1 + e0)."""
-    k, layout, share = forecast.size, forecast.layout, Share(forecast.size, team.size)
+    k, layout, share = forecast.size, forecast.layout, Share(forecast.size, comm.size)
     sources = searchable(given.innovations, layout, of.localization)
-    grids = _whole_grids(team, forecast, gradient, of)
+    grids = _whole_grids(comm, forecast, gradient, of)
     gradient = {name: values / given.widening.get(name, 1.0) for name, values in gradient.items()}
 
     def term(member: int) -> np.ndarray:
@@ -76,17 +82,17 @@ def impacts(
         return totals[np.argsort(sources.sites["row"])] * given.perturbations(member)
 
     departures = given.innovations.values[:, 0]
-    found = across_members(team, share, len(departures), term)[0]
+    found = across_members(comm, share, len(departures), term)[0]
     # The gain was made before the perturbations were widened.
     return found * departures[: len(found)] * k / (k - 1) / of.inflation.posterior**2
 
 
 def _whole_grids(
-    team: Team, forecast: Source, names: Fields, of: Filter
+    comm: Communicator, forecast: EnsembleStore, names: Fields, of: FilterSettings
 ) -> list[tuple[Solves, Points]]:
     """Collective. A rank sums over all the points of its own members, so in one order."""
-    layout, holds = forecast.layout, bool(Share(forecast.size, team.size).of(team.rank))
-    state, found = distribute(team, forecast, of, np.zeros(0, SITE), names=moving_terms(layout)), []
+    layout, holds = forecast.layout, bool(Share(forecast.size, comm.size).of(comm.rank))
+    state, found = distribute(comm, forecast, of, np.zeros(0, SITE), names=moving_terms(layout)), []
     for stack in stacks_of(layout, names):
         solves = Solves.of(state, stack, of, tiles_of(stack.grid).order[: None if holds else 0])
         found.append((solves, solves.points()))
@@ -108,16 +114,16 @@ def assimilated(result: Result) -> Assimilated:
     return Assimilated(table, innovations, perturbations.__getitem__, gain.widening(result))
 
 
-def write_inputs(team: Team, path: Path, result: Result) -> None:
+def write_inputs(comm: Communicator, path: Path, result: Result) -> None:
     """Collective. The first rank writes Ya as it comes."""
     (used, block), k = _used(result := result.transformed()), result.analysis.size
-    counts, widening = np.array(team.gather(block.shape[1])), gain.widening(result)
+    counts, widening = np.array(comm.allgather(block.shape[1])), gain.widening(result)
     columns = {f"site_{name}": result.sites[name][used] for name in _SITE_COLUMNS}
     columns["departure"] = (result.table.value - result.prior.mean)[used]
     table = replace(result.table.take(used), extra={})
-    write_observations(path, table, columns, result.analysis.layout, team)
-    rows = to_members(team, Share(k, team.size, 1), counts, block)
-    if team.rank:
+    write_observations(path, table, columns, result.analysis.layout, comm)
+    rows = to_members(comm, Share(k, comm.size, 1), counts, block)
+    if comm.rank:
         list(rows)
         return
     with writing(path), netCDF4.Dataset(path, "a") as file:
@@ -135,8 +141,10 @@ def write_inputs(team: Team, path: Path, result: Result) -> None:
             variable.letkf_outline = outline(result.analysis.layout.fields[name])
 
 
-def read_inputs(team: Team, path: Path, forecast: Source, of: Filter) -> Assimilated:
-    space, mine = forecast.layout.space, Share(forecast.size, team.size).of(team.rank)
+def read_inputs(
+    comm: Communicator, path: Path, forecast: EnsembleStore, of: FilterSettings
+) -> Assimilated:
+    space, mine = forecast.layout.space, Share(forecast.size, comm.size).of(comm.rank)
     with stored(path, "impact inputs") as file:
         if (k := len(file.dimensions["member"])) != forecast.size:
             raise InputError(
@@ -155,14 +163,14 @@ def read_inputs(team: Team, path: Path, forecast: Source, of: Filter) -> Assimil
         for name in _SITE_COLUMNS:
             sites[name] = numbers(f"site_{name}")
         return Assimilated(
-            Table.of(x=x, y=y, **labels, **columns),  # type: ignore[arg-type]
+            ObservationTable.of(x=x, y=y, **labels, **columns),  # type: ignore[arg-type]
             Innovations(sites, numbers("departure")[:, None], np.atleast_1d(file.caps)[:-1]),
             {m: np.asarray(file["analysis_perturbation"][m]) for m in mine}.__getitem__,
             _read_widening(file, path, forecast.layout, of) if mine else {},
         )
 
 
-def _read_widening(file: netCDF4.Dataset, path: Path, layout: Layout, of: Filter) -> Fields:
+def _read_widening(file: netCDF4.Dataset, path: Path, layout: Layout, of: FilterSettings) -> Fields:
     group = file.groups.get("widening")
     if group is None and (of.inflation.rtps or of.inflation.rtpp):
         log.warning(

@@ -5,24 +5,24 @@ import math
 import numpy as np
 
 from letkf_mpi.analysis.settings import Localization
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.fields import moments
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.taper import GASPARI_COHN
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 
 def best_columns(
-    team: Team,
-    ensemble: Source,
+    comm: Communicator,
+    ensemble: EnsembleStore,
     name: str,
     count: int,
     local: Localization,
     allowed: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Collective: up to `count` of the allowed columns, best first, and their RMS spread."""
-    spread, radius = moments(team, ensemble, name)[1], local.horizontal_km or local.horizontal
+    spread, radius = moments(comm, ensemble, name)[1], local.horizontal_km or local.horizontal
 
     def choose() -> tuple[np.ndarray, np.ndarray]:
         grid, levels = ensemble.layout.fields[name].grid, np.isfinite(spread).sum(axis=0)
@@ -32,7 +32,7 @@ def best_columns(
         best = _apart(grid, columns, variance, count, radius or math.inf)
         return columns[best], np.sqrt(variance[best])
 
-    return team.once(choose)
+    return comm.on_root(choose)
 
 
 def _apart(

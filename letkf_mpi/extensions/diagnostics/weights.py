@@ -20,29 +20,30 @@ from letkf_mpi.analysis.state.stack import stacks_of
 from letkf_mpi.analysis.state.subdomain import Subdomain
 from letkf_mpi.analysis.state.workload import Solve
 from letkf_mpi.analysis.update import Update
-from letkf_mpi.ensemble import Field, Source
+from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.settings import Filter
+from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.extensions.stored import fits, mark, outline, stored
 from letkf_mpi.kernels import weights as kernel
 from letkf_mpi.kernels.localize import SITE
 from letkf_mpi.kernels.pointers import allocate
 from letkf_mpi.kernels.work import workspace
-from letkf_mpi.netcdf.files import writing
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.stores.netcdf.files import writing
 
 HELD_BYTES = 64e6
 """Roughly the most weights that a rank holds at a time."""
 RELAXATION = ("rtpp", "rtps", "posterior")
 
 
-def write_weights(path: Path, update: Update, background: Source) -> None:
+def write_weights(path: Path, update: Update, background: EnsembleStore) -> None:
     """Collective. The first rank writes them as they come."""
     layout, plain = background.layout, update.unrelaxed()
     state = plain.load(background, moving_terms(layout))
     with writing(path), contextlib.ExitStack() as stack:
-        file = None if update.team.rank else stack.enter_context(netCDF4.Dataset(path, "w"))
+        file = None if update.comm.rank else stack.enter_context(netCDF4.Dataset(path, "w"))
         if file:
             _describe(file, update, background.size)
         for n, fields in enumerate(stacks_of(layout, layout.analysed), 1):
@@ -68,7 +69,7 @@ def _write_grid(
     group: netCDF4.Group | None, update: Update, subdomain: Subdomain, solves: Solves, k: int
 ) -> None:
     """They are the analysis of the identity."""
-    team, columns, count = update.team, subdomain.columns, len(solves.levels)
+    comm, columns, count = update.comm, subdomain.columns, len(solves.levels)
     if group:
         _define(group, solves)
     identity = {level: list(range(n * k, (n + 1) * k)) for n, level in enumerate(solves.levels)}
@@ -79,7 +80,7 @@ def _write_grid(
         values = np.tile(np.eye(k)[:, None], (1, len(some), count))
         if len(some):
             solve(values, subdomain.first + some, None)
-        to_first = Route.to(team, np.zeros(len(some), np.int64))
+        to_first = Route.to(comm, np.zeros(len(some), np.int64))
         order, came = (
             np.argsort(to_first.there(columns[some])),
             to_first.there(values.swapaxes(0, 1)),
@@ -137,7 +138,11 @@ class Stored(Update):
 
 
 def read_weights(
-    team: Team, path: Path, ensemble: Source, settings: Filter, like: str | None = None
+    comm: Communicator,
+    path: Path,
+    ensemble: EnsembleStore,
+    settings: FilterSettings,
+    like: str | None = None,
 ) -> Stored:
     """For this ensemble. Of the settings, only those of memory and of variables count."""
     layout = ensemble.layout
@@ -153,9 +158,9 @@ def read_weights(
         rotation = np.array(file["rotation"][:]) if "rotation" in file.variables else None
         sources = {name: _source(file, layout.fields[name], like, path) for name in layout.analysed}
     analysis = msgspec.structs.replace(settings.analysis, method="letkf", weight_stride=1)
-    settings = Filter(analysis, inflation=inflation, variables=settings.variables)
+    settings = FilterSettings(analysis, inflation=inflation, variables=settings.variables)
     nothing = Innovations(np.empty(0, SITE), np.empty((0, 1)), np.empty(0))
-    return Stored(team, layout, nothing, settings, rotation=rotation, path=path, sources=sources)
+    return Stored(comm, layout, nothing, settings, rotation=rotation, path=path, sources=sources)
 
 
 def _source(

@@ -22,7 +22,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     # Separate runs of `letkf analyze` all have cycle 0, and differ in their time.
     key = [task.settings.analysis.seed, task.cycle, round(background.time or 0) % 2**63, 1]
     drawn = Samples(library, np.random.default_rng(key).permutation(count)[: background.size])
-    mean = means(task.team, drawn)
+    mean = means(task.comm, drawn)
 
     def shift(member: int, name: str) -> np.ndarray:
         return drawn.read(member, name) - mean[name]  # so that the ensemble's mean stays

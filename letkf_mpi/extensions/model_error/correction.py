@@ -11,12 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.ensemble import Layout, Source
+from letkf_mpi.cf.time import Duration
+from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.fields import means, refuse_hx, shifted
 from letkf_mpi.extensions.stored import Stacks, stacks
-from letkf_mpi.times import Duration
 
 DAY = 86400
 
@@ -38,7 +39,7 @@ def around(analyze: Analyze, task: Task) -> Result:
                 error = error + amplitude * terms.pattern(name, stack, mode)
         errors[name] = error
 
-    def grown(slot: Source) -> float:
+    def grown(slot: EnsembleStore) -> float:
         """The error is taken to grow evenly, from nothing one window before the analysis."""
         if not math.isfinite(length := window.end - window.start):
             return 1.0
@@ -69,7 +70,7 @@ def _by_time_of_day(terms: Stacks, time: float | None) -> np.ndarray:
 def _by_state(terms: Stacks, task: Task) -> np.ndarray:
     """Collective."""
     amplitudes = np.zeros(terms.count("signal"))
-    for name, mean in means(task.team, task.background).items() if len(amplitudes) else ():
+    for name, mean in means(task.comm, task.background).items() if len(amplitudes) else ():
         if mean.size:
             anomaly = np.nan_to_num(mean - terms.pattern(name, "climate", 0))
             for mode in range(len(amplitudes)):

@@ -15,7 +15,7 @@ import numpy as np
 from letkf_mpi.analysis import sites
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import Inflation
-from letkf_mpi.analysis.state.ensemble import Member, State
+from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Member
 from letkf_mpi.analysis.state.stack import Stack
 from letkf_mpi.analysis.task import FirstGuess, Result
 from letkf_mpi.analysis.update import Update, Within
@@ -30,7 +30,7 @@ from letkf_mpi.kernels.solve import MAX_MEMBERS
 class Static:
     """The samples, which enclose each solve."""
 
-    samples: State
+    samples: DistributedEnsemble
     observed: Observed
     """What each sample adds to H of the mean."""
     members_factor: float
@@ -65,7 +65,7 @@ class Static:
         ratio = np.divide(old, new, out=np.ones_like(new), where=changes.any(axis=0) & (new > 0))
         return self.inflation.rtps * (np.sqrt(ratio) - 1) * analysis
 
-    def of_state(self, state: State) -> Within:
+    def of_state(self, state: DistributedEnsemble) -> Within:
         samples = self.samples
         if samples.subdomains is not state.subdomains:
             samples = state.beside(samples.source)
@@ -116,7 +116,7 @@ def _amend(task: Task, update: Update, guess: FirstGuess) -> Update:
     return replace(update, innovations=innovations, enclosing=(*update.enclosing, static))
 
 
-def _observe(samples: State, guess: FirstGuess, scale: float) -> Observed:
+def _observe(samples: DistributedEnsemble, guess: FirstGuess, scale: float) -> Observed:
     """H(mean + sample), less its mean over the samples. B is the same throughout the window."""
     state, analysed = guess.state, samples.source.layout.analysed
 

@@ -9,7 +9,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.observations.formats.netcdf import attribute, opened
 from letkf_mpi.observations.formats.rows import Rows
 from letkf_mpi.observations.roles import find_roles
-from letkf_mpi.observations.sheet import Request, Sheet
+from letkf_mpi.observations.sheet import RawColumns, ReadRequest
 from letkf_mpi.observations.table import Column, Labels, as_labels, join
 
 _QUANTITIES = {"TEMP": "sea_water_temperature", "PSAL": "sea_water_practical_salinity"}
@@ -27,7 +27,7 @@ def recognises(dataset: netCDF4.Dataset) -> bool:
     return "PRES" in dataset.variables and dataset["PRES"].dimensions == ("N_PROF", "N_LEVELS")
 
 
-def read(path: Path, request: Request) -> Sheet:
+def read(path: Path, request: ReadRequest) -> RawColumns:
     """A row for each parameter at each level that a profile reached."""
     with opened(path) as dataset:
         profiles = _Profiles(path, dataset)
@@ -47,7 +47,7 @@ def read(path: Path, request: Request) -> Sheet:
         if "time" in columns:
             units["time"] = attribute(dataset["JULD"], "units")
     roles = find_roles(columns, request.settings.columns)
-    return Sheet(str(path), columns, roles, units, quantities=_QUANTITIES, good_flags=_GOOD)
+    return RawColumns(str(path), columns, roles, units, quantities=_QUANTITIES, good_flags=_GOOD)
 
 
 class _Profiles:

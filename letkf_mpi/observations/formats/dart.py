@@ -9,7 +9,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import HUGE
 from letkf_mpi.observations.formats import obs_seq
 from letkf_mpi.observations.roles import find_roles
-from letkf_mpi.observations.sheet import Request, Sheet, Supplied, filled
+from letkf_mpi.observations.sheet import RawColumns, ReadRequest, Supplied, filled
 from letkf_mpi.observations.table import Column, Labels, Status
 
 _MISSING = -888888.0
@@ -66,7 +66,7 @@ _QC = {
 _H_FAILED = 4
 
 
-def read(path: Path, request: Request) -> Sheet:
+def read(path: Path, request: ReadRequest) -> RawColumns:
     if request.settings.error_is:
         raise InputError(f"{path}: obs_seq says itself what its errors are; leave out `error_is`")
     sequence = obs_seq.load(path)
@@ -92,7 +92,7 @@ def read(path: Path, request: Request) -> Sheet:
     if incoming := next((name for name in flags if name != _OUTCOME), None):
         columns["flag"] = flags.pop(incoming)
     columns = own | flags | columns
-    return Sheet(
+    return RawColumns(
         str(path),
         columns,
         find_roles(columns, request.settings.columns),
@@ -173,7 +173,7 @@ def _positions(path: Path, records: list[obs_seq.Record], variable: Labels) -> d
 
 
 def _hx(
-    path: Path, records: list[obs_seq.Record], copies: dict[str, np.ndarray], request: Request
+    path: Path, records: list[obs_seq.Record], copies: dict[str, np.ndarray], request: ReadRequest
 ) -> Supplied | None:
     """From a record's external_FO block, or else from the copies of the prior ensemble."""
     priors = [copy for name, copy in copies.items() if name.startswith("prior ensemble member")]

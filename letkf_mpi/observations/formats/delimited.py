@@ -15,8 +15,8 @@ from letkf_mpi.observations.formats.decimals import Decimals, are_plain
 from letkf_mpi.observations.roles import BUOY_COLUMNS, find_roles, simplify, split_heading
 from letkf_mpi.observations.sheet import (
     LONGEST_LINE,
-    Request,
-    Sheet,
+    RawColumns,
+    ReadRequest,
     check_count,
 )
 from letkf_mpi.observations.table import Column, Labels, join
@@ -35,15 +35,15 @@ _ZONE = re.compile(r"""(?i)\btime[ _]?zone *[:=][\s,;"]*([^,;"\t]*\w\)?)""")
 Row = tuple[int, list[str]]
 
 
-def read(path: Path, request: Request) -> Sheet:
+def read(path: Path, request: ReadRequest) -> RawColumns:
     return parse(path, read_text(path), request)
 
 
-def check_header(path: Path, text: str, request: Request) -> None:
+def check_header(path: Path, text: str, request: ReadRequest) -> None:
     _find_header(path, text.split("\n", _LONGEST_TITLE + 50)[: _LONGEST_TITLE + 50], request)
 
 
-def parse(path: Path, text: str, request: Request) -> Sheet:
+def parse(path: Path, text: str, request: ReadRequest) -> RawColumns:
     if not text or text.isspace():
         raise InputError(f"{path}: is empty; a table of no observations still has its header line")
     lines = text.split("\n")
@@ -86,7 +86,7 @@ def parse(path: Path, text: str, request: Request) -> Sheet:
     unique = _unique(names)
     columns = {name: join(part) for name, part in zip(unique, parts) if name}
     quantity = BUOY_COLUMNS.get(roles.get("value", "")) if "ATMP" in names else None
-    return Sheet(
+    return RawColumns(
         str(path),
         columns,
         roles,
@@ -97,7 +97,7 @@ def parse(path: Path, text: str, request: Request) -> Sheet:
     )
 
 
-def _find_header(path: Path, lines: list[str], request: Request) -> tuple[int, str, list[str]]:
+def _find_header(path: Path, lines: list[str], request: ReadRequest) -> tuple[int, str, list[str]]:
     """The line, and the delimiter, that give the most columns with a meaning."""
 
     def score(choice: tuple[int, str, list[str]]) -> tuple[int, bool]:
@@ -142,7 +142,7 @@ def _cells(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in next(_reader([line], delimiter), [])]
 
 
-def _names(header: list[str], request: Request) -> tuple[list[str], list[str]]:
+def _names(header: list[str], request: ReadRequest) -> tuple[list[str], list[str]]:
     """A heading may end with its units, as in "value (degC)"."""
     chosen = set(map(simplify, request.settings.columns.values()))
     names, units = [], []

@@ -7,7 +7,7 @@ from types import ModuleType
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.formats import argo, dart, delimited, ioda, parquet, points, workbook
 from letkf_mpi.observations.formats.netcdf import opened
-from letkf_mpi.observations.sheet import Request, Sheet
+from letkf_mpi.observations.sheet import RawColumns, ReadRequest
 from letkf_mpi.text import is_gzip, read_bytes
 
 _LARGEST_TEXT = 4e9
@@ -50,11 +50,11 @@ def format_of(path: Path) -> ModuleType:
     return dart if sequence else delimited
 
 
-def divisible(path: Path, request: Request) -> int:
+def divisible(path: Path, request: ReadRequest) -> int:
     """The number of a file's rows if each rank can read a slice of them, and else 0."""
     kind = format_of(path)
     return kind.divisible(path, request) if kind in (points, ioda) and not is_gzip(path) else 0
 
 
-def read_sheet(path: Path, request: Request) -> Sheet:
+def read_sheet(path: Path, request: ReadRequest) -> RawColumns:
     return format_of(path).read(path, request)

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from letkf_mpi.cf.time import EPOCH, GREGORIAN
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.formats.cf import notes_on
 from letkf_mpi.observations.roles import find_roles
-from letkf_mpi.observations.sheet import Request, Sheet, Supplied
+from letkf_mpi.observations.sheet import RawColumns, ReadRequest, Supplied
 from letkf_mpi.observations.table import Column, Labels
-from letkf_mpi.times import EPOCH, GREGORIAN
 
 
-def read(frame: Any, request: Request, source: str = "the observations") -> Sheet:
+def read(frame: Any, request: ReadRequest, source: str = "the observations") -> RawColumns:
     if not hasattr(frame, "keys"):
         raise InputError(f"{source} must be a DataFrame, a Dataset or a dict of columns")
     if any(getattr(getattr(frame, "index", None), "names", ())):  # a DataFrame, after set_index
@@ -42,7 +42,7 @@ def read(frame: Any, request: Request, source: str = "the observations") -> Shee
     quantity = attributes.get(roles.get("value", ""), {}).get("standard_name")
     quantities = {"": str(quantity)} if quantity else {}
     supplied = None if hx is None else _hx(source, hx, along, count, request)
-    return Sheet(
+    return RawColumns(
         source,
         columns,
         roles,
@@ -68,7 +68,7 @@ def _column(array: np.ma.MaskedArray) -> Column:
 
 
 def _hx(
-    source: str, hx: Any, along: tuple[str, ...], count: int, request: Request
+    source: str, hx: Any, along: tuple[str, ...], count: int, request: ReadRequest
 ) -> Supplied | None:
     values = np.array(hx.tolist() if getattr(hx, "dtype", None) == "O" else hx, float)
     if along and getattr(hx, "dims", ())[-1:] == along:

@@ -13,7 +13,7 @@ from letkf_mpi.observations.formats import cf, ioda_results
 from letkf_mpi.observations.formats.netcdf import attribute, opened
 from letkf_mpi.observations.formats.rows import Rows
 from letkf_mpi.observations.roles import find_roles, words_of
-from letkf_mpi.observations.sheet import ERROR_UNITS, Request, Sheet, Supplied, filled
+from letkf_mpi.observations.sheet import ERROR_UNITS, RawColumns, ReadRequest, Supplied, filled
 from letkf_mpi.observations.table import Column, Labels, as_labels, join
 
 Groups = dict[str, dict[str, netCDF4.Variable]]
@@ -48,13 +48,13 @@ def recognises(dataset: netCDF4.Dataset) -> bool:
     return "ObsValue" in _groups(dataset)
 
 
-def divisible(path: Path, request: Request) -> int:
+def divisible(path: Path, request: ReadRequest) -> int:
     """The number of rows, which can be read in slices."""
     with opened(path) as dataset:
         return sum(_sizes(_groups(dataset)).values())
 
 
-def read(path: Path, request: Request) -> Sheet:
+def read(path: Path, request: ReadRequest) -> RawColumns:
     """A row for each variable at each location, and in each channel."""
     with opened(path) as dataset:
         groups = _groups(dataset)
@@ -91,7 +91,7 @@ def read(path: Path, request: Request) -> Sheet:
         hx = _hx(path, groups, by_name, request)
     roles = find_roles(columns, request.settings.columns)
     quantities = {name: _QUANTITIES.get(name, _snake_case(name)) for name in sizes}
-    return Sheet(
+    return RawColumns(
         str(path),
         columns,
         roles,
@@ -102,7 +102,7 @@ def read(path: Path, request: Request) -> Sheet:
         good_flags=(0, 1, 2, 3),
         written_back=True,
         first=share.start,
-        team=request.team,
+        comm=request.comm,
     )
 
 
@@ -160,7 +160,7 @@ def _sizes(groups: Groups) -> dict[str, int]:
     }
 
 
-def _asked_for(groups: Groups, name: str, request: Request) -> dict[str, netCDF4.Variable]:
+def _asked_for(groups: Groups, name: str, request: ReadRequest) -> dict[str, netCDF4.Variable]:
     """What the settings name: this variable in another group, or any as Group/variable."""
     found = {}
     for key in *request.settings.select, *request.settings.columns.values():
@@ -207,7 +207,9 @@ def _first_version_units(dataset: netCDF4.Dataset, times: Column) -> str:
     return "hours since {}-{}-{} {}:00:00".format(*match.groups())
 
 
-def _hx(path: Path, groups: Groups, by_name: dict[str, Rows], request: Request) -> Supplied | None:
+def _hx(
+    path: Path, groups: Groups, by_name: dict[str, Rows], request: ReadRequest
+) -> Supplied | None:
     """JEDI's ensemble observer stores member n in the group hofx0_n."""
     numbered = {int(key[6:]): groups[key] for key in groups if re.fullmatch(r"hofx0_\d+", key)}
     if not request.wants_hx(path, len(numbered)):

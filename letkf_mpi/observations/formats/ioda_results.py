@@ -7,8 +7,8 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from letkf_mpi.netcdf.files import writing
 from letkf_mpi.observations.table import Status
+from letkf_mpi.stores.netcdf.files import writing
 from letkf_mpi.text import is_gzip, read_bytes
 
 # The codes of UFO's QCflags.h; any other status is its "H(x) failed".

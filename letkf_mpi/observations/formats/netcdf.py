@@ -12,11 +12,11 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.classic import whole_length
-from letkf_mpi.netcdf.files import File, reading
-from letkf_mpi.netcdf.packing import Packing
 from letkf_mpi.observations.fills import is_among, to_number
 from letkf_mpi.observations.table import Column, Labels
+from letkf_mpi.stores.netcdf.classic import whole_length
+from letkf_mpi.stores.netcdf.files import File, reading
+from letkf_mpi.stores.netcdf.packing import Packing
 from letkf_mpi.text import is_gzip, read_bytes
 
 _POSITION = re.compile("degrees?_?(east|west|north|south|[ENWS])")

@@ -6,11 +6,11 @@ from typing import Any
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.formats import frame
-from letkf_mpi.observations.sheet import Request, Sheet, check_count
+from letkf_mpi.observations.sheet import RawColumns, ReadRequest, check_count
 from letkf_mpi.text import read_bytes
 
 
-def read(path: Path, request: Request) -> Sheet:
+def read(path: Path, request: ReadRequest) -> RawColumns:
     try:
         import pyarrow
         import pyarrow.parquet

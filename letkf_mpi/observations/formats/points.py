@@ -13,7 +13,7 @@ from letkf_mpi.observations.formats.netcdf import attribute, is_stored_as, opene
 from letkf_mpi.observations.formats.rows import Rows
 from letkf_mpi.observations.roles import find_roles
 from letkf_mpi.observations.settings import USUAL_FILLS
-from letkf_mpi.observations.sheet import NoValue, Request, Sheet, Supplied
+from letkf_mpi.observations.sheet import NoValue, RawColumns, ReadRequest, Supplied
 
 log = logging.getLogger("letkf")
 
@@ -22,14 +22,14 @@ _POSITION = ("lon", "lat", "x", "y")
 _DESCRIBING = (*_POSITION, *cf.VERTICAL, "top", "time", "time_offset", "variable", "type")
 
 
-def divisible(path: Path, request: Request) -> int:
+def divisible(path: Path, request: ReadRequest) -> int:
     """The number of rows, if they can be read in slices."""
     with opened(path) as dataset:
         rows, _, roles = _survey(path, dataset, request)
         return 0 if _is_image(dataset, rows, roles) else rows.count
 
 
-def read(path: Path, request: Request) -> Sheet:
+def read(path: Path, request: ReadRequest) -> RawColumns:
     with opened(path) as dataset:
         rows, variables, roles = _survey(path, dataset, request)
         value = variables[roles["value"]]
@@ -53,7 +53,7 @@ def read(path: Path, request: Request) -> Sheet:
         if isinstance(values := columns.get(value.name), np.ndarray):
             _warn_of_stored_fill(path, value, values, request)
         flag = variables.get(roles.get("flag", ""))
-        return Sheet(
+        return RawColumns(
             str(path),
             columns,
             roles,
@@ -69,17 +69,17 @@ def read(path: Path, request: Request) -> Sheet:
             good_flags=None if flag is None else cf.good_flags(flag, value.name),
             blank_time_is_now="letkf_format_version" in dataset.ncattrs(),
             first=first,
-            team=request.team,
+            comm=request.comm,
         )
 
 
 def _warn_of_stored_fill(
-    path: Path, value: netCDF4.Variable, values: np.ndarray, request: Request
+    path: Path, value: netCDF4.Variable, values: np.ndarray, request: ReadRequest
 ) -> None:
     """Collective. Among packed integers -999 is an ordinary one, unless it is the least."""
     if step_of(value) in (0, 1):
         return
-    least = min(request.team.gather(np.fmin.reduce(values, initial=np.inf)))
+    least = min(request.comm.allgather(np.fmin.reduce(values, initial=np.inf)))
     for fill in USUAL_FILLS:
         if is_stored_as(value, np.array([least]), [fill])[0]:
             log.warning(
@@ -90,7 +90,7 @@ def _warn_of_stored_fill(
 
 
 def _survey(
-    path: Path, dataset: netCDF4.Dataset, request: Request
+    path: Path, dataset: netCDF4.Dataset, request: ReadRequest
 ) -> tuple[Rows, cf.Variables, dict[str, str]]:
     """The rows, the variables that are their columns, and what those mean."""
     every = {name: variable for name, variable in dataset.variables.items() if name != "hx"}
@@ -126,7 +126,7 @@ def _undescribed(variables: cf.Variables, rows: Rows, roles: dict[str, str]) -> 
 
 
 def _check_described(
-    path: Path, variables: cf.Variables, rows: Rows, roles: dict[str, str], request: Request
+    path: Path, variables: cf.Variables, rows: Rows, roles: dict[str, str], request: ReadRequest
 ) -> None:
     value, placed = variables[roles["value"]], roles.keys() & set(_POSITION)
     bare = _undescribed(variables, rows, roles)
@@ -154,7 +154,9 @@ def _is_image(dataset: netCDF4.Dataset, rows: Rows, roles: dict[str, str]) -> bo
     return len(along) > 1 and np.dtype(dataset[roles["value"]].dtype).kind in "fiu"
 
 
-def _hx(path: Path, hx: netCDF4.Variable | None, rows: Rows, request: Request) -> Supplied | None:
+def _hx(
+    path: Path, hx: netCDF4.Variable | None, rows: Rows, request: ReadRequest
+) -> Supplied | None:
     """Read in slabs, so that no rank holds all of observations x members."""
     if hx is None:
         return None

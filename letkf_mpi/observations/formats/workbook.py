@@ -11,14 +11,14 @@ from pathlib import Path
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.formats import delimited
-from letkf_mpi.observations.sheet import Request, Sheet, check_count
+from letkf_mpi.observations.sheet import RawColumns, ReadRequest, check_count
 from letkf_mpi.observations.table import Column, Labels
 from letkf_mpi.text import LARGEST_UNPACKED, read_bytes
 
 log = logging.getLogger("letkf")
 
 
-def read(path: Path, request: Request) -> Sheet:
+def read(path: Path, request: ReadRequest) -> RawColumns:
     """The first worksheet that holds a table of observations."""
     tables, refusals = {}, []
     for title, text in _worksheets(path).items():

@@ -11,8 +11,8 @@ import numpy as np
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.observations.operators.forward import Forward
 from letkf_mpi.observations.operators.probe import Member, Probe
-from letkf_mpi.observations.recipe import Recipe
-from letkf_mpi.observations.table import Labels, Status, Table
+from letkf_mpi.observations.recipe import OperatorSpec
+from letkf_mpi.observations.table import Labels, ObservationTable, Status
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Columns:
 
 
 class Custom(Forward):
-    def __init__(self, probes: list[Probe], recipe: Recipe, rows: Table) -> None:
+    def __init__(self, probes: list[Probe], recipe: OperatorSpec, rows: ObservationTable) -> None:
         self._name, self._function, self._probes = recipe.function, _load(recipe), probes
         self.probe = probes[0]
         self.faults = [(probe.outside, Status.OUTSIDE_GRID) for probe in probes]
@@ -83,7 +83,7 @@ class Custom(Forward):
         return result
 
 
-def _load(recipe: Recipe) -> Callable[[Columns], np.ndarray]:
+def _load(recipe: OperatorSpec) -> Callable[[Columns], np.ndarray]:
     try:
         if recipe.file:
             return runpy.run_path(str(recipe.file))[recipe.function]

@@ -11,7 +11,7 @@ from letkf_mpi.kernels.interpolate import interpolate, locate
 from letkf_mpi.observations.operators.forward import Forward, Layer, Point
 from letkf_mpi.observations.operators.probe import Member, Probe
 from letkf_mpi.observations.physics.derive import Crossing, is_between
-from letkf_mpi.observations.recipe import Derivation, Formula, Profile, Read, Source, leaves
+from letkf_mpi.observations.recipe import Derivation, Formula, Read, Source, VerticalProfile, leaves
 from letkf_mpi.observations.table import Status
 
 Probes = dict[str, Probe]
@@ -32,7 +32,7 @@ class _Evaluator:
                 values = [self(part, member, leaf) for part in inputs]
                 with np.errstate(all="ignore"):  # what has no value is rejected, and counted
                     return function(*values)
-            case Profile(of, on):
+            case VerticalProfile(of, on):
                 return self(of, member, lambda read: self._profile(read, self.probes[on], member))
             case Read(_, scale, offset):
                 return leaf(source) if (scale, offset) == (1, 0) else scale * leaf(source) + offset
@@ -94,7 +94,9 @@ class Derived(Forward):
         if not any(map(_is_pressure, leaves(self._source))):
             return self._at(member, first, self._parts)
         # What depends on pressure is derived on each level, and only then averaged.
-        profile = self._evaluate(Profile(self._source, self.probe.field.name), member, np.asarray)
+        profile = self._evaluate(
+            VerticalProfile(self._source, self.probe.field.name), member, np.asarray
+        )
         top, bottom = (self._at_edge(member, edge) for edge in (0, 1))
         mean = first.mean(member, np.ascontiguousarray(profile.T))
         return np.where(np.isnan(top + bottom), np.nan, np.where(self.half_depth, mean, top))

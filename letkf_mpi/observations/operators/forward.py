@@ -7,7 +7,7 @@ import numpy as np
 
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.operators.probe import Member, Probe
-from letkf_mpi.observations.recipe import Recipe
+from letkf_mpi.observations.recipe import OperatorSpec
 from letkf_mpi.observations.table import Status
 
 Faults = list[tuple[np.ndarray, Status]]
@@ -166,7 +166,7 @@ class Weighted(Forward):
     Fertig et al. (2007).
     """
 
-    def __init__(self, probe: Probe, recipe: Recipe) -> None:
+    def __init__(self, probe: Probe, recipe: OperatorSpec) -> None:
         assert probe.field.vertical
         self.probe = probe
         levels, weights = np.array(recipe.levels), np.array(recipe.weights)

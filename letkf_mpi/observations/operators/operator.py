@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from letkf_mpi.ensemble import Field, Layout
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Reader, Vertical
 from letkf_mpi.observations.operators.custom import Custom
@@ -35,8 +35,8 @@ from letkf_mpi.observations.operators.rows import (
 )
 from letkf_mpi.observations.physics import vectors
 from letkf_mpi.observations.physics.derive import crossing, planner_of
-from letkf_mpi.observations.recipe import AnyRecipe, Derivation, Formula, Read, Recipe, leaves
-from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.observations.recipe import AnyRecipe, Derivation, Formula, OperatorSpec, Read, leaves
+from letkf_mpi.observations.table import ObservationTable, Status
 
 _MANY = 1000
 _SELF_PLACED = ("function", "weighted")
@@ -59,7 +59,7 @@ class Operator:
     floating: np.ndarray
     """The rows whose z is the standard atmosphere's, until `settle` gives them the model's."""
 
-    def __init__(self, table: Table, layout: Layout) -> None:
+    def __init__(self, table: ObservationTable, layout: Layout) -> None:
         self._table, self._layout = table, layout
         self.status = table.status.copy()
         self.reason = np.full(len(table), Status.MISSING_VALUE.value, np.int8)
@@ -173,7 +173,7 @@ class Operator:
             if how == _COPY:
                 return Copy(probe, table.level[rows])
             return self._placer(rows, field, how)(probe)
-        if isinstance(recipe, Recipe):
+        if isinstance(recipe, OperatorSpec):
             if recipe.kind == "function":
                 return Custom([probes[name] for name in recipe.of], recipe, table.take(rows))
             if recipe.kind == "weighted":
@@ -205,7 +205,7 @@ class Operator:
         return lambda probe: point(probe, own(level, probe))
 
 
-def _of_vector(recipe: Recipe, u: Field) -> Derivation:
+def _of_vector(recipe: OperatorSpec, u: Field) -> Derivation:
     components = tuple(Read((name,)) for name in recipe.of)
     angle = 0.0 if u.standard_name.startswith("eastward") else "angle"
     source = Formula(np.hypot, components)
@@ -220,7 +220,7 @@ def _south_to_north(y: np.ndarray) -> np.ndarray:
     return np.argsort(band.astype(np.uint16), kind="stable")
 
 
-def _edges(table: Table, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _edges(table: ObservationTable, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     top, bottom = table.extra.get("top"), table.extra.get("bottom")
     if isinstance(top, np.ndarray) and isinstance(bottom, np.ndarray):
         return top[rows], bottom[rows]

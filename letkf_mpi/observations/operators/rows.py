@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.physics import standard_atmosphere
 from letkf_mpi.observations.physics.planner import metres
-from letkf_mpi.observations.recipe import AnyRecipe, Recipe
-from letkf_mpi.observations.table import Labels, Table
+from letkf_mpi.observations.recipe import AnyRecipe, OperatorSpec
+from letkf_mpi.observations.table import Labels, ObservationTable
 
 DERIVATION = "derivation"
 """The column that names a row's `Derivation` among the table's recipes; blank for none."""
@@ -18,13 +18,13 @@ HEIGHT, PRESSURE = OTHER_LEVELS = "level_height", "level_pressure"
 """The columns for levels given in the coordinate that the model's are not: in m, and in Pa."""
 
 
-def numbers(table: Table, name: str) -> np.ndarray:
+def numbers(table: ObservationTable, name: str) -> np.ndarray:
     """One of the table's other columns; all NaN if it has none, or holds text."""
     column = table.extra.get(name)
     return column if isinstance(column, np.ndarray) else np.full(len(table), np.nan)
 
 
-def groups(table: Table) -> Iterator[tuple[np.ndarray, str, AnyRecipe | None]]:
+def groups(table: ObservationTable) -> Iterator[tuple[np.ndarray, str, AnyRecipe | None]]:
     """The rows in use, by variable and by the recipe for it."""
     rows = np.flatnonzero(table.in_use)
     names, labels = table.variable.names, Labels.full(0).names
@@ -56,19 +56,23 @@ def split(key: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 def vertical_of(name: str, recipe: AnyRecipe | None, layout: Layout) -> Vertical | None:
     """The coordinate of an observation's level: that of its inputs, or else the analysis's."""
     inputs = (
-        (name,) if recipe is None else recipe.of if isinstance(recipe, Recipe) else recipe.of[:1]
+        (name,)
+        if recipe is None
+        else recipe.of
+        if isinstance(recipe, OperatorSpec)
+        else recipe.of[:1]
     )
     names = [name for name in inputs if name in layout.fields] or layout.analysed
     return next(filter(None, (layout.fields[name].vertical for name in names)), None)
 
 
-def other_level(table: Table, rows: np.ndarray, vertical: Vertical) -> np.ndarray | None:
+def other_level(table: ObservationTable, rows: np.ndarray, vertical: Vertical) -> np.ndarray | None:
     """The rows' heights, if the model's levels are pressures, or the reverse."""
     column = table.extra.get(HEIGHT if vertical.pascals else PRESSURE)
     return column[rows] if isinstance(column, np.ndarray) else None
 
 
-def nominal_level(table: Table, rows: np.ndarray, vertical: Vertical) -> np.ndarray:
+def nominal_level(table: ObservationTable, rows: np.ndarray, vertical: Vertical) -> np.ndarray:
     """The rows' levels; by the standard atmosphere, for those given in the other coordinate."""
     level, other = table.level[rows], other_level(table, rows, vertical)
     if other is None:
@@ -80,7 +84,7 @@ def nominal_level(table: Table, rows: np.ndarray, vertical: Vertical) -> np.ndar
     return np.where(np.isnan(level), nominal, level)
 
 
-def describe(table: Table) -> str:
+def describe(table: ObservationTable) -> str:
     """The operators that the rows in use get, in a few words."""
     found = []
     for rows, name, recipe in groups(table):
@@ -88,7 +92,7 @@ def describe(table: Table) -> str:
             found.append("supplied")
         if table.has_hx[rows].all():
             continue
-        if isinstance(recipe, Recipe):
+        if isinstance(recipe, OperatorSpec):
             found.append(f"{recipe.function or recipe.kind} of {', '.join(recipe.of)}")
         else:
             found.append(str(recipe or name))

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from letkf_mpi.ensemble import Field, Layout, Quantity
+from letkf_mpi.ensemble.layout import Field, Layout, Quantity
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.physics import air, rules, standard_atmosphere
 from letkf_mpi.observations.physics.holdings import holdings
 from letkf_mpi.observations.physics.planner import Planner, Way, closure, metres
-from letkf_mpi.observations.recipe import Formula, Profile, Source, fields_of
+from letkf_mpi.observations.recipe import Formula, Source, VerticalProfile, fields_of
 
 
 def planner_of(layout: Layout, unopened: bool = False) -> Planner:
@@ -74,7 +74,7 @@ def _air_at_ground(planner: Planner, flat: dict[str, Way]) -> Way:
     if way := flat.get(rules.TV) or flat.get(rules.T):
         return way
     if (column := _column(planner)) and rules.P in column.ways:
-        profiles = column.warmth, Profile(column.ways[rules.P].source(), column.on)
+        profiles = column.warmth, VerticalProfile(column.ways[rules.P].source(), column.on)
         return _step(air.temperature_at_ground, *(Way(0, p) for p in profiles), flat[rules.PS])
     return _step(standard_atmosphere.temperature, flat[rules.GROUND])
 
@@ -88,7 +88,7 @@ class _Column(NamedTuple):
 
     on: str
     ways: dict[str, Way]
-    warmth: Profile
+    warmth: VerticalProfile
 
 
 def _column(planner: Planner) -> _Column | None:
@@ -98,7 +98,7 @@ def _column(planner: Planner) -> _Column | None:
     fields = ((q, planner.field_of(q)) for q in planner.held)
     ways = planner.only(q for q, f in fields if _alike(f, planner.layout.fields.get(on))).ways(True)
     warmth = ways.get(rules.TV) or ways.get(rules.T)
-    return _Column(on, ways, Profile(warmth.source(), on)) if warmth else None
+    return _Column(on, ways, VerticalProfile(warmth.source(), on)) if warmth else None
 
 
 def _alike(one: Field | None, other: Field | None) -> bool:
@@ -111,7 +111,7 @@ class Crossing(NamedTuple):
 
     given: Source
     """Heights in m, or ln(p)."""
-    z: Profile
+    z: VerticalProfile
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -131,7 +131,7 @@ def crossing(planner: Planner, pressures: bool) -> Crossing | None:
     given: Source
     if way := planner.ways(layered=True).get(wanted):
         on = anchor(way.held[0].fields[0], planner.layout)
-        given = Profile(way.source(), on)
+        given = VerticalProfile(way.source(), on)
     else:
         flat, column = planner.ways(layered=False), _column(planner)
         if not (column and rules.PS in flat and rules.GROUND in flat):
@@ -142,8 +142,8 @@ def crossing(planner: Planner, pressures: bool) -> Crossing | None:
         else:
             function = air.hydrostatic_pressures  # type: ignore[assignment]
             levels = Formula(np.multiply, ("z", metres(vertical) or 1.0))
-        given = Formula(function, (column.warmth, Profile(levels, on), *surface))
-    return Crossing(given if pressures else Formula(np.log, (given,)), Profile("z", on))
+        given = Formula(function, (column.warmth, VerticalProfile(levels, on), *surface))
+    return Crossing(given if pressures else Formula(np.log, (given,)), VerticalProfile("z", on))
 
 
 def anchor(name: str, layout: Layout) -> str:

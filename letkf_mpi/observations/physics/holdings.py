@@ -2,7 +2,7 @@
 
 import re
 
-from letkf_mpi.ensemble import Layout, Quantity
+from letkf_mpi.ensemble.layout import Layout, Quantity
 from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.rules import canonical
 

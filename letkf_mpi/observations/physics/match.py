@@ -4,7 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from letkf_mpi.ensemble import Field, Quantity
+from letkf_mpi.ensemble.layout import Field, Quantity
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.derive import anchor, at_station, realm

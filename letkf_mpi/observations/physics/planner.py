@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from letkf_mpi.ensemble import Field, Layout, Quantity
+from letkf_mpi.ensemble.layout import Field, Layout, Quantity
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.physics import rules, sea

@@ -8,24 +8,28 @@ import numpy as np
 
 from letkf_mpi.observations.operators.rows import DERIVATION, OTHER_LEVELS, numbers
 from letkf_mpi.observations.slices import carry
-from letkf_mpi.observations.table import Labels, Table, as_labels
+from letkf_mpi.observations.table import Labels, ObservationTable, as_labels
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.parallel.team import Team
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
 _NEEDED = ("top", "bottom", "elevation", DERIVATION, *OTHER_LEVELS)
 
 
 def meet(
-    team: Team, table: Table, rows: np.ndarray, keys: Sequence[np.ndarray], hx: bool = False
-) -> tuple[Route, Table]:
+    comm: Communicator,
+    table: ObservationTable,
+    rows: np.ndarray,
+    keys: Sequence[np.ndarray],
+    hx: bool = False,
+) -> tuple[Route, ObservationTable]:
     """Collective: send these rows to a rank that their variable and `keys` choose.
 
     Returns the route, and the rows that came: in input order, with just the columns that matter.
     """
     rank = np.full(len(table), -1)
-    rank[rows] = _hash(table.variable[rows], keys) % np.uint64(team.size) if team.size > 1 else 0
-    route = Route.to(team, rank)
+    rank[rows] = _hash(table.variable[rows], keys) % np.uint64(comm.size) if comm.size > 1 else 0
+    route = Route.to(comm, rank)
     extra = {name: table.extra[name] for name in _NEEDED if name in table.extra}
     return route, carry(route, replace(table, extra=extra, hx=table.hx if hx else None))
 
@@ -40,7 +44,7 @@ def _hash(variable: Labels, keys: Sequence[np.ndarray]) -> np.ndarray:
     return mixed
 
 
-def kind_of(table: Table) -> list[np.ndarray]:
+def kind_of(table: ObservationTable) -> list[np.ndarray]:
     """Keys that keep apart rows of different variables, operators or layers."""
     keys = [table.variable.codes, *(numbers(table, edge) for edge in ("top", "bottom"))]
     if DERIVATION in table.extra:
@@ -49,7 +53,7 @@ def kind_of(table: Table) -> list[np.ndarray]:
 
 
 def leaders(
-    table: Table, keys: list[np.ndarray], preference: np.ndarray
+    table: ObservationTable, keys: list[np.ndarray], preference: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the most preferred of the rows with its keys; and the rows, sorted by both.
 

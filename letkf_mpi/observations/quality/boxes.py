@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.observations.operators.rows import (
@@ -17,23 +17,27 @@ from letkf_mpi.observations.operators.rows import (
 from letkf_mpi.observations.quality.alike import followers, kind_of, leaders, meet
 from letkf_mpi.observations.quality.settings import Boxes
 from letkf_mpi.observations.recipe import Derivation
-from letkf_mpi.observations.table import Status, Table
+from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.parallel.team import Team
 
 
-def thin(table: Table, boxes: Boxes, layout: Layout, team: Team) -> Table:
+def thin(
+    table: ObservationTable, boxes: Boxes, layout: Layout, comm: Communicator
+) -> ObservationTable:
     """Collective. Keep the observation nearest the centre of each box."""
-    route, _, leader, _ = _gather(table, boxes, layout, team, hx=False)
+    route, _, leader, _ = _gather(table, boxes, layout, comm, hx=False)
     return table.reject(followers(route, leader, len(table)), Status.THINNED)
 
 
-def superob(table: Table, boxes: Boxes, layout: Layout, team: Team) -> Table:
+def superob(
+    table: ObservationTable, boxes: Boxes, layout: Layout, comm: Communicator
+) -> ObservationTable:
     """Collective. Put each box's mean, weighted by 1 / error^2, in the row nearest its centre.
 
     The errors within a box are taken to be correlated, so the mean is no more accurate than they.
     """
-    route, met, leader, rows = _gather(table, boxes, layout, team, hx=True)
+    route, met, leader, rows = _gather(table, boxes, layout, comm, hx=True)
     merged = followers(route, leader, len(table))
     leader = leader[rows]  # sums in an order of their own
     heads, box = np.unique(leader, return_inverse=True)
@@ -67,7 +71,7 @@ def superob(table: Table, boxes: Boxes, layout: Layout, team: Team) -> Table:
     return table.reject(merged, Status.SUPEROBBED)
 
 
-def _directions(table: Table) -> np.ndarray:
+def _directions(table: ObservationTable) -> np.ndarray:
     """The rows whose values are degrees of the compass."""
     found = np.zeros(len(table), bool)
     for rows, _, recipe in groups(table):
@@ -76,16 +80,16 @@ def _directions(table: Table) -> np.ndarray:
 
 
 def _gather(
-    table: Table, boxes: Boxes, layout: Layout, team: Team, hx: bool
-) -> tuple[Route, Table, np.ndarray, np.ndarray]:
+    table: ObservationTable, boxes: Boxes, layout: Layout, comm: Communicator, hx: bool
+) -> tuple[Route, ObservationTable, np.ndarray, np.ndarray]:
     """Bring each box's rows to one rank: their route, those that came, and their `leaders`."""
     chosen = table.status == Status.ASSIMILATED
     if boxes.types is not None:
         wanted = dict.fromkeys(boxes.types, True)
         chosen &= table.type.lookup(wanted, False) | table.variable.lookup(wanted, False)
     rows = np.flatnonzero(chosen)
-    box = _boxes(table.take(rows), boxes, layout)[0] if team.size > 1 else []
-    route, met = meet(team, table, rows, box, hx)
+    box = _boxes(table.take(rows), boxes, layout)[0] if comm.size > 1 else []
+    route, met = meet(comm, table, rows, box, hx)
     box, off_centre = _boxes(met, boxes, layout)
     keys = [*kind_of(met), met.type.codes, met.has_hx, np.isnan(met.time), *box]
     keys += [
@@ -94,7 +98,9 @@ def _gather(
     return route, met, *leaders(met, keys, off_centre)
 
 
-def _boxes(table: Table, boxes: Boxes, layout: Layout) -> tuple[list[np.ndarray], np.ndarray]:
+def _boxes(
+    table: ObservationTable, boxes: Boxes, layout: Layout
+) -> tuple[list[np.ndarray], np.ndarray]:
     """Each row's box, as an index along each axis; and its squared distance from the centre."""
     position, z = _horizontal(table, boxes, layout), _z(table, layout)
     if boxes.vertical:
@@ -103,7 +109,7 @@ def _boxes(table: Table, boxes: Boxes, layout: Layout) -> tuple[list[np.ndarray]
     return [*map(np.floor, position), *([] if boxes.vertical else [z])], off_centre
 
 
-def _horizontal(table: Table, boxes: Boxes, layout: Layout) -> list[np.ndarray]:
+def _horizontal(table: ObservationTable, boxes: Boxes, layout: Layout) -> list[np.ndarray]:
     """Positions in units of a box. On the sphere, each band of latitude holds whole boxes."""
     side = boxes.horizontal_km if layout.space.spherical else boxes.horizontal
     if side is None:
@@ -118,7 +124,7 @@ def _horizontal(table: Table, boxes: Boxes, layout: Layout) -> list[np.ndarray]:
     return [table.x % 360 / 360 * around, y]
 
 
-def _z(table: Table, layout: Layout) -> np.ndarray:
+def _z(table: ObservationTable, layout: Layout) -> np.ndarray:
     z = np.full(len(table), np.nan)
     for rows, name, recipe in groups(table):
         if vertical := vertical_of(name, recipe, layout):

@@ -1,6 +1,6 @@
 """Quality control. A row's outcome depends neither on the table's order nor on how it is cut.
 
-Given a team, each function is collective, and takes and returns this rank's slice of the table.
+Given a comm, each function is collective, and takes and returns this rank's slice of the table.
 """
 
 from collections.abc import Mapping
@@ -8,43 +8,45 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.operators.rows import OTHER_LEVELS, groups, numbers
 from letkf_mpi.observations.quality.alike import followers, kind_of, leaders, meet
 from letkf_mpi.observations.quality.boxes import superob, thin
 from letkf_mpi.observations.quality.gross import warn_of_gross_errors
 from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.observations.recipe import Derivation
-from letkf_mpi.observations.table import Status, Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
 
-_ALONE = Team()
+_ALONE = Communicator()
 
 
-def screen(table: Table, quality: Quality, layout: Layout, team: Team | None = None) -> Table:
+def screen(
+    table: ObservationTable, quality: Quality, layout: Layout, comm: Communicator | None = None
+) -> ObservationTable:
     """The checks that need no background."""
-    team = team or _ALONE
+    comm = comm or _ALONE
     if quality.range:
         least = _by_label(table, {name: low for name, (low, _) in quality.range.items()})
         greatest = _by_label(table, {name: high for name, (_, high) in quality.range.items()})
         table = table.reject((table.value < least) | (table.value > greatest), Status.OUT_OF_RANGE)
     if quality.duplicates:
-        table = table.reject(_duplicates(table, layout, team), Status.DUPLICATE)
+        table = table.reject(_duplicates(table, layout, comm), Status.DUPLICATE)
     if quality.superob:
-        table = superob(table, quality.superob, layout, team)
+        table = superob(table, quality.superob, layout, comm)
     if quality.thin:
-        table = thin(table, quality.thin, layout, team)
+        table = thin(table, quality.thin, layout, comm)
     return table
 
 
 def check_background(
-    table: Table,
+    table: ObservationTable,
     quality: Quality,
     mean: np.ndarray,
     spread: np.ndarray,
-    team: Team | None = None,
+    comm: Communicator | None = None,
     transformed: tuple[np.ndarray, np.ndarray] | None = None,
-) -> Table:
+) -> ObservationTable:
     """The checks against the background's mean and spread at the observations.
 
     `transformed` are the mean and spread as the solve will see them, for the checks to judge by.
@@ -64,11 +66,11 @@ def check_background(
     if transformed:
         departure, expected = np.abs(table.value - mean), np.hypot(table.error, spread)
     distance = departure / np.where(table.in_use, expected, np.nan)
-    warn_of_gross_errors(team or _ALONE, table, checked, mean, distance, spread)
+    warn_of_gross_errors(comm or _ALONE, table, checked, mean, distance, spread)
     return checked
 
 
-def _by_label(table: Table, setting: float | Mapping[str, float]) -> np.ndarray:
+def _by_label(table: ObservationTable, setting: float | Mapping[str, float]) -> np.ndarray:
     """Each row's setting: that of its type, or else of its variable, or else NaN."""
     if not isinstance(setting, Mapping):
         return np.full(len(table), setting)
@@ -76,17 +78,17 @@ def _by_label(table: Table, setting: float | Mapping[str, float]) -> np.ndarray:
     return np.where(np.isnan(by_type), table.variable.lookup(setting, np.nan), by_type)
 
 
-def _duplicates(table: Table, layout: Layout, team: Team) -> np.ndarray:
+def _duplicates(table: ObservationTable, layout: Layout, comm: Communicator) -> np.ndarray:
     """All but the most accurate of the rows that share variable, place and time."""
 
-    def place(table: Table) -> list[np.ndarray]:
+    def place(table: ObservationTable) -> list[np.ndarray]:
         # Rounded, because -5.1 and 354.9 degrees differ in their last bits.
         x = np.round(table.x % 360, 9) if layout.space.spherical else table.x
         others = [numbers(table, name) for name in OTHER_LEVELS]
         return [x, table.y, table.level, table.time, *others]
 
     rows = np.flatnonzero(table.in_use)
-    route, met = meet(team, table, rows, [key[rows] for key in place(table)])
+    route, met = meet(comm, table, rows, [key[rows] for key in place(table)])
     # Channels of one instrument share all else, and differ in type.
     channel = met.type.codes.copy()
     for rows, name, recipe in groups(met):

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from letkf_mpi.observations.operators.rows import split
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf.quality")
 
@@ -76,9 +76,9 @@ class _Tally:
 
 
 def warn_of_gross_errors(
-    team: Team,
-    table: Table,
-    checked: Table,
+    comm: Communicator,
+    table: ObservationTable,
+    checked: ObservationTable,
     mean: np.ndarray,
     distance: np.ndarray,
     spread: np.ndarray,
@@ -89,10 +89,10 @@ def warn_of_gross_errors(
     deviations: NaN for a row that is not in use.
     """
     far = distance > FAR
-    slices = team.gather((len(table), bool(far.any())))
+    slices = comm.allgather((len(table), bool(far.any())))
     if not any(some for _, some in slices):
         return
-    start = sum(length for length, _ in slices[: team.rank])
+    start = sum(length for length, _ in slices[: comm.rank])
     unchecked = checked.in_use & (checked.error == table.error) & (distance > ABSURD)
     columns = table.value, table.error, mean, spread, distance
     used, names = np.flatnonzero(table.in_use & np.isfinite(mean)), table.variable.names
@@ -108,21 +108,23 @@ def warn_of_gross_errors(
         tally = _Tally(len(rows), len(out), absurd, left, worst, sample)
         ours[key // len(names), names[key % len(names)]] = tally
     whole: dict[tuple[int, str], _Tally] = {}
-    for theirs in team.gather(ours):
+    for theirs in comm.allgather(ours):
         whole |= {key: whole[key] + one if key in whole else one for key, one in theirs.items()}
-    if team.rank == 0:
+    if comm.rank == 0:
         found = (_sentence(name, tally, table) for (_, name), tally in sorted(whole.items()))
         for sentence in list(filter(None, found))[:_MOST_WARNINGS]:
             log.warning("%s", sentence)
 
 
-def _row(table: Table, row: int, start: int, mean: np.ndarray, distance: np.ndarray) -> _Row:
+def _row(
+    table: ObservationTable, row: int, start: int, mean: np.ndarray, distance: np.ndarray
+) -> _Row:
     station = table.station.names[table.station.codes[row]][:40]
     place = f"station {station!r} " * bool(station) + f"at {table.x[row]:.6g}, {table.y[row]:.6g}"
     return _Row(distance[row], start + int(row), table.value[row], mean[row], place)
 
 
-def _sentence(name: str, tally: _Tally, table: Table) -> str | None:
+def _sentence(name: str, tally: _Tally, table: ObservationTable) -> str | None:
     most = tally.far > tally.count / 2
     if not (tally.worst and (most or tally.absurd)):
         return None
@@ -154,7 +156,7 @@ def _sentence(name: str, tally: _Tally, table: Table) -> str | None:
     )
 
 
-def _file_of(index: int, table: Table) -> str:
+def _file_of(index: int, table: ObservationTable) -> str:
     ends = np.cumsum([origin.count for origin in table.origins])
     number = int(np.searchsorted(ends, index, "right"))
     return f" of the input, in {table.origins[number].source}" if number < len(ends) else ""

@@ -13,8 +13,8 @@ from letkf_mpi.observations.fills import BLANKS, is_among, to_number
 from letkf_mpi.observations.reading.remarks import Count
 from letkf_mpi.observations.roles import find_column, split_heading, words_of
 from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
-from letkf_mpi.observations.sheet import Sheet
-from letkf_mpi.observations.table import Column, Labels, Status, Table, as_labels
+from letkf_mpi.observations.sheet import RawColumns
+from letkf_mpi.observations.table import Column, Labels, ObservationTable, Status, as_labels
 
 log = logging.getLogger("letkf")
 
@@ -24,7 +24,7 @@ _EXACT = 2**24
 _MEASURED = ("value", "error", "level", "pressure", "height", "depth", "elevation", "direction")
 
 
-def lacking(sheet: Sheet, key: str, name: str) -> InputError:
+def lacking(sheet: RawColumns, key: str, name: str) -> InputError:
     near = difflib.get_close_matches(name, sheet.columns, n=1)
     return InputError(
         f"{sheet.source}: {key} {name!r}, which is not among the columns {sheet.listing()}"
@@ -32,7 +32,7 @@ def lacking(sheet: Sheet, key: str, name: str) -> InputError:
     )
 
 
-def selected(sheet: Sheet, settings: ObservationSet) -> Sheet:
+def selected(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
     """The rows in which each column of `select` holds one of the values listed for it."""
     if not settings.select:
         return sheet
@@ -48,7 +48,7 @@ def selected(sheet: Sheet, settings: ObservationSet) -> Sheet:
     return sheet.take(np.flatnonzero(kept))
 
 
-def without_fills(sheet: Sheet, settings: ObservationSet) -> Sheet:
+def without_fills(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
     """With a blank for whatever `missing` lists, in every column but that of the flags."""
     columns = {
         name: column if name == sheet.roles.get("flag") else _blanked(sheet, name, settings.missing)
@@ -67,7 +67,9 @@ def without_fills(sheet: Sheet, settings: ObservationSet) -> Sheet:
     return sheet
 
 
-def flagged(table: Table, sheet: Sheet, settings: ObservationSet) -> Table:
+def flagged(
+    table: ObservationTable, sheet: RawColumns, settings: ObservationSet
+) -> ObservationTable:
     """Rejects by `good_flags`; without that key, advises it where the format has good flags."""
     good = sheet.good_flags if settings.good_flags is None else settings.good_flags
     if settings.good_flags is not None:
@@ -92,7 +94,7 @@ def flagged(table: Table, sheet: Sheet, settings: ObservationSet) -> Table:
     return table
 
 
-def _chosen(sheet: Sheet, name: str, listed: Sequence[float | str]) -> np.ndarray:
+def _chosen(sheet: RawColumns, name: str, listed: Sequence[float | str]) -> np.ndarray:
     """As `_holds`, but the cells may be names: "007" is not "7", and whole numbers are exact."""
     column, found = sheet.columns[name], np.zeros(len(sheet), bool)
     for one in _coded(sheet, name, listed):
@@ -109,13 +111,13 @@ def _chosen(sheet: Sheet, name: str, listed: Sequence[float | str]) -> np.ndarra
     return found
 
 
-def _coded(sheet: Sheet, name: str, listed: Sequence[float | str]) -> list[float | str]:
+def _coded(sheet: RawColumns, name: str, listed: Sequence[float | str]) -> list[float | str]:
     """With the codes of any that are among the column's `flag_meanings`."""
     codes = [code for code, word in sheet.meanings.get(name, {}).items() if word in listed]
     return [*listed, *codes]
 
 
-def _holds(sheet: Sheet, name: str, listed: Sequence[float | str]) -> np.ndarray:
+def _holds(sheet: RawColumns, name: str, listed: Sequence[float | str]) -> np.ndarray:
     """The rows whose cell is one of those listed: as a number if both are, and else as text."""
     column = sheet.columns[name]
     if isinstance(column, Labels):
@@ -130,7 +132,7 @@ def _named(labels: Labels, listed: Sequence[float | str]) -> np.ndarray:
     return found | np.array([name in texts for name in names], bool)
 
 
-def _blanked(sheet: Sheet, name: str, missing: Sequence[float | str]) -> Column:
+def _blanked(sheet: RawColumns, name: str, missing: Sequence[float | str]) -> Column:
     column = sheet.columns[name]
     if isinstance(column, np.ndarray):
         fills = _holds(sheet, name, missing)

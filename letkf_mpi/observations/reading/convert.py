@@ -11,8 +11,8 @@ from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.match import Meaning
 from letkf_mpi.observations.reading.naming import by_name
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Sheet
-from letkf_mpi.observations.table import Labels, Table
+from letkf_mpi.observations.sheet import RawColumns
+from letkf_mpi.observations.table import Labels, ObservationTable
 from letkf_mpi.observations.units import conversion, standard
 
 log = logging.getLogger("letkf")
@@ -23,8 +23,12 @@ _DAMPEST_AIR = 2.0  # as a fraction of saturation
 
 
 def in_model_units(
-    table: Table, sheet: Sheet, own: Labels, meanings: list[Meaning], settings: ObservationSet
-) -> Table:
+    table: ObservationTable,
+    sheet: RawColumns,
+    own: Labels,
+    meanings: list[Meaning],
+    settings: ObservationSet,
+) -> ObservationTable:
     """One variable at a time. The errors come in the units of their values."""
     units, conversions = sheet.labels("units"), []
     for code, rows in split(own.codes):
@@ -41,7 +45,7 @@ def in_model_units(
 
 
 def _convert(
-    table: Table, rows: np.ndarray, what: str, given: str, meaning: Meaning
+    table: ObservationTable, rows: np.ndarray, what: str, given: str, meaning: Meaning
 ) -> tuple[float, float]:
     """In place; returns the scale and the offset."""
     salinity = "salinity" in meaning.quantity or meaning.name.lower().startswith(("sal", "psal"))

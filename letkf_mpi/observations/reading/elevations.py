@@ -10,7 +10,7 @@ from letkf_mpi.observations.fills import to_number
 from letkf_mpi.observations.reading.levels import ROLES, TALLEST_MAST, Levels
 from letkf_mpi.observations.roles import simplify, split_heading, words_of
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.sheet import RawColumns
 from letkf_mpi.observations.table import Labels
 from letkf_mpi.observations.units import conversion
 
@@ -21,7 +21,7 @@ _ANGLES = {"angle", "deg", "degree", "degrees", "rad", "radian", "radians"}
 _ALT = re.compile(r"(station_|stn_)?alt(itude)?(_(k?m|ft|feet|met(er|re)s))?(_a?[mg]?s?l)?")
 
 
-def elevation_role(sheet: Sheet, settings: ObservationSet) -> str | None:
+def elevation_role(sheet: RawColumns, settings: ObservationSet) -> str | None:
     """The role that gives stations' elevations. A `height` may be that of a mast."""
     if "elevation" in sheet.roles:
         return "elevation"
@@ -29,14 +29,14 @@ def elevation_role(sheet: Sheet, settings: ObservationSet) -> str | None:
     return "height" if altitude and "elevation" not in settings.columns else None
 
 
-def with_elevations(sheet: Sheet, settings: ObservationSet) -> Sheet:
+def with_elevations(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
     """Collective over the sheet's slices."""
     if "elevation" in settings.columns:
         return sheet
     return _with_alt(_as_lengths(sheet), settings)
 
 
-def _as_lengths(sheet: Sheet) -> Sheet:
+def _as_lengths(sheet: RawColumns) -> RawColumns:
     """Nobody asked for the column, so what it holds other than lengths is passed over."""
     if not (name := sheet.roles.get("elevation")):
         return sheet
@@ -52,7 +52,7 @@ def _as_lengths(sheet: Sheet) -> Sheet:
     if not isinstance(column, Labels):
         return sheet
     texts = [text for text in column.in_use().names if to_number(text) is None]
-    if not (found := [text for some in sheet.team.gather(texts[:1]) for text in some]):
+    if not (found := [text for some in sheet.comm.allgather(texts[:1]) for text in some]):
         return sheet
     cause = "%s: rows whose %s is text, such as %r, are taken to have no elevation; %s"
     log.warning(cause, sheet.source, name, found[0][:60], advice)
@@ -62,7 +62,7 @@ def _as_lengths(sheet: Sheet) -> Sheet:
     return sheet if sheet.anywhere([np.isfinite(sheet.numbers("elevation")).any()])[0] else without
 
 
-def _with_alt(sheet: Sheet, settings: ObservationSet) -> Sheet:
+def _with_alt(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
     """`alt` is a station's elevation, unless it shows itself to be the instrument's height."""
     spare = (name for name in sheet.columns if name not in sheet.roles.values())
     name = next((n for n in spare if _ALT.fullmatch(simplify(split_heading(n)[0]))), None)

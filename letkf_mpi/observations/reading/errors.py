@@ -12,7 +12,7 @@ from letkf_mpi.observations.physics.match import Meaning
 from letkf_mpi.observations.reading.naming import by_name
 from letkf_mpi.observations.roles import words_of
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import ERROR_UNITS, Sheet
+from letkf_mpi.observations.sheet import ERROR_UNITS, RawColumns
 from letkf_mpi.observations.table import Labels
 from letkf_mpi.observations.units import conversion, is_known, root_of, standard
 
@@ -28,7 +28,7 @@ _NO_DEVIATION = {
 
 
 def read_errors(
-    sheet: Sheet, own: Labels, meanings: Sequence[Meaning], settings: ObservationSet
+    sheet: RawColumns, own: Labels, meanings: Sequence[Meaning], settings: ObservationSet
 ) -> np.ndarray:
     """`meanings` has one for each of the file's names of variables."""
     errors = sheet.numbers("error")
@@ -52,7 +52,7 @@ def read_errors(
     return errors
 
 
-def _check_absolute(sheet: Sheet, units: str, target: str, meaning: Meaning) -> None:
+def _check_absolute(sheet: RawColumns, units: str, target: str, meaning: Meaning) -> None:
     """A percentage is of the value, unless the value is itself a percentage or a fraction."""
     named = {"pct", "percent", "percentage"} & set(words_of(sheet.roles.get("error", "")))
     if not (standard(units) == "%" or (named and not units)) or standard(target) == "%":
@@ -67,7 +67,7 @@ def _check_absolute(sheet: Sheet, units: str, target: str, meaning: Meaning) -> 
 
 
 def _deviations(
-    errors: np.ndarray, sheet: Sheet, units: str, target: str, settings: ObservationSet
+    errors: np.ndarray, sheet: RawColumns, units: str, target: str, settings: ObservationSet
 ) -> np.ndarray:
     if "error" not in sheet.roles:
         return errors
@@ -100,7 +100,7 @@ def _deviations(
     return _scale(sheet, units, target) * errors
 
 
-def _scale(sheet: Sheet, units: str, target: str) -> float:
+def _scale(sheet: RawColumns, units: str, target: str) -> float:
     """What stands in the place of units may be only a remark, as in "error (approx)"."""
     if factors := conversion(units, target):
         return factors[0]

@@ -8,7 +8,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.observations.reading.cells import lacking
 from letkf_mpi.observations.reading.naming import by_name
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.sheet import RawColumns
 from letkf_mpi.observations.units import PRACTICAL, standard
 
 log = logging.getLogger("letkf")
@@ -26,7 +26,7 @@ _NEEDS = {
 }
 
 
-def check_columns(sheet: Sheet, settings: ObservationSet) -> None:
+def check_columns(sheet: RawColumns, settings: ObservationSet) -> None:
     for role, name in settings.columns.items():
         if name and role not in sheet.roles:
             raise lacking(sheet, f"columns.{role} is", name)
@@ -36,7 +36,7 @@ def check_columns(sheet: Sheet, settings: ObservationSet) -> None:
 
 
 def effects_of(
-    sheet: Sheet, settings: ObservationSet, known: Iterable[tuple[str, str, str]], timed: bool
+    sheet: RawColumns, settings: ObservationSet, known: Iterable[tuple[str, str, str]], timed: bool
 ) -> set[Effect]:
     """`known` has each variable's name in the file, its name in the model, and its units there."""
     effects = {("", "")} if len(sheet) else set()

@@ -8,8 +8,8 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.physics.planner import metres
-from letkf_mpi.observations.sheet import Sheet
-from letkf_mpi.observations.table import Table
+from letkf_mpi.observations.sheet import RawColumns
+from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.observations.units import conversion, sea_depth, standard
 
 ROLES = ("level", "pressure", "height", "depth")
@@ -26,7 +26,7 @@ _MOST_PRESSURE = 110_000.0  # Pa
 class Levels:
     """A sheet's vertical positions. `level` is taken as it is; the others where they fit."""
 
-    def __init__(self, sheet: Sheet, units: str | None) -> None:
+    def __init__(self, sheet: RawColumns, units: str | None) -> None:
         self._sheet, self._units = sheet, units
         self._numbers: dict[str, np.ndarray] = {}
 
@@ -159,7 +159,7 @@ class Levels:
         own = () if role == "level" else ("level", *own)
         return bool((self._any(role) & ~self._any(*own)).any())
 
-    def form_profiles(self, table: Table, rows: np.ndarray) -> bool:
+    def form_profiles(self, table: ObservationTable, rows: np.ndarray) -> bool:
         """Whether most of these rows follow one at the same place and time, on another level."""
         for role in filter(self._is_numeric, ROLES):
             place = np.nan_to_num([table.x[rows], table.y[rows], table.time[rows]])

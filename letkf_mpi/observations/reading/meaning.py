@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.rows import DERIVATION
 from letkf_mpi.observations.physics import rules
@@ -16,9 +16,9 @@ from letkf_mpi.observations.physics.planner import Planner
 from letkf_mpi.observations.reading.elevations import HIGHEST_STATION, elevation_role
 from letkf_mpi.observations.reading.levels import Levels
 from letkf_mpi.observations.reading.naming import by_name, renamed, variables_of
-from letkf_mpi.observations.recipe import Recipe
+from letkf_mpi.observations.recipe import OperatorSpec
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.sheet import RawColumns
 from letkf_mpi.observations.table import Labels, as_labels
 from letkf_mpi.observations.units import conversion
 
@@ -34,7 +34,7 @@ class Need(NamedTuple):
     """If their levels would not suit a model whose own are pressures (True), or heights."""
 
 
-def needs_of(sheet: Sheet, settings: ObservationSet) -> list[Need]:
+def needs_of(sheet: RawColumns, settings: ObservationSet) -> list[Need]:
     """Collective over the sheet's slices, and the same on all."""
     levels = Levels(sheet, settings.level_units)
     crossed = sheet.anywhere([levels.cross(True), levels.cross(False)])
@@ -73,7 +73,7 @@ def _inputs(need: Need, planner: Planner) -> tuple[str, ...]:
 
 
 def meanings_of(
-    sheet: Sheet, settings: ObservationSet, layout: Layout
+    sheet: RawColumns, settings: ObservationSet, layout: Layout
 ) -> tuple[Labels, list[Meaning]]:
     """The rows' variables as the file names them, and the meaning of each name.
 
@@ -118,7 +118,7 @@ def _meaning(name: str, kind: Kind, settings: ObservationSet, planner: Planner) 
     return meaning
 
 
-def _of_function(name: str, recipe: Recipe, given: str | None, inputs: str) -> Meaning:
+def _of_function(name: str, recipe: OperatorSpec, given: str | None, inputs: str) -> Meaning:
     """What a function returns need not be in the units of its `inputs`, so it must say."""
     if recipe.units or not given:
         return Meaning(name, recipe, recipe.units)
@@ -129,7 +129,9 @@ def _of_function(name: str, recipe: Recipe, given: str | None, inputs: str) -> M
     return Meaning(name, recipe, given, doubt=doubt)
 
 
-def _kinds(sheet: Sheet, settings: ObservationSet, levels: Levels) -> tuple[Labels, list[Kind]]:
+def _kinds(
+    sheet: RawColumns, settings: ObservationSet, levels: Levels
+) -> tuple[Labels, list[Kind]]:
     """The rows' variables, with a name listed once for each of its kinds; and those kinds."""
     own = variables_of(sheet, settings)
     variables, count = own.codes, len(own.names)
@@ -160,7 +162,7 @@ def _kinds(sheet: Sheet, settings: ObservationSet, levels: Levels) -> tuple[Labe
     return own, kinds
 
 
-def _at_stations(sheet: Sheet, own: Labels, levels: Levels) -> np.ndarray:
+def _at_stations(sheet: RawColumns, own: Labels, levels: Levels) -> np.ndarray:
     """The rows just above the ground, and those that give an elevation and no level."""
     types = sheet.labels("type")
     group, count = own.codes * len(types.names) + types.codes, len(own.names) * len(types.names)
@@ -179,14 +181,14 @@ def _at_stations(sheet: Sheet, own: Labels, levels: Levels) -> np.ndarray:
     )
 
 
-def _derived_before(sheet: Sheet) -> np.ndarray:
+def _derived_before(sheet: RawColumns) -> np.ndarray:
     """A table of ours says what each row was taken for, whatever its variable is called."""
     labels = as_labels(sheet.columns.get(DERIVATION, Labels.full(len(sheet))))
     quantities = labels.rename(name.partition(" from ")[0] for name in labels.names)
     return quantities.lookup({name: code for code, name in enumerate(_QUANTITIES)}, 0)
 
 
-def _declared(sheet: Sheet, name: str, settings: ObservationSet) -> str:
+def _declared(sheet: RawColumns, name: str, settings: ObservationSet) -> str:
     """The standard name that the file gives a variable, or the column of its values."""
     quantity = sheet.quantities.get(name, "")
     if name == settings.variable:
@@ -196,7 +198,9 @@ def _declared(sheet: Sheet, name: str, settings: ObservationSet) -> str:
     return quantity
 
 
-def _kind(sheet: Sheet, name: str, declared: str, aloft: bool, settings: ObservationSet) -> Kind:
+def _kind(
+    sheet: RawColumns, name: str, declared: str, aloft: bool, settings: ObservationSet
+) -> Kind:
     given, topography = renamed(name, settings), settings.mean_topography
     if topography is None and "mean_topography" in sheet.roles:
         topography = ""

@@ -5,13 +5,13 @@ from fnmatch import fnmatchcase
 from typing import TypeVar
 
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.sheet import RawColumns
 from letkf_mpi.observations.table import Labels
 
 T = TypeVar("T")
 
 
-def variables_of(sheet: Sheet, settings: ObservationSet) -> Labels:
+def variables_of(sheet: RawColumns, settings: ObservationSet) -> Labels:
     """As the file names them."""
     labels = sheet.labels("variable")
     return labels.rename(name or settings.variable or "" for name in labels.names)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.operators.rows import (
     DERIVATION,
@@ -23,20 +23,20 @@ from letkf_mpi.observations.reading.levels import Levels
 from letkf_mpi.observations.reading.remarks import Count
 from letkf_mpi.observations.recipe import Derivation, leaves
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Sheet
-from letkf_mpi.observations.table import Column, Labels, Table
+from letkf_mpi.observations.sheet import RawColumns
+from letkf_mpi.observations.table import Column, Labels, ObservationTable
 
 log = logging.getLogger("letkf")
 
 
 def place(
-    table: Table,
-    sheet: Sheet,
+    table: ObservationTable,
+    sheet: RawColumns,
     own: Labels,
     meanings: list[Meaning],
     settings: ObservationSet,
     layout: Layout,
-) -> Table:
+) -> ObservationTable:
     levels = Levels(sheet, settings.level_units)
     edges = {edge: np.full(len(table), np.nan) for edge in sheet.layer_edges}
     others: dict[str, np.ndarray] = {}
@@ -91,7 +91,7 @@ def _in_air(vertical: Vertical) -> bool:
 
 
 def _cross(
-    table: Table,
+    table: ObservationTable,
     rows: np.ndarray,
     levels: Levels,
     vertical: Vertical,

@@ -5,12 +5,12 @@ import re
 
 import numpy as np
 
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import to_number
 from letkf_mpi.observations.roles import simplify, words_of
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.sheet import RawColumns
 from letkf_mpi.observations.table import Labels
 from letkf_mpi.observations.units import conversion
 
@@ -35,7 +35,7 @@ _NOT_DEGREES = re.compile(
 )
 
 
-def axes_of(sheet: Sheet, layout: Layout) -> tuple[str, ...]:
+def axes_of(sheet: RawColumns, layout: Layout) -> tuple[str, ...]:
     """The roles that give the position."""
     axes: tuple[str, ...] = ("x", "y")
     if layout.space.spherical:
@@ -49,7 +49,7 @@ def axes_of(sheet: Sheet, layout: Layout) -> tuple[str, ...]:
 
 
 def read_positions(
-    sheet: Sheet, settings: ObservationSet, layout: Layout
+    sheet: RawColumns, settings: ObservationSet, layout: Layout
 ) -> tuple[np.ndarray, np.ndarray]:
     axes = axes_of(sheet, layout)
     if not layout.space.spherical:
@@ -65,7 +65,7 @@ def read_positions(
         log.warning("%s, but is taken as it stands, so the model's must be counted so too", cause)
     x, y = _degrees(sheet, axes[0], _SIDES), _degrees(sheet, axes[1], _POLES)
     if {"range", "azimuth"} <= set(map(simplify, sheet.columns)):
-        places = {place for some in sheet.team.gather(_extremes(x, y)) for place in some}
+        places = {place for some in sheet.comm.allgather(_extremes(x, y)) for place in some}
         if len(places) == 1 and sheet.total(len(sheet)) > 1:
             raise InputError(
                 f"{sheet.source}: all its rows lie at one place, and have a range and an azimuth "
@@ -74,7 +74,7 @@ def read_positions(
     return x, y
 
 
-def _is_rotated(sheet: Sheet, role: str) -> bool:
+def _is_rotated(sheet: RawColumns, role: str) -> bool:
     """A true longitude may well be described as that of a rotated grid's points."""
     said = sheet.heading(role).lower()
     true = re.search(r"^(longitude|latitude)$|true|geogr|(un|de|no[nt]).?rotated", said, re.M)
@@ -82,7 +82,7 @@ def _is_rotated(sheet: Sheet, role: str) -> bool:
     return bool(described or re.search(r"\bgrid_(longitude|latitude)\b", said))
 
 
-def _lengths(sheet: Sheet, role: str, wanted: str) -> np.ndarray:
+def _lengths(sheet: RawColumns, role: str, wanted: str) -> np.ndarray:
     units = sheet.units_of(role)
     if (factors := conversion(units, wanted)) is None:
         log.warning(
@@ -96,7 +96,7 @@ def _extremes(x: np.ndarray, y: np.ndarray) -> list[tuple[float, float]]:
     return [(x.min(), y.min()), (x.max(), y.max())] if len(x) else []
 
 
-def _degrees(sheet: Sheet, role: str, sides: tuple[tuple[str, ...], ...]) -> np.ndarray:
+def _degrees(sheet: RawColumns, role: str, sides: tuple[tuple[str, ...], ...]) -> np.ndarray:
     if role not in sheet.roles:
         return sheet.numbers(role)
     name, units = sheet.roles[role], sheet.units_of(role)
@@ -128,7 +128,7 @@ def _degrees(sheet: Sheet, role: str, sides: tuple[tuple[str, ...], ...]) -> np.
     return np.where(signs < 0, -values, values) if signs.any() else values
 
 
-def _minutes(sheet: Sheet, role: str, degrees: np.ndarray) -> np.ndarray | float:
+def _minutes(sheet: RawColumns, role: str, degrees: np.ndarray) -> np.ndarray | float:
     """In degrees, what columns such as lat_min and lat_sec add to whole degrees."""
     stem = rf"{role}[a-z]*_"
     parts = {
@@ -153,7 +153,7 @@ def _counts_backward(heading: str, sides: tuple[tuple[str, ...], ...]) -> bool:
 
 
 def _with_letters(
-    sheet: Sheet, role: str, sides: tuple[tuple[str, ...], ...]
+    sheet: RawColumns, role: str, sides: tuple[tuple[str, ...], ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Numbers; and 1 or -1 where a row names its hemisphere, in the cell or in a column beside."""
     sign = {word: 1 - 2 * i for i, side in enumerate(sides) for word in side}

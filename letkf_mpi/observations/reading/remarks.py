@@ -4,7 +4,7 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
@@ -14,8 +14,8 @@ class Count(int):
 
 
 class Remarks:
-    def __init__(self, team: Team) -> None:
-        self._team = team
+    def __init__(self, comm: Communicator) -> None:
+        self._comm = comm
         self._held: list[tuple[int, int, str, tuple]] = []
 
     @contextmanager
@@ -27,7 +27,7 @@ class Remarks:
             self._held.append((file, record.levelno, str(record.msg), tuple(plain)))
             return False
 
-        if self._team.size > 1:
+        if self._comm.size > 1:
             log.addFilter(hold)
         try:
             yield
@@ -37,7 +37,7 @@ class Remarks:
     def say(self) -> None:
         """Collective. Messages that differ only in their `Count`s become one."""
         merged: dict[tuple, tuple] = {}
-        held = [one for some in self._team.gather(self._held) for one in some]
+        held = [one for some in self._comm.allgather(self._held) for one in some]
         for *about, args in sorted(held, key=lambda one: one[0]):
             key = *about, tuple(None if isinstance(a, Count) else a for a in args)
             if before := merged.get(key):
@@ -45,7 +45,7 @@ class Remarks:
                     Count(a + b) if isinstance(a, Count) else a for a, b in zip(args, before)
                 )
             merged[key] = args
-        if self._team.rank == 0:
+        if self._comm.rank == 0:
             for (_, level, message, _), args in merged.items():
                 log.log(level, message, *args)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.fills import BLANKS
 from letkf_mpi.observations.reading import cells, keys
 from letkf_mpi.observations.reading.convert import in_model_units
@@ -15,16 +15,16 @@ from letkf_mpi.observations.reading.positions import axes_of, read_positions
 from letkf_mpi.observations.reading.times.read import Occasion, Times, read_times
 from letkf_mpi.observations.reading.winds import as_components
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import ERROR_UNITS, Sheet
-from letkf_mpi.observations.table import LOST_TIME, Labels, Origin, Status, Table
+from letkf_mpi.observations.sheet import ERROR_UNITS, RawColumns
+from letkf_mpi.observations.table import LOST_TIME, Labels, ObservationTable, Origin, Status
 
 _USES = ("assimilate", "monitor")
 _CONSUMED = ("variable", "level", "value", "error", "units", "time", "use", "type", "station")
 
 
 def tabulate(
-    sheet: Sheet, settings: ObservationSet, number: int, layout: Layout, occasion: Occasion
-) -> tuple[Table, set[keys.Effect]]:
+    sheet: RawColumns, settings: ObservationSet, number: int, layout: Layout, occasion: Occasion
+) -> tuple[ObservationTable, set[keys.Effect]]:
     """The table of one sheet, which belongs to the set of this number; and the keys that acted.
 
     Collective over the sheet's slices.
@@ -41,7 +41,7 @@ def tabulate(
     times = read_times(sheet, settings, layout.calendar, occasion)
     types, use = sheet.labels("type"), _use(sheet, settings)
     used = {sheet.roles.get(role) for role in (*_CONSUMED, *axes, *sheet.layer_edges)}
-    table = Table(
+    table = ObservationTable(
         variable=own.rename(name for name, _ in known),
         x=x,
         y=y,
@@ -74,13 +74,13 @@ def tabulate(
     return replace(table, origins=(origin,)), keys.effects_of(sheet, settings, named, times.found)
 
 
-def _untimed(sheet: Sheet, times: Times, settings: ObservationSet) -> int:
+def _untimed(sheet: RawColumns, times: Times, settings: ObservationSet) -> int:
     """The rows that will be taken to be at the analysis time, though nothing says that they are."""
     said = settings.columns.get("time") == "" or settings.is_named_by_time
     return sheet.total(0 if said else np.count_nonzero(np.isnan(times.seconds) & ~times.lost))
 
 
-def _others(sheet: Sheet, used: set[str | None]) -> dict:
+def _others(sheet: RawColumns, used: set[str | None]) -> dict:
     """The columns that have no role, renamed where they would be mistaken for one."""
     clashing = ("top", "bottom", "use")
     return {
@@ -90,7 +90,7 @@ def _others(sheet: Sheet, used: set[str | None]) -> dict:
     }
 
 
-def _use(sheet: Sheet, settings: ObservationSet) -> Labels:
+def _use(sheet: RawColumns, settings: ObservationSet) -> Labels:
     labels = sheet.labels("use").in_use()
     uses = [settings.use if name.lower() in BLANKS else name.lower() for name in labels.names]
     for code, use in enumerate(uses):
@@ -99,7 +99,7 @@ def _use(sheet: Sheet, settings: ObservationSet) -> Labels:
     return Labels(np.array([_USES.index(use) for use in uses], np.int32)[labels.codes], _USES)
 
 
-def _validated(table: Table, layout: Layout) -> Table:
+def _validated(table: ObservationTable, layout: Layout) -> ObservationTable:
     nowhere = np.isnan(table.x) | np.isnan(table.y)
     if layout.space.spherical:
         nowhere |= (np.abs(table.y) > 90) | (np.abs(table.x) > 900)  # as -999 is

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.ensemble import Layout
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.rows import DERIVATION
 from letkf_mpi.observations.physics.derive import planner_of
@@ -14,8 +14,8 @@ from letkf_mpi.observations.physics.match import Kind, match
 from letkf_mpi.observations.physics.rules import WIND
 from letkf_mpi.observations.recipe import Derivation
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Sheet
-from letkf_mpi.observations.table import Labels, Status, Table, as_labels
+from letkf_mpi.observations.sheet import RawColumns
+from letkf_mpi.observations.table import Labels, ObservationTable, Status, as_labels
 from letkf_mpi.observations.units import conversion
 
 log = logging.getLogger("letkf")
@@ -25,7 +25,9 @@ _WHITHER = re.compile(r"to[_ ]direction|_to\b|towards?(?!s? (the )?east)|blow\w*
 _WHENCE = re.compile(r"from[_ ](direction|which)")
 
 
-def as_components(table: Table, sheet: Sheet, settings: ObservationSet, layout: Layout) -> Table:
+def as_components(
+    table: ObservationTable, sheet: RawColumns, settings: ObservationSet, layout: Layout
+) -> ObservationTable:
     """With `columns.direction`, each row of wind speed becomes an eastward and a northward one.
 
     Both take the error of the speed.
@@ -70,7 +72,7 @@ def as_components(table: Table, sheet: Sheet, settings: ObservationSet, layout: 
     return table
 
 
-def _shares(sheet: Sheet) -> np.ndarray:
+def _shares(sheet: RawColumns) -> np.ndarray:
     """Of each row's speed, the parts toward the east and the north: (2, row)."""
     column, units = sheet.roles["direction"], sheet.units_of("direction")
     if _NOT_DEGREES.search(units.lower()):
@@ -83,7 +85,9 @@ def _shares(sheet: Sheet) -> np.ndarray:
     return np.array([np.sin(angle), np.cos(angle)]) * (1 if toward else -1)
 
 
-def _as(name: str, table: Table, rows: np.ndarray, speed: Derivation, layout: Layout) -> Table:
+def _as(
+    name: str, table: ObservationTable, rows: np.ndarray, speed: Derivation, layout: Layout
+) -> ObservationTable:
     """With these rows taken for one component of the wind whose speed they were."""
     planner = planner_of(layout)
     planner = planner.only(held for held in planner.held if held.fields[0] in speed.of)

@@ -25,8 +25,8 @@ from letkf_driver.cycling.forecasts.settings import HOOKS, Command, External
 from letkf_driver.cycling.forecasts.template import Marks, Template, marks_of
 from letkf_driver.cycling.signals import StopRequest
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.members import Group
 from letkf_mpi.settings import Files, natural
+from letkf_mpi.stores.netcdf.members import Group
 
 
 @dataclass(frozen=True)

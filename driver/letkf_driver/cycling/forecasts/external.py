@@ -24,15 +24,15 @@ from letkf_driver.cycling.forecasts.placeholders import Moment, Values, lengths,
 from letkf_driver.cycling.forecasts.runner import Runner
 from letkf_driver.cycling.forecasts.settings import Command
 from letkf_driver.cycling.schedule import Schedule
-from letkf_mpi.netcdf.members import FileEnsemble, Group
-from letkf_mpi.netcdf.writing.members import MemberWriter
-from letkf_mpi.netcdf.writing.states import write_state
+from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
+from letkf_mpi.stores.netcdf.writing.members import MemberWriter
+from letkf_mpi.stores.netcdf.writing.states import write_state
 
 log = logging.getLogger("letkf")
 
 
 @dataclass
-class InFiles(Runner[FileEnsemble]):
+class InFiles(Runner[NetcdfStore]):
     coupler: Coupler
     schedule: Schedule
     directory: Path
@@ -40,12 +40,12 @@ class InFiles(Runner[FileEnsemble]):
     _inspector: Inspector = field(default_factory=Inspector)
     _made: Counter[Path] = field(default_factory=Counter)
 
-    def load(self, files: FileEnsemble) -> FileEnsemble:
+    def load(self, files: NetcdfStore) -> NetcdfStore:
         return self.template.with_files(map(files.paths, range(files.size)), files.time)
 
     def forecast(
-        self, start: FileEnsemble, times: Sequence[float], gradual: Gradual | None = None
-    ) -> list[FileEnsemble]:
+        self, start: NetcdfStore, times: Sequence[float], gradual: Gradual | None = None
+    ) -> list[NetcdfStore]:
         start, folder = self.load(start), self._new_folder("forecast", start.time)
         for member in self.mine:
             self._forecast_member(start, gradual, member, times, folder / self.name(member))
@@ -68,7 +68,7 @@ class InFiles(Runner[FileEnsemble]):
 
     def _forecast_member(
         self,
-        start: FileEnsemble,
+        start: NetcdfStore,
         gradual: Gradual | None,
         member: int,
         times: Sequence[float],
@@ -126,7 +126,7 @@ class InFiles(Runner[FileEnsemble]):
         } | lengths(seconds, self.coupler.settings.time_step, self.coupler.used)
 
     def _try(
-        self, call: Call, source: FileEnsemble, index: int, member: int, times: Sequence[float]
+        self, call: Call, source: NetcdfStore, index: int, member: int, times: Sequence[float]
     ) -> None:
         record = self._log(self.name(member))
         span = f"{self.title(member)}, from {call.values['start']} to {call.values['end']}"
@@ -140,7 +140,7 @@ class InFiles(Runner[FileEnsemble]):
                 log.warning("%s: %s; trying again", span, complaint)
         raise failure(f"{span}: {complaint}", call.folder, record, mark)
 
-    def after_analysis(self, command: Command, analysis: FileEnsemble) -> None:
+    def after_analysis(self, command: Command, analysis: NetcdfStore) -> None:
         """For each of this rank's members; or, if the command names none, on the first rank."""
         time, each = analysis.time or 0.0, named_in(command) & {"member", "analysis"}
         cycle, template = self.schedule.cycle_after(time) - 1, self.coupler.template
@@ -159,7 +159,7 @@ class InFiles(Runner[FileEnsemble]):
                 who = f"{self.title(member)}, " if each else ""
                 raise failure(f"{who}cycle {cycle}: {complaint}", folder, record, mark)
 
-    def sink(self, background: FileEnsemble) -> MemberWriter:
+    def sink(self, background: NetcdfStore) -> MemberWriter:
         folder = self._new_folder("analysis", background.time)
         if self.coupler.settings.carry and background.per_group == 1:
             analysis = MemberWriter(background, folder).close()
@@ -167,16 +167,16 @@ class InFiles(Runner[FileEnsemble]):
                 carried.follow(background.paths(member), analysis.paths(member))
         return MemberWriter(background, folder)
 
-    def export(self, ensemble: FileEnsemble, member: int, paths: Group) -> None:
+    def export(self, ensemble: NetcdfStore, member: int, paths: Group) -> None:
         self._write(ensemble, member, paths)
         carried.follow(ensemble.paths(member), paths)
 
-    def _write(self, ensemble: FileEnsemble, member: int, paths: Group) -> None:
+    def _write(self, ensemble: NetcdfStore, member: int, paths: Group) -> None:
         assert ensemble.time is not None
         with ensemble:
             write_state(ensemble, member, {}, ensemble.time, paths)
 
-    def save(self, ensemble: FileEnsemble, folder: Path) -> list[Path]:
+    def save(self, ensemble: NetcdfStore, folder: Path) -> list[Path]:
         saved: list[Path] = []
         for member in self.mine:
             paths = self.group(member, folder / f"{self.name(member)}.nc")
@@ -185,7 +185,7 @@ class InFiles(Runner[FileEnsemble]):
             saved += [*paths, *carried.follow(ensemble.paths(member), paths)]
         return saved
 
-    def restore(self, folder: Path, time: float) -> FileEnsemble:
+    def restore(self, folder: Path, time: float) -> NetcdfStore:
         groups = [self.group(m, folder.absolute() / f"{self.name(m)}.nc") for m in self._everyone]
         return self.template.with_files(groups, time)
 

@@ -15,13 +15,13 @@ from letkf_driver.cycling.forecasts.incremental import Gradual
 from letkf_driver.cycling.forecasts.runner import Runner, lost
 from letkf_driver.cycling.streams import stream
 from letkf_models.protocol import Model, State
-from letkf_mpi.ensemble import ALL, Layout
+from letkf_mpi.cf.time import to_text
+from letkf_mpi.ensemble.layout import ALL, Layout
 from letkf_mpi.errors import InputError, LetkfError
-from letkf_mpi.netcdf.clock import clocks
-from letkf_mpi.netcdf.members import FileEnsemble, Group
-from letkf_mpi.netcdf.recognition.survey import Survey
-from letkf_mpi.netcdf.writing.states import read_coordinate, read_state, write_state
-from letkf_mpi.times import to_text
+from letkf_mpi.stores.netcdf.clock import clocks
+from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
+from letkf_mpi.stores.netcdf.recognition.survey import Survey
+from letkf_mpi.stores.netcdf.writing.states import read_coordinate, read_state, write_state
 
 
 @dataclass
@@ -76,7 +76,7 @@ class InProcess(Runner[States]):
         template = self.template
         return States(template.survey, template.layout, template.size, time, states)
 
-    def load(self, files: FileEnsemble) -> States:
+    def load(self, files: NetcdfStore) -> States:
         with files:
             return self.hold(
                 {member: read_state(files, member) for member in self.mine}, files.time

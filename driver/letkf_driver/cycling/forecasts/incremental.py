@@ -15,12 +15,12 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from letkf_models.protocol import State
-from letkf_mpi.ensemble import Source
-from letkf_mpi.netcdf.clock import SAME_TIME
-from letkf_mpi.netcdf.members import FileEnsemble
-from letkf_mpi.netcdf.writing.products import ProductWriter
+from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.stores.netcdf.clock import SAME_TIME
+from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.writing.products import ProductWriter
 
-E = TypeVar("E", bound=Source)
+E = TypeVar("E", bound=EnsembleStore)
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Gradual(Generic[E]):
 
 
 def write_increment(
-    analysis: FileEnsemble, gradual: Gradual | None, member: int, seconds: float, path: Path
+    analysis: NetcdfStore, gradual: Gradual | None, member: int, seconds: float, path: Path
 ) -> None:
     """The share of a member's increment that is due in so many seconds. It is 0 on land."""
     background = gradual.background if gradual else analysis

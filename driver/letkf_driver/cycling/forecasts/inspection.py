@@ -10,12 +10,12 @@ import numpy as np
 
 from letkf_driver.cycling.forecasts.program import error_lines, tail
 from letkf_driver.cycling.forecasts.runner import lost
+from letkf_mpi.cf.time import to_text
 from letkf_mpi.errors import InputError, LetkfError
-from letkf_mpi.netcdf.catalog import Catalog
-from letkf_mpi.netcdf.clock import SAME_TIME
-from letkf_mpi.netcdf.members import FileEnsemble, Group
-from letkf_mpi.netcdf.writing.states import redate
-from letkf_mpi.times import to_text
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.clock import SAME_TIME
+from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
+from letkf_mpi.stores.netcdf.writing.states import redate
 
 log = logging.getLogger("letkf")
 
@@ -30,7 +30,7 @@ class Inspector:
     warned: bool = False
 
     def __call__(
-        self, start: FileEnsemble, member: int, output: Group, times: Sequence[float], call: str
+        self, start: NetcdfStore, member: int, output: Group, times: Sequence[float], call: str
     ) -> str | None:
         """What is wrong with the forecast of a member of `start`, if anything."""
         try:
@@ -70,7 +70,7 @@ def _check_order(given: Catalog, output: Catalog) -> None:
 
 
 def _check_values(
-    start: FileEnsemble, member: int, output: Group, times: Sequence[float], doubted: bool
+    start: NetcdfStore, member: int, output: Group, times: Sequence[float], doubted: bool
 ) -> bool:
     """Returns whether they are all the input's, if the step is `doubted`."""
     for time in times:
@@ -86,7 +86,7 @@ def _check_values(
 
 
 def _check_times(
-    start: FileEnsemble, output: Group, held: list[float], times: Sequence[float]
+    start: NetcdfStore, output: Group, held: list[float], times: Sequence[float]
 ) -> None:
     if len(held) < len(times) > 1:
         raise InputError(f"{output[0]}: holds {len(held)} of the window's {len(times)} times")

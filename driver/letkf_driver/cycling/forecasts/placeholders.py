@@ -7,8 +7,8 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from letkf_mpi.cf.time import Duration, to_date, to_text
 from letkf_mpi.errors import InputError
-from letkf_mpi.times import Duration, to_date, to_text
 
 log = logging.getLogger("letkf")
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from letkf_driver.cycling.signals import StopRequest
-from letkf_mpi.times import Duration
+from letkf_mpi.cf.time import Duration
 
 # What would make the program take itself for one of our ranks. SLURM's allocation stays.
 _OF_OUR_JOB = (

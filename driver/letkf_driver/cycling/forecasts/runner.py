@@ -10,25 +10,25 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from letkf_driver.cycling.forecasts.incremental import Gradual
-from letkf_mpi.ensemble import Sink, Source
-from letkf_mpi.netcdf.members import FileEnsemble, Group
-from letkf_mpi.netcdf.writing.members import MemberWriter
+from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
+from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
+from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 
-E = TypeVar("E", bound=Source)
+E = TypeVar("E", bound=EnsembleStore)
 
 
 @dataclass
 class Runner(ABC, Generic[E]):
     """No method is collective: each acts on this rank's members alone."""
 
-    template: FileEnsemble
+    template: NetcdfStore
     """The first files. Their layout gains a field when observations first need it."""
     mine: Sequence[int]
     role: str
     """"member" or "control", or in a twin experiment "truth" or "free"."""
 
     @abstractmethod
-    def load(self, files: FileEnsemble) -> E: ...
+    def load(self, files: NetcdfStore) -> E: ...
 
     @abstractmethod
     def forecast(self, start: E, times: Sequence[float], gradual: Gradual | None = None) -> list[E]:
@@ -38,7 +38,7 @@ class Runner(ABC, Generic[E]):
         """
 
     @abstractmethod
-    def sink(self, background: E) -> Sink:
+    def sink(self, background: E) -> EnsembleWriter:
         """For an ensemble that is `background` wherever nothing is written."""
 
     @abstractmethod

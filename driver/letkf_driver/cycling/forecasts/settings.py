@@ -5,8 +5,8 @@ from typing import Literal, Self
 
 from msgspec.structs import replace
 
+from letkf_mpi.cf.time import Duration
 from letkf_mpi.settings import Natural, Settings
-from letkf_mpi.times import Duration
 
 Command = tuple[str, ...]
 Commands = tuple[str | Command, ...]

@@ -14,9 +14,9 @@ from letkf_driver.cycling.forecasts.in_process import load_arrays, save_arrays
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.storage.directory import checkpoints
 from letkf_driver.results.folder import staged
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError, LetkfError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
@@ -26,26 +26,26 @@ KEPT = 2
 
 def save(experiment: Experiment, stage: Stage, history: History) -> None:
     """Collective."""
-    team, directory = experiment.team, experiment.folder
+    comm, directory = experiment.comm, experiment.folder
     target = directory / "checkpoints" / f"{stage.cycle:06}"
-    with team.clock("write"), staged(team, target) as folder:
+    with comm.timer("write"), staged(comm, target) as folder:
         paths = experiment.runner.save(stage.members, folder)
         for role, run in stage.runs.items():
             paths += experiment.runners[role].save(run, folder)
         for kind, ensemble in stage.pending.items():
             (folder / kind).mkdir(exist_ok=True)
             paths += experiment.runner.save(ensemble, folder / kind)
-        if team.rank == 0:
+        if comm.rank == 0:
             save_arrays(folder / "carried.npz", stage.carried)
             history.write(folder / "history.nc")
             paths += [folder / "carried.npz", folder / "history.nc"]
-        sums = team.gather({str(p.relative_to(folder)): _checksum(p, flush=True) for p in paths})
-        if team.rank == 0:
+        sums = comm.allgather({str(p.relative_to(folder)): _checksum(p, flush=True) for p in paths})
+        if comm.rank == 0:
             files = dict(sorted(item for some in sums for item in some.items()))
             manifest = {"format_version": FORMAT_VERSION, "crc32": files}
             (folder / "manifest.json").write_text(json.dumps(manifest, indent=1))
             _checksum(folder / "manifest.json", flush=True)
-    team.once(lambda: _succeed(target))
+    comm.on_root(lambda: _succeed(target))
 
 
 def _succeed(newest: Path) -> None:
@@ -62,10 +62,10 @@ def publish_history(checkpoint: Path) -> None:
 
 def resume(experiment: Experiment) -> tuple[Stage, History]:
     """Collective. From the newest sound checkpoint, or else from the first files."""
-    team = experiment.team
-    found = team.once(lambda: checkpoints(experiment.folder))
+    comm = experiment.comm
+    found = comm.on_root(lambda: checkpoints(experiment.folder))
     sound, faults = list(found), []
-    while sound and (fault := _fault(team, sound[-1])):
+    while sound and (fault := _fault(comm, sound[-1])):
         faults.append(f"{sound.pop()} is damaged ({fault})")
     if not sound and len(found) >= KEPT:
         raise LetkfError(f"{'; '.join(faults)}. Restore one, or start again with --overwrite")
@@ -73,10 +73,10 @@ def resume(experiment: Experiment) -> tuple[Stage, History]:
         back = f"cycle {int(sound[-1].name)}" if sound else "the start"
         log.warning("%s; falling back to %s", "; ".join(faults), back)
         for damaged in found[len(sound) :]:
-            team.once(partial(_discard, damaged))
+            comm.on_root(partial(_discard, damaged))
     if not sound:
         return experiment.first_stage(), History(experiment.runner.template.layout.calendar)
-    team.once(lambda: publish_history(sound[-1]))
+    comm.on_root(lambda: publish_history(sound[-1]))
     return load(experiment, sound[-1]), History.read(sound[-1] / "history.nc")
 
 
@@ -88,7 +88,7 @@ def load(experiment: Experiment, folder: Path) -> Stage:
     return Stage(cycle, runs.pop("member"), runs, carried, pending(experiment, folder))
 
 
-def pending(experiment: Experiment, folder: Path) -> dict[str, Source]:
+def pending(experiment: Experiment, folder: Path) -> dict[str, EnsembleStore]:
     times = experiment.schedule.pending(int(folder.name))
     return {kind: experiment.runner.restore(folder / kind, time) for kind, time in times.items()}
 
@@ -99,13 +99,13 @@ def holds(folder: Path, stem: str) -> bool:
     return bool(files) and not _changed(folder, files)
 
 
-def _fault(team: Team, folder: Path) -> str | None:
+def _fault(comm: Communicator, folder: Path) -> str | None:
     """Collective: the ranks share out the checking."""
-    files = team.once(lambda: _manifest(folder))
+    files = comm.on_root(lambda: _manifest(folder))
     if not files:
         return "manifest.json cannot be read"
-    mine = list(files.items())[team.rank :: team.size]
-    bad = sorted(name for some in team.gather(_changed(folder, mine)) for name in some)
+    mine = list(files.items())[comm.rank :: comm.size]
+    bad = sorted(name for some in comm.allgather(_changed(folder, mine)) for name in some)
     return f"{bad[0]} is missing or has changed" if bad else None
 
 

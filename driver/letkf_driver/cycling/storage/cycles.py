@@ -10,8 +10,8 @@ from letkf_driver.results.backgrounds import keep_background
 from letkf_driver.results.folder import staged
 from letkf_driver.results.summary import summarize, write_summary
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.ensemble import Source
-from letkf_mpi.netcdf.writing.products import ProductWriter
+from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.stores.netcdf.writing.products import ProductWriter
 
 
 def folder_of(directory: Path, cycle: int) -> Path:
@@ -28,32 +28,37 @@ class CycleFolder:
         (self.path / "smoothed").mkdir(exist_ok=True)
         return results.product_writers(self._like.dated(time), self.path / "smoothed")
 
-    def write_smoothed(self, members: Source, products: dict[str, ProductWriter]) -> None:
+    def write_smoothed(self, members: EnsembleStore, products: dict[str, ProductWriter]) -> None:
         for product in products.values():
             product.close()
         write_states(
             self._experiment, self.path / "smoothed", members if self._members else None, {}
         )
 
-    def write(self, background: Source, result: Result, runs: dict[str, Source]) -> None:
+    def write(
+        self, background: EnsembleStore, result: Result, runs: dict[str, EnsembleStore]
+    ) -> None:
         """Collective."""
-        experiment, team = self._experiment, self._experiment.team
-        results.finish(team, self.path, result, self.products)
-        results.write_extensions(team, self.path, self._like, result, experiment.config)
+        experiment, comm = self._experiment, self._experiment.comm
+        results.finish(comm, self.path, result, self.products)
+        results.write_extensions(comm, self.path, self._like, result, experiment.config)
         keep_background(self.path, result)
         if experiment.config.output.member_increments:
-            results.write_increments(team, self.path / "increments", self._like, background, result)
+            results.write_increments(comm, self.path / "increments", self._like, background, result)
         write_states(experiment, self.path, result.analysis if self._members else None, runs)
-        summary = summarize(team, result, experiment.config, team.clock.lap())
-        team.once(lambda: write_summary(self.path, summary))
+        summary = summarize(comm, result, experiment.config, comm.timer.lap())
+        comm.on_root(lambda: write_summary(self.path, summary))
 
 
 def write_states(
-    experiment: Experiment, folder: Path, members: Source | None, runs: dict[str, Source]
+    experiment: Experiment,
+    folder: Path,
+    members: EnsembleStore | None,
+    runs: dict[str, EnsembleStore],
 ) -> None:
     """This rank's share of `members/`, `truth.nc` and `free.nc`."""
     runner = experiment.runner
-    with experiment.team.clock("write"):
+    with experiment.comm.timer("write"):
         if members:
             paths = runner.paths(folder / "members")
             for member in runner.mine:
@@ -71,5 +76,5 @@ def cycle_folder(experiment: Experiment, cycle: int) -> Iterator[CycleFolder | N
     if not (members or (output.every and cycle % output.every == 0)):
         yield None
         return
-    with staged(experiment.team, folder_of(experiment.folder, cycle)) as path:
+    with staged(experiment.comm, folder_of(experiment.folder, cycle)) as path:
         yield CycleFolder(experiment, cycle, path, members or experiment.config.diagnostics.impact)

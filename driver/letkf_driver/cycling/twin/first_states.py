@@ -10,17 +10,17 @@ from letkf_driver.cycling.settings import Twin
 from letkf_driver.cycling.streams import stream
 from letkf_driver.results.folder import staged
 from letkf_models.protocol import Model, SelfStarting, State, Variable
+from letkf_mpi.cf.time import GREGORIAN, to_text
+from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
-from letkf_mpi.netcdf.files import writing
-from letkf_mpi.netcdf.settings import EnsembleFiles
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
 from letkf_mpi.settings import Files
-from letkf_mpi.times import GREGORIAN, to_text
+from letkf_mpi.stores.netcdf.files import writing
 
 
 def first_files(
-    team: Team,
+    comm: Communicator,
     folder: Path,
     model: Model | None,
     truth: Model | None,
@@ -38,14 +38,14 @@ def first_files(
     names = tuple(name for name, one in maker.variables().items() if one.values is None)
     if not names:
         raise InputError("the model's `variables` has no state: give one Variable no `values`")
-    if not team.once(folder.exists):
-        with staged(team, folder) as partial:
-            _make(team, partial, maker, truth, twin, time, seed)
+    if not comm.on_root(folder.exists):
+        with staged(comm, folder) as partial:
+            _make(comm, partial, maker, truth, twin, time, seed)
     return EnsembleFiles(Files(("member*.nc",), folder), names), folder / "truth.nc"
 
 
 def _make(
-    team: Team,
+    comm: Communicator,
     folder: Path,
     model: SelfStarting,
     truth: SelfStarting,
@@ -54,11 +54,11 @@ def _make(
     seed: int,
 ) -> None:
     nature: State = {}
-    if twin.initial_spread < 1 or team.rank == team.size - 1:
+    if twin.initial_spread < 1 or comm.rank == comm.size - 1:
         nature = _initial(truth, time, stream(seed, "first truth", 0))
-    if team.rank == team.size - 1:
+    if comm.rank == comm.size - 1:
         write_first(folder / "truth.nc", truth, nature, time)
-    for member in Share(twin.members or 0, team.size).of(team.rank):
+    for member in Share(twin.members or 0, comm.size).of(comm.rank):
         state = _initial(model, time, stream(seed, "first member", member))
         for name, true in nature.items() if twin.initial_spread < 1 else ():
             if name in state and np.shape(state[name]) == np.shape(true):

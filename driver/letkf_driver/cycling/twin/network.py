@@ -9,13 +9,14 @@ import numpy as np
 from letkf_driver.cycling.settings import Network
 from letkf_driver.cycling.streams import stream
 from letkf_mpi.analysis.settings import Localization
-from letkf_mpi.ensemble import Field, Layout, Source
+from letkf_mpi.ensemble.layout import Field, Layout
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.recipe import Recipe
-from letkf_mpi.observations.table import Table
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.observations.recipe import OperatorSpec
+from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 
 INWARD = 0.1
 """Where levels move, the first and last are observed this far toward their neighbours. On the
@@ -75,16 +76,18 @@ class Stations:
         lattice[(slice(None, None, network.every),) * len(grid.shape)] = True
         return np.flatnonzero(lattice.ravel() & within(grid, network.x, network.y))
 
-    def aim(self, team: Team, background: Source, local: Localization) -> None:
+    def aim(self, comm: Communicator, background: EnsembleStore, local: Localization) -> None:
         """Collective: move targeted stations to where this cycle's background is least sure."""
         from letkf_mpi.extensions.diagnostics.next_sites import best_columns
 
         self._targets = {
-            name: best_columns(team, background, name, self.settings.count or 1, local, allowed)[0]
+            name: best_columns(comm, background, name, self.settings.count or 1, local, allowed)[0]
             for name, allowed in self._sites.items()
         }
 
-    def observe(self, truths: Sequence[Source], now: Source) -> list[Table]:
+    def observe(
+        self, truths: Sequence[EnsembleStore], now: EnsembleStore
+    ) -> list[ObservationTable]:
         """`truths` are the slots in the window, and `now` the one at the analysis time."""
         network, tables = self.settings, []
         noise = stream(self.seed, "noise", self.number, now.time or 0)
@@ -102,8 +105,8 @@ class Stations:
         return tables
 
     def report(
-        self, truth: Source, name: str, columns: np.ndarray, rng: np.random.Generator
-    ) -> Table:
+        self, truth: EnsembleStore, name: str, columns: np.ndarray, rng: np.random.Generator
+    ) -> ObservationTable:
         """What stations at these columns see. Land and other missing values give no rows."""
         field, network = self.layout.fields[name], self.settings
         channels = self._channels(field)
@@ -113,7 +116,7 @@ class Stations:
             values, levels = _profiles(truth, field, columns)
         level, station = np.nonzero(np.isfinite(values))
         noise = rng.normal(network.bias, self._errors[name], len(level))
-        table = Table.of(
+        table = ObservationTable.of(
             np.array(list(channels))[level] if channels else name,
             x=field.grid.x[columns[station]],
             y=field.grid.y[columns[station]],
@@ -128,31 +131,35 @@ class Stations:
             table = replace(table, recipes={(self.set, n): one for n, one in channels.items()})
         return replace(table, set=table.set + self.set) if self.set else table
 
-    def _channels(self, field: Field) -> dict[str, Recipe]:
+    def _channels(self, field: Field) -> dict[str, OperatorSpec]:
         """A sounder's weighting functions, by the name of what each observes."""
         network = self.settings
         return {
-            f"{field.name} channel {n}": Recipe("weighted", (field.name,), network.levels, weights)
+            f"{field.name} channel {n}": OperatorSpec(
+                "weighted", (field.name,), network.levels, weights
+            )
             for n, weights in enumerate(network.weights, 1)
         }
 
 
 def _weighted_means(
-    truth: Source, field: Field, columns: np.ndarray, channels: dict[str, Recipe]
+    truth: EnsembleStore, field: Field, columns: np.ndarray, channels: dict[str, OperatorSpec]
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """H of the truth, and the level of each channel's peak, both (channel, station)."""
     x, y = (np.tile(axis[columns], len(channels)) for axis in (field.grid.x, field.grid.y))
     peaks = np.repeat(
         [one.levels[np.argmax(one.weights)] for one in channels.values()], len(columns)
     )
-    table = Table.of(np.repeat(list(channels), len(columns)), x=x, y=y, value=0 * x, error=1.0)
+    table = ObservationTable.of(
+        np.repeat(list(channels), len(columns)), x=x, y=y, value=0 * x, error=1.0
+    )
     table = replace(table, level=peaks, recipes={(0, n): one for n, one in channels.items()})
     values = Operator(table, truth.layout)(partial(truth.read, 0))
     return values.reshape(len(channels), -1), peaks.reshape(len(channels), -1)
 
 
 def _profiles(
-    truth: Source, field: Field, columns: np.ndarray
+    truth: EnsembleStore, field: Field, columns: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Values and their levels, both (level, station)."""
     values, vertical = truth.read(0, field.name)[:, columns].astype(float), field.vertical

@@ -7,9 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.kernels.compiler import kernel
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share, to_parts
 
 BLOCK = 4096
@@ -18,28 +18,28 @@ BLOCK = 4096
 class Blocks:
     """This rank's part of one field."""
 
-    def __init__(self, team: Team, like: Source, name: str) -> None:
-        self.team, self.name, self.field = team, name, like.layout.fields[name]
+    def __init__(self, comm: Communicator, like: EnsembleStore, name: str) -> None:
+        self.comm, self.name, self.field = comm, name, like.layout.fields[name]
         size = self.field.levels * self.field.grid.x.size
         self._count = -(-size // BLOCK)
-        firsts = [rank * self._count // team.size for rank in range(team.size + 1)]
+        firsts = [rank * self._count // comm.size for rank in range(comm.size + 1)]
         edges = [min(first * BLOCK, size) for first in firsts]
-        self._mine = slice(firsts[team.rank], firsts[team.rank + 1])
+        self._mine = slice(firsts[comm.rank], firsts[comm.rank + 1])
         self.counts = np.array([end - start for start, end in pairwise(edges)])
 
-    def members(self, ensemble: Source) -> np.ndarray:
+    def members(self, ensemble: EnsembleStore) -> np.ndarray:
         """Collective: (member, point)."""
-        team = self.team
-        part = np.empty((ensemble.size, self.counts[team.rank]), self.field.dtype)
-        share = Share(ensemble.size, team.size)
+        comm = self.comm
+        part = np.empty((ensemble.size, self.counts[comm.rank]), self.field.dtype)
+        share = Share(ensemble.size, comm.size)
         return to_parts(
-            team, share, self.counts, lambda m: ensemble.read(m, self.name).ravel(), part
+            comm, share, self.counts, lambda m: ensemble.read(m, self.name).ravel(), part
         )
 
-    def single(self, run: Source, held: bool) -> np.ndarray:
+    def single(self, run: EnsembleStore, held: bool) -> np.ndarray:
         """Collective: (1, point), of a state that one rank holds."""
         values = run.read(0, self.name).ravel() if held else np.empty(0, self.field.dtype)
-        return self.team.exchange(values, self.counts * held)[None]
+        return self.comm.exchange(values, self.counts * held)[None]
 
     def score(self, members: np.ndarray, truth: np.ndarray) -> dict[str, float]:
         """Collective: the RMSE of the mean, the spread, and the CRPS."""
@@ -47,7 +47,7 @@ class Blocks:
         for n, block in enumerate(sums[self._mine]):
             part = slice(n * BLOCK, (n + 1) * BLOCK)
             _add_up(np.subtract(members[:, part], truth[:, part], dtype=float), block)
-        points, error, variance, crps = self.team.total(sums).sum(axis=0).tolist()
+        points, error, variance, crps = self.comm.allreduce(sums).sum(axis=0).tolist()
         points = points or np.nan
         return {
             "rmse": (error / points) ** 0.5,

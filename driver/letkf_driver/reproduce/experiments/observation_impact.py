@@ -14,7 +14,7 @@ from letkf_driver.sweep import runs
 from letkf_mpi.baselines.settings import Baseline
 from letkf_mpi.extensions.diagnostics.impact import assimilated
 from letkf_mpi.extensions.fields import means
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 SPIN_UP = 0.1
 
@@ -25,7 +25,7 @@ def measure(config: CycleConfig) -> runs.Series:
     adjoint = runs.measure(config)["adjoint_impact.eleventh"][first:]
     ours = replace(config, analysis=replace(config.analysis, method="letkf"), baseline=Baseline())
     with TemporaryDirectory(prefix="letkf-") as scratch:
-        efso = _efso(Experiment(Team(), ours, Path(scratch)), lead)[first:]
+        efso = _efso(Experiment(Communicator(), ours, Path(scratch)), lead)[first:]
     totals = efso.sum(axis=0)
     return {
         "efso_score": _score(efso[:, -1]),
@@ -40,7 +40,7 @@ def _score(impacts: np.ndarray) -> np.ndarray:
 
 def _efso(experiment: Experiment, lead: int) -> np.ndarray:
     """(cycle, observation)"""
-    team, config, runner = experiment.team, experiment.config, experiment.runner
+    comm, config, runner = experiment.comm, experiment.config, experiment.runner
     stage, found = experiment.first_stage(), []
     members, nature = stage.members, [experiment.forecast(stage.runs["truth"], 1, "truth")]
     for cycle in range(2, config.cycle.count + lead + 1):
@@ -50,9 +50,9 @@ def _efso(experiment: Experiment, lead: int) -> np.ndarray:
         table = experiment.observe(experiment.read_observations(cycle), nature[cycle - 1])
         result = experiment.analyze(experiment.forecast(members, cycle), table, {})
         members, end = result.analysis, [experiment.schedule.time(cycle + lead)]
-        earlier = means(team, runner.forecast(ahead, end)[-1])
+        earlier = means(comm, runner.forecast(ahead, end)[-1])
         ahead, truth = runner.forecast(members, end)[-1], nature[cycle + lead - 1].background
         verifying = {name: truth.read(0, name) for name in earlier}
         case = Case(cycle, assimilated(result), ahead, earlier, verifying)
-        found.append(case.evaluate(team, Norm(), config)[0])
+        found.append(case.evaluate(comm, Norm(), config)[0])
     return np.array(found)

@@ -9,7 +9,7 @@ from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.experiments import history_of
 from letkf_driver.sweep.runs import Series, series_of
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble.store import EnsembleStore
 
 
 def watched(config: CycleConfig, look: Callable[[Experiment, Stage, Stage], Series]) -> Series:
@@ -28,7 +28,7 @@ def again(experiment: Experiment, before: Stage) -> Callable[[], Result]:
     return lambda: experiment.analyze(forecast, table, dict(before.carried))
 
 
-def members(ensemble: Source, name: str | None = None) -> np.ndarray:
+def members(ensemble: EnsembleStore, name: str | None = None) -> np.ndarray:
     """(member, point), of one variable or else of the first."""
     name = name or ensemble.layout.analysed[0]
     return np.array([ensemble.read(member, name).ravel() for member in range(ensemble.size)])

@@ -14,10 +14,10 @@ from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.learning.output import write_trained
 from letkf_driver.learning.series import Snapshot, series
 from letkf_driver.sweep import runs
-from letkf_mpi.ensemble import Source
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.model_error import training
 from letkf_mpi.extensions.settings import ModelError
-from letkf_mpi.parallel.team import Team
+from letkf_mpi.parallel.communicator import Communicator
 
 FORECASTS, DIFFERENCES, SPIN_UP = 200, 30, 30
 
@@ -29,7 +29,7 @@ def measure(config: CycleConfig) -> runs.Series:
     with TemporaryDirectory(prefix="letkf-") as scratch:
         folder, another = Path(scratch), replace(config.cycle, seed=config.cycle.seed + 1000)
         plain = replace(config, model_error=ModelError(), hybrid=None, cycle=another)
-        experiment = Experiment(Team(), plain, folder)
+        experiment = Experiment(Communicator(), plain, folder)
         if hybrid:
             config = replace(config, hybrid=replace(hybrid, covariance=_nmc(experiment, folder)))
         if wanted.correction or wanted.additive:
@@ -39,7 +39,7 @@ def measure(config: CycleConfig) -> runs.Series:
         return runs.measure(config)
 
 
-def _forecast(experiment: Experiment, start: Source, cycles: int) -> Snapshot:
+def _forecast(experiment: Experiment, start: EnsembleStore, cycles: int) -> Snapshot:
     """Of the first member."""
     time = (start.time or 0) + cycles * experiment.config.cycle.interval.seconds
     return Snapshot(dataclasses.replace(experiment.runner, mine=[0]).forecast(start, [time])[-1])
@@ -59,7 +59,7 @@ def _model_errors(experiment: Experiment, folder: Path) -> dict[str, Path]:
 
 
 def _nmc(experiment: Experiment, folder: Path) -> Path:
-    stage, analyses = experiment.first_stage(), list[Source]()
+    stage, analyses = experiment.first_stage(), list[EnsembleStore]()
     day = round(86400 / experiment.config.cycle.interval.seconds)
     while len(analyses) <= DIFFERENCES:
         stage = one_cycle(experiment, stage)[0]

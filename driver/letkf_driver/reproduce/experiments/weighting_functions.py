@@ -12,8 +12,8 @@ from letkf_driver.reproduce.experiments.states import members, watched
 from letkf_driver.reproduce.study import Findings
 from letkf_driver.sweep.runs import Series
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.recipe import Recipe
-from letkf_mpi.observations.table import Table
+from letkf_mpi.observations.recipe import OperatorSpec
+from letkf_mpi.observations.table import ObservationTable
 
 LEVELS, WEIGHTS = (300.0, 400.0, 500.0, 600.0, 700.0), (0.6, 0.9, 1.0, 0.9, 0.6)
 PEAK, FAR_ABOVE = 500.0, 200.0
@@ -38,13 +38,15 @@ def _increments(experiment: Experiment, before: Stage, after: Stage) -> Series:
     field = background.layout.fields["psi"]
     x, y = field.grid.x.mean(), field.grid.y.mean()
     layer = replace(
-        Table.of("radiance", x=x, y=y, level=PEAK, value=[0.0], error=ERROR),
-        recipes={(0, "radiance"): Recipe("weighted", ("psi",), LEVELS, WEIGHTS)},
+        ObservationTable.of("radiance", x=x, y=y, level=PEAK, value=[0.0], error=ERROR),
+        recipes={(0, "radiance"): OperatorSpec("weighted", ("psi",), LEVELS, WEIGHTS)},
     )
     H = Operator(layer, background.layout)
     hx = np.array([H(partial(background.read, member)) for member in range(background.size)])
     layer = replace(layer, value=hx.mean(axis=0) + ERROR)
-    point = Table.of("radiance", x=x, y=y, level=PEAK, value=layer.value, error=ERROR, hx=hx)
+    point = ObservationTable.of(
+        "radiance", x=x, y=y, level=PEAK, value=layer.value, error=ERROR, hx=hx
+    )
     as_layer, as_point = (_increment(experiment, forecast, table) for table in (layer, point))
     changed = as_layer.max(axis=0) > 1e-9 * as_layer.max()
     return {
@@ -55,7 +57,7 @@ def _increments(experiment: Experiment, before: Stage, after: Stage) -> Series:
     }
 
 
-def _increment(experiment: Experiment, forecast: Forecast, table: Table) -> np.ndarray:
+def _increment(experiment: Experiment, forecast: Forecast, table: ObservationTable) -> np.ndarray:
     """Its size, (level, column)."""
     analysis = experiment.analyze(forecast, table, {}).analysis
     change = (members(analysis) - members(forecast.background)).mean(axis=0)

@@ -10,7 +10,7 @@ from letkf_mpi.observations.reading.times.dates import is_date
 from letkf_mpi.observations.reading.times.zones import is_zone_word
 from letkf_mpi.observations.roles import words_of
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.sheet import RawColumns
 from letkf_mpi.observations.table import Labels
 from letkf_mpi.observations.units import seconds_in
 
@@ -59,7 +59,7 @@ class Clocks:
         )
 
 
-def find_clocks(sheet: Sheet, settings: ObservationSet) -> Clocks:
+def find_clocks(sheet: RawColumns, settings: ObservationSet) -> Clocks:
     """Collective over the sheet's slices, which all find the same."""
     chosen = settings.columns.get("time")
     if chosen == "":
@@ -102,7 +102,7 @@ def _is_universal(name: str) -> bool:
     return bool({"utc", "gmt"} & set(words_of(name)))
 
 
-def _is_count(sheet: Sheet, name: str) -> bool:
+def _is_count(sheet: RawColumns, name: str) -> bool:
     """Whether it counts from a date, as "seconds since the reference time" does not."""
     return bool(re.search(r" since .*\d", sheet.units.get(name, "").lower()))
 
@@ -133,7 +133,7 @@ def _calendar(parts: dict[str, str]) -> dict[str, str]:
     return {part: name for part, name in parts.items() if part not in ("hour", "minute", "second")}
 
 
-def _time_of_day(sheet: Sheet, spare: list[str], parts: dict[str, str]) -> dict[str, str]:
+def _time_of_day(sheet: RawColumns, spare: list[str], parts: dict[str, str]) -> dict[str, str]:
     half = {"half": parts["half"]} if "half" in parts else {}
     if "hour" in parts:
         return {p: parts[p] for p in ("hour", "minute", "second") if p in parts} | half
@@ -149,7 +149,7 @@ def _time_of_day(sheet: Sheet, spare: list[str], parts: dict[str, str]) -> dict[
     return {"hour": clocks[0]} | half if len(clocks) == 1 else {}
 
 
-def _dates(sheet: Sheet, spare: list[str], unwanted: set[str]) -> list[str]:
+def _dates(sheet: RawColumns, spare: list[str], unwanted: set[str]) -> list[str]:
     """The column that holds the observations' dates, if one stands out from any others."""
     ranked: dict[int, list[str]] = {}
     for name in spare:
@@ -164,11 +164,11 @@ def _dates(sheet: Sheet, spare: list[str], unwanted: set[str]) -> list[str]:
     return best if len(best) == 1 else []
 
 
-def _may_be_date(sheet: Sheet, name: str) -> bool:
+def _may_be_date(sheet: RawColumns, name: str) -> bool:
     return _is_count(sheet, name) or isinstance(sheet.columns[name], Labels)
 
 
-def _first_cell(sheet: Sheet, name: str) -> str:
+def _first_cell(sheet: RawColumns, name: str) -> str:
     """The first that is not blank, in the whole file."""
     column = sheet.columns[name]
     if isinstance(column, Labels):
@@ -176,4 +176,4 @@ def _first_cell(sheet: Sheet, name: str) -> str:
         cells = [column.names[code].strip() for code in column.codes[full[column.codes]][:1]]
     else:
         cells = [str(number).removesuffix(".0") for number in column[np.isfinite(column)][:1]]
-    return next((cell for some in sheet.team.gather(cells) for cell in some), "")
+    return next((cell for some in sheet.comm.allgather(cells) for cell in some), "")

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import cftime
 import numpy as np
 
+from letkf_mpi.cf.time import EPOCH, to_date
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.fills import BLANKS
 from letkf_mpi.observations.reading.times.zones import HOURS, to_utc, zone_in
-from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.sheet import RawColumns
 from letkf_mpi.observations.table import Labels
 from letkf_mpi.observations.units import seconds_in
-from letkf_mpi.times import EPOCH, to_date
 
 DAY = 86400
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -48,7 +48,9 @@ class _Moment(NamedTuple):
     zoned: bool
 
 
-def from_column(sheet: Sheet, spelling: str | None, calendar: str) -> tuple[np.ndarray, np.ndarray]:
+def from_column(
+    sheet: RawColumns, spelling: str | None, calendar: str
+) -> tuple[np.ndarray, np.ndarray]:
     """The sheet's times, and which rows state their zone. Collective over its slices.
 
     NaN where a row has no time, and infinity where the calendar has no such day.
@@ -62,7 +64,7 @@ def from_column(sheet: Sheet, spelling: str | None, calendar: str) -> tuple[np.n
 
 
 def from_text(
-    sheet: Sheet, labels: Labels, spelling: str | None, calendar: str
+    sheet: RawColumns, labels: Labels, spelling: str | None, calendar: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `from_column`, for dates in words or figures."""
     blank = (np.nan,) * 4 + (False,)
@@ -127,7 +129,7 @@ def _midnight(year: int, month: int, day: int, calendar: str) -> float:
         return np.inf
 
 
-def _from_numbers(sheet: Sheet, units: str, calendar: str) -> tuple[np.ndarray, bool]:
+def _from_numbers(sheet: RawColumns, units: str, calendar: str) -> tuple[np.ndarray, bool]:
     try:
         plain, zone = _without_zone(units)
         unit, _, date = plain.partition(" ")
@@ -160,7 +162,7 @@ def _without_zone(units: str) -> tuple[str, tzinfo | None]:
     return f"{unit} since {date} {hour or 0}:{minute or 0}:{second or 0}", zone
 
 
-def _parse(sheet: Sheet, labels: Labels, spelling: str | None) -> list[_Moment | None]:
+def _parse(sheet: RawColumns, labels: Labels, spelling: str | None) -> list[_Moment | None]:
     found = {
         code: _by_format(text, spelling) if spelling else _by_custom(text)
         for code, text in enumerate(labels.names)

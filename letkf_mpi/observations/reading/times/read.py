@@ -16,7 +16,7 @@ from letkf_mpi.observations.reading.times.clocks import Clocks, find_clocks
 from letkf_mpi.observations.reading.times.zones import to_utc, zone_in, zone_said
 from letkf_mpi.observations.roles import simplify, words_of
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.sheet import Sheet
+from letkf_mpi.observations.sheet import RawColumns
 from letkf_mpi.observations.table import Labels, as_labels
 from letkf_mpi.observations.units import seconds_in
 
@@ -42,7 +42,9 @@ class Occasion(NamedTuple):
     """If not, it takes rows of any time alike."""
 
 
-def read_times(sheet: Sheet, settings: ObservationSet, calendar: str, occasion: Occasion) -> Times:
+def read_times(
+    sheet: RawColumns, settings: ObservationSet, calendar: str, occasion: Occasion
+) -> Times:
     """Collective over the sheet's slices."""
     now, windowed = occasion
     clocks = find_clocks(sheet, settings)
@@ -71,7 +73,7 @@ def read_times(sheet: Sheet, settings: ObservationSet, calendar: str, occasion: 
     return Times(seconds, lost, True)
 
 
-def _warn_of_bare_days(sheet: Sheet, clocks: Clocks, seconds: np.ndarray) -> None:
+def _warn_of_bare_days(sheet: RawColumns, clocks: Clocks, seconds: np.ndarray) -> None:
     """Where the time of day seems to be in a column that was not understood."""
     spare = (name for name in sheet.columns if name not in (*clocks.names, *sheet.roles.values()))
     timely = [name for name in spare if _OF_THE_DAY.intersection(words_of(name))]
@@ -84,13 +86,13 @@ def _warn_of_bare_days(sheet: Sheet, clocks: Clocks, seconds: np.ndarray) -> Non
     )
 
 
-def _has_hours(sheet: Sheet, seconds: np.ndarray) -> bool:
+def _has_hours(sheet: RawColumns, seconds: np.ndarray) -> bool:
     """Collective: whether any time in the file is not a midnight."""
     return bool(sheet.anywhere([(seconds[np.isfinite(seconds)] % dates.DAY).any()])[0])
 
 
 def _dated(
-    sheet: Sheet, clocks: Clocks, settings: ObservationSet, calendar: str, now: float | None
+    sheet: RawColumns, clocks: Clocks, settings: ObservationSet, calendar: str, now: float | None
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """All but the offset; and the rows that state their own zone."""
     spelling, hour = settings.time_format, clocks.parts.get("hour")
@@ -127,12 +129,12 @@ def _pairs(days: Labels, clocks: Labels) -> Labels:
     return Labels.of(f"{day} {clock.strip()}".strip() for day, clock in pairs)
 
 
-def _numbers(sheet: Sheet, name: str) -> np.ndarray:
+def _numbers(sheet: RawColumns, name: str) -> np.ndarray:
     return sheet.playing("time", name).numbers("time")
 
 
 def _from_parts(
-    sheet: Sheet, parts: dict[str, str], calendar: str, now: float | None
+    sheet: RawColumns, parts: dict[str, str], calendar: str, now: float | None
 ) -> np.ndarray:
     year = dates.with_century(_numbers(sheet, parts["year"]), now, calendar)
     if parts.keys() >= {"month", "day"}:
@@ -149,14 +151,14 @@ def _from_parts(
     )
 
 
-def _time_of_day(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
+def _time_of_day(sheet: RawColumns) -> tuple[np.ndarray, np.ndarray]:
     """From 12:30, or from digits that are hours, hhmm or hhmmss, as the longest of them shows."""
     labels, heading = sheet.labels("time"), sheet.heading("time").lower()
     texts = [text.lower().removesuffix("z") for text in labels.names]
     digits = [
         len(text.partition(".")[0]) for text in texts if text[:1].isdigit() and ":" not in text
     ]
-    width = max(sheet.team.gather(max(digits, default=0)))
+    width = max(sheet.comm.allgather(max(digits, default=0)))
     width = max(width, 6 * ("hhmmss" in heading), 4 * bool(re.search("hhmm|hrmn", heading)))
     # Under a heading that names no unit, a spreadsheet's 0.5 is noon, and 11.30 may be 11:30.
     decimal = [float(text) for text in texts if re.fullmatch(r"\d\d?\.\d+", text)]
@@ -188,7 +190,9 @@ def _time_of_day(sheet: Sheet) -> tuple[np.ndarray, np.ndarray]:
     return seconds, zoned > 0
 
 
-def _single(sheet: Sheet, is_origin: bool, calendar: str) -> tuple[np.ndarray, np.ndarray] | None:
+def _single(
+    sheet: RawColumns, is_origin: bool, calendar: str
+) -> tuple[np.ndarray, np.ndarray] | None:
     """The file's own time: the middle of what it covers, if that is a day at most."""
     if not sheet.moments or not all(map(dates.is_date, sheet.moments)):
         return None
@@ -203,12 +207,12 @@ def _single(sheet: Sheet, is_origin: bool, calendar: str) -> tuple[np.ndarray, n
     return np.full(len(sheet), time), np.full(len(sheet), zoned[0])
 
 
-def _is_added(sheet: Sheet, name: str, base: np.ndarray, settings: ObservationSet) -> bool:
+def _is_added(sheet: RawColumns, name: str, base: np.ndarray, settings: ObservationSet) -> bool:
     """Beside times that differ, an offset may be in them already, or be that of a zone."""
     if name != sheet.roles.get("time_offset") or "time_offset" in settings.columns:
         return True
     known = base[np.isfinite(base)]
-    ends = sheet.team.gather({known.min(), known.max()} if len(known) else set())
+    ends = sheet.comm.allgather({known.min(), known.max()} if len(known) else set())
     if len(set().union(*ends)) > 1:
         log.warning(
             '%s: %s is not added to the times; `columns.time_offset = "%s"` would add it, '
@@ -219,7 +223,7 @@ def _is_added(sheet: Sheet, name: str, base: np.ndarray, settings: ObservationSe
     return True
 
 
-def _durations(sheet: Sheet, name: str, settings: ObservationSet) -> np.ndarray | float:
+def _durations(sheet: RawColumns, name: str, settings: ObservationSet) -> np.ndarray | float:
     if size := seconds_in(sheet.playing("time", name).units_of("time")):
         return size * _numbers(sheet, name)
     cause = f'{name} has no units of time, as the heading "{name} (s)" would give it'
@@ -232,7 +236,7 @@ def _durations(sheet: Sheet, name: str, settings: ObservationSet) -> np.ndarray 
 
 
 def _zones(
-    sheet: Sheet, clocks: Clocks, settings: ObservationSet, rows: np.ndarray, windowed: bool
+    sheet: RawColumns, clocks: Clocks, settings: ObservationSet, rows: np.ndarray, windowed: bool
 ) -> Iterator[tuple[np.ndarray, tzinfo]]:
     """Some of these rows at a time, with the zone that the key, a column or a heading gives."""
     if settings.time_zone:
@@ -272,12 +276,14 @@ def _zones(
             yield rows[part], zone
 
 
-def _counts_from_1970(sheet: Sheet, clocks: Clocks, settings: ObservationSet) -> bool:
+def _counts_from_1970(sheet: RawColumns, clocks: Clocks, settings: ObservationSet) -> bool:
     units = [sheet.units.get(name, "") for name in clocks.names if name not in sheet.timestamps]
     return any(" since 1970" in said.lower() for said in [*units, settings.time_format or ""])
 
 
-def _zone(sheet: Sheet, clocks: Clocks, settings: ObservationSet, stated: str) -> tzinfo | None:
+def _zone(
+    sheet: RawColumns, clocks: Clocks, settings: ObservationSet, stated: str
+) -> tzinfo | None:
     """`stated` is what a column of zones says, or the file. ValueError if the zone is not clear."""
     spelling = re.sub("%.", " ", settings.time_format or "")
     if " since " not in spelling and (said := zone_said(spelling)):

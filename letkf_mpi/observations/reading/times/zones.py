@@ -5,8 +5,8 @@ from datetime import datetime, timedelta, timezone, tzinfo
 
 import numpy as np
 
+from letkf_mpi.cf.time import to_date
 from letkf_mpi.observations.roles import words_of
-from letkf_mpi.times import to_date
 
 # Hours ahead of UTC, for the abbreviations that have one meaning.
 HOURS = {

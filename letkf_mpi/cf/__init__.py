@@ -1,0 +1,1 @@
+"""The CF conventions: units, times and names, for members and observations alike."""

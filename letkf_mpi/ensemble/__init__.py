@@ -1,0 +1,1 @@
+"""The ensemble: its layout, its store, and its distribution over the ranks."""

@@ -1,0 +1,97 @@
+"""What the analysis needs of an ensemble, whether it is in files or in memory."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from letkf_mpi.cf.time import GREGORIAN
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.grid.space import Space
+from letkf_mpi.grid.vertical import Vertical
+
+ALL = slice(None)
+
+
+class Limits(NamedTuple):
+    """Bounds on a field's values, and on their sum over its copies or levels."""
+
+    min: float | None = None
+    max: float | None = None
+    max_sum: float | None = None
+
+
+UNLIMITED = Limits()
+
+
+class Quantity(NamedTuple):
+    """A physical quantity as a model holds it: `scale` times the sum of `fields`, plus `offset`."""
+
+    standard_name: str
+    """Blank if neither the file nor its model's profile gives one."""
+    fields: tuple[str, ...]
+    units: str
+    layered: bool
+    """Whether it has levels: temperature aloft, and not at 2 m."""
+    offset: float = 0.0
+    scale: float = 1.0
+    long_name: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """One model variable. Its values always travel as (level, column), with NaN for missing."""
+
+    name: str
+    grid: Grid
+    vertical: Vertical | None
+    levels: int
+    dtype: np.dtype
+    """float32 if the file holds that, else float64."""
+    units: str = ""
+    standard_name: str = ""
+    axes: tuple[int, ...] = ()
+    """The transposition from the model's own order to ([level], *grid.shape); () for none."""
+    copies: int = 1
+    """How many sets of levels `levels` counts, one after another: time levels, tracers or
+    categories. `vertical` describes one set, and all take the same weights."""
+    stack: tuple[int, ...] = ()
+    """If there are copies, the lengths of their dimensions, and then of any of levels."""
+    current: int | None = 0
+    """The copy that is observed, such as the newest time level; None for their sum, as of ice
+    categories. In a field with copies and no `vertical`, a row's level picks one, from 1."""
+    limits: Limits = UNLIMITED
+    """What its model cannot start without, whatever the config says."""
+
+    def from_model(self, values: np.ndarray) -> np.ndarray:
+        return values.transpose(self.axes or range(values.ndim)).reshape(self.levels, -1)
+
+    def to_model(self, values: np.ndarray) -> np.ndarray:
+        shape = (self.stack or ((self.levels,) if self.vertical else ())) + self.grid.shape
+        shape = (1,) * (len(self.axes) - len(shape)) + shape  # a file may have idle dimensions
+        return values.reshape(shape).transpose(np.argsort(self.axes or range(len(shape))))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The fields of a member. Fields at the same positions share one `Grid` object."""
+
+    fields: dict[str, Field]
+    """All that may be read: the analysed ones, and any that are only observed or give levels."""
+    analysed: tuple[str, ...]
+    calendar: str = GREGORIAN
+    quantities: tuple[Quantity, ...] = ()
+    """All that the member's files hold, the best source of each first, whether or not their
+    fields are among `fields`. Opening the ensemble with those as `also` brings them in."""
+
+    parameters: dict[str, Field] = dataclasses.field(default_factory=dict)
+    """Values with no position that are estimated. Each is read and written as (value, 1)."""
+
+    def field(self, name: str) -> Field:
+        """A field's, or a parameter's."""
+        return self.fields.get(name) or self.parameters[name]
+
+    @property
+    def space(self) -> Space:
+        return self.fields[self.analysed[0]].grid.space

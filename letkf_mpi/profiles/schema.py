@@ -1,0 +1,186 @@
+"""The form of a model's profile. docs/profiles.md describes it for those who write one."""
+
+import re
+from collections.abc import Callable, Collection, Iterable
+from fnmatch import fnmatchcase
+from typing import Literal
+
+from msgspec.structs import replace
+
+from letkf_mpi.cf.time import Date
+from letkf_mpi.ensemble.settings import Calendar
+from letkf_mpi.settings import Natural, Settings
+
+
+class Mark(Settings, frozen=True):
+    """A sign by which a file is known. All that it gives must hold."""
+
+    dimensions: str = ""
+    """Names, of which one must be there; "a+b" is both a and b."""
+    variables: str = ""
+    attributes: dict[str, str] = {}
+    """By global attribute, or "variable:attribute", a regular expression to be found in it."""
+
+    def __post_init__(self) -> None:
+        for pattern in self.attributes.values():
+            try:
+                re.compile(pattern)
+            except re.error as error:
+                raise ValueError(f"{pattern!r} is not a regular expression ({error})") from None
+
+    def holds(
+        self, dimensions: Collection[str], variables: Collection[str], text: Callable[[str], str]
+    ) -> bool:
+        return (
+            (not self.dimensions or among(self.dimensions, dimensions))
+            and (not self.variables or among(self.variables, variables))
+            and all(re.search(wanted, text(name)) for name, wanted in self.attributes.items())
+        )
+
+
+class Habits(Settings, frozen=True):
+    """What is known of a variable. Where several sources are listed, the first found is used."""
+
+    standard_name: str | None = None
+    units: str | None = None
+    attributes: dict[str, str] | None = None
+    """Like those two, any others that the file should have given it."""
+    overrule: bool | None = None
+    """Whether they hold even where the file says otherwise."""
+    dimensions: tuple[str, ...] | None = None
+    """Names for its dimensions, in a plain HDF5 file, which has none."""
+    halo: tuple[Natural, ...] | None = None
+    """With `dimensions`: for each, the cells at either end that are not part of the grid."""
+    positions: tuple[str, ...] | None = None
+    """Its longitude and latitude, as "lon lat"."""
+    staggered_from: tuple[str, ...] | None = None
+    """Failing those, the positions of centres or corners, or a supergrid, that it lies between."""
+    between: tuple[str, ...] | None = None
+    """The dimensions along which it lies half a step on from the centres."""
+    weights: str | None = None
+    """The share of each point in its cell, where several have one position."""
+    levels: tuple[str, ...] | None = None
+    """As `ensemble.vertical`."""
+    masks: tuple[str, ...] | None = None
+    floor: str | None = None
+    """The thickness of layers, from the top, that vanish where they are under the sea floor."""
+    min: float | None = None
+    max: float | None = None
+    max_sum: float | None = None
+    enforced: bool | None = None
+    """Whether those bounds hold by themselves. Otherwise `letkf init` writes them out."""
+    needs: tuple[str, ...] | None = None
+    """The variables without which its increment is lost, or leaves the state at odds."""
+
+
+class Copies(Settings, frozen=True):
+    """A dimension other than the levels, whose slices all take the same weights."""
+
+    current: str | int = 0
+    """The slice that is observed: its index, the variable that holds that, or "sum"."""
+    first: int = 0
+    """The index of the first slice, as `current` counts."""
+
+
+class Seam(Settings, frozen=True):
+    """An axis whose ends may be joined."""
+
+    dimension: str
+    """That of the cells' centres."""
+    ghosts: Natural = 0
+    """How many of those cells repeat others."""
+    through: str = ""
+    """A velocity across the last face. If it is given, the ends are joined only if it flows."""
+
+
+class Sum(Settings, frozen=True):
+    """A quantity that the model holds as a sum of variables, or less a constant."""
+
+    standard_name: str
+    of: str
+    offset: float = 0.0
+
+
+class ModelProfile(Settings, frozen=True):
+    """What a model's files leave unsaid."""
+
+    model: str = ""
+    marks: tuple[Mark, ...] = ()
+    """Any one of them shows that a file is this model's."""
+    state: tuple[str, ...] = ()
+    """The variables, or patterns, that `letkf init` analyses."""
+    advice: str = ""
+    """What `letkf init` says of starting the model from an analysis."""
+    grid: tuple[str, ...] = ()
+    """Patterns for the names of its grid files, which `letkf init` looks for near the members."""
+    masked: bool = False
+    """Whether land holds ordinary numbers, so that it is worth a warning if no mask is found."""
+    record: Literal["latest"] | None = None
+    """The record that the model restarts from, if a file holds several."""
+    epoch: str = ""
+    """The date from which it counts time, if its files do not say."""
+    calendar: Calendar | None = None
+    steps: dict[str, tuple[Literal["x", "y"], float]] = {}
+    """For a run with no positions: by dimension, its axis and its first point, in grid steps."""
+    seams: dict[Literal["x", "y"], Seam] = {}
+    copies: dict[str, Copies] = {}
+    subdomains: dict[str, str] = {}
+    """In one processor's file: by dimension, the global attribute that gives its first index,
+    from 1, and perhaps that of its whole length; "" to go by the values of its coordinate."""
+    subdomain_halos: dict[str, tuple[str, str]] = {}
+    """Likewise those that count the cells, at its start and at its end, that are a neighbour's."""
+    subdomain_count: str = ""
+    """The global attribute that says how many such files make a member."""
+    quantities: tuple[Sum, ...] = ()
+    variables: dict[str, Habits] = {}
+    """By names or patterns, with spaces between."""
+    dimensions: dict[str, Habits] = {}
+    """For the variables that have these dimensions, written as in a `Mark`."""
+    cases: tuple["ModelProfile", ...] = ()
+    """More of the same, each for the files that bear its `marks`. A case overrules the rest."""
+
+    def __post_init__(self) -> None:
+        if self.epoch:
+            Date.parse(self.epoch)
+
+    def with_case(self, case: "ModelProfile") -> "ModelProfile":
+        changes = {}
+        for key in self.__struct_fields__:
+            own, new = getattr(self, key), getattr(case, key)
+            if new and isinstance(own, dict):
+                changes[key] = new | {
+                    name: _merged([new[name], entry]) if name in new else entry
+                    for name, entry in own.items()
+                    if name not in new or isinstance(entry, Habits)
+                }
+            elif new and key not in ("marks", "cases"):
+                changes[key] = new + own if key == "quantities" else new
+        return replace(self, **changes)
+
+    def habits(self, names: Collection[str], dimensions: Collection[str]) -> Habits:
+        """Those of a variable. Each comes from the first entry that has it, by name first."""
+        named = [h for key, h in self.variables.items() if matches(key.split(), names)]
+        return _merged(named + [h for key, h in self.dimensions.items() if among(key, dimensions)])
+
+
+def _merged(entries: list[Habits]) -> Habits:
+    keys = Habits.__struct_fields__
+    return Habits(
+        **{
+            key: value
+            for h in entries[::-1]
+            for key in keys
+            if (value := getattr(h, key)) is not None
+        }
+    )
+
+
+def matches(patterns: Iterable[str], names: Collection[str]) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in patterns for name in names)
+
+
+def among(wanted: str, names: Collection[str]) -> bool:
+    return any(all(name in names for name in each.split("+")) for each in wanted.split())
+
+
+UNKNOWN = ModelProfile()

@@ -1,0 +1,51 @@
+"""Tables of readers, stores, solvers, operators and profiles, to which other packages can add."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from pkgutil import resolve_name
+from typing import Generic, TypeVar
+
+from letkf_mpi.errors import InputError
+
+T = TypeVar("T")
+
+
+class Registry(Generic[T]):
+    """Objects by name: the built-in ones, and then those of the entry points `letkf.<kind>s`.
+
+    Each is given as "module:attribute", and imported when it is first asked for. Installed
+    packages are searched only for what is not built in, because that search is slow.
+    """
+
+    def __init__(self, kind: str, built_in: Mapping[str, str]) -> None:
+        self.kind = kind
+        self.built_in = built_in
+
+    @cached_property
+    def installed(self) -> dict[str, str]:
+        """What other packages add. They cannot replace what is built in."""
+        from importlib.metadata import entry_points
+
+        found = {point.name: point.value for point in entry_points(group=f"letkf.{self.kind}s")}
+        return {name: found[name] for name in sorted(found) if name not in self.built_in}
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.built_in or name in self.installed
+
+    def __iter__(self) -> Iterator[str]:
+        """The names, built-in ones first. A loop that ends among those searches no package."""
+        yield from self.built_in
+        yield from self.installed
+
+    def __getitem__(self, name: str) -> T:
+        if name in self.built_in:
+            return resolve_name(self.built_in[name])
+        if name not in self.installed:
+            raise InputError(f"there is no {self.kind} {name!r}; there are {', '.join(self)}")
+        try:
+            return resolve_name(self.installed[name])
+        except Exception as error:
+            raise InputError(
+                f"the {self.kind} {name!r} of another package, {self.installed[name]}, "
+                f"cannot be loaded: {type(error).__name__}: {error}"
+            ) from error

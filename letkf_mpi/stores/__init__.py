@@ -1,0 +1,1 @@
+"""Stores of ensemble members: NetCDF files, Zarr and arrays in memory."""

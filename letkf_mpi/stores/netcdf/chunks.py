@@ -1,0 +1,155 @@
+"""Deflated variables, a chunk at a time, through ISA-L: it is several times as fast as zlib."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import netCDF4
+import numpy as np
+
+from letkf_mpi.stores.netcdf.files import FileVariable, reading
+
+Index = tuple[int | slice, ...]
+_DEFLATE, _SHUFFLE = 1, 2
+
+
+class Overlap(NamedTuple):
+    """What a chunk and a box of values have in common."""
+
+    corner: tuple[int, ...]
+    in_chunk: tuple[slice, ...]
+    in_box: tuple[slice, ...]
+
+
+class Chunks:
+    """An HDF5 dataset whose filters are deflate, and perhaps shuffle before it."""
+
+    def __init__(self, dataset: Any, place: str, level: int, shuffled: bool) -> None:
+        self.dataset, self.shape, self.chunk = dataset, dataset.shape, dataset.chunks
+        self.dtype, self._place, self._shuffled = dataset.dtype, place, shuffled
+        self._level = (
+            1 if level < 4 else 2
+        )  # ISA-L's third is slower than its second, and no tighter
+        self._last: dict[tuple[int, ...], np.ndarray] = {}
+
+    @classmethod
+    def of(cls, dataset: Any, place: str) -> "Chunks | None":
+        settings = dataset.id.get_create_plist()
+        filters = [settings.get_filter(n) for n in range(settings.get_nfilters())]
+        if [one[0] for one in filters] not in ([_DEFLATE], [_SHUFFLE, _DEFLATE]):
+            return None
+        return cls(dataset, place, filters[-1][2][0], len(filters) == 2)
+
+    def box(self, index: Index) -> list[range]:
+        return [
+            range(at, at + 1) if isinstance(at, int | np.integer) else range(*at.indices(size))
+            for at, size in zip(index, self.shape)
+        ]
+
+    def overlaps(self, box: list[range]) -> Iterator[Overlap]:
+        starts = (range(r.start // n * n, r.stop, n) for r, n in zip(box, self.chunk))
+        for corner in product(*starts):
+            ends = [
+                (max(c, r.start), min(c + n, r.stop)) for c, n, r in zip(corner, self.chunk, box)
+            ]
+            yield Overlap(
+                corner,
+                tuple(slice(low - c, high - c) for (low, high), c in zip(ends, corner)),
+                tuple(slice(low - r.start, high - r.start) for (low, high), r in zip(ends, box)),
+            )
+
+    def extent(self, corner: tuple[int, ...]) -> list[int]:
+        """The lengths of a chunk, less what lies beyond the dataset's end."""
+        return [min(n, size - c) for c, n, size in zip(corner, self.chunk, self.shape)]
+
+    def blank(self) -> np.ndarray:
+        """A chunk of fills, which is what its unused part must show if the dataset grows."""
+        return np.full(self.chunk, self.dataset.fillvalue, self.dtype)
+
+    def read(self, index: Index) -> np.ndarray:
+        box, last, self._last = self.box(index), self._last, {}
+        values = np.empty([len(r) for r in box], self.dtype)
+        for corner, in_chunk, in_box in self.overlaps(box):
+            chunk = last[corner] if corner in last else self.decode(corner)
+            values[in_box] = chunk[in_chunk]
+            if values[in_box].size < math.prod(
+                self.extent(corner)
+            ):  # the next member's too, perhaps
+                self._last[corner] = chunk
+        return values.reshape([len(r) for r, at in zip(box, index) if isinstance(at, slice)])
+
+    def decode(self, corner: tuple[int, ...]) -> np.ndarray:
+        from isal import isal_zlib
+
+        chunk = np.empty(self.chunk, self.dtype)
+        try:
+            skipped, stored = self.dataset.id.read_direct_chunk(corner)
+            data = b"" if skipped else isal_zlib.decompress(stored, bufsize=chunk.nbytes)
+        except Exception:  # HDF5 and ISA-L each have errors of their own
+            data = b""
+        if len(data) != chunk.nbytes:  # never written, or damaged: the library knows what to do
+            there = tuple(slice(c, c + n) for c, n in zip(corner, self.extent(corner)))
+            chunk = self.blank()
+            with reading(self._place):
+                chunk[tuple(map(slice, self.extent(corner)))] = self.dataset[there]
+            return chunk
+        planes = np.frombuffer(data, np.uint8).reshape(self._planes, -1)
+        for plane, place in zip(
+            planes, chunk.reshape(-1).view(np.uint8).reshape(-1, len(planes)).T
+        ):
+            place[:] = plane
+        return chunk
+
+    def encode(self, chunk: np.ndarray) -> bytes:
+        from isal import isal_zlib
+
+        plain = np.ascontiguousarray(chunk, self.dtype).reshape(-1).view(np.uint8)
+        planes = np.empty((self._planes, plain.size // self._planes), np.uint8)
+        for plane, place in zip(planes, plain.reshape(-1, len(planes)).T):
+            plane[:] = place
+        return isal_zlib.compress(planes.reshape(-1).data, self._level)
+
+    @property
+    def _planes(self) -> int:
+        """Shuffling puts the first bytes of all values together, then their second, and so on."""
+        return self.dtype.itemsize if self._shuffled else 1
+
+
+class Deflated:
+    """The deflated variables of a member's files. HDF5 is not loaded until one is met."""
+
+    def __init__(self) -> None:
+        self._files: dict[Path, Any] = {}
+        self._chunks: dict[FileVariable, Chunks | None] = {}
+
+    def chunks(self, variable: FileVariable) -> Chunks | None:
+        """None for a variable that is stored in any other way."""
+        if variable not in self._chunks:
+            deflated = _filters(variable).get("zlib") and (dataset := self.dataset(variable))
+            self._chunks[variable] = Chunks.of(dataset, str(variable)) if deflated else None
+        return self._chunks[variable]
+
+    def dataset(self, variable: FileVariable) -> Any:
+        """As HDF5 has it; None if that is not just as NetCDF shows it."""
+        if not _filters(variable):
+            return None
+        import h5py
+
+        stored, path = variable.stored, variable.file.path
+        if path not in self._files:
+            with reading(path):
+                self._files[path] = h5py.File(path, "r", locking=False)
+        group = self._files[path][stored.group().path]
+        dataset = group.get(f"_nc4_non_coord_{stored.name}") or group.get(stored.name)
+        return dataset if getattr(dataset, "shape", None) == stored.shape else None
+
+    def close(self) -> None:
+        for file in self._files.values():
+            file.close()
+
+
+def _filters(variable: FileVariable) -> dict[str, Any]:
+    """Empty for a variable that is not in an HDF5 file."""
+    return dict((isinstance(variable.stored, netCDF4.Variable) and variable.stored.filters()) or {})

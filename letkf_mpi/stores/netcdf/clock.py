@@ -1,0 +1,175 @@
+"""The times in a file."""
+
+import logging
+from collections.abc import Collection
+
+import cftime
+import numpy as np
+
+from letkf_mpi.cf.time import EPOCH, GREGORIAN, Date, to_date
+from letkf_mpi.errors import InputError
+from letkf_mpi.stores.netcdf.conventions import COPY_NAMES, RECORD_NAMES, TEXT_TIMES, TIME_NAMES
+from letkf_mpi.stores.netcdf.files import File, FileVariable, writing
+
+_SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600}
+_SECONDS |= {"hour": 3600, "d": 86400, "day": 86400}
+_DAY_AS = "day as %Y%m%d.%f"
+_SYNONYMS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap", "": "standard"}
+
+SAME_TIME = 0.5
+"""Seconds within which two times are one."""
+
+
+class TimeVariable:
+    """A variable that tells the time: CF numbers, CDO's absolute days, or text."""
+
+    def __init__(self, variable: FileVariable) -> None:
+        self.variable, self.units = variable, variable.text("units")
+        calendar = (variable.text("calendar") or variable.text("calendar_type")).lower()
+        self.calendar = _SYNONYMS.get(calendar, calendar) if variable.numeric else GREGORIAN
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return self.variable.dims[:-1] if self.variable.stored.dtype == "S1" else self.variable.dims
+
+    def seconds(self) -> np.ndarray:
+        """Raises ValueError if they cannot be made out."""
+        if not self.variable.numeric:
+            return np.vectorize(self._from_text, otypes=[float])(self._texts())
+        numbers = self.variable.numbers()
+        if np.isnan(numbers).any():
+            raise ValueError("some are missing")
+        if self.units == _DAY_AS:
+            return np.vectorize(self._from_day, otypes=[float])(numbers)
+        dates = cftime.num2date(numbers, self.units, self.calendar)
+        return np.round(np.asarray(cftime.date2num(dates, EPOCH, self.calendar), float), 3)
+
+    def _texts(self) -> np.ndarray:
+        raw = self.variable.raw()
+        return raw.view(f"S{raw.shape[-1]}")[..., 0].astype(str) if raw.dtype == "S1" else raw
+
+    def _from_text(self, text: str) -> float:
+        return Date.parse(text).seconds(self.calendar)
+
+    def _from_day(self, number: float) -> float:
+        day = int(number)
+        midnight = Date((day // 10000, day // 100 % 100, day % 100, 0, 0, 0))
+        return midnight.seconds(self.calendar) + round((number - day) * 86400)
+
+    def set(self, seconds: float) -> None:
+        """Change the one time that the variable holds, and move its bounds along."""
+        variable, date = self.variable, to_date(seconds, self.calendar)
+        if not variable.numeric:
+            text = date.isoformat("_")
+            if variable.stored.dtype == "S1":
+                variable.store(np.array(list(text.ljust(variable.shape[-1])), "S1"))
+            else:
+                variable.store(np.array(text, object))
+        elif self.units == _DAY_AS:
+            day = date.year * 10000 + date.month * 100 + date.day
+            variable.store(np.array(day + seconds % 86400 / 86400))
+        else:
+            self._count_to(seconds)
+
+    def _count_to(self, seconds: float) -> None:
+        variable, before = self.variable, float(self.seconds())
+        number = cftime.date2num(to_date(seconds, self.calendar), self.units, self.calendar)
+        step = number - variable.numbers()
+        raw = variable.raw()
+        variable.store(variable.packing().encode(np.atleast_1d(np.float64(number)))[0][0])
+        bounds = variable.file.variables.get(variable.text("bounds"))
+        if abs(self.seconds() - seconds) < SAME_TIME:
+            if bounds:
+                bounds.store(bounds.packing().encode(bounds.numbers() + step)[0])
+            return
+        # The type cannot hold the new number, as with whole days, so the epoch moves instead.
+        variable.store(raw)
+        epoch = cftime.date2num(cftime.num2date(0, self.units, self.calendar), EPOCH, self.calendar)
+        moved = to_date(epoch + seconds - before, self.calendar).isoformat(" ")
+        with writing(variable.file.path):
+            for each in (variable, bounds):
+                if each and "units" in each.attributes:
+                    each.stored.setncattr("units", f"{self.units.split()[0]} since {moved}")
+
+
+def clocks(file: File) -> list[TimeVariable]:
+    """The variables that may give the time of a file's fields, likeliest first."""
+
+    def likelihood(variable: FileVariable) -> tuple[bool, ...]:
+        return (
+            not variable.numeric,
+            variable.text("standard_name") == "time",
+            variable.text("standard_name") != "forecast_reference_time",
+            variable.all_dims == (variable.name,),
+        )
+
+    found = sorted(filter(_tells_time, file.variables.values()), key=likelihood, reverse=True)
+    return [TimeVariable(variable) for variable in found]
+
+
+def _tells_time(variable: FileVariable) -> bool:
+    if len(variable.all_dims) > 2:
+        return False
+    if not variable.numeric:
+        return variable.short in TEXT_TIMES
+    named = variable.name == "XTIME" or TIME_NAMES.fullmatch(variable.name)
+    timely = variable.text("standard_name") == "time" or variable.all_dims == (variable.name,)
+    units = variable.text("units")
+    bounds = variable.name.endswith(("bounds", "bnds"))
+    return bool(named or timely) and not bounds and (" since " in units or units == _DAY_AS)
+
+
+def read_clock(file: File, dims: Collection[str]) -> tuple[TimeVariable, np.ndarray] | None:
+    """The clock of fields that have these dimensions, and its times in seconds."""
+    for clock in clocks(file):
+        long = {dim for dim in clock.dims if file.sizes[dim] != 1}
+        if dims and not long <= set(dims):
+            continue
+        if not all(file.sizes[dim] for dim in clock.dims):
+            raise InputError(
+                f"{clock.variable} is empty, so the file holds no state; write it again"
+            )
+        try:
+            return clock, clock.seconds()
+        except (ValueError, OverflowError) as error:
+            problem = f"{clock.variable}: the times cannot be made out ({error})"
+            if long:
+                raise InputError(f"{problem}; correct their units and calendar") from None
+            logging.getLogger("letkf").warning("%s, so they are not used", problem)
+    return None
+
+
+class Counter:
+    """A variable that counts time from no stated epoch: in seconds, days, steps or records."""
+
+    def __init__(self, variable: FileVariable) -> None:
+        self.variable, self.dims, self.values = variable, variable.dims, variable.numbers().ravel()
+        self.units = variable.text("units")
+        unit = self.units.lower()
+        self.seconds = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
+        """In one unit; None if it is not one of time."""
+
+    def date(self, epoch: Date, calendar: str) -> None:
+        """Make it a `TimeVariable`, though its file stays as it is."""
+        if self.seconds:
+            unit = {1: "seconds", 60: "minutes", 3600: "hours", 86400: "days"}[self.seconds]
+            self.variable.attributes["units"] = f"{unit} since {epoch}"
+            self.variable.attributes.setdefault("calendar", calendar)
+
+
+def counters(file: File, dims: Collection[str]) -> list[Counter]:
+    """Those of fields that have these dimensions, with any that have units first."""
+
+    def counts(variable: FileVariable) -> bool:
+        names = (variable.short, *variable.dims)
+        told = (variable.short, *(d for d in variable.dims if not RECORD_NAMES.fullmatch(d)))
+        if len(names) > 2 or not all(map(TIME_NAMES.fullmatch, told)) or not variable.numeric:
+            return False
+        if any(map(COPY_NAMES.fullmatch, names)) or " since " in variable.text("units"):
+            return False
+        along = not dims or variable.shape in ((), (1,)) or variable.dims[0] in dims
+        return along and 0 not in variable.shape
+
+    found = [Counter(variable) for variable in file.variables.values() if counts(variable)]
+    sound = [counter for counter in found if np.isfinite(counter.values).all()]
+    return sorted(sound, key=lambda counter: not counter.seconds)

@@ -1,0 +1,133 @@
+"""Recognising one field of a member: its grid, levels and mask."""
+
+from dataclasses import dataclass, replace
+
+from letkf_mpi.ensemble.layout import UNLIMITED, Field, Limits
+from letkf_mpi.ensemble.settings import EnsembleFiles
+from letkf_mpi.errors import InputError
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.clock import Counter
+from letkf_mpi.stores.netcdf.conventions import LEAD_NAMES, long_name, role, standard_name
+from letkf_mpi.stores.netcdf.files import File, FileVariable
+from letkf_mpi.stores.netcdf.recognition.horizontal import Horizontal
+from letkf_mpi.stores.netcdf.recognition.masks import Mask, Masks
+from letkf_mpi.stores.netcdf.recognition.storage import Storage
+from letkf_mpi.stores.netcdf.recognition.vertical.levels import Verticals
+from letkf_mpi.stores.netcdf.recognition.vertical.terms import Levels
+
+_DATE_THEM = "give the file a `valid_time` along it, and choose one with `ensemble.time`"
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A field, and what is needed to read and describe it."""
+
+    field: Field
+    storage: Storage
+    mask: Mask | None
+    long_name: str
+    timed: bool
+    """Whether the file gives it a time dimension."""
+    bounds: Limits
+    """Those that its profile advises, or enforces."""
+    truer: str | None
+    """An `ensemble.vertical` for its true levels, if those that it has are nominal."""
+
+
+class Surveyor:
+    """Recognises the fields of a member."""
+
+    def __init__(self, catalog: Catalog, settings: EnsembleFiles) -> None:
+        self._catalog, self._copies = catalog, settings.copies
+        self._horizontal = Horizontal(catalog, settings)
+        self._verticals = Verticals(catalog, settings, self.place)
+        self._masks = Masks(catalog, settings, self.place)
+        self._placed: dict[FileVariable, Storage] = {}
+
+    def entries(self, name: str) -> dict[str, Entry]:
+        """A field's, and those of the fields that give its levels."""
+        found: dict[str, Entry] = {}
+        wanted = [name]
+        while wanted:
+            if (name := wanted.pop()) not in found:
+                found[name] = self._entry(self._catalog.require(name))
+                vertical = found[name].field.vertical
+                if vertical and isinstance(vertical.levels, Levels):
+                    wanted += [t.name for t in vertical.levels.terms.values() if t.constant is None]
+        return found
+
+    def place(self, variable: FileVariable) -> Storage:
+        if variable not in self._placed:
+            self._placed[variable] = Storage.of(variable, self._horizontal(variable), self._copies)
+        return self._placed[variable]
+
+    def _entry(self, variable: FileVariable) -> Entry:
+        if variable.dims == (variable.name,) or role(variable) in ("lon", "lat"):
+            raise InputError(f"{variable} is a coordinate, not a field; leave it out")
+        storage, habits = self.place(variable), variable.habits
+        vertical = self._verticals(variable, storage) if storage.level_dim else None
+        self._doubt_dimensions(variable.file, storage)
+        bounds = Limits(habits.min, habits.max, habits.max_sum)
+        field = Field(
+            variable.name,
+            storage.placement.grid,
+            vertical,
+            storage.copies * storage.levels,
+            variable.packing().dtype,
+            variable.text("units"),
+            standard_name(variable),
+            storage.axes,
+            copies=storage.copies,
+            stack=storage.stack if storage.copy_dims else (),
+            current=storage.current,
+            limits=bounds if habits.enforced else UNLIMITED,
+        )
+        members = self._catalog.member_dims.get(variable.file)
+        return Entry(
+            field,
+            storage,
+            self._masks(variable, storage),
+            long_name(variable) or variable.name,
+            timed=bool(set(variable.all_dims) - {*variable.dims, members}),
+            bounds=bounds,
+            truer=self._verticals.truer.get(vertical) if vertical else None,
+        )
+
+    def _doubt_dimensions(self, file: File, storage: Storage) -> None:
+        for dim in set(storage.copy_dims) - {*self._copies, *file.profile.copies}:
+            self._catalog.doubt(
+                f"{file.path}: {dim} holds lead times, and no valid times: all take the same "
+                "weights, and every observation meets the first, whatever its own time. Name it in "
+                f"`ensemble.copies` if that is right; or else {_DATE_THEM}"
+                if _holds_leads(file, dim)
+                else f"{file.path}: {dim} is not taken for levels: its slices all take the "
+                "same weights, and the first is observed. Name it in `ensemble.copies` if that is "
+                "right, or in `ensemble.member_dimension` if it counts the members"
+            )
+        if storage.level_dim and _holds_leads(file, storage.level_dim):
+            self._catalog.doubt(
+                f"{file.path}: {storage.level_dim} is taken for levels, but seems to hold lead "
+                "times. Name it in `ensemble.copies`, and every observation meets the first; or "
+                f"else {_DATE_THEM}"
+            )
+
+
+def _holds_leads(file: File, dim: str) -> bool:
+    axis = file.variables.get(dim)
+    return bool(LEAD_NAMES.fullmatch(dim) or (axis and axis.numeric and Counter(axis).seconds))
+
+
+def flattened(entries: dict[str, Entry]) -> dict[str, Entry]:
+    """A single level of another kind than the fields aloft have is ignored: a height of 2 m
+    beside pressures, say. No one radius could serve both."""
+    fields = [entry.field for entry in entries.values()]
+    deep = {bool(f.vertical.pascals) for f in fields if f.vertical and f.levels > f.copies}
+    for name, entry in entries.items():
+        field = entry.field
+        single = field.vertical and field.levels == field.copies
+        if single and deep and field.vertical and bool(field.vertical.pascals) not in deep:
+            storage = replace(entry.storage, level_dim=None)
+            stack = storage.stack if storage.copy_dims else ()
+            field = replace(field, vertical=None, axes=storage.axes, stack=stack)
+            entries[name] = replace(entry, field=field, storage=storage)
+    return entries

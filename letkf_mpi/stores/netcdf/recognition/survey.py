@@ -1,0 +1,206 @@
+"""What the first member says of the whole ensemble."""
+
+import logging
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+import numpy as np
+
+from letkf_mpi.cf.time import GREGORIAN, to_text
+from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.settings import EnsembleFiles
+from letkf_mpi.errors import InputError
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.clock import SAME_TIME
+from letkf_mpi.stores.netcdf.conventions import TIME_NAMES
+from letkf_mpi.stores.netcdf.files import FileVariable
+from letkf_mpi.stores.netcdf.parts import refuse_unlike
+from letkf_mpi.stores.netcdf.recognition.entries import Entry, Surveyor, flattened
+from letkf_mpi.stores.netcdf.recognition.parameters import parameters_among
+from letkf_mpi.stores.netcdf.recognition.quantities import quantities
+
+log = logging.getLogger("letkf")
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    settings: EnsembleFiles
+    layout: Layout
+    entries: dict[str, Entry]
+    constants: dict[tuple[int, str], np.ndarray]
+    first: str
+    """The member that was surveyed."""
+    origin: tuple[Path, ...]
+    """Its files."""
+    time: float | None
+    count: float | None
+    """Its time, as files with no epoch count it: in seconds, if their unit is one of time."""
+    model: str
+    """Whose profile was used, if any."""
+    grid: tuple[Path, ...]
+    """The grid files, if any field is read from them."""
+    doubts: tuple[str, ...]
+    """What was assumed, and what the model may not start from."""
+
+    @classmethod
+    def of(
+        cls,
+        catalog: Catalog,
+        settings: EnsembleFiles,
+        also: Iterable[str],
+        origin: tuple[Path, ...],
+        time: float | None,
+    ) -> "Survey":
+        _check_settings(catalog, settings)
+        surveyor, entries = Surveyor(catalog, settings), dict[str, Entry]()
+        parameters = parameters_among(settings.variables, catalog, surveyor)
+        analysed = tuple(name for name in settings.variables if name not in parameters)
+        for name in analysed:
+            if (variable := catalog.require(name)).file in catalog.grid_files:
+                raise InputError(f"{variable} is in a grid file, not in the members; leave it out")
+            entries |= surveyor.entries(name)
+            _check_needs(catalog, variable, settings)
+        space = entries[analysed[0]].field.grid.space
+        for name, entry in entries.items():
+            if entry.field.grid.space != space:
+                raise InputError(
+                    f"{catalog}: {name} is on a {entry.field.grid}, whose distances do not compare "
+                    f"with those of {analysed[0]}; analyse them apart"
+                )
+        for name in also:
+            if name not in entries | parameters and any(
+                name == v.name for v in catalog.variables()
+            ):
+                try:
+                    entries |= surveyor.entries(name)
+                except InputError as error:
+                    log.warning("%s cannot be observed: %s", name, error)
+        entries = flattened({name: entries[name] for name in (*analysed, *entries)})
+        fields = {name: entry.field for name, entry in entries.items()}
+        rank = len(entries[analysed[0]].storage.placement.dims)
+        held = quantities(catalog, settings, rank)
+        estimated = {name: entry.field for name, entry in parameters.items()}
+        layout = Layout(fields, analysed, catalog.calendar, held, estimated)
+        borrows = any(catalog.require(name).file in catalog.grid_files for name in entries)
+        return cls(
+            settings,
+            layout,
+            entries | parameters,
+            catalog.constants,
+            first=str(catalog),
+            origin=origin,
+            time=time,
+            count=catalog.count[0] * (catalog.count[1].seconds or 1) if catalog.count else None,
+            model=catalog.profile.model,
+            grid=tuple(settings.grid.paths()) if settings.grid and borrows else (),
+            doubts=tuple(catalog.doubts),
+        )
+
+    def compare_times(self, member: Catalog) -> None:
+        """Warn if a member's slice is not the first's, or not the one that it restarts from."""
+        if not member.clocks and member.count and not self.settings.mixed_times:
+            count, counter = member.count
+            first = None if self.count is None else self.count / (counter.seconds or 1)
+            if first is not None and not np.isclose(count, first, rtol=1e-7, atol=0):
+                log.warning(
+                    "%s is %.10g, but %.10g in the first member, %s; if the members are meant "
+                    "to be at different times, set `ensemble.mixed_times`",
+                    *(counter.variable, count, first, self.first),
+                )
+        latest = max(member.all_times, default=None)
+        if member.profile.record and latest and self.time and latest > self.time + SAME_TIME:
+            log.warning(
+                "%s: %s is analysed, and %s restarts from the latest record, %s",
+                *(member, to_text(self.time, member.calendar), member.profile.model),
+                to_text(latest, member.calendar),
+            )
+
+    def check(self, member: Catalog) -> None:
+        """Refuse a member that is not like the first."""
+        calendars = {member.calendar, self.layout.calendar}
+        if member.times and len(calendars) > 1 and calendars != {"standard", GREGORIAN}:
+            raise self._unlike(f"{member}: the calendar is {member.calendar}", self.layout.calendar)
+        for name, entry in self.entries.items():
+            self._check_field(member, member.require(name), entry)
+        for (part, name), expected in self.constants.items():
+            if variable := member.find(name, member.files[min(part, len(member.files) - 1)]):
+                self._check_constant(variable, expected)
+
+    def _check_field(self, member: Catalog, variable: FileVariable, entry: Entry) -> None:
+        storage, units = entry.storage, variable.text("units")
+        refuse_unlike(variable)
+        if (variable.dims, variable.shape) != (storage.dims, storage.shape):
+            sizes = ", ".join(f"{dim}={size}" for dim, size in zip(storage.dims, storage.shape))
+            raise self._unlike(f"{variable} has the shape {variable.outline()}", f"({sizes})")
+        if units and entry.field.units and units != entry.field.units:
+            raise self._unlike(f"{variable} is in {units}", entry.field.units)
+        if variable.name in self.settings.variables and not member.is_members_own(variable):
+            raise InputError(
+                f"{variable} has no member dimension, so cannot be analysed; leave it out"
+            )
+
+    def _check_constant(self, variable: FileVariable, expected: np.ndarray) -> None:
+        values = variable.numbers()
+        if values.shape != expected.shape:
+            raise self._unlike(f"{variable} has the shape {values.shape}", expected.shape)
+        if np.array_equal(values, expected):
+            return
+        # One member may hold as float32 what another holds as float64.
+        differs = ~np.isclose(values, expected, rtol=3e-7, atol=1e-12, equal_nan=True)
+        if differs.any():
+            index = np.unravel_index(differs.argmax(), differs.shape)
+            place = ", ".join(
+                f"{d}={i}"
+                for d, i in (variable.file.fixed | dict(zip(variable.dims, index))).items()
+                if d in variable.all_dims
+            )
+            timed = any(map(TIME_NAMES.fullmatch, variable.all_dims))
+            raise self._unlike(
+                f"{variable}[{place}] is {values[index]:.8g}",
+                f"{expected[index]:.8g}",
+                " at all times; if the grid moves, as a nest may, keep one time in each file"
+                * timed,
+            )
+
+    def _unlike(self, finding: str, expected: object, more: str = "") -> InputError:
+        return InputError(
+            f"{finding}, but {expected} in the first member, {self.first}; "
+            f"all members must have the same grid, coordinates and units{more}"
+        )
+
+
+def _check_needs(catalog: Catalog, variable: FileVariable, settings: EnsembleFiles) -> None:
+    needed = (variable.file.find(name) for name in variable.habits.needs or ())
+    if left := [other.name for other in needed if other and other.name not in settings.variables]:
+        catalog.doubt(
+            f"{variable.name} is analysed without {' and '.join(left)}, which "
+            f"{variable.file.profile.model} starts from, so the forecast may lose the increment; "
+            f"add {'them' if len(left) > 1 else 'it'} to `ensemble.variables`"
+        )
+
+
+def _check_settings(catalog: Catalog, settings: EnsembleFiles) -> None:
+    if settings.member_dimension and not catalog.member_dims:
+        raise InputError(
+            f"{catalog}: has no dimension {settings.member_dimension}; correct "
+            f"`ensemble.member_dimension` to one of {', '.join(catalog.files[0].sizes)}"
+        )
+    dims = {dim for file in catalog.files for dim in file.sizes}
+    if unknown := set(settings.copies) - dims:
+        raise InputError(
+            f"{catalog}: has no dimension {min(unknown)}; correct `ensemble.copies` to some of "
+            f"{', '.join(sorted(dims))}"
+        )
+    for name in settings.variables:
+        if sum(name in file.variables for file in catalog.files) > 1:
+            raise InputError(
+                f"{catalog}: were taken as one member, but more than one holds {name}; "
+                "give `ensemble.files` as one glob for each kind of file"
+            )
+    for key in ("positions", "vertical", "mask"):
+        setting = getattr(settings, key)
+        for pattern in setting if isinstance(setting, dict) else ():
+            if not any(fnmatchcase(variable.name, pattern) for variable in catalog.variables()):
+                catalog.require(pattern, purpose=f", which `ensemble.{key}` names")

@@ -1,0 +1,240 @@
+"""Levels from a CF formula, or from an expression in a config or a profile."""
+
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.grid.stagger import restagger, staggered
+from letkf_mpi.grid.vertical import metres
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.conventions import PASCALS, long_name
+from letkf_mpi.stores.netcdf.files import FileVariable
+from letkf_mpi.stores.netcdf.recognition.storage import Storage
+from letkf_mpi.stores.netcdf.recognition.vertical.formulas import (
+    HEIGHTS,
+    HYBRID,
+    LENGTH_TERMS,
+    PRESSURES,
+    SYNONYMS,
+)
+from letkf_mpi.stores.netcdf.recognition.vertical.terms import GEOPOTENTIAL, GRAVITY, Levels, Term
+
+_NAME = r"\s*([^+*()]+?)\s*"
+_RUNNING = re.compile(rf"(?:{_NAME}\+)?\s*sum\({_NAME}\)\s*")
+_HYBRID = re.compile(rf"{_NAME}(?:\*{_NAME})?\+{_NAME}\*{_NAME}")
+_THICKNESS = re.compile(r"(?i)thickness|^(delp|dpres|dz|hz|e3[tuv])\b")
+_NCAR_TERMS = {"a": "A_var", "b": "B_var", "p0": "P0_var", "ps": "PS_var"}
+_MOST_HPA = 2000
+"""A reference pressure with no units is in pascals if it is more than this."""
+_SEA_WATER = 1035.0
+"""In kg m-3: it turns a layer's mass into a thickness."""
+
+
+def is_thickness(variable: FileVariable) -> bool:
+    words = variable.short, variable.text("standard_name"), long_name(variable)
+    return any(map(_THICKNESS.search, words))
+
+
+def has_formula(variable: FileVariable) -> bool:
+    return bool(variable.text("formula_terms") or variable.text("B_var"))
+
+
+class Expressions:
+    """Makes the `Levels` of a field, which lies in its file as `target`."""
+
+    def __init__(
+        self,
+        catalog: Catalog,
+        place: Callable[[FileVariable], Storage],
+        field: FileVariable,
+        target: Storage,
+    ) -> None:
+        self._catalog, self._place, self._field, self._target = catalog, place, field, target
+
+    def possible(self, expression: str) -> bool:
+        """Whether the files have all that it names."""
+        names = {name.strip() for name in re.split(r"sum\(|[+*)]", expression)} - {""}
+        return all(self._catalog.find(n, self._field) or self._listed(n) is not None for n in names)
+
+    def __call__(self, expression: str) -> tuple[Levels, FileVariable]:
+        """Also the variable that says which way the levels grow."""
+        if not self._catalog.find(expression, self._field):
+            if match := _RUNNING.fullmatch(expression):
+                return self._running(match[1], thickness := self._require(match[2])), thickness
+            if match := _HYBRID.fullmatch(expression):
+                return self._hybrid(*match.groups()), self._require(match[4])
+        parts = [self._require(name.strip()) for name in expression.split("+")]
+        if len(parts) == 1 and is_thickness(parts[0]):
+            return self._running(None, parts[0]), parts[0]
+        units = parts[0].text("units")
+        terms = {part.name: self._term(part) for part in parts}
+        return Levels(self._target, terms, "m" if GEOPOTENTIAL.fullmatch(units) else units), parts[
+            0
+        ]
+
+    def _require(self, name: str) -> FileVariable:
+        return self._catalog.require(name, self._field, f" for the levels of {self._field.name}")
+
+    def _listed(self, name: str) -> np.ndarray | None:
+        """Numbers that are a global attribute, as FV3's ak and bk may be."""
+        for file in self._catalog.files + self._catalog.grid_files:
+            if (values := np.asarray(file.attribute(name, ""))).dtype.kind in "fiu":
+                return values.astype(float).reshape(-1, 1)
+        return None
+
+    def _coefficients(self, name: str) -> Term:
+        if not self._catalog.find(name, self._field) and (values := self._listed(name)) is not None:
+            return Term(name, "", None, values)
+        variable = self._require(name)
+        values = self._catalog.constant(variable).reshape(-1, 1)
+        return Term(name, variable.text("units"), None, values)
+
+    def _hybrid(self, a: str, p0: str | None, b: str, ps: str) -> Levels:
+        """a [* p0] + b * ps. Coefficients of the interfaces give the middles of the layers too."""
+        terms = {"a" if p0 else "ap": self._coefficients(a), "b": self._coefficients(b)}
+        for key, term in terms.items():
+            values = np.asarray(term.constant)
+            if len(values) == self._target.levels + 1:
+                terms[key] = replace(term, constant=(values[:-1] + values[1:]) / 2)
+        if p0:
+            terms["p0"] = self._coefficients(p0)
+        elif terms["ap"].units.lower() not in PASCALS:
+            terms["ap"] = replace(terms["ap"], units="Pa")
+        terms["ps"] = self._term(surface := self._require(ps))
+        if (units := surface.text("units") or "Pa").lower() not in PASCALS:
+            raise InputError(f"{surface} is in {units}, so cannot be the pressure of hybrid levels")
+        first, second = (np.asarray(term.constant)[:, 0] for term in list(terms.values())[:2])
+        if not len(first) == len(second) == self._target.levels:
+            raise InputError(
+                f"{self._catalog}: {a} and {b} do not give the {self._target.levels} levels of "
+                f"{self._field.name}, nor their interfaces; set `ensemble.vertical`"
+            )
+        share = 1 if p0 else PASCALS[terms["ap"].units.lower()] / 1e5
+        return Levels(self._target, terms, units, HYBRID, first * share + second)
+
+    def _running(self, top: str | None, thickness: FileVariable) -> Levels:
+        """[top +] sum(thickness): a depth, or a pressure."""
+        term, units = self._term(thickness), thickness.text("units") or "m"
+        if re.fullmatch(r"kg[ /]m-?2", units):
+            term, units = replace(term, units="m", factor=1 / _SEA_WATER), "m"
+        if self._target.levels - term.levels not in (0, 1):
+            raise InputError(f"{thickness} has more layers than {self._field.name} has levels")
+        terms, sense = {"thickness": term}, self._sense()
+        if top:
+            given = self._coefficients(top)
+            scale = PASCALS.get(given.units.lower(), 1) / PASCALS.get(units.lower(), 1)
+            terms["top"] = Term(top, units, None, np.asarray(given.constant)[::sense][:1] * scale)
+        elif units.lower() in PASCALS:
+            self._catalog.doubt(
+                f"{thickness} is summed from a top of 0 Pa; name the file that has ak in "
+                f'`ensemble.grid`, or set `ensemble.vertical = "TOP + sum({thickness.name})"`'
+            )
+        return Levels(self._target, terms, units, summed=sense)
+
+    def _sense(self) -> int:
+        """-1 if the levels' own coordinate shows that they are counted from the bottom."""
+        axis = self._catalog.find(self._target.level_dim or "", self._field)
+        if not axis or not axis.numeric or len(axis.dims) != 1 or axis.shape[0] < 2:
+            return 1
+        values = axis.numbers()
+        rises = values[-1] > values[0]
+        if values.max() <= 0:  # heights under the sea
+            return -1 if rises else 1
+        falling_pressure = not rises and axis.text("units").lower() in PASCALS
+        return -1 if falling_pressure or (not rises and axis.text("positive") == "down") else 1
+
+    def parametric(self, coordinate: FileVariable) -> Levels:
+        """Those that a coordinate's `formula_terms` give."""
+        formula = coordinate.text("standard_name")
+        pairs = re.findall(r"(\w+)\s*:\s*(\S+)", coordinate.text("formula_terms"))
+        names = {key.lower(): name for key, name in pairs}
+        if not names:
+            names = {key: coordinate.text(attribute) for key, attribute in _NCAR_TERMS.items()}
+            formula = HYBRID
+        formula = SYNONYMS.get(formula, formula)
+        instead = f'set `ensemble.vertical`; "{coordinate.name}" gives levels in its own values'
+        found = {key: self._catalog.find(name, coordinate) for key, name in names.items()}
+        if lost := [names[key] for key, term in found.items() if not term and key != "p0"]:
+            raise InputError(
+                f"{coordinate} needs {', '.join(lost)}; add the file that has it, or {instead}"
+            )
+        try:
+            inspect.signature((PRESSURES | HEIGHTS)[formula]).bind(**found)
+        except (KeyError, TypeError):
+            raise InputError(
+                f"{coordinate}: no formula is known for {formula or 'a coordinate'} with terms "
+                f"{', '.join(names)}; {instead}"
+            ) from None
+        terms = {key: self._formula_term(term, coordinate) for key, term in found.items() if term}
+        if (p0 := terms.get("p0")) and p0.units in ("", "1") and p0.constant is not None:
+            terms["p0"] = replace(p0, units="Pa" if p0.constant.max() > _MOST_HPA else "hPa")
+        scale = next((terms[k].units for k in ("ps", "p0", "depth", "orog") if k in terms), "")
+        if formula in PRESSURES:
+            for term in (terms[k] for k in ("ps", "p0", "ptop", "ap") if k in terms):
+                if term.units.lower() not in (*PASCALS, "", "1"):
+                    raise InputError(
+                        f"{coordinate}: its pressures are in {term.units}, not Pa or hPa; {instead}"
+                    )
+            units = scale if scale.lower() in PASCALS else "Pa"
+        else:
+            names_of_lengths = (*LENGTH_TERMS, "a" * ("hybrid_height" in formula))
+            lengths = {key: terms[key] for key in names_of_lengths if key in terms}
+            mixed = len({metres(term.units) for term in lengths.values()} - {None}) > 1
+            units = "m" if mixed or GEOPOTENTIAL.fullmatch(scale) else scale or "m"
+            terms |= {key: _in_units(term, units) for key, term in lengths.items()}
+        return Levels(self._target, terms, units, formula, self._catalog.constant(coordinate))
+
+    def _formula_term(self, variable: FileVariable, coordinate: FileVariable) -> Term:
+        """With one coefficient for each level, though the file has those of the interfaces; or
+        those of all the model's levels, of which the coordinate numbers some, as CDO leaves it."""
+        count, levels = variable.shape[0] if len(variable.dims) == 1 else 1, self._target.levels
+        if count in (1, levels) or variable.dims[0] in self._target.placement.dims:
+            return self._term(variable)
+        numbers, term = self._catalog.constant(coordinate), self._coefficients(variable.name)
+        values = np.asarray(term.constant)
+        numbered = numbers.shape == (levels,) and np.isin(numbers, np.arange(1, count + 1)).all()
+        by_cdo = variable.dims[0].startswith("nhy")
+        if numbered and by_cdo:
+            return replace(term, constant=values[numbers.astype(int) - 1])
+        if abs(count - levels) == 1:
+            return replace(term, constant=restagger(values, 0, levels, extrapolate=True))
+        return self._term(variable)
+
+    def _term(self, variable: FileVariable) -> Term:
+        name, units, target = variable.name, variable.text("units"), self._target
+        long = [pair for pair in zip(variable.dims, variable.shape) if pair[1] > 1]
+        across = zip(target.placement.dims, target.placement.grid.shape)
+        # On a mesh, one dimension may also be that of other points, as of the nodes for a face.
+        listed = len(target.placement.dims) == 1 and long and abs(long[0][1] - target.levels) > 1
+        if len(long) < 2 and not set(long) & set(across) and not listed:
+            values = self._catalog.constant(variable).reshape(-1, 1)
+            fits = len(values) == 1 or abs(len(values) - target.levels) <= 1
+            term = Term(name, units, None, values)
+        else:
+            storage, constant = self._place(variable), None
+            if variable.file in self._catalog.grid_files:
+                constant = storage.one_copy(storage.from_file(self._catalog.constant(variable)))
+            term = Term(name, units, storage, constant)
+            fits = staggered(storage.placement.grid, target.placement.grid)
+            fits &= not storage.level_dim or abs(storage.levels - target.levels) <= 1
+        if not fits:
+            raise InputError(
+                f"{variable}{variable.outline()} cannot give the levels of a field on "
+                f"({', '.join(target.order)}); give `ensemble.vertical` by variable"
+            )
+        return term
+
+
+def _in_units(term: Term, units: str) -> Term:
+    """A length, or a geopotential, in the units of the other terms."""
+    own = 1 / GRAVITY if GEOPOTENTIAL.fullmatch(term.units) else metres(term.units)
+    wanted = metres(units)
+    return (
+        replace(term, units=units, factor=own / wanted)
+        if own and wanted and own != wanted
+        else term
+    )

@@ -1,0 +1,118 @@
+"""Levels that follow from a member's state."""
+
+import re
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from letkf_mpi.grid.stagger import halfway, restagger
+from letkf_mpi.grid.vertical import Needs, Reader
+from letkf_mpi.stores.netcdf.conventions import PASCALS
+from letkf_mpi.stores.netcdf.recognition.storage import Storage
+from letkf_mpi.stores.netcdf.recognition.vertical.formulas import HEIGHTS, PRESSURE_TERMS, PRESSURES
+
+GRAVITY = 9.80665
+GEOPOTENTIAL = re.compile(r"m(\*\*|\^)?2[ .]?(s(\*\*|\^)?-2|/s(\*\*|\^)?2)")
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """A variable that levels are computed from."""
+
+    name: str
+    units: str
+    storage: Storage | None
+    """None if all columns are alike."""
+    constant: np.ndarray | None
+    """As (level, column); None if each member has its own."""
+    factor: float = 1.0
+    """From what is stored to `units`."""
+
+    @property
+    def levels(self) -> int:
+        return self.storage.levels if self.storage else len(np.asarray(self.constant))
+
+    def around(self, target: Storage, columns: np.ndarray | None) -> np.ndarray | None:
+        """As `Storage.around`; None too if all columns are alike."""
+        return self.storage.around(target, columns) if self.storage else None
+
+    def mean(self, around: np.ndarray | None, read: Reader) -> np.ndarray:
+        values = self.constant
+        if values is None:
+            assert self.storage
+            values = np.asarray(self.storage.one_copy(read(self.name)), float)
+        if around is not None:
+            values = values.take(around, axis=1)
+        while values.ndim > 2:
+            values = halfway(values[:, 0], values[:, 1])
+        return values if self.factor == 1 else values * self.factor
+
+    def on(self, target: Storage, read: Reader) -> np.ndarray:
+        """Its values at the columns of another variable."""
+        return self.mean(self.around(target, None), read)
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """Gives a member's levels: a CF formula of some terms or, with no formula, their sum."""
+
+    target: Storage
+    terms: dict[str, Term]
+    units: str
+    formula: str = ""
+    parameter: np.ndarray = field(default_factory=lambda: np.empty(0))
+    """With a formula, the values of the coordinate that names it."""
+    summed: int = 0
+    """1 if the terms are a "thickness" of layers, counted from the top, and perhaps the "top"
+    itself; -1 if the layers are counted from the bottom."""
+    part: dict[str, np.ndarray | None] | None = None
+    """For only some of the target's columns: by term, which of those that are read they need."""
+
+    @cached_property
+    def _around(self) -> dict[str, np.ndarray | None]:
+        return self.part or {key: t.around(self.target, None) for key, t in self.terms.items()}
+
+    def at(self, columns: np.ndarray) -> tuple["Levels", Needs]:
+        terms, part, needs = dict(self.terms), dict[str, np.ndarray | None](), {}
+        for key, term in self.terms.items():
+            around = part[key] = term.around(self.target, np.asarray(columns, np.int64))
+            if around is None:
+                continue
+            if term.constant is not None:
+                values, part[key] = term.mean(around, np.asarray), None
+                terms[key] = replace(term, constant=values, factor=1.0)
+            elif around.ndim == 1:
+                needs[term.name], part[key] = around, None
+            else:
+                needs[term.name], places = np.unique(around, return_inverse=True)
+                part[key] = places.reshape(around.shape)
+        return replace(self, terms=terms, part=part), needs
+
+    def __call__(self, read: Reader) -> np.ndarray:
+        terms = {key: term.mean(self._around[key], read) for key, term in self.terms.items()}
+        pascals = PASCALS.get(self.units.lower())
+        if self.formula in HEIGHTS:
+            return np.asarray(HEIGHTS[self.formula](**terms))
+        if self.summed:
+            return self._stacked(**terms)
+        for key, term in self.terms.items():
+            if pascals and (key in PRESSURE_TERMS or not self.formula):
+                terms[key] = terms[key] * PASCALS.get(term.units.lower(), pascals)
+            elif GEOPOTENTIAL.fullmatch(term.units):
+                terms[key] = terms[key] / GRAVITY
+        total = PRESSURES[self.formula](**terms) if self.formula else sum(terms.values())
+        values = np.asarray(total) / (pascals or 1)
+        if len(values) == self.target.levels:
+            return values
+        if pascals:
+            return np.exp(restagger(np.log(values), 0, self.target.levels, extrapolate=True))
+        return restagger(values, 0, self.target.levels, extrapolate=True)
+
+    def _stacked(self, thickness: np.ndarray, top: np.ndarray | float = 0.0) -> np.ndarray:
+        """The middles of the layers, or their interfaces."""
+        thickness = thickness[:: self.summed]
+        bottoms = top + np.cumsum(thickness, axis=0)
+        if len(thickness) == self.target.levels:
+            return (bottoms - thickness / 2)[:: self.summed]
+        return np.vstack([top + 0 * thickness[:1], bottoms])[:: self.summed]

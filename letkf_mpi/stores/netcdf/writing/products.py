@@ -1,0 +1,58 @@
+"""The mean, the spread and their like, as CF files that describe themselves."""
+
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from letkf_mpi.ensemble.layout import ALL
+from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.writing.cf import globals_of
+from letkf_mpi.stores.netcdf.writing.template import Template
+
+FORMAT_VERSION = 1
+
+
+class ProductWriter:
+    """One `kind` of statistic, such as "mean", of each analysed field.
+
+    The file is made at the first write, so every rank may have a writer that only one uses.
+    """
+
+    def __init__(self, background: NetcdfStore, path: Path, kind: str) -> None:
+        self._background, self._path, self._kind = background, path, kind
+        self._file: netCDF4.Dataset | None = None
+
+    def write(self, name: str, values: np.ndarray, rows: slice = ALL) -> None:
+        """Store (level, column) values for these rows of the grid. NaN becomes the fill value."""
+        field = self._background.layout.fields[name]
+        levels = field.stack or ((field.levels,) if field.vertical else ())
+        with writing(self._path):
+            if self._file is None:
+                self._file = self._create()
+            variable = self._file[name]
+            if (missing := np.isnan(values)).any():
+                values = np.where(missing, variable.getncattr("_FillValue"), values)
+            if values.size:
+                if len(field.grid.shape) == 2:
+                    variable[..., rows, :] = values.reshape(*levels, -1, field.grid.shape[1])
+                else:
+                    variable[..., field.grid.columns(rows)] = values.reshape(*levels, -1)
+
+    def _create(self) -> netCDF4.Dataset:
+        file = netCDF4.Dataset(self._path, "w")
+        file.setncatts(
+            {
+                **globals_of(f"Ensemble {self._kind}"),
+                "letkf_format_version": np.int32(FORMAT_VERSION),
+                "ensemble_size": np.int32(self._background.size),
+            }
+        )
+        Template(file, self._background, self._kind)
+        return file
+
+    def close(self) -> None:
+        if self._file is not None and self._file.isopen():
+            with writing(self._path):
+                self._file.close()

@@ -1,0 +1,126 @@
+"""A member's whole state, as a model takes it from a file and leaves it in one."""
+
+import logging
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.clock import SAME_TIME, clocks
+from letkf_mpi.stores.netcdf.conventions import role
+from letkf_mpi.stores.netcdf.files import FileVariable
+from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.packing import Packing
+from letkf_mpi.stores.netcdf.parts import paths_of, refuse_borrowed
+from letkf_mpi.stores.netcdf.writing.copying import copy_file
+from letkf_mpi.stores.netcdf.writing.extract import extract, set_time
+from letkf_mpi.stores.netcdf.writing.members import replace_values
+
+log = logging.getLogger("letkf")
+
+
+def read_state(files: NetcdfStore, member: int) -> dict[str, np.ndarray]:
+    """Every variable of a member but its coordinates, with the dimensions in the file's order."""
+    catalog = files.catalog(member)
+    coordinates = _coordinates(catalog) - files.layout.fields.keys()
+    return {
+        variable.name: _values(files, variable)
+        for variable in catalog.variables()
+        if variable.file in catalog.files and variable.numeric and variable.name not in coordinates
+    }
+
+
+def read_coordinate(files: NetcdfStore, name: str) -> np.ndarray | None:
+    """What `read_state` leaves out, from the first member, if it has that."""
+    with files:
+        variable = files.catalog(0).find(name)
+        return _values(files, variable) if variable else None
+
+
+def _coordinates(catalog: Catalog) -> set[str]:
+    """The variables that say where and when the others are."""
+    names = {clock.variable.name for file in catalog.files for clock in clocks(file)}
+    for variable in catalog.variables():
+        for attribute in "coordinates", "bounds", "grid_mapping":
+            names.update(variable.text(attribute).split())
+        placed = variable.dims and role(variable) in ("lon", "lat")
+        if placed or variable.all_dims == (variable.name,):
+            names.add(variable.name)
+    return names
+
+
+def _values(files: NetcdfStore, variable: FileVariable) -> np.ndarray:
+    """Floats, with NaN for none; but counters, flags and text are as they are stored."""
+    if variable.real or variable.name in files.layout.fields:
+        return variable.packing(files.survey.settings.missing).decode(variable.raw())
+    return variable.raw()
+
+
+def write_state(
+    background: NetcdfStore,
+    member: int,
+    state: dict[str, np.ndarray],
+    time: float,
+    paths: Path | Sequence[Path],
+) -> None:
+    """Write a member's files again, for one time and that member alone, holding `state`."""
+    paths = [paths] if isinstance(paths, Path) else paths
+    for variable in filter(None, map(background.catalog(member).find, state)):
+        refuse_borrowed(variable)
+    copy_state(background, member, paths)
+    held = background.catalog(member).times
+    if state or not held or abs(held[0] - time) >= SAME_TIME:
+        redate(background, paths, time, state)
+
+
+def copy_state(background: NetcdfStore, member: int, paths: Sequence[Path]) -> None:
+    """A member's files as they are, but for other times and members that they may hold."""
+    source = background.catalog(member)
+    targets = dict(zip(background.paths(member), paths, strict=True))
+    for file in source.files:
+        for part in paths_of(file):
+            if any(file.sizes[dim] > 1 for dim in file.fixed):
+                with background.opener(part, "r") as one:
+                    one.fixed = file.fixed
+                    extract(one, targets[part], without=source.member_dims.get(file))
+            else:
+                copy_file(part, targets[part])
+
+
+def redate(
+    like: NetcdfStore, paths: Sequence[Path], time: float, state: Mapping[str, np.ndarray] = {}
+) -> None:
+    """Give the files of one state another time, and perhaps other values."""
+    with Catalog(paths, like.survey.settings, mode="r+") as target:
+        before, coordinates = target.turn_to(None), _coordinates(target) - like.layout.fields.keys()
+        for name, values in state.items():
+            variable = target.find(name)
+            if variable and variable.numeric and name not in coordinates:
+                _store(like, variable, values)
+        for file in target.files if before is not None or len(paths) == 1 else ():
+            set_time(file, before, time, like.layout.calendar)
+
+
+def _store(like: NetcdfStore, variable: FileVariable, values: np.ndarray) -> None:
+    if np.squeeze(values).shape != tuple(size for size in variable.shape if size != 1):
+        raise InputError(
+            f"{variable}{variable.outline()} cannot hold values of shape {values.shape}"
+        )
+    if not values.size:
+        return
+    if values.dtype == variable.stored.dtype and not variable.real:
+        variable.store(values.reshape(variable.shape))
+    elif _replace_all(variable, variable.packing(like.survey.settings.missing), values):
+        log.warning("%s: values beyond its packing or valid range were clipped", variable.name)
+
+
+def _replace_all(variable: FileVariable, packing: Packing, values: np.ndarray) -> int:
+    """Returns how many were clipped. A NaN is stored too, so that a model's failure shows."""
+    values = np.where(np.isinf(values), np.nan, values).reshape(variable.shape)
+    lost = np.isnan(values)
+    if lost.any() and packing.fill is not None:
+        lost &= ~np.isnan(packing.decode(variable.raw()))
+        variable.store(np.where(lost, packing.fill, variable.raw()))
+    return replace_values(variable, packing, values, {})
