@@ -18,7 +18,7 @@ from letkf_mpi.analysis.span import check_window, times_matter, window_of
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.extensions.chain import analyze
-from letkf_mpi.observations.reading.sets import read_observations
+from letkf_mpi.observations.read import read_observations
 from letkf_mpi.observations.slices import extent
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator

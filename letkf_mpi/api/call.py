@@ -33,7 +33,7 @@ from letkf_mpi.api.settings import Call, is_path, parse
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions import chain
-from letkf_mpi.observations.reading.sets import read_observations
+from letkf_mpi.observations.read import read_observations
 from letkf_mpi.observations.slices import cut
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from letkf_mpi.observations.formats import obs_seq
+from letkf_mpi.observations.readers import obs_seq
 from program import letkf, read, small_case, write_member
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from letkf_mpi.ensemble.layout import Field, Layout, Quantity
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.reading.sets import from_frame
+from letkf_mpi.observations.read import from_frame
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Files
 from observations.toy import GRID

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from scipy.io import FortranFile
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.formats import obs_seq
+from letkf_mpi.observations.output import write_back
+from letkf_mpi.observations.readers import obs_seq
 from letkf_mpi.observations.table import Status
-from letkf_mpi.observations.write_back import write_back
 from observations.toy import AIR, SEA, field, layout_of, read, write_netcdf
 
 SEQUENCES = {

@@ -10,7 +10,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.observations.reading.sets import from_frame
+from letkf_mpi.observations.read import from_frame
 from letkf_mpi.observations.table import Status
 from letkf_mpi.text import write_csv
 from observations.toy import AIR, DEPTH, SEA, field, layout_of, read, write_netcdf

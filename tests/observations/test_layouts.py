@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.formats import rows
+from letkf_mpi.observations.readers import netcdf_columns
 from letkf_mpi.observations.table import Status
 from observations.toy import SEA, read, write_netcdf
 
@@ -85,7 +85,7 @@ def test_a_dimension_that_nothing_describes_is_refused(tmp_path):
 
 
 def test_a_swath_keeps_its_filled_cells_and_holds_no_others(tmp_path, monkeypatch):
-    monkeypatch.setattr(rows, "_SLAB", 5000)
+    monkeypatch.setattr(netcdf_columns, "_SLAB", 5000)
     j, i = np.indices((400, 500))
     value = np.ma.masked_where((500 * j + i) % 997, j + i / 1000)
     value[0, 0] = -999

@@ -13,7 +13,7 @@ import xarray as xr
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.output import write_observations
-from letkf_mpi.observations.reading.sets import from_frame
+from letkf_mpi.observations.read import from_frame
 from letkf_mpi.observations.table import ObservationTable, Status, concatenate
 from observations.toy import AIR, layout_of, read, table_of, write_netcdf
 

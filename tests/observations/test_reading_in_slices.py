@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.formats import rows
-from letkf_mpi.observations.reading.sets import read_observations
+from letkf_mpi.observations.output import write_back
+from letkf_mpi.observations.read import read_observations
+from letkf_mpi.observations.readers import netcdf_columns
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.slices import extent
 from letkf_mpi.observations.table import COLUMNS, Labels, as_labels
-from letkf_mpi.observations.write_back import write_back
 from letkf_mpi.settings import Files
 from observations.toy import AIR, write_netcdf
 
@@ -93,8 +93,8 @@ def compare(folder, comm):
         if "ioda.nc" in names:
             compare_written(folder, comm, whole, mine)
 
-    longest, run = [0], rows._run
-    rows._run = lambda variable, cells: longest.append(len(cells)) or run(variable, cells)
+    longest, run = [0], netcdf_columns._run
+    netcdf_columns._run = lambda variable, cells: longest.append(len(cells)) or run(variable, cells)
     read(["flat.nc"], comm)
     assert max(longest) == N // comm.size
     with pytest.raises(InputError, match="observation 1, column use"):

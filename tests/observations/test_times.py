@@ -7,7 +7,7 @@ from letkf_mpi.analysis.window import Window
 from letkf_mpi.cf.time import GREGORIAN, to_date
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.output import write_observations
-from letkf_mpi.observations.reading.sets import read_observations
+from letkf_mpi.observations.read import read_observations
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Status, concatenate
 from letkf_mpi.settings import Files

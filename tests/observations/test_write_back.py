@@ -6,7 +6,7 @@ import netCDF4
 import numpy as np
 import pytest
 
-from letkf_mpi.observations.write_back import write_back
+from letkf_mpi.observations.output import write_back
 from observations.toy import read, write_netcdf
 
 

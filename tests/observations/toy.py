@@ -8,7 +8,7 @@ from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.observations.reading.sets import from_frame, read_observations
+from letkf_mpi.observations.read import from_frame, read_observations
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Files
 

@@ -20,7 +20,7 @@ from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
 from letkf_mpi.observations.quality.settings import Quality
-from letkf_mpi.observations.reading.sets import from_frame
+from letkf_mpi.observations.read import from_frame
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.slices import cut
 from letkf_mpi.observations.table import ObservationTable, Status

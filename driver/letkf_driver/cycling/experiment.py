@@ -19,7 +19,7 @@ from letkf_mpi.analysis.task import DeterministicRun, Result
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.chain import analyze
-from letkf_mpi.observations.reading.sets import read_observations
+from letkf_mpi.observations.read import read_observations
 from letkf_mpi.observations.slices import even
 from letkf_mpi.observations.table import ObservationTable, concatenate
 from letkf_mpi.parallel.communicator import Communicator

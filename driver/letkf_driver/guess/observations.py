@@ -15,16 +15,15 @@ from letkf_driver.guess.values import offers_in_netcdf, offers_of, ranked
 from letkf_mpi.analysis.span import check_window, window_of
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.fills import to_number
-from letkf_mpi.observations.formats import argo, points
-from letkf_mpi.observations.formats.detect import format_of, read_sheet
-from letkf_mpi.observations.formats.netcdf import opened
 from letkf_mpi.observations.physics.rules import RH, SLA, UNITS, WIND, canonical
-from letkf_mpi.observations.reading.meaning import layout_for, meanings_of, needs_of
-from letkf_mpi.observations.reading.sets import LayoutWith, read_observations
-from letkf_mpi.observations.roles import find_roles
+from letkf_mpi.observations.read import LayoutWith, read_observations
+from letkf_mpi.observations.readers import argo, netcdf
+from letkf_mpi.observations.readers.columns import find_roles, to_number
+from letkf_mpi.observations.readers.interface import NoValue, OtherEnsemble, RawColumns, ReadRequest
+from letkf_mpi.observations.readers.netcdf_columns import opened
+from letkf_mpi.observations.readers.registry import format_of, read_sheet
+from letkf_mpi.observations.schema.quantities import layout_for, meanings_of, needs_of
 from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
-from letkf_mpi.observations.sheet import NoValue, OtherEnsemble, RawColumns, ReadRequest
 from letkf_mpi.observations.table import Labels, ObservationTable
 from letkf_mpi.observations.units import conversion
 from letkf_mpi.parallel.communicator import Communicator
@@ -97,7 +96,7 @@ def _guess(draft: Draft, path: Path, ensemble: NetcdfStore | None, samples: list
 
 def in_x_and_y(path: Path) -> bool:
     """Whether observations lie on a map projection's own plane, if the grid has one."""
-    if format_of(path) is points:  # whose rows are not known until its value is chosen
+    if format_of(path) is netcdf:  # whose rows are not known until its value is chosen
         with opened(path) as dataset:
             roles = find_roles(dataset.variables, {})
     else:

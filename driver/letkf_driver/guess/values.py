@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from letkf_driver.guess.ensemble import Sample
-from letkf_mpi.observations.formats import cf
-from letkf_mpi.observations.formats.netcdf import attribute, numbers, opened
 from letkf_mpi.observations.physics.derive import planner_of
 from letkf_mpi.observations.physics.match import Kind, match
 from letkf_mpi.observations.physics.planner import Planner
-from letkf_mpi.observations.reading.meaning import Need, layout_for
-from letkf_mpi.observations.reading.sets import LayoutWith
-from letkf_mpi.observations.roles import BUOY_COLUMNS, find_roles
-from letkf_mpi.observations.sheet import RawColumns
+from letkf_mpi.observations.read import LayoutWith
+from letkf_mpi.observations.readers import cf_attributes
+from letkf_mpi.observations.readers.columns import BUOY_COLUMNS, find_roles
+from letkf_mpi.observations.readers.interface import RawColumns
+from letkf_mpi.observations.readers.netcdf_columns import attribute, numbers, opened
+from letkf_mpi.observations.schema.quantities import Need, layout_for
 from letkf_mpi.observations.units import conversion
 
 _LARGEST = 2**22
@@ -56,7 +56,7 @@ def offers_in_netcdf(path: Path) -> list[Offer]:
             Offer(
                 name,
                 attribute(variable, "units"),
-                cf.quantity_of(variable),
+                cf_attributes.quantity_of(variable),
                 _median(numbers(variable)) if variable.size <= _LARGEST else np.nan,
             )
             for name, variable in dataset.variables.items()

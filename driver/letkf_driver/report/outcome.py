@@ -18,7 +18,7 @@ from letkf_driver.report.table import no_rows, of_other_cycles, read_table
 from letkf_driver.results import summary
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
-from letkf_mpi.observations.formats.netcdf import attribute, opened
+from letkf_mpi.observations.readers.netcdf_columns import attribute, opened
 from letkf_mpi.observations.table import Status
 from letkf_mpi.stores.netcdf.files import reading
 

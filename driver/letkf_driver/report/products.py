@@ -12,7 +12,7 @@ from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
-from letkf_mpi.observations.formats.netcdf import attribute, opened
+from letkf_mpi.observations.readers.netcdf_columns import attribute, opened
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
 from letkf_mpi.stores.netcdf.writing import products

@@ -12,7 +12,7 @@ from letkf_driver.results.summary import label
 from letkf_mpi.cf.time import Date, Duration
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations import output
-from letkf_mpi.observations.formats.netcdf import attribute, flat, numbers, opened
+from letkf_mpi.observations.readers.netcdf_columns import attribute, flat, numbers, opened
 from letkf_mpi.observations.table import Labels, Status
 
 NUMBERS = (

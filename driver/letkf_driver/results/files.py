@@ -13,8 +13,7 @@ from letkf_mpi.analysis.update import PRODUCTS
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.settings import FilterSettings
-from letkf_mpi.observations.output import write_observations
-from letkf_mpi.observations.write_back import write_back
+from letkf_mpi.observations.output import write_back, write_observations
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
 from letkf_mpi.stores.netcdf.files import writing

@@ -14,7 +14,7 @@ from letkf_driver.config.document import as_data
 from letkf_mpi import __version__
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.cf.time import to_text
-from letkf_mpi.observations.statistics import grouped
+from letkf_mpi.observations.slices import grouped
 from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel import launch
 from letkf_mpi.parallel.communicator import Communicator

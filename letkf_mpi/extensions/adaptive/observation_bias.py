@@ -15,7 +15,7 @@ from letkf_mpi.analysis.task import Estimates, Result
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.adaptive.estimates import key, matching
 from letkf_mpi.extensions.chain import Analyze, Task
-from letkf_mpi.observations.statistics import grouped
+from letkf_mpi.observations.slices import grouped
 from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import total

@@ -12,7 +12,7 @@ from letkf_mpi.analysis.task import Estimates, Result
 from letkf_mpi.extensions.adaptive.estimates import key, matching
 from letkf_mpi.extensions.adaptive.inflation import forgotten
 from letkf_mpi.extensions.chain import Analyze, Task
-from letkf_mpi.observations.statistics import grouped
+from letkf_mpi.observations.slices import grouped
 from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.sums import sums
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.operators.rows import OTHER_LEVELS, groups, numbers
-from letkf_mpi.observations.quality.alike import followers, kind_of, leaders, meet
-from letkf_mpi.observations.quality.boxes import superob, thin
+from letkf_mpi.observations.quality.boxes import followers, kind_of, leaders, meet, superob, thin
 from letkf_mpi.observations.quality.gross import warn_of_gross_errors
 from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.observations.recipe import Derivation

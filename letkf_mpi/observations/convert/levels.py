@@ -1,0 +1,147 @@
+"""Giving rows their levels, and the other columns that H asks of them."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.observations.operators.rows import (
+    DERIVATION,
+    HEIGHT,
+    PRESSURE,
+    numbers,
+    split,
+    vertical_of,
+)
+from letkf_mpi.observations.physics.derive import crossing, planner_of
+from letkf_mpi.observations.physics.match import Meaning
+from letkf_mpi.observations.physics.planner import metres
+from letkf_mpi.observations.readers.interface import RawColumns
+from letkf_mpi.observations.recipe import Derivation, leaves
+from letkf_mpi.observations.schema.levels import Levels, elevation_role
+from letkf_mpi.observations.schema.remarks import Count
+from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.observations.table import Column, Labels, ObservationTable
+
+log = logging.getLogger("letkf")
+
+
+def place(
+    table: ObservationTable,
+    sheet: RawColumns,
+    own: Labels,
+    meanings: list[Meaning],
+    settings: ObservationSet,
+    layout: Layout,
+) -> ObservationTable:
+    levels = Levels(sheet, settings.level_units)
+    edges = {edge: np.full(len(table), np.nan) for edge in sheet.layer_edges}
+    others: dict[str, np.ndarray] = {}
+    for code, rows in split(own.codes):
+        name, recipe = meanings[code][:2]
+        field = layout.fields.get(recipe.of[0] if recipe else name)
+        vertical = vertical_of(name, recipe, layout) if field or table.has_hx[rows].any() else None
+        for edge, column in edges.items():
+            column[rows] = levels.converted(edge, vertical, rows, table.y)
+        if isinstance(recipe, Derivation) and recipe.place == "sea surface":
+            continue
+        if vertical is None or not _is_other(levels, vertical, layout, table.has_hx[rows].all()):
+            table.level[rows] = levels.on(vertical, rows, table.y)
+        if vertical:
+            if doubt := levels.doubt(vertical, rows):
+                log.warning(
+                    "%s: of the observations of %s: %s", sheet.source, own.names[code], doubt
+                )
+            lost = rows[np.isnan(table.level[rows]) & levels.given[rows] & ~levels.layers[rows]]
+            if len(lost):
+                about = sheet.source, own.names[code]
+                _cross(table, lost, levels, vertical, layout, others, about)
+        elif field and levels.form_profiles(table, rows):
+            log.warning(
+                "%s: has profiles of %s, but the model's %s has no levels, so every level is "
+                "compared with it; remove those that do not apply",
+                *(sheet.source, own.names[code], name),
+            )
+    number = int(table.set[0]) if len(table) else 0
+    recipes = {(number, _label(m) or m.name): m.recipe for m in meanings if m.recipe and len(table)}
+    extra = (
+        table.extra
+        | edges
+        | others
+        | _asked(levels, own, meanings, elevation_role(sheet, settings))
+    )
+    if DERIVATION in sheet.columns and not any(map(_label, meanings)):
+        extra.pop(DERIVATION, None)
+    return replace(table, extra=extra, recipes=recipes)
+
+
+def _is_other(levels: Levels, vertical: Vertical, layout: Layout, supplied: bool) -> bool:
+    """Whether `level` itself is in the coordinate that the model's levels are not, and may be."""
+    pressures = bool(vertical.pascals)
+    if levels.other(pressures) != "level" or not _in_air(vertical):
+        return False
+    return supplied or crossing(planner_of(layout), pressures) is not None
+
+
+def _in_air(vertical: Vertical) -> bool:
+    return bool(vertical.pascals or (metres(vertical) and not vertical.down))
+
+
+def _cross(
+    table: ObservationTable,
+    rows: np.ndarray,
+    levels: Levels,
+    vertical: Vertical,
+    layout: Layout,
+    others: dict[str, np.ndarray],
+    about: tuple[str, str],
+) -> None:
+    """Put in `others` the levels of rows that give none in the model's own coordinate."""
+    pressures = bool(vertical.pascals)
+    given = levels.in_other(pressures)[rows] if _in_air(vertical) else np.full(len(rows), np.nan)
+    name, supplied = HEIGHT if pressures else PRESSURE, table.has_hx[rows]
+    if name not in others and not np.isnan(given).all():
+        others[name] = numbers(table, name).copy()
+    if name in others:
+        others[name][rows] = given
+    related = not np.isnan(given).all() and crossing(planner_of(layout), pressures)
+    lacks = "geopotential" if pressures else "pressure"
+    cause = f"the model has neither {lacks} nor temperature, surface pressure and terrain"
+    unsited = pressures and levels.is_above_ground(levels.other(pressures) or "")
+    advice = "heights above the ground need an `elevation`" if unsited else "check `level_units`"
+    outcomes = [
+        (np.isnan(given) & supplied, "have no vertical localization", advice),
+        (np.isnan(given) & ~supplied, "are rejected", advice),
+        (
+            ~np.isnan(given) & supplied & (not related),
+            "are localized by the standard atmosphere",
+            cause,
+        ),
+        (~np.isnan(given) & ~supplied & (not related), "are rejected", cause),
+    ]
+    for which, outcome, why in outcomes:
+        if count := np.sum(which & ~np.isnan(table.value[rows])):
+            log.warning(
+                "%s: %d observations of %s give their levels in another coordinate than the "
+                "model's %s, and %s; %s",
+                *(about[0], Count(count), about[1], vertical.name, outcome, why),
+            )
+
+
+def _label(meaning: Meaning) -> str:
+    return str(meaning.recipe) if isinstance(meaning.recipe, Derivation) else ""
+
+
+def _asked(
+    levels: Levels, own: Labels, meanings: list[Meaning], elevation: str | None
+) -> dict[str, Column]:
+    """Which derivation each row has, and the columns that those read, in metres."""
+    derivations = [m.recipe for m in meanings if isinstance(m.recipe, Derivation)]
+    if not derivations:
+        return {}
+    asked = {leaf for one in derivations for leaf in leaves(one.source)}
+    roles = {"elevation": elevation or "elevation", "mean_topography": "mean_topography"}
+    columns = {name: levels.in_metres(role) for name, role in roles.items() if name in asked}
+    return {**columns, DERIVATION: own.rename(map(_label, meanings))}

@@ -1,0 +1,112 @@
+"""Winds that are given as a speed and a direction in one row."""
+
+import logging
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.operators.rows import DERIVATION
+from letkf_mpi.observations.physics.derive import planner_of
+from letkf_mpi.observations.physics.match import Kind, match
+from letkf_mpi.observations.physics.rules import WIND
+from letkf_mpi.observations.readers.interface import RawColumns
+from letkf_mpi.observations.recipe import Derivation
+from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.observations.table import Labels, ObservationTable, Status, as_labels
+from letkf_mpi.observations.units import conversion
+
+log = logging.getLogger("letkf")
+
+_NOT_DEGREES = re.compile(r"tens|tenths|deca|points|sector|code|^(10|0\.1) ?deg|[*x/] ?10\b")
+_WHITHER = re.compile(r"to[_ ]direction|_to\b|towards?(?!s? (the )?east)|blow\w* to\b")
+_WHENCE = re.compile(r"from[_ ](direction|which)")
+
+
+def as_components(
+    table: ObservationTable, sheet: RawColumns, settings: ObservationSet, layout: Layout
+) -> ObservationTable:
+    """With `columns.direction`, each row of wind speed becomes an eastward and a northward one.
+
+    Both take the error of the speed.
+    """
+    if "direction" not in sheet.roles:
+        return table
+    speeds = {
+        label: recipe
+        for (_, label), recipe in table.recipes.items()
+        if isinstance(recipe, Derivation) and recipe.quantity == WIND.speed
+    }
+    if not settings.columns.get("direction"):
+        if speeds and not sheet.written_back:
+            log.warning(
+                '%s: only the speed of the wind is assimilated; `columns.direction = "%s"` would '
+                'add its direction, and "" says that it is not wanted',
+                *(sheet.source, sheet.roles["direction"]),
+            )
+        return table
+    if sheet.written_back or (len(table) and not speeds and "variable" not in sheet.roles):
+        raise InputError(
+            f"{sheet.source}: `columns.direction` applies only to rows of {WIND.speed}, in a "
+            "plain table, for a model that has a wind; leave it out"
+        )
+    if not speeds:
+        return table
+    labels = as_labels(table.extra[DERIVATION])
+    is_speed = labels.lookup(dict.fromkeys(speeds, True), False) & ~table.has_hx
+    source = np.repeat(np.arange(len(table)), 1 + is_speed)
+    northward = np.diff(source, prepend=-1) == 0
+    share = _shares(sheet)[northward.astype(int), source]
+    table = replace(table.take(source), origins=table.origins)
+    labels, is_speed = labels[source], is_speed[source]
+    calm = table.value == 0  # whose direction is often left out
+    share[table.value < 0] = np.nan  # no speed is
+    value = np.where(is_speed & ~calm, share * table.value, table.value)
+    table = replace(table, value=value).reject(np.isnan(value), Status.MISSING_VALUE)
+    for label, speed in speeds.items():
+        rows = is_speed & labels.lookup({label: True}, False)
+        for name, which in (WIND.east, ~northward), (WIND.north, northward):
+            table = _as(name, table, rows & which, speed, layout)
+    return table
+
+
+def _shares(sheet: RawColumns) -> np.ndarray:
+    """Of each row's speed, the parts toward the east and the north: (2, row)."""
+    column, units = sheet.roles["direction"], sheet.units_of("direction")
+    if _NOT_DEGREES.search(units.lower()):
+        raise InputError(f"{sheet.source}: {column} is in {units!r}; give directions in degrees")
+    said = sheet.heading("direction").lower()
+    toward = _WHITHER.search(said) and not _WHENCE.search(said)
+    direction = sheet.numbers("direction")
+    degrees = np.degrees(direction) if units.lower().startswith("rad") else direction
+    angle = np.radians(np.where(np.abs(degrees) <= 360, degrees, np.nan))  # 999 is "variable"
+    return np.array([np.sin(angle), np.cos(angle)]) * (1 if toward else -1)
+
+
+def _as(
+    name: str, table: ObservationTable, rows: np.ndarray, speed: Derivation, layout: Layout
+) -> ObservationTable:
+    """With these rows taken for one component of the wind whose speed they were."""
+    planner = planner_of(layout)
+    planner = planner.only(held for held in planner.held if held.fields[0] in speed.of)
+    meaning = match(Kind(name), planner)
+    if conversion(layout.fields[speed.of[0]].units, meaning.units) != (1, 0):
+        raise InputError(f"the model's {' and '.join(speed.of)} must be in the same units")
+    label, recipes = "", table.recipes
+    if meaning.recipe and rows.any():
+        label = str(meaning.recipe)
+        recipes = recipes | {(int(table.set[0]), label): meaning.recipe}
+
+    def put(text: str, column: Labels, rows: np.ndarray = rows) -> Labels:
+        return Labels.full(len(table), text).where(rows, column)
+
+    untyped = table.type.lookup({WIND.speed: True}, False)
+    return replace(
+        table,
+        variable=put(meaning.name, table.variable),
+        type=put(name, table.type, rows & untyped),
+        extra=table.extra | {DERIVATION: put(label, as_labels(table.extra[DERIVATION]))},
+        recipes=recipes,
+    )

@@ -1,0 +1,171 @@
+"""What a NetCDF table's attributes say that its variables mean."""
+
+import re
+from collections.abc import Mapping
+
+import netCDF4
+import numpy as np
+
+from letkf_mpi.observations.readers.columns import find_roles
+from letkf_mpi.observations.readers.netcdf_columns import attribute
+from letkf_mpi.observations.settings import Role
+from letkf_mpi.observations.table import Column, Labels, as_labels
+from letkf_mpi.observations.units import standard
+
+Variables = Mapping[str, netCDF4.Variable]
+
+VERTICAL = ("level", "pressure", "height", "depth")
+# For each role in turn: an attribute, and what it must be.
+_SIGNS: list[tuple[Role, str, str]] = [
+    ("lon", "standard_name", "longitude"),
+    ("lat", "standard_name", "latitude"),
+    ("lon", "units", r"degrees?_?(e|east|w|west)"),
+    ("lat", "units", r"degrees?_?(n|north|s|south)"),
+    ("time", "standard_name", "time"),
+    ("time", "axis", "t"),
+    ("pressure", "standard_name", "(air|sea_water)_pressure"),
+    ("height", "standard_name", "altitude"),
+    ("depth", "standard_name", "depth"),
+    ("elevation", "standard_name", "surface_altitude"),
+    ("direction", "standard_name", "wind_(from|to)_direction"),
+    ("station", "cf_role", "(timeseries|trajectory)_id"),
+]
+# What a variable with a role's name may really be, and the standard name that is then preferred.
+_NAMESAKES = {
+    "time": ("forecast_reference_time", "time"),  # from GRIB
+    "lon": ("grid_longitude", "longitude"),
+    "lat": ("grid_latitude", "latitude"),
+}
+# The names of a value's own flags, and the good ones where the name tells: in MADIS, in the World
+# Ocean Database and in GHRSST.
+_FLAGS: dict[str, tuple[int | str, ...] | None] = {
+    "{}DD": ("Z", "C", "S", "V", "K", "k", "G"),
+    "{}_WODflag": (0,),
+    "quality_level": (4, 5),
+    "{}_QC": None,
+    "{}_qc": None,
+    "{}_flag": None,
+}
+_GOOD = r"(probably_)?good(_data|_value)?|pass(ed)?|accepted|ok|(best|acceptable)_quality"
+_MADIS = {
+    "temperature|tp(Man|SigT|Trop)": "air_temperature",
+    "dewpoint": "dew_point_temperature",
+    "td(Man|SigT|Trop)": "dew_point_depression",
+    "relHumidity": "relative_humidity",
+    "windSpeed|ws(Man|SigW|Trop|MaxW)": "wind_speed",
+    "windDir|wd(Man|SigW|Trop|MaxW)": "wind_from_direction",
+    "htMan": "geopotential_height",
+    "stationPressure": "surface_air_pressure",
+    "seaLevelPress(ure)?": "air_pressure_at_mean_sea_level",
+    "altimeter": "altimeter_setting",
+}
+
+
+def roles_of(variables: Variables, chosen: Mapping[Role, str]) -> dict[str, str]:
+    """By name, and else by attributes, with the value's own `coordinates` first."""
+    roles = find_roles(variables, chosen)
+    own = attribute(variables[roles["value"]], "coordinates").split()
+    standard_names = {name: attribute(v, "standard_name") for name, v in variables.items()}
+    for role, (namesake, meant) in _NAMESAKES.items():
+        misnamed = standard_names.get(roles.get(role, "")) == namesake
+        if misnamed and role not in chosen and meant in standard_names.values():
+            del roles[role]
+    names = sorted(variables, key=lambda name: name not in own)
+
+    def offer(role: str, name: str) -> None:
+        if role not in chosen and name not in roles.values():
+            roles.setdefault(role, name)
+
+    for role, key, pattern in _SIGNS:
+        for name in names:
+            if re.fullmatch(pattern, attribute(variables[name], key).lower()):
+                offer(role, name)
+    for name in names:
+        role_ = _vertical_role(variables[name], name in own)
+        if role_ and not (roles.keys() | chosen.keys()) & set(VERTICAL):
+            offer(role_, name)
+    # The altitude of a time series is its station's.
+    series = str(getattr(variables[roles["value"]].group(), "featureType", "")).lower()
+    if series == "timeseries" and "elevation" not in chosen:
+        for name in (name for name in names if standard_names[name] == "altitude"):
+            roles.setdefault("elevation", name)
+    ancillary = attribute(variables[roles["value"]], "ancillary_variables").split()
+    ancillary = [name for name in ancillary if name in variables and good_flags(variables[name])]
+    for name in [*(pattern.format(roles["value"]) for pattern in _FLAGS), *ancillary]:
+        if name in variables:
+            offer("flag", name)
+    return roles
+
+
+def is_pressure(variable: netCDF4.Variable) -> bool:
+    return standard(attribute(variable, "units")) in ("Pa", "hPa", "kPa", "dbar")
+
+
+def _vertical_role(variable: netCDF4.Variable, is_coordinate: bool) -> str | None:
+    positive = attribute(variable, "positive").lower()
+    is_coordinate |= variable.dimensions == (variable.name,)
+    if attribute(variable, "axis").upper() != "Z" and not (positive and is_coordinate):
+        return None
+    if is_pressure(variable):
+        return "pressure"
+    return {"down": "depth", "up": "height"}.get(positive, "level")
+
+
+def notes_on(attributes: Mapping[str, object]) -> str:
+    """A variable's descriptions, and then its time zone if it has one."""
+    said = {key: str(value).strip() for key, value in attributes.items()}
+    notes = [said.get(key) for key in ("long_name", "standard_name", "description")]
+    notes += [f"positive {said['positive']}"] if "positive" in said else []
+    notes += ["above ground"] * (said.get("standard_name") == "height")  # as CF defines it
+    notes += [f"zone: {zone}" for zone in [zone_of(said)] if zone]
+    return "\n".join(filter(None, notes))
+
+
+def zone_of(attributes: Mapping[str, object]) -> str:
+    keys = (key for key in attributes if str(key).lower() in ("time_zone", "timezone", "tz"))
+    return next((str(attributes[key]).strip() for key in keys), "")
+
+
+def quantity_of(variable: netCDF4.Variable) -> str:
+    """The standard name. MADIS gives none, but has names of its own."""
+    known = (name for pattern, name in _MADIS.items() if re.fullmatch(pattern, variable.name))
+    madis = next(known, "") if variable.dimensions[:1] == ("recNum",) else ""
+    return attribute(variable, "standard_name") or madis
+
+
+def good_flags(flag: netCDF4.Variable, value: str = "") -> tuple[int | str, ...] | None:
+    """The flags of good data, where the file or its format says."""
+    usual = {pattern.format(value): good for pattern, good in _FLAGS.items()}
+    good = (
+        code for code, meaning in meanings_of(flag).items() if re.fullmatch(_GOOD, meaning.lower())
+    )
+    return usual.get(flag.name) or tuple(int(c) if c.isdigit() else c for c in good) or None
+
+
+def spelt_out(column: Column, variable: netCDF4.Variable) -> Column:
+    """A CF flag variable as its meanings."""
+    if isinstance(column, Labels) or not (meanings := meanings_of(variable)):
+        return column
+    labels = as_labels(column)
+    return labels.rename(meanings.get(name, name) for name in labels.names)
+
+
+def meanings_of(variable: netCDF4.Variable) -> dict[str, str]:
+    if "flag_values" not in variable.ncattrs():
+        return {}
+    values = variable.flag_values
+    codes = re.findall(r"[^\s,]+", values) if isinstance(values, str) else None
+    codes = codes or list(as_labels(np.ravel(values)).strings())
+    return dict(zip(codes, attribute(variable, "flag_meanings").split()))
+
+
+def moments_of(dataset: netCDF4.Dataset) -> tuple[str, ...]:
+    """The file's single time, or its first and last, as its global attributes spell them."""
+    given = {name.lower(): str(dataset.getncattr(name)) for name in dataset.ncattrs()}
+    for names in (
+        ("valid_time",), ("observation_time",), ("date_time",), ("time",),
+        ("time_coverage_start", "time_coverage_end"), ("start_time", "stop_time"),
+    ):  # fmt: skip
+        if all(name in given for name in names):
+            return tuple(given[name] for name in names)
+    return ()

@@ -1,0 +1,187 @@
+"""DART observation sequences: what their numbers mean."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.readers import obs_seq
+from letkf_mpi.observations.readers.columns import HUGE, find_roles
+from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, Supplied, filled
+from letkf_mpi.observations.table import Column, Labels, Status
+
+_MISSING = -888888.0
+_OUTCOME = "DART quality control"
+_UNITS = {
+    "lon": "radians",
+    "lat": "radians",
+    "pressure": "Pa",
+    "height": "m",
+    "depth": "m",
+    "time": "seconds since 1601-01-01",
+}
+_VERTICAL = {-1: "elevation", 1: "model_level", 2: "pressure", 3: "height", 4: "scale_height"}
+_AT_SEA = "(ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[DXS]?CTD|TCTD|STD|[XMD]BT|APB|ADCP)_"
+_AT_STATIONS = "SFC|(?<!SEA_)SURFACE|METAR|ALTIMETER"
+_IN_AIR = "(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS|LAND_SFC|MARINE_SFC|METAR)_"
+# The file gives no units. The first pattern that fits a type gives its standard name and units.
+_TYPES = {
+    _AT_SEA + "POTENTIAL_TEMPERATURE": ("sea_water_potential_temperature", "degC"),
+    _AT_SEA + "TEMPERATURE": ("sea_water_temperature", "degC"),
+    f"({_AT_SEA})?SALINITY": ("sea_water_practical_salinity", "psu"),
+    ".*SEA_SURFACE_ANOMALY": ("sea_surface_height_above_sea_level", "m"),
+    ".*SEA_SURFACE_PRESSURE": ("sea_water_pressure_at_sea_water_surface", ""),
+    "SATELLITE_.*_SST": ("sea_surface_temperature", "degC"),
+    ".*POTENTIAL_TEMPERATURE": ("air_potential_temperature", "K"),
+    ".*VIRTUAL_TEMPERATURE": ("virtual_temperature", "K"),
+    ".*(SFC|SURFACE)_PRESSURE": ("surface_air_pressure", "Pa"),
+    ".*_ALTIMETER": ("altimeter_setting", "hPa"),
+    ".*GEOPOTENTIAL_HGT": ("geopotential_height", "m"),
+    _IN_AIR + "TEMPERATURE(_2_METER)?": ("air_temperature", "K"),
+    ".*DEWPOINT(_2_METER)?": ("dew_point_temperature", "K"),
+    ".*_RELATIVE_HUMIDITY(_2_METER)?": ("relative_humidity", "1"),
+    ".*_SPECIFIC_HUMIDITY(_2_METER)?": ("specific_humidity", "kg/kg"),
+    ".*_U_(WIND_COMPONENT|10_METER_WIND)": ("eastward_wind", "m/s"),
+    ".*_V_(WIND_COMPONENT|10_METER_WIND)": ("northward_wind", "m/s"),
+}
+_SALTIEST = 0.05
+"""In kg/kg, which some converters write, more than any sea holds; in psu, fresh water."""
+# DART's outcomes; any other status is its "forward operator failed".
+_QC = {
+    Status.ASSIMILATED: 0,
+    Status.MONITORED: 1,
+    Status.UNKNOWN_VARIABLE: 5,
+    Status.OUTSIDE_WINDOW: 5,
+    Status.DUPLICATE: 5,
+    Status.THINNED: 5,
+    Status.SUPEROBBED: 5,
+    Status.MISSING_VALUE: 6,
+    Status.INVALID_ERROR: 6,
+    Status.INPUT_FLAG: 6,
+    Status.OUT_OF_RANGE: 6,
+    Status.BACKGROUND_CHECK: 7,
+}
+_H_FAILED = 4
+
+
+def read(path: Path, request: ReadRequest) -> RawColumns:
+    if request.settings.error_is:
+        raise InputError(f"{path}: obs_seq says itself what its errors are; leave out `error_is`")
+    sequence = obs_seq.load(path)
+    records = sequence.records
+    copies, flags = _numbers(sequence)
+    variable = _types(path, sequence)
+    meanings = {name: _meaning(name) for name in variable.names}
+    variance = np.array([record.variance for record in records])
+    columns: dict[str, Column] = {
+        "variable": variable,
+        **_positions(path, records, variable),
+        "time": np.array([record.seconds for record in records], float),
+        "error": np.sqrt(np.where(variance >= 0, variance, np.nan)),
+    }
+    own = {name: _known(copy) for name, copy in copies.items() if "ensemble" not in name}
+    if observed := next((name for name in own if "obs" in name.lower()), None):
+        columns["value"] = own.pop(observed)
+    values = np.asarray(columns.get("value", np.full(len(records), np.nan)))
+    columns["units"] = variable.rename(
+        _units(units, values[variable.codes == code])
+        for code, (_, units) in enumerate(meanings.values())
+    )
+    if incoming := next((name for name in flags if name != _OUTCOME), None):
+        columns["flag"] = flags.pop(incoming)
+    columns = own | flags | columns
+    return RawColumns(
+        str(path),
+        columns,
+        find_roles(columns, request.settings.columns),
+        _UNITS,
+        "proleptic_gregorian",
+        hx=_hx(path, records, copies, request),
+        quantities={name: quantity for name, (quantity, _) in meanings.items()},
+        good_flags=(0, 1, 2, 3),
+        written_back=True,
+    )
+
+
+def write(source: Path, target: Path, results: dict[str, np.ndarray]) -> None:
+    """The sequence again, with the copies and the outcome that DART's filter adds."""
+    sequence = obs_seq.load(source)
+    copies, flags = _numbers(sequence)
+    copies = {name: copy for name, copy in copies.items() if "ensemble" not in name}
+    results = filled(results, len(sequence.records))
+    for statistic in "mean", "spread":
+        for stage, ours in ("prior", "background"), ("posterior", "analysis"):
+            values = results[f"{ours}_{statistic}"]
+            copies[f"{stage} ensemble {statistic}"] = np.nan_to_num(values, nan=_MISSING)
+    flags[_OUTCOME] = np.array([_QC.get(s, _H_FAILED) for s in Status], float)[results["status"]]
+    obs_seq.save(target, sequence.with_numbers(copies, flags))
+
+
+def _numbers(sequence: obs_seq.Sequence) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    shape = len(sequence.records), len(sequence.copies) + len(sequence.flags)
+    columns = np.reshape([record.numbers for record in sequence.records], shape).T
+    flags = columns[len(sequence.copies) :]
+    return dict(zip(sequence.copies, columns)), dict(zip(sequence.flags, flags))
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    return np.where((values != _MISSING) & (np.abs(values) < HUGE), values, np.nan)
+
+
+def _types(path: Path, sequence: obs_seq.Sequence) -> Labels:
+    names = []
+    for number, record in enumerate(sequence.records, 1):
+        if record.kind >= 0 and record.kind not in sequence.types:
+            raise InputError(f"{path}, observation {number}: the header has no type {record.kind}")
+        names.append(sequence.types.get(record.kind, "IDENTITY"))
+    return Labels.of(names)
+
+
+def _meaning(name: str) -> tuple[str, str]:
+    return next((m for pattern, m in _TYPES.items() if re.fullmatch(pattern, name)), ("", ""))
+
+
+def _units(usual: str, values: np.ndarray) -> str:
+    known = values[values > 0]
+    return "kg/kg" if usual == "psu" and len(known) and np.median(known) < _SALTIEST else usual
+
+
+def _positions(path: Path, records: list[obs_seq.Record], variable: Labels) -> dict[str, Column]:
+    sizes = {len(record.location) for record in records}
+    if len(sizes) > 1:
+        raise InputError(f"{path}: the observations have locations of more than one kind")
+    if sizes == {1}:
+        return {"x": np.array([record.location[0] for record in records])}
+    lon, lat, level, code = _known(np.reshape([record.location for record in records], (-1, 4))).T
+    # Some writers round a right angle upward.
+    lat = np.where(np.abs(np.abs(lat) - np.pi / 2) < 1e-7, np.sign(lat) * np.pi / 2, lat)
+    columns = {name: np.where(code == n, level, np.nan) for n, name in _VERTICAL.items()}
+    # At sea DART's "height" is the depth, of either sign.
+    at_sea = variable.lookup(
+        {name: bool(re.match(_AT_SEA, name)) for name in variable.names}, False
+    )
+    columns["depth"] = np.where(at_sea, np.abs(columns["height"]), np.nan)
+    columns["height"][at_sea] = np.nan
+    # For a station it is often the height of the ground.
+    named = {name: bool(re.search(_AT_STATIONS, name)) for name in variable.names}
+    on_ground = variable.lookup(named, False) & ~np.isnan(columns["height"])
+    columns["elevation"][on_ground] = columns["height"][on_ground]
+    columns["height"][on_ground] = np.nan
+    return {"lon": lon, "lat": lat} | {n: c for n, c in columns.items() if not np.isnan(c).all()}
+
+
+def _hx(
+    path: Path, records: list[obs_seq.Record], copies: dict[str, np.ndarray], request: ReadRequest
+) -> Supplied | None:
+    """From a record's external_FO block, or else from the copies of the prior ensemble."""
+    priors = [copy for name, copy in copies.items() if name.startswith("prior ensemble member")]
+    rows = [
+        record.external if len(record.external) else prior
+        for record, prior in zip(records, np.reshape(priors, (len(priors), len(records))).T)
+    ]
+    wanted = [request.wants_hx(path, size) for size in sorted(set(map(len, rows)))]
+    if not any(wanted):
+        return None
+    blank = np.full(request.size or 0, np.nan)
+    return request.pick(_known(np.array([row if len(row) else blank for row in rows])).T)

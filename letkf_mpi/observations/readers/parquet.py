@@ -1,0 +1,40 @@
+"""Parquet tables, through pyarrow."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.readers import frame
+from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, check_count
+from letkf_mpi.text import read_bytes
+
+
+def read(path: Path, request: ReadRequest) -> RawColumns:
+    try:
+        import pyarrow
+        import pyarrow.parquet
+    except ImportError:
+        raise InputError(
+            f'{path}: this is Parquet, which needs `pip install "letkf-mpi[parquet]"`'
+        ) from None
+    try:
+        file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(read_bytes(path)))
+        check_count(path, file.metadata.num_rows)
+        table = file.read(use_threads=False)
+        columns = {name: _plain(table[name]).to_numpy() for name in table.column_names}
+    except (pyarrow.ArrowException, OSError, KeyError) as error:
+        raise InputError(f"{path}: is truncated, damaged or not Parquet ({error})") from None
+    sheet = frame.read(columns, request, str(path))
+    units = dict(sheet.units)
+    for field in table.schema:
+        if getattr(field.type, "tz", None):
+            units[field.name] += " UTC"
+        elif said := (field.metadata or {}).get(b"units"):
+            units[field.name] = said.decode(errors="replace")
+    return replace(sheet, units=units, blank_time_is_now=False)
+
+
+def _plain(column: Any) -> Any:
+    """Categories as their values: as they are, their nulls would not survive."""
+    return column.cast(column.type.value_type) if hasattr(column.type, "index_type") else column

@@ -1,0 +1,296 @@
+"""Dates, however they are spelt or counted, as seconds in the model's calendar."""
+
+import re
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from typing import NamedTuple
+
+import cftime
+import numpy as np
+
+from letkf_mpi.cf.time import EPOCH, to_date
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.readers.columns import BLANKS, words_of
+from letkf_mpi.observations.readers.interface import RawColumns
+from letkf_mpi.observations.table import Labels
+from letkf_mpi.observations.units import seconds_in
+
+DAY = 86400
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+_NAME = rf"(?P<month>{_MONTHS})[a-z]*\.?"
+_CLOCK = (
+    r"(?:(?:t|_|,? +(?:at )?)(?P<h>\d\d?)(?::(?P<m>\d\d?)(?::(?P<s>\d\d?(?:[.,]\d+)?))?)?"
+    r" ?(?P<half>[ap]m)?)?"
+)
+_ZONE = r" ?(?P<name>(?![ap]m)[a-z]{1,4})? ?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>\d\d)?)?"
+_SPELLINGS = (
+    rf"(?P<year>\d{{4}}|\d{{1,3}}(?=-\d\d-\d\dt))[-/.](?P<month>\d\d?)[-/.](?P<day>\d\d?){_CLOCK}",
+    r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)"
+    r"(?:[t _]?(?P<h>\d\d)(?::?(?P<m>\d\d)(?::?(?P<s>\d\d))?)?)?",
+    rf"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?(?P<year>\d{{4}}){_CLOCK}",
+    rf"(?P<first>\d\d?)[-/](?P<second>\d\d?)[-/](?P<year>\d{{4}}){_CLOCK}",
+    rf"(?:[a-z]+,? )?(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[- ]?{_NAME}[- ,]*(?P<year>\d{{4}}){_CLOCK}",
+    rf"(?:[a-z]+,? )?{_NAME} (?P<day>\d\d?)(?:st|nd|rd|th)?,? (?P<year>\d{{4}}){_CLOCK}",
+)
+_ORIGIN = re.compile(
+    r"(\w+) +since +\(?(-?\d+-\d\d?-\d\d?|\d{4}/\d\d?/\d\d?)"
+    r"(?:[t _]+(\d\d?)(?::(\d\d?)(?::([\d.]+))?)?(?!\d))?\)? *(.*)",
+    re.IGNORECASE,
+)
+_ADVICE = "write it as 2017-01-31T12:00:00, or set `time_format`, as in "
+
+
+class _Moment(NamedTuple):
+    year: int
+    month: int
+    day: int
+    seconds: float
+    zoned: bool
+
+
+def from_column(
+    sheet: RawColumns, spelling: str | None, calendar: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The sheet's times, and which rows state their zone. Collective over its slices.
+
+    NaN where a row has no time, and infinity where the calendar has no such day.
+    """
+    units = spelling or sheet.units_of("time")
+    if " since " not in units.lower():
+        return from_text(sheet, sheet.labels("time").in_use(), spelling, calendar)
+    own = calendar if spelling else sheet.calendars.get(sheet.roles["time"]) or sheet.calendar
+    seconds, zoned = _from_numbers(sheet, units, own)
+    return in_calendar(seconds, own, calendar), np.full(len(sheet), zoned)
+
+
+def from_text(
+    sheet: RawColumns, labels: Labels, spelling: str | None, calendar: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `from_column`, for dates in words or figures."""
+    blank = (np.nan,) * 4 + (False,)
+    moments = np.array([m or blank for m in _parse(sheet, labels, spelling)], float).reshape(-1, 5)
+    year, month, day, seconds, zoned = moments.T
+    return (midnights(year, month, day, calendar) + seconds)[labels.codes], zoned[labels.codes] > 0
+
+
+def is_date(text: str) -> bool:
+    parts = _by_custom(text)
+    return "first" in parts or _moment(parts) is not None
+
+
+def time_of_day(text: str) -> tuple[float, bool] | None:
+    """Seconds from midnight, and whether the text states its zone."""
+    moment = _moment(_by_custom(f"2000-01-01 {text}"))
+    return None if moment is None else (moment.seconds, moment.zoned)
+
+
+def month_number(text: str) -> str:
+    names = _MONTHS.split("|")
+    return str(names.index(text[:3].lower()) + 1) if text[:3].lower() in names else text
+
+
+def with_century(year: np.ndarray, now: float | None, calendar: str) -> np.ndarray:
+    """Years of two digits become the nearest to `now`, unless the model counts its own from 1."""
+    present = 2018.5 if now is None else to_date(now, calendar).year  # from 1969 to 2068
+    short = (year >= 0) & (year < 100) & (present >= 1000)
+    return np.where(short, year + 100 * np.round((present - year) / 100), year)
+
+
+def midnights(year: np.ndarray, month: np.ndarray, day: np.ndarray, calendar: str) -> np.ndarray:
+    sound = (abs(year) < 1e5) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)
+    keys, which = np.unique(
+        (10000 * year + 100 * month + day)[sound].astype(int), return_inverse=True
+    )
+    found = [
+        _midnight(key // 10000, key // 100 % 100, key % 100, calendar) for key in keys.tolist()
+    ]
+    seconds = np.where(np.isnan(year + month + day), np.nan, np.inf)
+    seconds[sound] = np.array(found, float)[which]
+    return seconds
+
+
+def in_calendar(seconds: np.ndarray, own: str, calendar: str) -> np.ndarray:
+    """Each time keeps its date."""
+    if own != calendar:
+        known = np.isfinite(seconds)
+        days, day = np.unique(seconds[known] // DAY, return_inverse=True)
+        dates = cftime.num2date(days * DAY, EPOCH, own) if len(days) else []
+        shift = [_midnight(d.year, d.month, d.day, calendar) for d in dates] - days * DAY
+        seconds[known] += shift[day]
+    return seconds
+
+
+def _midnight(year: int, month: int, day: int, calendar: str) -> float:
+    if year < 1 and calendar in ("standard", "gregorian", "julian"):
+        return np.inf
+    try:
+        return float(cftime.date2num(cftime.datetime(year, month, day, calendar=calendar), EPOCH))
+    except ValueError:
+        return np.inf
+
+
+def _from_numbers(sheet: RawColumns, units: str, calendar: str) -> tuple[np.ndarray, bool]:
+    try:
+        plain, zone = _without_zone(units)
+        unit, _, date = plain.partition(" ")
+        size = seconds_in(unit)  # cftime knows no nanoseconds, and we know no months
+        origin, step = cftime.num2date([0, 1], f"seconds {date}" if size else plain, calendar)
+        seconds = sheet.numbers("time") * (size or (step - origin).total_seconds())
+        start = to_utc(np.array([cftime.date2num(origin, EPOCH)], float), zone or UTC, calendar)
+        # To the millisecond, so that a fraction of a day lands on the edge of its window.
+        seconds = np.round(seconds + start, 3)
+    except InputError:
+        raise
+    except (ValueError, TypeError, OverflowError) as error:
+        raise InputError(
+            f"{sheet.source}: cannot read times in {units!r} ({error}); "
+            'set `time_format`, as in "hours since 2000-01-01 00:00 UTC-6"'
+        ) from None
+    seconds[np.abs(seconds) > 1e12] = np.inf
+    return seconds, zone is not None
+
+
+def _without_zone(units: str) -> tuple[str, tzinfo | None]:
+    """cftime passes over what it does not know after the origin's date, its zone included."""
+    if not (match := _ORIGIN.fullmatch(units.strip())):
+        return units, None
+    unit, date, hour, minute, second, rest = (part or "" for part in match.groups())
+    zone = UTC if re.fullmatch(r"0?0:?00", rest) else zone_in(f"({rest})")
+    if rest and not zone and not rest.startswith(("(", ",")):
+        raise ValueError(f"{rest} is not a time zone")
+    date = date.replace("/", "-")
+    return f"{unit} since {date} {hour or 0}:{minute or 0}:{second or 0}", zone
+
+
+def _parse(sheet: RawColumns, labels: Labels, spelling: str | None) -> list[_Moment | None]:
+    found = {
+        code: _by_format(text, spelling) if spelling else _by_custom(text)
+        for code, text in enumerate(labels.names)
+        if text.lower() not in BLANKS
+    }
+    pairs = {c: (int(f["first"]), int(f["second"])) for c, f in found.items() if "first" in f}
+    day_first, month_first = sheet.anywhere(
+        [any(p[i] > 12 for p in pairs.values()) for i in (0, 1)]
+    )
+    if said := re.search(r"\b(dd?\W?mm?|mm?\W?dd?)\W?yy", sheet.heading("time").lower()):
+        day_first, month_first = said[1][0] == "d", said[1][0] == "m"
+    for code, (first, second) in pairs.items():
+        if day_first == month_first and first != second:
+            cause = f'may have the day or the month first; {_ADVICE}"%d/%m/%Y %H:%M"'
+            raise sheet.refusal("time", labels, code, cause)
+        day, month = (first, second) if day_first else (second, first)
+        found[code] |= {"day": str(day), "month": str(month)}
+    moments: list[_Moment | None] = [None] * len(labels.names)
+    for code, parts in found.items():
+        moments[code] = _moment(parts)
+        if moments[code] is None:
+            cause = f'is not a date; {_ADVICE}"%d/%m/%y %H:%M" or "seconds since 1970-01-01"'
+            cause += '; `columns.time = ""` ignores the column'
+            raise sheet.refusal("time", labels, code, f"is not {spelling}" if spelling else cause)
+    return moments
+
+
+def _by_format(text: str, spelling: str) -> dict[str, str]:
+    try:
+        date = datetime.strptime(text, spelling)
+        plain = datetime(*date.utctimetuple()[:6], date.microsecond).isoformat()
+        return _by_custom(plain + "Z" * bool(date.tzinfo or re.search("[^%]Z|UTC|GMT", spelling)))
+    except (ValueError, OverflowError, re.error):
+        return {}
+
+
+def _by_custom(text: str) -> dict[str, str]:
+    text = " ".join(text.lower().split())
+    matches = (re.fullmatch(spelling + _ZONE, text) for spelling in _SPELLINGS)
+    match = next(filter(None, matches), None)
+    parts = {key: part for key, part in match.groupdict().items() if part} if match else {}
+    ahead = HOURS.get(parts.get("name", "utc"))
+    return {} if ahead is None or (ahead and "sign" in parts) else parts
+
+
+def _moment(parts: dict[str, str]) -> _Moment | None:
+    if not parts:
+        return None
+    month = int(month_number(parts["month"]))
+    day, hour, minute = (int(parts.get(key, 0)) for key in ("day", "h", "m"))
+    second = float(parts.get("s", "0").replace(",", "."))
+    if "half" in parts:
+        hour = hour % 12 + 12 * (parts["half"] == "pm")
+    if not (1 <= month <= 12 and 1 <= day <= 31 and hour <= 24 and minute < 60 and second < 61):
+        return None
+    zone = 3600 * int(parts.get("zh", 0)) + 60 * int(parts.get("zm", 0))
+    zone *= -1 if parts.get("sign") == "-" else 1
+    seconds = 3600 * (hour - HOURS[parts.get("name", "utc")]) + 60 * minute + second - zone
+    return _Moment(int(parts["year"]), month, day, seconds, "name" in parts or "sign" in parts)
+
+
+# Hours ahead of UTC, for the abbreviations that have one meaning.
+HOURS = {
+    "utc": 0, "gmt": 0, "ut": 0, "z": 0, "zulu": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2,
+    "eet": 2, "eest": 3, "msk": 3, "sast": 2, "hkt": 8, "sgt": 8, "awst": 8, "jst": 9, "kst": 9,
+    "acst": 9.5, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "hst": -10, "akst": -9,
+    "akdt": -8, "pst": -8, "pdt": -7, "mst": -7, "mdt": -6, "est": -5, "edt": -4,
+}  # fmt: skip
+_UNCLEAR = {"local", "lst", "ldt", "lt", "solar", "cst", "cdt", "ist", "bst", "ast", "eastern",
+            "central", "mountain", "pacific", "beijing", "wib", "wita", "daylight"}  # fmt: skip
+_OFFSET = re.compile(r"(?:utc|gmt|(?<![\w)]))\s*([-+−])\s*(\d\d?)(?::?(\d\d)|(\.\d+))?(?![\d-])")
+_REGION = (
+    r"(Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Brazil|Canada|Chile|Etc|Europe"
+    r"|Indian|Mexico|Pacific|US)(/[\w+-]+)+|[ECMP]ST\d[ECMP]DT"
+)
+
+
+def zone_in(text: str) -> tzinfo | None:
+    """The zone that a text names, if any. ValueError if it names one that is not clear."""
+    if region := re.search(_REGION, text):
+        from zoneinfo import ZoneInfo
+
+        try:
+            return ZoneInfo(region[0])
+        except (KeyError, OSError):
+            raise ValueError(region[0]) from None
+    if match := _OFFSET.search(text.lower()):
+        hours = int(match[2]) + int(match[3] or 0) / 60 + float(match[4] or 0)
+        if hours > 14:
+            raise ValueError(match[0])
+        return timezone(timedelta(hours=hours if match[1] == "+" else -hours))
+    words = words_of(text)
+    known = {HOURS[word] for word in words if word in HOURS}
+    unclear = [word for word in words if word in _UNCLEAR]
+    unclear += [w for w in re.findall(r"[(\[ ]([A-Z]{2,4}T)[)\]]", text) if w.lower() not in HOURS]
+    if len(known) > 1 or (unclear and known <= {0}):
+        raise ValueError(unclear[0] if unclear else text)
+    return timezone(timedelta(hours=known.pop())) if known else None
+
+
+def zone_said(description: str) -> str:
+    """The words of a description that name a zone, as in "time of day (JST)"; or blank."""
+    names = "|".join(word.upper() for word in HOURS.keys() | _UNCLEAR if 2 < len(word) < 5)
+    local = "(?i:local (?:standard |solar |mean |daylight )*(?:date|time))"
+    found = re.search(
+        rf"{_REGION}|(?<!of )(?<!the )\b(?:{names})\b(?: ?[-+−] ?[\d:.]+)?", description
+    )
+    return (found or re.search(local, description) or [""])[0]
+
+
+def is_zone_word(word: str) -> bool:
+    return word in HOURS
+
+
+def to_utc(seconds: np.ndarray, zone: tzinfo, calendar: str) -> np.ndarray:
+    """From a clock in this zone. Infinity for a time that it skips or shows twice."""
+    if isinstance(zone, timezone):
+        return seconds - zone.utcoffset(None).total_seconds()
+    known = np.isfinite(seconds)
+    quarters, which = np.unique(seconds[known] // 900, return_inverse=True)
+    result = seconds.copy()
+    result[known] += np.array([_to_utc(900 * q, zone, calendar) for q in quarters])[which]
+    return result
+
+
+def _to_utc(seconds: float, zone: tzinfo, calendar: str) -> float:
+    try:
+        local = datetime(*to_date(seconds, calendar).timetuple()[:6])
+    except ValueError:
+        return np.inf
+    first, second = (local.replace(tzinfo=zone, fold=fold).utcoffset() for fold in (0, 1))
+    return -first.total_seconds() if first is not None and first == second else np.inf

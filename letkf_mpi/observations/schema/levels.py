@@ -1,0 +1,324 @@
+"""Observations' levels, in the vertical coordinate of the variable that each one observes."""
+
+import logging
+import re
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.observations.physics.planner import metres
+from letkf_mpi.observations.readers.columns import simplify, split_heading, to_number, words_of
+from letkf_mpi.observations.readers.interface import RawColumns
+from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.observations.table import Labels, ObservationTable
+from letkf_mpi.observations.units import conversion, sea_depth, standard
+
+ROLES = ("level", "pressure", "height", "depth")
+
+_KINDS = {"Pa": "pressure", "hPa": "pressure", "kPa": "pressure"}
+_KINDS |= {"m": "height", "km": "height", "ft": "height"}
+_POSITIVE = re.compile(r"positive[ _=:]*(up|down)|(up|down)(?:wards?)?[ _]positive")
+_ABOVE_GROUND = re.compile(r"(?<![a-z])m?a\.?g\.?l\b|above[ _](the )?(ground|surface|terrain)")
+_ABOVE_SEA = re.compile(r"(?<![a-z])(m?a\.?|a?m)s\.?l\b|sea[ _-]level")
+TALLEST_MAST = 20.0  # m
+_MOST_PRESSURE = 110_000.0  # Pa
+
+
+class Levels:
+    """A sheet's vertical positions. `level` is taken as it is; the others where they fit."""
+
+    def __init__(self, sheet: RawColumns, units: str | None) -> None:
+        self._sheet, self._units = sheet, units
+        self._numbers: dict[str, np.ndarray] = {}
+
+    @cached_property
+    def given(self) -> np.ndarray:
+        """The rows that give a level of any kind."""
+        return self._any(*ROLES)
+
+    @cached_property
+    def layers(self) -> np.ndarray:
+        return self._any(*self._sheet.layer_edges)
+
+    @property
+    def elevation(self) -> np.ndarray:
+        """In m; NaN where it is not given, or is no length."""
+        return self._in("elevation", "m")
+
+    @property
+    def heights(self) -> np.ndarray:
+        """Likewise, from wherever they are counted."""
+        return self._in(self._height_role, "m")
+
+    @cached_property
+    def on_masts(self) -> np.ndarray:
+        """The rows whose height is that of an instrument over its station, as 2 m is."""
+        role, height = self._height_role, self.heights
+        # Far under the station, it is no altitude; unless it is that of a sonde's 1000 hPa.
+        under = (height < self.elevation - TALLEST_MAST) & (height > 0) & ~self._any("pressure")
+        return (height >= 0) & (height <= TALLEST_MAST) & (under | self.is_above_ground(role))
+
+    @property
+    def near_ground(self) -> np.ndarray:
+        """Those, and the rows whose altitude is about their elevation."""
+        return self.on_masts | (np.abs(self._altitudes("height") - self.elevation) <= TALLEST_MAST)
+
+    def is_above_ground(self, role: str) -> bool:
+        said = f"{self._sheet.heading(role)} {self._units_of(role)}".lower()
+        return bool(_ABOVE_GROUND.search(said)) and not _ABOVE_SEA.search(said)
+
+    def in_metres(self, role: str) -> np.ndarray:
+        units = self._units_of(role)
+        if (factors := conversion(units, "m")) is None:
+            raise InputError(
+                f"{self._sheet.source}: {self._sheet.roles[role]} is in {units}, which is no "
+                f'length; choose another column with `columns.{role}`, or none with ""'
+            )
+        return factors[0] * self._column(role)
+
+    def on(self, vertical: Vertical | None, rows: np.ndarray, latitude: np.ndarray) -> np.ndarray:
+        if vertical is None or "level" in self._sheet.roles:
+            return self.converted("level", vertical, rows, latitude)
+        if vertical.pascals:
+            return self.converted("pressure", vertical, rows, latitude)
+        level = np.full(len(rows), np.nan)
+        if metres(vertical):
+            roles = ["depth", "height"] if vertical.down else ["height", "depth"]
+            for role in roles + ["pressure"] * self._is_sea_pressure("pressure", vertical):
+                if np.isnan(level).any():
+                    found = self.converted(role, vertical, rows, latitude)
+                    level = np.where(np.isnan(level), found, level)
+        return level
+
+    def converted(
+        self, role: str, vertical: Vertical | None, rows: np.ndarray, latitude: np.ndarray
+    ) -> np.ndarray:
+        values, units = self._column(role)[rows], self._units_of(role)
+        if vertical is None or role not in self._sheet.roles:
+            return values
+        if self._is_sea_pressure(role, vertical):
+            depth = sea_depth(values * (conversion(units, "dbar") or (1,))[0], latitude[rows])
+            values, units = depth if vertical.down else -depth, "m"
+        elif metres(vertical) and self._grows_down(role) not in (None, vertical.down):
+            values = -values
+        if (factors := conversion(units, vertical.units)) is None:
+            raise InputError(
+                f"{self._sheet.source}: {self._sheet.roles[role]} is in {units}, which cannot be "
+                f"converted to the {vertical.units} of the model's {vertical.name}; "
+                "set `level_units`, or choose another column with `columns.level`"
+            )
+        values = factors[0] * values
+        if self.is_above_ground(role) and (scale := _of_altitudes(vertical)):
+            values += np.nan_to_num(self.elevation[rows]) / scale
+        return values
+
+    def doubt(self, vertical: Vertical, rows: np.ndarray) -> str:
+        """Why these rows' levels may not be counted as the model's are; or blank."""
+        if role := self._in_unlikely_units(vertical, rows):
+            return (
+                f"{self._sheet.roles[role]} states no units, so it is taken to be in the "
+                f"{vertical.units} of the model's {vertical.name}; `level_units` says what it is in"
+            )
+        role = "level" if "level" in self._sheet.roles else "height"
+        if (
+            vertical.down
+            or not metres(vertical)
+            or not self.is_above_ground(role)
+            or self.on_masts[rows].all()
+        ):
+            return ""
+        if _of_altitudes(vertical):
+            if np.isnan(self.elevation[rows]).any():
+                return "heights above the ground that have no `elevation` are counted from the sea"
+        elif np.nan_to_num(self.elevation[rows]).any():
+            return f"they are heights above the ground, and so the model's {vertical.name} must be"
+        return ""
+
+    def other(self, pressures: bool) -> str | None:
+        """The role that gives heights, if the model has `pressures`; or the reverse.
+
+        A pressure with no units may be in Pa or hPa.
+        """
+        kind = "height" if pressures else "pressure"
+        for role in "level", kind:
+            units = self._units_of(role)
+            fits = _KINDS.get(standard(units)) == kind or (role == "height" and not units)
+            if self._is_numeric(role) and fits:
+                return role
+        return None
+
+    def in_other(self, pressures: bool) -> np.ndarray:
+        """That column, in m above sea level or in Pa."""
+        role = self.other(pressures) or ""
+        return self._altitudes(role) if pressures else self._in(role, "Pa")
+
+    def cross(self, pressures: bool) -> bool:
+        """Whether some rows would have to be placed by that column."""
+        if (role := self.other(pressures)) is None:
+            return False
+        own: tuple[str, ...] = ("pressure",) if pressures else ("height", "depth")
+        own = () if role == "level" else ("level", *own)
+        return bool((self._any(role) & ~self._any(*own)).any())
+
+    def form_profiles(self, table: ObservationTable, rows: np.ndarray) -> bool:
+        """Whether most of these rows follow one at the same place and time, on another level."""
+        for role in filter(self._is_numeric, ROLES):
+            place = np.nan_to_num([table.x[rows], table.y[rows], table.time[rows]])
+            level = np.nan_to_num(self._column(role)[rows])
+            if np.sum(~np.diff(place).any(axis=0) & (np.diff(level) != 0)) > len(rows) / 2:
+                return True
+        return False
+
+    def _in_unlikely_units(self, vertical: Vertical, rows: np.ndarray) -> str | None:
+        """The role that states no units, where its values are hardly in the model's."""
+        roles = ["pressure"] if vertical.pascals else ["depth", "height"]
+        for role in filter(self._is_numeric, ["level"] if "level" in self._sheet.roles else roles):
+            values = self._column(role)[rows]
+            if self._units_of(role) or not len(values := values[~np.isnan(values)]):
+                continue
+            if vertical.pascals:
+                if _are_unlikely_pressures(values, vertical):
+                    return role
+            elif role != "level" and abs(metres(vertical) or 1) != 1 and values.any():
+                return role
+        return None
+
+    @property
+    def _height_role(self) -> str:
+        return "level" if self.is_above_ground("level") else "height"
+
+    def _altitudes(self, role: str) -> np.ndarray:
+        """In m above sea level; NaN for a height above the ground that has no elevation."""
+        heights = self._in(role, "m") * (-1 if self._grows_down(role) else 1)
+        raised = self.on_masts | self.is_above_ground(role)
+        return np.where(raised, heights + self.elevation, heights)
+
+    def _grows_down(self, role: str) -> bool | None:
+        """As its heading says, or else its role; None if it counts as the model does."""
+        if said := _POSITIVE.search(self._sheet.heading(role).lower()):
+            return "down" in said[0]
+        return {"depth": True, "height": False}.get(role)
+
+    def _column(self, role: str) -> np.ndarray:
+        if role not in self._numbers:
+            self._numbers[role] = self._sheet.numbers(role)
+        return self._numbers[role]
+
+    def _in(self, role: str, units: str) -> np.ndarray:
+        factors = conversion(self._units_of(role), units) if self._is_numeric(role) else None
+        return factors[0] * self._column(role) if factors else np.full(len(self._sheet), np.nan)
+
+    def _any(self, *roles: str) -> np.ndarray:
+        found = np.zeros(len(self._sheet), bool)
+        for role in filter(self._is_numeric, roles):
+            found |= ~np.isnan(self._column(role))
+        return found
+
+    def _is_numeric(self, role: str) -> bool:
+        """A column of text that happens to have a role's name is not held against the file."""
+        if role not in self._sheet.roles:
+            return False
+        try:
+            self._column(role)
+        except InputError:
+            return False
+        return True
+
+    def _units_of(self, role: str) -> str:
+        """Of a file with both pressures and heights, `level_units` is for those that it suits."""
+        if role in ("elevation", "mean_topography"):
+            return self._sheet.units_of(role)
+        both = {"pressure", "height"} <= self._sheet.roles.keys() and role in ("pressure", "height")
+        suits = not both or _KINDS.get(standard(self._units or ""), role) == role
+        return (suits and self._units) or self._sheet.units_of(role)
+
+    def _is_sea_pressure(self, role: str, vertical: Vertical) -> bool:
+        units = standard(self._units_of(role))
+        named = "sea_water_pressure" in self._sheet.heading(role) and units in ("Pa", "hPa", "kPa")
+        return (units == "dbar" or named) and not vertical.pascals
+
+
+def _are_unlikely_pressures(values: np.ndarray, vertical: Vertical) -> bool:
+    """Whether they look like hPa against the model's Pa, or the reverse. Sea pressures do not."""
+    scale = vertical.pascals or 1.0
+    bottom = _MOST_PRESSURE if callable(vertical.levels) else scale * vertical.levels.max()
+    if scale == 1:
+        return bool(values.max() <= _MOST_PRESSURE / 100 < bottom / 10)
+    return bool(scale <= 1000 and scale * np.median(values) > 2 * max(bottom, _MOST_PRESSURE))
+
+
+def _of_altitudes(vertical: Vertical) -> float | None:
+    """The metres in one unit, if the levels are known to be counted from sea level."""
+    said = f"{vertical.name} {vertical.units}".lower()
+    known = callable(vertical.levels) or "alt" in said or _ABOVE_SEA.search(said)
+    return metres(vertical) if known and not (vertical.down or _ABOVE_GROUND.search(said)) else None
+
+
+log = logging.getLogger("letkf")
+
+HIGHEST_STATION = 5500.0  # m
+_ANGLES = {"angle", "deg", "degree", "degrees", "rad", "radian", "radians"}
+_ALT = re.compile(r"(station_|stn_)?alt(itude)?(_(k?m|ft|feet|met(er|re)s))?(_a?[mg]?s?l)?")
+
+
+def elevation_role(sheet: RawColumns, settings: ObservationSet) -> str | None:
+    """The role that gives stations' elevations. A `height` may be that of a mast."""
+    if "elevation" in sheet.roles:
+        return "elevation"
+    altitude = "altitude" in sheet.heading("height").lower()
+    return "height" if altitude and "elevation" not in settings.columns else None
+
+
+def with_elevations(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
+    """Collective over the sheet's slices."""
+    if "elevation" in settings.columns:
+        return sheet
+    return _with_alt(_as_lengths(sheet), settings)
+
+
+def _as_lengths(sheet: RawColumns) -> RawColumns:
+    """Nobody asked for the column, so what it holds other than lengths is passed over."""
+    if not (name := sheet.roles.get("elevation")):
+        return sheet
+    without = replace(sheet, roles={r: n for r, n in sheet.roles.items() if r != "elevation"})
+    if _ANGLES.intersection(words_of(sheet.heading("elevation"))):  # of a satellite or a beam
+        return without
+    advice = '`columns.elevation` names another column, or none with ""'
+    if conversion(units := sheet.units_of("elevation"), "m") is None:
+        cause = "%s: %s is in %s, which is no length, so it is not taken for an elevation; %s"
+        log.warning(cause, sheet.source, name, units, advice)
+        return without
+    column = sheet.columns[name]
+    if not isinstance(column, Labels):
+        return sheet
+    texts = [text for text in column.in_use().names if to_number(text) is None]
+    if not (found := [text for some in sheet.comm.allgather(texts[:1]) for text in some]):
+        return sheet
+    cause = "%s: rows whose %s is text, such as %r, are taken to have no elevation; %s"
+    log.warning(cause, sheet.source, name, found[0][:60], advice)
+    sheet = sheet.with_column(
+        name, column.rename("" if to_number(text) is None else text for text in column.names)
+    )
+    return sheet if sheet.anywhere([np.isfinite(sheet.numbers("elevation")).any()])[0] else without
+
+
+def _with_alt(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
+    """`alt` is a station's elevation, unless it shows itself to be the instrument's height."""
+    spare = (name for name in sheet.columns if name not in sheet.roles.values())
+    name = next((n for n in spare if _ALT.fullmatch(simplify(split_heading(n)[0]))), None)
+    if name is None:
+        return sheet
+    levels = Levels(sheet.playing("elevation", name), None)
+    alt, sited = levels.elevation, "elevation" in sheet.roles
+    # Beside an elevation, it may be an altimeter setting in inches of mercury or in hPa.
+    no_setting = (np.abs(alt - 29.5) > 2.5) & (np.abs(alt - 1000) > 60)
+    flown = no_setting if sited else alt > HIGHEST_STATION
+    tall = Levels(sheet, settings.level_units).heights > TALLEST_MAST
+    aloft, has_heights = sheet.anywhere([flown.any(), tall.any()])
+    if aloft or levels.is_above_ground("elevation"):
+        levelled = (sheet.roles.keys() | settings.columns.keys()) & set(ROLES)
+        return sheet if levelled else sheet.playing("height", name)
+    return sheet if sited or has_heights else _as_lengths(sheet.playing("elevation", name))

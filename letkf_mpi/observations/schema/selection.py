@@ -1,0 +1,240 @@
+"""Which of a sheet's rows and cells count: the keys `select`, `missing` and `good_flags`."""
+
+import difflib
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from typing import TypeVar
+
+import numpy as np
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.observations.readers.columns import (
+    BLANKS,
+    find_column,
+    is_among,
+    split_heading,
+    to_number,
+    words_of,
+)
+from letkf_mpi.observations.readers.interface import RawColumns
+from letkf_mpi.observations.schema.remarks import Count
+from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
+from letkf_mpi.observations.table import Column, Labels, ObservationTable, Status, as_labels
+from letkf_mpi.observations.units import PRACTICAL, standard
+
+log = logging.getLogger("letkf")
+
+_SUSPECT = (*USUAL_FILLS, -999.99, -9999.99, -99999.9, -999999.0, -32767.0, -32768.0)
+_EXACT = 2**24
+"""Beyond this, neighbouring whole numbers share a float32."""
+_MEASURED = ("value", "error", "level", "pressure", "height", "depth", "elevation", "direction")
+
+
+def lacking(sheet: RawColumns, key: str, name: str) -> InputError:
+    near = difflib.get_close_matches(name, sheet.columns, n=1)
+    return InputError(
+        f"{sheet.source}: {key} {name!r}, which is not among the columns {sheet.listing()}"
+        + (f"; did you mean {near[0]!r}?" if near else "")
+    )
+
+
+def selected(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
+    """The rows in which each column of `select` holds one of the values listed for it."""
+    if not settings.select:
+        return sheet
+    kept = np.ones(len(sheet), bool)
+    for key, listed in settings.select.items():
+        name = find_column(sheet.columns, key) or find_column(sheet.columns, split_heading(key)[0])
+        if not (name := name or sheet.roles.get(key)):
+            raise lacking(sheet, "`select` names", key)
+        kept &= _chosen(sheet, name, listed if isinstance(listed, tuple) else (listed,))
+    some, any_rows = sheet.anywhere([bool(kept.any()), len(sheet) > 0])
+    if any_rows and not some:
+        log.warning("%s: `select` keeps none of its %d rows", sheet.source, Count(len(sheet)))
+    return sheet.take(np.flatnonzero(kept))
+
+
+def without_fills(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
+    """With a blank for whatever `missing` lists, in every column but that of the flags."""
+    columns = {
+        name: column if name == sheet.roles.get("flag") else _blanked(sheet, name, settings.missing)
+        for name, column in sheet.columns.items()
+    }
+    sheet = replace(sheet, columns=columns)
+    for name in filter(None, map(sheet.roles.get, _MEASURED)):
+        if _holds(sheet, name, _SUSPECT).any():
+            for fill in _SUSPECT:
+                if count := np.count_nonzero(_holds(sheet, name, [fill])):
+                    log.warning(
+                        "%s: %s is %g in %d rows, and is taken at its word; "
+                        "if that is a fill value, add it to `missing`",
+                        *(sheet.source, name, fill, Count(count)),
+                    )
+    return sheet
+
+
+def flagged(
+    table: ObservationTable, sheet: RawColumns, settings: ObservationSet
+) -> ObservationTable:
+    """Rejects by `good_flags`; without that key, advises it where the format has good flags."""
+    good = sheet.good_flags if settings.good_flags is None else settings.good_flags
+    if settings.good_flags is not None:
+        sheet.require("flag", ", or leave out `good_flags`")
+    if good is None or "flag" not in sheet.roles:
+        return table
+    flags = sheet.labels("flag")
+    # "-" and "?" are blanks among numbers, but may well be flags.
+    blank = flags.lookup({name: name.lower() in BLANKS - {"-", "?"} for name in flags.names}, False)
+    bad = (
+        table.in_use
+        & ~blank
+        & ~_holds(sheet, sheet.roles["flag"], _coded(sheet, sheet.roles["flag"], good))
+    )
+    if settings.good_flags is not None:
+        return table.reject(bad, Status.INPUT_FLAG)
+    if bad.any():
+        log.warning(
+            "%s: %d observations are not flagged as good; `good_flags = %s` would reject them",
+            *(sheet.source, Count(bad.sum()), str(list(good)).replace("'", '"')),
+        )
+    return table
+
+
+def _chosen(sheet: RawColumns, name: str, listed: Sequence[float | str]) -> np.ndarray:
+    """As `_holds`, but the cells may be names: "007" is not "7", and whole numbers are exact."""
+    column, found = sheet.columns[name], np.zeros(len(sheet), bool)
+    for one in _coded(sheet, name, listed):
+        number = to_number(one) if isinstance(one, str) else one
+        if isinstance(one, str) and (number is None or isinstance(column, Labels)):
+            labels, text = as_labels(column), one.strip()
+            fits = {n: n.strip() == text or fnmatchcase(n.strip(), text) for n in labels.names}
+            found |= labels.lookup(fits, False)
+        elif number is not None and abs(number) > _EXACT and number % 1 == 0:
+            labels = as_labels(column)
+            found |= labels.lookup({n: to_number(n) == number for n in labels.names}, False)
+        else:
+            found |= _holds(sheet, name, [one])
+    return found
+
+
+def _coded(sheet: RawColumns, name: str, listed: Sequence[float | str]) -> list[float | str]:
+    """With the codes of any that are among the column's `flag_meanings`."""
+    codes = [code for code, word in sheet.meanings.get(name, {}).items() if word in listed]
+    return [*listed, *codes]
+
+
+def _holds(sheet: RawColumns, name: str, listed: Sequence[float | str]) -> np.ndarray:
+    """The rows whose cell is one of those listed: as a number if both are, and else as text."""
+    column = sheet.columns[name]
+    if isinstance(column, Labels):
+        return _named(column, listed)[column.codes]
+    return is_among(column, listed, sheet.steps.get(name, 0.0))
+
+
+def _named(labels: Labels, listed: Sequence[float | str]) -> np.ndarray:
+    names = [name.strip() for name in labels.names]
+    texts = {one.strip() for one in listed if isinstance(one, str)}
+    found = is_among(np.array([to_number(name) for name in names], float), listed)
+    return found | np.array([name in texts for name in names], bool)
+
+
+def _blanked(sheet: RawColumns, name: str, missing: Sequence[float | str]) -> Column:
+    column = sheet.columns[name]
+    if isinstance(column, np.ndarray):
+        fills = _holds(sheet, name, missing)
+        return np.where(fills, np.nan, column) if fills.any() else column
+    # A time that is marked as missing is not one that was left empty.
+    timely = name == sheet.roles.get("time") or {"time", "date"} & set(words_of(name))
+    pairs = zip(column.names, fills := _named(column, missing))
+    blank = "NA" if timely else ""
+    return column.rename(blank if fill else text for text, fill in pairs) if fills.any() else column
+
+
+T = TypeVar("T")
+
+
+def variables_of(sheet: RawColumns, settings: ObservationSet) -> Labels:
+    """As the file names them."""
+    labels = sheet.labels("variable")
+    return labels.rename(name or settings.variable or "" for name in labels.names)
+
+
+def by_name(setting: T | Mapping[str, T] | None, *names: str) -> T | None:
+    """A setting that is one for all, or one by name or by pattern."""
+    if not isinstance(setting, Mapping):
+        return setting
+    exact = (setting[name] for name in names if name in setting)
+    like = (v for name in names for pattern, v in setting.items() if fnmatchcase(name, pattern))
+    return next(exact, next(like, None))
+
+
+def renamed(name: str, settings: ObservationSet) -> str:
+    return by_name(settings.variables, name) or name
+
+
+Effect = tuple[str, str]
+"""A key that has acted, and for a key by variable its entry; ("", "") stands for any row."""
+
+_LEVELS = ("level", "pressure", "height", "depth", "top", "bottom")
+_NEEDS = {
+    "time_format": 'no column of times was found; name it with `columns.time = "NAME"`',
+    "time_zone": 'no time was found; name its column with `columns.time = "NAME"`',
+    "level_units": 'no column of levels was found; name it with `columns.level = "NAME"`',
+    "units": "the model states no units for what is observed, so there are none to convert to; "
+    "give the model's variable a `units` attribute, or give the values in its units",
+}
+
+
+def check_columns(sheet: RawColumns, settings: ObservationSet) -> None:
+    for role, name in settings.columns.items():
+        if name and role not in sheet.roles:
+            raise lacking(sheet, f"columns.{role} is", name)
+    for edge, other in ("top", "bottom"), ("bottom", "top"):
+        if settings.columns.get(edge):  # type: ignore[call-overload]
+            sheet.require(other, f", for columns.{edge} is only one edge of a layer")
+
+
+def effects_of(
+    sheet: RawColumns, settings: ObservationSet, known: Iterable[tuple[str, str, str]], timed: bool
+) -> set[Effect]:
+    """`known` has each variable's name in the file, its name in the model, and its units there."""
+    effects = {("", "")} if len(sheet) else set()
+    if timed:
+        effects |= {("time_format", ""), ("time_zone", "")}
+    if sheet.roles.keys() & set(_LEVELS):
+        effects.add(("level_units", ""))
+    for *names, units in known:
+        # Practical salinity has no units to convert, and models often give it none.
+        if units or standard(by_name(settings.units, *names) or "") in PRACTICAL:
+            effects.add(("units", ""))
+        for key in "variables", "error", "units":
+            entries = setting if isinstance(setting := getattr(settings, key), Mapping) else ()
+            effects |= {(key, e) for e in entries for n in names if n == e or fnmatchcase(n, e)}
+    return effects
+
+
+def check_effects(sets: Sequence[ObservationSet], effects: Mapping[int, set[Effect]]) -> None:
+    """An idle key changes no result, so it is only warned of.
+
+    But an idle `time_zone` shows that times were missed, unless files differ from cycle to cycle.
+    """
+    for number, settings in enumerate(sets):
+        acted = effects.get(number, set())
+        if ("", "") not in acted:
+            continue
+        source = str(settings.file) or "the observations"
+        for key, cause in _NEEDS.items():
+            if getattr(settings, key) and (key, "") not in acted:
+                message = f"{source}: `{key}` can have no effect: {cause}"
+                if key == "time_zone" and not settings.is_named_by_time:
+                    raise InputError(message)
+                log.warning("%s", message)
+        for key in "variables", "error", "units":
+            entries = setting if isinstance(setting := getattr(settings, key), Mapping) else ()
+            idle = [entry for entry in entries if (key, entry) not in acted]
+            if idle and (len(idle) == len(entries) or not settings.is_named_by_time):
+                log.warning(
+                    "%s: `%s` names %s, which no row observes", source, key, ", ".join(idle)
+                )
