@@ -41,6 +41,10 @@ class Notice:
         return {"code": self.code, "severity": self.severity, "text": self.text, "values": values}
 
 
+Allgather = Callable[[list[Notice]], list[list[Notice]]]
+"""Collective, as `Communicator.allgather` is."""
+
+
 def warn(code: str, template: str, /, **values: object) -> None:
     """Something may be wrong. Name the file, the place, and the key that settles it."""
     emit(Notice(code, "warning", template, _plain(values)))
@@ -52,15 +56,28 @@ def note(code: str, template: str, /, **values: object) -> None:
 
 
 def emit(notice: Notice) -> None:
-    """Give a notice to the innermost `collect`, or else to the logger."""
+    """Give a notice to the innermost `collect`, or else to the logger and to all who `listen`."""
     if _collectors:
         _collectors[-1].append(notice)
-    else:
-        level = logging.WARNING if notice.severity == "warning" else logging.INFO
-        _log.log(level, "%s", notice.text, extra={"notice": notice})
+        return
+    level = logging.WARNING if notice.severity == "warning" else logging.INFO
+    _log.log(level, "%s", notice.text, extra={"notice": notice})
+    for listener in _listeners:
+        listener(notice)
 
 
 _collectors: list[list[Notice]] = []
+_listeners: list[Callable[[Notice], None]] = []
+
+
+@contextmanager
+def listen(listener: Callable[[Notice], None]) -> Iterator[None]:
+    """Call a function with each notice that reaches the user inside. None is held back."""
+    _listeners.append(listener)
+    try:
+        yield
+    finally:
+        _listeners.remove(listener)
 
 
 @contextmanager
@@ -88,17 +105,76 @@ def merge(by_rank: Iterable[Iterable[Notice]]) -> list[Notice]:
     return list(merged.values())
 
 
+def _merged(allgather: Allgather, ours: list[Notice]) -> list[Notice]:
+    """Collective. The sums are plain numbers, so that a later merge does not add them again."""
+    return [
+        replace(n, values={k: int(v) if isinstance(v, Count) else v for k, v in n.values.items()})
+        for n in merge(allgather(ours))
+    ]
+
+
 @contextmanager
-def merged_over_ranks(allgather: Callable[[list[Notice]], list[list[Notice]]]) -> Iterator[None]:
+def merged_over_ranks(allgather: Allgather) -> Iterator[None]:
     """Collective: every rank emits, on leaving, the merged notices that any raised inside.
 
-    The sums are then plain numbers, so that a later merge does not add them again.
+    After an exception each emits its own, for they may explain it.
     """
-    with collect() as held:
+    held: list[Notice] = []
+    try:
+        with collect() as held:
+            yield
+        held = _merged(allgather, held)
+    finally:
+        for notice in held:
+            emit(notice)
+
+
+class Journal:
+    """The notices of one command, for `summary.json`: each once, and the latest of each code."""
+
+    MOST_OF_A_CODE = 50
+
+    def __init__(self) -> None:
+        self._kept: dict[str, dict[str, Notice]] = {}
+        self._new: dict[str, Notice] = {}
+
+    def add(self, notice: Notice) -> None:
+        if notice.text not in self._kept.get(notice.code, ()):
+            self._new[notice.text] = notice
+
+    def merged(self, allgather: Allgather) -> list[Notice]:
+        """Collective: all so far, of all ranks. Those that only others raised are emitted here."""
+        ours, self._new = self._new, {}
+        for notice in _merged(allgather, list(ours.values())):
+            kept = self._kept.setdefault(notice.code, {})
+            kept[notice.text] = notice
+            if notice.text not in ours:
+                emit(notice)
+            if len(kept) > self.MOST_OF_A_CODE:
+                del kept[next(iter(kept))]
+        return [notice for kept in self._kept.values() for notice in kept.values()]
+
+
+_journals: list[Journal] = []
+
+
+@contextmanager
+def journal() -> Iterator[None]:
+    """Keep the notices raised inside for `so_far`. Within another `journal`, that one goes on."""
+    if _journals:
         yield
-    for notice in merge(allgather(held)):
-        totals = {name: int(n) for name, n in notice.values.items() if isinstance(n, Count)}
-        emit(replace(notice, values={**notice.values, **totals}))
+        return
+    _journals.append(Journal())
+    try:
+        with listen(_journals[0].add):
+            yield
+    finally:
+        _journals.clear()
+
+
+def so_far(allgather: Allgather) -> list[Notice]:
+    """Collective: the notices of all ranks since the `journal` began."""
+    return _journals[0].merged(allgather) if _journals else []
 
 
 def _plain(value: Any) -> Any:

@@ -80,7 +80,7 @@ def run(arguments: list[str]) -> int:
             return 0
         comm = Communicator(launch.world() if command.parallel else None)
         rank = comm.rank if comm.size > 1 else rank
-        with console.logging_to_screen(comm), comm.guard():
+        with console.logging_to_terminal(comm), comm.guard():
             return import_module(f"letkf_driver.commands.{args.command}").run(args, comm) or 0
     except KeyboardInterrupt:
         return 130

@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
+from letkf_mpi import notices
 from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
@@ -16,45 +17,35 @@ _LAUNCHERS = ("mpiexec", "mpirun", "hydra_pmi_proxy", "prterun", "orterun")
 _SECONDS_BETWEEN_LINES = 15
 
 
-class _Screen(logging.Handler):
-    """Says each warning once, however many ranks or cycles repeat it."""
+class _Terminal(logging.Handler):
+    """Prints plain lines on standard output, and each warning once on standard error."""
 
-    def __init__(self, speaks: bool) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.speaks = speaks
-        self.warnings: dict[str, None] = {}
+        self._said: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        message = record.getMessage()
+        text = record.getMessage()
         if record.levelno < logging.WARNING:
-            if self.speaks and not hasattr(record, "notice"):
-                print(message, flush=True)
-        elif message not in self.warnings:
-            self.warnings[message] = None
-            if self.speaks:
-                print(f"warning: {message}", file=sys.stderr, flush=True)
+            if not hasattr(record, "notice"):  # notes are for `check`, `init` and summary.json
+                print(text, flush=True)
+        elif text not in self._said:
+            self._said.add(text)
+            print(f"warning: {text}", file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
-def logging_to_screen(comm: Communicator) -> Iterator[None]:
-    """The first rank speaks. The warnings of the others wait for `share_warnings`."""
-    screen = _Screen(speaks=comm.rank == 0)
-    log.addHandler(screen)
+def logging_to_terminal(comm: Communicator) -> Iterator[None]:
+    """Collective. The first rank prints: the others' warnings with each summary, and at the end."""
+    handler = _Terminal() if comm.rank == 0 else logging.NullHandler()
+    log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:
-        yield
+        with notices.journal():
+            yield
+            notices.so_far(comm.allgather)
     finally:
-        log.removeHandler(screen)
-
-
-def share_warnings(comm: Communicator) -> list[str]:
-    """Collective: say what other ranks had to warn of. Returns all warnings so far."""
-    ours = [text for h in log.handlers if isinstance(h, _Screen) for text in h.warnings]
-    everyone = list(dict.fromkeys(text for some in comm.allgather(ours) for text in some))
-    for text in everyone:
-        if text not in ours:
-            log.warning("%s", text)
-    return everyone
+        log.removeHandler(handler)
 
 
 @contextlib.contextmanager

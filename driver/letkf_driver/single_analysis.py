@@ -13,6 +13,7 @@ from letkf_driver.results import files as results
 from letkf_driver.results.control import beside_files
 from letkf_driver.results.folder import check_target, staged
 from letkf_driver.results.summary import closing_table, summarize, write_summary
+from letkf_mpi import notices
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.span import check_window, times_matter, window_of
 from letkf_mpi.analysis.window import Window
@@ -28,6 +29,7 @@ from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 log = logging.getLogger("letkf")
 
 
+@notices.journal()
 def analyze_files(
     comm: Communicator,
     config: Config,

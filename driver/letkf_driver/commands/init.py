@@ -9,6 +9,7 @@ from letkf_driver.guess.draft import Draft, key, rounded
 from letkf_driver.guess.ensemble import Sample, grid_step, guess_ensemble
 from letkf_driver.guess.observations import guess_observations, in_x_and_y
 from letkf_driver.guess.quality import guess_quality
+from letkf_mpi import notices
 from letkf_mpi.ensemble.layout import UNLIMITED
 from letkf_mpi.grid.vertical import mismatch
 from letkf_mpi.parallel.communicator import Communicator
@@ -28,6 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace, comm: Communicator) -> None:
     draft = Draft()
+    with notices.listen(draft.add_notice):
+        _fill(draft, args)
+    print(draft)
+
+
+def _fill(draft: Draft, args: argparse.Namespace) -> None:
     draft.comment("Save this as letkf.toml in the folder where it was made: paths start there.")
     draft.comment("Then `letkf check letkf.toml`, and `mpirun -n 4 letkf analyze letkf.toml`.")
     members, observations = (Files(tuple(each)).paths() for each in (args.files, args.observations))
@@ -54,7 +61,6 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     _precautions(draft, samples)
     draft.section("[output]")
     draft.set("directory", "analysis")
-    print(draft)
 
 
 def _localization(draft: Draft, ensemble: NetcdfStore, samples: list[Sample]) -> None:

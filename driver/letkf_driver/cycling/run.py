@@ -23,6 +23,7 @@ from letkf_driver.cycling.storage import checkpoint
 from letkf_driver.cycling.storage.cycles import cycle_folder, folder_of, write_states
 from letkf_driver.cycling.storage.directory import checkpoints, claimed, require_same
 from letkf_driver.results.folder import staged
+from letkf_mpi import notices
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.parallel.communicator import Communicator
 
@@ -41,7 +42,7 @@ def run_cycles(
     Returns whether the run is finished.
     """
     count = config.cycle.count
-    with StopRequest() as stop, contextlib.ExitStack() as stack:
+    with notices.journal(), StopRequest() as stop, contextlib.ExitStack() as stack:
         comm.barrier()  # whoever sees the lock may count on every rank to stop cleanly
         comm.on_root(lambda: stack.enter_context(claimed(config, overwrite)))
         announce_spin_up(config)
@@ -120,7 +121,6 @@ class CyclingRun:
             with staged(comm, last / ".states") as folder:
                 write_states(experiment, folder, self.stage.members, self.stage.runs)
             comm.on_root(lambda: _move_up(last / ".states"))
-        console.share_warnings(comm)
         if comm.rank == 0:
             experiment.runner.tidy(None)
             log.info("%s\n\nWrote %s", closing_table(self.history), experiment.folder)

@@ -7,6 +7,7 @@ import re
 import textwrap
 
 from letkf_mpi.cf.time import Date
+from letkf_mpi.notices import Notice
 
 
 class Draft:
@@ -14,6 +15,7 @@ class Draft:
 
     def __init__(self) -> None:
         self._lines: list[str] = []
+        self._noticed: set[str] = set()
 
     def section(self, header: str, active: bool = True) -> None:
         self._lines += ["", header if active else f"# {header}"]
@@ -31,6 +33,12 @@ class Draft:
             break_long_words=False,
             break_on_hyphens=False,
         )
+
+    def add_notice(self, notice: Notice) -> None:
+        """As a comment at this place, once. A warning is marked CHECK."""
+        if notice.text not in self._noticed:
+            self._noticed.add(notice.text)
+            self.comment("CHECK: " * (notice.severity == "warning") + notice.text)
 
     def doubt(self, text: str) -> None:
         """Something that the user must look at: said on the screen too."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from letkf_driver import console
 from letkf_driver.config.document import as_data
-from letkf_mpi import __version__
+from letkf_mpi import __version__, notices
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.cf.time import to_text
 from letkf_mpi.observations.slices import grouped
@@ -33,7 +33,7 @@ def summarize(
     laps, peaks = zip(*comm.allgather((seconds, round(peak_memory_mb(), 1))))
     stages = dict.fromkeys(("total", *STAGES, *(stage for lap in laps for stage in lap)))
     by_rank = {stage: [round(lap.get(stage, 0.0), 4) for lap in laps] for stage in stages}
-    analysis = result.analysis
+    analysis, raised = result.analysis, notices.so_far(comm.allgather)
     return {
         "format_version": FORMAT_VERSION,
         "time": None if analysis.time is None else to_text(analysis.time, analysis.layout.calendar),
@@ -44,7 +44,8 @@ def summarize(
         "estimates": estimates_in_brief(result),
         "parameters": parameters_in_brief(result),
         "clipped": result.clipped,
-        "warnings": console.share_warnings(comm),
+        "warnings": [notice.text for notice in raised if notice.severity == "warning"],
+        "notices": [notice.as_json() for notice in raised],
         "seconds": {stage: max(values) for stage, values in by_rank.items()},
         "seconds_by_rank": by_rank,
         "peak_memory_mb": list(peaks),

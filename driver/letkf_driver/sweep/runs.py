@@ -85,7 +85,6 @@ def run_all(
             progress(len(done) / len(mine))
     by_rank = comm.allgather(done)
     outcomes = [by_rank[n % comm.size][n // comm.size] for n in range(len(configs))]
-    console.share_warnings(comm)
     if all(isinstance(one, LetkfError) for one in outcomes):
         raise outcomes[0]  # type: ignore[misc]
     return {

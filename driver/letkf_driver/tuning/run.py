@@ -67,7 +67,6 @@ def tune(comm: Communicator, document: Document, request: Request) -> None:
             progress((n := next(count)) / (n + USUAL_TRIALS / 2), f"{n} settings tried")
 
         tuned = Tuned.find(withheld, cycled, request.by_type, request.variables, tried)
-    console.share_warnings(comm)
     comm.on_root(lambda: _write(tuned, document, config, request, facts))
 
 
