@@ -7,7 +7,7 @@ import pytest
 
 import literal
 from letkf_mpi.analysis.state import workload
-from letkf_mpi.analysis.state.stack import stacks_of
+from letkf_mpi.ensemble.stack import stacks_of
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mesh import Mesh

@@ -11,8 +11,8 @@ import numpy as np
 from letkf_mpi.analysis.sites import coupling
 from letkf_mpi.analysis.solvers.getkf import GainSolver
 from letkf_mpi.analysis.solvers.local import spread_of
-from letkf_mpi.analysis.state.subdomain import Subdomain
 from letkf_mpi.analysis.update import Update
+from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.kernels import arrays, tree
 from letkf_mpi.kernels.batch import Rows
 from letkf_mpi.kernels.localize import Points

@@ -14,9 +14,9 @@ from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.settings import CoreSettings, Rules
 from letkf_mpi.analysis.sites import Innovations
 from letkf_mpi.analysis.solvers.modes import Modes
-from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Member
 from letkf_mpi.analysis.state.transforms import Transform, fitted
 from letkf_mpi.analysis.tangents import ObservationTransform
+from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.gram import padded
 

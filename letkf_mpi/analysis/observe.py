@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Member
 from letkf_mpi.analysis.state.patch import View
 from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
 from letkf_mpi.kernels.arrays import moments
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.slices import carry

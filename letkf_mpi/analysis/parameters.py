@@ -11,13 +11,13 @@ import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import Rules
-from letkf_mpi.analysis.state.ensemble import DistributedEnsemble
 from letkf_mpi.analysis.state.memory import run_length
 from letkf_mpi.analysis.state.run import ColumnBlock, rules_of
-from letkf_mpi.analysis.state.stack import Stack
-from letkf_mpi.analysis.state.subdomain import originals
 from letkf_mpi.analysis.update import Update
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
+from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.ensemble.subdomain import originals
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import arrays
 from letkf_mpi.parallel.communicator import Communicator

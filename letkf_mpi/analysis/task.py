@@ -11,12 +11,12 @@ from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.parameters import Parameter
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers.local import Progress, silent
-from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Product
-from letkf_mpi.analysis.state.subdomain import Subdomain
 from letkf_mpi.analysis.tangents import ObservationTransform
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
+from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
 

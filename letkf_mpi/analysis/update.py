@@ -19,16 +19,16 @@ from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.analysis.solvers.getkf import GainSolver
 from letkf_mpi.analysis.solvers.local import Progress, Solver, silent, spread_of
 from letkf_mpi.analysis.solvers.strided import Coarse
-from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Product
 from letkf_mpi.analysis.state.memory import run_length
 from letkf_mpi.analysis.state.run import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.solves import Level, Solves
-from letkf_mpi.analysis.state.stack import Stack
-from letkf_mpi.analysis.state.subdomain import Subdomain, originals
 from letkf_mpi.analysis.state.workload import Solve, distribute, lending
 from letkf_mpi.analysis.tangents import ObservationTransform
+from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
+from letkf_mpi.ensemble.subdomain import Subdomain, originals
 from letkf_mpi.kernels import arrays
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator

@@ -8,10 +8,10 @@ from pathlib import Path
 from letkf_mpi.analysis import step, task
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.solvers.local import Progress, silent
-from letkf_mpi.analysis.state.ensemble import Product
 from letkf_mpi.analysis.task import DeterministicRun, Estimates, Result
 from letkf_mpi.analysis.warm import compile_once
 from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble.distributed import Product
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.table import ObservationTable

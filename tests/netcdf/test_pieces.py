@@ -5,8 +5,8 @@ import netCDF4
 import numpy as np
 import pytest
 
-from letkf_mpi.analysis.state import ensemble as states
-from letkf_mpi.analysis.state import pieces
+from letkf_mpi.ensemble import distributed as states
+from letkf_mpi.ensemble import redistribute as pieces
 from letkf_mpi.stores.netcdf import chunks
 from letkf_mpi.stores.netcdf.files import FileVariable
 from letkf_mpi.stores.netcdf.members import open_ensemble

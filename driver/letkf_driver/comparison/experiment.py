@@ -17,13 +17,13 @@ from letkf_driver.cycling.history import Record
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.signals import StopRequest
 from letkf_mpi.analysis.observe import Observed
-from letkf_mpi.analysis.state.ensemble import Product
 from letkf_mpi.analysis.state.run import rotation
 from letkf_mpi.analysis.step import first_guess
 from letkf_mpi.analysis.task import Result, Task
 from letkf_mpi.baselines.methods import METHODS
 from letkf_mpi.baselines.problem import Estimate, Observations, Problem, check_size, split
 from letkf_mpi.baselines.static import Static
+from letkf_mpi.ensemble.distributed import Product
 from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError, LetkfError

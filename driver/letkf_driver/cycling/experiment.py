@@ -14,9 +14,9 @@ from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.signals import StopRequest
 from letkf_driver.results.control import ROLE, from_elsewhere
 from letkf_driver.results.summary import departures, estimates_in_brief, label, parameters_in_brief
-from letkf_mpi.analysis.state.ensemble import Product
 from letkf_mpi.analysis.task import DeterministicRun, Result
 from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble.distributed import Product
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.chain import analyze
 from letkf_mpi.observations.read import read_observations

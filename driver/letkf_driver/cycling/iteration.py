@@ -14,9 +14,9 @@ from letkf_driver.cycling.settings import Iteration
 from letkf_driver.cycling.streams import stream
 from letkf_mpi.analysis import sites
 from letkf_mpi.analysis.observe import Observer
-from letkf_mpi.analysis.state.ensemble import Product
 from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result
+from letkf_mpi.ensemble.distributed import Product
 from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.fields import Shift, Shifted, means, moments, refuse_hx

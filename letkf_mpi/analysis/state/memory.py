@@ -2,21 +2,16 @@
 
 import logging
 import math
-import mmap
-import os
-import tempfile
-import weakref
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-
-import numpy as np
 
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers.local import interpolates
-from letkf_mpi.analysis.state.pieces import ROUND_BYTES
-from letkf_mpi.analysis.state.stack import Stack, stacks_of
 from letkf_mpi.ensemble.layout import Layout
-from letkf_mpi.errors import InputError, LetkfError
+from letkf_mpi.ensemble.redistribute import ROUND_BYTES
+from letkf_mpi.ensemble.stack import Stack, stacks_of
+from letkf_mpi.ensemble.workspace import Workspace
+from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.ladder import SUMS_BYTES
 from letkf_mpi.kernels.tree import LEAF
 
@@ -28,43 +23,6 @@ RUN_BYTES = 4e6
 """About how much of the state is updated at a time, by each thread."""
 STATISTICS = 4
 """The mean, two spreads and the increment are held like so many more members."""
-
-
-@dataclass(frozen=True)
-class Workspace:
-    """Where a rank keeps its part of an ensemble: in memory, or else in a file under `folder`.
-
-    The file is mapped, so that the rest of the code sees an array either way.
-    """
-
-    folder: Path | None = None
-    _maps: weakref.WeakSet[mmap.mmap] = field(default_factory=weakref.WeakSet)
-    """A file goes when its array does."""
-
-    def empty(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        if self.folder is None or not (size := math.prod(shape) * dtype.itemsize):
-            return np.empty(shape, dtype)
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryFile(dir=self.folder) as file:
-                # Taken now, for a full disk would later end the process with SIGBUS.
-                getattr(os, "posix_fallocate", _lengthen)(file.fileno(), 0, size)
-                self._maps.add(mapped := mmap.mmap(file.fileno(), size))
-        except OSError as error:
-            raise LetkfError(
-                f"{self.folder}: cannot hold the {size / 1e6:.0f} MB that do not fit in "
-                f"analysis.memory_mb ({error.strerror}); is the disk full?"
-            ) from None
-        return np.frombuffer(mapped, dtype).reshape(shape)
-
-    def release(self) -> None:
-        """Hand the pages that were touched back to the system. Their values stay in the file."""
-        for one in self._maps if self.folder else ():
-            one.madvise(mmap.MADV_DONTNEED)
-
-
-def _lengthen(descriptor: int, start: int, size: int) -> None:
-    os.ftruncate(descriptor, start + size)
 
 
 def run_length(stack: Stack, members: int, settings: CoreSettings) -> int:

@@ -6,9 +6,9 @@ from functools import cache, lru_cache, partial
 
 import numpy as np
 
-from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Member
-from letkf_mpi.analysis.state.subdomain import Fetch, Subdomain
+from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
 from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.subdomain import Fetch, Subdomain
 from letkf_mpi.grid.base import Grid, Stencil
 from letkf_mpi.grid.vertical import Reader, Vertical
 

@@ -9,9 +9,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from letkf_mpi.analysis.settings import Rules
-from letkf_mpi.analysis.state.stack import Stack
 from letkf_mpi.analysis.state.transforms import fitted
 from letkf_mpi.ensemble.layout import UNLIMITED, Field
+from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import arrays
 

@@ -11,10 +11,10 @@ import numpy as np
 
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import coupling, flat_levels
-from letkf_mpi.analysis.state.ensemble import DistributedEnsemble
 from letkf_mpi.analysis.state.patch import LevelsAt
-from letkf_mpi.analysis.state.stack import Stack
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.batch import Rows

@@ -9,14 +9,14 @@ import numpy as np
 
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers.local import interpolates
-from letkf_mpi.analysis.state.ensemble import DistributedEnsemble
 from letkf_mpi.analysis.state.memory import room_for
-from letkf_mpi.analysis.state.pieces import ROUND_BYTES
 from letkf_mpi.analysis.state.solves import Level, levels
-from letkf_mpi.analysis.state.stack import Stack, stacks_of
-from letkf_mpi.analysis.state.subdomain import Subdomain, tiles_of, whole
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import ALL
+from letkf_mpi.ensemble.redistribute import ROUND_BYTES
+from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import Block, EnsembleStore
+from letkf_mpi.ensemble.subdomain import Subdomain, evenly, tiles_of
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.kernels.vector import LANES
@@ -89,11 +89,9 @@ def entering(solves: Collection[Level], sites: np.ndarray) -> np.ndarray:
 def _share_out(
     comm: Communicator, stack: Stack, source: EnsembleStore, of: CoreSettings, sites: np.ndarray
 ) -> Subdomain:
-    if comm.size == 1:
-        return whole(comm, stack.grid)
+    if comm.size == 1 or not stack.analysed:
+        return evenly(comm, stack.grid)
     tiles = tiles_of(stack.grid)
-    if not stack.analysed:
-        return Subdomain(comm, stack.grid, Shares.equal(np.ones(len(tiles)), comm.size))
     solves, each = levels(stack, source.layout, of), 1 + len(sites) // SAMPLE
     some = sites[::each]
     near = comm.allreduce(each * tiles.reached(some, vertical_share(solves, some))) / Tiles.WHOLE

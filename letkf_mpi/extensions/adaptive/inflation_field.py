@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from letkf_mpi.analysis.sites import taken
-from letkf_mpi.analysis.state.ensemble import DistributedEnsemble
 from letkf_mpi.analysis.state.solves import Level, Solves, moving_terms
-from letkf_mpi.analysis.state.stack import Stack, stacks_of
-from letkf_mpi.analysis.state.subdomain import originals
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import Update
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.ensemble.subdomain import originals
 from letkf_mpi.extensions.adaptive.estimates import FIELD, key
 from letkf_mpi.extensions.adaptive.inflation import background_variance, filtered, omb2
 from letkf_mpi.extensions.chain import Analyze, Task

@@ -19,12 +19,12 @@ import numpy as np
 
 from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.analysis.state.solves import Solves, moving_terms
-from letkf_mpi.analysis.state.stack import stacks_of
-from letkf_mpi.analysis.state.subdomain import tiles_of
 from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.stack import stacks_of
 from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.ensemble.subdomain import tiles_of
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.diagnostics import gain
 from letkf_mpi.extensions.fields import across_members

@@ -16,12 +16,12 @@ from letkf_mpi.analysis.settings import Inflation
 from letkf_mpi.analysis.sites import Innovations
 from letkf_mpi.analysis.solvers.local import spread_of
 from letkf_mpi.analysis.state.solves import Solves, moving_terms, rows_of
-from letkf_mpi.analysis.state.stack import stacks_of
-from letkf_mpi.analysis.state.subdomain import Subdomain
 from letkf_mpi.analysis.state.workload import Solve
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.ensemble.stack import stacks_of
 from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.extensions.stored import fits, mark, outline, stored

@@ -15,10 +15,10 @@ import numpy as np
 from letkf_mpi.analysis import sites
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import Inflation
-from letkf_mpi.analysis.state.ensemble import DistributedEnsemble, Member
-from letkf_mpi.analysis.state.stack import Stack
 from letkf_mpi.analysis.task import FirstGuess, Result
 from letkf_mpi.analysis.update import Update, Within
+from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
+from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.fields import mean_of, refuse_hx

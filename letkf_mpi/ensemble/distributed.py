@@ -1,15 +1,16 @@
 """All members at a rank's own columns: the form in which an ensemble is observed and updated."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import product
 from typing import Protocol
 
 import numpy as np
 
-from letkf_mpi.analysis.state.memory import Workspace
-from letkf_mpi.analysis.state.pieces import (
+from letkf_mpi.ensemble.layout import ALL, Field, Layout
+from letkf_mpi.ensemble.redistribute import (
     ROUND_BYTES,
     BlockExtent,
     Cutter,
@@ -18,11 +19,12 @@ from letkf_mpi.analysis.state.pieces import (
     cuts_of,
     uncut,
 )
-from letkf_mpi.analysis.state.stack import Stack, stacks_of
-from letkf_mpi.analysis.state.subdomain import Subdomain
-from letkf_mpi.ensemble.layout import ALL, Field, Layout
+from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import Block, EnsembleStore, EnsembleWriter
+from letkf_mpi.ensemble.subdomain import Fetch, Subdomain, evenly
+from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.grid.base import Grid
+from letkf_mpi.kernels import arrays
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
 from letkf_mpi.stores.netcdf.members import NetcdfStore
@@ -44,14 +46,25 @@ class Product(Protocol):
 
 @dataclass(frozen=True)
 class DistributedEnsemble:
+    """All members of an ensemble, at the columns of this rank's subdomains."""
+
     comm: Communicator
     source: EnsembleStore
     layout: Layout
     subdomains: Mapping[Grid, Subdomain]
     room: Workspace
-    values: dict[Stack, np.ndarray] = field(default_factory=dict)
+    values: dict[Stack, np.ndarray] = dataclasses.field(default_factory=dict)
     """(member, column, row)"""
-    fills: Fills = field(default_factory=dict)
+    fills: Fills = dataclasses.field(default_factory=dict)
+
+    @classmethod
+    def evenly(
+        cls, comm: Communicator, source: EnsembleStore, names: Collection[str] | None = None
+    ) -> "DistributedEnsemble":
+        """Collective: load every field, or just `names`, with equally many columns on each rank."""
+        layout = source.layout
+        subdomains = {one.grid: evenly(comm, one.grid) for one in layout.fields.values()}
+        return cls(comm, source, layout, subdomains, Workspace()).load(names)
 
     def load(self, names: Collection[str] | None = None) -> "DistributedEnsemble":
         """Collective: read every field, or just `names`, and send each value to its subdomain."""
@@ -81,6 +94,25 @@ class DistributedEnsemble:
         """That of the first analysed field, which decides where an observation's H is applied."""
         return self.subdomains[self.layout.fields[self.layout.analysed[0]].grid]
 
+    @property
+    def size(self) -> int:
+        """The number of members."""
+        return next(map(len, self.values.values()), self.source.size)
+
+    @property
+    def names(self) -> list[str]:
+        """The fields that are held."""
+        return list(self._places)
+
+    def columns(self, name: str) -> np.ndarray:
+        """This rank's columns of a field, as its grid numbers them."""
+        return self.subdomains[self.layout.fields[name].grid].columns
+
+    def field(self, name: str) -> np.ndarray:
+        """A field as (member, column, level): a view, which may be changed in place."""
+        values, span, _ = self._places[name]
+        return values[:, :, span]
+
     def member(self, member: int) -> Member:
         self.room.release()  # the last member's pages
         return partial(self._field, member)
@@ -96,6 +128,39 @@ class DistributedEnsemble:
             for stack, values in self.values.items()
             for one, span in stack.spans.items()
         }
+
+    def moments(self, name: str) -> np.ndarray:
+        """A field's mean and spread, each (column, level) in float64; NaN where any member is."""
+        values = self.field(name)
+        found = np.empty((2, *values.shape[1:]))
+        step = max(1, int(ROUND_BYTES / (self.size * values.shape[2] * values.itemsize)))
+        for first in range(0, values.shape[1], step):
+            some = slice(first, first + step)
+            members = np.ascontiguousarray(values[:, some]).reshape(self.size, -1)
+            arrays.moments(members, found[0, some].ravel(), found[1, some].ravel())
+            self.room.release()
+        return found
+
+    def mean(self, name: str) -> np.ndarray:
+        return self.moments(name)[0]
+
+    def spread(self, name: str) -> np.ndarray:
+        """The standard deviation, with k - 1 in the denominator."""
+        return self.moments(name)[1]
+
+    def add(self, name: str, change: np.ndarray, factor: float = 1.0) -> None:
+        """Add `factor * change` to a field: (column, level) for all members, or one for each."""
+        members, dtype = self.field(name), self.layout.fields[name].dtype
+        for values, one in zip(members, np.broadcast_to(change, members.shape)):
+            values[:] = (values + factor * one).astype(dtype)
+            self.room.release()
+
+    def gather(self, name: str, values: np.ndarray) -> np.ndarray:
+        """Collective: from (column, n) at this rank's columns of a field, to (n, column) for the
+        whole grid on the first rank. The other ranks get no columns."""
+        subdomain, first = self.subdomains[self.layout.fields[name].grid], self.comm.rank == 0
+        wanted = np.arange(subdomain.grid.x.size if first else 0)
+        return np.ascontiguousarray(Fetch(subdomain, wanted)(values).T)
 
     def place(self, stack: Stack, first: int, member: int, column: int, row: int) -> str:
         """Where values[stack][member, first + column, row] lies, in the user's terms."""
@@ -119,7 +184,7 @@ class DistributedEnsemble:
             if isinstance(sink, MemberWriter):
                 self._write_files(sink, add_parameters)
             else:
-                share = Share(self.source.size, self.comm.size, 1 if sink.one_writer else None)
+                share = Share(self.size, self.comm.size, 1 if sink.one_writer else None)
                 deal = IOSchedule.by_member(self.comm, self._cuts(self.analysed, uncut), share)
                 add_parameters(share.of(self.comm.rank))
                 for pieces in deal.gather(self.values, self.room.release):

@@ -9,10 +9,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from letkf_mpi.analysis.state.stack import Stack
-from letkf_mpi.analysis.state.subdomain import Subdomain
 from letkf_mpi.ensemble.layout import ALL, Field
+from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.ensemble.store import Block
+from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.kernels import arrays
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share

@@ -87,6 +87,7 @@ def tiles_of(grid: Grid) -> Tiles:
 
 
 @lru_cache(maxsize=8)
-def whole(comm: Communicator, grid: Grid) -> Subdomain:
-    """That of a single rank."""
-    return Subdomain(comm, grid, Shares.of_tiles(np.array([0, len(tiles_of(grid))])))
+def evenly(comm: Communicator, grid: Grid) -> Subdomain:
+    """This rank's subdomain when every rank has about as many tiles."""
+    count = len(tiles_of(grid))
+    return Subdomain(comm, grid, Shares.of_tiles(np.arange(comm.size + 1) * count // comm.size))
