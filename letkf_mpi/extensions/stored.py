@@ -1,4 +1,4 @@
-"""The files that the extensions keep: what kind each is, and which grid it belongs to."""
+"""The extensions' NetCDF files: checks of kind, version and grid, and stored patterns."""
 
 import contextlib
 from collections.abc import Iterator
@@ -78,7 +78,7 @@ def require(file: netCDF4.Dataset, name: str, field: Field, path: Path) -> netCD
     return file[name]
 
 
-class Stacks:
+class PatternFile:
     """A file in which each analysed field has stacks of patterns, named `field_stack`."""
 
     def __init__(self, path: Path, kind: str, layout: Layout) -> None:
@@ -108,7 +108,7 @@ class Stacks:
             return np.nan_to_num(np.ma.filled(self.file[name][index], 0))
 
 
-def stacks(path: Path, kind: str, layout: Layout) -> Stacks:
+def stacks(path: Path, kind: str, layout: Layout) -> PatternFile:
     """It stays open for the next cycle, unless the file changes."""
     with reading(path):
         status = path.stat()
@@ -117,16 +117,16 @@ def stacks(path: Path, kind: str, layout: Layout) -> Stacks:
 
 
 @lru_cache(maxsize=3)
-def _stacks(path: Path, kind: str, fields: tuple[Field, ...], version: object) -> Stacks:
+def _stacks(path: Path, kind: str, fields: tuple[Field, ...], version: object) -> PatternFile:
     by_name = {field.name: field for field in fields}
-    return Stacks(path, kind, Layout(by_name, tuple(by_name)))
+    return PatternFile(path, kind, Layout(by_name, tuple(by_name)))
 
 
 @dataclass
 class Samples:
     """A `Source` whose members are the chosen samples of a file from `letkf covariance`."""
 
-    stacks: Stacks
+    stacks: PatternFile
     chosen: np.ndarray
     time: float | None = None
 

@@ -77,21 +77,22 @@ def test_lowering_the_count_to_the_cycle_reached_finishes_the_run(case):
         ("manifest.json", lambda path: path.write_text("{")),
     ],
 )
-def test_a_damaged_checkpoint_gives_way_to_the_one_before(case, unbroken, caplog, name, harm):
+def test_a_damaged_checkpoint_gives_way_to_the_one_before(case, unbroken, notices, name, harm):
     case.run(until=2)
     harm(case.output / "checkpoints/000002" / name)
     assert case.run().bits() == unbroken
-    assert f"000002 is damaged ({name}" in caplog.text
-    assert "falling back to cycle 1" in caplog.text
+    (notice,) = notices("checkpoint_damaged")
+    assert "000002" in notice.values["faults"] and name in notice.values["faults"]
+    assert notice.values["back"] == "cycle 1"
 
 
-def test_no_lone_forecast_starts_from_a_damaged_checkpoint(case, caplog):
+def test_no_lone_forecast_starts_from_a_damaged_checkpoint(case, notices):
     case.run(until=2).calls()
     flip_a_bit(case.output / "checkpoints/000002/member002.nc")
     for member in range(3):
         forecast_member(case.read(), member)
     assert case.calls() == [(3, 1), (3, 3)]
-    assert "000002 is damaged" in caplog.text
+    assert notices("checkpoint_damaged")[0].values["folder"].endswith("000002")
 
 
 def test_if_both_checkpoints_are_damaged_nothing_is_touched(case):

@@ -147,9 +147,10 @@ def test_two_ranks_give_the_same_bits(config, method):
         assert_array_equal(*(read(config.parent / run / file, name) for run in ("run", "two")))
 
 
-def test_tuning_that_a_method_has_no_use_for_is_named(series, caplog):
+def test_tuning_that_a_method_has_no_use_for_is_named(series, notices):
     series("etkf", "localization.horizontal=3", "baseline.steps=2", "inflation.posterior=1.1")
-    assert "has no use for baseline.steps, localization.horizontal\n" in caplog.text
+    keys = notices("settings_unused_by_method")[0].values["keys"]
+    assert keys == "baseline.steps, localization.horizontal"
 
 
 @pytest.mark.parametrize(

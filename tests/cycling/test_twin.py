@@ -7,7 +7,7 @@ import xarray
 
 from cycles import RING, Folder, members, read
 from letkf_driver.cycling.history import By, History
-from letkf_driver.cycling.streams import stream
+from letkf_driver.cycling.random_streams import stream
 from letkf_mpi.errors import InputError
 
 

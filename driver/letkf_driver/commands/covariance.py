@@ -8,11 +8,11 @@ from letkf_driver.config.analysis import add_config_arguments, seconds_of
 from letkf_driver.learning.output import check_output, write_trained
 from letkf_driver.learning.series import (
     Snapshot,
-    Workshop,
+    TrainingSetup,
     paired,
     read_any_config,
     series,
-    workshop,
+    training_setup,
 )
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.training import samples
@@ -46,23 +46,23 @@ def _make(args: argparse.Namespace) -> None:
     check_output(args.output, "samples", args.overwrite)
     if args.modes is not None and args.modes < 1:
         raise InputError("--modes must be at least 1")
-    with workshop(config, args.output) as shop:
-        states, minus = _terms(shop, args)
+    with training_setup(config, args.output) as setup:
+        states, minus = _terms(setup, args)
         if len(states) < 2:
             raise InputError(
                 f"--states: a covariance needs 2 samples, and these give {len(states)}"
             )
-        trained = samples(series(states, minus), shop.template.layout.analysed, args.modes)
-        write_trained(shop.scratch / "new.nc", "samples", shop.template, trained)
-        (shop.scratch / "new.nc").replace(args.output)
+        trained = samples(series(states, minus), setup.template.layout.analysed, args.modes)
+        write_trained(setup.scratch / "new.nc", "samples", setup.template, trained)
+        (setup.scratch / "new.nc").replace(args.output)
     kept = args.modes + 1 if args.modes else len(states)
     log.info("Wrote %s: %d samples, from %d", args.output, kept, len(states))
 
 
-def _terms(shop: Workshop, args: argparse.Namespace) -> tuple[list[Snapshot], list[Snapshot]]:
-    states = shop.states(args.states)
+def _terms(setup: TrainingSetup, args: argparse.Namespace) -> tuple[list[Snapshot], list[Snapshot]]:
+    states = setup.states(args.states)
     if args.minus:
-        return paired(states, shop.states(args.minus), "--states and --minus")
+        return paired(states, setup.states(args.minus), "--states and --minus")
     if args.tendencies:
         states.sort(key=lambda state: state.time)
         if len({state.time for state in states}) < len(states):
@@ -72,6 +72,6 @@ def _terms(shop: Workshop, args: argparse.Namespace) -> tuple[list[Snapshot], li
         long, short = (seconds_of("--leads", lead) for lead in args.leads)
         if long <= short:
             raise InputError("--leads: give the longer first, as in 48h 24h")
-        later, earlier = shop.forecasts(states, [short, long])
+        later, earlier = setup.forecasts(states, [short, long])
         return paired(earlier, later, f"the forecasts of {' and '.join(args.leads)}")
     return states, []

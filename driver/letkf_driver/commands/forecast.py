@@ -12,8 +12,8 @@ from letkf_driver import console
 from letkf_driver.config.analysis import add_config_arguments, seconds_of
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.experiment import Experiment, Stage
-from letkf_driver.cycling.extended import _stops, advance, stored_stage
 from letkf_driver.cycling.forecasts.external import InFiles
+from letkf_driver.cycling.long_forecast import advance, stops, stored_stage
 from letkf_driver.cycling.settings import read_config
 from letkf_driver.cycling.storage.cycles import write_states
 from letkf_driver.cycling.storage.directory import require_same
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         for runner in experiment.runners.values():
             if isinstance(runner, InFiles):  # apart from a run that may still be going
                 runner.directory = folder
-        for time in _stops(start, start + length, every):
+        for time in stops(start, start + length, every):
             stage = advance(experiment, stage, time)
             leads.append(_write(experiment, stage, folder, time - start))
             if comm.rank == 0:

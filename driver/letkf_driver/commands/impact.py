@@ -9,9 +9,9 @@ from letkf_driver.config.analysis import Config, add_config_arguments, seconds_o
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.storage.directory import require_same
-from letkf_driver.impact.cases import Case, from_files, from_run, usable_cycles
+from letkf_driver.impact.cases import ImpactCase, from_files, from_run, usable_cycles
 from letkf_driver.impact.norm import Norm
-from letkf_driver.impact.tally import Tally, closing_table
+from letkf_driver.impact.totals import ImpactTotals, closing_table
 from letkf_driver.learning.series import read_any_config
 from letkf_driver.results.folder import check_target, staged
 from letkf_mpi.errors import InputError
@@ -46,7 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> None:
-    config, tally, lead = read_any_config(args), Tally(), None
+    config, totals, lead = read_any_config(args), ImpactTotals(), None
     _check_flags(args, config)
     if isinstance(config, CycleConfig):
         require_same(config)
@@ -62,15 +62,15 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     comm.on_root(lambda: check_target(target, args.overwrite, "summary.json"))
 
     with staged(comm, target) as folder, console.progress(comm, "Impact") as progress:
-        cases: Iterable[Case] = (
+        cases: Iterable[ImpactCase] = (
             from_run(experiment, cycles, ahead, args.truth, folder / "scratch") if lead else [only]
         )
         for done, case in enumerate(cases, 1):
             found = case.evaluate(comm, norm, config)
             if comm.rank == 0:
-                tally.add(case, *found)
+                totals.add(case, *found)
             progress(done / len(cycles))
-        text = comm.on_root(lambda: closing_table(tally.write(folder, layout, lead)))
+        text = comm.on_root(lambda: closing_table(totals.write(folder, layout, lead)))
     log.info("%s\n\nWrote %s", text, target)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from letkf_driver.config.analysis import add_config_arguments
 from letkf_driver.learning.output import check_output, write_trained
-from letkf_driver.learning.series import paired, read_any_config, series, workshop
+from letkf_driver.learning.series import paired, read_any_config, series, training_setup
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.training import correction
 from letkf_mpi.parallel.communicator import Communicator
@@ -40,22 +40,22 @@ def _train(args: argparse.Namespace) -> None:
     check_output(args.output, "correction", args.overwrite)
     if min(modes) < 0:
         raise InputError("--diurnal-modes and --state-modes must not be negative")
-    with workshop(config, args.output) as shop:
-        references, known = shop.states(args.references), {}
+    with training_setup(config, args.output) as setup:
+        references, known = setup.states(args.references), {}
         if args.forecasts:
-            forecasts = shop.states(args.forecasts)
+            forecasts = setup.states(args.forecasts)
         else:
-            lead = known["lead_seconds"] = shop.experiment.config.cycle.interval.seconds
+            lead = known["lead_seconds"] = setup.experiment.config.cycle.interval.seconds
             verified = {state.time - lead for state in references}
-            (forecasts,) = shop.forecasts([s for s in references if s.time in verified], [lead])
+            (forecasts,) = setup.forecasts([s for s in references if s.time in verified], [lead])
         forecasts, references = paired(forecasts, references, "the forecasts and --references")
         trained = correction(
             series(forecasts),
             series(forecasts, references),
-            shop.template.layout.analysed,
+            setup.template.layout.analysed,
             np.array([state.time for state in forecasts]),
             *modes,
         )
-        write_trained(shop.scratch / "new.nc", "correction", shop.template, trained, **known)
-        (shop.scratch / "new.nc").replace(args.output)
+        write_trained(setup.scratch / "new.nc", "correction", setup.template, trained, **known)
+        (setup.scratch / "new.nc").replace(args.output)
     log.info("Wrote %s, from %d forecasts", args.output, len(forecasts))

@@ -9,8 +9,8 @@ import numpy as np
 
 from letkf_driver.comparison import scope
 from letkf_driver.comparison.matrices import Sites, Taper
-from letkf_driver.comparison.scores import Scores
-from letkf_driver.comparison.vectors import Dynamics, Vectors, columns
+from letkf_driver.comparison.scores import ComparisonScores
+from letkf_driver.comparison.vectors import VectorModel, Vectors, columns
 from letkf_driver.cycling.experiment import Experiment, Forecast, Stage
 from letkf_driver.cycling.forecasts.in_process import InProcess
 from letkf_driver.cycling.history import Record
@@ -50,7 +50,7 @@ class Comparison(Experiment):
         with self.runner.template as files:
             check_size(vectors.size, files.size)
             self._first = self._gather(files)
-            self.dynamics = Dynamics(self.runner, vectors, read_state(files, 0))
+            self.dynamics = VectorModel(self.runner, vectors, read_state(files, 0))
             self._taper = taper = Taper(config.localization, vectors, files)
         if np.isnan(self._first).any():
             raise InputError('analysis.method: the state has masked or missing values. Use "letkf"')
@@ -62,7 +62,7 @@ class Comparison(Experiment):
             config.baseline, vectors.size, climate, lambda: taper(taper.state, taper.state), {}
         )
         self._sites = Sites(ObservationTable.empty(), files, vectors, taper)
-        self._scores = Scores(self, self.method, vectors)
+        self._scores = ComparisonScores(self, self.method, vectors)
 
     def first_stage(self) -> Stage:
         """A method that has no ensemble starts from the ensemble's mean."""

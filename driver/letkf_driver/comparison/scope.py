@@ -1,6 +1,5 @@
-"""What of a config a comparison method can follow."""
+"""Checks that a config asks only for what a comparison method can do."""
 
-import logging
 import math
 from collections.abc import Collection
 
@@ -8,12 +7,11 @@ from msgspec.structs import fields
 
 from letkf_driver.cycling.settings import CycleConfig, External
 from letkf_models.protocol import Differentiable, Model
+from letkf_mpi import notices
 from letkf_mpi.baselines.methods import Method
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.settings import Settings
-
-log = logging.getLogger("letkf")
 
 _FOR_ALL = {
     "": (
@@ -43,7 +41,12 @@ def check_config(config: CycleConfig, method: Method) -> None:
     if config.baseline.impact_lead and not config.twin:
         raise InputError("baseline.impact_lead needs a truth to verify against: add [twin]")
     if unused := _unused(config, method):
-        log.warning("%s has no use for %s", name, ", ".join(unused))
+        notices.warn(
+            "settings_unused_by_method",
+            "{method} has no use for {keys}",
+            method=name,
+            keys=", ".join(unused),
+        )
 
 
 def check_model(config: CycleConfig, method: Method, model: Model) -> None:

@@ -1,4 +1,4 @@
-"""What only a comparison method knows of its cycle in a twin experiment."""
+"""Twin-experiment scores that only the comparison methods give."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.observations.table import ObservationTable, Status
 
 
-class Scores:
+class ComparisonScores:
     def __init__(self, experiment: Experiment, method: Method, vectors: Vectors) -> None:
         self.experiment, self.method, self.vectors = experiment, method, vectors
         self.truth: EnsembleStore | None = None

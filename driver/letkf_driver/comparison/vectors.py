@@ -47,7 +47,7 @@ def columns(comm: Communicator, mine: dict[int, np.ndarray]) -> np.ndarray:
 
 
 @dataclass
-class Dynamics:
+class VectorModel:
     runner: InProcess
     vectors: Vectors
     rest: State

@@ -1,1 +1,1 @@
-"""Forecast, analyse, repeat."""
+"""`letkf cycle`: the forecast-analysis cycle, its storage and its twin experiments."""

@@ -1,4 +1,4 @@
-"""What the observations say of each cycle, and whether the filter has lost track of them."""
+"""Departure statistics of a cycle, and the test for filter divergence."""
 
 import math
 
@@ -10,7 +10,7 @@ from letkf_mpi.analysis.task import Result
 from letkf_mpi.observations.table import Status
 from letkf_mpi.parallel.sums import total
 
-SPELL, TOO_LARGE = 10, 4.0
+RECENT, TOO_LARGE = 10, 4.0
 """A filter has diverged if, over this many cycles, its median departure ratio is beyond this."""
 
 _NAMES = {
@@ -42,13 +42,8 @@ def departure_record(result: Result) -> Record:
     return record
 
 
-def divergence(history: History) -> str | None:
-    """A warning, if the latest departures are far beyond what spread and errors explain."""
-    ratios = history.series("departure_ratio", last=SPELL)
-    if np.count_nonzero(ratios > TOO_LARGE) <= SPELL / 2:
-        return None
-    return (
-        f"the filter seems to have diverged by cycle {len(history)}: departures are "
-        f"{np.nanmedian(ratios) ** 0.5:.1f} times what the spread and the observation errors "
-        "explain. Try more inflation, a shorter localization radius or more members"
-    )
+def divergence(history: History) -> float | None:
+    """The latest departures over what spread and errors explain, if the filter has diverged."""
+    ratios = history.series("departure_ratio", last=RECENT)
+    diverged = np.count_nonzero(ratios > TOO_LARGE) > RECENT / 2
+    return float(np.nanmedian(ratios) ** 0.5) if diverged else None

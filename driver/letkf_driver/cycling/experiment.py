@@ -1,4 +1,4 @@
-"""The steps that a cycle is made of, and what one cycle hands to the next."""
+"""The steps of a cycle (forecast, observe, analyse, smooth), and the state between cycles."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -28,14 +28,14 @@ from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 @dataclass(frozen=True)
 class Stage:
-    """All that one cycle hands to the next, and so all that a checkpoint holds."""
+    """The state between two cycles, which is what a checkpoint holds."""
 
     cycle: int
     members: EnsembleStore
     runs: dict[str, EnsembleStore] = field(default_factory=dict)
     """In a twin experiment "truth", and perhaps "free"; and in any, perhaps "control"."""
     carried: dict[str, np.ndarray] = field(default_factory=dict)
-    """All else that is remembered; the same on every rank. Replace arrays, never change them."""
+    """Adaptive estimates, the same on every rank. Replace the arrays, never change them."""
     pending: dict[str, EnsembleStore] = field(default_factory=dict)
     """With incremental updating, the forecast that has yet to take the increment: "background",
     and "origin" if it starts again from an earlier slot."""

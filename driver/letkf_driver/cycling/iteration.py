@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from letkf_driver.cycling.experiment import Experiment, Forecast
+from letkf_driver.cycling.random_streams import stream
 from letkf_driver.cycling.settings import Iteration
-from letkf_driver.cycling.streams import stream
 from letkf_mpi.analysis import sites
 from letkf_mpi.analysis.observe import Observer
 from letkf_mpi.analysis.state.workload import distribute
@@ -26,7 +26,7 @@ from letkf_mpi.parallel.transpose import Share, join_blocks
 
 
 @dataclass(frozen=True)
-class Repeats:
+class IteratedAnalysis:
     """All methods are collective."""
 
     experiment: Experiment

@@ -1,4 +1,4 @@
-"""Forecast, observe, analyse, record."""
+"""One assimilation cycle: forecast, observe, analyse, and record the scores."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -63,9 +63,11 @@ def _analyze(
     if settings is None or forecast.cycle > (settings.until or forecast.cycle):
         result = experiment.analyze(forecast, table, carried, products)
         return forecast.window.slots[0], result, {"iterations": 1} if settings else {}
-    from letkf_driver.cycling.iteration import Repeats
+    from letkf_driver.cycling.iteration import IteratedAnalysis
 
-    start, result, count = Repeats(experiment, settings).analyze(forecast, table, carried, products)
+    start, result, count = IteratedAnalysis(experiment, settings).analyze(
+        forecast, table, carried, products
+    )
     return start, result, {"iterations": count}
 
 

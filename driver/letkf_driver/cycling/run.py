@@ -10,11 +10,11 @@ from letkf_driver.cycling.departures import divergence
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.forecasts.external import InFiles
 from letkf_driver.cycling.loop import one_cycle
-from letkf_driver.cycling.remarks import (
+from letkf_driver.cycling.messages import (
     announce_spin_up,
     closing_table,
     opening,
-    remark,
+    progress_text,
     warn_of_left_out,
 )
 from letkf_driver.cycling.settings import CycleConfig
@@ -72,14 +72,19 @@ class CyclingRun:
             with self.comm.guard(), console.progress(self.comm, "Cycling") as progress:
                 while self.stage.cycle < last:
                     self._cycle()
-                    progress(self.stage.cycle / self.config.cycle.count, remark(self.history))
+                    progress(
+                        self.stage.cycle / self.config.cycle.count, progress_text(self.history)
+                    )
         except Exception:
             try:
                 with self.comm.guard():
                     self._save()
             except (LetkfError, OSError) as error:
-                log.warning(
-                    "no checkpoint could be written for cycle %d: %s", self.stage.cycle, error
+                notices.warn(
+                    "checkpoint_not_written",
+                    "no checkpoint could be written for cycle {cycle}: {cause}",
+                    cycle=self.stage.cycle,
+                    cause=error,
                 )
             raise
         self._save()
@@ -97,9 +102,16 @@ class CyclingRun:
         dues, signals = zip(*comm.allgather((due, experiment.stop.received)))
         self.stage = stage  # only now is it known that every rank got this far
         self.history.append(record)
-        if not self._warned and comm.rank == 0 and (warning := divergence(self.history)):
+        if not self._warned and comm.rank == 0 and (ratio := divergence(self.history)):
             self._warned = True
-            log.warning("%s", warning)
+            notices.warn(
+                "filter_diverged",
+                "the filter seems to have diverged by cycle {cycle}: departures are {ratio:.1f} "
+                "times what the spread and the observation errors explain. Try more inflation, a "
+                "shorter localization radius or more members",
+                cycle=len(self.history),
+                ratio=ratio,
+            )
         if any(signals) and stage.cycle < self.config.cycle.count:
             raise Stopped(f"{max(signals)} after cycle {stage.cycle}")
         if dues[0]:
@@ -149,7 +161,11 @@ def forecast_member(config: CycleConfig, member: int, until: int | None = None) 
         cycle, members, pending = 0, runner.template, {}
         for newest in checkpoints(experiment.folder)[-1:]:
             if not checkpoint.holds(newest, runner.name(member)):
-                log.warning("%s is damaged, so no forecast is made: the run will fall back", newest)
+                notices.warn(
+                    "checkpoint_damaged",
+                    "{folder} is damaged, so no forecast is made: the run will fall back",
+                    folder=newest,
+                )
                 return
             cycle = int(newest.name)
             members = runner.restore(newest, experiment.schedule.time(cycle))

@@ -15,7 +15,7 @@ from letkf_driver.cycling.schedule import Schedule
 from letkf_driver.cycling.settings import CycleConfig, External
 from letkf_driver.cycling.signals import StopRequest
 from letkf_driver.cycling.twin.first_states import first_files
-from letkf_driver.cycling.twin.nature import Nature
+from letkf_driver.cycling.twin.nature import NatureRun
 from letkf_driver.cycling.twin.network import Stations
 from letkf_driver.results.control import ROLE, open_control
 from letkf_models.protocol import Model
@@ -35,7 +35,7 @@ class SetUp:
     """Building one is collective. `folder` takes a twin's first states and a program's files."""
 
     runner: Runner
-    nature: Nature | None
+    nature: NatureRun | None
 
     def __init__(
         self, comm: Communicator, config: CycleConfig, folder: Path, stop: StopRequest | None = None
@@ -127,7 +127,7 @@ class SetUp:
             template = template.with_files([template.paths(0)], template.time)
         return {ROLE: self._runner(self.model, template, range(self.comm.rank == 0), ROLE)}
 
-    def _nature(self, truth_model: Model | None, truth: Group) -> Nature:
+    def _nature(self, truth_model: Model | None, truth: Group) -> NatureRun:
         """The last ranks have the fewest members, so they take the other runs."""
         comm, config, template = self.comm, self.config, self.runner.template
         assert config.twin
@@ -142,7 +142,7 @@ class SetUp:
             Stations(network, n, len(config.observations) + n, config.cycle.seed, template.layout)
             for n, network in enumerate(config.twin.networks)
         ]
-        return Nature(comm, runners | self.control, networks)
+        return NatureRun(comm, runners | self.control, networks)
 
     def _layout_with(self, observed: Collection[str]) -> Layout:
         if not self._asked.issuperset(observed):

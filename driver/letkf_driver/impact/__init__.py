@@ -1,1 +1,1 @@
-"""What each observation did to the forecast."""
+"""`letkf impact`: ensemble forecast sensitivity to observations (EFSO)."""

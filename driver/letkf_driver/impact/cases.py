@@ -9,8 +9,8 @@ import numpy as np
 
 from letkf_driver.config.analysis import Config
 from letkf_driver.cycling.experiment import Experiment, Stage
-from letkf_driver.cycling.extended import advance, stored_stage
 from letkf_driver.cycling.forecasts.external import InFiles
+from letkf_driver.cycling.long_forecast import advance, stored_stage
 from letkf_driver.cycling.storage.cycles import folder_of
 from letkf_driver.impact.norm import Norm
 from letkf_driver.learning.series import open_like, require_same_grid
@@ -25,7 +25,7 @@ from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 
 @dataclass(frozen=True)
-class Case:
+class ImpactCase:
     """One analysis, and the forecasts from it and from the one before, valid at one time."""
 
     cycle: int
@@ -56,7 +56,7 @@ def from_files(
     forecasts: Sequence[str],
     earlier: Sequence[str],
     verifying: str,
-) -> Case:
+) -> ImpactCase:
     path = config.output.directory / IMPACT_INPUTS
     if not path.is_file():
         raise InputError(
@@ -69,7 +69,7 @@ def from_files(
     for files in truth, before:
         require_same_grid(files, forecast.layout)
     given = read_inputs(comm, path, forecast, config)
-    return Case(1, given, forecast, _mean(before), _mean(truth))
+    return ImpactCase(1, given, forecast, _mean(before), _mean(truth))
 
 
 def _mean(files: NetcdfStore) -> Fields:
@@ -99,7 +99,7 @@ def usable_cycles(directory: Path, ahead: int, span: Sequence[int] | None) -> li
 
 def from_run(
     experiment: Experiment, cycles: Sequence[int], ahead: int, truth: bool, scratch: Path
-) -> Iterator[Case]:
+) -> Iterator[ImpactCase]:
     """Collective. Each forecast, run one cycle further, is the next case's earlier one."""
     comm, time = experiment.comm, experiment.schedule.time
     if isinstance(experiment.runner, InFiles):  # apart from a run that may still be going
@@ -126,5 +126,5 @@ def from_run(
             verifying = means(comm, analysis(n + ahead))
         path = folder_of(experiment.folder, n) / IMPACT_INPUTS
         given = read_inputs(comm, path, ensemble, experiment.config)
-        yield Case(n, given, ensemble, earlier, verifying)
+        yield ImpactCase(n, given, ensemble, earlier, verifying)
     comm.on_root(lambda: shutil.rmtree(scratch, ignore_errors=True))

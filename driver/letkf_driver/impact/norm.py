@@ -1,4 +1,4 @@
-"""How a forecast's error is measured."""
+"""The norm in which EFSO measures forecast error."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""A file of patterns: like `mean.nc`, and with stacks of further fields on the same grid."""
+"""Writes a file of samples or correction terms, laid out like `mean.nc`."""
 
 from pathlib import Path
 

@@ -14,8 +14,8 @@ import numpy as np
 from letkf_driver.config.analysis import Config
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.experiment import Experiment, Stage
-from letkf_driver.cycling.extended import advance
 from letkf_driver.cycling.forecasts.external import InFiles
+from letkf_driver.cycling.long_forecast import advance
 from letkf_driver.cycling.settings import CycleConfig, read_config
 from letkf_mpi.cf.time import Date, to_text
 from letkf_mpi.ensemble.layout import Layout
@@ -103,7 +103,7 @@ def require_same_grid(files: NetcdfStore, layout: Layout) -> None:
 
 
 @dataclass
-class Workshop:
+class TrainingSetup:
     """A config's grid and, if it has one, its model."""
 
     config: Config | CycleConfig
@@ -161,7 +161,7 @@ class Workshop:
 
 
 @contextlib.contextmanager
-def workshop(config: Config | CycleConfig, beside: Path) -> Iterator[Workshop]:
+def training_setup(config: Config | CycleConfig, beside: Path) -> Iterator[TrainingSetup]:
     """Forecasts are kept beside the output, where there is likelier to be room than in /tmp."""
     try:
         scratch = tempfile.TemporaryDirectory(prefix=".letkf-", dir=beside.absolute().parent)
@@ -170,4 +170,4 @@ def workshop(config: Config | CycleConfig, beside: Path) -> Iterator[Workshop]:
             f"{beside}: cannot be made: {error.strerror}. Choose another --output"
         ) from None
     with scratch as folder:
-        yield Workshop(config, Path(folder))
+        yield TrainingSetup(config, Path(folder))

@@ -51,7 +51,7 @@ def impact_section(outcome: Outcome, products: Products) -> Section:
     folder = outcome.directory / "impact"
     if not (folder / "summary.json").exists():
         return Section("Impact")
-    from letkf_driver.impact.tally import FORMAT_VERSION
+    from letkf_driver.impact.totals import FORMAT_VERSION
 
     found = read_json(folder / "summary.json", FORMAT_VERSION, "types", "stations", "cycles")
     plots, axis = [], "change in forecast error"

@@ -1,1 +1,1 @@
-"""What the filter learns from its departures: inflation, observation errors and biases."""
+"""Adaptive estimation of inflation, observation errors and observation biases."""

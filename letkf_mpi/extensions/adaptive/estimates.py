@@ -1,4 +1,4 @@
-"""What the filter has learnt: its names, and `estimates.nc`, which carries it to another run."""
+"""The keys of the adaptive estimates, and `estimates.nc`, which carries them to another run."""
 
 import json
 from collections import Counter

@@ -28,7 +28,7 @@ DRIFT = 0.04
 
 
 @dataclass(frozen=True)
-class Rho:
+class InflationField:
     fields: Mapping[str, np.ndarray]
     """By analysed variable, (level, column); whole on every rank."""
     background: EnsembleStore
@@ -73,7 +73,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     for name in layout.analysed:
         shape = layout.fields[name].levels, layout.fields[name].grid.x.size
         fields[name] = task.estimates.get(key(FIELD, name), np.broadcast_to(first, shape))
-    rho = Rho(fields, task.background)
+    rho = InflationField(fields, task.background)
     amendments = (*task.amendments, lambda update, *_: replace(update, rho=rho))
     result = analyze(replace(task, amendments=amendments))
 
@@ -100,7 +100,7 @@ def _learn(
     update: Update,
     state: DistributedEnsemble,
     stack: Stack,
-    rho: Rho,
+    rho: InflationField,
     adaptive: Adaptive,
     learnt: dict[str, np.ndarray],
 ) -> None:

@@ -5,12 +5,12 @@ With P the predictors, and r what the analysis leaves of the corrected observati
     N = (1 - 1 / memory) N + P' R^-1 P        coefficients += N^-1 P' R^-1 r
 """
 
-import logging
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.analysis.task import Estimates, Result
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.adaptive.estimates import key, matching
@@ -20,11 +20,9 @@ from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import total
 
-log = logging.getLogger("letkf")
-
 
 @dataclass(frozen=True)
-class Fit:
+class BiasRegression:
     """The observations of one type and variable."""
 
     labels: tuple[str, str]
@@ -61,16 +59,20 @@ def around(analyze: Analyze, task: Task) -> Result:
 
 def _fits(
     comm: Communicator, table: ObservationTable, settings: dict[str, tuple[str, ...]]
-) -> list[Fit]:
+) -> list[BiasRegression]:
     """Collective: the same fits on every rank, each with the rows of its own slice."""
     fits, (groups, group) = [], grouped(comm, table, table.in_use)
     for n, (kind, variable, _) in enumerate(groups):
         if (pattern := matching(kind, settings)) is not None:
             rows = np.flatnonzero(group == n)
             columns = [_predictor(comm, table, rows, pattern, name) for name in settings[pattern]]
-            fits.append(Fit((kind, variable), rows, settings[pattern], np.column_stack(columns)))
+            fits.append(
+                BiasRegression((kind, variable), rows, settings[pattern], np.column_stack(columns))
+            )
     if groups and not fits:
-        log.warning("adaptive.bias matches no observation's type")
+        notices.warn(
+            "type_not_observed", "{key} matches no observation's type", key="adaptive.bias"
+        )
     return fits
 
 
@@ -93,7 +95,7 @@ def _predictor(
     return values % 360 if name == "lon" else np.where(np.isfinite(values), values, np.nan)
 
 
-def _learn(fit: Fit, result: Result, task: Task) -> Estimates:
+def _learn(fit: BiasRegression, result: Result, task: Task) -> Estimates:
     table, memory = result.table, task.settings.adaptive.bias_memory
     used = (table.in_use & np.isfinite(result.posterior.mean))[fit.rows]
     rows = fit.rows[used]

@@ -3,11 +3,11 @@
 Each type and variable has a factor on its stated error variances, so their ratios are kept.
 """
 
-import logging
 from dataclasses import replace
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.analysis.task import Estimates, Result
 from letkf_mpi.extensions.adaptive.estimates import key, matching
 from letkf_mpi.extensions.adaptive.inflation import forgotten
@@ -15,8 +15,6 @@ from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.observations.slices import grouped
 from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.sums import sums
-
-log = logging.getLogger("letkf")
 
 FIRST = np.array([1.0, 1.0, np.nan])
 """The factor, its variance over its square, and the RMS error that it gives."""
@@ -28,7 +26,9 @@ def around(analyze: Analyze, task: Task) -> Result:
     table, patterns = task.table, task.settings.adaptive.errors
     named = {name: True for name in table.type.names if matching(name, patterns) is not None}
     if patterns and table.type.names and not named:
-        log.warning("adaptive.errors matches no observation's type")
+        notices.warn(
+            "type_not_observed", "{key} matches no observation's type", key="adaptive.errors"
+        )
     chosen, error = table.type.lookup(named, False), table.error.copy()
     for number in task.settings.estimated_sets():
         chosen |= table.set == number

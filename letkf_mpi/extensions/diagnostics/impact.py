@@ -9,7 +9,6 @@ Each observation's term is its impact. Its product with Xf is localized as in th
 Relaxation is no part of the gain, and `gain.py` takes it out of Xf and Ya.
 """
 
-import logging
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,6 +16,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.analysis.state.solves import Solves, moving_terms
 from letkf_mpi.analysis.state.workload import distribute
@@ -37,8 +37,6 @@ from letkf_mpi.observations.table import Labels, ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share, to_members
 from letkf_mpi.stores.netcdf.files import writing
-
-log = logging.getLogger("letkf")
 
 Fields = Mapping[str, np.ndarray]
 _SITE_COLUMNS = ("radius", "z", "half_depth", "vertical_radius", "precision", "variable", "cap")
@@ -173,10 +171,11 @@ def read_inputs(
 def _read_widening(file: netCDF4.Dataset, path: Path, layout: Layout, of: FilterSettings) -> Fields:
     group = file.groups.get("widening")
     if group is None and (of.inflation.rtps or of.inflation.rtpp):
-        log.warning(
-            "An earlier version wrote %s, with relaxed perturbations, so the impacts are too "
+        notices.warn(
+            "impact_inputs_relaxed",
+            "An earlier version wrote {file}, with relaxed perturbations, so the impacts are too "
             "large. Make the analysis again",
-            path.name,
+            file=path.name,
         )
     if group is None or not group.variables:
         return {}

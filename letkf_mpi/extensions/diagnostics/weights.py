@@ -105,7 +105,7 @@ def _define(group: netCDF4.Group, solves: Solves) -> None:
 
 
 @dataclass(frozen=True)
-class Stored(Update):
+class StoredWeights(Update):
     """An update whose weights are read, not solved for."""
 
     path: Path = Path()
@@ -143,7 +143,7 @@ def read_weights(
     ensemble: EnsembleStore,
     settings: FilterSettings,
     like: str | None = None,
-) -> Stored:
+) -> StoredWeights:
     """For this ensemble. Of the settings, only those of memory and of variables count."""
     layout = ensemble.layout
     with stored(path, "weights") as file:
@@ -160,7 +160,9 @@ def read_weights(
     analysis = msgspec.structs.replace(settings.analysis, method="letkf", weight_stride=1)
     settings = FilterSettings(analysis, inflation=inflation, variables=settings.variables)
     nothing = Innovations(np.empty(0, SITE), np.empty((0, 1)), np.empty(0))
-    return Stored(comm, layout, nothing, settings, rotation=rotation, path=path, sources=sources)
+    return StoredWeights(
+        comm, layout, nothing, settings, rotation=rotation, path=path, sources=sources
+    )
 
 
 def _source(

@@ -1,1 +1,1 @@
-"""What is done about the model's errors: corrections, additive inflation and the hybrid."""
+"""Model error: bias correction, additive inflation and the hybrid covariance."""

@@ -17,7 +17,7 @@ from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.fields import means, refuse_hx, shifted
-from letkf_mpi.extensions.stored import Stacks, stacks
+from letkf_mpi.extensions.stored import PatternFile, stacks
 
 DAY = 86400
 
@@ -58,7 +58,7 @@ def check_lead(path: Path, layout: Layout, interval: Duration) -> None:
         )
 
 
-def _by_time_of_day(terms: Stacks, time: float | None) -> np.ndarray:
+def _by_time_of_day(terms: PatternFile, time: float | None) -> np.ndarray:
     if not terms.count("diurnal"):
         return np.empty(0)
     if time is None:
@@ -67,7 +67,7 @@ def _by_time_of_day(terms: Stacks, time: float | None) -> np.ndarray:
     return np.array([np.interp(time % DAY, times, mode, period=DAY) for mode in amplitudes])
 
 
-def _by_state(terms: Stacks, task: Task) -> np.ndarray:
+def _by_state(terms: PatternFile, task: Task) -> np.ndarray:
     """Collective."""
     amplitudes = np.zeros(terms.count("signal"))
     for name, mean in means(task.comm, task.background).items() if len(amplitudes) else ():

@@ -27,8 +27,8 @@ from letkf_mpi.kernels.solve import MAX_MEMBERS
 
 
 @dataclass(frozen=True)
-class Static:
-    """The samples, which enclose each solve."""
+class StaticPerturbations:
+    """A `SolveHook` that appends the samples of the static covariance B to the members."""
 
     samples: DistributedEnsemble
     observed: Observed
@@ -86,7 +86,7 @@ def around(analyze: Analyze, task: Task) -> Result:
         raise InputError(f"[hybrid] does not apply beside the parameter {name}, which B lacks")
     result = analyze(replace(task, amendments=(*task.amendments, partial(_amend, task))))
     assert task.settings.hybrid
-    static = next(one for one in result.update.enclosing if isinstance(one, Static))
+    static = next(one for one in result.update.enclosing if isinstance(one, StaticPerturbations))
     spread = task.settings.hybrid.scale * static.observed.spread
     spread = np.where(np.isnan(result.prior.mean), np.nan, spread)
     return replace(result, extra={**result.extra, "static_spread": spread})
@@ -103,7 +103,7 @@ def _amend(task: Task, update: Update, guess: FirstGuess) -> Update:
             f"{MAX_MEMBERS}. Keep fewer, with `letkf covariance --modes`"
         )
     samples = guess.state.beside(Samples(library, np.arange(m)))
-    static = Static(
+    static = StaticPerturbations(
         samples,
         _observe(samples, guess, settings.scale),
         ((1 - settings.weight) * (k + m - 1) / (k - 1)) ** 0.5,

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from letkf_driver.cycling.forecasts.incremental import Gradual
 from letkf_driver.cycling.forecasts.runner import Runner, lost
-from letkf_driver.cycling.streams import stream
+from letkf_driver.cycling.random_streams import stream
 from letkf_models.protocol import Model, State
 from letkf_mpi.cf.time import to_text
 from letkf_mpi.ensemble.layout import ALL, Layout

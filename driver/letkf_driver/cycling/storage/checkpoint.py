@@ -1,7 +1,6 @@
 """checkpoints/000012/: a stage and the history up to it, with a checksum of every file."""
 
 import json
-import logging
 import os
 import re
 import shutil
@@ -14,11 +13,10 @@ from letkf_driver.cycling.forecasts.in_process import load_arrays, save_arrays
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.storage.directory import checkpoints
 from letkf_driver.results.folder import staged
+from letkf_mpi import notices
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.parallel.communicator import Communicator
-
-log = logging.getLogger("letkf")
 
 FORMAT_VERSION = 1
 KEPT = 2
@@ -71,7 +69,12 @@ def resume(experiment: Experiment) -> tuple[Stage, History]:
         raise LetkfError(f"{'; '.join(faults)}. Restore one, or start again with --overwrite")
     if faults:
         back = f"cycle {int(sound[-1].name)}" if sound else "the start"
-        log.warning("%s; falling back to %s", "; ".join(faults), back)
+        notices.warn(
+            "checkpoint_damaged",
+            "{faults}; falling back to {back}",
+            faults="; ".join(faults),
+            back=back,
+        )
         for damaged in found[len(sound) :]:
             comm.on_root(partial(_discard, damaged))
     if not sound:

@@ -1,4 +1,4 @@
-"""The folder of a run: whether it may be used, and whether its run is the config's."""
+"""The output directory of a run: checks that it is free, or holds this config's run."""
 
 import contextlib
 import json

@@ -1,16 +1,14 @@
-"""One run a folder."""
+"""A file lock that keeps two runs out of one output directory."""
 
 import contextlib
 import fcntl
-import logging
 import os
 import socket
 from collections.abc import Iterator
 from pathlib import Path
 
+from letkf_mpi import notices
 from letkf_mpi.errors import InputError
-
-log = logging.getLogger("letkf")
 
 LOCK = ".lock"
 
@@ -28,11 +26,19 @@ def locked(folder: Path) -> Iterator[None]:
                 "wait for it, stop it, or choose another output.directory"
             ) from None
         except OSError as error:
-            log.warning(
-                "%s cannot be locked (%s): start no other run there", folder, error.strerror
+            notices.warn(
+                "folder_not_lockable",
+                "{folder} cannot be locked ({cause}): start no other run there",
+                folder=folder,
+                cause=error.strerror,
             )
         if holder := file.read():
-            log.warning("taking over %s from a run that died (%s)", folder, holder)
+            notices.warn(
+                "stale_lock",
+                "taking over {folder} from a run that died ({holder})",
+                folder=folder,
+                holder=holder,
+            )
         file.truncate(0)
         file.write(_ourselves())
         file.flush()

@@ -6,8 +6,8 @@ import netCDF4
 import numpy as np
 
 from letkf_driver.cycling.forecasts.in_process import as_array
+from letkf_driver.cycling.random_streams import stream
 from letkf_driver.cycling.settings import Twin
-from letkf_driver.cycling.streams import stream
 from letkf_driver.results.folder import staged
 from letkf_models.protocol import Model, SelfStarting, State, Variable
 from letkf_mpi.cf.time import GREGORIAN, to_text

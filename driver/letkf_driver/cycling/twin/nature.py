@@ -13,7 +13,7 @@ from letkf_mpi.parallel.communicator import Communicator
 
 
 @dataclass
-class Nature:
+class NatureRun:
     comm: Communicator
     runners: dict[str, Runner]
     """By role: "truth", and any "free" or "control" run. One rank holds each."""

@@ -1,4 +1,4 @@
-"""Observations of the truth."""
+"""Synthetic observing networks, which sample the truth and add noise."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
+from letkf_driver.cycling.random_streams import stream
 from letkf_driver.cycling.settings import Network
-from letkf_driver.cycling.streams import stream
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.store import EnsembleStore

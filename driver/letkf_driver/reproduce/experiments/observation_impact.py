@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.settings import CycleConfig
-from letkf_driver.impact.cases import Case
+from letkf_driver.impact.cases import ImpactCase
 from letkf_driver.impact.norm import Norm
 from letkf_driver.sweep import runs
 from letkf_mpi.baselines.settings import Baseline
@@ -53,6 +53,6 @@ def _efso(experiment: Experiment, lead: int) -> np.ndarray:
         earlier = means(comm, runner.forecast(ahead, end)[-1])
         ahead, truth = runner.forecast(members, end)[-1], nature[cycle + lead - 1].background
         verifying = {name: truth.read(0, name) for name in earlier}
-        case = Case(cycle, assimilated(result), ahead, earlier, verifying)
+        case = ImpactCase(cycle, assimilated(result), ahead, earlier, verifying)
         found.append(case.evaluate(comm, Norm(), config)[0])
     return np.array(found)

@@ -1,4 +1,4 @@
-"""What is said before, during and after a run."""
+"""Terminal output of `letkf cycle`: the opening line, progress and the closing tables."""
 
 import logging
 import zlib
@@ -11,6 +11,7 @@ from letkf_driver.cycling.forecasts.in_process import States
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.guess.left_out import naming, unanalysed
+from letkf_mpi import notices
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.stores.netcdf.files import is_state
 from letkf_mpi.stores.netcdf.members import NetcdfStore
@@ -56,14 +57,18 @@ def opening(experiment: Experiment, reached: int) -> str:
 
 
 def warn_of_left_out(experiment: Experiment, members: EnsembleStore) -> None:
-    """Collective: name what a forecast has made to differ, of the profile's state if it has one."""
+    """Collective: warn of fields that differ between the forecasts but are not analysed."""
     with experiment.runner.template as files:
         others = unanalysed(first := files.catalog(0), files.layout)
         names = [v.name for v in others if is_state(v) or not first.profile.state]
     mine = [_digests(members, member, names) for member in experiment.runner.mine[:2]]
     digests = [one for some in experiment.comm.allgather(mine) for one in some]
     for line in naming(name for name in names if len({one.get(name) for one in digests}) > 1):
-        log.warning("%s; add any that the model starts from to `ensemble.variables`", line)
+        notices.warn(
+            "fields_left_out",
+            "{fields}; add any that the model starts from to `ensemble.variables`",
+            fields=line,
+        )
 
 
 def _digests(members: EnsembleStore, member: int, names: list[str]) -> dict[str, int]:
@@ -75,8 +80,8 @@ def _digests(members: EnsembleStore, member: int, names: list[str]) -> dict[str,
     return {name: zlib.crc32(state[name].tobytes()) for name in names if name in state}
 
 
-def remark(history: History) -> str:
-    """On the latest cycle."""
+def progress_text(history: History) -> str:
+    """The latest cycle's error or departure, for the progress bar."""
     for name, dimension, words in (
         ("analysis_rmse", "variable", "error"),
         ("background_departure", "group", "departure"),

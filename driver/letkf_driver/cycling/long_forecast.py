@@ -22,7 +22,7 @@ def advance(experiment: Experiment, stage: Stage, time: float) -> Stage:
     """With no assimilation, in steps of one slot, as in the run. Not collective."""
     cycle = experiment.config.cycle
     ensembles = {"member": stage.members, **stage.runs}
-    for stop in _stops(stage.members.time or 0, time, cycle.interval.seconds / cycle.slots):
+    for stop in stops(stage.members.time or 0, time, cycle.interval.seconds / cycle.slots):
         ensembles = {
             role: experiment.runners[role].forecast(ensemble, [stop])[-1]
             for role, ensemble in ensembles.items()
@@ -30,5 +30,5 @@ def advance(experiment: Experiment, stage: Stage, time: float) -> Stage:
     return Stage(stage.cycle, ensembles.pop("member"), ensembles)
 
 
-def _stops(start: float, end: float, step: float) -> list[float]:
+def stops(start: float, end: float, step: float) -> list[float]:
     return [*(start + n * step for n in range(1, math.ceil((end - start) / step - 1e-9))), end]

@@ -1,4 +1,4 @@
-"""Random numbers that depend on what they are for, and not on the rank or on what came before."""
+"""Random streams keyed by seed, purpose, index and time, so the same on any number of ranks."""
 
 import hashlib
 from typing import Any

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from letkf_driver import console
-from letkf_driver.impact.cases import Case
+from letkf_driver.impact.cases import ImpactCase
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.table import Labels, ObservationTable, concatenate
@@ -22,14 +22,14 @@ _COLUMNS = ("name", "count", "impact", "helpful", "score")
 
 
 @dataclass
-class Tally:
+class ImpactTotals:
     cycles: list[int] = field(default_factory=list)
     actual: list[float] = field(default_factory=list)
     tables: list[ObservationTable] = field(default_factory=list)
     impacts: list[np.ndarray] = field(default_factory=list)
     departures: list[np.ndarray] = field(default_factory=list)
 
-    def add(self, case: Case, impacts: np.ndarray, actual: float) -> None:
+    def add(self, case: ImpactCase, impacts: np.ndarray, actual: float) -> None:
         self.cycles.append(case.cycle)
         self.actual.append(actual)
         self.tables.append(case.observations.table)
