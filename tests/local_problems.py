@@ -8,9 +8,9 @@ import literal
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Inflation, Localization
 from letkf_mpi.analysis.solvers.local import Solver, spread_of
 from letkf_mpi.kernels import ensrf, tree
-from letkf_mpi.kernels.batch import Rows
+from letkf_mpi.kernels.batch import LevelRows
 from letkf_mpi.kernels.gram import padded
-from letkf_mpi.kernels.localize import SITE, Points, Sources, scratch
+from letkf_mpi.kernels.localize import SITE, LocalObservations, Points, scratch
 from letkf_mpi.kernels.taper import TAPERS
 
 
@@ -60,7 +60,7 @@ class Line:
         values[:, :k], values[:, -1] = (self.hx - mean).T, self.value - mean
         position, caps = sites["position"].copy(), np.array([self.cap] if self.cap else [], float)
         boxes, taper = tree.build(position, sites["radius"].copy()), TAPERS.index(self.taper)
-        sources = Sources(sites, values, boxes, caps, taper, np.zeros(3), 0.0)
+        sources = LocalObservations(sites, values, boxes, caps, taper, np.zeros(3), 0.0)
         if method == "ensrf":
             boxes, z = tree.build(position, np.zeros(count)), sites["z"][None].copy()
             there, turns = Points(position, boxes, z, np.ones((1, 2))), np.arange(count)
@@ -76,7 +76,7 @@ class Line:
         points = Points(position, boxes, self.z.copy(), self.coupling)
         taken = np.isin(np.arange(levels), range(levels) if only is None else only)
         index = np.arange(levels * variables).reshape(levels, -1)[taken].ravel()
-        rows = Rows(np.append(0, np.cumsum(taken * variables)), index)
+        rows = LevelRows(np.append(0, np.cumsum(taken * variables)), index)
         spread = spread_of(solver.settings.inflation)
         solver.update(state.reshape(k, columns, -1), rows, points, spread)
         return state

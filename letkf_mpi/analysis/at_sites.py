@@ -14,13 +14,13 @@ from letkf_mpi.analysis.solvers.local import spread_of
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.kernels import arrays, tree
-from letkf_mpi.kernels.batch import Rows
+from letkf_mpi.kernels.batch import LevelRows
 from letkf_mpi.kernels.localize import Points
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.route import Route
 from letkf_mpi.parallel.tiles import halo_of_points
 
-_ONE_ROW = Rows(np.array([0, 1]), np.array([0]))
+_ONE_ROW = LevelRows(np.array([0, 1]), np.array([0]))
 
 
 def analyze_at_sites(

@@ -16,7 +16,7 @@ from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.arrays import curve_keys, perturbation_rows, taper_of
 from letkf_mpi.kernels.gram import padded
-from letkf_mpi.kernels.localize import SITE, Sources
+from letkf_mpi.kernels.localize import SITE, LocalObservations
 from letkf_mpi.kernels.taper import TAPERS
 from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
@@ -109,7 +109,7 @@ def taken(table: ObservationTable, sites: np.ndarray) -> np.ndarray:
     return np.flatnonzero((table.status == Status.ASSIMILATED.value) & (sites["precision"] > 0))
 
 
-def searchable(given: Innovations, layout: Layout, local: Localization) -> Sources:
+def searchable(given: Innovations, layout: Layout, local: Localization) -> LocalObservations:
     """Order observations along a curve through the domain, and put a tree over them.
 
     The order depends on each observation alone, so any rank sums those it has in the same order.
@@ -122,7 +122,7 @@ def searchable(given: Innovations, layout: Layout, local: Localization) -> Sourc
     boxes = tree.build(sites["position"].copy(), sites["radius"].copy())
     sphere = EARTH_RADIUS_KM if layout.space.spherical else 0.0
     taper = TAPERS.index(local.taper)
-    return Sources(
+    return LocalObservations(
         sites, given.values[order], boxes, given.caps, taper, layout.space.wrap(), sphere
     )
 

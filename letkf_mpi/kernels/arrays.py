@@ -4,13 +4,13 @@ import numpy as np
 
 from letkf_mpi.kernels.compiler import inner, kernel
 from letkf_mpi.kernels.pointers import prefetch
+from letkf_mpi.kernels.simd import lanes, largest
 from letkf_mpi.kernels.taper import taper
-from letkf_mpi.kernels.vector import lanes, largest
 
 STRIP = 1024
 """Values of every member that are worked on at a time, in cache."""
 BLOCK = 32
-"""Columns that are packed a level at a time, for the levels of one vie for a place in the cache."""
+"""Columns that are packed a level at a time, since the levels of one compete for a cache set."""
 
 
 def frozen(values: np.ndarray, dtype: np.dtype | type) -> np.ndarray:
@@ -46,7 +46,7 @@ def unpack(
 
 @inner
 def _block(packed: np.ndarray, at: np.ndarray, first: int, top: int, levels: int) -> tuple:
-    """The bounds of the block from `first`. The next one is sent for meanwhile."""
+    """The bounds of the block from `first`. The next one is prefetched."""
     for i in range(first + BLOCK, min(first + 2 * BLOCK, len(at))):
         for level in range(0, levels + 7, 8):
             prefetch(packed, (at[i], top + min(level, levels - 1)))
@@ -132,6 +132,7 @@ def perturbation_rows(
 
 @kernel
 def taper_of(kind: int, radii: np.ndarray) -> np.ndarray:
+    """The weights of the taper `TAPERS[kind]`, at distances that are given in radii."""
     weights = np.empty(len(radii))
     for i in range(len(radii)):
         weights[i] = largest(taper(kind, lanes(radii[i])))

@@ -1,4 +1,4 @@
-"""A batch of the state, LANES columns by `depth` rows, on its way through a filter."""
+"""Loading, centring, relaxing and storing a batch of the state: LANES columns by `depth` rows."""
 
 from typing import Any, NamedTuple
 
@@ -6,12 +6,12 @@ import numpy as np
 
 from letkf_mpi.kernels.compiler import inner
 from letkf_mpi.kernels.pointers import as_lanes, as_scalars, depth, like
-from letkf_mpi.kernels.vector import LANES, sqrt, where
-from letkf_mpi.kernels.work import Work
+from letkf_mpi.kernels.scratch import SolveScratch
+from letkf_mpi.kernels.simd import LANES, sqrt, where
 
 
-class Spread(NamedTuple):
-    """What is done about the ensemble's spread."""
+class InflationParameters(NamedTuple):
+    """Inflation and relaxation, as the kernels take them. See `analysis.settings.Inflation`."""
 
     rho: np.ndarray
     """(level, column), either of which may be 1: the inflation of the background covariance."""
@@ -21,36 +21,42 @@ class Spread(NamedTuple):
     posterior: float
 
 
-class Rows(NamedTuple):
+class LevelRows(NamedTuple):
     """The rows of the state that each level's solve updates: rows[start[l] : start[l + 1]]."""
 
     start: np.ndarray
     rows: np.ndarray
 
 
-class Stored(NamedTuple):
-    """The state, (member, column, row), in one of these; so one compilation serves both types."""
+class TypedState(NamedTuple):
+    """A (member, column, row) state in the field of its type, so one compilation serves both."""
 
     singles: np.ndarray
     doubles: np.ndarray
 
 
-def stored(state: np.ndarray) -> Stored:
-    return Stored(state, _NO_DOUBLES) if state.dtype == np.float32 else Stored(_NO_SINGLES, state)
+def typed_state(state: np.ndarray) -> TypedState:
+    return (
+        TypedState(state, _NO_DOUBLES)
+        if state.dtype == np.float32
+        else TypedState(_NO_SINGLES, state)
+    )
 
 
 _NO_SINGLES, _NO_DOUBLES = np.empty((0, 0, 0), np.float32), np.empty((0, 0, 0))
 
 
 @inner
-def wet_in(state: Stored, first: int, width: int, rows: np.ndarray, work: Work) -> Any:
+def wet_in(state: TypedState, first: int, width: int, rows: np.ndarray, work: SolveScratch) -> Any:
     if len(state.singles):
         return wet_lanes(state.singles, first, width, rows, work)
     return wet_lanes(state.doubles, first, width, rows, work)
 
 
 @inner
-def load_from(state: Stored, first: int, width: int, rows: np.ndarray, work: Work) -> None:
+def load_from(
+    state: TypedState, first: int, width: int, rows: np.ndarray, work: SolveScratch
+) -> None:
     if len(state.singles):
         load(state.singles, first, width, rows, work)
     else:
@@ -58,7 +64,9 @@ def load_from(state: Stored, first: int, width: int, rows: np.ndarray, work: Wor
 
 
 @inner
-def store_in(state: Stored, first: int, width: int, rows: np.ndarray, work: Work) -> None:
+def store_in(
+    state: TypedState, first: int, width: int, rows: np.ndarray, work: SolveScratch
+) -> None:
     if len(state.singles):
         store(state.singles, first, width, rows, work)
     else:
@@ -66,7 +74,9 @@ def store_in(state: Stored, first: int, width: int, rows: np.ndarray, work: Work
 
 
 @inner
-def wet_lanes(state: np.ndarray, first: int, width: int, rows: np.ndarray, work: Work) -> Any:
+def wet_lanes(
+    state: np.ndarray, first: int, width: int, rows: np.ndarray, work: SolveScratch
+) -> Any:
     """1 in the lanes that have something to analyse."""
     work.members[0] = 0.0
     for lane in range(width):
@@ -78,7 +88,7 @@ def wet_lanes(state: np.ndarray, first: int, width: int, rows: np.ndarray, work:
 
 
 @inner
-def load(state: np.ndarray, first: int, width: int, rows: np.ndarray, work: Work) -> None:
+def load(state: np.ndarray, first: int, width: int, rows: np.ndarray, work: SolveScratch) -> None:
     """work.members = state[:, first : first + width, rows]."""
     if width < LANES or len(rows) < depth(work.x):
         for member in range(work.k):
@@ -92,7 +102,7 @@ def load(state: np.ndarray, first: int, width: int, rows: np.ndarray, work: Work
 
 
 @inner
-def store(state: np.ndarray, first: int, width: int, rows: np.ndarray, work: Work) -> None:
+def store(state: np.ndarray, first: int, width: int, rows: np.ndarray, work: SolveScratch) -> None:
     for member in range(work.k):
         for r in range(len(rows)):
             values, row = as_scalars(work.members, member), np.uint64(rows[r])
@@ -102,7 +112,7 @@ def store(state: np.ndarray, first: int, width: int, rows: np.ndarray, work: Wor
 
 
 @inner
-def centre(work: Work) -> Any:
+def centre(work: SolveScratch) -> Any:
     """work.x = the perturbations; returns the mean."""
     members, offset = work.members, like(work.members, 0.0)
     for i in range(work.k):
@@ -114,22 +124,31 @@ def centre(work: Work) -> Any:
 
 
 @inner
-def relax(work: Work, mean: Any, increment: Any, rho: Any, spread: Spread, changes: Any) -> None:
+def relax(
+    work: SolveScratch,
+    mean: Any,
+    increment: Any,
+    rho: Any,
+    inflation: InflationParameters,
+    changes: Any,
+) -> None:
     """work.members = the analysis with perturbations sqrt(rho) * work.result, where `changes`.
 
     RTPP (Zhang, Snyder and Sun 2004), then RTPS (Whitaker and Hamill 2012).
     """
-    members, kept = work.members, (1 - spread.rtpp) * sqrt(rho)
-    factor = like(members, spread.posterior)
-    if spread.rtps:
+    members, kept = work.members, (1 - inflation.rtpp) * sqrt(rho)
+    factor = like(members, inflation.posterior)
+    if inflation.rtps:
         before = after = like(members, 0.0)
         for i in range(work.k):
             background = members[i] - mean
-            analysis = kept * work.result[i] + spread.rtpp * background
+            analysis = kept * work.result[i] + inflation.rtpp * background
             before += background * background
             after += analysis * analysis
-        factor *= where(after > 0.0, 1 - spread.rtps + spread.rtps * sqrt(before / after), 1.0)
-    centred, scale, restored = mean + increment, factor * kept, factor * spread.rtpp
+        factor *= where(
+            after > 0.0, 1 - inflation.rtps + inflation.rtps * sqrt(before / after), 1.0
+        )
+    centred, scale, restored = mean + increment, factor * kept, factor * inflation.rtpp
     for i in range(work.k):
         analysis = centred + scale * work.result[i] + restored * (members[i] - mean)
         members[i] = where(changes > 0.0, analysis, members[i])

@@ -13,16 +13,25 @@ from typing import Any
 
 import numpy as np
 
-from letkf_mpi.kernels import ladder as rungs
-from letkf_mpi.kernels.batch import Rows, Spread, Stored, centre, load_from, relax, store_in, wet_in
+from letkf_mpi.kernels import level_sums
+from letkf_mpi.kernels.batch import (
+    InflationParameters,
+    LevelRows,
+    TypedState,
+    centre,
+    load_from,
+    relax,
+    store_in,
+    wet_in,
+)
 from letkf_mpi.kernels.compiler import inner, kernel
 from letkf_mpi.kernels.householder import reflect
-from letkf_mpi.kernels.ladder import Ladder
-from letkf_mpi.kernels.letkf import Memory
+from letkf_mpi.kernels.letkf import LetkfScratch
+from letkf_mpi.kernels.level_sums import LevelSums
 from letkf_mpi.kernels.localize import (
-    Nearby,
+    LocalObservations,
     Points,
-    Sources,
+    SearchScratch,
     candidates,
     gather,
     measure,
@@ -31,10 +40,10 @@ from letkf_mpi.kernels.localize import (
     weigh,
 )
 from letkf_mpi.kernels.pointers import as_lanes, as_scalars, depth, dot, like
+from letkf_mpi.kernels.scratch import SolveScratch, pointers
+from letkf_mpi.kernels.simd import LANES, lanes, maximum, some, where
 from letkf_mpi.kernels.taper import distance, taper, vertical_radii
 from letkf_mpi.kernels.tree import LEAF, REACH, next_leaf
-from letkf_mpi.kernels.vector import LANES, lanes, maximum, some, where
-from letkf_mpi.kernels.work import Work, pointers
 
 MOST_IN_SINGLE = 2000
 """Observations of one point: each adds its rounding, and if they are alike that does not cancel."""
@@ -42,19 +51,19 @@ MOST_IN_SINGLE = 2000
 
 @kernel
 def sweep(
-    sources: Sources,
+    obs: LocalObservations,
     points: Points,
     variable: np.ndarray,
     turns: np.ndarray,
     k: int,
     rho: float,
-    nearby: Nearby,
+    nearby: SearchScratch,
 ) -> None:
     """Leave in each observation its prior at its own turn, scaled for `update`.
 
     `points` are the observations again, with a row of `coupling` for each `variable`.
     """
-    sites, values, box = sources.sites, sources.values, np.zeros(7)
+    sites, values, box = obs.sites, obs.values, np.zeros(7)
     width = values.shape[1] - 1
     for o in turns:
         site, y = sites[o], as_scalars(values, o * (width + 1))
@@ -68,13 +77,13 @@ def sweep(
         for axis in range(3):
             box[axis] = site.position[axis]
         box[REACH] = site.radius
-        leaf = next_leaf(points.tree, box, sources.period, -1)
+        leaf = next_leaf(points.tree, box, obs.period, -1)
         while leaf >= 0:
             for first in range(leaf * LEAF, min((leaf + 1) * LEAF, len(sites)), LANES):
                 here = positions(points.position, first, nearby)
-                across = distance(here, site, sources.period, sources.sphere) * (1 / site.radius)
+                across = distance(here, site, obs.period, obs.sphere) * (1 / site.radius)
                 up = vertical_radii(gather(points.z[0], first, nearby), site.z, site)
-                weights = taper(sources.taper, across) * taper(sources.taper, up)
+                weights = taper(obs.taper, across) * taper(obs.taper, up)
                 as_lanes(nearby.weights, 0)[0] = weights
                 for later in range(first, min(first + LANES, len(sites))):
                     weight = as_scalars(nearby.weights, 0)[later - first]
@@ -84,64 +93,64 @@ def sweep(
                         gain = weight * site.precision * dot(x, y, width)
                         for i in range(width + 1):  # the departure shrinks as the mean moves
                             x[i] -= gain * y[i]
-            leaf = next_leaf(points.tree, box, sources.period, leaf)
+            leaf = next_leaf(points.tree, box, obs.period, leaf)
 
 
 @kernel
 def update(
-    state: Stored,
-    rows: Rows,
+    state: TypedState,
+    rows: LevelRows,
     points: Points,
-    sources: Sources,
-    spread: Spread,
+    obs: LocalObservations,
+    inflation: InflationParameters,
     start: int,
     stop: int,
-    owed: np.ndarray,
-    memory: Memory,
-    ladder: Ladder | None,
+    pending: np.ndarray,
+    memory: LetkfScratch,
+    by_level: LevelSums | None,
 ) -> tuple[int, int]:
-    """As `letkf.update`, for observations that have been through `sweep`. It refuses nothing."""
+    """As `letkf.update`, for observations that have been through `sweep`. It always succeeds."""
     work, nearby = pointers(memory.work), memory.nearby
     # In single precision a weight is the part of the spread that its observation takes away.
     heaviest = np.inf if work.limit == np.inf else 1 - work.limit**-0.5
     most = np.inf if work.limit == np.inf else MOST_IN_SINGLE
     for first in range(start, stop, LANES):
         width, near = min(LANES, stop - first), -1
-        due = as_lanes(owed, (first - start) * len(points.z))
+        due = as_lanes(pending, (first - start) * len(points.z))
         for level in range(len(points.z)):
             index = rows.rows[rows.start[level] : rows.start[level + 1]]
             wet, due[level] = due[level] * wet_in(state, first, width, index, work), 0.0
             if not some(wet > 0.0):
                 continue
             if near < 0:
-                near = candidates(points, first, sources, nearby)
-                _sort_by_turn(nearby.near, near, sources.sites)
-                near = measure(points, first, sources, nearby, near)
-                if ladder is not None:
-                    rungs.climb(ladder, first, sources, nearby, near)
-            if ladder is None:
-                count = weigh(points, first, level, sources, nearby, near, wet)
+                near = candidates(points, first, obs, nearby)
+                _sort_by_turn(nearby.near, near, obs.sites)
+                near = measure(points, first, obs, nearby, near)
+                if by_level is not None:
+                    level_sums.bracket(by_level, first, obs, nearby, near)
+            if by_level is None:
+                count = weigh(points, first, level, obs, nearby, near, wet)
             else:
-                count = rungs.weigh(ladder, points, first, level, sources, nearby, near, wet)
+                count = level_sums.weigh(by_level, points, first, level, obs, nearby, near, wet)
             weight = lanes(0.0)
             for c in range(count):
                 weight = maximum(as_lanes(nearby.weights, 0)[c], weight)
             due[level] = where(weight > heaviest, 1.0, 0.0)
             if count > most:
                 due[level] = where(tally(nearby, count)[0] > most, 1.0, due[level])
-            changes = (wet if spread.unobserved else where(weight > 0.0, 1.0, 0.0)) - due[level]
+            changes = (wet if inflation.unobserved else where(weight > 0.0, 1.0, 0.0)) - due[level]
             for top in range(0, len(index) if some(changes > 0.0) else 0, depth(work.x)):
                 part = index[top : top + depth(work.x)]
                 load_from(state, first, width, part, work)
                 mean = centre(work)
-                increment = _replay(work, sources.values, nearby, count)
-                relax(work, mean, increment, lanes(spread.rho[0, 0]), spread, changes)
+                increment = _replay(work, obs.values, nearby, count)
+                relax(work, mean, increment, lanes(inflation.rho[0, 0]), inflation, changes)
                 store_in(state, first, width, part, work)
     return -1, -1
 
 
 @inner
-def _replay(work: Work, values: np.ndarray, nearby: Nearby, count: int) -> Any:
+def _replay(work: SolveScratch, values: np.ndarray, nearby: SearchScratch, count: int) -> Any:
     """work.result = the analysis perturbations. Each pass takes the next covariance as well."""
     x, stride = work.result, values.shape[1]
     for i in range(work.k):

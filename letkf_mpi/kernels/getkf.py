@@ -12,60 +12,76 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from letkf_mpi.kernels import few as observation_space
-from letkf_mpi.kernels.batch import Rows, Spread, centre, load, relax, store, wet_lanes
+from letkf_mpi.kernels import observation_space
+from letkf_mpi.kernels.batch import (
+    InflationParameters,
+    LevelRows,
+    centre,
+    load,
+    relax,
+    store,
+    wet_lanes,
+)
 from letkf_mpi.kernels.compiler import inner, kernel
-from letkf_mpi.kernels.few import SIZE, Few
 from letkf_mpi.kernels.gram import add_identity, clear, gram, padded
 from letkf_mpi.kernels.householder import rotate_out
-from letkf_mpi.kernels.localize import Nearby, Points, Sources, candidates, measure, tally, weigh
+from letkf_mpi.kernels.localize import (
+    LocalObservations,
+    Points,
+    SearchScratch,
+    candidates,
+    measure,
+    tally,
+    weigh,
+)
+from letkf_mpi.kernels.observation_space import SIZE, ObservationSpace
 from letkf_mpi.kernels.pointers import allocate, as_blocks, as_lanes, as_scalars, depth, like, stack
+from letkf_mpi.kernels.scratch import SolveScratch, pointers, workspace
+from letkf_mpi.kernels.simd import DEEPEST, LANES, lanes, some, where
 from letkf_mpi.kernels.solve import factorize, transform
-from letkf_mpi.kernels.vector import DEEPEST, LANES, lanes, some, where
-from letkf_mpi.kernels.work import Work, pointers, workspace
 
 
-class Expansion(NamedTuple):
-    """What the LETKF does not need. The sources' values are [Y d]."""
+class Modulation(NamedTuple):
+    """The modulated ensemble's own inputs. The observations' values are [Y d], with Y = H Z."""
 
     hx: np.ndarray
-    """(source, padded member): H X."""
+    """(observation, padded member): H X."""
     modes: np.ndarray
     """(mode, place in Rows.rows), with a block's room to spare."""
     z: np.ndarray
     """(column, n): for a state of one row whose z is given. Otherwise it has no columns."""
 
 
-class Memory(NamedTuple):
+class GetkfScratch(NamedTuple):
     """One thread's scratch."""
 
-    members: Work
-    expanded: Work
-    few: Few
-    nearby: Nearby
+    members: SolveScratch
+    expanded: SolveScratch
+    space: ObservationSpace
+    nearby: SearchScratch
     weighted: np.ndarray
     """A block of W H X, for each chosen observation."""
     gains: np.ndarray
     """(n, padded member + 4): what z multiplies, for each member and then for the mean."""
 
 
-def memory(k: int, n: int, sources: Sources, nearby: Nearby) -> Memory:
-    few = observation_space.scratch(n, np.float64)
-    weighted, gains = allocate(len(sources.sites) * DEEPEST), allocate(n * (padded(k) + 4))
-    return Memory(workspace(k), workspace(n), few, nearby, weighted, gains)
+def memory(k: int, n: int, obs: LocalObservations, nearby: SearchScratch) -> GetkfScratch:
+    space = observation_space.scratch(n, np.float64)
+    weighted, gains = allocate(len(obs.sites) * DEEPEST), allocate(n * (padded(k) + 4))
+    return GetkfScratch(workspace(k), workspace(n), space, nearby, weighted, gains)
 
 
 @kernel
 def update(
     state: np.ndarray,
-    rows: Rows,
+    rows: LevelRows,
     points: Points,
-    sources: Sources,
-    expansion: Expansion,
-    spread: Spread,
+    obs: LocalObservations,
+    modulation: Modulation,
+    inflation: InflationParameters,
     start: int,
     stop: int,
-    memory: Memory,
+    memory: GetkfScratch,
 ) -> tuple[int, int]:
     """Analyse columns start:stop of state[member, column, row], in place.
 
@@ -73,27 +89,27 @@ def update(
     Returns (-1, -1), or the column and level of a point whose condition is beyond the limit.
     """
     small, work, nearby = pointers(memory.members), pointers(memory.expanded), memory.nearby
-    few, rho = observation_space.pointers(memory.few), spread.rho[0, 0]
-    y, hx, k = as_scalars(sources.values, 0), as_scalars(expansion.hx, 0), small.k
+    space, rho = observation_space.pointers(memory.space), inflation.rho[0, 0]
+    y, hx, k = as_scalars(obs.values, 0), as_scalars(modulation.hx, 0), small.k
     chosen, weights = as_scalars(nearby.chosen, 0), as_lanes(nearby.weights, 0)
     weighted, gains = as_blocks(memory.weighted, 0), as_lanes(memory.gains, 0)
     for first in range(start, stop, LANES):
         width = min(LANES, stop - first)
-        near = measure(points, first, sources, nearby, candidates(points, first, sources, nearby))
+        near = measure(points, first, obs, nearby, candidates(points, first, obs, nearby))
         for level in range(len(points.z)):
             begin, end = rows.start[level], rows.start[level + 1]
             wet = wet_lanes(state, first, width, rows.rows[begin:end], small)
-            count = weigh(points, first, level, sources, nearby, near, wet * rho / (k - 1))
+            count = weigh(points, first, level, obs, nearby, near, wet * rho / (k - 1))
             number = tally(nearby, count)[0]
-            wanted = wet if spread.unobserved else where(number > 0.0, wet, 0.0)
+            wanted = wet if inflation.unobserved else where(number > 0.0, wet, 0.0)
 
             for among_observations in True, False:
-                mine = where(number <= few.most, wanted, 0.0)
+                mine = where(number <= space.most, wanted, 0.0)
                 mine = mine if among_observations else wanted - mine
                 if not some(mine > 0.0):
                     continue
                 if among_observations:
-                    order = observation_space.sums(work, few, y, chosen, weights, count, mine)
+                    order = observation_space.sums(work, space, y, chosen, weights, count, mine)
                 else:
                     order = work.k
                     clear(work.b, order, order)
@@ -102,24 +118,24 @@ def update(
                 if terms < 0:
                     return first - 1 - terms, level
                 if among_observations:
-                    _gains_of_few(work, few, y, hx, k, order, terms, gains)
+                    _gains_of_few(work, space, y, hx, k, order, terms, gains)
                 else:
                     _gains_of_many(work, y, hx, k, chosen, weights, count, terms, weighted, gains)
-                changes = mine if spread.unobserved else where(trace > 0.0, mine, 0.0)
+                changes = mine if inflation.unobserved else where(trace > 0.0, mine, 0.0)
                 for top in range(begin, end, depth(y)):
                     part = rows.rows[top : min(top + depth(y), end)]
                     load(state, first, width, part, small)
                     mean = centre(small)
-                    _expand(work.x, small, expansion, top, first, width)
+                    _expand(work.x, small, modulation, top, first, width)
                     increment = _apply(small, work.x, work.k, gains)
-                    relax(small, mean, increment, lanes(rho), spread, changes)
+                    relax(small, mean, increment, lanes(rho), inflation, changes)
                     store(state, first, width, part, small)
     return -1, -1
 
 
 @inner
 def _gains_of_many(
-    work: Work,
+    work: SolveScratch,
     y: Any,
     hx: Any,
     k: int,
@@ -143,29 +159,36 @@ def _gains_of_many(
 
 @inner
 def _gains_of_few(
-    work: Work, few: Few, y: Any, hx: Any, k: int, order: int, terms: int, gains: Any
+    work: SolveScratch,
+    space: ObservationSpace,
+    y: Any,
+    hx: Any,
+    k: int,
+    order: int,
+    terms: int,
+    gains: Any,
 ) -> None:
     """The same, as S' (B + B^1/2)^-1 sqrt(W) H X and S' B^-1 sqrt(W) d, with B = I + S S'."""
-    size = few.counts[SIZE]
+    size = space.counts[SIZE]
     for top in range(0, padded(k) + 1, depth(y)):
         if top < padded(k):
             for place in range(size):
-                few.common[place] = stack(as_scalars(hx, few.union[place] * padded(k) + top))
+                space.common[place] = stack(as_scalars(hx, space.union[place] * padded(k) + top))
             for i in range(order):
-                few.own[i] = 0.0
-            observation_space.copy(few, few.own, False)
-            transform(work, few.own, order, terms)
+                space.own[i] = 0.0
+            observation_space.copy(space, space.own, False)
+            transform(work, space.own, order, terms)
         else:
             _mean_weights(work, order)
         for place in range(size):
-            few.common[place] = 0.0
-        observation_space.copy(few, work.result, True)
-        _project(work, y, few.union, few.common, size)
+            space.common[place] = 0.0
+        observation_space.copy(space, work.result, True)
+        _project(work, y, space.union, space.common, size)
         _keep(gains, k, top, work.x, work.k)
 
 
 @inner
-def _mean_weights(work: Work, order: int) -> None:
+def _mean_weights(work: SolveScratch, order: int) -> None:
     """work.result = the solution for the departures, which `factorize` leaves rotated."""
     for i in range(order):
         work.result[i] = work.b[i]
@@ -173,7 +196,7 @@ def _mean_weights(work: Work, order: int) -> None:
 
 
 @inner
-def _project(work: Work, y: Any, rows: Any, along: Any, count: int) -> None:
+def _project(work: SolveScratch, y: Any, rows: Any, along: Any, count: int) -> None:
     """work.x = Y' along, over those rows of Y."""
     x, stride = work.x, padded(work.k) + 1
     for j in range(0, work.k, 4):
@@ -194,19 +217,21 @@ def _keep(gains: Any, k: int, top: int, columns: Any, n: int) -> None:
 
 
 @inner
-def _expand(z: Any, small: Work, expansion: Expansion, top: int, first: int, width: int) -> None:
+def _expand(
+    z: Any, small: SolveScratch, modulation: Modulation, top: int, first: int, width: int
+) -> None:
     """z, for the rows that are loaded."""
-    for mode in range(len(expansion.modes)):
-        f = stack(as_scalars(expansion.modes, mode * expansion.modes.shape[1] + top))
+    for mode in range(len(modulation.modes)):
+        f = stack(as_scalars(modulation.modes, mode * modulation.modes.shape[1] + top))
         for j in range(small.k):
             z[mode * small.k + j] = f * small.x[j]
-    for lane in range(width if len(expansion.z) else 0):
-        for j in range(expansion.z.shape[1]):
-            as_scalars(z, j)[lane] = expansion.z[first + lane, j]
+    for lane in range(width if len(modulation.z) else 0):
+        for j in range(modulation.z.shape[1]):
+            as_scalars(z, j)[lane] = modulation.z[first + lane, j]
 
 
 @inner
-def _apply(small: Work, z: Any, n: int, gains: Any) -> Any:
+def _apply(small: SolveScratch, z: Any, n: int, gains: Any) -> Any:
     """small.result = x - z . the members' gains; returns z . the mean's."""
     x, result, stride = small.x, small.result, padded(small.k) + 4
     for i in range(0, small.k, 4):

@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 
 from letkf_mpi.kernels.compiler import inner
 from letkf_mpi.kernels.pointers import as_blocks, as_lanes, as_scalars, depth, like, stack
-from letkf_mpi.kernels.vector import fold, sqrt, where
+from letkf_mpi.kernels.simd import fold, sqrt, where
 
 CHUNK = 48
 """Observations summed at a time, so that they stay in the first-level cache."""

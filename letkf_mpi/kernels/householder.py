@@ -9,7 +9,7 @@ from typing import Any
 from letkf_mpi.kernels.compiler import inner
 from letkf_mpi.kernels.gram import panel, row
 from letkf_mpi.kernels.pointers import as_blocks, as_lanes, depth, like
-from letkf_mpi.kernels.vector import copysign, fold, sqrt, where
+from letkf_mpi.kernels.simd import copysign, fold, sqrt, where
 
 NEGLIGIBLE = 1e-30
 """The square of what is nothing beside A's identity part."""

@@ -12,27 +12,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from letkf_mpi.kernels import few as observation_space
-from letkf_mpi.kernels import ladder as rungs
-from letkf_mpi.kernels.batch import Rows, Spread, Stored, centre, load_from, relax, store_in, wet_in
+from letkf_mpi.kernels import level_sums, observation_space
+from letkf_mpi.kernels.batch import (
+    InflationParameters,
+    LevelRows,
+    TypedState,
+    centre,
+    load_from,
+    relax,
+    store_in,
+    wet_in,
+)
 from letkf_mpi.kernels.compiler import inner, kernel
-from letkf_mpi.kernels.few import Few
 from letkf_mpi.kernels.gram import add_identity, clear, gram, rounding
-from letkf_mpi.kernels.ladder import Ladder
+from letkf_mpi.kernels.level_sums import LevelSums
 from letkf_mpi.kernels.localize import (
-    Nearby,
+    LocalObservations,
     Points,
-    Sources,
+    SearchScratch,
     candidates,
     gather,
     measure,
     tally,
     weigh,
 )
+from letkf_mpi.kernels.observation_space import ObservationSpace
 from letkf_mpi.kernels.pointers import as_lanes, as_scalars, depth
+from letkf_mpi.kernels.scratch import SolveScratch, pointers
+from letkf_mpi.kernels.simd import LANES, some, where
 from letkf_mpi.kernels.solve import factorize, form_weights, multiply, transform
-from letkf_mpi.kernels.vector import LANES, some, where
-from letkf_mpi.kernels.work import Work, pointers
 
 MANY_ROWS = 2
 """With so many rows for each member it pays to form the k by k weights, and multiply."""
@@ -40,55 +48,59 @@ MOST_ROUNDING = 1e-5
 """Of the sums in single precision, in spreads. A point with more is left for double."""
 
 
-class Memory(NamedTuple):
-    """One thread's scratch, for one set of sources and one precision."""
+class LetkfScratch(NamedTuple):
+    """One thread's scratch, for one set of observations and one precision."""
 
-    work: Work
-    few: Few
-    nearby: Nearby
+    work: SolveScratch
+    space: ObservationSpace
+    nearby: SearchScratch
 
 
 @kernel
 def update(
-    state: Stored,
-    rows: Rows,
+    state: TypedState,
+    rows: LevelRows,
     points: Points,
-    sources: Sources,
-    spread: Spread,
+    obs: LocalObservations,
+    inflation: InflationParameters,
     start: int,
     stop: int,
-    owed: np.ndarray,
-    memory: Memory,
-    ladder: Ladder | None,
+    pending: np.ndarray,
+    memory: LetkfScratch,
+    by_level: LevelSums | None,
 ) -> tuple[int, int]:
     """Analyse columns start:stop of state[member, column, row], in place.
 
-    owed[batch, level, lane] is 1 for the points to do, and stays so where this precision will not
-    serve. Returns (-1, -1), or the column and level of a point whose condition is beyond the limit.
+    pending[batch, level, lane] is 1 for the points to do, and stays so for those that need a higher
+    precision. Returns (-1, -1), or the column and level of a point that is too ill-conditioned.
     """
-    work, few, nearby = pointers(memory.work), observation_space.pointers(memory.few), memory.nearby
-    y, k = as_scalars(sources.values, 0), work.k
+    work, space, nearby = (
+        pointers(memory.work),
+        observation_space.pointers(memory.space),
+        memory.nearby,
+    )
+    y, k = as_scalars(obs.values, 0), work.k
     chosen, weights = as_scalars(nearby.chosen, 0), as_lanes(nearby.weights, 0)
     for first in range(start, stop, LANES):
         width, near = min(LANES, stop - first), -1
-        due = as_lanes(owed, (first - start) * len(points.z))
+        due = as_lanes(pending, (first - start) * len(points.z))
         for level in range(len(points.z)):
             index = rows.rows[rows.start[level] : rows.start[level + 1]]
             wet, due[level] = due[level] * wet_in(state, first, width, index, work), 0.0
             if not some(wet > 0.0):
                 continue
             if near < 0:
-                near = candidates(points, first, sources, nearby)
-                near = measure(points, first, sources, nearby, near)
-                if ladder is not None:
-                    rungs.climb(ladder, first, sources, nearby, near)
-            rho = gather(spread.rho[min(level, len(spread.rho) - 1)], first, nearby)
-            scale, most = wet * rho / (k - 1), _most(few.most, k, len(index))
+                near = candidates(points, first, obs, nearby)
+                near = measure(points, first, obs, nearby, near)
+                if by_level is not None:
+                    level_sums.bracket(by_level, first, obs, nearby, near)
+            rho = gather(inflation.rho[min(level, len(inflation.rho) - 1)], first, nearby)
+            scale, most = wet * rho / (k - 1), _most(space.most, k, len(index))
             count, number, total = _weigh(
-                ladder, points, first, level, sources, nearby, near, scale, most
+                by_level, points, first, level, obs, nearby, near, scale, most
             )
             due[level] = _beyond(total, work.limit)
-            wanted = (wet if spread.unobserved else where(number > 0.0, wet, 0.0)) - due[level]
+            wanted = (wet if inflation.unobserved else where(number > 0.0, wet, 0.0)) - due[level]
 
             for among_observations in True, False:
                 mine = where(number <= most, wanted, 0.0)
@@ -96,16 +108,16 @@ def update(
                 if not some(mine > 0.0):
                     continue
                 if among_observations:
-                    n = observation_space.sums(work, few, y, chosen, weights, count, mine)
+                    n = observation_space.sums(work, space, y, chosen, weights, count, mine)
                 else:
-                    n = _sums(ladder, work, sources, nearby, near, count, mine)
+                    n = _sums(by_level, work, obs, nearby, near, count, mine)
                     if work.limit < np.inf:  # many observations alike round all the same way
-                        spoilt = where(rounding(work) > MOST_ROUNDING, mine, 0.0)
-                        due[level], mine = due[level] + spoilt, mine - spoilt
+                        inexact = where(rounding(work) > MOST_ROUNDING, mine, 0.0)
+                        due[level], mine = due[level] + inexact, mine - inexact
                 trace, terms = add_identity(work, n), factorize(work, n, among_observations)
                 if terms < 0:
                     return first - 1 - terms, level
-                changes = mine if spread.unobserved else where(trace > 0.0, mine, 0.0)
+                changes = mine if inflation.unobserved else where(trace > 0.0, mine, 0.0)
                 formed = len(index) >= MANY_ROWS * k and not among_observations
                 if formed:
                     form_weights(work, terms)
@@ -116,20 +128,20 @@ def update(
                     if not some(mean == mean):  # all under the sea floor
                         continue
                     if among_observations:
-                        increment = observation_space.apply(work, few, y, n, terms)
+                        increment = observation_space.apply(work, space, y, n, terms)
                     elif formed:
                         multiply(work, work.matrix, k + 1)
                         increment = work.result[k]
                     else:
                         increment = transform(work, work.x, k, terms)
-                    relax(work, mean, increment, rho, spread, changes)
+                    relax(work, mean, increment, rho, inflation, changes)
                     store_in(state, first, width, part, work)
     return -1, -1
 
 
 @inner
 def _most(most: int, k: int, rows: int) -> int:
-    """The most observations for which their space is the cheaper; each row costs more there."""
+    """The most observations for a solve in observation space, where each row costs more."""
     return most if 2 * rows <= k else most * 2 // 3
 
 
@@ -142,28 +154,28 @@ def _beyond(total: Any, limit: float) -> Any:
 
 @inner
 def _weigh(
-    ladder: Ladder | None,
+    by_level: LevelSums | None,
     points: Points,
     first: int,
     level: int,
-    sources: Sources,
-    nearby: Nearby,
+    obs: LocalObservations,
+    nearby: SearchScratch,
     near: int,
     scale: Any,
     most: int,
 ) -> tuple[int, Any, Any]:
     """The count of nearby.chosen; and each lane's number of observations, and their total weight.
 
-    Where all lanes can share the ladder's sums, none is chosen, and the numbers are lower bounds.
+    Where all lanes can share the levels' sums, none is chosen, and the numbers are lower bounds.
     """
-    if ladder is None:
-        count = weigh(points, first, level, sources, nearby, near, scale)
-    elif len(sources.caps):
-        count = rungs.weigh(ladder, points, first, level, sources, nearby, near, scale)
+    if by_level is None:
+        count = weigh(points, first, level, obs, nearby, near, scale)
+    elif len(obs.caps):
+        count = level_sums.weigh(by_level, points, first, level, obs, nearby, near, scale)
     else:
-        count, (number, total) = 0, rungs.plan(ladder, points, first, level, sources, scale)
+        count, (number, total) = 0, level_sums.plan(by_level, points, first, level, obs, scale)
         if some(where(number <= most + 0.5, scale, 0.0) > 0.0):
-            count = rungs.weigh(ladder, points, first, level, sources, nearby, near, scale)
+            count = level_sums.weigh(by_level, points, first, level, obs, nearby, near, scale)
             number = tally(nearby, count)[0]
         return count, number, total
     return (count, *tally(nearby, count))
@@ -171,20 +183,20 @@ def _weigh(
 
 @inner
 def _sums(
-    ladder: Ladder | None,
-    work: Work,
-    sources: Sources,
-    nearby: Nearby,
+    by_level: LevelSums | None,
+    work: SolveScratch,
+    obs: LocalObservations,
+    nearby: SearchScratch,
     near: int,
     count: int,
     wanted: Any,
 ) -> int:
     """work.a = Y' W Y and work.b = Y' W d; returns their order, k."""
     clear(work.b, work.k, work.k)
-    if ladder is not None:  # noqa: SIM102  (Numba drops a branch only on this test alone)
-        if not len(sources.caps):
-            rungs.add(ladder, work, sources, nearby, near, wanted)
+    if by_level is not None:  # noqa: SIM102  (Numba drops a branch only on this test alone)
+        if not len(obs.caps):
+            level_sums.add(by_level, work, obs, nearby, near, wanted)
             return work.k
-    y, chosen = as_scalars(sources.values, 0), as_scalars(nearby.chosen, 0)
+    y, chosen = as_scalars(obs.values, 0), as_scalars(nearby.chosen, 0)
     gram(work, work.b, y, chosen, as_lanes(nearby.weights, 0), count, wanted)
     return work.k

@@ -1,4 +1,4 @@
-"""Which observations reach a batch of LANES columns, and with what weight at each level."""
+"""Localization: the observations that reach LANES columns, and their weights at each level."""
 
 from typing import Any, NamedTuple
 
@@ -6,9 +6,9 @@ import numpy as np
 
 from letkf_mpi.kernels.compiler import inner
 from letkf_mpi.kernels.pointers import allocate, as_lanes, as_scalars
+from letkf_mpi.kernels.simd import LANES, lanes, largest, some, where
 from letkf_mpi.kernels.taper import EDGE, distance, taper, vertical_radii
 from letkf_mpi.kernels.tree import LEAF, next_leaf
-from letkf_mpi.kernels.vector import LANES, lanes, largest, some, where
 
 SITE = np.dtype(
     [
@@ -20,22 +20,27 @@ SITE = np.dtype(
         ("precision", "f8"),  # 1 / error ** 2, times the weight in time
         ("row", "i8"),  # in the observation table
         ("variable", "i4"),  # a column of Points.coupling
-        ("cap", "i4"),  # an index of Sources.caps
+        ("cap", "i4"),  # an index of LocalObservations.caps
     ]
 )
 
 
-class Sources(NamedTuple):
-    """Observations, in the order in which they are summed."""
+class LocalObservations(NamedTuple):
+    """The observations within reach of a rank's columns, in the order in which they are summed."""
 
     sites: np.ndarray
+    """A SITE for each: its position, radii and precision."""
     values: np.ndarray
+    """(observation, padded members + 1): rows of [Y d]."""
     tree: np.ndarray
     caps: np.ndarray
     """The most that a point takes of each type; empty for no limit."""
     taper: int
+    """An index of `taper.TAPERS`."""
     period: np.ndarray
+    """See `Space.wrap`."""
     sphere: float
+    """The radius of the earth in km, or 0 on a plane."""
 
 
 class Points(NamedTuple):
@@ -50,7 +55,7 @@ class Points(NamedTuple):
     """(level, variable): a factor on the weight of each observed variable."""
 
 
-class Nearby(NamedTuple):
+class SearchScratch(NamedTuple):
     """Scratch memory. `near` observations reach the columns, and `chosen` ones a level."""
 
     near: np.ndarray
@@ -62,15 +67,15 @@ class Nearby(NamedTuple):
     gathered: np.ndarray
 
 
-def scratch(sources: Sources) -> Nearby:
-    n = len(sources.sites)  # untouched pages cost nothing
+def scratch(obs: LocalObservations) -> SearchScratch:
+    n = len(obs.sites)  # untouched pages cost nothing
     near, chosen = np.empty((2, n), np.int64)
     radii = allocate(2 * n)  # and, after them, those of one type
-    return Nearby(near, allocate(n), allocate(n), chosen, radii, allocate(n), allocate(4))
+    return SearchScratch(near, allocate(n), allocate(n), chosen, radii, allocate(n), allocate(4))
 
 
 @inner
-def gather(values: np.ndarray, first: int, nearby: Nearby) -> Any:
+def gather(values: np.ndarray, first: int, nearby: SearchScratch) -> Any:
     """values[first : first + LANES] as a vector, the last one repeated past the end."""
     for lane in range(LANES):
         as_scalars(nearby.gathered, 3 * LANES)[lane] = values[min(first + lane, len(values) - 1)]
@@ -78,20 +83,20 @@ def gather(values: np.ndarray, first: int, nearby: Nearby) -> Any:
 
 
 @inner
-def candidates(points: Points, first: int, sources: Sources, nearby: Nearby) -> int:
+def candidates(points: Points, first: int, obs: LocalObservations, nearby: SearchScratch) -> int:
     """List the observations that may reach columns first, first + 1, ...; returns how many."""
     box, count = points.tree[len(points.tree) // 2 + first // LEAF], 0
-    leaf = next_leaf(sources.tree, box, sources.period, np.int64(-1))
+    leaf = next_leaf(obs.tree, box, obs.period, np.int64(-1))
     while leaf >= 0:
-        for o in range(leaf * LEAF, min((leaf + 1) * LEAF, len(sources.sites))):
+        for o in range(leaf * LEAF, min((leaf + 1) * LEAF, len(obs.sites))):
             nearby.near[count] = o
             count += 1
-        leaf = next_leaf(sources.tree, box, sources.period, leaf)
+        leaf = next_leaf(obs.tree, box, obs.period, leaf)
     return count
 
 
 @inner
-def positions(position: np.ndarray, first: int, nearby: Nearby) -> Any:
+def positions(position: np.ndarray, first: int, nearby: SearchScratch) -> Any:
     """`gather`, for each of the three coordinates."""
     for lane in range(LANES):
         for axis in range(3):
@@ -100,25 +105,33 @@ def positions(position: np.ndarray, first: int, nearby: Nearby) -> Any:
 
 
 @inner
-def measure(points: Points, first: int, sources: Sources, nearby: Nearby, count: int) -> int:
+def measure(
+    points: Points, first: int, obs: LocalObservations, nearby: SearchScratch, count: int
+) -> int:
     """Keep the candidates that do reach, with their horizontal weights; returns how many."""
     here, radii = positions(points.position, first, nearby), as_lanes(nearby.near_radii, 0)
     for i in range(count):
-        site = sources.sites[nearby.near[i]]
-        radii[i] = distance(here, site, sources.period, sources.sphere) * (1 / site.radius)
+        site = obs.sites[nearby.near[i]]
+        radii[i] = distance(here, site, obs.period, obs.sphere) * (1 / site.radius)
     near = 0
     for i in range(count):
         across = radii[i]
         radii[near], nearby.near[near] = across, nearby.near[i]
         near += some(across <= EDGE)
     for i in range(near):
-        as_lanes(nearby.near_weights, 0)[i] = taper(sources.taper, radii[i])
+        as_lanes(nearby.near_weights, 0)[i] = taper(obs.taper, radii[i])
     return near
 
 
 @inner
 def weigh(
-    points: Points, first: int, level: int, sources: Sources, nearby: Nearby, near: int, scale: Any
+    points: Points,
+    first: int,
+    level: int,
+    obs: LocalObservations,
+    nearby: SearchScratch,
+    near: int,
+    scale: Any,
 ) -> int:
     """Choose, of the near observations, those that reach this level; returns how many.
 
@@ -130,7 +143,7 @@ def weigh(
     count: Any = np.int64(0)  # not a literal 0, for which Numba would compile `cap` again
     chosen = nearby.chosen
     for i in range(near):  # with no branch to mispredict
-        site = sources.sites[nearby.near[i]]
+        site = obs.sites[nearby.near[i]]
         reach = site.half_depth + 1.000001 * site.vertical_radius
         chosen[count] = i
         outside = (site.z + reach < low) | (site.z - reach > high)
@@ -139,16 +152,16 @@ def weigh(
     for c in range(count):
         i = chosen[c]
         chosen[c] = nearby.near[i]
-        site = sources.sites[chosen[c]]
+        site = obs.sites[chosen[c]]
         across, up = as_lanes(nearby.near_radii, 0)[i], vertical_radii(z, site.z, site)
         factor = scale * (site.precision * points.coupling[level, site.variable])
-        weights[c] = factor * as_lanes(nearby.near_weights, 0)[i] * taper(sources.taper, up)
+        weights[c] = factor * as_lanes(nearby.near_weights, 0)[i] * taper(obs.taper, up)
         radii[c] = across * across + up * up
-    return cap(sources, nearby, count) if len(sources.caps) else count
+    return cap(obs, nearby, count) if len(obs.caps) else count
 
 
 @inner
-def tally(nearby: Nearby, count: int) -> tuple[Any, Any]:
+def tally(nearby: SearchScratch, count: int) -> tuple[Any, Any]:
     """For each lane, how many of the chosen observations reach it, and their total weight."""
     number = total = lanes(0.0)
     for c in range(count):
@@ -159,14 +172,14 @@ def tally(nearby: Nearby, count: int) -> tuple[Any, Any]:
 
 
 @inner
-def cap(sources: Sources, nearby: Nearby, count: int) -> int:
+def cap(obs: LocalObservations, nearby: SearchScratch, count: int) -> int:
     """Keep in each lane the nearest of each type; ties go to the earlier."""
     chosen, weights, radii = nearby.chosen, as_lanes(nearby.weights, 0), as_lanes(nearby.radii, 0)
     keys = as_lanes(nearby.radii, count * LANES)
-    for group in range(len(sources.caps)):
-        most, size = sources.caps[group], 0
+    for group in range(len(obs.caps)):
+        most, size = obs.caps[group], 0
         for c in range(count):
-            if sources.sites[chosen[c]].cap == group:
+            if obs.sites[chosen[c]].cap == group:
                 keys[size] = where(weights[c] > 0.0, radii[c], np.inf)
                 size += 1
         if size <= most:
@@ -180,7 +193,7 @@ def cap(sources: Sources, nearby: Nearby, count: int) -> int:
             low, high = where(fits, middle, low), where(fits, high, middle)
             below = where(fits, within, below)
         for c in range(count):
-            if sources.sites[chosen[c]].cap == group:
+            if obs.sites[chosen[c]].cap == group:
                 key = where(weights[c] > 0.0, radii[c], np.inf)
                 tied = where(key > low, where(key <= high, 1.0, 0.0), 0.0)
                 below += tied

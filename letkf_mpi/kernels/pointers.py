@@ -11,7 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from letkf_mpi.kernels.compiler import inner
-from letkf_mpi.kernels.vector import DEEPEST, DEPTH, LANES, Vector, shuffle, sum_of
+from letkf_mpi.kernels.simd import DEEPEST, DEPTH, LANES, SimdVector, shuffle, sum_of
 
 
 def allocate(count: int, real: Any = np.float64) -> np.ndarray:
@@ -29,12 +29,12 @@ def carve(counts: list[int], real: Any) -> list[np.ndarray]:
 
 
 def _number(memory: Any) -> Any:
-    return memory.dtype.real if isinstance(memory.dtype, Vector) else memory.dtype
+    return memory.dtype.real if isinstance(memory.dtype, SimdVector) else memory.dtype
 
 
-def _block(memory: Any) -> Vector:
+def _block(memory: Any) -> SimdVector:
     real = _number(memory)
-    return Vector(LANES * (DEPTH if real == types.float64 else DEEPEST), real)
+    return SimdVector(LANES * (DEPTH if real == types.float64 else DEEPEST), real)
 
 
 def _view(memory: Any, element: Any, second: Any) -> Any:
@@ -60,13 +60,13 @@ def _viewer(element: Callable[[Any], Any]) -> Any:
 
 
 as_scalars, as_blocks = _viewer(_number), _viewer(_block)
-as_lanes = _viewer(lambda memory: Vector(LANES, _number(memory)))
+as_lanes = _viewer(lambda memory: SimdVector(LANES, _number(memory)))
 
 
 @intrinsic
 def as_blocks_beside(_: Any, memory: Any, other: Any) -> Any:
     """Blocks as deep as those of other memory, which may have another precision."""
-    return _view(memory, Vector(_block(other).width, _number(memory)), other)
+    return _view(memory, SimdVector(_block(other).width, _number(memory)), other)
 
 
 @intrinsic

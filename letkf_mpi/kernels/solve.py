@@ -7,12 +7,12 @@ term is a tridiagonal solve of O(n).
 import math
 from typing import Any
 
-from letkf_mpi.kernels import poles
+from letkf_mpi.kernels import inverse_sqrt
 from letkf_mpi.kernels.compiler import inner
 from letkf_mpi.kernels.householder import rotate_in, rotate_out, tridiagonalize
 from letkf_mpi.kernels.pointers import as_blocks, as_lanes, as_scalars, depth, like
-from letkf_mpi.kernels.vector import LANES, maximum, sqrt, where
-from letkf_mpi.kernels.work import Work
+from letkf_mpi.kernels.scratch import SolveScratch
+from letkf_mpi.kernels.simd import LANES, maximum, sqrt, where
 
 MAX_MEMBERS = 1024
 MAX_CONDITION = 1e12
@@ -20,7 +20,7 @@ MAX_CONDITION = 1e12
 
 
 @inner
-def factorize(work: Work, n: int, for_gain: bool) -> int:
+def factorize(work: SolveScratch, n: int, for_gain: bool) -> int:
     """Prepare work.a and .b for `transform`, with f(A) = A^-1/2, or for a gain (A + A^1/2)^-1.
 
     Returns the number of terms, or -1 - lane for a lane whose condition is beyond the limit.
@@ -44,7 +44,7 @@ def factorize(work: Work, n: int, for_gain: bool) -> int:
 
 
 @inner
-def _choose_poles(work: Work, n: int) -> int:
+def _choose_poles(work: SolveScratch, n: int) -> int:
     # T's longest column is at most its largest eigenvalue, and at least 1 / sqrt(3) of it.
     d, e = work.diagonal, work.coupling
     longest = like(d, 1.0)
@@ -57,8 +57,8 @@ def _choose_poles(work: Work, n: int) -> int:
         condition = as_scalars(work.product, 0)[lane]
         if condition > MAX_CONDITION:
             return -1 - lane
-        rules[lane] = (math.frexp(1.74 * condition)[1] - 1) * 2 * poles.TERMS
-        while terms < poles.TERMS and work.poles[rules[lane] + 2 * terms + 1] > 0:
+        rules[lane] = (math.frexp(1.74 * condition)[1] - 1) * 2 * inverse_sqrt.TERMS
+        while terms < inverse_sqrt.TERMS and work.poles[rules[lane] + 2 * terms + 1] > 0:
             terms += 2  # `transform` takes them in pairs
     for lane in range(LANES):
         for term in range(terms):
@@ -68,7 +68,7 @@ def _choose_poles(work: Work, n: int) -> int:
 
 
 @inner
-def _solve_for_mean(work: Work, n: int) -> None:
+def _solve_for_mean(work: SolveScratch, n: int) -> None:
     """b = T^-1 b."""
     d, e, b, pivots = work.diagonal, work.coupling, work.b, work.product
     pivot = value = like(b, 0.0)
@@ -82,7 +82,7 @@ def _solve_for_mean(work: Work, n: int) -> None:
 
 
 @inner
-def transform(work: Work, x: Any, n: int, terms: int) -> Any:
+def transform(work: SolveScratch, x: Any, n: int, terms: int) -> Any:
     """For a block of vectors x, which is lost: work.result = f(A) x. Returns x . A^-1 b."""
     forward, result, deep = work.forward, work.result, depth(x)
     rotate_in(work.reflectors, x, n)
@@ -108,7 +108,7 @@ def transform(work: Work, x: Any, n: int, terms: int) -> Any:
 
 
 @inner
-def form_weights(work: Work, terms: int) -> None:
+def form_weights(work: SolveScratch, terms: int) -> None:
     """work.matrix = A^-1/2, with (A^-1 b)' as one more row: for more vectors than members."""
     k, deep = work.k, depth(work.x)
     for top in range(0, k, deep):
@@ -124,7 +124,7 @@ def form_weights(work: Work, terms: int) -> None:
 
 
 @inner
-def multiply(work: Work, matrix: Any, rows: int) -> None:
+def multiply(work: SolveScratch, matrix: Any, rows: int) -> None:
     """work.result = matrix @ work.x, where the matrix is (rows, k)."""
     k, x, result, last = work.k, work.x, work.result, rows - 1
     for i in range(0, rows, 4):

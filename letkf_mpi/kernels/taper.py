@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from letkf_mpi.kernels.compiler import inner
-from letkf_mpi.kernels.vector import lanes, maximum, minimum, rint, sqrt, where
+from letkf_mpi.kernels.simd import lanes, maximum, minimum, rint, sqrt, where
 
 TAPERS = ("gaspari-cohn", "boxcar", "gaussian")
 GASPARI_COHN, BOXCAR, GAUSSIAN = range(3)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from letkf_mpi.kernels import exact
+from letkf_mpi.kernels import exact_sums
 from letkf_mpi.parallel.communicator import Communicator
 
 
@@ -10,16 +10,16 @@ class Sums:
     """Of some quantities in some groups, to which a rank adds its rows in any order."""
 
     def __init__(self, groups: int, quantities: int) -> None:
-        self._digits = np.zeros((groups, quantities, exact.DIGITS), np.int64)
+        self._digits = np.zeros((groups, quantities, exact_sums.DIGITS), np.int64)
 
     def add(self, terms: np.ndarray, group: np.ndarray) -> None:
         """terms[quantity, row] go to the `group` of each row, or to none if that is negative."""
         terms, group = np.ascontiguousarray(terms, float), group.astype(np.int64, copy=False)
-        exact.accumulate(terms, group, self._digits)
+        exact_sums.accumulate(terms, group, self._digits)
 
     def total(self, comm: Communicator) -> np.ndarray:
         """Collective: (group, quantity); NaN where a term was not finite."""
-        return exact.rounded(comm.allreduce(self._digits))
+        return exact_sums.rounded(comm.allreduce(self._digits))
 
 
 def sums(comm: Communicator, terms: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:

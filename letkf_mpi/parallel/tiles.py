@@ -8,8 +8,8 @@ from typing import ClassVar, Self
 import numpy as np
 
 from letkf_mpi.kernels import tree
+from letkf_mpi.kernels.simd import LANES
 from letkf_mpi.kernels.tree import LEAF
-from letkf_mpi.kernels.vector import LANES
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
 

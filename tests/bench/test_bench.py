@@ -36,7 +36,7 @@ def test_observations_are_the_truth_plus_noise(case, tmp_path):
 
 
 def test_the_two_kernels_do_the_same_job():
-    problem = solves.Problem(members=9, observations=30, points=11)
+    problem = solves.SolveProblem(members=9, observations=30, points=11)
     assert (problem.weights > 0).all()
     assert np.abs(problem.ours() - problem.eigen()).max() < 1e-10
     assert 1e-10 < np.abs(problem.ours("single") - problem.eigen()).max() < 1e-4

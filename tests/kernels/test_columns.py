@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import literal
-from letkf_mpi.kernels import ladder
+from letkf_mpi.kernels import level_sums
 from local_problems import Line
 
 BOUNDS = {"double": 1e-9, "single": 1e-4}
@@ -63,7 +63,7 @@ def test_they_are_exact_on_levels_alone(method):
 def test_sums_that_do_not_fit_are_taken_again(monkeypatch):
     line = rugged(10, 150, 6)
     roomy = line.solved(vertical="interpolated")
-    monkeypatch.setattr(ladder, "SUMS_BYTES", 1)
+    monkeypatch.setattr(level_sums, "SUMS_BYTES", 1)
     assert np.array_equal(line.solved(vertical="interpolated"), roomy, equal_nan=True)
 
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import literal
 from letkf_mpi.analysis.solvers.local import few_observations
 from letkf_mpi.errors import InputError
-from letkf_mpi.kernels import poles, solve
-from letkf_mpi.kernels.work import single_limit
+from letkf_mpi.kernels import inverse_sqrt, solve
+from letkf_mpi.kernels.scratch import single_limit
 from local_problems import Line
 
 BOUNDS = {"double": 1e-9, "single": 1e-4}
@@ -151,9 +151,9 @@ def test_the_ensrf_in_single_precision(error):
     assert error < 1 or np.abs(analysis - expected).max() > 1e-9
 
 
-@pytest.mark.parametrize("octave", range(poles.OCTAVES))
+@pytest.mark.parametrize("octave", range(inverse_sqrt.OCTAVES))
 @pytest.mark.parametrize(("real", "bound"), [(np.float64, 1e-11), (np.float32, 5e-7)])
 def test_rational_inverse_square_root(octave, real, bound):
-    shift, weight = poles.table(real)[octave].T
+    shift, weight = inverse_sqrt.table(real)[octave].T
     x = np.geomspace(1, 2.0 ** (octave + 1), 2000)
     assert np.abs((weight / (x[:, None] + shift)).sum(1) * np.sqrt(x) - 1).max() < bound

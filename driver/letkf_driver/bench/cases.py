@@ -11,7 +11,7 @@ MEAN, SPREAD, ERROR = 10.0, 2.0, 1.0
 
 
 @dataclass(frozen=True)
-class Case:
+class BenchCase:
     nx: int
     ny: int
     nz: int
@@ -66,20 +66,20 @@ class Case:
         return {"level": level, "lat": lat, "lon": lon}
 
 
-_ATMOSPHERE = Case(192, 96, 20, ("t", "u", "v", "q"), 40, 100_000, 1000, 1.0)
+_ATMOSPHERE = BenchCase(192, 96, 20, ("t", "u", "v", "q"), 40, 100_000, 1000, 1.0)
 CASES = {
-    "small": Case(48, 24, 5, ("t", "u"), 20, 2000, 2500, 1.0),
+    "small": BenchCase(48, 24, 5, ("t", "u"), 20, 2000, 2500, 1.0),
     "atmosphere": _ATMOSPHERE,
     "clustered": replace(_ATMOSPHERE, clustered=0.8),
-    "ocean": Case(360, 160, 20, ("temp", "salt"), 48, 100_000, 500, None),
-    "large": Case(43, 21, 20, ("t", "u", "v", "q"), 256, 5000, 2000, 1.0),
-    "wide": Case(768, 384, 20, ("t", "u", "v", "q"), 4, 2_000_000, 60, 1.0),
+    "ocean": BenchCase(360, 160, 20, ("temp", "salt"), 48, 100_000, 500, None),
+    "large": BenchCase(43, 21, 20, ("t", "u", "v", "q"), 256, 5000, 2000, 1.0),
+    "wide": BenchCase(768, 384, 20, ("t", "u", "v", "q"), 4, 2_000_000, 60, 1.0),
     "compressed": replace(_ATMOSPHERE, members=20, horizontal_km=300, deflate=1),
-    "jma": Case(320, 160, 40, ("t", "u", "v", "q", "w"), 50, 500_000, 1000, 0.5),
+    "jma": BenchCase(320, 160, 40, ("t", "u", "v", "q", "w"), 50, 500_000, 1000, 0.5),
 }
 
 
-def write_case(case: Case, folder: Path) -> None:
+def write_case(case: BenchCase, folder: Path) -> None:
     """background/mem*.nc and their mean.nc, truth.nc, observations.nc and letkf.toml."""
     rng = np.random.default_rng(0)
     (folder / "background").mkdir(parents=True)
@@ -101,7 +101,7 @@ def write_case(case: Case, folder: Path) -> None:
     )
 
 
-def write_fields(path: Path, case: Case, fields: dict[str, np.ndarray]) -> None:
+def write_fields(path: Path, case: BenchCase, fields: dict[str, np.ndarray]) -> None:
     with netCDF4.Dataset(path, "w") as file:
         for name, values in case.axes.items():
             file.createDimension(name, len(values))
@@ -120,24 +120,24 @@ def read_fields(path: Path, names: tuple[str, ...]) -> np.ndarray:
         return np.array([file[name][:] for name in names])
 
 
-def error_of(mean: np.ndarray, case: Case, folder: Path) -> float:
+def error_of(mean: np.ndarray, case: BenchCase, folder: Path) -> float:
     """The root mean square of an ensemble mean's difference from the truth."""
     return float(np.sqrt(np.mean(np.square(error_by_level(mean, case, folder)))))
 
 
-def error_by_level(mean: np.ndarray, case: Case, folder: Path) -> list[float]:
+def error_by_level(mean: np.ndarray, case: BenchCase, folder: Path) -> list[float]:
     wrong = mean - read_fields(folder / "truth.nc", case.variables)
     return list(np.sqrt(np.mean(wrong**2, axis=(0, 2, 3), dtype=float)).tolist())
 
 
-def errors(mean: np.ndarray, case: Case, folder: Path) -> dict[str, float | list[float]]:
+def errors(mean: np.ndarray, case: BenchCase, folder: Path) -> dict[str, float | list[float]]:
     """An analysis mean's errors, beside the background's."""
     means = {"error": mean, "background_error": read_fields(folder / "mean.nc", case.variables)}
     whole = {name: error_of(values, case, folder) for name, values in means.items()}
     return whole | {f"{n}_by_level": error_by_level(v, case, folder) for n, v in means.items()}
 
 
-def _draw(case: Case, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def _draw(case: BenchCase, rng: np.random.Generator) -> dict[str, np.ndarray]:
     up, north = _smoother(case.nz, 2.0), _smoother(case.ny, case.smoothness)
     east = _smoother(case.nx, case.smoothness, periodic=True)
     shape = len(case.variables), up.shape[1], north.shape[1], east.shape[1]
@@ -157,7 +157,7 @@ def _smoother(size: int, sigma: float, periodic: bool = False) -> np.ndarray:
 
 
 def _write_observations(
-    path: Path, case: Case, truth: dict[str, np.ndarray], rng: np.random.Generator
+    path: Path, case: BenchCase, truth: dict[str, np.ndarray], rng: np.random.Generator
 ) -> None:
     from scipy.ndimage import map_coordinates
 

@@ -6,13 +6,13 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from letkf_driver.bench.cases import Case, errors, read_fields, write_fields
+from letkf_driver.bench.cases import BenchCase, errors, read_fields, write_fields
 from letkf_driver.bench.harness import Bench, Row, launch, timed
 
 PROGRAMS = ("enkf_prep", "enkf_calc", "enkf_update")
 
 
-def run(bench: Bench, case: Case, ranks: int, scheme: str) -> Row:
+def run(bench: Bench, case: BenchCase, ranks: int, scheme: str) -> Row:
     """Its three stages, with a solve at every column and every observation kept."""
     assert bench.enkf_c
     ours = bench.folder(case)
@@ -41,7 +41,7 @@ def _take_mean(folder: Path, name: str) -> np.ndarray:
     return np.asarray(mean)
 
 
-def _convert(case: Case, ours: Path, folder: Path) -> None:
+def _convert(case: BenchCase, ours: Path, folder: Path) -> None:
     """It wants a file for each variable of each member, a sea floor, and times."""
     (folder / "members").mkdir(parents=True)
     for path in (ours / "background").iterdir():
@@ -58,7 +58,7 @@ def _convert(case: Case, ours: Path, folder: Path) -> None:
         file["time"].units = "days since 2000-01-01"
 
 
-def _parameters(case: Case, scheme: str) -> dict[str, str]:
+def _parameters(case: BenchCase, scheme: str) -> dict[str, str]:
     files = {
         "main": [
             *("MODE = ENKF", f"SCHEME = {scheme}", "TIME = 0 days since 2000-01-01"),

@@ -14,7 +14,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from letkf_driver.bench.cases import CASES, Case, errors, read_fields, write_case
+from letkf_driver.bench.cases import CASES, BenchCase, errors, read_fields, write_case
 from letkf_driver.results.summary import STAGES
 from letkf_mpi.errors import InputError, LetkfError
 
@@ -77,11 +77,11 @@ class Bench:
     variants: Sequence[Sequence[str]] = ()
     """Further settings, for further runs of this install."""
     deflate: int | None = None
-    _folders: dict[Case, Path] = field(default_factory=dict)
-    _first_member: dict[Case, np.ndarray] = field(default_factory=dict)
+    _folders: dict[BenchCase, Path] = field(default_factory=dict)
+    _first_member: dict[BenchCase, np.ndarray] = field(default_factory=dict)
     """As the case's first analysis left it."""
 
-    def cases(self, *default: str) -> dict[str, Case]:
+    def cases(self, *default: str) -> dict[str, BenchCase]:
         chosen = {name: CASES[name].scaled(self.scale) for name in self.names or default}
         if self.deflate is None:
             return chosen
@@ -91,7 +91,7 @@ class Bench:
     def installs(self) -> dict[str, Install]:
         return {"letkf": OURS} | ({"other": self.against} if self.against else {})
 
-    def folder(self, case: Case) -> Path:
+    def folder(self, case: BenchCase) -> Path:
         """The case's files, which are written when first needed."""
         if case not in self._folders:
             self._folders[case] = self.scratch / f"case{len(self._folders)}"
@@ -109,7 +109,12 @@ class Bench:
         }
 
     def analyze(
-        self, case: Case, ranks: int, *settings: str, cold: bool = False, install: Install = OURS
+        self,
+        case: BenchCase,
+        ranks: int,
+        *settings: str,
+        cold: bool = False,
+        install: Install = OURS,
     ) -> Row:
         """One `letkf analyze`, from launch to exit."""
         folder = self.folder(case)

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from letkf_driver.bench.cases import CASES, Case
+from letkf_driver.bench.cases import CASES, BenchCase
 from letkf_driver.bench.harness import Bench, Row
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.analysis.sites import Innovations, searchable
@@ -22,15 +22,15 @@ from letkf_mpi.kernels.compiler import kernel
 from letkf_mpi.kernels.gram import padded
 from letkf_mpi.kernels.localize import (
     SITE,
-    Nearby,
+    LocalObservations,
     Points,
-    Sources,
+    SearchScratch,
     candidates,
     measure,
     scratch,
     weigh,
 )
-from letkf_mpi.kernels.vector import LANES, lanes
+from letkf_mpi.kernels.simd import LANES, lanes
 from letkf_mpi.parallel.tiles import Shares, Tiles
 
 RANKS = (16, 256, 4096)
@@ -38,11 +38,11 @@ MOST_SITES = 1_000_000
 """Beyond this, each simulated observation stands for several."""
 FILE_SYSTEM_MB_S = 100_000
 """Assumed, for all ranks together. The ensemble is read once and written once."""
-PRODUCTION = Case(3600, 1500, 51, ("temp", "salt", "u", "v"), 96, 14_000_000, 150, None)
+PRODUCTION = BenchCase(3600, 1500, 51, ("temp", "salt", "u", "v"), 96, 14_000_000, 150, None)
 
 
 class Simulation:
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: BenchCase) -> None:
         self.case, axes = case, case.axes
         grid = Rectilinear(axes["lon"], axes["lat"], Space(True))
         fields = {name: Field(name, grid, None, case.nz, np.dtype("f4")) for name in case.variables}
@@ -112,7 +112,9 @@ class Simulation:
 
 
 @kernel
-def _count(points: Points, sources: Sources, nearby: Nearby, counts: np.ndarray) -> None:
+def _count(
+    points: Points, sources: LocalObservations, nearby: SearchScratch, counts: np.ndarray
+) -> None:
     for first in range(0, len(points.position), LANES):
         near = measure(points, first, sources, nearby, candidates(points, first, sources, nearby))
         for level in range(len(points.z)):

@@ -10,7 +10,7 @@ from math import ceil
 import netCDF4
 
 from letkf_driver.bench import enkf_c
-from letkf_driver.bench.cases import CASES, Case, write_fields
+from letkf_driver.bench.cases import CASES, BenchCase, write_fields
 from letkf_driver.bench.harness import Bench, Row, timed
 from letkf_mpi.analysis.state.memory import PROGRAM_MB
 
@@ -102,7 +102,7 @@ def cycle(bench: Bench) -> list[Row]:
     return rows
 
 
-def _copy_members(bench: Bench, case: Case) -> Row:
+def _copy_members(bench: Bench, case: BenchCase) -> Row:
     """What any program must do: read every member, and write it again."""
     folder = bench.folder(case)
     (folder / "copies").mkdir()
@@ -156,7 +156,7 @@ def ensrf(bench: Bench) -> list[Row]:
     return rows
 
 
-def _changes(case: Case) -> list[tuple[str, float, Case]]:
+def _changes(case: BenchCase) -> list[tuple[str, float, BenchCase]]:
     sizes, radii = (0.5, 1, 2), (0.5, 0.75, 1, 1.25, 1.5)
     return [
         *(("columns", f, case.finer(f)) for f in sizes),

@@ -19,9 +19,9 @@ from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings
 from letkf_mpi.analysis.solvers.local import Solver, spread_of
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.arrays import taper_of
-from letkf_mpi.kernels.batch import Rows
+from letkf_mpi.kernels.batch import LevelRows
 from letkf_mpi.kernels.gram import padded
-from letkf_mpi.kernels.localize import SITE, Points, Sources
+from letkf_mpi.kernels.localize import SITE, LocalObservations, Points
 from letkf_mpi.kernels.taper import GASPARI_COHN
 
 SIZES = [(20, 100), (40, 30), (40, 300), (64, 300), (100, 300), (128, 300), (100, 1000), (256, 60)]
@@ -29,7 +29,7 @@ VARIABLES = 5
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
-class Problem:
+class SolveProblem:
     """Points on a line. Every observation reaches them all, each with a weight of its own."""
 
     def __init__(self, members: int, observations: int, points: int) -> None:
@@ -49,11 +49,13 @@ class Problem:
         sites["position"][:, 0], sites["vertical_radius"] = self.there, np.inf
         sites["radius"] = sites["precision"] = 1
         boxes = tree.build(sites["position"].copy(), sites["radius"].copy())
-        sources = Sources(sites, values, boxes, np.empty(0), GASPARI_COHN, np.zeros(3), 0.0)
+        sources = LocalObservations(
+            sites, values, boxes, np.empty(0), GASPARI_COHN, np.zeros(3), 0.0
+        )
         position = np.outer(self.here, [1, 0, 0])
         boxes = tree.build(position, 0 * self.here)
         points = Points(position, boxes, np.zeros((1, 1)), np.ones((1, 1)))
-        rows = Rows(np.array([0, VARIABLES]), np.arange(VARIABLES))
+        rows = LevelRows(np.array([0, VARIABLES]), np.arange(VARIABLES))
         plain = CoreSettings(AnalysisSettings(precision=precision))
         Solver(sources, plain).update(state, rows, points, spread_of(plain.inflation))
         return state
@@ -92,7 +94,7 @@ def kernel(bench: Bench) -> list[Row]:
     rows = []
     for members, observations in SIZES:
         points = 8 * max(1, round(bench.scale * 5000 / members))
-        problem = Problem(members, observations, points)
+        problem = SolveProblem(members, observations, points)
         solvers: dict[str, Callable[[], np.ndarray]]
         solvers = {"ours": problem.ours, "single": partial(problem.ours, "single")}
         solvers |= {"eigen": problem.eigen}
@@ -112,7 +114,7 @@ def kernel(bench: Bench) -> list[Row]:
 
 def cores(bench: Bench) -> list[Row]:
     """Independent solves at once, on this node: no parallel run can speed up by more than these."""
-    problem = Problem(40, 300, 8 * max(1, round(bench.scale * 250)))
+    problem = SolveProblem(40, 300, 8 * max(1, round(bench.scale * 250)))
     solvers = {"ours": problem.ours, "eigen": problem.eigen}
     counts = sorted({1, *(min(ranks, os.cpu_count() or 1) for ranks in bench.ranks)})
     for solve in solvers.values():

@@ -23,7 +23,7 @@ from letkf_driver.bench.harness import Bench, Install, Row, launch
 from letkf_driver.results.folder import check_target
 from letkf_driver.results.summary import versions
 from letkf_mpi.errors import InputError
-from letkf_mpi.kernels.vector import LANES
+from letkf_mpi.kernels.simd import LANES
 from letkf_mpi.parallel import launch as launched
 from letkf_mpi.parallel.communicator import Communicator
 

@@ -19,9 +19,9 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.kernels import arrays, tree
-from letkf_mpi.kernels.batch import Rows
+from letkf_mpi.kernels.batch import LevelRows
 from letkf_mpi.kernels.gram import padded
-from letkf_mpi.kernels.localize import SITE, Points, Sources
+from letkf_mpi.kernels.localize import SITE, LocalObservations, Points
 from letkf_mpi.kernels.taper import TAPERS
 from letkf_mpi.observations.operators.rows import split
 from letkf_mpi.observations.quality.gross import ABSURD
@@ -32,7 +32,7 @@ MOST_SCORED = 6000
 """More would cost time, and tell settings apart little better."""
 FEWEST_STATIONS = 10
 
-_ONE_ROW = Rows(np.array([0, 1]), np.array([0]))
+_ONE_ROW = LevelRows(np.array([0, 1]), np.array([0]))
 
 
 class Withheld:
@@ -146,10 +146,14 @@ class Withheld:
         sites["precision"] = rows["precision"] * ~rows["monitored"]
         return sites
 
-    def _sources(self, sites: np.ndarray, values: np.ndarray, local: Localization) -> Sources:
+    def _sources(
+        self, sites: np.ndarray, values: np.ndarray, local: Localization
+    ) -> LocalObservations:
         space, boxes = self.like.space, tree.build(sites["position"].copy(), sites["radius"].copy())
         most, sphere = caps(Communicator(), self.table, local), EARTH_RADIUS_KM * space.spherical
-        return Sources(sites, values, boxes, most, TAPERS.index(local.taper), space.wrap(), sphere)
+        return LocalObservations(
+            sites, values, boxes, most, TAPERS.index(local.taper), space.wrap(), sphere
+        )
 
 
 def _along_curve(background: Background) -> dict[str, np.ndarray]:

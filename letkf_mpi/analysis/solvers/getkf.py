@@ -9,10 +9,10 @@ import numpy as np
 from letkf_mpi.analysis.solvers.local import Solver
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import getkf
-from letkf_mpi.kernels.batch import Rows
+from letkf_mpi.kernels.batch import LevelRows
 from letkf_mpi.kernels.gram import padded
-from letkf_mpi.kernels.localize import Points, Sources, scratch
-from letkf_mpi.kernels.vector import DEEPEST
+from letkf_mpi.kernels.localize import LocalObservations, Points, scratch
+from letkf_mpi.kernels.simd import DEEPEST
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,9 +42,9 @@ class GainSolver(Solver):
         self,
         rungs: np.ndarray | None,
         state: np.ndarray,
-        rows: Rows,
+        rows: LevelRows,
         points: Points,
-        sources: Sources,
+        sources: LocalObservations,
         *rest: Any,
     ) -> None:
         (spread, start, stop, _), k = rest, len(state)
@@ -55,7 +55,7 @@ class GainSolver(Solver):
             memory = idle.pop()
         except IndexError:
             memory = getkf.memory(k, len(modes) * k, sources, scratch(sources))
-        expansion = getkf.Expansion(self.hx, modes, self.z)
+        expansion = getkf.Modulation(self.hx, modes, self.z)
         column, level = getkf.update(
             state, rows, points, sources, expansion, spread, start, stop, memory
         )

@@ -10,15 +10,15 @@ import numpy as np
 
 from letkf_mpi.analysis.settings import CoreSettings, Inflation, Localization
 from letkf_mpi.errors import InputError
-from letkf_mpi.kernels import ensrf, few, ladder, letkf
+from letkf_mpi.kernels import ensrf, letkf, level_sums, observation_space
 from letkf_mpi.kernels.arrays import taper_of
-from letkf_mpi.kernels.batch import Rows, Spread, stored
-from letkf_mpi.kernels.localize import Points, Sources, scratch
+from letkf_mpi.kernels.batch import InflationParameters, LevelRows, typed_state
+from letkf_mpi.kernels.localize import LocalObservations, Points, scratch
 from letkf_mpi.kernels.pointers import allocate
-from letkf_mpi.kernels.single import narrowed
+from letkf_mpi.kernels.scratch import workspace
+from letkf_mpi.kernels.simd import LANES
+from letkf_mpi.kernels.single_precision import to_single
 from letkf_mpi.kernels.solve import MAX_CONDITION
-from letkf_mpi.kernels.vector import LANES
-from letkf_mpi.kernels.work import workspace
 
 RUN = 256
 """Columns for each call of the kernel; between calls we hear signals and show progress."""
@@ -30,10 +30,10 @@ def silent(fraction: float) -> None:
     """Progress that nobody watches."""
 
 
-def spread_of(inflation: Inflation) -> Spread:
+def spread_of(inflation: Inflation) -> InflationParameters:
     rho = np.full((1, 1), float(inflation.multiplicative))
     relaxation = map(float, (inflation.rtpp, inflation.rtps, inflation.posterior))
-    return Spread(rho, inflation.unobserved, *relaxation)
+    return InflationParameters(rho, inflation.unobserved, *relaxation)
 
 
 def interpolates(local: Localization) -> bool:
@@ -49,7 +49,7 @@ def few_observations(k: int) -> int:
 
 @dataclass(frozen=True)
 class Solver:
-    sources: Sources
+    sources: LocalObservations
     settings: CoreSettings
     _idle: dict[tuple, list] = field(default_factory=dict, init=False, repr=False, compare=False)
     """Scratch memory that no thread is using, by precision, members and levels."""
@@ -57,9 +57,9 @@ class Solver:
     def update(
         self,
         state: np.ndarray,
-        rows: Rows,
+        rows: LevelRows,
         points: Points,
-        spread: Spread,
+        spread: InflationParameters,
         progress: Progress = silent,
     ) -> None:
         """Analyse state[member, column, row], in place."""
@@ -67,7 +67,7 @@ class Solver:
         threads, single = analysis.threads, analysis.precision == "single"
         attempts = [self._narrowed, self.sources] if single else [self.sources]
         between = len(points.z) > 1 and interpolates(self.settings.localization)
-        rungs = ladder.rungs_of(points.z) if between else None
+        rungs = level_sums.distinct_levels(points.z) if between else None
 
         def run(start: int) -> int:
             stop = min(start + RUN, columns)
@@ -87,16 +87,16 @@ class Solver:
                 progress(stop / columns)
 
     @cached_property
-    def _narrowed(self) -> Sources:
-        return narrowed(self.sources)
+    def _narrowed(self) -> LocalObservations:
+        return to_single(self.sources)
 
     def _attempt(
         self,
         rungs: np.ndarray | None,
         state: np.ndarray,
-        rows: Rows,
+        rows: LevelRows,
         points: Points,
-        sources: Sources,
+        sources: LocalObservations,
         *rest: Any,
     ) -> None:
         """One call of the kernel, in the precision of these sources."""
@@ -106,23 +106,23 @@ class Solver:
         try:
             memory, steps = idle.pop()
         except IndexError:
-            small = few.scratch(few_observations(k), real)
-            memory = letkf.Memory(workspace(k, real), small, scratch(sources))
-            steps = None if rungs is None else ladder.scratch(sources, levels, k, real)
-        steps = steps and steps._replace(rungs=rungs)
-        column, level = kernel(stored(state), rows, points, sources, *rest, memory, steps)
+            small = observation_space.scratch(few_observations(k), real)
+            memory = letkf.LetkfScratch(workspace(k, real), small, scratch(sources))
+            steps = None if rungs is None else level_sums.scratch(sources, levels, k, real)
+        steps = steps and steps._replace(levels=rungs)
+        column, level = kernel(typed_state(state), rows, points, sources, *rest, memory, steps)
         if column >= 0:
             raise InputError(self._blame(points, column, level, k))
         idle.append((memory, steps))
 
-    def weights(self, k: int, points: Points, spread: Spread) -> np.ndarray:
+    def weights(self, k: int, points: Points, spread: InflationParameters) -> np.ndarray:
         """(m, column, level * k + j): how much of background member j is in analysis member m.
 
         They are the analysis of the identity. Relaxation is left out: it differs by variable.
         """
         levels = len(points.z)
         weights = np.tile(np.eye(k)[:, None], (1, len(points.position), levels))
-        rows = Rows(np.arange(levels + 1) * k, np.arange(levels * k))
+        rows = LevelRows(np.arange(levels + 1) * k, np.arange(levels * k))
         self.update(weights, rows, points, spread._replace(rtpp=0.0, rtps=0.0, posterior=1.0))
         return weights
 

@@ -11,11 +11,11 @@ import numpy as np
 from letkf_mpi.analysis.solvers.local import Progress, Solver
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
-from letkf_mpi.kernels import tree, weights
-from letkf_mpi.kernels.batch import Rows, Spread
+from letkf_mpi.kernels import apply_weights, tree
+from letkf_mpi.kernels.batch import InflationParameters, LevelRows
 from letkf_mpi.kernels.localize import Points
 from letkf_mpi.kernels.pointers import allocate
-from letkf_mpi.kernels.work import workspace
+from letkf_mpi.kernels.scratch import workspace
 
 WEIGHTS_BYTES = 64e6
 """Roughly the most weights held at a time."""
@@ -60,9 +60,9 @@ class Coarse:
         self,
         solver: Solver,
         state: np.ndarray,
-        rows: Rows,
+        rows: LevelRows,
         nodes: Points,
-        spread: Spread,
+        spread: InflationParameters,
         progress: Progress,
     ) -> None:
         k, columns, _ = state.shape
@@ -76,7 +76,9 @@ class Coarse:
             solved = solver.weights(k, *_take(nodes, spread, some[order]))
             corners = np.argsort(order)[corners].reshape(-1, 4)
             coast, exact = self._stranded(solver, state, rows, nodes, spread, these)
-            weights.apply(state, rows, solved, corners, self.shares[these], spread, start, *memory)
+            apply_weights.apply(
+                state, rows, solved, corners, self.shares[these], spread, start, *memory
+            )
             state[:, coast] = np.where(np.isnan(exact), state[:, coast], exact)
             progress(min(1, (start + run) / columns))
 
@@ -84,9 +86,9 @@ class Coarse:
         self,
         solver: Solver,
         state: np.ndarray,
-        rows: Rows,
+        rows: LevelRows,
         nodes: Points,
-        spread: Spread,
+        spread: InflationParameters,
         these: slice,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Some columns, and their own analysis at the levels that a corner cannot serve; else NaN.
@@ -124,7 +126,9 @@ def _at(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return values if values.shape[1] == 1 else np.ascontiguousarray(values[:, columns])
 
 
-def _take(points: Points, spread: Spread, columns: np.ndarray) -> tuple[Points, Spread]:
+def _take(
+    points: Points, spread: InflationParameters, columns: np.ndarray
+) -> tuple[Points, InflationParameters]:
     position = points.position[columns]
     boxes = tree.build(position, np.zeros(len(columns)))
     there = points._replace(position=position, tree=boxes, z=_at(points.z, columns))

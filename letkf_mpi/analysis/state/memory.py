@@ -12,7 +12,7 @@ from letkf_mpi.ensemble.redistribute import ROUND_BYTES
 from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.errors import InputError
-from letkf_mpi.kernels.ladder import SUMS_BYTES
+from letkf_mpi.kernels.level_sums import SUMS_BYTES
 from letkf_mpi.kernels.tree import LEAF
 
 log = logging.getLogger("letkf")

@@ -17,7 +17,7 @@ from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.kernels import tree
-from letkf_mpi.kernels.batch import Rows
+from letkf_mpi.kernels.batch import LevelRows
 from letkf_mpi.kernels.localize import Points
 
 
@@ -58,9 +58,9 @@ def levels(stack: Stack, layout: Layout, settings: CoreSettings) -> dict[Level, 
     return found
 
 
-def rows_of(solves: Mapping[Any, list[int]]) -> Rows:
+def rows_of(solves: Mapping[Any, list[int]]) -> LevelRows:
     start = np.array([0, *accumulate(map(len, solves.values()))])
-    return Rows(start, np.array([row for rows in solves.values() for row in rows], np.int64))
+    return LevelRows(start, np.array([row for rows in solves.values() for row in rows], np.int64))
 
 
 def moving_terms(layout: Layout) -> set[str]:
@@ -96,7 +96,7 @@ class Solves:
         return cls(stack, solves, columns, z)
 
     @cached_property
-    def rows(self) -> Rows:
+    def rows(self) -> LevelRows:
         return rows_of(self.levels)
 
     @cached_property
@@ -105,7 +105,7 @@ class Solves:
         start, rows = self.rows
         return np.repeat(np.arange(len(self.levels)), np.diff(start))[np.argsort(rows)]
 
-    def rows_among(self, wanted: np.ndarray) -> Rows:
+    def rows_among(self, wanted: np.ndarray) -> LevelRows:
         """Like `rows`, but a solve that is not wanted has none."""
         return rows_of(
             {n: rows if wanted[n] else [] for n, rows in enumerate(self.levels.values())}

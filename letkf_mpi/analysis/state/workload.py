@@ -18,8 +18,8 @@ from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import Block, EnsembleStore
 from letkf_mpi.ensemble.subdomain import Subdomain, evenly, tiles_of
 from letkf_mpi.grid.base import Grid
+from letkf_mpi.kernels.simd import LANES
 from letkf_mpi.kernels.tree import LEAF
-from letkf_mpi.kernels.vector import LANES
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.tiles import Shares, Tiles
 from letkf_mpi.stores.netcdf.members import NetcdfStore

@@ -19,7 +19,7 @@ from letkf_mpi.extensions.adaptive.estimates import FIELD, key
 from letkf_mpi.extensions.adaptive.inflation import background_variance, filtered, omb2
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.settings import Adaptive
-from letkf_mpi.kernels import sums
+from letkf_mpi.kernels import weighted_sums
 from letkf_mpi.kernels.localize import scratch
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
@@ -109,7 +109,7 @@ def _learn(
     solves = Solves.of(state, stack, update.settings, originals(stack.grid, subdomain.columns))
     sources = update.solver(subdomain).sources
     totals = np.zeros((len(solves.levels), len(solves.columns), 3))
-    sums.at_points(solves.points(), sources, totals, scratch(sources))
+    weighted_sums.at_points(solves.points(), sources, totals, scratch(sources))
 
     values, reached = rho.of_solves(solves.levels, solves.columns), totals[..., 1] > 0
     before = values[reached]

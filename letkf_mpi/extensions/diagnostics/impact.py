@@ -30,7 +30,7 @@ from letkf_mpi.extensions.diagnostics import gain
 from letkf_mpi.extensions.fields import across_members
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.extensions.stored import mark, outline, require, stored
-from letkf_mpi.kernels import sums
+from letkf_mpi.kernels import weighted_sums
 from letkf_mpi.kernels.localize import SITE, Points, scratch
 from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.table import Labels, ObservationTable, Status
@@ -76,7 +76,7 @@ def impacts(
             for one, span in solves.stack.spans.items():
                 product = (forecast.read(member, one.name) - mean[one.name]) * gradient[one.name]
                 np.add.at(field, solves.of_rows[span], np.nan_to_num(product[:, solves.columns]))
-            sums.at_sites(points, sources, field, totals, scratch(sources))
+            weighted_sums.at_sites(points, sources, field, totals, scratch(sources))
         return totals[np.argsort(sources.sites["row"])] * given.perturbations(member)
 
     departures = given.innovations.values[:, 0]

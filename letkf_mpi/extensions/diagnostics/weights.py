@@ -25,10 +25,10 @@ from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.extensions.stored import fits, mark, outline, stored
-from letkf_mpi.kernels import weights as kernel
+from letkf_mpi.kernels import apply_weights
 from letkf_mpi.kernels.localize import SITE
 from letkf_mpi.kernels.pointers import allocate
-from letkf_mpi.kernels.work import workspace
+from letkf_mpi.kernels.scratch import workspace
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
 from letkf_mpi.stores.netcdf.files import writing
@@ -131,7 +131,7 @@ class StoredWeights(Update):
                     weights, state = weights.reshape(k, -1, count * k), values[:, some].copy()
                     corners = np.repeat(np.arange(len(some))[:, None], 4, axis=1)
                     shares = np.tile([1.0, 0, 0, 0], (len(some), 1))
-                    kernel.apply(state, rows, weights, corners, shares, spread, 0, *memory)
+                    apply_weights.apply(state, rows, weights, corners, shares, spread, 0, *memory)
                     values[:, some] = state
 
         return solve

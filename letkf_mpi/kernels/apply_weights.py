@@ -2,24 +2,24 @@
 
 import numpy as np
 
-from letkf_mpi.kernels.batch import Rows, Spread, centre, load, relax, store
+from letkf_mpi.kernels.batch import InflationParameters, LevelRows, centre, load, relax, store
 from letkf_mpi.kernels.compiler import inner, kernel
 from letkf_mpi.kernels.pointers import as_lanes, like
+from letkf_mpi.kernels.scratch import SolveScratch, pointers
+from letkf_mpi.kernels.simd import DEPTH, LANES, lanes
 from letkf_mpi.kernels.solve import multiply
-from letkf_mpi.kernels.vector import DEPTH, LANES, lanes
-from letkf_mpi.kernels.work import Work, pointers
 
 
 @kernel
 def apply(
     state: np.ndarray,
-    rows: Rows,
+    rows: LevelRows,
     weights: np.ndarray,
     corners: np.ndarray,
     shares: np.ndarray,
-    spread: Spread,
+    inflation: InflationParameters,
     start: int,
-    memory: Work,
+    memory: SolveScratch,
     blend: np.ndarray,
 ) -> None:
     """Analyse columns start, start + 1, ... of the state, one for each row of `corners`.
@@ -47,7 +47,7 @@ def apply(
                     increment += work.result[m] * (1 / k)
                 for m in range(k):
                     work.result[m] -= increment
-                relax(work, mean, increment, lanes(1.0), spread, changes)
+                relax(work, mean, increment, lanes(1.0), inflation, changes)
                 store(state, start + first, width, part, work)
 
 

@@ -1,27 +1,27 @@
-"""Observations made ready for a solve in single precision."""
+"""Scaling the observations for a solve in single precision."""
 
 import numpy as np
 
 from letkf_mpi.kernels.compiler import kernel
-from letkf_mpi.kernels.localize import Sources
+from letkf_mpi.kernels.localize import LocalObservations
 from letkf_mpi.kernels.pointers import as_scalars, dot
 
 HUGE = 1e24
 """No row is given more precision than this, which sends any point in its reach to double."""
 
 
-def narrowed(sources: Sources) -> Sources:
+def to_single(obs: LocalObservations) -> LocalObservations:
     """The same problem, with each row of Y scaled to length 1 and its precision to match.
 
     Then no units overflow a float32, and the sum of a point's weights is the trace of Y' W Y.
     """
-    sites, values = sources.sites.copy(), np.empty(sources.values.shape, np.float32)
-    _narrow(sources.values, sites, values)
-    return sources._replace(sites=sites, values=values)
+    sites, values = obs.sites.copy(), np.empty(obs.values.shape, np.float32)
+    _scale_rows(obs.values, sites, values)
+    return obs._replace(sites=sites, values=values)
 
 
 @kernel
-def _narrow(given: np.ndarray, sites: np.ndarray, values: np.ndarray) -> None:
+def _scale_rows(given: np.ndarray, sites: np.ndarray, values: np.ndarray) -> None:
     width = given.shape[1] - 1
     for o in range(len(sites)):
         y, precision = as_scalars(given, o * (width + 1)), sites[o].precision

@@ -1,4 +1,4 @@
-"""Vector registers as Numba values, so that a kernel reads as if written for one grid point.
+"""SIMD registers as Numba values, so that a kernel reads as if written for one grid point.
 
 A `lanes` value holds one number for each of LANES grid points. A `block` holds `depth` such values,
 whose independent operations fill the processor's pipelines. Arithmetic broadcasts from scalar to
@@ -44,7 +44,7 @@ DEEPEST = 4
 """The depth of a block in single precision; DEPTH is that in double."""
 
 
-class Vector(types.Type):
+class SimdVector(types.Type):
     """`width` numbers of the type `real`, or the outcomes of comparing so many."""
 
     def __init__(self, width: int, real: Any = types.float64, mask: bool = False) -> None:
@@ -52,9 +52,9 @@ class Vector(types.Type):
         super().__init__(name=f"{'Mask' if mask else 'Vector'}{width}x{real}")
 
 
-@register_model(Vector)
+@register_model(SimdVector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Vector) -> None:
+    def __init__(self, manager: Any, kind: SimdVector) -> None:
         element = ir.IntType(1) if kind.mask else manager[kind.real].get_value_type()
         super().__init__(manager, kind, ir.VectorType(element, kind.width))
 
@@ -63,11 +63,11 @@ def shuffle(builder: Any, value: Any, picks: list[int]) -> Any:
     return builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), len(picks))(picks))
 
 
-@lower_cast(types.Number, Vector)
-@lower_cast(Vector, Vector)
-def _convert(context: Any, builder: Any, kind: Any, target: Vector, value: Any) -> Any:
+@lower_cast(types.Number, SimdVector)
+@lower_cast(SimdVector, SimdVector)
+def _convert(context: Any, builder: Any, kind: Any, target: SimdVector, value: Any) -> Any:
     element = context.get_value_type(target.real)
-    if not isinstance(kind, Vector):
+    if not isinstance(kind, SimdVector):
         number = context.cast(builder, value, kind, target.real)
         one = ir.VectorType(element, 1)(ir.Undefined)
         value = builder.insert_element(one, number, ir.IntType(32)(0))
@@ -80,11 +80,11 @@ def _convert(context: Any, builder: Any, kind: Any, target: Vector, value: Any) 
 def _elementwise(function: Any, arity: int, emit: Callable, mask: bool = False) -> Any:
     """Teach Numba `function` of vectors, as the LLVM instructions that `emit` writes."""
 
-    def result(*kinds: Any) -> Vector | None:
-        if not (vectors := [kind for kind in kinds if isinstance(kind, Vector)]):
+    def result(*kinds: Any) -> SimdVector | None:
+        if not (vectors := [kind for kind in kinds if isinstance(kind, SimdVector)]):
             return None
         numbers = [kind for kind in vectors if not kind.mask] or vectors
-        return Vector(max(v.width for v in vectors), max(v.real for v in numbers), mask)
+        return SimdVector(max(v.width for v in vectors), max(v.real for v in numbers), mask)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         target, pairs = signature.return_type, zip(signature.args, values)
@@ -92,9 +92,9 @@ def _elementwise(function: Any, arity: int, emit: Callable, mask: bool = False) 
 
     typers = [lambda a: result(a), lambda a, b: result(a, b), lambda a, b, c: result(a, b, c)]
     type_callable(function)(lambda context: typers[arity - 1])
-    lower_builtin(function, Vector, *[types.Any] * (arity - 1))(lower)
+    lower_builtin(function, SimdVector, *[types.Any] * (arity - 1))(lower)
     if arity == 2:
-        lower_builtin(function, types.Number, Vector)(lower)
+        lower_builtin(function, types.Number, SimdVector)(lower)
     return function
 
 
@@ -142,7 +142,7 @@ where = _elementwise(lambda mask, a, b: None, 3, lambda builder, *values: builde
 @intrinsic
 def lanes(_: Any, x: Any) -> Any:
     """x in every lane, in double precision."""
-    kind = Vector(LANES)
+    kind = SimdVector(LANES)
     return kind(x), lambda c, builder, s, values: c.cast(builder, values[0], x, kind)
 
 
@@ -180,7 +180,9 @@ def _halve(builder: Any, value: Any, width: int) -> Any:
 @intrinsic
 def fold(_: Any, x: Any) -> Any:
     """The sum of a block's parts, in each lane."""
-    return Vector(LANES, x.real)(x), lambda c, builder, s, values: _halve(builder, values[0], LANES)
+    return SimdVector(LANES, x.real)(x), lambda c, builder, s, values: _halve(
+        builder, values[0], LANES
+    )
 
 
 @intrinsic

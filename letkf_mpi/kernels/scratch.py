@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from letkf_mpi.kernels import poles
+from letkf_mpi.kernels import inverse_sqrt
 from letkf_mpi.kernels.compiler import inner
 from letkf_mpi.kernels.gram import CHUNK, padded, room
 from letkf_mpi.kernels.pointers import (
@@ -16,7 +16,7 @@ from letkf_mpi.kernels.pointers import (
     as_scalars,
     carve,
 )
-from letkf_mpi.kernels.vector import DEEPEST
+from letkf_mpi.kernels.simd import DEEPEST
 
 
 def single_limit(k: int) -> float:
@@ -27,7 +27,7 @@ def single_limit(k: int) -> float:
     return min(5.0 * k * k, 40.0 * k, 2000.0)
 
 
-class Work(NamedTuple):
+class SolveScratch(NamedTuple):
     """For the solves of one thread: arrays outside a kernel, pointers inside."""
 
     k: int
@@ -57,19 +57,21 @@ class Work(NamedTuple):
     matrix: Any
 
 
-def workspace(k: int, real: Any = np.float64) -> Work:
-    n, terms = padded(k) + 4, poles.TERMS
+def workspace(k: int, real: Any = np.float64) -> SolveScratch:
+    n, terms = padded(k) + 4, inverse_sqrt.TERMS
     sums = [padded(k), room(k)]
     blocks = [CHUNK * DEEPEST, n * DEEPEST, 2 * n * DEEPEST, n * DEEPEST]
     others = [CHUNK, room(n), n, n, n, n, terms, terms, terms * n, terms * n, n * k]
     limit = math.inf if real == np.float64 else single_limit(k)
     offsets, members = np.empty(CHUNK, np.int64), allocate(k * DEEPEST)
-    return Work(k, limit, poles.table(real), offsets, members, *carve(sums + blocks + others, real))
+    return SolveScratch(
+        k, limit, inverse_sqrt.table(real), offsets, members, *carve(sums + blocks + others, real)
+    )
 
 
 @inner
-def pointers(work: Work) -> Work:
-    return Work(
+def pointers(work: SolveScratch) -> SolveScratch:
+    return SolveScratch(
         work.k,
         work.limit,
         as_scalars(work.poles, 0),
