@@ -12,7 +12,6 @@ from letkf_mpi.observations.slices import cut
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.netcdf.members import open_ensemble
-from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 from scenes import LOCAL, PRESSURES, observations
 
 MEMBERS, SHAPE = 4, (4, 19, 36)
@@ -79,7 +78,7 @@ def _fill(file, values, options):
 def analyse(settings, comm=None):
     comm, background = comm or Communicator(), open_ensemble(settings)
     table = cut(comm, observations(variable="t"))
-    writer = MemberWriter(background, settings.files.folder / f"on{comm.size}")
+    writer = background.writer(settings.files.folder / f"on{comm.size}")
     filter = msgspec.convert({"localization": LOCAL}, FilterSettings)
     return analyze(comm, background, table, writer, filter).analysis
 

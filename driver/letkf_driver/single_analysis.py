@@ -24,7 +24,6 @@ from letkf_mpi.observations.slices import extent
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
-from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 
 log = logging.getLogger("letkf")
 
@@ -44,7 +43,7 @@ def analyze_files(
 
     with staged(comm, target) as folder:
         members, products = (
-            MemberWriter(background, folder / "members"),
+            background.writer(folder / "members"),
             results.product_writers(background, folder),
         )
         with console.progress(comm, "Analysing") as progress:

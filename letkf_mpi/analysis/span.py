@@ -6,11 +6,11 @@ from typing import Literal
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.cf.time import Duration
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Settings
-from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 
 class Span(Settings, frozen=True):
@@ -25,7 +25,7 @@ class Span(Settings, frozen=True):
     """Whether it ends at the analysis time or is centred on it. Its start is not in it."""
 
 
-def window_of(background: NetcdfStore, times: Sequence[float], span: Span | None) -> Window:
+def window_of(background: EnsembleStore, times: Sequence[float], span: Span | None) -> Window:
     """`times` are all that the members hold."""
     now = background.time
     slots = [background.at(time) for time in times if time != now]

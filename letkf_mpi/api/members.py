@@ -1,6 +1,5 @@
 """A rank's members as arrays, read and written as if each were a file."""
 
-from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,8 +9,8 @@ import msgspec
 import numpy as np
 
 from letkf_mpi.api.arrays import Arrays, Variables
-from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.settings import EnsembleFiles
+from letkf_mpi.ensemble.store import Block, Blocking, EnsembleWriter
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.stores.netcdf.catalog import member_dimension
@@ -47,9 +46,9 @@ class Members:
 
 
 class HeldEnsemble(NetcdfStore):
-    """A `Source`. Members are counted from 0 in messages, as they are in Python."""
+    """Members are counted from 0 in messages, as they are in Python."""
 
-    on_disk = False
+    blocks, owner = Blocking.blocks, Blocking.owner  # as in memory, not as in files
 
     @classmethod
     def of(
@@ -77,14 +76,12 @@ class HeldEnsemble(NetcdfStore):
         return f"member {member}: {name}[{', '.join(f'{dim}={i}' for dim, i in index.items())}]"
 
 
-class HeldWriter:
-    """A `Sink` that writes into copies of the analysed variables."""
-
-    one_writer = False
+class HeldWriter(EnsembleWriter):
+    """Writes into copies of the analysed variables."""
 
     def __init__(self, background: HeldEnsemble, members: Members) -> None:
         analysed = (*background.layout.analysed, *background.layout.parameters)
-        self.clipped: Counter[str] = Counter()
+        super().__init__(background)
         self.held = {
             member: held | {name: held[name].copy(data=np.array(held[name])) for name in analysed}
             for member, held in members.held.items()
@@ -97,7 +94,8 @@ class HeldWriter:
             replace(members, held=self.held),
         )
 
-    def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
+    def store(self, encoded: tuple[Block, np.ndarray]) -> None:
+        (member, name, _, rows), values = encoded
         variable = self._result.catalog(member).require(name)
         self.clipped[name] += store(self._result.survey, variable, values, rows)
 

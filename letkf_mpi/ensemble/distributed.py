@@ -20,16 +20,13 @@ from letkf_mpi.ensemble.redistribute import (
     uncut,
 )
 from letkf_mpi.ensemble.stack import Stack, stacks_of
-from letkf_mpi.ensemble.store import Block, EnsembleStore, EnsembleWriter
+from letkf_mpi.ensemble.store import Block, Blocking, EnsembleStore, EnsembleWriter
 from letkf_mpi.ensemble.subdomain import Fetch, Subdomain, evenly
 from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels import arrays
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
-from letkf_mpi.stores.netcdf.members import NetcdfStore
-from letkf_mpi.stores.netcdf.pieces import Fills, PieceReader, cut
-from letkf_mpi.stores.netcdf.writing.members import Encoded, MemberWriter
 
 WRITER_BYTES = 64e6
 """About the most that the rank which writes a file is sent in a round."""
@@ -55,7 +52,6 @@ class DistributedEnsemble:
     room: Workspace
     values: dict[Stack, np.ndarray] = dataclasses.field(default_factory=dict)
     """(member, column, row)"""
-    fills: Fills = dataclasses.field(default_factory=dict)
 
     @classmethod
     def evenly(
@@ -181,10 +177,10 @@ class DistributedEnsemble:
                 sink.write(member, name, values[member, :, None])
 
         with self.comm.timer("exchange"):
-            if isinstance(sink, MemberWriter):
+            if self._any_rank(sink):
                 self._write_files(sink, add_parameters)
             else:
-                share = Share(self.size, self.comm.size, 1 if sink.one_writer else None)
+                share = Share(self.size, self.comm.size)
                 deal = IOSchedule.by_member(self.comm, self._cuts(self.analysed, uncut), share)
                 add_parameters(share.of(self.comm.rank))
                 for pieces in deal.gather(self.values, self.room.release):
@@ -210,32 +206,31 @@ class DistributedEnsemble:
 
     def _read(self, stacks: list[Stack]) -> None:
         source = self.source
-        if isinstance(source, NetcdfStore) and source.on_disk:
-            with PieceReader(source, self.fills) as read:
+
+        def read(block: Block) -> np.ndarray:
+            return source.read(block.member, block.name, block.rows, block.levels)
+
+        if self._any_rank(source):
+            with source:
                 self._deal_files(source, stacks).scatter(read, self.values, self.room.release)
             return
-
-        def whole(piece: Block) -> np.ndarray:
-            return source.read(piece.member, piece.name)
-
         share = Share(source.size, self.comm.size)
         deal = IOSchedule.by_member(self.comm, self._cuts(stacks, uncut), share)
-        deal.scatter(whole, self.values, self.room.release)
+        deal.scatter(read, self.values, self.room.release)
 
-    def _write_files(self, sink: MemberWriter, add_parameters: Callable) -> None:
+    def _any_rank(self, members: Blocking) -> bool:
+        return members.owner(Block(0, self.layout.analysed[0]), self.comm.size) is None
+
+    def _write_files(self, sink: EnsembleWriter, add_parameters: Callable) -> None:
         """Any rank encodes. The one with a file's first piece writes all that others encode."""
-        comm, files = self.comm, sink.background
-        deal, fills = (
-            self._deal_files(files, self.analysed),
-            self.fills if self.source is files else {},
-        )
-        writers, sink.whole = deal.first_takers(files.per_group), True
+        comm, deal = self.comm, self._deal_files(sink, self.analysed)
+        writers, sink.whole = deal.first_takers(sink.members_per_file), True
         for pieces in deal.gather(self.values, self.room.release):
-            going: list[list[Encoded]] = [[] for _ in range(comm.size)]
+            going: list[list] = [[] for _ in range(comm.size)]
             with comm.timer("write"):
                 for piece, values in pieces:
-                    encoded = sink.encode(piece, values, fills.get(piece.key))
-                    if (writer := writers[piece.member // files.per_group]) == comm.rank:
+                    encoded = sink.encode(piece, values)
+                    if (writer := writers[piece.member // sink.members_per_file]) == comm.rank:
                         sink.store(encoded)
                     else:
                         going[writer].append(encoded)
@@ -243,20 +238,22 @@ class DistributedEnsemble:
             with comm.timer("write"):
                 for encoded in (one for some in came for one in some):
                     sink.store(encoded)
-        add_parameters(np.flatnonzero(np.repeat(writers, files.per_group) == comm.rank).tolist())
+        add_parameters(
+            np.flatnonzero(np.repeat(writers, sink.members_per_file) == comm.rank).tolist()
+        )
 
-    def _deal_files(self, files: NetcdfStore, stacks: list[Stack]) -> IOSchedule:
+    def _deal_files(self, files: Blocking, stacks: list[Stack]) -> IOSchedule:
         comm, fields = self.comm, [one for stack in stacks for one in stack.fields]
-        most, sharers = ROUND_BYTES, comm.size / len(files.groups)
+        most, sharers = ROUND_BYTES, comm.size / (files.size // files.members_per_file)
         if sharers > 1:  # so that every rank gets some, and no writer gets too much
-            size = files.per_group * sum(
+            size = files.members_per_file * sum(
                 stack.dtype.itemsize * stack.depth * stack.grid.x.size for stack in stacks
             )
             most = min(most, min(WRITER_BYTES, size / 2) / sharers)
         with comm.timer("read"):
-            cuts = comm.on_root(lambda: {one.name: cut(files, one.name, most) for one in fields})
+            cuts = comm.on_root(lambda: {one.name: files.blocks(one.name, most) for one in fields})
         pieces = self._cuts(stacks, lambda one: cuts[one.name])
-        return IOSchedule.evenly(comm, pieces, files.size, files.per_group)
+        return IOSchedule.evenly(comm, pieces, files.size, files.members_per_file)
 
     def _cuts(self, stacks: list[Stack], cutter: Cutter) -> tuple[BlockExtent, ...]:
         return cuts_of(tuple((stack, self.subdomains[stack.grid]) for stack in stacks), cutter)

@@ -1,10 +1,14 @@
-"""Where members are read from and written to, block by block."""
+"""The interface to an ensemble's members, in files or in memory: read and written by blocks."""
 
-from typing import NamedTuple, Protocol
+from abc import ABC, abstractmethod
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from letkf_mpi.ensemble.layout import ALL, Layout
+from letkf_mpi.parallel.transpose import Share
 
 
 class Block(NamedTuple):
@@ -15,33 +19,100 @@ class Block(NamedTuple):
     levels: slice = ALL
     rows: slice = ALL
 
-    @property
-    def key(self) -> tuple[int, str, int | None, int | None]:
-        return self.member, self.name, self.levels.start, self.rows.start
+
+class Blocking:
+    """How members are divided into blocks, and which rank may read or write each.
+
+    The defaults are those of members in memory: whole fields, on the rank that runs the member.
+    """
+
+    size: int
+    """The number of members."""
+    members_per_file: int = 1
+
+    def blocks(self, name: str, max_bytes: float) -> list[tuple[slice, slice]]:
+        """The levels and the rows of each block of a field, which are the same in every member."""
+        return [(ALL, ALL)]
+
+    def owner(self, block: Block, ranks: int) -> int | None:
+        """The only rank that has a block; None if any rank can get at it, as in a file."""
+        return Share(self.size, ranks).owner(block.member)
 
 
-class EnsembleStore(Protocol):
-    """An ensemble at one time."""
+class EnsembleStore(Blocking, ABC):
+    """An ensemble at one time. No method is collective."""
 
     layout: Layout
-    size: int
     time: float | None
+    """In seconds since 1970, in the layout's calendar."""
 
-    def read(self, member: int, name: str, rows: slice = ALL) -> np.ndarray:
-        """A field in `rows` of its grid's first axis: C-ordered, and not the caller's to change."""
+    @abstractmethod
+    def read(self, member: int, name: str, rows: slice = ALL, levels: slice = ALL) -> np.ndarray:
+        """A block as (level, column), with NaN for missing. C-ordered; do not change it."""
 
+    @abstractmethod
     def locate(self, member: int, name: str, level: int, column: int) -> str:
         """A value's place in the user's terms, for a message: file, variable and index."""
 
+    def writer(self, target: Path | None = None) -> "EnsembleWriter":
+        """For an ensemble like this one with other values: in the folder `target`, or in memory."""
+        raise NotImplementedError(f"{type(self).__name__} is read-only")
 
-class EnsembleWriter(Protocol):
-    """Where an analysis ensemble goes."""
+    @property
+    def times(self) -> list[float]:
+        """All the times that the members hold."""
+        return [] if self.time is None else [self.time]
 
-    one_writer: bool
-    """Whether all members share a file, which one rank must then write."""
+    def at(self, seconds: float | None) -> Self:
+        """The same members at another of their `times`."""
+        assert seconds == self.time
+        return self
+
+    def close(self) -> None:
+        """Let go of any open files. Reading opens them again."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class EnsembleWriter(Blocking, ABC):
+    """Writes an ensemble that is its `background`, but for the blocks that it is given.
+
+    A block's owner, or any rank if it has none, may `encode` it, which is where packing and
+    compression take their time. One rank must then `store` all the blocks of a file.
+    """
+
+    whole = False
+    """Set by a caller that will write every analysed value, which then need not be copied first."""
+
+    def __init__(self, background: EnsembleStore) -> None:
+        self.background, self.size = background, background.size
+        self.clipped: Counter[str] = Counter()
+        """By variable, how many of this rank's values lay beyond what their file can hold."""
+
+    @property
+    def one_writer(self) -> bool:
+        """Whether members share a file, which one rank must then write."""
+        return self.members_per_file > 1
+
+    def encode(self, block: Block, values: np.ndarray) -> Any:
+        """(level, column) values in the form that `store` takes, which can be pickled.
+
+        The writer may keep the array. Where it is NaN, the background stays.
+        """
+        return block, values
+
+    @abstractmethod
+    def store(self, encoded: Any) -> None: ...
 
     def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
-        """Store a field, whose array the sink may keep. Where it is NaN, the background stays."""
+        """Encode and store all levels of some rows."""
+        if values.size:
+            self.store(self.encode(Block(member, name, ALL, rows), values))
 
+    @abstractmethod
     def close(self) -> EnsembleStore:
         """Finish this rank's writing. Once all ranks have, the result may be read."""

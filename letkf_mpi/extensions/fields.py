@@ -54,8 +54,8 @@ def means(comm: Communicator, source: EnsembleStore) -> dict[str, np.ndarray]:
 
 
 @dataclass
-class Shifted:
-    """A `EnsembleStore`: another, with `factor * shift` added to its analysed fields."""
+class Shifted(EnsembleStore):
+    """Another store, with `factor * shift` added to its analysed fields."""
 
     base: EnsembleStore
     shift: Shift
@@ -63,13 +63,16 @@ class Shifted:
 
     def __post_init__(self) -> None:
         self.layout, self.size = self.base.layout, self.base.size
-        self.time, self.locate = self.base.time, self.base.locate
+        self.time = self.base.time
 
-    def read(self, member: int, name: str, rows: slice = ALL) -> np.ndarray:
-        values = self.base.read(member, name, rows)
+    def locate(self, member: int, name: str, level: int, column: int) -> str:
+        return self.base.locate(member, name, level, column)
+
+    def read(self, member: int, name: str, rows: slice = ALL, levels: slice = ALL) -> np.ndarray:
+        values = self.base.read(member, name, rows, levels)
         if name not in self.layout.analysed:
             return values
-        shift = self.shift(member, name)[:, self.layout.fields[name].grid.columns(rows)]
+        shift = self.shift(member, name)[levels, self.layout.fields[name].grid.columns(rows)]
         return (values + self.factor * shift).astype(values.dtype, copy=False)
 
 

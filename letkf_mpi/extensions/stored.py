@@ -11,6 +11,7 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.ensemble.layout import ALL, Field, Layout
+from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.netcdf.files import reading
 
@@ -123,8 +124,8 @@ def _stacks(path: Path, kind: str, fields: tuple[Field, ...], version: object) -
 
 
 @dataclass
-class Samples:
-    """A `Source` whose members are the chosen samples of a file from `letkf covariance`."""
+class Samples(EnsembleStore):
+    """An ensemble whose members are the chosen samples of a file from `letkf covariance`."""
 
     stacks: PatternFile
     chosen: np.ndarray
@@ -133,9 +134,9 @@ class Samples:
     def __post_init__(self) -> None:
         self.layout, self.size = self.stacks.layout, len(self.chosen)
 
-    def read(self, member: int, name: str, rows: slice = ALL) -> np.ndarray:
+    def read(self, member: int, name: str, rows: slice = ALL, levels: slice = ALL) -> np.ndarray:
         values = self.stacks.pattern(name, "sample", int(self.chosen[member]))
-        return np.ascontiguousarray(values[:, self.layout.fields[name].grid.columns(rows)])
+        return np.ascontiguousarray(values[levels, self.layout.fields[name].grid.columns(rows)])
 
     def locate(self, member: int, name: str, level: int, column: int) -> str:
         return f"{self.stacks.path}: sample {self.chosen[member] + 1} of {name}"

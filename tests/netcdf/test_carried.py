@@ -11,7 +11,6 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.stores.netcdf.files import File
 from letkf_mpi.stores.netcdf.writing import afresh
 from letkf_mpi.stores.netcdf.writing.extract import extract
-from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 from letkf_mpi.stores.netcdf.writing.states import write_state
 from netcdf.samples import AXES, LAT, LON, noise, opened, raw, write
 
@@ -20,7 +19,7 @@ OLD, NEW = noise(0, 3, 4), noise(1, 3, 4)
 
 def rewritten(folder):
     with opened(folder, files="m.nc", single=True) as files:
-        writer = MemberWriter(files, folder / "out")
+        writer = files.writer(folder / "out")
         writer.write(0, "t", NEW.reshape(1, -1))
         (path,) = writer.close().paths(0)
     assert np.array_equal(raw(path, "t").squeeze(), NEW)

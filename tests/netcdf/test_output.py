@@ -4,7 +4,6 @@ import pytest
 
 from letkf_mpi.cf.time import Date
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 from letkf_mpi.stores.netcdf.writing.states import read_state, write_state
 from netcdf.samples import AXES, LEVELS, header, members, noise, opened, raw, state, write
 
@@ -27,7 +26,7 @@ def stacked(folder, **options):
 def test_only_the_analysed_values_differ(tmp_path, options):
     background = stacked(tmp_path, **options)
     before = (tmp_path / "m.nc").read_bytes()
-    writer = MemberWriter(background, tmp_path / "out")
+    writer = background.writer(tmp_path / "out")
     assert writer.one_writer
     for rows in slice(0, 2), slice(2, 3):
         for member in range(3):
@@ -45,7 +44,7 @@ def test_only_the_analysed_values_differ(tmp_path, options):
 
 def test_a_writer_touches_only_its_own_members_and_may_come_back_to_them(tmp_path):
     members(tmp_path)
-    writer = MemberWriter(opened(tmp_path), tmp_path / "out")
+    writer = opened(tmp_path).writer(tmp_path / "out")
     for member, row in (0, 0), (2, 0), (0, 1):
         writer.write(member, "t", np.zeros((2, 4)), slice(row, row + 1))
     writer.close()
@@ -56,13 +55,13 @@ def test_a_writer_touches_only_its_own_members_and_may_come_back_to_them(tmp_pat
 def test_names_that_collide_keep_their_folders(tmp_path):
     for run in "ab":
         members(tmp_path / run / "restart", 1)
-    analysis = MemberWriter(opened(tmp_path, files="*/*/m0.nc"), tmp_path / "out").close()
+    analysis = opened(tmp_path, files="*/*/m0.nc").writer(tmp_path / "out").close()
     assert analysis.paths(1) == (tmp_path / "out/b/restart/m0.nc",)
 
 
 def rewritten(folder, stored, attributes, values):
     background = state(folder, AXES | {"t": ("lat lon", stored.reshape(3, 4), attributes)})
-    writer = MemberWriter(background, folder / "out")
+    writer = background.writer(folder / "out")
     changed = background.read(0, "t").copy()
     changed[0, 1 : 1 + len(values)] = values
     writer.write(0, "t", changed)

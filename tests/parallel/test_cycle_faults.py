@@ -10,7 +10,7 @@ from clusters import NOISY, bits
 from letkf_driver.config.document import Document
 from letkf_driver.cycling import run
 from letkf_driver.cycling.experiment import Experiment
-from letkf_driver.cycling.forecasts.in_process import InProcess, StateSink
+from letkf_driver.cycling.forecasts.in_process import InProcess, StatesWriter
 from letkf_driver.cycling.settings import read_config
 from letkf_driver.cycling.storage import checkpoint
 from letkf_driver.cycling.storage import cycles as output
@@ -27,7 +27,7 @@ STAGES = {
     "the forecast": (InProcess, "forecast", 1),
     "observing the truth": (Experiment, "observe", 0),
     "the start of the analysis": (Experiment, "analyze", 1),
-    "the end of the analysis": (StateSink, "write", 1),
+    "the end of the analysis": (StatesWriter, "store", 1),
     "writing members": (InProcess, "export", 1),
     "writing the summary": (output, "write_summary", 0),
     "writing a checkpoint": (InProcess, "save", 1),

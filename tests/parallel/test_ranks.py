@@ -16,7 +16,7 @@ from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.transpose import Share
-from letkf_mpi.stores.netcdf.pieces import PieceReader
+from letkf_mpi.stores.netcdf.reader import MemberReader
 from scenes import LOCAL, ensemble, observations, run, with_control
 
 pytestmark = pytest.mark.mpi(min_size=2)
@@ -142,12 +142,14 @@ def test_an_exception_on_one_rank_is_raised_on_all(comm, stage):
 
 @pytest.mark.parametrize("storage", stored.STORAGES)
 def test_files_are_read_and_written_in_pieces_by_all_ranks(comm, storage, tmp_path, monkeypatch):
-    pieces, call = [], PieceReader.__call__
+    pieces, call = [], MemberReader.read
     with comm.guard():
         settings = comm.on_root(lambda: stored.write_members(tmp_path, storage))
         alone = comm.on_root(lambda: stored.fields_of(stored.analyse(settings)))
-        monkeypatch.setattr(PieceReader, "__call__", lambda *a: pieces.append(a) or call(*a))
-        together = stored.fields_of(stored.analyse(settings, comm))
+        monkeypatch.setattr(MemberReader, "read", lambda *a: pieces.append(a) or call(*a))
+        written = stored.analyse(settings, comm)
+        monkeypatch.undo()
+        together = stored.fields_of(written)
         assert together.tobytes() == alone.tobytes()
         assert sum(comm.allgather(bool(pieces))) >= min(comm.size, stored.MEMBERS + 1)
 

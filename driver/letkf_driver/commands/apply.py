@@ -12,7 +12,6 @@ from letkf_driver.results.folder import check_target, staged
 from letkf_mpi.extensions.diagnostics.weights import read_weights
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.stores.netcdf.members import open_ensemble
-from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 
 log = logging.getLogger("letkf")
 
@@ -36,7 +35,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     update = read_weights(comm, args.weights, ensemble, config, args.like)
     with staged(comm, target) as folder:
         products = results.product_writers(ensemble, folder)
-        update.apply(ensemble, MemberWriter(ensemble, folder / "members"), products)
+        update.apply(ensemble, ensemble.writer(folder / "members"), products)
         for product in products.values():
             product.close()
         note = {

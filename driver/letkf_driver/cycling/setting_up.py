@@ -119,7 +119,7 @@ class SetUp:
             return {}
         if settings.file:
             template = open_control(settings, template, template.time)
-        elif template.per_group > 1:
+        elif template.members_per_file > 1:
             raise InputError(
                 "control.file is missing: the members share a file, so give it its own"
             )

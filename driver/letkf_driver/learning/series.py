@@ -39,7 +39,7 @@ class Snapshot:
     member: int = 0
 
     def read(self, name: str) -> np.ndarray:
-        with self.source if isinstance(self.source, NetcdfStore) else contextlib.nullcontext():
+        with self.source:
             return self.source.read(self.member, name).astype(float)
 
     @property
@@ -137,7 +137,7 @@ class TrainingSetup:
         files, found = open_like(self.template.survey.settings, patterns, None), []
         require_same_grid(files, self.template.layout)
         for group in files.groups:
-            one = NetcdfStore(files.survey, [group], files.per_group, None)
+            one = NetcdfStore(files.survey, [group], files.members_per_file, None)
             times: Sequence[float | None] = one.times or [None]
             found += [Snapshot(one.at(t), m) for t in times for m in range(one.size)]
         return found

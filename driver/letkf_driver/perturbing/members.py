@@ -11,7 +11,6 @@ from letkf_driver.perturbing.draws import Draw
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.stores.netcdf.members import NetcdfStore
-from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 
 log = logging.getLogger("letkf")
 
@@ -102,12 +101,13 @@ def write_members(
     clipped, perturbed = Counter[str](), {one.field.name: one for one in fields}
     for member in range(members):
         home = folder / f"member{member + 1:0{max(3, len(str(members)))}}"
-        writer = MemberWriter(state, home)
+        writer = state.writer(home)
         for name in *state.layout.analysed, *state.layout.parameters:  # the writer expects them all
             field, one = state.layout.field(name), perturbed.get(name)
             kept = np.full((field.levels, field.grid.x.size), np.nan)
             writer.write(0, name, (one.member(member) if one else kept).astype(field.dtype))
-        written = writer.close().paths(0)
+        writer.close()
+        written = state.paths_in(home)[0]
         clipped += writer.clipped
         if len(written) == 1:
             suffix = written[0].suffix

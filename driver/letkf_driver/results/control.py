@@ -11,7 +11,7 @@ from letkf_mpi.cf.time import to_date
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import ControlSettings
 from letkf_mpi.stores.arrays import ArrayWriter
-from letkf_mpi.stores.netcdf.members import Group, NetcdfStore, groups_of
+from letkf_mpi.stores.netcdf.members import NetcdfStore, groups_of
 from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 
 ROLE = "control"
@@ -46,8 +46,6 @@ def beside_files(
         return from_elsewhere(settings, like, like.time)
     control = open_control(settings, like, like.time)
     (first, *others), slots = control.paths(0), [control.at(slot.time) for slot in window.slots]
-    alone: list[Group] | None = (
-        None if others else [(folder / f"{ROLE}{'.zarr' if first.is_dir() else '.nc'}",)]
-    )
-    writer = MemberWriter(control, folder / ROLE, alone)
+    alone = folder / f"{ROLE}{'.zarr' if first.is_dir() else '.nc'}"
+    writer = MemberWriter(control, control.paths_in(folder / ROLE) if others else [(alone,)])
     return {ROLE: DeterministicRun(control, replace(window, slots=slots), writer)}

@@ -22,8 +22,6 @@ from letkf_mpi.kernels.simd import LANES
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.tiles import Shares, Tiles
-from letkf_mpi.stores.netcdf.members import NetcdfStore
-from letkf_mpi.stores.netcdf.pieces import PieceReader, cut
 
 SAMPLE = 10_000
 """The work is judged from about this many of each rank's observations."""
@@ -121,11 +119,11 @@ def _wet(comm: Communicator, stack: Stack, source: EnsembleStore, tiles: Tiles) 
         np.add(wet, deepest, out=wet)
 
     with comm.timer("read"):
-        if isinstance(source, NetcdfStore) and source.on_disk:
-            cuts = comm.on_root(lambda: cut(source, field.name, ROUND_BYTES))
-            with PieceReader(source, {}) as read:
-                for one in cuts[comm.rank :: comm.size]:
-                    count(read(Block(0, field.name, *one)), one[1])
+        if source.owner(Block(0, field.name), comm.size) is None:
+            cuts = comm.on_root(lambda: source.blocks(field.name, ROUND_BYTES))
+            with source:
+                for some, rows in cuts[comm.rank :: comm.size]:
+                    count(source.read(0, field.name, rows, some), rows)
         elif comm.rank == 0:
             count(source.read(0, field.name), ALL)
     return np.minimum(comm.allreduce(wet) / field.levels, 1)

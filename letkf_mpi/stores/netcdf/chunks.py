@@ -148,6 +148,7 @@ class Deflated:
     def close(self) -> None:
         for file in self._files.values():
             file.close()
+        self._files, self._chunks = {}, {}
 
 
 def _filters(variable: FileVariable) -> dict[str, Any]:

@@ -1,145 +1,49 @@
-"""An ensemble in NetCDF files."""
+"""An ensemble in files: finding each member's, and opening them as one store."""
 
 import logging
+import os
 import re
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from pathlib import Path
-from typing import Self
 
-import numpy as np
 from msgspec.structs import replace
 
 from letkf_mpi.cf.time import GREGORIAN, Date, to_date
-from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.settings import EnsembleFiles
+from letkf_mpi.ensemble.store import EnsembleWriter
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.library import named
+from letkf_mpi.stores.arrays import ArrayWriter
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.clock import SAME_TIME
-from letkf_mpi.stores.netcdf.files import File, FileVariable, Opener, reading
+from letkf_mpi.stores.netcdf.files import File, Opener, reading
 from letkf_mpi.stores.netcdf.parts import wholes
+from letkf_mpi.stores.netcdf.reader import Group, MemberReader
 from letkf_mpi.stores.netcdf.recognition.survey import Survey
+from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 
 log = logging.getLogger("letkf")
 
-Group = tuple[Path, ...]
-"""The files of one member, tiles and all; or of several, if they have a member dimension."""
+__all__ = ["Group", "NetcdfStore", "groups_of", "open_ensemble", "open_groups"]
 
 
-class NetcdfStore:
-    """A `Source` that opens each member when it is first read, and keeps the last one open."""
+class NetcdfStore(MemberReader):
+    """Members in files that have NetCDF's data model, whichever format stores them."""
 
-    on_disk = True
-    """Whether any rank can read any member."""
-    _open: tuple[Group, Catalog] | None = None
+    def writer(self, target: Path | None = None) -> EnsembleWriter:
+        """Each file is written again under its own name."""
+        return MemberWriter(self, self.paths_in(target)) if target else ArrayWriter(self)
 
-    def __init__(
-        self,
-        survey: Survey,
-        groups: Sequence[Group],
-        per_group: int,
-        time: float | None,
-        opener: Opener = File,
-    ) -> None:
-        self.survey, self.layout, self.time = survey, survey.layout, time
-        self.groups, self.per_group, self.opener = list(groups), per_group, opener
-        self.size = len(self.groups) * per_group
-        self._slice = time
-        self._checked: set[int] = set()
-
-    def paths(self, member: int) -> Group:
-        return self.groups[member // self.per_group]
-
-    @property
-    def times(self) -> list[float]:
-        """All that the first member's files hold."""
-        with Catalog(self.groups[0], self.survey.settings, opener=self.opener) as catalog:
-            return catalog.times
-
-    def at(self, seconds: float | None) -> Self:
-        """Another slice of the same files."""
-        return type(self)(self.survey, self.groups, self.per_group, seconds, self.opener)
-
-    def dated(self, seconds: float) -> Self:
-        """This same slice under another time, to describe products that the files do not reach."""
-        pattern = self.at(self._slice)
-        pattern.time = seconds
-        return pattern
-
-    def with_files(
-        self, files: Iterable[Path | Sequence[Path]], time: float | None
-    ) -> "NetcdfStore":
-        """Other files like these: the file, or the files, of each member."""
-        groups = [(each,) if isinstance(each, Path) else tuple(each) for each in files]
-        distinct = list(dict.fromkeys(groups))
-        return NetcdfStore(self.survey, distinct, len(groups) // len(distinct), time)
-
-    def read(self, member: int, name: str, rows: slice = ALL) -> np.ndarray:
-        entry, variable = self.survey.entries[name], self.catalog(member).require(name)
-        return self.decode(variable, variable.raw(entry.storage.window(rows)), name, rows)
-
-    def decode(
-        self, variable: FileVariable, raw: np.ndarray, name: str, rows: slice, levels: slice = ALL
-    ) -> np.ndarray:
-        """From what a file stores to (level, column), with NaN for missing. `raw` may change."""
-        entry = self.survey.entries[name]
-        values = variable.packing(self.survey.settings.missing).decode(raw)
-        values = entry.storage.from_file(values)
-        if entry.mask:
-            dry = entry.mask.dry[levels if len(entry.mask.dry) > 1 else ALL]
-            np.copyto(values, np.nan, where=dry[:, entry.field.grid.columns(rows)])
-        return values.astype(entry.field.dtype, copy=False)
-
-    def locate(self, member: int, name: str, level: int, column: int) -> str:
-        variable = self.catalog(member).require(name)
-        index = variable.file.fixed | self.survey.entries[name].storage.indices(level, column)
-        return f"{variable}[{', '.join(f'{dim}={index[dim]}' for dim in variable.all_dims)}]"
-
-    def catalog(self, member: int) -> Catalog:
-        """A member's open files, good until another member's are asked for."""
-        if self._open is None or self._open[0] != self.paths(member):
-            self.close()
-            self._open = self.paths(member), self.open(self.paths(member))
-        catalog = self._open[1]
-        catalog.choose(member % self.per_group)
-        if member not in self._checked:
-            self.survey.check(catalog)
-            if self.groups[0] == self.survey.origin and self._slice == self.survey.time:
-                self.survey.compare_times(catalog)
-            self._checked.add(member)
-        return catalog
-
-    def open(self, paths: Group, mode: str = "r") -> Catalog:
-        """Files like this ensemble's, at its time."""
-        catalog = Catalog(paths, self.survey.settings, self.survey.grid, mode, self.opener)
-        try:
-            if catalog.size != self.per_group:
-                raise InputError(
-                    f"{catalog}: holds {catalog.size} members where {self.per_group} were "
-                    "expected; all files must hold equally many"
-                )
-            catalog.turn_to(self._slice)
-        except InputError:
-            catalog.close()
-            raise
-        return catalog
-
-    def close(self) -> None:
-        """Let go of the open files. Reading opens them again."""
-        if self._open:
-            self._open[1].close()
-            self._open = None
-
-    def __del__(self) -> None:
-        """A file and its variables refer to each other, and so would stay open."""
-        self.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def paths_in(self, folder: Path) -> list[Group]:
+        """Each file under its own name or, if names collide, under the folders that differ."""
+        paths = [path for group in self.groups for path in group]
+        if len({path.name for path in paths}) == len(paths):
+            return [tuple(folder / path.name for path in group) for group in self.groups]
+        common = os.path.commonpath([os.path.normpath(path.absolute()) for path in paths])
+        return [
+            tuple(folder / os.path.relpath(path, common) for path in group) for group in self.groups
+        ]
 
 
 def open_ensemble(

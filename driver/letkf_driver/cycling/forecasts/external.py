@@ -24,8 +24,8 @@ from letkf_driver.cycling.forecasts.placeholders import Moment, Values, lengths,
 from letkf_driver.cycling.forecasts.runner import Runner
 from letkf_driver.cycling.forecasts.settings import Command
 from letkf_driver.cycling.schedule import Schedule
+from letkf_mpi.ensemble.store import EnsembleWriter
 from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
-from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 from letkf_mpi.stores.netcdf.writing.states import write_state
 
 log = logging.getLogger("letkf")
@@ -159,13 +159,13 @@ class InFiles(Runner[NetcdfStore]):
                 who = f"{self.title(member)}, " if each else ""
                 raise failure(f"{who}cycle {cycle}: {complaint}", folder, record, mark)
 
-    def sink(self, background: NetcdfStore) -> MemberWriter:
+    def sink(self, background: NetcdfStore) -> EnsembleWriter:
         folder = self._new_folder("analysis", background.time)
-        if self.coupler.settings.carry and background.per_group == 1:
-            analysis = MemberWriter(background, folder).close()
+        if self.coupler.settings.carry and background.members_per_file == 1:
+            analysis = background.paths_in(folder)
             for member in self.mine:
-                carried.follow(background.paths(member), analysis.paths(member))
-        return MemberWriter(background, folder)
+                carried.follow(background.paths(member), analysis[member])
+        return background.writer(folder)
 
     def export(self, ensemble: NetcdfStore, member: int, paths: Group) -> None:
         self._write(ensemble, member, paths)

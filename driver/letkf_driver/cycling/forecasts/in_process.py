@@ -17,6 +17,7 @@ from letkf_driver.cycling.random_streams import stream
 from letkf_models.protocol import Model, State
 from letkf_mpi.cf.time import to_text
 from letkf_mpi.ensemble.layout import ALL, Layout
+from letkf_mpi.ensemble.store import Block, EnsembleStore, EnsembleWriter
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.stores.netcdf.clock import clocks
 from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
@@ -25,8 +26,8 @@ from letkf_mpi.stores.netcdf.writing.states import read_coordinate, read_state, 
 
 
 @dataclass
-class States:
-    """A `Source` over this rank's members. Their arrays are shared, and so never changed."""
+class States(EnsembleStore):
+    """This rank's members as the model's own arrays, which are shared, and so never changed."""
 
     survey: Survey
     layout: Layout
@@ -34,32 +35,36 @@ class States:
     time: float | None
     states: dict[int, State]
 
-    def read(self, member: int, name: str, rows: slice = ALL) -> np.ndarray:
+    def read(self, member: int, name: str, rows: slice = ALL, levels: slice = ALL) -> np.ndarray:
         entry = self.survey.entries[name]
         values = entry.storage.from_file(self.states[member][name])
         if entry.mask:
             values = np.where(entry.mask.dry, np.nan, values)
-        if rows is ALL:
+        if rows is ALL and levels is ALL:
             return values
-        return np.ascontiguousarray(values[:, entry.field.grid.columns(rows)])
+        return np.ascontiguousarray(values[levels, entry.field.grid.columns(rows)])
 
     def locate(self, member: int, name: str, level: int, column: int) -> str:
         index = self.survey.entries[name].storage.indices(level, column)
         return f"member {member + 1}: {name}[{', '.join(f'{k}={i}' for k, i in index.items())}]"
 
+    def writer(self, target: Path | None = None) -> EnsembleWriter:
+        return StatesWriter(self)
 
-class StateSink:
-    one_writer = False
 
+class StatesWriter(EnsembleWriter):
     def __init__(self, background: States) -> None:
+        super().__init__(background)
         states = {member: dict(state) for member, state in background.states.items()}
         self._result = replace(background, states=states)
 
-    def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
+    def store(self, encoded: tuple[Block, np.ndarray]) -> None:
+        (member, name, levels, rows), values = encoded
         entry, state = self._result.survey.entries[name], self._result.states[member]
         if values.size < state[name].size or np.count_nonzero(np.isnan(values)):
             whole = entry.storage.from_file(state[name]).copy()
-            np.copyto(whole[:, entry.field.grid.columns(rows)], values, where=values == values)
+            place = whole[levels, entry.field.grid.columns(rows)]
+            np.copyto(place, values, where=values == values)
             values = whole
         state[name] = entry.storage.to_file(values)
 
@@ -147,7 +152,7 @@ class InProcess(Runner[States]):
     def _coordinate(self, member: int, name: str) -> np.ndarray | None:
         """From the member's first files, so never anything that has changed since."""
         files = self.template
-        if files.per_group == 1:
+        if files.members_per_file == 1:
             files = files.with_files([files.paths(member)], files.time)
         with files:
             variable = files.catalog(0).find(name)
@@ -190,8 +195,8 @@ class InProcess(Runner[States]):
         """By member, the coordinates that the model has turned out to need."""
         return defaultdict(dict)
 
-    def sink(self, background: States) -> StateSink:
-        return StateSink(background)
+    def sink(self, background: States) -> EnsembleWriter:
+        return background.writer()
 
     def export(self, ensemble: States, member: int, paths: Group) -> None:
         assert ensemble.time is not None

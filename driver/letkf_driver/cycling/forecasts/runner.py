@@ -12,7 +12,6 @@ import numpy as np
 from letkf_driver.cycling.forecasts.incremental import Gradual
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
 from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
-from letkf_mpi.stores.netcdf.writing.members import MemberWriter
 
 E = TypeVar("E", bound=EnsembleStore)
 
@@ -83,9 +82,9 @@ class Runner(ABC, Generic[E]):
 
     def paths(self, folder: Path) -> list[Group]:
         """For all members: under their first names, if each had files of its own."""
-        if self.template.per_group > 1:
+        if self.template.members_per_file > 1:
             return [self.group(m, folder / f"{self.name(m)}.nc") for m in range(self.template.size)]
-        return MemberWriter(self.template, folder).close().groups
+        return self.template.paths_in(folder)
 
 
 def lost(name: str, before: np.ndarray, after: np.ndarray) -> str | None:

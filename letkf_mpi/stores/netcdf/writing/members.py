@@ -1,20 +1,16 @@
 """Writing members: each is its background again, with new values for the analysed fields."""
 
-import os
-from collections import Counter
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from letkf_mpi.ensemble.layout import ALL
-from letkf_mpi.ensemble.store import Block
+from letkf_mpi.ensemble.store import Block, EnsembleWriter
 from letkf_mpi.stores.netcdf.chunks import Deflated
 from letkf_mpi.stores.netcdf.files import FileVariable, Window, writing
-from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
 from letkf_mpi.stores.netcdf.packing import Packing
 from letkf_mpi.stores.netcdf.parts import refuse_borrowed
-from letkf_mpi.stores.netcdf.pieces import PieceReader
+from letkf_mpi.stores.netcdf.reader import Group, MemberReader
 from letkf_mpi.stores.netcdf.recognition.survey import Survey
 from letkf_mpi.stores.netcdf.writing import consistency
 from letkf_mpi.stores.netcdf.writing.copying import copy_file
@@ -22,9 +18,9 @@ from letkf_mpi.stores.netcdf.zarr_store import Array
 
 
 class Encoded(NamedTuple):
-    """A piece as its file stores it, on its way to the rank that writes the file."""
+    """A block as its file stores it, on its way to the rank that writes the file."""
 
-    piece: Block
+    block: Block
     size: int
     box: tuple
     content: Any
@@ -33,67 +29,56 @@ class Encoded(NamedTuple):
     """For the first member, as `consistency.rounding` gives it."""
 
 
-class MemberWriter:
-    """A `Sink` that writes each input file again in `folder`.
+class MemberWriter(EnsembleWriter):
+    """Writes each of the background's files again, to the matching one of `targets`."""
 
-    Any rank may `encode` a piece, but all of a file's pieces must be `store`d by one.
-    """
+    background: MemberReader
 
-    clipped: Counter[str]
-    """By variable, how many of this rank's values lay beyond what their file can hold."""
-
-    whole = False
-    """Set by a caller that will write every analysed value, which then need not be copied first."""
-
-    def __init__(
-        self, background: NetcdfStore, folder: Path, to: list[Group] | None = None
-    ) -> None:
-        """`to` gives the files other paths than their own names in `folder`."""
-        self.background, self.one_writer = background, background.per_group > 1
-        self.clipped = Counter()
-        groups = to or _destinations(background.groups, folder)
-        self._result = NetcdfStore(background.survey, groups, background.per_group, background.time)
-        self._reader = PieceReader(background, {})
+    def __init__(self, background: MemberReader, targets: list[Group]) -> None:
+        super().__init__(background)
+        self.members_per_file = count = background.members_per_file
+        by_member = [targets[member // count] for member in range(self.size)]
+        self._result = background.with_files(by_member, background.time)
         self._open: dict[Group, _Copy | _Fresh] = {}
         self._names = (*background.layout.analysed, *background.layout.parameters)
         fields = map(background.layout.field, self._names)
-        values = background.per_group * sum(field.levels * field.grid.x.size for field in fields)
-        self._lacking = dict.fromkeys(groups, values)
+        values = count * sum(field.levels * field.grid.x.size for field in fields)
+        self._lacking = dict.fromkeys(targets, values)
         self._rounding: dict[str, np.ndarray] = {}
         self._stale = False
         self._homes: dict[Group, dict[str, tuple[Path, str, bool]]] = {}
 
-    def write(self, member: int, name: str, values: np.ndarray, rows: slice = ALL) -> None:
-        if values.size:
-            self.store(self.encode(Block(member, name, ALL, rows), values))
+    def blocks(self, name: str, max_bytes: float) -> list[tuple[slice, slice]]:
+        return self.background.blocks(name, max_bytes)
 
-    def encode(self, piece: Block, values: np.ndarray, fill: Any = None) -> Encoded:
-        """`fill`, if it is known, is what the background stores wherever `values` are NaN."""
-        survey, reader = self.background.survey, self._reader
-        variable, window = reader.find(piece)
-        values = survey.entries[piece.name].storage.to_file(values)
+    def owner(self, block: Block, ranks: int) -> None:
+        return None
+
+    def encode(self, block: Block, values: np.ndarray) -> Encoded:
+        reader, survey = self.background, self.background.survey
+        variable, window = reader.find(block)
+        values = survey.entries[block.name].storage.to_file(values)
         packing, lost = variable.packing(survey.settings.missing), None
-        if piece.member == 0:
+        if block.member == 0:
             lost = consistency.rounding(variable, packing, values, lambda: variable.raw(window))
         raw, clipped = packing.encode(values)
         if clipped:
-            self.clipped[piece.name] += clipped
+            self.clipped[block.name] += clipped
         if (kept := np.isnan(values)).any():
-            raw = np.where(kept, reader.raw(variable, window) if fill is None else fill, raw)
+            raw = np.where(kept, reader.stored_in(block, kept), raw)
         index = variable.index(window)
-        if self._datasets(piece.member) and (chunks := reader.deflated.chunks(variable)):
+        if self._datasets(block.member) and (chunks := reader.deflated.chunks(variable)):
             from letkf_mpi.stores.netcdf.writing import afresh
 
-            along = self.background.catalog(piece.member).member_dims.get(variable.file)
+            along = reader.catalog(block.member).member_dims.get(variable.file)
             axis = variable.all_dims.index(along) if along else None
-            return Encoded(piece, raw.size, index, afresh.encode(chunks, index, raw, axis), lost)
+            return Encoded(block, raw.size, index, afresh.encode(chunks, index, raw, axis), lost)
         files = variable.stored.encode(index, raw) if isinstance(variable.stored, Array) else None
-        return Encoded(piece, raw.size, index, files or raw, lost)
+        return Encoded(block, raw.size, index, files or raw, lost)
 
     def store(self, encoded: Encoded) -> None:
-        member = encoded.piece.member
+        member = encoded.block.member
         if (paths := self._result.paths(member)) not in self._open:
-            self._reader.find(encoded.piece)
             sources, datasets = self.background.paths(member), self._datasets(member)
             self._open[paths] = (
                 _Fresh(sources, paths, datasets)
@@ -102,16 +87,16 @@ class MemberWriter:
             )
         self._open[paths].store(encoded)
         if encoded.rounding is not None:
-            name = encoded.piece.name
+            name = encoded.block.name
             self._rounding[name] = self._rounding.get(name, 0) + encoded.rounding
         self._lacking[paths] -= encoded.size
         if not self._lacking[paths]:
             self._finish(paths)
 
-    def close(self) -> NetcdfStore:
+    def close(self) -> MemberReader:
         for paths in list(self._open):
             self._finish(paths)
-        self._reader.close()
+        self.background.close()
         return self._result
 
     def _finish(self, paths: Group) -> None:
@@ -129,14 +114,13 @@ class MemberWriter:
         return [(one, catalog.member_dims.get(one.file)) for one in variables]
 
     def _datasets(self, member: int) -> dict[str, tuple[Path, str, bool]]:
-        """Of the member that was found last."""
         if (paths := self.background.paths(member)) not in self._homes:
             catalog = self.background.catalog(member)
             variables = {name: catalog.require(name) for name in self._names}
             for variable in variables.values():
                 refuse_borrowed(variable)
             self._stale |= any(map(consistency.has_stale, variables.values()))
-            self._homes[paths] = _datasets(variables, self._reader.deflated)
+            self._homes[paths] = _datasets(variables, self.background.deflated)
         return self._homes[paths]
 
 
@@ -165,7 +149,7 @@ class _Copy:
         self,
         sources: Group,
         targets: Group,
-        result: NetcdfStore,
+        result: MemberReader,
         replaced: list[tuple[FileVariable, str | None]],
     ) -> None:
         for source, target in zip(sources, targets):
@@ -173,8 +157,8 @@ class _Copy:
         self._catalog, self._result = result.open(targets, "r+"), result
 
     def store(self, encoded: Encoded) -> None:
-        member, name, levels, rows = encoded.piece
-        self._catalog.choose(member % self._result.per_group)
+        member, name, levels, rows = encoded.block
+        self._catalog.choose(member % self._result.members_per_file)
         window = self._result.survey.entries[name].storage.window(rows, levels)
         variable = self._catalog.require(name)
         if isinstance(encoded.content, dict):
@@ -205,7 +189,7 @@ class _Fresh:
                 copy_file(source, target)
 
     def store(self, encoded: Encoded) -> None:
-        path, name, deflated = self._datasets[encoded.piece.name]
+        path, name, deflated = self._datasets[encoded.block.name]
         if deflated:
             self._files[path].store(name, encoded.content)
         else:
@@ -234,12 +218,3 @@ def replace_values(
         raw = np.where(kept, variable.raw(window), raw)
     variable.store(raw, window)
     return clipped
-
-
-def _destinations(groups: list[Group], folder: Path) -> list[Group]:
-    """Each file under its own name or, if names collide, under the folders that tell them apart."""
-    paths = [path for group in groups for path in group]
-    if len({path.name for path in paths}) == len(paths):
-        return [tuple(folder / path.name for path in group) for group in groups]
-    common = os.path.commonpath([os.path.normpath(path.absolute()) for path in paths])
-    return [tuple(folder / os.path.relpath(path, common) for path in group) for group in groups]

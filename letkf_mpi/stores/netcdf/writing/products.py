@@ -7,7 +7,7 @@ import numpy as np
 
 from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.stores.netcdf.files import writing
-from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.reader import MemberReader
 from letkf_mpi.stores.netcdf.writing.cf import globals_of
 from letkf_mpi.stores.netcdf.writing.template import Template
 
@@ -20,7 +20,7 @@ class ProductWriter:
     The file is made at the first write, so every rank may have a writer that only one uses.
     """
 
-    def __init__(self, background: NetcdfStore, path: Path, kind: str) -> None:
+    def __init__(self, background: MemberReader, path: Path, kind: str) -> None:
         self._background, self._path, self._kind = background, path, kind
         self._file: netCDF4.Dataset | None = None
 

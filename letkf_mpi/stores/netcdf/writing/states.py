@@ -11,9 +11,9 @@ from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.clock import SAME_TIME, clocks
 from letkf_mpi.stores.netcdf.conventions import role
 from letkf_mpi.stores.netcdf.files import FileVariable
-from letkf_mpi.stores.netcdf.members import NetcdfStore
 from letkf_mpi.stores.netcdf.packing import Packing
 from letkf_mpi.stores.netcdf.parts import paths_of, refuse_borrowed
+from letkf_mpi.stores.netcdf.reader import MemberReader
 from letkf_mpi.stores.netcdf.writing.copying import copy_file
 from letkf_mpi.stores.netcdf.writing.extract import extract, set_time
 from letkf_mpi.stores.netcdf.writing.members import replace_values
@@ -21,7 +21,7 @@ from letkf_mpi.stores.netcdf.writing.members import replace_values
 log = logging.getLogger("letkf")
 
 
-def read_state(files: NetcdfStore, member: int) -> dict[str, np.ndarray]:
+def read_state(files: MemberReader, member: int) -> dict[str, np.ndarray]:
     """Every variable of a member but its coordinates, with the dimensions in the file's order."""
     catalog = files.catalog(member)
     coordinates = _coordinates(catalog) - files.layout.fields.keys()
@@ -32,7 +32,7 @@ def read_state(files: NetcdfStore, member: int) -> dict[str, np.ndarray]:
     }
 
 
-def read_coordinate(files: NetcdfStore, name: str) -> np.ndarray | None:
+def read_coordinate(files: MemberReader, name: str) -> np.ndarray | None:
     """What `read_state` leaves out, from the first member, if it has that."""
     with files:
         variable = files.catalog(0).find(name)
@@ -51,7 +51,7 @@ def _coordinates(catalog: Catalog) -> set[str]:
     return names
 
 
-def _values(files: NetcdfStore, variable: FileVariable) -> np.ndarray:
+def _values(files: MemberReader, variable: FileVariable) -> np.ndarray:
     """Floats, with NaN for none; but counters, flags and text are as they are stored."""
     if variable.real or variable.name in files.layout.fields:
         return variable.packing(files.survey.settings.missing).decode(variable.raw())
@@ -59,7 +59,7 @@ def _values(files: NetcdfStore, variable: FileVariable) -> np.ndarray:
 
 
 def write_state(
-    background: NetcdfStore,
+    background: MemberReader,
     member: int,
     state: dict[str, np.ndarray],
     time: float,
@@ -75,7 +75,7 @@ def write_state(
         redate(background, paths, time, state)
 
 
-def copy_state(background: NetcdfStore, member: int, paths: Sequence[Path]) -> None:
+def copy_state(background: MemberReader, member: int, paths: Sequence[Path]) -> None:
     """A member's files as they are, but for other times and members that they may hold."""
     source = background.catalog(member)
     targets = dict(zip(background.paths(member), paths, strict=True))
@@ -90,7 +90,7 @@ def copy_state(background: NetcdfStore, member: int, paths: Sequence[Path]) -> N
 
 
 def redate(
-    like: NetcdfStore, paths: Sequence[Path], time: float, state: Mapping[str, np.ndarray] = {}
+    like: MemberReader, paths: Sequence[Path], time: float, state: Mapping[str, np.ndarray] = {}
 ) -> None:
     """Give the files of one state another time, and perhaps other values."""
     with Catalog(paths, like.survey.settings, mode="r+") as target:
@@ -103,7 +103,7 @@ def redate(
             set_time(file, before, time, like.layout.calendar)
 
 
-def _store(like: NetcdfStore, variable: FileVariable, values: np.ndarray) -> None:
+def _store(like: MemberReader, variable: FileVariable, values: np.ndarray) -> None:
     if np.squeeze(values).shape != tuple(size for size in variable.shape if size != 1):
         raise InputError(
             f"{variable}{variable.outline()} cannot hold values of shape {values.shape}"

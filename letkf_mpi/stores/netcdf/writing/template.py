@@ -8,7 +8,7 @@ import numpy as np
 
 from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.stores.netcdf.conventions import PASCALS
-from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.netcdf.reader import MemberReader
 from letkf_mpi.stores.netcdf.recognition.entries import Entry
 from letkf_mpi.stores.netcdf.recognition.horizontal import Placement
 from letkf_mpi.stores.netcdf.recognition.vertical.formulas import HYBRID, PRESSURES
@@ -24,7 +24,7 @@ Described = tuple[tuple[str, ...], tuple[str, ...]]
 class Template:
     """Defines the analysed fields in an empty file, with all that describes them."""
 
-    def __init__(self, file: netCDF4.Dataset, background: NetcdfStore, kind: str) -> None:
+    def __init__(self, file: netCDF4.Dataset, background: MemberReader, kind: str) -> None:
         self._file, self._background, self._kind = file, background, kind
         self._taken = set(background.layout.analysed)
         self._described: dict[object, Described] = {}

@@ -1,0 +1,185 @@
+"""Reading members from files, in blocks that follow the files' own chunks."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from letkf_mpi.ensemble.layout import ALL
+from letkf_mpi.ensemble.store import Block, EnsembleStore
+from letkf_mpi.errors import InputError
+from letkf_mpi.stores.netcdf.catalog import Catalog
+from letkf_mpi.stores.netcdf.chunks import Deflated
+from letkf_mpi.stores.netcdf.files import File, FileVariable, Opener, Window
+from letkf_mpi.stores.netcdf.recognition.survey import Survey
+
+Group = tuple[Path, ...]
+"""The files of one member, tiles and all; or of several, if they have a member dimension."""
+
+
+class MemberReader(EnsembleStore):
+    """Opens each member when it is first read, checks it, and keeps the last one open."""
+
+    _open: tuple[Group, Catalog] | None = None
+
+    def __init__(
+        self,
+        survey: Survey,
+        groups: Sequence[Group],
+        members_per_file: int,
+        time: float | None,
+        opener: Opener = File,
+    ) -> None:
+        self.survey, self.layout, self.time = survey, survey.layout, time
+        self.groups, self.members_per_file, self.opener = list(groups), members_per_file, opener
+        self.size = len(self.groups) * members_per_file
+        self.deflated = Deflated()
+        """The fast way to the compressed variables of the open member."""
+        self._slice = time
+        self._checked: set[int] = set()
+        self._fills: dict[tuple, tuple[int, Any]] = {}
+        self._gapless: set[tuple] = set()
+
+    def paths(self, member: int) -> Group:
+        return self.groups[member // self.members_per_file]
+
+    @property
+    def times(self) -> list[float]:
+        with Catalog(self.groups[0], self.survey.settings, opener=self.opener) as catalog:
+            return catalog.times
+
+    def at(self, seconds: float | None) -> Self:
+        return type(self)(self.survey, self.groups, self.members_per_file, seconds, self.opener)
+
+    def dated(self, seconds: float) -> Self:
+        """This same slice under another time, to describe products that the files do not reach."""
+        pattern = self.at(self._slice)
+        pattern.time = seconds
+        return pattern
+
+    def with_files(self, files: Iterable[Path | Sequence[Path]], time: float | None) -> Self:
+        """Other files like these: the file, or the files, of each member."""
+        groups = [(each,) if isinstance(each, Path) else tuple(each) for each in files]
+        distinct = list(dict.fromkeys(groups))
+        return type(self)(self.survey, distinct, len(groups) // len(distinct), time)
+
+    def owner(self, block: Block, ranks: int) -> int | None:
+        return None
+
+    def blocks(self, name: str, max_bytes: float) -> list[tuple[slice, slice]]:
+        """Cut along the first member's chunks, so that each chunk is decoded once."""
+        entry, chunk = self.survey.entries[name], _chunk_of(self.catalog(0).require(name))
+        field, storage = entry.field, entry.storage
+        rows, levels = field.grid.shape[0], field.levels
+        fit = max_bytes / (field.grid.x.size / rows * field.dtype.itemsize)  # rows of one level
+        down = _even_step(fit / levels, chunk.get(storage.placement.dims[0], 1), rows)
+        deep = levels
+        if storage.level_dim and field.copies == 1:
+            deep = _even_step(fit / down, chunk.get(storage.level_dim, 1), levels)
+        return [
+            (
+                slice(top, min(top + deep, levels)) if deep < levels else ALL,
+                slice(row, min(row + down, rows)),
+            )
+            for top in range(0, levels, deep)
+            for row in range(0, rows, down)
+        ]
+
+    def read(self, member: int, name: str, rows: slice = ALL, levels: slice = ALL) -> np.ndarray:
+        block, entry = Block(member, name, levels, rows), self.survey.entries[name]
+        variable, window = self.find(block)
+        raw, key = self._raw(variable, window), _key(block)
+        stored = None if key[1:] in self._gapless else raw.copy()  # for decoding changes it
+        values = entry.storage.from_file(variable.packing(self.survey.settings.missing).decode(raw))
+        if entry.mask:
+            dry = entry.mask.dry[levels if len(entry.mask.dry) > 1 else ALL]
+            np.copyto(values, np.nan, where=dry[:, entry.field.grid.columns(rows)])
+        if stored is not None:
+            gaps = stored[np.isnan(entry.storage.to_file(values))]
+            if not gaps.size:
+                self._gapless.add(key[1:])
+            elif np.ptp(gaps.view(f"u{gaps.itemsize}")) == 0:
+                self._fills[key] = gaps.size, gaps[0]
+        return values.astype(entry.field.dtype, copy=False)
+
+    def stored_in(self, block: Block, gaps: np.ndarray) -> Any:
+        """What the file stores in these gaps of a block. If they are those that reading found, and
+        all held one number, as on most land, the file is not read again."""
+        count, fill = self._fills.get(_key(block), (-1, None))
+        return fill if count == np.count_nonzero(gaps) else self._raw(*self.find(block))
+
+    def find(self, block: Block) -> tuple[FileVariable, Window]:
+        """Where a block lies in its member's open files."""
+        window = self.survey.entries[block.name].storage.window(block.rows, block.levels)
+        return self.catalog(block.member).require(block.name), window
+
+    def _raw(self, variable: FileVariable, window: Window) -> np.ndarray:
+        chunks = self.deflated.chunks(variable)
+        return chunks.read(variable.index(window)) if chunks else variable.raw(window)
+
+    def locate(self, member: int, name: str, level: int, column: int) -> str:
+        variable = self.catalog(member).require(name)
+        index = variable.file.fixed | self.survey.entries[name].storage.indices(level, column)
+        return f"{variable}[{', '.join(f'{dim}={index[dim]}' for dim in variable.all_dims)}]"
+
+    def catalog(self, member: int) -> Catalog:
+        """A member's open files, good until another member's are asked for."""
+        if self._open is None or self._open[0] != self.paths(member):
+            self.close()
+            self._open = self.paths(member), self.open(self.paths(member))
+        catalog = self._open[1]
+        catalog.choose(member % self.members_per_file)
+        if member not in self._checked:
+            self.survey.check(catalog)
+            if self.groups[0] == self.survey.origin and self._slice == self.survey.time:
+                self.survey.compare_times(catalog)
+            self._checked.add(member)
+        return catalog
+
+    def open(self, paths: Group, mode: str = "r") -> Catalog:
+        """Files like this ensemble's, at its time."""
+        catalog = Catalog(paths, self.survey.settings, self.survey.grid, mode, self.opener)
+        try:
+            if catalog.size != self.members_per_file:
+                raise InputError(
+                    f"{catalog}: holds {catalog.size} members where {self.members_per_file} were "
+                    "expected; all files must hold equally many"
+                )
+            catalog.turn_to(self._slice)
+        except InputError:
+            catalog.close()
+            raise
+        return catalog
+
+    def close(self) -> None:
+        if self._open:
+            self.deflated.close()
+            self._open[1].close()
+            self._open = None
+
+    def __del__(self) -> None:
+        """A file and its variables refer to each other, and so would stay open."""
+        self.close()
+
+
+def _key(block: Block) -> tuple:
+    """A slice cannot be hashed before Python 3.12."""
+    member, name, levels, rows = block
+    return member, name, levels.start, levels.stop, rows.start, rows.stop
+
+
+def _chunk_of(variable: FileVariable) -> dict[str, int]:
+    """By dimension; empty where any part can be read at no cost to the rest."""
+    stored: Any = variable.stored
+    filters = (stored.filters() if hasattr(stored, "filters") else None) or {}
+    if not any(filters.values()) or not isinstance(lengths := stored.chunking(), list | tuple):
+        return {}
+    return dict(zip(variable.all_dims, lengths))
+
+
+def _even_step(wanted: float, chunk: int, length: int) -> int:
+    """A step of whole chunks, no longer than wanted if that can be, that cuts `length` evenly."""
+    chunks = -(-length // chunk)
+    steps = -(-chunks // max(1, int(wanted // chunk)))
+    return min(-(-chunks // steps) * chunk, length)
