@@ -8,7 +8,7 @@ import msgspec
 
 from letkf_mpi.baselines.settings import Name as Comparison
 from letkf_mpi.cf.time import Duration
-from letkf_mpi.ensemble.layout import Limits
+from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.settings import Count, Fraction, Natural, Positive, Settings
@@ -107,16 +107,9 @@ class Inflation(Settings, frozen=True):
             raise ValueError("an inflation must be finite")
 
 
-class Rules(Settings, frozen=True):
+class Rules(Limits, frozen=True):
     """The treatment of one analysed variable."""
 
-    min: float | None = None
-    """Every member's analysis is raised to at least this."""
-    max: float | None = None
-    """Every member's analysis is lowered to at most this."""
-    max_sum: Positive | None = None
-    """For a variable with categories, as sea ice has: where their sum in a member's analysis is
-    beyond this, all are scaled down alike."""
     transform: Literal["log", "logit", "rank"] | None = None
     """Analyse it, and its observations, as another variable that has no bounds: its logarithm; its
     logit, between `min` and `max` (omitted: 0 and 1); or the normal quantile of each member's rank,
@@ -140,11 +133,6 @@ class Rules(Settings, frozen=True):
             raise ValueError(f'`log` does not apply beside transform = "{self.transform}"')
         if self.kind == "logit" and not 0 < self.bounds[1] - self.bounds[0] < math.inf:
             raise ValueError('"logit" needs a finite `min` below a finite `max`: omitted, 0 and 1')
-
-    def within(self, limits: Limits) -> "Rules":
-        """Where these rules set no limit, with the one without which a model cannot start."""
-        unset = {key: one for key, one in limits._asdict().items() if getattr(self, key) is None}
-        return msgspec.structs.replace(self, **unset)
 
     @property
     def kind(self) -> str | None:

@@ -7,22 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from letkf_mpi.cf.time import GREGORIAN
+from letkf_mpi.ensemble.limits import UNLIMITED, Limits
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
 
 ALL = slice(None)
-
-
-class Limits(NamedTuple):
-    """Bounds on a field's values, and on their sum over its copies or levels."""
-
-    min: float | None = None
-    max: float | None = None
-    max_sum: float | None = None
-
-
-UNLIMITED = Limits()
 
 
 class Quantity(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Literal
 from msgspec.structs import replace
 
 from letkf_mpi.cf.time import Date
+from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.ensemble.settings import Calendar
 from letkf_mpi.settings import Natural, Settings
 
@@ -38,7 +39,7 @@ class Mark(Settings, frozen=True):
         )
 
 
-class Habits(Settings, frozen=True):
+class Habits(Limits, frozen=True):
     """What is known of a variable. Where several sources are listed, the first found is used."""
 
     standard_name: str | None = None
@@ -64,11 +65,8 @@ class Habits(Settings, frozen=True):
     masks: tuple[str, ...] | None = None
     floor: str | None = None
     """The thickness of layers, from the top, that vanish where they are under the sea floor."""
-    min: float | None = None
-    max: float | None = None
-    max_sum: float | None = None
     enforced: bool | None = None
-    """Whether those bounds hold by themselves. Otherwise `letkf init` writes them out."""
+    """Whether its bounds hold by themselves. Otherwise `letkf init` writes them out."""
     needs: tuple[str, ...] | None = None
     """The variables without which its increment is lost, or leaves the state at odds."""
 

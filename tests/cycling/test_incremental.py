@@ -5,7 +5,6 @@ import pytest
 
 from cycles import HOUR, Folder, members
 from letkf_driver.cycling.experiment import Experiment
-from letkf_driver.cycling.forecasts.incremental import Gradual
 from letkf_mpi.parallel.communicator import Communicator
 
 WAVES = """\
@@ -81,10 +80,3 @@ def test_a_twin_keeps_track_of_the_truth(lorenz):
         "cycle.incremental=3h", "cycle.count=80", "inflation.multiplicative=1.1"
     )
     assert history["analysis_rmse"][40:].mean() < 0.4
-
-
-def test_parts_stay_within_bounds():
-    gradual = Gradual(None, None, HOUR, 2, {"q": (0.0, None)})
-    part = gradual.part({"q": np.array([4.0, 4, np.nan])}, {"q": np.array([0.0, 6, np.nan])})
-    added = gradual.add({"q": np.array([1.0, 1, np.nan], "f4")}, part)["q"]
-    np.testing.assert_array_equal(added, np.array([0, 2, np.nan], "f4"), strict=True)

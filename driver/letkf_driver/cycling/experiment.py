@@ -16,6 +16,7 @@ from letkf_driver.results.control import ROLE, from_elsewhere
 from letkf_driver.results.summary import departures, estimates_in_brief, label, parameters_in_brief
 from letkf_mpi.analysis.task import DeterministicRun, Result
 from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.distributed import Product
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.chain import analyze
@@ -106,12 +107,9 @@ class Experiment(SetUp):
         if not (pending and settings.incremental):
             return None
         background, span = pending["background"], settings.incremental.seconds
-        bounds = {name: one.limits[:2] for name, one in background.layout.fields.items()}
-        for name, rule in self.config.variables.items():
-            if (rule.min, rule.max) != (None, None):
-                bounds[name] = rule.min, rule.max
+        constraints = Constraints.of(background.layout, self.config.variables)
         origin = pending.get("origin", background)
-        return Gradual(background, origin, span, settings.incremental_parts, bounds)
+        return Gradual(background, origin, span, settings.incremental_parts, constraints)
 
     def aim(self, background: EnsembleStore) -> None:
         """Collective: place the targeted networks for this cycle."""

@@ -16,6 +16,7 @@ from letkf_mpi.analysis import sites
 from letkf_mpi.analysis.observe import Observer
 from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result
+from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.distributed import Product
 from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.store import EnsembleStore
@@ -127,14 +128,14 @@ class IteratedAnalysis:
 
     def _shifted(self, ensemble: EnsembleStore, shift: Shift) -> EnsembleStore:
         """As the runner keeps ensembles, so that it can forecast from it; and within bounds."""
-        comm, rules = self.experiment.comm, self.experiment.config.variables
+        comm, layout = self.experiment.comm, ensemble.layout
+        constraints = Constraints.of(layout, self.experiment.config.variables)
         sink, source = self.experiment.runner.sink(ensemble), Shifted(ensemble, shift)
         for member in Share(ensemble.size, comm.size, 1 if sink.one_writer else None).of(comm.rank):
-            for name in ensemble.layout.analysed:
-                values = source.read(member, name)
-                if name in rules and (rules[name].min, rules[name].max) != (None, None):
-                    values = np.clip(values, rules[name].min, rules[name].max)
-                sink.write(member, name, values)
+            values = {name: source.read(member, name).T for name in layout.analysed}
+            constraints.apply(values, lambda name, member=member: ensemble.read(member, name).T)
+            for name, own in values.items():
+                sink.write(member, name, own.T)
         written = sink.close()
         comm.barrier()
         return written

@@ -15,7 +15,8 @@ from letkf_driver.guess.masks import likely_masks
 from letkf_driver.guess.seams import likely_period
 from letkf_driver.guess.state import Prospect, prospect
 from letkf_mpi.cf.time import to_text
-from letkf_mpi.ensemble.layout import Field, Limits
+from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid

@@ -9,7 +9,9 @@ import numpy as np
 
 from letkf_driver.perturbing.draws import Draw
 from letkf_mpi.analysis.settings import Rules
+from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 log = logging.getLogger("letkf")
@@ -63,11 +65,9 @@ class Perturbed:
     def member(self, member: int) -> np.ndarray:
         """(level, column), with NaN where the state's value is to stay."""
         field, departure = self.field, self._scale * (self._draw(member) - self._mean)
-        values = np.clip(self._centre + departure, *self._bounds())  # against rounding
-        if most := self._rules.max_sum:
-            categories = values.reshape(field.copies if field.copies > 1 else field.levels, -1)
-            most *= 1 - len(categories) * float(np.finfo(field.dtype).eps)  # the file rounds
-            categories *= most / np.maximum(np.nansum(categories, axis=0), most)
+        values = (self._centre + departure).astype(field.dtype)
+        constraints = Constraints({field: self._rules.within(Limits(*self._rules.bounds))})
+        constraints.apply({field.name: values.T}, lambda _: self._centre.astype(field.dtype).T)
         if field.grid.originals is not None:
             values = _repeated(values, self._centre, field.grid.originals)
         squares = np.square(values - self._centre)

@@ -10,7 +10,8 @@ import numpy as np
 
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.transforms import fitted
-from letkf_mpi.ensemble.layout import UNLIMITED, Field
+from letkf_mpi.ensemble.constraints import Constraints
+from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import arrays
@@ -27,7 +28,7 @@ def rules_of(stack: Stack, settings: Mapping[str, Rules]) -> list[Ruled]:
     """The config's rules; and where it has none, the limits without which a model cannot start."""
     found = []
     for field, span in stack.spans.items():
-        if field.name in settings or field.limits != UNLIMITED:
+        if field.name in settings or field.limits.stated():
             found.append(Ruled(field, span, settings.get(field.name, Rules()).within(field.limits)))
     return found
 
@@ -93,19 +94,9 @@ class ColumnBlock:
             values[:] = np.where(values == z, x, transform.backward(values))
 
     def bound(self) -> dict[str, int]:
-        """Hold every member within bounds; returns how many values were not."""
-        clipped = {}
-        for field, span, rule in self.ruled:
-            if (rule.min, rule.max, rule.max_sum) != UNLIMITED:
-                values = self.values[..., span]
-                low = _inward(rule.min, -np.inf, field.dtype)
-                high = _inward(rule.max, np.inf, field.dtype)
-                beyond = (values < low) | (values > high)
-                np.clip(values, low, high, out=values)
-                if rule.max_sum:
-                    beyond |= _cap_sum(values, field, rule.max_sum)
-                clipped[field.name] = int(np.count_nonzero(beyond))
-        return clipped
+        """Apply the constraints to every member; returns how many values they moved."""
+        constraints = Constraints({field: rules for field, _, rules in self.ruled})
+        return constraints.apply({one.name: self.values[..., span] for one, span, _ in self.ruled})
 
     def check_increment(self, increment: np.ndarray) -> None:
         for field, span, rule in self.ruled:
@@ -129,27 +120,6 @@ def _unfit(rule: Rules, value: float) -> str:
         f"is {value:g}, far outside the bounds of its transform, {rule.bounds[0]:g} to "
         f"{rule.bounds[1]:g}. Give the variable a `min` and a `max` in its own units"
     )
-
-
-def _cap_sum(values: np.ndarray, field: Field, most: float) -> np.ndarray:
-    """Scale down the copies, or else the levels, whose sum is beyond `most`; returns which."""
-    count = field.copies if field.copies > 1 else field.levels
-    parts = np.split(values, count, axis=-1)
-    total = sum(np.nan_to_num(part.astype(float)) for part in parts)
-    # A little further, so that the sum is still kept after rounding, in any order.
-    target = most * (1 - count * float(np.finfo(field.dtype).eps))
-    factor = np.tile(np.where(total > most, target / np.maximum(total, most), 1), count)
-    values[:] = values * factor
-    return factor < 1
-
-
-def _inward(bound: float | None, outside: float, dtype: np.dtype) -> float:
-    """The bound as the file's type holds it, rounded so that it is still kept."""
-    if bound is None:
-        return outside
-    stored = dtype.type(bound)
-    beyond = float(stored) < bound if outside < 0 else float(stored) > bound
-    return float(np.nextafter(stored, dtype.type(-outside)) if beyond else stored)
 
 
 def rotation(k: int, rng: np.random.Generator) -> np.ndarray:

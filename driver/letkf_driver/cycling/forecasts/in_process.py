@@ -16,6 +16,7 @@ from letkf_driver.cycling.forecasts.runner import Runner, lost
 from letkf_driver.cycling.random_streams import stream
 from letkf_models.protocol import Model, State
 from letkf_mpi.cf.time import to_text
+from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.layout import ALL, Layout
 from letkf_mpi.ensemble.store import Block, EnsembleStore, EnsembleWriter
 from letkf_mpi.errors import InputError, LetkfError
@@ -100,10 +101,19 @@ class InProcess(Runner[States]):
                 state = self._complete(gradual.origin, member)
             for begin, end, ensemble in zip([origin, *times], times, later):
                 for leg in gradual.legs(begin, end) if gradual else [(begin, end, False)]:
-                    state = gradual.add(state, part) if gradual and leg[2] else state
+                    if gradual and leg[2]:
+                        state = self._add(state, part, gradual.constraints)
                     state = self.step(state, member, *leg[:2])
                 ensemble.states[member] = state
         return ensembles
+
+    def _add(self, state: State, part: State, constraints: Constraints) -> State:
+        """The state with one part of its increment, within the constraints."""
+        added = state | {n: np.asarray(state[n] + part[n], state[n].dtype) for n in part}
+        storage = {name: self.template.survey.entries[name].storage for name in constraints.names}
+        values = {name: one.from_file(added[name]).T.copy() for name, one in storage.items()}
+        constraints.apply(values, lambda name: storage[name].from_file(state[name]).T)
+        return added | {name: storage[name].to_file(own.T) for name, own in values.items()}
 
     def _complete(self, start: States, member: int) -> State:
         """A field of integers is one of floats, with NaN for none, once it is observed; and a

@@ -7,7 +7,7 @@ follows the analysis time or is centred on it. A wave of frequency w in the incr
 """
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -15,6 +15,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from letkf_models.protocol import State
+from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.stores.netcdf.clock import SAME_TIME
 from letkf_mpi.stores.netcdf.members import NetcdfStore
@@ -32,7 +33,7 @@ class Gradual(Generic[E]):
     """The same forecast where the span begins, from which the model starts."""
     seconds: float
     parts: int
-    bounds: Mapping[str, tuple[float | None, float | None]]
+    constraints: Constraints
 
     @property
     def start(self) -> float:
@@ -58,15 +59,6 @@ class Gradual(Generic[E]):
             for name, after in analysis.items()
             if after.dtype.kind == "f" and not np.array_equal(after, background[name], True)
         }
-
-    def add(self, state: State, part: State) -> State:
-        added = dict(state)
-        for name, change in part.items():
-            values = state[name] + change
-            if (bounds := self.bounds.get(name, (None, None))) != (None, None):
-                values = np.where(change == 0, values, np.clip(values, *bounds))
-            added[name] = np.asarray(values, state[name].dtype)
-        return added
 
 
 def write_increment(

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from letkf_mpi.ensemble.layout import UNLIMITED, Field, Limits
+from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.ensemble.limits import UNLIMITED, Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.netcdf.catalog import Catalog
@@ -67,7 +68,7 @@ class Surveyor:
         storage, habits = self.place(variable), variable.habits
         vertical = self._verticals(variable, storage) if storage.level_dim else None
         self._doubt_dimensions(variable.file, storage)
-        bounds = Limits(habits.min, habits.max, habits.max_sum)
+        bounds = Limits(**habits.stated())
         field = Field(
             variable.name,
             storage.placement.grid,
