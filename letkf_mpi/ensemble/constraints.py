@@ -46,7 +46,7 @@ class Constraints:
         moved = Counter[str]()
         for field, limits in self.limits.items():
             if (own := values.get(field.name)) is not None and limits.stated():
-                changed = own != before(field.name) if before else np.True_
+                changed = own != before(field.name) if before else np.broadcast_to(True, own.shape)
                 beyond = _clip(own, field, limits, changed)
                 if limits.max_sum:
                     beyond |= _cap_sum(own, field, limits.max_sum, changed & ~np.isnan(own))

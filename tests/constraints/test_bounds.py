@@ -1,5 +1,8 @@
 """Bounds hold wherever a member is changed."""
 
+import sys
+from types import SimpleNamespace
+
 import netCDF4
 import numpy as np
 import pytest
@@ -10,7 +13,7 @@ from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.limits import Limits
 
 ICE = """\
-model = { name = "test_bounds:Drift" }
+model = { name = "drifting:Drift" }
 ensemble = { files = "m?.nc", variables = ["ice"], copies = ["ncat"] }
 cycle = { start = 2020-01-01T00:00:00, interval = "2h", count = 2 }
 observations = [{ file = "obs.csv", columns = { time = "" } }]
@@ -37,7 +40,8 @@ class Drift:
         ("iteration.method=running-in-place", "iteration.noise=1"),
     ],
 )
-def test_the_model_is_handed_no_more_than_full_cover(tmp_path, settings):
+def test_the_model_is_handed_no_more_than_full_cover(tmp_path, monkeypatch, settings):
+    monkeypatch.setitem(sys.modules, "drifting", SimpleNamespace(Drift=Drift))
     rng = np.random.default_rng(0)
     for member in range(6):
         with netCDF4.Dataset(tmp_path / f"m{member}.nc", "w") as file:

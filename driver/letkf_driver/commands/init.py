@@ -10,7 +10,6 @@ from letkf_driver.guess.ensemble import Sample, grid_step, guess_ensemble
 from letkf_driver.guess.observations import guess_observations, in_x_and_y
 from letkf_driver.guess.quality import guess_quality
 from letkf_mpi import notices
-from letkf_mpi.ensemble.layout import UNLIMITED
 from letkf_mpi.grid.vertical import mismatch
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
@@ -98,11 +97,11 @@ def _precautions(draft: Draft, samples: list[Sample]) -> None:
     if ragged:
         draft.doubt(f"some members lack values of {', '.join(ragged)} that others have")
         draft.set("partly_missing", "skip", "leave such points as they are")
-    bounded = {s.field.name: s.bounds for s in samples if s.bounds != UNLIMITED}
+    bounded = {s.field.name: s.bounds for s in samples if s.bounds.stated()}
     near_zero = [s.field.name for s in samples if 0 <= s.least < 3 * s.spread]
     if bounded or near_zero:
         draft.section("[variables]", active=bool(bounded))
     for name, bounds in bounded.items():
-        draft.set(key(name), {k: v for k, v in bounds._asdict().items() if v is not None})
+        draft.set(key(name), bounds.stated())
     for name in (name for name in near_zero if name not in bounded):
         draft.set(key(name), {"min": 0}, "never negative in the first member", active=False)

@@ -6,6 +6,7 @@ observations again, for as long as the forecast's departures fall.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -132,8 +133,8 @@ class IteratedAnalysis:
         constraints = Constraints.of(layout, self.experiment.config.variables)
         sink, source = self.experiment.runner.sink(ensemble), Shifted(ensemble, shift)
         for member in Share(ensemble.size, comm.size, 1 if sink.one_writer else None).of(comm.rank):
-            values = {name: source.read(member, name).T for name in layout.analysed}
-            constraints.apply(values, lambda name, member=member: ensemble.read(member, name).T)
+            values = {name: _by_column(source, member, name) for name in layout.analysed}
+            constraints.apply(values, partial(_by_column, ensemble, member))
             for name, own in values.items():
                 sink.write(member, name, own.T)
         written = sink.close()
@@ -148,3 +149,7 @@ class IteratedAnalysis:
             increment = moments(comm, analysis, name)[0] - moments(comm, background, name)[0]
             if comm.rank == 0:
                 product.write(name, increment, ALL)
+
+
+def _by_column(ensemble: EnsembleStore, member: int, name: str) -> np.ndarray:
+    return ensemble.read(member, name).T
