@@ -6,7 +6,7 @@ import numpy as np
 
 import literal
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Inflation, Localization
-from letkf_mpi.analysis.solvers.local import Solver, spread_of
+from letkf_mpi.analysis.solvers.letkf import Solver, spread_of
 from letkf_mpi.kernels import ensrf, tree
 from letkf_mpi.kernels.batch import LevelRows
 from letkf_mpi.kernels.gram import padded

@@ -114,5 +114,7 @@ def with_control(control=None, window=None):
     """Options for `run`."""
     control = replace(control or ensemble(seed=9), size=1)
     return {
-        "beside": {"control": DeterministicRun(control, window or Window(), ArrayWriter(control))}
+        "deterministic": {
+            "control": DeterministicRun(control, window or Window(), ArrayWriter(control))
+        }
     }

@@ -15,8 +15,7 @@ from letkf_driver.results.folder import check_target, staged
 from letkf_driver.results.summary import closing_table, summarize, write_summary
 from letkf_mpi import notices
 from letkf_mpi.analysis.consistency import check_settings
-from letkf_mpi.analysis.span import check_window, times_matter, window_of
-from letkf_mpi.analysis.window import Window
+from letkf_mpi.analysis.window import Window, check_window, times_matter, window_of
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.extensions.chain import analyze
 from letkf_mpi.observations.read import read_observations
@@ -57,7 +56,7 @@ def analyze_files(
                 products=products,
                 progress=progress,
                 scratch=folder,
-                beside=beside_files(config.control, background, window, folder),
+                deterministic=beside_files(config.control, background, window, folder),
             )
         results.finish(comm, folder, result, products)
         results.write_extensions(comm, folder, background, result, config)

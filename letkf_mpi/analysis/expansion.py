@@ -10,12 +10,12 @@ from typing import Self
 
 import numpy as np
 
+from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.settings import CoreSettings, Rules
 from letkf_mpi.analysis.sites import Innovations
 from letkf_mpi.analysis.solvers.modes import Modes
 from letkf_mpi.analysis.state.transforms import Transform, fitted
-from letkf_mpi.analysis.tangents import ObservationTransform
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.gram import padded
@@ -36,7 +36,7 @@ class Expansion:
         observer: Observer,
         sites: np.ndarray,
         prior: Observed,
-        tangents: ObservationTransform,
+        transform: ObservationTransform,
         settings: CoreSettings,
     ) -> Self:
         """Collective. `prior` is H of the members, as the solve sees it."""
@@ -50,7 +50,7 @@ class Expansion:
                 "`hx`: H must be applied to the expanded members. Set `precomputed = false` for "
                 'them, or use "letkf"'
             )
-        y = tangents.forward(observer.at_own_times(partial(_members, modes, settings)))
+        y = transform.forward(observer.at_own_times(partial(_members, modes, settings)))
         for of_mode, f in zip(np.split(y, modes.count), modes.at(sites["z"])):
             of_mode -= Observed.of(of_mode).mean
             # Levels that move may leave an observation outside an expanded member.

@@ -60,7 +60,7 @@ def on_overshoot(task: Task[CoreSettings], guess: FirstGuess, posterior: Observe
     before, after = table.value - guess.prior.mean, posterior.mean - table.value
     beyond = np.sign(before) * after > np.abs(before) + OVERSHOOT * table.error
     beyond &= table.status == Status.ASSIMILATED.value
-    for rows, _ in guess.tangents.parts:
+    for rows, _ in guess.transform.parts:
         beyond[rows] = False
     for rows, name, recipe in groups(table):
         if transformed.intersection(recipe.of if recipe else [name]):

@@ -9,14 +9,14 @@ from collections import Counter
 import numpy as np
 
 from letkf_mpi.analysis import parameters, remarks, sites
-from letkf_mpi.analysis.at_sites import analyze_at_sites
+from letkf_mpi.analysis.at_observations import analyze_at_sites
 from letkf_mpi.analysis.expansion import Expansion
+from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers import ensrf
 from letkf_mpi.analysis.state.run import rotation
 from letkf_mpi.analysis.state.workload import distribute
-from letkf_mpi.analysis.tangents import ObservationTransform
 from letkf_mpi.analysis.task import FirstGuess, Result, Task
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.observations.quality.checks import check_background, screen
@@ -65,15 +65,15 @@ def first_guess(task: Task[CoreSettings]) -> FirstGuess:
         observer = Observer(state, table, window)
         prior = observer.background()
         table = observer.table.reject(~np.isfinite(prior.mean), observer.reason)
-        tangents = ObservationTransform.of(
+        transform = ObservationTransform.of(
             table, prior.members, background.layout, settings.variables
         )
-        seen = tangents(prior)
+        seen = transform(prior)
         table = check_background(
             table, settings.quality, prior.mean, prior.spread, comm, (seen.mean, seen.spread)
         )
         sites.settle(located, table, observer.z, observer.half_depth, background, settings)
-    return FirstGuess(state, observer, table, located, prior, tangents)
+    return FirstGuess(state, observer, table, located, prior, transform)
 
 
 def update_of(task: Task[CoreSettings], guess: FirstGuess) -> Update:
@@ -81,12 +81,12 @@ def update_of(task: Task[CoreSettings], guess: FirstGuess) -> Update:
     comm, settings, table, k = task.comm, task.settings, guess.table, task.background.size
     with comm.timer("observe"):
         caps = sites.caps(comm, table, settings.localization)
-        seen = guess.tangents(guess.prior)
+        seen = guess.transform(guess.prior)
         innovations = sites.innovations(table, guess.sites, seen.members, seen.mean, caps)
         expansion = None
         if settings.analysis.method == "getkf":
             expansion = Expansion.of(
-                guess.state, guess.observer, guess.sites, seen, guess.tangents, settings
+                guess.state, guess.observer, guess.sites, seen, guess.transform, settings
             )
             innovations = expansion.widen(innovations)
     if settings.analysis.method == "ensrf":
@@ -104,10 +104,10 @@ def update_of(task: Task[CoreSettings], guess: FirstGuess) -> Update:
         settings,
         task.scratch,
         mixing,
-        tangents=guess.tangents,
+        transform=guess.transform,
         expansion=expansion,
     )
-    for amend in task.amendments:
+    for amend in task.update_hooks:
         update = amend(update, guess)
     return update
 

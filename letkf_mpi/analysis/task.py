@@ -7,11 +7,11 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.parameters import Parameter
 from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.analysis.solvers.local import Progress, silent
-from letkf_mpi.analysis.tangents import ObservationTransform
+from letkf_mpi.analysis.solvers.letkf import Progress, silent
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
@@ -37,7 +37,7 @@ class FirstGuess:
     sites: np.ndarray
     """A SITE for each row of the table."""
     prior: Observed
-    tangents: ObservationTransform = field(default_factory=ObservationTransform)
+    transform: ObservationTransform = field(default_factory=ObservationTransform)
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,8 @@ class Task(Generic[S]):
     """Those of the last analysis's result."""
     scratch: Path | None = None
     """A folder for what does not fit in `analysis.memory_mb`."""
-    beside: Mapping[str, DeterministicRun] = field(default_factory=dict)
-    amendments: tuple[Callable[[Update, FirstGuess], Update], ...] = ()
+    deterministic: Mapping[str, DeterministicRun] = field(default_factory=dict)
+    update_hooks: tuple[Callable[[Update, FirstGuess], Update], ...] = ()
     """Changes to the update, made once the background has been observed."""
 
 
@@ -94,12 +94,12 @@ class Result:
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
     """The extensions' columns for the table."""
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
-    beside: Mapping[str, EnsembleStore] = field(default_factory=dict)
+    deterministic: Mapping[str, EnsembleStore] = field(default_factory=dict)
     """The analyses of the task's single runs."""
 
     def transformed(self) -> "Result":
         """As the solve saw the observations of transformed variables. Statistics hold for this."""
-        seen, plain = self.update.tangents, replace(self.update, tangents=ObservationTransform())
+        seen, plain = self.update.transform, replace(self.update, transform=ObservationTransform())
         return replace(self, prior=seen(self.prior), posterior=seen(self.posterior), update=plain)
 
     def columns(self) -> dict[str, np.ndarray]:

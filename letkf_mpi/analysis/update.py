@@ -14,16 +14,16 @@ import msgspec
 import numpy as np
 
 from letkf_mpi.analysis.expansion import Expansion
+from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.analysis.solvers.getkf import GainSolver
-from letkf_mpi.analysis.solvers.local import Progress, Solver, silent, spread_of
+from letkf_mpi.analysis.solvers.letkf import Progress, Solver, silent, spread_of
 from letkf_mpi.analysis.solvers.strided import Coarse
 from letkf_mpi.analysis.state.memory import run_length
 from letkf_mpi.analysis.state.run import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.solves import Level, Solves
 from letkf_mpi.analysis.state.workload import Solve, distribute, lending
-from letkf_mpi.analysis.tangents import ObservationTransform
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.stack import Stack
@@ -76,9 +76,9 @@ class Update:
     scratch: Path | None = None
     rotation: np.ndarray | None = None
     rho: Inflating | None = None
-    enclosing: tuple[SolveHook, ...] = ()
+    solve_hooks: tuple[SolveHook, ...] = ()
     """The first is the outermost."""
-    tangents: ObservationTransform = field(default_factory=ObservationTransform)
+    transform: ObservationTransform = field(default_factory=ObservationTransform)
     expansion: Expansion | None = None
     """For the GETKF."""
     clipped: Counter[str] = field(default_factory=Counter)
@@ -122,10 +122,12 @@ class Update:
         with self.comm.timer("solve"):
             # All are placed before any is updated, for levels follow the background.
             plans = [self.plan(state, stack) for stack in state.analysed]
-            enclosing, statistics = [one.of_state(state) for one in self.enclosing], {}
+            solve_hooks, statistics = [one.of_state(state) for one in self.solve_hooks], {}
             for done, solves in enumerate(plans):
                 shown = partial(_within, progress, done, len(plans))
-                statistics[solves.stack] = self._stack(state, solves, enclosing, [*products], shown)
+                statistics[solves.stack] = self._stack(
+                    state, solves, solve_hooks, [*products], shown
+                )
         state.write_products(products, statistics)
 
     def plan(self, state: DistributedEnsemble, stack: Stack) -> Solves:
@@ -180,7 +182,7 @@ class Update:
         self,
         state: DistributedEnsemble,
         solves: Solves,
-        enclosing: Sequence[Within],
+        solve_hooks: Sequence[Within],
         kinds: Sequence[str],
         progress: Progress,
     ) -> np.ndarray:
@@ -201,7 +203,7 @@ class Update:
                 with run.transformed():
                     with contextlib.ExitStack() as blocks:
                         inner = run.values
-                        for within in enclosing:
+                        for within in solve_hooks:
                             inner = blocks.enter_context(within(stack, columns, inner))
                         yield inner
                     if self.rotation is not None:

@@ -4,13 +4,17 @@ import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from letkf_mpi.cf.time import to_text
+from letkf_mpi.analysis.settings import Localization
+from letkf_mpi.cf.time import Duration, to_text
 from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.errors import InputError
 from letkf_mpi.observations.table import LOST_TIME, ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.settings import Settings
 
 log = logging.getLogger("letkf")
 
@@ -73,3 +77,50 @@ class Window:
             weight = np.interp(times, knots, knots == knot)
             if weight.any():
                 yield by_time[knot], weight
+
+
+class WindowSettings(Settings, frozen=True):
+    """The observations that one analysis takes.
+
+    Omitted: those within the times that the member files hold; or all, if they hold one.
+    """
+
+    length: Duration
+    """How long the window is."""
+    position: Literal["ending", "centred"] = "ending"
+    """Whether it ends at the analysis time or is centred on it. Its start is not in it."""
+
+
+def window_of(
+    background: EnsembleStore, times: Sequence[float], settings: WindowSettings | None
+) -> Window:
+    """`times` are all that the members hold."""
+    now = background.time
+    slots = [background.at(time) for time in times if time != now]
+    if settings is None:
+        return Window(min(times) - 1e-3, max(times), slots) if slots else Window()
+    if now is None:
+        raise InputError(
+            "[window] needs an analysis time, and the members have none: set ensemble.time"
+        )
+    end = now + settings.length.seconds / 2 * (settings.position == "centred")
+    return Window(end - settings.length.seconds, end, slots)
+
+
+def times_matter(
+    times: Sequence[float], settings: WindowSettings | None, local: Localization
+) -> bool:
+    """Whether an observation's time can change the analysis of members that hold these times."""
+    return (
+        bool(settings) or len(times) > 1 or any(one.time for one in (local, *local.types.values()))
+    )
+
+
+def check_window(
+    comm: Communicator, window: Window, table: ObservationTable, calendar: str
+) -> None:
+    window.warn_of_untimed(table)
+    if missed := window.missed(comm, window.screen(table), calendar):
+        sources = [origin.source for origin in table.origins]
+        named = ", ".join(sources[:3]) + ", ..." * (len(sources) > 3)
+        raise InputError(f"{named}: {missed}. Check ensemble.time, or widen window.length")

@@ -14,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from letkf_mpi.analysis.consistency import check_settings
-from letkf_mpi.analysis.span import check_window, times_matter, window_of
 from letkf_mpi.analysis.task import Result
+from letkf_mpi.analysis.window import check_window, times_matter, window_of
 from letkf_mpi.api.arguments import (
     Observations,
     Region,

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from msgspec.structs import force_setattr
 
-from letkf_mpi.analysis.span import Span
+from letkf_mpi.analysis.window import WindowSettings
 from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.extensions.settings import FilterSettings
@@ -31,7 +31,7 @@ class Call(FilterSettings, kw_only=True, frozen=True):
 
     ensemble: EnsembleFiles
     observations: tuple[ObservationSet, ...] = ()
-    window: Span | None = None
+    window: WindowSettings | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from letkf_mpi.analysis import step, task
 from letkf_mpi.analysis.consistency import check_settings
-from letkf_mpi.analysis.solvers.local import Progress, silent
+from letkf_mpi.analysis.precompile import compile_once
+from letkf_mpi.analysis.solvers.letkf import Progress, silent
 from letkf_mpi.analysis.task import DeterministicRun, Estimates, Result
-from letkf_mpi.analysis.warm import compile_once
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.distributed import Product
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
@@ -34,7 +34,7 @@ def analyze(
     progress: Progress = silent,
     estimates: Estimates = {},  # noqa: B006
     scratch: Path | None = None,
-    beside: Mapping[str, DeterministicRun] = {},
+    deterministic: Mapping[str, DeterministicRun] = {},
 ) -> Result:
     """Collective. The arguments are those of a `Task`."""
     settings.analysis.refuse_comparison()
@@ -53,7 +53,7 @@ def analyze(
         progress,
         estimates,
         scratch,
-        beside,
+        deterministic,
     )
     return _extended(settings)(given)
 

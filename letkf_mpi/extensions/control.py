@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from letkf_mpi.analysis import step
-from letkf_mpi.analysis.at_sites import analyze_at_sites
+from letkf_mpi.analysis.at_observations import analyze_at_sites
 from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.state.run import ColumnBlock, rules_of
 from letkf_mpi.analysis.task import FirstGuess, Result
@@ -36,16 +36,16 @@ def around(analyze: Analyze, task: Task) -> Result:
 
     def amend(update: Update, guess: FirstGuess) -> Update:
         made.append(Control.of(task, guess))
-        return replace(update, enclosing=(made[0], *update.enclosing))
+        return replace(update, solve_hooks=(made[0], *update.solve_hooks))
 
-    result = analyze(replace(task, amendments=(*task.amendments, amend)))
+    result = analyze(replace(task, update_hooks=(*task.update_hooks, amend)))
     (control,), update = made, result.update
-    result = replace(result, update=replace(update, enclosing=update.enclosing[1:]))
+    result = replace(result, update=replace(update, solve_hooks=update.solve_hooks[1:]))
     if settings.analysed:
         return result
     extra = {"control_background": control.seen, "control_analysis": control.seen_again()}
-    written = control.state.write(task.beside[ROLE].analysis)
-    return replace(result, extra={**result.extra, **extra}, beside={ROLE: written})
+    written = control.state.write(task.deterministic[ROLE].analysis)
+    return replace(result, extra={**result.extra, **extra}, deterministic={ROLE: written})
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ class Control:
     def of(cls, task: Task, guess: FirstGuess) -> "Control":
         """Collective."""
         assert task.settings.control
-        run, table = task.beside[ROLE], guess.table
+        run, table = task.deterministic[ROLE], guess.table
         state = guess.state.beside(run.background)
         observer = Observer(state, table, run.window)
         seen, gain = observer.background().mean, None
@@ -82,7 +82,7 @@ class Control:
 
     def of_state(self, ensemble: DistributedEnsemble) -> Within:
         gain, solves = self.gain, {}
-        inner = [one.of_state(ensemble) for one in gain.enclosing] if gain else []
+        inner = [one.of_state(ensemble) for one in gain.solve_hooks] if gain else []
         for stack in ensemble.analysed if gain else ():
             assert gain
             solves[stack] = gain.solving(

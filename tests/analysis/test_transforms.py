@@ -7,9 +7,9 @@ import netCDF4
 import numpy as np
 import pytest
 
+from letkf_mpi.analysis.observation_transform import Tangent
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.transforms import fitted
-from letkf_mpi.analysis.tangents import Tangent
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.adaptive.estimates import in_brief

@@ -11,7 +11,7 @@ import pytest
 from clusters import ROOT, compile_c
 from letkf_driver.results import hidden
 from letkf_driver.results.folder import staged
-from letkf_mpi.analysis import warm
+from letkf_mpi.analysis import precompile
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Localization
 from letkf_mpi.errors import LetkfError
 from letkf_mpi.parallel.communicator import Communicator
@@ -134,11 +134,11 @@ class Pair(Communicator):
 def test_the_stamp_holds_for_its_own_kernels_while_their_files_last(tmp_path, monkeypatch):
     def rehearses(**sections):
         calls = []
-        monkeypatch.setattr(warm, "_rehearse", lambda *_: calls.append(1))
-        warm.compile_once(Pair(), None, CoreSettings(**sections))
+        monkeypatch.setattr(precompile, "_rehearse", lambda *_: calls.append(1))
+        precompile.compile_once(Pair(), None, CoreSettings(**sections))
         return len(calls)
 
-    monkeypatch.setattr(warm, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(precompile, "cache_folder", lambda: tmp_path)
     (tmp_path / "update.nbc").touch()
     assert (rehearses(), rehearses(), rehearses(analysis=AnalysisSettings(threads=2))) == (1, 0, 0)
     assert rehearses(analysis=AnalysisSettings(precision="single"))

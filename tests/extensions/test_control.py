@@ -36,7 +36,9 @@ def test_the_control_takes_the_ensembles_gain_and_its_own_departures():
     result = run(ensemble(), table, options=with_control(), control={}, inflation=inflation)
     for name in "t", "ps":
         expected = by_hand(ensemble(seed=9), name, table, result.prior.members, rho=1.3)
-        np.testing.assert_allclose(result.beside["control"].read(0, name), expected, atol=1e-12)
+        np.testing.assert_allclose(
+            result.deterministic["control"].read(0, name), expected, atol=1e-12
+        )
     alone = run(ensemble(), table, inflation=inflation)
     assert np.array_equal(stacked(result.analysis, "t"), stacked(alone.analysis, "t"))
     before, after = (table.value - result.extra[f"control_{n}"] for n in ("background", "analysis"))
@@ -53,7 +55,7 @@ def test_a_control_that_is_the_mean_stays_the_mean(analysis):
         background, observations(), options=with_control(mean), control={}, analysis=analysis
     )
     after = stacked(result.analysis, "u").mean(0)
-    np.testing.assert_allclose(result.beside["control"].read(0, "u"), after, atol=1e-11)
+    np.testing.assert_allclose(result.deterministic["control"].read(0, "u"), after, atol=1e-11)
 
 
 def test_recentring_moves_the_mean_and_keeps_the_perturbations_at_any_time():
@@ -69,7 +71,7 @@ def test_recentring_moves_the_mean_and_keeps_the_perturbations_at_any_time():
     )
     before, after = stacked(plain.analysis, "t"), stacked(moved.analysis, "t")
     np.testing.assert_allclose(
-        after, before - before.mean(0) + plain.beside["control"].read(0, "t"), atol=1e-12
+        after, before - before.mean(0) + plain.deterministic["control"].read(0, "t"), atol=1e-12
     )
     np.testing.assert_allclose(moved.posterior.mean, plain.extra["control_analysis"], atol=1e-12)
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import literal
-from letkf_mpi.analysis.solvers.local import few_observations
+from letkf_mpi.analysis.solvers.letkf import few_observations
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import inverse_sqrt, solve
 from letkf_mpi.kernels.scratch import single_limit

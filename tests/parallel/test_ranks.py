@@ -171,7 +171,9 @@ def test_a_control_run(comm, recentre):
             for one in (comm, Communicator())
         )
         if comm.rank == 0:
-            for one, other in zip(*((r.analysis, r.beside["control"]) for r in (together, alone))):
+            for one, other in zip(
+                *((r.analysis, r.deterministic["control"]) for r in (together, alone))
+            ):
                 assert one.read(0, "t").tobytes() == other.read(0, "t").tobytes()
 
 

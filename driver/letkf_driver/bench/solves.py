@@ -16,7 +16,7 @@ import letkf_mpi
 from letkf_driver.bench import petsc
 from letkf_driver.bench.harness import Bench, Row, output
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings
-from letkf_mpi.analysis.solvers.local import Solver, spread_of
+from letkf_mpi.analysis.solvers.letkf import Solver, spread_of
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.batch import LevelRows

@@ -6,7 +6,7 @@ from pathlib import Path
 from msgspec.structs import force_setattr
 
 from letkf_driver.config.slurm import Slurm
-from letkf_mpi.analysis.span import Span
+from letkf_mpi.analysis.window import WindowSettings
 from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
@@ -29,7 +29,7 @@ class Config(FilterSettings, kw_only=True, frozen=True):
 
     ensemble: EnsembleFiles
     observations: tuple[ObservationSet, ...] = ()
-    window: Span | None = None
+    window: WindowSettings | None = None
     output: Output
     slurm: Slurm | None = None
 

@@ -147,7 +147,7 @@ class Experiment(SetUp):
             cycle=forecast.cycle,
             estimates=dict(carried),
             scratch=self.folder,
-            beside=self._beside(forecast),
+            deterministic=self._beside(forecast),
         )
         carried.update(result.estimates)
         return result

@@ -32,7 +32,7 @@ def one_cycle(
     start, result, record = _analyze(experiment, forecast, table, carried, folder)
     experiment.after_analysis(result.analysis)
 
-    runs = {role: run.background for role, run in beside.items()} | dict(result.beside)
+    runs = {role: run.background for role, run in beside.items()} | dict(result.deterministic)
     record |= {
         "time": experiment.schedule.time(cycle),
         "inflation": experiment.config.inflation.multiplicative,

@@ -12,7 +12,7 @@ import numpy as np
 from letkf_driver.guess.draft import Draft, rounded
 from letkf_driver.guess.ensemble import Sample
 from letkf_driver.guess.values import offers_in_netcdf, offers_of, ranked
-from letkf_mpi.analysis.span import check_window, window_of
+from letkf_mpi.analysis.window import check_window, window_of
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.physics.rules import RH, SLA, UNITS, WIND, canonical

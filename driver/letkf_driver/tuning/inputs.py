@@ -7,8 +7,8 @@ from letkf_driver.results.backgrounds import NAME, Background
 from letkf_driver.single_analysis import read_inputs
 from letkf_driver.tuning.withheld import MOST_SCORED
 from letkf_mpi.analysis import step
+from letkf_mpi.analysis.precompile import compile_once
 from letkf_mpi.analysis.task import Task
-from letkf_mpi.analysis.warm import compile_once
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.stores.arrays import ArrayWriter
@@ -23,7 +23,7 @@ def of_analysis(comm: Communicator, config: Config) -> Background:
     background, table, window = read_inputs(comm, config)
     compile_once(comm, step.analyze, config)
     guess = step.first_guess(Task(comm, background, table, ArrayWriter(background), config, window))
-    prior = guess.tangents(guess.prior)
+    prior = guess.transform(guess.prior)
     return Background.of(comm, background.layout, guess.table, guess.sites, prior, MOST_VALUES)
 
 

@@ -14,7 +14,7 @@ from letkf_driver.tuning.choice import Choice, applied
 from letkf_driver.tuning.folds import stations_of, turns
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Inflation, Localization
 from letkf_mpi.analysis.sites import caps, coupling, localize
-from letkf_mpi.analysis.solvers.local import Solver, spread_of
+from letkf_mpi.analysis.solvers.letkf import Solver, spread_of
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.space import EARTH_RADIUS_KM

@@ -6,7 +6,7 @@ from typing import Any, Self
 import msgspec
 import numpy as np
 
-from letkf_mpi.analysis.solvers.local import Solver
+from letkf_mpi.analysis.solvers.letkf import Solver
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import getkf
 from letkf_mpi.kernels.batch import LevelRows

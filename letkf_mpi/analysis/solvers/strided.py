@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from letkf_mpi.analysis.solvers.local import Progress, Solver
+from letkf_mpi.analysis.solvers.letkf import Progress, Solver
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels import apply_weights, tree

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.analysis.solvers.local import interpolates
+from letkf_mpi.analysis.solvers.letkf import interpolates
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES
 from letkf_mpi.ensemble.stack import Stack, stacks_of

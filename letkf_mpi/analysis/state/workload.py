@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.analysis.solvers.local import interpolates
+from letkf_mpi.analysis.solvers.letkf import interpolates
 from letkf_mpi.analysis.state.memory import room_for
 from letkf_mpi.analysis.state.solves import Level, levels
 from letkf_mpi.ensemble.distributed import DistributedEnsemble

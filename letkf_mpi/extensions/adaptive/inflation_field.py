@@ -74,8 +74,8 @@ def around(analyze: Analyze, task: Task) -> Result:
         shape = layout.fields[name].levels, layout.fields[name].grid.x.size
         fields[name] = task.estimates.get(key(FIELD, name), np.broadcast_to(first, shape))
     rho = InflationField(fields, task.background)
-    amendments = (*task.amendments, lambda update, *_: replace(update, rho=rho))
-    result = analyze(replace(task, amendments=amendments))
+    update_hooks = (*task.update_hooks, lambda update, *_: replace(update, rho=rho))
+    result = analyze(replace(task, update_hooks=update_hooks))
 
     learnt = {name: np.array(values) for name, values in fields.items()}
     update = _with_terms(result.transformed(), task)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from letkf_mpi.analysis.at_sites import analyze_at_sites
+from letkf_mpi.analysis.at_observations import analyze_at_sites
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble.layout import ALL

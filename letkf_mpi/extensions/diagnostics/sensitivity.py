@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.analysis.at_sites import enclosed, solve_at_sites
+from letkf_mpi.analysis.at_observations import enclosed, solve_at_sites
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.extensions.chain import Analyze, Task
@@ -18,7 +18,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     result, settings = analyze(task), task.settings
     table, update = result.table, result.update.unrelaxed()
     variance, used = np.full(len(table), np.nan), table.status == Status.ASSIMILATED.value
-    with enclosed(update, used, update.tangents(result.prior).members[:, used].copy()) as members:
+    with enclosed(update, used, update.transform(result.prior).members[:, used].copy()) as members:
         solved = solve_at_sites(update, result.home, table.take(used), result.sites[used], members)
     variance[used] = Observed.of(np.ascontiguousarray(solved)).spread ** 2
     own = {name: on.get(name, 1.0) for name, on in settings.localization.variables.items()}

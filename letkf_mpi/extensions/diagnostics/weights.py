@@ -14,7 +14,7 @@ import numpy as np
 
 from letkf_mpi.analysis.settings import Inflation
 from letkf_mpi.analysis.sites import Innovations
-from letkf_mpi.analysis.solvers.local import spread_of
+from letkf_mpi.analysis.solvers.letkf import spread_of
 from letkf_mpi.analysis.state.solves import Solves, moving_terms, rows_of
 from letkf_mpi.analysis.state.workload import Solve
 from letkf_mpi.analysis.update import Update

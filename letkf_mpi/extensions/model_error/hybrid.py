@@ -84,9 +84,9 @@ def around(analyze: Analyze, task: Task) -> Result:
     refuse_hx(task.table, "[hybrid]")
     for name in task.background.layout.parameters:
         raise InputError(f"[hybrid] does not apply beside the parameter {name}, which B lacks")
-    result = analyze(replace(task, amendments=(*task.amendments, partial(_amend, task))))
+    result = analyze(replace(task, update_hooks=(*task.update_hooks, partial(_amend, task))))
     assert task.settings.hybrid
-    static = next(one for one in result.update.enclosing if isinstance(one, StaticPerturbations))
+    static = next(one for one in result.update.solve_hooks if isinstance(one, StaticPerturbations))
     spread = task.settings.hybrid.scale * static.observed.spread
     spread = np.where(np.isnan(result.prior.mean), np.nan, spread)
     return replace(result, extra={**result.extra, "static_spread": spread})
@@ -113,7 +113,7 @@ def _amend(task: Task, update: Update, guess: FirstGuess) -> Update:
     wide, caps = static.widen(guess.prior.members, static.observed.members), update.innovations.caps
     innovations = sites.innovations(guess.table, guess.sites, wide, guess.prior.mean, caps)
     update = update.inflated(rtps=0)
-    return replace(update, innovations=innovations, enclosing=(*update.enclosing, static))
+    return replace(update, innovations=innovations, solve_hooks=(*update.solve_hooks, static))
 
 
 def _observe(samples: DistributedEnsemble, guess: FirstGuess, scale: float) -> Observed:

@@ -10,7 +10,7 @@ import numpy as np
 
 from letkf_mpi.analysis.sites import coupling
 from letkf_mpi.analysis.solvers.getkf import GainSolver
-from letkf_mpi.analysis.solvers.local import spread_of
+from letkf_mpi.analysis.solvers.letkf import spread_of
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.kernels import arrays, tree
@@ -32,23 +32,23 @@ def analyze_at_sites(
     chosen: np.ndarray,
 ) -> np.ndarray:
     """Collective: the analysis of members[:, chosen], at the chosen rows of this rank's slice."""
-    values = np.ascontiguousarray(update.tangents.forward(members)[:, chosen])
+    values = np.ascontiguousarray(update.transform.forward(members)[:, chosen])
     with enclosed(update, chosen, values) as inner:
         inner[:] = solve_at_sites(update, home, table.take(chosen), sites[chosen], inner)
     if update.rotation is not None:
         arrays.mix(values, update.rotation)
-    if not update.tangents.parts:
+    if not update.transform.parts:
         return values
     whole = np.full(members.shape, np.nan)
     whole[:, chosen] = values
-    return update.tangents.backward(whole)[:, chosen]
+    return update.transform.backward(whole)[:, chosen]
 
 
 @contextlib.contextmanager
 def enclosed(update: Update, chosen: np.ndarray, values: np.ndarray) -> Iterator[np.ndarray]:
     """The members that the solve itself sees, given the (member, chosen row) `values`."""
     with contextlib.ExitStack() as blocks:
-        for one in update.enclosing:
+        for one in update.solve_hooks:
             values = blocks.enter_context(one.of_sites(chosen, values))
         yield values
 
