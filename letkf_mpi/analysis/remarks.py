@@ -3,14 +3,12 @@
 import logging
 from collections import Counter
 from collections.abc import Collection, Mapping
-from functools import lru_cache
 
 import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.task import FirstGuess, Task
-from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.operators.rows import groups
 from letkf_mpi.observations.table import ObservationTable, Status
 
@@ -77,7 +75,7 @@ def on_overshoot(task: Task[CoreSettings], guess: FirstGuess, posterior: Observe
 
 def _on_radii(task: Task[CoreSettings], observed: Collection[str]) -> None:
     local, layout = task.settings.localization, task.background.layout
-    step = _step(layout.fields[layout.analysed[0]].grid)
+    step = layout.grid.spacing
     types = {f"types.{name}.": own for name, own in local.types.items() if name in observed}
     key = "horizontal_km" if layout.space.spherical else "horizontal"
     for section, reach in {"": local, **types}.items():
@@ -87,19 +85,6 @@ def _on_radii(task: Task[CoreSettings], observed: Collection[str]) -> None:
                 "reaches few points or none",
                 *(section, key, radius, float(f"{step:.3g}")),
             )
-
-
-@lru_cache(maxsize=2)  # for the next cycle
-def _step(grid: Grid) -> float:
-    """The usual distance from a column to the nearest along an axis; 0 on a mesh."""
-    if len(grid.shape) == 1 and grid.y.any():
-        return 0.0
-    row = grid.x.size // grid.shape[0]
-    some = np.arange(0, grid.x.size - row, 1 + grid.x.size // 200)
-    here, *beside = (grid.space.embed(grid.x[some + n], grid.y[some + n]) for n in (0, 1, row))
-    apart = np.linalg.norm(np.array(beside) - here, axis=2).min(axis=0)
-    apart = np.sort(apart[np.isfinite(apart)])
-    return float(apart[len(apart) // 2]) if len(apart) else 0.0
 
 
 def _on_fields(task: Task[CoreSettings], counts: dict[str, list[int]]) -> None:

@@ -8,8 +8,8 @@ import cftime
 import numpy as np
 import xarray as xr
 
+from letkf_mpi.cf.names import TEXT_TIMES
 from letkf_mpi.cf.time import EPOCH, GREGORIAN
-from letkf_mpi.stores.netcdf.conventions import TEXT_TIMES
 
 Variables = dict[str, xr.Variable]
 

@@ -83,5 +83,10 @@ class Layout:
         return self.fields.get(name) or self.parameters[name]
 
     @property
+    def grid(self) -> Grid:
+        """That of the first analysed field."""
+        return self.fields[self.analysed[0]].grid
+
+    @property
     def space(self) -> Space:
-        return self.fields[self.analysed[0]].grid.space
+        return self.grid.space

@@ -1,6 +1,7 @@
 """A grid is positions, and a way to interpolate between them."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +64,36 @@ class Grid(ABC):
     def angle(self) -> np.ndarray:
         """From east to the grid's x axis at each column, anticlockwise, in radians."""
         return np.zeros(self.x.size)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The typical distance between neighbouring columns: in km on the sphere, else as x is.
+
+        It is the median distance to the third nearest column, which lies across the rows even
+        where they are crowded; on a line, to the nearest. A grid of one column has 1.
+        """
+        known = np.flatnonzero(np.isfinite(self.x + self.y))
+        sample, nth = known[:: 1 + len(known) // 2000], 3 if self.y.any() else 1
+        here = self.space.embed(self.x[sample], self.y[sample])
+        if len(self.shape) == 1 and nth > 1:  # a mesh, whose columns are in no order
+            from scipy.spatial import KDTree
+
+            tree = KDTree(self.space.embed(self.x[known], self.y[known]), balanced_tree=False)
+            apart = tree.query(here, [nth + 1])[0]
+        else:
+            near = self._around(sample)
+            there = self.space.embed(self.x[near.ravel()], self.y[near.ravel()])
+            apart = np.linalg.norm(there.reshape(*near.shape, 3) - here, axis=-1)
+            apart = np.sort(apart, axis=0)[nth : nth + 1]
+        apart = apart[np.isfinite(apart) & (apart > 0)]
+        return float(np.median(apart)) if len(apart) else 1.0
+
+    def _around(self, columns: np.ndarray) -> np.ndarray:
+        """(neighbour, column): those within three steps along each axis, itself included."""
+        steps = np.meshgrid(*(np.arange(min(n, 7)) - 3 for n in self.shape))
+        own = np.unravel_index(columns, self.shape)
+        moved = tuple(index + step.reshape(-1, 1) for index, step in zip(own, steps))
+        return np.ravel_multi_index(moved, self.shape, mode="wrap")
 
     @property
     def wraps(self) -> tuple[bool, ...]:

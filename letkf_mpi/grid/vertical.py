@@ -1,13 +1,12 @@
 """Vertical coordinates."""
 
-import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-_LENGTH = re.compile(r"(|c|centi|k|kilo|m|milli)(m|met(?:er|re)s?)(?: (?:msl|agl))?")
+from letkf_mpi.cf.units import is_number, metres
 
 Reader = Callable[[str], np.ndarray]
 """Gives one member's variable by name, as (level, column)."""
@@ -42,9 +41,15 @@ class Vertical:
     @property
     def numbered(self) -> bool:
         """Whether the levels are only counted."""
-        if callable(self.levels) or self.units.lower() not in ("", "1", "none", "level", "layer"):
+        if callable(self.levels) or not is_number(self.units):
             return False
         return len(self.levels) > 1 and bool((np.abs(np.diff(self.levels)) == 1).all())
+
+    @property
+    def metres_up(self) -> float | None:
+        """For a height or a depth, the metres upward in one unit; else None."""
+        size = metres(self.units)
+        return size and size * (-1 if self.down else 1)
 
     def z(self, level: np.ndarray) -> np.ndarray:
         """The coordinate in which we interpolate and localize: ln(p) on pressure."""
@@ -76,12 +81,6 @@ class Vertical:
         if names:
             return self, dict.fromkeys(names, columns)
         return replace(self, levels=lambda _: whole[:, columns]), {}
-
-
-def metres(units: str) -> float | None:
-    """In one unit, if it is a length."""
-    match = _LENGTH.fullmatch(units.lower())
-    return {"": 1.0, "c": 0.01, "k": 1e3, "m": 1e-3}[match[1][:1]] if match else None
 
 
 def mismatch(verticals: Collection[Vertical], radius: float) -> str | None:

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from letkf_driver.guess.draft import Draft, key, rounded
-from letkf_driver.guess.ensemble import Sample, grid_step, guess_ensemble
+from letkf_driver.guess.ensemble import Sample, guess_ensemble
 from letkf_driver.guess.observations import guess_observations, in_x_and_y
 from letkf_driver.guess.quality import guess_quality
 from letkf_mpi import notices
@@ -69,7 +69,7 @@ def _localization(draft: Draft, ensemble: NetcdfStore, samples: list[Sample]) ->
         fields, key=lambda f: (not (f.vertical and f.vertical.numbered), f.levels // f.copies)
     )
     field = field if field.vertical else max(fields, key=lambda f: f.levels // f.copies)
-    step = grid_step(field.grid)
+    step = field.grid.spacing
     if field.grid.space.spherical:
         radius = min(_STEPS * step, max(_WIDEST_KM, 2 * step))
         draft.set("horizontal_km", rounded(radius), f"the grid's step is about {rounded(step)} km")

@@ -19,7 +19,6 @@ from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.base import Grid
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
 
@@ -104,20 +103,6 @@ def guess_state(settings: EnsembleFiles) -> EnsembleFiles:
         raise InputError(next(iter(found.refusals.values()), f"{settings.files}: holds no field"))
     state = tuple(name for name in found.names if name in found.state)
     return replace(found.settings, variables=state or found.timed or found.names)
-
-
-def grid_step(grid: Grid) -> float:
-    """The typical distance between neighbouring columns."""
-    from scipy.spatial import KDTree
-
-    places = grid.space.embed(grid.x, grid.y)
-    places = places[np.isfinite(places).all(axis=1)]
-    tree = KDTree(places, balanced_tree=False)
-    # On a surface the third nearest lies across the rows, even where they are crowded.
-    neighbour = 3 if grid.y.any() else 1
-    distances = tree.query(places[:: 1 + len(places) // 2000], [neighbour + 1])[0]
-    apart = distances[np.isfinite(distances) & (distances > 0)]
-    return float(np.median(apart)) if len(apart) else 1.0
 
 
 def _open(draft: Draft, settings: EnsembleFiles, first: Glance) -> NetcdfStore:

@@ -6,9 +6,9 @@ from contextlib import suppress
 import numpy as np
 from msgspec.structs import replace
 
+from letkf_mpi.cf.names import LEVEL_COUNTS
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.conventions import LEVEL_COUNTS
 from letkf_mpi.stores.netcdf.members import NetcdfStore
 from letkf_mpi.stores.netcdf.recognition.entries import Surveyor
 from letkf_mpi.stores.netcdf.recognition.masks import Masks

@@ -13,6 +13,7 @@ from letkf_driver.guess.draft import Draft, rounded
 from letkf_driver.guess.ensemble import Sample
 from letkf_driver.guess.values import offers_in_netcdf, offers_of, ranked
 from letkf_mpi.analysis.window import check_window, window_of
+from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.physics.rules import RH, SLA, UNITS, WIND, canonical
@@ -25,7 +26,6 @@ from letkf_mpi.observations.readers.registry import format_of, read_sheet
 from letkf_mpi.observations.schema.quantities import layout_for, meanings_of, needs_of
 from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
 from letkf_mpi.observations.table import Labels, ObservationTable
-from letkf_mpi.observations.units import conversion
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble

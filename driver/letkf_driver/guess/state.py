@@ -7,13 +7,14 @@ from typing import Any, get_args
 from msgspec.structs import replace
 
 from letkf_driver.guess.files import candidates, usual_grids, with_grids_nearby
+from letkf_mpi.cf.names import COPY_NAMES
 from letkf_mpi.ensemble.settings import Calendar, EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.schema import ModelProfile
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.clock import clocks
-from letkf_mpi.stores.netcdf.conventions import COPY_NAMES, is_vertical
+from letkf_mpi.stores.netcdf.conventions import is_vertical
 from letkf_mpi.stores.netcdf.files import is_state
 from letkf_mpi.stores.netcdf.members import groups_of
 from letkf_mpi.stores.netcdf.parts import paths_of

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from letkf_driver.guess.ensemble import Sample
+from letkf_mpi.cf.units import conversion
 from letkf_mpi.observations.physics.derive import planner_of
 from letkf_mpi.observations.physics.match import Kind, match
 from letkf_mpi.observations.physics.planner import Planner
@@ -17,7 +18,6 @@ from letkf_mpi.observations.readers.columns import BUOY_COLUMNS, find_roles
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.readers.netcdf_columns import attribute, numbers, opened
 from letkf_mpi.observations.schema.quantities import Need, layout_for
-from letkf_mpi.observations.units import conversion
 
 _LARGEST = 2**22
 """The most cells of a variable that are read to find its typical size."""

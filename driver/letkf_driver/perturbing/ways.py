@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from msgspec.structs import replace
 
-from letkf_driver.guess.ensemble import grid_step
 from letkf_driver.perturbing import draws
 from letkf_driver.perturbing.draws import Draw, Size
 from letkf_driver.perturbing.members import Perturbed
@@ -38,7 +37,7 @@ def by_noise(request: Request, state: State, rules: dict[str, Rules]) -> Iterato
     if 0 < len(left) < len(names):
         log.info("Left as they are, since the levels depend on them: %s", ", ".join(sorted(left)))
         names = [name for name in names if name not in left]
-    length = request.length or STEPS * grid_step(layout.fields[names[0]].grid)
+    length = request.length or STEPS * layout.fields[names[0]].grid.spacing
     depth, units = request.depth or DEPTH, " km" * layout.space.spherical
     log.info("Noise about one state, correlated over %.4g%s and %g levels", length, units, depth)
     for name in names:
@@ -85,7 +84,7 @@ def _shared(state: NetcdfStore, name: str) -> np.ndarray:
     from scipy.spatial import KDTree
 
     these, *others = (np.nan_to_num(g.space.embed(g.x, g.y)) for g in (own, *tiled - {own}))
-    near = _SAME_PLACE * grid_step(own)
+    near = _SAME_PLACE * own.spacing
     for those in others:
         shared |= np.isfinite(KDTree(those).query(these, distance_upper_bound=near)[0])
     return shared

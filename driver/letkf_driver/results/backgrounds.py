@@ -76,7 +76,9 @@ class Background:
         verticals = (layout.fields[name].vertical for name in layout.analysed)
         layered = len({vertical.pascals is None for vertical in verticals if vertical}) == 1
         read_only = tuple(name for name in layout.fields if name not in layout.analysed)
-        return cls(columns, layout.space, tuple(layout.analysed), read_only, _step(layout), layered)
+        return cls(
+            columns, layout.space, tuple(layout.analysed), read_only, layout.grid.spacing, layered
+        )
 
     def write(self, path: Path) -> None:
         about: dict[str, Any] = {
@@ -127,18 +129,6 @@ def keep_background(folder: Path, result: Result) -> None:
 
 def _text(labels: Labels) -> np.ndarray:
     return np.array(labels.names, str)[labels.codes]
-
-
-def _step(layout: Layout) -> float:
-    """On a mesh, whose points are in no order, 0."""
-    grid = layout.fields[layout.analysed[0]].grid
-    size, steps = grid.x.size, [0.0]
-    for apart in (1, grid.shape[1]) if len(grid.shape) == 2 else ():
-        first = np.arange(0, size - apart, size // 1000 + 1)
-        here, there = (grid.space.embed(grid.x[at], grid.y[at]) for at in (first, first + apart))
-        distance = np.linalg.norm(here - there, axis=1)
-        steps += [float(np.nanmedian(distance))] if np.isfinite(distance).any() else []
-    return max(steps)
 
 
 def _patches(comm: Communicator, position: np.ndarray, limit: int) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,6 @@ from letkf_mpi.observations.operators.rows import (
 )
 from letkf_mpi.observations.physics.derive import crossing, planner_of
 from letkf_mpi.observations.physics.match import Meaning
-from letkf_mpi.observations.physics.planner import metres
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.recipe import Derivation, leaves
 from letkf_mpi.observations.schema.levels import Levels, elevation_role
@@ -86,7 +85,7 @@ def _is_other(levels: Levels, vertical: Vertical, layout: Layout, supplied: bool
 
 
 def _in_air(vertical: Vertical) -> bool:
-    return bool(vertical.pascals or (metres(vertical) and not vertical.down))
+    return bool(vertical.pascals or (vertical.metres_up and not vertical.down))
 
 
 def _cross(

@@ -5,13 +5,14 @@ import re
 
 import numpy as np
 
+from letkf_mpi.cf.names import simplify, words_of
+from letkf_mpi.cf.units import conversion, is_radians
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.readers.columns import simplify, to_number, words_of
+from letkf_mpi.observations.readers.columns import to_number
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Labels
-from letkf_mpi.observations.units import conversion
 
 log = logging.getLogger("letkf")
 
@@ -106,7 +107,7 @@ def _degrees(sheet: RawColumns, role: str, sides: tuple[tuple[str, ...], ...]) -
         )
     values, signs = _with_letters(sheet, role, sides)
     values = values + np.copysign(_minutes(sheet, role, values), values)
-    if {"rad", "radian", "radians"} & set(words_of(units)):
+    if is_radians(units):
         values = np.degrees(values)
     described = re.findall(_DESCRIBED, sheet.notes.get(name, "").lower())
     heading = " ".join([name, units, *described])

@@ -8,16 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from letkf_mpi.cf.names import simplify, words_of
+from letkf_mpi.cf.time import to_utc
+from letkf_mpi.cf.units import seconds_in
+from letkf_mpi.cf.zones import zone_in, zone_said
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.rows import split
-from letkf_mpi.observations.readers.columns import BLANKS, simplify, to_number, words_of
+from letkf_mpi.observations.readers.columns import BLANKS, to_number
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.schema import dates
-from letkf_mpi.observations.schema.dates import to_utc, zone_in, zone_said
 from letkf_mpi.observations.schema.times import Clocks, find_clocks
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Labels, as_labels
-from letkf_mpi.observations.units import seconds_in
 
 log = logging.getLogger("letkf")
 

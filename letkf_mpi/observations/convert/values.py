@@ -7,16 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from letkf_mpi.cf.names import words_of
+from letkf_mpi.cf.units import conversion, is_known, root_of, standard
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.rows import split
 from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.match import Meaning
-from letkf_mpi.observations.readers.columns import words_of
 from letkf_mpi.observations.readers.interface import ERROR_UNITS, RawColumns
 from letkf_mpi.observations.schema.selection import by_name
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Labels, ObservationTable
-from letkf_mpi.observations.units import conversion, is_known, root_of, standard
 
 log = logging.getLogger("letkf")
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from letkf_mpi.cf.units import conversion, is_radians
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.rows import DERIVATION
@@ -16,7 +17,6 @@ from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.recipe import Derivation
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Labels, ObservationTable, Status, as_labels
-from letkf_mpi.observations.units import conversion
 
 log = logging.getLogger("letkf")
 
@@ -80,7 +80,7 @@ def _shares(sheet: RawColumns) -> np.ndarray:
     said = sheet.heading("direction").lower()
     toward = _WHITHER.search(said) and not _WHENCE.search(said)
     direction = sheet.numbers("direction")
-    degrees = np.degrees(direction) if units.lower().startswith("rad") else direction
+    degrees = np.degrees(direction) if is_radians(units) else direction
     angle = np.radians(np.where(np.abs(degrees) <= 360, degrees, np.nan))  # 999 is "variable"
     return np.array([np.sin(angle), np.cos(angle)]) * (1 if toward else -1)
 

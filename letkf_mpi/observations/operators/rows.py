@@ -7,7 +7,6 @@ import numpy as np
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.physics import standard_atmosphere
-from letkf_mpi.observations.physics.planner import metres
 from letkf_mpi.observations.recipe import AnyRecipe, OperatorSpec
 from letkf_mpi.observations.table import Labels, ObservationTable
 
@@ -80,7 +79,7 @@ def nominal_level(table: ObservationTable, rows: np.ndarray, vertical: Vertical)
     if vertical.pascals:
         nominal = standard_atmosphere.pressure(other) / vertical.pascals
     else:
-        nominal = standard_atmosphere.height(other) / (metres(vertical) or np.nan)
+        nominal = standard_atmosphere.height(other) / (vertical.metres_up or np.nan)
     return np.where(np.isnan(level), nominal, level)
 
 

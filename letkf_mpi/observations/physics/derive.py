@@ -10,7 +10,7 @@ from letkf_mpi.ensemble.layout import Field, Layout, Quantity
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.physics import air, rules, standard_atmosphere
 from letkf_mpi.observations.physics.holdings import holdings
-from letkf_mpi.observations.physics.planner import Planner, Way, closure, metres
+from letkf_mpi.observations.physics.planner import Planner, Way, closure
 from letkf_mpi.observations.recipe import Formula, Source, VerticalProfile, fields_of
 
 
@@ -125,7 +125,7 @@ def crossing(planner: Planner, pressures: bool) -> Crossing | None:
     if (
         vertical is None
         or pressures != bool(vertical.pascals)
-        or not (pressures or metres(vertical))
+        or not (pressures or vertical.metres_up)
     ):
         return None
     given: Source
@@ -141,7 +141,7 @@ def crossing(planner: Planner, pressures: bool) -> Crossing | None:
             function, levels = air.hydrostatic_heights, Formula(np.exp, ("z",))
         else:
             function = air.hydrostatic_pressures  # type: ignore[assignment]
-            levels = Formula(np.multiply, ("z", metres(vertical) or 1.0))
+            levels = Formula(np.multiply, ("z", vertical.metres_up or 1.0))
         given = Formula(function, (column.warmth, VerticalProfile(levels, on), *surface))
     return Crossing(given if pressures else Formula(np.log, (given,)), VerticalProfile("z", on))
 

@@ -4,12 +4,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Field, Quantity
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.derive import anchor, at_station, realm
 from letkf_mpi.observations.physics.holdings import is_plain
-from letkf_mpi.observations.physics.planner import Planner, Way, metres
+from letkf_mpi.observations.physics.planner import Planner, Way
 from letkf_mpi.observations.recipe import (
     AnyRecipe,
     Derivation,
@@ -19,7 +20,6 @@ from letkf_mpi.observations.recipe import (
     Source,
     fields_of,
 )
-from letkf_mpi.observations.units import conversion
 
 
 class Kind(NamedTuple):
@@ -185,7 +185,7 @@ def _at_sea_surface(quantity: str, planner: Planner) -> tuple[Way | None, bool]:
 
 def _has_top(field: Field) -> bool:
     """Whether its levels tell which is the highest: numbers alone do not."""
-    return bool(field.vertical and (field.vertical.down or metres(field.vertical)))
+    return bool(field.vertical and (field.vertical.down or field.vertical.metres_up))
 
 
 def _at_station(kind: Kind, at_ground: Way, planner: Planner) -> Meaning:

@@ -7,17 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from letkf_mpi.cf.units import conversion, standard
 from letkf_mpi.ensemble.layout import Field, Layout, Quantity
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.physics import rules, sea
 from letkf_mpi.observations.physics.holdings import choose, is_plain
 from letkf_mpi.observations.recipe import Formula, Read, Source
-from letkf_mpi.observations.units import conversion, standard
 
 # What each source costs, beside 1 for a rule. H of the analysis should read what was analysed.
 _NAMED, _ANALYSED, _OTHER, _ASSUMED = 0, 10, 100, 1000
-_METRES = {"m": 1.0, "km": 1000.0, "cm": 0.01, "ft": 0.3048}
 
 
 class Way(NamedTuple):
@@ -114,7 +113,7 @@ class Planner:
             return {rules.P: pascals, rules.SEA_P: Formula(np.divide, (pascals, 1e4))}
         if standard(vertical.units) == "dbar":
             return {rules.SEA_P: "z"}
-        if scale := metres(vertical):
+        if scale := vertical.metres_up:
             height = Formula(np.multiply, ("z", scale))
             return {rules.SEA_P: Formula(sea.pressure, (height, latitude))}
         return {}
@@ -132,12 +131,6 @@ def closure(known: dict[str, Way]) -> dict[str, Way]:
                 if rule.gives not in known or cost < known[rule.gives].cost:
                     known[rule.gives], improved = Way(cost, rule, inputs), True
     return known
-
-
-def metres(vertical: Vertical) -> float | None:
-    """For a height or a depth, the metres upward in one unit."""
-    scale = _METRES.get(standard(vertical.units))
-    return scale and scale * (-1 if vertical.down else 1)
 
 
 def _kind(vertical: Vertical | None) -> object:

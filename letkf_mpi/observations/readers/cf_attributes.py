@@ -6,21 +6,18 @@ from collections.abc import Mapping
 import netCDF4
 import numpy as np
 
+from letkf_mpi.cf import units
+from letkf_mpi.cf.names import stated_coordinate
 from letkf_mpi.observations.readers.columns import find_roles
 from letkf_mpi.observations.readers.netcdf_columns import attribute
 from letkf_mpi.observations.settings import Role
 from letkf_mpi.observations.table import Column, Labels, as_labels
-from letkf_mpi.observations.units import standard
 
 Variables = Mapping[str, netCDF4.Variable]
 
 VERTICAL = ("level", "pressure", "height", "depth")
 # For each role in turn: an attribute, and what it must be.
 _SIGNS: list[tuple[Role, str, str]] = [
-    ("lon", "standard_name", "longitude"),
-    ("lat", "standard_name", "latitude"),
-    ("lon", "units", r"degrees?_?(e|east|w|west)"),
-    ("lat", "units", r"degrees?_?(n|north|s|south)"),
     ("time", "standard_name", "time"),
     ("time", "axis", "t"),
     ("pressure", "standard_name", "(air|sea_water)_pressure"),
@@ -76,6 +73,10 @@ def roles_of(variables: Variables, chosen: Mapping[Role, str]) -> dict[str, str]
         if role not in chosen and name not in roles.values():
             roles.setdefault(role, name)
 
+    for name in sorted(names, key=lambda name: not standard_names[name]):
+        stated = stated_coordinate(standard_names[name], attribute(variables[name], "units"))
+        if stated in ("lon", "lat"):
+            offer(stated, name)
     for role, key, pattern in _SIGNS:
         for name in names:
             if re.fullmatch(pattern, attribute(variables[name], key).lower()):
@@ -98,7 +99,7 @@ def roles_of(variables: Variables, chosen: Mapping[Role, str]) -> dict[str, str]
 
 
 def is_pressure(variable: netCDF4.Variable) -> bool:
-    return standard(attribute(variable, "units")) in ("Pa", "hPa", "kPa", "dbar")
+    return units.is_pressure(attribute(variable, "units"))
 
 
 def _vertical_role(variable: netCDF4.Variable, is_coordinate: bool) -> str | None:

@@ -6,12 +6,11 @@ from typing import get_args
 
 import numpy as np
 
+from letkf_mpi.cf.names import named_like, simplify
 from letkf_mpi.observations.settings import Role
 
 _ALIASES = {
     "variable": ("var", "variable_name", "varname"),
-    "lon": ("longitude", "long", "lng"),
-    "lat": ("latitude",),
     "level": ("lev",),
     "pressure": ("air_pressure", "pres", "plev"),
     "height": ("altitude",),
@@ -35,10 +34,8 @@ _LENGTH = "m|km|cm|ft|feet|met(?:er|re)s"
 _ENDING = re.compile(
     rf"(?i).*[a-z][ _]({_LENGTH}|[hk]?pa|mb|mbar|dbar|deg_?[cf]|kts?|knots|mph)(?:_a?[mg]?s?l)?"
 )
-# Where no column has a plain name: obs_lon, Latitude_deg_S.
+# Where no column has a plain name, as in station_elev_m.
 _QUALIFIED = {
-    "lon": r"(obs_|station_)?(lon|long|longitude)(_(deg|degrees|dd))?(_°?([ew]|east|west))?",
-    "lat": r"(obs_|station_)?(lat|latitude)(_(deg|degrees|dd))?(_°?([ns]|north|south))?",
     "elevation": rf"(station_)?elev(ation)?_({_LENGTH})(_a?m?sl)?",
 }
 BUOY_COLUMNS = {
@@ -51,10 +48,6 @@ BUOY_COLUMNS = {
 """The standard names of the columns of NDBC's reports."""
 
 
-def simplify(name: str) -> str:
-    return re.sub(r"[\s_-]+", "_", name.strip().lower())
-
-
 def split_heading(heading: str) -> tuple[str, str]:
     """The name and the units of "value (degC)"."""
     match = re.fullmatch(r"([^(\[]*[^(\[\s])\s*[(\[](.*)[)\]]", heading)
@@ -65,11 +58,6 @@ def units_in(heading: str) -> str:
     """Those in brackets; or else as in height_ft, but not in t_850_hPa."""
     ending = _ENDING.fullmatch(heading)
     return split_heading(heading)[1] or (ending[1].lower().replace("kpa", "kPa") if ending else "")
-
-
-def words_of(text: str) -> list[str]:
-    """In small letters: "timeObs (UTC)" has time, obs and utc."""
-    return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
 
 
 def find_column(names: Iterable[str], name: str) -> str | None:
@@ -97,6 +85,8 @@ def find_roles(names: Iterable[str], chosen: Mapping[Role, str]) -> dict[str, st
     for role in get_args(Role):
         usual = [role] if role in names else []
         usual += [simple[name] for name in (role, *_ALIASES.get(role, ())) if name in simple]
+        if role in ("lon", "lat"):
+            usual += [simple[name] for name in named_like(role, simple)]
         if role in _QUALIFIED:
             usual += [name for name in names if re.fullmatch(_QUALIFIED[role], simplify(name))]
         usual = [name for name in usual if name not in roles.values()]

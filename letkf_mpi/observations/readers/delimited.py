@@ -10,12 +10,12 @@ from pathlib import Path
 
 import numpy as np
 
+from letkf_mpi.cf.names import simplify
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.columns import (
     BLANKS,
     BUOY_COLUMNS,
     find_roles,
-    simplify,
     split_heading,
     to_number,
 )

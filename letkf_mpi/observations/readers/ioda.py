@@ -8,9 +8,10 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
+from letkf_mpi.cf.names import words_of
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers import cf_attributes
-from letkf_mpi.observations.readers.columns import find_roles, is_fill, words_of
+from letkf_mpi.observations.readers.columns import find_roles, is_fill
 from letkf_mpi.observations.readers.interface import (
     ERROR_UNITS,
     RawColumns,

@@ -12,6 +12,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
+from letkf_mpi.cf.units import compass
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.columns import is_among, to_number
 from letkf_mpi.observations.readers.interface import MOST_OBSERVATIONS, check_count
@@ -237,7 +238,6 @@ def _cells(variable: netCDF4.Variable, index: list[np.ndarray], in_order: bool) 
     return _read(variable, box)[np.ravel_multi_index(inside, shape)]
 
 
-_POSITION = re.compile("degrees?_?(east|west|north|south|[ENWS])")
 _FLAG = re.compile("(?i)qc|flag|quality")
 _FILLS = ("missing", "fill_value", "FillValue")
 _SCALING = ("scale_factor", "add_offset")
@@ -275,7 +275,7 @@ def numbers(variable: netCDF4.Variable, index: Any = ...) -> np.ndarray:
     packing = Packing(np.dtype(variable.dtype), said, fills)
     # The valid range of a position is too often that of a smaller network, as in MADIS; and a flag
     # outside its range is a bad one, not a missing one.
-    position = bool(_POSITION.fullmatch(attribute(variable, "units"))) and not packing.packed
+    position = bool(compass(attribute(variable, "units"))) and not packing.packed
     flag = _FLAG.search(variable.name) and np.dtype(variable.dtype).kind in "iu"
     variable.set_auto_maskandscale(False)
     values = packing.decode(np.array(variable[index]), ranged=not (position or flag))

@@ -1,18 +1,18 @@
 """Dates, however they are spelt or counted, as seconds in the model's calendar."""
 
 import re
-from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from datetime import datetime
 from typing import NamedTuple
 
 import cftime
 import numpy as np
 
-from letkf_mpi.cf.time import EPOCH, to_date
+from letkf_mpi.cf.time import EPOCH, TimeUnits, to_date
+from letkf_mpi.cf.zones import HOURS
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.readers.columns import BLANKS, words_of
+from letkf_mpi.observations.readers.columns import BLANKS
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.table import Labels
-from letkf_mpi.observations.units import seconds_in
 
 DAY = 86400
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
@@ -30,11 +30,6 @@ _SPELLINGS = (
     rf"(?P<first>\d\d?)[-/](?P<second>\d\d?)[-/](?P<year>\d{{4}}){_CLOCK}",
     rf"(?:[a-z]+,? )?(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[- ]?{_NAME}[- ,]*(?P<year>\d{{4}}){_CLOCK}",
     rf"(?:[a-z]+,? )?{_NAME} (?P<day>\d\d?)(?:st|nd|rd|th)?,? (?P<year>\d{{4}}){_CLOCK}",
-)
-_ORIGIN = re.compile(
-    r"(\w+) +since +\(?(-?\d+-\d\d?-\d\d?|\d{4}/\d\d?/\d\d?)"
-    r"(?:[t _]+(\d\d?)(?::(\d\d?)(?::([\d.]+))?)?(?!\d))?\)? *(.*)",
-    re.IGNORECASE,
 )
 _ADVICE = "write it as 2017-01-31T12:00:00, or set `time_format`, as in "
 
@@ -130,35 +125,15 @@ def _midnight(year: int, month: int, day: int, calendar: str) -> float:
 
 def _from_numbers(sheet: RawColumns, units: str, calendar: str) -> tuple[np.ndarray, bool]:
     try:
-        plain, zone = _without_zone(units)
-        unit, _, date = plain.partition(" ")
-        size = seconds_in(unit)  # cftime knows no nanoseconds, and we know no months
-        origin, step = cftime.num2date([0, 1], f"seconds {date}" if size else plain, calendar)
-        seconds = sheet.numbers("time") * (size or (step - origin).total_seconds())
-        start = to_utc(np.array([cftime.date2num(origin, EPOCH)], float), zone or UTC, calendar)
-        # To the millisecond, so that a fraction of a day lands on the edge of its window.
-        seconds = np.round(seconds + start, 3)
-    except InputError:
-        raise
+        counted = TimeUnits.parse(units, calendar)
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
             f"{sheet.source}: cannot read times in {units!r} ({error}); "
             'set `time_format`, as in "hours since 2000-01-01 00:00 UTC-6"'
         ) from None
+    seconds = counted.seconds(sheet.numbers("time"))
     seconds[np.abs(seconds) > 1e12] = np.inf
-    return seconds, zone is not None
-
-
-def _without_zone(units: str) -> tuple[str, tzinfo | None]:
-    """cftime passes over what it does not know after the origin's date, its zone included."""
-    if not (match := _ORIGIN.fullmatch(units.strip())):
-        return units, None
-    unit, date, hour, minute, second, rest = (part or "" for part in match.groups())
-    zone = UTC if re.fullmatch(r"0?0:?00", rest) else zone_in(f"({rest})")
-    if rest and not zone and not rest.startswith(("(", ",")):
-        raise ValueError(f"{rest} is not a time zone")
-    date = date.replace("/", "-")
-    return f"{unit} since {date} {hour or 0}:{minute or 0}:{second or 0}", zone
+    return seconds, counted.zoned
 
 
 def _parse(sheet: RawColumns, labels: Labels, spelling: str | None) -> list[_Moment | None]:
@@ -221,76 +196,3 @@ def _moment(parts: dict[str, str]) -> _Moment | None:
     zone *= -1 if parts.get("sign") == "-" else 1
     seconds = 3600 * (hour - HOURS[parts.get("name", "utc")]) + 60 * minute + second - zone
     return _Moment(int(parts["year"]), month, day, seconds, "name" in parts or "sign" in parts)
-
-
-# Hours ahead of UTC, for the abbreviations that have one meaning.
-HOURS = {
-    "utc": 0, "gmt": 0, "ut": 0, "z": 0, "zulu": 0, "cet": 1, "mez": 1, "cest": 2, "mesz": 2,
-    "eet": 2, "eest": 3, "msk": 3, "sast": 2, "hkt": 8, "sgt": 8, "awst": 8, "jst": 9, "kst": 9,
-    "acst": 9.5, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13, "hst": -10, "akst": -9,
-    "akdt": -8, "pst": -8, "pdt": -7, "mst": -7, "mdt": -6, "est": -5, "edt": -4,
-}  # fmt: skip
-_UNCLEAR = {"local", "lst", "ldt", "lt", "solar", "cst", "cdt", "ist", "bst", "ast", "eastern",
-            "central", "mountain", "pacific", "beijing", "wib", "wita", "daylight"}  # fmt: skip
-_OFFSET = re.compile(r"(?:utc|gmt|(?<![\w)]))\s*([-+−])\s*(\d\d?)(?::?(\d\d)|(\.\d+))?(?![\d-])")
-_REGION = (
-    r"(Africa|America|Antarctica|Arctic|Asia|Atlantic|Australia|Brazil|Canada|Chile|Etc|Europe"
-    r"|Indian|Mexico|Pacific|US)(/[\w+-]+)+|[ECMP]ST\d[ECMP]DT"
-)
-
-
-def zone_in(text: str) -> tzinfo | None:
-    """The zone that a text names, if any. ValueError if it names one that is not clear."""
-    if region := re.search(_REGION, text):
-        from zoneinfo import ZoneInfo
-
-        try:
-            return ZoneInfo(region[0])
-        except (KeyError, OSError):
-            raise ValueError(region[0]) from None
-    if match := _OFFSET.search(text.lower()):
-        hours = int(match[2]) + int(match[3] or 0) / 60 + float(match[4] or 0)
-        if hours > 14:
-            raise ValueError(match[0])
-        return timezone(timedelta(hours=hours if match[1] == "+" else -hours))
-    words = words_of(text)
-    known = {HOURS[word] for word in words if word in HOURS}
-    unclear = [word for word in words if word in _UNCLEAR]
-    unclear += [w for w in re.findall(r"[(\[ ]([A-Z]{2,4}T)[)\]]", text) if w.lower() not in HOURS]
-    if len(known) > 1 or (unclear and known <= {0}):
-        raise ValueError(unclear[0] if unclear else text)
-    return timezone(timedelta(hours=known.pop())) if known else None
-
-
-def zone_said(description: str) -> str:
-    """The words of a description that name a zone, as in "time of day (JST)"; or blank."""
-    names = "|".join(word.upper() for word in HOURS.keys() | _UNCLEAR if 2 < len(word) < 5)
-    local = "(?i:local (?:standard |solar |mean |daylight )*(?:date|time))"
-    found = re.search(
-        rf"{_REGION}|(?<!of )(?<!the )\b(?:{names})\b(?: ?[-+−] ?[\d:.]+)?", description
-    )
-    return (found or re.search(local, description) or [""])[0]
-
-
-def is_zone_word(word: str) -> bool:
-    return word in HOURS
-
-
-def to_utc(seconds: np.ndarray, zone: tzinfo, calendar: str) -> np.ndarray:
-    """From a clock in this zone. Infinity for a time that it skips or shows twice."""
-    if isinstance(zone, timezone):
-        return seconds - zone.utcoffset(None).total_seconds()
-    known = np.isfinite(seconds)
-    quarters, which = np.unique(seconds[known] // 900, return_inverse=True)
-    result = seconds.copy()
-    result[known] += np.array([_to_utc(900 * q, zone, calendar) for q in quarters])[which]
-    return result
-
-
-def _to_utc(seconds: float, zone: tzinfo, calendar: str) -> float:
-    try:
-        local = datetime(*to_date(seconds, calendar).timetuple()[:6])
-    except ValueError:
-        return np.inf
-    first, second = (local.replace(tzinfo=zone, fold=fold).utcoffset() for fold in (0, 1))
-    return -first.total_seconds() if first is not None and first == second else np.inf

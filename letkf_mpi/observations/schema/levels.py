@@ -7,19 +7,18 @@ from functools import cached_property
 
 import numpy as np
 
+from letkf_mpi.cf.names import simplify, words_of
+from letkf_mpi.cf.units import conversion, is_pressure, metres, pascals, standard
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.observations.physics.planner import metres
-from letkf_mpi.observations.readers.columns import simplify, split_heading, to_number, words_of
+from letkf_mpi.observations.physics.sea import sea_depth
+from letkf_mpi.observations.readers.columns import split_heading, to_number
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Labels, ObservationTable
-from letkf_mpi.observations.units import conversion, sea_depth, standard
 
 ROLES = ("level", "pressure", "height", "depth")
 
-_KINDS = {"Pa": "pressure", "hPa": "pressure", "kPa": "pressure"}
-_KINDS |= {"m": "height", "km": "height", "ft": "height"}
 _POSITIVE = re.compile(r"positive[ _=:]*(up|down)|(up|down)(?:wards?)?[ _]positive")
 _ABOVE_GROUND = re.compile(r"(?<![a-z])m?a\.?g\.?l\b|above[ _](the )?(ground|surface|terrain)")
 _ABOVE_SEA = re.compile(r"(?<![a-z])(m?a\.?|a?m)s\.?l\b|sea[ _-]level")
@@ -85,7 +84,7 @@ class Levels:
         if vertical.pascals:
             return self.converted("pressure", vertical, rows, latitude)
         level = np.full(len(rows), np.nan)
-        if metres(vertical):
+        if vertical.metres_up:
             roles = ["depth", "height"] if vertical.down else ["height", "depth"]
             for role in roles + ["pressure"] * self._is_sea_pressure("pressure", vertical):
                 if np.isnan(level).any():
@@ -102,7 +101,7 @@ class Levels:
         if self._is_sea_pressure(role, vertical):
             depth = sea_depth(values * (conversion(units, "dbar") or (1,))[0], latitude[rows])
             values, units = depth if vertical.down else -depth, "m"
-        elif metres(vertical) and self._grows_down(role) not in (None, vertical.down):
+        elif vertical.metres_up and self._grows_down(role) not in (None, vertical.down):
             values = -values
         if (factors := conversion(units, vertical.units)) is None:
             raise InputError(
@@ -125,7 +124,7 @@ class Levels:
         role = "level" if "level" in self._sheet.roles else "height"
         if (
             vertical.down
-            or not metres(vertical)
+            or not vertical.metres_up
             or not self.is_above_ground(role)
             or self.on_masts[rows].all()
         ):
@@ -145,7 +144,7 @@ class Levels:
         kind = "height" if pressures else "pressure"
         for role in "level", kind:
             units = self._units_of(role)
-            fits = _KINDS.get(standard(units)) == kind or (role == "height" and not units)
+            fits = _kind(units) == kind or (role == "height" and not units)
             if self._is_numeric(role) and fits:
                 return role
         return None
@@ -182,7 +181,7 @@ class Levels:
             if vertical.pascals:
                 if _are_unlikely_pressures(values, vertical):
                     return role
-            elif role != "level" and abs(metres(vertical) or 1) != 1 and values.any():
+            elif role != "level" and abs(vertical.metres_up or 1) != 1 and values.any():
                 return role
         return None
 
@@ -232,13 +231,17 @@ class Levels:
         if role in ("elevation", "mean_topography"):
             return self._sheet.units_of(role)
         both = {"pressure", "height"} <= self._sheet.roles.keys() and role in ("pressure", "height")
-        suits = not both or _KINDS.get(standard(self._units or ""), role) == role
+        suits = not both or _kind(self._units or "") in (role, None)
         return (suits and self._units) or self._sheet.units_of(role)
 
     def _is_sea_pressure(self, role: str, vertical: Vertical) -> bool:
         units = standard(self._units_of(role))
-        named = "sea_water_pressure" in self._sheet.heading(role) and units in ("Pa", "hPa", "kPa")
+        named = "sea_water_pressure" in self._sheet.heading(role) and is_pressure(units)
         return (units == "dbar" or named) and not vertical.pascals
+
+
+def _kind(units: str) -> str | None:
+    return "pressure" if pascals(units) else "height" if metres(units) else None
 
 
 def _are_unlikely_pressures(values: np.ndarray, vertical: Vertical) -> bool:
@@ -254,7 +257,9 @@ def _of_altitudes(vertical: Vertical) -> float | None:
     """The metres in one unit, if the levels are known to be counted from sea level."""
     said = f"{vertical.name} {vertical.units}".lower()
     known = callable(vertical.levels) or "alt" in said or _ABOVE_SEA.search(said)
-    return metres(vertical) if known and not (vertical.down or _ABOVE_GROUND.search(said)) else None
+    return (
+        vertical.metres_up if known and not (vertical.down or _ABOVE_GROUND.search(said)) else None
+    )
 
 
 log = logging.getLogger("letkf")

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.rows import DERIVATION
@@ -19,7 +20,6 @@ from letkf_mpi.observations.schema.levels import HIGHEST_STATION, Levels, elevat
 from letkf_mpi.observations.schema.selection import by_name, renamed, variables_of
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Labels, as_labels
-from letkf_mpi.observations.units import conversion
 
 _QUANTITIES = ("", *rules.UNITS)
 

@@ -9,6 +9,8 @@ from typing import TypeVar
 
 import numpy as np
 
+from letkf_mpi.cf.names import words_of
+from letkf_mpi.cf.units import PRACTICAL, standard
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.columns import (
     BLANKS,
@@ -16,13 +18,11 @@ from letkf_mpi.observations.readers.columns import (
     is_among,
     split_heading,
     to_number,
-    words_of,
 )
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.schema.remarks import Count
 from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
 from letkf_mpi.observations.table import Column, Labels, ObservationTable, Status, as_labels
-from letkf_mpi.observations.units import PRACTICAL, standard
 
 log = logging.getLogger("letkf")
 

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from letkf_mpi.observations.readers.columns import BLANKS, words_of
+from letkf_mpi.cf.names import words_of
+from letkf_mpi.cf.units import seconds_in
+from letkf_mpi.cf.zones import is_zone_word
+from letkf_mpi.observations.readers.columns import BLANKS
 from letkf_mpi.observations.readers.interface import RawColumns
-from letkf_mpi.observations.schema.dates import is_date, is_zone_word
+from letkf_mpi.observations.schema.dates import is_date
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Labels
-from letkf_mpi.observations.units import seconds_in
 
 # "mm" is the month before the hour's column, and the minute after it.
 _PARTS = {

@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from letkf_mpi.cf.names import COPY_NAMES, MEMBER_DIMENSIONS, TIME_NAMES
 from letkf_mpi.cf.time import GREGORIAN, Date, to_text
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
@@ -21,7 +22,6 @@ from letkf_mpi.stores.netcdf.clock import (
     counters,
     read_clock,
 )
-from letkf_mpi.stores.netcdf.conventions import COPY_NAMES, MEMBER_DIMENSIONS, TIME_NAMES
 from letkf_mpi.stores.netcdf.files import File, FileVariable, Opener
 from letkf_mpi.stores.netcdf.parts import join, refuse_unlike
 from letkf_mpi.stores.netcdf.stand_ins import TILE

@@ -3,18 +3,16 @@
 import logging
 from collections.abc import Collection
 
-import cftime
 import numpy as np
 
-from letkf_mpi.cf.time import EPOCH, GREGORIAN, Date, to_date
+from letkf_mpi.cf.names import COPY_NAMES, RECORD_NAMES, TEXT_TIMES, TIME_NAMES
+from letkf_mpi.cf.time import GREGORIAN, Date, TimeUnits, calendar_named, to_date
+from letkf_mpi.cf.units import long_time_unit, seconds_in
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.conventions import COPY_NAMES, RECORD_NAMES, TEXT_TIMES, TIME_NAMES
 from letkf_mpi.stores.netcdf.files import File, FileVariable, writing
 
-_SECONDS = {"s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60, "h": 3600, "hr": 3600}
-_SECONDS |= {"hour": 3600, "d": 86400, "day": 86400}
 _DAY_AS = "day as %Y%m%d.%f"
-_SYNONYMS = {"gregorian": "standard", "365_day": "noleap", "366_day": "all_leap", "": "standard"}
+_LATEST = 9e12  # seconds: cftime's dates reach no further
 
 SAME_TIME = 0.5
 """Seconds within which two times are one."""
@@ -25,8 +23,8 @@ class TimeVariable:
 
     def __init__(self, variable: FileVariable) -> None:
         self.variable, self.units = variable, variable.text("units")
-        calendar = (variable.text("calendar") or variable.text("calendar_type")).lower()
-        self.calendar = _SYNONYMS.get(calendar, calendar) if variable.numeric else GREGORIAN
+        calendar = variable.text("calendar") or variable.text("calendar_type")
+        self.calendar = calendar_named(calendar) if variable.numeric else GREGORIAN
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -41,8 +39,10 @@ class TimeVariable:
             raise ValueError("some are missing")
         if self.units == _DAY_AS:
             return np.vectorize(self._from_day, otypes=[float])(numbers)
-        dates = cftime.num2date(numbers, self.units, self.calendar)
-        return np.round(np.asarray(cftime.date2num(dates, EPOCH, self.calendar), float), 3)
+        seconds = TimeUnits.parse(self.units, self.calendar).seconds(numbers)
+        if not (np.abs(seconds) < _LATEST).all():
+            raise ValueError("some are beyond any calendar")
+        return seconds
 
     def _texts(self) -> np.ndarray:
         raw = self.variable.raw()
@@ -73,7 +73,8 @@ class TimeVariable:
 
     def _count_to(self, seconds: float) -> None:
         variable, before = self.variable, float(self.seconds())
-        number = cftime.date2num(to_date(seconds, self.calendar), self.units, self.calendar)
+        units = TimeUnits.parse(self.units, self.calendar)
+        number = units.number(round(seconds))
         step = number - variable.numbers()
         raw = variable.raw()
         variable.store(variable.packing().encode(np.atleast_1d(np.float64(number)))[0][0])
@@ -84,8 +85,7 @@ class TimeVariable:
             return
         # The type cannot hold the new number, as with whole days, so the epoch moves instead.
         variable.store(raw)
-        epoch = cftime.date2num(cftime.num2date(0, self.units, self.calendar), EPOCH, self.calendar)
-        moved = to_date(epoch + seconds - before, self.calendar).isoformat(" ")
+        moved = to_date(units.origin + seconds - before, self.calendar).isoformat(" ")
         with writing(variable.file.path):
             for each in (variable, bounds):
                 if each and "units" in each.attributes:
@@ -131,7 +131,7 @@ def read_clock(file: File, dims: Collection[str]) -> tuple[TimeVariable, np.ndar
             )
         try:
             return clock, clock.seconds()
-        except (ValueError, OverflowError) as error:
+        except (ValueError, TypeError, OverflowError) as error:
             problem = f"{clock.variable}: the times cannot be made out ({error})"
             if long:
                 raise InputError(f"{problem}; correct their units and calendar") from None
@@ -145,14 +145,13 @@ class Counter:
     def __init__(self, variable: FileVariable) -> None:
         self.variable, self.dims, self.values = variable, variable.dims, variable.numbers().ravel()
         self.units = variable.text("units")
-        unit = self.units.lower()
-        self.seconds = _SECONDS.get(unit) or _SECONDS.get(unit.removesuffix("s"))
+        self.seconds = seconds_in(self.units)
         """In one unit; None if it is not one of time."""
 
     def date(self, epoch: Date, calendar: str) -> None:
         """Make it a `TimeVariable`, though its file stays as it is."""
         if self.seconds:
-            unit = {1: "seconds", 60: "minutes", 3600: "hours", 86400: "days"}[self.seconds]
+            unit = long_time_unit(self.units)
             self.variable.attributes["units"] = f"{unit} since {epoch}"
             self.variable.attributes.setdefault("calendar", calendar)
 

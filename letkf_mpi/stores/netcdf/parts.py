@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
+from letkf_mpi.cf.names import TIME_NAMES
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.schema import ModelProfile
-from letkf_mpi.stores.netcdf.conventions import TIME_NAMES
 from letkf_mpi.stores.netcdf.files import File, FileVariable, reading
 from letkf_mpi.stores.netcdf.stand_ins import TILE, Joined, Part
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from letkf_mpi.cf.units import is_radians, metres
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import Space, lon_lat
 from letkf_mpi.grid.stagger import restagger
-from letkf_mpi.grid.vertical import metres
 from letkf_mpi.stores.netcdf.files import FileVariable
 from letkf_mpi.stores.netcdf.recognition.coordinates import Coordinate, Found
 from letkf_mpi.stores.netcdf.stand_ins import TILE
@@ -62,7 +62,7 @@ def unprojected(x: Coordinate, y: Coordinate, mapping: FileVariable) -> Found:
 
     described = {name: np.asarray(value).tolist() for name, value in mapping.attributes.items()}
     height = described.get("perspective_point_height", 1.0)  # a satellite's axes are angles
-    scale = height if x.units.startswith("rad") else metres(x.units or "m")
+    scale = height if is_radians(x.units) else metres(x.units or "m")
     if "crs_wkt" not in described and "spatial_ref" not in described and scale:
         for name in {"false_easting", "false_northing"} & described.keys():  # in the axes' units
             described[name] *= scale

@@ -2,13 +2,14 @@
 
 from dataclasses import dataclass, replace
 
+from letkf_mpi.cf.names import LEAD_NAMES
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.limits import UNLIMITED, Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.clock import Counter
-from letkf_mpi.stores.netcdf.conventions import LEAD_NAMES, long_name, role, standard_name
+from letkf_mpi.stores.netcdf.conventions import long_name, role, standard_name
 from letkf_mpi.stores.netcdf.files import File, FileVariable
 from letkf_mpi.stores.netcdf.recognition.horizontal import Horizontal
 from letkf_mpi.stores.netcdf.recognition.masks import Mask, Masks

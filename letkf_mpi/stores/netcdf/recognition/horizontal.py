@@ -1,10 +1,10 @@
 """From a variable's coordinates to its grid."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
 
+from letkf_mpi.cf.names import X_DIMENSIONS
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
@@ -18,8 +18,6 @@ from letkf_mpi.stores.netcdf.recognition import ugrid
 from letkf_mpi.stores.netcdf.recognition.coordinates import Coordinate
 from letkf_mpi.stores.netcdf.recognition.positions import Positions
 from letkf_mpi.stores.netcdf.recognition.seams import Seams
-
-_X_DIMENSION = re.compile(r"n?[ix]|nlon|(x|west_east|r?lon).*", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +106,7 @@ def _dimensions(coordinates: tuple[Coordinate, ...]) -> tuple[str, ...]:
         return x if x == y else y + x
     if len(coordinates) == 1 or set(x) != set(y):
         raise ValueError("coordinates must be axes, or a pair with the same dimensions")
-    return x[::-1] if len(x) == 2 and _X_DIMENSION.fullmatch(x[0]) else x
+    return x[::-1] if len(x) == 2 and X_DIMENSIONS.fullmatch(x[0]) else x
 
 
 def _cleaned(x: np.ndarray, y: np.ndarray, spherical: bool) -> tuple[np.ndarray, np.ndarray]:

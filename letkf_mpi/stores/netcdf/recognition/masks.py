@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from letkf_mpi.cf.names import LEVEL_COUNTS
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.stagger import staggered
 from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.conventions import LEVEL_COUNTS
 from letkf_mpi.stores.netcdf.files import FileVariable, is_state
 from letkf_mpi.stores.netcdf.recognition.storage import Storage
 

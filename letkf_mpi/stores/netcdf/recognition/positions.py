@@ -1,20 +1,17 @@
 """Finding where a variable's columns are."""
 
-import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from letkf_mpi.cf.units import compass, is_radians, metres
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.vertical import metres
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.conventions import in_radians, role
 from letkf_mpi.stores.netcdf.files import FileVariable
 from letkf_mpi.stores.netcdf.recognition import derived, ugrid
 from letkf_mpi.stores.netcdf.recognition.coordinates import Coordinate, Found, bent, varies
-
-_BACKWARD = re.compile(r"deg(rees?)?([_ ]?(w|west|south)|[_ ]s)", re.IGNORECASE)
 
 
 class Positions:
@@ -56,7 +53,9 @@ class Positions:
         if role(pair[0]) in ("lat", "y"):
             raise InputError(f"{pair[0]} comes first in `ensemble.positions`; put {names[1]} first")
         units = pair[0].text("units").lower()
-        spherical = units.startswith(("deg", "rad")) or (not units and role(pair[0]) != "x")
+        spherical = (
+            units.startswith("deg") or is_radians(units) or (not units and role(pair[0]) != "x")
+        )
         return tuple(self._read(variable, field) for variable in pair), spherical
 
     def _habitual(self, field: FileVariable) -> Found | None:
@@ -204,7 +203,7 @@ class Positions:
 
     def _degrees(self, variable: FileVariable) -> np.ndarray:
         values = self._catalog.constant(variable)
-        if _BACKWARD.fullmatch(variable.text("units")):
+        if compass(variable.text("units")) in ("w", "s"):
             return -values
         return np.degrees(values) if in_radians(variable) else values
 

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from letkf_mpi.cf.names import TIME_NAMES
 from letkf_mpi.cf.time import GREGORIAN, to_text
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.clock import SAME_TIME
-from letkf_mpi.stores.netcdf.conventions import TIME_NAMES
 from letkf_mpi.stores.netcdf.files import FileVariable
 from letkf_mpi.stores.netcdf.parts import refuse_unlike
 from letkf_mpi.stores.netcdf.recognition.entries import Entry, Surveyor, flattened

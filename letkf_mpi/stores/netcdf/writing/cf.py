@@ -1,28 +1,14 @@
 """Attributes as the CF conventions want them, for the files that we write."""
 
-import re
-
 import netCDF4
 
+from letkf_mpi.cf.units import metres, udunits
 from letkf_mpi.grid.vertical import Vertical
 
 GEOGRAPHIC = (
     {"standard_name": "longitude", "units": "degrees_east"},
     {"standard_name": "latitude", "units": "degrees_north"},
 )
-
-# What models write, and UDUNITS does not know or takes for something else: C is the coulomb.
-_UDUNITS = {
-    r"(deg(rees?)? )?(C|[Cc]el[sc]ius)|°C": "degC",
-    r"(?i)psu|pss(-?78)?": "1e-3",
-    r"(?i)\(0 ?- ?1\)|-|~|none|unitless|nondim(ensional)?|dimensionless|fraction|levels?": "1",
-    r"gpm|m (MSL|AGL|of water equivalent)": "m",
-}
-_LENGTH = re.compile(r"[ck]?m|(centi|kilo)?met(er|re)s?")
-
-
-def udunits(units: str) -> str:
-    return next((good for bad, good in _UDUNITS.items() if re.fullmatch(bad, units)), units)
 
 
 def globals_of(title: str) -> dict[str, str]:
@@ -37,7 +23,7 @@ def describe(variable: netCDF4.Variable, **attributes: object) -> None:
 
 def planar(axis: str, units: str, is_axis: bool) -> dict[str, str]:
     """For x or y. To CF, any other X axis than a projection's is a longitude."""
-    projected = bool(_LENGTH.fullmatch(units))
+    projected = bool(metres(units))
     return {
         "long_name": axis,
         "standard_name": f"projection_{axis}_coordinate" * projected,
@@ -48,7 +34,7 @@ def planar(axis: str, units: str, is_axis: bool) -> dict[str, str]:
 
 def of_levels(vertical: Vertical) -> dict[str, str]:
     named = vertical.name in (("depth",) if vertical.down else ("height", "altitude"))
-    standard_name = vertical.name if named and _LENGTH.fullmatch(vertical.units) else ""
+    standard_name = vertical.name if named and metres(vertical.units) else ""
     return {
         "long_name": vertical.name,
         "standard_name": "air_pressure" if vertical.pascals else standard_name,

@@ -7,7 +7,7 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.cf.time import EPOCH
-from letkf_mpi.stores.netcdf.conventions import PASCALS
+from letkf_mpi.cf.units import pascals
 from letkf_mpi.stores.netcdf.reader import MemberReader
 from letkf_mpi.stores.netcdf.recognition.entries import Entry
 from letkf_mpi.stores.netcdf.recognition.horizontal import Placement
@@ -209,6 +209,6 @@ def _terms(levels: Levels) -> dict[str, Term]:
     a, p0 = terms.get("a"), terms.get("p0", Term("p0", "Pa", None, np.array(1e5)))
     if levels.formula != HYBRID or not a or a.constant is None or p0.constant is None:
         return terms
-    pascals = PASCALS[levels.units.lower()]
-    ap = a.constant * p0.constant * (PASCALS.get(p0.units.lower(), pascals) / pascals)
+    size = pascals(levels.units) or 1.0
+    ap = a.constant * p0.constant * ((pascals(p0.units) or size) / size)
     return {"ap": Term("ap", levels.units, a.storage, ap), "b": terms["b"], "ps": terms["ps"]}

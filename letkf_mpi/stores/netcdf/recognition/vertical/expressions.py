@@ -7,11 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from letkf_mpi.cf.units import is_geopotential, metres, pascals, standard
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.stagger import restagger, staggered
-from letkf_mpi.grid.vertical import metres
 from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.conventions import PASCALS, long_name
+from letkf_mpi.stores.netcdf.conventions import long_name
 from letkf_mpi.stores.netcdf.files import FileVariable
 from letkf_mpi.stores.netcdf.recognition.storage import Storage
 from letkf_mpi.stores.netcdf.recognition.vertical.formulas import (
@@ -21,7 +21,7 @@ from letkf_mpi.stores.netcdf.recognition.vertical.formulas import (
     PRESSURES,
     SYNONYMS,
 )
-from letkf_mpi.stores.netcdf.recognition.vertical.terms import GEOPOTENTIAL, GRAVITY, Levels, Term
+from letkf_mpi.stores.netcdf.recognition.vertical.terms import GRAVITY, Levels, Term
 
 _NAME = r"\s*([^+*()]+?)\s*"
 _RUNNING = re.compile(rf"(?:{_NAME}\+)?\s*sum\({_NAME}\)\s*")
@@ -72,9 +72,7 @@ class Expressions:
             return self._running(None, parts[0]), parts[0]
         units = parts[0].text("units")
         terms = {part.name: self._term(part) for part in parts}
-        return Levels(self._target, terms, "m" if GEOPOTENTIAL.fullmatch(units) else units), parts[
-            0
-        ]
+        return Levels(self._target, terms, "m" if is_geopotential(units) else units), parts[0]
 
     def _require(self, name: str) -> FileVariable:
         return self._catalog.require(name, self._field, f" for the levels of {self._field.name}")
@@ -102,10 +100,10 @@ class Expressions:
                 terms[key] = replace(term, constant=(values[:-1] + values[1:]) / 2)
         if p0:
             terms["p0"] = self._coefficients(p0)
-        elif terms["ap"].units.lower() not in PASCALS:
+        elif not pascals(terms["ap"].units):
             terms["ap"] = replace(terms["ap"], units="Pa")
         terms["ps"] = self._term(surface := self._require(ps))
-        if (units := surface.text("units") or "Pa").lower() not in PASCALS:
+        if not pascals(units := surface.text("units") or "Pa"):
             raise InputError(f"{surface} is in {units}, so cannot be the pressure of hybrid levels")
         first, second = (np.asarray(term.constant)[:, 0] for term in list(terms.values())[:2])
         if not len(first) == len(second) == self._target.levels:
@@ -113,22 +111,22 @@ class Expressions:
                 f"{self._catalog}: {a} and {b} do not give the {self._target.levels} levels of "
                 f"{self._field.name}, nor their interfaces; set `ensemble.vertical`"
             )
-        share = 1 if p0 else PASCALS[terms["ap"].units.lower()] / 1e5
+        share = 1 if p0 else (pascals(terms["ap"].units) or 1) / 1e5
         return Levels(self._target, terms, units, HYBRID, first * share + second)
 
     def _running(self, top: str | None, thickness: FileVariable) -> Levels:
         """[top +] sum(thickness): a depth, or a pressure."""
         term, units = self._term(thickness), thickness.text("units") or "m"
-        if re.fullmatch(r"kg[ /]m-?2", units):
+        if standard(units) == "kg m-2":
             term, units = replace(term, units="m", factor=1 / _SEA_WATER), "m"
         if self._target.levels - term.levels not in (0, 1):
             raise InputError(f"{thickness} has more layers than {self._field.name} has levels")
         terms, sense = {"thickness": term}, self._sense()
         if top:
             given = self._coefficients(top)
-            scale = PASCALS.get(given.units.lower(), 1) / PASCALS.get(units.lower(), 1)
+            scale = (pascals(given.units) or 1) / (pascals(units) or 1)
             terms["top"] = Term(top, units, None, np.asarray(given.constant)[::sense][:1] * scale)
-        elif units.lower() in PASCALS:
+        elif pascals(units):
             self._catalog.doubt(
                 f"{thickness} is summed from a top of 0 Pa; name the file that has ak in "
                 f'`ensemble.grid`, or set `ensemble.vertical = "TOP + sum({thickness.name})"`'
@@ -144,7 +142,7 @@ class Expressions:
         rises = values[-1] > values[0]
         if values.max() <= 0:  # heights under the sea
             return -1 if rises else 1
-        falling_pressure = not rises and axis.text("units").lower() in PASCALS
+        falling_pressure = not rises and pascals(axis.text("units"))
         return -1 if falling_pressure or (not rises and axis.text("positive") == "down") else 1
 
     def parametric(self, coordinate: FileVariable) -> Levels:
@@ -175,16 +173,16 @@ class Expressions:
         scale = next((terms[k].units for k in ("ps", "p0", "depth", "orog") if k in terms), "")
         if formula in PRESSURES:
             for term in (terms[k] for k in ("ps", "p0", "ptop", "ap") if k in terms):
-                if term.units.lower() not in (*PASCALS, "", "1"):
+                if term.units not in ("", "1") and not pascals(term.units):
                     raise InputError(
                         f"{coordinate}: its pressures are in {term.units}, not Pa or hPa; {instead}"
                     )
-            units = scale if scale.lower() in PASCALS else "Pa"
+            units = scale if pascals(scale) else "Pa"
         else:
             names_of_lengths = (*LENGTH_TERMS, "a" * ("hybrid_height" in formula))
             lengths = {key: terms[key] for key in names_of_lengths if key in terms}
             mixed = len({metres(term.units) for term in lengths.values()} - {None}) > 1
-            units = "m" if mixed or GEOPOTENTIAL.fullmatch(scale) else scale or "m"
+            units = "m" if mixed or is_geopotential(scale) else scale or "m"
             terms |= {key: _in_units(term, units) for key, term in lengths.items()}
         return Levels(self._target, terms, units, formula, self._catalog.constant(coordinate))
 
@@ -231,7 +229,7 @@ class Expressions:
 
 def _in_units(term: Term, units: str) -> Term:
     """A length, or a geopotential, in the units of the other terms."""
-    own = 1 / GRAVITY if GEOPOTENTIAL.fullmatch(term.units) else metres(term.units)
+    own = 1 / GRAVITY if is_geopotential(term.units) else metres(term.units)
     wanted = metres(units)
     return (
         replace(term, units=units, factor=own / wanted)

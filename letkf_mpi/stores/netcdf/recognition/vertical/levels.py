@@ -5,11 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from letkf_mpi.cf.names import LEVEL_NAMES
+from letkf_mpi.cf.units import is_pressure, metres, pascals
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.vertical import Vertical, metres
+from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.conventions import LEVEL_NAMES, PASCALS, is_vertical, long_name
+from letkf_mpi.stores.netcdf.conventions import is_vertical, long_name
 from letkf_mpi.stores.netcdf.files import FileVariable
 from letkf_mpi.stores.netcdf.recognition.storage import Storage
 from letkf_mpi.stores.netcdf.recognition.vertical.expressions import (
@@ -76,7 +78,7 @@ class Verticals:
         else:
             levels, first = make(expression)
         if levels.formula or levels.summed:
-            pressure = levels.formula in PRESSURES or levels.units.lower() in PASCALS
+            pressure = levels.formula in PRESSURES or pascals(levels.units)
             name = "pressure" if pressure else "depth" if levels.summed else "height"
             return self._shared(name, levels, name != "height")
         return self._shared(" + ".join(levels.terms), levels, _grows_downward(first))
@@ -111,7 +113,7 @@ class Verticals:
         return next((v.name for v in along if is_vertical(v) and not has_formula(v)), dim)
 
     def _shared(self, name: str, levels: Levels, down: bool) -> Vertical:
-        pascals, target = PASCALS.get(levels.units.lower()), levels.target
+        size, target = pascals(levels.units), levels.target
         terms = levels.terms.values()
         counts = {term.levels for term in terms} - {1}
         if len(counts) > 1 or (target.levels > 1 and not counts):
@@ -121,9 +123,9 @@ class Verticals:
             )
         if any(term.storage for term in terms):
             key = (name, target.level_dim, target.placement.grid, *(term.name for term in terms))
-            return self._known.setdefault(key, Vertical(name, levels.units, levels, pascals, down))
+            return self._known.setdefault(key, Vertical(name, levels.units, levels, size, down))
         values = levels(np.asarray)[:, 0]  # nothing is read, as every term is a constant
-        vertical = Vertical(name, levels.units, values, pascals, down)
+        vertical = Vertical(name, levels.units, values, size, down)
         steps = np.diff(z := vertical.z(values))
         if np.isnan(z).any() or not ((steps > 0).all() or (steps < 0).all()):
             raise InputError(
@@ -212,13 +214,13 @@ def _turns(z: np.ndarray) -> bool:
 
 def _kind(units: str) -> tuple[str, float] | None:
     """Whether units are of pressure or of length, and their size."""
-    if pascals := PASCALS.get(units.lower()):
-        return "pressure", pascals
+    if size := pascals(units):
+        return "pressure", size
     return ("length", length) if (length := metres(units)) else None
 
 
 def _grows_downward(variable: FileVariable) -> bool:
-    if variable.text("units").lower() in (*PASCALS, "dbar", "decibar"):
+    if is_pressure(variable.text("units")):
         return True
     words = f"{variable.name} {variable.text('standard_name')} {variable.text('description')}"
     positive, depth = variable.text("positive").lower(), "depth" in words.lower()

@@ -1,19 +1,17 @@
 """Levels that follow from a member's state."""
 
-import re
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from letkf_mpi.cf.units import is_geopotential, pascals
 from letkf_mpi.grid.stagger import halfway, restagger
 from letkf_mpi.grid.vertical import Needs, Reader
-from letkf_mpi.stores.netcdf.conventions import PASCALS
 from letkf_mpi.stores.netcdf.recognition.storage import Storage
 from letkf_mpi.stores.netcdf.recognition.vertical.formulas import HEIGHTS, PRESSURE_TERMS, PRESSURES
 
 GRAVITY = 9.80665
-GEOPOTENTIAL = re.compile(r"m(\*\*|\^)?2[ .]?(s(\*\*|\^)?-2|/s(\*\*|\^)?2)")
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,21 +89,21 @@ class Levels:
 
     def __call__(self, read: Reader) -> np.ndarray:
         terms = {key: term.mean(self._around[key], read) for key, term in self.terms.items()}
-        pascals = PASCALS.get(self.units.lower())
+        size = pascals(self.units)
         if self.formula in HEIGHTS:
             return np.asarray(HEIGHTS[self.formula](**terms))
         if self.summed:
             return self._stacked(**terms)
         for key, term in self.terms.items():
-            if pascals and (key in PRESSURE_TERMS or not self.formula):
-                terms[key] = terms[key] * PASCALS.get(term.units.lower(), pascals)
-            elif GEOPOTENTIAL.fullmatch(term.units):
+            if size and (key in PRESSURE_TERMS or not self.formula):
+                terms[key] = terms[key] * (pascals(term.units) or size)
+            elif is_geopotential(term.units):
                 terms[key] = terms[key] / GRAVITY
         total = PRESSURES[self.formula](**terms) if self.formula else sum(terms.values())
-        values = np.asarray(total) / (pascals or 1)
+        values = np.asarray(total) / (size or 1)
         if len(values) == self.target.levels:
             return values
-        if pascals:
+        if size:
             return np.exp(restagger(np.log(values), 0, self.target.levels, extrapolate=True))
         return restagger(values, 0, self.target.levels, extrapolate=True)
 

@@ -1,4 +1,4 @@
-"""Conversion between units, as files spell them."""
+"""Units as files spell them: their standard spelling, their size, and conversion between them."""
 
 import re
 from functools import cache
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-# Spellings that pint does not know, or takes for something else: to it, C is the coulomb.
+# Matched in lower case. Pint does not know many, or misreads them: to it, C is the coulomb.
 _SPELLINGS = {
     r"(deg(rees?)?|°|º)?[ _]?(c|celsius|celcius|centigrade)|℃": "degC",
     r"(deg(rees?)?|°|º)?[ _]?(f|fahrenheit)": "degF",
@@ -14,35 +14,56 @@ _SPELLINGS = {
     r"psu|pss(-?78)?|practical[ _]salinity[ _]units?": "psu",
     r"1\.?0?e-0?3|0\.001|ppt": "permille",
     r"1|-|unitless|dimensionless|nondimensional|fraction|\(0 - 1\)": "dimensionless",
+    r"pa|pascals?|n m-2|n/m\^?2": "Pa",
     r"hpa|mb|mbar|millibars?|hectopascals?": "hPa",
-    r"pa|pascals?": "Pa",
+    r"kpa|kilopascals?|cbar|centibars?": "kPa",
     r"db|dbar|decibars?": "dbar",
+    r"bars?": "bar",
+    r"atm": "atm",
     r"m( of water equivalent)?|gpm|met(er|re)s?|ma[gs]l": "m",
     r"km|kilomet(er|re)s?": "km",
     r"cm|centimet(er|re)s?": "cm",
+    r"mm|millimet(er|re)s?": "mm",
     r"ft|feet|foot": "ft",
+    r"ns|nanoseconds?": "ns",
+    r"us|microseconds?": "us",
+    r"ms|milliseconds?": "ms",
+    r"s|secs?|seconds?": "s",
+    r"mins?|minutes?": "min",
+    r"h|hrs?|hours?": "h",
+    r"d|days?": "d",
     r"m/s|m[ .]?s(\*\*|\^)?-1|met(er|re)s?( second-1|/sec(ond)?| per second)": "m/s",
     r"msu|kg/kg|kg[ .]kg(\*\*|\^)?-1": "kg/kg",
-    r"m(\*\*|\^)?2([ .]s(\*\*|\^)?-2|/s(\*\*|\^)?2)": "m2 s-2",
+    r"kg[ .]m(\*\*|\^)?-2|kg/m(\*\*|\^)?2": "kg m-2",
+    r"m(\*\*|\^)?2[ .]?(s(\*\*|\^)?-2|/s(\*\*|\^)?2)": "m2 s-2",
     r"deg(rees?)?([ _]?t(rue)?)?|°t?": "degree",
+    r"rad(ians?|s)?": "radian",
     r"kts?|knots?": "knot",
     r"%|percent|pct": "%",
 }
+_METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
+_PASCALS = {"Pa": 1.0, "hPa": 100.0, "kPa": 1e3, "dbar": 1e4, "bar": 1e5, "atm": 101325.0}
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
 # What may follow a length, to say where it is counted from and which way.
 _DATUM = re.compile(r"(?i),? (a\.?m?\.?[gs]\.?l\.?|msl|(above|below|positive) [\w ]+)$")
-# Salinity "1" is on the practical scale, and not a mass fraction.
-PRACTICAL = {"psu", "dimensionless", "permille"}
-_DURATIONS = {
-    "ns|nanoseconds?": 1e-9,
-    "ms|milliseconds?": 1e-3,
-    "s|secs?|seconds?": 1.0,
-    "mins?|minutes?": 60.0,
-    "h|hrs?|hours?": 3600.0,
-    "d|days?": 86400.0,
+_COMPASS = re.compile(r"(?i)deg(?:rees?)?[_ ]?(e|east|w|west|n|north|(?<=[_ ])s|south)")
+_NO_UNIT = r"(?i)\(0 ?- ?1\)|-|~|none|unitless|nondim(ensional)?|dimensionless|fraction|levels?"
+# What models write and UDUNITS cannot read, with what is written in its place.
+_UDUNITS = {
+    r"(deg(rees?)? )?(C|[Cc]el[sc]ius)|°C": "degC",
+    r"(?i)psu|pss(-?78)?": "1e-3",
+    _NO_UNIT: "1",
+    r"gpm|m (MSL|AGL|of water equivalent)": "m",
 }
 
+PRACTICAL = {"psu", "dimensionless", "permille"}
+"""The spellings of the practical salinity scale. A salinity in "1" is not a mass fraction."""
 
+
+@cache
 def standard(units: str) -> str:
+    """One spelling for each unit that is listed above; any other is returned as it is."""
     units = _DATUM.sub("", units.strip())
     for pattern, name in _SPELLINGS.items():
         if re.fullmatch(pattern, units.lower()):
@@ -50,10 +71,55 @@ def standard(units: str) -> str:
     return units
 
 
+def udunits(units: str) -> str:
+    """A spelling for the files that we write, which the CF conventions accept."""
+    return next((good for bad, good in _UDUNITS.items() if re.fullmatch(bad, units)), units)
+
+
+def metres(units: str) -> float | None:
+    """The metres in a unit of length; None for any other unit."""
+    return _METRES.get(standard(units))
+
+
+def pascals(units: str) -> float | None:
+    """The pascals in a unit of air pressure; None for any other, and for the ocean's decibars."""
+    return None if standard(units) == "dbar" else _PASCALS.get(standard(units))
+
+
 def seconds_in(units: str) -> float | None:
-    """The length of a unit of time; None for any other unit."""
-    unit = re.sub(r" (since|from|after) \D*$", "", units.strip().lower())
-    return next((size for spelt, size in _DURATIONS.items() if re.fullmatch(spelt, unit)), None)
+    """The seconds in a unit of time, also as in "hours since launch"; None for any other unit."""
+    return _SECONDS.get(standard(re.sub(r"(?i) (since|from|after) \D*$", "", units.strip())))
+
+
+def long_time_unit(units: str) -> str:
+    """A unit of time as every reader of CF's "since" knows it: "hours" for "hr"."""
+    unit = standard(units.split()[0])
+    return {"s": "seconds", "min": "minutes", "h": "hours", "d": "days"}.get(unit, unit)
+
+
+def is_pressure(units: str) -> bool:
+    """Whether they are of pressure, in the air or in the sea."""
+    return standard(units) in _PASCALS
+
+
+def is_geopotential(units: str) -> bool:
+    return standard(units) == "m2 s-2"
+
+
+def is_radians(units: str) -> bool:
+    """Also for "radians east" and the like."""
+    return any(standard(word) == "radian" for word in re.findall(r"[a-zA-Z]+", units))
+
+
+def is_number(units: str) -> bool:
+    """Whether they are blank, or only say that there is no unit."""
+    return bool(re.fullmatch(_NO_UNIT + "|layers?|1|", units.strip()))
+
+
+def compass(units: str) -> str:
+    """ "e", "w", "n" or "s" for the units of a position, such as degrees_east; else blank."""
+    match = _COMPASS.fullmatch(units.strip())
+    return match[1][0].lower() if match else ""
 
 
 def root_of(units: str) -> str | None:
@@ -79,6 +145,9 @@ def conversion(source: str, target: str, salinity: bool = False) -> tuple[float,
         source, target = ("psu" if units in PRACTICAL else units for units in (source, target))
     if not source or not target or source == target or {source, target} <= PRACTICAL:
         return 1.0, 0.0
+    for sizes in _METRES, _PASCALS, _SECONDS:  # pint takes 0.3 s to load, on every rank
+        if source in sizes and target in sizes:
+            return float(f"{sizes[source] / sizes[target]:.14g}"), 0.0
     try:
         units = [_registry().parse_units(_for_pint(name)) for name in (source, target)]
         zero, one, far = _registry().convert(np.array([0, 1, 1e6]), *units)
@@ -112,10 +181,3 @@ def _registry() -> Any:
     registry: Any = pint.UnitRegistry()
     registry.define("psu = 1e-3")
     return registry
-
-
-def sea_depth(decibars: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    """Metres below the surface of a standard ocean (Fofonoff and Millard 1983)."""
-    s = np.sin(np.radians(latitude)) ** 2
-    gravity = 9.780318 * (1 + (5.2788e-3 + 2.36e-5 * s) * s) + 1.092e-6 * decibars
-    return np.polyval([-1.82e-15, 2.279e-10, -2.2512e-5, 9.72659, 0], decibars) / gravity
