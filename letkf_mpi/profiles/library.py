@@ -1,7 +1,11 @@
-"""The profiles that come with the program, and a user's own."""
+"""Finding a model's profile: built in, from another package, or a user's own file.
+
+A package adds one with an entry point of the group `letkf.profiles`, whose object is the path of a
+TOML file: `lake = "lake_letkf:PROFILE"`.
+"""
 
 import tomllib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,7 +15,10 @@ import msgspec
 from letkf_mpi.errors import InputError
 from letkf_mpi.parsing import Key, Parser
 from letkf_mpi.profiles.schema import UNKNOWN, ModelProfile
+from letkf_mpi.registry import Registry
 from letkf_mpi.settings import Files
+
+INSTALLED = Registry[str | Path]("profile", {})
 
 
 @cache
@@ -23,7 +30,9 @@ def built_in() -> dict[str, ModelProfile]:
     }
 
 
-class _Written(Parser):
+class _ProfileParser(Parser):
+    """Names the profile's file in its errors."""
+
     def __init__(self, data: dict[str, Any], path: Path) -> None:
         super().__init__(data)
         self._path = path
@@ -33,17 +42,37 @@ class _Written(Parser):
 
 
 def named(setting: Files) -> ModelProfile:
-    """The one that `ensemble.profile` names."""
+    """The profile that `ensemble.profile` names."""
     name, known = str(setting), {**built_in(), "none": UNKNOWN}
     if name.lower() in known:
         return known[name.lower()]
     path = setting.folder / name
+    return _installed(name) if not path.exists() and name in INSTALLED else _read(path)
+
+
+@cache
+def _installed(name: str) -> ModelProfile:
+    if not isinstance(path := INSTALLED[name], str | Path):
+        raise InputError(
+            f"the profile {name!r} of another package, {INSTALLED.installed[name]}, must be the "
+            f"path of a TOML file, and is a {type(path).__name__}"
+        )
+    return _read(Path(path))
+
+
+def _recognisable() -> Iterator[ModelProfile]:
+    """Other packages are searched only once no built-in profile has matched."""
+    yield from built_in().values()
+    yield from map(_installed, INSTALLED)
+
+
+def _read(path: Path) -> ModelProfile:
     try:
         return _parsed(path.read_text("utf-8-sig"), path)
     except OSError as error:
         raise InputError(
             f"{path}: cannot be read as `ensemble.profile` ({error.strerror}); "
-            f"give a TOML file, or one of {', '.join(known)}"
+            f"give a TOML file, or one of {', '.join([*built_in(), *INSTALLED, 'none'])}"
         ) from None
     except (tomllib.TOMLDecodeError, UnicodeError) as error:
         raise InputError(f"{path}: is not a profile in TOML ({error})") from None
@@ -51,7 +80,7 @@ def named(setting: Files) -> ModelProfile:
 
 @cache
 def _parsed(text: str, path: Path) -> ModelProfile:
-    profile = _Written(tomllib.loads(text), path).parse(ModelProfile)
+    profile = _ProfileParser(tomllib.loads(text), path).parse(ModelProfile)
     return msgspec.structs.replace(profile, model=profile.model or path.stem)
 
 
@@ -61,12 +90,12 @@ def profile_of(
     text: Callable[[str], str],
     given: ModelProfile | None = None,
 ) -> ModelProfile:
-    """That of a file, with the cases that apply to it. `text` gives the file's attributes."""
+    """The profile of a file, with the cases that apply to it. `text` gives its attributes."""
 
     def marked(profile: ModelProfile) -> bool:
         return any(mark.holds(dimensions, variables, text) for mark in profile.marks)
 
-    profile = given or next(filter(marked, built_in().values()), UNKNOWN)
+    profile = given or next(filter(marked, _recognisable()), UNKNOWN)
     for case in filter(marked, profile.cases):
         profile = profile.with_case(case)
     return profile
