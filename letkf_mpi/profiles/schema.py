@@ -13,7 +13,7 @@ from letkf_mpi.ensemble.settings import Calendar
 from letkf_mpi.settings import Natural, Settings
 
 
-class Mark(Settings, frozen=True):
+class Signature(Settings, frozen=True):
     """A sign by which a file is known. All that it gives must hold."""
 
     dimensions: str = ""
@@ -39,7 +39,7 @@ class Mark(Settings, frozen=True):
         )
 
 
-class Habits(Limits, frozen=True):
+class VariableProfile(Limits, frozen=True):
     """What is known of a variable. Where several sources are listed, the first found is used."""
 
     standard_name: str | None = None
@@ -91,7 +91,7 @@ class Seam(Settings, frozen=True):
     """A velocity across the last face. If it is given, the ends are joined only if it flows."""
 
 
-class Sum(Settings, frozen=True):
+class SummedQuantity(Settings, frozen=True):
     """A quantity that the model holds as a sum of variables, or less a constant."""
 
     standard_name: str
@@ -103,7 +103,7 @@ class ModelProfile(Settings, frozen=True):
     """What a model's files leave unsaid."""
 
     model: str = ""
-    marks: tuple[Mark, ...] = ()
+    marks: tuple[Signature, ...] = ()
     """Any one of them shows that a file is this model's."""
     state: tuple[str, ...] = ()
     """The variables, or patterns, that `letkf init` analyses."""
@@ -129,11 +129,11 @@ class ModelProfile(Settings, frozen=True):
     """Likewise those that count the cells, at its start and at its end, that are a neighbour's."""
     subdomain_count: str = ""
     """The global attribute that says how many such files make a member."""
-    quantities: tuple[Sum, ...] = ()
-    variables: dict[str, Habits] = {}
+    quantities: tuple[SummedQuantity, ...] = ()
+    variables: dict[str, VariableProfile] = {}
     """By names or patterns, with spaces between."""
-    dimensions: dict[str, Habits] = {}
-    """For the variables that have these dimensions, written as in a `Mark`."""
+    dimensions: dict[str, VariableProfile] = {}
+    """For the variables that have these dimensions, written as in a `Signature`."""
     cases: tuple["ModelProfile", ...] = ()
     """More of the same, each for the files that bear its `marks`. A case overrules the rest."""
 
@@ -149,21 +149,21 @@ class ModelProfile(Settings, frozen=True):
                 changes[key] = new | {
                     name: _merged([new[name], entry]) if name in new else entry
                     for name, entry in own.items()
-                    if name not in new or isinstance(entry, Habits)
+                    if name not in new or isinstance(entry, VariableProfile)
                 }
             elif new and key not in ("marks", "cases"):
                 changes[key] = new + own if key == "quantities" else new
         return replace(self, **changes)
 
-    def habits(self, names: Collection[str], dimensions: Collection[str]) -> Habits:
+    def habits(self, names: Collection[str], dimensions: Collection[str]) -> VariableProfile:
         """Those of a variable. Each comes from the first entry that has it, by name first."""
         named = [h for key, h in self.variables.items() if matches(key.split(), names)]
         return _merged(named + [h for key, h in self.dimensions.items() if among(key, dimensions)])
 
 
-def _merged(entries: list[Habits]) -> Habits:
-    keys = Habits.__struct_fields__
-    return Habits(
+def _merged(entries: list[VariableProfile]) -> VariableProfile:
+    keys = VariableProfile.__struct_fields__
+    return VariableProfile(
         **{
             key: value
             for h in entries[::-1]

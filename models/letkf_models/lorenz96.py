@@ -86,7 +86,7 @@ def _tendency(x: np.ndarray, forcing: np.ndarray) -> np.ndarray:
 
 @compiled
 def _rk4(x: np.ndarray, forcing: np.ndarray, dt: float) -> np.ndarray:
-    """`runge_kutta.rk4` again: on a small ring, NumPy's calls would be nearly all of its cost."""
+    """`runge_kutta.rk4`, compiled: on a small ring, NumPy's calls would be most of its cost."""
     k1 = _tendency(x, forcing)
     k2 = _tendency(x + dt / 2 * k1, forcing)
     k3 = _tendency(x + dt / 2 * k2, forcing)

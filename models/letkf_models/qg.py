@@ -36,14 +36,14 @@ class QG(Flow):
     """The first baroclinic radius of deformation."""
     beta: float = 1.3e-11
     jet_speed: float = 38.0
-    """In m/s: the upper of two layers. More layers get the same first baroclinic mode."""
+    """The upper layer's wind, in m/s. More than two layers get the same first baroclinic mode."""
     jet_width_km: float = 3000.0
     """The jet is jet_speed / cosh^2(y / jet_width_km); `inf` makes it uniform."""
     relaxation_days: float = 10.0
     drag_days: float = 4.0
     """The spin-down time of the lower half of the fluid."""
     diffusion: float = 0.5
-    """nu / dx^3, in m/s."""
+    """The diffusion coefficient nu, as nu / dx^3, in m/s."""
 
     def __post_init__(self) -> None:
         self._check()
@@ -122,11 +122,11 @@ class QG(Flow):
         return damping - self._vorticity(self._carried(x, a)) - self._stirring(x, a)
 
     def _carried(self, psi: np.ndarray, dq: np.ndarray) -> np.ndarray:
-        """dq, advected by the whole flow."""
+        """The tendency of a change dq, advected by the whole flow."""
         return advection(psi - self._jet, dq, self._u, 0 * self._qy, self._dx)
 
     def _stirring(self, psi: np.ndarray, dp: np.ndarray) -> np.ndarray:
-        """The whole potential vorticity, advected by dp."""
+        """The tendency of the whole potential vorticity, advected by a change dp."""
         return advection(dp, self._vorticity(psi - self._jet), 0 * self._u, self._qy, self._dx)
 
     def _vorticity(self, p: np.ndarray) -> np.ndarray:

@@ -99,4 +99,4 @@ class Flow(ABC):
     @property
     @abstractmethod
     def shape(self) -> tuple[int, ...]:
-        """Of the variable."""
+        """The shape of the model's one variable."""

@@ -17,7 +17,7 @@ from letkf_models.runge_kutta import DAY
 
 NAMES = ("u", "v", "phi")
 AMPLITUDE = 2500.0
-"""Of phi in a random state, as a standard deviation in m2 s-2."""
+"""The standard deviation of phi in a random state, in m2 s-2."""
 
 
 @dataclass
@@ -76,7 +76,7 @@ class ShallowWater:
         return self._apply(self._propagator(seconds).conj().mT, gradient)
 
     def _propagator(self, seconds: float) -> np.ndarray:
-        """(wave, 3, 3)."""
+        """The matrix that advances each Fourier wave, as (wave, 3, 3)."""
         if seconds not in self._propagators:
             U, Phi, f = self.wind, self.geopotential, self.coriolis
             advection = np.array([[U, 0, 1], [0, U, 0], [Phi, 0, U]])

@@ -39,9 +39,9 @@ class Speedy:
     """u, v, t and q on (sigma, lat, lon), and ps, over the climatological sea and land."""
 
     spinup_days: int = 60
-    """From rest to the climate that all random states share."""
+    """The spin-up from rest, which all random states share."""
     parting_days: int = 15
-    """For which each random state then runs by itself, from a perturbation of 2 K."""
+    """How long each random state then runs by itself, from a perturbation of 2 K."""
 
     def __post_init__(self) -> None:
         if min(self.spinup_days, self.parting_days) < 0:

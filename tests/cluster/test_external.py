@@ -140,11 +140,10 @@ def test_a_member_that_always_fails_stops_the_run_which_then_resumes(case, unbro
     assert case.calls()[0] == (2, 2)  # member 1's forecast was kept
 
 
-def test_a_member_that_fails_once_is_tried_again_from_a_fresh_input(case, unbroken, caplog):
+def test_a_member_that_fails_once_is_tried_again_from_a_fresh_input(case, unbroken, notices):
     case.hook(2, 3, 'if once; then echo spoilt >"$input"; exit 1; fi')
     assert case.run("model.retries=1").bits() == unbroken
-    assert "member 3" in caplog.text
-    assert "trying again" in caplog.text
+    assert "member 3" in notices("forecast_retried")[0].values["call"]
 
 
 def test_a_member_that_hangs_is_ended(case):

@@ -132,20 +132,17 @@ def toml(words):
     return "[" + ", ".join(f"'''{word}'''" for word in words) + "]"
 
 
-def test_what_is_no_placeholder_gets_a_warning(ocean, caplog):
+def test_what_is_no_placeholder_gets_a_warning(ocean, notices):
     (ocean.template / "a.j2").write_text("{{ secnods }} {steps} {% set n = 1 %}{{ n }}")
     (ocean.template / "b").write_text("{{ steps }}")
     ocean.hook(1, 1, 'cp a "$CASE"')
     ocean.run("cycle.count=1", "model.command=['./ocean', '{membr}', '${HOME}', '{cycle}']")
     assert (ocean.folder / "a").read_text() == "{{ secnods }} {steps} 1"
-    for words in (
-        "a.j2: `secnods` is not a placeholder, and is left as it is. Did you mean `seconds`?",
-        "a.j2: {steps} is left as it is; write {{ steps }}",
-        "b has placeholders, but is not rendered",
-        "[model]: `membr` is not a placeholder",
-    ):
-        assert words in caplog.text
-    assert "`HOME`" not in caplog.text
+    unknown = {one.values["name"]: one.values["hint"] for one in notices("unknown_placeholder")}
+    assert unknown.keys() == {"secnods", "membr"}
+    assert "`seconds`" in unknown["secnods"]
+    assert notices("single_braces_in_template")[0].text.endswith("write {{ steps }}")
+    assert notices("template_not_rendered")[0].values["file"].endswith("/b")
 
 
 def test_commands_run_in_order_and_outside_the_launcher(ocean):

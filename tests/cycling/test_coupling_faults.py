@@ -6,7 +6,7 @@ import pytest
 import xarray
 
 from cycles import members, read
-from letkf_driver.cycling.forecasts.inspection import Inspector
+from letkf_driver.cycling.forecasts.inspection import OutputCheck
 from letkf_mpi.stores.netcdf.members import open_ensemble
 from letkf_mpi.stores.netcdf.writing.states import write_state
 
@@ -66,14 +66,14 @@ def test_a_file_made_through_a_link_to_nothing_stops_the_first_call(conveyor, ca
     assert (conveyor.path / "elsewhere").read_text() == "1\n"
 
 
-def test_a_linked_folder_that_the_model_writes_in_is_named_and_can_be_copied(conveyor, caplog):
+def test_a_linked_folder_that_the_model_writes_in_is_named_and_can_be_copied(conveyor, notices):
     (data := conveyor.path / "data").mkdir()
     (template(conveyor, "echo {member} >>DATA/diary") / "DATA").symlink_to(data)
     conveyor.cycle("cycle.count=1", "model.copy=['DATA']")
     assert not [*data.iterdir()]
-    assert "share that folder" not in caplog.text
+    assert not notices("shared_folder_changed")
     conveyor.cycle("cycle.count=2")
-    assert "DATA changed while the model ran, and all members share that folder" in caplog.text
+    assert notices("shared_folder_changed")[0].values["folder"].endswith("DATA")
 
 
 def test_forecasts_are_made_again_once_a_linked_file_is_restored(conveyor):
@@ -106,7 +106,7 @@ def test_an_untouched_input_is_no_output(conveyor, capsys, output):
 
 
 def test_a_model_that_sets_the_time_must_always_do_so(conveyor):
-    files, inspect = open_ensemble(conveyor.read().ensemble), Inspector()
+    files, inspect = open_ensemble(conveyor.read().ensemble), OutputCheck()
     for name, time in ("start", 0), ("stale", 0), ("good", 60):
         with files:
             write_state(files, 0, {"c": conveyor.first[0] + len(name)}, time, conveyor.path / name)
@@ -122,11 +122,11 @@ def test_placeholders_are_filled_where_a_file_is_carried_to_and_in_the_launcher(
     assert (conveyor.at(2) / "members/mem3.nc.carried/in08").read_text() == "first 3 3\n"
 
 
-def test_a_placeholder_in_the_wrong_braces_gets_a_warning(conveyor, caplog):
+def test_a_placeholder_in_the_wrong_braces_gets_a_warning(conveyor, notices):
     wrong = "{{member}}", "{{ cycle }}", "{ end }", "{start.year}", "{seconds/60}", "${input}"
     right = "{member:03} {start:%Y.%m} ${HOME} {slot_seconds} { echo; } ${ending}"
     program(conveyor, f"{COPY} # {' '.join(wrong)} {right}").letkf("check")
-    said = [record.args[1] for record in caplog.records if "plain value" in record.msg]
+    said = [one.values["text"] for one in notices("malformed_placeholder")]
     assert said == [*wrong]
 
 

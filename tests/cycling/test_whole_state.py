@@ -129,5 +129,5 @@ def test_a_parameter_is_updated_gradually_in_python_and_refused_for_a_program(le
 @pytest.mark.parametrize("variables", ['["c"]', '["c", "age"]'])
 def test_a_field_that_differs_and_is_left_out_is_named(conveyor, notices, variables):
     conveyor.cycle("cycle.count=1", f"ensemble.variables={variables}")
-    named = [one.values["fields"].endswith(": age") for one in notices("fields_left_out")]
+    named = [one.values["fields"] == ["age"] for one in notices("fields_left_out")]
     assert any(named) == ("age" not in variables)

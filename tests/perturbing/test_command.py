@@ -69,12 +69,12 @@ def test_the_mean_is_the_state_the_spread_is_the_size_and_land_is_left(folder):
     assert cli.run(["analyze", "letkf.toml"]) == 0
 
 
-def test_unless_told_each_level_gets_a_tenth_of_its_own_deviation(caplog):
+def test_unless_told_each_level_gets_a_tenth_of_its_own_deviation(notices):
     state = np.ma.masked_equal(fields()["t"], FILL)
     variance = np.ma.array(ensemble("state.nc", members=30).var(axis=0, ddof=1), mask=state.mask)
     found, expected = variance.mean(axis=(1, 2)) ** 0.5, 0.1 * state.std(axis=(1, 2))
     np.testing.assert_allclose(found, expected, rtol=0.2)
-    assert "u is uniform" in caplog.text
+    assert [one.values["field"] for one in notices("uniform_field_not_perturbed")] == ["u"]
     assert not read("out/member030.nc", "u").any()
 
 
@@ -168,7 +168,7 @@ def test_what_cannot_be_done_is_refused_with_nothing_written(folder, capsys, arg
     assert sorted(path.name for path in folder.iterdir()) == ["series.nc", "state.nc"]
 
 
-def test_parameters_get_noise_or_come_with_their_states(folder, caplog):
+def test_parameters_get_noise_or_come_with_their_states(folder, notices):
     for day in range(3):
         write(f"day{day}.nc", [day])
         with netCDF4.Dataset(f"day{day}.nc", "r+") as file:
@@ -177,7 +177,7 @@ def test_parameters_get_noise_or_come_with_their_states(folder, caplog):
     assert (drag.mean(), drag.std()) == (pytest.approx(20), pytest.approx(2, rel=0.4))
     assert ensemble("day?.nc --variables t drag", "drag", members=3).tolist() == [0, 10, 20]
     initialise(folder, "out/*.nc")
-    assert "left out of the analysis: drag" in caplog.text
+    assert notices("fields_left_out")[0].values["fields"] == ["drag"]
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -56,9 +56,9 @@ def test_levels_are_correlated_and_time_levels_are_alike():
     np.testing.assert_allclose(covariance(values[:, :6]), np.exp(-(apart**2) / 8), atol=ERROR)
 
 
-def test_mixtures_of_too_few_states_have_their_mean_and_covariance(caplog):
+def test_mixtures_of_too_few_states_have_their_mean_and_covariance(notices):
     states = np.random.default_rng(1).normal(5, 2, (4, 6))
     members = series_weights(4, 9, seed=0) @ states
     np.testing.assert_allclose(members.mean(axis=0), states.mean(axis=0), atol=1e-12)
     np.testing.assert_allclose(np.cov(members.T), np.cov(states.T), atol=1e-12)
-    assert "has rank 3" in caplog.text
+    assert notices("members_mixed_from_few_states")[0].values["rank"] == 3

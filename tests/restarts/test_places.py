@@ -66,7 +66,7 @@ def test_true_positions_in_a_grid_file_go_before_nominal_axes(tmp_path, lon, lat
     assert found == pytest.approx(3)
 
 
-def test_winds_on_edges_lie_between_corners_and_init_names_what_it_leaves(tmp_path, caplog):
+def test_winds_on_edges_lie_between_corners_and_init_names_what_it_leaves(tmp_path, notices):
     def tile(e):
         return {
             "T": ("zaxis_1 yaxis_2 xaxis_1", np.full((2, 4, 5), e)),
@@ -77,7 +77,7 @@ def test_winds_on_edges_lie_between_corners_and_init_names_what_it_leaves(tmp_pa
     members(tmp_path, tile)
     write(tmp_path / "grid_spec.nc", {"grid_lon": ("j i", X, EAST), "grid_lat": ("j i", Y, NORTH)})
     assert initialise(tmp_path, "m*.nc")["ensemble"]["variables"] == ["T", "u"]
-    assert "are left out of the analysis: stray" in caplog.text
+    assert notices("fields_left_out")[0].values["fields"] == ["stray"]
     grid = opened(tmp_path, "u", grid="grid_spec.nc").layout.fields["u"].grid
     np.testing.assert_allclose([grid.x[6], grid.y[6]], [1.5, 1], atol=1e-3)
 

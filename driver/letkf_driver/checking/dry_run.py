@@ -8,7 +8,7 @@ import numpy as np
 
 from letkf_driver.checking.inputs import describe_ensemble, describe_observations
 from letkf_driver.checking.map import draw_map
-from letkf_driver.guess.left_out import left_out
+from letkf_driver.guess.left_out import left_out, warn_of_left_out
 from letkf_mpi.analysis.state.memory import estimate_mb
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.extensions.settings import FilterSettings
@@ -41,8 +41,7 @@ def dry_run(
         f"Memory: about {memory:.0f} MB a rank on {ranks} rank{'s' * (ranks > 1)}",
     ]
     log.info("%s", "\n\n".join(filter(None, sections)))
-    for line in left_out(background):
-        log.warning("%s", line)
+    warn_of_left_out(left_out(background))
     if not (table.status == Status.ASSIMILATED).any():
         log.warning("no observation would be assimilated")
 

@@ -16,7 +16,7 @@ from letkf_driver.checking.dry_run import dry_run
 from letkf_driver.config.analysis import Config, Output
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.forecasts.external import InFiles
-from letkf_driver.cycling.forecasts.template import Template
+from letkf_driver.cycling.forecasts.template import RunTemplate
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.cf.time import to_date, to_text
@@ -93,7 +93,7 @@ def _describe(experiment: Experiment) -> str:
     return "\n".join(lines + (_contents(template) if template else []))
 
 
-def _contents(template: Template) -> list[str]:
+def _contents(template: RunTemplate) -> list[str]:
     kinds = {"rendered": [*template.forms], "linked": template.linked, "copied": template.copied}
     return [
         f"  {kind}: {', '.join(map(str, names[:20]))}"

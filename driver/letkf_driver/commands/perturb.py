@@ -6,8 +6,8 @@ from pathlib import Path
 
 from letkf_driver.config.analysis import add_overrides
 from letkf_driver.perturbing.ensemble import make_ensemble
-from letkf_driver.perturbing.request import Request, sizes_of
-from letkf_driver.perturbing.ways import DEPTH, STEPS
+from letkf_driver.perturbing.methods import DEPTH, STEPS
+from letkf_driver.perturbing.options import PerturbOptions, sizes_of
 from letkf_mpi.cf.time import Date
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
@@ -55,7 +55,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         time = None if args.time is None else Date.parse(args.time)
     except ValueError as error:
         raise InputError(f"--time: {error}") from None
-    request = Request(
+    options = PerturbOptions(
         files=Files(tuple(args.files)),
         members=args.members,
         variables=tuple(args.variables),
@@ -68,4 +68,4 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         config=args.config,
         overrides=tuple(args.set),
     )
-    make_ensemble(comm, request, args.output, args.overwrite)
+    make_ensemble(comm, options, args.output, args.overwrite)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from letkf_driver.cycling.forecasts.external import InFiles
-from letkf_driver.cycling.forecasts.incremental import Gradual
+from letkf_driver.cycling.forecasts.incremental import IncrementalUpdate
 from letkf_driver.cycling.history import By, Record
 from letkf_driver.cycling.setting_up import SetUp
 from letkf_driver.cycling.settings import CycleConfig
@@ -95,21 +95,26 @@ class Experiment(SetUp):
         pending: Mapping[str, EnsembleStore] = {},
     ) -> Forecast:
         """From the previous analysis time through this cycle's window. Not collective."""
-        gradual, again = self._gradual(pending), self.schedule.again(cycle - 1) if pending else []
+        incremental, again = (
+            self._incremental(pending),
+            self.schedule.again(cycle - 1) if pending else [],
+        )
         with self.comm.timer("forecast"):
-            slots = self.runners[role].forecast(start, again + self.schedule.slots(cycle), gradual)
+            slots = self.runners[role].forecast(
+                start, again + self.schedule.slots(cycle), incremental
+            )
         del slots[1 : 1 + len(again)]
         background = slots.pop(self.config.cycle.slots)
         return Forecast(cycle, background, Window(*self.schedule.window(cycle), slots))
 
-    def _gradual(self, pending: Mapping[str, EnsembleStore]) -> Gradual | None:
+    def _incremental(self, pending: Mapping[str, EnsembleStore]) -> IncrementalUpdate | None:
         settings = self.config.cycle
         if not (pending and settings.incremental):
             return None
         background, span = pending["background"], settings.incremental.seconds
         constraints = Constraints.of(background.layout, self.config.variables)
         origin = pending.get("origin", background)
-        return Gradual(background, origin, span, settings.incremental_parts, constraints)
+        return IncrementalUpdate(background, origin, span, settings.incremental_parts, constraints)
 
     def aim(self, background: EnsembleStore) -> None:
         """Collective: place the targeted networks for this cycle."""

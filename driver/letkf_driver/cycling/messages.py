@@ -10,8 +10,7 @@ from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.forecasts.in_process import States
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.settings import CycleConfig
-from letkf_driver.guess.left_out import naming, unanalysed
-from letkf_mpi import notices
+from letkf_driver.guess import left_out
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.stores.netcdf.files import is_state
 from letkf_mpi.stores.netcdf.members import NetcdfStore
@@ -59,16 +58,11 @@ def opening(experiment: Experiment, reached: int) -> str:
 def warn_of_left_out(experiment: Experiment, members: EnsembleStore) -> None:
     """Collective: warn of fields that differ between the forecasts but are not analysed."""
     with experiment.runner.template as files:
-        others = unanalysed(first := files.catalog(0), files.layout)
+        others = left_out.unanalysed(first := files.catalog(0), files.layout)
         names = [v.name for v in others if is_state(v) or not first.profile.state]
     mine = [_digests(members, member, names) for member in experiment.runner.mine[:2]]
     digests = [one for some in experiment.comm.allgather(mine) for one in some]
-    for line in naming(name for name in names if len({one.get(name) for one in digests}) > 1):
-        notices.warn(
-            "fields_left_out",
-            "{fields}; add any that the model starts from to `ensemble.variables`",
-            fields=line,
-        )
+    left_out.warn_of_left_out(name for name in names if len({one.get(name) for one in digests}) > 1)
 
 
 def _digests(members: EnsembleStore, member: int, names: list[str]) -> dict[str, int]:

@@ -1,4 +1,4 @@
-"""A config in the making."""
+"""The commented TOML that `letkf init` prints."""
 
 import json
 import logging

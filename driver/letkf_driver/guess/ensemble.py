@@ -1,4 +1,4 @@
-"""The [ensemble] section: what there is to analyse."""
+"""The [ensemble] section that `letkf init` writes: the files, and the fields to analyse."""
 
 import dataclasses
 from contextlib import ExitStack
@@ -9,11 +9,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from letkf_driver.guess.draft import Draft
-from letkf_driver.guess.files import Glance, arrange, is_first_ensemble, pattern
-from letkf_driver.guess.left_out import left_out
-from letkf_driver.guess.masks import likely_masks
-from letkf_driver.guess.seams import likely_period
-from letkf_driver.guess.state import Prospect, prospect
+from letkf_driver.guess.files import FileSummary, arrange, is_first_ensemble, pattern
+from letkf_driver.guess.left_out import left_out, warn_of_left_out
+from letkf_driver.guess.state import Inventory, take_inventory
+from letkf_driver.guess.undeclared import likely_masks, likely_period
+from letkf_mpi import notices
 from letkf_mpi.cf.time import to_text
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.limits import Limits
@@ -27,7 +27,7 @@ _SAMPLED_MEMBERS, _LISTED_GRIDS = 3, 8
 
 @dataclass(frozen=True)
 class Sample:
-    """A field in the first few members."""
+    """The range and spread of a field, from the first few members."""
 
     field: Field
     least: float
@@ -64,12 +64,13 @@ def guess_ensemble(
     """Write the section. Returns the ensemble, if it could be opened, and the fields chosen."""
     settings, members = arrange(paths)
     draft.section("[ensemble]")
-    found = prospect(replace(settings, unproject=unproject))
-    if len({glance.latest for glance in members}) > 1:  # each member is left to find its own
+    found = take_inventory(replace(settings, unproject=unproject))
+    if len({summary.latest for summary in members}) > 1:  # each member is left to find its own
         found = dataclasses.replace(found, settings=replace(found.settings, record=None))
     for name, refusal in found.refusals.items():
         if name in (found.state or settings.variables):
-            draft.doubt(f"{name} is left out. {refusal}" if found.names else refusal)
+            lead = f"{name} is left out. " if found.names else ""
+            notices.warn("field_refused", "{lead}{cause}", lead=lead, cause=refusal)
     if not found.names:
         _write(draft, found.settings, members[0])
         return None, []
@@ -77,35 +78,40 @@ def guess_ensemble(
         names = _chosen(draft, trial, found)
         masks, period = likely_masks(trial, names), likely_period(trial, names[0])
     if period:
-        draft.doubt(
-            f"the ends of {names[0]} repeat each other, so the grid is taken to be periodic"
+        notices.warn(
+            "period_assumed",
+            "the ends of {field} repeat each other, so the grid is taken to be periodic",
+            field=names[0],
         )
     for mask in dict.fromkeys(masks.values()):
-        masked = ", ".join(name for name in masks if masks[name] == mask)
-        draft.doubt(
-            f"{mask} is taken for the land mask of {masked}: the members are alike under it"
+        notices.warn(
+            "mask_assumed",
+            "{mask} is taken for the land mask of {fields}: the members are alike under it",
+            mask=mask,
+            fields=", ".join(name for name in masks if masks[name] == mask),
         )
     settings = replace(_refined(trial, found, names), mask=masks or None, period=period)
     with open_ensemble(settings, single=True) as ensemble:
         samples = _sampled(ensemble, names)
         _write(draft, ensemble.survey.settings, members[0])
         _describe(draft, ensemble, found)
-        for doubt in (*found.doubts, *ensemble.survey.doubts, *left_out(ensemble)):
+        for doubt in (*found.doubts, *ensemble.survey.doubts):
             draft.doubt(doubt)
+        warn_of_left_out(left_out(ensemble))
     return ensemble, samples
 
 
 def guess_state(settings: EnsembleFiles) -> EnsembleFiles:
     """With any grid file nearby, and as `variables` the state: the profile's, or else the fields
     that change with time, or else all that can be placed."""
-    found = prospect(settings)
+    found = take_inventory(settings)
     if not found.names:
         raise InputError(next(iter(found.refusals.values()), f"{settings.files}: holds no field"))
     state = tuple(name for name in found.names if name in found.state)
     return replace(found.settings, variables=state or found.timed or found.names)
 
 
-def _open(draft: Draft, settings: EnsembleFiles, first: Glance) -> NetcdfStore:
+def _open(draft: Draft, settings: EnsembleFiles, first: FileSummary) -> NetcdfStore:
     ensemble = open_ensemble(settings, single=True)
     if ensemble.size > 1:
         return ensemble
@@ -115,11 +121,18 @@ def _open(draft: Draft, settings: EnsembleFiles, first: Glance) -> NetcdfStore:
         try:
             with open_ensemble(stacked) as trial:
                 trial.catalog(trial.size - 1)
-            draft.doubt(f"{first.path} is a single run, so its {trial.size} times are the members")
+            notices.warn(
+                "times_as_members",
+                "{file} is a single run, so its {count} times are the members",
+                file=first.path,
+                count=trial.size,
+            )
             return trial
         except InputError as error:
             draft.comment(f"Its times cannot serve as members. {error}")
-    draft.doubt(f"{first.path} is a single member; list at least 2 in `files`")
+    notices.warn(
+        "single_member", "{file} is a single member; list at least 2 in `files`", file=first.path
+    )
     return ensemble
 
 
@@ -130,7 +143,7 @@ def _sampled(ensemble: NetcdfStore, names: tuple[str, ...]) -> list[Sample]:
         return [Sample.of(views, name) for name in names]
 
 
-def _chosen(draft: Draft, ensemble: NetcdfStore, found: Prospect) -> tuple[str, ...]:
+def _chosen(draft: Draft, ensemble: NetcdfStore, found: Inventory) -> tuple[str, ...]:
     """The fields of the state that vary between members, on levels that one radius can serve.
     All the state of a first ensemble is kept, for it will vary after a forecast."""
     names, varying = ensemble.layout.analysed, list[str]()
@@ -138,7 +151,9 @@ def _chosen(draft: Draft, ensemble: NetcdfStore, found: Prospect) -> tuple[str, 
     for some in state, tuple(name for name in names if name not in state):
         varying = varying or [s.field.name for s in _sampled(ensemble, some) if s.spread > 0]
     if not varying and ensemble.size > 1:
-        draft.doubt("the members are all alike, so an analysis will change nothing")
+        notices.warn(
+            "members_identical", "the members are all alike, so an analysis will change nothing"
+        )
     kept = state if is_first_ensemble(ensemble.paths(0)[0]) else ()
     if varying and (alike := [name for name in state if name not in varying]):
         draft.comment(
@@ -156,7 +171,7 @@ def _chosen(draft: Draft, ensemble: NetcdfStore, found: Prospect) -> tuple[str, 
     )
 
 
-def _refined(trial: NetcdfStore, found: Prospect, names: tuple[str, ...]) -> EnsembleFiles:
+def _refined(trial: NetcdfStore, found: Inventory, names: tuple[str, ...]) -> EnsembleFiles:
     """The settings for these variables, with their true levels in place of any nominal axis."""
     entries = trial.survey.entries
     truer = {name: true for name in names if (true := entries[name].truer)}
@@ -167,7 +182,7 @@ def _refined(trial: NetcdfStore, found: Prospect, names: tuple[str, ...]) -> Ens
     )
 
 
-def _write(draft: Draft, settings: EnsembleFiles, first: Glance) -> None:
+def _write(draft: Draft, settings: EnsembleFiles, first: FileSummary) -> None:
     draft.set("files", _names(settings.files))
     if settings.files_per_member > 1:
         draft.set("files_per_member", settings.files_per_member)
@@ -193,7 +208,10 @@ def _write(draft: Draft, settings: EnsembleFiles, first: Glance) -> None:
     if settings.mask:
         draft.set("mask", settings.mask)
     if settings.mixed_times:
-        draft.doubt("the members are valid at different times; the first one's is used")
+        notices.warn(
+            "mixed_times_assumed",
+            "the members are valid at different times; the first one's is used",
+        )
         draft.set("mixed_times", True)
     draft.set("variables", settings.variables)
 
@@ -202,7 +220,7 @@ def _names(files: Files) -> str | tuple[str, ...]:
     return files.patterns[0] if len(files.patterns) == 1 else files.patterns
 
 
-def _describe(draft: Draft, ensemble: NetcdfStore, found: Prospect) -> None:
+def _describe(draft: Draft, ensemble: NetcdfStore, found: Inventory) -> None:
     analysed, alike = ensemble.layout.analysed, dict[str, list[str]]()
     if found.profile.model:
         time = ensemble.time

@@ -24,8 +24,8 @@ _GRID_NAME = re.compile(r".*(mesh|gri?d|domain|static|init|coord).*\.nc4?", re.I
 
 
 @dataclass(frozen=True)
-class Glance:
-    """A file, or the tiles or subdomains that make one."""
+class FileSummary:
+    """What a file holds, or the tiles or subdomains that make one."""
 
     paths: tuple[Path, ...]
     largest: tuple[str, ...]
@@ -41,7 +41,7 @@ class Glance:
     """The index of the latest record, if times have no epoch."""
 
     @classmethod
-    def at(cls, paths: tuple[Path, ...]) -> "Glance":
+    def at(cls, paths: tuple[Path, ...]) -> "FileSummary":
         with Catalog(paths, EnsembleFiles(Files(()), ("",))) as catalog:
             fields = list(candidates(catalog))
             sizes = {variable.name: variable.stored.size for variable in fields}
@@ -69,49 +69,49 @@ def candidates(catalog: Catalog) -> Iterator[FileVariable]:
             yield variable
 
 
-def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[Glance]]:
+def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[FileSummary]]:
     """Settings for these files, with their largest fields as variables; and the members' files."""
-    kinds: list[list[Glance]] = []
-    glances = [Glance.at(whole) for whole in wholes(paths, None, None)]
-    usual = next((glance.profile.grid for glance in glances if glance.has_state), ())
+    kinds: list[list[FileSummary]] = []
+    summaries = [FileSummary.at(whole) for whole in wholes(paths, None, None)]
+    usual = next((summary.profile.grid for summary in summaries if summary.has_state), ())
     grid = [
-        p for g in glances if not g.has_state and matches(usual, [g.path.name]) for p in g.paths
+        p for g in summaries if not g.has_state and matches(usual, [g.path.name]) for p in g.paths
     ]
-    for glance in (glance for glance in glances if glance.path not in grid):
-        kind = next((k for k in kinds if set(k[0].largest) & set(glance.largest)), None)
+    for summary in (summary for summary in summaries if summary.path not in grid):
+        kind = next((k for k in kinds if set(k[0].largest) & set(summary.largest)), None)
         if kind is None:
             kinds.append(kind := [])
-        kind.append(glance)
+        kind.append(summary)
 
     counts = {len(kind) for kind in kinds if kind[0].has_state}
 
-    def standing(kind: list[Glance]) -> tuple[bool, ...]:
+    def standing(kind: list[FileSummary]) -> tuple[bool, ...]:
         first, many = kind[0], len(kind) * kind[0].members > 1
         with_state = first.has_state or (many and len(kind) in counts)
         return bool(first.largest), many, with_state, bool(first.times)
 
     parts = [kind for kind in kinds if standing(kind) == max(map(standing, kinds))]
     grid += [
-        path for kind in kinds if kind not in parts for glance in kind for path in glance.paths
+        path for kind in kinds if kind not in parts for summary in kind for path in summary.paths
     ]
     if not parts[0][0].largest:
         raise InputError(f"{paths[0]}: holds no real-valued field; give the model's own files")
     if len({len(kind) for kind in parts}) > 1:
         sizes = ", ".join(f"{len(kind)} like {kind[0].path}" for kind in parts)
         raise InputError(f"the files hold different variables ({sizes}); give the members alone")
-    patterns = [pattern([path for glance in kind for path in glance.paths]) for kind in parts]
+    patterns = [pattern([path for summary in kind for path in summary.paths]) for kind in parts]
     if len(parts) > 1 and max(map(len, patterns)) > 1:
         patterns = [
-            tuple(str(p) for glance in member for p in glance.paths) for member in zip(*parts)
+            tuple(str(p) for summary in member for p in summary.paths) for member in zip(*parts)
         ]
-    members = [glance for kind in parts for glance in kind]
+    members = [summary for kind in parts for summary in kind]
     times = members[0].times
     once = {path.name: path for path in grid[::-1]}  # each member's folder may have a copy
     settings = EnsembleFiles(
         Files(sum(patterns, ())),
         tuple(name for kind in parts for name in kind[0].largest),
         time=Date.parse(times[-1]) if len(times) > 1 else None,
-        mixed_times=len({glance.times for glance in members if len(glance.times) == 1}) > 1,
+        mixed_times=len({summary.times for summary in members if len(summary.times) == 1}) > 1,
         files_per_member=len(parts),
         grid=Files(tuple(map(str, sorted(once.values(), key=grid.index)))) if grid else None,
     )

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from letkf_driver.guess.files import candidates
+from letkf_mpi import notices
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.files import FileVariable
@@ -13,32 +14,36 @@ from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 
 def left_out(ensemble: NetcdfStore) -> list[str]:
-    """The first member is held against the second and the last."""
+    """Those in which the first member differs from the second or the last."""
     with ExitStack() as stack:
         members = sorted({0, min(1, ensemble.size - 1), ensemble.size - 1})
         first, *others = (
             stack.enter_context(ensemble.at(ensemble.time)).catalog(m) for m in members
         )
-        return naming(
+        return [
             variable.name
             for variable in unanalysed(first, ensemble.layout)
             if any(_differ(variable, other.find(variable.name)) for other in others)
-        )
+        ]
 
 
 def unanalysed(member: Catalog, layout: Layout) -> list[FileVariable]:
-    """Its fields, and the scalars that may be parameters."""
+    """A member's fields that are not analysed, and its scalars that may be parameters."""
     analysed = {*layout.analysed, *layout.parameters}
     scalars = (v for file in member.files for v in file.variables.values() if v.real and not v.dims)
     timeless = (v for v in scalars if "time" not in v.name.lower() and v.name not in v.all_dims)
     return [v for v in (*candidates(member), *timeless) if v.name not in analysed]
 
 
-def naming(fields: Iterable[str]) -> list[str]:
-    """A sentence that names them, if there are any."""
-    if not (names := dict.fromkeys(fields)):
-        return []
-    return [f"these differ between members, and are left out of the analysis: {', '.join(names)}"]
+def warn_of_left_out(fields: Iterable[str]) -> None:
+    if names := list(dict.fromkeys(fields)):
+        notices.warn(
+            "fields_left_out",
+            "these differ between members, and are left out of the analysis: {listed}; add any "
+            "that the model starts from to `ensemble.variables`",
+            listed=", ".join(names),
+            fields=names,
+        )
 
 
 def _differ(variable: FileVariable, other: FileVariable | None) -> bool:

@@ -22,7 +22,9 @@ from letkf_mpi.stores.netcdf.recognition.entries import Entry, Surveyor
 
 
 @dataclass(frozen=True)
-class Prospect:
+class Inventory:
+    """The variables of one member that can be analysed, and why the others cannot."""
+
     settings: EnsembleFiles
     profile: ModelProfile
     names: tuple[str, ...]
@@ -36,8 +38,8 @@ class Prospect:
     doubts: tuple[str, ...]
 
 
-def prospect(settings: EnsembleFiles) -> Prospect:
-    """With grid files from near the members, if they are of use and none that serve are named."""
+def take_inventory(settings: EnsembleFiles) -> Inventory:
+    """Survey the first member. Grid files near it are tried, unless those named already serve."""
     found = _look(settings)
     if settings.grid and found.names:
         return found
@@ -54,7 +56,7 @@ def prospect(settings: EnsembleFiles) -> Prospect:
     return found
 
 
-def _look(settings: EnsembleFiles, spare: bool = False) -> Prospect:
+def _look(settings: EnsembleFiles, spare: bool = False) -> Inventory:
     """`spare` drops the grid files that are of no use."""
     entries, refusals, doubts = dict[str, Entry](), {}, list[str]()
     grid = settings.grid.paths() if settings.grid else []
@@ -78,7 +80,7 @@ def _look(settings: EnsembleFiles, spare: bool = False) -> Prospect:
     leading = max(fields, key=lambda f: (f.name in state, f.levels * f.grid.x.size), default=None)
     names = [f.name for f in fields if leading and f.grid.space == leading.grid.space]
     timed = tuple(name for name in names if entries[name].timed)
-    return Prospect(settings, catalog.profile, tuple(names), timed, refusals, state, tuple(doubts))
+    return Inventory(settings, catalog.profile, tuple(names), timed, refusals, state, tuple(doubts))
 
 
 def _timing(catalog: Catalog, settings: EnsembleFiles, doubts: list[str]) -> dict[str, Any]:

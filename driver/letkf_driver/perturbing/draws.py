@@ -1,9 +1,8 @@
-"""What tells the members apart: noise of a given size, or the states of a series.
+"""Draws for the members: noise of a given size, or the states of a series.
 
 A draw is one member's field, (level, column). Only its departure from the draws' mean counts.
 """
 
-import logging
 import math
 import zlib
 from collections.abc import Callable, Sequence
@@ -12,9 +11,8 @@ from typing import Self
 
 import numpy as np
 
-from letkf_driver.perturbing.states import State
-
-log = logging.getLogger("letkf")
+from letkf_driver.perturbing.states import SourceState
+from letkf_mpi import notices
 
 Draw = Callable[[int], np.ndarray]
 
@@ -61,12 +59,13 @@ def series_weights(states: int, members: int, seed: int) -> np.ndarray:
     if members <= states:
         chosen = np.linspace(0, states - 1, members).round().astype(int)
         return (chosen[:, None] == np.arange(states)).astype(float)
-    log.warning(
-        "%d members are mixed from %d states, so their covariance has rank %d. "
+    notices.warn(
+        "members_mixed_from_few_states",
+        "{members} members are mixed from {states} states, so their covariance has rank {rank}. "
         "Give more states, or take one with --time and let noise make the members",
-        members,
-        states,
-        states - 1,
+        members=members,
+        states=states,
+        rank=states - 1,
     )
     random = np.random.default_rng(seed).normal(size=(members, states))
     basis = np.linalg.qr(random - random.mean(axis=0))[0]
@@ -74,7 +73,7 @@ def series_weights(states: int, members: int, seed: int) -> np.ndarray:
     return 1 / states + np.sqrt((members - 1) / (states - 1)) * basis
 
 
-def of_series(name: str, states: Sequence[State], weights: np.ndarray) -> Draw:
+def of_series(name: str, states: Sequence[SourceState], weights: np.ndarray) -> Draw:
     def draw(member: int) -> np.ndarray:
         """The weights sum to 1. In this form, what all states agree on stays exact."""
         first, *others = weights[member].nonzero()[0]

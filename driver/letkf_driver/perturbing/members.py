@@ -1,6 +1,5 @@
-"""Members about a centre, within their bounds."""
+"""Making members from draws: centred on a state, within its bounds, and written as copies of it."""
 
-import logging
 from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -8,13 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from letkf_driver.perturbing.draws import Draw
+from letkf_mpi import notices
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.stores.netcdf.members import NetcdfStore
-
-log = logging.getLogger("letkf")
 
 _LEAST_SHARE = 0.1
 """A variable that is analysed as a logarithm stays above this share of the centre."""
@@ -115,4 +113,9 @@ def write_members(
             home.rmdir()
         progress((member + 1) / members)
     for name, count in clipped.items():
-        log.warning("%s: %d values beyond its packing or valid range were clipped", name, count)
+        notices.warn(
+            "perturbation_clipped",
+            "{field}: {count} values beyond its packing or valid range were clipped",
+            field=name,
+            count=count,
+        )

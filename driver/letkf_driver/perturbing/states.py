@@ -18,7 +18,7 @@ from letkf_mpi.stores.netcdf.writing.states import copy_state
 
 
 @dataclass(frozen=True)
-class State:
+class SourceState:
     files: NetcdfStore
     """Its own files, turned to its time."""
     member: int = 0
@@ -49,16 +49,16 @@ def dated(settings: EnsembleFiles) -> EnsembleFiles:
         return replace(settings, time=Date.parse(to_text(max(first.all_times), first.calendar)))
 
 
-def states_in(settings: EnsembleFiles, wanted: Date | None) -> list[State]:
+def states_in(settings: EnsembleFiles, wanted: Date | None) -> list[SourceState]:
     """In order of time, and else of the files. With a date, only those valid then."""
-    groups, states = groups_of(settings), list[State]()
+    groups, states = groups_of(settings), list[SourceState]()
     first = open_groups(groups, settings, ())
     calendar = first.layout.calendar
     for group in groups:
         with Catalog(group, settings) as catalog:
             times, size = (wanted and catalog.all_times) or _times(catalog), catalog.size
         views = (first.with_files([group] * size, time) for time in times)
-        states += [State(view, member) for view in views for member in range(size)]
+        states += [SourceState(view, member) for view in views for member in range(size)]
     states.sort(key=_time)
     if wanted is None:
         return states
@@ -70,7 +70,7 @@ def states_in(settings: EnsembleFiles, wanted: Date | None) -> list[State]:
     raise InputError(f"--time: no state is valid at {wanted}; {settings.files} holds {held}")
 
 
-def _time(state: State) -> float:
+def _time(state: SourceState) -> float:
     return -math.inf if state.files.time is None else state.files.time
 
 

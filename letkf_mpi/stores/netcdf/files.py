@@ -14,7 +14,7 @@ import numpy as np
 
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.profiles.library import profile_of
-from letkf_mpi.profiles.schema import UNKNOWN, Habits, ModelProfile, matches
+from letkf_mpi.profiles.schema import UNKNOWN, ModelProfile, VariableProfile, matches
 from letkf_mpi.stores.netcdf.classic import whole_length
 from letkf_mpi.stores.netcdf.packing import Packing
 from letkf_mpi.stores.netcdf.stand_ins import Hdf5, Trimmed
@@ -129,7 +129,7 @@ class FileVariable:
             del self.habits
 
     @cached_property
-    def habits(self) -> Habits:
+    def habits(self) -> VariableProfile:
         return self.file.profile.habits((self.name, self.path), self.all_dims)
 
     @cached_property

@@ -30,7 +30,7 @@ def follow(source: Sequence[Path], target: Sequence[Path]) -> list[Path]:
 
 
 def unpack(member: Sequence[Path], folder: Path) -> None:
-    """Copies, for the model may change them."""
+    """Copy a member's carried files into a forecast's folder, where the model may change them."""
     for path in files_of(member):
         shutil.copyfile(path, vacant(folder / path.relative_to(folder_of(member))))
 
@@ -48,27 +48,27 @@ def pack(folder: Path, carried: dict[str, str | None], member: Sequence[Path]) -
             name = Path(place or path.relative_to(folder))
             name /= path.name if place and place.endswith("/") and not path.is_dir() else ""
             for file in _files_in(path) if path.is_dir() else [path]:
-                link(alone(file), folder_of(member) / name / file.relative_to(path))
+                link(unshared(file), folder_of(member) / name / file.relative_to(path))
     return None
 
 
 def link(source: Path, target: Path) -> None:
-    """A second name for a file that will never change."""
+    """Hard-link a file that will never change, or else copy it."""
     try:
         os.link(source.resolve(), vacant(target))
     except OSError:  # not every file system has links
         shutil.copyfile(source, vacant(target))
 
 
-def alone(path: Path) -> Path:
-    """A model's file. If it was a link, now a copy, so that neither changes with the other."""
+def unshared(path: Path) -> Path:
+    """Replace a link by a copy, so that neither file changes with the other."""
     if path.is_symlink() or path.stat().st_nlink > 1:
         shutil.copyfile(path, path.with_name(f".{path.name}.copy")).replace(path)
     return path
 
 
 def vacant(path: Path) -> Path:
-    """Ready to be written, and not through a link to a file of the user's."""
+    """Clear a path, so that it is not written through a link to a file of the user's."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.unlink(missing_ok=True)
     return path

@@ -22,7 +22,7 @@ from letkf_driver.cycling.forecasts.placeholders import (
 )
 from letkf_driver.cycling.forecasts.program import execute
 from letkf_driver.cycling.forecasts.settings import HOOKS, Command, External
-from letkf_driver.cycling.forecasts.template import Marks, Template, marks_of
+from letkf_driver.cycling.forecasts.template import FileStamps, RunTemplate, stamps_of
 from letkf_driver.cycling.signals import StopRequest
 from letkf_mpi.errors import InputError
 from letkf_mpi.settings import Files, natural
@@ -30,7 +30,9 @@ from letkf_mpi.stores.netcdf.members import Group
 
 
 @dataclass(frozen=True)
-class Call:
+class ModelCall:
+    """One run of the program, for one member."""
+
     folder: Path
     values: Values
     """The placeholders, but for those that name files."""
@@ -45,12 +47,12 @@ class Call:
 
 
 class Coupler:
-    """All that the `[model]` section says of how a program is run. Building one checks it."""
+    """Runs the program that `[model]` describes. The constructor checks that section."""
 
     def __init__(self, settings: External, files: int, results: Path, stop: StopRequest) -> None:
         """A member has that many `files`; `results` is the run's folder."""
         self.settings, self.stop = settings, stop
-        self.template = Template(settings, results) if settings.template else None
+        self.template = RunTemplate(settings, results) if settings.template else None
         self.forms = list(self.template.forms.values()) if self.template else []
         places = [name for names in settings.places().values() for name in names]
         self._words = [*settings.words(), *places, settings.stdin or "", settings.launcher or ""]
@@ -102,9 +104,9 @@ class Coupler:
 
     def linked(self) -> list[object]:
         """What tells one version of the template's linked files from another."""
-        return [*self.template.marks().values()] if self.template else []
+        return [*self.template.stamps().values()] if self.template else []
 
-    def run(self, call: Call, log: Path) -> str | None:
+    def run(self, call: ModelCall, log: Path) -> str | None:
         """What went wrong, if anything."""
         settings, several = self.settings, len(call.names) > 1
         kept = f"{call.kept[0].parents[call.names[0].count('/')].name}/" if several else None
@@ -118,7 +120,7 @@ class Coupler:
         self._prepare(call, values, inputs, outputs)
         if self.takes_increment:
             call.write_increment(carried.vacant(call.folder / increment))
-        given = marks_of(_backdated(call.folder / name) for name in inputs)
+        given = stamps_of(_backdated(call.folder / name) for name in inputs)
         with self.template.watched(call.folder) if self.template else contextlib.nullcontext():
             complaint = self._run_all(call.folder, values, log)
         if complaint := complaint or self._take(call, outputs, given):
@@ -129,10 +131,12 @@ class Coupler:
         }
         return carried.pack(call.folder, carry, call.kept)
 
-    def _names(self, key: str, default: str, call: Call) -> list[str]:
+    def _names(self, key: str, default: str, call: ModelCall) -> list[str]:
         return [fill(name, call.values) for name in self.settings.places()[key]] or [default]
 
-    def _prepare(self, call: Call, values: Values, inputs: list[str], outputs: list[str]) -> None:
+    def _prepare(
+        self, call: ModelCall, values: Values, inputs: list[str], outputs: list[str]
+    ) -> None:
         """What an earlier run left where the model writes must never pass for its output."""
         folder = call.folder
         if self.has_own_folder:
@@ -176,7 +180,7 @@ class Coupler:
             file.write(f"$ {shlex.join(command)}{f' < {shlex.quote(str(stdin))}' * bool(stdin)}\n")
         return execute(command, folder, log, self.settings.timeout, self.stop, stdin)
 
-    def _take(self, call: Call, outputs: list[str], given: Marks) -> str | None:
+    def _take(self, call: ModelCall, outputs: list[str], given: FileStamps) -> str | None:
         """`given` are the inputs, as they were written."""
         found: list[Path] = []
         for name in outputs:
@@ -187,13 +191,13 @@ class Coupler:
         if len(found) != len(call.kept):
             some = ", ".join(str(path.relative_to(call.folder)) for path in found[:4])
             return f"model.output matches {len(found)} files ({some}), not {len(call.kept)}"
-        if marks_of(found).items() <= given.items():
+        if stamps_of(found).items() <= given.items():
             return f"it did not write {outputs[0]}, which is still its input"
         if sorted(path.name for path in found) == sorted(call.names):
             found.sort(key=lambda path: call.names.index(path.name))
         elif len(outputs) == 1:
             found = [found[sorted(call.names, key=natural).index(name)] for name in call.names]
-        for path, target in zip(map(carried.alone, found), call.kept):
+        for path, target in zip(map(carried.unshared, found), call.kept):
             if path != target:
                 carried.link(path, target)
                 path.unlink()

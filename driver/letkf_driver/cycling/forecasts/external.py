@@ -1,4 +1,4 @@
-"""A model that is a program: its members stay in files.
+"""Forecasts by an external program, whose members stay in files.
 
 Each member's forecast is made in a folder of its own, which is renamed once it is complete and
 then holds a digest of its start and its results. A forecast that is found done is not made again,
@@ -7,7 +7,6 @@ whether an interrupted run left it or another process made it.
 
 import contextlib
 import hashlib
-import logging
 import shutil
 import tempfile
 from collections import Counter
@@ -17,38 +16,42 @@ from functools import partial
 from pathlib import Path
 
 from letkf_driver.cycling.forecasts import carried
-from letkf_driver.cycling.forecasts.coupler import Call, Coupler
-from letkf_driver.cycling.forecasts.incremental import Gradual, write_increment
-from letkf_driver.cycling.forecasts.inspection import Inspector, failure
-from letkf_driver.cycling.forecasts.placeholders import Moment, Values, lengths, named_in
+from letkf_driver.cycling.forecasts.coupler import Coupler, ModelCall
+from letkf_driver.cycling.forecasts.incremental import IncrementalUpdate, write_increment
+from letkf_driver.cycling.forecasts.inspection import OutputCheck, failure
+from letkf_driver.cycling.forecasts.placeholders import ModelDate, Values, lengths, named_in
 from letkf_driver.cycling.forecasts.runner import Runner
 from letkf_driver.cycling.forecasts.settings import Command
 from letkf_driver.cycling.schedule import Schedule
+from letkf_mpi import notices
 from letkf_mpi.ensemble.store import EnsembleWriter
 from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
 from letkf_mpi.stores.netcdf.writing.states import write_state
 
-log = logging.getLogger("letkf")
-
 
 @dataclass
 class InFiles(Runner[NetcdfStore]):
+    """Runs an external program on each member's files."""
+
     coupler: Coupler
     schedule: Schedule
     directory: Path
     """Holds `work/` and `logs/`."""
-    _inspector: Inspector = field(default_factory=Inspector)
+    _check_output: OutputCheck = field(default_factory=OutputCheck)
     _made: Counter[Path] = field(default_factory=Counter)
 
     def load(self, files: NetcdfStore) -> NetcdfStore:
         return self.template.with_files(map(files.paths, range(files.size)), files.time)
 
     def forecast(
-        self, start: NetcdfStore, times: Sequence[float], gradual: Gradual | None = None
+        self,
+        start: NetcdfStore,
+        times: Sequence[float],
+        incremental: IncrementalUpdate | None = None,
     ) -> list[NetcdfStore]:
         start, folder = self.load(start), self._new_folder("forecast", start.time)
         for member in self.mine:
-            self._forecast_member(start, gradual, member, times, folder / self.name(member))
+            self._forecast_member(start, incremental, member, times, folder / self.name(member))
         homes = [folder / self.name(member) for member in self._everyone]
         outputs = [name for name, some in self._calls(times).items() for _ in some]
         return [start] + [
@@ -69,22 +72,22 @@ class InFiles(Runner[NetcdfStore]):
     def _forecast_member(
         self,
         start: NetcdfStore,
-        gradual: Gradual | None,
+        incremental: IncrementalUpdate | None,
         member: int,
         times: Sequence[float],
         home: Path,
     ) -> None:
         coupler, calls = self.coupler, self._calls(times)
-        source, index = self.load(gradual.origin) if gradual else start, member
+        source, index = self.load(incremental.origin) if incremental else start, member
         recipe = coupler.settings.words(), [form.text for form in coupler.forms], coupler.linked()
         task = _digests({start.paths(member), source.paths(member)}), start.time, [*times], recipe
 
-        def seal(folder: Path) -> bytes:
+        def digest(folder: Path) -> bytes:
             results = _digests({self.group(member, folder / output) for output in calls})
             return hashlib.sha256(repr((task, results)).encode()).digest()
 
         with contextlib.suppress(FileNotFoundError):
-            if (home / "done").read_bytes() == seal(home):
+            if (home / "done").read_bytes() == digest(home):
                 return
         # A new name, since the program of a run that was killed may still be writing to the last.
         home.parent.mkdir(parents=True, exist_ok=True)
@@ -92,14 +95,14 @@ class InFiles(Runner[NetcdfStore]):
         folder.chmod(home.parent.stat().st_mode)
         for n, (output, some) in enumerate(calls.items(), 1):
             begin, kept = source.time or 0.0, self.group(member, folder / output)
-            span = gradual.within(begin, some[-1]) if gradual else 0.0
-            call = Call(
+            span = incremental.within(begin, some[-1]) if incremental else 0.0
+            call = ModelCall(
                 folder / f"call{n}" if coupler.has_own_folder else folder,
                 self._values(member, begin, some, span),
                 self.own_names(member),
                 kept,
                 partial(self._write, source, index),
-                partial(write_increment, start, gradual, member, span),
+                partial(write_increment, start, incremental, member, span),
                 source.paths(index),
             )
             self._try(call, source, index, member, some)
@@ -107,7 +110,7 @@ class InFiles(Runner[NetcdfStore]):
                 shutil.rmtree(call.folder)
             source, index = self.template.with_files([kept], some[-1]), 0
         (folder / "input.nc").unlink(missing_ok=True)
-        (folder / "done").write_bytes(seal(folder))
+        (folder / "done").write_bytes(digest(folder))
         shutil.rmtree(home, ignore_errors=True)
         folder.rename(home)
 
@@ -121,23 +124,25 @@ class InFiles(Runner[NetcdfStore]):
         return {
             "member": 0 if self.role in ("truth", "control") else member + 1,
             "cycle": self.schedule.cycle_after(start),
-            "start": self._moment(start),
-            "end": self._moment(times[-1]),
+            "start": self._date(start),
+            "end": self._date(times[-1]),
         } | lengths(seconds, self.coupler.settings.time_step, self.coupler.used)
 
     def _try(
-        self, call: Call, source: NetcdfStore, index: int, member: int, times: Sequence[float]
+        self, call: ModelCall, source: NetcdfStore, index: int, member: int, times: Sequence[float]
     ) -> None:
         record = self._log(self.name(member))
         span = f"{self.title(member)}, from {call.values['start']} to {call.values['end']}"
         for left in range(self.coupler.settings.retries, -1, -1):
             mark = record.stat().st_size
             complaint = self.coupler.run(call, record)
-            complaint = complaint or self._inspector(source, index, call.kept, times, span)
+            complaint = complaint or self._check_output(source, index, call.kept, times, span)
             if not complaint:
                 return
             if left:
-                log.warning("%s: %s; trying again", span, complaint)
+                notices.warn(
+                    "forecast_retried", "{call}: {cause}; trying again", call=span, cause=complaint
+                )
         raise failure(f"{span}: {complaint}", call.folder, record, mark)
 
     def after_analysis(self, command: Command, analysis: NetcdfStore) -> None:
@@ -150,7 +155,7 @@ class InFiles(Runner[NetcdfStore]):
         for member in self.mine if each else set(self.mine) & {0}:
             files = [str(path) for path in analysis.paths(member)]
             words = [file for w in command for file in (files if w == "{analysis}" else [w])]
-            values = {"member": member + 1, "cycle": cycle, "time": self._moment(time)}
+            values = {"member": member + 1, "cycle": cycle, "time": self._date(time)}
             record = self._log(self.name(member) if each else "analysis")
             mark = record.stat().st_size
             if complaint := self.coupler.hook(
@@ -210,7 +215,7 @@ class InFiles(Runner[NetcdfStore]):
         return stem.with_name(f"{stem.name}{self._made[stem]}")
 
     def _work(self, time: float) -> Path:
-        return self.directory.absolute() / "work" / f"{self._moment(time):%Y%m%dT%H%M%S}"
+        return self.directory.absolute() / "work" / f"{self._date(time):%Y%m%dT%H%M%S}"
 
     def _log(self, name: str) -> Path:
         path = self.directory.absolute() / "logs" / f"{name}.log"
@@ -218,8 +223,8 @@ class InFiles(Runner[NetcdfStore]):
         path.touch()
         return path
 
-    def _moment(self, time: float) -> Moment:
-        return Moment(time, self.template.layout.calendar)
+    def _date(self, time: float) -> ModelDate:
+        return ModelDate(time, self.template.layout.calendar)
 
 
 def _digests(members: set[Group]) -> list[str]:

@@ -11,7 +11,7 @@ from types import TracebackType
 import numpy as np
 from numpy.typing import ArrayLike
 
-from letkf_driver.cycling.forecasts.incremental import Gradual
+from letkf_driver.cycling.forecasts.incremental import IncrementalUpdate
 from letkf_driver.cycling.forecasts.runner import Runner, lost
 from letkf_driver.cycling.random_streams import stream
 from letkf_models.protocol import Model, State
@@ -75,6 +75,8 @@ class StatesWriter(EnsembleWriter):
 
 @dataclass
 class InProcess(Runner[States]):
+    """Steps a Python model on this rank's members."""
+
     model: Model
     seed: int
 
@@ -89,21 +91,23 @@ class InProcess(Runner[States]):
             )
 
     def forecast(
-        self, start: States, times: Sequence[float], gradual: Gradual | None = None
+        self, start: States, times: Sequence[float], incremental: IncrementalUpdate | None = None
     ) -> list[States]:
         assert start.time is not None
-        origin = gradual.start if gradual else start.time
+        origin = incremental.start if incremental else start.time
         first, *later = ensembles = [self.hold({}, time) for time in (start.time, *times)]
         for member in self.mine:
             state = first.states[member] = self._complete(start, member)
-            if gradual:
-                part = gradual.part(self._complete(gradual.background, member), state)
-                state = self._complete(gradual.origin, member)
+            if incremental:
+                part = incremental.part(self._complete(incremental.background, member), state)
+                state = self._complete(incremental.origin, member)
             for begin, end, ensemble in zip([origin, *times], times, later):
-                for leg in gradual.legs(begin, end) if gradual else [(begin, end, False)]:
-                    if gradual and leg[2]:
-                        state = self._add(state, part, gradual.constraints)
-                    state = self.step(state, member, *leg[:2])
+                for segment in (
+                    incremental.segments(begin, end) if incremental else [(begin, end, False)]
+                ):
+                    if incremental and segment[2]:
+                        state = self._add(state, part, incremental.constraints)
+                    state = self.step(state, member, *segment[:2])
                 ensemble.states[member] = state
         return ensembles
 

@@ -25,8 +25,8 @@ E = TypeVar("E", bound=EnsembleStore)
 
 
 @dataclass(frozen=True)
-class Gradual(Generic[E]):
-    """An analysis's background, and how it is to take the increment."""
+class IncrementalUpdate(Generic[E]):
+    """The forecast that has yet to take an analysis's increment, and when it takes each part."""
 
     background: E
     origin: E
@@ -43,7 +43,7 @@ class Gradual(Generic[E]):
         """The seconds of the span that lie between two times."""
         return max(0.0, min(end, self.start + self.seconds) - begin)
 
-    def legs(self, begin: float, end: float) -> Iterator[tuple[float, float, bool]]:
+    def segments(self, begin: float, end: float) -> Iterator[tuple[float, float, bool]]:
         """A forecast, cut where parts are due: (from, to, whether one is added first)."""
         due = self.start + self.seconds * np.arange(self.parts) / self.parts
         due = due[(due > begin - SAME_TIME) & (due <= end - SAME_TIME)].tolist()
@@ -62,11 +62,15 @@ class Gradual(Generic[E]):
 
 
 def write_increment(
-    analysis: NetcdfStore, gradual: Gradual | None, member: int, seconds: float, path: Path
+    analysis: NetcdfStore,
+    incremental: IncrementalUpdate | None,
+    member: int,
+    seconds: float,
+    path: Path,
 ) -> None:
     """The share of a member's increment that is due in so many seconds. It is 0 on land."""
-    background = gradual.background if gradual else analysis
-    share = seconds / gradual.seconds if gradual else 0.0
+    background = incremental.background if incremental else analysis
+    share = seconds / incremental.seconds if incremental else 0.0
     with (
         analysis,
         background,

@@ -1,6 +1,5 @@
-"""Whether a program's output is a forecast, and what to say if it is not."""
+"""Checks of an external model's output: its files, times and values; and the error if it failed."""
 
-import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ import numpy as np
 
 from letkf_driver.cycling.forecasts.program import error_lines, tail
 from letkf_driver.cycling.forecasts.runner import lost
+from letkf_mpi import notices
 from letkf_mpi.cf.time import to_text
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.stores.netcdf.catalog import Catalog
@@ -17,16 +17,16 @@ from letkf_mpi.stores.netcdf.clock import SAME_TIME
 from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
 from letkf_mpi.stores.netcdf.writing.states import redate
 
-log = logging.getLogger("letkf")
-
 _OWN_LOGS = "*.log", "log*", "*.err", "*.out", "*.output", "rsl.error.*", "STDERR*"
 
 
 @dataclass
-class Inspector:
+class OutputCheck:
+    """Checks each output of one model, and remembers how that model treats the time."""
+
     sets_time: bool = False
-    """Whether the program has been seen to. If not, it may change a copy of its input and leave
-    the time to us."""
+    """Whether the program has been seen to set it. If not, it may change a copy of its input and
+    leave the time to us."""
     warned: bool = False
 
     def __call__(
@@ -51,7 +51,11 @@ class Inspector:
         except InputError as error:
             return str(error)
         if stood_still and not self.warned:
-            log.warning("%s: the output has the values of the input: the model made no step", call)
+            notices.warn(
+                "model_made_no_step",
+                "{call}: the output has the values of the input: the model made no step",
+                call=call,
+            )
             self.warned = True
         return None
 
@@ -70,19 +74,19 @@ def _check_order(given: Catalog, output: Catalog) -> None:
 
 
 def _check_values(
-    start: NetcdfStore, member: int, output: Group, times: Sequence[float], doubted: bool
+    start: NetcdfStore, member: int, output: Group, times: Sequence[float], suspect: bool
 ) -> bool:
-    """Returns whether they are all the input's, if the step is `doubted`."""
+    """Refuse lost values. If the step is `suspect`, returns whether none has changed."""
     for time in times:
         with start, start.with_files([output], time) as result:
             for name in (*result.layout.analysed, *result.layout.parameters):
                 values = result.read(0, name)
-                if doubted or not np.isfinite(values).all():
+                if suspect or not np.isfinite(values).all():
                     before = start.read(member, name)
                     if complaint := lost(name, before, values):
                         raise InputError(complaint)
-                    doubted = doubted and np.array_equal(before, values, True)
-    return doubted
+                    suspect = suspect and np.array_equal(before, values, True)
+    return suspect
 
 
 def _check_times(
@@ -100,7 +104,7 @@ def _check_times(
 
 
 def failure(complaint: str, folder: Path, record: Path, since: int) -> LetkfError:
-    """With the model's last words: those in `record` from byte `since`, or in a log of its own."""
+    """The error, with the end of the log `record` from byte `since`, or of the model's own log."""
     with record.open("rb") as file:
         file.seek(since)
         while (line := file.readline()).startswith(b"$ "):  # the commands

@@ -1,4 +1,4 @@
-"""From a section of the config to a model."""
+"""Building a Python model from its section of the config."""
 
 import difflib
 import inspect

@@ -1,16 +1,14 @@
-"""What a program is told of its forecast: {member} in a command, {{ member }} in a template."""
+"""Placeholders for an external model: {member} in a command, {{ member }} in a template."""
 
 import difflib
-import logging
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from letkf_mpi import notices
 from letkf_mpi.cf.time import Duration, to_date, to_text
 from letkf_mpi.errors import InputError
-
-log = logging.getLogger("letkf")
 
 Values = dict[str, Any]
 
@@ -25,7 +23,7 @@ _BLANK = re.compile(r"\{([A-Za-z_]\w*)(?::([^{}]*))?\}")
 
 
 @dataclass(frozen=True)
-class Moment:
+class ModelDate:
     """A date in the model's calendar. It prints as ISO 8601, and its arithmetic is in seconds."""
 
     time: float
@@ -41,11 +39,11 @@ class Moment:
     def __format__(self, pattern: str) -> str:
         return self.strftime(pattern) if pattern else str(self)
 
-    def __add__(self, seconds: float) -> "Moment":
-        return Moment(self.time + seconds, self.calendar)
+    def __add__(self, seconds: float) -> "ModelDate":
+        return ModelDate(self.time + seconds, self.calendar)
 
-    def __sub__(self, other: "float | Moment") -> "float | Moment":
-        return plain(self.time - other.time) if isinstance(other, Moment) else self + -other
+    def __sub__(self, other: "float | ModelDate") -> "float | ModelDate":
+        return plain(self.time - other.time) if isinstance(other, ModelDate) else self + -other
 
 
 def plain(number: float) -> float:
@@ -94,16 +92,24 @@ def warn_of_unknown(names: Iterable[str], known: Sequence[str], place: object) -
     for name in sorted(set(names) - set(known)):
         nearest = difflib.get_close_matches(name.lower(), known, 1)
         hint = f"Did you mean `{nearest[0]}`?" if nearest else f"There are {', '.join(known)}"
-        log.warning("%s: `%s` is not a placeholder, and is left as it is. %s", place, name, hint)
+        notices.warn(
+            "unknown_placeholder",
+            "{place}: `{name}` is not a placeholder, and is left as it is. {hint}",
+            place=place,
+            name=name,
+            hint=hint,
+        )
 
 
 def warn_of_misspelt(words: Iterable[str], known: Sequence[str], place: str) -> None:
-    """Of a known name in a template's or a shell's braces, or with more than a format."""
+    """Warn of a known name in a template's or a shell's braces, or with more than a format."""
     name = rf"(?:{'|'.join(known)})\b"
     forms = rf"(?:\$|\{{)\{{ *{name}[^{{}}]*\}}+|\{{(?: +{name}|{name}[^:}}])[^{{}}]*\}}"
     for text in (text for word in words for text in re.findall(forms, word)):
-        log.warning(
-            "%s: %s will not become the plain value. Write {name} or {name:format}; only a *.j2 "
-            "file takes expressions, and a shell's own variable needs another name",
-            *(place, text),
+        notices.warn(
+            "malformed_placeholder",
+            "{place}: {text} will not become the plain value. Write {{name}} or {{name:format}}; "
+            "only a *.j2 file takes expressions, and a shell's own variable needs another name",
+            place=place,
+            text=text,
         )

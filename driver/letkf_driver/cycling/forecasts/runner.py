@@ -1,4 +1,4 @@
-"""What moves an ensemble forward in time, and so decides where its members are kept."""
+"""The interface of a runner, which advances the members and decides where they are kept."""
 
 import os
 from abc import ABC, abstractmethod
@@ -9,7 +9,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from letkf_driver.cycling.forecasts.incremental import Gradual
+from letkf_driver.cycling.forecasts.incremental import IncrementalUpdate
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
 from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
 
@@ -30,10 +30,12 @@ class Runner(ABC, Generic[E]):
     def load(self, files: NetcdfStore) -> E: ...
 
     @abstractmethod
-    def forecast(self, start: E, times: Sequence[float], gradual: Gradual | None = None) -> list[E]:
+    def forecast(
+        self, start: E, times: Sequence[float], incremental: IncrementalUpdate | None = None
+    ) -> list[E]:
         """The ensemble at its start and at each of `times`. Earlier ensembles stay as they are.
 
-        With `gradual`, the model starts from its origin, and `start` gives the increment.
+        With `incremental`, the model starts from its origin, and `start` gives the increment.
         """
 
     @abstractmethod

@@ -1,7 +1,6 @@
 """`model.template`: the user's run folder, laid out afresh for each call of the model."""
 
 import contextlib
-import logging
 import re
 import shutil
 from collections.abc import Iterable, Iterator
@@ -10,14 +9,13 @@ from pathlib import Path, PurePath
 
 from letkf_driver.cycling.forecasts.placeholders import OF_A_FORECAST, Values, warn_of_unknown
 from letkf_driver.cycling.forecasts.settings import External
+from letkf_mpi import notices
 from letkf_mpi.errors import InputError
-
-log = logging.getLogger("letkf")
 
 LARGE = 2**20
 """Bytes, from which a file is linked rather than copied."""
 
-Marks = dict[Path, tuple[int, int] | None]
+FileStamps = dict[Path, tuple[int, int] | None]
 """When each file last changed, and its size; None if there is none."""
 
 _ANY = "|".join(OF_A_FORECAST)
@@ -25,7 +23,7 @@ _SINGLE_BRACES = re.compile(rf"(?<![${{])\{{({_ANY})(:[^{{}}]*)?\}}")
 _DOUBLE_BRACES = re.compile(rf"\{{\{{ *({_ANY})\b".encode())
 
 
-class Form:
+class JinjaFile:
     """A *.j2 file. Its encoding and its line ends are kept, whatever they are."""
 
     def __init__(self, path: Path) -> None:
@@ -55,8 +53,8 @@ class Form:
         target.write_bytes(text.encode(errors="surrogateescape"))
 
 
-class Template:
-    """What the folder holds, by its path there. It is looked through once."""
+class RunTemplate:
+    """The files of the user's run folder, each to be copied, linked or rendered."""
 
     def __init__(self, settings: External, results: Path) -> None:
         """`results` is the run's own folder, which may lie inside."""
@@ -68,7 +66,7 @@ class Template:
         self.folders: list[PurePath] = []
         self.copied: list[PurePath] = []
         self.linked: list[PurePath] = []
-        self.forms: dict[PurePath, Form] = {}
+        self.forms: dict[PurePath, JinjaFile] = {}
         for name in self._walk(PurePath()):
             self._sort(name)
 
@@ -97,7 +95,7 @@ class Template:
         elif not path.is_file():
             self.linked.append(name)
         elif path.suffix == ".j2":
-            self.forms[name.with_suffix("")] = Form(path)
+            self.forms[name.with_suffix("")] = JinjaFile(path)
         elif path.stat().st_size < LARGE or self._is_changed(name):
             self.copied.append(name)
         else:
@@ -108,16 +106,24 @@ class Template:
         return _matches(name, (*self._settings.copy, *self._settings.carried))
 
     def warn(self) -> None:
-        """Of what looks like a placeholder, and would reach the model as it was typed."""
+        """Warn of what looks like a placeholder, and would reach the model as it was typed."""
         for form in self.forms.values():
             warn_of_unknown(form.names, OF_A_FORECAST, form.path)
             if single := _SINGLE_BRACES.search(re.sub(r"\{\{.*?\}\}", "", form.text)):
-                log.warning(
-                    "%s: %s is left as it is; write {{ %s }}", form.path, *single.group(0, 1)
+                notices.warn(
+                    "single_braces_in_template",
+                    "{file}: {text} is left as it is; write {{{{ {name} }}}}",
+                    file=form.path,
+                    text=single[0],
+                    name=single[1],
                 )
         for path in (self.root / name for name in self.copied):
             if path.stat().st_size < LARGE and _DOUBLE_BRACES.search(path.read_bytes()):
-                log.warning("%s has placeholders, but is not rendered: add .j2 to its name", path)
+                notices.warn(
+                    "template_not_rendered",
+                    "{file} has placeholders, but is not rendered: add .j2 to its name",
+                    file=path,
+                )
 
     def lay_out(self, folder: Path, values: Values, without: list[str]) -> None:
         """In an empty folder, leaving out the files that match `without`."""
@@ -144,30 +150,31 @@ class Template:
         there = "/" in word and len(word) < 256 and (self.root / word).exists()
         return str(self.root / word) if there else word
 
-    def marks(self) -> Marks:
+    def stamps(self) -> FileStamps:
         """Of the linked files, and of links that lead to nothing yet."""
         paths = (self.root / name for name in self.linked)
-        return marks_of(path for path in paths if path.is_file() or not path.exists())
+        return stamps_of(path for path in paths if path.is_file() or not path.exists())
 
-    def _marks_in_folders(self) -> Marks:
+    def _stamps_in_folders(self) -> FileStamps:
         """One level deep, for a linked folder may be a whole archive."""
         folders = filter(Path.is_dir, (self.root / name for name in self.linked))
-        return marks_of(path for folder in folders for path in folder.glob("*"))
+        return stamps_of(path for folder in folders for path in folder.glob("*"))
 
     @contextlib.contextmanager
     def watched(self, folder: Path) -> Iterator[None]:
-        """Round a call in `folder`, however it ends. A folder may be meant to take new files."""
-        files, others = self.marks(), self._marks_in_folders()
+        """Refuse a call that changes a linked file; warn of one that changes a linked folder."""
+        files, others = self.stamps(), self._stamps_in_folders()
         try:
             yield
         finally:
-            if changed := {path for path, _ in others.items() ^ self._marks_in_folders().items()}:
-                log.warning(
-                    "%s changed while the model ran, and all members share that folder through a "
-                    "link. If each needs its own, name it in model.copy",
-                    min(changed).parent,
+            if changed := {path for path, _ in others.items() ^ self._stamps_in_folders().items()}:
+                notices.warn(
+                    "shared_folder_changed",
+                    "{folder} changed while the model ran, and all members share that folder "
+                    "through a link. If each needs its own, name it in model.copy",
+                    folder=min(changed).parent,
                 )
-            for path, mark in marks_of(files).items():
+            for path, mark in stamps_of(files).items():
                 if mark != files[path]:
                     raise InputError(
                         f"{path} was changed through its link in {folder}, and all members share "
@@ -176,15 +183,15 @@ class Template:
                     )
 
 
-def marks_of(paths: Iterable[Path]) -> Marks:
-    marks: Marks = {}
+def stamps_of(paths: Iterable[Path]) -> FileStamps:
+    stamps: FileStamps = {}
     for path in paths:
         try:
             status = path.stat()
-            marks[path] = status.st_mtime_ns, status.st_size
+            stamps[path] = status.st_mtime_ns, status.st_size
         except OSError:
-            marks[path] = None
-    return marks
+            stamps[path] = None
+    return stamps
 
 
 def _matches(name: PurePath, patterns: Iterable[str]) -> bool:

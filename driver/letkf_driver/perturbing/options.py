@@ -23,7 +23,7 @@ OTHERS = ""
 
 
 @dataclass(frozen=True)
-class Request:
+class PerturbOptions:
     """The command's arguments; see its help."""
 
     files: Files
@@ -44,30 +44,32 @@ class Request:
         return tuple(name for name in dict.fromkeys([*self.variables, *self.sizes]) if name)
 
 
-class Described(Settings, frozen=True):
+class StateSections(Settings, frozen=True):
     """The sections of a config that say what a state is."""
 
     ensemble: EnsembleFiles
     variables: dict[str, Rules] = {}
 
 
-def describe(request: Request) -> Described:
+def describe(options: PerturbOptions) -> StateSections:
     """The files and the variables to perturb: from the config, or else as `letkf init` would."""
-    files, config = request.files, request.config
-    document = Document(config or Path(os.devnull), request.overrides)
+    files, config = options.files, options.config
+    document = Document(config or Path(os.devnull), options.overrides)
     document.data = data = {name.lower(): value for name, value in document.data.items()}
     if config:
-        document.data = {name: data[name] for name in Described.__struct_fields__ if name in data}
+        document.data = {
+            name: data[name] for name in StateSections.__struct_fields__ if name in data
+        }
     else:
         document.folder = Path()
     section = document.data.setdefault("ensemble", {})
     if not isinstance(section, dict):
         document.refuse(("ensemble",), "must be a section: write [ensemble]")
     section = {key.lower(): value for key, value in section.items()}
-    if request.variables or (request.sizes and OTHERS not in request.sizes):
-        section["variables"] = list(request.named)
+    if options.variables or (options.sizes and OTHERS not in options.sizes):
+        section["variables"] = list(options.named)
     document.data["ensemble"] = {"variables": [OTHERS]} | section | {"files": files}
-    described = document.parse(Described)
+    described = document.parse(StateSections)
     settings = described.ensemble
     if not config:
         given = {key: getattr(settings, key) for key in section.keys() - {"files"}}
@@ -75,7 +77,7 @@ def describe(request: Request) -> Described:
     settings = dated(settings)
     guessed = settings if config and "variables" in section else guess_state(settings)
     names = settings.variables if "variables" in section else guessed.variables
-    names = tuple(dict.fromkeys([*names, *request.named]))
+    names = tuple(dict.fromkeys([*names, *options.named]))
     return replace(described, ensemble=replace(guessed, variables=names))
 
 

@@ -1,4 +1,4 @@
-"""The two ways to a first ensemble."""
+"""The two methods of `letkf perturb`: noise about one state, or the states of a series."""
 
 import logging
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,8 +10,9 @@ from letkf_driver.perturbing import draws
 from letkf_driver.perturbing.draws import Draw, Size
 from letkf_driver.perturbing.members import Perturbed
 from letkf_driver.perturbing.noise import Noise
-from letkf_driver.perturbing.request import OTHERS, Request
-from letkf_driver.perturbing.states import State
+from letkf_driver.perturbing.options import OTHERS, PerturbOptions
+from letkf_driver.perturbing.states import SourceState
+from letkf_mpi import notices
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.errors import InputError
@@ -26,50 +27,60 @@ _SAME_PLACE = 0.01
 """In steps of the grid."""
 
 
-def by_noise(request: Request, state: State, rules: dict[str, Rules]) -> Iterator[Perturbed]:
-    layout, members = state.files.layout, request.members
+def by_noise(
+    options: PerturbOptions, state: SourceState, rules: dict[str, Rules]
+) -> Iterator[Perturbed]:
+    layout, members = state.files.layout, options.members
     names = list(layout.analysed)
     with state.files:
         catalog = state.files.catalog(state.member)
         needs = {name: set(catalog.require(name).habits.needs or ()) for name in names}
     givers = _givers_of_levels(state.files)
-    left = {n for n in names if ({n} | needs[n]) & givers and n not in request.named}
+    left = {n for n in names if ({n} | needs[n]) & givers and n not in options.named}
     if 0 < len(left) < len(names):
         log.info("Left as they are, since the levels depend on them: %s", ", ".join(sorted(left)))
         names = [name for name in names if name not in left]
-    length = request.length or STEPS * layout.fields[names[0]].grid.spacing
-    depth, units = request.depth or DEPTH, " km" * layout.space.spherical
+    length = options.length or STEPS * layout.fields[names[0]].grid.spacing
+    depth, units = options.depth or DEPTH, " km" * layout.space.spherical
     log.info("Noise about one state, correlated over %.4g%s and %g levels", length, units, depth)
     for name in names:
         field, centre = layout.fields[name], state.read(name)
-        size = request.sizes.get(name) or request.sizes.get(OTHERS, SIZE)
+        size = options.sizes.get(name) or options.sizes.get(OTHERS, SIZE)
         # As the two time levels of a leapfrog scheme must, fields that need each other move alike.
         pattern = min({name} | needs[name] | {other for other in names if name in needs[other]})
         if (deviation := size.on(centre)).any():
             deviation = deviation * ~_shared(state.files, name)
             noise = Noise(field, length, depth).draw
-            draw = draws.of_noise(noise, deviation, pattern, request.seed)
+            draw = draws.of_noise(noise, deviation, pattern, options.seed)
             yield _bounded(field, draw, members, rules, [centre], centre)
         elif size.number:
-            log.warning("%s is uniform, so gets no noise; give it --size %s=X", name, name)
+            notices.warn(
+                "uniform_field_not_perturbed",
+                "{field} is uniform, so gets no noise; give it --size {field}=X",
+                field=name,
+            )
     for name in layout.parameters:
-        yield from _parameter(request, state, rules, name)
+        yield from _parameter(options, state, rules, name)
 
 
 def _parameter(
-    request: Request, state: State, rules: dict[str, Rules], name: str
+    options: PerturbOptions, state: SourceState, rules: dict[str, Rules], name: str
 ) -> Iterator[Perturbed]:
     """Each of its values gets noise of its own, and a share is of that value."""
     field, centre = state.files.layout.parameters[name], state.read(name)
-    size = request.sizes.get(name) or request.sizes.get(OTHERS, SIZE)
+    size = options.sizes.get(name) or options.sizes.get(OTHERS, SIZE)
     deviation = size.number * (np.nan_to_num(np.abs(centre)) if size.relative else np.ones(1))
     if deviation.any():
         draw = draws.of_noise(
-            lambda rng: rng.normal(size=centre.shape), deviation, name, request.seed
+            lambda rng: rng.normal(size=centre.shape), deviation, name, options.seed
         )
-        yield _bounded(field, draw, request.members, rules, [centre], centre)
+        yield _bounded(field, draw, options.members, rules, [centre], centre)
     elif size.number:
-        log.warning("%s is 0, so gets no noise; give it --size %s=X", name, name)
+        notices.warn(
+            "zero_parameter_not_perturbed",
+            "{name} is 0, so gets no noise; give it --size {name}=X",
+            name=name,
+        )
 
 
 def _shared(state: NetcdfStore, name: str) -> np.ndarray:
@@ -106,22 +117,22 @@ def _givers_of_levels(state: NetcdfStore) -> set[str]:
 
 
 def by_series(
-    request: Request, states: Sequence[State], rules: dict[str, Rules]
+    options: PerturbOptions, states: Sequence[SourceState], rules: dict[str, Rules]
 ) -> Iterator[Perturbed]:
-    if request.length or request.depth or not all(s.relative for s in request.sizes.values()):
+    if options.length or options.depth or not all(s.relative for s in options.sizes.values()):
         raise InputError(
-            f"{request.files}: these are {len(states)} states, which need no noise. Leave out "
+            f"{options.files}: these are {len(states)} states, which need no noise. Leave out "
             "--length and --vertical, and give --size in %; or choose one state with --time"
         )
-    layout, members = states[-1].files.layout, request.members
-    about = "the last" if request.recentre else "their mean"
+    layout, members = states[-1].files.layout, options.members
+    about = "the last" if options.recentre else "their mean"
     log.info("A series of %d states, about %s", len(states), about)
-    weights = draws.series_weights(len(states), members, request.seed)
+    weights = draws.series_weights(len(states), members, options.seed)
     used = [state for state, weight in zip(states, weights.T) if weight.any()]
     for name in *layout.analysed, *layout.parameters:
-        scale = (request.sizes.get(name) or request.sizes.get(OTHERS, Size(1.0, True))).number
+        scale = (options.sizes.get(name) or options.sizes.get(OTHERS, Size(1.0, True))).number
         field, draw = layout.field(name), draws.of_series(name, states, weights)
-        centre = states[-1].read(name) if request.recentre else None
+        centre = states[-1].read(name) if options.recentre else None
         known = (state.read(name) for state in used)
         yield _bounded(field, draw, members, rules, known, centre, scale)
 
@@ -142,10 +153,11 @@ def _bounded(
     own = replace(own, min=0.0) if positive else own
     perturbed = Perturbed(field, draw, members, own, centre, scale)
     if positive and perturbed.bounded:
-        log.warning(
-            "%s is nowhere negative, and is kept so. If it may be: --set variables.%s.min=-inf",
-            field.name,
-            field.name,
+        notices.warn(
+            "kept_positive",
+            "{field} is nowhere negative, and is kept so. If it may be: "
+            "--set variables.{field}.min=-inf",
+            field=field.name,
         )
     return perturbed
 
