@@ -1,6 +1,6 @@
 """An xarray Dataset made to look like a NetCDF file, so that its grid is found in the same way."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,8 @@ from letkf_mpi.cf.names import TEXT_TIMES
 from letkf_mpi.cf.time import EPOCH, GREGORIAN
 
 Variables = dict[str, xr.Variable]
+Fetch = Callable[[str, tuple], np.ndarray]
+"""Gives a copy of a whole variable's values at an index."""
 
 _MOVED_TO_ENCODING = ("coordinates", "grid_mapping", "bounds", "formula_terms")
 _RANGES = ("valid_min", "valid_max", "valid_range")
@@ -59,7 +61,8 @@ def _as_stored(name: str, variable: xr.Variable) -> xr.Variable | None:
 class Stored:
     """As much of a netCDF4.Variable as is used."""
 
-    def __init__(self, name: str, variable: xr.Variable) -> None:
+    def __init__(self, name: str, variable: xr.Variable, fetch: Fetch) -> None:
+        self._fetch = fetch
         self.name, self.dimensions, self._variable = name, variable.dims, variable
         self.dtype = self.datatype = variable.dtype
 
@@ -70,10 +73,7 @@ class Stored:
         return self._variable.attrs[name]
 
     def __getitem__(self, index: tuple) -> np.ndarray:
-        return np.array(self._variable[index].values)  # a copy, which the reader decodes in place
-
-    def __setitem__(self, index: tuple, values: np.ndarray) -> None:
-        self._variable.data[index] = values
+        return self._fetch(self.name, index)
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,9 @@ class Arrays:
     """As much of a netCDF4.Dataset as is used."""
 
     held: Variables
+    """A rank's part of them, for their names, types and attributes."""
+    sizes: Mapping[Any, int]
+    fetch: Fetch
     attributes: Mapping[Any, Any] = field(default_factory=dict)
     """The global ones, by which a profile knows its model and its seams."""
 
@@ -92,11 +95,11 @@ class Arrays:
 
     @property
     def dimensions(self) -> dict[Any, range]:
-        return {dim: range(size) for v in self.held.values() for dim, size in v.sizes.items()}
+        return {dim: range(size) for dim, size in self.sizes.items()}
 
     @property
     def variables(self) -> dict[str, Stored]:
-        return {name: Stored(name, variable) for name, variable in self.held.items()}
+        return {name: Stored(name, variable, self.fetch) for name, variable in self.held.items()}
 
     def isopen(self) -> bool:
         return False

@@ -26,7 +26,7 @@ from letkf_mpi.api.arguments import (
     checked,
 )
 from letkf_mpi.api.arrays import Variables, variables_of
-from letkf_mpi.api.members import HeldEnsemble, HeldWriter, Members, find_members
+from letkf_mpi.api.members import RegionStore, RegionWriter, find_members
 from letkf_mpi.api.regions import Decomposition
 from letkf_mpi.api.results import Analysis, observations_of
 from letkf_mpi.api.settings import Call, is_path, parse
@@ -156,10 +156,10 @@ def analyze_part(
         call, along = _settle(part, variables, tables, settings)
         _agree(comm, "settings", call)
         _agree(comm, "variables", [(name, v.dims, v.dtype) for name, v in variables.items()])
-        pieces = Decomposition(comm, variables, region, along)
-        result, writer = _analyze(comm, pieces, part.attrs, tables, call, after)
+        parts = Decomposition(comm, variables, region, along)
+        result, writer = _analyze(comm, parts, part.attrs, tables, call, after)
         analysed = {
-            name: part.variables[name].copy(data=pieces.to_part(name, writer.held))
+            name: part.variables[name].copy(data=writer.variables[name].data)
             for name in call.ensemble.variables
         }
         for variable, stale in product(analysed.values(), STALE_WHEN_WRITTEN):
@@ -206,26 +206,26 @@ def _is_field(variable: xr.Variable) -> bool:
 
 def _analyze(
     comm: Communicator,
-    pieces: Decomposition,
+    parts: Decomposition,
     attributes: Mapping[Any, Any],
     tables: list[Observations],
     call: Call,
     after: Analysis | None,
-) -> tuple[Result, HeldWriter]:
-    size, members = pieces.share.count, Members(pieces.to_members(), attributes)
-    background = HeldEnsemble.of(comm, members, size, call.ensemble)
+) -> tuple[Result, RegionWriter]:
+    background = RegionStore.of(parts, attributes, call.ensemble)
+    size = background.size
     check_settings(call, background.layout, size)
 
     def layout_with(observed: Collection[str]) -> Layout:
         nonlocal background
         _agree(comm, "observations", list(observed))
         if not set(observed) <= background.layout.fields.keys():
-            background = HeldEnsemble.of(comm, members, size, call.ensemble, observed)
+            background = RegionStore.of(parts, attributes, call.ensemble, observed)
         return background.layout
 
     frames = {number: table for number, table in enumerate(tables) if not is_path(table)}
     calendar, time = background.layout.calendar, background.time
-    times = comm.on_root(lambda: background.times)
+    times = background.times
     given = call.observations, layout_with, time, range(size), size, calendar
     read = partial(
         read_observations, *given, windowed=times_matter(times, call.window, call.localization)
@@ -237,7 +237,7 @@ def _analyze(
         table = read(comm=comm)
     window = window_of(background, times, call.window)
     check_window(comm, window, table, calendar)
-    writer, estimates = HeldWriter(background, members), after.estimates if after else {}
+    writer, estimates = background.writer(), after.estimates if after else {}
     options: dict[str, Any] = {"window": window, "cycle": _cycle(after), "estimates": estimates}
     return chain.analyze(comm, background, table, writer, call, **options), writer
 

@@ -1,8 +1,9 @@
-"""Between the model's own decomposition and whole members, a few of them to a rank."""
+"""A Dataset that is divided among ranks by a model's own decomposition."""
 
-import math
-from collections.abc import Mapping
-from typing import Any
+import zlib
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import cache
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -10,112 +11,134 @@ import xarray as xr
 from letkf_mpi.api.arrays import Variables
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.parallel.transpose import Share
+
+T = TypeVar("T")
 
 Indices = dict[Any, np.ndarray]
 """By dimension, where a rank's part lies in the whole."""
 
 
 class Decomposition:
-    """All methods are collective. Members move in rounds of at most one a rank."""
+    """This rank's part of each variable, and every rank's region. Creating it is collective."""
 
     def __init__(
         self, comm: Communicator, part: Variables, region: Mapping[str, Any], along: str
     ) -> None:
         """`along` is the member dimension."""
-        self._comm, self._part, self._along = comm, part, along
-        self._regions = comm.allgather(_indices(part, region, comm.rank))
+        self.comm, self.part, self.along = comm, part, along
+        self.regions = comm.allgather(_indices(part, region, comm.rank))
+        self.own = self.regions[comm.rank]
         self.sizes = {
-            dim: 1 + max(int(region[dim].max(initial=-1)) for region in self._regions)
-            for dim in self._regions[0]
+            dim: 1 + max(int(region[dim].max(initial=-1)) for region in self.regions)
+            for dim in self.own
         }
-        self.share = Share(self.sizes[along], comm.size)
-        self._whole_here = comm.size == 1 and not region
+        self._refuse_differing_overlaps()
+        comm.on_root(self._refuse_gaps)
 
-    def to_members(self) -> dict[int, Variables]:
-        """This rank's members. They share the variables that have no member dimension."""
-        held: dict[int, Variables] = {member: {} for member in self.share.of(self._comm.rank)}
-        for name, variable in self._part.items():
-            if self._along not in variable.dims:
-                first = self._assemble(name, next(self.share.rounds()))
-                wholes = {member: first[min(held)] for member in held}
-            else:
-                wholes = {}
-                for members in self.share.rounds():
-                    wholes |= self._assemble(name, members)
-            for member in held:
-                held[member][name] = wholes[member]
-        return held
+    def on_root(self, function: Callable[[], T]) -> T:
+        """Collective: the first rank calls a function that may `fetch`, which the others serve."""
+        if self.comm.rank == 0:
+            result = function()
+            self.comm.broadcast(None)
+            return self.comm.broadcast(result)
+        while request := self.comm.broadcast(None):
+            self._collect(*request)
+        return self.comm.broadcast(None)  # type: ignore[return-value]
 
-    def to_part(self, name: str, held: dict[int, Variables]) -> np.ndarray:
-        """The reverse, for one variable, which is taken out of `held` as it goes."""
-        comm, like = self._comm, self._part[name]
-        part = np.empty(like.shape, like.dtype)
-        for members in self.share.rounds():
-            pieces = {}
-            for member in held.keys() & members:
-                whole = held[member].pop(name).values
-                ranks = range(comm.size)
-                pieces = {rank: whole[self._in_whole(like, rank, member)] for rank in ranks}
-            came = self._exchange(pieces, like.dtype)
-            for member in members:
-                index = self._in_part(like, member)
-                shape = part[index].shape
-                piece, came = np.split(came, [math.prod(shape)])
-                part[index] = piece.reshape(shape)
-        return part
+    def fetch(self, name: str, index: Sequence[int | slice]) -> np.ndarray:
+        """Inside `on_root`: a copy of `whole[name][index]`, such as a coordinate or a mask."""
+        dims = self.part[name].dims
+        wanted = [np.arange(self.sizes[dim])[at] for dim, at in zip(dims, index)]
+        request = name, dict(zip(dims, map(np.atleast_1d, wanted)))
+        values = self._collect(*self.comm.broadcast(request))
+        return values.reshape([len(at) for at in wanted if at.ndim])
 
-    def _assemble(self, name: str, members: range) -> dict[int, Any]:
-        """One round: the whole of a variable, for the member that falls to this rank."""
-        comm, like, owner = self._comm, self._part[name], self.share.owner
-        if self._whole_here:  # a view, which stays lazy if the Dataset is
-            one = {self._along: slice(members.start, members.stop)}
-            return {members.start: like.isel(one, missing_dims="ignore")}
-        pieces = {owner(m): np.asarray(like[self._in_part(like, m)]) for m in members}
-        came = self._exchange(pieces, like.dtype)
-        return {m: self._join(name, m, came) for m in members if owner(m) == comm.rank}
+    def _collect(self, name: str, wanted: Indices) -> np.ndarray:
+        """Collective: the values at these indices of the whole, on the first rank."""
+        like, root = self.part[name], self.comm.rank == 0
+        here, there = _common(self.own, wanted)
+        values = np.empty([len(at) * root for at in wanted.values()], like.dtype)
 
-    def _join(self, name: str, member: int, came: np.ndarray) -> xr.Variable:
-        like = self._part[name]
-        shape = [1 if dim == self._along else self.sizes[dim] for dim in like.dims]
-        whole, filled = np.empty(shape, like.dtype), np.zeros(shape, bool)
-        label = f"member {member}: {name}" if self._along in like.dims else name
-        for rank in range(self._comm.size):
-            index = self._in_whole(like, rank, member)
-            twice = np.asarray(filled[index])
-            piece, came = came[: twice.size].reshape(twice.shape), came[twice.size :]
-            if twice.any() and not _same(np.asarray(whole[index])[twice], piece[twice]):
+        def put(piece: tuple[Indices, np.ndarray]) -> None:
+            values[outer(piece[0].values())] = piece[1]
+
+        self.comm.in_turn((there, select(like, here)), put)
+        return values
+
+    def _refuse_differing_overlaps(self) -> None:
+        """Each rank sends the later ones a checksum of the values that it shares with them."""
+        comm, checksums = self.comm, dict[tuple, int]()
+
+        def shared_with(rank: int) -> dict[str, int]:
+            found, (here, _) = {}, _common(self.own, self.regions[rank])
+            for name, variable in self.part.items():
+                if all(len(here[dim]) for dim in variable.dims):
+                    key = name, *(here[dim].tobytes() for dim in variable.dims)
+                    if key not in checksums:
+                        checksums[key] = _checksum(select(variable, here))
+                    found[name] = checksums[key]
+            return found
+
+        ours = [{} if rank == comm.rank else shared_with(rank) for rank in range(comm.size)]
+        for rank, theirs in enumerate(comm.alltoall(ours)[: comm.rank]):
+            for name in (name for name in theirs if theirs[name] != ours[rank][name]):
+                dims = ", ".join(map(str, self.part[name].dims)) or "each rank"
                 raise InputError(
-                    f"{label} differs between rank {rank} and an earlier one where their regions "
-                    f"overlap; check `region` for {', '.join(map(str, like.dims)) or 'each rank'}, "
-                    "and update any halos or leave them out"
+                    f"{name} differs between rank {comm.rank} and rank {rank} where their regions "
+                    f"overlap; check `region` for {dims}, and update any halos or leave them out"
                 )
-            whole[index], filled[index] = piece, True
-        if not filled.all():
-            gap = zip(like.dims, np.unravel_index(filled.argmin(), filled.shape))
-            place = ", ".join(f"{dim}={i}" for dim, i in gap if dim != self._along)
-            raise InputError(
-                f"{label}[{place}] is in no rank's `region`; they must cover the whole"
-            )
-        return xr.Variable(like.dims, whole, like.attrs)
 
-    def _exchange(self, pieces: dict[int, np.ndarray], dtype: np.dtype) -> np.ndarray:
-        """Send a piece to each of these ascending ranks. Returns those that came, end to end."""
-        counts = np.zeros(self._comm.size, np.int64)
-        counts[list(pieces)] = [piece.size for piece in pieces.values()]
-        flat = np.concatenate([np.empty(0, dtype), *pieces.values()], axis=None, dtype=dtype)
-        return self._comm.exchange(flat, counts)
+    def _refuse_gaps(self) -> None:
+        @cache
+        def classes(dim: Any) -> tuple[np.ndarray, np.ndarray]:
+            """Indices that lie in the same regions count as one: the first of each, and which."""
+            label, used = np.zeros(self.sizes[dim], np.int64), 1
+            for at in (region[dim] for region in self.regions):
+                label[at] = used + np.unique(label[at], return_inverse=True)[1]
+                used += len(at)
+            return np.unique(label, return_index=True, return_inverse=True)[1:]
 
-    def _in_part(self, like: xr.Variable, member: int) -> tuple:
-        """Selects a member in this rank's part; or nothing, if the rank has none of it."""
-        rows = np.flatnonzero(self._regions[self._comm.rank][self._along] == member)
-        return tuple(rows if dim == self._along else slice(None) for dim in like.dims)
+        for dims, name in {one.dims: name for name, one in self.part.items()}.items():
+            covered = np.zeros([len(classes(dim)[0]) for dim in dims], bool)
+            for region in self.regions:
+                covered[np.ix_(*(np.unique(classes(dim)[1][region[dim]]) for dim in dims))] = True
+            if not covered.all():
+                gap = zip(dims, np.unravel_index(covered.argmin(), covered.shape))
+                place = ", ".join(f"{dim}={classes(dim)[0][i]}" for dim, i in gap)
+                raise InputError(
+                    f"{name}[{place}] is in no rank's `region`; they must cover the whole"
+                )
 
-    def _in_whole(self, like: xr.Variable, rank: int, member: int) -> tuple:
-        """Selects the same values of a rank, in the whole member."""
-        region = self._regions[rank]
-        rows = np.zeros(np.count_nonzero(region[self._along] == member), np.int64)
-        return np.ix_(*(rows if dim == self._along else region[dim] for dim in like.dims))
+
+def select(variable: xr.Variable, indices: Indices) -> np.ndarray:
+    """Its values at these indices along each dimension. Of a lazy variable, no more are read."""
+    return np.asarray(variable[tuple(as_slice(indices[dim]) for dim in variable.dims)].values)
+
+
+def outer(indices: Collection[np.ndarray]) -> tuple:
+    """A NumPy index for every combination of these indices along each axis."""
+    index = tuple(map(as_slice, indices))
+    return index if all(isinstance(at, slice) for at in index) else np.ix_(*indices)
+
+
+def as_slice(at: np.ndarray) -> slice | np.ndarray:
+    """Consecutive indices as a slice, which selects with no copy."""
+    if not len(at):
+        return slice(0)
+    return slice(int(at[0]), int(at[-1]) + 1) if (np.diff(at) == 1).all() else at
+
+
+def _common(ours: Indices, theirs: Indices) -> tuple[Indices, Indices]:
+    """Along each of their dimensions: where the indices that both have stand in each."""
+    both = {dim: np.intersect1d(ours[dim], at, return_indices=True) for dim, at in theirs.items()}
+    return {dim: one[1] for dim, one in both.items()}, {dim: one[2] for dim, one in both.items()}
+
+
+def _checksum(values: np.ndarray) -> int:
+    """Alike for all NaNs, and for zeros of either sign."""
+    if values.dtype.kind == "f":
+        values = np.where(np.isnan(values), np.nan, values + 0.0)
+    return zlib.crc32(values.tobytes())
 
 
 def _indices(part: Variables, region: Mapping[str, Any], rank: int) -> Indices:
@@ -138,7 +161,3 @@ def _indices(part: Variables, region: Mapping[str, Any], rank: int) -> Indices:
             )
         indices[dim] = index.astype(np.int64)
     return indices
-
-
-def _same(these: np.ndarray, those: np.ndarray) -> bool:
-    return np.array_equal(these, those, equal_nan=these.dtype.kind == "f")

@@ -1,24 +1,16 @@
 """All members at a rank's own columns: the form in which an ensemble is observed and updated."""
 
 import dataclasses
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import product
+from itertools import chain
 from typing import Protocol
 
 import numpy as np
 
-from letkf_mpi.ensemble.layout import ALL, Field, Layout
-from letkf_mpi.ensemble.redistribute import (
-    ROUND_BYTES,
-    BlockExtent,
-    Cutter,
-    IOSchedule,
-    Values,
-    cuts_of,
-    uncut,
-)
+from letkf_mpi.ensemble.layout import ALL, Layout
+from letkf_mpi.ensemble.redistribute import ROUND_BYTES, IOSchedule, Values, schedule
 from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import Block, Blocking, EnsembleStore, EnsembleWriter
 from letkf_mpi.ensemble.subdomain import Fetch, Subdomain, evenly
@@ -26,10 +18,6 @@ from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels import arrays
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.parallel.transpose import Share
-
-WRITER_BYTES = 64e6
-"""About the most that the rank which writes a file is sent in a round."""
 
 Member = Callable[[str], np.ndarray]
 """Gives one member's field by name, as (column, level) at this rank's own columns."""
@@ -165,101 +153,69 @@ class DistributedEnsemble:
         return self.source.locate(int(member), one.name, level, column)
 
     def write(
-        self, sink: EnsembleWriter, parameters: Mapping[str, np.ndarray] = {}
+        self, writer: EnsembleWriter, parameters: Mapping[str, np.ndarray] = {}
     ) -> EnsembleStore:
-        """Collective: the analysed fields go back to their members, for any rank to read.
+        """Collective: write the analysed fields, and `parameters`, each as (member, value).
 
-        `parameters` go with them, each as (member, value).
+        A block is encoded where it is gathered, and sent on if another rank writes its file.
         """
-
-        def add_parameters(members: Iterable[int]) -> None:
-            for member, (name, values) in product(members, parameters.items()):
-                sink.write(member, name, values[member, :, None])
-
-        with self.comm.timer("exchange"):
-            if self._any_rank(sink):
-                self._write_files(sink, add_parameters)
-            else:
-                share = Share(self.size, self.comm.size)
-                deal = IOSchedule.by_member(self.comm, self._cuts(self.analysed, uncut), share)
-                add_parameters(share.of(self.comm.rank))
-                for pieces in deal.gather(self.values, self.room.release):
-                    with self.comm.timer("write"):
-                        for piece, values in pieces:
-                            sink.write(piece.member, piece.name, values)
-        with self.comm.timer("write"):
-            written = sink.close()
-        self.comm.barrier()
+        comm, writer.whole = self.comm, True
+        with comm.timer("exchange"):
+            plan = self._schedule(writer, self.analysed)
+            for blocks in plan.gather(self.values, self.room.release):
+                going: list[list] = [[] for _ in range(comm.size)]
+                with comm.timer("write"):
+                    for block, values in blocks:
+                        if plan.writers is None or plan.writers[block.member] == comm.rank:
+                            writer.store(writer.encode(block, values))
+                        else:
+                            going[plan.writers[block.member]].append(writer.encode(block, values))
+                came = [] if plan.writers is None else comm.alltoall(going)
+                with comm.timer("write"):
+                    for encoded in chain(*came):
+                        writer.store(encoded)
+        with comm.timer("write"):
+            for name, values in parameters.items():
+                for member in range(self.size):
+                    owner = writer.owner(Block(member, name), comm.size)
+                    if comm.rank == (owner if plan.writers is None else plan.writers[member]):
+                        writer.write(member, name, values[member, :, None])
+            written = writer.close()
+        comm.barrier()
         return written
 
     def write_products(self, products: Mapping[str, Product], statistics: Values) -> None:
         """Collective. The statistics, in the order of `products`, travel as members do."""
         if not products:
             return
-        cuts, writers = self._cuts(self.analysed, _by_rows), list(products.values())
-        deal = IOSchedule.by_member(self.comm, cuts, Share(len(products), self.comm.size))
+        files = list(products.values())
         with self.comm.timer("exchange"):
-            for pieces in deal.gather(statistics, self.room.release):
+            plan = self._schedule(_ProductRows(self.layout, len(files)), self.analysed)
+            for blocks in plan.gather(statistics, self.room.release):
                 with self.comm.timer("write"):
-                    for piece, values in pieces:
-                        writers[piece.member].write(piece.name, values, piece.rows)
+                    for block, values in blocks:
+                        files[block.member].write(block.name, values, block.rows)
 
     def _read(self, stacks: list[Stack]) -> None:
-        source = self.source
-
         def read(block: Block) -> np.ndarray:
-            return source.read(block.member, block.name, block.rows, block.levels)
+            return self.source.read(block.member, block.name, block.rows, block.levels)
 
-        if self._any_rank(source):
-            with source:
-                self._deal_files(source, stacks).scatter(read, self.values, self.room.release)
-            return
-        share = Share(source.size, self.comm.size)
-        deal = IOSchedule.by_member(self.comm, self._cuts(stacks, uncut), share)
-        deal.scatter(read, self.values, self.room.release)
+        with self.source:
+            self._schedule(self.source, stacks).scatter(read, self.values, self.room.release)
 
-    def _any_rank(self, members: Blocking) -> bool:
-        return members.owner(Block(0, self.layout.analysed[0]), self.comm.size) is None
-
-    def _write_files(self, sink: EnsembleWriter, add_parameters: Callable) -> None:
-        """Any rank encodes. The one with a file's first piece writes all that others encode."""
-        comm, deal = self.comm, self._deal_files(sink, self.analysed)
-        writers, sink.whole = deal.first_takers(sink.members_per_file), True
-        for pieces in deal.gather(self.values, self.room.release):
-            going: list[list] = [[] for _ in range(comm.size)]
-            with comm.timer("write"):
-                for piece, values in pieces:
-                    encoded = sink.encode(piece, values)
-                    if (writer := writers[piece.member // sink.members_per_file]) == comm.rank:
-                        sink.store(encoded)
-                    else:
-                        going[writer].append(encoded)
-            came = comm.alltoall(going)
-            with comm.timer("write"):
-                for encoded in (one for some in came for one in some):
-                    sink.store(encoded)
-        add_parameters(
-            np.flatnonzero(np.repeat(writers, sink.members_per_file) == comm.rank).tolist()
-        )
-
-    def _deal_files(self, files: Blocking, stacks: list[Stack]) -> IOSchedule:
-        comm, fields = self.comm, [one for stack in stacks for one in stack.fields]
-        most, sharers = ROUND_BYTES, comm.size / (files.size // files.members_per_file)
-        if sharers > 1:  # so that every rank gets some, and no writer gets too much
-            size = files.members_per_file * sum(
-                stack.dtype.itemsize * stack.depth * stack.grid.x.size for stack in stacks
-            )
-            most = min(most, min(WRITER_BYTES, size / 2) / sharers)
-        with comm.timer("read"):
-            cuts = comm.on_root(lambda: {one.name: files.blocks(one.name, most) for one in fields})
-        pieces = self._cuts(stacks, lambda one: cuts[one.name])
-        return IOSchedule.evenly(comm, pieces, files.size, files.members_per_file)
-
-    def _cuts(self, stacks: list[Stack], cutter: Cutter) -> tuple[BlockExtent, ...]:
-        return cuts_of(tuple((stack, self.subdomains[stack.grid]) for stack in stacks), cutter)
+    def _schedule(self, members: Blocking, stacks: list[Stack]) -> IOSchedule:
+        return schedule(self.comm, members, {one: self.subdomains[one.grid] for one in stacks})
 
 
-def _by_rows(one: Field) -> list[tuple[slice, slice]]:
-    rows = one.grid.shape[0]
-    step = max(1, int(rows * ROUND_BYTES / (one.levels * one.grid.x.size * one.dtype.itemsize)))
-    return [(ALL, slice(top, min(top + step, rows))) for top in range(0, rows, step)]
+@dataclass
+class _ProductRows(Blocking):
+    """Each statistic goes to one rank, some rows at a time."""
+
+    layout: Layout
+    size: int
+
+    def blocks(self, name: str, max_bytes: float) -> list[tuple[slice, slice]]:
+        one = self.layout.fields[name]
+        rows = one.grid.shape[0]
+        step = max(1, int(rows * max_bytes / (one.levels * one.grid.x.size * one.dtype.itemsize)))
+        return [(ALL, slice(top, min(top + step, rows))) for top in range(0, rows, step)]

@@ -1,6 +1,7 @@
-"""Between members and subdomains. Every rank reads or writes some pieces, and holds some columns.
+"""Redistribution between a store's blocks and the ranks' subdomains, in both directions.
 
-Pieces go through in rounds, a few to a rank, so that little is ever in transit.
+Each rank reads or writes some blocks, and holds all members at some columns. Blocks go through
+Alltoallv in rounds, a few to a rank, so that little is ever in transit.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -9,224 +10,257 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from letkf_mpi.ensemble.layout import ALL, Field
+from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.stack import Stack
-from letkf_mpi.ensemble.store import Block
+from letkf_mpi.ensemble.store import NOBODY, Block, Blocking
 from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.kernels import arrays
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.parallel.transpose import Share
 
 ROUND_BYTES = 4e6
-"""About the most that a rank reads or writes in a round, and so the size of a piece."""
+"""About the most that a rank reads or writes in a round, and so the size of a block."""
+WRITER_BYTES = 64e6
+"""About the most that the rank which writes a file is sent in a round."""
 
 Values = Mapping[Stack, np.ndarray]
 """(member, column, row), at a rank's own columns."""
 
 
 @dataclass(frozen=True, eq=False)
-class RowRange:
-    """Some rows of a grid, and who holds their columns."""
+class BlockColumns:
+    """The columns of a block, and which rank holds each."""
 
     subdomain: Subdomain
-    start: int
-    stop: int
+    columns: slice | np.ndarray
+    """As the grid numbers them, in the block's order."""
+
+    @property
+    def _places(self) -> np.ndarray:
+        return self.subdomain.tiles.place[self.columns]
+
+    @cached_property
+    def count(self) -> int:
+        return len(self._places)
 
     @cached_property
     def own(self) -> np.ndarray:
-        """Which of this rank's columns lie in it."""
-        columns = self.subdomain.columns
-        return np.flatnonzero((self.start <= columns) & (columns < self.stop))
+        """Which of this rank's columns they are, in ascending order."""
+        at = self._places - self.subdomain.first
+        return np.sort(at[(at >= 0) & (at < len(self.subdomain.columns))])
 
     @cached_property
     def by_rank(self) -> dict[int, np.ndarray]:
-        """Its columns, counted from its start, that each rank holds; in that rank's order."""
-        tiles = self.subdomain.tiles
-        places = np.sort(tiles.place[self.start : self.stop])
-        order, ends = tiles.order[places] - self.start, places.searchsorted(self.subdomain.edges)
+        """For each rank that holds some, their indices in the block, in that rank's order."""
+        order = np.argsort(places := self._places, kind="stable")
+        ends = places[order].searchsorted(self.subdomain.edges)
         return {r: order[ends[r] : ends[r + 1]] for r in np.flatnonzero(np.diff(ends)).tolist()}
 
 
 @dataclass(frozen=True, eq=False)
 class BlockExtent:
-    """The place of a piece in any member."""
+    """Where a block lies in any member."""
 
     stack: Stack
     field: Field
     levels: slice
     rows: slice
-    band: RowRange
+    columns: BlockColumns
+
+    def block(self, member: int) -> Block:
+        return Block(member, self.field.name, self.levels, self.rows)
 
     @cached_property
     def span(self) -> slice:
         """Its rows in the stack."""
-        top, (start, stop, _) = (
-            self.stack.spans[self.field].start,
-            self.levels.indices(self.field.levels),
-        )
+        top = self.stack.spans[self.field].start
+        start, stop, _ = self.levels.indices(self.field.levels)
         return slice(top + start, top + stop)
 
     @cached_property
     def shape(self) -> tuple[int, int]:
-        return self.span.stop - self.span.start, self.band.stop - self.band.start
+        """(level, column)"""
+        return self.span.stop - self.span.start, self.columns.count
 
     def words(self, columns: int) -> int:
-        """The room that so many of its columns take in a message, in 8 bytes."""
+        """The length that so many of its columns take in a message, in units of 8 bytes."""
         return -(-columns * self.shape[0] * self.stack.dtype.itemsize // 8)
 
     def view(self, message: np.ndarray, at: int, columns: int) -> np.ndarray:
-        """Those columns, as (column, level)."""
+        """So many of its columns from `at` in a message, as (column, level)."""
         values = message[at : at + self.words(columns)].view(self.stack.dtype)
         return values[: columns * self.shape[0]].reshape(columns, -1)
 
 
-Cutter = Callable[[Field], Sequence[tuple[slice, slice]]]
-"""Gives the levels and the rows of each piece of a field."""
+def schedule(
+    comm: Communicator, members: Blocking, held: Mapping[Stack, Subdomain]
+) -> "IOSchedule":
+    """Collective: who reads or writes each block of these stacks, in a store or its writer."""
+    fields = [(stack, one) for stack in held for one in stack.fields]
+    if in_files := members.owner(Block(0, fields[0][1].name), comm.size) is None:
+        most = _block_bytes(comm.size, members, held)
+        with comm.timer("read"):
+            blocks = comm.on_root(lambda: [members.blocks(one.name, most) for _, one in fields])
+    else:
+        blocks = [members.blocks(one.name, ROUND_BYTES) for _, one in fields]
+    known: dict[tuple, BlockColumns] = {}
+    extents = []
+    for (stack, one), some in zip(fields, blocks):
+        for levels, rows in some:
+            if (key := (one.grid, rows.start, rows.stop)) not in known:
+                known[key] = _block_columns(held[stack], members.columns(one, rows))
+            bounds = levels.start, levels.stop, rows.start, rows.stop
+            extents.append(_extent(stack, one, bounds, known[key]))
+    if in_files:
+        return IOSchedule.evenly(comm, tuple(extents), members.size, members.members_per_file)
+    owners: list = [0] * (members.size * len(extents))
+    if comm.size > 1:
+        every = (one.block(member) for member in range(members.size) for one in extents)
+        owners = [members.owner(block, comm.size) for block in every]
+    return _by_owner(comm, tuple(extents), tuple(owners))
 
 
-def uncut(field: Field) -> list[tuple[slice, slice]]:
-    return [(ALL, ALL)]
+def _block_bytes(ranks: int, files: Blocking, held: Mapping[Stack, Subdomain]) -> float:
+    """Where ranks share a file: so small that each gets some, and its writer not too much."""
+    sharers = ranks * files.members_per_file / files.size
+    size = files.members_per_file * sum(stack.member_bytes for stack in held)
+    return ROUND_BYTES if sharers <= 1 else min(ROUND_BYTES, min(WRITER_BYTES, size / 2) / sharers)
 
 
-@lru_cache(maxsize=4)  # for the next cycle
-def cuts_of(held: tuple[tuple[Stack, Subdomain], ...], cutter: Cutter) -> tuple[BlockExtent, ...]:
-    bands: dict[tuple, RowRange] = {}
-    cuts = []
-    for stack, subdomain in held:
-        for field in stack.fields:
-            for levels, rows in cutter(field):
-                columns = field.grid.columns(rows)
-                key = subdomain, columns.start, columns.stop
-                cuts.append(
-                    BlockExtent(stack, field, levels, rows, bands.setdefault(key, RowRange(*key)))
-                )
-    return tuple(cuts)
+def _block_columns(subdomain: Subdomain, columns: slice | np.ndarray) -> BlockColumns:
+    if isinstance(columns, slice):
+        return _column_range(subdomain, columns.start, columns.stop)
+    return BlockColumns(subdomain, columns)
+
+
+# The next cycle of a small model asks for the same again.
+@lru_cache(maxsize=16)
+def _column_range(subdomain: Subdomain, start: int, stop: int) -> BlockColumns:
+    return BlockColumns(subdomain, slice(start, stop))
+
+
+@lru_cache(maxsize=64)
+def _extent(stack: Stack, field: Field, bounds: tuple, columns: BlockColumns) -> BlockExtent:
+    return BlockExtent(stack, field, slice(*bounds[:2]), slice(*bounds[2:]), columns)
+
+
+@lru_cache(maxsize=4)
+def _by_owner(
+    comm: Communicator, extents: tuple[BlockExtent, ...], owners: tuple[int, ...]
+) -> "IOSchedule":
+    numbers = np.argsort(owners, kind="stable")
+    ends = np.array(owners)[numbers].searchsorted(np.arange(NOBODY, comm.size), "right")
+    return IOSchedule(comm, extents, np.split(numbers, ends)[1:-1])
 
 
 class IOSchedule:
-    """Which rank takes each piece. Piece n is cut n % len(cuts) of member n // len(cuts)."""
+    """Which rank takes each block. With n extents, block i is extent i % n of member i // n."""
+
+    writers: np.ndarray | None = None
+    """Where any rank can get at any block: for each member, the rank that writes its file."""
 
     def __init__(
-        self, comm: Communicator, cuts: tuple[BlockExtent, ...], hands: Sequence[Sequence[int]]
+        self,
+        comm: Communicator,
+        extents: tuple[BlockExtent, ...],
+        assignments: Sequence[np.ndarray],
     ) -> None:
-        """`hands` are the numbers of each rank's pieces, in order."""
-        self.comm, self.cuts = comm, cuts
-        self.hands = np.full((comm.size, max(map(len, hands))), -1)
-        for row, hand in zip(self.hands, hands):
-            row[: len(hand)] = hand
-        largest = max(cut.words(cut.shape[1]) for cut in cuts)
-        self._step = max(1, int(ROUND_BYTES / 8 / largest))
-        self._held_words = np.array([cut.words(len(cut.band.own)) for cut in cuts])
-
-    @classmethod
-    @lru_cache(maxsize=4)  # for the next cycle
-    def by_member(
-        cls, comm: Communicator, cuts: tuple[BlockExtent, ...], share: Share
-    ) -> "IOSchedule":
-        """Each rank takes the members that it has."""
-        numbers = np.arange(share.count * len(cuts)).reshape(share.count, -1)
-        return cls(comm, cuts, [numbers[share.of(rank)].ravel() for rank in range(comm.size)])  # type: ignore[misc]
+        """`assignments` are the numbers of each rank's blocks, in order."""
+        self.comm, self.extents = comm, extents
+        self.assignments = np.full((comm.size, max(map(len, assignments))), -1)
+        for row, numbers in zip(self.assignments, assignments):
+            row[: len(numbers)] = numbers
+        largest = max(one.words(one.shape[1]) for one in extents)
+        self._per_round = max(1, int(ROUND_BYTES / 8 / largest))
+        self._own_words = np.array([one.words(len(one.columns.own)) for one in extents])
 
     @classmethod
     def evenly(
-        cls, comm: Communicator, cuts: tuple[BlockExtent, ...], members: int, together: int = 1
+        cls, comm: Communicator, extents: tuple[BlockExtent, ...], members: int, per_file: int
     ) -> "IOSchedule":
-        """Each rank takes an equal run. Members that are `together` in a file go side by side."""
-        numbers = np.arange(members * len(cuts)).reshape(-1, together, len(cuts))
+        """Each rank takes an equal run of the files. That with a file's first block writes it."""
+        numbers = np.arange(members * len(extents)).reshape(-1, per_file, len(extents))
         in_order = numbers.transpose(0, 2, 1).ravel()
-        sizes = np.array([cut.words(cut.shape[1]) for cut in cuts])[in_order % len(cuts)]
+        sizes = np.array([one.words(one.shape[1]) for one in extents])[in_order % len(extents)]
         ends = np.cumsum(sizes)
-        rank = (ends - sizes / 2) * comm.size // ends[-1]
-        return cls(comm, cuts, np.split(in_order, rank.searchsorted(np.arange(1, comm.size))))  # type: ignore[arg-type]
-
-    def first_takers(self, together: int) -> np.ndarray:
-        """For each file of so many members, the rank that takes its first piece."""
-        rank, turn = np.nonzero((self.hands >= 0) & (self.hands % (together * len(self.cuts)) == 0))
-        return rank[np.argsort(self.hands[rank, turn])]
+        rank = ((ends - sizes / 2) * comm.size // ends[-1]).astype(np.int64)
+        found = cls(comm, extents, np.split(in_order, rank.searchsorted(np.arange(1, comm.size))))
+        found.writers = np.repeat(rank[:: per_file * len(extents)], per_file)
+        return found
 
     def scatter(self, read: Callable[[Block], np.ndarray], values: Values, done: Callable) -> None:
-        """Collective: fill `values`. `done` is called after each round."""
+        """Collective: fill `values` from the blocks. `done` is called after each round."""
         comm, me = self.comm, self.comm.rank
         for mine, theirs, coming in self._rounds():
-            places, going = self._places(mine)
+            offsets, going = self._offsets(mine)
             message = np.empty(going.sum())
             with comm.timer("read"):
-                pieces = [read(_piece(member, cut)) for member, cut in mine]
-            for (member, cut), starts, piece in zip(mine, places, pieces):
-                piece = arrays.frozen(piece, cut.stack.dtype)
-                for rank, columns in cut.band.by_rank.items():
+                blocks = [read(extent.block(member)) for member, extent in mine]
+            for (member, extent), starts, block in zip(mine, offsets, blocks):
+                block = arrays.frozen(block, extent.stack.dtype)
+                for rank, columns in extent.columns.by_rank.items():
                     if rank == me:
-                        held = values[cut.stack][member]
-                        arrays.pack(piece, columns, held, cut.band.own, cut.span.start)
+                        held = values[extent.stack][member]
+                        arrays.pack(block, columns, held, extent.columns.own, extent.span.start)
                     else:
-                        packed = cut.view(message, starts[rank], len(columns))
-                        arrays.pack(piece, columns, packed, np.arange(len(columns)), 0)
+                        packed = extent.view(message, starts[rank], len(columns))
+                        arrays.pack(block, columns, packed, np.arange(len(columns)), 0)
             if comm.size > 1:
                 comm.exchange_into(came := np.empty(coming.sum()), coming, message, going)
-                for member, cut, at in theirs:
-                    part = cut.view(came, at, len(cut.band.own))
-                    values[cut.stack][member, cut.band.own, cut.span] = part
+                for member, extent, at in theirs:
+                    own = extent.columns.own
+                    values[extent.stack][member, own, extent.span] = extent.view(came, at, len(own))
             done()
 
     def gather(self, values: Values, done: Callable) -> Iterator[list[tuple[Block, np.ndarray]]]:
-        """Collective: the reverse. Each round yields this rank's pieces, as (level, column)."""
+        """Collective: the reverse. Each round yields this rank's blocks, as (level, column)."""
         comm, me = self.comm, self.comm.rank
         for mine, theirs, going in self._rounds():
-            places, coming = self._places(mine)
+            offsets, coming = self._offsets(mine)
             came = np.empty(coming.sum())
             if comm.size > 1:
                 message = np.empty(going.sum())
-                for member, cut, at in theirs:
-                    part = values[cut.stack][member, cut.band.own, cut.span]
-                    cut.view(message, at, len(part))[:] = part
+                for member, extent, at in theirs:
+                    own = extent.columns.own
+                    part = values[extent.stack][member, own, extent.span]
+                    extent.view(message, at, len(own))[:] = part
                 comm.exchange_into(came, coming, message, going)
-            pieces = []
-            for (member, cut), starts in zip(mine, places):
-                piece = np.empty(cut.shape, cut.stack.dtype)
-                for rank, columns in cut.band.by_rank.items():
+            blocks = []
+            for (member, extent), starts in zip(mine, offsets):
+                block = np.empty(extent.shape, extent.stack.dtype)
+                for rank, columns in extent.columns.by_rank.items():
                     if rank == me:
-                        held = values[cut.stack][member]
-                        arrays.unpack(piece, columns, held, cut.band.own, cut.span.start)
+                        held = values[extent.stack][member]
+                        arrays.unpack(block, columns, held, extent.columns.own, extent.span.start)
                     else:
-                        packed = cut.view(came, starts[rank], len(columns))
-                        arrays.unpack(piece, columns, packed, np.arange(len(columns)), 0)
-                pieces.append((_piece(member, cut), piece.astype(cut.field.dtype, copy=False)))
+                        packed = extent.view(came, starts[rank], len(columns))
+                        arrays.unpack(block, columns, packed, np.arange(len(columns)), 0)
+                blocks.append((extent.block(member), block.astype(extent.field.dtype, copy=False)))
             done()
-            yield pieces
+            yield blocks
 
-    def _rounds(
-        self,
-    ) -> Iterator[
-        tuple[list[tuple[int, BlockExtent]], list[tuple[int, BlockExtent, int]], np.ndarray]
-    ]:
-        """This rank's pieces; those of others that it holds columns of, each with its place in
-        the message; and that message's length for each rank."""
-        count, me = len(self.cuts), self.comm.rank
-        for turn in range(0, self.hands.shape[1], self._step):
-            numbers = self.hands[:, turn : turn + self._step]
-            mine = [(n // count, self.cuts[n % count]) for n in numbers[me].tolist() if n >= 0]
+    def _rounds(self) -> Iterator[tuple[list, list, np.ndarray]]:
+        """For each round: this rank's blocks as (member, extent); the other ranks' blocks that it
+        holds columns of, as (member, extent, offset in the message); and that message's length
+        for each rank."""
+        extents, count, me = self.extents, len(self.extents), self.comm.rank
+        for turn in range(0, self.assignments.shape[1], self._per_round):
+            numbers = self.assignments[:, turn : turn + self._per_round]
+            mine = [(n // count, extents[n % count]) for n in numbers[me].tolist() if n >= 0]
             if self.comm.size == 1:
                 yield mine, [], numbers[0, :0]
                 continue
-            words = np.where(numbers < 0, 0, self._held_words[numbers % count])
+            words = np.where(numbers < 0, 0, self._own_words[numbers % count])
             words[me] = 0
-            others, starts = (
-                numbers[words > 0],
-                (np.cumsum(words) - words.ravel())[words.ravel() > 0],
-            )
-            pairs = zip(others.tolist(), starts.tolist())
-            yield mine, [(n // count, self.cuts[n % count], at) for n, at in pairs], words.sum(1)
+            starts = np.cumsum(words).reshape(words.shape) - words
+            pairs = zip(numbers[words > 0].tolist(), starts[words > 0].tolist())
+            yield mine, [(n // count, extents[n % count], at) for n, at in pairs], words.sum(1)
 
-    def _places(self, mine: list[tuple[int, BlockExtent]]) -> tuple[np.ndarray, np.ndarray]:
-        """Where each rank's columns of each piece lie in the message, and its length by rank."""
+    def _offsets(self, mine: list[tuple[int, BlockExtent]]) -> tuple[np.ndarray, np.ndarray]:
+        """Where each rank's columns of each block lie in the message, and its length by rank."""
         words = np.zeros((self.comm.size, len(mine)), np.int64)
         if self.comm.size == 1:
             return words.T, words[0, :0]
-        for n, (_, cut) in enumerate(mine):
-            for rank, columns in cut.band.by_rank.items():
-                words[rank, n] = cut.words(len(columns)) * (rank != self.comm.rank)
+        for n, (_, extent) in enumerate(mine):
+            for rank, columns in extent.columns.by_rank.items():
+                words[rank, n] = extent.words(len(columns)) * (rank != self.comm.rank)
         return (np.cumsum(words).reshape(words.shape) - words).T, words.sum(axis=1)
-
-
-def _piece(member: int, cut: BlockExtent) -> Block:
-    return Block(member, cut.field.name, cut.levels, cut.rows)

@@ -34,6 +34,10 @@ class Stack:
     def depth(self) -> int:
         return self.spans[self.fields[-1]].stop
 
+    @property
+    def member_bytes(self) -> int:
+        return self.depth * self.grid.x.size * self.dtype.itemsize
+
     def field_at(self, row: int) -> tuple[Field, int]:
         """The field that a row belongs to, and its level there."""
         field = next(field for field, span in self.spans.items() if row < span.stop)

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from letkf_mpi.ensemble.layout import ALL, Layout
+from letkf_mpi.ensemble.layout import ALL, Field, Layout
 from letkf_mpi.parallel.transpose import Share
+
+NOBODY = -1
+"""The owner of a block that a member does not have."""
 
 
 class Block(NamedTuple):
@@ -33,6 +36,11 @@ class Blocking:
     def blocks(self, name: str, max_bytes: float) -> list[tuple[slice, slice]]:
         """The levels and the rows of each block of a field, which are the same in every member."""
         return [(ALL, ALL)]
+
+    def columns(self, field: Field, rows: slice) -> slice | np.ndarray:
+        """The grid's columns in a block's `rows`. A store whose blocks are not whole rows, such as
+        a model's regions, may number them in `rows` as it likes."""
+        return field.grid.columns(rows)
 
     def owner(self, block: Block, ranks: int) -> int | None:
         """The only rank that has a block; None if any rank can get at it, as in a file."""

@@ -7,7 +7,7 @@ import xarray as xr
 
 from datasets import LOCAL, dataset, frame, same_bits
 from letkf_mpi import InputError, analyze, analyze_part
-from letkf_mpi.api import call
+from letkf_mpi.api.regions import Decomposition
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -40,6 +40,11 @@ def by_member_and_strip(rank, ranks):
     return {"member": [4, 1, 2]} | strips(rank - 1, ranks - 1)
 
 
+def by_level(rank, ranks):
+    """Levels that are not consecutive, and out of order."""
+    return {"level": [2, 0]} if rank == 0 else {"level": [1]} | strips(rank - 1, ranks - 1)
+
+
 def assert_as_alone(world, whole, table, region, **settings):
     part = whole.isel(region).copy(deep=True)
     result = analyze_part(part, table, world, region, localization=LOCAL, **settings)
@@ -56,7 +61,7 @@ def assert_as_alone(world, whole, table, region, **settings):
         assert result.observations.empty
 
 
-@pytest.mark.parametrize("cut", [strips, with_halos, by_member_and_strip])
+@pytest.mark.parametrize("cut", [strips, with_halos, by_member_and_strip, by_level])
 def test_the_same_bits_as_alone(world, cut):
     settings = {"variables": {"u": {"min": 4.5}}, "ensemble": {"variables": ["u", "t"]}}
     assert_as_alone(world, dataset(), frame(), cut(world.rank, world.size), **settings)
@@ -68,13 +73,21 @@ def test_a_mesh_dealt_out_to_more_ranks_than_members(world):
     assert_as_alone(world, mesh, frame().query("variable != 'u'"), region)
 
 
-def test_no_rank_holds_the_ensemble(world, monkeypatch):
-    held, members = [], call.Members
-    monkeypatch.setattr(call, "Members", lambda mine, of: held.extend(mine) or members(mine, of))
+def test_no_field_is_assembled(world, monkeypatch):
+    fetched, fetch = set(), Decomposition.fetch
+    monkeypatch.setattr(Decomposition, "fetch", lambda *a: fetched.add(a[1]) or fetch(*a))
     region = strips(world.rank, world.size)
     analyze_part(dataset(14).isel(region), frame(), world, region, localization=LOCAL)
-    assert len(held) <= -(-14 // world.size)
-    assert sorted(world.allreduce(held)) == list(range(14))
+    assert ("lat" in fetched) == (world.rank == 0)
+    assert not fetched & {"t", "u", "sst"}
+
+
+def test_what_its_valid_range_cannot_hold_is_counted_once(world):
+    whole = dataset()
+    whole.t.attrs["valid_max"] = float(whole.t.max())
+    table = frame().assign(value=frame().value + 30)
+    assert analyze(whole, table, localization=LOCAL).clipped["t"] > 0
+    assert_as_alone(world, whole, table, with_halos(world.rank, world.size))
 
 
 @pytest.mark.parametrize(

@@ -13,8 +13,8 @@ from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.analysis.state.memory import STATISTICS, estimate_mb
 from letkf_mpi.analysis.state.solves import Level
 from letkf_mpi.analysis.state.workload import BATCHES, cost, entering, vertical_share
-from letkf_mpi.ensemble.distributed import WRITER_BYTES
 from letkf_mpi.ensemble.layout import Field, Layout
+from letkf_mpi.ensemble.redistribute import WRITER_BYTES
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space

@@ -12,7 +12,6 @@ from letkf_mpi.analysis.solvers.letkf import interpolates
 from letkf_mpi.analysis.state.memory import room_for
 from letkf_mpi.analysis.state.solves import Level, levels
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
-from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES
 from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import Block, EnsembleStore
@@ -112,20 +111,19 @@ def _wet(comm: Communicator, stack: Stack, source: EnsembleStore, tiles: Tiles) 
     """The fraction of each tile's levels that have a value, in one field of the first member."""
     field, wet = max(stack.fields, key=lambda one: one.levels), np.zeros(len(tiles), np.int64)
 
-    def count(values: np.ndarray, rows: slice) -> None:
-        deepest = np.zeros_like(wet)
-        tile = tiles.place[field.grid.columns(rows)] // LEAF
-        np.maximum.at(deepest, tile, np.count_nonzero(values == values, axis=0))
-        np.add(wet, deepest, out=wet)
+    def blocks() -> list[Block]:
+        return [Block(0, field.name, *one) for one in source.blocks(field.name, ROUND_BYTES)]
 
-    with comm.timer("read"):
+    with comm.timer("read"), source:
         if source.owner(Block(0, field.name), comm.size) is None:
-            cuts = comm.on_root(lambda: source.blocks(field.name, ROUND_BYTES))
-            with source:
-                for some, rows in cuts[comm.rank :: comm.size]:
-                    count(source.read(0, field.name, rows, some), rows)
-        elif comm.rank == 0:
-            count(source.read(0, field.name), ALL)
+            mine = comm.on_root(blocks)[comm.rank :: comm.size]
+        else:
+            mine = [one for one in blocks() if source.owner(one, comm.size) == comm.rank]
+        for _, name, some, rows in mine:
+            values, deepest = source.read(0, name, rows, some), np.zeros_like(wet)
+            tile = tiles.place[source.columns(field, rows)] // LEAF
+            np.maximum.at(deepest, tile, np.count_nonzero(values == values, axis=0))
+            wet += deepest
     return np.minimum(comm.allreduce(wet) / field.levels, 1)
 
 
