@@ -11,7 +11,6 @@ from letkf_mpi.stores.netcdf.files import FileVariable, Window, writing
 from letkf_mpi.stores.netcdf.packing import Packing
 from letkf_mpi.stores.netcdf.parts import refuse_borrowed
 from letkf_mpi.stores.netcdf.reader import Group, MemberReader
-from letkf_mpi.stores.netcdf.recognition.survey import Survey
 from letkf_mpi.stores.netcdf.writing import consistency
 from letkf_mpi.stores.netcdf.writing.copying import copy_file
 from letkf_mpi.stores.netcdf.zarr_store import Array
@@ -198,15 +197,6 @@ class _Fresh:
     def close(self) -> None:
         for file in self._files.values():
             file.close()
-
-
-def store(survey: Survey, variable: FileVariable, values: np.ndarray, rows: slice) -> int:
-    """Put (level, column) values into a member's variable. Returns how many were clipped."""
-    if not values.size:
-        return 0
-    storage = survey.entries[variable.name].storage
-    packing = variable.packing(survey.settings.missing)
-    return replace_values(variable, packing, storage.to_file(values), storage.window(rows))
 
 
 def replace_values(
