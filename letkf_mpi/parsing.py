@@ -5,8 +5,9 @@ import math
 import re
 import types
 import typing
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Literal, NoReturn, TypeVar
+from typing import Annotated, Any, Literal, NoReturn, TypeVar
 
 import msgspec
 
@@ -78,6 +79,10 @@ class Parser:
         origin, arguments = typing.get_origin(kind), typing.get_args(kind)
         if isinstance(value, float) and math.isnan(value):
             self.refuse(key, "must not be nan")
+        if origin is Annotated:
+            if registry := (arguments[1].extra or {}).get("registry"):
+                return self._choice(value, registry, key)
+            return self._tidy(value, arguments[0], key)
         if origin in (typing.Union, types.UnionType):
             tables = [option for option in arguments if typing.get_origin(option) is dict]
             for option in tables if tables and isinstance(value, dict) else arguments:
@@ -87,13 +92,8 @@ class Parser:
                 return self._decode(kind, value)
             except ValueError as error:
                 self.refuse(key, str(error), ":")
-        elif origin is Literal and isinstance(value, str):
-            if value not in arguments and (value := value.lower()) not in arguments:
-                nearest = _nearest(value, [str(a) for a in arguments])
-                choices = ", ".join(map(str, arguments))
-                self.refuse(
-                    key, f'cannot be "{value}". Did you mean "{nearest}"? Choose from {choices}'
-                )
+        elif origin is Literal:
+            return self._choice(value, arguments, key)
         elif origin in (list, tuple) and isinstance(value, dict):
             self.refuse(key, f"is a list: write [[{key[-1]}]], with double brackets")
         elif origin in (list, tuple) and isinstance(value, list):
@@ -106,10 +106,21 @@ class Parser:
             return self._tidy_section(value, kind, key)
         return value
 
+    def _choice(self, value: Any, choices: Iterable[Any], key: Key) -> Any:
+        if (
+            isinstance(value, str)
+            and value not in choices
+            and (value := value.lower()) not in choices
+        ):
+            names = [str(choice) for choice in choices]
+            advice = f'Did you mean "{_nearest(value, names)}"? Choose from {", ".join(names)}'
+            self.refuse(key, f'cannot be "{value}". {advice}')
+        return value
+
     def _tidy_section(
         self, section: dict[str, Any], kind: type[Settings], key: Key
     ) -> dict[str, Any]:
-        fields, tidy = typing.get_type_hints(kind), {}
+        fields, tidy = typing.get_type_hints(kind, include_extras=True), {}
         for name, value in section.items():
             if name.lower() in tidy:
                 self.refuse((*key, name), "is given twice")

@@ -14,12 +14,18 @@ import cftime
 import msgspec
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.registry import Registry
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 NonNegative = Annotated[float, msgspec.Meta(ge=0)]
 Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
 Count = Annotated[int, msgspec.Meta(ge=1)]
 Natural = Annotated[int, msgspec.Meta(ge=0)]
+
+
+def name_in(registry: Registry) -> msgspec.Meta:
+    """For `Annotated[str, ...]`: one of a registry's names, built in or from another package."""
+    return msgspec.Meta(examples=list(registry.built_in), extra={"registry": registry})
 
 
 class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):

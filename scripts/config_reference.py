@@ -128,6 +128,8 @@ def docstrings(section: type) -> dict[str, str]:
 
 def words(kind: Any, plural: bool = False) -> str:
     origin, arguments, s = typing.get_origin(kind), typing.get_args(kind), "s" * plural
+    if origin is Annotated and arguments[1].examples:
+        return words(Literal[tuple(arguments[1].examples)]) + ", or another package's"
     if origin is Annotated:
         bounds = ((sign, getattr(arguments[1], name)) for name, sign in BOUNDS.items())
         limits = ", ".join(f"{sign} {bound:g}" for sign, bound in bounds if bound is not None)

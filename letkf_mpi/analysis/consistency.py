@@ -6,7 +6,7 @@ import math
 from letkf_mpi.analysis.settings import CoreSettings, Reach
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.vertical import mismatch
+from letkf_mpi.grid.vertical import check_radius
 from letkf_mpi.kernels.solve import MAX_MEMBERS
 
 log = logging.getLogger("letkf")
@@ -22,8 +22,7 @@ def check_settings(settings: CoreSettings, layout: Layout, members: int) -> None
     if any(reach.vertical for reach in reaches.values()):
         _check_levels(layout)
         verticals = [v for name in layout.analysed if (v := layout.fields[name].vertical)]
-        if doubt := mismatch(verticals, max(reach.vertical or 0 for reach in reaches.values())):
-            log.warning("%s", doubt)
+        check_radius(verticals, max(reach.vertical or 0 for reach in reaches.values()))
     if local.by_latitude and not layout.space.spherical:
         raise InputError("localization.by_latitude does not apply: the grid has x and y")
     for key, name in settings.named_variables().items():

@@ -6,6 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.units import is_number, metres
 
 Reader = Callable[[str], np.ndarray]
@@ -83,24 +84,29 @@ class Vertical:
         return replace(self, levels=lambda _: whole[:, columns]), {}
 
 
-def mismatch(verticals: Collection[Vertical], radius: float) -> str | None:
-    """What is amiss if one vertical radius is to serve all these levels."""
+def check_radius(verticals: Collection[Vertical], radius: float) -> None:
+    """Warn if one vertical radius cannot serve all these levels."""
     counted = [vertical for vertical in verticals if vertical.numbered]
     measured = [vertical for vertical in verticals if not vertical.numbered]
+    lengths = list({v.metres_up: v for v in measured if v.metres_up}.values())
     if counted and (
         measured or 10 * max(np.asarray(v.levels).size for v in counted) < radius < np.inf
     ):
-        other = f"in {measured[0].units or measured[0].name}" if measured else f"of {radius:g}"
-        return (
-            f"the levels of {counted[0].name.removesuffix(' number')} are only level numbers, and "
-            f"meet a vertical radius {other}; name their heights, depths or pressures in "
-            "`ensemble.vertical`, or the dimension in `ensemble.copies` if it is not levels"
+        notices.warn(
+            "radius_meets_level_numbers",
+            "the levels of {name} are only level numbers, and meet a vertical radius {radius}; "
+            "name their heights, depths or pressures in `ensemble.vertical`, or the dimension in "
+            "`ensemble.copies` if it is not levels",
+            name=counted[0].name.removesuffix(" number"),
+            radius=f"in {measured[0].units or measured[0].name}" if measured else f"of {radius:g}",
         )
-    kinds = {(v.down, metres(v.units)): v for v in measured if metres(v.units)}
-    if len(kinds) > 1:
+    elif len(lengths) > 1:
         first, second = (
-            f"{v.name} ({v.units}, positive {'down' if v.down else 'up'})"
-            for v in [*kinds.values()][:2]
+            f"{v.name} ({v.units}, positive {'down' if v.down else 'up'})" for v in lengths[:2]
         )
-        return f"one vertical radius meets both {first} and {second}, whose values do not compare"
-    return None
+        notices.warn(
+            "radius_meets_unlike_levels",
+            "one vertical radius meets both {first} and {second}, whose values do not compare",
+            first=first,
+            second=second,
+        )

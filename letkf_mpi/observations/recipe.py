@@ -1,20 +1,34 @@
-"""How H makes an observed quantity: by a user's recipe, or by a derivation that we found."""
+"""Descriptions of H: an operator that the config names, or a derivation that was planned."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 
-from letkf_mpi.settings import NonNegative, Settings
+from letkf_mpi.registry import Registry
+from letkf_mpi.settings import NonNegative, Settings, name_in
+
+OPERATORS: Registry[Callable[..., Any]] = Registry(
+    "operator",
+    {
+        "speed": "letkf_mpi.observations.operators.derived:of_vector",
+        "eastward": "letkf_mpi.observations.operators.derived:of_vector",
+        "northward": "letkf_mpi.observations.operators.derived:of_vector",
+        "weighted": "letkf_mpi.observations.operators.forward:Weighted",
+        "function": "letkf_mpi.observations.operators.user_function:UserFunction",
+    },
+)
+"""By `kind`. A built-in one makes a `ForwardOperator` from a spec and a `RowGroup`. Another
+package's is a plain function of `Columns`, as a user's own is."""
 
 
 class OperatorSpec(Settings, frozen=True):
     """How H makes an observed quantity out of the model's variables."""
 
-    kind: Literal["speed", "eastward", "northward", "weighted", "function"]
+    kind: Annotated[str, name_in(OPERATORS)]
     """The speed of a vector, or a component of it turned from the grid's axes to the compass;
     a weighted mean over levels; or a function of your own."""
     of: tuple[str, ...]
@@ -28,15 +42,20 @@ class OperatorSpec(Settings, frozen=True):
     file: Path | None = None
     """For "function": the Python file that defines it."""
     units: str = ""
-    """For "function": the units of what it returns, to which the values are converted."""
+    """For a function: the units of what it returns, to which the values are converted."""
+
+    @property
+    def is_function(self) -> bool:
+        """Whether it is a function of the model's columns: the user's, or another package's."""
+        return self.kind == "function" or self.kind not in OPERATORS.built_in
 
     def __post_init__(self) -> None:
-        needed = {"weighted": 1, "function": max(len(self.of), 1)}.get(self.kind, 2)
+        needed = max(len(self.of), 1) if self.is_function else 1 if self.kind == "weighted" else 2
         if len(self.of) != needed:
             raise ValueError(f'kind "{self.kind}" needs {needed} variable(s) in `of`')
         if (self.kind == "function") != bool(self.function) or (self.file and not self.function):
             raise ValueError('`function` is needed by kind "function", and applies to no other')
-        if self.units and self.kind != "function":
+        if self.units and not self.is_function:
             raise ValueError('`units` applies only to kind "function"')
         if self.kind != "weighted":
             if self.levels or self.weights:
@@ -104,6 +123,7 @@ class Derivation:
     """How H makes a quantity that the model holds only in another form, or at another place."""
 
     kind: ClassVar = "derived"
+    is_function: ClassVar = False
     quantity: str
     """Its CF standard name."""
     source: Source

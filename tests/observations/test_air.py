@@ -121,10 +121,14 @@ def test_rows_that_name_a_field_keep_its_name_and_are_converted():
     assert model.table.variable.names == ("T",)
 
 
-def test_a_quantity_that_nothing_converts_is_told_by_both_names(caplog):
+def test_a_quantity_that_nothing_converts_is_told_by_both_names(notices):
     model = Model(t=("air_temperature", "K", T))
     model.h("dew_point_temperature", {"variables": {"dew_point_temperature": "t"}}, level=500)
-    assert "they are dew_point_temperature, but the model's t is air_temperature" in caplog.text
+    (said,) = notices("assumed_same_quantity")
+    assert (said.values["quantity"], said.values["held"]) == (
+        "dew_point_temperature",
+        "air_temperature",
+    )
 
 
 def test_kelvins_given_for_perturbation_theta_are_warned_of(caplog):
@@ -300,9 +304,9 @@ def test_the_altimeter_setting(calc, unit):
     assert station.m_as("hPa") == pytest.approx(980, abs=0.02)
 
 
-def test_an_elevation_that_cannot_be_used_is_warned_of(caplog):
+def test_an_elevation_that_cannot_be_used_is_warned_of(notices):
     assert Model(t2m=("air_temperature", "K", 295)).h("t2m", elevation=800) == 295
-    assert "the model gives no surface_altitude" in caplog.text
+    assert notices("elevation_unused")
 
 
 def test_a_row_gives_the_same_bits_whichever_rows_it_is_among():

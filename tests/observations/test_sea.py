@@ -85,7 +85,8 @@ def test_sea_level_anomaly_by_a_column_or_by_a_field(caplog):
         model.h(ANOMALY, {"mean_topography": "mean"})
 
 
-def test_sea_level_anomaly_with_no_mean_topography_is_told_by_both_names(caplog):
+def test_sea_level_anomaly_with_no_mean_topography_is_told_by_both_names(notices):
     Model(zos=HEIGHT).h(ANOMALY, {"variables": {ANOMALY: "zos"}})
-    assert f"they are {ANOMALY}, but the model's zos is {HEIGHT[0]}" in caplog.text
-    assert "mean_topography" in caplog.text
+    (said,) = notices("assumed_same_quantity")
+    assert (said.values["quantity"], said.values["held"]) == (ANOMALY, HEIGHT[0])
+    assert "mean_topography" in said.values["advice"]

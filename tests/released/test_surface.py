@@ -42,6 +42,10 @@ def keys(kind, key):
                 yield from keys(field.type, inner)
         case msgspec.inspect.LiteralType():
             yield from (f"{key} may be {json.dumps(choice)}" for choice in kind.values)
+        case msgspec.inspect.Metadata():
+            choices = (kind.extra_json_schema or {}).get("examples", ())
+            yield from (f"{key} may be {json.dumps(choice)}" for choice in choices)
+            yield from keys(kind.type, key)
         case msgspec.inspect.UnionType():
             for one in kind.types:
                 yield from keys(one, key)

@@ -10,7 +10,7 @@ from letkf_driver.guess.ensemble import Sample, guess_ensemble
 from letkf_driver.guess.observations import guess_observations, in_x_and_y
 from letkf_driver.guess.quality import guess_quality
 from letkf_mpi import notices
-from letkf_mpi.grid.vertical import mismatch
+from letkf_mpi.grid.vertical import check_radius
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.netcdf.members import NetcdfStore
@@ -85,8 +85,7 @@ def _localization(draft: Draft, ensemble: NetcdfStore, samples: list[Sample]) ->
         if depth > 0 and len(z) >= _MANY_LEVELS:
             remark = "up to twice as fast: the taper is linear between levels"
             draft.set("vertical_weights", "interpolated", remark)
-        if doubt := mismatch([f.vertical for f in fields if f.vertical], depth):
-            draft.doubt(doubt)
+        check_radius([f.vertical for f in fields if f.vertical], depth)
 
 
 def _precautions(draft: Draft, samples: list[Sample]) -> None:

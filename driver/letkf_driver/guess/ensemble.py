@@ -95,8 +95,8 @@ def guess_ensemble(
         samples = _sampled(ensemble, names)
         _write(draft, ensemble.survey.settings, members[0])
         _describe(draft, ensemble, found)
-        for doubt in (*found.doubts, *ensemble.survey.doubts):
-            draft.doubt(doubt)
+        for notice in (*found.notices, *ensemble.survey.notices):
+            notices.emit(notice)
         warn_of_left_out(left_out(ensemble))
     return ensemble, samples
 

@@ -7,9 +7,11 @@ from typing import Any, get_args
 from msgspec.structs import replace
 
 from letkf_driver.guess.files import candidates, usual_grids, with_grids_nearby
+from letkf_mpi import notices
 from letkf_mpi.cf.names import COPY_NAMES
 from letkf_mpi.ensemble.settings import Calendar, EnsembleFiles
 from letkf_mpi.errors import InputError
+from letkf_mpi.notices import Notice
 from letkf_mpi.profiles.schema import ModelProfile
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.netcdf.catalog import Catalog
@@ -18,7 +20,7 @@ from letkf_mpi.stores.netcdf.conventions import is_vertical
 from letkf_mpi.stores.netcdf.files import is_state
 from letkf_mpi.stores.netcdf.members import groups_of
 from letkf_mpi.stores.netcdf.parts import paths_of
-from letkf_mpi.stores.netcdf.recognition.entries import Entry, Surveyor
+from letkf_mpi.stores.netcdf.recognition.entries import Entry, FieldRecognizer
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class Inventory:
     """What is wrong with each of the others."""
     state: tuple[str, ...]
     """Those that the profile calls the state, of either sort."""
-    doubts: tuple[str, ...]
+    notices: tuple[Notice, ...]
 
 
 def take_inventory(settings: EnsembleFiles) -> Inventory:
@@ -58,17 +60,22 @@ def take_inventory(settings: EnsembleFiles) -> Inventory:
 
 def _look(settings: EnsembleFiles, spare: bool = False) -> Inventory:
     """`spare` drops the grid files that are of no use."""
-    entries, refusals, doubts = dict[str, Entry](), {}, list[str]()
+    entries, refusals = dict[str, Entry](), {}
     grid = settings.grid.paths() if settings.grid else []
     with Catalog(groups_of(settings)[0], settings, grid) as catalog:
         catalog.turn_to(settings.time.seconds(catalog.calendar) if settings.time else None)
-        settings = replace(settings, **_timing(catalog, settings, doubts))
+        with notices.collect() as guessed:
+            settings = replace(settings, **_timing(catalog, settings))
         settings = replace(settings, copies=settings.copies or _copies(catalog))
         variables = [v for v in candidates(catalog) if v.dims and catalog.is_members_own(v)]
-        surveyor, names = Surveyor(catalog, settings), [variable.name for variable in variables]
+        recognizer, names = (
+            FieldRecognizer(catalog, settings),
+            [variable.name for variable in variables],
+        )
         for name in (name for name in names if names.count(name) == 1):
             try:
-                entries[name] = surveyor.entries(name)[name]
+                with notices.collect():  # they are raised again for the fields that are chosen
+                    entries[name] = recognizer.entries(name)[name]
             except InputError as error:
                 refusals[name] = str(error)
         state = tuple(variable.name for variable in variables if is_state(variable))
@@ -80,10 +87,12 @@ def _look(settings: EnsembleFiles, spare: bool = False) -> Inventory:
     leading = max(fields, key=lambda f: (f.name in state, f.levels * f.grid.x.size), default=None)
     names = [f.name for f in fields if leading and f.grid.space == leading.grid.space]
     timed = tuple(name for name in names if entries[name].timed)
-    return Inventory(settings, catalog.profile, tuple(names), timed, refusals, state, tuple(doubts))
+    return Inventory(
+        settings, catalog.profile, tuple(names), timed, refusals, state, tuple(guessed)
+    )
 
 
-def _timing(catalog: Catalog, settings: EnsembleFiles, doubts: list[str]) -> dict[str, Any]:
+def _timing(catalog: Catalog, settings: EnsembleFiles) -> dict[str, Any]:
     """The settings that say what is assumed of a time with no epoch."""
     if not catalog.count:
         return {}
@@ -92,10 +101,14 @@ def _timing(catalog: Catalog, settings: EnsembleFiles, doubts: list[str]) -> dic
         told = (clock.calendar for file in catalog.grid_files for clock in clocks(file))
         if calendar := next((name for name in told if name in get_args(Calendar)), None):
             return {"calendar": calendar}
-        doubts.append(f"the files do not name their calendar, and {catalog.calendar} is a guess")
+        notices.warn(
+            "calendar_guessed",
+            "the files do not name their calendar, and {calendar} is a guess",
+            calendar=catalog.calendar,
+        )
         return {"calendar": catalog.calendar}
     if len(counter.values) > 1 and settings.record is None and not profile.record:
-        doubts.extend(catalog.doubts)
+        catalog.check_times()
         return {"record": int(counter.values.argmax())}
     return {}
 

@@ -6,12 +6,13 @@ from contextlib import suppress
 import numpy as np
 from msgspec.structs import replace
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import LEVEL_COUNTS
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
-from letkf_mpi.stores.netcdf.recognition.entries import Surveyor
+from letkf_mpi.stores.netcdf.recognition.entries import FieldRecognizer
 from letkf_mpi.stores.netcdf.recognition.masks import Masks
 
 _MOST_GHOSTS = 8
@@ -23,9 +24,9 @@ def likely_masks(ensemble: NetcdfStore, names: tuple[str, ...]) -> dict[str, str
     that are alike in the first and last members. Of several, that which hides most."""
     survey, found = ensemble.survey, {}
     grid = survey.settings.grid.paths() if survey.settings.grid else ()
-    with Catalog(survey.origin, survey.settings, grid) as catalog:
+    with notices.collect(), Catalog(survey.origin, survey.settings, grid) as catalog:
         catalog.turn_to(survey.time)
-        surveyor = Surveyor(catalog, survey.settings)
+        recognizer = FieldRecognizer(catalog, survey.settings)
         masks = [
             v.name
             for v in catalog.variables()
@@ -35,7 +36,7 @@ def likely_masks(ensemble: NetcdfStore, names: tuple[str, ...]) -> dict[str, str
             entry, hidden = survey.entries[name], dict[str, int]()
             first, last = (ensemble.read(member, name) for member in (0, ensemble.size - 1))
             for mask in masks if not entry.mask and (np.abs(first - last) > 0).any() else ():
-                find = Masks(catalog, replace(survey.settings, mask=mask), surveyor.place)
+                find = Masks(catalog, replace(survey.settings, mask=mask), recognizer.place)
                 with suppress(InputError):
                     if land := find(catalog.require(name), entry.storage):
                         hidden[mask] = _land(first, last, land.dry)

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import words_of
 from letkf_mpi.cf.units import conversion, is_known, root_of, standard
 from letkf_mpi.errors import InputError
@@ -144,6 +145,9 @@ def in_model_units(
         computed = table.value[rows[~table.has_hx[rows]]]
         if doubt := _doubt(meaning, computed[~np.isnan(computed)]):
             log.warning("%s: of the observations of %s: %s", sheet.source, name, doubt)
+        elif (notice := meaning.notice) and not np.isnan(computed).all():
+            about = {"source": sheet.source, "observed": name}
+            notices.emit(replace(notice, values={**notice.values, **about}))
     return replace(table, extra=table.extra | sheet.record_of(conversions))
 
 
@@ -185,4 +189,4 @@ def _doubt(meaning: Meaning, values: np.ndarray) -> str:
     humidity = meaning.quantity in (rules.Q, rules.R) and standard(meaning.units) == "kg/kg"
     if humidity and len(values) and np.median(values) > _MOST_VAPOUR:
         return 'no air holds so many kg/kg; if they are in g/kg, set `units = "g/kg"`'
-    return meaning.doubt if len(values) else ""
+    return ""

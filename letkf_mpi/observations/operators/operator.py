@@ -9,37 +9,40 @@ from functools import partial
 import numpy as np
 
 from letkf_mpi.ensemble.layout import Field, Layout
-from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Reader, Vertical
-from letkf_mpi.observations.operators.custom import Custom
-from letkf_mpi.observations.operators.derived import Crosser, Derived
+from letkf_mpi.observations.operators.derived import Derived, LevelConverter
 from letkf_mpi.observations.operators.forward import (
+    ConvertedPoint,
     Copy,
-    Floating,
-    Forward,
+    ForwardOperator,
     Layer,
     Point,
-    Top,
-    Weighted,
+    RowGroup,
     top_of,
 )
-from letkf_mpi.observations.operators.probe import Member, Probe, probes_of
+from letkf_mpi.observations.operators.interpolator import (
+    Interpolator,
+    MemberFields,
+    interpolators_of,
+)
 from letkf_mpi.observations.operators.rows import (
     OTHER_LEVELS,
     groups,
     nominal_level,
-    numbers,
     other_level,
     split,
     vertical_of,
 )
-from letkf_mpi.observations.physics import vectors
+from letkf_mpi.observations.operators.user_function import UserFunction
 from letkf_mpi.observations.physics.derive import crossing, planner_of
-from letkf_mpi.observations.recipe import AnyRecipe, Derivation, Formula, OperatorSpec, Read, leaves
+from letkf_mpi.observations.recipe import (
+    OPERATORS,
+    AnyRecipe,
+    Derivation,
+)
 from letkf_mpi.observations.table import ObservationTable, Status
 
 _MANY = 1000
-_SELF_PLACED = ("function", "weighted")
 
 # How a row's place among the levels is given.
 _LEVEL, _LAYER, _OTHER_COORDINATE, _COPY = range(4)
@@ -66,11 +69,11 @@ class Operator:
         self.z, self.half_depth = np.full(len(table), np.nan), np.zeros(len(table))
         self.floating = np.zeros(len(table), bool)
         self._blank = self.z.copy()
-        self._parts: list[tuple[np.ndarray, Forward]] = []
-        self._crossers: list[tuple[np.ndarray, Crosser]] = []
+        self._parts: list[tuple[np.ndarray, ForwardOperator]] = []
+        self._converters: list[tuple[np.ndarray, LevelConverter]] = []
         for rows, name, recipe in groups(table):
             inputs = recipe.of if recipe else (name,)
-            if recipe and recipe.kind == "function":
+            if recipe and recipe.is_function:
                 self._place(rows, name, recipe)
             elif table.has_hx[rows].any():
                 self._place(rows[table.has_hx[rows]], name, recipe)
@@ -82,7 +85,7 @@ class Operator:
 
     def __call__(self, read: Reader) -> np.ndarray:
         """H of one member, for every row of the table; NaN where there is none."""
-        member = Member(read)
+        member = MemberFields(read)
         result = self._blank.copy()
         for rows, forward in self._parts:
             result[rows] = forward(member)
@@ -90,12 +93,12 @@ class Operator:
 
     def settle(self, members: Iterable[Reader]) -> None:
         """Give each floating row its mean z in these members; or in those whose levels reach it."""
-        if not self._crossers:
+        if not self._converters:
             return
         total, count = np.zeros((2, len(self.z)))
-        for member in map(Member, members):
-            for rows, crosser in self._crossers:
-                z = crosser(member)
+        for member in map(MemberFields, members):
+            for rows, converter in self._converters:
+                z = converter(member)
                 total[rows] += np.nan_to_num(z)
                 count[rows] += np.isfinite(z)
         np.divide(total, count, out=self.z, where=count > 0)
@@ -125,27 +128,33 @@ class Operator:
             placing[~np.isnan(edges).all(axis=0)] = _LAYER
         return placing
 
-    def _cross(self, rows: np.ndarray, vertical: Vertical) -> Crosser | None:
+    def _cross(self, rows: np.ndarray, vertical: Vertical) -> LevelConverter | None:
         """None if the model does not relate heights to pressures."""
         given = other_level(self._table, rows, vertical)
-        if given is None or not (way := crossing(planner_of(self._layout), bool(vertical.pascals))):
+        if given is None or not (
+            plan := crossing(planner_of(self._layout), bool(vertical.pascals))
+        ):
             return None
         given = given if vertical.pascals else np.log(np.where(given > 0, given, np.nan))
-        self._crossers.append(
-            (rows, crosser := Crosser(way, self._probes(way.fields, rows), given))
+        self._converters.append(
+            (rows, converter := LevelConverter(plan, self._interps(plan.fields, rows), given))
         )
         self.floating[rows] = True
-        return crosser
+        return converter
 
-    def _probes(self, names: Iterable[str], rows: np.ndarray) -> dict[str, Probe]:
-        return probes_of(names, self._layout, self._table.x[rows], self._table.y[rows])
+    def _interps(self, names: Iterable[str], rows: np.ndarray) -> dict[str, Interpolator]:
+        return interpolators_of(names, self._layout, self._table.x[rows], self._table.y[rows])
 
     def _prepare(self, rows: np.ndarray, field: Field, recipe: AnyRecipe | None) -> None:
         table = self._table
         if len(rows) > _MANY:
             rows = rows[_south_to_north(table.y[rows])]
         varied = not table.extra.keys().isdisjoint(("top", *OTHER_LEVELS))
-        if field.vertical and varied and (not recipe or recipe.kind not in _SELF_PLACED):
+        if (
+            field.vertical
+            and varied
+            and not (recipe and (recipe.is_function or recipe.kind == "weighted"))
+        ):
             parts = [(how, rows[part]) for how, part in split(self._placing(rows, field.vertical))]
         elif field.copies > 1 and not field.vertical and not recipe:
             counted = np.where(np.isnan(table.level[rows]), _LEVEL, _COPY)
@@ -155,63 +164,47 @@ class Operator:
         for how, part in parts:
             self._add(part, self._forward(part, field, recipe, how))
 
-    def _add(self, rows: np.ndarray, forward: Forward) -> None:
+    def _add(self, rows: np.ndarray, forward: ForwardOperator) -> None:
         self._parts.append((rows, forward))
         self.reason[rows] = forward.reason.value
-        if not isinstance(forward, Custom):
+        if not isinstance(forward, UserFunction):
             self.z[rows], self.half_depth[rows] = forward.z, forward.half_depth
         for mask, status in reversed(forward.faults):  # so that the first reason stands
             self.status[rows[mask]] = status.value
 
     def _forward(
         self, rows: np.ndarray, field: Field, recipe: AnyRecipe | None, how: int
-    ) -> Forward:
+    ) -> ForwardOperator:
         table = self._table
-        probes = self._probes(recipe.of if recipe else [field.name], rows)
+        interps = self._interps(recipe.of if recipe else [field.name], rows)
         if recipe is None:
-            probe = probes[field.name]
+            interp = interps[field.name]
             if how == _COPY:
-                return Copy(probe, table.level[rows])
-            return self._placer(rows, field, how)(probe)
-        if isinstance(recipe, OperatorSpec):
-            if recipe.kind == "function":
-                return Custom([probes[name] for name in recipe.of], recipe, table.take(rows))
-            if recipe.kind == "weighted":
-                if not field.vertical:
-                    raise InputError(f"a weighted operator needs levels, and {field.name} has none")
-                return Weighted(probes[field.name], recipe)
-            recipe = _of_vector(recipe, field)
-        place = Top if recipe.place == "sea surface" else self._placer(rows, field, how)
-        columns = {name: getattr(table, name)[rows] for name in ("x", "y", "value")}
-        for name in {"elevation", "mean_topography"}.intersection(leaves(recipe.source)):
-            columns[name] = numbers(table, name)[rows]
-        return Derived(recipe, probes, columns, place)
+                return Copy(interp, table.level[rows])
+            return self._placer(rows, field, how)(interp)
+        group = RowGroup(table, rows, interps, partial(self._placer, rows, field, how))
+        if isinstance(recipe, Derivation):
+            return Derived(recipe, group)
+        return OPERATORS["function" if recipe.is_function else recipe.kind](recipe, group)
 
-    def _placer(self, rows: np.ndarray, first: Field, how: int) -> Callable[[Probe], Point | Layer]:
+    def _placer(
+        self, rows: np.ndarray, first: Field, how: int
+    ) -> Callable[[Interpolator], Point | Layer]:
         """What brings a field to these rows, whose levels are in the units of `first`'s."""
         table, vertical = self._table, first.vertical
 
-        def own(level: np.ndarray, probe: Probe) -> np.ndarray:
-            theirs = probe.field.vertical
+        def own(level: np.ndarray, interp: Interpolator) -> np.ndarray:
+            theirs = interp.field.vertical
             if vertical and theirs and vertical.pascals and theirs.pascals:
                 return level * (vertical.pascals / theirs.pascals)
             return level
 
         if how == _LAYER and (edges := _edges(table, rows)):
-            return lambda probe: Layer(probe, own(edges[0], probe), own(edges[1], probe))
+            return lambda interp: Layer(interp, own(edges[0], interp), own(edges[1], interp))
         level, point = table.level[rows], Point
         if how == _OTHER_COORDINATE and vertical and (z := self._cross(rows, vertical)):
-            level, point = nominal_level(table, rows, vertical), partial(Floating, z=z)  # type: ignore[assignment]
-        return lambda probe: point(probe, own(level, probe))
-
-
-def _of_vector(recipe: OperatorSpec, u: Field) -> Derivation:
-    components = tuple(Read((name,)) for name in recipe.of)
-    angle = 0.0 if u.standard_name.startswith("eastward") else "angle"
-    source = Formula(np.hypot, components)
-    if recipe.kind != "speed":
-        source = Formula(getattr(vectors, recipe.kind), (*components, angle))
-    return Derivation(recipe.kind, source, recipe.of)
+            level, point = nominal_level(table, rows, vertical), partial(ConvertedPoint, z=z)  # type: ignore[assignment]
+        return lambda interp: point(interp, own(level, interp))
 
 
 def _south_to_north(y: np.ndarray) -> np.ndarray:

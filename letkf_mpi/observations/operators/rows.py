@@ -1,4 +1,4 @@
-"""What H needs to know of a table's rows: their groups, their levels, and the columns for it."""
+"""Grouping a table's rows by operator, and reading the columns that give their levels."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""Derivations: of a quantity on its level, at the sea surface or at a station; and of levels."""
+"""Plans that need more than a point: a station's height, and heights against pressures."""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -9,18 +9,20 @@ import numpy as np
 from letkf_mpi.ensemble.layout import Field, Layout, Quantity
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.physics import air, rules, standard_atmosphere
-from letkf_mpi.observations.physics.holdings import holdings
-from letkf_mpi.observations.physics.planner import Planner, Way, closure
+from letkf_mpi.observations.physics.model_quantities import model_quantities
+from letkf_mpi.observations.physics.planner import Plan, Planner, closure
 from letkf_mpi.observations.recipe import Formula, Source, VerticalProfile, fields_of
 
 
 def planner_of(layout: Layout, unopened: bool = False) -> Planner:
     """With `unopened`, it may also use variables that the files hold and the layout lacks."""
     fields = layout.fields.keys()
-    return Planner(layout, [q for q in holdings(layout) if unopened or set(q.fields) <= fields])
+    return Planner(
+        layout, [q for q in model_quantities(layout) if unopened or set(q.fields) <= fields]
+    )
 
 
-def realm(planner: Planner, quantity: str) -> Planner:
+def in_medium(planner: Planner, quantity: str) -> Planner:
     """For just the air or just the sea: a coupled model has levels of both."""
     if quantity not in rules.UNITS:
         return planner.only(q for q in planner.held if q.standard_name == quantity)
@@ -35,7 +37,7 @@ def realm(planner: Planner, quantity: str) -> Planner:
     )
 
 
-def _unturned(planner: Planner, vector: rules.Vector) -> list[Quantity]:
+def _unturned(planner: Planner, vector: rules.VectorNames) -> list[Quantity]:
     """Components under their other names, where the grid's axes point east and north."""
     other = dict(zip(vector[:4], (*vector[2:4], *vector[:2])))
     return [
@@ -52,12 +54,12 @@ def _is_turned(grid: Grid) -> bool:
     return bool(grid.angle().any())
 
 
-def at_station(planner: Planner, quantity: str, limit: float) -> Way | None:
+def at_station(planner: Planner, quantity: str, limit: float) -> Plan | None:
     """The way to a quantity at the rows' `elevation`, if the model gives its ground's height."""
-    flat = planner.ways(layered=False)
+    flat = planner.plans(layered=False)
     if rules.GROUND not in flat:
         return None
-    rise = _step(air.rise, Way(0, "elevation"), flat[rules.GROUND], Way(0, limit))
+    rise = _step(air.rise, Plan(0, "elevation"), flat[rules.GROUND], Plan(0, limit))
     moved = {rules.GROUND: _step(np.add, flat[rules.GROUND], rise)}
     if rules.T in flat:
         moved[rules.T] = _step(air.temperature_above, flat[rules.T], rise)
@@ -69,36 +71,38 @@ def at_station(planner: Planner, quantity: str, limit: float) -> Way | None:
     return closure(moved).get(quantity)
 
 
-def _air_at_ground(planner: Planner, flat: dict[str, Way]) -> Way:
+def _air_at_ground(planner: Planner, flat: dict[str, Plan]) -> Plan:
     """Its virtual temperature, or the nearest to that which the model has."""
-    if way := flat.get(rules.TV) or flat.get(rules.T):
-        return way
-    if (column := _column(planner)) and rules.P in column.ways:
-        profiles = column.warmth, VerticalProfile(column.ways[rules.P].source(), column.on)
-        return _step(air.temperature_at_ground, *(Way(0, p) for p in profiles), flat[rules.PS])
+    if plan := flat.get(rules.TV) or flat.get(rules.T):
+        return plan
+    if (column := _column(planner)) and rules.P in column.plans:
+        profiles = column.warmth, VerticalProfile(column.plans[rules.P].source(), column.on)
+        return _step(air.temperature_at_ground, *(Plan(0, p) for p in profiles), flat[rules.PS])
     return _step(standard_atmosphere.temperature, flat[rules.GROUND])
 
 
-def _step(function: Callable[..., np.ndarray], *inputs: Way) -> Way:
-    return Way(0, rules.Rule("", function, ()), inputs)  # at no cost, so that no rule goes round it
+def _step(function: Callable[..., np.ndarray], *inputs: Plan) -> Plan:
+    """At no cost, so that no rule goes round it."""
+    return Plan(0, rules.Rule("", function, ()), inputs)
 
 
 class _Column(NamedTuple):
     """The quantities that lie on the levels of the model's temperature."""
 
     on: str
-    ways: dict[str, Way]
+    plans: dict[str, Plan]
     warmth: VerticalProfile
 
 
 def _column(planner: Planner) -> _Column | None:
-    if not (way := planner.ways(layered=True).get(rules.T)):
+    if not (plan := planner.plans(layered=True).get(rules.T)):
         return None
-    on = way.held[0].fields[0]
+    on = plan.held[0].fields[0]
     fields = ((q, planner.field_of(q)) for q in planner.held)
-    ways = planner.only(q for q, f in fields if _alike(f, planner.layout.fields.get(on))).ways(True)
-    warmth = ways.get(rules.TV) or ways.get(rules.T)
-    return _Column(on, ways, VerticalProfile(warmth.source(), on)) if warmth else None
+    alike = planner.only(q for q, f in fields if _alike(f, planner.layout.fields.get(on)))
+    plans = alike.plans(layered=True)
+    warmth = plans.get(rules.TV) or plans.get(rules.T)
+    return _Column(on, plans, VerticalProfile(warmth.source(), on)) if warmth else None
 
 
 def _alike(one: Field | None, other: Field | None) -> bool:
@@ -106,8 +110,8 @@ def _alike(one: Field | None, other: Field | None) -> bool:
     return one is None or other is None or one.vertical is other.vertical
 
 
-class Crossing(NamedTuple):
-    """Profiles that lead from the coordinate that the model's levels lack to the one they have."""
+class LevelRelation(NamedTuple):
+    """Two profiles that convert a height to the model's ln(p), or a pressure to its height."""
 
     given: Source
     """Heights in m, or ln(p)."""
@@ -118,9 +122,9 @@ class Crossing(NamedTuple):
         return (*fields_of(self.z), *fields_of(self.given))
 
 
-def crossing(planner: Planner, pressures: bool) -> Crossing | None:
+def crossing(planner: Planner, pressures: bool) -> LevelRelation | None:
     """For a model whose levels are pressures, or else heights. None if it says too little."""
-    planner = realm(planner, rules.T)
+    planner = in_medium(planner, rules.T)
     vertical, wanted = planner.vertical, rules.Z if pressures else rules.P
     if (
         vertical is None
@@ -129,11 +133,11 @@ def crossing(planner: Planner, pressures: bool) -> Crossing | None:
     ):
         return None
     given: Source
-    if way := planner.ways(layered=True).get(wanted):
-        on = anchor(way.held[0].fields[0], planner.layout)
-        given = VerticalProfile(way.source(), on)
+    if plan := planner.plans(layered=True).get(wanted):
+        on = anchor(plan.held[0].fields[0], planner.layout)
+        given = VerticalProfile(plan.source(), on)
     else:
-        flat, column = planner.ways(layered=False), _column(planner)
+        flat, column = planner.plans(layered=False), _column(planner)
         if not (column and rules.PS in flat and rules.GROUND in flat):
             return None
         on, surface = column.on, (flat[rules.PS].source(), flat[rules.GROUND].source())
@@ -143,7 +147,9 @@ def crossing(planner: Planner, pressures: bool) -> Crossing | None:
             function = air.hydrostatic_pressures  # type: ignore[assignment]
             levels = Formula(np.multiply, ("z", vertical.metres_up or 1.0))
         given = Formula(function, (column.warmth, VerticalProfile(levels, on), *surface))
-    return Crossing(given if pressures else Formula(np.log, (given,)), VerticalProfile("z", on))
+    return LevelRelation(
+        given if pressures else Formula(np.log, (given,)), VerticalProfile("z", on)
+    )
 
 
 def anchor(name: str, layout: Layout) -> str:

@@ -1,4 +1,4 @@
-"""What H must do for one kind of observation: read a field, or derive something."""
+"""Choosing H for one kind of observation: a field as it stands, or a derivation."""
 
 from typing import Literal, NamedTuple
 
@@ -7,10 +7,11 @@ import numpy as np
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Field, Quantity
 from letkf_mpi.errors import InputError
+from letkf_mpi.notices import Notice
 from letkf_mpi.observations.physics import rules
-from letkf_mpi.observations.physics.derive import anchor, at_station, realm
-from letkf_mpi.observations.physics.holdings import is_plain
-from letkf_mpi.observations.physics.planner import Planner, Way
+from letkf_mpi.observations.physics.derive import anchor, at_station, in_medium
+from letkf_mpi.observations.physics.model_quantities import is_plain
+from letkf_mpi.observations.physics.planner import Plan, Planner
 from letkf_mpi.observations.recipe import (
     AnyRecipe,
     Derivation,
@@ -47,8 +48,8 @@ class Meaning(NamedTuple):
     units: str = ""
     """Those of H, to which the values are brought; blank to leave them."""
     quantity: str = ""
-    doubt: str = ""
-    """A warning, if H may not be what was observed."""
+    notice: Notice | None = None
+    """If H may not be what was observed. Its values still lack `source` and `observed`."""
     offset: float = 0.0
     """If H is a field that holds a quantity less this much."""
 
@@ -111,7 +112,7 @@ def _of_field(kind: Kind, field: Field, planner: Planner) -> Meaning:
         return found
     guessed = held.standard_name in rules.WIND and not field.standard_name  # u may be a current
     same |= quantity == field.name and quantity not in rules.UNITS  # a name, and no quantity
-    return direct if same or guessed else direct._replace(doubt=_mismatch(quantity, field, held))
+    return direct if same or guessed else direct._replace(notice=_mismatch(quantity, field, held))
 
 
 def _refuse_a_thermometer(kind: Kind, field: Field, held: Quantity) -> None:
@@ -132,34 +133,38 @@ def _in_words(held: Quantity) -> str:
     return held.standard_name + f" less {held.offset:g}" * bool(held.offset)
 
 
-def _mismatch(quantity: str, field: Field, held: Quantity) -> str:
+def _mismatch(quantity: str, field: Field, held: Quantity) -> Notice:
     advice = "check `variable` and `variables`, or give them an operator"
     if (quantity, held.standard_name) == (rules.SLA, rules.SSH):
         advice = "give the mean sea level, as `columns.mean_topography` or `mean_topography`"
-    return (
-        f"they are {quantity}, but the model's {field.name} is {_in_words(held)}, and nothing "
-        f"converts one to the other, so they are compared as they stand; {advice}"
+    return Notice(
+        "assumed_same_quantity",
+        "warning",
+        "{source}: of the observations of {observed}: they are {quantity}, but the model's {field} "
+        "is {held}, and nothing converts one to the other, so they are compared as they stand; "
+        "{advice}",
+        {"quantity": quantity, "field": field.name, "held": _in_words(held), "advice": advice},
     )
 
 
 def _derived(kind: Kind, planner: Planner) -> Meaning | None:
-    quantity, planner = kind.quantity, realm(planner, kind.quantity)
+    quantity, planner = kind.quantity, in_medium(planner, kind.quantity)
     if quantity in rules.AT_SEA_SURFACE:
-        way, top = _at_sea_surface(quantity, planner)
-        return way and _meaning(quantity, way, planner, "sea surface" if top else "level")
+        plan, top = _at_sea_surface(quantity, planner)
+        return plan and _meaning(quantity, plan, planner, "sea surface" if top else "level")
     given: dict[str, Source] = {}
     if (topography := kind.mean_topography) is not None:
         given[rules.MDT] = _topography(topography, planner) if topography else "mean_topography"
-    way = planner.ways(layered=False, given=given).get(quantity)
+    plan = planner.plans(layered=False, given=given).get(quantity)
     if kind.aloft and "surface" not in quantity and quantity != rules.ALTIMETER:
         # A field with just one height is as good as one with levels.
-        single = way and way.held and (f := planner.field_of(way.held[0])) and f.vertical
-        way = planner.ways(layered=True).get(quantity) or (way if single else None)
-    elif not (way and way.held):
-        way = planner.ways(layered=True).get(quantity)
+        single = plan and plan.held and (f := planner.field_of(plan.held[0])) and f.vertical
+        plan = planner.plans(layered=True).get(quantity) or (plan if single else None)
+    elif not (plan and plan.held):
+        plan = planner.plans(layered=True).get(quantity)
     elif kind.elevation_limit is not None and quantity in rules.AT_STATIONS:
-        return _at_station(kind, way, planner)
-    return _meaning(quantity, way, planner) if way and way.held else None
+        return _at_station(kind, plan, planner)
+    return _meaning(quantity, plan, planner) if plan and plan.held else None
 
 
 def _topography(name: str, planner: Planner) -> Read:
@@ -167,20 +172,20 @@ def _topography(name: str, planner: Planner) -> Read:
     return Read((name,), (conversion(field.units if field else "", "m") or (1.0,))[0])
 
 
-def _at_sea_surface(quantity: str, planner: Planner) -> tuple[Way | None, bool]:
+def _at_sea_surface(quantity: str, planner: Planner) -> tuple[Plan | None, bool]:
     """The best way, and whether it is by the top level."""
-    flat, deep = planner.ways(layered=False), planner.ways(layered=True)
+    flat, deep = planner.plans(layered=False), planner.plans(layered=True)
     beneath = rules.AT_SEA_SURFACE[quantity]
-    ways = [(flat[quantity], False)] if quantity in flat else []
-    ways += [(deep[name], True) for name in beneath if name in deep]
+    plans = [(flat[quantity], False)] if quantity in flat else []
+    plans += [(deep[name], True) for name in beneath if name in deep]
     # With no levels such a field may be of the sea floor, unless the user says that it is meant.
-    ways += [(flat[n], False) for n in beneath if n in flat and flat[n].field == planner.named]
+    plans += [(flat[n], False) for n in beneath if n in flat and flat[n].field == planner.named]
 
-    def usable(way: Way, top: bool) -> bool:
-        field = planner.field_of(way.held[0]) if way.held else None
-        return bool(way.held) and not (top and field and not _has_top(field))
+    def usable(plan: Plan, top: bool) -> bool:
+        field = planner.field_of(plan.held[0]) if plan.held else None
+        return bool(plan.held) and not (top and field and not _has_top(field))
 
-    return min((w for w in ways if usable(*w)), key=lambda w: w[0].cost, default=(None, False))
+    return min((w for w in plans if usable(*w)), key=lambda w: w[0].cost, default=(None, False))
 
 
 def _has_top(field: Field) -> bool:
@@ -188,25 +193,29 @@ def _has_top(field: Field) -> bool:
     return bool(field.vertical and (field.vertical.down or field.vertical.metres_up))
 
 
-def _at_station(kind: Kind, at_ground: Way, planner: Planner) -> Meaning:
+def _at_station(kind: Kind, at_ground: Plan, planner: Planner) -> Meaning:
     plain = _meaning(kind.quantity, at_ground, planner)
     assert kind.elevation_limit is not None
-    if way := at_station(planner, kind.quantity, kind.elevation_limit):
-        moved = _meaning(kind.quantity, way, planner, "station")
+    if plan := at_station(planner, kind.quantity, kind.elevation_limit):
+        moved = _meaning(kind.quantity, plan, planner, "station")
         return moved._replace(name=plain.name) if moved.units == plain.units else moved
-    return plain._replace(
-        doubt="they give an elevation, but the model gives no surface_altitude, so they are "
-        "compared at the model's own ground; add its terrain to the members or to "
-        '`ensemble.grid`, or set `columns.elevation = ""`'
+    unused = Notice(
+        "elevation_unused",
+        "warning",
+        "{source}: of the observations of {observed}: they give an elevation, but the model gives "
+        "no surface_altitude, so they are compared at the model's own ground; add its terrain to "
+        'the members or to `ensemble.grid`, or set `columns.elevation = ""`',
+        {},
     )
+    return plain._replace(notice=unused)
 
 
-def _meaning(quantity: str, way: Way, planner: Planner, place: Place = "level") -> Meaning:
+def _meaning(quantity: str, plan: Plan, planner: Planner, place: Place = "level") -> Meaning:
     """In the units of the field most like it, and under that field's name if the user gave it."""
-    if way.field and place == "level":
-        return Meaning(way.field, None, way.held[0].units, quantity)
-    wanted, source = rules.UNITS.get(quantity), way.source()
-    held = sorted(way.held, key=lambda q: planner.named not in q.fields)
+    if plan.field and place == "level":
+        return Meaning(plan.field, None, plan.held[0].units, quantity)
+    wanted, source = rules.UNITS.get(quantity), plan.source()
+    held = sorted(plan.held, key=lambda q: planner.named not in q.fields)
     like = next((q for q in held if rules.UNITS.get(q.standard_name) == wanted), None)
     units = like.units if like and like.units else wanted or ""
     if (factors := conversion(wanted or "", units)) and factors != (1, 0):

@@ -1,4 +1,4 @@
-"""Finding the shortest way from what a model holds to what was observed."""
+"""Planning H: the cheapest chain of rules from the model's quantities to an observed one."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -12,25 +12,25 @@ from letkf_mpi.ensemble.layout import Field, Layout, Quantity
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.physics import rules, sea
-from letkf_mpi.observations.physics.holdings import choose, is_plain
+from letkf_mpi.observations.physics.model_quantities import choose, is_plain
 from letkf_mpi.observations.recipe import Formula, Read, Source
 
 # What each source costs, beside 1 for a rule. H of the analysis should read what was analysed.
 _NAMED, _ANALYSED, _OTHER, _ASSUMED = 0, 10, 100, 1000
 
 
-class Way(NamedTuple):
-    """A way to a quantity. Units are left until one is chosen, since to look them up is slow."""
+class Plan(NamedTuple):
+    """How to compute a quantity: read it, or apply a rule to the results of other plans."""
 
     cost: int
     start: Quantity | Source | rules.Rule
-    inputs: tuple["Way", ...] = ()
+    inputs: tuple["Plan", ...] = ()
 
     @property
     def held(self) -> list[Quantity]:
-        """What it reads of the model."""
+        """The model's quantities that it reads."""
         own = [self.start] if isinstance(self.start, Quantity) else []
-        return own + [held for way in self.inputs for held in way.held]
+        return own + [held for plan in self.inputs for held in plan.held]
 
     @property
     def field(self) -> str | None:
@@ -40,31 +40,33 @@ class Way(NamedTuple):
 
     def source(self) -> Source:
         if isinstance(self.start, rules.Rule):
-            return Formula(self.start.function, tuple(way.source() for way in self.inputs))
+            return Formula(self.start.function, tuple(plan.source() for plan in self.inputs))
         return _read(self.start) if isinstance(self.start, Quantity) else self.start
 
 
 @dataclass(frozen=True)
 class Planner:
+    """Plans derivations from the fields of one model."""
+
     layout: Layout
     held: list[Quantity]
-    """What it may use."""
+    """The model's quantities that plans may read."""
     named: str = ""
     """The field that the user named, which is used if it can be."""
 
-    def ways(self, layered: bool, given: dict[str, Source] | None = None) -> dict[str, Way]:
-        """To every quantity that can be had, on levels or at the surface."""
-        known = {name: Way(0, name) for name in ("value", "angle")}
+    def plans(self, layered: bool, given: dict[str, Source] | None = None) -> dict[str, Plan]:
+        """By standard name, a plan for each quantity that can be had on levels, or without."""
+        known = {name: Plan(0, name) for name in ("value", "angle")}
         # Off the sphere, the composition of sea water is that of the North Atlantic.
         place = ("x", "y") if self.layout.space.spherical else (-30.0, 45.0)
-        known |= {"longitude": Way(0, place[0]), "latitude": Way(0, place[1])}
-        known[rules.SA] = Way(_ASSUMED, sea.STANDARD_SALINITY)
+        known |= {"longitude": Plan(0, place[0]), "latitude": Plan(0, place[1])}
+        known[rules.SA] = Plan(_ASSUMED, sea.STANDARD_SALINITY)
         known |= self._sources(held for held in self._usable if held.layered == layered)
         if layered:
-            known |= {name: Way(0, level) for name, level in self._levels(place[1]).items()}
+            known |= {name: Plan(0, level) for name, level in self._levels(place[1]).items()}
         elif rules.PS in known:
             known.setdefault(rules.P, known[rules.PS])
-        return closure(known | {name: Way(0, source) for name, source in (given or {}).items()})
+        return closure(known | {name: Plan(0, source) for name, source in (given or {}).items()})
 
     def only(self, held: Iterable[Quantity]) -> "Planner":
         return replace(self, held=list(held))
@@ -78,14 +80,14 @@ class Planner:
             return _NAMED
         return _ANALYSED if set(held.fields) & set(self.layout.analysed) else _OTHER
 
-    def _sources(self, candidates: Iterable[Quantity]) -> dict[str, Way]:
+    def _sources(self, candidates: Iterable[Quantity]) -> dict[str, Plan]:
         best: dict[str, list[Quantity]] = {}
         for held in sorted(candidates, key=self._cost):
             alike = best.setdefault(held.standard_name, [])
             if not alike or self._cost(held) == self._cost(alike[0]):
                 alike.append(held)
         chosen = filter(None, map(choose, best.values()))
-        return {held.standard_name: Way(self._cost(held), held) for held in chosen}
+        return {held.standard_name: Plan(self._cost(held), held) for held in chosen}
 
     @cached_property
     def vertical(self) -> Vertical | None:
@@ -119,17 +121,17 @@ class Planner:
         return {}
 
 
-def closure(known: dict[str, Way]) -> dict[str, Way]:
-    """With all that the rules give, each by its cheapest way."""
+def closure(known: dict[str, Plan]) -> dict[str, Plan]:
+    """`known`, with the cheapest plan for every quantity that the rules can derive from it."""
     known, improved = dict(known), True
     while improved:
         improved = False
         for rule in rules.RULES:
             if all(name in known for name in rule.takes):
                 inputs = tuple(known[name] for name in rule.takes)
-                cost = 1 + sum(way.cost for way in inputs)
+                cost = 1 + sum(plan.cost for plan in inputs)
                 if rule.gives not in known or cost < known[rule.gives].cost:
-                    known[rule.gives], improved = Way(cost, rule, inputs), True
+                    known[rule.gives], improved = Plan(cost, rule, inputs), True
     return known
 
 

@@ -28,21 +28,21 @@ SSH, SLA = "sea_surface_height_above_geoid", "sea_surface_height_above_sea_level
 MDT = "mean_topography"
 
 
-class Vector(NamedTuple):
+class VectorNames(NamedTuple):
     x: str
     y: str
     east: str
     north: str
     speed: str
-    whence: str
-    whither: str
+    from_direction: str
+    to_direction: str
 
 
-WIND = Vector(
+WIND = VectorNames(
     "x_wind", "y_wind", "eastward_wind", "northward_wind",
     "wind_speed", "wind_from_direction", "wind_to_direction",
 )  # fmt: skip
-CURRENT = Vector(
+CURRENT = VectorNames(
     "sea_water_x_velocity", "sea_water_y_velocity",
     "eastward_sea_water_velocity", "northward_sea_water_velocity",
     "sea_water_speed", "sea_water_velocity_from_direction", "sea_water_velocity_to_direction",
@@ -82,8 +82,8 @@ SYNONYMS = {
     "grid_northward_wind": WIND.y,
     "x_sea_water_velocity": CURRENT.x,
     "y_sea_water_velocity": CURRENT.y,
-    "direction_of_sea_water_velocity": CURRENT.whither,
-    "sea_water_to_direction": CURRENT.whither,
+    "direction_of_sea_water_velocity": CURRENT.to_direction,
+    "sea_water_to_direction": CURRENT.to_direction,
 }
 """Names that H does not tell apart."""
 
@@ -93,7 +93,7 @@ _USUAL_NAMES = {
     "sss": SSS,
     "(sla|ssha)(_(un)?filtered)?|sea_level_anomaly": SLA,
     "dew_?point(_temperature)?": TD,
-    "wind_direction": WIND.whence,
+    "wind_direction": WIND.from_direction,
 }
 
 
@@ -108,14 +108,14 @@ def _teos(gives: str, function: str, *takes: str) -> Rule:
     return Rule(gives, partial(sea.teos, function), takes)
 
 
-def _of_vector(v: Vector) -> list[Rule]:
+def _of_vector(v: VectorNames) -> list[Rule]:
     return [
         Rule(v.east, vectors.eastward, (v.x, v.y, "angle")),
         Rule(v.north, vectors.northward, (v.x, v.y, "angle")),
         Rule(v.speed, np.hypot, (v.east, v.north)),
         Rule(v.speed, np.hypot, (v.x, v.y)),
-        Rule(v.whence, vectors.direction_from, (v.east, v.north, "value")),
-        Rule(v.whither, vectors.direction_to, (v.east, v.north, "value")),
+        Rule(v.from_direction, vectors.direction_from, (v.east, v.north, "value")),
+        Rule(v.to_direction, vectors.direction_to, (v.east, v.north, "value")),
     ]
 
 

@@ -13,7 +13,7 @@ def northward(u: Array, v: Array, angle: Array) -> Array:
 
 
 def direction_from(east: Array, north: Array, observed: Array) -> Array:
-    """Whence it comes, in degrees clockwise from north, within half a turn of what was observed.
+    """The direction that it comes from: degrees clockwise from north, within 180 of `observed`.
 
     So a member at 350 is at -10 for an observation of 5, and departures never go the long way.
     """
@@ -21,5 +21,5 @@ def direction_from(east: Array, north: Array, observed: Array) -> Array:
 
 
 def direction_to(east: Array, north: Array, observed: Array) -> Array:
-    """Whither it goes, likewise."""
+    """The direction that it goes toward, likewise."""
     return observed + (np.degrees(np.arctan2(east, north)) - observed + 180) % 360 - 180

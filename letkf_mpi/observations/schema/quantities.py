@@ -8,11 +8,12 @@ import numpy as np
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
+from letkf_mpi.notices import Notice
 from letkf_mpi.observations.operators.rows import DERIVATION
 from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.derive import crossing, planner_of
-from letkf_mpi.observations.physics.holdings import usual_meaning
 from letkf_mpi.observations.physics.match import Kind, Meaning, match
+from letkf_mpi.observations.physics.model_quantities import usual_meaning
 from letkf_mpi.observations.physics.planner import Planner
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.recipe import OperatorSpec
@@ -100,7 +101,7 @@ def _meaning(name: str, kind: Kind, settings: ObservationSet, planner: Planner) 
     fields = planner.layout.fields
     if recipe := settings.operators.get(kind.name):
         units = fields[recipe.of[0]].units if recipe.of[0] in fields else ""
-        if recipe.kind == "function":
+        if recipe.is_function:
             return _of_function(kind.name, recipe, by_name(settings.units, name, kind.name), units)
         return Meaning(kind.name, recipe, units)
     if kind.mean_topography and kind.mean_topography not in fields:
@@ -110,10 +111,15 @@ def _meaning(name: str, kind: Kind, settings: ObservationSet, planner: Planner) 
     if meaning.recipe and meaning.quantity == rules.SLA and not chosen:
         ours = meaning.recipe.of
         taken = f"the model's {ours[1]}" if ours[1:] else "the file's own mean topography"
-        return meaning._replace(
-            doubt=f"they are {rules.SLA} and the model's {ours[0]} is {rules.SSH}, so {taken} is "
-            "taken for the difference; set `columns.mean_topography` or `mean_topography` to choose"
+        notice = Notice(
+            "assumed_mean_topography",
+            "warning",
+            "{source}: of the observations of {observed}: they are {anomaly} and the model's "
+            "{field} is {height}, so {taken} is taken for the difference; set "
+            "`columns.mean_topography` or `mean_topography` to choose",
+            {"anomaly": rules.SLA, "field": ours[0], "height": rules.SSH, "taken": taken},
         )
+        return meaning._replace(notice=notice)
     return meaning
 
 
@@ -124,8 +130,14 @@ def _of_function(name: str, recipe: OperatorSpec, given: str | None, inputs: str
     advice = f'say what it returns, as in `operators.{name}.units = "{inputs or given}"`'
     if conversion(given, inputs) not in (None, (1, 0)):
         raise InputError(f"`units` cannot convert {given} for the function of {name}; {advice}")
-    doubt = f"`units` does not convert them, for their operator states no units; {advice}"
-    return Meaning(name, recipe, given, doubt=doubt)
+    notice = Notice(
+        "operator_states_no_units",
+        "warning",
+        "{source}: of the observations of {observed}: `units` does not convert them, for their "
+        "operator states no units; {advice}",
+        {"advice": advice},
+    )
+    return Meaning(name, recipe, given, notice=notice)
 
 
 def _kinds(

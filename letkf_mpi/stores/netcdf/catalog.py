@@ -8,6 +8,7 @@ from typing import Self
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import COPY_NAMES, MEMBER_DIMENSIONS, TIME_NAMES
 from letkf_mpi.cf.time import GREGORIAN, Date, to_text
 from letkf_mpi.ensemble.settings import EnsembleFiles
@@ -52,8 +53,6 @@ class Catalog:
 
     constants: dict[tuple[int, str], np.ndarray]
     """By file and name, what has been taken from this member as true of them all."""
-    doubts: dict[str, None]
-    """What has been assumed in recognising it, for the user to be told."""
     consulted: set[File]
     """The grid files that have been of use."""
 
@@ -65,7 +64,8 @@ class Catalog:
         mode: str = "r",
         opener: Opener = File,
     ) -> None:
-        self._settings, self.constants, self.doubts, self.consulted = settings, {}, {}, set()
+        self._settings, self.constants, self.consulted = settings, {}, set()
+        self._untimely: list[FileVariable] = []
         self.files: list[File] = []
         self.grid_files: list[File] = []
         self.clocks: dict[File, tuple[TimeVariable, np.ndarray]] = {}
@@ -207,22 +207,34 @@ class Catalog:
                 if len(same) == 1:
                     file.fixed[other.dims[0]] = int(same[0])
                 elif other.dims[0] in self._field_dims(file) and not issued:
-                    self.doubt(f"{other.variable} does not hold the time that is analysed")
+                    self._untimely.append(other.variable)
 
     def _is_record(self, file: File, dim: str) -> bool:
         copies = dim in self._settings.copies or COPY_NAMES.fullmatch(dim)
         return dim not in file.fixed and not copies and dim in self._field_dims(file)
 
     def _turn_undated(self, file: File, counter: Counter) -> None:
-        index = file.fixed[counter.dims[0]] = self._record(file, counter.values)
-        if len(counter.values) > 1 and self._settings.record is None and not file.profile.record:
-            self.doubt(
-                f"{counter.variable} has {len(counter.values)} times and no epoch; the latest, "
-                f"record {index}, is analysed. `ensemble.record` chooses another"
-            )
+        file.fixed[counter.dims[0]] = self._record(file, counter.values)
 
-    def doubt(self, text: str) -> None:
-        self.doubts[text] = None
+    def check_times(self) -> None:
+        """Warn of what `turn_to` had to guess."""
+        for variable in self._untimely:
+            notices.warn(
+                "analysis_time_not_held",
+                "{variable} does not hold the time that is analysed",
+                variable=variable,
+            )
+        for file, counter in self.counters.items():
+            chosen = file in self.clocks or self._settings.record is not None or file.profile.record
+            if len(counter.values) > 1 and not chosen:
+                notices.warn(
+                    "latest_record_taken",
+                    "{variable} has {count} times and no epoch; the latest, record {record}, is "
+                    "analysed. `ensemble.record` chooses another",
+                    variable=counter.variable,
+                    count=len(counter.values),
+                    record=self._record(file, counter.values),
+                )
 
     def _slice(self, file: File, times: np.ndarray, time: float | None) -> int:
         assert time is not None

@@ -1,5 +1,6 @@
 """An ensemble in files: finding each member's, and opening them as one store."""
 
+import dataclasses
 import logging
 import os
 import re
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
+from letkf_mpi import notices
 from letkf_mpi.cf.time import GREGORIAN, Date, to_date
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.ensemble.store import EnsembleWriter
@@ -74,12 +76,13 @@ def open_groups(
     """Unless `quiet`, what had to be assumed is said in warnings."""
     grid = settings.grid.paths() if settings.grid else ()
     settings = _with_epoch(groups, settings, opener)
-    with Catalog(groups[0], settings, grid, opener=opener) as first:
+    with notices.collect() as raised, Catalog(groups[0], settings, grid, opener=opener) as first:
         time = first.turn_to(settings.time.seconds(first.calendar) if settings.time else None)
         survey = Survey.of(first, settings, also, groups[0], time)
         survey.check(first)
-    for doubt in () if quiet else survey.doubts:
-        log.warning("%s", doubt)
+    survey = dataclasses.replace(survey, notices=tuple(notices.merge([raised])))
+    for notice in () if quiet else survey.notices:
+        notices.emit(notice)
     return NetcdfStore(survey, groups, first.size, time, opener)
 
 

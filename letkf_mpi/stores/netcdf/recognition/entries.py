@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import LEAD_NAMES
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.limits import UNLIMITED, Limits
@@ -15,9 +16,7 @@ from letkf_mpi.stores.netcdf.recognition.horizontal import Horizontal
 from letkf_mpi.stores.netcdf.recognition.masks import Mask, Masks
 from letkf_mpi.stores.netcdf.recognition.storage import Storage
 from letkf_mpi.stores.netcdf.recognition.vertical.levels import Verticals
-from letkf_mpi.stores.netcdf.recognition.vertical.terms import Levels
-
-_DATE_THEM = "give the file a `valid_time` along it, and choose one with `ensemble.time`"
+from letkf_mpi.stores.netcdf.recognition.vertical.terms import ComputedLevels
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,7 @@ class Entry:
     """An `ensemble.vertical` for its true levels, if those that it has are nominal."""
 
 
-class Surveyor:
+class FieldRecognizer:
     """Recognises the fields of a member."""
 
     def __init__(self, catalog: Catalog, settings: EnsembleFiles) -> None:
@@ -54,7 +53,7 @@ class Surveyor:
             if (name := wanted.pop()) not in found:
                 found[name] = self._entry(self._catalog.require(name))
                 vertical = found[name].field.vertical
-                if vertical and isinstance(vertical.levels, Levels):
+                if vertical and isinstance(vertical.levels, ComputedLevels):
                     wanted += [t.name for t in vertical.levels.terms.values() if t.constant is None]
         return found
 
@@ -68,7 +67,7 @@ class Surveyor:
             raise InputError(f"{variable} is a coordinate, not a field; leave it out")
         storage, habits = self.place(variable), variable.habits
         vertical = self._verticals(variable, storage) if storage.level_dim else None
-        self._doubt_dimensions(variable.file, storage)
+        self._check_dimensions(variable.file, storage)
         bounds = Limits(**habits.stated())
         field = Field(
             variable.name,
@@ -95,22 +94,35 @@ class Surveyor:
             truer=self._verticals.truer.get(vertical) if vertical else None,
         )
 
-    def _doubt_dimensions(self, file: File, storage: Storage) -> None:
-        for dim in set(storage.copy_dims) - {*self._copies, *file.profile.copies}:
-            self._catalog.doubt(
-                f"{file.path}: {dim} holds lead times, and no valid times: all take the same "
-                "weights, and every observation meets the first, whatever its own time. Name it in "
-                f"`ensemble.copies` if that is right; or else {_DATE_THEM}"
-                if _holds_leads(file, dim)
-                else f"{file.path}: {dim} is not taken for levels: its slices all take the "
-                "same weights, and the first is observed. Name it in `ensemble.copies` if that is "
-                "right, or in `ensemble.member_dimension` if it counts the members"
-            )
+    def _check_dimensions(self, file: File, storage: Storage) -> None:
+        for dim in sorted(set(storage.copy_dims) - {*self._copies, *file.profile.copies}):
+            if _holds_leads(file, dim):
+                notices.warn(
+                    "lead_times_taken_for_copies",
+                    "{file}: {dimension} holds lead times, and no valid times: all take the same "
+                    "weights, and every observation meets the first, whatever its own time. Name "
+                    "it in `ensemble.copies` if that is right; or else give the file a "
+                    "`valid_time` along it, and choose one with `ensemble.time`",
+                    file=file.path,
+                    dimension=dim,
+                )
+            else:
+                notices.warn(
+                    "dimension_taken_for_copies",
+                    "{file}: {dimension} is not taken for levels: its slices all take the same "
+                    "weights, and the first is observed. Name it in `ensemble.copies` if that is "
+                    "right, or in `ensemble.member_dimension` if it counts the members",
+                    file=file.path,
+                    dimension=dim,
+                )
         if storage.level_dim and _holds_leads(file, storage.level_dim):
-            self._catalog.doubt(
-                f"{file.path}: {storage.level_dim} is taken for levels, but seems to hold lead "
-                "times. Name it in `ensemble.copies`, and every observation meets the first; or "
-                f"else {_DATE_THEM}"
+            notices.warn(
+                "lead_times_taken_for_levels",
+                "{file}: {dimension} is taken for levels, but seems to hold lead times. Name it in "
+                "`ensemble.copies`, and every observation meets the first; or else give the file a "
+                "`valid_time` along it, and choose one with `ensemble.time`",
+                file=file.path,
+                dimension=storage.level_dim,
             )
 
 

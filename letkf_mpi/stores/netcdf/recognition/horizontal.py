@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import X_DIMENSIONS
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
@@ -92,9 +93,13 @@ class Horizontal:
         shares = weights.numbers().ravel() if weights and weights.shape == x.shape else None
         mesh = Mesh(x, y, space, shares=shares)
         if mesh.coincident and shares is None:
-            self._catalog.doubt(
-                f"{field}: {mesh.coincident} of its {x.size} points coincide with others, and an "
-                "observation is compared with their plain mean; a profile can name their `weights`"
+            notices.warn(
+                "points_coincide",
+                "{field}: {count} of its {points} points coincide with others, and an observation "
+                "is compared with their plain mean; a profile can name their `weights`",
+                field=field,
+                count=mesh.coincident,
+                points=x.size,
             )
         return mesh
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import LEVEL_COUNTS
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
 from letkf_mpi.errors import InputError
@@ -71,10 +72,12 @@ class Masks:
                 else:
                     land = self._beside(mask, storage, partial(_dry, mask, levels=storage.levels))
         if names and not land and field.file.profile.masked:
-            self._catalog.doubt(
-                f"{field.file.path}: no land mask was found, so land is taken for sea; name the "
-                f"file that has {' or '.join(names)} in `ensemble.grid`, "
-                'or set `ensemble.mask = ""` if there is no land'
+            notices.warn(
+                "land_mask_not_found",
+                "{file}: no land mask was found, so land is taken for sea; name the file that has "
+                '{masks} in `ensemble.grid`, or set `ensemble.mask = ""` if there is no land',
+                file=field.file.path,
+                masks=" or ".join(names),
             )
         thickness = self._catalog.find(field.habits.floor or "", field)
         if not thickness or not (floor := self._beside(thickness, storage, _vanished)):

@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.ensemble.layout import ALL, Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.files import FileVariable, Window
-from letkf_mpi.stores.netcdf.recognition.entries import Entry, Surveyor
+from letkf_mpi.stores.netcdf.recognition.entries import Entry, FieldRecognizer
 
 MOST_VALUES = 1000
 """A larger array is more likely a field whose positions were not found, and stays an error."""
@@ -39,7 +40,7 @@ class Unplaced:
 
 
 def parameters_among(
-    names: tuple[str, ...], catalog: Catalog, surveyor: Surveyor
+    names: tuple[str, ...], catalog: Catalog, recognizer: FieldRecognizer
 ) -> dict[str, Entry]:
     """The largest of the variables is taken to be a field, and shows what the grid is."""
     variables = {name: catalog.require(name) for name in names}
@@ -51,22 +52,25 @@ def parameters_among(
             f"{variables[largest]} has no dimensions, so it is a parameter, which is estimated on "
             "the grid of a field; add one to `ensemble.variables`"
         )
-    grid = surveyor.entries(largest)[largest].storage.placement
+    grid = recognizer.entries(largest)[largest].storage.placement
 
     def is_placed(name: str) -> bool:
         variable = variables[name]
         if set(variable.dims) & set(grid.dims) or math.prod(variable.shape) > MOST_VALUES:
             return True
         try:
-            return surveyor.entries(name)[name].field.grid.space == grid.grid.space
+            return recognizer.entries(name)[name].field.grid.space == grid.grid.space
         except InputError:
             return variable.dims == (name,)  # a coordinate, which is refused as such
 
     found = {name: _entry(variables[name]) for name in names if not is_placed(name)}
     for name in (name for name in found if len(variables[name].dims) > 1):
-        catalog.doubt(
-            f"{variables[name]}{variables[name].outline()} has no positions, so it is estimated as "
-            "parameters of the whole domain; if it is a field, give it `ensemble.positions`"
+        notices.warn(
+            "field_taken_for_parameters",
+            "{variable}{shape} has no positions, so it is estimated as parameters of the whole "
+            "domain; if it is a field, give it `ensemble.positions`",
+            variable=variables[name],
+            shape=variables[name].outline(),
         )
     return found
 

@@ -1,4 +1,4 @@
-"""Finding where a variable's columns are."""
+"""Finding a variable's horizontal coordinates: longitude and latitude, or x and y."""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,7 +10,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.conventions import in_radians, role
 from letkf_mpi.stores.netcdf.files import FileVariable
-from letkf_mpi.stores.netcdf.recognition import derived, ugrid
+from letkf_mpi.stores.netcdf.recognition import coordinates, ugrid
 from letkf_mpi.stores.netcdf.recognition.coordinates import Coordinate, Found, bent, varies
 
 
@@ -124,7 +124,7 @@ class Positions:
         """From the centres, the corners or the supergrid that its profile names."""
         for pair in self._pairs(field.habits.staggered_from or (), field):
             lon, lat = (self._degrees(variable).squeeze() for variable in pair)
-            if varies(lon) and (found := derived.staggered(lon, lat, pair[0], field)):
+            if varies(lon) and (found := coordinates.staggered(lon, lat, pair[0], field)):
                 return None if _own_axes_serve(field, *found[0]) else found
         return None
 
@@ -139,17 +139,19 @@ class Positions:
         index = ugrid.connectivity(self._catalog, mesh, location, len(lon))
         if index is None or len(index) not in field.shape:
             return None
-        return derived.centres(lon, lat, index, field.dims[field.shape.index(len(index))], location)
+        return coordinates.centres(
+            lon, lat, index, field.dims[field.shape.index(len(index))], location
+        )
 
     def _mapped(self, field: FileVariable) -> Found | None:
         """From axes, and the `grid_mapping` that they are in."""
         mapping = self._catalog.find(field.text("grid_mapping").partition(":")[0], field)
         if mapping and mapping.text("grid_north_pole_latitude"):
             x, y = self._best(field, "rlon"), self._best(field, "rlat")
-            return derived.unrotated(x, y, mapping) if x and y else None
+            return coordinates.unrotated(x, y, mapping) if x and y else None
         if mapping and self._settings.unproject:
             x, y = self._best(field, "x"), self._best(field, "y")
-            return derived.unprojected(x, y, mapping) if x and y and x.dims != y.dims else None
+            return coordinates.unprojected(x, y, mapping) if x and y and x.dims != y.dims else None
         return None
 
     def _cartesian(self, field: FileVariable) -> Found | None:

@@ -1,9 +1,10 @@
-"""Finding which ends of a grid are joined."""
+"""Finding which axes of a grid are periodic, and their ghost cells."""
 
 from functools import cached_property
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.space import Space
@@ -64,9 +65,11 @@ class Seams:
             return
         j, i = (np.arange(n) % self._cells.get(axis, n) for axis, n in zip("yx", grid.shape))
         grid.originals = (j[:, None] * grid.shape[1] + i).ravel()
-        self._catalog.doubt(
-            f"{self._catalog}: the grid is periodic, but bent, and its ends lie apart; ghost cells "
-            "are kept equal to their originals, and no observation reaches across the seam"
+        notices.warn(
+            "periodic_grid_ends_apart",
+            "{files}: the grid is periodic, but bent, and its ends lie apart; ghost cells are kept "
+            "equal to their originals, and no observation reaches across the seam",
+            files=self._catalog,
         )
 
     @cached_property

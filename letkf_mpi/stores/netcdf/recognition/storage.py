@@ -1,4 +1,4 @@
-"""How a field lies in its files."""
+"""The order of a field's dimensions in its files, and transposition to (level, column)."""
 
 import math
 from collections.abc import Collection

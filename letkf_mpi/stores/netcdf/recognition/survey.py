@@ -1,6 +1,5 @@
-"""What the first member says of the whole ensemble."""
+"""The fields, grids and levels of an ensemble, from its first member; and checks of the rest."""
 
-import logging
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -8,20 +7,20 @@ from pathlib import Path
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import TIME_NAMES
 from letkf_mpi.cf.time import GREGORIAN, to_text
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
+from letkf_mpi.notices import Notice
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.clock import SAME_TIME
 from letkf_mpi.stores.netcdf.files import FileVariable
 from letkf_mpi.stores.netcdf.parts import refuse_unlike
-from letkf_mpi.stores.netcdf.recognition.entries import Entry, Surveyor, flattened
+from letkf_mpi.stores.netcdf.recognition.entries import Entry, FieldRecognizer, flattened
 from letkf_mpi.stores.netcdf.recognition.parameters import parameters_among
 from letkf_mpi.stores.netcdf.recognition.quantities import quantities
-
-log = logging.getLogger("letkf")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,8 +40,8 @@ class Survey:
     """Whose profile was used, if any."""
     grid: tuple[Path, ...]
     """The grid files, if any field is read from them."""
-    doubts: tuple[str, ...]
-    """What was assumed, and what the model may not start from."""
+    notices: tuple[Notice, ...] = ()
+    """What was assumed in recognising it, and what the model may not start from."""
 
     @classmethod
     def of(
@@ -54,13 +53,14 @@ class Survey:
         time: float | None,
     ) -> "Survey":
         _check_settings(catalog, settings)
-        surveyor, entries = Surveyor(catalog, settings), dict[str, Entry]()
-        parameters = parameters_among(settings.variables, catalog, surveyor)
+        catalog.check_times()
+        recognizer, entries = FieldRecognizer(catalog, settings), dict[str, Entry]()
+        parameters = parameters_among(settings.variables, catalog, recognizer)
         analysed = tuple(name for name in settings.variables if name not in parameters)
         for name in analysed:
             if (variable := catalog.require(name)).file in catalog.grid_files:
                 raise InputError(f"{variable} is in a grid file, not in the members; leave it out")
-            entries |= surveyor.entries(name)
+            entries |= recognizer.entries(name)
             _check_needs(catalog, variable, settings)
         space = entries[analysed[0]].field.grid.space
         for name, entry in entries.items():
@@ -74,9 +74,14 @@ class Survey:
                 name == v.name for v in catalog.variables()
             ):
                 try:
-                    entries |= surveyor.entries(name)
+                    entries |= recognizer.entries(name)
                 except InputError as error:
-                    log.warning("%s cannot be observed: %s", name, error)
+                    notices.warn(
+                        "field_cannot_be_observed",
+                        "{name} cannot be observed: {cause}",
+                        name=name,
+                        cause=error,
+                    )
         entries = flattened({name: entries[name] for name in (*analysed, *entries)})
         fields = {name: entry.field for name, entry in entries.items()}
         rank = len(entries[analysed[0]].storage.placement.dims)
@@ -95,7 +100,6 @@ class Survey:
             count=catalog.count[0] * (catalog.count[1].seconds or 1) if catalog.count else None,
             model=catalog.profile.model,
             grid=tuple(settings.grid.paths()) if settings.grid and borrows else (),
-            doubts=tuple(catalog.doubts),
         )
 
     def compare_times(self, member: Catalog) -> None:
@@ -104,17 +108,25 @@ class Survey:
             count, counter = member.count
             first = None if self.count is None else self.count / (counter.seconds or 1)
             if first is not None and not np.isclose(count, first, rtol=1e-7, atol=0):
-                log.warning(
-                    "%s is %.10g, but %.10g in the first member, %s; if the members are meant "
-                    "to be at different times, set `ensemble.mixed_times`",
-                    *(counter.variable, count, first, self.first),
+                notices.warn(
+                    "member_times_differ",
+                    "{variable} is {count:.10g}, but {expected:.10g} in the first member, {first}; "
+                    "if the members are meant to be at different times, set `ensemble.mixed_times`",
+                    variable=counter.variable,
+                    count=count,
+                    expected=first,
+                    first=self.first,
                 )
         latest = max(member.all_times, default=None)
         if member.profile.record and latest and self.time and latest > self.time + SAME_TIME:
-            log.warning(
-                "%s: %s is analysed, and %s restarts from the latest record, %s",
-                *(member, to_text(self.time, member.calendar), member.profile.model),
-                to_text(latest, member.calendar),
+            notices.warn(
+                "record_is_not_the_latest",
+                "{member}: {time} is analysed, and {model} restarts from the latest record, "
+                "{latest}",
+                member=member,
+                time=to_text(self.time, member.calendar),
+                model=member.profile.model,
+                latest=to_text(latest, member.calendar),
             )
 
     def check(self, member: Catalog) -> None:
@@ -174,10 +186,14 @@ class Survey:
 def _check_needs(catalog: Catalog, variable: FileVariable, settings: EnsembleFiles) -> None:
     needed = (variable.file.find(name) for name in variable.habits.needs or ())
     if left := [other.name for other in needed if other and other.name not in settings.variables]:
-        catalog.doubt(
-            f"{variable.name} is analysed without {' and '.join(left)}, which "
-            f"{variable.file.profile.model} starts from, so the forecast may lose the increment; "
-            f"add {'them' if len(left) > 1 else 'it'} to `ensemble.variables`"
+        notices.warn(
+            "restart_variable_left_out",
+            "{name} is analysed without {others}, which {model} starts from, so the forecast may "
+            "lose the increment; add {them} to `ensemble.variables`",
+            name=variable.name,
+            others=" and ".join(left),
+            model=variable.file.profile.model,
+            them="them" if len(left) > 1 else "it",
         )
 
 

@@ -12,7 +12,7 @@ from letkf_mpi.stores.netcdf.reader import MemberReader
 from letkf_mpi.stores.netcdf.recognition.entries import Entry
 from letkf_mpi.stores.netcdf.recognition.horizontal import Placement
 from letkf_mpi.stores.netcdf.recognition.vertical.formulas import HYBRID, PRESSURES
-from letkf_mpi.stores.netcdf.recognition.vertical.terms import Levels, Term
+from letkf_mpi.stores.netcdf.recognition.vertical.terms import ComputedLevels, Term
 from letkf_mpi.stores.netcdf.writing import cf
 
 _NUMBERED = {"standard_name": "model_level_number", "units": "1"}
@@ -97,16 +97,18 @@ class Template:
         if vertical in self._described:
             return self._described[vertical]
         levels = vertical.levels
-        if isinstance(levels, Levels) and not (levels.formula and levels.parameter.ndim == 1):
+        if isinstance(levels, ComputedLevels) and not (
+            levels.formula and levels.parameter.ndim == 1
+        ):
             return self._described.setdefault(vertical, self._add_level_field(entry, levels))
         dim = self._add_dimension(storage.level_dim, storage.levels)
-        if isinstance(levels, Levels):
+        if isinstance(levels, ComputedLevels):
             self._add_formula(dim, levels)
         else:
             self._add(dim, (dim,), levels, axis="Z", **cf.of_levels(vertical))
         return self._described.setdefault(vertical, ((dim,), ()))
 
-    def _add_level_field(self, entry: Entry, levels: Levels) -> Described:
+    def _add_level_field(self, entry: Entry, levels: ComputedLevels) -> Described:
         """Levels that no formula gives are numbered, and their places are a field of their own."""
         vertical, storage = entry.field.vertical, entry.storage
         assert vertical and storage.level_dim
@@ -122,7 +124,7 @@ class Template:
         self._add(name, dims, values, comment="of the first input member", **attributes)
         return (dim,), (name,)
 
-    def _add_formula(self, dim: str, levels: Levels) -> None:
+    def _add_formula(self, dim: str, levels: ComputedLevels) -> None:
         terms = {key: self._add_term(dim, term, levels) for key, term in _terms(levels).items()}
         pressure = levels.formula in PRESSURES
         self._add(
@@ -140,7 +142,7 @@ class Template:
             ),
         )
 
-    def _add_term(self, dim: str, term: Term, levels: Levels) -> str:
+    def _add_term(self, dim: str, term: Term, levels: ComputedLevels) -> str:
         """Returns its name in the file."""
         if term.storage is None:
             assert term.constant is not None
@@ -203,7 +205,7 @@ def _position(placement: Placement, k: int) -> dict[str, object]:
     return {**cf.planar("xy"[k], placement.coordinates[k].units, axes), "modulo": space.period[k]}
 
 
-def _terms(levels: Levels) -> dict[str, Term]:
+def _terms(levels: ComputedLevels) -> dict[str, Term]:
     """Of the two forms of hybrid levels, more programs read that with ap in place of a and p0."""
     terms = dict(levels.terms)
     a, p0 = terms.get("a"), terms.get("p0", Term("p0", "Pa", None, np.array(1e5)))

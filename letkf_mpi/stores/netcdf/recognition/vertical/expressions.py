@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.units import is_geopotential, metres, pascals, standard
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.stagger import restagger, staggered
@@ -21,7 +22,7 @@ from letkf_mpi.stores.netcdf.recognition.vertical.formulas import (
     PRESSURES,
     SYNONYMS,
 )
-from letkf_mpi.stores.netcdf.recognition.vertical.terms import GRAVITY, Levels, Term
+from letkf_mpi.stores.netcdf.recognition.vertical.terms import GRAVITY, ComputedLevels, Term
 
 _NAME = r"\s*([^+*()]+?)\s*"
 _RUNNING = re.compile(rf"(?:{_NAME}\+)?\s*sum\({_NAME}\)\s*")
@@ -44,7 +45,7 @@ def has_formula(variable: FileVariable) -> bool:
 
 
 class Expressions:
-    """Makes the `Levels` of a field, which lies in its file as `target`."""
+    """Makes the `ComputedLevels` of a field, which lies in its file as `target`."""
 
     def __init__(
         self,
@@ -60,7 +61,7 @@ class Expressions:
         names = {name.strip() for name in re.split(r"sum\(|[+*)]", expression)} - {""}
         return all(self._catalog.find(n, self._field) or self._listed(n) is not None for n in names)
 
-    def __call__(self, expression: str) -> tuple[Levels, FileVariable]:
+    def __call__(self, expression: str) -> tuple[ComputedLevels, FileVariable]:
         """Also the variable that says which way the levels grow."""
         if not self._catalog.find(expression, self._field):
             if match := _RUNNING.fullmatch(expression):
@@ -72,7 +73,9 @@ class Expressions:
             return self._running(None, parts[0]), parts[0]
         units = parts[0].text("units")
         terms = {part.name: self._term(part) for part in parts}
-        return Levels(self._target, terms, "m" if is_geopotential(units) else units), parts[0]
+        return ComputedLevels(self._target, terms, "m" if is_geopotential(units) else units), parts[
+            0
+        ]
 
     def _require(self, name: str) -> FileVariable:
         return self._catalog.require(name, self._field, f" for the levels of {self._field.name}")
@@ -91,7 +94,7 @@ class Expressions:
         values = self._catalog.constant(variable).reshape(-1, 1)
         return Term(name, variable.text("units"), None, values)
 
-    def _hybrid(self, a: str, p0: str | None, b: str, ps: str) -> Levels:
+    def _hybrid(self, a: str, p0: str | None, b: str, ps: str) -> ComputedLevels:
         """a [* p0] + b * ps. Coefficients of the interfaces give the middles of the layers too."""
         terms = {"a" if p0 else "ap": self._coefficients(a), "b": self._coefficients(b)}
         for key, term in terms.items():
@@ -112,9 +115,9 @@ class Expressions:
                 f"{self._field.name}, nor their interfaces; set `ensemble.vertical`"
             )
         share = 1 if p0 else (pascals(terms["ap"].units) or 1) / 1e5
-        return Levels(self._target, terms, units, HYBRID, first * share + second)
+        return ComputedLevels(self._target, terms, units, HYBRID, first * share + second)
 
-    def _running(self, top: str | None, thickness: FileVariable) -> Levels:
+    def _running(self, top: str | None, thickness: FileVariable) -> ComputedLevels:
         """[top +] sum(thickness): a depth, or a pressure."""
         term, units = self._term(thickness), thickness.text("units") or "m"
         if standard(units) == "kg m-2":
@@ -127,11 +130,14 @@ class Expressions:
             scale = (pascals(given.units) or 1) / (pascals(units) or 1)
             terms["top"] = Term(top, units, None, np.asarray(given.constant)[::sense][:1] * scale)
         elif pascals(units):
-            self._catalog.doubt(
-                f"{thickness} is summed from a top of 0 Pa; name the file that has ak in "
-                f'`ensemble.grid`, or set `ensemble.vertical = "TOP + sum({thickness.name})"`'
+            notices.warn(
+                "model_top_taken_for_zero",
+                "{variable} is summed from a top of 0 Pa; name the file that has ak in "
+                '`ensemble.grid`, or set `ensemble.vertical = "TOP + sum({name})"`',
+                variable=thickness,
+                name=thickness.name,
             )
-        return Levels(self._target, terms, units, summed=sense)
+        return ComputedLevels(self._target, terms, units, summed=sense)
 
     def _sense(self) -> int:
         """-1 if the levels' own coordinate shows that they are counted from the bottom."""
@@ -145,7 +151,7 @@ class Expressions:
         falling_pressure = not rises and pascals(axis.text("units"))
         return -1 if falling_pressure or (not rises and axis.text("positive") == "down") else 1
 
-    def parametric(self, coordinate: FileVariable) -> Levels:
+    def parametric(self, coordinate: FileVariable) -> ComputedLevels:
         """Those that a coordinate's `formula_terms` give."""
         formula = coordinate.text("standard_name")
         pairs = re.findall(r"(\w+)\s*:\s*(\S+)", coordinate.text("formula_terms"))
@@ -184,7 +190,9 @@ class Expressions:
             mixed = len({metres(term.units) for term in lengths.values()} - {None}) > 1
             units = "m" if mixed or is_geopotential(scale) else scale or "m"
             terms |= {key: _in_units(term, units) for key, term in lengths.items()}
-        return Levels(self._target, terms, units, formula, self._catalog.constant(coordinate))
+        return ComputedLevels(
+            self._target, terms, units, formula, self._catalog.constant(coordinate)
+        )
 
     def _formula_term(self, variable: FileVariable, coordinate: FileVariable) -> Term:
         """With one coefficient for each level, though the file has those of the interfaces; or

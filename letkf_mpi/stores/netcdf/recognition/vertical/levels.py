@@ -1,10 +1,11 @@
-"""Finding where a variable's levels are."""
+"""Finding a variable's vertical coordinate: an axis, a CF formula or an expression."""
 
 import re
 from collections.abc import Callable
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import LEVEL_NAMES
 from letkf_mpi.cf.units import is_pressure, metres, pascals
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
@@ -20,7 +21,7 @@ from letkf_mpi.stores.netcdf.recognition.vertical.expressions import (
     is_thickness,
 )
 from letkf_mpi.stores.netcdf.recognition.vertical.formulas import PRESSURES
-from letkf_mpi.stores.netcdf.recognition.vertical.terms import Levels
+from letkf_mpi.stores.netcdf.recognition.vertical.terms import ComputedLevels
 
 _TRUE_LEVELS = re.compile(
     r"(air.)?pressure( (at|on) .*)?|(geopotential.)?height|altitude|depth"
@@ -52,7 +53,7 @@ class Verticals:
         vertical = self._find(variable, storage, chosen)
         if vertical not in self._examined and storage.levels > 1 and not self._only_gives(variable):
             self._examined.add(vertical)
-            if isinstance(vertical.levels, Levels):
+            if isinstance(vertical.levels, ComputedLevels):
                 self._check_order(vertical.levels, vertical.name, bool(chosen))
             elif not chosen:
                 self._look_further(variable, storage, vertical)
@@ -60,7 +61,7 @@ class Verticals:
 
     def _only_gives(self, variable: FileVariable) -> bool:
         """Whether it is read for the levels of others, so that its own do not matter."""
-        known = (v.levels for v in self._known.values() if isinstance(v.levels, Levels))
+        known = (v.levels for v in self._known.values() if isinstance(v.levels, ComputedLevels))
         gives = any(t.name == variable.name for levels in known for t in levels.terms.values())
         return gives and variable.name not in self._settings.variables
 
@@ -107,12 +108,12 @@ class Verticals:
                 make.parametric(other)
                 return other.name
             except InputError as error:
-                self._catalog.doubt(str(error))
+                notices.warn("vertical_formula_unused", "{cause}", cause=error)
         if own and own.numeric and (own.text("units") not in ("", "1") or is_vertical(own)):
             return dim
         return next((v.name for v in along if is_vertical(v) and not has_formula(v)), dim)
 
-    def _shared(self, name: str, levels: Levels, down: bool) -> Vertical:
+    def _shared(self, name: str, levels: ComputedLevels, down: bool) -> Vertical:
         size, target = pascals(levels.units), levels.target
         terms = levels.terms.values()
         counts = {term.levels for term in terms} - {1}
@@ -134,7 +135,7 @@ class Verticals:
             )
         return self._known.setdefault((name, values.tobytes()), vertical)
 
-    def _sample(self, levels: Levels) -> np.ndarray:
+    def _sample(self, levels: ComputedLevels) -> np.ndarray:
         """The first member's levels in the middle row of the grid, or in some points of a mesh."""
         grid = levels.target.placement.grid
         middle = grid.shape[0] // 2
@@ -154,7 +155,7 @@ class Verticals:
 
         return part(read)
 
-    def _check_order(self, levels: Levels, name: str, chosen: bool) -> None:
+    def _check_order(self, levels: ComputedLevels, name: str, chosen: bool) -> None:
         if not chosen or levels.formula:
             return
         z = self._sample(levels)
@@ -185,10 +186,15 @@ class Verticals:
                 if not (np.abs(true - nominal) > _NEARLY * nominal).any():
                     continue
             self.truer[axis] = expression
-            kept = axis.name.removesuffix(" number")
-            self._catalog.doubt(
-                f"{field}: its levels are taken from {axis.name}, though {first.name} gives the "
-                f'true ones; set `ensemble.vertical` to "{expression}", or to "{kept}" to keep them'
+            notices.warn(
+                "levels_are_nominal",
+                "{field}: its levels are taken from {axis}, though {variable} gives the true ones; "
+                'set `ensemble.vertical` to "{expression}", or to "{kept}" to keep them',
+                field=field,
+                axis=axis.name,
+                variable=first.name,
+                expression=expression,
+                kept=axis.name.removesuffix(" number"),
             )
             return
 

@@ -52,7 +52,7 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
-class Levels:
+class ComputedLevels:
     """Gives a member's levels: a CF formula of some terms or, with no formula, their sum."""
 
     target: Storage
@@ -71,7 +71,7 @@ class Levels:
     def _around(self) -> dict[str, np.ndarray | None]:
         return self.part or {key: t.around(self.target, None) for key, t in self.terms.items()}
 
-    def at(self, columns: np.ndarray) -> tuple["Levels", Needs]:
+    def at(self, columns: np.ndarray) -> tuple["ComputedLevels", Needs]:
         terms, part, needs = dict(self.terms), dict[str, np.ndarray | None](), {}
         for key, term in self.terms.items():
             around = part[key] = term.around(self.target, np.asarray(columns, np.int64))

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from letkf_mpi.errors import InputError, LetkfError
-from letkf_mpi.observations.operators.forward import Forward
-from letkf_mpi.observations.operators.probe import Member, Probe
-from letkf_mpi.observations.recipe import OperatorSpec
-from letkf_mpi.observations.table import Labels, ObservationTable, Status
+from letkf_mpi.observations.operators.forward import ForwardOperator, RowGroup
+from letkf_mpi.observations.operators.interpolator import MemberFields
+from letkf_mpi.observations.recipe import OPERATORS, OperatorSpec
+from letkf_mpi.observations.table import Labels, Status
 
 
 @dataclass(frozen=True)
@@ -30,13 +30,14 @@ class Columns:
         return self.values[name]
 
 
-class Custom(Forward):
-    def __init__(self, probes: list[Probe], recipe: OperatorSpec, rows: ObservationTable) -> None:
-        self._name, self._function, self._probes = recipe.function, _load(recipe), probes
-        self.probe = probes[0]
-        self.faults = [(probe.outside, Status.OUTSIDE_GRID) for probe in probes]
-        self._inside = ~np.any([probe.outside for probe in probes], axis=0)
-        rows = rows.take(self._inside)
+class UserFunction(ForwardOperator):
+    def __init__(self, recipe: OperatorSpec, group: RowGroup) -> None:
+        self._name, self._function = recipe.function or recipe.kind, _load(recipe)
+        self._interps = interps = [group.interps[name] for name in recipe.of]
+        self.interp = interps[0]
+        self.faults = [(interp.outside, Status.OUTSIDE_GRID) for interp in interps]
+        self._inside = ~np.any([interp.outside for interp in interps], axis=0)
+        rows = group.table.take(group.rows[self._inside])
         own = {name: getattr(rows, name) for name in ("x", "y", "level", "time", "type")}
         self._observations = {
             name: column.strings() if isinstance(column, Labels) else column
@@ -47,22 +48,22 @@ class Custom(Forward):
     def reason(self) -> Status:
         return Status.MASKED
 
-    def __call__(self, member: Member) -> np.ndarray:
-        result = np.full(self.probe.count, np.nan)
+    def __call__(self, member: MemberFields) -> np.ndarray:
+        result = np.full(self.interp.count, np.nan)
         if self._inside.any():
             result[self._inside] = self._apply(self._columns(member))
         return np.where(np.isfinite(result), result, np.nan)
 
-    def _columns(self, member: Member) -> Columns:
+    def _columns(self, member: MemberFields) -> Columns:
         values, levels = {}, {}
-        for probe in self._probes:
-            name, vertical = probe.field.name, probe.field.vertical
-            profiles = probe.profiles(member.observed(probe.field))[self._inside]
+        for interp in self._interps:
+            name, vertical = interp.field.name, interp.field.vertical
+            profiles = interp.profiles(member.observed(interp.field))[self._inside]
             values[name] = profiles if vertical else profiles[:, 0]
             if vertical:
                 own = vertical.levels
                 own = own(member) if callable(own) else own[:, None]
-                levels[name] = probe.profiles(own)[self._inside]
+                levels[name] = interp.profiles(own)[self._inside]
         # Copies, so that a function that works in place treats every member alike.
         return Columns(values, levels, {k: v.copy() for k, v in self._observations.items()})
 
@@ -84,6 +85,8 @@ class Custom(Forward):
 
 
 def _load(recipe: OperatorSpec) -> Callable[[Columns], np.ndarray]:
+    if recipe.kind != "function":
+        return OPERATORS[recipe.kind]
     try:
         if recipe.file:
             return runpy.run_path(str(recipe.file))[recipe.function]

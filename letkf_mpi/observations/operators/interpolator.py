@@ -1,4 +1,4 @@
-"""A field seen from the positions of some observations."""
+"""Horizontal interpolation of a member's fields to observations."""
 
 import copy
 from collections.abc import Callable, Hashable, Iterable
@@ -14,7 +14,7 @@ from letkf_mpi.kernels.interpolate import interpolate, locate
 _FEW = 2000
 
 
-class Member:
+class MemberFields:
     """One member's fields and heights, each fetched once."""
 
     def __init__(self, read: Reader) -> None:
@@ -58,7 +58,7 @@ def _stencil(grid: Grid, positions: bytes) -> Stencil:
     return grid.stencil(*np.frombuffer(positions).reshape(2, -1).copy())
 
 
-class Probe:
+class Interpolator:
     """Interpolates a field to fixed horizontal positions."""
 
     def __init__(self, field: Field, x: np.ndarray, y: np.ndarray) -> None:
@@ -70,11 +70,11 @@ class Probe:
             self.stencil = field.grid.stencil(x, y)
         self.outside = self.stencil.start[1:] == self.stencil.start[:-1]
 
-    def of(self, field: Field) -> "Probe":
+    def of(self, field: Field) -> "Interpolator":
         """The same positions, for another field of the same grid."""
-        probe = copy.copy(self)
-        probe.field = field
-        return probe
+        interp = copy.copy(self)
+        interp.field = field
+        return interp
 
     def locate(self, heights: np.ndarray, z: np.ndarray) -> np.ndarray:
         """The fractional level of each z; NaN outside the levels."""
@@ -101,16 +101,16 @@ class Probe:
         return np.arctan2(sine, cosine)
 
 
-def probes_of(
+def interpolators_of(
     names: Iterable[str], layout: Layout, x: np.ndarray, y: np.ndarray
-) -> dict[str, Probe]:
+) -> dict[str, Interpolator]:
     """One for each of these fields. Those of one grid share its stencil."""
-    by_grid: dict[Grid, Probe] = {}
-    probes = {}
+    by_grid: dict[Grid, Interpolator] = {}
+    interps = {}
     for name in names:
         field = layout.fields[name]
         if field.grid in by_grid:
-            probes[name] = by_grid[field.grid].of(field)
+            interps[name] = by_grid[field.grid].of(field)
         else:
-            probes[name] = by_grid[field.grid] = Probe(field, x, y)
-    return probes
+            interps[name] = by_grid[field.grid] = Interpolator(field, x, y)
+    return interps

@@ -1,4 +1,4 @@
-"""What a model holds: the quantities that its profile or attributes name, and some guesses."""
+"""The physical quantities of a model's fields: by profile, by attributes, or by usual names."""
 
 import re
 
@@ -24,7 +24,7 @@ _AMBIGUOUS = (rules.T, rules.TD, rules.R, rules.Q, rules.RH, *rules.WIND)
 _OF_THE_GROUND = {"geopotential": "surface_geopotential", rules.Z: rules.GROUND}
 
 
-def holdings(layout: Layout) -> list[Quantity]:
+def model_quantities(layout: Layout) -> list[Quantity]:
     """The best source of each quantity first. Those that nothing identifies are left out."""
     listed = {name for held in layout.quantities for name in held.fields}
     own = [
