@@ -33,6 +33,12 @@ class Observed:
         return cls(mean, spread, members)
 
 
+def mean_of(members: np.ndarray) -> np.ndarray:
+    """The mean along the first axis, summed in member order."""
+    flat = np.ascontiguousarray(members).reshape(len(members), -1)
+    return Observed.of(flat).mean.reshape(members.shape[1:])
+
+
 class Observer:
     """H in space and time, for a table in slices. All methods are collective."""
 
@@ -90,7 +96,9 @@ class Observer:
             self._apply(state.member(0))  # which shows the fields to read at other times
         values = np.tile(self._blank, (sum(1 for _ in members_of(state)), 1))
         for time in times:
-            then = state if time == now else state.beside(sources[time], self._view.names)
+            then = state
+            if time != now:
+                then = self._window.with_model_error(state.beside(sources[time], self._view.names))
             for member, row in zip(members_of(then), values):
                 read = self._view(member)
                 if time in self._slots:

@@ -39,6 +39,7 @@ def analyze(task: Task[CoreSettings]) -> Result:
     return Result(
         comm=comm,
         background=task.background,
+        window=task.window,
         analysis=analysis,
         table=guess.table,
         sites=guess.sites,
@@ -62,6 +63,7 @@ def first_guess(task: Task[CoreSettings]) -> FirstGuess:
         held = background.size * (2 if window.slots else 1)
         state = distribute(comm, background, settings, used, task.scratch, held=held)
         del used
+        state = window.with_model_error(state)
         observer = Observer(state, table, window)
         prior = observer.background()
         table = observer.table.reject(~np.isfinite(prior.mean), observer.reason)

@@ -1,6 +1,6 @@
 """What one analysis is given and what it gives."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Generic, TypeVar
@@ -77,7 +77,7 @@ class Result:
 
     comm: Communicator
     background: EnsembleStore
-    """As it was analysed: with any correction and additive inflation."""
+    window: Window = field(default_factory=Window)
     analysis: EnsembleStore
     table: ObservationTable
     sites: np.ndarray
@@ -96,6 +96,10 @@ class Result:
     parameters: Mapping[str, Parameter] = field(default_factory=dict)
     deterministic: Mapping[str, EnsembleStore] = field(default_factory=dict)
     """The analyses of the task's single runs."""
+
+    def load_background(self, names: Collection[str] | None = None) -> DistributedEnsemble:
+        """Collective: the background as it was analysed, with any model error added."""
+        return self.window.with_model_error(self.update.load(self.background, names))
 
     def transformed(self) -> "Result":
         """As the solve saw the observations of transformed variables. Statistics hold for this."""

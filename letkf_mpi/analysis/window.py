@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.cf.time import Duration, to_text
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.table import LOST_TIME, ObservationTable, Status
@@ -27,6 +28,14 @@ class Window:
     end: float = math.inf
     slots: Sequence[EnsembleStore] = ()
     """The ensemble at other times than the analysis's. Beyond the last, the nearest stands in."""
+    model_error: tuple[Callable[[DistributedEnsemble], None], ...] = ()
+    """Collective changes in place to the forecast at each time, such as additive inflation."""
+
+    def with_model_error(self, forecast: DistributedEnsemble) -> DistributedEnsemble:
+        """Collective: a forecast that has just been loaded. The background must come first."""
+        for add in self.model_error:
+            add(forecast)
+        return forecast
 
     @property
     def is_bounded(self) -> bool:

@@ -146,6 +146,19 @@ class DistributedEnsemble:
         wanted = np.arange(subdomain.grid.x.size if first else 0)
         return np.ascontiguousarray(Fetch(subdomain, wanted)(values).T)
 
+    def scatter(self, name: str, values: np.ndarray | None) -> np.ndarray:
+        """Collective: from (level, column) for a field's whole grid on one rank, to (column, level)
+        in float64 at this rank's columns. The other ranks give None."""
+        field = self.layout.fields[name]
+        subdomain = self.subdomains[field.grid]
+        going = np.empty((0, field.levels)) if values is None else values.T[subdomain.tiles.order]
+        counts = np.diff(subdomain.edges) * (values is not None)
+        return self.comm.exchange(np.ascontiguousarray(going, float), counts)
+
+    def total(self, name: str, values: np.ndarray) -> float:
+        """Collective: the sum of (column, level) values over a field's grid, skipping NaN."""
+        return self.comm.broadcast(float(np.nansum(self.gather(name, values))))
+
     def place(self, stack: Stack, first: int, member: int, column: int, row: int) -> str:
         """Where values[stack][member, first + column, row] lies, in the user's terms."""
         one, level = stack.field_at(row)

@@ -13,6 +13,7 @@ from letkf_mpi.analysis.task import DeterministicRun, Estimates, Result
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.distributed import Product
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
+from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
@@ -76,3 +77,11 @@ def _extended(settings: FilterSettings) -> Analyze:
     for name in filter(chosen.get, chosen):
         analyze = partial(import_module(f"letkf_mpi.extensions.{name}").around, analyze)
     return analyze
+
+
+def refuse_hx(table: ObservationTable, key: str) -> None:
+    if (table.has_hx & table.in_use).any():
+        raise InputError(
+            f"{key} does not apply beside observations that bring their own `hx`: H must be "
+            "applied again. Remove it, or set `precomputed = false` for them"
+        )

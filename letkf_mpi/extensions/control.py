@@ -15,15 +15,14 @@ import numpy as np
 
 from letkf_mpi.analysis import step
 from letkf_mpi.analysis.at_observations import analyze_at_sites
-from letkf_mpi.analysis.observe import Observed, Observer
+from letkf_mpi.analysis.observe import Observed, Observer, mean_of
 from letkf_mpi.analysis.state.run import ColumnBlock, rules_of
 from letkf_mpi.analysis.task import FirstGuess, Result
 from letkf_mpi.analysis.update import Update, Within
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.chain import Analyze, Task
-from letkf_mpi.extensions.fields import mean_of, refuse_hx
+from letkf_mpi.extensions.chain import Analyze, Task, refuse_hx
 
 ROLE = "control"
 

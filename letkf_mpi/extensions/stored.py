@@ -97,8 +97,10 @@ class PatternFile:
     def count(self, stack: str) -> int:
         return len(self.file.dimensions.get(stack, ()))
 
-    def pattern(self, name: str, stack: str, index: int) -> np.ndarray:
-        """(level, column)"""
+    def pattern(self, name: str, stack: str | None, index: int) -> np.ndarray:
+        """(level, column). With no stack, the file's plain field of that name."""
+        if stack is None:
+            return self.numbers(name).reshape(self.layout.fields[name].levels, -1)
         field, variable = self.layout.fields[name], f"{name}_{stack}"
         small = 8 * self.count(stack) * field.levels * field.grid.x.size < CACHED_BYTES
         values = self.numbers(variable)[index] if small else self._read(variable, index)
@@ -124,18 +126,19 @@ def _stacks(path: Path, kind: str, fields: tuple[Field, ...], version: object) -
 
 
 @dataclass
-class Samples(EnsembleStore):
-    """An ensemble whose members are the chosen samples of a file from `letkf covariance`."""
+class PatternStore(EnsembleStore):
+    """A store whose members are the chosen patterns of one stack in a `PatternFile`."""
 
     stacks: PatternFile
     chosen: np.ndarray
+    stack: str | None = "sample"
     time: float | None = None
 
     def __post_init__(self) -> None:
         self.layout, self.size = self.stacks.layout, len(self.chosen)
 
     def read(self, member: int, name: str, rows: slice = ALL, levels: slice = ALL) -> np.ndarray:
-        values = self.stacks.pattern(name, "sample", int(self.chosen[member]))
+        values = self.stacks.pattern(name, self.stack, int(self.chosen[member]))
         return np.ascontiguousarray(values[levels, self.layout.fields[name].grid.columns(rows)])
 
     def locate(self, member: int, name: str, level: int, column: int) -> str:

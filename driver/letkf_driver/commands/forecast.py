@@ -6,8 +6,6 @@ import logging
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from letkf_driver import console
 from letkf_driver.config.analysis import add_config_arguments, seconds_of
 from letkf_driver.config.document import Document
@@ -17,14 +15,13 @@ from letkf_driver.cycling.long_forecast import advance, stops, stored_stage
 from letkf_driver.cycling.settings import read_config
 from letkf_driver.cycling.storage.cycles import write_states
 from letkf_driver.cycling.storage.directory import require_same
-from letkf_driver.cycling.twin.scores import Blocks
 from letkf_driver.results.files import add_parameters
 from letkf_driver.results.folder import check_target, staged
 from letkf_mpi.analysis.parameters import read_parameters
 from letkf_mpi.cf.time import to_text
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
-from letkf_mpi.kernels.arrays import moments
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.stores.netcdf.writing.products import ProductWriter
 
@@ -93,14 +90,11 @@ def _write_moments(experiment: Experiment, members: EnsembleStore, folder: Path)
     comm, like = experiment.comm, experiment.runner.template.dated(members.time or 0)
     writers = [ProductWriter(like, folder / f"{kind}.nc", kind) for kind in ("mean", "spread")]
     for name in members.layout.analysed:
-        blocks = Blocks(comm, members, name)
-        part = blocks.members(members)
-        both = np.empty((2, part.shape[1]))
-        moments(part, both[0], both[1])
-        for writer, values in zip(writers, both):
-            whole = comm.exchange(values, len(values) * (np.arange(comm.size) == 0))
+        state = DistributedEnsemble.evenly(comm, members, [name])
+        for writer, values in zip(writers, state.moments(name)):
+            whole = state.gather(name, values)
             if comm.rank == 0:
-                writer.write(name, whole.reshape(blocks.field.levels, -1))
+                writer.write(name, whole)
     for writer in writers:
         writer.close()
     if members.layout.parameters:

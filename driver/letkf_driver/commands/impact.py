@@ -66,7 +66,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
             from_run(experiment, cycles, ahead, args.truth, folder / "scratch") if lead else [only]
         )
         for done, case in enumerate(cases, 1):
-            found = case.evaluate(comm, norm, config)
+            found = case.evaluate(norm, config)
             if comm.rank == 0:
                 totals.add(case, *found)
             progress(done / len(cycles))

@@ -4,9 +4,8 @@ Both smooth the ensemble at the window's start, forecast from there, and analyse
 observations again, for as long as the forecast's departures fall.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -18,18 +17,18 @@ from letkf_mpi.analysis.observe import Observer
 from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble.constraints import Constraints
-from letkf_mpi.ensemble.distributed import Product
+from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.store import EnsembleStore
-from letkf_mpi.extensions.fields import Shift, Shifted, means, moments, refuse_hx
+from letkf_mpi.extensions.chain import refuse_hx
 from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import total
-from letkf_mpi.parallel.transpose import Share, join_blocks
 
 
 @dataclass(frozen=True)
 class IteratedAnalysis:
-    """All methods are collective."""
+    """The repeated analysis of one cycle. All methods are collective."""
 
     experiment: Experiment
     settings: Iteration
@@ -80,7 +79,7 @@ class IteratedAnalysis:
     def _ensemble(self, forecast: Forecast, result: Result, count: int) -> Forecast:
         start = self.experiment.smooth(result, forecast.window.slots[0])
         if self.settings.noise:
-            start = self._shifted(start, self._noise(start, count))
+            start = self._perturbed(result, start, count)
         return self.experiment.forecast(start, forecast.cycle)
 
     def _mean(self, forecast: Forecast, result: Result, count: int) -> Forecast:
@@ -94,7 +93,7 @@ class IteratedAnalysis:
             else:
                 slot = next(one for one in forecast.window.slots if one.time == central.time)
                 analysis = experiment.smooth(result, slot)
-            slots.append(self._shifted(analysis, self._recentring(analysis, central, count)))
+            slots.append(self._perturbed(result, analysis, count, central))
         background = slots.pop(experiment.config.cycle.slots - 1)
         return Forecast(forecast.cycle, background, replace(forecast.window, slots=[start, *slots]))
 
@@ -102,54 +101,70 @@ class IteratedAnalysis:
         """The mean takes the first member's place, on the first rank."""
         comm, runner = self.experiment.comm, self.experiment.runner
         sink = runner.sink(start)
-        for name, mean in means(comm, start).items():
+        for name in start.layout.analysed:
+            mean = _gathered_mean(comm, start, name)
             if comm.rank == 0:
                 sink.write(0, name, mean.astype(start.layout.fields[name].dtype))
         with comm.timer("forecast"):
             return replace(runner, mine=range(comm.rank == 0)).forecast(sink.close(), times)
 
-    def _recentring(self, ensemble: EnsembleStore, central: EnsembleStore, count: int) -> Shift:
-        comm, moves = self.experiment.comm, {}
-        share, noise = Share(ensemble.size, comm.size), self._noise(ensemble, count)
-        for name, mean in means(comm, ensemble).items():
-            move = (central.read(0, name) - mean).ravel() if comm.rank == 0 else np.empty(0)
-            block = comm.exchange(move, share.blocks(len(move)))
-            moves[name] = join_blocks(comm, share, block).reshape(mean.shape)
-        return lambda member, name: moves[name] + noise(member, name)
+    def _perturbed(
+        self,
+        result: Result,
+        ensemble: EnsembleStore,
+        count: int,
+        central: EnsembleStore | None = None,
+    ) -> EnsembleStore:
+        """With noise added, recentred on any `central` forecast, and within its constraints."""
+        comm, names = self.experiment.comm, ensemble.layout.analysed
+        state, moves = result.update.load(ensemble, names), dict.fromkeys(names, np.zeros(()))
+        moments = {name: state.moments(name) for name in names}
+        for name in names if central else ():
+            assert central
+            centre = state.scatter(name, None if comm.rank else central.read(0, name))
+            moves[name] = centre - moments[name][0]
+        constraints = Constraints.of(ensemble.layout, self.experiment.config.variables)
+        for member, noise in enumerate(self._noise(state, count)):
+            before, after = state.member(member), {}
+            for name in names:
+                change = moves[name] + self.settings.noise * moments[name][1] * noise[name]
+                after[name] = (before(name) + change).astype(ensemble.layout.fields[name].dtype)
+            constraints.apply(after, before)
+            for name in names:
+                state.field(name)[member] = after[name]
+        return state.write(self.experiment.runner.sink(ensemble))
 
-    def _noise(self, ensemble: EnsembleStore, count: int) -> Shift:
-        comm, seed = self.experiment.comm, self.experiment.config.analysis.seed
-        spread = {name: moments(comm, ensemble, name)[1] for name in ensemble.layout.analysed}
+    def _noise(self, state: DistributedEnsemble, count: int) -> Iterator[dict[str, np.ndarray]]:
+        """Each member's standard normal fields at this rank's columns. The ranks draw a member
+        each at a time, over the whole grid, so the numbers do not depend on the subdomains."""
+        comm, seed, time = state.comm, self.experiment.config.analysis.seed, state.source.time or 0
 
-        def noise(member: int, name: str) -> np.ndarray:
-            rng = stream(seed, f"repeat {count} of {name}", member, ensemble.time or 0)
-            return self.settings.noise * spread[name] * rng.standard_normal(spread[name].shape)
+        def draw(member: int, name: str) -> np.ndarray:
+            field = state.layout.fields[name]
+            rng = stream(seed, f"repeat {count} of {name}", member, time)
+            return rng.standard_normal((field.levels, field.grid.x.size))
 
-        return noise
-
-    def _shifted(self, ensemble: EnsembleStore, shift: Shift) -> EnsembleStore:
-        """As the runner keeps ensembles, so that it can forecast from it; and within bounds."""
-        comm, layout = self.experiment.comm, ensemble.layout
-        constraints = Constraints.of(layout, self.experiment.config.variables)
-        sink, source = self.experiment.runner.sink(ensemble), Shifted(ensemble, shift)
-        for member in Share(ensemble.size, comm.size, 1 if sink.one_writer else None).of(comm.rank):
-            values = {name: _by_column(source, member, name) for name in layout.analysed}
-            constraints.apply(values, partial(_by_column, ensemble, member))
-            for name, own in values.items():
-                sink.write(member, name, own.T)
-        written = sink.close()
-        comm.barrier()
-        return written
+        for first in range(0, state.size, comm.size):
+            members = range(first, min(first + comm.size, state.size))
+            drawn = {
+                (m, name): draw(m, name) for m in members[comm.rank :][:1] for name in state.names
+            }
+            for member in members:
+                yield {name: state.scatter(name, drawn.get((member, name))) for name in state.names}
 
     def _write_increment(
         self, background: EnsembleStore, analysis: EnsembleStore, product: Product
     ) -> None:
         comm = self.experiment.comm
         for name in background.layout.analysed:
-            increment = moments(comm, analysis, name)[0] - moments(comm, background, name)[0]
+            increment = _gathered_mean(comm, analysis, name) - _gathered_mean(
+                comm, background, name
+            )
             if comm.rank == 0:
                 product.write(name, increment, ALL)
 
 
-def _by_column(ensemble: EnsembleStore, member: int, name: str) -> np.ndarray:
-    return ensemble.read(member, name).T
+def _gathered_mean(comm: Communicator, ensemble: EnsembleStore, name: str) -> np.ndarray:
+    """Collective: (level, column) on the first rank."""
+    state = DistributedEnsemble.evenly(comm, ensemble, [name])
+    return state.gather(name, state.mean(name))

@@ -15,10 +15,16 @@ from letkf_driver.cycling.storage.cycles import folder_of
 from letkf_driver.impact.norm import Norm
 from letkf_driver.learning.series import open_like, require_same_grid
 from letkf_driver.results.files import IMPACT_INPUTS
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.diagnostics.impact import Assimilated, Fields, impacts, read_inputs
-from letkf_mpi.extensions.fields import means, moments
+from letkf_mpi.extensions.diagnostics.impact import (
+    Assimilated,
+    Fields,
+    impacts,
+    load_forecast,
+    read_inputs,
+)
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.stores.netcdf.members import NetcdfStore
@@ -30,24 +36,25 @@ class ImpactCase:
 
     cycle: int
     observations: Assimilated
-    forecast: EnsembleStore
+    forecast: DistributedEnsemble
     earlier: Fields
     """The mean of the forecast that lacks these observations."""
     verifying: Fields
 
-    def evaluate(
-        self, comm: Communicator, norm: Norm, settings: FilterSettings
-    ) -> tuple[np.ndarray, float]:
+    def evaluate(self, norm: Norm, settings: FilterSettings) -> tuple[np.ndarray, float]:
         """Collective: each observation's impact, and the actual change in the error."""
-        layout, mean, gradient, actual = self.forecast.layout, {}, {}, 0.0
-        for name in norm.names(layout):
-            mean[name], spread = moments(comm, self.forecast, name)
-            gradient[name] = spread  # which is empty, on a rank with no member
-            if spread.size:
-                e1, e0 = (x - self.verifying[name] for x in (mean[name], self.earlier[name]))
-                gradient[name] = norm.of(layout, name, e1 + e0 + spread, spread) * (e1 + e0)
-                actual += float(np.nansum(gradient[name] * (e1 - e0)))
-        return impacts(comm, self.observations, self.forecast, mean, gradient, settings), actual
+        forecast, mean, gradient, actual = self.forecast, {}, {}, 0.0
+        for name in norm.names(forecast.layout):
+            mean[name], spread = forecast.moments(name)
+            e1, e0 = (x - self.verifying[name] for x in (mean[name], self.earlier[name]))
+            gradient[name] = norm.of(forecast, name, e1 + e0 + spread, spread) * (e1 + e0)
+            actual += forecast.total(name, gradient[name] * (e1 - e0))
+        return impacts(self.observations, forecast, mean, gradient, settings), actual
+
+
+def means(like: DistributedEnsemble, store: EnsembleStore) -> Fields:
+    """Collective: the mean of each analysed field of `store`, at the columns of `like`."""
+    return {name: like.beside(store, [name]).mean(name) for name in like.layout.analysed}
 
 
 def from_files(
@@ -68,16 +75,17 @@ def from_files(
     forecast, before = (open_like(config.ensemble, one, truth.time) for one in (forecasts, earlier))
     for files in truth, before:
         require_same_grid(files, forecast.layout)
-    given = read_inputs(comm, path, forecast, config)
-    return ImpactCase(1, given, forecast, _mean(before), _mean(truth))
+    state = load_forecast(comm, forecast, config)
+    given = read_inputs(path, state, config)
+    return ImpactCase(1, given, state, _file_means(state, before), _file_means(state, truth))
 
 
-def _mean(files: NetcdfStore) -> Fields:
-    """Each rank reads all of these few files for itself."""
+def _file_means(like: DistributedEnsemble, files: NetcdfStore) -> Fields:
+    """Collective: as `means`, for the files of a few states or of one."""
     with files:
+        held = ((name, like.beside(files, [name]).field(name)) for name in like.layout.analysed)
         return {
-            name: sum(files.read(m, name).astype(float) for m in range(files.size)) / files.size  # type: ignore[misc]
-            for name in files.layout.analysed
+            name: sum(members, np.zeros(members.shape[1:])) / len(members) for name, members in held
         }
 
 
@@ -112,19 +120,20 @@ def from_run(
     def forecast(start: EnsembleStore, cycle: int) -> EnsembleStore:
         return advance(experiment, Stage(0, start), time(cycle)).members
 
-    ensemble = None
+    like, ensemble = load_forecast(comm, experiment.runner.template, experiment.config, ()), None
     for n in cycles:
         start = ensemble if ensemble and n - 1 in cycles else analysis(n - 1)
-        earlier = means(comm, forecast(start, n + ahead))
+        earlier = means(like, forecast(start, n + ahead))
         comm.on_root(lambda: shutil.rmtree(scratch / "work", ignore_errors=True))
         ensemble = forecast(analysis(n), n + ahead)
         if truth:
             runner = experiment.runners["truth"]
             files = runner.group(0, folder_of(experiment.folder, n + ahead) / "truth.nc")
-            verifying = _mean(runner.template.with_files([files], time(n + ahead)))
+            verifying = _file_means(like, runner.template.with_files([files], time(n + ahead)))
         else:
-            verifying = means(comm, analysis(n + ahead))
+            verifying = means(like, analysis(n + ahead))
         path = folder_of(experiment.folder, n) / IMPACT_INPUTS
-        given = read_inputs(comm, path, ensemble, experiment.config)
-        yield ImpactCase(n, given, ensemble, earlier, verifying)
+        state = like.beside(ensemble)
+        given = read_inputs(path, state, experiment.config)
+        yield ImpactCase(n, given, state, earlier, verifying)
     comm.on_root(lambda: shutil.rmtree(scratch, ignore_errors=True))

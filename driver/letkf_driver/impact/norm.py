@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 
 from letkf_driver.cycling.twin.network import within
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
@@ -41,15 +42,18 @@ class Norm:
     def names(self, layout: Layout) -> list[str]:
         return list(self.weights or layout.analysed)
 
-    def of(self, layout: Layout, name: str, error: np.ndarray, spread: np.ndarray) -> np.ndarray:
-        """The weight of each point, as (level, column); 0 where there is no error to weigh."""
-        share = self._area(layout.fields[name]) * np.isfinite(error)
-        if not share.any():
+    def of(
+        self, forecast: DistributedEnsemble, name: str, error: np.ndarray, spread: np.ndarray
+    ) -> np.ndarray:
+        """Collective: the weight of each (column, level); 0 where there is no error to weigh."""
+        area = self._area(forecast.layout.fields[name])[forecast.columns(name), None]
+        share = area * np.isfinite(error)
+        if not (total := forecast.total(name, share)):
             raise InputError(f"--region holds no point of {name} with a value. Widen it")
-        share /= share.sum()
-        if self.weights or len(layout.analysed) == 1:
+        share /= total
+        if self.weights or len(forecast.layout.analysed) == 1:
             return share * self.weights.get(name, 1.0)
-        return share / (np.nansum(share * spread**2) or math.inf)
+        return share / (forecast.total(name, share * spread**2) or math.inf)
 
     def _area(self, field: Field) -> np.ndarray:
         grid = field.grid

@@ -85,7 +85,7 @@ def write_extensions(
             fields = estimates.entries(result.estimates, estimates.FIELD)
             _write_inflation(folder / "inflation.nc", like, fields)
         if wanted.weights:
-            weights.write_weights(folder / "weights.nc", result.update, result.background)
+            weights.write_weights(folder / "weights.nc", result)
         if wanted.impact:
             impact.write_inputs(comm, folder / IMPACT_INPUTS, result)
         if wanted.next_sites:

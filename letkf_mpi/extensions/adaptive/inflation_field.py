@@ -80,7 +80,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     learnt = {name: np.array(values) for name, values in fields.items()}
     update = _with_terms(result.transformed(), task)
     with task.comm.timer("solve"):
-        state = update.load(task.background, moving_terms(layout))
+        state = result.load_background(moving_terms(layout))
         for stack in stacks_of(layout, layout.analysed):
             _learn(update, state, stack, rho, task.settings.adaptive, learnt)
     named = {key(FIELD, name): values for name, values in learnt.items()}

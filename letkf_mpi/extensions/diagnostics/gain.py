@@ -10,16 +10,13 @@ Ya is T Yb, from a solve at each observation. H of the analysis is something els
 transform or a bound is not linear, and R^-1 d magnifies the difference.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 
 import numpy as np
 
 from letkf_mpi.analysis.at_observations import analyze_at_sites
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.ensemble.layout import ALL
-from letkf_mpi.ensemble.store import EnsembleStore
-from letkf_mpi.extensions.fields import moments
 
 HELD_BYTES = 64e6
 """Roughly the most of the matrices T that a rank holds at a time."""
@@ -44,18 +41,18 @@ def perturbations(result: Result, used: np.ndarray) -> np.ndarray:
     return inflation.posterior * ya
 
 
-def widening(result: Result) -> dict[str, np.ndarray]:
-    """Collective: D for each analysed variable, as (level, column), on the first rank."""
-    update, background = result.update, result.background
-    if not update.settings.inflation.rtps:
-        return {}
-    narrow = _Spread(background)
-    update.inflated(rtps=0)(update.load(background), {"spread": narrow})
-    wide = {name: moments(update.comm, result.analysis, name)[1] for name in update.layout.analysed}
-    return {
-        name: np.divide(wide[name], spread, out=np.ones_like(spread), where=spread * wide[name] > 0)
-        for name, spread in narrow.fields.items()
-    }
+def widening(result: Result) -> Iterator[tuple[str, np.ndarray]]:
+    """Collective: each analysed variable's name and its D, as (level, column) on the first rank."""
+    if not result.update.settings.inflation.rtps:
+        return
+    state = result.load_background()
+    result.update.inflated(rtps=0)(state)
+    for stack in state.analysed:
+        for name in (field.name for field in stack.fields):
+            narrow = state.spread(name).astype(stack.dtype)  # as `spread.nc` would hold it
+            wide = state.beside(result.analysis, [name]).spread(name)
+            factor = np.divide(wide, narrow, out=np.ones_like(wide), where=narrow * wide > 0)
+            yield name, state.gather(name, factor)
 
 
 def _solved(result: Result, members: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -63,16 +60,3 @@ def _solved(result: Result, members: np.ndarray, chosen: np.ndarray) -> np.ndarr
     plain = result.update.unrelaxed()
     solved = analyze_at_sites(plain, result.home, result.table, result.sites, members, chosen)
     return solved - Observed.of(solved).mean
-
-
-@dataclass
-class _Spread:
-    """A `Product`."""
-
-    like: EnsembleStore
-    fields: dict[str, np.ndarray] = field(default_factory=dict)
-
-    def write(self, name: str, values: np.ndarray, rows: slice = ALL) -> None:
-        grid = self.like.layout.fields[name].grid
-        whole = self.fields.setdefault(name, np.empty((len(values), grid.x.size)))
-        whole[:, grid.columns(rows)] = values

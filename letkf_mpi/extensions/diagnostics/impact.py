@@ -9,8 +9,9 @@ Each observation's term is its impact. Its product with Xf is localized as in th
 Relaxation is no part of the gain, and `gain.py` takes it out of Xf and Ya.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from itertools import chain
 from pathlib import Path
 
 import netCDF4
@@ -18,27 +19,26 @@ import numpy as np
 
 from letkf_mpi import notices
 from letkf_mpi.analysis.sites import Innovations, searchable
-from letkf_mpi.analysis.state.solves import Solves, moving_terms
+from letkf_mpi.analysis.state.solves import Solves
 from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.ensemble.layout import Layout
-from letkf_mpi.ensemble.stack import stacks_of
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
+from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import EnsembleStore
-from letkf_mpi.ensemble.subdomain import tiles_of
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.diagnostics import gain
-from letkf_mpi.extensions.fields import across_members
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.extensions.stored import mark, outline, require, stored
 from letkf_mpi.kernels import weighted_sums
-from letkf_mpi.kernels.localize import SITE, Points, scratch
+from letkf_mpi.kernels.localize import SITE, scratch
 from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.table import Labels, ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.parallel.transpose import Share, to_members
+from letkf_mpi.parallel.route import Route
 from letkf_mpi.stores.netcdf.files import writing
 
 Fields = Mapping[str, np.ndarray]
+"""By name, (column, level) at this rank's columns of the forecast."""
 _SITE_COLUMNS = ("radius", "z", "half_depth", "vertical_radius", "precision", "variable", "cap")
 
 
@@ -49,52 +49,82 @@ class Assimilated:
     table: ObservationTable
     innovations: Innovations
     """All of them; its values are the departures alone."""
-    perturbations: Callable[[int], np.ndarray]
-    """One of this rank's members' row of Ya."""
+    perturbations: Iterable[np.ndarray]
+    """The rows of Ya, in member order."""
     widening: Fields
-    """The factor that RTPS put on the perturbations, (level, column); empty if it is off."""
+    """The factor that RTPS put on the perturbations; empty if it is off."""
+
+
+def load_forecast(
+    comm: Communicator,
+    store: EnsembleStore,
+    of: FilterSettings,
+    names: Collection[str] | None = None,
+) -> DistributedEnsemble:
+    """Collective. Other ensembles are then loaded `beside` it, at the same columns."""
+    return distribute(comm, store, of, np.zeros(0, SITE), names=names)
 
 
 def impacts(
-    comm: Communicator,
     given: Assimilated,
-    forecast: EnsembleStore,
+    forecast: DistributedEnsemble,
     mean: Fields,
     gradient: Fields,
     of: FilterSettings,
 ) -> np.ndarray:
-    """Collective: each observation's term, on the ranks with members. `gradient` is C (e1 + e0)."""
-    k, layout, share = forecast.size, forecast.layout, Share(forecast.size, comm.size)
+    """Collective: each observation's term. `gradient` is C (e1 + e0)."""
+    comm, k, layout = forecast.comm, forecast.size, forecast.layout
     sources = searchable(given.innovations, layout, of.localization)
-    grids = _whole_grids(comm, forecast, gradient, of)
     gradient = {name: values / given.widening.get(name, 1.0) for name, values in gradient.items()}
 
-    def term(member: int) -> np.ndarray:
-        totals = np.zeros(len(sources.sites))
-        for solves, points in grids:
+    def summing(stack: Stack) -> Callable[[int, np.ndarray], None]:
+        solves = Solves.of(forecast, stack, of, forecast.subdomains[stack.grid].columns)
+        points = solves.points()
+
+        def add(member: int, totals: np.ndarray) -> None:
             field = np.zeros((len(points.z), len(solves.columns)))
-            for one, span in solves.stack.spans.items():
-                product = (forecast.read(member, one.name) - mean[one.name]) * gradient[one.name]
-                np.add.at(field, solves.of_rows[span], np.nan_to_num(product[:, solves.columns]))
+            for one, span in stack.spans.items():
+                product = (forecast.member(member)(one.name) - mean[one.name]) * gradient[one.name]
+                np.add.at(field, solves.of_rows[span], np.nan_to_num(product.T))
             weighted_sums.at_sites(points, sources, field, totals, scratch(sources))
-        return totals[np.argsort(sources.sites["row"])] * given.perturbations(member)
 
-    departures = given.innovations.values[:, 0]
-    found = across_members(comm, share, len(departures), term)[0]
+        return add
+
+    adders, order = (
+        list(map(summing, stacks_of(layout, gradient))),
+        np.argsort(sources.sites["row"]),
+    )
+    summed = _pipelined_sums(comm, adders, k, len(order))
+    first, offset = np.zeros((2, len(order)))
+    for member, (totals, ya) in enumerate(zip(summed, given.perturbations)):
+        if not member:
+            first = totals[order] * ya
+        offset += totals[order] * ya - first
+    found = comm.broadcast(first + offset / k, comm.size - 1)
     # The gain was made before the perturbations were widened.
-    return found * departures[: len(found)] * k / (k - 1) / of.inflation.posterior**2
+    return found * given.innovations.values[:, 0] * k / (k - 1) / of.inflation.posterior**2
 
 
-def _whole_grids(
-    comm: Communicator, forecast: EnsembleStore, names: Fields, of: FilterSettings
-) -> list[tuple[Solves, Points]]:
-    """Collective. A rank sums over all the points of its own members, so in one order."""
-    layout, holds = forecast.layout, bool(Share(forecast.size, comm.size).of(comm.rank))
-    state, found = distribute(comm, forecast, of, np.zeros(0, SITE), names=moving_terms(layout)), []
-    for stack in stacks_of(layout, names):
-        solves = Solves.of(state, stack, of, tiles_of(stack.grid).order[: None if holds else 0])
-        found.append((solves, solves.points()))
-    return found
+def _pipelined_sums(
+    comm: Communicator, adders: list[Callable[[int, np.ndarray], None]], members: int, length: int
+) -> Iterator[np.ndarray]:
+    """Collective: yields each member's sums on the last rank, and nothing on the others.
+
+    For each of `adders` in turn, a member's sums pass through the ranks, which each add their own
+    columns. That is the order of a single rank, so the bits are the same on any number.
+    """
+    stages, arrived = len(adders) * comm.size, dict[int, np.ndarray]()
+    for step in range(members + stages - 1):
+        going = {}
+        for add, stage in zip(adders, range(comm.rank, stages, comm.size)):
+            if 0 <= (member := step - stage) < members:
+                going[member] = arrived[member] if stage else np.zeros(length)
+                add(member, going[member])
+        done = going.pop(step - stages + 1, None)
+        onward = [going if rank == (comm.rank + 1) % comm.size else {} for rank in range(comm.size)]
+        arrived = comm.alltoall(onward)[comm.rank - 1]
+        if done is not None:
+            yield done
 
 
 def _used(result: Result) -> tuple[np.ndarray, np.ndarray]:
@@ -103,46 +133,46 @@ def _used(result: Result) -> tuple[np.ndarray, np.ndarray]:
     return used, np.ascontiguousarray(gain.perturbations(result, used))
 
 
-def assimilated(result: Result) -> Assimilated:
+def assimilated(result: Result, forecast: DistributedEnsemble) -> Assimilated:
     """Of an analysis that one process has just made."""
     used, perturbations = _used(result := result.transformed())
     departures = (result.table.value - result.prior.mean)[used, None]
     innovations = replace(result.update.innovations, sites=result.sites[used], values=departures)
     table = result.table.take(used)
-    return Assimilated(table, innovations, perturbations.__getitem__, gain.widening(result))
+    widening = {name: forecast.scatter(name, factor) for name, factor in gain.widening(result)}
+    return Assimilated(table, innovations, perturbations, widening)
 
 
 def write_inputs(comm: Communicator, path: Path, result: Result) -> None:
     """Collective. The first rank writes Ya as it comes."""
     (used, block), k = _used(result := result.transformed()), result.analysis.size
-    counts, widening = np.array(comm.allgather(block.shape[1])), gain.widening(result)
+    widening = gain.widening(result)
     columns = {f"site_{name}": result.sites[name][used] for name in _SITE_COLUMNS}
     columns["departure"] = (result.table.value - result.prior.mean)[used]
     table = replace(result.table.take(used), extra={})
     write_observations(path, table, columns, result.analysis.layout, comm)
-    rows = to_members(comm, Share(k, comm.size, 1), counts, block)
+    rows = map(Route.to(comm, np.zeros(block.shape[1], np.int64)).there, block)
     if comm.rank:
-        list(rows)
+        list(chain(rows, widening))  # to send this rank's part of each
         return
     with writing(path), netCDF4.Dataset(path, "a") as file:
         mark(file, "impact inputs")
         file.caps = np.append(result.update.innovations.caps, 0)  # an attribute cannot be empty
         file.createDimension("member", k)
         variable = file.createVariable("analysis_perturbation", "f8", ("member", "obs"))
-        for member, row in rows:
+        for member, row in enumerate(rows):
             variable[member, :] = row
         group = file.createGroup("widening")
-        for name, values in widening.items():
+        for name, values in widening:
             axes = map(group.createDimension, (f"{name}_level", f"{name}_column"), values.shape)
             variable = group.createVariable(name, "f8", tuple(axes))
             variable[:] = values
             variable.letkf_outline = outline(result.analysis.layout.fields[name])
 
 
-def read_inputs(
-    comm: Communicator, path: Path, forecast: EnsembleStore, of: FilterSettings
-) -> Assimilated:
-    space, mine = forecast.layout.space, Share(forecast.size, comm.size).of(comm.rank)
+def read_inputs(path: Path, forecast: DistributedEnsemble, of: FilterSettings) -> Assimilated:
+    """Collective: what `write_inputs` stored."""
+    space = forecast.layout.space
     with stored(path, "impact inputs") as file:
         if (k := len(file.dimensions["member"])) != forecast.size:
             raise InputError(
@@ -163,12 +193,20 @@ def read_inputs(
         return Assimilated(
             ObservationTable.of(x=x, y=y, **labels, **columns),  # type: ignore[arg-type]
             Innovations(sites, numbers("departure")[:, None], np.atleast_1d(file.caps)[:-1]),
-            {m: np.asarray(file["analysis_perturbation"][m]) for m in mine}.__getitem__,
-            _read_widening(file, path, forecast.layout, of) if mine else {},
+            _read_perturbations(path),
+            _read_widening(file, path, forecast, of),
         )
 
 
-def _read_widening(file: netCDF4.Dataset, path: Path, layout: Layout, of: FilterSettings) -> Fields:
+def _read_perturbations(path: Path) -> Iterator[np.ndarray]:
+    """One row at a time, and only on the rank that asks."""
+    with stored(path, "impact inputs") as file:
+        yield from map(np.asarray, file["analysis_perturbation"])
+
+
+def _read_widening(
+    file: netCDF4.Dataset, path: Path, forecast: DistributedEnsemble, of: FilterSettings
+) -> Fields:
     group = file.groups.get("widening")
     if group is None and (of.inflation.rtps or of.inflation.rtpp):
         notices.warn(
@@ -179,5 +217,10 @@ def _read_widening(file: netCDF4.Dataset, path: Path, layout: Layout, of: Filter
         )
     if group is None or not group.variables:
         return {}
-    fields = (layout.fields[name] for name in layout.analysed)
-    return {one.name: np.asarray(require(group, one.name, one, path)[:]) for one in fields}
+    found = {}
+    for name in forecast.layout.analysed:
+        variable = require(group, name, forecast.layout.fields[name], path)
+        found[name] = forecast.scatter(
+            name, None if forecast.comm.rank else np.asarray(variable[:])
+        )
+    return found

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from letkf_mpi.analysis.settings import Localization
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.store import EnsembleStore
-from letkf_mpi.extensions.fields import moments
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.taper import GASPARI_COHN
@@ -22,13 +22,16 @@ def best_columns(
     allowed: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Collective: up to `count` of the allowed columns, best first, and their RMS spread."""
-    spread, radius = moments(comm, ensemble, name)[1], local.horizontal_km or local.horizontal
+    state = DistributedEnsemble.evenly(comm, ensemble, [name])
+    spread, radius = state.spread(name), local.horizontal_km or local.horizontal
+    by_column = np.column_stack([np.nansum(spread**2, axis=1), np.isfinite(spread).sum(axis=1)])
+    squares, levels = state.gather(name, by_column)
 
     def choose() -> tuple[np.ndarray, np.ndarray]:
-        grid, levels = ensemble.layout.fields[name].grid, np.isfinite(spread).sum(axis=0)
+        grid = ensemble.layout.fields[name].grid
         columns = np.arange(grid.x.size) if allowed is None else allowed
         columns = columns[(levels[columns] > 0) & np.isfinite(grid.x + grid.y)[columns]]
-        variance = np.nansum(spread[:, columns] ** 2, axis=0) / levels[columns]
+        variance = squares[columns] / levels[columns]
         best = _apart(grid, columns, variance, count, radius or math.inf)
         return columns[best], np.sqrt(variance[best])
 

@@ -17,6 +17,7 @@ from letkf_mpi.analysis.sites import Innovations
 from letkf_mpi.analysis.solvers.letkf import spread_of
 from letkf_mpi.analysis.state.solves import Solves, moving_terms, rows_of
 from letkf_mpi.analysis.state.workload import Solve
+from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.stack import stacks_of
@@ -38,10 +39,11 @@ HELD_BYTES = 64e6
 RELAXATION = ("rtpp", "rtps", "posterior")
 
 
-def write_weights(path: Path, update: Update, background: EnsembleStore) -> None:
+def write_weights(path: Path, result: Result) -> None:
     """Collective. The first rank writes them as they come."""
+    update, background = result.update, result.background
     layout, plain = background.layout, update.unrelaxed()
-    state = plain.load(background, moving_terms(layout))
+    state = result.load_background(moving_terms(layout))
     with writing(path), contextlib.ExitStack() as stack:
         file = None if update.comm.rank else stack.enter_context(netCDF4.Dataset(path, "w"))
         if file:

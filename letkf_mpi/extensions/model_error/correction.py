@@ -6,18 +6,19 @@ The anomaly is that of the ensemble mean, so every member gets the same correcti
 """
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.cf.time import Duration
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Layout
-from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.chain import Analyze, Task
-from letkf_mpi.extensions.fields import means, refuse_hx, shifted
-from letkf_mpi.extensions.stored import PatternFile, stacks
+from letkf_mpi.extensions.chain import Analyze, Task, refuse_hx
+from letkf_mpi.extensions.stored import PatternFile, PatternStore, stacks
 
 DAY = 86400
 
@@ -27,25 +28,27 @@ def around(analyze: Analyze, task: Task) -> Result:
     assert path
     refuse_hx(task.table, "model_error.correction")
     terms = stacks(path, "correction", background.layout)
-    amplitudes = {
-        "diurnal": _by_time_of_day(terms, background.time),
-        "response": _by_state(terms, task),
-    }
-    errors = {}
-    for name in background.layout.analysed:
-        error = terms.numbers(name).reshape(background.layout.fields[name].levels, -1)
-        for stack, values in amplitudes.items():
-            for mode, amplitude in enumerate(values):
-                error = error + amplitude * terms.pattern(name, stack, mode)
-        errors[name] = error
+    amplitudes = {"diurnal": _by_time_of_day(terms, background.time)}
 
-    def grown(slot: EnsembleStore) -> float:
+    def grown(time: float | None) -> float:
         """The error is taken to grow evenly, from nothing one window before the analysis."""
         if not math.isfinite(length := window.end - window.start):
             return 1.0
-        return max(0.0, 1 + ((slot.time or 0) - (background.time or 0)) / length)
+        return max(0.0, 1 + ((time or 0) - (background.time or 0)) / length)
 
-    return analyze(shifted(task, lambda _, name: errors[name], lambda slot: -grown(slot)))
+    def correct(forecast: DistributedEnsemble) -> None:
+        if "response" not in amplitudes:  # this is the background, before any change
+            amplitudes["response"] = _by_state(terms, forecast)
+        for name in forecast.names:
+            if name in forecast.layout.analysed:
+                (error,) = _patterns(terms, forecast, name, None)
+                for stack, values in amplitudes.items():
+                    for amplitude, pattern in zip(values, _patterns(terms, forecast, name, stack)):
+                        error = error + amplitude * pattern
+                forecast.add(name, error, -grown(forecast.source.time))
+
+    corrected = replace(window, model_error=(*window.model_error, correct))
+    return analyze(replace(task, window=corrected))
 
 
 def check_lead(path: Path, layout: Layout, interval: Duration) -> None:
@@ -67,12 +70,21 @@ def _by_time_of_day(terms: PatternFile, time: float | None) -> np.ndarray:
     return np.array([np.interp(time % DAY, times, mode, period=DAY) for mode in amplitudes])
 
 
-def _by_state(terms: PatternFile, task: Task) -> np.ndarray:
-    """Collective."""
+def _by_state(terms: PatternFile, background: DistributedEnsemble) -> np.ndarray:
+    """Collective: the projection of the mean's anomaly on each signal pattern."""
     amplitudes = np.zeros(terms.count("signal"))
-    for name, mean in means(task.comm, task.background).items() if len(amplitudes) else ():
-        if mean.size:
-            anomaly = np.nan_to_num(mean - terms.pattern(name, "climate", 0))
-            for mode in range(len(amplitudes)):
-                amplitudes[mode] += (terms.pattern(name, "signal", mode) * anomaly).sum()
+    for name in background.layout.analysed if len(amplitudes) else ():
+        (climate,) = _patterns(terms, background, name, "climate")
+        anomaly = np.nan_to_num(background.mean(name) - climate)
+        signals = _patterns(terms, background, name, "signal")
+        amplitudes += [background.total(name, signal * anomaly) for signal in signals]
     return amplitudes
+
+
+def _patterns(
+    terms: PatternFile, like: DistributedEnsemble, name: str, stack: str | None
+) -> Iterable[np.ndarray]:
+    """Collective: each pattern of a stack, or the mean error, as (column, level) on this rank."""
+    if not (count := terms.count(stack) if stack else 1):
+        return ()
+    return like.beside(PatternStore(terms, np.arange(count), stack), [name]).field(name)

@@ -13,16 +13,15 @@ from functools import cache, partial
 import numpy as np
 
 from letkf_mpi.analysis import sites
-from letkf_mpi.analysis.observe import Observed
+from letkf_mpi.analysis.observe import Observed, mean_of
 from letkf_mpi.analysis.settings import Inflation
 from letkf_mpi.analysis.task import FirstGuess, Result
 from letkf_mpi.analysis.update import Update, Within
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.chain import Analyze, Task
-from letkf_mpi.extensions.fields import mean_of, refuse_hx
-from letkf_mpi.extensions.stored import Samples, stacks
+from letkf_mpi.extensions.chain import Analyze, Task, refuse_hx
+from letkf_mpi.extensions.stored import PatternStore, stacks
 from letkf_mpi.kernels.solve import MAX_MEMBERS
 
 
@@ -102,7 +101,7 @@ def _amend(task: Task, update: Update, guess: FirstGuess) -> Update:
             f"{settings.covariance}: its {m} samples and the {k} members are more than "
             f"{MAX_MEMBERS}. Keep fewer, with `letkf covariance --modes`"
         )
-    samples = guess.state.beside(Samples(library, np.arange(m)))
+    samples = guess.state.beside(PatternStore(library, np.arange(m)))
     static = StaticPerturbations(
         samples,
         _observe(samples, guess, settings.scale),

@@ -8,12 +8,11 @@ from msgspec.structs import replace
 
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.settings import CycleConfig
-from letkf_driver.impact.cases import ImpactCase
+from letkf_driver.impact.cases import ImpactCase, means
 from letkf_driver.impact.norm import Norm
 from letkf_driver.sweep import runs
 from letkf_mpi.baselines.settings import Baseline
-from letkf_mpi.extensions.diagnostics.impact import assimilated
-from letkf_mpi.extensions.fields import means
+from letkf_mpi.extensions.diagnostics.impact import assimilated, load_forecast
 from letkf_mpi.parallel.communicator import Communicator
 
 SPIN_UP = 0.1
@@ -50,9 +49,9 @@ def _efso(experiment: Experiment, lead: int) -> np.ndarray:
         table = experiment.observe(experiment.read_observations(cycle), nature[cycle - 1])
         result = experiment.analyze(experiment.forecast(members, cycle), table, {})
         members, end = result.analysis, [experiment.schedule.time(cycle + lead)]
-        earlier = means(comm, runner.forecast(ahead, end)[-1])
-        ahead, truth = runner.forecast(members, end)[-1], nature[cycle + lead - 1].background
-        verifying = {name: truth.read(0, name) for name in earlier}
-        case = ImpactCase(cycle, assimilated(result), ahead, earlier, verifying)
-        found.append(case.evaluate(comm, Norm(), config)[0])
+        before, ahead = (runner.forecast(start, end)[-1] for start in (ahead, members))
+        state, truth = load_forecast(comm, ahead, config), nature[cycle + lead - 1].background
+        earlier, verifying = means(state, before), means(state, truth)
+        case = ImpactCase(cycle, assimilated(result, state), state, earlier, verifying)
+        found.append(case.evaluate(Norm(), config)[0])
     return np.array(found)
