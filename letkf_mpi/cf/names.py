@@ -81,7 +81,8 @@ def words_of(text: str) -> list[str]:
 def named_like(coordinate: str, names: Iterable[str]) -> list[str]:
     """Those of `names` that are usual for "lon", "lat", "x" or "y", with the likeliest first."""
     names = list(names)
-    return [n for pattern in NAMES[coordinate] for n in names if re.fullmatch(pattern, simplify(n))]
+    found = (n for usual in NAMES[coordinate] for n in names if re.fullmatch(usual, simplify(n)))
+    return list(dict.fromkeys(found))
 
 
 def stated_coordinate(standard_name: str, units: str) -> str:
