@@ -11,7 +11,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
-Severity = Literal["info", "warning"]
+Severity = Literal["info", "warning", "fault", "clear"]
+"""The last two are for the findings of the report's verdict alone."""
 
 _log = logging.getLogger("letkf")
 

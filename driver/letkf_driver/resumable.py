@@ -1,4 +1,4 @@
-"""A cycling run as a command makes it: to its verdict, or to a status that says to resume."""
+"""Runs cycles for a command: prints the verdict, or returns the status that asks to resume."""
 
 import sys
 from collections.abc import Callable

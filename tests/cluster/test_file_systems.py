@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from clusters import ROOT, compile_c
-from letkf_driver.results import hidden
+from letkf_driver.results import staging
 from letkf_driver.results.folder import staged
 from letkf_mpi.analysis import precompile
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Localization
@@ -34,7 +34,7 @@ def test_files_need_no_locks(tmp_path, monkeypatch, number):
 ELSEWHERE = """\
 import socket, sys
 from pathlib import Path
-from letkf_driver.results.hidden import hidden_beside
+from letkf_driver.results.staging import hidden_beside
 socket.gethostname = lambda: "n7.cluster"
 with hidden_beside(Path(sys.argv[1])) as folder:
     print(folder, flush=True)
@@ -73,7 +73,7 @@ def test_with_no_lock_to_go_by_it_goes_after_a_day_of_silence(tmp_path):
 def test_a_run_that_was_taken_for_dead_publishes_nothing(tmp_path):
     refusal = pytest.raises(LetkfError, match="another run has begun")
     with refusal, staged(Communicator(), tmp_path / "out") as folder:
-        hidden._remove(folder)
+        staging._remove(folder)
         (folder / "members").mkdir(parents=True)  # as its writers would
     assert not list(tmp_path.iterdir())
 

@@ -16,7 +16,7 @@ from letkf_driver.report.writing import write_report
 from program import CONFIG
 from report.pages import Page, twin
 
-CLEAR = "Nothing looks wrong"
+CLEAR = "all_clear"
 AXES = {"lat": np.arange(20, 61, 2.0), "lon": np.arange(-130, -59, 2.0)}
 
 
@@ -36,7 +36,7 @@ def case(folder, seed=0, stations=422, reports=1):
 
 
 def alarms(directory):
-    return [one for one in findings(Outcome.read(directory)) if one.severity != "note"]
+    return [one for one in findings(Outcome.read(directory)) if one.severity != "info"]
 
 
 def analysed(folder, table, *settings):
@@ -49,14 +49,14 @@ def analysed(folder, table, *settings):
 @pytest.mark.parametrize("network", [(422, 1), (40, 10)])
 def test_a_healthy_analysis(tmp_path, seed, network):
     (finding,) = analysed(tmp_path, case(tmp_path, seed, *network))
-    assert finding.title == CLEAR
+    assert finding.code == CLEAR
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_healthy_run(tmp_path, seed):
     folder = twin(tmp_path, f"cycle.seed={seed}", "cycle.count=100", "output.every=5")
-    assert [finding.title for finding in alarms(folder)] == [CLEAR]
+    assert [finding.code for finding in alarms(folder)] == [CLEAR]
 
 
 @pytest.mark.slow
@@ -78,7 +78,7 @@ def test_a_named_station_is_named(tmp_path):
     table = case(tmp_path, stations=40, reports=20).assign(error=3.0)
     table.value += np.random.default_rng(1).normal(0, 8**0.5, len(table))
     table.loc[table.station == "S7", "value"] -= 9
-    assert "t at station S7 lies" in analysed(tmp_path, table)[0].evidence
+    assert "t at station S7 lies" in analysed(tmp_path, table)[0].values["evidence"]
 
 
 @pytest.mark.parametrize(("rows", "words"), [(3, "3 of 422"), (211, "211 of"), (422, "All 422")])
@@ -86,7 +86,7 @@ def test_rows_in_celsius(tmp_path, capsys, rows, words):
     table = case(tmp_path)
     table.loc[: rows - 1, "value"] -= 273.15
     (finding,) = analysed(tmp_path, table)
-    assert (finding.severity, finding.title) == ("fault", "Observations are in the wrong units")
+    assert (finding.severity, finding.code) == ("fault", "wrong_units")
     capsys.readouterr()
     assert run(["report", str(tmp_path / "analysis")]) == 0
     said = capsys.readouterr().out
@@ -106,15 +106,15 @@ def test_other_gross_errors(tmp_path, spoil, words):
     table = case(tmp_path)
     table.loc[:1, "value"] = spoil(table.value[:2])
     (finding,) = analysed(tmp_path, table)
-    assert words in finding.evidence
+    assert words in finding.values["evidence"]
 
 
 def test_a_gross_error_that_is_only_monitored_hides_no_other_fault(tmp_path):
     table = case(tmp_path).assign(use="assimilate")
     table.value += 2
     table.loc[0, ["use", "value"]] = "monitor", 888.8
-    titles = [finding.title for finding in analysed(tmp_path, table)]
-    assert titles == ["Observations have gross errors", "A type is biased"]
+    codes = [finding.code for finding in analysed(tmp_path, table)]
+    assert codes == ["gross_departures", "type_biased"]
 
 
 @pytest.mark.parametrize("stations", [2, 422])
@@ -123,16 +123,16 @@ def test_identical_members(tmp_path, stations):
     with netCDF4.Dataset(tmp_path / "members.nc", "a") as file:
         file["t"][:] = file["t"][0]
     (finding,) = analysed(tmp_path, table)
-    assert finding.title == "The members are alike"
-    assert "letkf perturb" in finding.advice
+    assert finding.code == "members_identical"
+    assert "letkf perturb" in finding.values["advice"]
 
 
 @pytest.mark.parametrize("stations", [2, 422])
 def test_a_radius_under_the_grid_s_step(tmp_path, stations):
     table = case(tmp_path, stations=stations)
     (finding,) = analysed(tmp_path, table, "localization.horizontal_km=50")
-    assert finding.title == "Observations make no increment"
-    assert "Raise the radius, `localization.horizontal_km`" in finding.advice
+    assert finding.code == "observations_without_increment"
+    assert "Raise the radius, `localization.horizontal_km`" in finding.values["advice"]
 
 
 def test_no_increment_from_observations_that_bring_their_own_members(tmp_path):
@@ -140,7 +140,7 @@ def test_no_increment_from_observations_that_bring_their_own_members(tmp_path):
     hx = xr.load_dataarray(tmp_path / "members.nc").interp(lat=table.lat, lon=table.lon)
     table.assign(hx=(("obs", "member"), hx.values.T)).to_netcdf(tmp_path / "obs.nc")
     settings = "observations.file=obs.nc", "localization.horizontal_km=50"
-    assert analysed(tmp_path, pd.DataFrame(), *settings)[0].title == "A variable has no increment"
+    assert analysed(tmp_path, pd.DataFrame(), *settings)[0].code == "variable_without_increment"
 
 
 @pytest.mark.parametrize("series", ["analysis_rmse", "background_departure"])
@@ -148,8 +148,8 @@ def test_the_error_doubles_over_the_last_cycles(paused, tmp_path, series):
     folder = shutil.copytree(paused, tmp_path / "run")
     with netCDF4.Dataset(folder / "history.nc", "a") as file:
         file[series][-8:] = 2 * file[series][-8:]
-    assert "The error is growing" in [finding.title for finding in alarms(folder)]
-    assert "The error is growing" not in [finding.title for finding in alarms(paused)]
+    assert "error_growing" in [finding.code for finding in alarms(folder)]
+    assert "error_growing" not in [finding.code for finding in alarms(paused)]
 
 
 def one_file(folder, start, missing):
@@ -160,20 +160,19 @@ def one_file(folder, start, missing):
         folder / "all.csv", index=False
     )
     settings = 'observations=[{file="all.csv"}]', "twin.networks=[]", "cycle.count=12"
-    return {one.title: one for one in alarms(twin(folder, *settings, "output.every=3"))}
+    return {one.code: one for one in alarms(twin(folder, *settings, "output.every=3"))}
 
 
 def test_one_observation_file_for_a_whole_run(tmp_path):
-    assert not any("rejected" in title for title in one_file(tmp_path, "2000-01-01T06", 2))
+    assert not any("rejected" in code for code in one_file(tmp_path, "2000-01-01T06", 2))
 
 
 def test_one_file_that_is_poor_or_of_another_year_is_still_seen(tmp_path):
     found = one_file(tmp_path, "2000-01-01T06", 20)
-    assert found["Many observations are rejected"].evidence.startswith("40 of 80")
+    assert found["many_rejected"].values["evidence"].startswith("40 of 80")
     shutil.rmtree(tmp_path / "run")
     assert (
-        "cycle.start"
-        in one_file(tmp_path, "2001-01-01", 0)["No observation was assimilated"].advice
+        "cycle.start" in one_file(tmp_path, "2001-01-01", 0)["nothing_assimilated"].values["advice"]
     )
 
 
@@ -204,10 +203,10 @@ def test_dense_observations_share_the_background_s_error(tmp_path):
     table = case(tmp_path)
     settings = "localization.horizontal_km=3000"
     (finding,) = analysed(tmp_path, table.assign(value=table.value + 0.7), settings)
-    assert finding.title == CLEAR
+    assert finding.code == CLEAR
     shutil.rmtree(tmp_path / "analysis")
     (finding,) = analysed(tmp_path, table.assign(value=table.value + 3), settings)
-    assert finding.title == "A type is biased"
+    assert finding.code == "type_biased"
 
 
 @pytest.mark.parametrize("key", ["horizontal_km", "types.t.horizontal_km"])
@@ -215,5 +214,5 @@ def test_a_radius_under_the_step_for_stations_on_grid_points(tmp_path, capsys, k
     table = case(tmp_path)
     table[["lon", "lat"]] -= 1
     found = analysed(tmp_path, table, f"localization.{key}=50")
-    assert found[0].title == "A radius is under the grid's step"
+    assert found[0].code == "radius_too_short"
     assert f"localization.{key} = 50 is under the grid's step, about 17" in capsys.readouterr().err

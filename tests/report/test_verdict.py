@@ -13,7 +13,7 @@ from letkf_driver.report.outcome import IN_HISTORY, Outcome
 from letkf_driver.report.verdict import findings as verdict
 from letkf_mpi.observations.table import Status
 
-CLEAR = "Nothing looks wrong"
+CLEAR = "all_clear"
 HEALTHY = {
     "type": "sonde",
     "variable": "t",
@@ -26,6 +26,13 @@ HEALTHY = {
     "analysis_spread": 2.4,
     "analysis_rms": 1.8,
     "analysis_bias": 0.0,
+}
+
+SHORT_RADIUS = {
+    "code": "radius_below_grid_spacing",
+    "severity": "warning",
+    "text": "any words",
+    "values": {"key": "localization.horizontal_km"},
 }
 
 
@@ -62,72 +69,80 @@ def cycled(count=100, ratio=lambda cycle: 1.0, error=None, **group):
 
 CASES = {
     "healthy": (analysis(), [CLEAR]),
-    "wide departures": (analysis(background_rms=8), ["The spread is too small"]),
+    "wide departures": (analysis(background_rms=8), ["spread_too_small"]),
     "wide, but inflated to match": (analysis(background_rms=8, inflation=3.4), [CLEAR]),
     "wide, but perhaps by chance": (analysis(background_rms=7, count=30), [CLEAR]),
-    "narrow departures": (analysis(background_rms=3.2), ["The spread is too large"]),
-    "narrower than the errors": (analysis(background_rms=2), ["Observation errors are too large"]),
-    "bias alone": (analysis(background_bias=-12, background_rms=13), ["A type is biased"]),
+    "narrow departures": (analysis(background_rms=3.2), ["spread_too_large"]),
+    "narrower than the errors": (analysis(background_rms=2), ["errors_too_large"]),
+    "bias alone": (analysis(background_bias=-12, background_rms=13), ["type_biased"]),
     "a slight bias": (analysis(background_bias=1, count=10**6), [CLEAR]),
     "a bias that may be chance": (analysis(background_bias=2, count=40), [CLEAR]),
-    "few": (analysis(background_rms=50, count=5), ["Too few observations to judge"]),
-    "many rejected": (analysis(rejected={"masked": 300}), ["Many observations are rejected"]),
+    "few": (analysis(background_rms=50, count=5), ["too_few_observations"]),
+    "many rejected": (analysis(rejected={"masked": 300}), ["many_rejected"]),
     "some rejected": (analysis(rejected={"masked": 200}), [CLEAR]),
     "thinned": (analysis(rejected={"thinned": 9000}), [CLEAR]),
     "all rejected": (
         analysis(assimilated=0, rejected={"masked": 3}),
-        ["No observation was assimilated"],
+        ["nothing_assimilated"],
     ),
-    "harm": (analysis(analysis_rms=6), ["The analysis moves away from some observations"]),
+    "harm": (analysis(analysis_rms=6), ["departures_increased"]),
     "no help": (analysis(analysis_rms=5.1), [CLEAR]),
     "clipped": (
         analysis(more={"clipped": {"q": 3}}),
-        [CLEAR, "Values were clipped to their bounds"],
+        [CLEAR, "values_clipped"],
     ),
     "none clipped": (analysis(more={"clipped": {"q": 0}, "warnings": []}), [CLEAR]),
-    "warned": (analysis(more={"warnings": ["hm"]}), [CLEAR, "Warnings were given"]),
-    "uneven": (analysis(solve=(1, 1, 20)), [CLEAR, "Ranks wait for one another"]),
+    "warned, by a release without codes": (
+        analysis(more={"warnings": ["hm"]}),
+        [CLEAR, "warnings_given"],
+    ),
+    "only noted": (analysis(more={"notices": [{"code": "x", "severity": "info"}]}), [CLEAR]),
+    "by code, whatever the words": (
+        analysis(more={"notices": [SHORT_RADIUS]}),
+        ["radius_too_short", "warnings_given"],
+    ),
+    "uneven": (analysis(solve=(1, 1, 20)), [CLEAR, "ranks_imbalanced"]),
     "uneven, but brief": (analysis(solve=(0.01, 0.01, 0.2)), [CLEAR]),
-    "no spread": (analysis(background_spread=None), ["The spread cannot be judged"]),
+    "no spread": (analysis(background_spread=None), ["spread_unknown"]),
     "a healthy run": (cycled(error=lambda n: 1.1), [CLEAR]),
-    "unfinished": (cycled(count=101), [CLEAR, "The run is not finished"]),
+    "unfinished": (cycled(count=101), [CLEAR, "run_unfinished"]),
     "lost by the departures": (
         cycled(ratio=lambda n: 1 + 9 * (n > 90)),
-        ["The filter is diverging"],
+        ["filter_diverging"],
     ),
-    "lost by the truth": (cycled(error=lambda n: 1 + 2.4 * (n > 89)), ["The filter is diverging"]),
+    "lost by the truth": (cycled(error=lambda n: 1 + 2.4 * (n > 89)), ["filter_diverging"]),
     "one wild cycle": (cycled(ratio=lambda n: 1 + 99 * (n == 97)), [CLEAR]),
     "spin-up": (
         cycled(ratio=lambda n: 1 + 9 * (n < 40), error=lambda n: 1 + 9 * (n < 40)),
         [CLEAR],
     ),
-    "overconfident": (cycled(error=lambda n: 2), ["The spread is too small"]),
-    "diffident": (cycled(error=lambda n: 0.5), ["The spread is too large"]),
+    "overconfident": (cycled(error=lambda n: 2), ["spread_too_small"]),
+    "diffident": (cycled(error=lambda n: 0.5), ["spread_too_large"]),
     "the truth acquits the spread": (
         cycled(error=lambda n: 1, background_rms=8),
-        ["Observation errors are too small"],
+        ["errors_too_small"],
     ),
-    "a biased run": (cycled(background_bias=3, background_rms=5.8), ["A type is biased"]),
+    "a biased run": (cycled(background_bias=3, background_rms=5.8), ["type_biased"]),
     "not begun": (
         Outcome(Path("run"), {"cycle": {"count": 5}}, {}),
-        ["Too few observations to judge", "The run is not finished"],
+        ["too_few_observations", "run_unfinished"],
     ),
 }
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_the_verdict(name):
-    outcome, titles = CASES[name]
-    assert [finding.title for finding in verdict.findings(outcome)] == titles
+    outcome, codes = CASES[name]
+    assert [finding.code for finding in verdict.findings(outcome)] == codes
 
 
 def test_a_finding_names_the_type_the_amount_and_the_setting():
     outcome = analysis(background_bias=-12, background_rms=13, rejected={"input_flag": 500})
     rejected, biased = verdict.findings(outcome)
-    assert "500 of 1,500" in rejected.evidence
-    assert "observations.good_flags" in rejected.advice
-    assert "sonde t lies 12 below the background" in biased.evidence
-    assert "adaptive.bias" in biased.advice
+    assert "500 of 1,500" in rejected.values["evidence"]
+    assert "observations.good_flags" in rejected.values["advice"]
+    assert "sonde t lies 12 below the background" in biased.values["evidence"]
+    assert "adaptive.bias" in biased.values["advice"]
 
 
 def test_every_reason_for_rejection_has_its_remedy():
@@ -144,5 +159,5 @@ def test_the_advice_names_real_settings():
 
 
 def test_a_run_with_one_folder_does_not_vouch_for_its_stations():
-    assert "Too few cycles were written" in verdict.findings(cycled())[0].evidence
-    assert "Too few cycles" not in verdict.findings(analysis())[0].evidence
+    assert "Too few cycles were written" in verdict.findings(cycled())[0].values["evidence"]
+    assert "Too few cycles" not in verdict.findings(analysis())[0].values["evidence"]

@@ -9,6 +9,7 @@ import numpy as np
 from letkf_driver.checking.inputs import describe_ensemble, describe_observations
 from letkf_driver.checking.map import draw_map
 from letkf_driver.guess.left_out import left_out, warn_of_left_out
+from letkf_mpi import notices
 from letkf_mpi.analysis.state.memory import estimate_mb
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.extensions.settings import FilterSettings
@@ -43,7 +44,7 @@ def dry_run(
     log.info("%s", "\n\n".join(filter(None, sections)))
     warn_of_left_out(left_out(background))
     if not (table.status == Status.ASSIMILATED).any():
-        log.warning("no observation would be assimilated")
+        notices.warn("nothing_to_assimilate", "no observation would be assimilated")
 
 
 def _first_guess(

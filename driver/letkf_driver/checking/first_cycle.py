@@ -18,6 +18,7 @@ from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.forecasts.external import InFiles
 from letkf_driver.cycling.forecasts.template import RunTemplate
 from letkf_driver.cycling.settings import CycleConfig
+from letkf_mpi import notices
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.cf.time import to_date, to_text
 from letkf_mpi.errors import InputError
@@ -29,10 +30,10 @@ log = logging.getLogger("letkf")
 
 
 @contextlib.contextmanager
-def _apart(comm: Communicator, config: CycleConfig) -> Iterator[Experiment]:
-    """Collective. Its files go in a hidden folder near the run's, where other nodes can see them.
+def _scratch_experiment(comm: Communicator, config: CycleConfig) -> Iterator[Experiment]:
+    """Collective: the experiment, with its files in a hidden folder beside the run's.
 
-    Only a forecast that failed is left there.
+    Other nodes can see that folder. It is removed unless a forecast fails.
     """
     directory = config.output.directory.absolute()
     near = next(parent for parent in directory.parents if parent.is_dir())
@@ -52,7 +53,7 @@ def _apart(comm: Communicator, config: CycleConfig) -> Iterator[Experiment]:
 @contextlib.contextmanager
 def as_one_analysis(comm: Communicator, config: CycleConfig) -> Iterator[Config]:
     """Collective. The config of an analysis of the first members, as they are."""
-    with _apart(comm, config) as experiment:
+    with _scratch_experiment(comm, config) as experiment:
         yield Config(
             **{name: getattr(config, name) for name in FilterSettings.__struct_fields__},
             ensemble=experiment.runner.template.survey.settings,
@@ -63,7 +64,7 @@ def as_one_analysis(comm: Communicator, config: CycleConfig) -> Iterator[Config]
 
 def check_first_cycle(comm: Communicator, config: CycleConfig, ranks: int, forecast: bool) -> None:
     """The first cycle's observations, against the first member as it starts."""
-    with _apart(comm, config) as experiment:
+    with _scratch_experiment(comm, config) as experiment:
         table, window = experiment.read_observations(1), Window(*experiment.schedule.window(1))
         members, end = experiment.runner.template, experiment.schedule.time(1)
         window.warn_of_untimed(table)
@@ -104,14 +105,19 @@ def _contents(template: RunTemplate) -> list[str]:
 
 
 def _warn_of_missing_files(experiment: Experiment) -> None:
-    """At which the run would stop, perhaps days from now."""
+    """Warn of the first later cycle that lacks its observations: the run would stop there."""
     config, calendar = experiment.config, experiment.runner.template.layout.calendar
     for files in (one.file for one in config.observations if not one.optional):
         for cycle in range(2, config.cycle.count + 1) if "{time" in str(files) else ():
             try:
                 files.at(to_date(experiment.schedule.time(cycle), calendar)).paths()
             except InputError as error:
-                log.warning("%s, so the run would stop at cycle %d", error, cycle)
+                notices.warn(
+                    "later_observations_missing",
+                    "{error}, so the run would stop at cycle {cycle}",
+                    error=error,
+                    cycle=cycle,
+                )
                 break
 
 

@@ -1,4 +1,4 @@
-"""The ensemble and the observations, as they were recognised."""
+"""The text of `letkf check` on the ensemble and the observations, as they were recognised."""
 
 from collections import Counter
 from functools import partial

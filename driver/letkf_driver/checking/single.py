@@ -33,7 +33,7 @@ log = logging.getLogger("letkf")
 
 
 @dataclass(frozen=True)
-class MadeUp:
+class SyntheticObservation:
     variable: str
     x: float
     y: float
@@ -43,22 +43,24 @@ class MadeUp:
     error: float | None
 
 
-def analyze_single(comm: Communicator, config: Config, made_up: MadeUp, overwrite: bool) -> None:
+def analyze_single(
+    comm: Communicator, config: Config, synthetic: SyntheticObservation, overwrite: bool
+) -> None:
     """Collective."""
     directory = config.output.directory.resolve()
     target = directory.with_name(f"{directory.name}-single")
-    background, table = _place(made_up, config)
+    background, table = _place(synthetic, config)
     output = msgspec.structs.replace(config.output, directory=target)
     config = msgspec.structs.replace(
         config, observations=(), quality=Quality(), control=None, output=output
     )
-    table = _against_background(comm, background, table, config, made_up)
+    table = _against_background(comm, background, table, config, synthetic)
     analyze_files(comm, config, overwrite, (background, cut(comm, table), Window()))
     if comm.rank == 0:
         log.info("\n%s", _response(target / "increment.nc", table, background))
 
 
-def _place(made_up: MadeUp, config: Config) -> tuple[NetcdfStore, ObservationTable]:
+def _place(synthetic: SyntheticObservation, config: Config) -> tuple[NetcdfStore, ObservationTable]:
     opened, files = [], config.ensemble.for_radius(config.localization.horizontal_km)
 
     def layout_with(names: Collection[str]) -> Layout:
@@ -66,7 +68,7 @@ def _place(made_up: MadeUp, config: Config) -> tuple[NetcdfStore, ObservationTab
         return opened[-1].layout
 
     operators = {name: r for one in config.observations for name, r in one.operators.items()}
-    row = {name: [getattr(made_up, name)] for name in ("variable", "x", "y", "level")}
+    row = {name: [getattr(synthetic, name)] for name in ("variable", "x", "y", "level")}
     # The value and the error are set later, and no check may take them for a gross error.
     settings = ObservationSet(Files(()), error=1e15, operators=operators)
     table = from_frame(row | {"value": [0.0]}, layout_with, settings=settings)
@@ -78,7 +80,7 @@ def _against_background(
     background: NetcdfStore,
     table: ObservationTable,
     config: Config,
-    made_up: MadeUp,
+    synthetic: SyntheticObservation,
 ) -> ObservationTable:
     """Collective: the one row, with its value and error."""
     guess = first_guess(Task(comm, background, cut(comm, table), ArrayWriter(background), config))
@@ -92,8 +94,8 @@ def _against_background(
         )
     if spread == 0:
         raise InputError("the members are all alike there, so nothing would change. Try elsewhere")
-    value = mean + (spread if made_up.departure is None else made_up.departure)
-    return replace(table, value=np.array([value]), error=np.array([made_up.error or spread]))
+    value = mean + (spread if synthetic.departure is None else synthetic.departure)
+    return replace(table, value=np.array([value]), error=np.array([synthetic.error or spread]))
 
 
 def _response(path: Path, table: ObservationTable, background: NetcdfStore) -> str:

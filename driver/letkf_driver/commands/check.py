@@ -1,15 +1,19 @@
 """`letkf check`: a dry run of an analysis, or of a run's first cycle."""
 
 import argparse
+import logging
 
 from letkf_driver.checking.dry_run import dry_run
 from letkf_driver.config.analysis import Config, add_config_arguments
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.settings import cycles, read_config
 from letkf_driver.single_analysis import read_inputs
+from letkf_mpi import notices
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel import launch
 from letkf_mpi.parallel.communicator import Communicator
+
+log = logging.getLogger("letkf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,6 +30,14 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     ranks = launch.launched()[1] if args.ranks is None else args.ranks
     if ranks < 1:
         raise InputError(f"--ranks must be at least 1, not {ranks}")
+    raised: list[notices.Notice] = []
+    with notices.listen(raised.append):
+        _check(args, comm, ranks)
+    for text in dict.fromkeys(one.text for one in raised if one.severity == "info"):
+        log.info("note: %s", text)
+
+
+def _check(args: argparse.Namespace, comm: Communicator, ranks: int) -> None:
     document = Document(args.config, args.set)
     if cycles(document):
         from letkf_driver.checking.first_cycle import check_first_cycle

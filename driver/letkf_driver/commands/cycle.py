@@ -1,4 +1,4 @@
-"""`letkf cycle`."""
+"""`letkf cycle`: forecast, analyse and repeat; the same command resumes."""
 
 import argparse
 from functools import partial

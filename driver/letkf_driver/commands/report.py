@@ -1,4 +1,4 @@
-"""`letkf report`."""
+"""`letkf report`: one HTML page about a result."""
 
 import argparse
 import logging

@@ -4,7 +4,7 @@ import argparse
 
 import numpy as np
 
-from letkf_driver.checking.single import MadeUp, analyze_single
+from letkf_driver.checking.single import SyntheticObservation, analyze_single
 from letkf_driver.config.analysis import Config, add_config_arguments
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.settings import cycles, read_config
@@ -26,12 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, comm: Communicator) -> None:
     if not np.isfinite(args.departure or 0) or not (args.error is None or 0 < args.error < np.inf):
         raise InputError("--departure must be finite, and --error finite and above 0")
-    made_up = MadeUp(args.variable, args.x, args.y, args.level, args.departure, args.error)
+    synthetic = SyntheticObservation(
+        args.variable, args.x, args.y, args.level, args.departure, args.error
+    )
     document = Document(args.config, args.set)
     if cycles(document):
         from letkf_driver.checking.first_cycle import as_one_analysis
 
         with as_one_analysis(comm, read_config(document)) as config:
-            analyze_single(comm, config, made_up, args.overwrite)
+            analyze_single(comm, config, synthetic, args.overwrite)
     else:
-        analyze_single(comm, document.parse(Config), made_up, args.overwrite)
+        analyze_single(comm, document.parse(Config), synthetic, args.overwrite)

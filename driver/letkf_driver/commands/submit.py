@@ -5,7 +5,7 @@ from pathlib import Path
 
 from letkf_driver.config.analysis import add_config_arguments
 from letkf_driver.config.document import Document
-from letkf_driver.slurm.chain import Record
+from letkf_driver.slurm.chain import ChainState
 from letkf_driver.slurm.experiment import SlurmExperiment, read_experiment
 from letkf_driver.slurm.progress import describe
 from letkf_driver.slurm.scripts import Scripts
@@ -63,7 +63,7 @@ def _write(files: dict[Path, str]) -> None:
 def _start(experiment: SlurmExperiment, reached: int) -> None:
     chain, slurm = experiment.chain, experiment.slurm
     earlier = chain.load()
-    record = Record(
+    record = ChainState(
         shape=experiment.shape,
         count=experiment.count,
         queued_cycles=slurm.queued_cycles,

@@ -1,11 +1,10 @@
-"""The ensemble against the observations."""
+"""The report's section on departures: tables, maps, profiles and rank histograms by type."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 
-from letkf_driver.report.course import departures_in_time
 from letkf_driver.report.drawing.canvas import Canvas
 from letkf_driver.report.drawing.plots import (
     ANALYSIS,
@@ -23,8 +22,9 @@ from letkf_driver.report.drawing.plots import (
     ruled,
 )
 from letkf_driver.report.drawing.scales import Scale, number, with_units
-from letkf_driver.report.outcome import Group, Outcome
+from letkf_driver.report.outcome import DepartureStatistics, Outcome
 from letkf_driver.report.products import Products
+from letkf_driver.report.time_series import departures_in_time
 from letkf_driver.report.verdict.stations import by_station, place
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.table import Status
@@ -60,7 +60,7 @@ def departures_section(outcome: Outcome, products: Products, suspects: Sequence[
 def _statistics(outcome: Outcome) -> Table:
     sensitive = any(np.isfinite(group.sensitivity) for group in outcome.groups)
 
-    def row(group: Group) -> list[str | Bar]:
+    def row(group: DepartureStatistics) -> list[str | Bar]:
         expected = group.expected(outcome.inflation) or np.nan
         sizes = group.error, group.background_spread, group.background_bias, group.background_rms
         numbers = [group.count, *sizes, group.analysis_rms, group.background_rms / expected]
@@ -103,10 +103,10 @@ def _worst_stations(outcome: Outcome) -> Table:
 
 
 def _fates(outcome: Outcome) -> Table:
-    total = outcome.fates.total()
+    total = outcome.status_counts.total()
     rows: list[list[str | Bar]] = [
-        [fate.replace("_", " "), number(count), Bar(f"{count / total:.1%}", count / total)]
-        for fate, count in outcome.fates.most_common()
+        [status.replace("_", " "), number(count), Bar(f"{count / total:.1%}", count / total)]
+        for status, count in outcome.status_counts.most_common()
     ]
     return Table(("status", "count", "share"), rows if len(rows) > 1 else [])
 

@@ -1,10 +1,9 @@
-"""What the filter has learnt, and what the observations did to the forecasts."""
+"""The report's sections on adaptive estimates and on the observations' forecast impact."""
 
 from typing import Any
 
 import numpy as np
 
-from letkf_driver.report.course import in_time
 from letkf_driver.report.drawing.plots import (
     ANALYSIS,
     GREY,
@@ -16,9 +15,10 @@ from letkf_driver.report.drawing.plots import (
     curves,
 )
 from letkf_driver.report.drawing.scales import Scale, number
+from letkf_driver.report.observation_table import read_table
 from letkf_driver.report.outcome import Outcome, read_json
 from letkf_driver.report.products import Products
-from letkf_driver.report.table import read_table
+from letkf_driver.report.time_series import in_time
 
 MOST_PLOTS, MOST_ROWS, WORST_STATIONS = 12, 100, 10
 

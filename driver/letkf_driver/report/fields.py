@@ -1,4 +1,4 @@
-"""The analysis on the model's grid."""
+"""The report's maps of the increment, spread and mean, by variable and level."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""What a folder of results holds, whether of one analysis or of a run, finished or not."""
+"""Reads the folder of one analysis or of a run, finished or not, for the report."""
 
 import json
 import shlex
@@ -14,7 +14,7 @@ import pandas as pd
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.storage import directory as run_directory
 from letkf_driver.report.drawing.scales import number
-from letkf_driver.report.table import no_rows, of_other_cycles, read_table
+from letkf_driver.report.observation_table import no_rows, of_other_cycles, read_table
 from letkf_driver.results import summary
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
@@ -27,7 +27,7 @@ MOST_FOLDERS, ENOUGH_OBSERVATIONS = 40, 300_000
 
 
 @dataclass(frozen=True)
-class Group:
+class DepartureStatistics:
     """Observation minus ensemble mean, for one type, variable and use."""
 
     label: str
@@ -88,12 +88,19 @@ class Outcome:
 
     @property
     def folder(self) -> Path | None:
-        """That of the latest analysis."""
+        """The folder of the latest analysis."""
         return next(reversed(self.summaries), None)
 
     @property
     def summary(self) -> dict[str, Any]:
         return self.summaries[self.folder] if self.folder else {}
+
+    @property
+    def notices(self) -> list[dict[str, Any]]:
+        """Those of the latest summary. Early releases stored only the texts of warnings."""
+        texts = self.summary.get("warnings", ())
+        uncoded = [{"code": "", "severity": "warning", "text": text} for text in texts]
+        return self.summary.get("notices", uncoded)
 
     @property
     def cycled(self) -> bool:
@@ -121,7 +128,7 @@ class Outcome:
         return learnt or self.setting("inflation", "multiplicative") or 1.0
 
     @cached_property
-    def groups(self) -> list[Group]:
+    def groups(self) -> list[DepartureStatistics]:
         """The largest first: over the second half of a run, or else of the latest analysis."""
         if self.history:
             groups = [self._pooled(label) for label in self.history.labels.get("group", [])]
@@ -132,7 +139,7 @@ class Outcome:
 
     @cached_property
     def units(self) -> defaultdict[str, str]:
-        """Of each analysed variable, and of each group of observations; "" if not known."""
+        """The units of each analysed variable, and of each group of observations; "" if not known."""
         variables, common = _units(self.folder, "mean.nc"), _units(self.folder, "observations.nc")
         groups = {
             summary.label(group): variables.get(group["variable"]) or common.get("value", "")
@@ -142,17 +149,19 @@ class Outcome:
         return defaultdict(str, groups | variables)
 
     @cached_property
-    def fates(self) -> Counter[str]:
+    def status_counts(self) -> Counter[str]:
         """How many observations were assimilated, monitored, or rejected for each reason."""
-        fates: Counter[str] = Counter()
+        status_counts: Counter[str] = Counter()
         for one in self.summaries.values():
             counts = one["observations"]
-            fates.update({use: counts[use] for use in ("assimilated", "monitored")})
-            fates.update(counts["rejected"])
+            status_counts.update({use: counts[use] for use in ("assimilated", "monitored")})
+            status_counts.update(counts["rejected"])
         for table in self._tables:
             others = table.status[table.elsewhere].value_counts()
-            fates.subtract({Status(int(code)).name.lower(): n for code, n in others.items()})
-        return +fates
+            status_counts.subtract(
+                {Status(int(code)).name.lower(): n for code, n in others.items()}
+            )
+        return +status_counts
 
     @cached_property
     def _tables(self) -> list[pd.DataFrame]:
@@ -179,7 +188,7 @@ class Outcome:
 
     @cached_property
     def used(self) -> pd.DataFrame:
-        """Those assimilated or monitored, with their `departure` and its `expected` size."""
+        """The assimilated and monitored rows, with their `departure` and its `expected` size."""
         rows = self.table
         rows = rows[(rows.status <= Status.MONITORED.value) & ~rows.group.isin(self.ignored)]
         return rows.assign(
@@ -215,27 +224,27 @@ class Outcome:
             return f" in the {len(cycles)} cycles written from {cycles[0]} to {cycles[-1]}"
         return f" in cycle {cycles[0]}" if cycles else ""
 
-    def _pooled(self, label: str) -> Group:
+    def _pooled(self, label: str) -> DepartureStatistics:
         counts, pooled = np.nan_to_num(self.settled("observation_count", label)), {}
         for key, name in IN_HISTORY.items():
             values = self.settled(name, label)
             pooled[key] = mean(values, counts) if "bias" in key else mean(values**2, counts) ** 0.5
         if np.isfinite(sums := self.settled("sensitivity", label)).any():
             pooled["sensitivity"] = float(np.nansum(sums))
-        return Group(label, int(counts.sum()), **pooled)
+        return DepartureStatistics(label, int(counts.sum()), **pooled)
 
 
 def mean(values: np.ndarray, weights: np.ndarray | float = 1.0) -> float:
-    """Of those that are known; NaN if none is."""
+    """The weighted mean of the finite values; NaN if there are none."""
     weights = weights * np.isfinite(values)
     total = np.sum(weights)
     return float(np.sum(weights * np.nan_to_num(values)) / total) if total else np.nan
 
 
-def _group(entry: dict[str, Any]) -> Group:
+def _group(entry: dict[str, Any]) -> DepartureStatistics:
     keys = *IN_HISTORY, "sensitivity"
     known = {key: np.nan if entry.get(key) is None else entry[key] for key in keys}
-    return Group(summary.label(entry), entry["count"], **known)
+    return DepartureStatistics(summary.label(entry), entry["count"], **known)
 
 
 def _units(folder: Path | None, name: str) -> dict[str, str]:

@@ -1,4 +1,4 @@
-"""The page, from the verdict down."""
+"""Assembles the report's HTML page from the verdict, the sections and the settings."""
 
 import json
 from collections.abc import Iterator
@@ -7,13 +7,13 @@ from typing import Any
 
 import jinja2
 
-from letkf_driver.report.course import course_section
 from letkf_driver.report.departures import departures_section
 from letkf_driver.report.drawing.plots import Section
 from letkf_driver.report.estimates import estimates_section, impact_section
 from letkf_driver.report.fields import fields_section
 from letkf_driver.report.outcome import Outcome
 from letkf_driver.report.products import Products
+from letkf_driver.report.time_series import time_series_section
 from letkf_driver.report.timing import timing_section
 from letkf_driver.report.verdict.finding import Finding
 from letkf_mpi import __version__
@@ -23,9 +23,9 @@ LONGEST_SETTING = 300
 
 def render(outcome: Outcome, found: list[Finding], truth: Path | None = None) -> str:
     products = Products(outcome.folder, truth)
-    suspects = [group for finding in found for group in finding.groups]
+    suspects = [group for finding in found for group in finding.values["groups"]]
     sections = [
-        course_section(outcome),
+        time_series_section(outcome),
         fields_section(outcome, products),
         departures_section(outcome, products, suspects),
         estimates_section(outcome),

@@ -1,4 +1,4 @@
-"""The gridded files and the observation tables of a result."""
+"""Reads a result's gridded files for the report: mean, spread, increment and truth."""
 
 import contextlib
 from functools import cached_property
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from letkf_driver.report.drawing.canvas import Canvas
-from letkf_driver.report.table import check_version
+from letkf_driver.report.observation_table import check_version
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
@@ -19,7 +19,7 @@ from letkf_mpi.stores.netcdf.writing import products
 
 
 class Products:
-    """mean.nc and its like. They share their grids, so only the mean's are worked out."""
+    """mean.nc, spread.nc and increment.nc. They share their grids, read from the mean."""
 
     def __init__(self, folder: Path | None, truth: Path | None = None) -> None:
         """A twin's folder holds its own truth."""
@@ -45,7 +45,7 @@ class Products:
         return {name: layout.fields[name] for name in layout.analysed} if layout else {}
 
     def canvas(self, name: str = "") -> Canvas | None:
-        """That of a variable, or else of the first."""
+        """The map of a variable's grid, or else of the first variable's."""
         if not (self._mean and self.fields):
             return None
         field = self.fields.get(name) or next(iter(self.fields.values()))
@@ -91,7 +91,7 @@ class Products:
             return self.read("mean", field) - truth.read(0, field.name)
 
     def levels(self, field: Field) -> np.ndarray:
-        """Where they vary from place to place, their means."""
+        """(level,): the vertical coordinate; its mean over each level, if that varies."""
         assert field.vertical and self._mean
         if not callable(levels := field.vertical.levels):
             return levels

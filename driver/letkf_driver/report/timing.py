@@ -1,4 +1,4 @@
-"""Where the time and the memory went."""
+"""The report's section on time by stage and memory by rank."""
 
 from collections.abc import Callable
 from itertools import cycle

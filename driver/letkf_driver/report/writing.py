@@ -1,4 +1,4 @@
-"""From a folder of results to its page."""
+"""Writes the report of a folder of results, and prints its verdict."""
 
 import logging
 import os
@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from letkf_driver.report.verdict.finding import Finding
+from letkf_mpi import notices
 from letkf_mpi.errors import InputError, LetkfError
 
 log = logging.getLogger("letkf")
@@ -34,15 +35,15 @@ def say_verdict(directory: Path) -> None:
     try:
         found = findings(Outcome.read(directory))
     except (LetkfError, OSError) as error:  # the result itself is whole
-        log.warning("no verdict could be made: %s", error)
+        notices.warn("verdict_failed", "no verdict could be made: {error}", error=error)
         return
     say([finding for finding in found if finding.severity in ("fault", "warning")])
 
 
 def say(findings: list[Finding]) -> None:
     for finding in findings:
-        body = " ".join(f"{finding.evidence} {finding.advice}".split())
-        log.info("%s.\n  %s", finding.title, for_terminal(body))
+        title, _, body = finding.text.partition("\n")
+        log.info("%s\n  %s", title, for_terminal(" ".join(body.split())))
 
 
 def for_terminal(text: str) -> str:

@@ -1,4 +1,4 @@
-"""A background as its observations see it: all that is needed to analyse at them again."""
+"""background_at_observations.npz: the background in observation space, for `letkf tune`."""
 
 import zipfile
 import zlib

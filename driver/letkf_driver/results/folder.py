@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from letkf_driver.results.hidden import hidden_beside, replace_by
+from letkf_driver.results.staging import hidden_beside, replace_by
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
 

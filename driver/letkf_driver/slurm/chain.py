@@ -23,8 +23,8 @@ FORMAT_VERSION = 1
 Shape = Literal["analyze", "single", "array"]
 
 
-class Record(msgspec.Struct, kw_only=True):
-    """What one round hands to the next."""
+class ChainState(msgspec.Struct, kw_only=True):
+    """The state of a chain, which each round of jobs stores for the next."""
 
     format_version: int = FORMAT_VERSION
     shape: Shape
@@ -42,7 +42,7 @@ class Record(msgspec.Struct, kw_only=True):
 
 
 class Chain:
-    """Its scripts, logs and record lie beside the results, which a run may replace whole."""
+    """A chain's scripts, logs and state. They lie beside the results, which a run may replace."""
 
     def __init__(
         self, output: Path, environment: Mapping[str, str] = os.environ, cluster: str | None = None
@@ -55,17 +55,17 @@ class Chain:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        """Look at the queue and add to it as one act."""
+        """Hold a lock, so that looking at the queue and adding to it are atomic."""
         self.folder.mkdir(parents=True, exist_ok=True)
         with (self.folder / "lock").open("a") as file:
             with contextlib.suppress(OSError):  # without locks, the look at the queue must do
                 fcntl.flock(file, fcntl.LOCK_EX)
             yield
 
-    def load(self) -> Record | None:
+    def load(self) -> ChainState | None:
         path = self.folder / "chain.json"
         try:
-            record = msgspec.json.decode(path.read_bytes(), type=Record)
+            record = msgspec.json.decode(path.read_bytes(), type=ChainState)
         except FileNotFoundError:
             return None
         except msgspec.DecodeError as error:
@@ -74,15 +74,15 @@ class Chain:
             raise InputError(f"{path} was written by a later letkf-mpi. Use that version")
         return record
 
-    def save(self, record: Record) -> None:
+    def save(self, record: ChainState) -> None:
         partial = self.folder / "chain.json.partial"
         partial.write_bytes(msgspec.json.format(msgspec.json.encode(record)))
         partial.replace(self.folder / "chain.json")
 
-    def logs(self, record: Record) -> Path:
+    def logs(self, record: ChainState) -> Path:
         return self.folder / "logs" / f"{record.round:04}"
 
-    def queue_round(self, record: Record) -> None:
+    def queue_round(self, record: ChainState) -> None:
         """All of the next round's jobs, or none."""
         record = msgspec.structs.replace(record, round=record.round + 1)
         logs, ids = self.logs(record), list[str]()
@@ -100,7 +100,7 @@ class Chain:
             raise
 
 
-def _steps(record: Record) -> list[tuple[str, ...]]:
+def _steps(record: ChainState) -> list[tuple[str, ...]]:
     """The scripts of a round, in order, each with its arguments."""
     if record.shape == "analyze":
         return [("analyze.sh",)]

@@ -1,4 +1,4 @@
-"""What the jobs need to know of a config."""
+"""A config as the SLURM jobs see it: its kind, its members and its output folder."""
 
 from dataclasses import dataclass
 

@@ -4,12 +4,12 @@ import textwrap
 
 from letkf_driver import console
 from letkf_driver.cycling.storage.directory import cycles_done
-from letkf_driver.slurm.chain import Chain, Record
+from letkf_driver.slurm.chain import Chain, ChainState
 from letkf_driver.slurm.logs import last_error
 from letkf_driver.slurm.scheduler import Job
 
 
-def describe(chain: Chain, record: Record) -> str:
+def describe(chain: Chain, record: ChainState) -> str:
     jobs = chain.queue.jobs()
     record = chain.load() or record  # a relay may have run meanwhile
     if record.shape == "analyze":
@@ -32,7 +32,7 @@ def _analysed(chain: Chain) -> bool:
     return result.exists() and result.stat().st_mtime >= script.stat().st_mtime
 
 
-def _state(record: Record, jobs: list[Job]) -> str:
+def _state(record: ChainState, jobs: list[Job]) -> str:
     if record.ended == "gave up":
         return (
             f"gave up after {record.fruitless} tries that completed no cycle. "

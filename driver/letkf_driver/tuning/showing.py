@@ -37,21 +37,30 @@ def findings(tuned: Tuned) -> Iterator[Finding]:
     if tuned.written:
         change = _percent(scores.change({}, tuned.written))
         evidence = f"The error at withheld stations changes by {change}."
-        yield Finding("clear", "The tuned settings are better", evidence)
+        yield Finding("tuning_improved", "clear", "The tuned settings are better", evidence)
     elif offered := tuned.offered:
         evidence = (
             f"The best that were tried change the error at {scores.stations} withheld stations by "
             f"{_percent(scores.change({}, offered))}, which may be chance."
         )
         advice = "More observations would tell. To try them anyway, see the column `best score`."
-        yield Finding("note", "No settings are surely better, so yours are kept", evidence, advice)
+        yield Finding(
+            "tuning_inconclusive",
+            "info",
+            "No settings are surely better, so yours are kept",
+            evidence,
+            advice,
+        )
     else:
-        yield Finding("clear", "The config stays as it is", "No change was worth making.")
+        yield Finding(
+            "tuning_unchanged", "clear", "The config stays as it is", "No change was worth making."
+        )
 
     rho = _value(tuned, RHO, best)
     backgrounds = "these backgrounds" if tuned.cycled else "this background"
     yield Finding(
-        "note",
+        "tuning_inflation_compounds",
+        "info",
         "One analysis's best inflation is not a cycle's",
         f"A factor of {rho:g} scores best on {backgrounds}, used once. In a cycle the factor "
         "compounds from each analysis to the next, and a few percent may be enough.",
@@ -62,13 +71,17 @@ def findings(tuned: Tuned) -> Iterator[Finding]:
     if ends:
         evidence = f"The best score is at the end of the range searched for {' and '.join(ends)}."
         advice = "Check `observations.error`, and whether `letkf report` finds a bias."
-        yield Finding("warning", "A setting is at its limit", evidence, advice)
+        yield Finding("tuning_at_limit", "warning", "A setting is at its limit", evidence, advice)
     if VERTICAL in tuned.written and not tuned.withheld.settings.localization.vertical:
         evidence = "With a vertical radius each level needs its own solve, which is much slower."
-        yield Finding("note", "Vertical localization is turned on", evidence)
+        yield Finding(
+            "tuning_vertical_added", "info", "Vertical localization is turned on", evidence
+        )
     if unscored := _left_out(tuned):
         evidence = f"The scores are of the plain LETKF, without {some(unscored, 9)}."
-        yield Finding("note", "Some settings had no part in the scores", evidence)
+        yield Finding(
+            "tuning_settings_unscored", "info", "Some settings had no part in the scores", evidence
+        )
 
 
 def tables(tuned: Tuned) -> list[Table]:

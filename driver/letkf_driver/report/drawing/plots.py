@@ -1,4 +1,4 @@
-"""What a page is made of. page.html draws it, and escapes every word."""
+"""Plots, tables and sections as data. page.html draws them, and escapes every word."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace

@@ -1,4 +1,4 @@
-"""Axes, and numbers as people read them."""
+"""Axis scales and ticks, and the formatting of numbers."""
 
 import math
 import re

@@ -1,4 +1,4 @@
-"""Every check in turn; and those of the counts, the course and the ranks."""
+"""The verdict: runs every check, and holds those of rejections, progress and load balance."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,10 +7,16 @@ import numpy as np
 
 from letkf_driver.report.drawing.scales import number
 from letkf_driver.report.outcome import Outcome
+from letkf_driver.report.verdict.broken_setup import alike, far_off, no_increment
+from letkf_driver.report.verdict.error_growth import growing
 from letkf_driver.report.verdict.finding import Finding, some
-from letkf_driver.report.verdict.fit import all_clear, biased, diverging, harmed, wrong_spread
-from letkf_driver.report.verdict.gross import alike, far_off, no_increment
-from letkf_driver.report.verdict.growth import growing
+from letkf_driver.report.verdict.fit import (
+    all_clear,
+    biased,
+    departures_increased,
+    diverging,
+    wrong_spread,
+)
 from letkf_driver.report.verdict.stations import biased_stations
 
 REJECTED = 0.2
@@ -41,55 +47,65 @@ def findings(outcome: Outcome) -> list[Finding]:
     broken = any(finding.severity == "fault" for finding in found)
     found += _rejected(outcome)
     if not broken:
-        spoilt = frozenset(name for finding in found for name in finding.spoilt)
-        found += _misfits(replace(outcome, ignored=spoilt) if spoilt else outcome)
-    for check in _unfinished, _remarks, _imbalance:
+        distorted = frozenset(name for finding in found for name in finding.values["distorted"])
+        found += _misfits(replace(outcome, ignored=distorted) if distorted else outcome)
+    for check in _unfinished, _notices, _imbalance:
         found += check(outcome)
-    if all(finding.severity == "note" for finding in found):
+    if all(finding.severity == "info" for finding in found):
         return [all_clear(outcome), *found]
-    return sorted(found, key=lambda finding: ("fault", "warning", "note").index(finding.severity))
+    return sorted(found, key=lambda finding: ("fault", "warning", "info").index(finding.severity))
 
 
 def _misfits(outcome: Outcome) -> Iterator[Finding]:
     yield from list(diverging(outcome)) or growing(outcome)
     yield from biased(outcome)
     yield from (stations := list(biased_stations(outcome)))
-    if not any(finding.spoilt for finding in stations):
+    if not any(finding.values["distorted"] for finding in stations):
         yield from wrong_spread(outcome)
-    yield from harmed(outcome)
+    yield from departures_increased(outcome)
 
 
 def _rejected(outcome: Outcome) -> Iterator[Finding]:
-    fates = outcome.fates
-    unwanted = [(why, n) for why, n in fates.most_common() if why not in ON_PURPOSE]
+    counts = outcome.status_counts
+    unwanted = [(why, n) for why, n in counts.most_common() if why not in ON_PURPOSE]
     lost = sum(n for _, n in unwanted)
     reasons = some([f"{n:,} {why.replace('_', ' ')}" for why, n in unwanted])
-    evidence = f"{lost:,} of {fates.total():,} were rejected{outcome.pool}: {reasons}."
+    evidence = f"{lost:,} of {counts.total():,} were rejected{outcome.pool}: {reasons}."
     advice = f"Look at {REMEDIES.get(unwanted[0][0], '`letkf check`')}." if unwanted else ""
     ever = outcome.history and np.nansum(outcome.settled("assimilated"))
-    if outcome.summaries and not (fates["assimilated"] or ever):
-        evidence = evidence if lost else f"{fates.total():,} were read{outcome.pool}."
+    if outcome.summaries and not (counts["assimilated"] or ever):
+        evidence = evidence if lost else f"{counts.total():,} were read{outcome.pool}."
         advice = advice or "Look at `observations.file` and `observations.use`."
-        yield Finding("fault", "No observation was assimilated", evidence, advice)
-    elif lost > REJECTED * fates.total():
-        yield Finding("warning", "Many observations are rejected", evidence, advice)
+        yield Finding(
+            "nothing_assimilated", "fault", "No observation was assimilated", evidence, advice
+        )
+    elif lost > REJECTED * counts.total():
+        yield Finding(
+            "many_rejected", "warning", "Many observations are rejected", evidence, advice
+        )
 
 
 def _unfinished(outcome: Outcome) -> Iterator[Finding]:
     if outcome.cycled and outcome.reached < (count := outcome.setting("cycle", "count")):
         evidence = f"{outcome.reached:,} of its {count:,} cycles are recorded."
         advice = "If it is no longer running, `letkf cycle` resumes it."
-        yield Finding("note", "The run is not finished", evidence, advice)
+        yield Finding("run_unfinished", "info", "The run is not finished", evidence, advice)
 
 
-def _remarks(outcome: Outcome) -> Iterator[Finding]:
+def _notices(outcome: Outcome) -> Iterator[Finding]:
     if clipped := [
         f"{n:,} of {name}" for name, n in outcome.summary.get("clipped", {}).items() if n
     ]:
         advice = "Look at `min`, `max` and `log` in `[variables]`."
-        yield Finding("note", "Values were clipped to their bounds", f"{some(clipped)}.", advice)
-    if warnings := outcome.summary.get("warnings"):
-        yield Finding("note", "Warnings were given", f"{some(warnings, 5)}.")
+        yield Finding(
+            "values_clipped",
+            "info",
+            "Values were clipped to their bounds",
+            f"{some(clipped)}.",
+            advice,
+        )
+    if warnings := [one["text"] for one in outcome.notices if one["severity"] == "warning"]:
+        yield Finding("warnings_given", "info", "Warnings were given", f"{some(warnings, 5)}.")
 
 
 def _imbalance(outcome: Outcome) -> Iterator[Finding]:
@@ -100,4 +116,4 @@ def _imbalance(outcome: Outcome) -> Iterator[Finding]:
             f"and the average rank for {number(np.mean(solve))} s."
         )
         advice = "Use fewer ranks, or even out dense observations with `quality.thin`."
-        yield Finding("note", "Ranks wait for one another", evidence, advice)
+        yield Finding("ranks_imbalanced", "info", "Ranks wait for one another", evidence, advice)

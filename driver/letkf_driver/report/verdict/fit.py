@@ -9,8 +9,8 @@ import numpy as np
 
 from letkf_driver.cycling.departures import divergence
 from letkf_driver.report.drawing.scales import number
-from letkf_driver.report.outcome import Group, Outcome, mean
-from letkf_driver.report.verdict.finding import Finding, some
+from letkf_driver.report.outcome import DepartureStatistics, Outcome, mean
+from letkf_driver.report.verdict.finding import Finding, sentence, some
 from letkf_driver.report.verdict.stations import FEWEST_REPORTS
 
 FEWEST = 30
@@ -32,10 +32,12 @@ def all_clear(outcome: Outcome) -> Finding:
     judged = _judged(outcome)
     if not judged:
         evidence = f"No type has the {FEWEST} observations that a verdict needs."
-        return Finding("note", "Too few observations to judge", evidence)
+        return Finding("too_few_observations", "info", "Too few observations to judge", evidence)
     ratios = [group.background_rms / group.expected(outcome.inflation) for group in judged]
     if not (ratios := [ratio for ratio in ratios if np.isfinite(ratio)]):
-        return Finding("note", "The spread cannot be judged", "This method has no ensemble.")
+        return Finding(
+            "spread_unknown", "info", "The spread cannot be judged", "This method has no ensemble."
+        )
     evidence = (
         f"Departures are {_span(ratios)} times what the spread and the observation errors explain, "
         "no type or station is clearly biased, and few observations are rejected."
@@ -44,7 +46,7 @@ def all_clear(outcome: Outcome) -> Finding:
         evidence += f" The error against the truth is {_span(true)} times the spread."
     if outcome.cycled and len(outcome.summaries) < FEWEST_REPORTS:
         evidence += " Too few cycles were written to judge each station: see `output.every`."
-    return Finding("clear", "Nothing looks wrong", evidence)
+    return Finding("all_clear", "clear", "Nothing looks wrong", evidence)
 
 
 def diverging(outcome: Outcome) -> Iterator[Finding]:
@@ -63,11 +65,11 @@ def diverging(outcome: Outcome) -> Iterator[Finding]:
     else:
         return
     advice = f"Raise {_MORE_SPREAD}, shorten the radius in `[localization]`, or add members."
-    yield Finding("fault", "The filter is diverging", evidence, advice)
+    yield Finding("filter_diverging", "fault", "The filter is diverging", evidence, advice)
 
 
 def biased(outcome: Outcome) -> Iterator[Finding]:
-    def size(group: Group) -> float:
+    def size(group: DepartureStatistics) -> float:
         expected = np.nan_to_num(group.expected(outcome.inflation), nan=group.background_rms)
         return abs(group.background_bias) / (expected or np.inf)
 
@@ -76,7 +78,7 @@ def biased(outcome: Outcome) -> Iterator[Finding]:
         for group in sorted(_judged(outcome), key=size, reverse=True)
         if size(group) > BIAS
         and abs(group.background_bias)
-        > STANDARD_ERRORS * _scatter(group) / _worth(group, outcome, 1) ** 0.5
+        > STANDARD_ERRORS * _scatter(group) / _effective_count(group, outcome, 1) ** 0.5
     ]
     if groups:
         offsets = [
@@ -86,6 +88,7 @@ def biased(outcome: Outcome) -> Iterator[Finding]:
             for group in groups
         ]
         yield Finding(
+            "type_biased",
             "warning",
             "A type is biased" if len(groups) == 1 else f"{len(groups)} types are biased",
             f"On average {some(offsets)}.",
@@ -98,10 +101,7 @@ def biased(outcome: Outcome) -> Iterator[Finding]:
 def wrong_spread(outcome: Outcome) -> Iterator[Finding]:
     """By the truth, if there is one, and by the departures less their bias."""
     true = _error_over_spread(outcome)
-    for sign, title, advice in (
-        (1, "too small", f"Raise {_MORE_SPREAD}, or set `inflation.adaptive`"),
-        (-1, "too large", f"Lower {_MORE_SPREAD}"),
-    ):
+    for sign in 1, -1:
         groups = [group for group in _judged(outcome) if _misfit(group, outcome) == sign]
         beyond = {name: ratio for name, ratio in true.items() if ratio**sign > TRUE_MISFIT}
         evidence = [
@@ -113,20 +113,33 @@ def wrong_spread(outcome: Outcome) -> Iterator[Finding]:
             f"where {number(group.expected(outcome.inflation))} is expected"
             for group in groups
         ]
-        labels, text = [group.label for group in groups], some(evidence)
-        text = f"{text[:1].upper()}{text[1:]}."
+        labels, text = [group.label for group in groups], sentence(some(evidence))
         # Where the errors alone exceed the departures, no lowering of the spread could mend it.
         overstated = all(_scatter(group) * MISFIT < group.error for group in groups)
         if groups and not beyond and (true or overstated):
-            advice = "Look at `observations.error`, or estimate it with `adaptive.errors`."
-            yield Finding("warning", f"Observation errors are {title}", text, advice, labels)
+            yield _wrong_errors(sign > 0, text, labels)
         elif evidence:
-            doubt = "" if beyond else "; unless `observations.error` is what is wrong"
-            advice = f"{advice}{doubt}. {_TUNE}{'' if outcome.cycled else _TUNED}"
-            yield Finding("warning", f"The spread is {title}", text, advice, labels)
+            caveat = "" if beyond else "; unless `observations.error` is what is wrong"
+            caveat += f". {_TUNE}{'' if outcome.cycled else _TUNED}"
+            yield _wrong_inflation(sign > 0, text, caveat, labels)
 
 
-def harmed(outcome: Outcome) -> Iterator[Finding]:
+def _wrong_errors(small: bool, text: str, labels: list[str]) -> Finding:
+    rest = text, "Look at `observations.error`, or estimate it with `adaptive.errors`.", labels
+    if small:
+        return Finding("errors_too_small", "warning", "Observation errors are too small", *rest)
+    return Finding("errors_too_large", "warning", "Observation errors are too large", *rest)
+
+
+def _wrong_inflation(small: bool, text: str, caveat: str, labels: list[str]) -> Finding:
+    if small:
+        rest = text, f"Raise {_MORE_SPREAD}, or set `inflation.adaptive`{caveat}", labels
+        return Finding("spread_too_small", "warning", "The spread is too small", *rest)
+    rest = text, f"Lower {_MORE_SPREAD}{caveat}", labels
+    return Finding("spread_too_large", "warning", "The spread is too large", *rest)
+
+
+def departures_increased(outcome: Outcome) -> Iterator[Finding]:
     worse = [
         group
         for group in _judged(outcome)
@@ -139,6 +152,7 @@ def harmed(outcome: Outcome) -> Iterator[Finding]:
             for group in worse
         ]
         yield Finding(
+            "departures_increased",
             "warning",
             "The analysis moves away from some observations",
             f"The RMS departure rises: {some(changes)}.",
@@ -147,15 +161,15 @@ def harmed(outcome: Outcome) -> Iterator[Finding]:
         )
 
 
-def _judged(outcome: Outcome) -> list[Group]:
+def _judged(outcome: Outcome) -> list[DepartureStatistics]:
     return [group for group in outcome.groups if group.count >= FEWEST and group.error > 0]
 
 
-def _scatter(group: Group) -> float:
+def _scatter(group: DepartureStatistics) -> float:
     return max(group.background_rms**2 - group.background_bias**2, 0) ** 0.5
 
 
-def _worth(group: Group, outcome: Outcome, power: int) -> float:
+def _effective_count(group: DepartureStatistics, outcome: Outcome, power: int) -> float:
     """How many independent departures would tell as much of the mean of their `power`.
 
     Each has its own noise, but neighbours share the error of the background.
@@ -164,9 +178,9 @@ def _worth(group: Group, outcome: Outcome, power: int) -> float:
     return float(group.count / (1 + shared * (outcome.crowding.get(group.label, 1.0) - 1)))
 
 
-def _misfit(group: Group, outcome: Outcome) -> int:
+def _misfit(group: DepartureStatistics, outcome: Outcome) -> int:
     """1 if the departures scatter more than expected, -1 if less, and otherwise 0."""
-    allowed = max(MISFIT, 1 + STANDARD_ERRORS / (2 * _worth(group, outcome, 2)) ** 0.5)
+    allowed = max(MISFIT, 1 + STANDARD_ERRORS / (2 * _effective_count(group, outcome, 2)) ** 0.5)
     ratio = _scatter(group) / group.expected(outcome.inflation)
     return (ratio > allowed) - (ratio < 1 / allowed)
 

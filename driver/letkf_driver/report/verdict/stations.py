@@ -13,8 +13,8 @@ from letkf_driver.report.verdict.finding import Finding, some
 FEWEST_REPORTS, FEWEST_STATIONS = 3, 5
 OFFSET = 1.0
 """A bias matters beyond this many errors. In a run, the background takes on as much as half."""
-SPOILS = 0.05
-"""Biased stations spoil a type's scatter if they make this share of its sum of squares."""
+DISTORTS = 0.05
+"""Biased stations distort a type's scatter if they make this share of its sum of squares."""
 FALSE_ALARMS = 0.002, 0.02
 """The chance that any sound station of a result fails each of the two tests of its `score`."""
 
@@ -77,13 +77,14 @@ def biased_stations(outcome: Outcome) -> Iterator[Finding]:
             for _, one in stations.iterrows()
         ]
         yield Finding(
+            "station_biased",
             "warning",
             "A station is biased" if len(offsets) == 1 else f"{len(offsets):,} stations are biased",
             f"On average {some(offsets)}.",
             "Check the station's position, height and calibration. Correct its values, or leave it "
             "out: `monitor` in the table's `use` column keeps it in sight.",
             [str(name) for name in stations.group.unique()],
-            sums.index[sums.bias > SPOILS * sums["all"]].tolist(),
+            sums.index[sums.bias > DISTORTS * sums["all"]].tolist(),
         )
 
 

@@ -32,6 +32,7 @@ def growing(outcome: Outcome) -> Iterator[Finding]:
             rises.append(_in_words(outcome, f"the RMS departure of {name}", name, *rise))
     if rises:
         yield Finding(
+            "error_growing",
             "warning",
             "The error is growing",
             f"Over the last {some(rises)}.",

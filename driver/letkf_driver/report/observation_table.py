@@ -1,4 +1,4 @@
-"""The observations of a result, row by row."""
+"""Reads a result's observations.nc into a pandas table, for the report."""
 
 from pathlib import Path
 from typing import Any

@@ -1,4 +1,4 @@
-"""The course of a run, cycle by cycle."""
+"""The report's time series of a run: departures, counts, error and spread by cycle."""
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def in_time(
     return curves(title, cycles, np.arange(1, len(history) + 1), lines, y, note)
 
 
-def course_section(outcome: Outcome) -> Section:
+def time_series_section(outcome: Outcome) -> Section:
     if not (history := outcome.history):
         return Section("In time")
     names = history.labels.get("variable", [])[:MOST_VARIABLES]
@@ -90,7 +90,7 @@ def _consistency(history: History) -> Plot:
 
 
 def _counts(history: History) -> list[Plot]:
-    """Only if they change."""
+    """A plot of the numbers of observations by cycle, if they change."""
     counts = {name: history.series(name) for name in ("assimilated", "rejected")}
     if all(np.ptp(values) == 0 for values in counts.values()):
         return []
