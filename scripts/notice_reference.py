@@ -24,7 +24,7 @@ the values, because the wording may change. The summary of a cycle holds all tha
 raised so far, up to the latest 50 of each code.
 
 In Python they are records of the logger `letkf`, whose attribute `notice` has the same four parts.
-The findings of the verdict have codes too, which are listed with [the report](report.md#the-verdict).
+The findings of [the verdict](report.md#the-verdict) have codes too.
 """
 
 

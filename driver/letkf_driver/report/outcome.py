@@ -139,7 +139,7 @@ class Outcome:
 
     @cached_property
     def units(self) -> defaultdict[str, str]:
-        """The units of each analysed variable, and of each group of observations; "" if not known."""
+        """The units of each analysed variable and group of observations; "" if not known."""
         variables, common = _units(self.folder, "mean.nc"), _units(self.folder, "observations.nc")
         groups = {
             summary.label(group): variables.get(group["variable"]) or common.get("value", "")
