@@ -52,6 +52,7 @@ nav:
   - Reference:
       - config.md
       - report.md
+      - notices.md
       - python.md
       - grids.md
       - profiles.md

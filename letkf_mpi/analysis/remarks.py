@@ -1,18 +1,16 @@
 """Warnings about an analysis that runs, but may not do what was meant."""
 
-import logging
 from collections import Counter
 from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.task import FirstGuess, Task
 from letkf_mpi.observations.operators.rows import groups
 from letkf_mpi.observations.table import ObservationTable, Status
-
-log = logging.getLogger("letkf")
 
 MANY_ALIKE = 0.1
 """The share of a field's values that all members may have alike before it looks like land."""
@@ -39,11 +37,11 @@ def on_analysis(
     known = {*table.type.names, *table.variable.names}
     for section, names in ("types", local.types), ("variables", local.variables):
         for name in sorted(names.keys() - known) if totals[: len(statuses)].any() else ():
-            log.warning("localization.%s.%s matches no observation", section, name)
+            key = f"localization.{section}.{name}"
+            notices.warn("localization_unmatched", "{key} matches no observation", key=key)
     if not assimilated:
-        log.warning(
-            "%s, so the analysis is the background", cause or "no observation is assimilated"
-        )
+        cause = cause or "no observation is assimilated"
+        notices.warn("no_observations", "{cause}, so the analysis is the background", cause=cause)
         return
     _on_fields(task, dict(zip(tallies, counts)))
     _on_radii(task, known)
@@ -65,11 +63,14 @@ def on_overshoot(task: Task[CoreSettings], guess: FirstGuess, posterior: Observe
             counts[name] += int(beyond[rows].sum())
     counts = sum(task.comm.allgather(counts), Counter())
     for name in sorted(counts) if task.comm.rank == 0 else ():
-        log.warning(
-            "the analysis overshoots %d observations of %s, and lies further from them than the "
-            "background did. They are made from a transformed variable but cannot be transformed "
-            "themselves: observe the variable itself, or bound it with `min` and `max` alone",
-            *(counts[name], name),
+        notices.warn(
+            "analysis_overshoots",
+            "the analysis overshoots {count} observations of {variable}, and lies further from "
+            "them than the background did. They are made from a transformed variable but cannot be "
+            "transformed themselves: observe the variable itself, or bound it with `min` and `max` "
+            "alone",
+            count=counts[name],
+            variable=name,
         )
 
 
@@ -80,10 +81,13 @@ def _on_radii(task: Task[CoreSettings], observed: Collection[str]) -> None:
     key = "horizontal_km" if layout.space.spherical else "horizontal"
     for section, reach in {"": local, **types}.items():
         if (radius := getattr(reach, key)) and radius < step:
-            log.warning(
-                "localization.%s%s = %g is under the grid's step, about %g, so an observation "
+            notices.warn(
+                "radius_below_grid_spacing",
+                "{key} = {radius:g} is under the grid's step, about {spacing:g}, so an observation "
                 "reaches few points or none",
-                *(section, key, radius, float(f"{step:.3g}")),
+                key=f"localization.{section}{key}",
+                radius=radius,
+                spacing=float(f"{step:.3g}"),
             )
 
 
@@ -91,28 +95,32 @@ def _on_fields(task: Task[CoreSettings], counts: dict[str, list[int]]) -> None:
     settings, fields = task.settings, task.background.layout.fields
     alike = [name for name, (values, same, _) in counts.items() if 0 < values == same]
     if alike:
-        log.warning(
-            "the members are alike in %s, which therefore %s no increment; check that the files "
-            "are those of different members",
-            *(", ".join(alike), "gets" if len(alike) == 1 else "get"),
+        notices.warn(
+            "no_spread",
+            "the members are alike in {variables}, which therefore can get no increment; check "
+            "that the files are those of different members",
+            variables=", ".join(alike),
         )
     shut_out = {name for on in settings.localization.variables.values() for name in on}
     still = [name for name, (*_, changed) in counts.items() if not changed]
     if still := [name for name in still if name not in (*alike, *shut_out)]:
-        log.warning(
-            "there is no increment in %s, though observations are assimilated: a localization "
-            "radius may be under the grid's step or the spacing of its levels, or the members "
-            "may be alike in what is observed",
-            ", ".join(still),
+        notices.warn(
+            "no_increment",
+            "there is no increment in {variables}, though observations are assimilated: a "
+            "localization radius may be under the grid's step or the spacing of its levels, or the "
+            "members may be alike in what is observed",
+            variables=", ".join(still),
         )
     for name, (values, same, _) in counts.items():
         rules = settings.variables.get(name)
         # Rain and ice lie at their bound in all members over much of any domain.
         bounded = fields[name].limits.min is not None or (rules and rules.min is not None)
         if MANY_ALIKE * values <= same < values and not bounded:
-            log.warning(
-                "many values of %s (about %d%%) are alike in every member, as unmasked land is; "
-                "if it is land, name its mask in `ensemble.mask`, or its value in "
-                "`ensemble.missing`, or H will interpolate into it",
-                *(name, 10 * round(10 * same / values)),
+            notices.warn(
+                "land_unmasked",
+                "many values of {variable} (about {percent}%) are alike in every member, as "
+                "unmasked land is; if it is land, name its mask in `ensemble.mask`, or its value "
+                "in `ensemble.missing`, or H will interpolate into it",
+                variable=name,
+                percent=10 * round(10 * same / values),
             )
