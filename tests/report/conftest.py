@@ -40,7 +40,7 @@ def analysed(tmp_path_factory):
     (folder / "letkf.toml").write_text(CONFIG)
     overrides = [
         'ensemble.variables=["t", "q<b>"]',
-        "localization.horizontal_km=500",
+        "localization.horizontal_km=600",
         "localization.vertical=0.3",
         "diagnostics.sensitivity=true",
     ]

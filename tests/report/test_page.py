@@ -34,7 +34,7 @@ def test_the_verdict_comes_first_and_then_all_the_rest(page):
         "Sensitivity:",
         "Rejected: 50",
         "solve",
-        "localization.horizontal_km = 500",
+        "localization.horizontal_km = 600",
     ]
     places = [page.text.index(title) for title in titles]
     assert places == sorted(places)

@@ -210,9 +210,10 @@ def test_dense_observations_share_the_background_s_error(tmp_path):
 
 
 @pytest.mark.parametrize("key", ["horizontal_km", "types.t.horizontal_km"])
-def test_a_radius_under_the_step_for_stations_on_grid_points(tmp_path, capsys, key):
+def test_a_radius_under_the_step_for_stations_on_grid_points(tmp_path, notices, key):
     table = case(tmp_path)
     table[["lon", "lat"]] -= 1
     found = analysed(tmp_path, table, f"localization.{key}=50")
     assert found[0].code == "radius_too_short"
-    assert f"localization.{key} = 50 is under the grid's step, about 17" in capsys.readouterr().err
+    (warning,) = notices("radius_below_grid_spacing")
+    assert warning.values == {"key": f"localization.{key}", "radius": 50, "spacing": 222}
