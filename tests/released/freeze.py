@@ -10,7 +10,7 @@ import numpy as np
 
 from clusters import write_ring
 from cycles import write_series
-from letkf_driver.slurm.chain import Chain, Record
+from letkf_driver.slurm.chain import Chain, ChainState
 from program import letkf
 
 LEARNING = """\
@@ -62,7 +62,7 @@ def write_results():
     letkf("impact", "twin.toml", "--lead=6h")
     chain = Chain(Path("external"))
     chain.folder.mkdir()
-    chain.save(Record(shape="array", count=4, queued_cycles=2, attempts=3, round=1, reached=2))
+    chain.save(ChainState(shape="array", count=4, queued_cycles=2, attempts=3, round=1, reached=2))
 
 
 def without_traces(entry):
