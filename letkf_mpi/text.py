@@ -2,11 +2,11 @@
 
 import codecs
 import csv
-import logging
 import re
 from collections.abc import Iterable
 from pathlib import Path
 
+from letkf_mpi import notices
 from letkf_mpi.errors import InputError
 
 LARGEST_UNPACKED = 2e9
@@ -92,11 +92,12 @@ def _decode(data: bytes, path: Path) -> str:
         # Only the bytes that are not UTF-8, since a file may have passed through several editors.
         text = re.sub("[\udc80-\udcff]", _as_windows, data.decode(errors="surrogateescape"))
         if "\0" not in text:
-            logging.getLogger("letkf").warning(
-                "%s, line %d: not UTF-8, so read as Windows-1252; "
-                "if accented letters come out wrong, save the file as UTF-8",
-                path,
-                data.count(b"\n", 0, error.start) + 1,
+            notices.warn(
+                "text_is_not_utf8",
+                "{source}, line {line}: not UTF-8, so read as Windows-1252; if accented letters "
+                "come out wrong, save the file as UTF-8",
+                source=path,
+                line=data.count(b"\n", 0, error.start) + 1,
             )
         return text
 

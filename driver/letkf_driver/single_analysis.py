@@ -3,7 +3,6 @@
 import logging
 import shlex
 from collections import Counter
-from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,9 +15,9 @@ from letkf_driver.results.summary import closing_table, summarize, write_summary
 from letkf_mpi import notices
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.window import Window, check_window, times_matter, window_of
-from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.extensions.chain import analyze
-from letkf_mpi.observations.read import read_observations
+from letkf_mpi.observations.read import ObservationFiles
+from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.slices import extent
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
@@ -75,24 +74,13 @@ def read_inputs(comm: Communicator, config: Config) -> tuple[NetcdfStore, Observ
     """Collective: the ensemble, this rank's slice of the observations, and the window."""
     background = open_ensemble(config.ensemble)
     check_settings(config, background.layout, background.size)
-
-    def layout_with(observed: Collection[str]) -> Layout:
-        nonlocal background
-        if not set(observed) <= background.layout.fields.keys():
-            background = open_ensemble(config.ensemble, also=observed)
-        return background.layout
-
     calendar, size, times = background.layout.calendar, background.size, background.times
-    table = read_observations(
-        config.observations,
-        layout_with,
-        background.time,
-        range(size),
-        size,
-        calendar,
-        comm=comm,
-        windowed=times_matter(times, config.window, config.localization),
-    )
+    windowed = times_matter(times, config.window, config.localization)
+    context = TimeContext(background.time, calendar, windowed)
+    files = ObservationFiles(config.observations, context, range(size), size, comm=comm)
+    while names := files.fields.missing(background.layout):
+        background = open_ensemble(config.ensemble, also=names)
+    table = files.to_table(background.layout)
     window = window_of(background, times, config.window)
     check_window(comm, window, table, calendar)
     return background, table, window

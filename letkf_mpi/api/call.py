@@ -4,8 +4,7 @@ from __future__ import annotations  # so that help() shows the types by their sh
 
 import zlib
 from collections import Counter
-from collections.abc import Collection, Mapping
-from functools import partial
+from collections.abc import Mapping
 from itertools import product
 from typing import Any
 
@@ -30,10 +29,10 @@ from letkf_mpi.api.members import RegionStore, RegionWriter, find_members
 from letkf_mpi.api.regions import Decomposition
 from letkf_mpi.api.results import Analysis, observations_of
 from letkf_mpi.api.settings import Call, is_path, parse
-from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions import chain
-from letkf_mpi.observations.read import read_observations
+from letkf_mpi.observations.read import ObservationFiles
+from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.slices import cut
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
@@ -215,26 +214,21 @@ def _analyze(
     background = RegionStore.of(parts, attributes, call.ensemble)
     size = background.size
     check_settings(call, background.layout, size)
-
-    def layout_with(observed: Collection[str]) -> Layout:
-        nonlocal background
-        _agree(comm, "observations", list(observed))
-        if not set(observed) <= background.layout.fields.keys():
-            background = RegionStore.of(parts, attributes, call.ensemble, observed)
-        return background.layout
-
     frames = {number: table for number, table in enumerate(tables) if not is_path(table)}
     calendar, time = background.layout.calendar, background.time
     times = background.times
-    given = call.observations, layout_with, time, range(size), size, calendar
-    read = partial(
-        read_observations, *given, windowed=times_matter(times, call.window, call.localization)
+    context = TimeContext(time, calendar, times_matter(times, call.window, call.localization))
+    # Every rank was given the frames whole: each converts them alone, and they must agree.
+    files = ObservationFiles(
+        call.observations, context, range(size), size, frames, None if frames else comm
     )
-    if frames:  # every rank was given them whole, and they must agree
-        _agree(comm, "observations", _checksums(table := read(frames)))
+    _agree(comm, "observations", files.fields.needs)
+    while names := files.fields.missing(background.layout):
+        background = RegionStore.of(parts, attributes, call.ensemble, names)
+    table = files.to_table(background.layout)
+    if frames:
+        _agree(comm, "observations", _checksums(table))
         table = cut(comm, table)
-    else:
-        table = read(comm=comm)
     window = window_of(background, times, call.window)
     check_window(comm, window, table, calendar)
     writer, estimates = background.writer(), after.estimates if after else {}

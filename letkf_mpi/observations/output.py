@@ -1,4 +1,4 @@
-"""observations.nc: the table, and what became of each row."""
+"""Writing results: observations.nc, and copies of obs_seq and IODA inputs with results added."""
 
 import contextlib
 import re
@@ -10,7 +10,7 @@ import numpy as np
 from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.readers.interface import OFFSET, ROW, SCALE
-from letkf_mpi.observations.readers.registry import format_of
+from letkf_mpi.observations.readers.registry import candidates
 from letkf_mpi.observations.slices import extent
 from letkf_mpi.observations.table import Column, Labels, ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
@@ -213,7 +213,7 @@ def write_back(
         folder.mkdir(exist_ok=True)
         if np.isnan(own[ROW]).all():
             del own[ROW]
-        format_of(source).write(source, target, own)
+        next(candidates(source)).write(source, target, own)  # type: ignore[attr-defined]
     comm.barrier()
     return targets
 

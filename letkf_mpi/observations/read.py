@@ -1,46 +1,60 @@
-"""Reading observations: each file by its format's reader, then all in the same way."""
+"""Reading sets of observation files into one table, of which each rank gets a slice.
 
-import logging
+    ObservationReader ──> RawColumns ──infer_schema──> Schema ──convert──> ObservationTable
+
+The caller opens the model's fields that H needs between the last two steps:
+
+    files = ObservationFiles(sets, ...)
+    while names := files.fields.missing(store.layout):
+        store = the same members, with those fields too
+    table = files.to_table(store.layout)
+"""
+
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import cache
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from msgspec import structs
 
-from letkf_mpi.cf.time import GREGORIAN, to_date
+from letkf_mpi import notices
+from letkf_mpi.cf.time import to_date
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.convert.table import tabulate
-from letkf_mpi.observations.convert.times import Occasion
-from letkf_mpi.observations.operators.rows import groups
+from letkf_mpi.observations.convert.table import convert
+from letkf_mpi.observations.operators.rows import groups, numbers
+from letkf_mpi.observations.physics.derive import planner_of
+from letkf_mpi.observations.physics.match import Kind, Meaning
 from letkf_mpi.observations.readers import frame
 from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, check_count
-from letkf_mpi.observations.readers.registry import divisible, read_sheet
+from letkf_mpi.observations.readers.registry import count_rows, read_columns
 from letkf_mpi.observations.schema import selection
-from letkf_mpi.observations.schema.levels import with_elevations
-from letkf_mpi.observations.schema.quantities import layout_for, needs_of
-from letkf_mpi.observations.schema.remarks import Remarks
+from letkf_mpi.observations.schema.infer import Schema, infer_schema
+from letkf_mpi.observations.schema.quantities import FieldSearch, match_variable
+from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.slices import carry
 from letkf_mpi.observations.table import (
+    LOST_TIME,
     Column,
     Labels,
     ObservationTable,
+    Origin,
     as_labels,
     concatenate,
-    join,
 )
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
 from letkf_mpi.settings import Files
 
-log = logging.getLogger("letkf")
-
-LayoutWith = Callable[[Collection[str]], Layout]
-"""Gives the layout with these variables too, as far as the model has them."""
+_ALL_RANKS = -1
+_FEW_ROWS = 2000
+"""A file or a table with fewer is not divided among the ranks."""
+_FEW_NAMES = 1000
 
 
 class _Input(NamedTuple):
@@ -50,83 +64,99 @@ class _Input(NamedTuple):
     path: Path | None
 
 
-def read_observations(
-    sets: Sequence[ObservationSet],
-    layout_with: LayoutWith,
-    time: float | None,
-    members: Sequence[int],
-    size: int | None,
-    calendar: str = GREGORIAN,
-    frames: Mapping[int, Any] = {},
-    comm: Communicator | None = None,
-    windowed: bool = True,
-) -> ObservationTable:
-    """Every row of every set, with `hx` for `members`. `time`, in `calendar`, names the files.
+class ObservationFiles:
+    """Every file of every set, read and with its schema inferred, but not yet converted.
 
-    `frames` are tables in memory, by the number of their set. With a comm the call is collective,
-    only the first rank's `frames` count, and each rank gets its slice of the table. Unless
-    `windowed`, the analysis will take rows of any time alike, so an unclear zone does no harm.
+    `hx` is kept for `members`, out of `size`. `frames` are tables in memory, by the number of their
+    set. With a comm all methods are collective, and only the first rank's `frames` count.
     """
-    comm = comm or Communicator()
-    remarks = Remarks(comm)
-    with comm.guard():
-        inputs = comm.on_root(lambda: _inputs(sets, frames, time, calendar))
-        requests = [ReadRequest(sets[one.set], members, size) for one in inputs]
-        sheets, count = {}, 0
-        for file, reader in enumerate(_readers(comm, inputs, requests)):
-            if reader in (comm.rank, ALL):
-                (number, path), request = inputs[file], requests[file]
-                request = replace(request, comm=comm) if reader == ALL else request
-                with remarks.about(file):
-                    sheet = (
-                        read_sheet(path, request) if path else frame.read(frames[number], request)
-                    )
-                    sheets[file] = _kept(sheet, sets[number])
-                count += len(sheets[file])
-                check_count(f"{sheet.source} and the files before it", count)
-                del sheet
-        check_count("all the files together", sum(comm.allgather(count)))
-        layout = _layout(
-            comm, {f: (s, sets[inputs[f].set]) for f, s in sheets.items()}, layout_with
-        )
+
+    def __init__(
+        self,
+        sets: Sequence[ObservationSet],
+        context: TimeContext = TimeContext(),  # noqa: B008
+        members: Sequence[int] = (),
+        size: int | None = None,
+        frames: Mapping[int, Any] = {},
+        comm: Communicator | None = None,
+    ) -> None:
+        self._sets, self._context = sets, context
+        self._comm = comm = comm or Communicator()
+        self._read: dict[int, tuple[RawColumns, Schema]] = {}
+        with comm.guard():
+            self._inputs = comm.on_root(lambda: _inputs(sets, frames, context))
+            requests = [ReadRequest(sets[one.set], members, size) for one in self._inputs]
+            with self._notices():
+                count = self._read_all(requests, frames)
+            needs = {file: schema.needs for file, (_, schema) in self._read.items()}
+            counts, every = zip(*comm.allgather((count, needs)))
+            check_count("all the files together", sum(counts))
+        needs = {file: some for theirs in every for file, some in theirs.items()}
+        self.fields = FieldSearch(need for file in sorted(needs) for need in needs[file])
+
+    def to_table(self, layout: Layout) -> ObservationTable:
+        """This rank's slice, in the model's terms. The raw columns are let go, so call it once."""
+        context = self._context._replace(calendar=layout.calendar)
+        planner = planner_of(layout) if self._read else None
         pieces: dict[int, ObservationTable] = {}
         effects: dict[int, set[selection.Effect]] = defaultdict(set)
-        for file in list(sheets):
-            number = inputs[file].set
-            with remarks.about(file):
-                pieces[file], acted = tabulate(
-                    sheets.pop(file), sets[number], number, layout, Occasion(time, windowed)
+
+        @cache
+        def matched(number: int, name: str, kind: Kind) -> Meaning:
+            assert planner
+            return match_variable(name, kind, self._sets[number], planner)
+
+        with self._comm.guard(), self._notices():
+            for file in list(self._read):
+                (raw, schema), number = self._read.pop(file), self._inputs[file].set
+                try:
+                    meanings = [matched(number, *variable) for variable in schema.variables]
+                except InputError as error:
+                    raise InputError(f"{raw.source}: {error}") from None
+                pieces[file], acted = convert(
+                    raw, schema, meanings, self._sets[number], number, layout, context
                 )
-            effects[number] |= acted
-        for theirs in comm.allgather(effects):
-            for number, acted in theirs.items():
                 effects[number] |= acted
-        table = deal(comm, pieces)
-        with remarks.about(len(inputs)):
-            selection.check_effects(sets, effects)
-            _check_variables(comm, table, layout)
-        remarks.say()
-    return table
+                del raw
+            for theirs in self._comm.allgather(effects):
+                for number, acted in theirs.items():
+                    effects[number] |= acted
+            table = _in_slices(self._comm, pieces)
+            selection.check_effects(self._sets, effects)
+            _check_variables(self._comm, table, layout)
+        return table
 
+    def _read_all(self, requests: list[ReadRequest], frames: Mapping[int, Any]) -> int:
+        """Returns the number of rows on this rank."""
+        comm, count = self._comm, 0
+        for file, rank in enumerate(_reading_ranks(comm, self._inputs, requests)):
+            if rank in (comm.rank, _ALL_RANKS):
+                (number, path), request = self._inputs[file], requests[file]
+                request = replace(request, comm=comm) if rank == _ALL_RANKS else request
+                raw = read_columns(path, request) if path else frame.read(frames[number], request)
+                raw, schema = infer_schema(raw, request.settings, self._context, request.comm)
+                self._read[file] = raw, schema
+                check_count(f"{raw.source} and the files before it", count := count + len(raw))
+        return count
 
-def from_frame(
-    columns: Any,
-    layout_with: LayoutWith,
-    members: Sequence[int] = (),
-    size: int | None = None,
-    settings: ObservationSet | None = None,
-) -> ObservationTable:
-    """The table of a pandas DataFrame, an xarray Dataset or a dict of arrays."""
-    alone = structs.replace(settings, file=Files(())) if settings else ObservationSet(Files(()))
-    return read_observations([alone], layout_with, None, members, size, frames={0: columns})
+    def _notices(self) -> AbstractContextManager[None]:
+        """Merged over the ranks, and in the order of the files on any number of them."""
+        order = {str(one.path): file for file, one in enumerate(self._inputs)}
+
+        def place(notice: notices.Notice) -> tuple[int, str]:
+            return order.get(notice.values.get("source", ""), len(self._inputs)), notice.code
+
+        return notices.merged_over_ranks(
+            lambda held: [sorted(chain(*self._comm.allgather(held)), key=place)]
+        )
 
 
 def _inputs(
-    sets: Sequence[ObservationSet], frames: Collection[int], time: float | None, calendar: str
+    sets: Sequence[ObservationSet], frames: Collection[int], context: TimeContext
 ) -> list[_Input]:
     inputs = []
     for number, settings in enumerate(sets):
-        paths = _files(settings, time, calendar).paths(missing_ok=settings.optional)
+        paths = _files(settings, context.time, context.calendar).paths(missing_ok=settings.optional)
         inputs += [_Input(number, None)] * (number in frames)
         inputs += [_Input(number, path) for path in dict.fromkeys(paths)]
     return inputs
@@ -143,33 +173,23 @@ def _files(settings: ObservationSet, time: float | None, calendar: str) -> Files
     return settings.file.at(to_date(time, calendar))
 
 
-def _readers(comm: Communicator, inputs: list[_Input], requests: list[ReadRequest]) -> list[int]:
-    """Collective: the rank that reads each input, or ALL."""
+def _reading_ranks(
+    comm: Communicator, inputs: list[_Input], requests: list[ReadRequest]
+) -> list[int]:
+    """Collective: the rank that reads each input, or _ALL_RANKS for a slice each.
+
+    Files that are small beside a rank's share are read whole, by the ranks in turn.
+    """
     if comm.size == 1:
         return [0] * len(inputs)
     mine = list(zip(inputs, requests))[comm.rank :: comm.size]
-    found = comm.allgather(
-        [divisible(one.path, request) if one.path else 0 for one, request in mine]
-    )
+    found = comm.allgather([count_rows(one.path, asked) if one.path else 0 for one, asked in mine])
     rows = [found[file % comm.size][file // comm.size] for file in range(len(inputs))]
-    return [rank if one.path else 0 for one, rank in zip(inputs, readers(rows, comm.size))]
-
-
-def _kept(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
-    selection.check_columns(sheet, settings)
-    sheet = selection.selected(with_common_names(sheet), settings)
-    return with_elevations(selection.without_fills(sheet, settings), settings)
-
-
-def _layout(
-    comm: Communicator,
-    sheets: dict[int, tuple[RawColumns, ObservationSet]],
-    layout_with: LayoutWith,
-) -> Layout:
-    """Collective: with all that any rank's sheets observe."""
-    needs = {file: needs_of(sheet, settings) for file, (sheet, settings) in sheets.items()}
-    needs = {file: some for theirs in comm.allgather(needs) for file, some in theirs.items()}
-    return layout_for((need for file in sorted(needs) for need in needs[file]), layout_with)
+    largest = max(_FEW_ROWS, sum(rows) // (4 * comm.size))
+    return [
+        _ALL_RANKS if count > largest else file % comm.size if one.path else 0
+        for file, (one, count) in enumerate(zip(inputs, rows))
+    ]
 
 
 def _check_variables(comm: Communicator, table: ObservationTable, layout: Layout) -> None:
@@ -182,62 +202,48 @@ def _check_variables(comm: Communicator, table: ObservationTable, layout: Layout
             mine.add(name)
     anyones = set().union(*comm.allgather(mine))
     if unknown := [repr(name[:60]) for name in table.variable.names if name in anyones]:
-        log.warning(
-            "the model has no variable for observations of %s; name one with `variables`",
-            ", ".join(unknown[:12]) + (", ..." if len(unknown) > 12 else ""),
+        notices.warn(
+            "unknown_variable",
+            "the model has no variable for observations of {variables}; name one with `variables`",
+            variables=", ".join(unknown[:12]) + (", ..." if len(unknown) > 12 else ""),
         )
 
 
-ALL = -1
-"""The reader of a file that every rank reads a slice of."""
-FEW_ROWS = 2000
-_FEW_NAMES = 1000
-
-
-def readers(divisible: Sequence[int], ranks: int) -> list[int]:
-    """The rank for each file, from its rows if they can be read in slices, and else 0.
-
-    Files that are small beside a rank's share are read whole, by the ranks in turn.
-    """
-    largest = max(FEW_ROWS, sum(divisible) // (4 * ranks))
-    return [ALL if rows > largest else file % ranks for file, rows in enumerate(divisible)]
-
-
-def with_common_names(sheet: RawColumns) -> RawColumns:
-    """Collective: the labels that decide a row's meaning get the same codes in every slice."""
-    for name in filter(None, map(sheet.roles.get, ("variable", "type", "units"))):
-        column = sheet.columns[name]
-        known = sheet.comm.allgather(
-            column[:0] if isinstance(column, Labels) else np.unique(column)
-        )
-        sheet = sheet.with_column(name, as_labels(join([*known, column]))[sum(map(len, known)) :])
-    return sheet
-
-
-def deal(comm: Communicator, pieces: dict[int, ObservationTable]) -> ObservationTable:
+def _in_slices(comm: Communicator, pieces: dict[int, ObservationTable]) -> ObservationTable:
     """Collective: from what this rank has of each file, by number, to its slice of the table."""
-    if comm.size == 1:
-        return concatenate(list(pieces.values()))
     everyone = comm.allgather(
-        {file: (len(piece), _outline(piece)) for file, piece in pieces.items()}
+        {
+            file: (len(piece), _outline(piece), (numbers(piece, LOST_TIME) > 0).any())
+            for file, piece in pieces.items()
+        }
     )
     order = sorted((file, rank) for rank, some in enumerate(everyone) for file in some)
-    counts, outlines = zip(*(everyone[rank][file] for file, rank in order)) if order else ((), ())
+    counts, outlines, lost = (
+        zip(*(everyone[rank][file] for file, rank in order)) if order else ((), (), ())
+    )
+    with_lost_times = {file for (file, _), some in zip(order, lost) if some}
+    for file, piece in (*pieces.items(), *zip((file for file, _ in order), outlines)):
+        if file not in with_lost_times:
+            piece.extra.pop(LOST_TIME, None)
+    if comm.size == 1:
+        return concatenate(list(pieces.values()))
     starts = dict(zip(order, np.cumsum([0, *counts]).tolist()))
-    numbers = [starts[file, comm.rank] + np.arange(len(piece)) for file, piece in pieces.items()]
-    rows, total = np.concatenate([np.empty(0, int), *numbers]), sum(counts)
-    origins = {file: outline.origins for (file, _), outline in zip(order, outlines)}
+    places = [starts[file, comm.rank] + np.arange(len(piece)) for file, piece in pieces.items()]
+    rows, total = np.concatenate([np.empty(0, int), *places]), sum(counts)
+    origins: dict[int, Origin] = {}
+    for (file, _), (origin,) in zip(order, (outline.origins for outline in outlines)):
+        origins[file] = origins[file] + origin if file in origins else origin
 
     # Beginning with all the outlines gives every rank the columns and names of the whole table.
     table = concatenate([*outlines, *pieces.values()])
     pieces.clear()
     ends = total * np.arange(1, comm.size + 1) // comm.size
-    rank = np.searchsorted(ends, rows, "right") if total >= FEW_ROWS else np.zeros(len(rows), int)
+    rank = np.searchsorted(ends, rows, "right") if total >= _FEW_ROWS else np.zeros(len(rows), int)
     route = Route.to(comm, rank)
     table, rows = carry(route, table), route.there(rows)
     if (np.diff(rows) < 0).any():
         table = table.take(np.argsort(rows))
-    return replace(table, origins=tuple(origin for some in origins.values() for origin in some))
+    return replace(table, origins=tuple(origins.values()))
 
 
 def _outline(table: ObservationTable) -> ObservationTable:

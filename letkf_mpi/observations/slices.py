@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from letkf_mpi.observations.table import (
     COLUMNS,
@@ -26,6 +27,11 @@ def extent(comm: Communicator, count: int) -> tuple[int, int]:
     """Collective: where a slice of this length starts in the whole table, and the whole length."""
     counts = comm.allgather(count)
     return sum(counts[: comm.rank]), sum(counts)
+
+
+def anywhere(comm: Communicator, facts: ArrayLike) -> np.ndarray:
+    """Collective: whether each fact holds in any rank's slice."""
+    return np.logical_or.reduce(comm.allgather(np.asarray(facts, bool)))
 
 
 def cut(comm: Communicator, table: ObservationTable) -> ObservationTable:

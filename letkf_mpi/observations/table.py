@@ -108,6 +108,10 @@ class Origin:
     untimed: int = 0
     """How many rows have no time, though the settings do not say that they should have none."""
 
+    def __add__(self, other: "Origin") -> "Origin":
+        """Of two slices of one file."""
+        return replace(self, count=self.count + other.count, untimed=self.untimed + other.untimed)
+
 
 @dataclass(frozen=True)
 class ObservationTable:

@@ -7,7 +7,7 @@ import numpy as np
 from letkf_mpi.ensemble.layout import Field, Layout, Quantity
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.read import from_frame
+from letkf_mpi.observations.read import ObservationFiles
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Files
 from observations.toy import GRID
@@ -31,11 +31,6 @@ class Model:
         first = next(iter(variables))
         self.layout = Layout({first: self.fields[first]}, (first,), quantities=tuple(quantities))
 
-    def _with(self, names):
-        more = {name: self.fields[name] for name in names if name in self.fields}
-        self.layout = replace(self.layout, fields=self.layout.fields | more)
-        return self.layout
-
     def h(self, variable, settings=None, hx=None, **columns):
         """H at rows with these columns. Their table and operator are kept."""
         count = max(np.size(column) for column in (variable, *columns.values()))
@@ -43,6 +38,10 @@ class Model:
         rows |= {"value": np.full(count, 0.5)} | columns | ({} if hx is None else {"hx": hx})
         settings = ObservationSet(Files(()), **settings or {})
         size = None if hx is None else hx.shape[1]
-        self.table = from_frame(rows, self._with, range(size or 0), size, settings)
+        files = ObservationFiles([settings], members=range(size or 0), size=size, frames={0: rows})
+        while names := files.fields.missing(self.layout):
+            more = {name: self.fields[name] for name in names if name in self.fields}
+            self.layout = replace(self.layout, fields=self.layout.fields | more)
+        self.table = files.to_table(self.layout)
         self.operator = Operator(self.table, self.layout)
         return self.operator(self.values.__getitem__)

@@ -56,7 +56,7 @@ def test_ioda_v3(folder):
     assert table.station.names == ("89664",)
 
 
-def test_ioda_v2(folder, caplog):
+def test_ioda_v2(folder, notices):
     path = folder / "sfc_tv_obs_2018041500.nc4"
     table = read(path, variables={"virtual_temperature": "t"})
     with netCDF4.Dataset(path) as file:
@@ -66,7 +66,7 @@ def test_ioda_v2(folder, caplog):
         times = [text[:-1] for text in file["MetaData/datetime"][:]]
         flags = file["PreQC/virtual_temperature"][:]
     np.testing.assert_array_equal(table.time, seconds(times))
-    assert "`good_flags = [0, 1, 2, 3]`" in caplog.text
+    assert notices("flags_not_applied")[0].values["good_flags"] == "[0, 1, 2, 3]"
     assert list(read(path, good_flags=(2,)).in_use) == list(flags == 2)
 
 

@@ -7,17 +7,17 @@ from letkf_mpi.observations.table import ObservationTable
 
 
 @pytest.fixture
-def warning(caplog):
+def warning(notices):
     def check(values, mean, error=1.0, **quality):
-        caplog.clear()
+        notices.clear()
         table = ObservationTable.of(
             "t", x=np.arange(len(values)), value=values, error=error, station="A"
         )
         spread = np.full(len(table), error)
         checked = check_background(table, Quality(**quality), np.full(len(table), mean), spread)
         assert quality or checked is table
-        assert len(caplog.messages) <= 1
-        return "".join(caplog.messages)
+        assert len(notices()) <= 1
+        return "".join(notice.text for notice in notices())
 
     return check
 

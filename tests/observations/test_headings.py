@@ -10,10 +10,9 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.observations.read import from_frame
 from letkf_mpi.observations.table import Status
 from letkf_mpi.text import write_csv
-from observations.toy import AIR, DEPTH, SEA, field, layout_of, read, write_netcdf
+from observations.toy import AIR, DEPTH, SEA, field, from_frame, layout_of, read, write_netcdf
 
 
 @pytest.fixture
@@ -57,9 +56,9 @@ def netcdf(tmp_path):
         ("lon,lat,lat_min,lat_max", "-120.5,-33,-34,-32"),
     ],
 )
-def test_hemispheres(load, header, row, caplog):
+def test_hemispheres(load, header, row, notices):
     table = load(f"{header},value", f"{row},1")
-    assert (table.x, table.y) == (-120.5, -33) and not caplog.text
+    assert (table.x, table.y) == (-120.5, -33) and not notices()
 
 
 def test_lengths_become_the_grids(load):
@@ -124,11 +123,11 @@ def test_ioda_attributes_are_obeyed(tmp_path):
         read(write_netcdf(tmp_path / "obs.nc", {"n": 1}, columns), SEA)
 
 
-def test_humidity_in_grams_is_warned_of(load, caplog):
+def test_humidity_in_grams_is_warned_of(load, notices):
     load(
         "lon,lat,value", "0,40,6", layout=layout_of(field("ps", None, "kg/kg", "specific_humidity"))
     )
-    assert 'set `units = "g/kg"`' in caplog.text
+    assert notices("humidity_too_large")
 
 
 def test_a_relative_error_is_refused(load):
@@ -191,14 +190,14 @@ def test_sea_pressure_in_pascals(netcdf):
 def test_a_frames_headings_are_read_as_a_texts_are():
     columns = {"lon (W)": 5.0, "lat": 40.0, "value (Pa)": [1e5], "variable": "ps", "error": 100}
     times = {"time": np.datetime64(0, "s"), "time_offset": np.timedelta64(2, "h")}
-    table = from_frame(columns | times, lambda _: AIR)
+    table = from_frame(columns | times)
     assert (table.x, table.value, table.time) == (-5, 1000, 7200)
 
 
 @pytest.mark.parametrize("settings", [{"time_format": "%Y"}, {"level_units": "Pa"}, {"units": "K"}])
-def test_an_idle_key_is_warned_of(load, settings, caplog):
+def test_an_idle_key_is_warned_of(load, settings, notices):
     assert load("lon,lat,value", "0,40,1", layout=layout_of(field("ps")), **settings).value == 1
-    assert f"`{next(iter(settings))}` can have no effect" in caplog.text
+    assert notices("key_has_no_effect")[0].values["key"] == next(iter(settings))
 
 
 def test_a_zone_for_no_times_is_refused(load):
@@ -206,9 +205,9 @@ def test_a_zone_for_no_times_is_refused(load):
         load("lon,lat,value", "0,40,1", time_zone="UTC")
 
 
-def test_an_entry_that_names_no_variable_is_warned_of(load, caplog):
+def test_an_entry_that_names_no_variable_is_warned_of(load, notices):
     load("lon,lat,value", "0,40,1", units={"ps": "Pa", "pss": "Pa"})
-    assert "`units` names pss, which no row observes" in caplog.text
+    assert notices("key_names_no_variable")[0].values["entries"] == "pss"
 
 
 def test_fills_are_compared_as_they_are_stored(netcdf):
@@ -298,13 +297,16 @@ def test_flags_may_be_letters(load):
     assert list(load(*lines, good_flags=("V", 1)).status) == [0, Status.INPUT_FLAG, 0, 0]
 
 
-def test_advice_on_flags_comes_from_their_meanings(netcdf, caplog):
+def test_advice_on_flags_comes_from_their_meanings(netcdf, notices):
     meanings = {"flag_values": [1, 2, 4], "flag_meanings": "good_data probably_good_data bad_data"}
     netcdf(value=("obs", [1.0, 2], {"ancillary_variables": "q"}), q=("obs", [2, 4], meanings))
-    assert "1 observations are not flagged as good; `good_flags = [1, 2]`" in caplog.text
+    assert (
+        notices("flags_not_applied")[0].values.items()
+        >= {"count": 1, "good_flags": "[1, 2]"}.items()
+    )
 
 
-def test_select_keeps_rows_by_any_column(load, caplog):
+def test_select_keeps_rows_by_any_column(load, notices):
     lines = "lon,lat,value,Kind,station", "0,40,1,120,72a", "0,40,x,130,72b", "0,40,3,120,10c"
     assert list(load(*lines, select={"kind": (120,)}).value) == [1, 3]
     assert list(load(*lines, select={"Kind": 120, "station": "72*"}).value) == [1]
@@ -313,7 +315,7 @@ def test_select_keeps_rows_by_any_column(load, caplog):
     with pytest.raises(InputError, match="did you mean 'Kind'"):
         load(*lines, select={"Kinds": 120})
     assert len(load(*lines, select={"Kind": 7})) == 0
-    assert "keeps none of its 3 rows" in caplog.text
+    assert notices("select_keeps_nothing")[0].values["count"] == 3
 
 
 def test_a_column_of_pairs_is_not_read_as_decimals(load):
@@ -332,32 +334,32 @@ def test_text_in_a_csv_file_is_no_formula(tmp_path):
 @pytest.mark.parametrize(
     ("header", "row"), [("lon (°O)", "5"), ("lon (degO)", "5"), ("lon,EW", "5,O")]
 )
-def test_an_o_may_be_east_or_west(load, header, row, caplog):
+def test_an_o_may_be_east_or_west(load, header, row, notices):
     assert load(f"{header},lat,value", f"{row},40,1").x == 5
-    assert "write E or W" in caplog.text
+    assert notices("hemisphere_unclear") or notices("hemisphere_o_taken_for_east")
 
 
-def test_rotated_positions_are_not_taken_for_true_ones(netcdf, load, caplog):
+def test_rotated_positions_are_not_taken_for_true_ones(netcdf, load, notices):
     rotated = "obs", [1.0, 2], {"standard_name": "grid_longitude"}
     true = "obs", [7.0, 8], {"standard_name": "longitude", "long_name": "on the rotated grid"}
-    assert netcdf(lon=rotated, glon=true).x[0] == 7 and not caplog.text
+    assert netcdf(lon=rotated, glon=true).x[0] == 7 and not notices()
     with pytest.raises(InputError, match="lon is counted about a rotated pole"):
         netcdf(lon=rotated)
     with pytest.raises(InputError, match="lat is counted about a rotated pole"):
         load("lon,lat (rotated),value", "1,1,1")
     assert load("rlon,lat,value", "1,1,1", columns={"lon": "rlon"}).x == 1
-    assert "rlon is counted about a rotated pole" in caplog.text
+    assert notices("rotated_positions")[0].values["column"] == "rlon"
 
 
-def test_missing_matches_a_packed_integer(netcdf, tmp_path, caplog):
+def test_missing_matches_a_packed_integer(netcdf, tmp_path, notices):
     netcdf(value=("obs", np.int16([-9999, -999])))
     with netCDF4.Dataset(path := tmp_path / "obs.nc", "a") as file:
         file["value"].setncatts({"scale_factor": np.float32(0.01), "add_offset": np.float32(900)})
     table = read(path, variable="ps", error=1.0, missing=(-9999, -1))
     np.testing.assert_allclose(table.value, [np.nan, 890.01])
-    caplog.clear()
+    notices.clear()
     np.testing.assert_allclose(read(path, variable="ps", error=1.0).value, [800.01, 890.01])
-    assert "is stored as -9999, and is unpacked to 800.01" in caplog.text
+    assert notices("packed_fill_value")[0].values["least"] == pytest.approx(800.01)
 
 
 @pytest.mark.parametrize(
@@ -374,19 +376,19 @@ def test_missing_matches_a_packed_integer(netcdf, tmp_path, caplog):
         ("pressure", 5, "hPa", 100.0, False),
     ],
 )
-def test_levels_that_state_no_units(load, caplog, role, cell, units, pascals, warned):
+def test_levels_that_state_no_units(load, notices, role, cell, units, pascals, warned):
     levels = np.linspace(1, 1e5, 5) / (pascals or 1)
     layout = layout_of(field("ps", Vertical("z", units, levels, pascals, role != "height")))
     lines = f"lon,lat,value,{role}", f"0,40,1,{cell}"
-    assert load(*lines, layout=layout, level_units=units).level == cell and not caplog.text
+    assert load(*lines, layout=layout, level_units=units).level == cell and not notices()
     assert load(*lines, layout=layout).level == cell
-    assert ("`level_units`" in caplog.text) == warned
+    assert bool(notices("level_units_assumed")) == warned
 
 
 @pytest.mark.parametrize("remark", ["approx", "est.", "-", "hPa assumed"])
-def test_a_remark_in_the_place_of_the_errors_units(load, remark, caplog):
+def test_a_remark_in_the_place_of_the_errors_units(load, remark, notices):
     assert load(f"lon,lat,value,error ({remark})", "0,40,1000,2").error == 2
-    assert "taken to be in those of its value" in caplog.text
+    assert notices("error_units_not_understood")
 
 
 @pytest.mark.parametrize("units", ["m/s", "approx Pa", "% of reading"])

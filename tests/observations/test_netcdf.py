@@ -13,9 +13,8 @@ import xarray as xr
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.output import write_observations
-from letkf_mpi.observations.read import from_frame
 from letkf_mpi.observations.table import ObservationTable, Status, concatenate
-from observations.toy import AIR, layout_of, read, table_of, write_netcdf
+from observations.toy import AIR, from_frame, layout_of, read, table_of, write_netcdf
 
 
 def points(path, members=3, **more):
@@ -108,7 +107,7 @@ def test_tables_in_memory(convert):
         "error": [1.0, 1.0],
         "time": pd.to_datetime(["1970-01-02", None]),
     }
-    table = from_frame(convert(columns), lambda _: AIR)
+    table = from_frame(convert(columns))
     np.testing.assert_array_equal([table.x, table.time], [[1, 2], [86400, np.nan]])
     assert list(table.status) == [0, Status.MISSING_VALUE]
 
@@ -166,8 +165,8 @@ def test_a_cut_netcdf3_file_is_refused(tmp_path):
         read(path)
 
 
-def test_profiles_of_a_surface_field_are_warned_of(caplog):
+def test_profiles_of_a_surface_field_are_warned_of(notices):
     table_of(variable="ps", lon=[1, 2, 3], pressure=[990, 1000, 1010])
-    assert not caplog.text
+    assert not notices()
     table_of(variable="ps", pressure=[990, 1000, 1010])
-    assert "has profiles of ps" in caplog.text
+    assert notices("profiles_of_a_surface_field")[0].values["observed"] == "ps"

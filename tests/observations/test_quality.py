@@ -79,10 +79,10 @@ def test_background_check_and_error_inflation():
     np.testing.assert_allclose(3 * np.hypot(checked.error, 4), [15, 26, 39, 15])
 
 
-def test_celsius_for_kelvin_is_warned_of(caplog):
+def test_celsius_for_kelvin_is_warned_of(notices):
     table = table_of(level=500, value=[4.0, 5, 6])
     check_background(table, Quality(), table.value + np.array([0, 1, 20]), np.ones(3))
-    assert not caplog.text
+    assert not notices()
     check_background(table, Quality(), table.value + 273.15, np.ones(3))
-    assert "of t are offset from the background by -273.15" in caplog.text
-    assert "Celsius" in caplog.text
+    assert notices("observations_offset")[0].values["offset"] == pytest.approx(-273.15)
+    assert "Celsius" in notices("observations_offset")[0].values["mistake"]

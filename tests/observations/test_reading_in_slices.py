@@ -10,7 +10,7 @@ import pytest
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.output import write_back
-from letkf_mpi.observations.read import read_observations
+from letkf_mpi.observations.read import ObservationFiles
 from letkf_mpi.observations.readers import netcdf_columns
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.slices import extent
@@ -67,17 +67,14 @@ def compare(folder, comm):
             for name in names
         ]
         said.clear()
-        asked = []
-        table = read_observations(
-            sets, lambda names: asked.append(names) or AIR, None, [0, 2], 3, comm=comm
-        )
-        return table, asked, sorted(said)
+        files = ObservationFiles(sets, members=[0, 2], size=3, comm=comm)
+        return files.to_table(AIR), files.fields.needs, list(said)
 
     for names in ["flat.nc"], ["*.csv"], ["ioda.nc", "*.csv", "flat.nc"], []:
         (whole, *expected), (mine, asked, warnings) = read(names, None), read(names, comm)
         start, total = extent(comm, len(mine))
         assert total == len(whole) and (total < 2000 or abs(len(mine) - total / comm.size) < 1)
-        assert [asked, warnings] == (expected if comm.rank == 0 else [expected[0], []])
+        assert [asked, warnings] == expected
         assert (mine.origins, mine.recipes) == (whole.origins, whole.recipes)
         part = whole.take(slice(start, start + len(mine)))
         np.testing.assert_array_equal(mine.hx, part.hx)

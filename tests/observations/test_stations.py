@@ -47,9 +47,9 @@ def test_where_a_thermometer_is(model, columns, right):
     assert model.h("air_temperature", **columns) == pytest.approx(right, abs=1e-9)
 
 
-def test_a_height_above_unknown_ground_is_rejected(model, caplog):
+def test_a_height_above_unknown_ground_is_rejected(model, notices):
     assert np.isnan(model.h("air_temperature", **{"height (m AGL)": 1500}))
-    assert "need an `elevation`" in caplog.text
+    assert "`elevation`" in notices("levels_in_another_coordinate")[0].values["cause"]
 
 
 def test_the_altitude_of_a_time_series_is_its_stations(tmp_path):
@@ -83,9 +83,9 @@ def test_a_direction_in_tens_of_degrees_is_refused(model):
         model.h("wind_speed", {"columns": {"direction": "dd"}}, **{"dd (tens of degrees)": 22})
 
 
-def test_text_among_elevations_is_refused_only_if_they_were_asked_for(model, caplog):
+def test_text_among_elevations_is_refused_only_if_they_were_asked_for(model, notices):
     assert model.h("t2m", elevation=["300", "unknown"]) == pytest.approx([288 - 1.3, 288])
-    assert "such as 'unknown', are taken to have no elevation" in caplog.text
+    assert notices("elevation_is_text")[0].values["cell"] == "unknown"
     assert model.h("t2m", elevation=["high"]) == 288
     assert model.table.extra["elevation"].strings()[0] == "high"
     with pytest.raises(InputError, match="'high' is not a number"):

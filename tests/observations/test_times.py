@@ -7,7 +7,8 @@ from letkf_mpi.analysis.window import Window
 from letkf_mpi.cf.time import GREGORIAN, to_date
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.output import write_observations
-from letkf_mpi.observations.read import read_observations
+from letkf_mpi.observations.read import ObservationFiles
+from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Status, concatenate
 from letkf_mpi.settings import Files
@@ -105,13 +106,13 @@ def test_a_zone_that_may_be_several_is_refused(load, zone):
     ("header", "cell", "time"),
     [("time (local)", "2018-08-01 09:05", WHEN), ("valid_time", "01/08/2018", np.nan)],
 )
-def test_unclear_times_are_refused_only_with_a_window(load, tmp_path, caplog, header, cell, time):
+def test_unclear_times_are_refused_only_with_a_window(load, tmp_path, notices, header, cell, time):
     with pytest.raises(InputError):
         load(header, cell)
     sets = [ObservationSet(Files(("obs.csv",), tmp_path), variable="ps", error=1.0)]
-    table = read_observations(sets, lambda _: AIR, None, (), 3, windowed=False)
+    table = ObservationFiles(sets, TimeContext(windowed=False)).to_table(AIR)
     np.testing.assert_array_equal(table.time, [time])
-    assert len(caplog.records) == 1 and table.status == 0
+    assert len(notices()) == 1 and table.status == 0
 
 
 def test_other_places_for_a_zone(load, netcdf, tmp_path):
@@ -131,9 +132,9 @@ def test_other_places_for_a_zone(load, netcdf, tmp_path):
     assert read(path, variable="ps", error=1.0).time == WHEN
 
 
-def test_a_time_of_day_that_is_not_understood_is_warned_of(load, caplog):
+def test_a_time_of_day_that_is_not_understood_is_warned_of(load, notices):
     load("date,sec_of_day", "2018-08-01,32700")
-    assert "all rows are at midnight; if sec_of_day tells it" in caplog.text
+    assert notices("time_of_day_not_found")[0].values["columns"] == "sec_of_day"
 
 
 def test_an_hour_that_comes_twice_is_rejected(load):
@@ -166,9 +167,9 @@ def test_a_netcdf_file_tells_the_time(netcdf, variables, attributes):
     assert list(netcdf(variables, attributes).time) == [WHEN, WHEN + 60]
 
 
-def test_an_offset_beside_times_that_differ_is_added_only_if_asked(load, caplog):
+def test_an_offset_beside_times_that_differ_is_added_only_if_asked(load, notices):
     lines = "time,time_offset (min)", "2018-08-01 09:05,5", "2018-08-01 09:00,5"
-    assert load(*lines).time[0] == WHEN and "is not added" in caplog.text
+    assert load(*lines).time[0] == WHEN and notices("time_offset_not_added")
     assert load(*lines, columns={"time_offset": "time_offset"}).time[1] == WHEN
 
 
@@ -179,11 +180,11 @@ def test_a_files_single_time(netcdf):
     assert np.isnan(netcdf({}, covered | {"time_coverage_end": "20180901T000000Z"}).time).all()
 
 
-def test_a_window_warns_of_a_table_with_no_time(load, caplog):
+def test_a_window_warns_of_a_table_with_no_time(load, caplog, notices):
     unclear = "sunrise,sunset", "2018-08-01 05:00,2018-08-01 20:00"
     Window().warn_of_untimed(load(*unclear))
     WINDOW.warn_of_untimed(load(*unclear, columns={"time": ""}))
-    assert not caplog.text
+    assert not notices()
     WINDOW.warn_of_untimed(load(*unclear))
     assert "no time was found for 1 rows" in caplog.text and "columns.time" in caplog.text
 
@@ -209,10 +210,10 @@ def test_a_year_of_two_digits_is_the_nearest_to_the_analysis(load, now, cell, ye
     assert to_date(table.time[0], GREGORIAN).timetuple()[:3] == (year, 8, 1)
 
 
-def test_a_zone_applies_to_timestamps_and_not_to_counts_from_1970(load, caplog):
+def test_a_zone_applies_to_timestamps_and_not_to_counts_from_1970(load, notices):
     header = "time (seconds since 1970-01-01),tz"
-    assert load(header, f"{WHEN},UTC").time == WHEN and not caplog.text
+    assert load(header, f"{WHEN},UTC").time == WHEN and not notices()
     assert load(header, f"{WHEN},JST").time == WHEN
     assert load("time,tz", f"{WHEN},CST", time_format="seconds since 1970-1-1").time == WHEN
-    assert caplog.text.count("so tz is not applied") == 2
+    assert [one.values["zone"] for one in notices("time_zone_not_applied")] == ["tz", "tz"]
     assert table_of(variable="ps", time=np.datetime64("2018-08-01T18:05"), tz="JST").time == WHEN

@@ -8,7 +8,8 @@ from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.observations.read import from_frame, read_observations
+from letkf_mpi.observations.read import ObservationFiles
+from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Files
 
@@ -36,16 +37,22 @@ SEA = layout_of(field("temp", DEPTH, "K", "sea_water_temperature"), field("salt"
 
 def read(path, layout=AIR, members=(), size=3, time=None, **settings):
     sets = [ObservationSet(Files((path.name,), path.parent), **settings)]
-    return read_observations(sets, lambda _: layout, time, members, size, layout.calendar)
+    return ObservationFiles(sets, TimeContext(time, layout.calendar), members, size).to_table(
+        layout
+    )
+
+
+def from_frame(columns, layout=AIR, settings=None):
+    return ObservationFiles([settings or ObservationSet(Files(()))], frames={0: columns}).to_table(
+        layout
+    )
 
 
 def table_of(layout=AIR, settings=None, **columns):
     settings = ObservationSet(Files(()), **settings or {})
     defaults = {"variable": "t", "lon": 1.0, "lat": 41.0, "error": 1.0}
     count = max(np.size(column) for column in columns.values())
-    return from_frame(
-        defaults | {"value": np.ones(count)} | columns, lambda _: layout, settings=settings
-    )
+    return from_frame(defaults | {"value": np.ones(count)} | columns, layout, settings)
 
 
 def write_netcdf(path, dimensions, variables, **attributes):

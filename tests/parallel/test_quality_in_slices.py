@@ -62,15 +62,15 @@ def test_slices_are_screened_as_the_whole_is(comm, quality):
             assert getattr(part, name).tobytes() == getattr(expected, name).tobytes(), name
 
 
-def test_gross_errors_are_told_once_with_whole_counts(comm, caplog):
+def test_gross_errors_are_told_once_with_whole_counts(comm, notices):
     value = np.where(np.arange(COUNT) % 5, 285.0, 12.0)
     value[[2000, 2900]] = 9999
 
     def warnings(rows, comm=None):
-        caplog.clear()
+        notices.clear()
         table = replace(crowd(rows), value=value[rows])
         check_background(table, Quality(), np.full(len(table), 285.0), np.ones(len(table)), comm)
-        return list(caplog.messages)
+        return notices()
 
     whole = warnings(slice(None))
     assert len(whole) == 3

@@ -1,7 +1,6 @@
 """The increment from one made-up observation, which shows whether a model is wired well."""
 
 import logging
-from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -16,11 +15,11 @@ from letkf_driver.single_analysis import analyze_files
 from letkf_mpi.analysis.step import first_guess
 from letkf_mpi.analysis.task import Task
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble.layout import Field, Layout
+from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
 from letkf_mpi.observations.quality.settings import Quality
-from letkf_mpi.observations.read import from_frame
+from letkf_mpi.observations.read import ObservationFiles
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.slices import cut
 from letkf_mpi.observations.table import ObservationTable, Status
@@ -61,18 +60,16 @@ def analyze_single(
 
 
 def _place(synthetic: SyntheticObservation, config: Config) -> tuple[NetcdfStore, ObservationTable]:
-    opened, files = [], config.ensemble.for_radius(config.localization.horizontal_km)
-
-    def layout_with(names: Collection[str]) -> Layout:
-        opened.append(open_ensemble(files, also=names))
-        return opened[-1].layout
-
     operators = {name: r for one in config.observations for name, r in one.operators.items()}
     row = {name: [getattr(synthetic, name)] for name in ("variable", "x", "y", "level")}
     # The value and the error are set later, and no check may take them for a gross error.
     settings = ObservationSet(Files(()), error=1e15, operators=operators)
-    table = from_frame(row | {"value": [0.0]}, layout_with, settings=settings)
-    return opened[-1], table
+    observed = ObservationFiles([settings], frames={0: row | {"value": [0.0]}})
+    files = config.ensemble.for_radius(config.localization.horizontal_km)
+    background = open_ensemble(files)
+    while names := observed.fields.missing(background.layout):
+        background = open_ensemble(files, also=names)
+    return background, observed.to_table(background.layout)
 
 
 def _against_background(

@@ -94,7 +94,11 @@ def _precautions(draft: Draft, samples: list[Sample]) -> None:
     draft.section("[analysis]", active=single or bool(ragged))
     draft.set("precision", "single", "up to twice as fast; right to 1e-4 of the spread", single)
     if ragged:
-        draft.doubt(f"some members lack values of {', '.join(ragged)} that others have")
+        notices.warn(
+            "members_partly_missing",
+            "some members lack values of {variables} that others have",
+            variables=", ".join(ragged),
+        )
         draft.set("partly_missing", "skip", "leave such points as they are")
     bounded = {s.field.name: s.bounds for s in samples if s.bounds.stated()}
     near_zero = [s.field.name for s in samples if 0 <= s.least < 3 * s.spread]

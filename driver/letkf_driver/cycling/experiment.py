@@ -20,7 +20,8 @@ from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.distributed import Product
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.chain import analyze
-from letkf_mpi.observations.read import read_observations
+from letkf_mpi.observations.read import ObservationFiles
+from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.slices import even
 from letkf_mpi.observations.table import ObservationTable, concatenate
 from letkf_mpi.parallel.communicator import Communicator
@@ -83,9 +84,11 @@ class Experiment(SetUp):
         size, calendar = runner.template.size, runner.template.layout.calendar
         time = self.schedule.time(cycle)
         with self.comm.timer("read"):
-            return read_observations(
-                sets, self._layout_with, time, range(size), size, calendar, comm=self.comm
-            )
+            context = TimeContext(time, calendar)
+            files = ObservationFiles(sets, context, range(size), size, comm=self.comm)
+            while names := files.fields.missing(runner.template.layout):
+                self._layout_with(names)
+            return files.to_table(runner.template.layout)
 
     def forecast(
         self,

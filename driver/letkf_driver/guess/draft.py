@@ -1,7 +1,6 @@
 """The commented TOML that `letkf init` prints."""
 
 import json
-import logging
 import math
 import re
 import textwrap
@@ -39,11 +38,6 @@ class Draft:
         if notice.text not in self._noticed:
             self._noticed.add(notice.text)
             self.comment("CHECK: " * (notice.severity == "warning") + notice.text)
-
-    def doubt(self, text: str) -> None:
-        """Something that the user must look at: said on the screen too."""
-        logging.getLogger("letkf").warning("%s", text)
-        self.comment(f"CHECK: {text}")
 
     def __str__(self) -> str:
         return "\n".join(self._lines)

@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from letkf_driver.guess.ensemble import Sample
+from letkf_mpi import notices
 from letkf_mpi.cf.units import conversion
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.physics.derive import planner_of
 from letkf_mpi.observations.physics.match import Kind, match
 from letkf_mpi.observations.physics.planner import Planner
-from letkf_mpi.observations.read import LayoutWith
 from letkf_mpi.observations.readers import cf_attributes
 from letkf_mpi.observations.readers.columns import BUOY_COLUMNS, find_roles
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.readers.netcdf_columns import attribute, numbers, opened
-from letkf_mpi.observations.schema.quantities import Need, layout_for
+from letkf_mpi.observations.schema.quantities import FieldSearch, Need
+from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
 
 _LARGEST = 2**22
 """The most cells of a variable that are read to find its typical size."""
@@ -31,6 +33,25 @@ _CTD_COLUMNS = {
 }
 
 
+class ModelFields:
+    """The ensemble's layout, which grows by the fields that trial readings ask for."""
+
+    def __init__(self, ensemble: NetcdfStore) -> None:
+        self._settings, self.layout = ensemble.survey.settings, ensemble.layout
+        self._tried = set(self.layout.fields)
+
+    def layout_for(self, search: FieldSearch) -> Layout:
+        while names := search.missing(self.layout):
+            if not self._tried.issuperset(names):
+                self._tried.update(names)
+                with (
+                    notices.collect(),
+                    open_ensemble(self._settings, also=sorted(self._tried)) as wider,
+                ):
+                    self.layout = wider.layout
+        return self.layout
+
+
 class Offer(NamedTuple):
     """A column that may hold the observed values."""
 
@@ -40,12 +61,12 @@ class Offer(NamedTuple):
     typical: float
 
 
-def offers_of(sheet: RawColumns) -> list[Offer]:
-    spare = [name for name in sheet.columns if name not in sheet.roles.values()]
+def offers_of(raw: RawColumns) -> list[Offer]:
+    spare = [name for name in raw.columns if name not in raw.roles.values()]
     return [
-        Offer(name, sheet.units.get(name, ""), sheet.quantities.get("", ""), _median(column))
-        for name in ([sheet.roles["value"]] if "value" in sheet.roles else spare)
-        if isinstance(column := sheet.columns[name], np.ndarray)
+        Offer(name, raw.units.get(name, ""), raw.quantities.get("", ""), _median(column))
+        for name in ([raw.roles["value"]] if "value" in raw.roles else spare)
+        if isinstance(column := raw.columns[name], np.ndarray)
     ]
 
 
@@ -64,14 +85,12 @@ def offers_in_netcdf(path: Path) -> list[Offer]:
         ]
 
 
-def ranked(
-    offers: list[Offer], samples: list[Sample], layout_with: LayoutWith
-) -> list[dict[str, Any]]:
+def ranked(offers: list[Offer], samples: list[Sample], model: ModelFields) -> list[dict[str, Any]]:
     """Settings for the likeliest column, if any has evidence, and then for other likely ones."""
     named = BUOY_COLUMNS | _CTD_COLUMNS
     offers = [one._replace(quantity=one.quantity or named.get(one.name, "")) for one in offers]
     needs = (Need(kind=kind) for offer in offers for kind in _kinds(offer))
-    planner = planner_of(layout_for(needs, layout_with))
+    planner = planner_of(model.layout_for(FieldSearch(needs)))
     found = [one for offer in offers for one in _readings(offer, samples, planner)]
     found = [one for one in found if one[0] > 0 or len(found) == 1]
     best: dict[str, dict[str, Any]] = {}

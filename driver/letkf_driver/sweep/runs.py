@@ -10,8 +10,8 @@ from letkf_driver import console
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.experiments import history_of
+from letkf_mpi import notices
 from letkf_mpi.errors import LetkfError
-from letkf_mpi.observations.quality import gross
 from letkf_mpi.parallel.communicator import Communicator
 
 Series = dict[str, np.ndarray]
@@ -125,11 +125,12 @@ def _seeded(config: CycleConfig, n: int) -> CycleConfig:
 
 def _attempt(measure: Callable[[CycleConfig], Series], config: CycleConfig) -> Series | LetkfError:
     """A run that diverges says so itself, without warnings of overflow or of wrong units."""
-    gross.log.disabled = True
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), notices.collect() as held:
             return measure(config)
     except LetkfError as error:
         return error
     finally:
-        gross.log.disabled = False
+        for notice in held:
+            if notice.code not in ("observations_offset", "gross_errors"):
+                notices.emit(notice)

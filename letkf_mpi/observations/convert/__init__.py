@@ -1,1 +1,1 @@
-"""From files of any format to one table, in the model's names, units and calendar."""
+"""From raw columns and their `Schema` to the table, in the model's terms. Nothing is collective."""

@@ -1,12 +1,13 @@
-"""Giving rows their levels, and the other columns that H asks of them."""
+"""Levels in the model's vertical coordinate, and the further columns that H reads."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.notices import Count
 from letkf_mpi.observations.operators.rows import (
     DERIVATION,
     HEIGHT,
@@ -19,24 +20,21 @@ from letkf_mpi.observations.physics.derive import crossing, planner_of
 from letkf_mpi.observations.physics.match import Meaning
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.recipe import Derivation, leaves
-from letkf_mpi.observations.schema.levels import Levels, elevation_role
-from letkf_mpi.observations.schema.remarks import Count
+from letkf_mpi.observations.schema.levels import LevelColumns, elevation_role
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Column, Labels, ObservationTable
 
-log = logging.getLogger("letkf")
 
-
-def place(
+def with_levels(
     table: ObservationTable,
-    sheet: RawColumns,
+    raw: RawColumns,
     own: Labels,
     meanings: list[Meaning],
     settings: ObservationSet,
     layout: Layout,
 ) -> ObservationTable:
-    levels = Levels(sheet, settings.level_units)
-    edges = {edge: np.full(len(table), np.nan) for edge in sheet.layer_edges}
+    levels = LevelColumns(raw, settings.level_units)
+    edges = {edge: np.full(len(table), np.nan) for edge in raw.layer_edges}
     others: dict[str, np.ndarray] = {}
     for code, rows in split(own.codes):
         name, recipe = meanings[code][:2]
@@ -49,19 +47,19 @@ def place(
         if vertical is None or not _is_other(levels, vertical, layout, table.has_hx[rows].all()):
             table.level[rows] = levels.on(vertical, rows, table.y)
         if vertical:
-            if doubt := levels.doubt(vertical, rows):
-                log.warning(
-                    "%s: of the observations of %s: %s", sheet.source, own.names[code], doubt
-                )
+            levels.warn_of_assumptions(vertical, rows, own.names[code])
             lost = rows[np.isnan(table.level[rows]) & levels.given[rows] & ~levels.layers[rows]]
             if len(lost):
-                about = sheet.source, own.names[code]
-                _cross(table, lost, levels, vertical, layout, others, about)
+                about = raw.source, own.names[code]
+                _keep_other_levels(table, lost, levels, vertical, layout, others, about)
         elif field and levels.form_profiles(table, rows):
-            log.warning(
-                "%s: has profiles of %s, but the model's %s has no levels, so every level is "
-                "compared with it; remove those that do not apply",
-                *(sheet.source, own.names[code], name),
+            notices.warn(
+                "profiles_of_a_surface_field",
+                "{source}: has profiles of {observed}, but the model's {field} has no levels, so "
+                "every level is compared with it; remove those that do not apply",
+                source=raw.source,
+                observed=own.names[code],
+                field=name,
             )
     number = int(table.set[0]) if len(table) else 0
     recipes = {(number, _label(m) or m.name): m.recipe for m in meanings if m.recipe and len(table)}
@@ -69,14 +67,14 @@ def place(
         table.extra
         | edges
         | others
-        | _asked(levels, own, meanings, elevation_role(sheet, settings))
+        | _operator_columns(levels, own, meanings, elevation_role(raw, settings))
     )
-    if DERIVATION in sheet.columns and not any(map(_label, meanings)):
+    if DERIVATION in raw.columns and not any(map(_label, meanings)):
         extra.pop(DERIVATION, None)
     return replace(table, extra=extra, recipes=recipes)
 
 
-def _is_other(levels: Levels, vertical: Vertical, layout: Layout, supplied: bool) -> bool:
+def _is_other(levels: LevelColumns, vertical: Vertical, layout: Layout, supplied: bool) -> bool:
     """Whether `level` itself is in the coordinate that the model's levels are not, and may be."""
     pressures = bool(vertical.pascals)
     if levels.other(pressures) != "level" or not _in_air(vertical):
@@ -88,10 +86,10 @@ def _in_air(vertical: Vertical) -> bool:
     return bool(vertical.pascals or (vertical.metres_up and not vertical.down))
 
 
-def _cross(
+def _keep_other_levels(
     table: ObservationTable,
     rows: np.ndarray,
-    levels: Levels,
+    levels: LevelColumns,
     vertical: Vertical,
     layout: Layout,
     others: dict[str, np.ndarray],
@@ -122,10 +120,16 @@ def _cross(
     ]
     for which, outcome, why in outcomes:
         if count := np.sum(which & ~np.isnan(table.value[rows])):
-            log.warning(
-                "%s: %d observations of %s give their levels in another coordinate than the "
-                "model's %s, and %s; %s",
-                *(about[0], Count(count), about[1], vertical.name, outcome, why),
+            notices.warn(
+                "levels_in_another_coordinate",
+                "{source}: {count} observations of {observed} give their levels in another "
+                "coordinate than the model's {vertical}, and {outcome}; {cause}",
+                source=about[0],
+                count=Count(count),
+                observed=about[1],
+                vertical=vertical.name,
+                outcome=outcome,
+                cause=why,
             )
 
 
@@ -133,8 +137,8 @@ def _label(meaning: Meaning) -> str:
     return str(meaning.recipe) if isinstance(meaning.recipe, Derivation) else ""
 
 
-def _asked(
-    levels: Levels, own: Labels, meanings: list[Meaning], elevation: str | None
+def _operator_columns(
+    levels: LevelColumns, own: Labels, meanings: list[Meaning], elevation: str | None
 ) -> dict[str, Column]:
     """Which derivation each row has, and the columns that those read, in metres."""
     derivations = [m.recipe for m in meanings if isinstance(m.recipe, Derivation)]

@@ -5,15 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 from letkf_mpi.ensemble.layout import Layout
-from letkf_mpi.observations.convert.levels import place
+from letkf_mpi.observations.convert.levels import with_levels
 from letkf_mpi.observations.convert.positions import axes_of, read_positions
-from letkf_mpi.observations.convert.times import Occasion, Times, read_times
+from letkf_mpi.observations.convert.times import RowTimes, read_times
 from letkf_mpi.observations.convert.values import in_model_units, read_errors
 from letkf_mpi.observations.convert.winds import as_components
+from letkf_mpi.observations.operators.rows import numbers
+from letkf_mpi.observations.physics.match import Meaning
 from letkf_mpi.observations.readers.columns import BLANKS
 from letkf_mpi.observations.readers.interface import ERROR_UNITS, RawColumns
 from letkf_mpi.observations.schema import selection
-from letkf_mpi.observations.schema.quantities import meanings_of
+from letkf_mpi.observations.schema.infer import Schema
+from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import LOST_TIME, Labels, ObservationTable, Origin, Status
 
@@ -21,82 +24,87 @@ _USES = ("assimilate", "monitor")
 _CONSUMED = ("variable", "level", "value", "error", "units", "time", "use", "type", "station")
 
 
-def tabulate(
-    sheet: RawColumns, settings: ObservationSet, number: int, layout: Layout, occasion: Occasion
+def convert(
+    raw: RawColumns,
+    schema: Schema,
+    meanings: list[Meaning],
+    settings: ObservationSet,
+    number: int,
+    layout: Layout,
+    context: TimeContext,
 ) -> tuple[ObservationTable, set[selection.Effect]]:
-    """The table of one sheet, which belongs to the set of this number; and the keys that acted.
+    """These rows as a table, whose one `Origin` counts them alone; and the keys that acted.
 
-    Collective over the sheet's slices.
+    `meanings` has one for each of `schema.variables`, and `number` is that of the file's set.
     """
-    axes = axes_of(sheet, layout)
-    sheet.require("value")
+    axes = axes_of(raw, layout)
+    raw.require("value")
     if settings.variable is None:
-        sheet.require("variable", ', or give one for all rows with `variable = "NAME"`')
+        raw.require("variable", ', or give one for all rows with `variable = "NAME"`')
     if settings.error is None:
-        sheet.require("error", ", or give one for all rows with `error = 1.0`")
-    own, meanings = meanings_of(sheet, settings, layout)
+        raw.require("error", ", or give one for all rows with `error = 1.0`")
+    own = schema.labels(raw)
     known = [(meaning.name, meaning.units) for meaning in meanings]
-    x, y = read_positions(sheet, settings, layout)
-    times = read_times(sheet, settings, layout.calendar, occasion)
-    types, use = sheet.labels("type"), _use(sheet, settings)
-    used = {sheet.roles.get(role) for role in (*_CONSUMED, *axes, *sheet.layer_edges)}
+    x, y = read_positions(raw, schema, settings, layout)
+    times = read_times(raw, schema.time, settings, context)
+    types, use = raw.labels("type"), _use(raw, settings)
+    used = {raw.roles.get(role) for role in (*_CONSUMED, *axes, *raw.layer_edges)}
     table = ObservationTable(
         variable=own.rename(name for name, _ in known),
         x=x,
         y=y,
-        level=np.full(len(sheet), np.nan),
-        value=sheet.numbers("value"),
-        error=read_errors(sheet, own, meanings, settings),
+        level=np.full(len(raw), np.nan),
+        value=raw.numbers("value"),
+        error=read_errors(raw, own, meanings, settings),
         time=times.seconds,
         type=own.where(types.lookup({"": True}, False), types),
-        station=sheet.labels("station"),
+        station=raw.labels("station"),
         status=use.codes.astype(np.int8),
-        set=np.full(len(sheet), number, np.int32),
-        has_hx=np.zeros(len(sheet), bool) if sheet.hx is None else sheet.hx.given,
-        hx=None if sheet.hx is None else sheet.hx.values,
-        extra=_others(sheet, used | {ERROR_UNITS}) | {"use": use},
+        set=np.full(len(raw), number, np.int32),
+        has_hx=np.zeros(len(raw), bool) if raw.hx is None else raw.hx.given,
+        hx=None if raw.hx is None else raw.hx.values,
+        extra=_others(raw, used | {ERROR_UNITS}) | {"use": use},
     )
-    if sheet.anywhere([times.lost.any()])[0]:
-        table.extra[LOST_TIME] = times.lost.astype(float)
-    untimed = _untimed(sheet, times, settings)
-    table = place(table, sheet, own, meanings, settings, layout)
-    table = in_model_units(table, sheet, own, meanings, settings)
-    table = selection.flagged(_validated(table, layout), sheet, settings)
-    table = as_components(table, sheet, settings, layout)
-    origin = Origin(sheet.source, sheet.total(len(table)), sheet.written_back, untimed)
+    if times.found:
+        table.extra[LOST_TIME] = np.fmax(times.lost, numbers(table, LOST_TIME))  # ours have it
+    untimed = _untimed(raw, times, settings)
+    table = with_levels(table, raw, own, meanings, settings, layout)
+    table = in_model_units(table, raw, own, meanings, settings)
+    table = selection.flagged(_validated(table, layout), raw, settings)
+    table = as_components(table, raw, settings, layout)
+    origin = Origin(raw.source, len(table), raw.written_back, untimed)
     # Variables that the model lacks, and users' own operators, have messages of their own.
     unknown = {m.name for m in meanings if not m.recipe and m.name not in layout.fields}
     unknown |= settings.operators.keys()
     named = [
         (o, name, "?" if name in unknown else units) for o, (name, units) in zip(own.names, known)
     ]
-    return replace(table, origins=(origin,)), selection.effects_of(
-        sheet, settings, named, times.found
-    )
+    effects = selection.effects_of(raw, settings, named, times.found)
+    return replace(table, origins=(origin,)), effects
 
 
-def _untimed(sheet: RawColumns, times: Times, settings: ObservationSet) -> int:
+def _untimed(raw: RawColumns, times: RowTimes, settings: ObservationSet) -> int:
     """The rows that will be taken to be at the analysis time, though nothing says that they are."""
     said = settings.columns.get("time") == "" or settings.is_named_by_time
-    return sheet.total(0 if said else np.count_nonzero(np.isnan(times.seconds) & ~times.lost))
+    return 0 if said else int(np.count_nonzero(np.isnan(times.seconds) & ~times.lost))
 
 
-def _others(sheet: RawColumns, used: set[str | None]) -> dict:
+def _others(raw: RawColumns, used: set[str | None]) -> dict:
     """The columns that have no role, renamed where they would be mistaken for one."""
     clashing = ("top", "bottom", "use")
     return {
         f"input_{name}" if name in clashing else name: column
-        for name, column in sheet.columns.items()
+        for name, column in raw.columns.items()
         if name not in used
     }
 
 
-def _use(sheet: RawColumns, settings: ObservationSet) -> Labels:
-    labels = sheet.labels("use").in_use()
+def _use(raw: RawColumns, settings: ObservationSet) -> Labels:
+    labels = raw.labels("use").in_use()
     uses = [settings.use if name.lower() in BLANKS else name.lower() for name in labels.names]
     for code, use in enumerate(uses):
         if use not in _USES:
-            raise sheet.refusal("use", labels, code, "is neither assimilate nor monitor")
+            raise raw.refusal("use", labels, code, "is neither assimilate nor monitor")
     return Labels(np.array([_USES.index(use) for use in uses], np.int32)[labels.codes], _USES)
 
 

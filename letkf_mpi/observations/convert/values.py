@@ -1,6 +1,5 @@
-"""Observation errors, as standard deviations in the units of their values."""
+"""Values in the units of H, and errors as standard deviations in the units of their values."""
 
-import logging
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,8 +18,6 @@ from letkf_mpi.observations.schema.selection import by_name
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Labels, ObservationTable
 
-log = logging.getLogger("letkf")
-
 _NO_DEVIATION = {
     r"\b(inverse(?! barom)|reciprocal|weight)\b": "an inverse or a weight",
     r"\b(rel|relative|fractional) (standard )?(err|error|unc\w*|dev\w*|std|sd)\b": "relative",
@@ -31,79 +28,84 @@ _NO_DEVIATION = {
 
 
 def read_errors(
-    sheet: RawColumns, own: Labels, meanings: Sequence[Meaning], settings: ObservationSet
+    raw: RawColumns, own: Labels, meanings: Sequence[Meaning], settings: ObservationSet
 ) -> np.ndarray:
     """`meanings` has one for each of the file's names of variables."""
-    errors = sheet.numbers("error")
-    units = sheet.labels("units")
-    theirs = sheet.playing("units", ERROR_UNITS) if ERROR_UNITS in sheet.columns else None
-    said = theirs.labels("units") if theirs else Labels.full(len(sheet), sheet.units_of("error"))
+    errors = raw.numbers("error")
+    units = raw.labels("units")
+    theirs = raw.with_role("units", ERROR_UNITS) if ERROR_UNITS in raw.columns else None
+    said = theirs.labels("units") if theirs else Labels.full(len(raw), raw.units_of("error"))
     for code, rows in split(own.codes):
         name, meaning = own.names[code], meanings[code]
         chosen = by_name(settings.units, name, meaning.name)
         for pair, part in split(units.codes[rows] * len(said.names) + said.codes[rows]):
-            given = units.names[pair // len(said.names)] or sheet.units_of("value")
+            given = units.names[pair // len(said.names)] or raw.units_of("value")
             error_units = said.names[pair % len(said.names)]
             # `units` overrides the errors' too, where the file gives both the same.
             same = chosen if chosen and error_units == given else error_units
             target = chosen or given or meaning.units
-            _check_absolute(sheet, same, target, meaning)
-            errors[rows[part]] = _deviations(errors[rows[part]], sheet, same, target, settings)
+            _check_absolute(raw, same, target, meaning)
+            errors[rows[part]] = _deviations(errors[rows[part]], raw, same, target, settings)
         if default := by_name(settings.error, name, meaning.name):
             blank = rows[np.isnan(errors[rows])]
             errors[blank] = np.sqrt(default) if settings.error_is == "variance" else default
     return errors
 
 
-def _check_absolute(sheet: RawColumns, units: str, target: str, meaning: Meaning) -> None:
+def _check_absolute(raw: RawColumns, units: str, target: str, meaning: Meaning) -> None:
     """A percentage is of the value, unless the value is itself a percentage or a fraction."""
-    named = {"pct", "percent", "percentage"} & set(words_of(sheet.roles.get("error", "")))
+    named = {"pct", "percent", "percentage"} & set(words_of(raw.roles.get("error", "")))
     if not (standard(units) == "%" or (named and not units)) or standard(target) == "%":
         return
     if not target:
-        log.warning("%s: the error is in %%, so its values must be too", sheet.source)
+        notices.warn(
+            "error_in_percent",
+            "{source}: the error is in %, so its values must be too",
+            source=raw.source,
+        )
     elif named or standard(target) != "dimensionless" or "salinity" in meaning.quantity:
         raise InputError(
-            f"{sheet.source}: the error is in '%', and its value in {target!r}; give it in those "
+            f"{raw.source}: the error is in '%', and its value in {target!r}; give it in those "
             'units, or another with `columns.error = ""` and `error`'
         )
 
 
 def _deviations(
-    errors: np.ndarray, sheet: RawColumns, units: str, target: str, settings: ObservationSet
+    errors: np.ndarray, raw: RawColumns, units: str, target: str, settings: ObservationSet
 ) -> np.ndarray:
-    if "error" not in sheet.roles:
+    if "error" not in raw.roles:
         return errors
-    name, root = sheet.roles["error"], root_of(units)
-    words = set(words_of(sheet.heading("error")))
-    said = " ".join(re.findall(r"\d+|[^\W\d_]+", sheet.heading("error").lower()))
+    name, root = raw.roles["error"], root_of(units)
+    words = set(words_of(raw.heading("error")))
+    said = " ".join(re.findall(r"\d+|[^\W\d_]+", raw.heading("error").lower()))
     for pattern, what in _NO_DEVIATION.items():
         if re.search(pattern, said) and not settings.error_is:
             raise InputError(
-                f"{sheet.source}: {name} is described as {what}; give standard deviations, "
+                f"{raw.source}: {name} is described as {what}; give standard deviations, "
                 "or say with `error_is` what it holds"
             )
     if re.fullmatch(r"(?i)var(iance)?|std\.? ?(dev\.?)?|sd|(1 ?-?)?(sigma|σ)|rms", units):
         units = ""  # a heading that says what it holds, in the place of units
     squared = bool(root and conversion(root, target) and (target or root.isalpha()))
     # In a description, "var" is as likely to be of 3D-Var.
-    short = {"var", "errvar", "errorvar"} & set(words_of(f"{name} {sheet.units_of('error')}"))
+    short = {"var", "errvar", "errorvar"} & set(words_of(f"{name} {raw.units_of('error')}"))
     spelt = words & {"variance", "variances", "covariance"}
     described = (short or spelt) and not words & {"root", "deviation"}
     if settings.error_is == "variance" or (not settings.error_is and (squared or described)):
         if not settings.error_is:
-            log.warning(
-                "%s: %s is said to hold variances, so their roots are the errors; "
+            notices.warn(
+                "errors_taken_as_variances",
+                "{source}: {column} is said to hold variances, so their roots are the errors; "
                 '`error_is = "variance"` confirms it',
-                sheet.source,
-                name,
+                source=raw.source,
+                column=name,
             )
         errors = np.sign(errors) * np.sqrt(np.abs(errors))
         units = root if root and squared else units
-    return _scale(sheet, units, target) * errors
+    return _scale(raw, units, target) * errors
 
 
-def _scale(sheet: RawColumns, units: str, target: str) -> float:
+def _scale(raw: RawColumns, units: str, target: str) -> float:
     """What stands in the place of units may be only a remark, as in "error (approx)"."""
     if factors := conversion(units, target):
         return factors[0]
@@ -111,12 +113,16 @@ def _scale(sheet: RawColumns, units: str, target: str) -> float:
     scales = {(conversion(word, target) or (1,))[0] for word in re.findall(r"[^\s,;]+", units)}
     if not remark or scales != {1} or re.search("(?i)%|percent|pct|rel|frac|log", units):
         raise InputError(
-            f"{sheet.source}: the error is in {units!r}, which cannot be converted to {target!r}, "
+            f"{raw.source}: the error is in {units!r}, which cannot be converted to {target!r}, "
             'the units of its value; `columns.error = ""` and `error` give another'
         )
-    log.warning(
-        "%s: %r is not understood as the units of %s, so it is taken to be in those of its value",
-        *(sheet.source, units, sheet.roles["error"]),
+    notices.warn(
+        "error_units_not_understood",
+        "{source}: {units!r} is not understood as the units of {column}, so it is taken to be in "
+        "those of its value",
+        source=raw.source,
+        units=units,
+        column=raw.roles["error"],
     )
     return 1.0
 
@@ -128,27 +134,24 @@ _DAMPEST_AIR = 2.0  # as a fraction of saturation
 
 def in_model_units(
     table: ObservationTable,
-    sheet: RawColumns,
+    raw: RawColumns,
     own: Labels,
     meanings: list[Meaning],
     settings: ObservationSet,
 ) -> ObservationTable:
     """One variable at a time. The errors come in the units of their values."""
-    units, conversions = sheet.labels("units"), []
+    units, conversions = raw.labels("units"), []
     for code, rows in split(own.codes):
         name, meaning = own.names[code], meanings[code]
         chosen = by_name(settings.units, name, meaning.name)
         for unit, part in split(units.codes[rows]):
-            given = chosen or units.names[unit] or sheet.units_of("value")
-            factors = _convert(table, rows[part], f"{sheet.source}: {name}", given, meaning)
+            given = chosen or units.names[unit] or raw.units_of("value")
+            factors = _convert(table, rows[part], f"{raw.source}: {name}", given, meaning)
             conversions += [(rows[part], *factors)] * (factors != (1, 0))
         computed = table.value[rows[~table.has_hx[rows]]]
-        if doubt := _doubt(meaning, computed[~np.isnan(computed)]):
-            log.warning("%s: of the observations of %s: %s", sheet.source, name, doubt)
-        elif (notice := meaning.notice) and not np.isnan(computed).all():
-            about = {"source": sheet.source, "observed": name}
-            notices.emit(replace(notice, values={**notice.values, **about}))
-    return replace(table, extra=table.extra | sheet.record_of(conversions))
+        if len(computed := computed[~np.isnan(computed)]):
+            _warn_if_unlike(meaning, computed, source=raw.source, observed=name)
+    return replace(table, extra=table.extra | raw.record_of(conversions))
 
 
 def _convert(
@@ -179,14 +182,25 @@ def _convert(
     return factors
 
 
-def _doubt(meaning: Meaning, values: np.ndarray) -> str:
-    """A reason to think that these values are not what H gives; or blank."""
-    if len(values) and meaning.offset > _COLDEST_AIR and np.median(values) > _COLDEST_AIR:
-        return (
-            f"they look like {rules.T}, but the model's {meaning.name} is {rules.THETA} less "
-            f'{meaning.offset:g}; if so, set `variables = {{ {meaning.name} = "{rules.T}" }}`'
-        )
+def _warn_if_unlike(meaning: Meaning, values: np.ndarray, **about: str) -> None:
+    """Where there is reason to think that these values are not what H gives."""
     humidity = meaning.quantity in (rules.Q, rules.R) and standard(meaning.units) == "kg/kg"
-    if humidity and len(values) and np.median(values) > _MOST_VAPOUR:
-        return 'no air holds so many kg/kg; if they are in g/kg, set `units = "g/kg"`'
-    return ""
+    if meaning.offset > _COLDEST_AIR and np.median(values) > _COLDEST_AIR:
+        notices.warn(
+            "temperature_for_potential_temperature",
+            "{source}: of the observations of {observed}: they look like air_temperature, but the "
+            "model's {field} is air_potential_temperature less {offset:g}; if so, set `variables = "
+            '{{ {field} = "air_temperature" }}`',
+            field=meaning.name,
+            offset=meaning.offset,
+            **about,
+        )
+    elif humidity and np.median(values) > _MOST_VAPOUR:
+        notices.warn(
+            "humidity_too_large",
+            "{source}: of the observations of {observed}: no air holds so many kg/kg; if they are "
+            'in g/kg, set `units = "g/kg"`',
+            **about,
+        )
+    elif notice := meaning.notice:
+        notices.emit(replace(notice, values={**notice.values, **about}))

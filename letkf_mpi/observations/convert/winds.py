@@ -1,11 +1,11 @@
-"""Winds that are given as a speed and a direction in one row."""
+"""Splitting a row of wind speed and direction into an eastward and a northward row."""
 
-import logging
 import re
 from dataclasses import replace
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.units import conversion, is_radians
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
@@ -18,21 +18,19 @@ from letkf_mpi.observations.recipe import Derivation
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Labels, ObservationTable, Status, as_labels
 
-log = logging.getLogger("letkf")
-
 _NOT_DEGREES = re.compile(r"tens|tenths|deca|points|sector|code|^(10|0\.1) ?deg|[*x/] ?10\b")
-_WHITHER = re.compile(r"to[_ ]direction|_to\b|towards?(?!s? (the )?east)|blow\w* to\b")
-_WHENCE = re.compile(r"from[_ ](direction|which)")
+_TOWARD = re.compile(r"to[_ ]direction|_to\b|towards?(?!s? (the )?east)|blow\w* to\b")
+_FROM = re.compile(r"from[_ ](direction|which)")
 
 
 def as_components(
-    table: ObservationTable, sheet: RawColumns, settings: ObservationSet, layout: Layout
+    table: ObservationTable, raw: RawColumns, settings: ObservationSet, layout: Layout
 ) -> ObservationTable:
     """With `columns.direction`, each row of wind speed becomes an eastward and a northward one.
 
     Both take the error of the speed.
     """
-    if "direction" not in sheet.roles:
+    if "direction" not in raw.roles:
         return table
     speeds = {
         label: recipe
@@ -40,16 +38,18 @@ def as_components(
         if isinstance(recipe, Derivation) and recipe.quantity == WIND.speed
     }
     if not settings.columns.get("direction"):
-        if speeds and not sheet.written_back:
-            log.warning(
-                '%s: only the speed of the wind is assimilated; `columns.direction = "%s"` would '
-                'add its direction, and "" says that it is not wanted',
-                *(sheet.source, sheet.roles["direction"]),
+        if speeds and not raw.written_back:
+            notices.warn(
+                "wind_direction_unused",
+                "{source}: only the speed of the wind is assimilated; `columns.direction = "
+                '"{column}"` would add its direction, and "" says that it is not wanted',
+                source=raw.source,
+                column=raw.roles["direction"],
             )
         return table
-    if sheet.written_back or (len(table) and not speeds and "variable" not in sheet.roles):
+    if raw.written_back or (len(table) and not speeds and "variable" not in raw.roles):
         raise InputError(
-            f"{sheet.source}: `columns.direction` applies only to rows of {WIND.speed}, in a "
+            f"{raw.source}: `columns.direction` applies only to rows of {WIND.speed}, in a "
             "plain table, for a model that has a wind; leave it out"
         )
     if not speeds:
@@ -58,7 +58,7 @@ def as_components(
     is_speed = labels.lookup(dict.fromkeys(speeds, True), False) & ~table.has_hx
     source = np.repeat(np.arange(len(table)), 1 + is_speed)
     northward = np.diff(source, prepend=-1) == 0
-    share = _shares(sheet)[northward.astype(int), source]
+    share = _unit_vectors(raw)[northward.astype(int), source]
     table = replace(table.take(source), origins=table.origins)
     labels, is_speed = labels[source], is_speed[source]
     calm = table.value == 0  # whose direction is often left out
@@ -72,14 +72,14 @@ def as_components(
     return table
 
 
-def _shares(sheet: RawColumns) -> np.ndarray:
-    """Of each row's speed, the parts toward the east and the north: (2, row)."""
-    column, units = sheet.roles["direction"], sheet.units_of("direction")
+def _unit_vectors(raw: RawColumns) -> np.ndarray:
+    """The eastward and northward parts of a unit wind in each row's direction: (2, row)."""
+    column, units = raw.roles["direction"], raw.units_of("direction")
     if _NOT_DEGREES.search(units.lower()):
-        raise InputError(f"{sheet.source}: {column} is in {units!r}; give directions in degrees")
-    said = sheet.heading("direction").lower()
-    toward = _WHITHER.search(said) and not _WHENCE.search(said)
-    direction = sheet.numbers("direction")
+        raise InputError(f"{raw.source}: {column} is in {units!r}; give directions in degrees")
+    said = raw.heading("direction").lower()
+    toward = _TOWARD.search(said) and not _FROM.search(said)
+    direction = raw.numbers("direction")
     degrees = np.degrees(direction) if is_radians(units) else direction
     angle = np.radians(np.where(np.abs(degrees) <= 360, degrees, np.nan))  # 999 is "variable"
     return np.array([np.sin(angle), np.cos(angle)]) * (1 if toward else -1)

@@ -1,17 +1,15 @@
 """A warning of observations that lie absurdly far from the background, with the likely cause."""
 
-import logging
 import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.observations.operators.rows import split
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
-
-log = logging.getLogger("letkf.quality")
 
 # In standard deviations of the departure, sqrt(error^2 + spread^2).
 FAR = 10
@@ -111,9 +109,11 @@ def warn_of_gross_errors(
     for theirs in comm.allgather(ours):
         whole |= {key: whole[key] + one if key in whole else one for key, one in theirs.items()}
     if comm.rank == 0:
-        found = (_sentence(name, tally, table) for (_, name), tally in sorted(whole.items()))
-        for sentence in list(filter(None, found))[:_MOST_WARNINGS]:
-            log.warning("%s", sentence)
+        with notices.collect() as found:
+            for (_, name), tally in sorted(whole.items()):
+                _warn(name, tally, table)
+        for notice in found[:_MOST_WARNINGS]:
+            notices.emit(notice)
 
 
 def _row(
@@ -124,36 +124,50 @@ def _row(
     return _Row(distance[row], start + int(row), table.value[row], mean[row], place)
 
 
-def _sentence(name: str, tally: _Tally, table: ObservationTable) -> str | None:
+def _warn(name: str, tally: _Tally, table: ObservationTable) -> None:
     most = tally.far > tally.count / 2
-    if not (tally.worst and (most or tally.absurd)):
-        return None
+    if not ((worst := tally.worst) and (most or tally.absurd)):
+        return
     sample = tally.sample
     if not most and (sample[4] > ABSURD).any():
         sample = sample[:, sample[4] > ABSURD]
     mistake = mistaken_units(*sample[:4])
-    if not (most or tally.unchecked or mistake):
-        return None
-    count, limit = (tally.far, FAR) if most else (tally.absurd, ABSURD)
-    worst = tally.worst
-    text = f"{count} of {tally.count} observations of {name} "
+    remedy = "set `units` for them" if most else "correct them, or give a `units` column"
+    values = {
+        "variable": name,
+        "total": tally.count,
+        "row": worst.row + 1,
+        "file": _file_of(worst.row, table),
+        "place": worst.place,
+        "value": worst.value,
+        "background": worst.mean,
+        "mistake": mistake,
+        "advice": f"They would fit if they were {mistake}: {remedy}. " if mistake else "",
+    }
     if most:
-        offset = np.median(sample[0] - sample[2])
-        text += f"are offset from the background by {offset:+.5g} or so, over {limit} standard "
-        text += "deviations"
-    else:
-        text += f"lie over {limit} standard deviations from the background"
-    text += (
-        f"; the worst is number {worst.row + 1}{_file_of(worst.row, table)} ({worst.place}), "
-        f"which is {worst.value:.6g} where the background is {worst.mean:.6g}. "
-    )
-    if mistake:
-        key = "set `units` for them" if most else "correct them, or give a `units` column"
-        text += f"They would fit if they were {mistake}: {key}. "
-    return text + (
-        "List any values that stand for none in `missing`; "
-        "`quality.background_check = 5` rejects gross errors"
-    )
+        notices.warn(
+            "observations_offset",
+            "{count} of {total} observations of {variable} are offset from the background by "
+            "{offset:+.5g} or so, over {limit} standard deviations; the worst is number "
+            "{row}{file} ({place}), which is {value:.6g} where the background is {background:.6g}. "
+            "{advice}List any values that stand for none in `missing`; `quality.background_check "
+            "= 5` rejects gross errors",
+            count=tally.far,
+            limit=FAR,
+            offset=np.median(sample[0] - sample[2]),
+            **values,
+        )
+    elif tally.unchecked or mistake:
+        notices.warn(
+            "gross_errors",
+            "{count} of {total} observations of {variable} lie over {limit} standard deviations "
+            "from the background; the worst is number {row}{file} ({place}), which is {value:.6g} "
+            "where the background is {background:.6g}. {advice}List any values that stand for none "
+            "in `missing`; `quality.background_check = 5` rejects gross errors",
+            count=tally.absurd,
+            limit=ABSURD,
+            **values,
+        )
 
 
 def _file_of(index: int, table: ObservationTable) -> str:

@@ -1,1 +1,1 @@
-"""One module for each file format."""
+"""One `ObservationReader` for each file format. `interface.py` has the contract."""

@@ -8,7 +8,7 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.columns import find_roles
 from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest
-from letkf_mpi.observations.readers.netcdf_columns import Rows, attribute, opened
+from letkf_mpi.observations.readers.netcdf_columns import CellReader, attribute, is_netcdf, opened
 from letkf_mpi.observations.table import Column, Labels, as_labels, join
 
 _QUANTITIES = {"TEMP": "sea_water_temperature", "PSAL": "sea_water_practical_salinity"}
@@ -22,8 +22,11 @@ _POSITION = {
 }
 
 
-def recognises(dataset: netCDF4.Dataset) -> bool:
-    return "PRES" in dataset.variables and dataset["PRES"].dimensions == ("N_PROF", "N_LEVELS")
+def recognises(path: Path, head: bytes) -> bool:
+    if not is_netcdf(head):
+        return False
+    with opened(path) as file:
+        return "PRES" in file.variables and file["PRES"].dimensions == ("N_PROF", "N_LEVELS")
 
 
 def read(path: Path, request: ReadRequest) -> RawColumns:
@@ -52,7 +55,7 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
 class _Profiles:
     def __init__(self, path: Path, dataset: netCDF4.Dataset) -> None:
         self._variables = dataset.variables
-        self._rows = Rows(path, dataset["PRES"])
+        self._rows = CellReader(path, dataset["PRES"])
         self._reached = ~np.isnan(self._numbers("PRES"))
         self._shared = {
             role: column

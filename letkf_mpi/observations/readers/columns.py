@@ -1,4 +1,4 @@
-"""What a column means, by its name."""
+"""The roles and units that column headings imply, and the cells that stand for no value."""
 
 import re
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""DART observation sequences: what their numbers mean."""
+"""DART's observation sequences (obs_seq): types, locations, copies and outcomes as columns."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,13 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers import obs_seq
 from letkf_mpi.observations.readers.columns import HUGE, find_roles
-from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, Supplied, filled
+from letkf_mpi.observations.readers.interface import (
+    RawColumns,
+    ReadRequest,
+    SuppliedH,
+    check_size,
+    filled,
+)
 from letkf_mpi.observations.table import Column, Labels, Status
 
 _MISSING = -888888.0
@@ -65,9 +71,15 @@ _QC = {
 _H_FAILED = 4
 
 
+def recognises(path: Path, head: bytes) -> bool:
+    # Dropping zero bytes lets the word show in UTF-16 too.
+    return bool(re.match(rb"\W*obs_sequence\b", head.replace(b"\0", b"")))
+
+
 def read(path: Path, request: ReadRequest) -> RawColumns:
     if request.settings.error_is:
         raise InputError(f"{path}: obs_seq says itself what its errors are; leave out `error_is`")
+    check_size(path)
     sequence = obs_seq.load(path)
     records = sequence.records
     copies, flags = _numbers(sequence)
@@ -118,7 +130,7 @@ def write(source: Path, target: Path, results: dict[str, np.ndarray]) -> None:
     obs_seq.save(target, sequence.with_numbers(copies, flags))
 
 
-def _numbers(sequence: obs_seq.Sequence) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+def _numbers(sequence: obs_seq.ObsSequence) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     shape = len(sequence.records), len(sequence.copies) + len(sequence.flags)
     columns = np.reshape([record.numbers for record in sequence.records], shape).T
     flags = columns[len(sequence.copies) :]
@@ -129,7 +141,7 @@ def _known(values: np.ndarray) -> np.ndarray:
     return np.where((values != _MISSING) & (np.abs(values) < HUGE), values, np.nan)
 
 
-def _types(path: Path, sequence: obs_seq.Sequence) -> Labels:
+def _types(path: Path, sequence: obs_seq.ObsSequence) -> Labels:
     names = []
     for number, record in enumerate(sequence.records, 1):
         if record.kind >= 0 and record.kind not in sequence.types:
@@ -147,7 +159,7 @@ def _units(usual: str, values: np.ndarray) -> str:
     return "kg/kg" if usual == "psu" and len(known) and np.median(known) < _SALTIEST else usual
 
 
-def _positions(path: Path, records: list[obs_seq.Record], variable: Labels) -> dict[str, Column]:
+def _positions(path: Path, records: list[obs_seq.ObsRecord], variable: Labels) -> dict[str, Column]:
     sizes = {len(record.location) for record in records}
     if len(sizes) > 1:
         raise InputError(f"{path}: the observations have locations of more than one kind")
@@ -172,8 +184,11 @@ def _positions(path: Path, records: list[obs_seq.Record], variable: Labels) -> d
 
 
 def _hx(
-    path: Path, records: list[obs_seq.Record], copies: dict[str, np.ndarray], request: ReadRequest
-) -> Supplied | None:
+    path: Path,
+    records: list[obs_seq.ObsRecord],
+    copies: dict[str, np.ndarray],
+    request: ReadRequest,
+) -> SuppliedH | None:
     """From a record's external_FO block, or else from the copies of the prior ensemble."""
     priors = [copy for name, copy in copies.items() if name.startswith("prior ensemble member")]
     rows = [

@@ -1,7 +1,6 @@
 """Tables in text, as people and their spreadsheets save them."""
 
 import csv
-import logging
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -10,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import simplify
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.columns import (
@@ -23,12 +23,12 @@ from letkf_mpi.observations.readers.interface import (
     LONGEST_LINE,
     RawColumns,
     ReadRequest,
+    WrongFormat,
     check_count,
+    check_size,
 )
 from letkf_mpi.observations.table import Column, Labels, join
 from letkf_mpi.text import read_text
-
-log = logging.getLogger("letkf")
 
 _DELIMITERS = ",;\t| "
 _TEXT_ROLES = ("variable", "type", "station", "use", "units", "time")
@@ -41,8 +41,17 @@ _ZONE = re.compile(r"""(?i)\btime[ _]?zone *[:=][\s,;"]*([^,;"\t]*\w\)?)""")
 Row = tuple[int, list[str]]
 
 
+def recognises(path: Path, head: bytes) -> bool:
+    return True  # text has no mark
+
+
 def read(path: Path, request: ReadRequest) -> RawColumns:
-    return parse(path, read_text(path), request)
+    check_size(path)
+    try:
+        text = read_text(path)
+    except InputError as error:
+        raise WrongFormat(str(error)) from None
+    return parse(path, text, request)
 
 
 def check_header(path: Path, text: str, request: ReadRequest) -> None:
@@ -121,7 +130,7 @@ def _find_header(path: Path, lines: list[str], request: ReadRequest) -> tuple[in
     scored = [(score(choice), choice) for choice in choices if _has_words(choice[2])]
     scored = [(s, c) for s, c in scored if s[0] >= 2]
     if not scored:
-        raise InputError(
+        raise WrongFormat(
             f"{path}: is not NetCDF or obs_seq, and has no header line; a table begins with one "
             "such as variable,lon,lat,level,value,error, or with the names given in `columns`"
         )
@@ -203,7 +212,12 @@ def _fitted(path: Path, rows: Iterator[Row], header: list[str]) -> Iterator[Row]
         if cells[0].strip() == header[0] and [cell.strip() for cell in cells] == header:
             continue  # files joined with cat
         if cells[0].lower() in _SUMS and "" in cells:
-            log.warning("%s, line %d: skipped, as a spreadsheet's row of totals", path, number)
+            notices.warn(
+                "totals_row_skipped",
+                "{source}, line {line}: skipped, as a spreadsheet's row of totals",
+                source=path,
+                line=number,
+            )
             continue
         if indexed is None:  # R numbers the rows, and gives that column no heading
             indexed = len(cells) == width + 1 and cells[0] in ("0", "1") and bool(cells[-1])
@@ -303,9 +317,13 @@ class Decimals:
                     "flag, and not one with a decimal comma; give each a column, and write 1234.5"
                 )
             if points and name not in points:
-                log.warning(
-                    "%s: the comma of %s in %s is read as a decimal mark, though others are points",
-                    *(path, cell, name),
+                notices.warn(
+                    "mixed_decimal_marks",
+                    "{source}: the comma of {cell} in {column} is read as a decimal mark, though "
+                    "others are points",
+                    source=path,
+                    cell=cell,
+                    column=name,
                 )
 
     @staticmethod

@@ -8,7 +8,7 @@ from letkf_mpi.cf.time import EPOCH, GREGORIAN
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.cf_attributes import notes_on
 from letkf_mpi.observations.readers.columns import find_roles
-from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, Supplied
+from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, SuppliedH
 from letkf_mpi.observations.table import Column, Labels
 
 
@@ -69,7 +69,7 @@ def _column(array: np.ma.MaskedArray) -> Column:
 
 def _hx(
     source: str, hx: Any, along: tuple[str, ...], count: int, request: ReadRequest
-) -> Supplied | None:
+) -> SuppliedH | None:
     values = np.array(hx.tolist() if getattr(hx, "dtype", None) == "O" else hx, float)
     if along and getattr(hx, "dims", ())[-1:] == along:
         values = values.T

@@ -1,12 +1,12 @@
-"""What a format's reader hands on: columns as the file has them, and what each one means."""
+"""The `ObservationReader` interface: what a reader is asked for, and what it returns."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, Self
+from pathlib import Path
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.columns import HUGE, is_fill, to_number, units_in
@@ -16,6 +16,7 @@ from letkf_mpi.parallel.communicator import Communicator
 
 MOST_OBSERVATIONS = 100_000_000
 LONGEST_LINE = 100_000
+_LARGEST_TEXT = 4e9
 
 SCALE, OFFSET, ROW = "units_scale", "units_offset", "input_row"
 """Columns that writing back needs: value = scale x the file's + offset; and the row in the file."""
@@ -23,15 +24,35 @@ ERROR_UNITS = "error_units"
 """A column with the units of each row's error, where they are not its value's."""
 
 
+class ObservationReader(Protocol):
+    """A file format. A module with these functions will do, and so will an object.
+
+    Two more are optional. With `count_rows(path, request) -> int`, every rank reads its
+    `request.share` of a large file; 0 means that this file cannot be divided.
+    `write(source, target, results)` copies a file with the results in it, if `read` said
+    `written_back`.
+    """
+
+    def recognises(self, path: Path, head: bytes) -> bool:
+        """Whether the file seems to be of this format. `head` is its first 1024 bytes, unzipped."""
+
+    def read(self, path: Path, request: "ReadRequest") -> "RawColumns":
+        """The columns, unconverted. Raise `WrongFormat` to leave the file to the next reader."""
+
+
+class WrongFormat(InputError):
+    """A reader has looked further into a file, and it is not of its format after all."""
+
+
 class OtherEnsemble(InputError):
     """A file supplies H for another number of members than there are."""
 
 
-class NoValue(InputError):
+class NoValue(WrongFormat):
     """A file has no variable that is known to be the observed one."""
 
 
-class Supplied(NamedTuple):
+class SuppliedH(NamedTuple):
     """H of the members, as a file supplies it."""
 
     values: np.ndarray
@@ -42,7 +63,7 @@ class Supplied(NamedTuple):
 
 @dataclass(frozen=True)
 class ReadRequest:
-    """What a reader is asked for."""
+    """The settings of a file's set, the members whose H is wanted, and the ranks that read it."""
 
     settings: ObservationSet
     members: Sequence[int] = ()
@@ -69,16 +90,16 @@ class ReadRequest:
             )
         return True
 
-    def pick(self, hx: np.ndarray) -> Supplied:
+    def pick(self, hx: np.ndarray) -> SuppliedH:
         """From (member, observation) values of the whole ensemble."""
         known = ~is_fill(hx, self.settings.missing)
         members = list(self.members)
-        return Supplied(np.where(known[members], hx[members], np.nan), np.logical_or.reduce(known))
+        return SuppliedH(np.where(known[members], hx[members], np.nan), np.logical_or.reduce(known))
 
 
 @dataclass(frozen=True)
 class RawColumns:
-    """A file's rows, or one rank's slice of them."""
+    """A file's columns as it has them, and what it says of each: all rows, or a rank's slice."""
 
     source: str
     columns: dict[str, Column]
@@ -105,7 +126,7 @@ class RawColumns:
     """Whether a row without a time is meant for the analysis time."""
     lines: np.ndarray | None = None
     """In a text file, the line of each row."""
-    hx: Supplied | None = None
+    hx: SuppliedH | None = None
     quantities: Mapping[str, str] = field(default_factory=dict)
     """The CF standard names of the format's own variable names; "" for rows with none."""
     good_flags: tuple[int | str, ...] | None = None
@@ -116,8 +137,8 @@ class RawColumns:
     """How many of the file's rows come before these."""
     numbered: np.ndarray | None = None
     """Each row's place in the file, once some have been left out."""
-    comm: Communicator = field(default_factory=Communicator)
-    """The ranks that hold the file's slices."""
+    kinds: np.ndarray | None = None
+    """Each row's index in `Schema.variables`, once that has been inferred."""
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values()), ()))
@@ -137,23 +158,15 @@ class RawColumns:
             columns={name: column[rows] for name, column in columns.items()},
             lines=None if self.lines is None else self.lines[rows],
             numbered=numbers[rows],
-            hx=None if self.hx is None else Supplied(self.hx.values[:, rows], self.hx.given[rows]),
+            hx=None if self.hx is None else SuppliedH(self.hx.values[:, rows], self.hx.given[rows]),
         )
 
     def with_column(self, name: str, column: Column) -> Self:
         return replace(self, columns=self.columns | {name: column})
 
-    def playing(self, role: str, name: str) -> Self:
+    def with_role(self, role: str, name: str) -> Self:
         """With the column of this name in this role."""
         return replace(self, roles=self.roles | {role: name})
-
-    def anywhere(self, facts: ArrayLike) -> np.ndarray:
-        """Collective: whether each holds in any of the file's slices."""
-        return np.logical_or.reduce(self.comm.allgather(np.asarray(facts, bool)))
-
-    def total(self, count: int | np.integer) -> int:
-        """Collective: the sum over the file's slices."""
-        return sum(self.comm.allgather(int(count)))
 
     def require(self, role: str, alternative: str = "") -> None:
         if role not in self.roles and len(self):
@@ -183,6 +196,10 @@ class RawColumns:
         values = column.astype(float)
         values[~(np.abs(values) < HUGE)] = np.nan
         return values
+
+    def numbers_in(self, name: str) -> np.ndarray:
+        """As `numbers`, for a column by its own name."""
+        return self.with_role("", name).numbers("")
 
     def units_of(self, role: str) -> str:
         """As the file gives them, or else as the column's name ends."""
@@ -240,4 +257,13 @@ def check_count(source: object, count: int) -> None:
         raise InputError(
             f"{source}: {count:,} observations are more than the limit of {MOST_OBSERVATIONS:,}; "
             "thin them first"
+        )
+
+
+def check_size(path: Path) -> None:
+    """For a format that is parsed whole."""
+    if path.stat().st_size > _LARGEST_TEXT:
+        raise InputError(
+            f"{path}: is not NetCDF, and is over the limit of {_LARGEST_TEXT / 1e9:g} GB for other "
+            "files; split it, or convert it to NetCDF"
         )

@@ -16,10 +16,10 @@ from letkf_mpi.observations.readers.interface import (
     ERROR_UNITS,
     RawColumns,
     ReadRequest,
-    Supplied,
+    SuppliedH,
     filled,
 )
-from letkf_mpi.observations.readers.netcdf_columns import Rows, attribute, opened
+from letkf_mpi.observations.readers.netcdf_columns import CellReader, attribute, is_netcdf, opened
 from letkf_mpi.observations.table import Column, Labels, Status, as_labels, join
 from letkf_mpi.stores.netcdf.files import writing
 from letkf_mpi.text import is_gzip, read_bytes
@@ -52,11 +52,14 @@ _QUANTITIES = {
 }
 
 
-def recognises(dataset: netCDF4.Dataset) -> bool:
-    return "ObsValue" in _groups(dataset)
+def recognises(path: Path, head: bytes) -> bool:
+    if not is_netcdf(head):
+        return False
+    with opened(path) as dataset:
+        return "ObsValue" in _groups(dataset)
 
 
-def divisible(path: Path, request: ReadRequest) -> int:
+def count_rows(path: Path, request: ReadRequest) -> int:
     """The number of rows, which can be read in slices."""
     with opened(path) as dataset:
         return sum(_sizes(_groups(dataset)).values())
@@ -70,7 +73,7 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
             raise InputError(f"{path}: the group ObsValue holds no observed variable")
         share, start, by_name = request.share(path, sum(sizes.values())), 0, {}
         for name, size in sizes.items():
-            rows = by_name[name] = Rows(
+            rows = by_name[name] = CellReader(
                 path, groups["ObsValue"][name], fills=request.settings.own_fills
             )
             rows.cells = rows.cells[max(share.start - start, 0) : max(share.stop - start, 0)]
@@ -110,7 +113,6 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
         good_flags=(0, 1, 2, 3),
         written_back=True,
         first=share.start,
-        comm=request.comm,
     )
 
 
@@ -184,7 +186,7 @@ def _columns(
     groups: Groups,
     metadata: dict[str, netCDF4.Variable],
     name: str,
-    rows: Rows,
+    rows: CellReader,
 ) -> dict[str, Column]:
     observed = groups["ObsValue"][name]
     flags = groups.get("QualityMarker", {}) | groups.get("PreQC", {})
@@ -216,8 +218,8 @@ def _first_version_units(dataset: netCDF4.Dataset, times: Column) -> str:
 
 
 def _hx(
-    path: Path, groups: Groups, by_name: dict[str, Rows], request: ReadRequest
-) -> Supplied | None:
+    path: Path, groups: Groups, by_name: dict[str, CellReader], request: ReadRequest
+) -> SuppliedH | None:
     """JEDI's ensemble observer stores member n in the group hofx0_n."""
     numbered = {int(key[6:]): groups[key] for key in groups if re.fullmatch(r"hofx0_\d+", key)}
     if not request.wants_hx(path, len(numbered)):
@@ -234,7 +236,7 @@ def _hx(
         values[is_fill(values, request.settings.missing)] = np.nan
         hx[np.equal(request.members, member)] = values
         given |= ~np.isnan(values)
-    return Supplied(hx, given)
+    return SuppliedH(hx, given)
 
 
 def _snake_case(name: str) -> str:

@@ -1,25 +1,24 @@
 """NetCDF tables; CF files of points, time series, profiles or trajectories; grids and swaths."""
 
-import logging
 from pathlib import Path
 
 import netCDF4
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers import cf_attributes
 from letkf_mpi.observations.readers.columns import find_roles, is_fill
-from letkf_mpi.observations.readers.interface import NoValue, RawColumns, ReadRequest, Supplied
+from letkf_mpi.observations.readers.interface import NoValue, RawColumns, ReadRequest, SuppliedH
 from letkf_mpi.observations.readers.netcdf_columns import (
-    Rows,
+    CellReader,
     attribute,
+    is_netcdf,
     is_stored_as,
     opened,
     step_of,
 )
 from letkf_mpi.observations.settings import USUAL_FILLS
-
-log = logging.getLogger("letkf")
 
 _SLAB = 2**22
 _POSITION = ("lon", "lat", "x", "y")
@@ -34,7 +33,11 @@ _DESCRIBING = (
 )
 
 
-def divisible(path: Path, request: ReadRequest) -> int:
+def recognises(path: Path, head: bytes) -> bool:
+    return is_netcdf(head)
+
+
+def count_rows(path: Path, request: ReadRequest) -> int:
     """The number of rows, if they can be read in slices."""
     with opened(path) as dataset:
         rows, _, roles = _survey(path, dataset, request)
@@ -52,7 +55,13 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
                 lambda values: is_fill(values, request.settings.missing, step_of(value))
             )
             if empty := value.size - rows.count:
-                log.info("%s: %d cells of %s are empty, and are left out", path, empty, value.name)
+                notices.note(
+                    "empty_cells_left_out",
+                    "{source}: {count} cells of {column} are empty, and are left out",
+                    source=path,
+                    count=empty,
+                    column=value.name,
+                )
         else:
             rows.cells = request.share(path, rows.count)
             first = rows.cells.start
@@ -81,7 +90,6 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
             good_flags=None if flag is None else cf_attributes.good_flags(flag, value.name),
             blank_time_is_now="letkf_format_version" in dataset.ncattrs(),
             first=first,
-            comm=request.comm,
         )
 
 
@@ -94,16 +102,20 @@ def _warn_of_stored_fill(
     least = min(request.comm.allgather(np.fmin.reduce(values, initial=np.inf)))
     for fill in USUAL_FILLS:
         if is_stored_as(value, np.array([least]), [fill])[0]:
-            log.warning(
-                "%s: the least of %s is stored as %g, and is unpacked to %g; "
-                "if that is a fill value, list it in `missing`",
-                *(path, value.name, fill, least),
+            notices.warn(
+                "packed_fill_value",
+                "{source}: the least of {column} is stored as {fill:g}, and is unpacked to "
+                "{least:g}; if that is a fill value, list it in `missing`",
+                source=path,
+                column=value.name,
+                fill=fill,
+                least=least,
             )
 
 
 def _survey(
     path: Path, dataset: netCDF4.Dataset, request: ReadRequest
-) -> tuple[Rows, cf_attributes.Variables, dict[str, str]]:
+) -> tuple[CellReader, cf_attributes.Variables, dict[str, str]]:
     """The rows, the variables that are their columns, and what those mean."""
     every = {name: variable for name, variable in dataset.variables.items() if name != "hx"}
     chosen = request.settings.columns
@@ -112,7 +124,7 @@ def _survey(
             f"{path}: there is no `{chosen.get('value', 'value')}` among the variables "
             f'{", ".join(every)}; name the observed one with `columns.value = "NAME"`'
         )
-    rows = Rows(path, every[value], every.values(), request.settings.own_fills)
+    rows = CellReader(path, every[value], every.values(), request.settings.own_fills)
     # A single time or place may have a dimension of its own; a single level may be another's.
     single = {name: v for name, v in every.items() if rows.is_single(v) or name == value}
     wanted = {
@@ -137,7 +149,7 @@ def _survey(
 
 
 def _undescribed(
-    variables: cf_attributes.Variables, rows: Rows, roles: dict[str, str]
+    variables: cf_attributes.Variables, rows: CellReader, roles: dict[str, str]
 ) -> list[str]:
     """The value's dimensions along which neither place, level nor time is known to change."""
     describing = [variables[roles[role]] for role in _DESCRIBING if role in roles]
@@ -150,7 +162,7 @@ def _undescribed(
 def _check_described(
     path: Path,
     variables: cf_attributes.Variables,
-    rows: Rows,
+    rows: CellReader,
     roles: dict[str, str],
     request: ReadRequest,
 ) -> None:
@@ -173,7 +185,7 @@ def _check_described(
         )
 
 
-def _is_image(dataset: netCDF4.Dataset, rows: Rows, roles: dict[str, str]) -> bool:
+def _is_image(dataset: netCDF4.Dataset, rows: CellReader, roles: dict[str, str]) -> bool:
     """Whether positions run along two dimensions, as in a grid or a swath."""
     positions = [dataset[roles[role]] for role in _POSITION if role in roles]
     along = {name for variable in positions for name in rows.varies_along(variable)}
@@ -181,8 +193,8 @@ def _is_image(dataset: netCDF4.Dataset, rows: Rows, roles: dict[str, str]) -> bo
 
 
 def _hx(
-    path: Path, hx: netCDF4.Variable | None, rows: Rows, request: ReadRequest
-) -> Supplied | None:
+    path: Path, hx: netCDF4.Variable | None, rows: CellReader, request: ReadRequest
+) -> SuppliedH | None:
     """Read in slabs, so that no rank holds all of observations x members."""
     if hx is None:
         return None
@@ -198,4 +210,4 @@ def _hx(
         cells = slice(rows.cells[part][0], rows.cells[part][-1] + 1)
         slab = np.ma.filled((hx[cells].T if along[0] else hx[:, cells]).astype(float), np.nan)
         values[:, part], given[part] = request.pick(slab)
-    return Supplied(values, given)
+    return SuppliedH(values, given)

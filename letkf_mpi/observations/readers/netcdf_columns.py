@@ -1,4 +1,4 @@
-"""NetCDF variables as the columns of a table whose rows are the cells of one variable."""
+"""Opening NetCDF files, and reading variables as columns whose rows are one variable's cells."""
 
 import io
 import math
@@ -27,7 +27,7 @@ _SLAB = 2**21
 _STRINGS = 2**16
 
 
-class Rows:
+class CellReader:
     """The cells of `value`, flattened: all of them, or those that `cells` is set to.
 
     `others` are searched for the variables that link dimensions in CF's ragged layouts.
@@ -242,6 +242,10 @@ _FLAG = re.compile("(?i)qc|flag|quality")
 _FILLS = ("missing", "fill_value", "FillValue")
 _SCALING = ("scale_factor", "add_offset")
 _NUMERIC = (*_SCALING, *_FILLS, "missing_value", "valid_min", "valid_max", "valid_range")
+
+
+def is_netcdf(head: bytes) -> bool:
+    return head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"))
 
 
 @contextmanager

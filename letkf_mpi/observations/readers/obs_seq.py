@@ -16,7 +16,7 @@ from letkf_mpi.text import read_bytes, read_text
 
 
 @dataclass(frozen=True)
-class Record:
+class ObsRecord:
     """One observation."""
 
     numbers: np.ndarray
@@ -33,13 +33,13 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Sequence:
+class ObsSequence:
     types: dict[int, str]
     copies: list[str]
     flags: list[str]
     ends: tuple[int, int]
     """The first and last observations in time."""
-    records: list[Record]
+    records: list[ObsRecord]
     order: str = ""
     """The byte order of a binary file; blank for text."""
     real: str = "d"
@@ -50,13 +50,13 @@ class Sequence:
         return replace(self, copies=list(copies), flags=list(flags), records=records)
 
 
-def load(path: Path) -> Sequence:
+def load(path: Path) -> ObsSequence:
     head = read_bytes(path, 8)
     orders = [order for order in "<>" if head == struct.pack(f"{order}i", 12) + b"obs_"]
     return _Binary(path, orders[0]).load() if orders else _load_text(path)
 
 
-def save(path: Path, sequence: Sequence) -> None:
+def save(path: Path, sequence: ObsSequence) -> None:
     with path.open("wb") as file:
         file.writelines(_binary(sequence) if sequence.order else _text(sequence))
 
@@ -74,7 +74,7 @@ def _reals(text: str) -> np.ndarray:
     return np.array(text.replace("D", "E").replace("d", "e").replace(",", " ").split(), float)
 
 
-def _load_text(path: Path) -> Sequence:
+def _load_text(path: Path) -> ObsSequence:
     head, *blocks = re.split(r"\n[ \t]*OBS[ \t]+\d+[ \t]*(?=\n)", read_text(path))
     lines = [line.strip() for line in head.split("\n") if line.strip()]
     try:
@@ -95,10 +95,10 @@ def _load_text(path: Path) -> Sequence:
             records.append(_text_record(block, len(names)))
         except (ValueError, IndexError, OverflowError) as error:
             raise _damaged(path, f"observation {number}", error) from None
-    return Sequence(types, names[:copies], names[copies:], (first, last), records)
+    return ObsSequence(types, names[:copies], names[copies:], (first, last), records)
 
 
-def _text_record(block: str, width: int) -> Record:
+def _text_record(block: str, width: int) -> ObsRecord:
     lines = [line for line in block.split("\n") if line.strip()]
     words = [line.strip() for line in lines[width:]]
     if len(words) < 8 or words[1] != "obdef" or "kind" not in words[:-3]:
@@ -120,10 +120,10 @@ def _text_record(block: str, width: int) -> Record:
     (variance,) = _reals(words[-1])
     definition = ("\n".join(lines[width:]) + "\n").encode()
     time = float(86400 * days + seconds)
-    return Record(numbers, location, int(words[kind + 1]), external, time, variance, definition)
+    return ObsRecord(numbers, location, int(words[kind + 1]), external, time, variance, definition)
 
 
-def _text(sequence: Sequence) -> Iterator[bytes]:
+def _text(sequence: ObsSequence) -> Iterator[bytes]:
     count = len(sequence.records)
     header = [
         " obs_sequence",
@@ -156,7 +156,7 @@ class _Binary:
             self._starts.append(end + 4)
         self._lengths = np.diff(self._starts) - 8
 
-    def load(self) -> Sequence:
+    def load(self) -> ObsSequence:
         try:
             return self._sequence()
         except InputError:
@@ -170,7 +170,7 @@ class _Binary:
     def _unpack(self, layout: str, index: int) -> tuple:
         return struct.unpack(self._order + layout, self._bytes(index))
 
-    def _sequence(self) -> Sequence:
+    def _sequence(self) -> ObsSequence:
         end = 3 + self._unpack("i", 2)[0]
         entries = (self._unpack(f"i{self._lengths[i] - 4}s", i) for i in range(3, end))
         types = {number: name.decode().strip() for number, name in entries}
@@ -187,7 +187,7 @@ class _Binary:
             for first, after in pairwise([*firsts, len(self._lengths)])
         ]
         ends = self._unpack("2i", body - 1)
-        return Sequence(types, names[:copies], names[copies:], ends, records, self._order, real)
+        return ObsSequence(types, names[:copies], names[copies:], ends, records, self._order, real)
 
     def _firsts(self, body: int, width: int) -> list[int]:
         """Where each observation begins.
@@ -202,7 +202,7 @@ class _Binary:
             found = found[lengths[found + offset] == opening[offset]]
         return [body, *(found + 2).tolist()]
 
-    def _record(self, first: int, after: int, width: int, real: str) -> Record:
+    def _record(self, first: int, after: int, width: int, real: str) -> ObsRecord:
         links = first + width
         numbers = np.array([self._unpack(real, i)[0] for i in range(first, links)])
         on_circle = self._lengths[links + 1] == struct.calcsize(real)
@@ -214,12 +214,12 @@ class _Binary:
         (kind,), (variance,) = self._unpack("i", links + 2), self._unpack(real, after - 1)
         seconds, days = self._unpack("2i", after - 2)
         definition = self._data[self._starts[links] : self._starts[after]]
-        return Record(
+        return ObsRecord(
             numbers, location, kind, external, 86400 * days + seconds, variance, definition
         )
 
 
-def _binary(sequence: Sequence) -> Iterator[bytes]:
+def _binary(sequence: ObsSequence) -> Iterator[bytes]:
     def record(layout: str, *values: object) -> bytes:
         size = struct.calcsize(sequence.order + layout)
         return struct.pack(f"{sequence.order}i{layout}i", size, *values, size)

@@ -10,6 +10,10 @@ from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, ch
 from letkf_mpi.text import read_bytes
 
 
+def recognises(path: Path, head: bytes) -> bool:
+    return head.startswith(b"PAR1")
+
+
 def read(path: Path, request: ReadRequest) -> RawColumns:
     try:
         import pyarrow
@@ -25,14 +29,14 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
         columns = {name: _plain(table[name]).to_numpy() for name in table.column_names}
     except (pyarrow.ArrowException, OSError, KeyError) as error:
         raise InputError(f"{path}: is truncated, damaged or not Parquet ({error})") from None
-    sheet = frame.read(columns, request, str(path))
-    units = dict(sheet.units)
+    raw = frame.read(columns, request, str(path))
+    units = dict(raw.units)
     for field in table.schema:
         if getattr(field.type, "tz", None):
             units[field.name] += " UTC"
         elif said := (field.metadata or {}).get(b"units"):
             units[field.name] = said.decode(errors="replace")
-    return replace(sheet, units=units, blank_time_is_now=False)
+    return replace(raw, units=units, blank_time_is_now=False)
 
 
 def _plain(column: Any) -> Any:

@@ -1,16 +1,33 @@
-"""Telling a file's format from its content."""
+"""The table of readers, and the choice of one by a file's content."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
-from types import ModuleType
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.readers import argo, dart, delimited, ioda, netcdf, parquet, workbook
-from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest
-from letkf_mpi.observations.readers.netcdf_columns import opened
+from letkf_mpi.observations.readers.interface import (
+    ObservationReader,
+    RawColumns,
+    ReadRequest,
+    WrongFormat,
+)
+from letkf_mpi.registry import Registry
 from letkf_mpi.text import is_gzip, read_bytes
 
-_LARGEST_TEXT = 4e9
+# In the order in which they are tried: the last two take what no other does.
+READERS: Registry[ObservationReader] = Registry(
+    "reader",
+    {
+        "ioda": "letkf_mpi.observations.readers.ioda",
+        "argo": "letkf_mpi.observations.readers.argo",
+        "dart": "letkf_mpi.observations.readers.dart",
+        "parquet": "letkf_mpi.observations.readers.parquet",
+        "xlsx": "letkf_mpi.observations.readers.workbook",
+        "netcdf": "letkf_mpi.observations.readers.netcdf",
+        "text": "letkf_mpi.observations.readers.delimited",
+    },
+)
+
 _FOREIGN = {
     rb"\xd0\xcf\x11\xe0": "a spreadsheet in the old format; save it as xlsx or CSV",
     rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|\x1f[\x8b\x9d]": "compressed; unpack it first",
@@ -25,36 +42,47 @@ _FOREIGN = {
 }
 
 
-def format_of(path: Path) -> ModuleType:
-    """The module that reads this file."""
+def read_columns(path: Path, request: ReadRequest) -> RawColumns:
+    """By the first reader that finds observed values in the file, or else the first to read it."""
+    valueless, refusals = [], []
+    for reader in candidates(path):
+        try:
+            raw = reader.read(path, request)
+        except WrongFormat as refusal:
+            refusals.append(refusal)
+            continue
+        if "value" in raw.roles:
+            return raw
+        valueless.append(raw)
+    if valueless:
+        return valueless[0]
+    if refusals:
+        raise refusals[0]
+    raise InputError(f"{path}: this is {_foreign(read_bytes(path, 1024))}")
+
+
+def count_rows(path: Path, request: ReadRequest) -> int:
+    """The number of a file's rows if each rank can read a slice of them, and else 0."""
+    count = getattr(next(candidates(path), None), "count_rows", None)
+    try:
+        return count(path, request) if count and not is_gzip(path) else 0
+    except WrongFormat:
+        return 0
+
+
+def candidates(path: Path) -> Iterator[ObservationReader]:
+    """The readers that recognise a file. Other packages are searched only after the built-in."""
     if path.exists() and not path.is_file():
         raise InputError(f"{path}: is not a regular file; name the files, or a glob for them")
-    head = read_bytes(path, 1024)
-    if head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")):
-        with opened(path) as dataset:
-            return next((kind for kind in (ioda, argo) if kind.recognises(dataset)), netcdf)
-    if head.startswith(b"PAR1"):
-        return parquet
-    if head.startswith(b"PK\x03\x04"):
-        return workbook
-    # Dropping zero bytes lets the word show in UTF-16 too.
-    sequence = re.match(rb"\W*obs_sequence\b", head.replace(b"\0", b""))
-    for mark, what in _FOREIGN.items():
-        if not sequence and re.match(mark, head, re.DOTALL):
-            raise InputError(f"{path}: this is {what}")
-    if path.stat().st_size > _LARGEST_TEXT:
-        raise InputError(
-            f"{path}: is not NetCDF, and is over the limit of {_LARGEST_TEXT / 1e9:g} GB for other "
-            "files; split it, or convert it to NetCDF"
-        )
-    return dart if sequence else delimited
+    head, claimed = read_bytes(path, 1024), False
+    for name in READERS:
+        if name == "text" and (claimed or _foreign(head)):
+            continue
+        if READERS[name].recognises(path, head):
+            claimed = True
+            yield READERS[name]
 
 
-def divisible(path: Path, request: ReadRequest) -> int:
-    """The number of a file's rows if each rank can read a slice of them, and else 0."""
-    kind = format_of(path)
-    return kind.divisible(path, request) if kind in (netcdf, ioda) and not is_gzip(path) else 0
-
-
-def read_sheet(path: Path, request: ReadRequest) -> RawColumns:
-    return format_of(path).read(path, request)
+def _foreign(head: bytes) -> str:
+    """What a file is, if it is of a known format that has no reader."""
+    return next((what for mark, what in _FOREIGN.items() if re.match(mark, head, re.DOTALL)), "")

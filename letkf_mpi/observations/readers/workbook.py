@@ -2,20 +2,27 @@
 
 import csv
 import io
-import logging
 import re
 import warnings
 from dataclasses import replace
 from datetime import datetime, time, timedelta
 from pathlib import Path
 
+from letkf_mpi import notices
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers import delimited
-from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, check_count
+from letkf_mpi.observations.readers.interface import (
+    RawColumns,
+    ReadRequest,
+    WrongFormat,
+    check_count,
+)
 from letkf_mpi.observations.table import Column, Labels
 from letkf_mpi.text import LARGEST_UNPACKED, read_bytes
 
-log = logging.getLogger("letkf")
+
+def recognises(path: Path, head: bytes) -> bool:
+    return head.startswith(b"PK\x03\x04")
 
 
 def read(path: Path, request: ReadRequest) -> RawColumns:
@@ -31,9 +38,15 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
         raise refusals[0] if refusals else InputError(f"{path}: has no worksheet")
     first, *others = tables
     if others:
-        log.warning("%s: only the worksheet %s is read, and not %s", path, first, ", ".join(others))
-    sheet = delimited.parse(path, tables[first], request)
-    return replace(sheet, columns={name: _as_typed(c) for name, c in sheet.columns.items()})
+        notices.warn(
+            "worksheets_not_read",
+            "{source}: only the worksheet {first} is read, and not {others}",
+            source=path,
+            first=first,
+            others=", ".join(others),
+        )
+    raw = delimited.parse(path, tables[first], request)
+    return replace(raw, columns={name: _as_typed(c) for name, c in raw.columns.items()})
 
 
 def _worksheets(path: Path) -> dict[str, str]:
@@ -45,7 +58,7 @@ def _worksheets(path: Path) -> dict[str, str]:
     except zipfile.BadZipFile:
         members = []
     if not any(member.filename == "xl/workbook.xml" for member in members):
-        raise InputError(
+        raise WrongFormat(
             f"{path}: this is a zip archive, or a spreadsheet that is damaged or is not xlsx; "
             "unpack it, or save the table as xlsx or CSV"
         )
@@ -60,14 +73,14 @@ def _worksheets(path: Path) -> dict[str, str]:
     texts = {}
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and the like
-            for sheet in openpyxl.load_workbook(data, read_only=True, data_only=True).worksheets:
-                sheet.reset_dimensions()  # some writers state them wrongly
-                rows = [list(map(_spelt, row)) for row in sheet.iter_rows(values_only=True)]
+            for tab in openpyxl.load_workbook(data, read_only=True, data_only=True).worksheets:
+                tab.reset_dimensions()  # some writers state them wrongly
+                rows = [list(map(_spelt, row)) for row in tab.iter_rows(values_only=True)]
                 width, text = max(map(len, rows), default=0), io.StringIO()
                 check_count(path, width * len(rows))
                 padded = (row + [""] * (width - len(row)) for row in rows)
                 csv.writer(text, delimiter="\t", lineterminator="\n").writerows(padded)
-                texts[sheet.title] = text.getvalue()
+                texts[tab.title] = text.getvalue()
     except InputError:
         raise
     except Exception as error:  # its parsers fail in many ways

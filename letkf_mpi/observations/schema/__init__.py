@@ -1,1 +1,1 @@
-"""When each observation was made: finding the columns, and reading dates and zones."""
+"""What a file's columns mean, inferred once and alike on all the ranks that read it."""

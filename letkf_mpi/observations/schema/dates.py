@@ -43,26 +43,28 @@ class _Moment(NamedTuple):
 
 
 def from_column(
-    sheet: RawColumns, spelling: str | None, calendar: str
+    raw: RawColumns, spelling: str | None, calendar: str, day_first: bool | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The sheet's times, and which rows state their zone. Collective over its slices.
+    """The file's times, and which rows state their zone.
 
     NaN where a row has no time, and infinity where the calendar has no such day.
     """
-    units = spelling or sheet.units_of("time")
+    units = spelling or raw.units_of("time")
     if " since " not in units.lower():
-        return from_text(sheet, sheet.labels("time").in_use(), spelling, calendar)
-    own = calendar if spelling else sheet.calendars.get(sheet.roles["time"]) or sheet.calendar
-    seconds, zoned = _from_numbers(sheet, units, own)
-    return in_calendar(seconds, own, calendar), np.full(len(sheet), zoned)
+        return from_text(raw, raw.labels("time").in_use(), spelling, calendar, day_first)
+    own = calendar if spelling else raw.calendars.get(raw.roles["time"]) or raw.calendar
+    seconds, zoned = _from_numbers(raw, units, own)
+    return in_calendar(seconds, own, calendar), np.full(len(raw), zoned)
 
 
 def from_text(
-    sheet: RawColumns, labels: Labels, spelling: str | None, calendar: str
+    raw: RawColumns, labels: Labels, spelling: str | None, calendar: str, day_first: bool | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `from_column`, for dates in words or figures."""
     blank = (np.nan,) * 4 + (False,)
-    moments = np.array([m or blank for m in _parse(sheet, labels, spelling)], float).reshape(-1, 5)
+    moments = np.array(
+        [m or blank for m in _parse(raw, labels, spelling, day_first)], float
+    ).reshape(-1, 5)
     year, month, day, seconds, zoned = moments.T
     return (midnights(year, month, day, calendar) + seconds)[labels.codes], zoned[labels.codes] > 0
 
@@ -123,35 +125,32 @@ def _midnight(year: int, month: int, day: int, calendar: str) -> float:
         return np.inf
 
 
-def _from_numbers(sheet: RawColumns, units: str, calendar: str) -> tuple[np.ndarray, bool]:
+def _from_numbers(raw: RawColumns, units: str, calendar: str) -> tuple[np.ndarray, bool]:
     try:
         counted = TimeUnits.parse(units, calendar)
     except (ValueError, TypeError, OverflowError) as error:
         raise InputError(
-            f"{sheet.source}: cannot read times in {units!r} ({error}); "
+            f"{raw.source}: cannot read times in {units!r} ({error}); "
             'set `time_format`, as in "hours since 2000-01-01 00:00 UTC-6"'
         ) from None
-    seconds = counted.seconds(sheet.numbers("time"))
+    seconds = counted.seconds(raw.numbers("time"))
     seconds[np.abs(seconds) > 1e12] = np.inf
     return seconds, counted.zoned
 
 
-def _parse(sheet: RawColumns, labels: Labels, spelling: str | None) -> list[_Moment | None]:
+def _parse(
+    raw: RawColumns, labels: Labels, spelling: str | None, day_first: bool | None
+) -> list[_Moment | None]:
     found = {
         code: _by_format(text, spelling) if spelling else _by_custom(text)
         for code, text in enumerate(labels.names)
         if text.lower() not in BLANKS
     }
     pairs = {c: (int(f["first"]), int(f["second"])) for c, f in found.items() if "first" in f}
-    day_first, month_first = sheet.anywhere(
-        [any(p[i] > 12 for p in pairs.values()) for i in (0, 1)]
-    )
-    if said := re.search(r"\b(dd?\W?mm?|mm?\W?dd?)\W?yy", sheet.heading("time").lower()):
-        day_first, month_first = said[1][0] == "d", said[1][0] == "m"
     for code, (first, second) in pairs.items():
-        if day_first == month_first and first != second:
+        if day_first is None and first != second:
             cause = f'may have the day or the month first; {_ADVICE}"%d/%m/%Y %H:%M"'
-            raise sheet.refusal("time", labels, code, cause)
+            raise raw.refusal("time", labels, code, cause)
         day, month = (first, second) if day_first else (second, first)
         found[code] |= {"day": str(day), "month": str(month)}
     moments: list[_Moment | None] = [None] * len(labels.names)
@@ -160,7 +159,7 @@ def _parse(sheet: RawColumns, labels: Labels, spelling: str | None) -> list[_Mom
         if moments[code] is None:
             cause = f'is not a date; {_ADVICE}"%d/%m/%y %H:%M" or "seconds since 1970-01-01"'
             cause += '; `columns.time = ""` ignores the column'
-            raise sheet.refusal("time", labels, code, f"is not {spelling}" if spelling else cause)
+            raise raw.refusal("time", labels, code, f"is not {spelling}" if spelling else cause)
     return moments
 
 

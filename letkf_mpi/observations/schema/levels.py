@@ -1,12 +1,12 @@
-"""Observations' levels, in the vertical coordinate of the variable that each one observes."""
+"""A file's vertical columns: their kinds, units and datums, and which gives station elevations."""
 
-import logging
 import re
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import simplify, words_of
 from letkf_mpi.cf.units import conversion, is_pressure, metres, pascals, standard
 from letkf_mpi.errors import InputError
@@ -15,7 +15,9 @@ from letkf_mpi.observations.physics.sea import sea_depth
 from letkf_mpi.observations.readers.columns import split_heading, to_number
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.observations.slices import anywhere
 from letkf_mpi.observations.table import Labels, ObservationTable
+from letkf_mpi.parallel.communicator import Communicator
 
 ROLES = ("level", "pressure", "height", "depth")
 
@@ -26,11 +28,11 @@ TALLEST_MAST = 20.0  # m
 _MOST_PRESSURE = 110_000.0  # Pa
 
 
-class Levels:
-    """A sheet's vertical positions. `level` is taken as it is; the others where they fit."""
+class LevelColumns:
+    """A file's vertical positions. `level` is taken as it is; the others where they fit."""
 
-    def __init__(self, sheet: RawColumns, units: str | None) -> None:
-        self._sheet, self._units = sheet, units
+    def __init__(self, raw: RawColumns, units: str | None) -> None:
+        self._raw, self._units = raw, units
         self._numbers: dict[str, np.ndarray] = {}
 
     @cached_property
@@ -40,7 +42,7 @@ class Levels:
 
     @cached_property
     def layers(self) -> np.ndarray:
-        return self._any(*self._sheet.layer_edges)
+        return self._any(*self._raw.layer_edges)
 
     @property
     def elevation(self) -> np.ndarray:
@@ -66,20 +68,20 @@ class Levels:
         return self.on_masts | (np.abs(self._altitudes("height") - self.elevation) <= TALLEST_MAST)
 
     def is_above_ground(self, role: str) -> bool:
-        said = f"{self._sheet.heading(role)} {self._units_of(role)}".lower()
+        said = f"{self._raw.heading(role)} {self._units_of(role)}".lower()
         return bool(_ABOVE_GROUND.search(said)) and not _ABOVE_SEA.search(said)
 
     def in_metres(self, role: str) -> np.ndarray:
         units = self._units_of(role)
         if (factors := conversion(units, "m")) is None:
             raise InputError(
-                f"{self._sheet.source}: {self._sheet.roles[role]} is in {units}, which is no "
+                f"{self._raw.source}: {self._raw.roles[role]} is in {units}, which is no "
                 f'length; choose another column with `columns.{role}`, or none with ""'
             )
         return factors[0] * self._column(role)
 
     def on(self, vertical: Vertical | None, rows: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-        if vertical is None or "level" in self._sheet.roles:
+        if vertical is None or "level" in self._raw.roles:
             return self.converted("level", vertical, rows, latitude)
         if vertical.pascals:
             return self.converted("pressure", vertical, rows, latitude)
@@ -96,7 +98,7 @@ class Levels:
         self, role: str, vertical: Vertical | None, rows: np.ndarray, latitude: np.ndarray
     ) -> np.ndarray:
         values, units = self._column(role)[rows], self._units_of(role)
-        if vertical is None or role not in self._sheet.roles:
+        if vertical is None or role not in self._raw.roles:
             return values
         if self._is_sea_pressure(role, vertical):
             depth = sea_depth(values * (conversion(units, "dbar") or (1,))[0], latitude[rows])
@@ -105,7 +107,7 @@ class Levels:
             values = -values
         if (factors := conversion(units, vertical.units)) is None:
             raise InputError(
-                f"{self._sheet.source}: {self._sheet.roles[role]} is in {units}, which cannot be "
+                f"{self._raw.source}: {self._raw.roles[role]} is in {units}, which cannot be "
                 f"converted to the {vertical.units} of the model's {vertical.name}; "
                 "set `level_units`, or choose another column with `columns.level`"
             )
@@ -114,27 +116,39 @@ class Levels:
             values += np.nan_to_num(self.elevation[rows]) / scale
         return values
 
-    def doubt(self, vertical: Vertical, rows: np.ndarray) -> str:
-        """Why these rows' levels may not be counted as the model's are; or blank."""
+    def warn_of_assumptions(self, vertical: Vertical, rows: np.ndarray, observed: str) -> None:
+        """Where these rows' levels may not be counted as the model's are."""
+        about = {"source": self._raw.source, "observed": observed, "vertical": vertical.name}
         if role := self._in_unlikely_units(vertical, rows):
-            return (
-                f"{self._sheet.roles[role]} states no units, so it is taken to be in the "
-                f"{vertical.units} of the model's {vertical.name}; `level_units` says what it is in"
+            notices.warn(
+                "level_units_assumed",
+                "{source}: of the observations of {observed}: {column} states no units, so it is "
+                "taken to be in the {units} of the model's {vertical}; `level_units` says what it "
+                "is in",
+                column=self._raw.roles[role],
+                units=vertical.units,
+                **about,
             )
-        role = "level" if "level" in self._sheet.roles else "height"
-        if (
-            vertical.down
-            or not vertical.metres_up
-            or not self.is_above_ground(role)
-            or self.on_masts[rows].all()
-        ):
-            return ""
+            return
+        role = "level" if "level" in self._raw.roles else "height"
+        heights = vertical.metres_up and not vertical.down
+        if not (heights and self.is_above_ground(role)) or self.on_masts[rows].all():
+            return
         if _of_altitudes(vertical):
             if np.isnan(self.elevation[rows]).any():
-                return "heights above the ground that have no `elevation` are counted from the sea"
+                notices.warn(
+                    "height_without_elevation",
+                    "{source}: of the observations of {observed}: heights above the ground that "
+                    "have no `elevation` are counted from the sea",
+                    **about,
+                )
         elif np.nan_to_num(self.elevation[rows]).any():
-            return f"they are heights above the ground, and so the model's {vertical.name} must be"
-        return ""
+            notices.warn(
+                "height_datum_assumed",
+                "{source}: of the observations of {observed}: they are heights above the ground, "
+                "and so the model's {vertical} must be",
+                **about,
+            )
 
     def other(self, pressures: bool) -> str | None:
         """The role that gives heights, if the model has `pressures`; or the reverse.
@@ -174,7 +188,7 @@ class Levels:
     def _in_unlikely_units(self, vertical: Vertical, rows: np.ndarray) -> str | None:
         """The role that states no units, where its values are hardly in the model's."""
         roles = ["pressure"] if vertical.pascals else ["depth", "height"]
-        for role in filter(self._is_numeric, ["level"] if "level" in self._sheet.roles else roles):
+        for role in filter(self._is_numeric, ["level"] if "level" in self._raw.roles else roles):
             values = self._column(role)[rows]
             if self._units_of(role) or not len(values := values[~np.isnan(values)]):
                 continue
@@ -197,28 +211,28 @@ class Levels:
 
     def _grows_down(self, role: str) -> bool | None:
         """As its heading says, or else its role; None if it counts as the model does."""
-        if said := _POSITIVE.search(self._sheet.heading(role).lower()):
+        if said := _POSITIVE.search(self._raw.heading(role).lower()):
             return "down" in said[0]
         return {"depth": True, "height": False}.get(role)
 
     def _column(self, role: str) -> np.ndarray:
         if role not in self._numbers:
-            self._numbers[role] = self._sheet.numbers(role)
+            self._numbers[role] = self._raw.numbers(role)
         return self._numbers[role]
 
     def _in(self, role: str, units: str) -> np.ndarray:
         factors = conversion(self._units_of(role), units) if self._is_numeric(role) else None
-        return factors[0] * self._column(role) if factors else np.full(len(self._sheet), np.nan)
+        return factors[0] * self._column(role) if factors else np.full(len(self._raw), np.nan)
 
     def _any(self, *roles: str) -> np.ndarray:
-        found = np.zeros(len(self._sheet), bool)
+        found = np.zeros(len(self._raw), bool)
         for role in filter(self._is_numeric, roles):
             found |= ~np.isnan(self._column(role))
         return found
 
     def _is_numeric(self, role: str) -> bool:
         """A column of text that happens to have a role's name is not held against the file."""
-        if role not in self._sheet.roles:
+        if role not in self._raw.roles:
             return False
         try:
             self._column(role)
@@ -229,14 +243,14 @@ class Levels:
     def _units_of(self, role: str) -> str:
         """Of a file with both pressures and heights, `level_units` is for those that it suits."""
         if role in ("elevation", "mean_topography"):
-            return self._sheet.units_of(role)
-        both = {"pressure", "height"} <= self._sheet.roles.keys() and role in ("pressure", "height")
+            return self._raw.units_of(role)
+        both = {"pressure", "height"} <= self._raw.roles.keys() and role in ("pressure", "height")
         suits = not both or _kind(self._units or "") in (role, None)
-        return (suits and self._units) or self._sheet.units_of(role)
+        return (suits and self._units) or self._raw.units_of(role)
 
     def _is_sea_pressure(self, role: str, vertical: Vertical) -> bool:
         units = standard(self._units_of(role))
-        named = "sea_water_pressure" in self._sheet.heading(role) and is_pressure(units)
+        named = "sea_water_pressure" in self._raw.heading(role) and is_pressure(units)
         return (units == "dbar" or named) and not vertical.pascals
 
 
@@ -262,68 +276,77 @@ def _of_altitudes(vertical: Vertical) -> float | None:
     )
 
 
-log = logging.getLogger("letkf")
-
 HIGHEST_STATION = 5500.0  # m
 _ANGLES = {"angle", "deg", "degree", "degrees", "rad", "radian", "radians"}
 _ALT = re.compile(r"(station_|stn_)?alt(itude)?(_(k?m|ft|feet|met(er|re)s))?(_a?[mg]?s?l)?")
 
 
-def elevation_role(sheet: RawColumns, settings: ObservationSet) -> str | None:
+def elevation_role(raw: RawColumns, settings: ObservationSet) -> str | None:
     """The role that gives stations' elevations. A `height` may be that of a mast."""
-    if "elevation" in sheet.roles:
+    if "elevation" in raw.roles:
         return "elevation"
-    altitude = "altitude" in sheet.heading("height").lower()
+    altitude = "altitude" in raw.heading("height").lower()
     return "height" if altitude and "elevation" not in settings.columns else None
 
 
-def with_elevations(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
-    """Collective over the sheet's slices."""
+def with_elevations(raw: RawColumns, settings: ObservationSet, comm: Communicator) -> RawColumns:
+    """Collective: with the role `elevation` settled, where the settings name no column for it."""
     if "elevation" in settings.columns:
-        return sheet
-    return _with_alt(_as_lengths(sheet), settings)
+        return raw
+    return _with_alt(_as_lengths(raw, comm), settings, comm)
 
 
-def _as_lengths(sheet: RawColumns) -> RawColumns:
+def _as_lengths(raw: RawColumns, comm: Communicator) -> RawColumns:
     """Nobody asked for the column, so what it holds other than lengths is passed over."""
-    if not (name := sheet.roles.get("elevation")):
-        return sheet
-    without = replace(sheet, roles={r: n for r, n in sheet.roles.items() if r != "elevation"})
-    if _ANGLES.intersection(words_of(sheet.heading("elevation"))):  # of a satellite or a beam
+    if not (name := raw.roles.get("elevation")):
+        return raw
+    without = replace(raw, roles={r: n for r, n in raw.roles.items() if r != "elevation"})
+    if _ANGLES.intersection(words_of(raw.heading("elevation"))):  # of a satellite or a beam
         return without
-    advice = '`columns.elevation` names another column, or none with ""'
-    if conversion(units := sheet.units_of("elevation"), "m") is None:
-        cause = "%s: %s is in %s, which is no length, so it is not taken for an elevation; %s"
-        log.warning(cause, sheet.source, name, units, advice)
+    if conversion(units := raw.units_of("elevation"), "m") is None:
+        notices.warn(
+            "elevation_is_no_length",
+            "{source}: {column} is in {units}, which is no length, so it is not taken for an "
+            'elevation; `columns.elevation` names another column, or none with ""',
+            source=raw.source,
+            column=name,
+            units=units,
+        )
         return without
-    column = sheet.columns[name]
+    column = raw.columns[name]
     if not isinstance(column, Labels):
-        return sheet
+        return raw
     texts = [text for text in column.in_use().names if to_number(text) is None]
-    if not (found := [text for some in sheet.comm.allgather(texts[:1]) for text in some]):
-        return sheet
-    cause = "%s: rows whose %s is text, such as %r, are taken to have no elevation; %s"
-    log.warning(cause, sheet.source, name, found[0][:60], advice)
-    sheet = sheet.with_column(
+    if not (found := [text for some in comm.allgather(texts[:1]) for text in some]):
+        return raw
+    notices.warn(
+        "elevation_is_text",
+        "{source}: rows whose {column} is text, such as {cell!r}, are taken to have no elevation; "
+        '`columns.elevation` names another column, or none with ""',
+        source=raw.source,
+        column=name,
+        cell=found[0][:60],
+    )
+    raw = raw.with_column(
         name, column.rename("" if to_number(text) is None else text for text in column.names)
     )
-    return sheet if sheet.anywhere([np.isfinite(sheet.numbers("elevation")).any()])[0] else without
+    return raw if anywhere(comm, [np.isfinite(raw.numbers("elevation")).any()])[0] else without
 
 
-def _with_alt(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
+def _with_alt(raw: RawColumns, settings: ObservationSet, comm: Communicator) -> RawColumns:
     """`alt` is a station's elevation, unless it shows itself to be the instrument's height."""
-    spare = (name for name in sheet.columns if name not in sheet.roles.values())
+    spare = (name for name in raw.columns if name not in raw.roles.values())
     name = next((n for n in spare if _ALT.fullmatch(simplify(split_heading(n)[0]))), None)
     if name is None:
-        return sheet
-    levels = Levels(sheet.playing("elevation", name), None)
-    alt, sited = levels.elevation, "elevation" in sheet.roles
+        return raw
+    levels = LevelColumns(raw.with_role("elevation", name), None)
+    alt, sited = levels.elevation, "elevation" in raw.roles
     # Beside an elevation, it may be an altimeter setting in inches of mercury or in hPa.
     no_setting = (np.abs(alt - 29.5) > 2.5) & (np.abs(alt - 1000) > 60)
     flown = no_setting if sited else alt > HIGHEST_STATION
-    tall = Levels(sheet, settings.level_units).heights > TALLEST_MAST
-    aloft, has_heights = sheet.anywhere([flown.any(), tall.any()])
+    tall = LevelColumns(raw, settings.level_units).heights > TALLEST_MAST
+    aloft, has_heights = anywhere(comm, [flown.any(), tall.any()])
     if aloft or levels.is_above_ground("elevation"):
-        levelled = (sheet.roles.keys() | settings.columns.keys()) & set(ROLES)
-        return sheet if levelled else sheet.playing("height", name)
-    return sheet if sited or has_heights else _as_lengths(sheet.playing("elevation", name))
+        levelled = (raw.roles.keys() | settings.columns.keys()) & set(ROLES)
+        return raw if levelled else raw.with_role("height", name)
+    return raw if sited or has_heights else _as_lengths(raw.with_role("elevation", name), comm)

@@ -1,6 +1,6 @@
-"""What the rows of a file measure, and which of the model's variables H needs for them."""
+"""The kinds of observation in a file, the model's fields that H needs for them, and their match."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,16 +17,18 @@ from letkf_mpi.observations.physics.model_quantities import usual_meaning
 from letkf_mpi.observations.physics.planner import Planner
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.recipe import OperatorSpec
-from letkf_mpi.observations.schema.levels import HIGHEST_STATION, Levels, elevation_role
+from letkf_mpi.observations.schema.levels import HIGHEST_STATION, LevelColumns, elevation_role
 from letkf_mpi.observations.schema.selection import by_name, renamed, variables_of
 from letkf_mpi.observations.settings import ObservationSet
+from letkf_mpi.observations.slices import anywhere
 from letkf_mpi.observations.table import Labels, as_labels
+from letkf_mpi.parallel.communicator import Communicator
 
 _QUANTITIES = ("", *rules.UNITS)
 
 
 class Need(NamedTuple):
-    """What some rows ask of the model."""
+    """The fields that some rows name, or the kind of observation that H must derive from fields."""
 
     names: tuple[str, ...] = ()
     kind: Kind | None = None
@@ -34,31 +36,46 @@ class Need(NamedTuple):
     """If their levels would not suit a model whose own are pressures (True), or heights."""
 
 
-def needs_of(sheet: RawColumns, settings: ObservationSet) -> list[Need]:
-    """Collective over the sheet's slices, and the same on all."""
-    levels = Levels(sheet, settings.level_units)
-    crossed = sheet.anywhere([levels.cross(True), levels.cross(False)])
+def needs_of(
+    kinds: Iterable[Kind], levels: LevelColumns, settings: ObservationSet, comm: Communicator
+) -> tuple[Need, ...]:
+    """Collective over the file's slices, and the same on all."""
+    crossed = anywhere(comm, [levels.cross(True), levels.cross(False)])
     needs = [Need(pressures=pressures) for pressures, so in zip((True, False), crossed) if so]
-    for kind in _kinds(sheet, settings, levels)[1]:
+    for kind in kinds:
         if recipe := settings.operators.get(kind.name):
             needs.append(Need(recipe.of))
         else:
             needs.append(Need((kind.name, kind.mean_topography or ""), kind))
-    return needs
+    return tuple(needs)
 
 
-def layout_for(needs: Iterable[Need], layout_with: Callable[[Collection[str]], Layout]) -> Layout:
-    """The layout with the variables that are named, and with any that others are derived from."""
-    needs = list(dict.fromkeys(needs))
-    names = dict.fromkeys(name for need in needs for name in need.names if name)
-    layout = layout_with(list(names))
-    while needs:  # to open a variable tells more of it, which may call for another
+class FieldSearch:
+    """Finds the model's fields that H reads. To open one tells more of it, and may call for more:
+
+    while names := search.missing(store.layout):
+        store = the same members, with those fields too
+    """
+
+    def __init__(self, needs: Iterable[Need]) -> None:
+        self.needs = list(dict.fromkeys(needs))
+        self._asked: dict[str, None] = {}
+
+    def missing(self, layout: Layout) -> list[str]:
+        """All the names asked for so far, if any is new; the model need not have them all."""
+
+        def ask(names: Iterable[str]) -> bool:
+            new = [name for name in names if name and name not in self._asked]
+            self._asked |= dict.fromkeys(new)
+            return any(name not in layout.fields for name in new)
+
+        if ask(name for need in self.needs for name in need.names):
+            return list(self._asked)
+        if not self.needs:
+            return []
         planner = planner_of(layout, unopened=True)
-        wanted = (name for need in needs for name in _inputs(need, planner))
-        if not (more := [n for n in wanted if n not in layout.fields and n not in names]):
-            break
-        layout = layout_with(list(names := names | dict.fromkeys(more)))
-    return layout
+        inputs = (name for need in self.needs for name in _inputs(need, planner))
+        return list(self._asked) if ask(n for n in inputs if n not in layout.fields) else []
 
 
 def _inputs(need: Need, planner: Planner) -> tuple[str, ...]:
@@ -72,32 +89,8 @@ def _inputs(need: Need, planner: Planner) -> tuple[str, ...]:
     return meaning.recipe.of if meaning.recipe else (meaning.name,) * bool(meaning.name)
 
 
-def meanings_of(
-    sheet: RawColumns, settings: ObservationSet, layout: Layout
-) -> tuple[Labels, list[Meaning]]:
-    """The rows' variables as the file names them, and the meaning of each name.
-
-    A name that has several, such as at 2 m and aloft, is listed as often. Collective over the
-    sheet's slices.
-    """
-    own, kinds = _kinds(sheet, settings, Levels(sheet, settings.level_units))
-    planner = planner_of(layout)
-    try:
-        return own, [_meaning(*both, settings, planner) for both in zip(own.names, kinds)]
-    except InputError as error:
-        raise InputError(f"{sheet.source}: {error}") from None
-
-
-def meaning_of(
-    name: str, quantity: str, aloft: bool, settings: ObservationSet, layout: Layout
-) -> Meaning:
-    """Of one variable of a file, whose standard name is `quantity`."""
-    given = renamed(name, settings)
-    kind = Kind(given, _quantity(name, given, quantity * (quantity != name)), aloft, given != name)
-    return _meaning(name, kind, settings, planner_of(layout))
-
-
-def _meaning(name: str, kind: Kind, settings: ObservationSet, planner: Planner) -> Meaning:
+def match_variable(name: str, kind: Kind, settings: ObservationSet, planner: Planner) -> Meaning:
+    """What H does for the rows of this kind, which the file calls `name`."""
     fields = planner.layout.fields
     if recipe := settings.operators.get(kind.name):
         units = fields[recipe.of[0]].units if recipe.of[0] in fields else ""
@@ -140,47 +133,51 @@ def _of_function(name: str, recipe: OperatorSpec, given: str | None, inputs: str
     return Meaning(name, recipe, given, notice=notice)
 
 
-def _kinds(
-    sheet: RawColumns, settings: ObservationSet, levels: Levels
+def infer_kinds(
+    raw: RawColumns, settings: ObservationSet, levels: LevelColumns, comm: Communicator
 ) -> tuple[Labels, list[Kind]]:
-    """The rows' variables, with a name listed once for each of its kinds; and those kinds."""
-    own = variables_of(sheet, settings)
+    """Collective: the rows' variables as the file names them, and the kind of each name.
+
+    A name that has several kinds, such as at 2 m and aloft, is listed once for each.
+    """
+    own = variables_of(raw, settings)
     variables, count = own.codes, len(own.names)
 
-    def of_any(rows: np.ndarray) -> np.ndarray:
-        """For each name, whether any of its rows in the whole file is among these."""
-        return sheet.anywhere(np.bincount(variables[rows], minlength=count) > 0)
-
-    given = np.zeros(len(sheet), bool) if sheet.hx is None else sheet.hx.given
-    aloft, supplied, computed = map(of_any, (levels.given, given, ~given))
+    given = np.zeros(len(raw), bool) if raw.hx is None else raw.hx.given
+    facts = levels.given, given, ~given
+    aloft, supplied, computed = anywhere(
+        comm, [np.bincount(variables[rows], minlength=count) > 0 for rows in facts]
+    )
     variants = [(0, up, code) for code, up in enumerate(aloft.tolist())]
-    sited = "elevation" in sheet.roles or any(map(levels.is_above_ground, ("level", "height")))
-    if DERIVATION in sheet.columns or sited or sheet.layer_edges:
+    sited = "elevation" in raw.roles or any(map(levels.is_above_ground, ("level", "height")))
+    if DERIVATION in raw.columns or sited or raw.layer_edges:
         shape = len(_QUANTITIES), 2, count
-        up = (aloft[own.codes] & ~_at_stations(sheet, own, levels)) | levels.layers
-        key = np.ravel_multi_index((_derived_before(sheet), up, own.codes), shape)
-        used = sheet.anywhere(np.bincount(key, minlength=np.prod(shape)) > 0)
+        up = (aloft[own.codes] & ~_at_stations(raw, own, levels, comm)) | levels.layers
+        key = np.ravel_multi_index((_derived_before(raw), up, own.codes), shape)
+        used = anywhere(comm, np.bincount(key, minlength=np.prod(shape)) > 0)
         variants = [(a, b, c) for a, b, c in np.argwhere(used.reshape(shape)).tolist()]
         codes = (np.cumsum(used) - 1)[key].astype(np.int32)
         own = Labels(codes, tuple(own.names[code] for *_, code in variants))
     kinds = []
     for name, (before, up, code) in zip(own.names, variants):
-        declared = _QUANTITIES[before] or _declared(sheet, name, settings)
-        kind = _kind(sheet, name, declared, bool(up), settings)
+        declared = _QUANTITIES[before] or _declared(raw, name, settings)
+        kind = _kind(raw, name, declared, bool(up), settings)
         if supplied[code]:
             kind = kind._replace(supplied="some" if computed[code] else "all")
         kinds.append(kind)
     return own, kinds
 
 
-def _at_stations(sheet: RawColumns, own: Labels, levels: Levels) -> np.ndarray:
+def _at_stations(
+    raw: RawColumns, own: Labels, levels: LevelColumns, comm: Communicator
+) -> np.ndarray:
     """The rows just above the ground, and those that give an elevation and no level."""
-    types = sheet.labels("type")
+    types = raw.labels("type")
     group, count = own.codes * len(types.names) + types.codes, len(own.names) * len(types.names)
 
     def none_of(rows: np.ndarray) -> np.ndarray:
         """For each row, whether the whole file has none of these with its variable and type."""
-        return ~sheet.anywhere(np.bincount(group[rows], minlength=count) > 0)[group]
+        return ~anywhere(comm, np.bincount(group[rows], minlength=count) > 0)[group]
 
     elevation = levels.elevation
     sited = ~np.isnan(elevation)
@@ -192,33 +189,29 @@ def _at_stations(sheet: RawColumns, own: Labels, levels: Levels) -> np.ndarray:
     )
 
 
-def _derived_before(sheet: RawColumns) -> np.ndarray:
+def _derived_before(raw: RawColumns) -> np.ndarray:
     """A table of ours says what each row was taken for, whatever its variable is called."""
-    labels = as_labels(sheet.columns.get(DERIVATION, Labels.full(len(sheet))))
+    labels = as_labels(raw.columns.get(DERIVATION, Labels.full(len(raw))))
     quantities = labels.rename(name.partition(" from ")[0] for name in labels.names)
     return quantities.lookup({name: code for code, name in enumerate(_QUANTITIES)}, 0)
 
 
-def _declared(sheet: RawColumns, name: str, settings: ObservationSet) -> str:
+def _declared(raw: RawColumns, name: str, settings: ObservationSet) -> str:
     """The standard name that the file gives a variable, or the column of its values."""
-    quantity = sheet.quantities.get(name, "")
+    quantity = raw.quantities.get(name, "")
     if name == settings.variable:
-        quantity = (
-            quantity or sheet.quantities.get("", "") or rules.named(sheet.roles.get("value", ""))
-        )
+        quantity = quantity or raw.quantities.get("", "") or rules.named(raw.roles.get("value", ""))
     return quantity
 
 
-def _kind(
-    sheet: RawColumns, name: str, declared: str, aloft: bool, settings: ObservationSet
-) -> Kind:
+def _kind(raw: RawColumns, name: str, declared: str, aloft: bool, settings: ObservationSet) -> Kind:
     given, topography = renamed(name, settings), settings.mean_topography
-    if topography is None and "mean_topography" in sheet.roles:
+    if topography is None and "mean_topography" in raw.roles:
         topography = ""
     quantity = _quantity(name, given, declared)
     if not quantity and (settings.mean_topography or settings.columns.get("mean_topography")):
         quantity = rules.SLA * (usual_meaning(given) == rules.SSH)  # or the key would do nothing
-    limit = settings.elevation_limit if elevation_role(sheet, settings) else None
+    limit = settings.elevation_limit if elevation_role(raw, settings) else None
     return Kind(given, quantity, aloft, given != name, limit, topography)
 
 

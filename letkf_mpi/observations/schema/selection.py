@@ -1,7 +1,7 @@
-"""Which of a sheet's rows and cells count: the keys `select`, `missing` and `good_flags`."""
+"""Applying `select`, `missing` and `good_flags` to raw columns, and finding idle keys."""
 
 import difflib
-import logging
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -9,9 +9,11 @@ from typing import TypeVar
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import words_of
 from letkf_mpi.cf.units import PRACTICAL, standard
 from letkf_mpi.errors import InputError
+from letkf_mpi.notices import Count
 from letkf_mpi.observations.readers.columns import (
     BLANKS,
     find_column,
@@ -20,11 +22,10 @@ from letkf_mpi.observations.readers.columns import (
     to_number,
 )
 from letkf_mpi.observations.readers.interface import RawColumns
-from letkf_mpi.observations.schema.remarks import Count
 from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
+from letkf_mpi.observations.slices import anywhere
 from letkf_mpi.observations.table import Column, Labels, ObservationTable, Status, as_labels
-
-log = logging.getLogger("letkf")
+from letkf_mpi.parallel.communicator import Communicator
 
 _SUSPECT = (*USUAL_FILLS, -999.99, -9999.99, -99999.9, -999999.0, -32767.0, -32768.0)
 _EXACT = 2**24
@@ -32,80 +33,91 @@ _EXACT = 2**24
 _MEASURED = ("value", "error", "level", "pressure", "height", "depth", "elevation", "direction")
 
 
-def lacking(sheet: RawColumns, key: str, name: str) -> InputError:
-    near = difflib.get_close_matches(name, sheet.columns, n=1)
+def lacking(raw: RawColumns, key: str, name: str) -> InputError:
+    near = difflib.get_close_matches(name, raw.columns, n=1)
     return InputError(
-        f"{sheet.source}: {key} {name!r}, which is not among the columns {sheet.listing()}"
+        f"{raw.source}: {key} {name!r}, which is not among the columns {raw.listing()}"
         + (f"; did you mean {near[0]!r}?" if near else "")
     )
 
 
-def selected(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
-    """The rows in which each column of `select` holds one of the values listed for it."""
+def selected(raw: RawColumns, settings: ObservationSet, comm: Communicator) -> RawColumns:
+    """Collective: the rows in which each column of `select` holds a value listed for it."""
     if not settings.select:
-        return sheet
-    kept = np.ones(len(sheet), bool)
+        return raw
+    kept = np.ones(len(raw), bool)
     for key, listed in settings.select.items():
-        name = find_column(sheet.columns, key) or find_column(sheet.columns, split_heading(key)[0])
-        if not (name := name or sheet.roles.get(key)):
-            raise lacking(sheet, "`select` names", key)
-        kept &= _chosen(sheet, name, listed if isinstance(listed, tuple) else (listed,))
-    some, any_rows = sheet.anywhere([bool(kept.any()), len(sheet) > 0])
+        name = find_column(raw.columns, key) or find_column(raw.columns, split_heading(key)[0])
+        if not (name := name or raw.roles.get(key)):
+            raise lacking(raw, "`select` names", key)
+        kept &= _chosen(raw, name, listed if isinstance(listed, tuple) else (listed,))
+    some, any_rows = anywhere(comm, [bool(kept.any()), len(raw) > 0])
     if any_rows and not some:
-        log.warning("%s: `select` keeps none of its %d rows", sheet.source, Count(len(sheet)))
-    return sheet.take(np.flatnonzero(kept))
+        notices.warn(
+            "select_keeps_nothing",
+            "{source}: `select` keeps none of its {count} rows",
+            source=raw.source,
+            count=Count(len(raw)),
+        )
+    return raw.take(np.flatnonzero(kept))
 
 
-def without_fills(sheet: RawColumns, settings: ObservationSet) -> RawColumns:
+def without_fills(raw: RawColumns, settings: ObservationSet) -> RawColumns:
     """With a blank for whatever `missing` lists, in every column but that of the flags."""
     columns = {
-        name: column if name == sheet.roles.get("flag") else _blanked(sheet, name, settings.missing)
-        for name, column in sheet.columns.items()
+        name: column if name == raw.roles.get("flag") else _blanked(raw, name, settings.missing)
+        for name, column in raw.columns.items()
     }
-    sheet = replace(sheet, columns=columns)
-    for name in filter(None, map(sheet.roles.get, _MEASURED)):
-        if _holds(sheet, name, _SUSPECT).any():
+    raw = replace(raw, columns=columns)
+    for name in filter(None, map(raw.roles.get, _MEASURED)):
+        if _holds(raw, name, _SUSPECT).any():
             for fill in _SUSPECT:
-                if count := np.count_nonzero(_holds(sheet, name, [fill])):
-                    log.warning(
-                        "%s: %s is %g in %d rows, and is taken at its word; "
+                if count := np.count_nonzero(_holds(raw, name, [fill])):
+                    notices.warn(
+                        "possible_fill_value",
+                        "{source}: {column} is {fill:g} in {count} rows, and is taken at its word; "
                         "if that is a fill value, add it to `missing`",
-                        *(sheet.source, name, fill, Count(count)),
+                        source=raw.source,
+                        column=name,
+                        fill=fill,
+                        count=Count(count),
                     )
-    return sheet
+    return raw
 
 
-def flagged(
-    table: ObservationTable, sheet: RawColumns, settings: ObservationSet
-) -> ObservationTable:
+def flagged(table: ObservationTable, raw: RawColumns, settings: ObservationSet) -> ObservationTable:
     """Rejects by `good_flags`; without that key, advises it where the format has good flags."""
-    good = sheet.good_flags if settings.good_flags is None else settings.good_flags
+    good = raw.good_flags if settings.good_flags is None else settings.good_flags
     if settings.good_flags is not None:
-        sheet.require("flag", ", or leave out `good_flags`")
-    if good is None or "flag" not in sheet.roles:
+        raw.require("flag", ", or leave out `good_flags`")
+    if good is None or "flag" not in raw.roles:
         return table
-    flags = sheet.labels("flag")
+    flags = raw.labels("flag")
     # "-" and "?" are blanks among numbers, but may well be flags.
     blank = flags.lookup({name: name.lower() in BLANKS - {"-", "?"} for name in flags.names}, False)
     bad = (
         table.in_use
         & ~blank
-        & ~_holds(sheet, sheet.roles["flag"], _coded(sheet, sheet.roles["flag"], good))
+        & ~_holds(raw, raw.roles["flag"], _coded(raw, raw.roles["flag"], good))
     )
     if settings.good_flags is not None:
         return table.reject(bad, Status.INPUT_FLAG)
     if bad.any():
-        log.warning(
-            "%s: %d observations are not flagged as good; `good_flags = %s` would reject them",
-            *(sheet.source, Count(bad.sum()), str(list(good)).replace("'", '"')),
+        notices.warn(
+            "flags_not_applied",
+            "{source}: {count} observations are not flagged as good; `good_flags = {good_flags}` "
+            "would reject them",
+            source=raw.source,
+            count=Count(bad.sum()),
+            good_flags=json.dumps(list(good)),
         )
     return table
 
 
-def _chosen(sheet: RawColumns, name: str, listed: Sequence[float | str]) -> np.ndarray:
+def _chosen(raw: RawColumns, name: str, listed: Sequence[float | str]) -> np.ndarray:
     """As `_holds`, but the cells may be names: "007" is not "7", and whole numbers are exact."""
-    column, found = sheet.columns[name], np.zeros(len(sheet), bool)
-    for one in _coded(sheet, name, listed):
+    column, found = raw.columns[name], np.zeros(len(raw), bool)
+    for one in _coded(raw, name, listed):
         number = to_number(one) if isinstance(one, str) else one
         if isinstance(one, str) and (number is None or isinstance(column, Labels)):
             labels, text = as_labels(column), one.strip()
@@ -115,22 +127,22 @@ def _chosen(sheet: RawColumns, name: str, listed: Sequence[float | str]) -> np.n
             labels = as_labels(column)
             found |= labels.lookup({n: to_number(n) == number for n in labels.names}, False)
         else:
-            found |= _holds(sheet, name, [one])
+            found |= _holds(raw, name, [one])
     return found
 
 
-def _coded(sheet: RawColumns, name: str, listed: Sequence[float | str]) -> list[float | str]:
+def _coded(raw: RawColumns, name: str, listed: Sequence[float | str]) -> list[float | str]:
     """With the codes of any that are among the column's `flag_meanings`."""
-    codes = [code for code, word in sheet.meanings.get(name, {}).items() if word in listed]
+    codes = [code for code, word in raw.meanings.get(name, {}).items() if word in listed]
     return [*listed, *codes]
 
 
-def _holds(sheet: RawColumns, name: str, listed: Sequence[float | str]) -> np.ndarray:
+def _holds(raw: RawColumns, name: str, listed: Sequence[float | str]) -> np.ndarray:
     """The rows whose cell is one of those listed: as a number if both are, and else as text."""
-    column = sheet.columns[name]
+    column = raw.columns[name]
     if isinstance(column, Labels):
         return _named(column, listed)[column.codes]
-    return is_among(column, listed, sheet.steps.get(name, 0.0))
+    return is_among(column, listed, raw.steps.get(name, 0.0))
 
 
 def _named(labels: Labels, listed: Sequence[float | str]) -> np.ndarray:
@@ -140,13 +152,13 @@ def _named(labels: Labels, listed: Sequence[float | str]) -> np.ndarray:
     return found | np.array([name in texts for name in names], bool)
 
 
-def _blanked(sheet: RawColumns, name: str, missing: Sequence[float | str]) -> Column:
-    column = sheet.columns[name]
+def _blanked(raw: RawColumns, name: str, missing: Sequence[float | str]) -> Column:
+    column = raw.columns[name]
     if isinstance(column, np.ndarray):
-        fills = _holds(sheet, name, missing)
+        fills = _holds(raw, name, missing)
         return np.where(fills, np.nan, column) if fills.any() else column
     # A time that is marked as missing is not one that was left empty.
-    timely = name == sheet.roles.get("time") or {"time", "date"} & set(words_of(name))
+    timely = name == raw.roles.get("time") or {"time", "date"} & set(words_of(name))
     pairs = zip(column.names, fills := _named(column, missing))
     blank = "NA" if timely else ""
     return column.rename(blank if fill else text for text, fill in pairs) if fills.any() else column
@@ -155,9 +167,9 @@ def _blanked(sheet: RawColumns, name: str, missing: Sequence[float | str]) -> Co
 T = TypeVar("T")
 
 
-def variables_of(sheet: RawColumns, settings: ObservationSet) -> Labels:
+def variables_of(raw: RawColumns, settings: ObservationSet) -> Labels:
     """As the file names them."""
-    labels = sheet.labels("variable")
+    labels = raw.labels("variable")
     return labels.rename(name or settings.variable or "" for name in labels.names)
 
 
@@ -187,23 +199,23 @@ _NEEDS = {
 }
 
 
-def check_columns(sheet: RawColumns, settings: ObservationSet) -> None:
+def check_columns(raw: RawColumns, settings: ObservationSet) -> None:
     for role, name in settings.columns.items():
-        if name and role not in sheet.roles:
-            raise lacking(sheet, f"columns.{role} is", name)
+        if name and role not in raw.roles:
+            raise lacking(raw, f"columns.{role} is", name)
     for edge, other in ("top", "bottom"), ("bottom", "top"):
         if settings.columns.get(edge):  # type: ignore[call-overload]
-            sheet.require(other, f", for columns.{edge} is only one edge of a layer")
+            raw.require(other, f", for columns.{edge} is only one edge of a layer")
 
 
 def effects_of(
-    sheet: RawColumns, settings: ObservationSet, known: Iterable[tuple[str, str, str]], timed: bool
+    raw: RawColumns, settings: ObservationSet, known: Iterable[tuple[str, str, str]], timed: bool
 ) -> set[Effect]:
     """`known` has each variable's name in the file, its name in the model, and its units there."""
-    effects = {("", "")} if len(sheet) else set()
+    effects = {("", "")} if len(raw) else set()
     if timed:
         effects |= {("time_format", ""), ("time_zone", "")}
-    if sheet.roles.keys() & set(_LEVELS):
+    if raw.roles.keys() & set(_LEVELS):
         effects.add(("level_units", ""))
     for *names, units in known:
         # Practical salinity has no units to convert, and models often give it none.
@@ -227,14 +239,23 @@ def check_effects(sets: Sequence[ObservationSet], effects: Mapping[int, set[Effe
         source = str(settings.file) or "the observations"
         for key, cause in _NEEDS.items():
             if getattr(settings, key) and (key, "") not in acted:
-                message = f"{source}: `{key}` can have no effect: {cause}"
                 if key == "time_zone" and not settings.is_named_by_time:
-                    raise InputError(message)
-                log.warning("%s", message)
+                    raise InputError(f"{source}: `{key}` can have no effect: {cause}")
+                notices.warn(
+                    "key_has_no_effect",
+                    "{source}: `{key}` can have no effect: {cause}",
+                    source=source,
+                    key=key,
+                    cause=cause,
+                )
         for key in "variables", "error", "units":
             entries = setting if isinstance(setting := getattr(settings, key), Mapping) else ()
             idle = [entry for entry in entries if (key, entry) not in acted]
             if idle and (len(idle) == len(entries) or not settings.is_named_by_time):
-                log.warning(
-                    "%s: `%s` names %s, which no row observes", source, key, ", ".join(idle)
+                notices.warn(
+                    "key_names_no_variable",
+                    "{source}: `{key}` names {entries}, which no row observes",
+                    source=source,
+                    key=key,
+                    entries=", ".join(idle),
                 )
