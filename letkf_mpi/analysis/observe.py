@@ -1,4 +1,7 @@
-"""H of an ensemble. A row goes to the rank that holds its columns, and its values come back."""
+"""The observation operator H on a distributed ensemble.
+
+Each row of the table goes to the rank that holds its columns, and its values come back.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -6,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from letkf_mpi.analysis.state.patch import View
+from letkf_mpi.analysis.state.ghosts import GhostedView
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
 from letkf_mpi.kernels.arrays import moments
@@ -52,7 +55,7 @@ class Observer:
     """The rows whose H needs only the state at the analysis time."""
 
     def __init__(self, state: DistributedEnsemble, table: ObservationTable, window: Window) -> None:
-        self._state, self._view = state, View(state)
+        self._state, self._view = state, GhostedView(state)
         self._route, hosted = _to_hosts(state, table)
         self._operator = operator = Operator(hosted, self._view.layout)
         hosted = replace(hosted, status=operator.status)

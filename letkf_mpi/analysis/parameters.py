@@ -11,8 +11,8 @@ import numpy as np
 
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import Rules
+from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.memory import run_length
-from letkf_mpi.analysis.state.run import ColumnBlock, rules_of
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.stack import Stack

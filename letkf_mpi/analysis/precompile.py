@@ -21,7 +21,7 @@ from letkf_mpi.kernels.localize import SITE
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import total
-from letkf_mpi.parallel.tiles import Shares, Tiles
+from letkf_mpi.parallel.tiles import Partition, Tiles
 from letkf_mpi.stores.arrays import ArrayStore, ArrayWriter
 
 log = logging.getLogger("letkf")
@@ -92,4 +92,4 @@ def _rehearse(analyze: Callable[..., object], settings: CoreSettings) -> None:
     total(Communicator(), np.ones(1))
     tiles, sites = Tiles.of(np.zeros((1, 3)), line.space.wrap()), np.zeros(1, SITE)
     tiles.reached(sites, np.ones(1))
-    tiles.routes(Shares.of_tiles(np.array([0, 1])), sites)
+    tiles.routes(Partition.of_tiles(np.array([0, 1])), sites)

@@ -15,7 +15,7 @@ from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers import ensrf
-from letkf_mpi.analysis.state.run import rotation
+from letkf_mpi.analysis.state.column_block import rotation
 from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import FirstGuess, Result, Task
 from letkf_mpi.analysis.update import Update

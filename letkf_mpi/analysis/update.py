@@ -20,8 +20,8 @@ from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.analysis.solvers.getkf import GainSolver
 from letkf_mpi.analysis.solvers.letkf import Progress, Solver, silent, spread_of
 from letkf_mpi.analysis.solvers.strided import Coarse
+from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.memory import run_length
-from letkf_mpi.analysis.state.run import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.solves import Level, Solves
 from letkf_mpi.analysis.state.workload import Solve, distribute, lending
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
@@ -171,7 +171,9 @@ class Update:
         """Collective: with the observations that reach to within `margin` of this rank's tiles."""
         sites = self.innovations.sites
         with self.comm.timer("exchange"):
-            return self.solver_by(halo(self.comm, subdomain.tiles, subdomain.shares, sites, margin))
+            return self.solver_by(
+                halo(self.comm, subdomain.tiles, subdomain.partition, sites, margin)
+            )
 
     def solver_by(self, route: Route) -> Solver:
         ours = self.innovations
@@ -190,7 +192,7 @@ class Update:
         stack, k = solves.stack, state.source.size
         subdomain, values = state.subdomains[stack.grid], state.values[stack]
         solve, rules = self.solving(subdomain, solves), rules_of(stack, self.settings.variables)
-        statistics = state.room.empty((len(kinds), *values.shape[1:]), stack.dtype)
+        statistics = state.workspace.empty((len(kinds), *values.shape[1:]), stack.dtype)
         counts = np.zeros((3, stack.depth), np.int64)
 
         @contextlib.contextmanager
@@ -215,7 +217,7 @@ class Update:
             arrays.tally(before, after, counts)
             for kind, statistic in zip(kinds, statistics):
                 statistic[columns] = (*after, increment, *before)[BY_PRODUCTS.index(kind)]
-            state.room.release()
+            state.workspace.release()
 
         first, end, step = (
             subdomain.first,
@@ -223,7 +225,7 @@ class Update:
             run_length(stack, k, self.settings),
         )
         with contextlib.ExitStack() as shared:
-            if subdomain.shares.part.any():
+            if subdomain.partition.part.any():
                 lent = shared.enter_context(updating(subdomain.lent))
                 shared.enter_context(lending(subdomain, solves.of_rows, lent, solve))
             for start, stop in pairwise(sorted({0, *range(-first % step, end, step), end})):

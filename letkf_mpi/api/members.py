@@ -43,7 +43,7 @@ def find_members(variables: Variables, named: str | None) -> str:
 class _TimeSlice(NamedTuple):
     """What the first rank finds out about the members at one time."""
 
-    fixed: list[dict[str, int]]
+    fixed: list[dict[Any, int]]
     """For each member, its index along the dimensions of members and of time."""
     packing: dict[str, Packing]
     parameters: list[dict[str, np.ndarray]]

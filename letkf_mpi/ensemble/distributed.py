@@ -1,4 +1,4 @@
-"""All members at a rank's own columns: the form in which an ensemble is observed and updated."""
+"""An ensemble distributed by subdomain: the form in which it is observed and updated."""
 
 import dataclasses
 from collections.abc import Callable, Collection, Mapping
@@ -13,7 +13,7 @@ from letkf_mpi.ensemble.layout import ALL, Layout
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES, IOSchedule, Values, schedule
 from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import Block, Blocking, EnsembleStore, EnsembleWriter
-from letkf_mpi.ensemble.subdomain import Fetch, Subdomain, evenly
+from letkf_mpi.ensemble.subdomain import ColumnExchange, Subdomain, evenly
 from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels import arrays
@@ -37,7 +37,7 @@ class DistributedEnsemble:
     source: EnsembleStore
     layout: Layout
     subdomains: Mapping[Grid, Subdomain]
-    room: Workspace
+    workspace: Workspace
     values: dict[Stack, np.ndarray] = dataclasses.field(default_factory=dict)
     """(member, column, row)"""
 
@@ -54,7 +54,7 @@ class DistributedEnsemble:
         """Collective: read every field, or just `names`, and send each value to its subdomain."""
         for stack in stacks_of(self.layout, self.source.layout.fields if names is None else names):
             shape = self.source.size, len(self.subdomains[stack.grid].columns), stack.depth
-            self.values[stack] = self.room.empty(shape, stack.dtype)
+            self.values[stack] = self.workspace.empty(shape, stack.dtype)
         others = [stack for stack in self.values if not stack.analysed]
         with self.comm.timer("exchange"):
             for stacks in filter(None, (self.analysed, others)):
@@ -64,10 +64,10 @@ class DistributedEnsemble:
     def beside(
         self, source: EnsembleStore, names: Collection[str] | None = None
     ) -> "DistributedEnsemble":
-        """Collective: another ensemble like this one, at the same columns."""
-        return DistributedEnsemble(self.comm, source, self.layout, self.subdomains, self.room).load(
-            names
-        )
+        """Collective: load another ensemble on the same grids into the same subdomains."""
+        return DistributedEnsemble(
+            self.comm, source, self.layout, self.subdomains, self.workspace
+        ).load(names)
 
     @property
     def analysed(self) -> list[Stack]:
@@ -98,7 +98,7 @@ class DistributedEnsemble:
         return values[:, :, span]
 
     def member(self, member: int) -> Member:
-        self.room.release()  # the last member's pages
+        self.workspace.release()  # the last member's pages
         return partial(self._field, member)
 
     def _field(self, member: int, name: str) -> np.ndarray:
@@ -122,7 +122,7 @@ class DistributedEnsemble:
             some = slice(first, first + step)
             members = np.ascontiguousarray(values[:, some]).reshape(self.size, -1)
             arrays.moments(members, found[0, some].ravel(), found[1, some].ravel())
-            self.room.release()
+            self.workspace.release()
         return found
 
     def mean(self, name: str) -> np.ndarray:
@@ -137,14 +137,14 @@ class DistributedEnsemble:
         members, dtype = self.field(name), self.layout.fields[name].dtype
         for values, one in zip(members, np.broadcast_to(change, members.shape)):
             values[:] = (values + factor * one).astype(dtype)
-            self.room.release()
+            self.workspace.release()
 
     def gather(self, name: str, values: np.ndarray) -> np.ndarray:
         """Collective: from (column, n) at this rank's columns of a field, to (n, column) for the
         whole grid on the first rank. The other ranks get no columns."""
         subdomain, first = self.subdomains[self.layout.fields[name].grid], self.comm.rank == 0
         wanted = np.arange(subdomain.grid.x.size if first else 0)
-        return np.ascontiguousarray(Fetch(subdomain, wanted)(values).T)
+        return np.ascontiguousarray(ColumnExchange(subdomain, wanted)(values).T)
 
     def scatter(self, name: str, values: np.ndarray | None) -> np.ndarray:
         """Collective: from (level, column) for a field's whole grid on one rank, to (column, level)
@@ -175,7 +175,7 @@ class DistributedEnsemble:
         comm, writer.whole = self.comm, True
         with comm.timer("exchange"):
             plan = self._schedule(writer, self.analysed)
-            for blocks in plan.gather(self.values, self.room.release):
+            for blocks in plan.gather(self.values, self.workspace.release):
                 going: list[list] = [[] for _ in range(comm.size)]
                 with comm.timer("write"):
                     for block, values in blocks:
@@ -204,7 +204,7 @@ class DistributedEnsemble:
         files = list(products.values())
         with self.comm.timer("exchange"):
             plan = self._schedule(_ProductRows(self.layout, len(files)), self.analysed)
-            for blocks in plan.gather(statistics, self.room.release):
+            for blocks in plan.gather(statistics, self.workspace.release):
                 with self.comm.timer("write"):
                     for block, values in blocks:
                         files[block.member].write(block.name, values, block.rows)
@@ -214,7 +214,7 @@ class DistributedEnsemble:
             return self.source.read(block.member, block.name, block.rows, block.levels)
 
         with self.source:
-            self._schedule(self.source, stacks).scatter(read, self.values, self.room.release)
+            self._schedule(self.source, stacks).scatter(read, self.values, self.workspace.release)
 
     def _schedule(self, members: Blocking, stacks: list[Stack]) -> IOSchedule:
         return schedule(self.comm, members, {one: self.subdomains[one.grid] for one in stacks})

@@ -1,4 +1,4 @@
-"""The columns of a grid that a rank holds, and the way to those that other ranks hold."""
+"""A rank's subdomain of a grid, and the exchange of columns between subdomains."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -9,14 +9,16 @@ from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.parallel.tiles import Shares, Tiles
+from letkf_mpi.parallel.tiles import Partition, Tiles
 
 
 @dataclass(frozen=True, eq=False)
 class Subdomain:
+    """The columns of a grid that this rank holds: a run of tiles."""
+
     comm: Communicator
     grid: Grid
-    shares: Shares
+    partition: Partition
 
     @property
     def tiles(self) -> Tiles:
@@ -25,7 +27,7 @@ class Subdomain:
     @cached_property
     def edges(self) -> np.ndarray:
         """Rank r holds the columns from edges[r] to edges[r + 1], in the order of the tiles."""
-        return self.tiles.columns(self.shares.held)
+        return self.tiles.columns(self.partition.held)
 
     @cached_property
     def first(self) -> int:
@@ -38,7 +40,7 @@ class Subdomain:
 
     @cached_property
     def first_worked(self) -> int:
-        return int(self.tiles.columns(self.shares.tile)[self.comm.rank])
+        return int(self.tiles.columns(self.partition.tile)[self.comm.rank])
 
     @property
     def worked(self) -> np.ndarray:
@@ -49,7 +51,7 @@ class Subdomain:
     def lent(self) -> slice:
         """Of its own columns, the last tile if other ranks help with that; or else none."""
         count = len(self.columns)
-        helped = count and self.shares.part[self.comm.rank + 1]
+        helped = count and self.partition.part[self.comm.rank + 1]
         return slice((count - 1) // LEAF * LEAF if helped else count, count)
 
     def holder(self, places: np.ndarray) -> np.ndarray:
@@ -61,7 +63,7 @@ class Subdomain:
         return self.holder(self.tiles.nearest(position) * LEAF)
 
 
-class Fetch:
+class ColumnExchange:
     """Collective: brings this rank the values at any columns, from the ranks that hold them."""
 
     def __init__(self, subdomain: Subdomain, columns: np.ndarray) -> None:
@@ -90,4 +92,4 @@ def tiles_of(grid: Grid) -> Tiles:
 def evenly(comm: Communicator, grid: Grid) -> Subdomain:
     """This rank's subdomain when every rank has about as many tiles."""
     count = len(tiles_of(grid))
-    return Subdomain(comm, grid, Shares.of_tiles(np.arange(comm.size + 1) * count // comm.size))
+    return Subdomain(comm, grid, Partition.of_tiles(np.arange(comm.size + 1) * count // comm.size))

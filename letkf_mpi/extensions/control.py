@@ -16,7 +16,7 @@ import numpy as np
 from letkf_mpi.analysis import step
 from letkf_mpi.analysis.at_observations import analyze_at_sites
 from letkf_mpi.analysis.observe import Observed, Observer, mean_of
-from letkf_mpi.analysis.state.run import ColumnBlock, rules_of
+from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
 from letkf_mpi.analysis.task import FirstGuess, Result
 from letkf_mpi.analysis.update import Update, Within
 from letkf_mpi.ensemble.distributed import DistributedEnsemble

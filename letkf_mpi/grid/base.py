@@ -1,4 +1,4 @@
-"""A grid is positions, and a way to interpolate between them."""
+"""The interface of a horizontal grid: positions, and interpolation between them."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property

@@ -18,7 +18,7 @@ class Bracket(NamedTuple):
     weights: tuple[np.ndarray, np.ndarray]
 
 
-class Axis:
+class GridAxis:
     """Values that rise or fall steadily; modulo `period`, if that is not 0."""
 
     def __init__(self, values: np.ndarray, period: float, must_close: bool) -> None:
@@ -88,8 +88,10 @@ class Rectilinear(Grid):
         self.shape = (nx,) if y_axis is None else (ny, nx)
         self.x, self.y = np.tile(self.x_axis, ny), np.repeat(self.y_axis, nx)
         x_period, y_period = (space.channel or 360.0, 0.0) if space.spherical else space.period
-        self._x = Axis(self.x_axis, x_period, must_close=not space.spherical or space.channel > 0)
-        self._y = Axis(self.y_axis, y_period, must_close=True)
+        self._x = GridAxis(
+            self.x_axis, x_period, must_close=not space.spherical or space.channel > 0
+        )
+        self._y = GridAxis(self.y_axis, y_period, must_close=True)
         i, j = self._x.originals(), self._y.originals()
         if i.max() + j.max() < nx + ny - 2:
             self.originals = (j[:, None] * nx + i).ravel()

@@ -1,1 +1,1 @@
-"""Ranks, and the ways data moves between them."""
+"""MPI: the communicator, the domain decomposition, and reproducible sums."""

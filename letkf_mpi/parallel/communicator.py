@@ -1,7 +1,7 @@
-"""The ranks of a run. They exchange data together and, above all, fail together.
+"""An MPI communicator whose ranks fail together.
 
-Every collective operation opens with a roll call. A rank that has raised an exception answers the
-next roll call from `guard`, and all ranks then raise that exception: none is left waiting.
+Every collective operation opens with an Allreduce of error flags. A rank that has raised an
+exception joins the next one from `guard`, and all ranks then raise it: none is left waiting.
 """
 
 import contextlib
@@ -43,17 +43,17 @@ class Communicator:
         except Exception as error:
             if error is self._shared or self.size == 1:
                 raise
-            self._roll_call(error)
+            self._check_errors(error)
         except SystemExit as leaving:  # a user's code; the other ranks would wait for ever
             left = LetkfError(f"sys.exit({leaving.code!r}) was called on rank {self.rank}")
             if self.size == 1:
                 raise left from leaving
-            self._roll_call(left)
+            self._check_errors(left)
         self.barrier()
 
     def barrier(self) -> None:
         if self.size > 1:
-            self._roll_call()
+            self._check_errors()
 
     def allgather(self, item: T) -> list[T]:
         """A small object from each rank, on every rank."""
@@ -112,7 +112,7 @@ class Communicator:
         try:
             for one in items:
                 take(one)
-        finally:  # after a failure the others must still get to the roll call
+        finally:  # after a failure the others must still get to the error check
             for _ in items:
                 pass
 
@@ -145,7 +145,7 @@ class Communicator:
             return np.clip(sizes - done, 0, step), before + np.minimum(done, sizes)
 
         with self.timer("exchange"):
-            longest = self._roll_call(number=int(max(counts)))
+            longest = self._check_errors(number=int(max(counts)))
             row = MPI.BYTE.Create_contiguous(row_bytes).Commit()
             for done in range(0, longest, step):
                 self.mpi.Alltoallv(
@@ -153,7 +153,7 @@ class Communicator:
                 )
             row.Free()
 
-    def _roll_call(self, error: Exception | None = None, number: int = 0) -> int:
+    def _check_errors(self, error: Exception | None = None, number: int = 0) -> int:
         """The largest of the ranks' numbers; or, on all, the error of the first rank with one."""
         from mpi4py import MPI
 

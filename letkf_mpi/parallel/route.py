@@ -1,4 +1,4 @@
-"""Rows that go to other ranks, and answers that come back."""
+"""A reusable Alltoallv pattern: rows go to other ranks, and answers to them come back."""
 
 from typing import Self
 

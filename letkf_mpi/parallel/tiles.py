@@ -1,4 +1,4 @@
-"""Columns in small tiles, runs of tiles for ranks, and the observations that each rank needs."""
+"""Domain decomposition: tiles of columns, their partition over ranks, and observation halos."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ HEAVY = 1 / 8
 
 
 @dataclass(frozen=True)
-class Shares:
+class Partition:
     """The ranks' work: rank r's runs from part[r] of tile[r] up to where the next rank's starts.
 
     A rank holds the tiles whose first part is its own. It borrows one that it starts within.
@@ -107,12 +107,12 @@ class Tiles:
         return tree.count_within(batches, _boxes(sites), weights, self.period)[: len(self)]
 
     def routes(
-        self, shares: Shares, sites: np.ndarray, margin: float = 0.0
+        self, partition: Partition, sites: np.ndarray, margin: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """The observations to send to rank 0, then to rank 1, ...; and how many to each."""
-        tiles, ends = np.arange(len(self)), shares.held[1:]
+        tiles, ends = np.arange(len(self)), partition.held[1:]
         first = np.searchsorted(ends, tiles, side="right")
-        last = np.searchsorted(shares.tile[:-1], tiles, side="right") - 1
+        last = np.searchsorted(partition.tile[:-1], tiles, side="right") - 1
         pairs = tree.ranks_within(self.tree, _boxes(sites, margin), self.period, first, last, ends)
         rows, rank = pairs.T
         return rows[np.argsort(rank, kind="stable")], np.bincount(rank, minlength=len(ends))
@@ -123,12 +123,12 @@ def _boxes(sites: np.ndarray, margin: float = 0.0) -> np.ndarray:
 
 
 def halo(
-    comm: Communicator, tiles: Tiles, shares: Shares, sites: np.ndarray, margin: float = 0
+    comm: Communicator, tiles: Tiles, partition: Partition, sites: np.ndarray, margin: float = 0
 ) -> Route:
     """Collective: the way from a slice of the observations to the ranks whose tiles they reach."""
     if comm.size == 1:
         return Route.staying(comm)
-    return Route(comm, *tiles.routes(shares, sites, margin))
+    return Route(comm, *tiles.routes(partition, sites, margin))
 
 
 def halo_of_points(
@@ -143,5 +143,5 @@ def halo_of_points(
     outlines = comm.allgather(outline)
     centre, half = np.split(np.concatenate(outlines)[:, :6], 2, axis=1)
     around = tree.build(centre.copy(), np.linalg.norm(half, axis=1))
-    shares = Shares.of_tiles(np.arange(comm.size + 1) * count // LEAF)
-    return halo(comm, Tiles(np.arange(len(centre)), around, period), shares, sites)
+    partition = Partition.of_tiles(np.arange(comm.size + 1) * count // LEAF)
+    return halo(comm, Tiles(np.arange(len(centre)), around, period), partition, sites)

@@ -1,4 +1,4 @@
-"""Seconds by stage, and memory."""
+"""Wall time by stage of the analysis, and the memory of this process."""
 
 import resource
 import sys
@@ -9,7 +9,7 @@ from typing import Self
 
 
 class StageTimer:
-    """`with clock("solve"):` charges the time inside to that stage, less any stage within it."""
+    """`with timer("solve"):` charges the time inside to that stage, less any stage within it."""
 
     def __init__(self) -> None:
         self.seconds: dict[str, float] = defaultdict(float)

@@ -140,8 +140,10 @@ def test_a_memory_limit_and_threads_give_the_same_bits(analysis, monkeypatch):
     background = ensemble(nx=40, ny=21, moving=True)
     whole = t_of(background, analysis=analysis)
     assert np.array_equal(t_of(background, analysis=analysis | {"threads": 3}), whole)
-    rooms, room_for = [], workload.room_for
-    monkeypatch.setattr(workload, "room_for", lambda *a: rooms.append(room_for(*a)) or rooms[-1])
+    rooms, workspace_for = [], workload.workspace_for
+    monkeypatch.setattr(
+        workload, "workspace_for", lambda *a: rooms.append(workspace_for(*a)) or rooms[-1]
+    )
     monkeypatch.setattr(memory, "RUN_BYTES", 1)
     monkeypatch.setattr(coarse, "WEIGHTS_BYTES", 1)
     needed = memory.estimate_mb(

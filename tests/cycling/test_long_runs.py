@@ -59,7 +59,7 @@ def test_ranks_may_outnumber_members(ring):
 def test_the_bits_are_the_same_with_the_state_in_a_file(ring, monkeypatch):
     ring.with_sections('model={name="cycles:Still"}').cycle("twin.networks.0.every=3")
     expected = [members(ring.at(3) / "members", name) for name in "ab"]
-    monkeypatch.setattr(workload, "room_for", lambda *given: memory.Workspace(given[-1]))
+    monkeypatch.setattr(workload, "workspace_for", lambda *given: memory.Workspace(given[-1]))
     monkeypatch.setattr(memory, "RUN_BYTES", 1)
     ring.cycle("twin.networks.0.every=3", flags=["--overwrite"])
     for name, values in zip("ab", expected):

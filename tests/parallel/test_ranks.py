@@ -160,7 +160,7 @@ def test_a_heavy_tile_is_split_between_ranks(comm, analysis):
     table = observations(400, x=rng.uniform(29, 31, 400), y=rng.uniform(-1, 1, 400))
     settings = {"localization": {"horizontal_km": 900, "vertical": 1}, "analysis": analysis}
     assert_same_bits(comm, background, table, **settings)
-    assert comm.size == 1 or run(background, table, comm, **settings).home.shares.part.any()
+    assert comm.size == 1 or run(background, table, comm, **settings).home.partition.part.any()
 
 
 @pytest.mark.parametrize("recentre", [False, True])

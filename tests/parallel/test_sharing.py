@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import total
-from letkf_mpi.parallel.tiles import Shares, balance
+from letkf_mpi.parallel.tiles import Partition, balance
 from letkf_mpi.parallel.transpose import Share
 
 
@@ -32,14 +32,17 @@ def test_balance_is_the_best_there_is(cost, ranks):
 
 
 def test_a_heavy_tile_is_split_and_held_by_the_first_rank_that_works_on_it():
-    shares = Shares.equal(np.array([1.0, 38, 1]), ranks=4, parts=[1] * 38)
-    assert (shares.tile.tolist(), shares.part.tolist()) == ([0, 1, 1, 1, 3], [0, 9, 19, 29, 0])
-    assert shares.held.tolist() == [0, 2, 2, 2, 3]
+    partition = Partition.equal(np.array([1.0, 38, 1]), ranks=4, parts=[1] * 38)
+    assert (partition.tile.tolist(), partition.part.tolist()) == (
+        [0, 1, 1, 1, 3],
+        [0, 9, 19, 29, 0],
+    )
+    assert partition.held.tolist() == [0, 2, 2, 2, 3]
 
 
 def test_a_tile_is_split_where_its_work_is_halved():
-    shares = Shares.equal(np.array([12.0]), ranks=2, parts=[1, 1, 1, 3])
-    assert shares.part.tolist() == [0, 3, 0]
+    partition = Partition.equal(np.array([12.0]), ranks=2, parts=[1, 1, 1, 3])
+    assert partition.part.tolist() == [0, 3, 0]
 
 
 @given(st.lists(st.floats(-1e200, 1e200), max_size=30), st.randoms())

@@ -31,7 +31,7 @@ from letkf_mpi.kernels.localize import (
     weigh,
 )
 from letkf_mpi.kernels.simd import LANES, lanes
-from letkf_mpi.parallel.tiles import Shares, Tiles
+from letkf_mpi.parallel.tiles import Partition, Tiles
 
 RANKS = (16, 256, 4096)
 MOST_SITES = 1_000_000
@@ -89,7 +89,7 @@ class Simulation:
         """Each figure is the largest over the ranks."""
         case, k = self.case, self.case.members
         parts = BATCHES * (1 + entering(self.solves, self.sites)).tolist()
-        shares = Shares.equal(self.estimated_work, ranks, parts)
+        shares = Partition.equal(self.estimated_work, ranks, parts)
         spent = np.concatenate([[0], np.cumsum(self.counted_work)])
         work = np.diff(spent[shares.tile * len(parts) + shares.part])
         part_mb = 4e-6 * k * self.depth * np.diff(self.tiles.columns(shares.held))

@@ -17,7 +17,7 @@ from letkf_driver.cycling.history import Record
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.signals import StopRequest
 from letkf_mpi.analysis.observe import Observed
-from letkf_mpi.analysis.state.run import rotation
+from letkf_mpi.analysis.state.column_block import rotation
 from letkf_mpi.analysis.step import first_guess
 from letkf_mpi.analysis.task import Result, Task
 from letkf_mpi.baselines.methods import METHODS

@@ -1,1 +1,1 @@
-"""The ensemble by subdomain: how it comes from the members, is shared out, and goes back."""
+"""The ensemble during an analysis: load balance, memory, ghost columns, and blocks of columns."""

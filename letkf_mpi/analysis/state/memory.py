@@ -1,10 +1,10 @@
 """How much memory an analysis needs, and a file for the part of the state that does not fit."""
 
-import logging
 import math
 from dataclasses import dataclass
 from pathlib import Path
 
+from letkf_mpi import notices
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers.letkf import interpolates
 from letkf_mpi.ensemble.layout import Layout
@@ -14,8 +14,6 @@ from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.level_sums import SUMS_BYTES
 from letkf_mpi.kernels.tree import LEAF
-
-log = logging.getLogger("letkf")
 
 PROGRAM_MB = 200
 """Python, the libraries and the compiled kernels."""
@@ -42,7 +40,7 @@ def estimate_mb(
     return whole if whole <= (settings.analysis.memory_mb or math.inf) else needs.with_members(1)
 
 
-def room_for(
+def workspace_for(
     layout: Layout,
     members: int,
     rows: int,
@@ -62,9 +60,12 @@ def room_for(
             f"a part of one member need {math.ceil(needs.with_members(1))} MB. Raise it"
         )
     if needs.with_members(1) > limit:
-        log.warning(
-            "analysis.memory_mb = %g may be exceeded, for a rank needs about %d MB; use more ranks",
-            *(limit, math.ceil(needs.with_members(1))),
+        notices.warn(
+            "memory_limit_may_be_exceeded",
+            "analysis.memory_mb = {limit:g} may be exceeded, for a rank needs about {needed} MB; "
+            "use more ranks",
+            limit=limit,
+            needed=math.ceil(needs.with_members(1)),
         )
     fits = needs.with_members((members + STATISTICS) * share * ranks) <= limit
     return Workspace(None if fits else folder)
@@ -77,7 +78,7 @@ class _Needs:
     fixed: float
     """The program, the grids, and a slice of the table with its H, Y and halo."""
     working: float
-    """Pieces in transit, a run of columns, and the solves."""
+    """Blocks in transit, a run of columns, and the solves."""
     member: float
     """An even part of one member."""
 
@@ -100,5 +101,5 @@ class _Needs:
         return cls(PROGRAM_MB + (grids + table) / 1e6, working / 1e6, member / ranks / 1e6)
 
     def with_members(self, count: float) -> float:
-        """One more is in the hands of H."""
+        """With so many members in memory, and one more that H is working on."""
         return self.fixed + self.working + (count + 1) * self.member

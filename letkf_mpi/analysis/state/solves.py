@@ -1,4 +1,4 @@
-"""The solves of a stack: which rows each one updates, and where its points lie."""
+"""The local analyses of a stack of fields: the rows that each updates, and its position."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import coupling, flat_levels
-from letkf_mpi.analysis.state.patch import LevelsAt
+from letkf_mpi.analysis.state.ghosts import LevelsAt
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.stack import Stack
@@ -71,7 +71,7 @@ def moving_terms(layout: Layout) -> set[str]:
 
 @dataclass(frozen=True)
 class Solves:
-    """Those of a stack, at some columns of its grid."""
+    """The local analyses of a stack, at some columns of its grid."""
 
     stack: Stack
     levels: dict[Level, list[int]]

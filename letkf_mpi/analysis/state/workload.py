@@ -1,4 +1,4 @@
-"""Sharing out the tiles so that every rank has equal work, and splitting those that are heavy."""
+"""Load balancing: subdomains of equal work, and the splitting of heavy tiles between ranks."""
 
 import contextlib
 import tempfile
@@ -9,7 +9,7 @@ import numpy as np
 
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers.letkf import interpolates
-from letkf_mpi.analysis.state.memory import room_for
+from letkf_mpi.analysis.state.memory import workspace_for
 from letkf_mpi.analysis.state.solves import Level, levels
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES
@@ -20,7 +20,7 @@ from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels.simd import LANES
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.parallel.tiles import Shares, Tiles
+from letkf_mpi.parallel.tiles import Partition, Tiles
 
 SAMPLE = 10_000
 """The work is judged from about this many of each rank's observations."""
@@ -49,11 +49,11 @@ def distribute(
     with comm.timer("exchange"):
         for stack in stacks_of(layout):  # the analysed come first
             if stack.grid not in subdomains:
-                subdomains[stack.grid] = _share_out(comm, stack, source, settings, sites)
+                subdomains[stack.grid] = _balanced(comm, stack, source, settings, sites)
     share = max(len(one.columns) / grid.x.size for grid, one in subdomains.items())
     folder, rows = scratch or Path(tempfile.gettempdir()), len(sites) * comm.size
-    room = room_for(layout, held or source.size, rows, comm.size, settings, share, folder)
-    return DistributedEnsemble(comm, source, layout, subdomains, room).load(names)
+    workspace = workspace_for(layout, held or source.size, rows, comm.size, settings, share, folder)
+    return DistributedEnsemble(comm, source, layout, subdomains, workspace).load(names)
 
 
 def cost(points: np.ndarray, values: np.ndarray, near: np.ndarray, k: int) -> np.ndarray:
@@ -83,7 +83,7 @@ def entering(solves: Collection[Level], sites: np.ndarray) -> np.ndarray:
     return np.array(counts)
 
 
-def _share_out(
+def _balanced(
     comm: Communicator, stack: Stack, source: EnsembleStore, of: CoreSettings, sites: np.ndarray
 ) -> Subdomain:
     if comm.size == 1 or not stack.analysed:
@@ -99,10 +99,10 @@ def _share_out(
         near = np.maximum(np.minimum(near, source.size), summed)
     wet = _wet(comm, stack, source, tiles)
 
-    def choose() -> Shares:
+    def choose() -> Partition:
         points = np.minimum(np.ceil(wet * len(solves)), len(solves))
         work = cost(points, wet * stack.depth, near, source.size)
-        return Shares.equal(work, comm.size, BATCHES * by_solve.tolist())
+        return Partition.equal(work, comm.size, BATCHES * by_solve.tolist())
 
     return Subdomain(comm, stack.grid, comm.on_root(choose))
 
@@ -133,14 +133,14 @@ def lending(
 ) -> Iterator[None]:
     """Collective. Other ranks help with `lent`, the values of `subdomain.lent`, and this one with
     the tile that it borrows; the block inside does the rest of its work meanwhile."""
-    comm, shares, me = subdomain.comm, subdomain.shares, subdomain.comm.rank
-    count, last = int(of_rows.max()) + 1, shares.held[me + 1] - 1
-    helpers = (shares.tile[:-1] == last) & (shares.part[:-1] > 0) & bool(lent.size)
+    comm, partition, me = subdomain.comm, subdomain.partition, subdomain.comm.rank
+    count, last = int(of_rows.max()) + 1, partition.held[me + 1] - 1
+    helpers = (partition.tile[:-1] == last) & (partition.part[:-1] > 0) & bool(lent.size)
 
     def parts(rank: int, tile: int) -> Iterator[tuple[slice, np.ndarray]]:
         """A rank's batches of a tile, each with the solves that fall to it."""
-        low = shares.part[rank] if shares.tile[rank] == tile else 0
-        high = shares.part[rank + 1] if shares.tile[rank + 1] == tile else BATCHES * count
+        low = partition.part[rank] if partition.tile[rank] == tile else 0
+        high = partition.part[rank + 1] if partition.tile[rank + 1] == tile else BATCHES * count
         for batch, numbers in enumerate(np.arange(BATCHES * count).reshape(BATCHES, -1)):
             if (wanted := (low <= numbers) & (numbers < high)).any():
                 yield slice(batch * LANES, (batch + 1) * LANES), wanted
@@ -155,7 +155,7 @@ def lending(
     yield
     for values in came:
         if values is not None:
-            work_on(values, shares.tile[me])
+            work_on(values, partition.tile[me])
     work_on(lent, last)
     for rank, values in enumerate(comm.alltoall(came)):
         for batch, wanted in parts(rank, last) if values is not None else ():

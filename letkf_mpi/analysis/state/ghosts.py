@@ -1,4 +1,4 @@
-"""A subdomain and the ring of columns round it, made to look like a whole grid to H."""
+"""A subdomain with its ghost columns, which the observation operators see as a whole grid."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
 from letkf_mpi.ensemble.layout import Layout
-from letkf_mpi.ensemble.subdomain import Fetch, Subdomain
+from letkf_mpi.ensemble.subdomain import ColumnExchange, Subdomain
 from letkf_mpi.grid.base import Grid, Stencil
 from letkf_mpi.grid.vertical import Reader, Vertical
 
@@ -16,12 +16,12 @@ Later = Callable[[], np.ndarray]
 """Gives (level, column) values whose ingredients have come, and needs no other rank."""
 
 
-class Patch(Grid):
-    """A rank's own columns, and after them the ring: those of others that its stencils reach."""
+class LocalGrid(Grid):
+    """A rank's own columns, and then ghost columns: those of others that its stencils reach."""
 
     def __init__(self, subdomain: Subdomain) -> None:
         self.subdomain, self.space = subdomain, subdomain.grid.space
-        self.ring, self.used = np.empty(0, np.int64), False
+        self.ghosts, self.used = np.empty(0, np.int64), False
 
     def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
         subdomain, self.used = self.subdomain, True
@@ -29,15 +29,15 @@ class Patch(Grid):
         at = subdomain.tiles.place[found.column] - subdomain.first
         if (beyond := (at < 0) | (at >= held)).any():
             wanted = found.column[beyond]
-            self.ring = np.concatenate([self.ring, np.setdiff1d(wanted, self.ring)])
-            order = np.argsort(self.ring)
-            at[beyond] = held + order[self.ring.searchsorted(wanted, sorter=order)]
+            self.ghosts = np.concatenate([self.ghosts, np.setdiff1d(wanted, self.ghosts)])
+            order = np.argsort(self.ghosts)
+            at[beyond] = held + order[self.ghosts.searchsorted(wanted, sorter=order)]
         return found._replace(column=at)
 
     @property
     def reached(self) -> np.ndarray:
         """Its columns so far, as the whole grid numbers them."""
-        return np.concatenate([self.subdomain.columns, self.ring])
+        return np.concatenate([self.subdomain.columns, self.ghosts])
 
     def angle(self) -> np.ndarray:
         return self.subdomain.grid.angle()[self.reached]
@@ -54,7 +54,8 @@ class LevelsAt:
         assert callable(there.levels)
         self._levels, fields = there.levels, state.layout.fields
         self.terms = {
-            name: Fetch(state.subdomains[fields[name].grid], some) for name, some in needs.items()
+            name: ColumnExchange(state.subdomains[fields[name].grid], some)
+            for name, some in needs.items()
         }
 
     def __call__(self, member: Member) -> Later:
@@ -62,36 +63,38 @@ class LevelsAt:
         return lambda: self._levels(terms.__getitem__)
 
 
-class View:
-    """What H sees of the members on this rank. All methods are collective.
+class GhostedView:
+    """The members as the operators read them on this rank. All methods are collective.
 
-    Operators are built on `layout`, and then `connect` finds the ranks that hold their rings.
+    Operators are built on `layout`, and then `connect` finds who holds their ghost columns.
     """
 
     def __init__(self, state: DistributedEnsemble) -> None:
         self._state, whole = state, state.layout
         subdomains = tuple(state.subdomains[field.grid] for field in whole.fields.values())
-        fields, self._moving = _on_patches(tuple(whole.fields.values()), subdomains)
+        fields, self._moving = _on_local_grids(tuple(whole.fields.values()), subdomains)
         self.layout: Layout = replace(whole, fields=fields)
-        self._rings: dict[str, Fetch | None] = {}
+        self._ghosts: dict[str, ColumnExchange | None] = {}
         self._levels: dict[str, LevelsAt] = {}
         self._asked: set[str] = set()
         self._narrowed = False
 
     def connect(self) -> None:
         comm, fields = self._state.comm, self.layout.fields
-        patches: dict[str, Patch] = {name: field.grid for name, field in fields.items()}  # type: ignore[misc]
-        used = set().union(*comm.allgather([name for name, patch in patches.items() if patch.used]))
-        ring = cache(lambda patch: Fetch(patch.subdomain, patch.ring) if comm.size > 1 else None)
-        self._rings = {name: ring(patch) for name, patch in patches.items() if name in used}
+        grids: dict[str, LocalGrid] = {name: field.grid for name, field in fields.items()}  # type: ignore[misc]
+        used = set().union(*comm.allgather([name for name, grid in grids.items() if grid.used]))
+        ghosts = cache(
+            lambda grid: ColumnExchange(grid.subdomain, grid.ghosts) if comm.size > 1 else None
+        )
+        self._ghosts = {name: ghosts(grid) for name, grid in grids.items() if name in used}
         for key, (vertical, name) in self._moving.items():
             if name in used:
-                self._levels[key] = LevelsAt(self._state, vertical, patches[name].reached)
+                self._levels[key] = LevelsAt(self._state, vertical, grids[name].reached)
 
     def __call__(self, member: Member) -> Reader:
-        """For an operator: this member on the patches."""
+        """For an operator: this member on the local grids."""
         found: dict[str, Later] = {key: at(member) for key, at in self._levels.items()}
-        for name, fetch in self._rings.items():
+        for name, fetch in self._ghosts.items():
             found[name] = partial(_joined, member, name, fetch(member(name)) if fetch else None)
 
         def read(name: str) -> np.ndarray:
@@ -104,26 +107,28 @@ class View:
         """Once the operators have seen a member: from now on bring only what they asked for."""
         if not self._narrowed:
             asked, self._narrowed = set().union(*self._state.comm.allgather(self._asked)), True
-            self._rings = {name: one for name, one in self._rings.items() if name in asked}
+            self._ghosts = {name: one for name, one in self._ghosts.items() if name in asked}
             self._levels = {key: one for key, one in self._levels.items() if key in asked}
 
     @property
     def names(self) -> set[str]:
         """The fields that it reads."""
-        return {*self._rings, *(name for at in self._levels.values() for name in at.terms)}
+        return {*self._ghosts, *(name for at in self._levels.values() for name in at.terms)}
 
 
-def _joined(member: Member, name: str, ring: np.ndarray | None) -> np.ndarray:
+def _joined(member: Member, name: str, ghosts: np.ndarray | None) -> np.ndarray:
     return (
-        member(name) if ring is None or not len(ring) else np.concatenate([member(name), ring])
+        member(name)
+        if ghosts is None or not len(ghosts)
+        else np.concatenate([member(name), ghosts])
     ).T
 
 
 @lru_cache(maxsize=2)  # for the next cycle, in which the same stations keep their stencils
-def _on_patches(fields: tuple, subdomains: tuple[Subdomain, ...]) -> tuple[dict, dict]:
-    """The fields on their patches. Levels that move are read as if they were a field too: by its
+def _on_local_grids(fields: tuple, subdomains: tuple[Subdomain, ...]) -> tuple[dict, dict]:
+    """The fields on their local grids. Levels that move are read like a field too: by its
     key, the second result has the vertical and the name of a field that lies on it."""
-    patch, moving, verticals, found = cache(Patch), {}, {}, {}
+    grid, moving, verticals, found = cache(LocalGrid), {}, {}, {}
     for field, subdomain in zip(fields, subdomains):
         vertical = field.vertical
         if vertical and callable(vertical.levels):
@@ -131,7 +136,7 @@ def _on_patches(fields: tuple, subdomains: tuple[Subdomain, ...]) -> tuple[dict,
                 moving[key := f"the levels of {field.name}"] = vertical, field.name
                 verticals[vertical, subdomain] = replace(vertical, levels=partial(_read, key))
             vertical = verticals[vertical, subdomain]
-        found[field.name] = replace(field, grid=patch(subdomain), vertical=vertical)
+        found[field.name] = replace(field, grid=grid(subdomain), vertical=vertical)
     return found, moving
 
 

@@ -1,4 +1,4 @@
-"""All members in a run of columns, and what is done to them before and after the solve."""
+"""A block of columns with all members, and what is done to it before and after the solve."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
