@@ -21,8 +21,8 @@ from letkf_mpi.ensemble.subdomain import originals
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels import arrays
 from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.parallel.round_robin import RoundRobin
 from letkf_mpi.parallel.sums import Sums
-from letkf_mpi.parallel.transpose import Share
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def _shift_within(members: np.ndarray, low: float, high: float) -> None:
 
 def read_parameters(comm: Communicator, source: EnsembleStore) -> dict[str, np.ndarray]:
     """Collective: each as (member, value), on every rank."""
-    names, mine = source.layout.parameters, Share(source.size, comm.size).of(comm.rank)
+    names, mine = source.layout.parameters, RoundRobin(source.size, comm.size).of(comm.rank)
     with comm.timer("read"):
         ours = {m: {name: source.read(m, name)[:, 0] for name in names} for m in mine}
     found = {member: values for some in comm.allgather(ours) for member, values in some.items()}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from letkf_mpi.ensemble.layout import ALL, Field, Layout
-from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.parallel.round_robin import RoundRobin
 
 NOBODY = -1
 """The owner of a block that a member does not have."""
@@ -44,7 +44,7 @@ class Blocking:
 
     def owner(self, block: Block, ranks: int) -> int | None:
         """The only rank that has a block; None if any rank can get at it, as in a file."""
-        return Share(self.size, ranks).owner(block.member)
+        return RoundRobin(self.size, ranks).owner(block.member)
 
 
 class EnsembleStore(Blocking, ABC):

@@ -15,7 +15,7 @@ from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.parallel.round_robin import RoundRobin
 from letkf_mpi.stores.netcdf.reader import MemberReader
 from scenes import LOCAL, ensemble, observations, run, with_control
 
@@ -36,7 +36,7 @@ def assert_same_bits(comm, background, table, **settings):
         together, alone = (
             run(background, table, one, **settings) for one in (comm, Communicator())
         )
-        for member in Share(background.size, comm.size).of(comm.rank):
+        for member in RoundRobin(background.size, comm.size).of(comm.rank):
             for name in background.layout.analysed:
                 assert (
                     together.analysis.read(member, name).tobytes()

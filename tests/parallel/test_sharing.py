@@ -7,18 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.parallel.round_robin import RoundRobin
 from letkf_mpi.parallel.sums import total
 from letkf_mpi.parallel.tiles import Partition, balance
-from letkf_mpi.parallel.transpose import Share
 
 
-@given(st.integers(1, 50), st.integers(1, 70), st.integers(0, 99))
-def test_each_member_and_row_has_one_holder(count, ranks, rows):
-    share = Share(count, ranks)
+@given(st.integers(1, 50), st.integers(1, 70))
+def test_each_member_has_one_holder(count, ranks):
+    share = RoundRobin(count, ranks)
     held = [(member, rank) for rank in range(ranks) for member in share.of(rank)]
     assert sorted(held) == [(member, share.owner(member)) for member in range(count)]
-    assert share.blocks(rows).sum() == rows
-    assert all(share.of(rank) for rank in np.flatnonzero(share.blocks(rows)))
 
 
 @given(st.lists(st.integers(1, 99), min_size=4, max_size=9), st.integers(2, 4))

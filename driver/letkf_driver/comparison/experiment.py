@@ -30,7 +30,7 @@ from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.observations.slices import extent, whole
 from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.parallel.round_robin import RoundRobin
 from letkf_mpi.stores.arrays import ArrayWriter
 from letkf_mpi.stores.netcdf.writing.states import read_state
 
@@ -182,7 +182,9 @@ class Comparison(Experiment):
         return sink.close()
 
     def _write(self, products: Mapping[str, Product], problem: Problem, estimate: Estimate) -> None:
-        for index in Share(len(products), self.comm.size).of(self.comm.rank) if products else ():
+        for index in (
+            RoundRobin(len(products), self.comm.size).of(self.comm.rank) if products else ()
+        ):
             kind, mean = list(products)[index], estimate.members.mean(axis=1)
             increment = mean - problem.background.mean(axis=1)
             before = Estimate(problem.background).spread

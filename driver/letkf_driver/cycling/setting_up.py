@@ -24,7 +24,7 @@ from letkf_mpi.cf.time import GREGORIAN, Date
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.parallel.round_robin import RoundRobin
 from letkf_mpi.stores.netcdf.members import Group, NetcdfStore, groups_of, open_ensemble
 from letkf_mpi.stores.netcdf.zarr_store import is_store
 
@@ -56,7 +56,7 @@ class SetUp:
                 "a program's increment file holds only fields. Leave out one or the other"
             )
         self.schedule = Schedule(template.time, config.cycle)
-        mine = Share(template.size, comm.size).of(comm.rank)
+        mine = RoundRobin(template.size, comm.size).of(comm.rank)
         self.runner = self._runner(self.model, template, mine, "member")
         self.control = self._control(template)
         self.nature = self._nature(truth_model, truth) if truth else None

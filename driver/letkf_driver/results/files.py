@@ -15,7 +15,7 @@ from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.output import write_back, write_observations
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.parallel.round_robin import RoundRobin
 from letkf_mpi.stores.netcdf.files import writing
 from letkf_mpi.stores.netcdf.members import NetcdfStore
 from letkf_mpi.stores.netcdf.writing.products import ProductWriter
@@ -127,7 +127,7 @@ def write_increments(
     """Each member's analysis minus background, for incremental updating."""
     folder.mkdir(exist_ok=True)
     with comm.timer("write"):
-        for member in Share(background.size, comm.size).of(comm.rank):
+        for member in RoundRobin(background.size, comm.size).of(comm.rank):
             writer = ProductWriter(like, folder / f"member{member + 1:04}.nc", "increment")
             for name in background.layout.analysed:
                 writer.write(

@@ -14,7 +14,7 @@ from letkf_mpi.cf.time import GREGORIAN, to_text
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.parallel.transpose import Share
+from letkf_mpi.parallel.round_robin import RoundRobin
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.netcdf.files import writing
 
@@ -58,7 +58,7 @@ def _make(
         nature = _initial(truth, time, stream(seed, "first truth", 0))
     if comm.rank == comm.size - 1:
         write_first(folder / "truth.nc", truth, nature, time)
-    for member in Share(twin.members or 0, comm.size).of(comm.rank):
+    for member in RoundRobin(twin.members or 0, comm.size).of(comm.rank):
         state = _initial(model, time, stream(seed, "first member", member))
         for name, true in nature.items() if twin.initial_spread < 1 else ():
             if name in state and np.shape(state[name]) == np.shape(true):
