@@ -1,7 +1,6 @@
-"""An xarray Dataset made to look like a NetCDF file, so that its grid is found in the same way."""
+"""An xarray Dataset as a file would hold it, so that its grid is found in the same way."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import cftime
@@ -10,6 +9,7 @@ import xarray as xr
 
 from letkf_mpi.cf.names import TEXT_TIMES
 from letkf_mpi.cf.time import EPOCH, GREGORIAN
+from letkf_mpi.stores.formats.dataset import Array, Dataset, Index
 
 Variables = dict[str, xr.Variable]
 Fetch = Callable[[str, tuple], np.ndarray]
@@ -58,48 +58,18 @@ def _as_stored(name: str, variable: xr.Variable) -> xr.Variable | None:
     return None
 
 
-class Stored:
-    """As much of a netCDF4.Variable as is used."""
+class _FetchedArray(Array):
+    def __init__(self, name: str, part: xr.Variable, sizes: Mapping[Any, int], fetch: Fetch):
+        super().__init__([*map(str, part.dims)], part, part.attrs)
+        self._name, self._fetch, self.shape = name, fetch, tuple(sizes[dim] for dim in part.dims)
 
-    def __init__(self, name: str, variable: xr.Variable, fetch: Fetch) -> None:
-        self._fetch = fetch
-        self.name, self.dimensions, self._variable = name, variable.dims, variable
-        self.dtype = self.datatype = variable.dtype
-
-    def ncattrs(self) -> list[str]:
-        return list(self._variable.attrs)
-
-    def getncattr(self, name: str) -> Any:
-        return self._variable.attrs[name]
-
-    def __getitem__(self, index: tuple) -> np.ndarray:
-        return self._fetch(self.name, index)
+    def __getitem__(self, index: Index) -> np.ndarray:
+        return self._fetch(self._name, index)
 
 
-@dataclass(frozen=True)
-class Arrays:
-    """As much of a netCDF4.Dataset as is used."""
-
-    held: Variables
-    """A rank's part of them, for their names, types and attributes."""
-    sizes: Mapping[Any, int]
-    fetch: Fetch
-    attributes: Mapping[Any, Any] = field(default_factory=dict)
-    """The global ones, by which a profile knows its model and its seams."""
-
-    def ncattrs(self) -> list[str]:
-        return list(self.attributes)
-
-    def getncattr(self, name: str) -> Any:
-        return self.attributes[name]
-
-    @property
-    def dimensions(self) -> dict[Any, range]:
-        return {dim: range(size) for dim, size in self.sizes.items()}
-
-    @property
-    def variables(self) -> dict[str, Stored]:
-        return {name: Stored(name, variable, self.fetch) for name, variable in self.held.items()}
-
-    def isopen(self) -> bool:
-        return False
+def dataset_of(
+    part: Variables, sizes: Mapping[Any, int], fetch: Fetch, attributes: Mapping[Any, Any] = {}
+) -> Dataset:
+    """The whole of which a rank has a `part`. A profile knows its model by the `attributes`."""
+    arrays = {name: _FetchedArray(name, one, sizes, fetch) for name, one in part.items()}
+    return Dataset(arrays, attributes)

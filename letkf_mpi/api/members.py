@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Self
 import msgspec
 import numpy as np
 
-from letkf_mpi.api.arrays import Arrays, Variables
+from letkf_mpi.api.arrays import Variables, dataset_of
 from letkf_mpi.api.regions import Decomposition, Indices, as_slice, outer, select
 from letkf_mpi.ensemble.layout import ALL, Field
 from letkf_mpi.ensemble.settings import EnsembleFiles
@@ -30,7 +30,7 @@ _NAME = Path("the ensemble")
 def find_members(variables: Variables, named: str | None) -> str:
     """The dimension that counts the members."""
     sizes = {dim: size for one in variables.values() for dim, size in one.sizes.items()}
-    dataset = Arrays(variables, sizes, lambda name, at: np.array(variables[name][at]))
+    dataset = dataset_of(variables, sizes, lambda name, at: np.array(variables[name][at]))
     file = File(_NAME, dataset=dataset)
     if found := member_dimension(file, named):
         return found
@@ -76,7 +76,7 @@ class _Surveyor:
             return self._fetched[key].copy()  # for it is decoded in place
 
         sizes = parts.sizes | {parts.along: 1}
-        return File(path, dataset=Arrays(parts.part, sizes, fetch, self.attributes))
+        return File(path, dataset=dataset_of(parts.part, sizes, fetch, self.attributes))
 
     def time_slice(self, survey: Survey, time: float | None) -> _TimeSlice:
         """Each member is also checked against the first."""

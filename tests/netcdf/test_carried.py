@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.stores.formats.netcdf import afresh
 from letkf_mpi.stores.netcdf.files import File
-from letkf_mpi.stores.netcdf.writing import afresh
-from letkf_mpi.stores.netcdf.writing.extract import extract
 from letkf_mpi.stores.netcdf.writing.states import write_state
 from netcdf.samples import AXES, LAT, LON, noise, opened, raw, write
 
@@ -127,7 +126,7 @@ def test_values_that_another_file_holds_are_not_written(how, tmp_path):
 def extracted(folder, **fixed):
     with File(folder / "m.nc") as file:
         file.fixed = fixed
-        extract(file, folder / "one.nc", "member")
+        file.extract(folder / "one.nc", "member")
     return netCDF4.Dataset(folder / "one.nc")
 
 

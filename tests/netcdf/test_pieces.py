@@ -7,10 +7,10 @@ import pytest
 
 from letkf_mpi.ensemble import distributed as states
 from letkf_mpi.ensemble import redistribute as pieces
-from letkf_mpi.stores.netcdf import chunks
+from letkf_mpi.stores.formats.dataset import Replaced, copy_file
+from letkf_mpi.stores.formats.netcdf import chunks, copying
 from letkf_mpi.stores.netcdf.files import FileVariable
 from letkf_mpi.stores.netcdf.members import open_ensemble
-from letkf_mpi.stores.netcdf.writing import copying
 from stored import SHAPE, STORAGES, analyse, fields_of, write_members
 
 
@@ -71,16 +71,16 @@ def test_each_chunk_is_decoded_and_encoded_once(storage, tmp_path, monkeypatch):
 def test_what_is_replaced_is_not_copied_first(storage, tmp_path, monkeypatch):
     monkeypatch.setattr(copying, "LARGE_BYTES", 0)
     with open_ensemble(write_members(tmp_path, storage)) as files:
-        replaced = [(files.catalog(0).require("t"), None)]
-        copying.copy_file(source := files.paths(0)[0], tmp_path / "copy.nc", replaced)
+        replaced = [Replaced(files.catalog(0).require("t").stored, [1, None, None, None])]
+        copy_file(source := files.paths(0)[0], tmp_path / "copy.nc", replaced)
     with netCDF4.Dataset(source) as old, netCDF4.Dataset(tmp_path / "copy.nc") as new:
         assert not new["t"][1].any()
         assert_alike(old, new)
 
 
 def test_land_is_written_without_being_read_again(tmp_path, monkeypatch):
-    settings, read, raw = write_members(tmp_path, "plain"), [], FileVariable.raw
-    monkeypatch.setattr(FileVariable, "raw", lambda v, *a: read.append(v.name) or raw(v, *a))
+    settings, read, raw = write_members(tmp_path, "plain"), [], FileVariable.block
+    monkeypatch.setattr(FileVariable, "block", lambda v, *a: read.append(v.name) or raw(v, *a))
     written = analyse(settings)
     assert read.count("t") == written.size
     assert np.isnan(fields_of(written)).sum() == written.size * (SHAPE[0] + 1) * 6

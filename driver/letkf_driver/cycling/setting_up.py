@@ -26,7 +26,6 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.round_robin import RoundRobin
 from letkf_mpi.stores.netcdf.members import Group, NetcdfStore, groups_of, open_ensemble
-from letkf_mpi.stores.netcdf.zarr_store import is_store
 
 TWIN_START = Date((2000, 1, 1, 0, 0, 0))
 
@@ -87,7 +86,7 @@ class SetUp:
     def _runner(self, model: Model | None, template: NetcdfStore, mine: range, role: str) -> Runner:
         if model is not None:
             return InProcess(template, mine, role, model, self.config.cycle.seed)
-        if store := next(filter(is_store, chain(*template.groups)), None):
+        if store := next(filter(Path.is_dir, chain(*template.groups)), None):
             raise InputError(
                 f"{store}: is a Zarr store, and an external model is cycled on NetCDF files. "
                 "Convert it, as with xarray's to_netcdf, or give the model as a Python class"

@@ -16,8 +16,8 @@ from letkf_mpi import notices
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.errors import InputError
+from letkf_mpi.stores.formats.views import TILE
 from letkf_mpi.stores.netcdf.members import NetcdfStore
-from letkf_mpi.stores.netcdf.stand_ins import TILE
 
 log = logging.getLogger("letkf")
 

@@ -17,8 +17,9 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.columns import is_among, to_number
 from letkf_mpi.observations.readers.interface import MOST_OBSERVATIONS, check_count
 from letkf_mpi.observations.table import Column, Labels, join
-from letkf_mpi.stores.netcdf.classic import whole_length
-from letkf_mpi.stores.netcdf.files import File, reading
+from letkf_mpi.stores.formats.dataset import reading
+from letkf_mpi.stores.formats.netcdf.classic import whole_length
+from letkf_mpi.stores.formats.netcdf.dataset import open_netcdf
 from letkf_mpi.stores.netcdf.packing import Packing
 from letkf_mpi.text import is_gzip, read_bytes
 
@@ -250,7 +251,7 @@ def is_netcdf(head: bytes) -> bool:
 
 @contextmanager
 def opened(path: Path) -> Iterator[netCDF4.Dataset]:
-    with _unzipped(path) if is_gzip(path) else File(path).dataset as dataset, reading(path):
+    with reading(path), _unzipped(path) if is_gzip(path) else open_netcdf(path) as dataset:
         dataset.set_auto_maskandscale(True)
         yield dataset
 

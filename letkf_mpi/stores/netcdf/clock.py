@@ -89,7 +89,7 @@ class TimeVariable:
         with writing(variable.file.path):
             for each in (variable, bounds):
                 if each and "units" in each.attributes:
-                    each.stored.setncattr("units", f"{self.units.split()[0]} since {moved}")
+                    each.stored.set_attribute("units", f"{self.units.split()[0]} since {moved}")
 
 
 def clocks(file: File) -> list[TimeVariable]:

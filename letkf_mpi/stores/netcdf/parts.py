@@ -3,15 +3,16 @@
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
 from letkf_mpi.cf.names import TIME_NAMES
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.schema import ModelProfile
-from letkf_mpi.stores.netcdf.files import File, FileVariable, reading
-from letkf_mpi.stores.netcdf.stand_ins import TILE, Joined, Part
+from letkf_mpi.stores.formats.dataset import Array, Dataset
+from letkf_mpi.stores.formats.views import TILE, FilePart, JoinedDataset
+from letkf_mpi.stores.netcdf.files import File, FileVariable
 
 Split = Literal["tiles", "subdomains"] | None
 
@@ -79,8 +80,8 @@ def paths_of(file: File) -> list[Path]:
     return [path for path, _ in _within(file.path, file.dataset)]
 
 
-def _within(path: Path, dataset: Any) -> list[tuple[Path, Any]]:
-    if not isinstance(dataset, Joined):
+def _within(path: Path, dataset: Dataset) -> list[tuple[Path, Dataset]]:
+    if not isinstance(dataset, JoinedDataset):
         return [(path, dataset)]
     return [each for part in dataset.parts for each in _within(part.path, part.dataset)]
 
@@ -88,40 +89,21 @@ def _within(path: Path, dataset: Any) -> list[tuple[Path, Any]]:
 def refuse_unlike(variable: FileVariable, values: bool = False) -> None:
     """The first part speaks for all: in what a variable's numbers mean, and perhaps in those."""
 
-    def facts(stored: Any) -> dict[str, str]:
-        found = {name: stored.getncattr(name) for name in stored.ncattrs() if name in _MEANINGS}
-        found |= {"values": stored[...]} if values else {}
+    def facts(stored: Array) -> dict[str, str]:
+        found = {name: fact for name, fact in stored.attributes.items() if name in _MEANINGS}
+        found |= {"values": stored[(slice(None),) * len(stored.shape)]} if values else {}
         return {name: str(np.asarray(fact).tolist()) for name, fact in found.items()}
 
-    if not isinstance(variable.file.dataset, Joined):
+    if not isinstance(variable.file.dataset, JoinedDataset):
         return
     parts = _within(variable.file.path, variable.file.dataset)
-    first, *others = (facts(dataset.variables[variable.short]) for _, dataset in parts)
+    first, *others = (facts(dataset.arrays[variable.short]) for _, dataset in parts)
     for (path, _), other in zip(parts[1:], others):
         for name in (name for name in first | other if first.get(name) != other.get(name)):
             raise InputError(
                 f"{path}: {variable.name} has the {name} {other.get(name)}, but {first.get(name)} "
                 f"in {parts[0][0]}; the parts of a member must be of one time, and stored alike"
             )
-
-
-def refuse_borrowed(variable: FileVariable) -> None:
-    """A copy of its file would point to the same values, and writing it would change the input."""
-    for path, dataset in _within(variable.file.path, variable.file.dataset):
-        if getattr(dataset, "disk_format", "") != "HDF5" or hasattr(dataset, "_NCProperties"):
-            continue  # NetCDF itself makes no such variable, and so h5py need not be loaded
-        import h5py
-
-        with reading(path), h5py.File(path, "r", locking=False) as file:
-            one = file.get(variable.path)
-            if isinstance(one, h5py.Dataset) and (
-                one.is_virtual or one.external or one.id.fileno != file.id.fileno
-            ):
-                raise InputError(
-                    f"{path}: {variable.name} keeps its values in another file (it is virtual, "
-                    "external or a link), which writing it would change; make a file that holds "
-                    "them, as `nccopy` does"
-                )
 
 
 def _are_subdomains(two: list[File], given: ModelProfile | None, split: Split) -> bool:
@@ -205,7 +187,7 @@ def _of_tiles(files: list[File], form: re.Pattern[str]) -> File:
             )
     stacked = [
         name
-        for name, variable in files[0].dataset.variables.items()
+        for name, variable in files[0].dataset.arrays.items()
         if sum(not TIME_NAMES.fullmatch(dim) for dim in variable.dimensions) > 1
     ]
     return _joined(files, [{TILE: k} for k in range(len(files))], {TILE: len(files)}, stacked)
@@ -222,7 +204,9 @@ def _joined(
         return {dim: (_number(file, a), _number(file, b)) for dim, (a, b) in halos.items()}
 
     for file in files:
-        if lacking := files[0].dataset.variables.keys() - file.dataset.variables.keys():
+        if lacking := files[0].dataset.arrays.keys() - file.dataset.arrays.keys():
             raise InputError(f"{file.path}: has no {min(lacking)}, as {files[0].path} has")
-    parts = [Part(file.path, file.dataset, first, halo(file)) for file, first in zip(files, firsts)]
-    return File(files[0].path, dataset=Joined(parts, sizes, stacked))
+    parts = [
+        FilePart(file.path, file.dataset, first, halo(file)) for file, first in zip(files, firsts)
+    ]
+    return File(files[0].path, files[0].mode, JoinedDataset(parts, sizes, stacked))

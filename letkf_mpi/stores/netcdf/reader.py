@@ -10,7 +10,6 @@ from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.store import Block, EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.chunks import Deflated
 from letkf_mpi.stores.netcdf.files import File, FileVariable, Opener, Window
 from letkf_mpi.stores.netcdf.recognition.survey import Survey
 
@@ -34,8 +33,6 @@ class MemberReader(EnsembleStore):
         self.survey, self.layout, self.time = survey, survey.layout, time
         self.groups, self.members_per_file, self.opener = list(groups), members_per_file, opener
         self.size = len(self.groups) * members_per_file
-        self.deflated = Deflated()
-        """The fast way to the compressed variables of the open member."""
         self._slice = time
         self._checked: set[int] = set()
         self._fills: dict[tuple, tuple[int, Any]] = {}
@@ -69,7 +66,8 @@ class MemberReader(EnsembleStore):
 
     def blocks(self, name: str, max_bytes: float) -> list[tuple[slice, slice]]:
         """Cut along the first member's chunks, so that each chunk is decoded once."""
-        entry, chunk = self.survey.entries[name], _chunk_of(self.catalog(0).require(name))
+        entry, variable = self.survey.entries[name], self.catalog(0).require(name)
+        chunk = dict(zip(variable.all_dims, variable.stored.chunks or ()))
         field, storage = entry.field, entry.storage
         rows, levels = field.grid.shape[0], field.levels
         fit = max_bytes / (field.grid.x.size / rows * field.dtype.itemsize)  # rows of one level
@@ -89,7 +87,7 @@ class MemberReader(EnsembleStore):
     def read(self, member: int, name: str, rows: slice = ALL, levels: slice = ALL) -> np.ndarray:
         block, entry = Block(member, name, levels, rows), self.survey.entries[name]
         variable, window = self.find(block)
-        raw, key = self._raw(variable, window), _key(block)
+        raw, key = variable.block(window), _key(block)
         stored = None if key[1:] in self._gapless else raw.copy()  # for decoding changes it
         values = entry.storage.from_file(variable.packing(self.survey.settings.missing).decode(raw))
         if entry.mask:
@@ -107,16 +105,13 @@ class MemberReader(EnsembleStore):
         """What the file stores in these gaps of a block. If they are those that reading found, and
         all held one number, as on most land, the file is not read again."""
         count, fill = self._fills.get(_key(block), (-1, None))
-        return fill if count == np.count_nonzero(gaps) else self._raw(*self.find(block))
+        variable, window = self.find(block)
+        return fill if count == np.count_nonzero(gaps) else variable.block(window)
 
     def find(self, block: Block) -> tuple[FileVariable, Window]:
         """Where a block lies in its member's open files."""
         window = self.survey.entries[block.name].storage.window(block.rows, block.levels)
         return self.catalog(block.member).require(block.name), window
-
-    def _raw(self, variable: FileVariable, window: Window) -> np.ndarray:
-        chunks = self.deflated.chunks(variable)
-        return chunks.read(variable.index(window)) if chunks else variable.raw(window)
 
     def locate(self, member: int, name: str, level: int, column: int) -> str:
         variable = self.catalog(member).require(name)
@@ -154,7 +149,6 @@ class MemberReader(EnsembleStore):
 
     def close(self) -> None:
         if self._open:
-            self.deflated.close()
             self._open[1].close()
             self._open = None
 
@@ -167,15 +161,6 @@ def _key(block: Block) -> tuple:
     """A slice cannot be hashed before Python 3.12."""
     member, name, levels, rows = block
     return member, name, levels.start, levels.stop, rows.start, rows.stop
-
-
-def _chunk_of(variable: FileVariable) -> dict[str, int]:
-    """By dimension; empty where any part can be read at no cost to the rest."""
-    stored: Any = variable.stored
-    filters = (stored.filters() if hasattr(stored, "filters") else None) or {}
-    if not any(filters.values()) or not isinstance(lengths := stored.chunking(), list | tuple):
-        return {}
-    return dict(zip(variable.all_dims, lengths))
 
 
 def _even_step(wanted: float, chunk: int, length: int) -> int:

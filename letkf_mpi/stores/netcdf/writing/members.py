@@ -1,19 +1,17 @@
 """Writing members: each is its background again, with new values for the analysed fields."""
 
+from collections import defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from letkf_mpi.ensemble.store import Block, EnsembleWriter
-from letkf_mpi.stores.netcdf.chunks import Deflated
-from letkf_mpi.stores.netcdf.files import FileVariable, Window, writing
+from letkf_mpi.stores.formats.dataset import Index, Replaced, copy_file, reading, writing
+from letkf_mpi.stores.netcdf.files import FileVariable, Window
 from letkf_mpi.stores.netcdf.packing import Packing
-from letkf_mpi.stores.netcdf.parts import refuse_borrowed
 from letkf_mpi.stores.netcdf.reader import Group, MemberReader
 from letkf_mpi.stores.netcdf.writing import consistency
-from letkf_mpi.stores.netcdf.writing.copying import copy_file
-from letkf_mpi.stores.netcdf.zarr_store import Array
 
 
 class Encoded(NamedTuple):
@@ -21,7 +19,7 @@ class Encoded(NamedTuple):
 
     block: Block
     size: int
-    box: tuple
+    box: Index
     content: Any
     """Numbers; or the chunks that hold them, encoded."""
     rounding: np.ndarray | None = None
@@ -45,7 +43,7 @@ class MemberWriter(EnsembleWriter):
         self._lacking = dict.fromkeys(targets, values)
         self._rounding: dict[str, np.ndarray] = {}
         self._stale = False
-        self._homes: dict[Group, dict[str, tuple[Path, str, bool]]] = {}
+        self._places: dict[Group, dict[str, _Hdf5Place]] = {}
 
     def blocks(self, name: str, max_bytes: float) -> list[tuple[slice, slice]]:
         return self.background.blocks(name, max_bytes)
@@ -66,19 +64,22 @@ class MemberWriter(EnsembleWriter):
         if (kept := np.isnan(values)).any():
             raw = np.where(kept, reader.stored_in(block, kept), raw)
         index = variable.index(window)
-        if self._datasets(block.member) and (chunks := reader.deflated.chunks(variable)):
-            from letkf_mpi.stores.netcdf.writing import afresh
+        afresh = self._rewritten(block.member).get(block.name)
+        with reading(variable):
+            if afresh and afresh.chunks:
+                from letkf_mpi.stores.formats.netcdf.afresh import encode
 
-            along = reader.catalog(block.member).member_dims.get(variable.file)
-            axis = variable.all_dims.index(along) if along else None
-            return Encoded(block, raw.size, index, afresh.encode(chunks, index, raw, axis), lost)
-        files = variable.stored.encode(index, raw) if isinstance(variable.stored, Array) else None
-        return Encoded(block, raw.size, index, files or raw, lost)
+                along = reader.catalog(block.member).member_dims.get(variable.file)
+                axis = variable.all_dims.index(along) if along else None
+                content = encode(_deflated(variable), index, raw, axis)
+            else:
+                content = variable.stored.encode(index, raw)
+        return Encoded(block, raw.size, index, content, lost)
 
     def store(self, encoded: Encoded) -> None:
         member = encoded.block.member
         if (paths := self._result.paths(member)) not in self._open:
-            sources, datasets = self.background.paths(member), self._datasets(member)
+            sources, datasets = self.background.paths(member), self._rewritten(member)
             self._open[paths] = (
                 _Fresh(sources, paths, datasets)
                 if datasets
@@ -106,38 +107,51 @@ class MemberWriter(EnsembleWriter):
         while paths == self._result.paths(0) and self._rounding:
             consistency.warn_if_swallowed(*self._rounding.popitem())
 
-    def _replaced(self, member: int) -> list[tuple[FileVariable, str | None]]:
-        """What need not be copied, each with its dimension of members."""
-        catalog = self.background.catalog(member)
-        variables = map(catalog.require, self.background.layout.analysed if self.whole else ())
-        return [(one, catalog.member_dims.get(one.file)) for one in variables]
+    def _replaced(self, member: int) -> dict[Path, list[Replaced]]:
+        """By file, what need not be copied."""
+        catalog, found = self.background.catalog(member), defaultdict(list)
+        for one in map(catalog.require, self.background.layout.analysed if self.whole else ()):
+            along = catalog.member_dims.get(one.file)
+            picked = [None if dim == along else one.file.fixed.get(dim) for dim in one.all_dims]
+            found[one.file.path].append(Replaced(one.stored, picked))
+        return found
 
-    def _datasets(self, member: int) -> dict[str, tuple[Path, str, bool]]:
-        if (paths := self.background.paths(member)) not in self._homes:
+    def _rewritten(self, member: int) -> dict[str, "_Hdf5Place"]:
+        if (paths := self.background.paths(member)) not in self._places:
             catalog = self.background.catalog(member)
             variables = {name: catalog.require(name) for name in self._names}
             for variable in variables.values():
-                refuse_borrowed(variable)
+                variable.refuse_linked()
             self._stale |= any(map(consistency.has_stale, variables.values()))
-            self._homes[paths] = _datasets(variables, self.background.deflated)
-        return self._homes[paths]
+            with reading(catalog):
+                self._places[paths] = _hdf5_places(variables)
+        return self._places[paths]
 
 
-def _datasets(
-    variables: dict[str, FileVariable], files: Deflated
-) -> dict[str, tuple[Path, str, bool]]:
-    """Each variable's file and HDF5 dataset, and whether it is deflated. It is empty unless some
-    are, and none needs NetCDF itself, for its quantization or for another filter."""
-    if not any(map(files.chunks, variables.values())):
+class _Hdf5Place(NamedTuple):
+    path: Path
+    dataset: str
+    chunks: bool
+    """Whether it is deflated, and so written as whole chunks."""
+
+
+def _deflated(variable: FileVariable) -> Any:
+    return getattr(variable.stored, "deflated", None)
+
+
+def _hdf5_places(variables: dict[str, FileVariable]) -> dict[str, _Hdf5Place]:
+    """Where each variable lies, if the files are to be written afresh: that is, if some are
+    deflated, and none needs NetCDF itself, for its quantization or for another filter."""
+    if not any(map(_deflated, variables.values())):
         return {}
     found = {}
     for name, variable in variables.items():
-        dataset, deflated = files.dataset(variable), bool(files.chunks(variable))
-        if dataset is None or variable.stored.quantization():
+        dataset, deflated = getattr(variable.stored, "hdf5", None), bool(_deflated(variable))
+        if dataset is None or variable.stored.values.quantization():
             return {}
         if not deflated and dataset.id.get_create_plist().get_nfilters():
             return {}
-        found[name] = variable.file.path, dataset.name, deflated
+        found[name] = _Hdf5Place(variable.file.path, dataset.name, deflated)
     return found
 
 
@@ -149,22 +163,17 @@ class _Copy:
         sources: Group,
         targets: Group,
         result: MemberReader,
-        replaced: list[tuple[FileVariable, str | None]],
+        replaced: dict[Path, list[Replaced]],
     ) -> None:
         for source, target in zip(sources, targets):
-            copy_file(source, target, [one for one in replaced if one[0].file.path == source])
-        self._catalog, self._result = result.open(targets, "r+"), result
+            copy_file(source, target, replaced[source])
+        self._catalog = result.open(targets, "r+")
 
     def store(self, encoded: Encoded) -> None:
-        member, name, levels, rows = encoded.block
-        self._catalog.choose(member % self._result.members_per_file)
-        window = self._result.survey.entries[name].storage.window(rows, levels)
-        variable = self._catalog.require(name)
-        if isinstance(encoded.content, dict):
-            with writing(variable.file.path):
-                variable.stored.put(encoded.content)
-        else:
-            variable.store(encoded.content, window)
+        variable = self._catalog.require(encoded.block.name)
+        with writing(variable.file.path):
+            variable.stored.put(encoded.box, encoded.content)
+        variable.drop_stale()
 
     def close(self) -> None:
         self._catalog.close()
@@ -173,17 +182,15 @@ class _Copy:
 class _Fresh:
     """A member's files, of which those with analysed fields are written afresh."""
 
-    def __init__(
-        self, sources: Group, targets: Group, datasets: dict[str, tuple[Path, str, bool]]
-    ) -> None:
-        from letkf_mpi.stores.netcdf.writing.afresh import Afresh
+    def __init__(self, sources: Group, targets: Group, datasets: dict[str, _Hdf5Place]) -> None:
+        from letkf_mpi.stores.formats.netcdf.afresh import Hdf5Rewriter
 
         self._datasets, self._files = datasets, {}
         for source, target in zip(sources, targets):
             if here := {
                 name: deflated for path, name, deflated in datasets.values() if path == source
             }:
-                self._files[source] = Afresh(source, target, list(filter(here.get, here)))
+                self._files[source] = Hdf5Rewriter(source, target, list(filter(here.get, here)))
             else:
                 copy_file(source, target)
 

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
+from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.errors import InputError
+from letkf_mpi.stores.formats.dataset import copy_file, writing
 from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.clock import SAME_TIME, clocks
+from letkf_mpi.stores.netcdf.clock import SAME_TIME, TimeVariable, clocks
 from letkf_mpi.stores.netcdf.conventions import role
-from letkf_mpi.stores.netcdf.files import FileVariable
+from letkf_mpi.stores.netcdf.files import File, FileVariable
 from letkf_mpi.stores.netcdf.packing import Packing
-from letkf_mpi.stores.netcdf.parts import paths_of, refuse_borrowed
+from letkf_mpi.stores.netcdf.parts import paths_of
 from letkf_mpi.stores.netcdf.reader import MemberReader
-from letkf_mpi.stores.netcdf.writing.copying import copy_file
-from letkf_mpi.stores.netcdf.writing.extract import extract, set_time
 from letkf_mpi.stores.netcdf.writing.members import replace_values
 
 log = logging.getLogger("letkf")
@@ -68,7 +68,7 @@ def write_state(
     """Write a member's files again, for one time and that member alone, holding `state`."""
     paths = [paths] if isinstance(paths, Path) else paths
     for variable in filter(None, map(background.catalog(member).find, state)):
-        refuse_borrowed(variable)
+        variable.refuse_linked()
     copy_state(background, member, paths)
     held = background.catalog(member).times
     if state or not held or abs(held[0] - time) >= SAME_TIME:
@@ -84,7 +84,7 @@ def copy_state(background: MemberReader, member: int, paths: Sequence[Path]) -> 
             if any(file.sizes[dim] > 1 for dim in file.fixed):
                 with background.opener(part, "r") as one:
                     one.fixed = file.fixed
-                    extract(one, targets[part], without=source.member_dims.get(file))
+                    one.extract(targets[part], without=source.member_dims.get(file))
             else:
                 copy_file(part, targets[part])
 
@@ -100,7 +100,7 @@ def redate(
             if variable and variable.numeric and name not in coordinates:
                 _store(like, variable, values)
         for file in target.files if before is not None or len(paths) == 1 else ():
-            set_time(file, before, time, like.layout.calendar)
+            _set_time(file, before, time, like.layout.calendar)
 
 
 def _store(like: MemberReader, variable: FileVariable, values: np.ndarray) -> None:
@@ -124,3 +124,21 @@ def _replace_all(variable: FileVariable, packing: Packing, values: np.ndarray) -
         lost &= ~np.isnan(packing.decode(variable.raw()))
         variable.store(np.where(lost, packing.fill, variable.raw()))
     return replace_values(variable, packing, values, {})
+
+
+def _set_time(file: File, before: float | None, time: float, calendar: str) -> None:
+    """Set every clock that told the time `before`; or add one, if there was none and it can be."""
+    if before is not None:
+        for clock in clocks(file):
+            if _tells(clock, before):
+                clock.set(time)
+        return
+    with writing(file.path):
+        file.dataset.add_time(time, {"standard_name": "time", "units": EPOCH, "calendar": calendar})
+
+
+def _tells(clock: TimeVariable, time: float) -> bool:
+    try:
+        return not clock.dims and bool(abs(clock.seconds() - time) < SAME_TIME)
+    except ValueError:
+        return False

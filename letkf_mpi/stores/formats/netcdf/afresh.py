@@ -12,22 +12,22 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from letkf_mpi.stores.netcdf.chunks import Chunks, Index
-from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.formats.dataset import Index, writing
+from letkf_mpi.stores.formats.netcdf.chunks import Chunks
 
 _COPIED_BYTES = 16e6
 
 
-class Part(NamedTuple):
-    """Values for a chunk that other pieces also write to."""
+class PartialChunk(NamedTuple):
+    """Values for a chunk that other blocks also write to."""
 
     where: tuple[slice, ...]
     values: np.ndarray
     expected: int
-    """How many values all those pieces have for it."""
+    """How many values all those blocks have for it."""
 
 
-Content = dict[tuple[int, ...], bytes | Part]
+Content = dict[tuple[int, ...], bytes | PartialChunk]
 """By the corner of each chunk."""
 
 
@@ -41,7 +41,7 @@ def encode(chunks: Chunks, index: Index, raw: np.ndarray, members: int | None) -
             n for axis, n in enumerate(extent) if isinstance(index[axis], slice) or axis == members
         )
         if (expected := math.prod(changing)) > raw[in_box].size:
-            found[corner] = Part(in_chunk, raw[in_box], expected)
+            found[corner] = PartialChunk(in_chunk, raw[in_box], expected)
             continue
         if expected == math.prod(chunks.chunk):
             chunk = raw[in_box]
@@ -58,7 +58,7 @@ def _begin(chunks: Chunks, corner: tuple[int, ...], expected: int) -> np.ndarray
     return chunks.blank() if whole else chunks.decode(corner)
 
 
-class Afresh:
+class Hdf5Rewriter:
     """A copy of `source` in the making, whose deflated datasets `replaced` are given new chunks."""
 
     def __init__(self, source: Path, target: Path, replaced: Collection[str]) -> None:
@@ -76,7 +76,7 @@ class Afresh:
     def store(self, name: str, content: Content) -> None:
         with writing(self._path):
             for corner, new in content.items():
-                if isinstance(new, Part):
+                if isinstance(new, PartialChunk):
                     begun = self._begun.get((name, corner))
                     chunk, count = begun or (_begin(self._chunks(name), corner, new.expected), 0)
                     chunk[new.where] = new.values
@@ -98,7 +98,7 @@ class Afresh:
                 _copy_chunks(self._source[name], self._target[name], written)
 
     def _chunks(self, name: str) -> Chunks:
-        chunks = Chunks.of(self._source[name], f"{self._source.filename}: {name}")
+        chunks = Chunks.of(self._source[name])
         assert chunks
         return chunks
 

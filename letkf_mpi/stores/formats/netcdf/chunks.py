@@ -3,15 +3,12 @@
 import math
 from collections.abc import Iterator
 from itertools import product
-from pathlib import Path
 from typing import Any, NamedTuple
 
-import netCDF4
 import numpy as np
 
-from letkf_mpi.stores.netcdf.files import FileVariable, reading
+from letkf_mpi.stores.formats.dataset import Index
 
-Index = tuple[int | slice, ...]
 _DEFLATE, _SHUFFLE = 1, 2
 
 
@@ -26,21 +23,20 @@ class Overlap(NamedTuple):
 class Chunks:
     """An HDF5 dataset whose filters are deflate, and perhaps shuffle before it."""
 
-    def __init__(self, dataset: Any, place: str, level: int, shuffled: bool) -> None:
+    def __init__(self, dataset: Any, level: int, shuffled: bool) -> None:
         self.dataset, self.shape, self.chunk = dataset, dataset.shape, dataset.chunks
-        self.dtype, self._place, self._shuffled = dataset.dtype, place, shuffled
-        self._level = (
-            1 if level < 4 else 2
-        )  # ISA-L's third is slower than its second, and no tighter
+        self.dtype, self._shuffled = dataset.dtype, shuffled
+        # ISA-L's third level is slower than its second, and no tighter.
+        self._level = 1 if level < 4 else 2
         self._last: dict[tuple[int, ...], np.ndarray] = {}
 
     @classmethod
-    def of(cls, dataset: Any, place: str) -> "Chunks | None":
+    def of(cls, dataset: Any) -> "Chunks | None":
         settings = dataset.id.get_create_plist()
         filters = [settings.get_filter(n) for n in range(settings.get_nfilters())]
         if [one[0] for one in filters] not in ([_DEFLATE], [_SHUFFLE, _DEFLATE]):
             return None
-        return cls(dataset, place, filters[-1][2][0], len(filters) == 2)
+        return cls(dataset, filters[-1][2][0], len(filters) == 2)
 
     def box(self, index: Index) -> list[range]:
         return [
@@ -74,10 +70,8 @@ class Chunks:
         for corner, in_chunk, in_box in self.overlaps(box):
             chunk = last[corner] if corner in last else self.decode(corner)
             values[in_box] = chunk[in_chunk]
-            if values[in_box].size < math.prod(
-                self.extent(corner)
-            ):  # the next member's too, perhaps
-                self._last[corner] = chunk
+            if values[in_box].size < math.prod(self.extent(corner)):
+                self._last[corner] = chunk  # the next member's too, perhaps
         return values.reshape([len(r) for r, at in zip(box, index) if isinstance(at, slice)])
 
     def decode(self, corner: tuple[int, ...]) -> np.ndarray:
@@ -92,8 +86,7 @@ class Chunks:
         if len(data) != chunk.nbytes:  # never written, or damaged: the library knows what to do
             there = tuple(slice(c, c + n) for c, n in zip(corner, self.extent(corner)))
             chunk = self.blank()
-            with reading(self._place):
-                chunk[tuple(map(slice, self.extent(corner)))] = self.dataset[there]
+            chunk[tuple(map(slice, self.extent(corner)))] = self.dataset[there]
             return chunk
         planes = np.frombuffer(data, np.uint8).reshape(self._planes, -1)
         for plane, place in zip(
@@ -115,42 +108,3 @@ class Chunks:
     def _planes(self) -> int:
         """Shuffling puts the first bytes of all values together, then their second, and so on."""
         return self.dtype.itemsize if self._shuffled else 1
-
-
-class Deflated:
-    """The deflated variables of a member's files. HDF5 is not loaded until one is met."""
-
-    def __init__(self) -> None:
-        self._files: dict[Path, Any] = {}
-        self._chunks: dict[FileVariable, Chunks | None] = {}
-
-    def chunks(self, variable: FileVariable) -> Chunks | None:
-        """None for a variable that is stored in any other way."""
-        if variable not in self._chunks:
-            deflated = _filters(variable).get("zlib") and (dataset := self.dataset(variable))
-            self._chunks[variable] = Chunks.of(dataset, str(variable)) if deflated else None
-        return self._chunks[variable]
-
-    def dataset(self, variable: FileVariable) -> Any:
-        """As HDF5 has it; None if that is not just as NetCDF shows it."""
-        if not _filters(variable):
-            return None
-        import h5py
-
-        stored, path = variable.stored, variable.file.path
-        if path not in self._files:
-            with reading(path):
-                self._files[path] = h5py.File(path, "r", locking=False)
-        group = self._files[path][stored.group().path]
-        dataset = group.get(f"_nc4_non_coord_{stored.name}") or group.get(stored.name)
-        return dataset if getattr(dataset, "shape", None) == stored.shape else None
-
-    def close(self) -> None:
-        for file in self._files.values():
-            file.close()
-        self._files, self._chunks = {}, {}
-
-
-def _filters(variable: FileVariable) -> dict[str, Any]:
-    """Empty for a variable that is not in an HDF5 file."""
-    return dict((isinstance(variable.stored, netCDF4.Variable) and variable.stored.filters()) or {})

@@ -1,54 +1,60 @@
 """Making a file of one time and one member out of a file of many."""
 
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
 
-from letkf_mpi.cf.time import EPOCH
-from letkf_mpi.stores.netcdf.clock import SAME_TIME, TimeVariable, clocks
-from letkf_mpi.stores.netcdf.files import File, writing
-from letkf_mpi.stores.netcdf.zarr_store import Group
 
-
-def extract(file: File, path: Path, without: str | None) -> None:
-    """Copy the slice that a file is turned to, leaving out the dimension `without`."""
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        if isinstance(file.dataset, Group):
-            file.dataset.extract(path, file.fixed, without)
-            return
-        with netCDF4.Dataset(path, "w", format=file.dataset.data_model) as target:
-            _copy_group(file, file.dataset, target, without, {})
-
-
-def _copy_group(file: File, source: Any, target: Any, without: str | None, types: dict) -> None:
-    """`types` are the target's own, by name, in the groups that hold this one."""
+def extract(source: Any, path: Path, fixed: Mapping[str, int], without: str | None) -> None:
+    """Copy one index along the `fixed` dimensions, leaving out the dimension `without`."""
+    defined = Counter(name for group in _groups(source) for name in group.dimensions)
 
     def known_as(dim: Any) -> str:
-        path = f"{dim.group().path}/{dim.name}".lstrip("/")
-        return path if path in file.sizes else dim.name
+        """As `File` names it: with its group's path only if the name is not unique."""
+        return f"{dim.group().path}/{dim.name}".lstrip("/") if defined[dim.name] > 1 else dim.name
 
+    with netCDF4.Dataset(path, "w", format=source.data_model) as target:
+        _copy_group(source, target, known_as, fixed, without, {})
+
+
+def _groups(group: Any) -> Iterator[Any]:
+    yield group
+    for inner in group.groups.values():
+        yield from _groups(inner)
+
+
+def _copy_group(
+    source: Any,
+    target: Any,
+    known_as: Callable[[Any], str],
+    fixed: Mapping[str, int],
+    without: str | None,
+    types: dict,
+) -> None:
+    """`types` are the target's own, by name, in the groups that hold this one."""
     target.setncatts({name: source.getncattr(name) for name in source.ncattrs()})
     types = types | _copy_types(source, target)
     for name, dim in source.dimensions.items():
         if known_as(dim) != without:
-            size = 1 if known_as(dim) in file.fixed else len(dim)
+            size = 1 if known_as(dim) in fixed else len(dim)
             target.createDimension(name, None if dim.isunlimited() else size)
     # All are defined before any is written, or NetCDF-3 would move the data each time.
     copies = []
     for variable in source.variables.values():
         dims = list(map(known_as, variable.get_dims()))
         kept = [axis for axis, dim in enumerate(dims) if dim != without]
-        index = [file.fixed.get(dim, slice(None)) for dim in dims]
+        index = [fixed.get(dim, slice(None)) for dim in dims]
         place = [index[axis] if isinstance(index[axis], slice) else 0 for axis in kept]
         copies.append((variable, index, _define(variable, target, kept, types), place))
     for variable, index, copy, place in copies:
         if variable.size:
             copy[tuple(place) or ...] = variable[tuple(index) or ...]
     for name, group in source.groups.items():
-        _copy_group(file, group, target.createGroup(name), without, types)
+        _copy_group(group, target.createGroup(name), known_as, fixed, without, types)
 
 
 def _copy_types(source: Any, target: Any) -> dict[str, Any]:
@@ -60,7 +66,7 @@ def _copy_types(source: Any, target: Any) -> dict[str, Any]:
 
 
 def _define(variable: Any, target: Any, kept: list[int], types: dict) -> Any:
-    """Its like, with just these of its axes."""
+    """A variable like this one, with just the axes `kept`."""
     attributes = {name: variable.getncattr(name) for name in variable.ncattrs()}
     fill = attributes.pop("_FillValue", None)
     if fill is not None and np.asarray(fill).dtype.kind == "f" and variable.dtype.kind != "f":
@@ -81,26 +87,3 @@ def _storage(variable: Any) -> dict[str, Any]:
     found = {key: filters[key] for key in ("complevel", "shuffle", "fletcher32")}
     compression = next(filter(filters.get, ("zlib", "zstd", "bzip2")), None)
     return found | {"compression": compression, "endian": variable.endian()}
-
-
-def set_time(file: File, before: float | None, time: float, calendar: str) -> None:
-    """Set every clock that told the time `before`; or add one, if there was none and it can be."""
-    if before is not None:
-        for clock in clocks(file):
-            if _tells(clock, before):
-                clock.set(time)
-        return
-    if not isinstance(file.dataset, netCDF4.Dataset):  # plain HDF5
-        return
-    with writing(file.path):
-        name = "valid_time" if "time" in {*file.variables, *file.sizes} else "time"
-        added = file.dataset.createVariable(name, "f8")
-        added.setncatts({"standard_name": "time", "units": EPOCH, "calendar": calendar})
-        added[...] = time
-
-
-def _tells(clock: TimeVariable, time: float) -> bool:
-    try:
-        return not clock.dims and bool(abs(clock.seconds() - time) < SAME_TIME)
-    except ValueError:
-        return False

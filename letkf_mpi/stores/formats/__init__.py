@@ -1,0 +1,1 @@
+"""The formats in which members are stored, each seen as a `Dataset` of named arrays."""

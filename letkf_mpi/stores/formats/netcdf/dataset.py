@@ -1,0 +1,265 @@
+"""A NetCDF or HDF5 file as a `Dataset`."""
+
+import fcntl
+import os
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+
+from letkf_mpi.errors import InputError
+from letkf_mpi.stores.formats.dataset import Array, Dataset, Index, Replaced
+from letkf_mpi.stores.formats.netcdf import copying
+from letkf_mpi.stores.formats.netcdf.chunks import Chunks
+from letkf_mpi.stores.formats.netcdf.classic import whole_length
+from letkf_mpi.stores.formats.netcdf.extract import extract
+
+_CANNOT_WRITE = -103
+_HDF5 = b"\x89HDF"
+
+
+class NetcdfArray(Array):
+    """A variable of the NetCDF library, which is asked for nothing until that is needed."""
+
+    def __init__(self, variable: Any, dataset: "NetcdfDataset") -> None:
+        self.values, self._dataset = variable, dataset
+        simple = isinstance(variable.datatype, np.dtype)
+        self.dtype = variable.dtype if simple else np.dtype(object)
+
+    @cached_property
+    def dimensions(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.values.dimensions
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:  # type: ignore[override]
+        return self.values.shape
+
+    @cached_property
+    def attributes(self) -> dict[str, Any]:  # type: ignore[override]
+        return _attributes(self.values)
+
+    @property
+    def chunks(self) -> tuple[int, ...] | None:  # type: ignore[override]
+        return tuple(self.values.chunking()) if any(self._filters.values()) else None
+
+    @cached_property
+    def _filters(self) -> dict[str, Any]:
+        """Empty in NetCDF-3."""
+        return self.values.filters() or {}
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        return np.asarray(self.values[index])
+
+    def set_attribute(self, name: str, value: Any) -> None:
+        if value is not None:
+            self.values.setncattr(name, value)
+        elif name in self.attributes:
+            self.values.delncattr(name)
+        super().set_attribute(name, value)
+
+    def read_block(self, index: Index) -> np.ndarray:
+        return self.deflated.read(index) if self.deflated else self[index]
+
+    @cached_property
+    def deflated(self) -> Chunks | None:
+        """Its chunks, if deflate and shuffle are their only filters."""
+        deflated = self._filters.get("zlib") and not self._dataset.writable and self.hdf5
+        return Chunks.of(self.hdf5) if deflated else None
+
+    @cached_property
+    def hdf5(self) -> Any:
+        """As h5py has it; None if it is in NetCDF-3, or is not just as NetCDF shows it."""
+        if not self._filters:
+            return None
+        group, name = self._dataset.root.hdf5[self.values.group().path], self.values.name
+        found = group.get(f"_nc4_non_coord_{name}") or group.get(name)
+        return found if getattr(found, "shape", None) == self.shape else None
+
+
+class NetcdfDataset(Dataset):
+    suffix = ".nc"
+
+    def __init__(
+        self, group: Any, path: Path, writable: bool, root: "NetcdfDataset | None" = None
+    ) -> None:
+        self._group, self._path, self.writable, self.root = group, path, writable, root or self
+        self.arrays = {name: NetcdfArray(one, self) for name, one in group.variables.items()}
+        self.groups = {
+            name: NetcdfDataset(inner, path, writable, self.root)
+            for name, inner in group.groups.items()
+        }
+        self.sizes = {name: len(size) for name, size in group.dimensions.items()}
+        for variable in group.variables.values() if writable else ():
+            # `Packing` sees to least_significant_digit: the library would round the fills too.
+            netCDF4.Variable._has_lsd.__set__(variable, False)  # type: ignore[attr-defined]
+
+    @classmethod
+    def recognises(cls, path: Path, start: bytes) -> bool:
+        return start.startswith((b"CDF", _HDF5))
+
+    @classmethod
+    def open(cls, path: Path, writable: bool) -> Dataset:
+        try:
+            return cls(open_netcdf(path, writable), path, writable)
+        except OSError as error:
+            if error.errno != _CANNOT_WRITE:
+                raise
+        return _Hdf5Dataset.open(path, writable)
+
+    @cached_property
+    def attributes(self) -> dict[str, Any]:  # type: ignore[override]
+        return _attributes(self._group)
+
+    @cached_property
+    def hdf5(self) -> Any:
+        """The same file through h5py, which is loaded only for this."""
+        import h5py
+
+        return h5py.File(self._path, "r", locking=False)
+
+    def close(self) -> None:
+        if "hdf5" in self.__dict__:
+            self.hdf5.close()
+        if self._group.isopen():
+            self._group.close()
+
+    @classmethod
+    def copy(cls, source: Path, target: Path, replaced: Sequence[Replaced] = ()) -> None:
+        if replaced and source.stat().st_size > copying.LARGE_BYTES:
+            copying.copy_around(source, target, sorted(_spans(source, replaced)))
+        else:
+            shutil.copyfile(source, target)
+
+    def extract(self, path: Path, fixed: Mapping[str, int], without: str | None) -> None:
+        extract(self._group, path, fixed, without)
+
+    def add_time(self, seconds: float, attributes: Mapping[str, str]) -> None:
+        name = "valid_time" if "time" in {*self.arrays, *self.sizes} else "time"
+        added = self._group.createVariable(name, "f8")
+        added.setncatts(attributes)
+        added[...] = seconds
+
+    def refuse_linked(self, name: str) -> None:
+        if self._group.disk_format != "HDF5" or hasattr(self._group, "_NCProperties"):
+            return  # NetCDF itself makes no such variable, and so h5py need not be loaded
+        import h5py
+
+        one = self.hdf5.get(name)
+        if isinstance(one, h5py.Dataset) and (
+            one.is_virtual or one.external or one.id.fileno != self.hdf5.id.fileno
+        ):
+            raise InputError(
+                f"{self._path}: {name} keeps its values in another file (it is virtual, "
+                "external or a link), which writing it would change; make a file that holds "
+                "them, as `nccopy` does"
+            )
+
+
+def _spans(path: Path, replaced: Sequence[Replaced]) -> Iterator[copying.Span]:
+    for array, picked in replaced:
+        if isinstance(array, NetcdfArray) and array.shape:
+            yield from copying.spans(path, array.values, array.hdf5, picked)
+
+
+class _Hdf5Array(Array):
+    def set_attribute(self, name: str, value: Any) -> None:
+        if value is not None:
+            self.values.attrs[name] = value
+        elif name in self.attributes:
+            del self.values.attrs[name]
+        super().set_attribute(name, value)
+
+
+class _Hdf5Dataset(Dataset):
+    """A plain HDF5 file, which the NetCDF library reads and will not write."""
+
+    @classmethod
+    def open(cls, path: Path, writable: bool) -> Dataset:
+        import h5py
+
+        # It is described as NetCDF sees it, which must close it before h5py opens it.
+        with NetcdfDataset.open(path, False) as seen:
+            described = {
+                place: (
+                    {n: (one.dimensions, one.attributes) for n, one in group.arrays.items()},
+                    group.attributes,
+                    group.sizes,
+                    list(group.groups),
+                )
+                for place, group in seen.walk()
+            }
+        file = h5py.File(path, "r+")
+
+        def attached(place: str) -> _Hdf5Dataset:
+            arrays, attributes, sizes, groups = described[place]
+            dataset = cls(
+                {n: _Hdf5Array(dims, file[place + n], its) for n, (dims, its) in arrays.items()},
+                attributes,
+                {name: attached(f"{place}{name}/") for name in groups},
+            )
+            dataset.sizes, dataset._file = sizes, file
+            return dataset
+
+        return attached("")
+
+    _file: Any
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _attributes(owner: Any) -> dict[str, Any]:
+    return {name: owner.getncattr(name) for name in owner.ncattrs()}
+
+
+def open_netcdf(path: Path, writable: bool = False) -> netCDF4.Dataset:
+    """The library's own dataset, which gives numbers and characters as they are stored."""
+    _check_form(path)
+    try:
+        dataset = netCDF4.Dataset(path.absolute(), "r+" if writable else "r")
+    except OSError as error:
+        if error.errno != _CANNOT_WRITE:
+            _refuse_if_unlockable(path)
+        raise
+    dataset.set_auto_maskandscale(False)
+    dataset.set_auto_chartostring(False)
+    return dataset
+
+
+def _refuse_if_unlockable(path: Path) -> None:
+    """HDF5 locks a file to open it, and reports a lock that it cannot take as any other fault."""
+    with path.open("rb") as stream:
+        try:
+            fcntl.flock(stream, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except OSError as error:
+            unlocked = os.environ.get("HDF5_USE_FILE_LOCKING") in ("FALSE", "0")
+            if unlocked or stream.read(3) == b"CDF":
+                return
+            busy = isinstance(error, BlockingIOError)
+            cause = (
+                "another program has it open for writing"
+                if busy
+                else "its file system has no locks"
+            )
+            raise InputError(
+                f"{path}: cannot be locked, for {cause}; "
+                "set HDF5_USE_FILE_LOCKING=FALSE before Python starts"
+            ) from None
+
+
+def _check_form(path: Path) -> None:
+    with path.open("rb") as stream:
+        start = stream.peek(128)[:128]  # a bulletin's heading may come before the GRIB
+        if b"GRIB" in start and not start.startswith((b"CDF", b"\x89HDF")):
+            raise InputError(
+                f"{path}: is GRIB, not NetCDF; convert it with `cdo -f nc4 copy IN OUT.nc`, "
+                "`grib_to_netcdf -o OUT.nc IN` or `wgrib2 IN -netcdf OUT.nc`"
+            )
+        if stream.peek(4).startswith(b"CDF"):
+            needed, length = whole_length(stream), path.stat().st_size
+            if length < needed:
+                raise EOFError(f"it has {length} of its {needed} bytes")

@@ -1,0 +1,142 @@
+"""Views of datasets: an array without its ghost cells, and many files joined into one grid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from letkf_mpi.stores.formats.dataset import Array, Dataset, Index
+
+TILE = "tile"
+"""The dimension along which the tiles of a cubed sphere are stacked."""
+
+
+class TrimmedArray(Array):
+    """An array with names for its dimensions, and without its ghost cells."""
+
+    def __init__(self, whole: Array, dimensions: tuple[str, ...], halo: Sequence[int]) -> None:
+        super().__init__(dimensions, whole, whole.attributes)
+        self.shape = tuple(size - 2 * width for size, width in zip(whole.shape, halo))
+        self.chunks, self._halo = whole.chunks, halo
+
+    def _within(self, index: Index) -> Index:
+        inner = (
+            range(width, width + size)[i] for i, width, size in zip(index, self._halo, self.shape)
+        )
+        return tuple(i if isinstance(i, int) else slice(i.start, i.stop) for i in inner)
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        return self.values[self._within(index)]
+
+    def __setitem__(self, index: Index, raw: np.ndarray) -> None:
+        """Ghost cells that repeated the far side of the grid do so afterwards too."""
+        whole, index, repeats = self.values, self._within(index), []
+        for axis, (width, size) in enumerate(zip(self._halo, self.shape)):
+            for halo, original in ((0, size), (size + width, width)) if width else ():
+                ghosts, source = (
+                    (*index[:axis], slice(first, first + width), *index[axis + 1 :])
+                    for first in (halo, original)
+                )
+                before = whole[source]
+                if np.any(before) and np.array_equal(whole[ghosts], before):
+                    repeats.append((ghosts, source))
+        whole[index] = raw
+        for ghosts, source in repeats:
+            whole[ghosts] = whole[source]
+
+    def set_attribute(self, name: str, value: Any) -> None:
+        self.values.set_attribute(name, value)
+
+
+@dataclass(frozen=True)
+class FilePart:
+    """A tile, or one processor's subdomain."""
+
+    path: Path
+    dataset: Dataset
+    first: dict[str, int]
+    """By dimension, the index in the whole at which it starts."""
+    halo: dict[str, tuple[int, int]]
+    """By dimension, how many cells at its start and at its end are copies of a neighbour's."""
+
+
+class JoinedDataset(Dataset):
+    """Parts as one file. Tiles are stacked along a new first dimension, `TILE`, which `stacked`
+    variables take. Where no part lies, as over land, values are missing. A halo is written like
+    the rest, but is read only where no part has the cell for its own."""
+
+    def __init__(
+        self, parts: list[FilePart], sizes: dict[str, int], stacked: Sequence[str]
+    ) -> None:
+        first = parts[0].dataset
+        self.parts, self.sizes = parts, first.sizes | sizes
+        arrays = {n: _JoinedArray(parts, n, n in stacked, self.sizes) for n in first.arrays}
+        super().__init__(arrays, first.attributes)
+
+    def save(self, path: Path) -> None:
+        for part in self.parts:
+            part.dataset.save(part.path)
+
+    def close(self) -> None:
+        for part in self.parts:
+            part.dataset.close()
+
+    def refuse_linked(self, name: str) -> None:
+        for part in self.parts:
+            part.dataset.refuse_linked(name)
+
+
+class _JoinedArray(Array):
+    def __init__(
+        self, parts: list[FilePart], name: str, stacked: bool, sizes: dict[str, int]
+    ) -> None:
+        self._pieces = [(part.dataset.arrays[name], part) for part in parts]
+        first, self._stacked = self._pieces[0][0], stacked
+        super().__init__((TILE,) * stacked + first.dimensions, first, first.attributes)
+        self.shape = tuple(sizes[dim] for dim in self.dimensions)
+        self.chunks = (1,) * stacked + first.shape if first.chunks else None
+        self._has_halos = any(any(ends) for part in parts for ends in part.halo.values())
+
+    def _overlaps(
+        self, index: Index, halos: bool = True
+    ) -> tuple[list[range], list[tuple[Any, Index, Index]]]:
+        """The box that an index spans; and each piece that meets it, with where in either."""
+        box = [
+            range(size)[i] if isinstance(i, slice) else range(i, i + 1)
+            for i, size in zip(index, self.shape)
+        ]
+        found: list[tuple[Any, Index, Index]] = []
+        for piece, part in self._pieces:
+            inside, outside = [], []
+            for dim, wanted, size in zip(self.dimensions, box, (1,) * self._stacked + piece.shape):
+                start = part.first.get(dim, 0)
+                head, tail = (0, 0) if halos else part.halo.get(dim, (0, 0))
+                low, high = max(wanted.start, start + head), min(wanted.stop, start + size - tail)
+                inside.append(slice(low - start, high - start))
+                outside.append(slice(low - wanted.start, high - wanted.start))
+            if all(side.start < side.stop for side in inside):
+                found.append((piece, tuple(inside[self._stacked :]), tuple(outside)))
+        return box, found
+
+    def __getitem__(self, index: Index) -> np.ndarray:
+        if not self._pieces[0][1].first.keys() & self.dimensions:
+            return self.values[index]
+        box, overlaps = self._overlaps(index)
+        if self._has_halos:
+            overlaps += self._overlaps(index, halos=False)[1]
+        values = np.full([*map(len, box)], np.nan if self.dtype.kind == "f" else 0, self.dtype)
+        for piece, inside, outside in overlaps:
+            values[outside] = piece[inside]
+        return values[tuple(slice(None) if isinstance(i, slice) else 0 for i in index)]
+
+    def __setitem__(self, index: Index, values: np.ndarray) -> None:
+        box, overlaps = self._overlaps(index)
+        values = np.reshape(values, [*map(len, box)])
+        for piece, inside, outside in overlaps:
+            piece[inside] = values[outside][0] if self._stacked else values[outside]
+
+    def set_attribute(self, name: str, value: Any) -> None:
+        for piece, _ in self._pieces:
+            piece.set_attribute(name, value)
