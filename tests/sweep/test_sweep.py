@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import small_twin
-from letkf_driver.sweep.grid import Grid
+from letkf_driver.sweep.grid import SettingsGrid
 from letkf_driver.sweep.runs import in_words
 from program import letkf, read
 
@@ -88,7 +88,7 @@ def test_refusals_write_nothing(config, capsys, arguments, message):
     ],
 )
 def test_values_are_split_at_the_outer_commas(text, values):
-    assert Grid.parse([f"a.b={text}"]).axes == {"a.b": values}
+    assert SettingsGrid.parse([f"a.b={text}"]).axes == {"a.b": values}
 
 
 @pytest.mark.parametrize(

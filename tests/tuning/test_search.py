@@ -5,14 +5,18 @@ import math
 import numpy as np
 import pytest
 
-from letkf_driver.tuning.choice import RHO, VERTICAL, Axis, applied, value_of
+from letkf_driver.tuning.choice import RHO, VERTICAL, SearchAxis, applied, value_of
 from letkf_driver.tuning.folds import stations_of, turns
 from letkf_driver.tuning.scores import Scores
 from letkf_driver.tuning.search import Search
 from letkf_mpi.analysis.settings import CoreSettings, Inflation, Localization
 
 RADIUS = "localization", "horizontal_km"
-AXES = [Axis.over(RADIUS, 10, 1e4), Axis.over(RHO, 0.1, 400), Axis.over(VERTICAL, 0.1, 9, math.inf)]
+AXES = [
+    SearchAxis.over(RADIUS, 10, 1e4),
+    SearchAxis.over(RHO, 0.1, 400),
+    SearchAxis.over(VERTICAL, 0.1, 9, math.inf),
+]
 
 
 def line(count):

@@ -17,8 +17,9 @@ from letkf_driver.config.document import Document, as_data
 from letkf_driver.cycling.settings import CycleConfig, read_config
 from letkf_driver.results.folder import check_target, staged
 from letkf_driver.sweep import runs
-from letkf_driver.sweep.grid import Grid
+from letkf_driver.sweep.grid import SettingsGrid
 from letkf_driver.sweep.runs import Runs, Series
+from letkf_mpi import notices
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.text import write_csv
@@ -58,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace, comm: Communicator) -> None:
     if args.seeds < 1 or not 0 <= args.spin_up < 1:
         raise InputError("--seeds must be at least 1, and --spin-up from 0 to below 1")
-    grid, variants = Grid.parse(args.vary), {}
+    grid, variants = SettingsGrid.parse(args.vary), {}
     for overrides in map(grid.overrides, grid.points):
         name = " ".join(f"--set {shlex.quote(override)}" for override in overrides)
         variants[name] = read_config(Document(args.config, [*args.set, *overrides]))
@@ -96,7 +97,7 @@ def _names(results: dict[str, Runs]) -> list[str]:
 
 
 def _write_runs(
-    folder: Path, args: argparse.Namespace, grid: Grid, results: dict[str, Runs]
+    folder: Path, args: argparse.Namespace, grid: SettingsGrid, results: dict[str, Runs]
 ) -> None:
     names = _names(results)
     names = [name for name in names if not any(n.startswith(f"{name}.") for n in names)]
@@ -115,14 +116,14 @@ def _write_runs(
     (folder / MARK).write_text(json.dumps(about, indent=1) + "\n")
 
 
-def _show(folder: Path, grid: Grid, results: dict[str, Runs], score: str) -> None:
+def _show(folder: Path, grid: SettingsGrid, results: dict[str, Runs], score: str) -> None:
     from letkf_driver.sweep import heat_map
 
     scores = np.array([one.scores(score, 0) for one in results.values()])
     means = scores.mean(axis=1)
     heat_map.draw(folder / "sweep.png", grid, means, score)
     for failure in runs.failures(results):
-        log.warning("%s", failure)
+        notices.warn("sweep_run_failed", "{failure}", failure=failure)
     rows = [(*point, runs.in_words(row)) for point, row in zip(grid.points, scores)]
     log.info("\n%s\n", console.table([(*grid.axes, score), *rows]))
     if np.isfinite(means).any():

@@ -10,7 +10,7 @@ from letkf_mpi.errors import InputError
 
 
 @dataclass(frozen=True)
-class Grid:
+class SettingsGrid:
     axes: dict[str, list[str]]
     """By key, its values as `--set` takes them."""
 

@@ -8,7 +8,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from letkf_driver.sweep.grid import Grid
+from letkf_driver.sweep.grid import SettingsGrid
 
 
 def literal(text: str) -> str:
@@ -16,7 +16,7 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def draw(path: Path, grid: Grid, means: np.ndarray, title: str) -> None:
+def draw(path: Path, grid: SettingsGrid, means: np.ndarray, title: str) -> None:
     """The last key runs across, and all others down. The best cell is outlined."""
     *down, across = grid.axes
     columns = grid.axes[across]

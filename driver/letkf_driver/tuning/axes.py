@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.spatial import KDTree
 
-from letkf_driver.tuning.choice import RHO, VERTICAL, Axis, Choice, Key
+from letkf_driver.tuning.choice import RHO, VERTICAL, Choice, Key, SearchAxis
 from letkf_driver.tuning.withheld import Withheld
 
 STEPS = 2
@@ -18,13 +18,13 @@ FEWEST = 30
 """Scored rows of a type or of a variable, for it to have settings of its own."""
 
 
-def main_axes(withheld: Withheld) -> tuple[list[Axis], Choice]:
+def main_axes(withheld: Withheld) -> tuple[list[SearchAxis], Choice]:
     """The radius, the inflation and perhaps the vertical radius; and where to begin."""
     like, rows = withheld.like, withheld.columns
     nearest, usual, extent = _distances(withheld)
     key = "localization", "horizontal_km" if like.space.spherical else "horizontal"
-    across = Axis.over(key, max(STEPS * like.step, nearest), 4 * extent)
-    axes = [across, Axis.over(RHO, *INFLATIONS)]
+    across = SearchAxis.over(key, max(STEPS * like.step, nearest), 4 * extent)
+    axes = [across, SearchAxis.over(RHO, *INFLATIONS)]
     guess: dict[Key, float] = {key: across.ladder[across.rung(usual)], RHO: 1.0}
     z = rows["z"][withheld.scored]
     z = z[np.isfinite(z)]
@@ -32,28 +32,28 @@ def main_axes(withheld: Withheld) -> tuple[list[Axis], Choice]:
         low, high = np.percentile(z, [2, 98])
         if (depth := high - low) > 1e-9 * max(abs(low), abs(high)):
             axes.append(
-                up := Axis.over(VERTICAL, max(depth / 40, _level_gap(z)), 4 * depth, math.inf)
+                up := SearchAxis.over(VERTICAL, max(depth / 40, _level_gap(z)), 4 * depth, math.inf)
             )
             guess[VERTICAL] = up.ladder[up.rung(depth / 2)]
     return axes, guess
 
 
-def type_axes(withheld: Withheld, main: list[Axis]) -> list[Axis]:
+def type_axes(withheld: Withheld, main: list[SearchAxis]) -> list[SearchAxis]:
     """Each type's own radii, if there are several types."""
     types = _common(withheld, "type")
     return [
-        Axis(("localization", "types", name, axis.key[-1]), axis.ladder)
+        SearchAxis(("localization", "types", name, axis.key[-1]), axis.ladder)
         for name in (types if len(withheld.table.type.names) > 1 else ())
         for axis in main
         if axis.key != RHO
     ]
 
 
-def variable_axes(withheld: Withheld) -> list[Axis]:
+def variable_axes(withheld: Withheld) -> list[SearchAxis]:
     """The weight of each observed variable on each other one that is analysed, and observed too."""
     observed = _common(withheld, "variable")
     return [
-        Axis(("localization", "variables", source, target), (0.0, 0.1, 1.0))
+        SearchAxis(("localization", "variables", source, target), (0.0, 0.1, 1.0))
         for source in observed
         for target in observed
         if source != target and target in withheld.like.analysed

@@ -23,13 +23,13 @@ _DECADE = 1, 1.25, 1.6, 2, 2.5, 3.2, 4, 5, 6.3, 8
 
 
 @dataclass(frozen=True)
-class Axis:
+class SearchAxis:
     key: Key
     ladder: tuple[float, ...]
     """Its values, rising."""
 
     @classmethod
-    def over(cls, key: Key, low: float, high: float, *more: float) -> "Axis":
+    def over(cls, key: Key, low: float, high: float, *more: float) -> "SearchAxis":
         """Round numbers, ten to a decade."""
         powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 2)
         rounded = [float(f"{digits}e{power}") for power in powers for digits in _DECADE]

@@ -17,6 +17,7 @@ from letkf_driver.tuning import inputs, showing
 from letkf_driver.tuning.rewrite import rewritten
 from letkf_driver.tuning.tuned import Tuned
 from letkf_driver.tuning.withheld import Withheld
+from letkf_mpi import notices
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
 
@@ -115,8 +116,10 @@ def _write(
     log.info("\n%s\n", for_terminal(showing.in_text(tuned)))
     say(found)
     if tuned.cycled and folder.resolve() != document.folder.resolve():
-        log.warning(
-            "a program or a module named in [model] is now sought beside %s", request.output
+        notices.warn(
+            "model_path_moved",
+            "a program or a module named in [model] is now sought beside {file}",
+            file=request.output,
         )
     again = " A run with other settings needs another output.directory." * tuned.cycled
     log.info("\nWrote %s, and drew the scores in %s.%s", request.output, request.page, again)

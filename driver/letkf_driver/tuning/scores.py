@@ -11,7 +11,7 @@ KNEE = 2.5
 """Beyond so many errors a departure counts by its size, and not by its square (Huber's loss)."""
 
 
-class Estimate(NamedTuple):
+class Score(NamedTuple):
     value: float
     error: float
     """A standard error."""
@@ -48,16 +48,16 @@ class Scores:
     def __call__(self, choice: Choice) -> float:
         return float(np.sqrt(np.mean(self._losses(self.departures(choice)))))
 
-    def of(self, departures: np.ndarray) -> Estimate:
+    def of(self, departures: np.ndarray) -> Score:
         rms, shares = self._linearized(departures)
-        return Estimate(rms, self._standard_error(shares) * rms)
+        return Score(rms, self._standard_error(shares) * rms)
 
-    def change(self, old: Choice, new: Choice) -> Estimate:
+    def change(self, old: Choice, new: Choice) -> Score:
         """Of the score, as a fraction. Both meet the same stations, so much chance cancels."""
         (before, theirs), (after, ours) = (self._linearized(self.departures(c)) for c in (old, new))
         if not (0 < before < np.inf and after < np.inf):
-            return Estimate(0.0 if before == after else np.inf if after > before else -1.0, 0.0)
-        return Estimate(after / before - 1, self._standard_error(ours - theirs) * after / before)
+            return Score(0.0 if before == after else np.inf if after > before else -1.0, 0.0)
+        return Score(after / before - 1, self._standard_error(ours - theirs) * after / before)
 
     def _losses(self, departures: np.ndarray) -> np.ndarray:
         size = np.abs(departures) / self._error

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
-from letkf_driver.tuning.choice import DOUBLING, Axis, Choice, value_of, without
+from letkf_driver.tuning.choice import DOUBLING, Choice, SearchAxis, value_of, without
 from letkf_driver.tuning.scores import Scores
 from letkf_mpi.analysis.settings import CoreSettings
 
@@ -20,7 +20,7 @@ class Search:
     scores: Scores
     settings: CoreSettings
 
-    def best(self, axes: Sequence[Axis], guess: Choice) -> Choice:
+    def best(self, axes: Sequence[SearchAxis], guess: Choice) -> Choice:
         """The first two axes are the radius and the inflation, which make a slanting valley."""
         best = self._descend(axes, guess)
         if self.scores({}) < self.scores(best):  # the user knew of a better valley
@@ -42,7 +42,7 @@ class Search:
                 kept = fewer
         return kept
 
-    def refined(self, best: Choice, axes: Sequence[Axis]) -> Choice:
+    def refined(self, best: Choice, axes: Sequence[SearchAxis]) -> Choice:
         """With the changes along further axes that gain more than their standard error.
 
         Among many such axes, some would seem to gain by chance.
@@ -54,11 +54,11 @@ class Search:
                 best = trial
         return best
 
-    def moved(self, choice: Choice, axis: Axis, rungs: int) -> Choice:
+    def moved(self, choice: Choice, axis: SearchAxis, rungs: int) -> Choice:
         rung = axis.rung(value_of(axis.key, self.settings, choice)) + rungs
         return {**choice, axis.key: axis.ladder[min(max(rung, 0), len(axis.ladder) - 1)]}
 
-    def _descend(self, axes: Sequence[Axis], best: Choice) -> Choice:
+    def _descend(self, axes: Sequence[SearchAxis], best: Choice) -> Choice:
         for stride in DOUBLING, 1:
             last = None
             while best != last:
@@ -70,7 +70,7 @@ class Search:
                     best = trial if self._gains(best, trial) else best
         return best
 
-    def _walk(self, start: Choice, axis: Axis, stride: int) -> Choice:
+    def _walk(self, start: Choice, axis: SearchAxis, stride: int) -> Choice:
         """Down the ladder, or else up, for as long as it gains. Level ground is crossed."""
         for step in -stride, stride:
             best = here = start

@@ -20,8 +20,8 @@ from letkf_driver.report.drawing.plots import (
 )
 from letkf_driver.report.drawing.scales import Scale
 from letkf_driver.report.verdict.finding import Finding, some
-from letkf_driver.tuning.choice import RHO, VERTICAL, Axis, Choice, Key, name_of, value_of
-from letkf_driver.tuning.scores import Estimate, Scores
+from letkf_driver.tuning.choice import RHO, VERTICAL, Choice, Key, SearchAxis, name_of, value_of
+from letkf_driver.tuning.scores import Score, Scores
 from letkf_driver.tuning.tuned import Tuned
 
 MOST_TYPES = 40
@@ -159,7 +159,7 @@ def _profile_tables(tuned: Tuned) -> Iterator[Table]:
         yield Table((name_of(axis.key), "score", "against the best"), rows)
 
 
-def _plot(tuned: Tuned, axis: Axis, choices: list[Choice]) -> Plot:
+def _plot(tuned: Tuned, axis: SearchAxis, choices: list[Choice]) -> Plot:
     along, scores = _along(tuned, axis, choices), tuned.scores
     none = along.pop(math.inf, None)
     at, score = np.array(list(along)), np.array([scores(choice) for choice in along.values()])
@@ -186,7 +186,7 @@ def _plot(tuned: Tuned, axis: Axis, choices: list[Choice]) -> Plot:
     return plot if none is None else ruled(plot, scores(none), "none")
 
 
-def _along(tuned: Tuned, axis: Axis, choices: list[Choice]) -> dict[float, Choice]:
+def _along(tuned: Tuned, axis: SearchAxis, choices: list[Choice]) -> dict[float, Choice]:
     """By the axis's value, rising. The best comes first in `choices`, and outranks its equals."""
     by_value = {_value(tuned, axis.key, choice): choice for choice in reversed(choices)}
     return {value: by_value[value] for value in sorted(by_value)}
@@ -197,7 +197,7 @@ def _named_choices(tuned: Tuned) -> dict[str, Choice]:
     return {"as given": {}, **best, "tuned": tuned.written}
 
 
-def _at_an_end(axis: Axis, choice: Choice) -> bool:
+def _at_an_end(axis: SearchAxis, choice: Choice) -> bool:
     return choice.get(axis.key) in {axis.ladder[0], axis.ladder[-1]} - {math.inf}
 
 
@@ -217,9 +217,9 @@ def _value(tuned: Tuned, key: Key, choice: Choice) -> float:
     return value_of(key, tuned.withheld.settings, choice)
 
 
-def _score(score: Estimate) -> str:
+def _score(score: Score) -> str:
     return f"{score.value:.4g} ± {score.error:.2g}"
 
 
-def _percent(change: Estimate) -> str:
+def _percent(change: Score) -> str:
     return f"{change.value:+.1%} ± {change.error:.1%}"

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from letkf_driver.tuning.axes import main_axes, type_axes, variable_axes
-from letkf_driver.tuning.choice import DOUBLING, RHO, Axis, Choice, in_brief, without
+from letkf_driver.tuning.choice import DOUBLING, RHO, Choice, SearchAxis, in_brief, without
 from letkf_driver.tuning.scores import Scores
 from letkf_driver.tuning.search import Search
 from letkf_driver.tuning.withheld import Withheld
@@ -17,7 +17,7 @@ from letkf_driver.tuning.withheld import Withheld
 class Tuned:
     withheld: Withheld
     scores: Scores
-    axes: list[Axis]
+    axes: list[SearchAxis]
     """The main ones."""
     best: Choice
     """The lowest score."""
