@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -76,6 +77,14 @@ class EnsembleStore(Blocking, ABC):
         assert seconds == self.time
         return self
 
+    def paths(self, member: int) -> tuple[Path, ...]:
+        """The files that hold a member; none if it is in memory."""
+        return ()
+
+    def stored(self, member: int, names: Iterable[str]) -> Iterator[tuple[str, np.ndarray]]:
+        """Those of these variables that a member holds, in the layout or not, as it holds them."""
+        return iter(())
+
     def close(self) -> None:
         """Let go of any open files. Reading opens them again."""
 
@@ -100,11 +109,6 @@ class EnsembleWriter(Blocking, ABC):
         self.background, self.size = background, background.size
         self.clipped: Counter[str] = Counter()
         """By variable, how many of this rank's values lay beyond what their file can hold."""
-
-    @property
-    def one_writer(self) -> bool:
-        """Whether members share a file, which one rank must then write."""
-        return self.members_per_file > 1
 
     def encode(self, block: Block, values: np.ndarray) -> Any:
         """(level, column) values in the form that `store` takes, which can be pickled.

@@ -13,7 +13,7 @@ import numpy as np
 from letkf_mpi.ensemble.layout import ALL, Field, Layout
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.files import reading
+from letkf_mpi.stores.formats.dataset import reading
 
 FORMAT_VERSION = 1
 MAKERS = {

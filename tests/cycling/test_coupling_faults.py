@@ -8,7 +8,6 @@ import xarray
 from cycles import members, read
 from letkf_driver.cycling.forecasts.inspection import OutputCheck
 from letkf_mpi.stores.netcdf.members import open_ensemble
-from letkf_mpi.stores.netcdf.writing.states import write_state
 
 COPY = "cp in.nc out.nc"
 FIXED = 'input = "in.nc", output = "out.nc"'
@@ -109,7 +108,7 @@ def test_a_model_that_sets_the_time_must_always_do_so(conveyor):
     files, inspect = open_ensemble(conveyor.read().ensemble), OutputCheck()
     for name, time in ("start", 0), ("stale", 0), ("good", 60):
         with files:
-            write_state(files, 0, {"c": conveyor.first[0] + len(name)}, time, conveyor.path / name)
+            files.export(0, conveyor.path / name, time, {"c": conveyor.first[0] + len(name)})
     start = files.with_files([conveyor.path / "start"], 0)
     assert inspect(start, 0, (conveyor.path / "good",), [60], "") is None
     assert "has the time of its input" in inspect(start, 0, (conveyor.path / "stale",), [60], "")

@@ -10,7 +10,6 @@ import pytest
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.formats.netcdf import afresh
 from letkf_mpi.stores.netcdf.files import File
-from letkf_mpi.stores.netcdf.writing.states import write_state
 from netcdf.samples import AXES, LAT, LON, noise, opened, raw, write
 
 OLD, NEW = noise(0, 3, 4), noise(1, 3, 4)
@@ -119,7 +118,7 @@ def test_values_that_another_file_holds_are_not_written(how, tmp_path):
         rewritten(tmp_path)
     files = opened(tmp_path, files="m.nc", single=True)
     with files, pytest.raises(InputError, match=message):
-        write_state(files, 0, {"t": NEW}, 0.0, tmp_path / "next.nc")
+        files.export(0, tmp_path / "next.nc", 0.0, {"t": NEW})
     assert other.read_bytes() == before
 
 

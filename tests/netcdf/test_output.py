@@ -4,7 +4,7 @@ import pytest
 
 from letkf_mpi.cf.time import Date
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.writing.states import read_state, write_state
+from letkf_mpi.stores.netcdf.writing.states import read_state
 from netcdf.samples import AXES, LEVELS, header, members, noise, opened, raw, state, write
 
 HOURS = {"units": "hours since 2000-01-01"}
@@ -27,7 +27,7 @@ def test_only_the_analysed_values_differ(tmp_path, options):
     background = stacked(tmp_path, **options)
     before = (tmp_path / "m.nc").read_bytes()
     writer = background.writer(tmp_path / "out")
-    assert writer.one_writer
+    assert writer.members_per_file == background.size
     for rows in slice(0, 2), slice(2, 3):
         for member in range(3):
             writer.write(member, "t", background.read(member, "t", rows) + member + 1, rows)
@@ -99,7 +99,7 @@ def test_a_state_is_extracted_from_a_file_of_many(tmp_path, options):
     assert {name: v.shape for name, v in fields.items()} == shapes
     fields["t"][0, 0, 0] = np.nan
     path, later = tmp_path / "next.nc", background.time + 5400
-    write_state(background, 2, {"t": fields["t"] + 1, "unknown": np.ones(3)}, later, path)
+    background.export(2, path, later, {"t": fields["t"] + 1, "unknown": np.ones(3)})
     assert raw(path, "time").tolist() == [7.5]
     assert raw(path, "time_bnds").tolist() == [[1.5, 7.5]]
     assert raw(path, "t")[0, 0, 0, 0] == -9999
@@ -109,7 +109,7 @@ def test_a_state_is_extracted_from_a_file_of_many(tmp_path, options):
     np.testing.assert_array_equal(read_state(forecast, 0)["t"], fields["t"] + 1)
     np.testing.assert_array_equal(read_state(forecast, 0)["q"], fields["q"])
     with pytest.raises(InputError, match=r"cannot hold values of shape \(4, 3\)"):
-        write_state(background, 0, {"q": fields["q"].T}, later, tmp_path / "wrong.nc")
+        background.export(0, tmp_path / "wrong.nc", later, {"q": fields["q"].T})
 
 
 @pytest.mark.parametrize(
@@ -125,16 +125,14 @@ def test_a_state_is_extracted_from_a_file_of_many(tmp_path, options):
 def test_every_kind_of_clock_is_set(tmp_path, clock):
     background = state(tmp_path, AXES | clock | {"t": ("lat lon", noise(0, 3, 4))})
     later = (background.time or 0) + 86400 + 3601
-    write_state(background, 0, {}, later, tmp_path / "next.nc")
+    background.export(0, tmp_path / "next.nc", later)
     assert opened(tmp_path, files="next.nc", single=True).times == [later]
 
 
 def test_wrf_has_both_its_clocks_set(shared, tmp_path):
     time = Date.parse("2005-08-28T15")
     background = opened(shared / "data/grids/wrf", "T", "katrina.nc", single=True, time=time)
-    write_state(
-        background, 0, read_state(background, 0), background.time + 600, tmp_path / "next.nc"
-    )
+    background.export(0, tmp_path / "next.nc", background.time + 600, read_state(background, 0))
     with netCDF4.Dataset(tmp_path / "next.nc") as file:
         assert file["Times"][:].tobytes() == b"2005-08-28_15:10:00"
         assert file["XTIME"][:].tolist() == [910]

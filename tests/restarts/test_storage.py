@@ -216,7 +216,7 @@ def test_a_stale_checksum_is_dropped(tmp_path, compressed):
 
 @pytest.mark.parametrize("error", [1, 30])
 @pytest.mark.parametrize("how", ["packed", "least_significant_digit", "significant_digits"])
-def test_rounding_that_swallows_the_increment(tmp_path, caplog, how, error):
+def test_rounding_that_swallows_the_increment(tmp_path, notices, how, error):
     for path, e in zip(members(tmp_path, lambda _: AXES), SHIFTS):
         with netCDF4.Dataset(path, "r+") as file:
             options = {} if how == "packed" else {how: 2 if how.startswith("least") else 4}
@@ -224,7 +224,7 @@ def test_rounding_that_swallows_the_increment(tmp_path, caplog, how, error):
             t.setncatts({} if options else {"scale_factor": 0.01})
             t[:] = 200 + e
     analyse(tmp_path, 'variables = ["t"]', [("t", 2, 2, "", 201, error)])
-    assert ("quantization of t swallows" in caplog.text) == (error == 30)
+    assert bool(notices("increment_lost_to_rounding")) == (error == 30)
 
 
 @pytest.mark.parametrize("deflated", ["", "t", "q"])

@@ -25,7 +25,6 @@ from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.slices import even
 from letkf_mpi.observations.table import ObservationTable, concatenate
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 
 @dataclass(frozen=True)
@@ -162,7 +161,7 @@ class Experiment(SetUp):
 
     def after_analysis(self, analysis: EnsembleStore) -> None:
         """Collective: an external model's commands, which may change the members' files."""
-        if isinstance(self.runner, InFiles) and isinstance(analysis, NetcdfStore):
+        if isinstance(self.runner, InFiles):
             for command in self.runner.coupler.settings.commands("after_analysis"):
                 analysis.close()
                 self.comm.barrier()

@@ -10,7 +10,7 @@ import numpy as np
 
 from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.formats.dataset import writing
 from letkf_mpi.stores.netcdf.writing.cf import describe, globals_of
 
 FORMAT_VERSION = 1

@@ -7,13 +7,11 @@ import numpy as np
 
 from letkf_driver import console
 from letkf_driver.cycling.experiment import Experiment
-from letkf_driver.cycling.forecasts.in_process import States
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.guess import left_out
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.stores.netcdf.files import is_state
-from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 log = logging.getLogger("letkf")
 
@@ -66,12 +64,8 @@ def warn_of_left_out(experiment: Experiment, members: EnsembleStore) -> None:
 
 
 def _digests(members: EnsembleStore, member: int, names: list[str]) -> dict[str, int]:
-    if isinstance(members, NetcdfStore):
-        with members:
-            held = filter(None, map(members.catalog(member).find, names))
-            return {variable.name: zlib.crc32(variable.raw().tobytes()) for variable in held}
-    state = members.states[member] if isinstance(members, States) else {}
-    return {name: zlib.crc32(state[name].tobytes()) for name in names if name in state}
+    with members:
+        return {name: zlib.crc32(one.tobytes()) for name, one in members.stored(member, names)}
 
 
 def progress_text(history: History) -> str:

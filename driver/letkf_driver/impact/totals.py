@@ -12,7 +12,7 @@ from letkf_driver.impact.cases import ImpactCase
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.table import Labels, ObservationTable, concatenate
-from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.formats.dataset import writing
 from letkf_mpi.text import write_csv
 
 FORMAT_VERSION = 1

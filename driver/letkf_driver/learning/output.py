@@ -9,7 +9,7 @@ from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.training import Trained
 from letkf_mpi.extensions.stored import mark, open_stored, outline
-from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.formats.dataset import writing
 from letkf_mpi.stores.netcdf.members import NetcdfStore
 from letkf_mpi.stores.netcdf.writing.template import Template
 

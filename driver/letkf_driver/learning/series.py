@@ -49,7 +49,7 @@ class Snapshot:
         return round(self.source.time)
 
     def __str__(self) -> str:
-        return str(self.source.paths(0)[0]) if isinstance(self.source, NetcdfStore) else "a state"
+        return str(next(iter(self.source.paths(0)), "a state"))
 
 
 def series(states: Sequence[Snapshot], minus: Sequence[Snapshot] = ()) -> Series:
@@ -147,7 +147,6 @@ class TrainingSetup:
         experiment, template = self.experiment, self.template
         found: list[list[Snapshot]] = [[] for _ in leads]
         for n, start in enumerate(starts):
-            assert isinstance(start.source, NetcdfStore)
             runner = experiment.runner = replace(experiment.runner, mine=[start.member])
             files = template.with_files([start.source.paths(0)] * start.source.size, start.time)
             state = runner.load(files)

@@ -14,7 +14,6 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.clock import SAME_TIME
 from letkf_mpi.stores.netcdf.members import NetcdfStore, groups_of, open_groups
-from letkf_mpi.stores.netcdf.writing.states import copy_state
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class SourceState:
                 return self.files
             sources = (Path(os.path.normpath(p.absolute())) for p in self.files.paths(self.member))
             paths = [scratch / path.relative_to(path.anchor) for path in sources]
-            copy_state(self.files, self.member, paths)
+            self.files.export(self.member, paths)
         return self.files.with_files([paths], self.files.time)
 
 

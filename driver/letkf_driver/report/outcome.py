@@ -20,7 +20,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.observations.readers.netcdf_columns import attribute, opened
 from letkf_mpi.observations.table import Status
-from letkf_mpi.stores.netcdf.files import reading
+from letkf_mpi.stores.formats.dataset import reading
 
 MOST_FOLDERS, ENOUGH_OBSERVATIONS = 40, 300_000
 """A run's latest folders are pooled until there are this many of either."""

@@ -15,7 +15,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import Space
 from letkf_mpi.observations.table import Labels, ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.formats.dataset import writing
 
 FORMAT_VERSION = 1
 NAME = "background_at_observations.npz"

@@ -16,7 +16,7 @@ from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.output import write_back, write_observations
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.round_robin import RoundRobin
-from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.formats.dataset import writing
 from letkf_mpi.stores.netcdf.members import NetcdfStore
 from letkf_mpi.stores.netcdf.writing.products import ProductWriter
 from letkf_mpi.text import write_csv

@@ -15,7 +15,7 @@ from letkf_mpi.analysis.task import Estimates, Result
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.stored import mark, outline, require, stored
-from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.formats.dataset import writing
 
 TABLES = {
     "inflation": ((), ("value", "variance")),

@@ -35,7 +35,7 @@ from letkf_mpi.observations.output import write_observations
 from letkf_mpi.observations.table import Labels, ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.formats.dataset import writing
 
 Fields = Mapping[str, np.ndarray]
 """By name, (column, level) at this rank's columns of the forecast."""

@@ -32,7 +32,7 @@ from letkf_mpi.kernels.pointers import allocate
 from letkf_mpi.kernels.scratch import workspace
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.formats.dataset import writing
 
 HELD_BYTES = 64e6
 """Roughly the most weights that a rank holds at a time."""

@@ -21,7 +21,7 @@ from letkf_mpi.observations.readers.interface import (
 )
 from letkf_mpi.observations.readers.netcdf_columns import CellReader, attribute, is_netcdf, opened
 from letkf_mpi.observations.table import Column, Labels, Status, as_labels, join
-from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.formats.dataset import writing
 from letkf_mpi.text import is_gzip, read_bytes
 
 Groups = dict[str, dict[str, netCDF4.Variable]]

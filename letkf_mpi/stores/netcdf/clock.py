@@ -1,15 +1,16 @@
 """The times in a file."""
 
-import logging
 from collections.abc import Collection
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.names import COPY_NAMES, RECORD_NAMES, TEXT_TIMES, TIME_NAMES
 from letkf_mpi.cf.time import GREGORIAN, Date, TimeUnits, calendar_named, to_date
 from letkf_mpi.cf.units import long_time_unit, seconds_in
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.files import File, FileVariable, writing
+from letkf_mpi.stores.formats.dataset import writing
+from letkf_mpi.stores.netcdf.files import File, FileVariable
 
 _DAY_AS = "day as %Y%m%d.%f"
 _LATEST = 9e12  # seconds: cftime's dates reach no further
@@ -135,7 +136,7 @@ def read_clock(file: File, dims: Collection[str]) -> tuple[TimeVariable, np.ndar
             problem = f"{clock.variable}: the times cannot be made out ({error})"
             if long:
                 raise InputError(f"{problem}; correct their units and calendar") from None
-            logging.getLogger("letkf").warning("%s, so they are not used", problem)
+            notices.warn("times_unreadable", "{problem}, so they are not used", problem=problem)
     return None
 
 

@@ -1,13 +1,13 @@
 """An ensemble in files: finding each member's, and opening them as one store."""
 
 import dataclasses
-import logging
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 
+import numpy as np
 from msgspec.structs import replace
 
 from letkf_mpi import notices
@@ -17,15 +17,15 @@ from letkf_mpi.ensemble.store import EnsembleWriter
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.library import named
 from letkf_mpi.stores.arrays import ArrayWriter
+from letkf_mpi.stores.formats.dataset import reading
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.clock import SAME_TIME
-from letkf_mpi.stores.netcdf.files import File, Opener, reading
+from letkf_mpi.stores.netcdf.files import File, Opener
 from letkf_mpi.stores.netcdf.parts import wholes
 from letkf_mpi.stores.netcdf.reader import Group, MemberReader
 from letkf_mpi.stores.netcdf.recognition.survey import Survey
 from letkf_mpi.stores.netcdf.writing.members import MemberWriter
-
-log = logging.getLogger("letkf")
+from letkf_mpi.stores.netcdf.writing.states import copy_state, redate
 
 __all__ = ["Group", "NetcdfStore", "groups_of", "open_ensemble", "open_groups"]
 
@@ -36,6 +36,24 @@ class NetcdfStore(MemberReader):
     def writer(self, target: Path | None = None) -> EnsembleWriter:
         """Each file is written again under its own name."""
         return MemberWriter(self, self.paths_in(target)) if target else ArrayWriter(self)
+
+    def export(
+        self,
+        member: int,
+        paths: Path | Sequence[Path],
+        time: float | None = None,
+        state: Mapping[str, np.ndarray] = {},
+    ) -> None:
+        """Write files of one member at one time, as a model starts from. They are given `time`, and
+        the variables in `state`, which has the form of `read_state`."""
+        paths = [paths] if isinstance(paths, Path) else paths
+        for variable in filter(None, map(self.catalog(member).find, state)):
+            variable.refuse_linked()
+        copy_state(self, member, paths)
+        if time is not None:
+            held = self.catalog(member).times
+            if state or not held or abs(held[0] - time) >= SAME_TIME:
+                redate(self, paths, time, state)
 
     def paths_in(self, folder: Path) -> list[Group]:
         """Each file under its own name or, if names collide, under the folders that differ."""

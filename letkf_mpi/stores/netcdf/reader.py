@@ -1,6 +1,6 @@
 """Reading members from files, in blocks that follow the files' own chunks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -101,7 +101,7 @@ class MemberReader(EnsembleStore):
                 self._fills[key] = gaps.size, gaps[0]
         return values.astype(entry.field.dtype, copy=False)
 
-    def stored_in(self, block: Block, gaps: np.ndarray) -> Any:
+    def in_gaps(self, block: Block, gaps: np.ndarray) -> Any:
         """What the file stores in these gaps of a block. If they are those that reading found, and
         all held one number, as on most land, the file is not read again."""
         count, fill = self._fills.get(_key(block), (-1, None))
@@ -112,6 +112,10 @@ class MemberReader(EnsembleStore):
         """Where a block lies in its member's open files."""
         window = self.survey.entries[block.name].storage.window(block.rows, block.levels)
         return self.catalog(block.member).require(block.name), window
+
+    def stored(self, member: int, names: Iterable[str]) -> Iterator[tuple[str, np.ndarray]]:
+        for variable in filter(None, map(self.catalog(member).find, names)):
+            yield variable.name, variable.raw()
 
     def locate(self, member: int, name: str, level: int, column: int) -> str:
         variable = self.catalog(member).require(name)

@@ -24,9 +24,8 @@ from letkf_driver.cycling.forecasts.runner import Runner
 from letkf_driver.cycling.forecasts.settings import Command
 from letkf_driver.cycling.schedule import Schedule
 from letkf_mpi import notices
-from letkf_mpi.ensemble.store import EnsembleWriter
+from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
 from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
-from letkf_mpi.stores.netcdf.writing.states import write_state
 
 
 @dataclass
@@ -145,7 +144,7 @@ class InFiles(Runner[NetcdfStore]):
                 )
         raise failure(f"{span}: {complaint}", call.folder, record, mark)
 
-    def after_analysis(self, command: Command, analysis: NetcdfStore) -> None:
+    def after_analysis(self, command: Command, analysis: EnsembleStore) -> None:
         """For each of this rank's members; or, if the command names none, on the first rank."""
         time, each = analysis.time or 0.0, named_in(command) & {"member", "analysis"}
         cycle, template = self.schedule.cycle_after(time) - 1, self.coupler.template
@@ -179,7 +178,7 @@ class InFiles(Runner[NetcdfStore]):
     def _write(self, ensemble: NetcdfStore, member: int, paths: Group) -> None:
         assert ensemble.time is not None
         with ensemble:
-            write_state(ensemble, member, {}, ensemble.time, paths)
+            ensemble.export(member, paths, ensemble.time)
 
     def save(self, ensemble: NetcdfStore, folder: Path) -> list[Path]:
         saved: list[Path] = []

@@ -2,7 +2,7 @@
 
 import traceback
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -23,7 +23,7 @@ from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.stores.netcdf.clock import clocks
 from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
 from letkf_mpi.stores.netcdf.recognition.survey import Survey
-from letkf_mpi.stores.netcdf.writing.states import read_coordinate, read_state, write_state
+from letkf_mpi.stores.netcdf.writing.states import read_coordinate, read_state
 
 
 @dataclass
@@ -48,6 +48,9 @@ class States(EnsembleStore):
     def locate(self, member: int, name: str, level: int, column: int) -> str:
         index = self.survey.entries[name].storage.indices(level, column)
         return f"member {member + 1}: {name}[{', '.join(f'{k}={i}' for k, i in index.items())}]"
+
+    def stored(self, member: int, names: Iterable[str]) -> Iterator[tuple[str, np.ndarray]]:
+        return ((name, self.states[member][name]) for name in names if name in self.states[member])
 
     def writer(self, target: Path | None = None) -> EnsembleWriter:
         return StatesWriter(self)
@@ -215,7 +218,7 @@ class InProcess(Runner[States]):
     def export(self, ensemble: States, member: int, paths: Group) -> None:
         assert ensemble.time is not None
         with self.template as files:
-            write_state(files, member, ensemble.states[member], ensemble.time, paths)
+            files.export(member, paths, ensemble.time, ensemble.states[member])
 
     def save(self, ensemble: States, folder: Path) -> list[Path]:
         paths = [folder / f"{self.name(member)}.npz" for member in self.mine]

@@ -1,14 +1,14 @@
-"""What must be seen to when a member is written, besides its values.
+"""Checksums that writing makes stale, and increments that a file's rounding takes away.
 
 Ghost cells, time levels and twin variables need nothing here: they are analysed with the same
 weights as their originals.
 """
 
-import logging
 from collections.abc import Callable, Collection
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.stores.netcdf.catalog import Catalog
 from letkf_mpi.stores.netcdf.files import STALE_WHEN_WRITTEN, FileVariable
 from letkf_mpi.stores.netcdf.packing import Packing
@@ -69,8 +69,10 @@ def warn_if_swallowed(name: str, sums: np.ndarray) -> None:
     """`sums` are those of `rounding`, over a whole field."""
     lost, increment = sums
     if lost > SWALLOWED * increment:
-        logging.getLogger("letkf").warning(
-            "the packing or quantization of %s swallows about %d%% of its increment, which mean.nc "
-            "and increment.nc keep; have the model write it with more digits",
-            *(name, 10 * round(10 * np.sqrt(lost / increment))),
+        notices.warn(
+            "increment_lost_to_rounding",
+            "the packing or quantization of {field} swallows about {percent}% of its increment, "
+            "which mean.nc and increment.nc keep; have the model write it with more digits",
+            field=name,
+            percent=10 * round(10 * np.sqrt(lost / increment)),
         )

@@ -8,8 +8,7 @@ import numpy as np
 
 from letkf_mpi.ensemble.store import Block, EnsembleWriter
 from letkf_mpi.stores.formats.dataset import Index, Replaced, copy_file, reading, writing
-from letkf_mpi.stores.netcdf.files import FileVariable, Window
-from letkf_mpi.stores.netcdf.packing import Packing
+from letkf_mpi.stores.netcdf.files import FileVariable
 from letkf_mpi.stores.netcdf.reader import Group, MemberReader
 from letkf_mpi.stores.netcdf.writing import consistency
 
@@ -62,7 +61,7 @@ class MemberWriter(EnsembleWriter):
         if clipped:
             self.clipped[block.name] += clipped
         if (kept := np.isnan(values)).any():
-            raw = np.where(kept, reader.stored_in(block, kept), raw)
+            raw = np.where(kept, reader.in_gaps(block, kept), raw)
         index = variable.index(window)
         afresh = self._rewritten(block.member).get(block.name)
         with reading(variable):
@@ -204,14 +203,3 @@ class _Fresh:
     def close(self) -> None:
         for file in self._files.values():
             file.close()
-
-
-def replace_values(
-    variable: FileVariable, packing: Packing, values: np.ndarray, window: Window
-) -> int:
-    """Store the values that are not NaN. Returns how many were clipped."""
-    raw, clipped = packing.encode(values)
-    if (kept := np.isnan(values)).any():
-        raw = np.where(kept, variable.raw(window), raw)
-    variable.store(raw, window)
-    return clipped

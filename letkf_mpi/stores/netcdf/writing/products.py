@@ -6,7 +6,7 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.ensemble.layout import ALL
-from letkf_mpi.stores.netcdf.files import writing
+from letkf_mpi.stores.formats.dataset import writing
 from letkf_mpi.stores.netcdf.reader import MemberReader
 from letkf_mpi.stores.netcdf.writing.cf import globals_of
 from letkf_mpi.stores.netcdf.writing.template import Template

@@ -1,11 +1,11 @@
 """A member's whole state, as a model takes it from a file and leaves it in one."""
 
-import logging
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.formats.dataset import copy_file, writing
@@ -16,9 +16,6 @@ from letkf_mpi.stores.netcdf.files import File, FileVariable
 from letkf_mpi.stores.netcdf.packing import Packing
 from letkf_mpi.stores.netcdf.parts import paths_of
 from letkf_mpi.stores.netcdf.reader import MemberReader
-from letkf_mpi.stores.netcdf.writing.members import replace_values
-
-log = logging.getLogger("letkf")
 
 
 def read_state(files: MemberReader, member: int) -> dict[str, np.ndarray]:
@@ -58,23 +55,6 @@ def _values(files: MemberReader, variable: FileVariable) -> np.ndarray:
     return variable.raw()
 
 
-def write_state(
-    background: MemberReader,
-    member: int,
-    state: dict[str, np.ndarray],
-    time: float,
-    paths: Path | Sequence[Path],
-) -> None:
-    """Write a member's files again, for one time and that member alone, holding `state`."""
-    paths = [paths] if isinstance(paths, Path) else paths
-    for variable in filter(None, map(background.catalog(member).find, state)):
-        variable.refuse_linked()
-    copy_state(background, member, paths)
-    held = background.catalog(member).times
-    if state or not held or abs(held[0] - time) >= SAME_TIME:
-        redate(background, paths, time, state)
-
-
 def copy_state(background: MemberReader, member: int, paths: Sequence[Path]) -> None:
     """A member's files as they are, but for other times and members that they may hold."""
     source = background.catalog(member)
@@ -112,18 +92,24 @@ def _store(like: MemberReader, variable: FileVariable, values: np.ndarray) -> No
         return
     if values.dtype == variable.stored.dtype and not variable.real:
         variable.store(values.reshape(variable.shape))
-    elif _replace_all(variable, variable.packing(like.survey.settings.missing), values):
-        log.warning("%s: values beyond its packing or valid range were clipped", variable.name)
+    elif _replace(variable, variable.packing(like.survey.settings.missing), values):
+        notices.warn(
+            "state_clipped",
+            "{variable}: values beyond its packing or valid range were clipped",
+            variable=variable.name,
+        )
 
 
-def _replace_all(variable: FileVariable, packing: Packing, values: np.ndarray) -> int:
-    """Returns how many were clipped. A NaN is stored too, so that a model's failure shows."""
+def _replace(variable: FileVariable, packing: Packing, values: np.ndarray) -> int:
+    """Returns how many were clipped. A new NaN is stored too, so that a model's failure shows."""
     values = np.where(np.isinf(values), np.nan, values).reshape(variable.shape)
-    lost = np.isnan(values)
-    if lost.any() and packing.fill is not None:
-        lost &= ~np.isnan(packing.decode(variable.raw()))
-        variable.store(np.where(lost, packing.fill, variable.raw()))
-    return replace_values(variable, packing, values, {})
+    raw, clipped = packing.encode(values)
+    if (missing := np.isnan(values)).any():
+        raw = np.where(missing, variable.raw(), raw)
+        if packing.fill is not None:
+            raw[missing & ~np.isnan(packing.decode(variable.raw()))] = packing.fill
+    variable.store(raw)
+    return clipped
 
 
 def _set_time(file: File, before: float | None, time: float, calendar: str) -> None:
