@@ -19,6 +19,8 @@ import msgspec
 from letkf_driver.config.analysis import Config
 from letkf_driver.cycling.settings import ExternalConfig
 from letkf_models.registry import BUILT_IN
+from letkf_mpi.analysis import features
+from letkf_mpi.analysis.settings import SOLVERS
 from letkf_mpi.cf.time import Date, Duration
 from letkf_mpi.settings import Files, Settings
 
@@ -46,6 +48,16 @@ MODELS = f"""`name` is one of {", ".join(f'`"{name}"`' for name in BUILT_IN)}, o
 `"package.module:Class"`; the other keys are then the arguments of that class. Or it is
 `"external"`, with the keys below."""
 
+COMBINATIONS = """\
+## What goes together
+
+These pairs are refused, before any member is read. The [comparison methods](comparison.md) take
+fewer settings still.
+
+| Each of these | Needs | So it does not go with |
+|---|---|---|
+"""
+
 FIRST = "ensemble", "observations", "window", "model", "cycle", "twin", "analysis"
 WORDS = {
     bool: "boolean", int: "integer", float: "number", str: "string", Any: "value",
@@ -65,7 +77,26 @@ def page() -> str:
         sections += describe(name, kind, seen, only, {field.name for field in fields(common)})
     titles = re.findall(r"^## `\[+(.*?)\]+`", "\n".join(sections), re.M)
     links = (f"[{title.removesuffix('.NAME')}](#{anchor(title)})" for title in titles)
-    return "\n".join([OPENING, " ·\n".join(links) + "\n", *sections])
+    index = " ·\n".join([*links, "[what goes together](#what-goes-together)"])
+    return "\n".join([OPENING, index + "\n", *sections, combinations()])
+
+
+def combinations() -> str:
+    """The table of refused pairs, from what each option declares."""
+    methods = [features.of_solver(name, SOLVERS[name].provides) for name in SOLVERS.built_in]
+    inputs = features.MODEL_SPACE_LOCALIZATION, features.SUPPLIED_H, features.PARAMETER
+    options = [*ExternalConfig.options(), features.SINGLE_ANALYSIS, *inputs, *methods]
+    found: dict[features.Feature, tuple[dict, dict]] = {}
+    for one, feature, other in features.conflicts([*options, features.COMPARISON_METHOD]):
+        needing, removing = found.setdefault(feature, ({}, {}))
+        needing[one.name] = removing[other.name] = None
+
+    def listed(names: dict) -> str:
+        key = r'^(\[\w+\]|\w+\.[\w.]+( = "\w+")?)'
+        return "; ".join(re.sub(key, r"`\1`", name) for name in names)
+
+    rows = (f"| {listed(a)} | {f.value} | {listed(b)} |\n" for f, (a, b) in found.items())
+    return COMBINATIONS + "".join(rows)
 
 
 def describe(

@@ -5,8 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import literal
-from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Inflation, Localization
-from letkf_mpi.analysis.solvers.letkf import Solver, spread_of
+from letkf_mpi.analysis.settings import (
+    SOLVERS,
+    AnalysisSettings,
+    CoreSettings,
+    Inflation,
+    Localization,
+)
+from letkf_mpi.analysis.sites import inflation_parameters
 from letkf_mpi.kernels import ensrf, tree
 from letkf_mpi.kernels.batch import LevelRows
 from letkf_mpi.kernels.gram import padded
@@ -66,7 +72,7 @@ class Line:
             there, turns = Points(position, boxes, z, np.ones((1, 2))), np.arange(count)
             rho = float(settings.inflation.multiplicative)
             ensrf.sweep(sources, there, 0 * turns, turns, k, rho, scratch(sources))
-        return Solver(sources, settings)
+        return SOLVERS[method](settings, sources)
 
     def solved(self, solver=None, only=None, **options):
         """The product's analysis, of all levels or `only` some."""
@@ -77,7 +83,7 @@ class Line:
         taken = np.isin(np.arange(levels), range(levels) if only is None else only)
         index = np.arange(levels * variables).reshape(levels, -1)[taken].ravel()
         rows = LevelRows(np.append(0, np.cumsum(taken * variables)), index)
-        spread = spread_of(solver.settings.inflation)
+        spread = inflation_parameters(solver.settings.inflation)
         solver.update(state.reshape(k, columns, -1), rows, points, spread)
         return state
 

@@ -7,12 +7,11 @@ from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.loop import Watch, run_in_memory
 from letkf_driver.cycling.settings import CycleConfig
-from letkf_mpi.analysis.settings import FILTERS
 from letkf_mpi.parallel.communicator import Communicator
 
 
 def kind_of(config: CycleConfig) -> type[Experiment]:
-    if config.analysis.method in FILTERS:
+    if not config.analysis.is_comparison:
         return Experiment
     from letkf_driver.comparison.experiment import Comparison
 

@@ -4,11 +4,11 @@ Each column's weights give an analysis of them. Those analyses are averaged, eac
 variance that it removed.
 """
 
-import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
@@ -49,10 +49,11 @@ def estimate(update: Update, state: DistributedEnsemble) -> dict[str, Parameter]
         raise InputError(f"{place(*lacking[0])} is missing, and a parameter needs a value")
     for one, span in stack.spans.items() if update.comm.rank == 0 else ():
         if not np.ptp(before[:, span], axis=0).any():
-            logging.getLogger("letkf").warning(
-                "the members are alike in %s, which therefore is not estimated; see that the first "
-                "members differ in it, and that a model gives back the value that it got",
-                one.name,
+            notices.warn(
+                "parameter_without_spread",
+                "the members are alike in {name}, which therefore is not estimated; see that the "
+                "first members differ in it, and that a model gives back the value that it got",
+                name=one.name,
             )
     run = ColumnBlock(before[:, None].copy(), rules_of(stack, update.settings.variables), place)
     with run.transformed():

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from letkf_mpi.analysis.features import Feature
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Inflation, Localization
 from letkf_mpi.analysis.task import Task
 from letkf_mpi.cf.time import Duration
@@ -54,7 +55,7 @@ def _choices(settings: CoreSettings) -> CoreSettings:
     """The settings that choose kernels, with all others as the rehearsal wants them."""
     analysis, weights = settings.analysis, settings.localization.vertical_weights
     stride = min(analysis.weight_stride, 2)
-    vertical = None if analysis.method == "getkf" else 2.0  # its modes would refuse the `hx`
+    vertical = 2.0 if analysis.provides(Feature.VERTICAL_TAPER) else None  # the table has `hx`
     return CoreSettings(
         AnalysisSettings(
             method=analysis.method, precision=analysis.precision, weight_stride=stride

@@ -1,28 +1,41 @@
 """The settings of an analysis."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import msgspec
 
+from letkf_mpi.analysis import features
+from letkf_mpi.analysis.features import Feature, Option
 from letkf_mpi.baselines.settings import Name as Comparison
 from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.limits import Limits
-from letkf_mpi.errors import InputError
 from letkf_mpi.observations.quality.settings import Quality
-from letkf_mpi.settings import Count, Fraction, Natural, Positive, Settings
+from letkf_mpi.registry import Registry
+from letkf_mpi.settings import Count, Fraction, Natural, Positive, Settings, name_in
 
-FILTERS = ("letkf", "getkf", "ensrf")
-"""The methods for any model. The rest are for comparison."""
+SOLVERS = Registry[Any](
+    "solver",
+    {
+        "letkf": "letkf_mpi.analysis.solvers.letkf:Letkf",
+        "getkf": "letkf_mpi.analysis.solvers.getkf:Getkf",
+        "ensrf": "letkf_mpi.analysis.solvers.ensrf:Ensrf",
+    },
+)
+"""The subclasses of `LocalSolver`, by their names in `analysis.method`."""
+METHODS = Registry[Any]("solver", {**SOLVERS.built_in, **dict.fromkeys(get_args(Comparison), "")})
+"""The names alone, with those of the comparison methods."""
 
 
 class AnalysisSettings(Settings, frozen=True):
     """The method, and what it may use."""
 
-    method: Literal["letkf", "getkf", "ensrf", Comparison] = "letkf"
+    method: Annotated[str, name_in(METHODS)] = "letkf"
     """The LETKF; its gain form, which localizes in the model's vertical; or the serial square-root
-    filter of Whitaker and Hamill. The rest are for comparison, in `letkf cycle`."""
+    filter of Whitaker and Hamill. The rest are for comparison, in `letkf cycle`. Another package
+    can add a solver."""
     precision: Literal["double", "single"] = "double"
     """Of the local solves. In single precision they are faster, and right to 1e-4 of the spread or
     better; a point at which they would not be is solved in double. So is all of "getkf"."""
@@ -38,12 +51,20 @@ class AnalysisSettings(Settings, frozen=True):
     seed: Natural = 0
     """For everything random in the filter."""
 
-    def refuse_comparison(self) -> None:
-        if self.method not in FILTERS:
-            raise InputError(
-                f'analysis.method = "{self.method}" is for comparison, in `letkf cycle` with a '
-                'built-in model. A single analysis takes "letkf", "getkf" or "ensrf"'
-            )
+    @property
+    def is_comparison(self) -> bool:
+        """Whether the method is one of `baselines`, which has no `LocalSolver`."""
+        return self.method in get_args(Comparison)
+
+    def provides(self, feature: Feature) -> bool:
+        """Whether the method has one of `features.OF_SOLVERS`."""
+        return feature not in self.as_option().removes
+
+    def as_option(self) -> Option:
+        if self.is_comparison:
+            name = f'the comparison method "{self.method}"'
+            return replace(features.COMPARISON_METHOD, name=name, remedy='or use "letkf"')
+        return features.of_solver(self.method, SOLVERS[self.method].provides)
 
 
 class Reach(Settings, frozen=True):
@@ -82,9 +103,20 @@ class Localization(Reach, frozen=True):
         if not all(a[0] < b[0] for a, b in pairwise(self.by_latitude)):
             raise ValueError("the latitudes of `by_latitude` must rise")
 
+    @property
+    def reaches(self) -> tuple[Reach, ...]:
+        """The default, and that of each type."""
+        return self, *self.types.values()
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether there is a vertical taper, and it is linear between levels."""
+        localized = any(reach.vertical for reach in self.reaches)
+        return localized and self.vertical_weights == "interpolated"
+
 
 class Inflation(Settings, frozen=True):
-    """What is done to keep up the ensemble's spread."""
+    """Inflation and relaxation, which keep up the ensemble's spread."""
 
     multiplicative: Positive = 1.0
     """The factor rho on the background covariance; with `adaptive`, its first value."""
@@ -164,18 +196,40 @@ class CoreSettings(Settings, frozen=True):
             named |= {f"localization.variables.{observed}.{name}": name for name in weights}
         return named
 
+    @classmethod
+    def options(cls) -> list[Option]:
+        """Those of these settings that do not go with everything. A subclass adds its own."""
+        return [
+            Option(
+                "analysis.weight_stride", lambda s: s.analysis.weight_stride > 1, {Feature.WEIGHTS}
+            ),
+            Option(
+                "localization.max_observations",
+                lambda s: any(reach.max_observations for reach in s.localization.reaches),
+                {Feature.SELECTION},
+            ),
+            Option(
+                "localization.types.NAME.vertical",
+                lambda s: any(reach.vertical for reach in s.localization.types.values()),
+                {Feature.VERTICAL_TAPER},
+            ),
+            Option(
+                "`log` or `transform` of a variable",
+                lambda s: any(rules.kind for rules in s.variables.values()),
+                removes={Feature.MODEL_UNITS},
+            ),
+        ]
+
+    def check_options(self, *inputs: Option) -> None:
+        """Refuse options that do not go with each other, with the method, or with these inputs."""
+        used = [*(option for option in self.options() if option.in_use(self)), *inputs]
+        vertical = self.localization.vertical not in (None, math.inf)
+        if inputs and vertical and not self.analysis.provides(Feature.VERTICAL_TAPER):
+            used.append(features.MODEL_SPACE_LOCALIZATION)
+        # A solver brings in Numba, which a command such as `letkf status` should not wait for.
+        if self.analysis.is_comparison or any(one.needs & features.OF_METHODS for one in used):
+            used.append(self.analysis.as_option())
+        features.check(used)
+
     def __post_init__(self) -> None:
-        if self.analysis.method == "getkf":
-            if self.analysis.weight_stride > 1:
-                raise ValueError('analysis.weight_stride does not apply to "getkf"')
-            for name in (name for name, own in self.localization.types.items() if own.vertical):
-                raise ValueError(
-                    f'localization.types.{name}.vertical does not apply to "getkf": it localizes '
-                    "the model's levels, with localization.vertical, and not the observations"
-                )
-        if self.analysis.method != "ensrf":
-            return
-        if self.analysis.weight_stride > 1:
-            raise ValueError('analysis.weight_stride does not apply to "ensrf": it has no weights')
-        if any(r.max_observations for r in (self.localization, *self.localization.types.values())):
-            raise ValueError('max_observations does not apply to "ensrf": it takes each in turn')
+        self.check_options()

@@ -7,7 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from letkf_mpi.analysis.settings import CoreSettings, Localization, Reach
+from letkf_mpi.analysis.settings import CoreSettings, Inflation, Localization, Reach
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.grid.base import Grid
@@ -15,6 +15,7 @@ from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.arrays import curve_keys, perturbation_rows, taper_of
+from letkf_mpi.kernels.batch import InflationParameters
 from letkf_mpi.kernels.gram import padded
 from letkf_mpi.kernels.localize import SITE, LocalObservations
 from letkf_mpi.kernels.taper import TAPERS
@@ -28,8 +29,9 @@ class Innovations:
 
     sites: np.ndarray
     values: np.ndarray
-    """Rows of [Y d]."""
+    """(observation, padded members + 1): rows of [Y d]."""
     caps: np.ndarray
+    """By type, `max_observations`; empty if there is no limit."""
 
 
 def locate(
@@ -49,7 +51,7 @@ def locate(
 
 
 def localize(sites: np.ndarray, table: ObservationTable, local: Localization) -> None:
-    """Give the sites what the localization decides."""
+    """Set the sites' radii, and their indices of `localization.variables` and of the caps."""
     reach = _Reaches(table, local)
     sites["radius"] = reach.of(lambda r: r.horizontal_km or r.horizontal)
     if local.by_latitude:
@@ -67,7 +69,7 @@ def settle(
     background: EnsembleStore,
     of: CoreSettings,
 ) -> None:
-    """Give the sites their place in the vertical, and their weight."""
+    """Set the sites' heights, which H has found, and their precisions."""
     local, reach = of.localization, _Reaches(table, of.localization)
     sites["z"], sites["half_depth"] = z, half_depth
     for name, level in flat_levels(of, background.layout).items():
@@ -125,6 +127,13 @@ def searchable(given: Innovations, layout: Layout, local: Localization) -> Local
     return LocalObservations(
         sites, given.values[order], boxes, given.caps, taper, layout.space.wrap(), sphere
     )
+
+
+def inflation_parameters(inflation: Inflation) -> InflationParameters:
+    """The settings of `[inflation]`, as the solvers take them."""
+    rho = np.full((1, 1), float(inflation.multiplicative))
+    relaxation = map(float, (inflation.rtpp, inflation.rtps, inflation.posterior))
+    return InflationParameters(rho, inflation.unobserved, *relaxation)
 
 
 def coupling(name: str, local: Localization) -> tuple[float, ...]:

@@ -10,14 +10,14 @@ import numpy as np
 
 from letkf_mpi.analysis import parameters, remarks, sites
 from letkf_mpi.analysis.at_observations import analyze_at_sites
-from letkf_mpi.analysis.expansion import Expansion
+from letkf_mpi.analysis.first_guess import FirstGuess
 from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.observe import Observed, Observer
-from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.analysis.solvers import ensrf
+from letkf_mpi.analysis.settings import SOLVERS, CoreSettings
+from letkf_mpi.analysis.solvers.interface import LocalSolver
 from letkf_mpi.analysis.state.column_block import rotation
 from letkf_mpi.analysis.state.workload import distribute
-from letkf_mpi.analysis.task import FirstGuess, Result, Task
+from letkf_mpi.analysis.task import Result, Task
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.observations.quality.checks import check_background, screen
 from letkf_mpi.observations.slices import extent
@@ -79,23 +79,15 @@ def first_guess(task: Task[CoreSettings]) -> FirstGuess:
 
 
 def update_of(task: Task[CoreSettings], guess: FirstGuess) -> Update:
-    """Collective: what these observations do to any ensemble of the same members."""
+    """Collective: the innovations and the solver, with the task's hooks applied."""
     comm, settings, table, k = task.comm, task.settings, guess.table, task.background.size
     with comm.timer("observe"):
         caps = sites.caps(comm, table, settings.localization)
         seen = guess.transform(guess.prior)
         innovations = sites.innovations(table, guess.sites, seen.members, seen.mean, caps)
-        expansion = None
-        if settings.analysis.method == "getkf":
-            expansion = Expansion.of(
-                guess.state, guess.observer, guess.sites, seen, guess.transform, settings
-            )
-            innovations = expansion.widen(innovations)
-    if settings.analysis.method == "ensrf":
-        with comm.timer("solve"):
-            innovations = ensrf.sweep(
-                comm, innovations, table, sites.taken(table, guess.sites), task.background, settings
-            )
+    with comm.timer("solve"):
+        solver: LocalSolver = SOLVERS[settings.analysis.method](settings)
+        solver, innovations = solver.prepare(innovations, guess)
     mixing = None
     if settings.inflation.rotate:
         mixing = rotation(k, np.random.default_rng([settings.analysis.seed, task.cycle]))
@@ -104,13 +96,13 @@ def update_of(task: Task[CoreSettings], guess: FirstGuess) -> Update:
         task.background.layout,
         innovations,
         settings,
+        solver,
         task.scratch,
         mixing,
         transform=guess.transform,
-        expansion=expansion,
     )
-    for amend in task.update_hooks:
-        update = amend(update, guess)
+    for hook in task.update_hooks:
+        update = hook(update, guess)
     return update
 
 

@@ -1,4 +1,4 @@
-"""What one analysis is given and what it gives."""
+"""The inputs of one analysis, and its result."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
@@ -7,12 +7,12 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from letkf_mpi.analysis.first_guess import FirstGuess
 from letkf_mpi.analysis.observation_transform import ObservationTransform
-from letkf_mpi.analysis.observe import Observed, Observer
+from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.parameters import Parameter
 from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.analysis.solvers.letkf import Progress, silent
-from letkf_mpi.analysis.update import Update
+from letkf_mpi.analysis.update import Progress, Update, silent
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
@@ -24,20 +24,6 @@ S = TypeVar("S", bound=CoreSettings, covariant=True)
 
 Estimates = Mapping[str, np.ndarray]
 """What the filter has learnt, to be handed from one analysis to the next; alike on every rank."""
-
-
-@dataclass(frozen=True)
-class FirstGuess:
-    """The background at this rank's columns, and at the observations of its slice."""
-
-    state: DistributedEnsemble
-    observer: Observer
-    table: ObservationTable
-    """After all checks."""
-    sites: np.ndarray
-    """A SITE for each row of the table."""
-    prior: Observed
-    transform: ObservationTransform = field(default_factory=ObservationTransform)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,8 @@
-"""The update of a rank's columns: a run of them at a time, through the solve and its rules."""
+"""The update of a rank's columns: each block goes through transforms, hooks, solver and bounds."""
 
-import contextlib
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
@@ -13,12 +12,10 @@ from typing import Protocol
 import msgspec
 import numpy as np
 
-from letkf_mpi.analysis.expansion import Expansion
 from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.analysis.sites import Innovations, searchable
-from letkf_mpi.analysis.solvers.getkf import GainSolver
-from letkf_mpi.analysis.solvers.letkf import Progress, Solver, silent, spread_of
+from letkf_mpi.analysis.sites import Innovations, inflation_parameters, searchable
+from letkf_mpi.analysis.solvers.interface import LocalSolver
 from letkf_mpi.analysis.solvers.strided import Coarse
 from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.memory import run_length
@@ -30,6 +27,8 @@ from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
 from letkf_mpi.ensemble.subdomain import Subdomain, originals
 from letkf_mpi.kernels import arrays
+from letkf_mpi.kernels.batch import InflationParameters
+from letkf_mpi.kernels.localize import LocalObservations
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
@@ -38,13 +37,20 @@ from letkf_mpi.parallel.tiles import halo
 PRODUCTS = ("mean", "spread", "increment")
 BY_PRODUCTS = (*PRODUCTS, "background_mean", "background_spread")
 
-Within = Callable[[Stack, slice, np.ndarray], AbstractContextManager[np.ndarray]]
-"""For the (member, column, row) values of some of a rank's columns: inside the block, the values
-to solve for; after it, their result has gone into the first."""
+Progress = Callable[[float], None]
+"""Is told the fraction of the work that is done."""
+
+BlockHook = Callable[[Stack, slice, np.ndarray], AbstractContextManager[np.ndarray]]
+"""Takes the (member, column, row) values of some of a rank's columns, and yields the values to
+solve for. On leaving, it puts the result into those that it took."""
 
 
-class Inflating(Protocol):
-    """An inflation for each point."""
+def silent(fraction: float) -> None:
+    """Show no progress."""
+
+
+class InflationField(Protocol):
+    """A multiplicative inflation that differs from point to point."""
 
     def of_solves(self, solves: Iterable[Level], columns: np.ndarray) -> np.ndarray:
         """(solve, column)"""
@@ -54,33 +60,33 @@ class Inflating(Protocol):
 
 
 class SolveHook(Protocol):
-    """What stands round each solve, such as more members that are there for it alone."""
+    """A hook around each local analysis. The hybrid uses it to append static perturbations."""
 
-    def of_state(self, state: DistributedEnsemble) -> Within:
-        """Collective."""
+    def of_state(self, state: DistributedEnsemble) -> BlockHook:
+        """Collective: the hook for the blocks of this state."""
 
     def of_sites(
         self, chosen: np.ndarray, values: np.ndarray
     ) -> AbstractContextManager[np.ndarray]:
-        """Likewise, for (member, row) values at the chosen rows of this rank's table."""
+        """The same for (member, row) values at the chosen rows of this rank's table."""
 
 
 @dataclass(frozen=True)
 class Update:
-    """An analysis's weights, as the observations and settings that they follow from."""
+    """The innovations, solver and settings of an analysis. It can update any ensemble of the same
+    members, with the same weights."""
 
     comm: Communicator
     layout: Layout
     innovations: Innovations
     settings: CoreSettings
+    solver: LocalSolver
     scratch: Path | None = None
     rotation: np.ndarray | None = None
-    rho: Inflating | None = None
+    rho: InflationField | None = None
     solve_hooks: tuple[SolveHook, ...] = ()
     """The first is the outermost."""
     transform: ObservationTransform = field(default_factory=ObservationTransform)
-    expansion: Expansion | None = None
-    """For the GETKF."""
     clipped: Counter[str] = field(default_factory=Counter)
     tallies: dict[str, np.ndarray] = field(default_factory=dict)
     """By variable, this rank's counts of values: all, alike in every member, and changed."""
@@ -122,16 +128,15 @@ class Update:
         with self.comm.timer("solve"):
             # All are placed before any is updated, for levels follow the background.
             plans = [self.plan(state, stack) for stack in state.analysed]
-            solve_hooks, statistics = [one.of_state(state) for one in self.solve_hooks], {}
+            hooks, statistics = [one.of_state(state) for one in self.solve_hooks], {}
             for done, solves in enumerate(plans):
-                shown = partial(_within, progress, done, len(plans))
-                statistics[solves.stack] = self._stack(
-                    state, solves, solve_hooks, [*products], shown
-                )
+                stack_update = _StackUpdate(self, state, solves, hooks, [*products])
+                shown = partial(_part_of, progress, done, len(plans))
+                statistics[solves.stack] = stack_update.run(shown)
         state.write_products(products, statistics)
 
     def plan(self, state: DistributedEnsemble, stack: Stack) -> Solves:
-        """Collective: where this rank solves."""
+        """Collective: the points at which this rank solves for a stack."""
         grid, stride = stack.grid, self.settings.analysis.weight_stride
         columns = originals(grid, state.subdomains[grid].worked)
         if stride > 1:
@@ -139,103 +144,126 @@ class Update:
         return Solves.of(state, stack, self.settings, columns)
 
     def solving(self, subdomain: Subdomain, solves: Solves) -> Solve:
-        """Collective: bring the halo. What is returned needs no other rank."""
+        """Collective: bring the observation halo. The function returned needs no other rank."""
         grid, stride, margin = subdomain.grid, self.settings.analysis.weight_stride, 0.0
         if stride > 1:
             columns = originals(grid, subdomain.worked)
             margin = max(
                 self.comm.allgather(Coarse.of(grid, columns, stride).margin(grid, columns))
             )
-        solver, plain = self.solver(subdomain, margin), spread_of(self.settings.inflation)
-        if self.expansion:
-            modes = [self.expansion.modes.of_field(one.name) for one in solves.stack.fields]
-            solver = GainSolver.of(solver, self.expansion.members, np.hstack(modes))
+        names = [one.name for one in solves.stack.fields]
+        solver = self.solver.for_fields(self.observations(subdomain, margin), names)
 
-        def solve(values: np.ndarray, places: np.ndarray, wanted: np.ndarray | None) -> None:
+        def inflation(some: np.ndarray) -> InflationParameters:
+            plain = inflation_parameters(self.settings.inflation)
+            if not self.rho:
+                return plain
+            return plain._replace(rho=self.rho.of_solves(solves.levels, solves.columns[some]))
+
+        def at_every_column(
+            values: np.ndarray, places: np.ndarray, wanted: np.ndarray | None
+        ) -> None:
             some = places - subdomain.first_worked
-            if stride > 1:
-                coarse = Coarse.of(grid, originals(grid, subdomain.tiles.order[places]), stride)
-                some = solves.columns.searchsorted(coarse.nodes)
-            spread, points = plain, solves.points(some)
-            if self.rho:
-                spread = plain._replace(rho=self.rho.of_solves(solves.levels, solves.columns[some]))
-            if stride > 1:
-                coarse.update(solver, values, solves.rows, points, spread, silent)
-            else:
-                rows = solves.rows if wanted is None else solves.rows_among(wanted)
-                solver.update(values, rows, points, spread)
+            rows = solves.rows if wanted is None else solves.rows_among(wanted)
+            solver.update(values, rows, solves.points(some), inflation(some))
 
-        return solve
+        def strided(values: np.ndarray, places: np.ndarray, _: np.ndarray | None) -> None:
+            coarse = Coarse.of(grid, originals(grid, subdomain.tiles.order[places]), stride)
+            some = solves.columns.searchsorted(coarse.nodes)
+            coarse.update(solver, values, solves.rows, solves.points(some), inflation(some))
 
-    def solver(self, subdomain: Subdomain, margin: float = 0.0) -> Solver:
-        """Collective: with the observations that reach to within `margin` of this rank's tiles."""
+        return strided if stride > 1 else at_every_column
+
+    def observations(self, subdomain: Subdomain, margin: float = 0.0) -> LocalObservations:
+        """Collective: those that reach to within `margin` of this rank's tiles."""
         sites = self.innovations.sites
         with self.comm.timer("exchange"):
-            return self.solver_by(
-                halo(self.comm, subdomain.tiles, subdomain.partition, sites, margin)
-            )
+            route = halo(self.comm, subdomain.tiles, subdomain.partition, sites, margin)
+            return self.observations_by(route)
 
-    def solver_by(self, route: Route) -> Solver:
+    def observations_by(self, route: Route) -> LocalObservations:
+        """Collective: those that this route brings."""
         ours = self.innovations
         near = replace(ours, sites=route.there(ours.sites), values=route.there(ours.values))
-        return Solver(searchable(near, self.layout, self.settings.localization), self.settings)
+        return searchable(near, self.layout, self.settings.localization)
 
-    def _stack(
+    @contextmanager
+    def rotating(self, members: np.ndarray) -> Iterator[np.ndarray]:
+        """On leaving, mix the (member, ...) values by the random rotation, if there is one."""
+        yield members
+        if self.rotation is not None:
+            arrays.mix(members.reshape(len(members), -1), self.rotation)
+
+
+class _StackUpdate:
+    """The update of the fields of one grid, a block of columns at a time."""
+
+    def __init__(
         self,
+        update: Update,
         state: DistributedEnsemble,
         solves: Solves,
-        solve_hooks: Sequence[Within],
+        hooks: Sequence[BlockHook],
         kinds: Sequence[str],
-        progress: Progress,
-    ) -> np.ndarray:
-        """Returns the statistics of these kinds, as (kind, column, row)."""
-        stack, k = solves.stack, state.source.size
-        subdomain, values = state.subdomains[stack.grid], state.values[stack]
-        solve, rules = self.solving(subdomain, solves), rules_of(stack, self.settings.variables)
-        statistics = state.workspace.empty((len(kinds), *values.shape[1:]), stack.dtype)
-        counts = np.zeros((3, stack.depth), np.int64)
-
-        @contextlib.contextmanager
-        def updating(columns: slice) -> Iterator[np.ndarray]:
-            run = ColumnBlock.of(
-                values[:, columns], rules, partial(state.place, stack, columns.start)
-            )
-            before = run.moments()
-            with run.masked(before[0], self.settings.analysis.partly_missing == "skip"):
-                with run.transformed():
-                    with contextlib.ExitStack() as blocks:
-                        inner = run.values
-                        for within in solve_hooks:
-                            inner = blocks.enter_context(within(stack, columns, inner))
-                        yield inner
-                    if self.rotation is not None:
-                        arrays.mix(run.flat, self.rotation)
-                self.clipped.update(run.bound())
-                after = run.moments()
-            run.check_increment(increment := after[0] - before[0])
-            values[:, columns] = run.values
-            arrays.tally(before, after, counts)
-            for kind, statistic in zip(kinds, statistics):
-                statistic[columns] = (*after, increment, *before)[BY_PRODUCTS.index(kind)]
-            state.workspace.release()
-
-        first, end, step = (
-            subdomain.first,
-            subdomain.lent.start,
-            run_length(stack, k, self.settings),
+    ) -> None:
+        self.update, self.state, self.solves, self.hooks = update, state, solves, hooks
+        self.stack, self.kinds = solves.stack, kinds
+        self.values = state.values[self.stack]
+        self.rules = rules_of(self.stack, update.settings.variables)
+        self.statistics = state.workspace.empty(
+            (len(kinds), *self.values.shape[1:]), self.stack.dtype
         )
-        with contextlib.ExitStack() as shared:
-            if subdomain.partition.part.any():
-                lent = shared.enter_context(updating(subdomain.lent))
-                shared.enter_context(lending(subdomain, solves.of_rows, lent, solve))
+        """(kind, column, row)"""
+        self.counts = np.zeros((3, self.stack.depth), np.int64)
+
+    def run(self, progress: Progress) -> np.ndarray:
+        """Collective. Returns the statistics."""
+        subdomain = self.state.subdomains[self.stack.grid]
+        solve = self.update.solving(subdomain, self.solves)
+        first, end = subdomain.first, subdomain.lent.start
+        step = run_length(self.stack, len(self.values), self.update.settings)
+        with ExitStack() as shared:
+            if subdomain.partition.part.any():  # some tile is so heavy that ranks share it
+                lent = shared.enter_context(self._block(subdomain.lent))
+                shared.enter_context(lending(subdomain, self.solves.of_rows, lent, solve))
             for start, stop in pairwise(sorted({0, *range(-first % step, end, step), end})):
-                with updating(slice(start, stop)) as run:
-                    solve(run, np.arange(first + start, first + stop), None)
+                with self._block(slice(start, stop)) as members:
+                    solve(members, np.arange(first + start, first + stop), None)
                 progress(stop / end)
-        for one, span in stack.spans.items():
-            self.tallies[one.name] = counts[:, span].sum(axis=1)
-        return statistics
+        for one, span in self.stack.spans.items():
+            self.update.tallies[one.name] = self.counts[:, span].sum(axis=1)
+        return self.statistics
+
+    @contextmanager
+    def _block(self, columns: slice) -> Iterator[np.ndarray]:
+        """The members to solve for in these columns. On leaving, the result goes into the state."""
+        update, place = self.update, partial(self.state.place, self.stack, columns.start)
+        block = ColumnBlock.of(self.values[:, columns], self.rules, place)
+        hooks = (partial(hook, self.stack, columns) for hook in self.hooks)
+        before = block.moments()
+        with block.masked(before[0], update.settings.analysis.partly_missing == "skip"):
+            with block.transformed(), nested([update.rotating, *hooks], block.values) as members:
+                yield members
+            update.clipped.update(block.bound())
+        after = block.moments()
+        block.check_increment(increment := after[0] - before[0])
+        self.values[:, columns] = block.values
+        arrays.tally(before, after, self.counts)
+        for kind, statistic in zip(self.kinds, self.statistics):
+            statistic[columns] = (*after, increment, *before)[BY_PRODUCTS.index(kind)]
+        self.state.workspace.release()
 
 
-def _within(progress: Progress, done: int, count: int, fraction: float) -> None:
+@contextmanager
+def nested(
+    steps: Iterable[Callable[[np.ndarray], AbstractContextManager[np.ndarray]]], members: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Enter each step with the members that the one before gave. They end in reverse order."""
+    with ExitStack() as entered:
+        for step in steps:
+            members = entered.enter_context(step(members))
+        yield members
+
+
+def _part_of(progress: Progress, done: int, count: int, fraction: float) -> None:
     progress((done + fraction) / count)

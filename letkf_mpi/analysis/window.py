@@ -1,6 +1,5 @@
 """The span of time whose observations an analysis takes, and the forecasts across it."""
 
-import logging
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -8,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.cf.time import Duration, to_text
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
@@ -16,8 +16,6 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.observations.table import LOST_TIME, ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Settings
-
-log = logging.getLogger("letkf")
 
 
 @dataclass(frozen=True)
@@ -50,12 +48,13 @@ class Window:
     def warn_of_untimed(self, table: ObservationTable) -> None:
         """A window cannot act on rows with no time. Only the table's origins are looked at."""
         if self.is_bounded and (origins := [one for one in table.origins if one.untimed]):
-            log.warning(
-                "%s: no time was found for %d rows, so they are taken to be at the analysis time, "
-                'whatever the window; name their column with `columns.time = "NAME"`, '
-                'or say with `columns.time = ""` that there is none',
-                origins[0].source + f" and {len(origins) - 1} more" * (len(origins) > 1),
-                sum(one.untimed for one in origins),
+            notices.warn(
+                "rows_without_time",
+                "{source}: no time was found for {count} rows, so they are taken to be at the "
+                'analysis time, whatever the window; name their column with `columns.time = "NAME"`'
+                ', or say with `columns.time = ""` that there is none',
+                source=origins[0].source + f" and {len(origins) - 1} more" * (len(origins) > 1),
+                count=sum(one.untimed for one in origins),
             )
 
     def missed(self, comm: Communicator, table: ObservationTable, calendar: str) -> str | None:

@@ -4,7 +4,8 @@ from __future__ import annotations  # so that help() shows the types by their sh
 
 import zlib
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -13,8 +14,8 @@ import pandas as pd
 import xarray as xr
 
 from letkf_mpi.analysis.consistency import check_settings
-from letkf_mpi.analysis.task import Result
-from letkf_mpi.analysis.window import check_window, times_matter, window_of
+from letkf_mpi.analysis.task import DeterministicRun, Result
+from letkf_mpi.analysis.window import Window, check_window, times_matter, window_of
 from letkf_mpi.api.arguments import (
     Observations,
     Region,
@@ -25,6 +26,7 @@ from letkf_mpi.api.arguments import (
     checked,
 )
 from letkf_mpi.api.arrays import Variables, variables_of
+from letkf_mpi.api.control import analysed_control, as_one_member, control_run, split_control
 from letkf_mpi.api.members import RegionStore, RegionWriter, find_members
 from letkf_mpi.api.regions import Decomposition
 from letkf_mpi.api.results import Analysis, observations_of
@@ -101,6 +103,9 @@ def analyze(
         quality
             background_check  reject a departure beyond this many times its expected size
         variables             by analysed variable, its bounds: {"q": {"min": 0}}
+        control
+            background        a deterministic run's Dataset, to update by the ensemble's gain
+            recentre          whether to move the ensemble's mean to its analysis
         analysis
             method            "letkf" (the default), or another filter such as "ensrf"
             threads           for the local solves; 1 by default
@@ -152,11 +157,15 @@ def analyze_part(
         check_arguments(part, table, region, after)
         tables = list(table) if isinstance(table, list | tuple) else [table]
         variables = variables_of(part)
+        control, settings = split_control(settings)
         call, along = _settle(part, variables, tables, settings)
         _agree(comm, "settings", call)
         _agree(comm, "variables", [(name, v.dims, v.dtype) for name, v in variables.items()])
         parts = Decomposition(comm, variables, region, along)
-        result, writer = _analyze(comm, parts, part.attrs, tables, call, after)
+        run = None
+        if control is not None:
+            run = partial(control_run, comm, as_one_member(control, part, along), region)
+        result, writer = _analyze(comm, parts, part.attrs, tables, call, after, run)
         analysed = {
             name: part.variables[name].copy(data=writer.variables[name].data)
             for name in call.ensemble.variables
@@ -168,7 +177,8 @@ def analyze_part(
             observations.index = table.index
         clipped = dict(sum(comm.allgather(writer.clipped), Counter(result.clipped)))
         ensemble = part.assign(analysed)
-        return Analysis(ensemble, observations, clipped, result.estimates, _cycle(after))
+        control = analysed_control(control, result, along)
+        return Analysis(ensemble, observations, clipped, result.estimates, _cycle(after), control)
 
 
 def _cycle(after: Analysis | None) -> int:
@@ -210,6 +220,7 @@ def _analyze(
     tables: list[Observations],
     call: Call,
     after: Analysis | None,
+    control: Callable[[RegionStore, Call, Window], DeterministicRun] | None,
 ) -> tuple[Result, RegionWriter]:
     background = RegionStore.of(parts, attributes, call.ensemble)
     size = background.size
@@ -233,6 +244,8 @@ def _analyze(
     check_window(comm, window, table, calendar)
     writer, estimates = background.writer(), after.estimates if after else {}
     options: dict[str, Any] = {"window": window, "cycle": _cycle(after), "estimates": estimates}
+    if control:
+        options["deterministic"] = {"control": control(background, call, window)}
     return chain.analyze(comm, background, table, writer, call, **options), writer
 
 

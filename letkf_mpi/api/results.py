@@ -32,6 +32,8 @@ class Analysis:
         What the filter has learnt, for the next analysis, which takes this result as `after`.
     cycle : int
         How many analyses came before; with the seed, it decides what is random.
+    control : xarray.Dataset or None
+        The analysis of the control run, if one was given.
     """
 
     ensemble: xr.Dataset
@@ -39,6 +41,7 @@ class Analysis:
     clipped: dict[str, int]
     estimates: Estimates = field(repr=False)
     cycle: int
+    control: xr.Dataset | None = None
 
 
 def observations_of(result: Result) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from msgspec.structs import force_setattr
 
+from letkf_mpi.analysis.features import SINGLE_ANALYSIS, Option
 from letkf_mpi.analysis.window import WindowSettings
 from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.settings import EnsembleFiles
@@ -32,6 +33,10 @@ class Call(FilterSettings, kw_only=True, frozen=True):
     ensemble: EnsembleFiles
     observations: tuple[ObservationSet, ...] = ()
     window: WindowSettings | None = None
+
+    @classmethod
+    def options(cls) -> list[Option]:
+        return [*super().options(), SINGLE_ANALYSIS]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -82,7 +87,7 @@ def _files(table: Any) -> Files | str:
 
 
 def _check(parser: Parser, name: str, section: Any) -> None:
-    about_files: list[Key] = [(name,)] if name in ("output", "slurm", "control") else []
+    about_files: list[Key] = [(name,)] if name in ("output", "slurm") else []
     if name in _ABOUT_FILES:
         if not isinstance(section, dict):
             parser.refuse((name,), "must be a dict of settings")

@@ -1,13 +1,11 @@
 """The inner loop of the variational methods."""
 
-import logging
 from collections.abc import Callable
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.errors import InputError
-
-log = logging.getLogger("letkf")
 
 REDUCTION = 1e-3
 """Of the gradient's norm. What is left to gain is then far below the analysis error."""
@@ -37,5 +35,9 @@ def minimize(B: np.ndarray, A: Callable[[np.ndarray], np.ndarray], b: np.ndarray
         z, before = B @ residual, size
         size = residual @ z
         p, inverse_p = z + size / before * p, residual + size / before * inverse_p
-    log.warning("a minimization stopped short of convergence, after %d iterations", ITERATIONS)
+    notices.warn(
+        "minimization_not_converged",
+        "a minimization stopped short of convergence, after {iterations} iterations",
+        iterations=ITERATIONS,
+    )
     return x

@@ -5,15 +5,14 @@ from functools import partial
 from importlib import import_module
 from pathlib import Path
 
-from letkf_mpi.analysis import step, task
+from letkf_mpi.analysis import features, step, task
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.precompile import compile_once
-from letkf_mpi.analysis.solvers.letkf import Progress, silent
 from letkf_mpi.analysis.task import DeterministicRun, Estimates, Result
+from letkf_mpi.analysis.update import Progress, silent
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.distributed import Product
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
-from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
@@ -38,8 +37,9 @@ def analyze(
     deterministic: Mapping[str, DeterministicRun] = {},
 ) -> Result:
     """Collective. The arguments are those of a `Task`."""
-    settings.analysis.refuse_comparison()
     check_settings(settings, background.layout, background.size)
+    if table.has_hx.any() and (table.has_hx & window.screen(table).in_use).any():
+        settings.check_options(features.SUPPLIED_H)
     with comm.timer("compile"):
         compile_once(comm, step.analyze, settings)
     given = task.Task(
@@ -77,11 +77,3 @@ def _extended(settings: FilterSettings) -> Analyze:
     for name in filter(chosen.get, chosen):
         analyze = partial(import_module(f"letkf_mpi.extensions.{name}").around, analyze)
     return analyze
-
-
-def refuse_hx(table: ObservationTable, key: str) -> None:
-    if (table.has_hx & table.in_use).any():
-        raise InputError(
-            f"{key} does not apply beside observations that bring their own `hx`: H must be "
-            "applied again. Remove it, or set `precomputed = false` for them"
-        )

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import msgspec
 
+from letkf_mpi.analysis.features import Feature, Option
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.settings import Count, Files, Positive, Settings
 
@@ -136,61 +137,65 @@ class FilterSettings(CoreSettings, frozen=True):
         named = self.adaptive.resume, self.model_error.correction, self.model_error.additive
         return [path for path in (*named, self.hybrid.covariance if self.hybrid else None) if path]
 
+    @classmethod
+    def options(cls) -> list[Option]:
+        F = Feature
+        return [
+            *super().options(),
+            Option(
+                'inflation.adaptive = "local"',
+                lambda s: s.inflation.adaptive == "local",
+                {F.INFLATION_FIELD},
+            ),
+            Option("model_error.additive", lambda s: s.model_error.additive, {F.OPERATOR}),
+            Option(
+                "model_error.correction",
+                lambda s: s.model_error.correction,
+                needs={F.OPERATOR},
+                removes={F.PLAIN_FORECAST},
+            ),
+            Option(
+                "[hybrid]",
+                lambda s: s.hybrid and s.hybrid.weight,
+                needs={F.AUGMENTATION, F.OPERATOR, F.MODEL_UNITS, F.FIELDS_ONLY},
+                removes={F.ENSEMBLE_GAIN, F.EARLIER_COVARIANCE},
+            ),
+            Option(
+                "[control]",
+                lambda s: s.control and not s.control.analysed,
+                {F.PLAIN_FORECAST, F.ONE_ANALYSIS},
+            ),
+            Option(
+                "control.recentre",
+                lambda s: s.control and s.control.recentre,
+                needs={F.ONE_ANALYSIS},
+                removes={F.ENSEMBLE_GAIN},
+            ),
+            Option(
+                "diagnostics.sensitivity",
+                lambda s: s.diagnostics.sensitivity,
+                {F.LOCAL_COVARIANCE, F.ONE_ANALYSIS},
+            ),
+            Option(
+                "diagnostics.weights",
+                lambda s: s.diagnostics.weights,
+                {F.WEIGHTS, F.ENSEMBLE_GAIN, F.ONE_ANALYSIS},
+            ),
+            Option(
+                "diagnostics.impact",
+                lambda s: s.diagnostics.impact,
+                {F.ENSEMBLE_GAIN, F.ONE_ANALYSIS},
+            ),
+        ]
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        adaptive, serial = self.adaptive, self.analysis.method == "ensrf"
-        transformed = any(rules.kind for rules in self.variables.values())
-        tuned = adaptive.inflation_drift or adaptive.inflation_limits
-        gain_form = self.analysis.method == "getkf"
-        single = self.inflation.adaptive in ("omb2", "amb-omb")
-        needs_weights = {
-            '"local" inflation': self.inflation.adaptive == "local",
-            "[hybrid]": self.hybrid,
-            "diagnostics.sensitivity": self.diagnostics.sensitivity,
-            "diagnostics.weights": self.diagnostics.weights,
-            "diagnostics.impact": self.diagnostics.impact,
-        }
-        for name in filter(needs_weights.get, needs_weights if gain_form else ()):
-            raise ValueError(f'{name} does not apply to "getkf". Remove it, or use "letkf"')
-        updated = (control := self.control) and not control.analysed
-        for clash, message in (
-            (adaptive.resume and not self.learns(), "adaptive.resume: nothing is being estimated"),
-            (tuned and not self.inflation.adaptive, "[adaptive] tunes inflation.adaptive: set it"),
-            (
-                adaptive.forgetting and adaptive.inflation_drift and single,
-                "adaptive.inflation_drift does not apply beside adaptive.forgetting: remove one",
-            ),
-            (serial and self.inflation.adaptive == "local", '"local" inflation needs "letkf"'),
-            (serial and self.hybrid, '[hybrid] does not apply to "ensrf"'),
-            (serial and self.diagnostics.weights, 'diagnostics.weights: "ensrf" has no weights'),
-            (
-                serial and self.diagnostics.sensitivity,
-                'diagnostics.sensitivity needs "letkf": "ensrf" has no local Pa to take it from',
-            ),
-            (
-                updated and transformed,
-                "[control] does not apply beside a transformed variable",
-            ),
-            (
-                updated and self.model_error.correction,
-                "[control] does not apply beside model_error.correction, which is for the members",
-            ),
-            (
-                control
-                and control.recentre
-                and (transformed or self.diagnostics.weights or self.diagnostics.impact),
-                "control.recentre does not apply beside a transformed variable, "
-                "diagnostics.weights or diagnostics.impact: the members do not make it",
-            ),
-            (
-                self.hybrid and transformed,
-                "[hybrid] does not apply beside `log` or `transform`: B is in the model's units",
-            ),
-            (
-                self.hybrid and (self.diagnostics.weights or self.diagnostics.impact),
-                "diagnostics.weights and diagnostics.impact do not apply beside [hybrid]: "
-                "its analysis is not made of the members alone",
-            ),
-        ):
-            if clash:
-                raise ValueError(message)
+        adaptive, estimated = self.adaptive, self.inflation.adaptive
+        if adaptive.resume and not self.learns():
+            raise ValueError("adaptive.resume: nothing is being estimated")
+        if (adaptive.inflation_drift or adaptive.inflation_limits) and not estimated:
+            raise ValueError("[adaptive] tunes inflation.adaptive: set it")
+        if adaptive.forgetting and adaptive.inflation_drift and estimated in ("omb2", "amb-omb"):
+            raise ValueError(
+                "adaptive.inflation_drift does not apply beside adaptive.forgetting: remove one"
+            )

@@ -173,7 +173,7 @@ def test_a_level_far_from_all_others_keeps_a_mode():
 
 
 def test_supplied_hx_is_refused():
-    with pytest.raises(InputError, match="H must be applied to the expanded members"):
+    with pytest.raises(InputError, match="an H that can be applied again"):
         analyse(small(), observations(3, hx=np.random.default_rng(0).normal(10, 1, (K, 3))))
 
 
@@ -187,7 +187,9 @@ def test_supplied_hx_is_refused():
     ],
 )
 def test_what_needs_the_letkfs_weights_is_refused(sections):
-    with pytest.raises(msgspec.ValidationError, match='does not apply to "getkf"'):
+    with pytest.raises(
+        msgspec.ValidationError, match=r'does not go with analysis\.method = "getkf"'
+    ):
         msgspec.convert({"analysis": GETKF} | sections, FilterSettings)
 
 

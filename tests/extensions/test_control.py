@@ -3,9 +3,11 @@
 import netCDF4
 import numpy as np
 import pytest
+import xarray as xr
 
 import literal
 from cycles import SIZE, Folder, members, read, write_members, write_observations
+from letkf_mpi import InputError, analyze
 from letkf_mpi.analysis.window import Window
 from scenes import Literal, ensemble, observations, run, stacked, with_control
 
@@ -74,6 +76,77 @@ def test_recentring_moves_the_mean_and_keeps_the_perturbations_at_any_time():
         after, before - before.mean(0) + plain.deterministic["control"].read(0, "t"), atol=1e-12
     )
     np.testing.assert_allclose(moved.posterior.mean, plain.extra["control_analysis"], atol=1e-12)
+
+
+def line(k=8, seed=0):
+    """Positive members on a line, a control, and two observations at grid points."""
+    x = np.exp(np.random.default_rng(seed).normal(0, 0.4, (k + 1, 10)))
+    table = {"variable": "q", "x": [2, 7], "value": np.array([1.6, 0.9]), "error": 0.1}
+    return x[1:], x[0], table
+
+
+def in_python(x, control, table, recentre=False, **sections):
+    control = {"background": xr.Dataset({"q": ("x", control)}), "recentre": recentre}
+    background = xr.Dataset({"q": (("member", "x"), x)})
+    return analyze(background, table, control=control, localization={"horizontal": 6}, **sections)
+
+
+def increments(x, hx, departure, error):
+    """X A^-1 Y' W d on the line."""
+    X, Y, found = x - x.mean(0), hx - hx.mean(0), []
+    for i in range(10):
+        W = literal.gaspari_cohn((i - np.array([2, 7])) / 6) / error**2
+        A = (len(x) - 1) * np.eye(len(x)) + (Y * W) @ Y.T
+        found.append(X[:, i] @ np.linalg.solve(A, (Y * W) @ departure))
+    return np.array(found)
+
+
+def test_a_control_in_python():
+    x, control, table = line()
+    result = in_python(x, control, table, recentre=True)
+    expected = control + increments(x, x[:, [2, 7]], table["value"] - control[[2, 7]], 0.1)
+    np.testing.assert_allclose(result.control.q, expected, atol=1e-12)
+    np.testing.assert_allclose(result.ensemble.q.mean("member"), expected, atol=1e-12)
+    np.testing.assert_array_equal(control, line()[1])
+    with pytest.raises(InputError, match="the control's q has sizes"):
+        in_python(x, control[1:], table)
+
+
+@pytest.mark.parametrize("recentre", [False, True])
+def test_a_control_is_updated_in_the_members_transform(recentre):
+    x, control, table = line()
+    result = in_python(x, control, table, recentre, variables={"q": {"log": True}})
+    z, y = np.log(x), table["value"]
+    step = increments(z, z[:, [2, 7]], np.log(y / control[[2, 7]]), 0.1 / y)
+    np.testing.assert_allclose(result.control.q, control * np.exp(step), rtol=1e-12)
+    mean = np.exp(np.log(result.ensemble.q).mean("member"))
+    assert np.allclose(mean, result.control.q, rtol=1e-12) == recentre
+
+
+def test_a_control_that_is_the_median_by_rank_stays_among_the_members():
+    x, _, table = line(k=9)
+    rules = {"q": {"transform": "rank", "min": 0}}
+    result = in_python(x, np.median(x, axis=0), table, recentre=False, variables=rules)
+    low, high = result.ensemble.q.quantile([0.1, 0.9], "member")
+    assert ((low < result.control.q) & (result.control.q < high)).all()
+
+
+@pytest.mark.parametrize("source", ["column", "operator", "neither"])
+def test_a_control_beside_supplied_h(source, notices):
+    x, control, table = line()
+    hx, own = x[:, [2, 7]] + 0.25, control[[2, 7]] + 0.25
+    columns = {name: ("obs", np.broadcast_to(one, 2)) for name, one in table.items()}
+    if source != "operator":
+        hx, own = x[:, [2, 7]] ** 2, control[[2, 7]] ** 2
+        columns["variable"] = "obs", ["radiance"] * 2
+    if source == "column":
+        columns["hx_control"] = "obs", own
+    result = in_python(x, control, xr.Dataset(columns | {"hx": (("obs", "member"), hx.T)}))
+    seen = hx.mean(0) if source == "neither" else own
+    expected = control + increments(x, hx, table["value"] - seen, 0.1)
+    np.testing.assert_allclose(result.control.q, expected, atol=1e-12)
+    np.testing.assert_allclose(result.observations.control_background, seen, atol=1e-12)
+    assert len(notices("control_without_hx")) == (source == "neither")
 
 
 @pytest.fixture

@@ -16,7 +16,8 @@ import letkf_mpi
 from letkf_driver.bench import petsc
 from letkf_driver.bench.harness import Bench, Row, output
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings
-from letkf_mpi.analysis.solvers.letkf import Solver, spread_of
+from letkf_mpi.analysis.sites import inflation_parameters
+from letkf_mpi.analysis.solvers.letkf import Letkf
 from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.batch import LevelRows
@@ -57,7 +58,7 @@ class SolveProblem:
         points = Points(position, boxes, np.zeros((1, 1)), np.ones((1, 1)))
         rows = LevelRows(np.array([0, VARIABLES]), np.arange(VARIABLES))
         plain = CoreSettings(AnalysisSettings(precision=precision))
-        Solver(sources, plain).update(state, rows, points, spread_of(plain.inflation))
+        Letkf(plain, sources).update(state, rows, points, inflation_parameters(plain.inflation))
         return state
 
     def eigen(self) -> np.ndarray:

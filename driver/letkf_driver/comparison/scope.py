@@ -5,7 +5,7 @@ from collections.abc import Collection
 
 from msgspec.structs import fields
 
-from letkf_driver.cycling.settings import CycleConfig, External
+from letkf_driver.cycling.settings import CycleConfig
 from letkf_models.protocol import Differentiable, Model
 from letkf_mpi import notices
 from letkf_mpi.baselines.methods import Method
@@ -27,8 +27,6 @@ _FOR_ALL = {
 def check_config(config: CycleConfig, method: Method) -> None:
     """The LETKF's extensions are refused. Tuning is not: one may change just the method."""
     name = f'analysis.method = "{config.analysis.method}"'
-    if isinstance(config.model, External):
-        raise InputError(f'{name} needs a model in Python. For a program, use "letkf" or "ensrf"')
     beyond = [key for section, keys in _FOR_ALL.items() for key in _given(config, section, keys)]
     beyond += [f"observations.{n}.estimate_error" for n in config.estimated_sets()]
     if not method.ensemble:  # these measure a departure against the spread

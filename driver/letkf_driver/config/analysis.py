@@ -6,6 +6,7 @@ from pathlib import Path
 from msgspec.structs import force_setattr
 
 from letkf_driver.config.slurm import Slurm
+from letkf_mpi.analysis.features import SINGLE_ANALYSIS, Option
 from letkf_mpi.analysis.window import WindowSettings
 from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.settings import EnsembleFiles
@@ -33,9 +34,12 @@ class Config(FilterSettings, kw_only=True, frozen=True):
     output: Output
     slurm: Slurm | None = None
 
+    @classmethod
+    def options(cls) -> list[Option]:
+        return [*super().options(), SINGLE_ANALYSIS]
+
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.analysis.refuse_comparison()
         force_setattr(self, "ensemble", self.ensemble.for_radius(self.localization.horizontal_km))
 
 

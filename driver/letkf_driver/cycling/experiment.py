@@ -14,6 +14,7 @@ from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.signals import StopRequest
 from letkf_driver.results.control import ROLE, from_elsewhere
 from letkf_driver.results.summary import departures, estimates_in_brief, label, parameters_in_brief
+from letkf_mpi.analysis.features import Feature, Option
 from letkf_mpi.analysis.task import DeterministicRun, Result
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.constraints import Constraints
@@ -67,7 +68,7 @@ class Experiment(SetUp):
         self, comm: Communicator, config: CycleConfig, folder: Path, stop: StopRequest | None = None
     ) -> None:
         if type(self) is Experiment:  # any other method comes as a subclass
-            config.analysis.refuse_comparison()
+            config.check_options(Option("this command", needs={Feature.FILTER}))
         super().__init__(comm, config, folder, stop)
 
     def first_stage(self) -> Stage:

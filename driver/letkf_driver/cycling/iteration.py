@@ -20,7 +20,6 @@ from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.store import EnsembleStore
-from letkf_mpi.extensions.chain import refuse_hx
 from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import total
@@ -45,7 +44,6 @@ class IteratedAnalysis:
         Departures and estimates are the first analysis's: later forecasts have seen the data.
         """
         experiment, settings, known = self.experiment, self.settings, dict(carried)
-        refuse_hx(table, "[iteration]")
         again = self._ensemble if settings.method == "running-in-place" else self._mean
         others = {kind: product for kind, product in products.items() if kind != "increment"}
         first = result = experiment.analyze(forecast, table, carried, others)

@@ -49,11 +49,6 @@ class SetUp:
             check_lead(config.model_error.correction, template.layout, config.cycle.interval)
         if template.time is None:
             raise InputError(f"{template.paths(0)[0]}: holds no time; give it as cycle.start")
-        if config.cycle.incremental and self.model is None and template.layout.parameters:
-            raise InputError(
-                f"cycle.incremental: {next(iter(template.layout.parameters))} is a parameter, and "
-                "a program's increment file holds only fields. Leave out one or the other"
-            )
         self.schedule = Schedule(template.time, config.cycle)
         mine = RoundRobin(template.size, comm.size).of(comm.rank)
         self.runner = self._runner(self.model, template, mine, "member")
@@ -112,8 +107,7 @@ class SetUp:
 
     def _control(self, template: NetcdfStore) -> dict[str, Runner]:
         """The control's runner, by its role, if there is a run to make."""
-        if (settings := self.config.control) and self.config.iteration:
-            raise InputError("[control] does not apply beside [iteration], which analyses again")
+        settings = self.config.control
         if not settings or settings.analysed:
             return {}
         if settings.file:

@@ -11,7 +11,7 @@ from letkf_driver.config.reproduce import Reproduce
 from letkf_driver.config.slurm import Slurm
 from letkf_driver.cycling.forecasts.settings import External
 from letkf_driver.cycling.schedule import Cycle
-from letkf_mpi.analysis.settings import FILTERS
+from letkf_mpi.analysis.features import Feature, Option
 from letkf_mpi.baselines.settings import Baseline
 from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.settings import EnsembleFiles
@@ -128,39 +128,29 @@ class CycleConfig(FilterSettings, frozen=True, kw_only=True):
     slurm: Slurm | None = None
     reproduce: Reproduce | None = None
 
-    def _check_methods(self) -> None:
-        method, wanted = self.analysis.method, self.diagnostics
-        ours, smooths = method in FILTERS, self.cycle.smoother or self.iteration
-        smoothing = "cycle.smoother and [iteration]"
-        targeted = self.twin and any(network.targeted for network in self.twin.networks)
-        for clash, message in (
-            (ours and self.baseline != Baseline(), f'[baseline] does not apply to "{method}"'),
-            (not ours and smooths, f'{smoothing} do not apply to "{method}"'),
-            (not ours and targeted, f'`targeted` networks do not apply to "{method}"'),
-            (
-                not ours and self.cycle.incremental,
-                f'cycle.incremental does not apply to "{method}"',
+    @classmethod
+    def options(cls) -> list[Option]:
+        F = Feature
+        return [
+            *super().options(),
+            Option("cycle.smoother", lambda s: s.cycle.smoother, {F.FILTER, F.EARLIER_COVARIANCE}),
+            Option("cycle.incremental", lambda s: s.cycle.incremental, {F.FILTER, F.ONE_ANALYSIS}),
+            Option(
+                "[iteration]",
+                lambda s: s.iteration,
+                needs={F.FILTER, F.EARLIER_COVARIANCE, F.OPERATOR},
+                removes={F.ONE_ANALYSIS},
             ),
-            (
-                self.iteration and self.cycle.incremental,
-                "cycle.incremental does not apply beside [iteration], which forecasts again",
+            Option(
+                "twin.networks.targeted",
+                lambda s: s.twin and any(network.targeted for network in s.twin.networks),
+                {F.FILTER},
             ),
-            (
-                self.hybrid and smooths,
-                f"{smoothing} do not apply beside [hybrid]: B says nothing of an earlier time",
-            ),
-            (
-                self.iteration and (wanted.sensitivity or wanted.weights or wanted.impact),
-                "diagnostics.sensitivity, weights and impact do not apply beside [iteration]: "
-                "they are of one analysis, and it makes several",
-            ),
-        ):
-            if clash:
-                raise ValueError(message)
+            Option("[baseline]", lambda s: s.baseline != Baseline(), {F.COMPARISON}),
+        ]
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._check_methods()
         twin = self.twin
         if self.ensemble is None:
             if not (twin and twin.members and twin.members > 1):
@@ -181,6 +171,18 @@ class ExternalConfig(CycleConfig, frozen=True, kw_only=True):
     """The same, with an external model."""
 
     model: External  # type: ignore[assignment]
+
+    @classmethod
+    def options(cls) -> list[Option]:
+        return [
+            *super().options(),
+            Option("an external model", needs={Feature.FILTER}),
+            Option(
+                "cycle.incremental with an external model",
+                lambda s: s.cycle.incremental,
+                {Feature.FIELDS_ONLY},
+            ),
+        ]
 
     def __post_init__(self) -> None:
         super().__post_init__()

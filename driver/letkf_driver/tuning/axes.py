@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from letkf_driver.tuning.choice import RHO, VERTICAL, Choice, Key, SearchAxis
 from letkf_driver.tuning.withheld import Withheld
+from letkf_mpi.analysis.features import Feature
 
 STEPS = 2
 """The shortest radius, in steps of the grid. A solve at an observation would flatter a shorter one:
@@ -28,7 +29,11 @@ def main_axes(withheld: Withheld) -> tuple[list[SearchAxis], Choice]:
     guess: dict[Key, float] = {key: across.ladder[across.rung(usual)], RHO: 1.0}
     z = rows["z"][withheld.scored]
     z = z[np.isfinite(z)]
-    if like.layered and withheld.settings.analysis.method != "getkf" and len(z) >= FEWEST:
+    if (
+        like.layered
+        and withheld.settings.analysis.provides(Feature.VERTICAL_TAPER)
+        and len(z) >= FEWEST
+    ):
         low, high = np.percentile(z, [2, 98])
         if (depth := high - low) > 1e-9 * max(abs(low), abs(high)):
             axes.append(

@@ -18,6 +18,7 @@ from letkf_driver.tuning.rewrite import rewritten
 from letkf_driver.tuning.tuned import Tuned
 from letkf_driver.tuning.withheld import Withheld
 from letkf_mpi import notices
+from letkf_mpi.analysis.features import Feature, Option
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
 
@@ -78,10 +79,7 @@ def _backgrounds(
         if request.run:
             raise InputError("--run applies only to a config with a [cycle]")
         return [inputs.of_analysis(comm, config)], "one analysis"
-    if config.analysis.method not in ("letkf", "ensrf", "getkf"):
-        raise InputError(
-            f'analysis.method = "{config.analysis.method}" has no local ensemble to tune'
-        )
+    config.check_options(Option("`letkf tune`", needs={Feature.FILTER}))
     kept = comm.on_root(lambda: inputs.of_run(request.run or config.output.directory))
     span = f"{len(kept)} cycles from {min(kept)} to " if len(kept) > 1 else "cycle "
     return list(kept.values()), f"{span}{max(kept)}"

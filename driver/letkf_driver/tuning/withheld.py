@@ -13,8 +13,8 @@ from letkf_driver.results.backgrounds import Background
 from letkf_driver.tuning.choice import Choice, applied
 from letkf_driver.tuning.folds import stations_of, turns
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Inflation, Localization
-from letkf_mpi.analysis.sites import caps, coupling, localize
-from letkf_mpi.analysis.solvers.letkf import Solver, spread_of
+from letkf_mpi.analysis.sites import caps, coupling, inflation_parameters, localize
+from letkf_mpi.analysis.solvers.letkf import Letkf
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
@@ -112,7 +112,7 @@ class Withheld:
             for fold, part in split(self.fold[rows[mine[these]]] + 1):
                 kept = sources.sites.copy()
                 kept["precision"][self.fold[own] == fold - 1] = 0
-                solver = Solver(sources._replace(sites=kept), self._core(local))
+                solver = Letkf(self._core(local), sources._replace(sites=kept))
                 for n, alike in split(kind[mine[these[part]]]):
                     at = these[part][alike]
                     increments[at] = self._solve(solver, rows[mine[at]], names[n], rho)
@@ -120,13 +120,13 @@ class Withheld:
         result[order] -= np.concatenate(self.comm.allgather(increments))
         return result
 
-    def _solve(self, solver: Solver, rows: np.ndarray, variable: str, rho: float) -> np.ndarray:
+    def _solve(self, solver: Letkf, rows: np.ndarray, variable: str, rho: float) -> np.ndarray:
         position, weights = self.position[rows], coupling(variable, solver.settings.localization)
         boxes = tree.build(position, np.zeros(len(rows)))
         points = Points(position, boxes, self.columns["z"][None, rows], np.array([weights]))
         state = np.ascontiguousarray(self._values[rows, : self.members].T)
         try:
-            solver.update(state[:, :, None], _ONE_ROW, points, spread_of(Inflation(rho)))
+            solver.update(state[:, :, None], _ONE_ROW, points, inflation_parameters(Inflation(rho)))
         except InputError:  # the inflation has made some problem too ill-conditioned
             return np.full(len(rows), np.inf)
         mean, spread = np.empty((2, len(rows)))

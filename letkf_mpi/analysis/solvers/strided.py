@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from letkf_mpi.analysis.solvers.letkf import Progress, Solver
+from letkf_mpi.analysis.solvers.interface import LocalSolver
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels import apply_weights, tree
@@ -58,12 +58,11 @@ class Coarse:
 
     def update(
         self,
-        solver: Solver,
+        solver: LocalSolver,
         state: np.ndarray,
         rows: LevelRows,
         nodes: Points,
-        spread: InflationParameters,
-        progress: Progress,
+        inflation: InflationParameters,
     ) -> None:
         k, columns, _ = state.shape
         needed = 8 * k * k * len(nodes.z) * len(np.unique(self.corners))
@@ -73,22 +72,21 @@ class Coarse:
             these = slice(start, start + run)
             some, corners = np.unique(self.corners[these], return_inverse=True)
             order = tree.bisection_order(nodes.position[some])
-            solved = solver.weights(k, *_take(nodes, spread, some[order]))
+            solved = _weights(solver, k, *_take(nodes, inflation, some[order]))
             corners = np.argsort(order)[corners].reshape(-1, 4)
-            coast, exact = self._stranded(solver, state, rows, nodes, spread, these)
+            coast, exact = self._stranded(solver, state, rows, nodes, inflation, these)
             apply_weights.apply(
-                state, rows, solved, corners, self.shares[these], spread, start, *memory
+                state, rows, solved, corners, self.shares[these], inflation, start, *memory
             )
             state[:, coast] = np.where(np.isnan(exact), state[:, coast], exact)
-            progress(min(1, (start + run) / columns))
 
     def _stranded(
         self,
-        solver: Solver,
+        solver: LocalSolver,
         state: np.ndarray,
         rows: LevelRows,
         nodes: Points,
-        spread: InflationParameters,
+        inflation: InflationParameters,
         these: slice,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Some columns, and their own analysis at the levels that a corner cannot serve; else NaN.
@@ -109,8 +107,22 @@ class Coarse:
         wanted[:, index] = np.repeat(stranded[:, some].T, np.diff(rows.start), axis=1)
         coast = these.start + some
         exact = np.ascontiguousarray(np.where(wanted, state[:, coast], np.nan), state.dtype)
-        solver.update(exact, rows, *_take(nodes, spread, self.own[coast]))
+        solver.update(exact, rows, *_take(nodes, inflation, self.own[coast]))
         return coast, exact
+
+
+def _weights(
+    solver: LocalSolver, k: int, points: Points, inflation: InflationParameters
+) -> np.ndarray:
+    """(m, column, level * k + j): how much of background member j is in analysis member m.
+
+    They are the analysis of the identity. Relaxation is left out: it differs by variable.
+    """
+    levels = len(points.z)
+    weights = np.tile(np.eye(k)[:, None], (1, len(points.position), levels))
+    rows = LevelRows(np.arange(levels + 1) * k, np.arange(levels * k))
+    solver.update(weights, rows, points, inflation._replace(rtpp=0.0, rtps=0.0, posterior=1.0))
+    return weights
 
 
 def _between(index: np.ndarray, size: int, stride: int) -> tuple[np.ndarray, np.ndarray]:
@@ -127,9 +139,9 @@ def _at(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
 
 
 def _take(
-    points: Points, spread: InflationParameters, columns: np.ndarray
+    points: Points, inflation: InflationParameters, columns: np.ndarray
 ) -> tuple[Points, InflationParameters]:
     position = points.position[columns]
     boxes = tree.build(position, np.zeros(len(columns)))
     there = points._replace(position=position, tree=boxes, z=_at(points.z, columns))
-    return there, spread._replace(rho=_at(spread.rho, columns))
+    return there, inflation._replace(rho=_at(inflation.rho, columns))

@@ -43,9 +43,10 @@ class ColumnBlock:
 
     @classmethod
     def of(cls, values: np.ndarray, ruled: list[Ruled], place: Callable[..., str]) -> Self:
-        """A copy, unless `values` are already as the kernels want them."""
-        transformed = any(one.rules.kind for one in ruled)
-        return cls(np.ascontiguousarray(values, float if transformed else None), ruled, place)
+        """A copy, unless `values` are contiguous and none is to be transformed."""
+        if any(one.rules.kind for one in ruled):
+            return cls(np.array(values, float, order="C"), ruled, place)
+        return cls(np.ascontiguousarray(values), ruled, place)
 
     @property
     def flat(self) -> np.ndarray:
@@ -76,13 +77,16 @@ class ColumnBlock:
         self.values[:, dry] = kept
 
     @contextlib.contextmanager
-    def transformed(self) -> Iterator[None]:
-        """Inside, variables that ask for it are transformed. Untouched values keep their bits."""
+    def transformed(self, like: np.ndarray | None = None) -> Iterator[None]:
+        """Inside, variables that ask for it are transformed. Untouched values keep their bits.
+
+        A transform by rank is fitted to the members `like`, or else to these.
+        """
         originals = []
         for _, span, rule in self.ruled:
             if rule.kind:
                 values = self.values[..., span]
-                transform = fitted(rule, values)
+                transform = fitted(rule, values if like is None else like[..., span].astype(float))
                 if not (admitted := transform.admits(values)).all():
                     member, column, row = index = tuple(np.argwhere(~admitted)[0])
                     place = self.place(member, column, span.start + row)

@@ -6,7 +6,6 @@ from pathlib import Path
 
 from letkf_mpi import notices
 from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.analysis.solvers.letkf import interpolates
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES
 from letkf_mpi.ensemble.stack import Stack, stacks_of
@@ -95,7 +94,7 @@ class _Needs:
         run = run_length(first, k, settings) * k * first.depth * first.dtype.itemsize
         working = 4 * min(ROUND_BYTES, k * member) + 3 * min(run, k * member / ranks)
         solves = 100.0 * k**2
-        if interpolates(settings.localization):
+        if settings.localization.interpolates:
             solves += min(SUMS_BYTES, 20 * k**2 * max(one.levels for one in first.fields))
         working += analysis.threads * solves + 100e6 * (analysis.weight_stride > 1)
         return cls(PROGRAM_MB + (grids + table) / 1e6, working / 1e6, member / ranks / 1e6)

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from letkf_mpi.analysis.features import Feature
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import coupling, flat_levels
 from letkf_mpi.analysis.state.ghosts import LevelsAt
@@ -40,7 +41,7 @@ def levels(stack: Stack, layout: Layout, settings: CoreSettings) -> dict[Level, 
     """The solves of a column, each with the rows that it updates."""
     local = settings.localization
     localized = any(reach.vertical for reach in (local, *local.types.values()))
-    localized &= settings.analysis.method != "getkf"  # whose modes do that
+    localized &= settings.analysis.provides(Feature.VERTICAL_TAPER)
     flat = flat_levels(settings, layout)
     found: dict[Level, list[int]] = {}
     for field, span in stack.spans.items():

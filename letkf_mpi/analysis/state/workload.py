@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.analysis.solvers.letkf import interpolates
 from letkf_mpi.analysis.state.memory import workspace_for
 from letkf_mpi.analysis.state.solves import Level, levels
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
@@ -93,7 +92,7 @@ def _balanced(
     some = sites[::each]
     near = comm.allreduce(each * tiles.reached(some, vertical_share(solves, some))) / Tiles.WHOLE
     by_solve = 1 + comm.allreduce(each * entering(solves, some))
-    if interpolates(of.localization):  # each observation is summed at two levels only
+    if of.localization.interpolates:  # each observation is summed at two levels only
         twice = np.minimum(vertical_share(solves, some), 2 / len(solves))
         summed = comm.allreduce(each * tiles.reached(some, twice)) / Tiles.WHOLE
         near = np.maximum(np.minimum(near, source.size), summed)

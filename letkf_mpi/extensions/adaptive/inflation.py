@@ -40,8 +40,8 @@ def around(analyze: Analyze, task: Task) -> Result:
 
 def background_variance(result: Result, settings: FilterSettings) -> np.ndarray:
     """H Pb H' at each observation, before inflation."""
-    if result.update.expansion:
-        return result.update.expansion.variance()
+    if (own := result.update.solver.background_variance()) is not None:
+        return own
     variance = result.prior.spread**2
     if not (settings.hybrid and (a := settings.hybrid.weight)):
         return variance

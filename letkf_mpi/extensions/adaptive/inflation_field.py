@@ -107,7 +107,7 @@ def _learn(
     """Collective. Each rank updates the points that it holds, and tells all the others."""
     comm, subdomain = update.comm, state.subdomains[stack.grid]
     solves = Solves.of(state, stack, update.settings, originals(stack.grid, subdomain.columns))
-    sources = update.solver(subdomain).sources
+    sources = update.observations(subdomain)
     totals = np.zeros((len(solves.levels), len(solves.columns), 3))
     weighted_sums.at_points(solves.points(), sources, totals, scratch(sources))
 

@@ -13,8 +13,8 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.analysis.settings import Inflation
-from letkf_mpi.analysis.sites import Innovations
-from letkf_mpi.analysis.solvers.letkf import spread_of
+from letkf_mpi.analysis.sites import Innovations, inflation_parameters
+from letkf_mpi.analysis.solvers.letkf import Letkf
 from letkf_mpi.analysis.state.solves import Solves, moving_terms, rows_of
 from letkf_mpi.analysis.state.workload import Solve
 from letkf_mpi.analysis.task import Result
@@ -115,7 +115,7 @@ class StoredWeights(Update):
     """By variable: its group in the file, and the solve for each of its levels."""
 
     def solving(self, subdomain: Subdomain, solves: Solves) -> Solve:
-        fields, spread = solves.stack.fields, spread_of(self.settings.inflation)
+        fields, spread = solves.stack.fields, inflation_parameters(self.settings.inflation)
         solve_of = np.concatenate([self.sources[one.name][1] for one in fields])
 
         def solve(values: np.ndarray, places: np.ndarray, wanted: np.ndarray | None) -> None:
@@ -163,7 +163,14 @@ def read_weights(
     settings = FilterSettings(analysis, inflation=inflation, variables=settings.variables)
     nothing = Innovations(np.empty(0, SITE), np.empty((0, 1)), np.empty(0))
     return StoredWeights(
-        comm, layout, nothing, settings, rotation=rotation, path=path, sources=sources
+        comm,
+        layout,
+        nothing,
+        settings,
+        Letkf(settings),
+        rotation=rotation,
+        path=path,
+        sources=sources,
     )
 
 

@@ -7,14 +7,13 @@ import numpy as np
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.chain import Analyze, Task, refuse_hx
+from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.stored import PatternStore, stacks
 
 
 def around(analyze: Analyze, task: Task) -> Result:
     settings, background = task.settings.model_error, task.background
     assert settings.additive
-    refuse_hx(task.table, "model_error.additive")
     library = stacks(settings.additive, "samples", background.layout)
     if (count := library.count("sample")) < background.size:
         raise InputError(

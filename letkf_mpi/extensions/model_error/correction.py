@@ -17,7 +17,7 @@ from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.chain import Analyze, Task, refuse_hx
+from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.stored import PatternFile, PatternStore, stacks
 
 DAY = 86400
@@ -26,7 +26,6 @@ DAY = 86400
 def around(analyze: Analyze, task: Task) -> Result:
     path, background, window = task.settings.model_error.correction, task.background, task.window
     assert path
-    refuse_hx(task.table, "model_error.correction")
     terms = stacks(path, "correction", background.layout)
     amplitudes = {"diurnal": _by_time_of_day(terms, background.time)}
 

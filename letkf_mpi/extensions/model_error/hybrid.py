@@ -13,14 +13,15 @@ from functools import cache, partial
 import numpy as np
 
 from letkf_mpi.analysis import sites
+from letkf_mpi.analysis.first_guess import FirstGuess
 from letkf_mpi.analysis.observe import Observed, mean_of
 from letkf_mpi.analysis.settings import Inflation
-from letkf_mpi.analysis.task import FirstGuess, Result
-from letkf_mpi.analysis.update import Update, Within
+from letkf_mpi.analysis.task import Result
+from letkf_mpi.analysis.update import BlockHook, Update
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.chain import Analyze, Task, refuse_hx
+from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.stored import PatternStore, stacks
 from letkf_mpi.kernels.solve import MAX_MEMBERS
 
@@ -64,7 +65,7 @@ class StaticPerturbations:
         ratio = np.divide(old, new, out=np.ones_like(new), where=changes.any(axis=0) & (new > 0))
         return self.inflation.rtps * (np.sqrt(ratio) - 1) * analysis
 
-    def of_state(self, state: DistributedEnsemble) -> Within:
+    def of_state(self, state: DistributedEnsemble) -> BlockHook:
         samples = self.samples
         if samples.subdomains is not state.subdomains:
             samples = state.beside(samples.source)
@@ -80,9 +81,6 @@ class StaticPerturbations:
 
 
 def around(analyze: Analyze, task: Task) -> Result:
-    refuse_hx(task.table, "[hybrid]")
-    for name in task.background.layout.parameters:
-        raise InputError(f"[hybrid] does not apply beside the parameter {name}, which B lacks")
     result = analyze(replace(task, update_hooks=(*task.update_hooks, partial(_amend, task))))
     assert task.settings.hybrid
     static = next(one for one in result.update.solve_hooks if isinstance(one, StaticPerturbations))
