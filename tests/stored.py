@@ -11,7 +11,7 @@ from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.slices import cut
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
-from letkf_mpi.stores.netcdf.members import open_ensemble
+from letkf_mpi.stores.files.members import open_ensemble
 from scenes import LOCAL, PRESSURES, observations
 
 MEMBERS, SHAPE = 4, (4, 19, 36)

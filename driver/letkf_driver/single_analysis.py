@@ -21,7 +21,7 @@ from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.slices import extent
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
+from letkf_mpi.stores.files.members import FileStore, open_ensemble
 
 log = logging.getLogger("letkf")
 
@@ -31,7 +31,7 @@ def analyze_files(
     comm: Communicator,
     config: Config,
     overwrite: bool,
-    inputs: tuple[NetcdfStore, ObservationTable, Window] | None = None,
+    inputs: tuple[FileStore, ObservationTable, Window] | None = None,
 ) -> None:
     target = config.output.directory
     with comm.timer("read"):
@@ -70,7 +70,7 @@ def analyze_files(
     log.info("%s\n\nWrote %s. To see it: %s", closing_table(summary), target, report)
 
 
-def read_inputs(comm: Communicator, config: Config) -> tuple[NetcdfStore, ObservationTable, Window]:
+def read_inputs(comm: Communicator, config: Config) -> tuple[FileStore, ObservationTable, Window]:
     """Collective: the ensemble, this rank's slice of the observations, and the window."""
     background = open_ensemble(config.ensemble)
     check_settings(config, background.layout, background.size)
@@ -86,7 +86,7 @@ def read_inputs(comm: Communicator, config: Config) -> tuple[NetcdfStore, Observ
     return background, table, window
 
 
-def describe(background: NetcdfStore, observations: int, ranks: int) -> str:
+def describe(background: FileStore, observations: int, ranks: int) -> str:
     layout = background.layout
     grid = layout.fields[layout.analysed[0]].grid
     return (

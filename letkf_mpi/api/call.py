@@ -38,7 +38,7 @@ from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.slices import cut
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.stores.netcdf.files import STALE_WHEN_WRITTEN
+from letkf_mpi.stores.files.variables import STALE_WHEN_WRITTEN
 
 
 @checked

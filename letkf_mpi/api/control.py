@@ -16,7 +16,7 @@ from letkf_mpi.api.settings import Call
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
-from letkf_mpi.stores.netcdf.files import STALE_WHEN_WRITTEN
+from letkf_mpi.stores.files.variables import STALE_WHEN_WRITTEN
 
 
 def split_control(sections: Mapping[str, Any]) -> tuple[xr.Dataset | None, dict[str, Any]]:

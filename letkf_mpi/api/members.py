@@ -18,11 +18,11 @@ from letkf_mpi.ensemble.layout import ALL, Field
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.ensemble.store import NOBODY, Block, EnsembleStore, EnsembleWriter
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.catalog import member_dimension
-from letkf_mpi.stores.netcdf.files import File
-from letkf_mpi.stores.netcdf.members import NetcdfStore, open_groups
-from letkf_mpi.stores.netcdf.packing import Packing
-from letkf_mpi.stores.netcdf.recognition.survey import Survey
+from letkf_mpi.stores.files.catalog import member_dimension
+from letkf_mpi.stores.files.members import FileStore, open_groups
+from letkf_mpi.stores.files.packing import Packing
+from letkf_mpi.stores.files.recognition.survey import Survey
+from letkf_mpi.stores.files.variables import File
 
 _NAME = Path("the ensemble")
 
@@ -80,7 +80,7 @@ class _Surveyor:
 
     def time_slice(self, survey: Survey, time: float | None) -> _TimeSlice:
         """Each member is also checked against the first."""
-        files, fixed, parameters = NetcdfStore(survey, self.groups, 1, time, self), [], []
+        files, fixed, parameters = FileStore(survey, self.groups, 1, time, self), [], []
         for member in range(files.size):
             catalog = files.catalog(member)
             fixed.append(catalog.files[0].fixed | {self.parts.along: member})

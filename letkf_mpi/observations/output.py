@@ -14,8 +14,8 @@ from letkf_mpi.observations.readers.registry import candidates
 from letkf_mpi.observations.slices import extent
 from letkf_mpi.observations.table import Column, Labels, ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.files.writing import cf
 from letkf_mpi.stores.formats.dataset import writing
-from letkf_mpi.stores.netcdf.writing import cf
 
 FORMAT_VERSION = 1
 _FILL = netCDF4.default_fillvals["f8"]

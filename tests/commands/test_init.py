@@ -7,7 +7,7 @@ import pytest
 from letkf_driver.cli import run
 from letkf_driver.config.analysis import Config
 from letkf_driver.config.document import Document
-from letkf_mpi.stores.netcdf.members import open_ensemble
+from letkf_mpi.stores.files.members import open_ensemble
 from netcdf.samples import AXES, members, noise, write
 
 

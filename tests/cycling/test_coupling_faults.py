@@ -7,7 +7,7 @@ import xarray
 
 from cycles import members, read
 from letkf_driver.cycling.forecasts.inspection import OutputCheck
-from letkf_mpi.stores.netcdf.members import open_ensemble
+from letkf_mpi.stores.files.members import open_ensemble
 
 COPY = "cp in.nc out.nc"
 FIXED = 'input = "in.nc", output = "out.nc"'

@@ -5,7 +5,7 @@ import numpy as np
 
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.settings import Files
-from letkf_mpi.stores.netcdf.members import open_ensemble
+from letkf_mpi.stores.files.members import open_ensemble
 
 LON, LAT = np.arange(0, 40, 10.0), np.array([40.0, 50, 60])
 AXES = {

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.stores.files.variables import File
 from letkf_mpi.stores.formats.netcdf import afresh
-from letkf_mpi.stores.netcdf.files import File
 from netcdf.samples import AXES, LAT, LON, noise, opened, raw, write
 
 OLD, NEW = noise(0, 3, 4), noise(1, 3, 4)

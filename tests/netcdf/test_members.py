@@ -5,7 +5,7 @@ import pytest
 
 from letkf_mpi.cf.time import Date, to_text
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.writing.states import read_state
+from letkf_mpi.stores.files.writing.states import read_state
 from netcdf.samples import AXES, LEVELS, LON, members, noise, opened, state, write
 
 CLASSIC = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA"]

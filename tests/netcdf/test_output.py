@@ -4,7 +4,7 @@ import pytest
 
 from letkf_mpi.cf.time import Date
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.writing.states import read_state
+from letkf_mpi.stores.files.writing.states import read_state
 from netcdf.samples import AXES, LEVELS, header, members, noise, opened, raw, state, write
 
 HOURS = {"units": "hours since 2000-01-01"}

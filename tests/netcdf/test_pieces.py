@@ -7,10 +7,10 @@ import pytest
 
 from letkf_mpi.ensemble import distributed as states
 from letkf_mpi.ensemble import redistribute as pieces
+from letkf_mpi.stores.files.members import open_ensemble
+from letkf_mpi.stores.files.variables import FileVariable
 from letkf_mpi.stores.formats.dataset import Replaced, copy_file
 from letkf_mpi.stores.formats.netcdf import chunks, copying
-from letkf_mpi.stores.netcdf.files import FileVariable
-from letkf_mpi.stores.netcdf.members import open_ensemble
 from stored import SHAPE, STORAGES, analyse, fields_of, write_members
 
 

@@ -7,7 +7,7 @@ import pytest
 import xarray
 
 from letkf_mpi.cf.time import Date
-from letkf_mpi.stores.netcdf.writing.products import ProductWriter
+from letkf_mpi.stores.files.writing.products import ProductWriter
 from netcdf.samples import members, opened
 
 REAL = {

@@ -16,7 +16,7 @@ from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.round_robin import RoundRobin
-from letkf_mpi.stores.netcdf.reader import MemberReader
+from letkf_mpi.stores.files.reader import MemberReader
 from scenes import LOCAL, ensemble, observations, run, with_control
 
 pytestmark = pytest.mark.mpi(min_size=2)

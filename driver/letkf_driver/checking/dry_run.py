@@ -16,14 +16,14 @@ from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.quality.checks import screen
 from letkf_mpi.observations.table import ObservationTable, Status
-from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.files.members import FileStore
 
 log = logging.getLogger("letkf")
 
 
 def dry_run(
     config: FilterSettings,
-    background: NetcdfStore,
+    background: FileStore,
     table: ObservationTable,
     window: Window,
     ranks: int,
@@ -48,7 +48,7 @@ def dry_run(
 
 
 def _first_guess(
-    table: ObservationTable, background: NetcdfStore
+    table: ObservationTable, background: FileStore
 ) -> tuple[ObservationTable, np.ndarray]:
     """The table with the rows rejected that the first member cannot reach, and the departures."""
     operator = Operator(table, background.layout)

@@ -10,12 +10,12 @@ from letkf_mpi.cf.time import to_text
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.observations.operators.rows import describe, split
 from letkf_mpi.observations.table import ObservationTable, Status
-from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.files.members import FileStore
 
 _MOST_LINES = 40
 
 
-def describe_ensemble(background: NetcdfStore) -> str:
+def describe_ensemble(background: FileStore) -> str:
     layout = background.layout
     first, last = background.paths(0)[0], background.paths(background.size - 1)[0]
     lines = [f"Ensemble: {background.size} members in {first}" + f" to {last}" * (first != last)]
@@ -32,7 +32,7 @@ def describe_ensemble(background: NetcdfStore) -> str:
     return "\n".join(lines)
 
 
-def _field(field: Field, background: NetcdfStore) -> str:
+def _field(field: Field, background: FileStore) -> str:
     values = background.read(0, field.name)
     facts = [f"{_span(values)} {field.units}".strip()]
     if vertical := field.vertical:

@@ -4,12 +4,12 @@ import numpy as np
 
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.table import ObservationTable
-from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.files.members import FileStore
 
 _MAP_SHAPE = 16, 64
 
 
-def draw_map(table: ObservationTable, background: NetcdfStore) -> str:
+def draw_map(table: ObservationTable, background: FileStore) -> str:
     """The first analysed field's domain, in characters, with the observations on it."""
     field = background.layout.fields[background.layout.analysed[0]]
     grid = field.grid

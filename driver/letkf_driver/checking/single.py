@@ -26,7 +26,7 @@ from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.arrays import ArrayWriter
-from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
+from letkf_mpi.stores.files.members import FileStore, open_ensemble
 
 log = logging.getLogger("letkf")
 
@@ -59,7 +59,7 @@ def analyze_single(
         log.info("\n%s", _response(target / "increment.nc", table, background))
 
 
-def _place(synthetic: SyntheticObservation, config: Config) -> tuple[NetcdfStore, ObservationTable]:
+def _place(synthetic: SyntheticObservation, config: Config) -> tuple[FileStore, ObservationTable]:
     operators = {name: r for one in config.observations for name, r in one.operators.items()}
     row = {name: [getattr(synthetic, name)] for name in ("variable", "x", "y", "level")}
     # The value and the error are set later, and no check may take them for a gross error.
@@ -74,7 +74,7 @@ def _place(synthetic: SyntheticObservation, config: Config) -> tuple[NetcdfStore
 
 def _against_background(
     comm: Communicator,
-    background: NetcdfStore,
+    background: FileStore,
     table: ObservationTable,
     config: Config,
     synthetic: SyntheticObservation,
@@ -95,7 +95,7 @@ def _against_background(
     return replace(table, value=np.array([value]), error=np.array([synthetic.error or spread]))
 
 
-def _response(path: Path, table: ObservationTable, background: NetcdfStore) -> str:
+def _response(path: Path, table: ObservationTable, background: FileStore) -> str:
     """For each variable, where the increment is largest and how far it reaches."""
     layout = background.layout
     x, y, unit = ("lon", "lat", " (km)") if layout.space.spherical else ("x", "y", "")
@@ -107,7 +107,7 @@ def _response(path: Path, table: ObservationTable, background: NetcdfStore) -> s
 
 
 def _row(
-    field: Field, increment: np.ndarray, table: ObservationTable, background: NetcdfStore
+    field: Field, increment: np.ndarray, table: ObservationTable, background: FileStore
 ) -> tuple:
     increment, grid = increment.reshape(field.levels, -1), field.grid
     if not increment.any():

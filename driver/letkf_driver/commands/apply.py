@@ -11,7 +11,7 @@ from letkf_driver.results import files as results
 from letkf_driver.results.folder import check_target, staged
 from letkf_mpi.extensions.diagnostics.weights import read_weights
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.stores.netcdf.members import open_ensemble
+from letkf_mpi.stores.files.members import open_ensemble
 
 log = logging.getLogger("letkf")
 

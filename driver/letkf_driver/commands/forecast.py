@@ -23,7 +23,7 @@ from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.stores.netcdf.writing.products import ProductWriter
+from letkf_mpi.stores.files.writing.products import ProductWriter
 
 log = logging.getLogger("letkf")
 

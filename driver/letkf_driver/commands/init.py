@@ -13,7 +13,7 @@ from letkf_mpi import notices
 from letkf_mpi.grid.vertical import check_radius
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
-from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.files.members import FileStore
 
 _STEPS, _LEVELS = 12, 5
 """The first guess at the radii, in steps of the grid and in levels."""
@@ -62,7 +62,7 @@ def _fill(draft: Draft, args: argparse.Namespace) -> None:
     draft.set("directory", "analysis")
 
 
-def _localization(draft: Draft, ensemble: NetcdfStore, samples: list[Sample]) -> None:
+def _localization(draft: Draft, ensemble: FileStore, samples: list[Sample]) -> None:
     draft.comment("First guesses, to be tuned. A radius is where the weight reaches zero.")
     fields = [sample.field for sample in samples]
     field = max(

@@ -32,7 +32,7 @@ from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.round_robin import RoundRobin
 from letkf_mpi.stores.arrays import ArrayWriter
-from letkf_mpi.stores.netcdf.writing.states import read_state
+from letkf_mpi.stores.files.writing.states import read_state
 
 
 class Comparison(Experiment):

@@ -11,13 +11,13 @@ from letkf_models.protocol import SelfStarting, State
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.files.members import FileStore
 
 
 class Vectors:
     """The analysed fields, each as (level, column), end to end."""
 
-    def __init__(self, template: NetcdfStore) -> None:
+    def __init__(self, template: FileStore) -> None:
         layout = template.layout
         self.fields = [layout.fields[name] for name in layout.analysed]
         self._storage = {name: template.survey.entries[name].storage for name in layout.analysed}

@@ -10,8 +10,8 @@ import numpy as np
 
 from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.errors import InputError
+from letkf_mpi.stores.files.writing.cf import describe, globals_of
 from letkf_mpi.stores.formats.dataset import writing
-from letkf_mpi.stores.netcdf.writing.cf import describe, globals_of
 
 FORMAT_VERSION = 1
 

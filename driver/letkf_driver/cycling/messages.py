@@ -11,7 +11,7 @@ from letkf_driver.cycling.history import History
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.guess import left_out
 from letkf_mpi.ensemble.store import EnsembleStore
-from letkf_mpi.stores.netcdf.files import is_state
+from letkf_mpi.stores.files.variables import is_state
 
 log = logging.getLogger("letkf")
 

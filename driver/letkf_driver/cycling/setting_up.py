@@ -25,7 +25,7 @@ from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.round_robin import RoundRobin
-from letkf_mpi.stores.netcdf.members import Group, NetcdfStore, groups_of, open_ensemble
+from letkf_mpi.stores.files.members import FileStore, Group, groups_of, open_ensemble
 
 TWIN_START = Date((2000, 1, 1, 0, 0, 0))
 
@@ -60,7 +60,7 @@ class SetUp:
     def runners(self) -> dict[str, Runner]:
         return {"member": self.runner} | self.control | (self.nature.runners if self.nature else {})
 
-    def _open(self, truth_model: Model | None) -> tuple[NetcdfStore, Group | None]:
+    def _open(self, truth_model: Model | None) -> tuple[FileStore, Group | None]:
         """The first members, and the files of the first truth."""
         config, twin, start = self.config, self.config.twin, self.config.cycle.start
         files = config.ensemble
@@ -78,7 +78,7 @@ class SetUp:
         files = files.for_radius(config.localization.horizontal_km)
         return open_ensemble(replace(files, time=start or files.time), also=observed), truth
 
-    def _runner(self, model: Model | None, template: NetcdfStore, mine: range, role: str) -> Runner:
+    def _runner(self, model: Model | None, template: FileStore, mine: range, role: str) -> Runner:
         if model is not None:
             return InProcess(template, mine, role, model, self.config.cycle.seed)
         if store := next(filter(Path.is_dir, chain(*template.groups)), None):
@@ -105,7 +105,7 @@ class SetUp:
             coupler.warn()
         return coupler
 
-    def _control(self, template: NetcdfStore) -> dict[str, Runner]:
+    def _control(self, template: FileStore) -> dict[str, Runner]:
         """The control's runner, by its role, if there is a run to make."""
         settings = self.config.control
         if not settings or settings.analysed:

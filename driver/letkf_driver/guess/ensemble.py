@@ -20,7 +20,7 @@ from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.settings import Files
-from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
+from letkf_mpi.stores.files.members import FileStore, open_ensemble
 
 _SAMPLED_MEMBERS, _LISTED_GRIDS = 3, 8
 
@@ -41,7 +41,7 @@ class Sample:
     """Those that its model's profile gives."""
 
     @classmethod
-    def of(cls, views: list[NetcdfStore], name: str) -> "Sample":
+    def of(cls, views: list[FileStore], name: str) -> "Sample":
         """Each member is read through a view of its own, which keeps its files open."""
         ensemble, first = views[0], views[0].read(0, name)
         variances, ragged = [0.0], False
@@ -60,7 +60,7 @@ class Sample:
 
 def guess_ensemble(
     draft: Draft, paths: list[Path], unproject: bool
-) -> tuple[NetcdfStore | None, list[Sample]]:
+) -> tuple[FileStore | None, list[Sample]]:
     """Write the section. Returns the ensemble, if it could be opened, and the fields chosen."""
     settings, members = arrange(paths)
     draft.section("[ensemble]")
@@ -111,7 +111,7 @@ def guess_state(settings: EnsembleFiles) -> EnsembleFiles:
     return replace(found.settings, variables=state or found.timed or found.names)
 
 
-def _open(draft: Draft, settings: EnsembleFiles, first: FileSummary) -> NetcdfStore:
+def _open(draft: Draft, settings: EnsembleFiles, first: FileSummary) -> FileStore:
     ensemble = open_ensemble(settings, single=True)
     if ensemble.size > 1:
         return ensemble
@@ -136,14 +136,14 @@ def _open(draft: Draft, settings: EnsembleFiles, first: FileSummary) -> NetcdfSt
     return ensemble
 
 
-def _sampled(ensemble: NetcdfStore, names: tuple[str, ...]) -> list[Sample]:
+def _sampled(ensemble: FileStore, names: tuple[str, ...]) -> list[Sample]:
     with ExitStack() as stack:
         count = min(ensemble.size, _SAMPLED_MEMBERS)
         views = [stack.enter_context(ensemble.at(ensemble.time)) for _ in range(count)]
         return [Sample.of(views, name) for name in names]
 
 
-def _chosen(draft: Draft, ensemble: NetcdfStore, found: Inventory) -> tuple[str, ...]:
+def _chosen(draft: Draft, ensemble: FileStore, found: Inventory) -> tuple[str, ...]:
     """The fields of the state that vary between members, on levels that one radius can serve.
     All the state of a first ensemble is kept, for it will vary after a forecast."""
     names, varying = ensemble.layout.analysed, list[str]()
@@ -171,7 +171,7 @@ def _chosen(draft: Draft, ensemble: NetcdfStore, found: Inventory) -> tuple[str,
     )
 
 
-def _refined(trial: NetcdfStore, found: Inventory, names: tuple[str, ...]) -> EnsembleFiles:
+def _refined(trial: FileStore, found: Inventory, names: tuple[str, ...]) -> EnsembleFiles:
     """The settings for these variables, with their true levels in place of any nominal axis."""
     entries = trial.survey.entries
     truer = {name: true for name in names if (true := entries[name].truer)}
@@ -220,7 +220,7 @@ def _names(files: Files) -> str | tuple[str, ...]:
     return files.patterns[0] if len(files.patterns) == 1 else files.patterns
 
 
-def _describe(draft: Draft, ensemble: NetcdfStore, found: Inventory) -> None:
+def _describe(draft: Draft, ensemble: FileStore, found: Inventory) -> None:
     analysed, alike = ensemble.layout.analysed, dict[str, list[str]]()
     if found.profile.model:
         time = ensemble.time

@@ -13,10 +13,10 @@ from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.schema import ModelProfile, matches
 from letkf_mpi.settings import Files
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.conventions import role
-from letkf_mpi.stores.netcdf.files import FileVariable, is_state
-from letkf_mpi.stores.netcdf.parts import wholes
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.conventions import role
+from letkf_mpi.stores.files.parts import wholes
+from letkf_mpi.stores.files.variables import FileVariable, is_state
 
 PERTURBED = "perturbed.json"
 """What `letkf perturb` leaves beside its members."""

@@ -8,12 +8,12 @@ import numpy as np
 from letkf_driver.guess.files import candidates
 from letkf_mpi import notices
 from letkf_mpi.ensemble.layout import Layout
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.files import FileVariable
-from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.members import FileStore
+from letkf_mpi.stores.files.variables import FileVariable
 
 
-def left_out(ensemble: NetcdfStore) -> list[str]:
+def left_out(ensemble: FileStore) -> list[str]:
     """Those in which the first member differs from the second or the last."""
     with ExitStack() as stack:
         members = sorted({0, min(1, ensemble.size - 1), ensemble.size - 1})

@@ -29,7 +29,7 @@ from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
 from letkf_mpi.observations.table import Labels, ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
-from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.files.members import FileStore
 
 _COMPANIONS = {WIND.speed: "direction", SLA: "mean_topography"}
 # For quantities unlike any field that they are made of, which has no spread to go by.
@@ -37,7 +37,7 @@ _USUAL_ERRORS = {"K": 1.0, "1": 0.1, "degree": 20.0, "Pa": 100.0, "m": 10.0, "m/
 
 
 def guess_observations(
-    draft: Draft, path: Path, ensemble: NetcdfStore | None, samples: list[Sample]
+    draft: Draft, path: Path, ensemble: FileStore | None, samples: list[Sample]
 ) -> None:
     guesses: dict[str, Any] = {}
 
@@ -106,7 +106,7 @@ def _read(path: Path, settings: ObservationSet) -> RawColumns:
         return read_columns(path, ReadRequest(settings))
 
 
-def _try(draft: Draft, settings: ObservationSet, ensemble: NetcdfStore, model: ModelFields) -> None:
+def _try(draft: Draft, settings: ObservationSet, ensemble: FileStore, model: ModelFields) -> None:
     """Read the observations as an analysis would, and say what it would refuse."""
     layout = ensemble.layout
 

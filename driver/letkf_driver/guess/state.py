@@ -14,13 +14,13 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.notices import Notice
 from letkf_mpi.profiles.schema import ModelProfile
 from letkf_mpi.settings import Files
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.clock import clocks
-from letkf_mpi.stores.netcdf.conventions import is_vertical
-from letkf_mpi.stores.netcdf.files import is_state
-from letkf_mpi.stores.netcdf.members import groups_of
-from letkf_mpi.stores.netcdf.parts import paths_of
-from letkf_mpi.stores.netcdf.recognition.entries import Entry, FieldRecognizer
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.conventions import is_vertical
+from letkf_mpi.stores.files.members import groups_of
+from letkf_mpi.stores.files.parts import paths_of
+from letkf_mpi.stores.files.recognition.entries import Entry, FieldRecognizer
+from letkf_mpi.stores.files.times import clocks
+from letkf_mpi.stores.files.variables import is_state
 
 
 @dataclass(frozen=True)

@@ -10,16 +10,16 @@ from letkf_mpi import notices
 from letkf_mpi.cf.names import LEVEL_COUNTS
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
-from letkf_mpi.stores.netcdf.recognition.entries import FieldRecognizer
-from letkf_mpi.stores.netcdf.recognition.masks import Masks
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.members import FileStore, open_ensemble
+from letkf_mpi.stores.files.recognition.entries import FieldRecognizer
+from letkf_mpi.stores.files.recognition.masks import Masks
 
 _MOST_GHOSTS = 8
 _MASK_NAME = re.compile(r"mask|msk|^wet", re.IGNORECASE)
 
 
-def likely_masks(ensemble: NetcdfStore, names: tuple[str, ...]) -> dict[str, str]:
+def likely_masks(ensemble: FileStore, names: tuple[str, ...]) -> dict[str, str]:
     """By field that has no mask: a variable that is named like one, and that hides only values
     that are alike in the first and last members. Of several, that which hides most."""
     survey, found = ensemble.survey, {}
@@ -51,7 +51,7 @@ def _land(first: np.ndarray, last: np.ndarray, dry: np.ndarray) -> int:
     return int(under.sum()) if np.array_equal(first[under], last[under]) else 0
 
 
-def likely_period(ensemble: NetcdfStore, name: str) -> tuple[float, float] | None:
+def likely_period(ensemble: FileStore, name: str) -> tuple[float, float] | None:
     """If the last columns or rows of a field repeat its first, in two members that differ there."""
     grid = ensemble.layout.fields[name].grid
     if not isinstance(grid, Rectilinear) or any(grid.wraps) or len(grid.shape) < 2:

@@ -19,7 +19,7 @@ from letkf_mpi.observations.readers.columns import BUOY_COLUMNS, find_roles
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.readers.netcdf_columns import attribute, numbers, opened
 from letkf_mpi.observations.schema.quantities import FieldSearch, Need
-from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
+from letkf_mpi.stores.files.members import FileStore, open_ensemble
 
 _LARGEST = 2**22
 """The most cells of a variable that are read to find its typical size."""
@@ -36,7 +36,7 @@ _CTD_COLUMNS = {
 class ModelFields:
     """The ensemble's layout, which grows by the fields that trial readings ask for."""
 
-    def __init__(self, ensemble: NetcdfStore) -> None:
+    def __init__(self, ensemble: FileStore) -> None:
         self._settings, self.layout = ensemble.survey.settings, ensemble.layout
         self._tried = set(self.layout.fields)
 

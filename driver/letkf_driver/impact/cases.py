@@ -27,7 +27,7 @@ from letkf_mpi.extensions.diagnostics.impact import (
 )
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.files.members import FileStore
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def from_files(
     return ImpactCase(1, given, state, _file_means(state, before), _file_means(state, truth))
 
 
-def _file_means(like: DistributedEnsemble, files: NetcdfStore) -> Fields:
+def _file_means(like: DistributedEnsemble, files: FileStore) -> Fields:
     """Collective: as `means`, for the files of a few states or of one."""
     with files:
         held = ((name, like.beside(files, [name]).field(name)) for name in like.layout.analysed)

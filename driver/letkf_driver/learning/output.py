@@ -9,9 +9,9 @@ from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.training import Trained
 from letkf_mpi.extensions.stored import mark, open_stored, outline
+from letkf_mpi.stores.files.members import FileStore
+from letkf_mpi.stores.files.writing.template import Template
 from letkf_mpi.stores.formats.dataset import writing
-from letkf_mpi.stores.netcdf.members import NetcdfStore
-from letkf_mpi.stores.netcdf.writing.template import Template
 
 _FIELDS = {"samples": "standard deviation", "correction": "mean error"}
 
@@ -31,7 +31,7 @@ def check_output(path: Path, kind: str, overwrite: bool) -> None:
 
 
 def write_trained(
-    path: Path, kind: str, like: NetcdfStore, trained: Trained, **attributes: float
+    path: Path, kind: str, like: FileStore, trained: Trained, **attributes: float
 ) -> None:
     with writing(path), like, netCDF4.Dataset(path, "w") as file:
         file.setncatts({"Conventions": "CF-1.8", "title": f"letkf-mpi {kind}", **attributes})

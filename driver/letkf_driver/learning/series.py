@@ -27,8 +27,8 @@ from letkf_mpi.extensions.settings import ModelError
 from letkf_mpi.extensions.stored import outline, same_outline
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.members import NetcdfStore, groups_of, open_ensemble
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.members import FileStore, groups_of, open_ensemble
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def read_any_config(args: argparse.Namespace) -> Config | CycleConfig:
     return read_config(document) if "cycle" in document.data else document.parse(Config)
 
 
-def open_like(settings: EnsembleFiles, patterns: Sequence[str], time: float | None) -> NetcdfStore:
+def open_like(settings: EnsembleFiles, patterns: Sequence[str], time: float | None) -> FileStore:
     """Other files with the same variables, at `time`; or else at the first that they hold."""
     settings = msgspec.structs.replace(settings, files=Files(tuple(patterns)), time=None)
     with Catalog(groups_of(settings)[0], settings) as first:
@@ -93,7 +93,7 @@ def open_like(settings: EnsembleFiles, patterns: Sequence[str], time: float | No
     return open_ensemble(settings, single=True)
 
 
-def require_same_grid(files: NetcdfStore, layout: Layout) -> None:
+def require_same_grid(files: FileStore, layout: Layout) -> None:
     for name in layout.analysed:
         if not same_outline(outline(files.layout.fields[name]), layout.fields[name]):
             raise InputError(
@@ -127,7 +127,7 @@ class TrainingSetup:
         return experiment
 
     @cached_property
-    def template(self) -> NetcdfStore:
+    def template(self) -> FileStore:
         if isinstance(self.config, CycleConfig):
             return self.experiment.runner.template
         return open_ensemble(self.config.ensemble, single=True)
@@ -137,7 +137,7 @@ class TrainingSetup:
         files, found = open_like(self.template.survey.settings, patterns, None), []
         require_same_grid(files, self.template.layout)
         for group in files.groups:
-            one = NetcdfStore(files.survey, [group], files.members_per_file, None)
+            one = FileStore(files.survey, [group], files.members_per_file, None)
             times: Sequence[float | None] = one.times or [None]
             found += [Snapshot(one.at(t), m) for t in times for m in range(one.size)]
         return found

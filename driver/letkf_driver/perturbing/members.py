@@ -12,7 +12,7 @@ from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.limits import Limits
-from letkf_mpi.stores.netcdf.members import NetcdfStore
+from letkf_mpi.stores.files.members import FileStore
 
 _LEAST_SHARE = 0.1
 """A variable that is analysed as a logarithm stays above this share of the centre."""
@@ -89,7 +89,7 @@ def _repeated(values: np.ndarray, centre: np.ndarray, originals: np.ndarray) -> 
 
 
 def write_members(
-    state: NetcdfStore,
+    state: FileStore,
     fields: Sequence[Perturbed],
     members: int,
     folder: Path,

@@ -16,8 +16,8 @@ from letkf_mpi import notices
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.errors import InputError
+from letkf_mpi.stores.files.members import FileStore
 from letkf_mpi.stores.formats.views import TILE
-from letkf_mpi.stores.netcdf.members import NetcdfStore
 
 log = logging.getLogger("letkf")
 
@@ -83,7 +83,7 @@ def _parameter(
         )
 
 
-def _shared(state: NetcdfStore, name: str) -> np.ndarray:
+def _shared(state: FileStore, name: str) -> np.ndarray:
     """The columns that a field in tiles shares with one on another grid. Where a cube's faces meet
     at a turn, one tile's u is the next one's v, and noise in each would part them."""
     entries = state.survey.entries
@@ -101,7 +101,7 @@ def _shared(state: NetcdfStore, name: str) -> np.ndarray:
     return shared
 
 
-def _givers_of_levels(state: NetcdfStore) -> set[str]:
+def _givers_of_levels(state: FileStore) -> set[str]:
     """Fields such as layer thicknesses, in which free noise would make a shock or cross levels."""
     names = set()
 

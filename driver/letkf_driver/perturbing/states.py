@@ -11,14 +11,14 @@ from msgspec.structs import replace
 from letkf_mpi.cf.time import Date, to_text
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.clock import SAME_TIME
-from letkf_mpi.stores.netcdf.members import NetcdfStore, groups_of, open_groups
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.members import FileStore, groups_of, open_groups
+from letkf_mpi.stores.files.times import SAME_TIME
 
 
 @dataclass(frozen=True)
 class SourceState:
-    files: NetcdfStore
+    files: FileStore
     """Its own files, turned to its time."""
     member: int = 0
     """Its place along their member dimension, if they have one."""
@@ -28,7 +28,7 @@ class SourceState:
         with self.files:
             return self.files.read(self.member, name).astype(float)
 
-    def alone(self, scratch: Path) -> NetcdfStore:
+    def alone(self, scratch: Path) -> FileStore:
         """In files that hold no other state."""
         with self.files:
             catalog = self.files.catalog(self.member)

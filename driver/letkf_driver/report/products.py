@@ -14,8 +14,8 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.readers.netcdf_columns import attribute, opened
 from letkf_mpi.settings import Files
-from letkf_mpi.stores.netcdf.members import NetcdfStore, open_ensemble
-from letkf_mpi.stores.netcdf.writing import products
+from letkf_mpi.stores.files.members import FileStore, open_ensemble
+from letkf_mpi.stores.files.writing import products
 
 
 class Products:
@@ -27,7 +27,7 @@ class Products:
         self._folder, self._canvases = folder, dict[Grid, Canvas]()
 
     @cached_property
-    def _mean(self) -> NetcdfStore | None:
+    def _mean(self) -> FileStore | None:
         if self._folder is None or not (path := self._folder / "mean.nc").exists():
             return None
         with opened(path) as file:

@@ -11,13 +11,13 @@ from letkf_mpi.cf.time import to_date
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import ControlSettings
 from letkf_mpi.stores.arrays import ArrayWriter
-from letkf_mpi.stores.netcdf.members import NetcdfStore, groups_of
-from letkf_mpi.stores.netcdf.writing.members import MemberWriter
+from letkf_mpi.stores.files.members import FileStore, groups_of
+from letkf_mpi.stores.files.writing.members import MemberWriter
 
 ROLE = "control"
 
 
-def open_control(settings: ControlSettings, like: NetcdfStore, time: float | None) -> NetcdfStore:
+def open_control(settings: ControlSettings, like: FileStore, time: float | None) -> FileStore:
     """One state on the members' grid, at this time."""
     if settings.file is None:
         raise InputError("control.file is missing: give the control's background")
@@ -29,7 +29,7 @@ def open_control(settings: ControlSettings, like: NetcdfStore, time: float | Non
 
 
 def from_elsewhere(
-    settings: ControlSettings, like: NetcdfStore, time: float | None
+    settings: ControlSettings, like: FileStore, time: float | None
 ) -> dict[str, DeterministicRun]:
     """For `analyze`: an analysis that is only recentred on."""
     given = open_control(settings, like, time)
@@ -37,7 +37,7 @@ def from_elsewhere(
 
 
 def beside_files(
-    settings: ControlSettings | None, like: NetcdfStore, window: Window, folder: Path
+    settings: ControlSettings | None, like: FileStore, window: Window, folder: Path
 ) -> dict[str, DeterministicRun]:
     """For `analyze`. The control's analysis is `control.nc`, or in `control/` if it is several."""
     if settings is None:

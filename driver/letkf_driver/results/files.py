@@ -16,15 +16,15 @@ from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.output import write_back, write_observations
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.round_robin import RoundRobin
+from letkf_mpi.stores.files.members import FileStore
+from letkf_mpi.stores.files.writing.products import ProductWriter
 from letkf_mpi.stores.formats.dataset import writing
-from letkf_mpi.stores.netcdf.members import NetcdfStore
-from letkf_mpi.stores.netcdf.writing.products import ProductWriter
 from letkf_mpi.text import write_csv
 
 IMPACT_INPUTS = "impact_inputs.nc"
 
 
-def product_writers(template: NetcdfStore, folder: Path) -> dict[str, ProductWriter]:
+def product_writers(template: FileStore, folder: Path) -> dict[str, ProductWriter]:
     """For `analyze`. A file is made at its first write, so only by the rank that it falls to."""
     return {
         kind: ProductWriter(template, folder / f"{kind}.nc", kind.replace("_", " "))
@@ -70,7 +70,7 @@ def add_parameters(
 
 
 def write_extensions(
-    comm: Communicator, folder: Path, like: NetcdfStore, result: Result, settings: FilterSettings
+    comm: Communicator, folder: Path, like: FileStore, result: Result, settings: FilterSettings
 ) -> None:
     """Collective: the files that only some settings ask for."""
     wanted = settings.diagnostics
@@ -92,7 +92,7 @@ def write_extensions(
             _write_next_sites(comm, folder / "next_sites.csv", result.analysis, settings)
 
 
-def _write_inflation(path: Path, like: NetcdfStore, fields: dict[tuple, np.ndarray]) -> None:
+def _write_inflation(path: Path, like: FileStore, fields: dict[tuple, np.ndarray]) -> None:
     if not fields:
         return
     writer = ProductWriter(like, path, "inflation")
@@ -122,7 +122,7 @@ def _write_next_sites(
 
 
 def write_increments(
-    comm: Communicator, folder: Path, like: NetcdfStore, background: EnsembleStore, result: Result
+    comm: Communicator, folder: Path, like: FileStore, background: EnsembleStore, result: Result
 ) -> None:
     """Each member's analysis minus background, for incremental updating."""
     folder.mkdir(exist_ok=True)

@@ -33,7 +33,7 @@ class SlurmExperiment:
         return model if isinstance(model, External) else None
 
     def members(self) -> int:
-        from letkf_mpi.stores.netcdf.members import open_ensemble
+        from letkf_mpi.stores.files.members import open_ensemble
 
         assert isinstance(self.config, CycleConfig)
         files, twin = self.config.ensemble, self.config.twin

@@ -17,10 +17,10 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.columns import is_among, to_number
 from letkf_mpi.observations.readers.interface import MOST_OBSERVATIONS, check_count
 from letkf_mpi.observations.table import Column, Labels, join
+from letkf_mpi.stores.files.packing import Packing
 from letkf_mpi.stores.formats.dataset import reading
 from letkf_mpi.stores.formats.netcdf.classic import whole_length
 from letkf_mpi.stores.formats.netcdf.dataset import open_netcdf
-from letkf_mpi.stores.netcdf.packing import Packing
 from letkf_mpi.text import is_gzip, read_bytes
 
 _SLAB = 2**21

@@ -26,7 +26,7 @@ from letkf_driver.cycling.forecasts.template import FileStamps, RunTemplate, sta
 from letkf_driver.cycling.signals import StopRequest
 from letkf_mpi.errors import InputError
 from letkf_mpi.settings import Files, natural
-from letkf_mpi.stores.netcdf.members import Group
+from letkf_mpi.stores.files.members import Group
 
 
 @dataclass(frozen=True)

@@ -25,11 +25,11 @@ from letkf_driver.cycling.forecasts.settings import Command
 from letkf_driver.cycling.schedule import Schedule
 from letkf_mpi import notices
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
-from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
+from letkf_mpi.stores.files.members import FileStore, Group
 
 
 @dataclass
-class InFiles(Runner[NetcdfStore]):
+class InFiles(Runner[FileStore]):
     """Runs an external program on each member's files."""
 
     coupler: Coupler
@@ -39,15 +39,15 @@ class InFiles(Runner[NetcdfStore]):
     _check_output: OutputCheck = field(default_factory=OutputCheck)
     _made: Counter[Path] = field(default_factory=Counter)
 
-    def load(self, files: NetcdfStore) -> NetcdfStore:
+    def load(self, files: FileStore) -> FileStore:
         return self.template.with_files(map(files.paths, range(files.size)), files.time)
 
     def forecast(
         self,
-        start: NetcdfStore,
+        start: FileStore,
         times: Sequence[float],
         incremental: IncrementalUpdate | None = None,
-    ) -> list[NetcdfStore]:
+    ) -> list[FileStore]:
         start, folder = self.load(start), self._new_folder("forecast", start.time)
         for member in self.mine:
             self._forecast_member(start, incremental, member, times, folder / self.name(member))
@@ -70,7 +70,7 @@ class InFiles(Runner[NetcdfStore]):
 
     def _forecast_member(
         self,
-        start: NetcdfStore,
+        start: FileStore,
         incremental: IncrementalUpdate | None,
         member: int,
         times: Sequence[float],
@@ -128,7 +128,7 @@ class InFiles(Runner[NetcdfStore]):
         } | lengths(seconds, self.coupler.settings.time_step, self.coupler.used)
 
     def _try(
-        self, call: ModelCall, source: NetcdfStore, index: int, member: int, times: Sequence[float]
+        self, call: ModelCall, source: FileStore, index: int, member: int, times: Sequence[float]
     ) -> None:
         record = self._log(self.name(member))
         span = f"{self.title(member)}, from {call.values['start']} to {call.values['end']}"
@@ -163,7 +163,7 @@ class InFiles(Runner[NetcdfStore]):
                 who = f"{self.title(member)}, " if each else ""
                 raise failure(f"{who}cycle {cycle}: {complaint}", folder, record, mark)
 
-    def sink(self, background: NetcdfStore) -> EnsembleWriter:
+    def sink(self, background: FileStore) -> EnsembleWriter:
         folder = self._new_folder("analysis", background.time)
         if self.coupler.settings.carry and background.members_per_file == 1:
             analysis = background.paths_in(folder)
@@ -171,16 +171,16 @@ class InFiles(Runner[NetcdfStore]):
                 carried.follow(background.paths(member), analysis[member])
         return background.writer(folder)
 
-    def export(self, ensemble: NetcdfStore, member: int, paths: Group) -> None:
+    def export(self, ensemble: FileStore, member: int, paths: Group) -> None:
         self._write(ensemble, member, paths)
         carried.follow(ensemble.paths(member), paths)
 
-    def _write(self, ensemble: NetcdfStore, member: int, paths: Group) -> None:
+    def _write(self, ensemble: FileStore, member: int, paths: Group) -> None:
         assert ensemble.time is not None
         with ensemble:
             ensemble.export(member, paths, ensemble.time)
 
-    def save(self, ensemble: NetcdfStore, folder: Path) -> list[Path]:
+    def save(self, ensemble: FileStore, folder: Path) -> list[Path]:
         saved: list[Path] = []
         for member in self.mine:
             paths = self.group(member, folder / f"{self.name(member)}.nc")
@@ -189,7 +189,7 @@ class InFiles(Runner[NetcdfStore]):
             saved += [*paths, *carried.follow(ensemble.paths(member), paths)]
         return saved
 
-    def restore(self, folder: Path, time: float) -> NetcdfStore:
+    def restore(self, folder: Path, time: float) -> FileStore:
         groups = [self.group(m, folder.absolute() / f"{self.name(m)}.nc") for m in self._everyone]
         return self.template.with_files(groups, time)
 

@@ -20,10 +20,10 @@ from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.layout import ALL, Layout
 from letkf_mpi.ensemble.store import Block, EnsembleStore, EnsembleWriter
 from letkf_mpi.errors import InputError, LetkfError
-from letkf_mpi.stores.netcdf.clock import clocks
-from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
-from letkf_mpi.stores.netcdf.recognition.survey import Survey
-from letkf_mpi.stores.netcdf.writing.states import read_coordinate, read_state
+from letkf_mpi.stores.files.members import FileStore, Group
+from letkf_mpi.stores.files.recognition.survey import Survey
+from letkf_mpi.stores.files.times import clocks
+from letkf_mpi.stores.files.writing.states import read_coordinate, read_state
 
 
 @dataclass
@@ -87,7 +87,7 @@ class InProcess(Runner[States]):
         template = self.template
         return States(template.survey, template.layout, template.size, time, states)
 
-    def load(self, files: NetcdfStore) -> States:
+    def load(self, files: FileStore) -> States:
         with files:
             return self.hold(
                 {member: read_state(files, member) for member in self.mine}, files.time

@@ -17,9 +17,9 @@ import numpy as np
 from letkf_models.protocol import State
 from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.store import EnsembleStore
-from letkf_mpi.stores.netcdf.clock import SAME_TIME
-from letkf_mpi.stores.netcdf.members import NetcdfStore
-from letkf_mpi.stores.netcdf.writing.products import ProductWriter
+from letkf_mpi.stores.files.members import FileStore
+from letkf_mpi.stores.files.times import SAME_TIME
+from letkf_mpi.stores.files.writing.products import ProductWriter
 
 E = TypeVar("E", bound=EnsembleStore)
 
@@ -62,7 +62,7 @@ class IncrementalUpdate(Generic[E]):
 
 
 def write_increment(
-    analysis: NetcdfStore,
+    analysis: FileStore,
     incremental: IncrementalUpdate | None,
     member: int,
     seconds: float,

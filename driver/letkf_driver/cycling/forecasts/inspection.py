@@ -12,10 +12,10 @@ from letkf_driver.cycling.forecasts.runner import lost
 from letkf_mpi import notices
 from letkf_mpi.cf.time import to_text
 from letkf_mpi.errors import InputError, LetkfError
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.clock import SAME_TIME
-from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
-from letkf_mpi.stores.netcdf.writing.states import redate
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.members import FileStore, Group
+from letkf_mpi.stores.files.times import SAME_TIME
+from letkf_mpi.stores.files.writing.states import redate
 
 _OWN_LOGS = "*.log", "log*", "*.err", "*.out", "*.output", "rsl.error.*", "STDERR*"
 
@@ -30,7 +30,7 @@ class OutputCheck:
     warned: bool = False
 
     def __call__(
-        self, start: NetcdfStore, member: int, output: Group, times: Sequence[float], call: str
+        self, start: FileStore, member: int, output: Group, times: Sequence[float], call: str
     ) -> str | None:
         """What is wrong with the forecast of a member of `start`, if anything."""
         try:
@@ -74,7 +74,7 @@ def _check_order(given: Catalog, output: Catalog) -> None:
 
 
 def _check_values(
-    start: NetcdfStore, member: int, output: Group, times: Sequence[float], suspect: bool
+    start: FileStore, member: int, output: Group, times: Sequence[float], suspect: bool
 ) -> bool:
     """Refuse lost values. If the step is `suspect`, returns whether none has changed."""
     for time in times:
@@ -90,7 +90,7 @@ def _check_values(
 
 
 def _check_times(
-    start: NetcdfStore, output: Group, held: list[float], times: Sequence[float]
+    start: FileStore, output: Group, held: list[float], times: Sequence[float]
 ) -> None:
     if len(held) < len(times) > 1:
         raise InputError(f"{output[0]}: holds {len(held)} of the window's {len(times)} times")

@@ -11,7 +11,7 @@ import numpy as np
 
 from letkf_driver.cycling.forecasts.incremental import IncrementalUpdate
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
-from letkf_mpi.stores.netcdf.members import Group, NetcdfStore
+from letkf_mpi.stores.files.members import FileStore, Group
 
 E = TypeVar("E", bound=EnsembleStore)
 
@@ -20,14 +20,14 @@ E = TypeVar("E", bound=EnsembleStore)
 class Runner(ABC, Generic[E]):
     """No method is collective: each acts on this rank's members alone."""
 
-    template: NetcdfStore
+    template: FileStore
     """The first files. Their layout gains a field when observations first need it."""
     mine: Sequence[int]
     role: str
     """"member" or "control", or in a twin experiment "truth" or "free"."""
 
     @abstractmethod
-    def load(self, files: NetcdfStore) -> E: ...
+    def load(self, files: FileStore) -> E: ...
 
     @abstractmethod
     def forecast(

@@ -11,7 +11,7 @@ from letkf_driver.results.folder import staged
 from letkf_driver.results.summary import summarize, write_summary
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble.store import EnsembleStore
-from letkf_mpi.stores.netcdf.writing.products import ProductWriter
+from letkf_mpi.stores.files.writing.products import ProductWriter
 
 
 def folder_of(directory: Path, cycle: int) -> Path:

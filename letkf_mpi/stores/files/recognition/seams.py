@@ -9,8 +9,8 @@ from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.profiles.schema import Seam
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.recognition.coordinates import Coordinate
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.recognition.coordinates import Coordinate
 
 Axes = tuple[np.ndarray, np.ndarray | None]
 

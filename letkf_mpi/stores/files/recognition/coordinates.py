@@ -8,8 +8,8 @@ from letkf_mpi.cf.units import is_radians, metres
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import Space, lon_lat
 from letkf_mpi.grid.stagger import restagger
+from letkf_mpi.stores.files.variables import FileVariable
 from letkf_mpi.stores.formats.views import TILE
-from letkf_mpi.stores.netcdf.files import FileVariable
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.files import FileVariable
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.variables import FileVariable
 
 
 def topology(catalog: Catalog, field: FileVariable) -> FileVariable | None:

@@ -8,14 +8,14 @@ import numpy as np
 from letkf_mpi import notices
 from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.errors import InputError
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.conventions import role
+from letkf_mpi.stores.files.packing import Packing
+from letkf_mpi.stores.files.parts import paths_of
+from letkf_mpi.stores.files.reader import MemberReader
+from letkf_mpi.stores.files.times import SAME_TIME, TimeVariable, clocks
+from letkf_mpi.stores.files.variables import File, FileVariable
 from letkf_mpi.stores.formats.dataset import copy_file, writing
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.clock import SAME_TIME, TimeVariable, clocks
-from letkf_mpi.stores.netcdf.conventions import role
-from letkf_mpi.stores.netcdf.files import File, FileVariable
-from letkf_mpi.stores.netcdf.packing import Packing
-from letkf_mpi.stores.netcdf.parts import paths_of
-from letkf_mpi.stores.netcdf.reader import MemberReader
 
 
 def read_state(files: MemberReader, member: int) -> dict[str, np.ndarray]:

@@ -8,8 +8,8 @@ import numpy as np
 from letkf_mpi.cf.units import is_geopotential, pascals
 from letkf_mpi.grid.stagger import halfway, restagger
 from letkf_mpi.grid.vertical import Needs, Reader
-from letkf_mpi.stores.netcdf.recognition.storage import Storage
-from letkf_mpi.stores.netcdf.recognition.vertical.formulas import HEIGHTS, PRESSURE_TERMS, PRESSURES
+from letkf_mpi.stores.files.recognition.storage import Storage
+from letkf_mpi.stores.files.recognition.vertical.formulas import HEIGHTS, PRESSURE_TERMS, PRESSURES
 
 GRAVITY = 9.80665
 

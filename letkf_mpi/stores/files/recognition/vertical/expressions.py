@@ -11,18 +11,18 @@ from letkf_mpi import notices
 from letkf_mpi.cf.units import is_geopotential, metres, pascals, standard
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.stagger import restagger, staggered
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.conventions import long_name
-from letkf_mpi.stores.netcdf.files import FileVariable
-from letkf_mpi.stores.netcdf.recognition.storage import Storage
-from letkf_mpi.stores.netcdf.recognition.vertical.formulas import (
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.conventions import long_name
+from letkf_mpi.stores.files.recognition.storage import Storage
+from letkf_mpi.stores.files.recognition.vertical.formulas import (
     HEIGHTS,
     HYBRID,
     LENGTH_TERMS,
     PRESSURES,
     SYNONYMS,
 )
-from letkf_mpi.stores.netcdf.recognition.vertical.terms import GRAVITY, ComputedLevels, Term
+from letkf_mpi.stores.files.recognition.vertical.terms import GRAVITY, ComputedLevels, Term
+from letkf_mpi.stores.files.variables import FileVariable
 
 _NAME = r"\s*([^+*()]+?)\s*"
 _RUNNING = re.compile(rf"(?:{_NAME}\+)?\s*sum\({_NAME}\)\s*")

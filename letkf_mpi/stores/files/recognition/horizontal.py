@@ -13,12 +13,12 @@ from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mesh import Mesh
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.files import FileVariable
-from letkf_mpi.stores.netcdf.recognition import ugrid
-from letkf_mpi.stores.netcdf.recognition.coordinates import Coordinate
-from letkf_mpi.stores.netcdf.recognition.positions import Positions
-from letkf_mpi.stores.netcdf.recognition.seams import Seams
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.recognition import ugrid
+from letkf_mpi.stores.files.recognition.coordinates import Coordinate
+from letkf_mpi.stores.files.recognition.positions import Positions
+from letkf_mpi.stores.files.recognition.seams import Seams
+from letkf_mpi.stores.files.variables import FileVariable
 
 
 @dataclass(frozen=True, eq=False)

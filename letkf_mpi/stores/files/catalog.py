@@ -15,8 +15,8 @@ from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.library import named
 from letkf_mpi.profiles.schema import UNKNOWN, ModelProfile
-from letkf_mpi.stores.formats.views import TILE
-from letkf_mpi.stores.netcdf.clock import (
+from letkf_mpi.stores.files.parts import join, refuse_unlike
+from letkf_mpi.stores.files.times import (
     SAME_TIME,
     Counter,
     TimeVariable,
@@ -24,8 +24,8 @@ from letkf_mpi.stores.netcdf.clock import (
     counters,
     read_clock,
 )
-from letkf_mpi.stores.netcdf.files import File, FileVariable, Opener
-from letkf_mpi.stores.netcdf.parts import join, refuse_unlike
+from letkf_mpi.stores.files.variables import File, FileVariable, Opener
+from letkf_mpi.stores.formats.views import TILE
 
 
 def member_dimension(file: File, named: str | None, among: Sequence[str] = ()) -> str | None:

@@ -11,9 +11,9 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.library import profile_of
 from letkf_mpi.profiles.schema import UNKNOWN, ModelProfile, VariableProfile, matches
+from letkf_mpi.stores.files.packing import Packing
 from letkf_mpi.stores.formats.dataset import Array, Dataset, format_of, reading, writing
 from letkf_mpi.stores.formats.views import TrimmedArray
-from letkf_mpi.stores.netcdf.packing import Packing
 
 Window = dict[str, slice]
 """A range along some dimensions."""

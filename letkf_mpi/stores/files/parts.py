@@ -10,9 +10,9 @@ import numpy as np
 from letkf_mpi.cf.names import TIME_NAMES
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.schema import ModelProfile
+from letkf_mpi.stores.files.variables import File, FileVariable
 from letkf_mpi.stores.formats.dataset import Array, Dataset
 from letkf_mpi.stores.formats.views import TILE, FilePart, JoinedDataset
-from letkf_mpi.stores.netcdf.files import File, FileVariable
 
 Split = Literal["tiles", "subdomains"] | None
 

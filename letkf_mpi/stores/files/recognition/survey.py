@@ -14,13 +14,13 @@ from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.notices import Notice
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.clock import SAME_TIME
-from letkf_mpi.stores.netcdf.files import FileVariable
-from letkf_mpi.stores.netcdf.parts import refuse_unlike
-from letkf_mpi.stores.netcdf.recognition.entries import Entry, FieldRecognizer, flattened
-from letkf_mpi.stores.netcdf.recognition.parameters import parameters_among
-from letkf_mpi.stores.netcdf.recognition.quantities import quantities
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.parts import refuse_unlike
+from letkf_mpi.stores.files.recognition.entries import Entry, FieldRecognizer, flattened
+from letkf_mpi.stores.files.recognition.parameters import parameters_among
+from letkf_mpi.stores.files.recognition.quantities import quantities
+from letkf_mpi.stores.files.times import SAME_TIME
+from letkf_mpi.stores.files.variables import FileVariable
 
 
 @dataclass(frozen=True, eq=False)

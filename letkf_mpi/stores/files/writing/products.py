@@ -6,10 +6,10 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.ensemble.layout import ALL
+from letkf_mpi.stores.files.reader import MemberReader
+from letkf_mpi.stores.files.writing.cf import globals_of
+from letkf_mpi.stores.files.writing.template import Template
 from letkf_mpi.stores.formats.dataset import writing
-from letkf_mpi.stores.netcdf.reader import MemberReader
-from letkf_mpi.stores.netcdf.writing.cf import globals_of
-from letkf_mpi.stores.netcdf.writing.template import Template
 
 FORMAT_VERSION = 1
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.cf.units import pascals
-from letkf_mpi.stores.netcdf.reader import MemberReader
-from letkf_mpi.stores.netcdf.recognition.entries import Entry
-from letkf_mpi.stores.netcdf.recognition.horizontal import Placement
-from letkf_mpi.stores.netcdf.recognition.vertical.formulas import HYBRID, PRESSURES
-from letkf_mpi.stores.netcdf.recognition.vertical.terms import ComputedLevels, Term
-from letkf_mpi.stores.netcdf.writing import cf
+from letkf_mpi.stores.files.reader import MemberReader
+from letkf_mpi.stores.files.recognition.entries import Entry
+from letkf_mpi.stores.files.recognition.horizontal import Placement
+from letkf_mpi.stores.files.recognition.vertical.formulas import HYBRID, PRESSURES
+from letkf_mpi.stores.files.recognition.vertical.terms import ComputedLevels, Term
+from letkf_mpi.stores.files.writing import cf
 
 _NUMBERED = {"standard_name": "model_level_number", "units": "1"}
 

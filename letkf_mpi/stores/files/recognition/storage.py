@@ -11,10 +11,10 @@ from letkf_mpi.cf.names import COPY_NAMES, LEVEL_DIMENSIONS, TIME_NAMES
 from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.stagger import flanks
+from letkf_mpi.stores.files.conventions import is_vertical
+from letkf_mpi.stores.files.recognition.horizontal import Placement
+from letkf_mpi.stores.files.variables import FileVariable, Window
 from letkf_mpi.stores.formats.views import TILE
-from letkf_mpi.stores.netcdf.conventions import is_vertical
-from letkf_mpi.stores.netcdf.files import FileVariable, Window
-from letkf_mpi.stores.netcdf.recognition.horizontal import Placement
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from letkf_mpi.ensemble.layout import ALL, Field
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.files import FileVariable, Window
-from letkf_mpi.stores.netcdf.recognition.entries import Entry, FieldRecognizer
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.recognition.entries import Entry, FieldRecognizer
+from letkf_mpi.stores.files.variables import FileVariable, Window
 
 MOST_VALUES = 1000
 """A larger array is more likely a field whose positions were not found, and stays an error."""

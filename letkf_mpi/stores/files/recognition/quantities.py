@@ -2,9 +2,9 @@
 
 from letkf_mpi.ensemble.layout import Quantity
 from letkf_mpi.ensemble.settings import EnsembleFiles
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.conventions import long_name, role, standard_name
-from letkf_mpi.stores.netcdf.files import FileVariable
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.conventions import long_name, role, standard_name
+from letkf_mpi.stores.files.variables import FileVariable
 
 
 def quantities(catalog: Catalog, settings: EnsembleFiles, rank: int) -> tuple[Quantity, ...]:

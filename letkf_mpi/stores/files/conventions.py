@@ -2,7 +2,7 @@
 
 from letkf_mpi.cf.names import LEVEL_NAMES, horizontal_coordinate
 from letkf_mpi.cf.units import is_radians, pascals
-from letkf_mpi.stores.netcdf.files import FileVariable
+from letkf_mpi.stores.files.variables import FileVariable
 
 
 def role(variable: FileVariable) -> str:

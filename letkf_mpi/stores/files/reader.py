@@ -9,9 +9,9 @@ import numpy as np
 from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.store import Block, EnsembleStore
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.files import File, FileVariable, Opener, Window
-from letkf_mpi.stores.netcdf.recognition.survey import Survey
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.recognition.survey import Survey
+from letkf_mpi.stores.files.variables import File, FileVariable, Opener, Window
 
 Group = tuple[Path, ...]
 """The files of one member, tiles and all; or of several, if they have a member dimension."""

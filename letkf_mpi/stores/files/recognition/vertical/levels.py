@@ -11,17 +11,17 @@ from letkf_mpi.cf.units import is_pressure, metres, pascals
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.conventions import is_vertical, long_name
-from letkf_mpi.stores.netcdf.files import FileVariable
-from letkf_mpi.stores.netcdf.recognition.storage import Storage
-from letkf_mpi.stores.netcdf.recognition.vertical.expressions import (
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.conventions import is_vertical, long_name
+from letkf_mpi.stores.files.recognition.storage import Storage
+from letkf_mpi.stores.files.recognition.vertical.expressions import (
     Expressions,
     has_formula,
     is_thickness,
 )
-from letkf_mpi.stores.netcdf.recognition.vertical.formulas import PRESSURES
-from letkf_mpi.stores.netcdf.recognition.vertical.terms import ComputedLevels
+from letkf_mpi.stores.files.recognition.vertical.formulas import PRESSURES
+from letkf_mpi.stores.files.recognition.vertical.terms import ComputedLevels
+from letkf_mpi.stores.files.variables import FileVariable
 
 _TRUE_LEVELS = re.compile(
     r"(air.)?pressure( (at|on) .*)?|(geopotential.)?height|altitude|depth"

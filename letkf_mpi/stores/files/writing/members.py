@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from letkf_mpi.ensemble.store import Block, EnsembleWriter
+from letkf_mpi.stores.files.reader import Group, MemberReader
+from letkf_mpi.stores.files.variables import FileVariable
+from letkf_mpi.stores.files.writing import consistency
 from letkf_mpi.stores.formats.dataset import Index, Replaced, copy_file, reading, writing
-from letkf_mpi.stores.netcdf.files import FileVariable
-from letkf_mpi.stores.netcdf.reader import Group, MemberReader
-from letkf_mpi.stores.netcdf.writing import consistency
 
 
 class Encoded(NamedTuple):

@@ -9,8 +9,8 @@ from letkf_mpi.cf.names import COPY_NAMES, RECORD_NAMES, TEXT_TIMES, TIME_NAMES
 from letkf_mpi.cf.time import GREGORIAN, Date, TimeUnits, calendar_named, to_date
 from letkf_mpi.cf.units import long_time_unit, seconds_in
 from letkf_mpi.errors import InputError
+from letkf_mpi.stores.files.variables import File, FileVariable
 from letkf_mpi.stores.formats.dataset import writing
-from letkf_mpi.stores.netcdf.files import File, FileVariable
 
 _DAY_AS = "day as %Y%m%d.%f"
 _LATEST = 9e12  # seconds: cftime's dates reach no further

@@ -17,21 +17,21 @@ from letkf_mpi.ensemble.store import EnsembleWriter
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.library import named
 from letkf_mpi.stores.arrays import ArrayWriter
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.parts import wholes
+from letkf_mpi.stores.files.reader import Group, MemberReader
+from letkf_mpi.stores.files.recognition.survey import Survey
+from letkf_mpi.stores.files.times import SAME_TIME
+from letkf_mpi.stores.files.variables import File, Opener
+from letkf_mpi.stores.files.writing.members import MemberWriter
+from letkf_mpi.stores.files.writing.states import copy_state, redate
 from letkf_mpi.stores.formats.dataset import reading
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.clock import SAME_TIME
-from letkf_mpi.stores.netcdf.files import File, Opener
-from letkf_mpi.stores.netcdf.parts import wholes
-from letkf_mpi.stores.netcdf.reader import Group, MemberReader
-from letkf_mpi.stores.netcdf.recognition.survey import Survey
-from letkf_mpi.stores.netcdf.writing.members import MemberWriter
-from letkf_mpi.stores.netcdf.writing.states import copy_state, redate
 
-__all__ = ["Group", "NetcdfStore", "groups_of", "open_ensemble", "open_groups"]
+__all__ = ["FileStore", "Group", "groups_of", "open_ensemble", "open_groups"]
 
 
-class NetcdfStore(MemberReader):
-    """Members in files that have NetCDF's data model, whichever format stores them."""
+class FileStore(MemberReader):
+    """Members in files of any of the formats in `letkf_mpi.stores.formats`."""
 
     def writer(self, target: Path | None = None) -> EnsembleWriter:
         """Each file is written again under its own name."""
@@ -68,7 +68,7 @@ class NetcdfStore(MemberReader):
 
 def open_ensemble(
     settings: EnsembleFiles, also: Iterable[str] = (), *, single: bool = False
-) -> NetcdfStore:
+) -> FileStore:
     """Survey the first member.
 
     `also` names fields to read but not analyse, if the files have them. `single` admits one
@@ -90,7 +90,7 @@ def open_groups(
     also: Iterable[str],
     opener: Opener = File,
     quiet: bool = False,
-) -> NetcdfStore:
+) -> FileStore:
     """Unless `quiet`, what had to be assumed is said in warnings."""
     grid = settings.grid.paths() if settings.grid else ()
     settings = _with_epoch(groups, settings, opener)
@@ -101,7 +101,7 @@ def open_groups(
     survey = dataclasses.replace(survey, notices=tuple(notices.merge([raised])))
     for notice in () if quiet else survey.notices:
         notices.emit(notice)
-    return NetcdfStore(survey, groups, first.size, time, opener)
+    return FileStore(survey, groups, first.size, time, opener)
 
 
 def _with_epoch(groups: Sequence[Group], settings: EnsembleFiles, opener: Opener) -> EnsembleFiles:

@@ -9,9 +9,9 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from letkf_mpi import notices
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.files import STALE_WHEN_WRITTEN, FileVariable
-from letkf_mpi.stores.netcdf.packing import Packing
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.packing import Packing
+from letkf_mpi.stores.files.variables import STALE_WHEN_WRITTEN, FileVariable
 
 SWALLOWED = 0.25
 """The share of an increment's square that rounding may take before it is worth a warning."""

@@ -7,11 +7,11 @@ import numpy as np
 from letkf_mpi.cf.units import compass, is_radians, metres
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.conventions import in_radians, role
-from letkf_mpi.stores.netcdf.files import FileVariable
-from letkf_mpi.stores.netcdf.recognition import coordinates, ugrid
-from letkf_mpi.stores.netcdf.recognition.coordinates import Coordinate, Found, bent, varies
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.conventions import in_radians, role
+from letkf_mpi.stores.files.recognition import coordinates, ugrid
+from letkf_mpi.stores.files.recognition.coordinates import Coordinate, Found, bent, varies
+from letkf_mpi.stores.files.variables import FileVariable
 
 
 class Positions:

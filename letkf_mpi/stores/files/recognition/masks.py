@@ -11,9 +11,9 @@ from letkf_mpi.cf.names import LEVEL_COUNTS
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.stagger import staggered
-from letkf_mpi.stores.netcdf.catalog import Catalog
-from letkf_mpi.stores.netcdf.files import FileVariable, is_state
-from letkf_mpi.stores.netcdf.recognition.storage import Storage
+from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.recognition.storage import Storage
+from letkf_mpi.stores.files.variables import FileVariable, is_state
 
 _VANISHED = 0.01
 """The thickness, in metres, of a layer that a model only keeps from being 0."""

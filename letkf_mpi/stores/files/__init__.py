@@ -1,0 +1,1 @@
+"""Members in files of any format: finding them, recognising what they hold, and writing them."""
