@@ -15,7 +15,7 @@ from letkf_mpi.grid.vertical import Vertical
 ALL = slice(None)
 
 
-class Quantity(NamedTuple):
+class ModelQuantity(NamedTuple):
     """A physical quantity as a model holds it: `scale` times the sum of `fields`, plus `offset`."""
 
     standard_name: str
@@ -71,7 +71,7 @@ class Layout:
     """All that may be read: the analysed ones, and any that are only observed or give levels."""
     analysed: tuple[str, ...]
     calendar: str = GREGORIAN
-    quantities: tuple[Quantity, ...] = ()
+    quantities: tuple[ModelQuantity, ...] = ()
     """All that the member's files hold, the best source of each first, whether or not their
     fields are among `fields`. Opening the ensemble with those as `also` brings them in."""
 

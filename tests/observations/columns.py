@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.ensemble.layout import Field, Layout, Quantity
+from letkf_mpi.ensemble.layout import Field, Layout, ModelQuantity
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.read import ObservationFiles
@@ -27,7 +27,7 @@ class Model:
             self.values[name] = np.tile(np.reshape(values, (-1, 1)).astype(float), GRID.x.size)
             own = vertical if np.ndim(values) else None
             self.fields[name] = Field(name, GRID, own, levels, np.dtype(float), units)
-            quantities.append(Quantity(meaning, (name,), units, bool(own), *offset))
+            quantities.append(ModelQuantity(meaning, (name,), units, bool(own), *offset))
         first = next(iter(variables))
         self.layout = Layout({first: self.fields[first]}, (first,), quantities=tuple(quantities))
 

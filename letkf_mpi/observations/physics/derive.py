@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from letkf_mpi.ensemble.layout import Field, Layout, Quantity
+from letkf_mpi.ensemble.layout import Field, Layout, ModelQuantity
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.physics import air, rules, standard_atmosphere
 from letkf_mpi.observations.physics.model_quantities import model_quantities
@@ -37,7 +37,7 @@ def in_medium(planner: Planner, quantity: str) -> Planner:
     )
 
 
-def _unturned(planner: Planner, vector: rules.VectorNames) -> list[Quantity]:
+def _unturned(planner: Planner, vector: rules.VectorNames) -> list[ModelQuantity]:
     """Components under their other names, where the grid's axes point east and north."""
     other = dict(zip(vector[:4], (*vector[2:4], *vector[:2])))
     return [

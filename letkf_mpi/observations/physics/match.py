@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from letkf_mpi.cf.units import conversion
-from letkf_mpi.ensemble.layout import Field, Quantity
+from letkf_mpi.ensemble.layout import Field, ModelQuantity
 from letkf_mpi.errors import InputError
 from letkf_mpi.notices import Notice
 from letkf_mpi.observations.physics import rules
@@ -115,7 +115,7 @@ def _of_field(kind: Kind, field: Field, planner: Planner) -> Meaning:
     return direct if same or guessed else direct._replace(notice=_mismatch(quantity, field, held))
 
 
-def _refuse_a_thermometer(kind: Kind, field: Field, held: Quantity) -> None:
+def _refuse_a_thermometer(kind: Kind, field: Field, held: ModelQuantity) -> None:
     theta = held.standard_name in (rules.THETA, rules.MOIST_THETA)
     if kind.name != field.name and (not is_plain(held) or (theta and kind.name.lower() == "t")):
         meant = rules.T if theta else held.standard_name
@@ -127,13 +127,13 @@ def _refuse_a_thermometer(kind: Kind, field: Field, held: Quantity) -> None:
         )
 
 
-def _in_words(held: Quantity) -> str:
+def _in_words(held: ModelQuantity) -> str:
     if len(held.fields) > 1:
         return f"only a part of {held.standard_name}"
     return held.standard_name + f" less {held.offset:g}" * bool(held.offset)
 
 
-def _mismatch(quantity: str, field: Field, held: Quantity) -> Notice:
+def _mismatch(quantity: str, field: Field, held: ModelQuantity) -> Notice:
     advice = "check `variable` and `variables`, or give them an operator"
     if (quantity, held.standard_name) == (rules.SLA, rules.SSH):
         advice = "give the mean sea level, as `columns.mean_topography` or `mean_topography`"

@@ -2,7 +2,7 @@
 
 import re
 
-from letkf_mpi.ensemble.layout import Layout, Quantity
+from letkf_mpi.ensemble.layout import Layout, ModelQuantity
 from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.rules import canonical
 
@@ -24,11 +24,11 @@ _AMBIGUOUS = (rules.T, rules.TD, rules.R, rules.Q, rules.RH, *rules.WIND)
 _OF_THE_GROUND = {"geopotential": "surface_geopotential", rules.Z: rules.GROUND}
 
 
-def model_quantities(layout: Layout) -> list[Quantity]:
+def model_quantities(layout: Layout) -> list[ModelQuantity]:
     """The best source of each quantity first. Those that nothing identifies are left out."""
     listed = {name for held in layout.quantities for name in held.fields}
     own = [
-        Quantity(field.standard_name, (name,), field.units, bool(field.vertical))
+        ModelQuantity(field.standard_name, (name,), field.units, bool(field.vertical))
         for name, field in layout.fields.items()
         if name not in listed
     ]
@@ -38,12 +38,12 @@ def model_quantities(layout: Layout) -> list[Quantity]:
     return [held for held in found if held.standard_name]
 
 
-def is_plain(held: Quantity) -> bool:
+def is_plain(held: ModelQuantity) -> bool:
     """Whether it is one field just as that stands."""
     return len(held.fields) == 1 and (held.scale, held.offset) == (1, 0)
 
 
-def choose(alike: list[Quantity]) -> Quantity | None:
+def choose(alike: list[ModelQuantity]) -> ModelQuantity | None:
     """One of some equally good sources of a quantity; None if nothing tells which is meant."""
     first, meaning = alike[0], alike[0].standard_name
     if len(alike) == 1 or first.layered or (meaning in rules.UNITS and meaning not in _AMBIGUOUS):
@@ -52,7 +52,7 @@ def choose(alike: list[Quantity]) -> Quantity | None:
     return usual[0] if len(usual) == 1 else None
 
 
-def _identified(held: Quantity, layout: Layout) -> Quantity:
+def _identified(held: ModelQuantity, layout: Layout) -> ModelQuantity:
     """With the name that the rules know it by."""
     name = held.fields[0]
     field = layout.fields.get(name)
@@ -76,7 +76,7 @@ def _identified(held: Quantity, layout: Layout) -> Quantity:
     return _described(held) if vertical and vertical.pascals else held
 
 
-def _described(held: Quantity) -> Quantity:
+def _described(held: ModelQuantity) -> ModelQuantity:
     """Potential temperature, if the description of a field on pressure levels says so."""
     words = held.long_name.lower()
     if re.search(r"perturbation potential temperature.*theta ?- ?t0", words):  # WRF's wording

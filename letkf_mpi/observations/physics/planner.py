@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from letkf_mpi.cf.units import conversion, standard
-from letkf_mpi.ensemble.layout import Field, Layout, Quantity
+from letkf_mpi.ensemble.layout import Field, Layout, ModelQuantity
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.physics import rules, sea
@@ -23,25 +23,25 @@ class Plan(NamedTuple):
     """How to compute a quantity: read it, or apply a rule to the results of other plans."""
 
     cost: int
-    start: Quantity | Source | rules.Rule
+    start: ModelQuantity | Source | rules.Rule
     inputs: tuple["Plan", ...] = ()
 
     @property
-    def held(self) -> list[Quantity]:
+    def held(self) -> list[ModelQuantity]:
         """The model's quantities that it reads."""
-        own = [self.start] if isinstance(self.start, Quantity) else []
+        own = [self.start] if isinstance(self.start, ModelQuantity) else []
         return own + [held for plan in self.inputs for held in plan.held]
 
     @property
     def field(self) -> str | None:
         """The field, if it is nothing but one."""
-        plain = isinstance(self.start, Quantity) and is_plain(self.start)
+        plain = isinstance(self.start, ModelQuantity) and is_plain(self.start)
         return self.held[0].fields[0] if plain else None
 
     def source(self) -> Source:
         if isinstance(self.start, rules.Rule):
             return Formula(self.start.function, tuple(plan.source() for plan in self.inputs))
-        return _read(self.start) if isinstance(self.start, Quantity) else self.start
+        return _read(self.start) if isinstance(self.start, ModelQuantity) else self.start
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Planner:
     """Plans derivations from the fields of one model."""
 
     layout: Layout
-    held: list[Quantity]
+    held: list[ModelQuantity]
     """The model's quantities that plans may read."""
     named: str = ""
     """The field that the user named, which is used if it can be."""
@@ -68,20 +68,20 @@ class Planner:
             known.setdefault(rules.P, known[rules.PS])
         return closure(known | {name: Plan(0, source) for name, source in (given or {}).items()})
 
-    def only(self, held: Iterable[Quantity]) -> "Planner":
+    def only(self, held: Iterable[ModelQuantity]) -> "Planner":
         return replace(self, held=list(held))
 
-    def field_of(self, held: Quantity) -> Field | None:
+    def field_of(self, held: ModelQuantity) -> Field | None:
         """None if it is not yet open."""
         return self.layout.fields.get(held.fields[0])
 
-    def _cost(self, held: Quantity) -> int:
+    def _cost(self, held: ModelQuantity) -> int:
         if self.named in held.fields:
             return _NAMED
         return _ANALYSED if set(held.fields) & set(self.layout.analysed) else _OTHER
 
-    def _sources(self, candidates: Iterable[Quantity]) -> dict[str, Plan]:
-        best: dict[str, list[Quantity]] = {}
+    def _sources(self, candidates: Iterable[ModelQuantity]) -> dict[str, Plan]:
+        best: dict[str, list[ModelQuantity]] = {}
         for held in sorted(candidates, key=self._cost):
             alike = best.setdefault(held.standard_name, [])
             if not alike or self._cost(held) == self._cost(alike[0]):
@@ -96,7 +96,7 @@ class Planner:
         return next((f.vertical for f in map(self.field_of, layered) if f), None)
 
     @property
-    def _usable(self) -> list[Quantity]:
+    def _usable(self) -> list[ModelQuantity]:
         """All that lie on levels of one kind, so that one level places an observation in each."""
         fields = ((held, self.field_of(held)) for held in self.held)
         return [
@@ -139,7 +139,7 @@ def _kind(vertical: Vertical | None) -> object:
     return vertical and (bool(vertical.pascals) or (standard(vertical.units), vertical.down))
 
 
-def _read(held: Quantity) -> Read:
+def _read(held: ModelQuantity) -> Read:
     """In the units of the rules."""
     wanted = rules.UNITS.get(held.standard_name, "")
     if (factors := conversion(held.units, wanted)) is None:

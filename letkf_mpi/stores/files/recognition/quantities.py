@@ -1,13 +1,13 @@
 """What a member's files hold, going by their attributes alone."""
 
-from letkf_mpi.ensemble.layout import Quantity
+from letkf_mpi.ensemble.layout import ModelQuantity
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.conventions import long_name, role, standard_name
 from letkf_mpi.stores.files.variables import FileVariable
 
 
-def quantities(catalog: Catalog, settings: EnsembleFiles, rank: int) -> tuple[Quantity, ...]:
+def quantities(catalog: Catalog, settings: EnsembleFiles, rank: int) -> tuple[ModelQuantity, ...]:
     """Those that are analysed come first. `rank` counts the dimensions of the grid."""
 
     def layered(variable: FileVariable) -> bool:
@@ -20,7 +20,7 @@ def quantities(catalog: Catalog, settings: EnsembleFiles, rank: int) -> tuple[Qu
         if len(terms := [v for name in names if (v := catalog.find(name))]) == len(names):
             units = terms[0].text("units")
             found.append(
-                Quantity(known.standard_name, names, units, layered(terms[0]), known.offset)
+                ModelQuantity(known.standard_name, names, units, layered(terms[0]), known.offset)
             )
     seen = set()
     for v in catalog.variables():
@@ -28,7 +28,7 @@ def quantities(catalog: Catalog, settings: EnsembleFiles, rank: int) -> tuple[Qu
         if v.numeric and placed and v.name not in seen:
             seen.add(v.name)
             found.append(
-                Quantity(
+                ModelQuantity(
                     standard_name(v), (v.name,), v.text("units"), layered(v), long_name=long_name(v)
                 )
             )

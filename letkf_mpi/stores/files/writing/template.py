@@ -8,10 +8,10 @@ import numpy as np
 
 from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.cf.units import pascals
+from letkf_mpi.cf.vertical_formulas import HYBRID
 from letkf_mpi.stores.files.reader import MemberReader
 from letkf_mpi.stores.files.recognition.entries import Entry
 from letkf_mpi.stores.files.recognition.horizontal import Placement
-from letkf_mpi.stores.files.recognition.vertical.formulas import HYBRID, PRESSURES
 from letkf_mpi.stores.files.recognition.vertical.terms import ComputedLevels, Term
 from letkf_mpi.stores.files.writing import cf
 
@@ -126,15 +126,16 @@ class Template:
 
     def _add_formula(self, dim: str, levels: ComputedLevels) -> None:
         terms = {key: self._add_term(dim, term, levels) for key, term in _terms(levels).items()}
-        pressure = levels.formula in PRESSURES
+        assert levels.formula
+        name, pressure = levels.formula.standard_name, levels.formula.pressures
         self._add(
             dim,
             (dim,),
             levels.parameter,
-            standard_name=levels.formula,
+            standard_name=name,
             computed_standard_name="air_pressure" if pressure else "altitude",
             long_name=dim,
-            units="m" if "hybrid_height" in levels.formula else "1",
+            units="m" if "hybrid_height" in name else "1",
             axis="Z",
             positive="down" if pressure else "up",
             formula_terms=" ".join(
@@ -209,7 +210,8 @@ def _terms(levels: ComputedLevels) -> dict[str, Term]:
     """Of the two forms of hybrid levels, more programs read that with ap in place of a and p0."""
     terms = dict(levels.terms)
     a, p0 = terms.get("a"), terms.get("p0", Term("p0", "Pa", None, np.array(1e5)))
-    if levels.formula != HYBRID or not a or a.constant is None or p0.constant is None:
+    hybrid = levels.formula and levels.formula.standard_name == HYBRID
+    if not hybrid or not a or a.constant is None or p0.constant is None:
         return terms
     size = pascals(levels.units) or 1.0
     ap = a.constant * p0.constant * ((pascals(p0.units) or size) / size)

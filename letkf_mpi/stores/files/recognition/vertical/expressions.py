@@ -1,6 +1,5 @@
 """Levels from a CF formula, or from an expression in a config or a profile."""
 
-import inspect
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,18 +8,12 @@ import numpy as np
 
 from letkf_mpi import notices
 from letkf_mpi.cf.units import is_geopotential, metres, pascals, standard
+from letkf_mpi.cf.vertical_formulas import HYBRID, formula_for
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.stagger import restagger, staggered
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.conventions import long_name
 from letkf_mpi.stores.files.recognition.storage import Storage
-from letkf_mpi.stores.files.recognition.vertical.formulas import (
-    HEIGHTS,
-    HYBRID,
-    LENGTH_TERMS,
-    PRESSURES,
-    SYNONYMS,
-)
 from letkf_mpi.stores.files.recognition.vertical.terms import GRAVITY, ComputedLevels, Term
 from letkf_mpi.stores.files.variables import FileVariable
 
@@ -115,7 +108,9 @@ class Expressions:
                 f"{self._field.name}, nor their interfaces; set `ensemble.vertical`"
             )
         share = 1 if p0 else (pascals(terms["ap"].units) or 1) / 1e5
-        return ComputedLevels(self._target, terms, units, HYBRID, first * share + second)
+        return ComputedLevels(
+            self._target, terms, units, formula_for(HYBRID, terms), first * share + second
+        )
 
     def _running(self, top: str | None, thickness: FileVariable) -> ComputedLevels:
         """[top +] sum(thickness): a depth, or a pressure."""
@@ -153,40 +148,36 @@ class Expressions:
 
     def parametric(self, coordinate: FileVariable) -> ComputedLevels:
         """Those that a coordinate's `formula_terms` give."""
-        formula = coordinate.text("standard_name")
+        standard_name = coordinate.text("standard_name")
         pairs = re.findall(r"(\w+)\s*:\s*(\S+)", coordinate.text("formula_terms"))
         names = {key.lower(): name for key, name in pairs}
         if not names:
             names = {key: coordinate.text(attribute) for key, attribute in _NCAR_TERMS.items()}
-            formula = HYBRID
-        formula = SYNONYMS.get(formula, formula)
+            standard_name = HYBRID
         instead = f'set `ensemble.vertical`; "{coordinate.name}" gives levels in its own values'
         found = {key: self._catalog.find(name, coordinate) for key, name in names.items()}
         if lost := [names[key] for key, term in found.items() if not term and key != "p0"]:
             raise InputError(
                 f"{coordinate} needs {', '.join(lost)}; add the file that has it, or {instead}"
             )
-        try:
-            inspect.signature((PRESSURES | HEIGHTS)[formula]).bind(**found)
-        except (KeyError, TypeError):
+        if not (formula := formula_for(standard_name, names)):
             raise InputError(
-                f"{coordinate}: no formula is known for {formula or 'a coordinate'} with terms "
-                f"{', '.join(names)}; {instead}"
-            ) from None
+                f"{coordinate}: no formula is known for {standard_name or 'a coordinate'} with "
+                f"terms {', '.join(names)}; {instead}"
+            )
         terms = {key: self._formula_term(term, coordinate) for key, term in found.items() if term}
         if (p0 := terms.get("p0")) and p0.units in ("", "1") and p0.constant is not None:
             terms["p0"] = replace(p0, units="Pa" if p0.constant.max() > _MOST_HPA else "hPa")
         scale = next((terms[k].units for k in ("ps", "p0", "depth", "orog") if k in terms), "")
-        if formula in PRESSURES:
-            for term in (terms[k] for k in ("ps", "p0", "ptop", "ap") if k in terms):
+        if formula.pressures:
+            for term in (terms[k] for k in formula.pressures if k in terms):
                 if term.units not in ("", "1") and not pascals(term.units):
                     raise InputError(
                         f"{coordinate}: its pressures are in {term.units}, not Pa or hPa; {instead}"
                     )
             units = scale if pascals(scale) else "Pa"
         else:
-            names_of_lengths = (*LENGTH_TERMS, "a" * ("hybrid_height" in formula))
-            lengths = {key: terms[key] for key in names_of_lengths if key in terms}
+            lengths = {key: terms[key] for key in formula.lengths if key in terms}
             mixed = len({metres(term.units) for term in lengths.values()} - {None}) > 1
             units = "m" if mixed or is_geopotential(scale) else scale or "m"
             terms |= {key: _in_units(term, units) for key, term in lengths.items()}

@@ -19,7 +19,6 @@ from letkf_mpi.stores.files.recognition.vertical.expressions import (
     has_formula,
     is_thickness,
 )
-from letkf_mpi.stores.files.recognition.vertical.formulas import PRESSURES
 from letkf_mpi.stores.files.recognition.vertical.terms import ComputedLevels
 from letkf_mpi.stores.files.variables import FileVariable
 
@@ -79,7 +78,7 @@ class Verticals:
         else:
             levels, first = make(expression)
         if levels.formula or levels.summed:
-            pressure = levels.formula in PRESSURES or pascals(levels.units)
+            pressure = pascals(levels.units)
             name = "pressure" if pressure else "depth" if levels.summed else "height"
             return self._shared(name, levels, name != "height")
         return self._shared(" + ".join(levels.terms), levels, _grows_downward(first))

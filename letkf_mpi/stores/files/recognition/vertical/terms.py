@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from letkf_mpi.cf.units import is_geopotential, pascals
+from letkf_mpi.cf.vertical_formulas import VerticalFormula
 from letkf_mpi.grid.stagger import halfway, restagger
 from letkf_mpi.grid.vertical import Needs, Reader
 from letkf_mpi.stores.files.recognition.storage import Storage
-from letkf_mpi.stores.files.recognition.vertical.formulas import HEIGHTS, PRESSURE_TERMS, PRESSURES
 
 GRAVITY = 9.80665
 
@@ -58,7 +58,7 @@ class ComputedLevels:
     target: Storage
     terms: dict[str, Term]
     units: str
-    formula: str = ""
+    formula: VerticalFormula | None = None
     parameter: np.ndarray = field(default_factory=lambda: np.empty(0))
     """With a formula, the values of the coordinate that names it."""
     summed: int = 0
@@ -90,16 +90,16 @@ class ComputedLevels:
     def __call__(self, read: Reader) -> np.ndarray:
         terms = {key: term.mean(self._around[key], read) for key, term in self.terms.items()}
         size = pascals(self.units)
-        if self.formula in HEIGHTS:
-            return np.asarray(HEIGHTS[self.formula](**terms))
+        if self.formula and not self.formula.pressures:
+            return np.asarray(self.formula(terms))
         if self.summed:
             return self._stacked(**terms)
         for key, term in self.terms.items():
-            if size and (key in PRESSURE_TERMS or not self.formula):
+            if size and (not self.formula or key in self.formula.pressures):
                 terms[key] = terms[key] * (pascals(term.units) or size)
             elif is_geopotential(term.units):
                 terms[key] = terms[key] / GRAVITY
-        total = PRESSURES[self.formula](**terms) if self.formula else sum(terms.values())
+        total = self.formula(terms) if self.formula else sum(terms.values())
         values = np.asarray(total) / (size or 1)
         if len(values) == self.target.levels:
             return values
