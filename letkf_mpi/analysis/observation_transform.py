@@ -18,9 +18,9 @@ from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.transforms import Transform, fitted
 from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.observations.operator_spec import AnySpec, Derivation, Formula, Read, Source
 from letkf_mpi.observations.operators.rows import groups
 from letkf_mpi.observations.physics.match import rescaled
-from letkf_mpi.observations.recipe import AnyRecipe, Derivation, Formula, Read, Source
 from letkf_mpi.observations.table import ObservationTable
 
 NEAR = 3.0
@@ -78,8 +78,8 @@ class ObservationTransform:
         cls, table: ObservationTable, hx: np.ndarray, layout: Layout, rules: Mapping[str, Rules]
     ) -> Self:
         parts = []
-        for rows, name, recipe in groups(table) if any(r.kind for r in rules.values()) else ():
-            if own := _rules_of(_as_read(name, recipe), rules, layout):
+        for rows, name, spec in groups(table) if any(r.kind for r in rules.values()) else ():
+            if own := _rules_of(_as_read(name, spec), rules, layout):
                 # The state refuses a value with no logarithm. A supplied `hx` just stays as it is.
                 rows = rows[fitted(own, hx[:, rows]).admits(hx[:, rows]).all(axis=0)]
                 tangent = Tangent.of(own, hx[:, rows], table.value[rows], table.error[rows])
@@ -102,16 +102,16 @@ class ObservationTransform:
         return Observed.of(self.forward(observed.members)) if self.parts else observed
 
 
-def _as_read(name: str, recipe: AnyRecipe | None) -> Source | None:
+def _as_read(name: str, spec: AnySpec | None) -> Source | None:
     """What an observation is the value of, or a mean of the values of."""
-    if isinstance(recipe, Derivation):
-        match recipe.source:
+    if isinstance(spec, Derivation):
+        match spec.source:
             case Formula(function, (Read() as read, float(a), float(b))) if function is rescaled:
                 return Read(read.fields, a * read.scale, a * read.offset + b)
-        return recipe.source
-    if recipe is None:
+        return spec.source
+    if spec is None:
         return Read((name,))
-    return Read(recipe.of) if recipe.kind == "weighted" else None
+    return Read(spec.of) if spec.kind == "weighted" else None
 
 
 def _rules_of(read: Source | None, rules: Mapping[str, Rules], layout: Layout) -> Rules | None:

@@ -58,8 +58,8 @@ def on_overshoot(task: Task[CoreSettings], guess: FirstGuess, posterior: Observe
     beyond &= table.status == Status.ASSIMILATED.value
     for rows, _ in guess.transform.parts:
         beyond[rows] = False
-    for rows, name, recipe in groups(table):
-        if transformed.intersection(recipe.of if recipe else [name]):
+    for rows, name, spec in groups(table):
+        if transformed.intersection(spec.of if spec else [name]):
             counts[name] += int(beyond[rows].sum())
     counts = sum(task.comm.allgather(counts), Counter())
     for name in sorted(counts) if task.comm.rank == 0 else ():

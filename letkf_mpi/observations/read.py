@@ -28,7 +28,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.observations.convert.table import convert
 from letkf_mpi.observations.operators.rows import groups, numbers
 from letkf_mpi.observations.physics.derive import planner_of
-from letkf_mpi.observations.physics.match import Kind, Meaning
+from letkf_mpi.observations.physics.match import ObservedKind, OperatorMatch
 from letkf_mpi.observations.readers import frame
 from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, check_count
 from letkf_mpi.observations.readers.registry import count_rows, read_columns
@@ -102,7 +102,7 @@ class ObservationFiles:
         effects: dict[int, set[selection.Effect]] = defaultdict(set)
 
         @cache
-        def matched(number: int, name: str, kind: Kind) -> Meaning:
+        def matched(number: int, name: str, kind: ObservedKind) -> OperatorMatch:
             assert planner
             return match_variable(name, kind, self._sets[number], planner)
 
@@ -194,9 +194,9 @@ def _reading_ranks(
 
 def _check_variables(comm: Communicator, table: ObservationTable, layout: Layout) -> None:
     mine = set()
-    for rows, name, recipe in groups(table):
-        lacking = [part for part in (recipe.of if recipe else [name]) if part not in layout.fields]
-        if lacking and recipe:
+    for rows, name, spec in groups(table):
+        lacking = [part for part in (spec.of if spec else [name]) if part not in layout.fields]
+        if lacking and spec:
             raise InputError(f"the operator {name} needs {lacking[0]}, which the model lacks")
         if lacking and not table.has_hx[rows].all():
             mine.add(name)

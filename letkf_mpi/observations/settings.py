@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from letkf_mpi.observations.recipe import OperatorSpec
+from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.settings import Files, Positive, Settings
 
 Role = Literal[

@@ -75,7 +75,7 @@ def carry(route: Route, table: ObservationTable) -> ObservationTable:
     own |= {"variable": table.variable.names, "type": table.type.names}  # their codes are shared
     extra = {name: _outline(column) for name, column in table.extra.items()}
     members = None if table.hx is None else len(table.hx)
-    owns, extras, sizes, recipes = zip(*comm.allgather((own, extra, members, table.recipes)))
+    owns, extras, sizes, specs = zip(*comm.allgather((own, extra, members, table.specs)))
     columns: dict[str, Any] = {
         name: _carry(route, getattr(table, name), [one[name] for one in owns]) for name in COLUMNS
     }
@@ -90,8 +90,8 @@ def carry(route: Route, table: ObservationTable) -> ObservationTable:
     if size := next(filter(None, sizes), 0):
         given = np.full((size, len(table)), np.nan) if table.hx is None else table.hx
         hx = np.ascontiguousarray(route.there(given.T).T)
-    merged = {key: recipe for one in recipes for key, recipe in one.items()}
-    return ObservationTable(**columns, hx=hx, extra=others, recipes=merged)
+    merged = {key: spec for one in specs for key, spec in one.items()}
+    return ObservationTable(**columns, hx=hx, extra=others, specs=merged)
 
 
 def _outline(column: Column) -> np.dtype | tuple[str, ...] | int:

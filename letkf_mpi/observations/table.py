@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from letkf_mpi.observations.recipe import AnyRecipe
+from letkf_mpi.observations.operator_spec import AnySpec
 
 LOST_TIME = "time_missing"
 """The extra column that is 1 where a row's time is a fill value: no window can take that row."""
@@ -138,7 +138,7 @@ class ObservationTable:
     """(member, observation), for the members that the reader was asked for."""
     extra: dict[str, Column] = field(default_factory=dict)
     """The input's other columns; among them `top` and `bottom`, the edges of a layer."""
-    recipes: dict[tuple[int, str], AnyRecipe] = field(default_factory=dict)
+    specs: dict[tuple[int, str], AnySpec] = field(default_factory=dict)
     """By set, and by variable or `derivation`: how H makes what is not simply a field's value."""
     origins: tuple[Origin, ...] = ()
     """In order, while the table still has all the rows that were read."""
@@ -225,9 +225,9 @@ def concatenate(tables: Sequence[ObservationTable]) -> ObservationTable:
         for name in dict.fromkeys(name for t in tables for name in t.extra)
     }
     columns: dict[str, Any] = {name: join([getattr(t, name) for t in tables]) for name in COLUMNS}
-    recipes = {key: recipe for t in tables for key, recipe in t.recipes.items()}
+    specs = {key: spec for t in tables for key, spec in t.specs.items()}
     origins = tuple(origin for t in tables for origin in t.origins)
-    return ObservationTable(**columns, hx=hx, extra=extra, recipes=recipes, origins=origins)
+    return ObservationTable(**columns, hx=hx, extra=extra, specs=specs, origins=origins)
 
 
 def join(columns: Sequence[Column]) -> Column:

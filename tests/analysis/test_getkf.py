@@ -12,8 +12,8 @@ from letkf_mpi.analysis.window import Window
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.adaptive.estimates import in_brief
 from letkf_mpi.extensions.settings import FilterSettings
+from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.recipe import OperatorSpec
 from netcdf.samples import raw
 from real_grids import CASES, analyze_here, prepare
 from scenes import PRESSURES, ensemble, observations, run, stacked
@@ -34,7 +34,7 @@ def mixed(count, **columns):
     """Points, surface pressures, and radiances that see every level."""
     names = np.resize(["t", "radiance", "ps", "u"], count)
     return replace(
-        observations(count, variable=names, **columns), recipes={(0, "radiance"): RADIANCE}
+        observations(count, variable=names, **columns), specs={(0, "radiance"): RADIANCE}
     )
 
 

@@ -39,8 +39,8 @@ def test_sys_exit_in_an_operator_on_one_rank_ends_the_job(tmp_path):
     (tmp_path / "mine.py").write_text(function + LEAVE.format(rank=0))
     rows = "".join(f"h,{lon},5,281,1\n" for lon in range(0, 360, 15))
     (tmp_path / "obs.csv").write_text("variable,lon,lat,value,error\n" + rows)
-    recipe = "{ kind = 'function', of = ['t'], file = 'mine.py', function = 'h' }"
-    fails_on_two_ranks("analyze", config, "--set", f"observations.operators.h={recipe}")
+    spec = "{ kind = 'function', of = ['t'], file = 'mine.py', function = 'h' }"
+    fails_on_two_ranks("analyze", config, "--set", f"observations.operators.h={spec}")
     assert not list(tmp_path.glob("*analysis*"))
 
 

@@ -108,7 +108,7 @@ def test_only_what_is_needed_is_opened():
     )
     model.h("air_temperature", level=500)
     assert list(model.layout.fields) == ["t"]
-    assert not model.table.recipes
+    assert not model.table.specs
     model.h("virtual_temperature", level=500)
     assert list(model.layout.fields) == ["t", "q"]
 

@@ -7,8 +7,8 @@ from scipy.interpolate import RegularGridInterpolator
 
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.recipe import OperatorSpec
 from letkf_mpi.observations.table import Status
 from observations.toy import AIR, DEPTH, GRID, PRESSURE, SEA, field, layout_of, table_of
 
@@ -89,11 +89,11 @@ def test_a_layer_is_the_mean_of_the_profile(rng):
 
 
 def test_a_weighting_function_is_localized_where_it_is_large():
-    recipe = OperatorSpec("weighted", ("t",), (900, 600, 400, 250), (1, 4, 3, 1))
-    table = table_of(settings={"operators": {"channel": recipe}}, variable=["channel"])
+    spec = OperatorSpec("weighted", ("t",), (900, 600, 400, 250), (1, 4, 3, 1))
+    table = table_of(settings={"operators": {"channel": spec}}, variable=["channel"])
     operator = Operator(table, AIR)
-    z = np.log(100 * np.array(recipe.levels))
-    expected = np.average(linear(1, 41, z), weights=recipe.weights)
+    z = np.log(100 * np.array(spec.levels))
+    expected = np.average(linear(1, 41, z), weights=spec.weights)
     assert operator(lambda _: linear(GRID.x, GRID.y, LN_P)) == pytest.approx(expected)
     assert operator.z - operator.half_depth == pytest.approx(np.log(40000))
     assert operator.z + operator.half_depth == pytest.approx(np.log(60000))
@@ -118,9 +118,9 @@ def test_a_sonde_is_not_taken_for_a_surface_field():
 
 def custom(tmp_path, body):
     (tmp_path / "mine.py").write_text(f"def h(c):\n    return {body}\n")
-    recipe = OperatorSpec("function", ("t", "ps"), function="h", file=tmp_path / "mine.py")
+    spec = OperatorSpec("function", ("t", "ps"), function="h", file=tmp_path / "mine.py")
     table = table_of(
-        settings={"operators": {"mine": recipe}}, variable="mine", lon=[1, 99], level=500, gain=2
+        settings={"operators": {"mine": spec}}, variable="mine", lon=[1, 99], level=500, gain=2
     )
     state = {"t": linear(GRID.x, GRID.y, LN_P), "ps": GRID.y[None]}
     operator = Operator(table, AIR)

@@ -75,7 +75,7 @@ def compare(folder, comm):
         start, total = extent(comm, len(mine))
         assert total == len(whole) and (total < 2000 or abs(len(mine) - total / comm.size) < 1)
         assert [asked, warnings] == expected
-        assert (mine.origins, mine.recipes) == (whole.origins, whole.recipes)
+        assert (mine.origins, mine.specs) == (whole.origins, whole.specs)
         part = whole.take(slice(start, start + len(mine)))
         np.testing.assert_array_equal(mine.hx, part.hx)
         assert list(mine.extra) == list(part.extra)

@@ -61,7 +61,7 @@ def test_the_altitude_of_a_time_series_is_its_stations(tmp_path):
     )
     table = read(path, layout, variable="air_temperature", error=1.0)
     assert table.extra["elevation"] == 300
-    assert [recipe.place for recipe in table.recipes.values()] == ["station"]
+    assert [spec.place for spec in table.specs.values()] == ["station"]
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from letkf_mpi.baselines.settings import Baseline
 from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.extensions.settings import FilterSettings
-from letkf_mpi.observations.recipe import OperatorSpec
+from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Count, Files, Fraction, Natural, NonNegative, Positive, Settings
 

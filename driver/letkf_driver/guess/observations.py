@@ -12,10 +12,10 @@ from letkf_driver.guess.ensemble import Sample
 from letkf_driver.guess.values import ModelFields, offers_in_netcdf, offers_of, ranked
 from letkf_mpi import notices
 from letkf_mpi.analysis.window import check_window, window_of
+from letkf_mpi.cf.standard_names import RH, SLA, UNITS, WIND, canonical
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.physics.derive import planner_of
-from letkf_mpi.observations.physics.rules import RH, SLA, UNITS, WIND, canonical
 from letkf_mpi.observations.read import ObservationFiles
 from letkf_mpi.observations.readers import argo, netcdf
 from letkf_mpi.observations.readers.columns import find_roles, to_number
@@ -158,9 +158,9 @@ def _errors(
     errors: dict[str, float] = {}
     for code in np.setdiff1d(variables.codes, variables.codes[np.isfinite(given)]):
         meaning, first = meanings[code], np.argmax(variables.codes == code)
-        if not meaning.recipe and meaning.name not in layout.fields:
+        if not meaning.spec and meaning.name not in layout.fields:
             continue
-        inputs = meaning.recipe.of if meaning.recipe else [meaning.name]
+        inputs = meaning.spec.of if meaning.spec else [meaning.name]
         sizes = [(by_name[n].spread, by_name[n].field.units) for n in inputs if n in by_name]
         usual = UNITS.get(meaning.quantity, "")
         if meaning.quantity == RH:  # a ratio, as is the humidity that it is made of

@@ -12,7 +12,7 @@ from letkf_mpi import notices
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.physics.derive import planner_of
-from letkf_mpi.observations.physics.match import Kind, match
+from letkf_mpi.observations.physics.match import ObservedKind, match
 from letkf_mpi.observations.physics.planner import Planner
 from letkf_mpi.observations.readers import cf_attributes
 from letkf_mpi.observations.readers.columns import BUOY_COLUMNS, find_roles
@@ -117,7 +117,7 @@ def _readings(
         fits = sample.least <= scale * offer.typical + offset <= sample.greatest
         evidence = 4 * named + 2 * bool(units) + 2 * bool(fits) + hinted
         settings: dict[str, Any] = {"columns": {"value": offer.name}, "variable": field.name}
-        inputs = [m.recipe.of if m.recipe else (m.name,) for m in meanings]
+        inputs = [m.spec.of if m.spec else (m.name,) for m in meanings]
         if any(field.name in some for some in inputs):
             evidence += 8 + 2 * (field.standard_name == quantity)
             settings["variable"] = quantity
@@ -130,10 +130,10 @@ def _readings(
         yield evidence, settings
 
 
-def _kinds(offer: Offer) -> list[Kind]:
+def _kinds(offer: Offer) -> list[ObservedKind]:
     """At the surface and aloft, for its levels are not yet known."""
     both = (False, True) if offer.quantity else ()
-    return [Kind(offer.quantity, aloft=aloft, mean_topography="") for aloft in both]
+    return [ObservedKind(offer.quantity, aloft=aloft, mean_topography="") for aloft in both]
 
 
 def _units(offer: Offer, sample: Sample) -> str:

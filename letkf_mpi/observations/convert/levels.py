@@ -8,6 +8,7 @@ from letkf_mpi import notices
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.notices import Count
+from letkf_mpi.observations.operator_spec import Derivation, leaves
 from letkf_mpi.observations.operators.rows import (
     DERIVATION,
     HEIGHT,
@@ -17,9 +18,8 @@ from letkf_mpi.observations.operators.rows import (
     vertical_of,
 )
 from letkf_mpi.observations.physics.derive import crossing, planner_of
-from letkf_mpi.observations.physics.match import Meaning
+from letkf_mpi.observations.physics.match import OperatorMatch
 from letkf_mpi.observations.readers.interface import RawColumns
-from letkf_mpi.observations.recipe import Derivation, leaves
 from letkf_mpi.observations.schema.levels import LevelColumns, elevation_role
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Column, Labels, ObservationTable
@@ -29,7 +29,7 @@ def with_levels(
     table: ObservationTable,
     raw: RawColumns,
     own: Labels,
-    meanings: list[Meaning],
+    meanings: list[OperatorMatch],
     settings: ObservationSet,
     layout: Layout,
 ) -> ObservationTable:
@@ -37,12 +37,12 @@ def with_levels(
     edges = {edge: np.full(len(table), np.nan) for edge in raw.layer_edges}
     others: dict[str, np.ndarray] = {}
     for code, rows in split(own.codes):
-        name, recipe = meanings[code][:2]
-        field = layout.fields.get(recipe.of[0] if recipe else name)
-        vertical = vertical_of(name, recipe, layout) if field or table.has_hx[rows].any() else None
+        name, spec = meanings[code][:2]
+        field = layout.fields.get(spec.of[0] if spec else name)
+        vertical = vertical_of(name, spec, layout) if field or table.has_hx[rows].any() else None
         for edge, column in edges.items():
             column[rows] = levels.converted(edge, vertical, rows, table.y)
-        if isinstance(recipe, Derivation) and recipe.place == "sea surface":
+        if isinstance(spec, Derivation) and spec.place == "sea surface":
             continue
         if vertical is None or not _is_other(levels, vertical, layout, table.has_hx[rows].all()):
             table.level[rows] = levels.on(vertical, rows, table.y)
@@ -62,7 +62,7 @@ def with_levels(
                 field=name,
             )
     number = int(table.set[0]) if len(table) else 0
-    recipes = {(number, _label(m) or m.name): m.recipe for m in meanings if m.recipe and len(table)}
+    specs = {(number, _label(m) or m.name): m.spec for m in meanings if m.spec and len(table)}
     extra = (
         table.extra
         | edges
@@ -71,7 +71,7 @@ def with_levels(
     )
     if DERIVATION in raw.columns and not any(map(_label, meanings)):
         extra.pop(DERIVATION, None)
-    return replace(table, extra=extra, recipes=recipes)
+    return replace(table, extra=extra, specs=specs)
 
 
 def _is_other(levels: LevelColumns, vertical: Vertical, layout: Layout, supplied: bool) -> bool:
@@ -133,15 +133,15 @@ def _keep_other_levels(
             )
 
 
-def _label(meaning: Meaning) -> str:
-    return str(meaning.recipe) if isinstance(meaning.recipe, Derivation) else ""
+def _label(meaning: OperatorMatch) -> str:
+    return str(meaning.spec) if isinstance(meaning.spec, Derivation) else ""
 
 
 def _operator_columns(
-    levels: LevelColumns, own: Labels, meanings: list[Meaning], elevation: str | None
+    levels: LevelColumns, own: Labels, meanings: list[OperatorMatch], elevation: str | None
 ) -> dict[str, Column]:
     """Which derivation each row has, and the columns that those read, in metres."""
-    derivations = [m.recipe for m in meanings if isinstance(m.recipe, Derivation)]
+    derivations = [m.spec for m in meanings if isinstance(m.spec, Derivation)]
     if not derivations:
         return {}
     asked = {leaf for one in derivations for leaf in leaves(one.source)}

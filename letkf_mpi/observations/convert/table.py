@@ -11,7 +11,7 @@ from letkf_mpi.observations.convert.times import RowTimes, read_times
 from letkf_mpi.observations.convert.values import in_model_units, read_errors
 from letkf_mpi.observations.convert.winds import as_components
 from letkf_mpi.observations.operators.rows import numbers
-from letkf_mpi.observations.physics.match import Meaning
+from letkf_mpi.observations.physics.match import OperatorMatch
 from letkf_mpi.observations.readers.columns import BLANKS
 from letkf_mpi.observations.readers.interface import ERROR_UNITS, RawColumns
 from letkf_mpi.observations.schema import selection
@@ -27,7 +27,7 @@ _CONSUMED = ("variable", "level", "value", "error", "units", "time", "use", "typ
 def convert(
     raw: RawColumns,
     schema: Schema,
-    meanings: list[Meaning],
+    meanings: list[OperatorMatch],
     settings: ObservationSet,
     number: int,
     layout: Layout,
@@ -74,7 +74,7 @@ def convert(
     table = as_components(table, raw, settings, layout)
     origin = Origin(raw.source, len(table), raw.written_back, untimed)
     # Variables that the model lacks, and users' own operators, have messages of their own.
-    unknown = {m.name for m in meanings if not m.recipe and m.name not in layout.fields}
+    unknown = {m.name for m in meanings if not m.spec and m.name not in layout.fields}
     unknown |= settings.operators.keys()
     named = [
         (o, name, "?" if name in unknown else units) for o, (name, units) in zip(own.names, known)

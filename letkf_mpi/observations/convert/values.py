@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from letkf_mpi import notices
+from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.cf.names import words_of
 from letkf_mpi.cf.units import conversion, is_known, root_of, standard
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.operators.rows import split
-from letkf_mpi.observations.physics import rules
-from letkf_mpi.observations.physics.match import Meaning
+from letkf_mpi.observations.physics.match import OperatorMatch
 from letkf_mpi.observations.readers.interface import ERROR_UNITS, RawColumns
 from letkf_mpi.observations.schema.selection import by_name
 from letkf_mpi.observations.settings import ObservationSet
@@ -28,7 +28,7 @@ _NO_DEVIATION = {
 
 
 def read_errors(
-    raw: RawColumns, own: Labels, meanings: Sequence[Meaning], settings: ObservationSet
+    raw: RawColumns, own: Labels, meanings: Sequence[OperatorMatch], settings: ObservationSet
 ) -> np.ndarray:
     """`meanings` has one for each of the file's names of variables."""
     errors = raw.numbers("error")
@@ -52,7 +52,7 @@ def read_errors(
     return errors
 
 
-def _check_absolute(raw: RawColumns, units: str, target: str, meaning: Meaning) -> None:
+def _check_absolute(raw: RawColumns, units: str, target: str, meaning: OperatorMatch) -> None:
     """A percentage is of the value, unless the value is itself a percentage or a fraction."""
     named = {"pct", "percent", "percentage"} & set(words_of(raw.roles.get("error", "")))
     if not (standard(units) == "%" or (named and not units)) or standard(target) == "%":
@@ -136,7 +136,7 @@ def in_model_units(
     table: ObservationTable,
     raw: RawColumns,
     own: Labels,
-    meanings: list[Meaning],
+    meanings: list[OperatorMatch],
     settings: ObservationSet,
 ) -> ObservationTable:
     """One variable at a time. The errors come in the units of their values."""
@@ -155,7 +155,7 @@ def in_model_units(
 
 
 def _convert(
-    table: ObservationTable, rows: np.ndarray, what: str, given: str, meaning: Meaning
+    table: ObservationTable, rows: np.ndarray, what: str, given: str, meaning: OperatorMatch
 ) -> tuple[float, float]:
     """In place; returns the scale and the offset."""
     salinity = "salinity" in meaning.quantity or meaning.name.lower().startswith(("sal", "psal"))
@@ -164,12 +164,12 @@ def _convert(
             f"{what} is in {given!r}, which cannot be converted to {meaning.units!r}; "
             "say what it is really in with `units`"
         )
-    fraction = meaning.quantity == rules.RH and standard(meaning.units) == "dimensionless"
+    fraction = meaning.quantity == cf.RH and standard(meaning.units) == "dimensionless"
     if fraction and not given and np.mean(table.value[rows] > _DAMPEST_AIR) > 0.5:
         raise InputError(
             f'{what} states no units, and is too large for a fraction; set `units = "%"`'
         )
-    if meaning.quantity == rules.DEPRESSION:
+    if meaning.quantity == cf.DEPRESSION:
         factors = factors[0], 0.0
     scale, offset = factors
     if factors != (1, 0):
@@ -182,9 +182,9 @@ def _convert(
     return factors
 
 
-def _warn_if_unlike(meaning: Meaning, values: np.ndarray, **about: str) -> None:
+def _warn_if_unlike(meaning: OperatorMatch, values: np.ndarray, **about: str) -> None:
     """Where there is reason to think that these values are not what H gives."""
-    humidity = meaning.quantity in (rules.Q, rules.R) and standard(meaning.units) == "kg/kg"
+    humidity = meaning.quantity in (cf.Q, cf.R) and standard(meaning.units) == "kg/kg"
     if meaning.offset > _COLDEST_AIR and np.median(values) > _COLDEST_AIR:
         notices.warn(
             "temperature_for_potential_temperature",

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from letkf_mpi import notices
+from letkf_mpi.cf.standard_names import WIND
 from letkf_mpi.cf.units import conversion, is_radians
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
+from letkf_mpi.observations.operator_spec import Derivation
 from letkf_mpi.observations.operators.rows import DERIVATION
 from letkf_mpi.observations.physics.derive import planner_of
-from letkf_mpi.observations.physics.match import Kind, match
-from letkf_mpi.observations.physics.rules import WIND
+from letkf_mpi.observations.physics.match import ObservedKind, match
 from letkf_mpi.observations.readers.interface import RawColumns
-from letkf_mpi.observations.recipe import Derivation
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Labels, ObservationTable, Status, as_labels
 
@@ -33,9 +33,9 @@ def as_components(
     if "direction" not in raw.roles:
         return table
     speeds = {
-        label: recipe
-        for (_, label), recipe in table.recipes.items()
-        if isinstance(recipe, Derivation) and recipe.quantity == WIND.speed
+        label: spec
+        for (_, label), spec in table.specs.items()
+        if isinstance(spec, Derivation) and spec.quantity == WIND.speed
     }
     if not settings.columns.get("direction"):
         if speeds and not raw.written_back:
@@ -91,13 +91,13 @@ def _as(
     """With these rows taken for one component of the wind whose speed they were."""
     planner = planner_of(layout)
     planner = planner.only(held for held in planner.held if held.fields[0] in speed.of)
-    meaning = match(Kind(name), planner)
+    meaning = match(ObservedKind(name), planner)
     if conversion(layout.fields[speed.of[0]].units, meaning.units) != (1, 0):
         raise InputError(f"the model's {' and '.join(speed.of)} must be in the same units")
-    label, recipes = "", table.recipes
-    if meaning.recipe and rows.any():
-        label = str(meaning.recipe)
-        recipes = recipes | {(int(table.set[0]), label): meaning.recipe}
+    label, specs = "", table.specs
+    if meaning.spec and rows.any():
+        label = str(meaning.spec)
+        specs = specs | {(int(table.set[0]), label): meaning.spec}
 
     def put(text: str, column: Labels, rows: np.ndarray = rows) -> Labels:
         return Labels.full(len(table), text).where(rows, column)
@@ -108,5 +108,5 @@ def _as(
         variable=put(meaning.name, table.variable),
         type=put(name, table.type, rows & untyped),
         extra=table.extra | {DERIVATION: put(label, as_labels(table.extra[DERIVATION]))},
-        recipes=recipes,
+        specs=specs,
     )

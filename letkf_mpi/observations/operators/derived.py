@@ -8,6 +8,15 @@ import numpy as np
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.stagger import halfway
 from letkf_mpi.kernels.interpolate import interpolate, locate
+from letkf_mpi.observations.operator_spec import (
+    Derivation,
+    Formula,
+    OperatorSpec,
+    Read,
+    Source,
+    VerticalProfile,
+    leaves,
+)
 from letkf_mpi.observations.operators.forward import (
     ForwardOperator,
     Layer,
@@ -19,15 +28,6 @@ from letkf_mpi.observations.operators.interpolator import Interpolator, MemberFi
 from letkf_mpi.observations.operators.rows import numbers
 from letkf_mpi.observations.physics import vectors
 from letkf_mpi.observations.physics.derive import LevelRelation, is_between
-from letkf_mpi.observations.recipe import (
-    Derivation,
-    Formula,
-    OperatorSpec,
-    Read,
-    Source,
-    VerticalProfile,
-    leaves,
-)
 from letkf_mpi.observations.table import Status
 
 Interpolators = dict[str, Interpolator]
@@ -144,14 +144,14 @@ class Derived(ForwardOperator):
         return np.where(np.isfinite(values), values, np.nan)
 
 
-def of_vector(recipe: OperatorSpec, group: RowGroup) -> Derived:
+def of_vector(spec: OperatorSpec, group: RowGroup) -> Derived:
     """The speed of a vector, or its eastward or northward component."""
-    components = tuple(Read((name,)) for name in recipe.of)
-    to_east = group.interps[recipe.of[0]].field.standard_name.startswith("eastward")
+    components = tuple(Read((name,)) for name in spec.of)
+    to_east = group.interps[spec.of[0]].field.standard_name.startswith("eastward")
     source = Formula(np.hypot, components)
-    if recipe.kind != "speed":
-        source = Formula(getattr(vectors, recipe.kind), (*components, 0.0 if to_east else "angle"))
-    return Derived(Derivation(recipe.kind, source, recipe.of), group)
+    if spec.kind != "speed":
+        source = Formula(getattr(vectors, spec.kind), (*components, 0.0 if to_east else "angle"))
+    return Derived(Derivation(spec.kind, source, spec.of), group)
 
 
 def _at_points(source: Source) -> list[str]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.operators.interpolator import Interpolator, MemberFields
-from letkf_mpi.observations.recipe import OperatorSpec
 from letkf_mpi.observations.table import ObservationTable, Status
 
 Faults = list[tuple[np.ndarray, Status]]
@@ -183,11 +183,11 @@ class Weighted(ForwardOperator):
     Fertig et al. (2007).
     """
 
-    def __init__(self, recipe: OperatorSpec, group: RowGroup) -> None:
-        self.interp = interp = group.interps[recipe.of[0]]
+    def __init__(self, spec: OperatorSpec, group: RowGroup) -> None:
+        self.interp = interp = group.interps[spec.of[0]]
         if not interp.field.vertical:
-            raise InputError(f"a weighted operator needs levels, and {recipe.of[0]} has none")
-        levels, weights = np.array(recipe.levels), np.array(recipe.weights)
+            raise InputError(f"a weighted operator needs levels, and {spec.of[0]} has none")
+        levels, weights = np.array(spec.levels), np.array(spec.weights)
         self._weights = weights[weights > 0] / weights.sum()
         self._points = [
             Point(interp, np.full(interp.count, level)) for level in levels[weights > 0]

@@ -10,6 +10,11 @@ import numpy as np
 
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.grid.vertical import Reader, Vertical
+from letkf_mpi.observations.operator_spec import (
+    OPERATORS,
+    AnySpec,
+    Derivation,
+)
 from letkf_mpi.observations.operators.derived import Derived, LevelConverter
 from letkf_mpi.observations.operators.forward import (
     ConvertedPoint,
@@ -35,11 +40,6 @@ from letkf_mpi.observations.operators.rows import (
 )
 from letkf_mpi.observations.operators.user_function import UserFunction
 from letkf_mpi.observations.physics.derive import crossing, planner_of
-from letkf_mpi.observations.recipe import (
-    OPERATORS,
-    AnyRecipe,
-    Derivation,
-)
 from letkf_mpi.observations.table import ObservationTable, Status
 
 _MANY = 1000
@@ -71,17 +71,17 @@ class Operator:
         self._blank = self.z.copy()
         self._parts: list[tuple[np.ndarray, ForwardOperator]] = []
         self._converters: list[tuple[np.ndarray, LevelConverter]] = []
-        for rows, name, recipe in groups(table):
-            inputs = recipe.of if recipe else (name,)
-            if recipe and recipe.is_function:
-                self._place(rows, name, recipe)
+        for rows, name, spec in groups(table):
+            inputs = spec.of if spec else (name,)
+            if spec and spec.is_function:
+                self._place(rows, name, spec)
             elif table.has_hx[rows].any():
-                self._place(rows[table.has_hx[rows]], name, recipe)
+                self._place(rows[table.has_hx[rows]], name, spec)
             rows = rows[~table.has_hx[rows]]
             if not all(name in layout.fields for name in inputs):
                 self.status[rows] = Status.UNKNOWN_VARIABLE
             elif len(rows):
-                self._prepare(rows, layout.fields[inputs[0]], recipe)
+                self._prepare(rows, layout.fields[inputs[0]], spec)
 
     def __call__(self, read: Reader) -> np.ndarray:
         """H of one member, for every row of the table; NaN where there is none."""
@@ -103,11 +103,11 @@ class Operator:
                 count[rows] += np.isfinite(z)
         np.divide(total, count, out=self.z, where=count > 0)
 
-    def _place(self, rows: np.ndarray, name: str, recipe: AnyRecipe | None) -> None:
+    def _place(self, rows: np.ndarray, name: str, spec: AnySpec | None) -> None:
         """Take z from the table alone, for rows whose H says nothing of it."""
-        if (vertical := vertical_of(name, recipe, self._layout)) is None:
+        if (vertical := vertical_of(name, spec, self._layout)) is None:
             return
-        if isinstance(recipe, Derivation) and recipe.place == "sea surface":
+        if isinstance(spec, Derivation) and spec.place == "sea surface":
             self.z[rows] = top_of(vertical)
             return
         table = self._table
@@ -145,7 +145,7 @@ class Operator:
     def _interps(self, names: Iterable[str], rows: np.ndarray) -> dict[str, Interpolator]:
         return interpolators_of(names, self._layout, self._table.x[rows], self._table.y[rows])
 
-    def _prepare(self, rows: np.ndarray, field: Field, recipe: AnyRecipe | None) -> None:
+    def _prepare(self, rows: np.ndarray, field: Field, spec: AnySpec | None) -> None:
         table = self._table
         if len(rows) > _MANY:
             rows = rows[_south_to_north(table.y[rows])]
@@ -153,16 +153,16 @@ class Operator:
         if (
             field.vertical
             and varied
-            and not (recipe and (recipe.is_function or recipe.kind == "weighted"))
+            and not (spec and (spec.is_function or spec.kind == "weighted"))
         ):
             parts = [(how, rows[part]) for how, part in split(self._placing(rows, field.vertical))]
-        elif field.copies > 1 and not field.vertical and not recipe:
+        elif field.copies > 1 and not field.vertical and not spec:
             counted = np.where(np.isnan(table.level[rows]), _LEVEL, _COPY)
             parts = [(how, rows[part]) for how, part in split(counted)]
         else:
             parts = [(_LEVEL, rows)]
         for how, part in parts:
-            self._add(part, self._forward(part, field, recipe, how))
+            self._add(part, self._forward(part, field, spec, how))
 
     def _add(self, rows: np.ndarray, forward: ForwardOperator) -> None:
         self._parts.append((rows, forward))
@@ -173,19 +173,19 @@ class Operator:
             self.status[rows[mask]] = status.value
 
     def _forward(
-        self, rows: np.ndarray, field: Field, recipe: AnyRecipe | None, how: int
+        self, rows: np.ndarray, field: Field, spec: AnySpec | None, how: int
     ) -> ForwardOperator:
         table = self._table
-        interps = self._interps(recipe.of if recipe else [field.name], rows)
-        if recipe is None:
+        interps = self._interps(spec.of if spec else [field.name], rows)
+        if spec is None:
             interp = interps[field.name]
             if how == _COPY:
                 return Copy(interp, table.level[rows])
             return self._placer(rows, field, how)(interp)
         group = RowGroup(table, rows, interps, partial(self._placer, rows, field, how))
-        if isinstance(recipe, Derivation):
-            return Derived(recipe, group)
-        return OPERATORS["function" if recipe.is_function else recipe.kind](recipe, group)
+        if isinstance(spec, Derivation):
+            return Derived(spec, group)
+        return OPERATORS["function" if spec.is_function else spec.kind](spec, group)
 
     def _placer(
         self, rows: np.ndarray, first: Field, how: int

@@ -6,12 +6,12 @@ import numpy as np
 
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.observations.operator_spec import AnySpec, OperatorSpec
 from letkf_mpi.observations.physics import standard_atmosphere
-from letkf_mpi.observations.recipe import AnyRecipe, OperatorSpec
 from letkf_mpi.observations.table import Labels, ObservationTable
 
 DERIVATION = "derivation"
-"""The column that names a row's `Derivation` among the table's recipes; blank for none."""
+"""The column that names a row's `Derivation` among the table's specs; blank for none."""
 
 HEIGHT, PRESSURE = OTHER_LEVELS = "level_height", "level_pressure"
 """The columns for levels given in the coordinate that the model's are not: in m, and in Pa."""
@@ -23,12 +23,12 @@ def numbers(table: ObservationTable, name: str) -> np.ndarray:
     return column if isinstance(column, np.ndarray) else np.full(len(table), np.nan)
 
 
-def groups(table: ObservationTable) -> Iterator[tuple[np.ndarray, str, AnyRecipe | None]]:
-    """The rows in use, by variable and by the recipe for it."""
+def groups(table: ObservationTable) -> Iterator[tuple[np.ndarray, str, AnySpec | None]]:
+    """The rows in use, by variable and by the spec for it."""
     rows = np.flatnonzero(table.in_use)
     names, labels = table.variable.names, Labels.full(0).names
     key = table.variable.codes[rows].astype(np.int64)
-    if table.recipes:
+    if table.specs:
         which = table.set[rows].astype(np.int64)
         if isinstance(operators := table.extra.get(DERIVATION), Labels):
             labels, which = operators.names, which * len(operators.names) + operators.codes[rows]
@@ -36,8 +36,8 @@ def groups(table: ObservationTable) -> Iterator[tuple[np.ndarray, str, AnyRecipe
     for index, part in split(key):
         rest, code = divmod(index, len(names))
         number, label = divmod(rest, len(labels))
-        named = table.recipes.get((number, names[code]))
-        yield rows[part], names[code], table.recipes.get((number, labels[label]), named)
+        named = table.specs.get((number, names[code]))
+        yield rows[part], names[code], table.specs.get((number, labels[label]), named)
 
 
 def split(key: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
@@ -52,15 +52,9 @@ def split(key: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
             start += count
 
 
-def vertical_of(name: str, recipe: AnyRecipe | None, layout: Layout) -> Vertical | None:
+def vertical_of(name: str, spec: AnySpec | None, layout: Layout) -> Vertical | None:
     """The coordinate of an observation's level: that of its inputs, or else the analysis's."""
-    inputs = (
-        (name,)
-        if recipe is None
-        else recipe.of
-        if isinstance(recipe, OperatorSpec)
-        else recipe.of[:1]
-    )
+    inputs = (name,) if spec is None else spec.of if isinstance(spec, OperatorSpec) else spec.of[:1]
     names = [name for name in inputs if name in layout.fields] or layout.analysed
     return next(filter(None, (layout.fields[name].vertical for name in names)), None)
 
@@ -86,15 +80,15 @@ def nominal_level(table: ObservationTable, rows: np.ndarray, vertical: Vertical)
 def describe(table: ObservationTable) -> str:
     """The operators that the rows in use get, in a few words."""
     found = []
-    for rows, name, recipe in groups(table):
+    for rows, name, spec in groups(table):
         if table.has_hx[rows].any():
             found.append("supplied")
         if table.has_hx[rows].all():
             continue
-        if isinstance(recipe, OperatorSpec):
-            found.append(f"{recipe.function or recipe.kind} of {', '.join(recipe.of)}")
+        if isinstance(spec, OperatorSpec):
+            found.append(f"{spec.function or spec.kind} of {', '.join(spec.of)}")
         else:
-            found.append(str(recipe or name))
+            found.append(str(spec or name))
     for name, words in (HEIGHT, "placed by height"), (PRESSURE, "placed by pressure"):
         found += [words] * bool(np.isfinite(numbers(table, name)[table.in_use]).any())
     return "; ".join(dict.fromkeys(found))

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from letkf_mpi.errors import InputError, LetkfError
+from letkf_mpi.observations.operator_spec import OPERATORS, OperatorSpec
 from letkf_mpi.observations.operators.forward import ForwardOperator, RowGroup
 from letkf_mpi.observations.operators.interpolator import MemberFields
-from letkf_mpi.observations.recipe import OPERATORS, OperatorSpec
 from letkf_mpi.observations.table import Labels, Status
 
 
@@ -31,9 +31,9 @@ class Columns:
 
 
 class UserFunction(ForwardOperator):
-    def __init__(self, recipe: OperatorSpec, group: RowGroup) -> None:
-        self._name, self._function = recipe.function or recipe.kind, _load(recipe)
-        self._interps = interps = [group.interps[name] for name in recipe.of]
+    def __init__(self, spec: OperatorSpec, group: RowGroup) -> None:
+        self._name, self._function = spec.function or spec.kind, _load(spec)
+        self._interps = interps = [group.interps[name] for name in spec.of]
         self.interp = interps[0]
         self.faults = [(interp.outside, Status.OUTSIDE_GRID) for interp in interps]
         self._inside = ~np.any([interp.outside for interp in interps], axis=0)
@@ -84,15 +84,15 @@ class UserFunction(ForwardOperator):
         return result
 
 
-def _load(recipe: OperatorSpec) -> Callable[[Columns], np.ndarray]:
-    if recipe.kind != "function":
-        return OPERATORS[recipe.kind]
+def _load(spec: OperatorSpec) -> Callable[[Columns], np.ndarray]:
+    if spec.kind != "function":
+        return OPERATORS[spec.kind]
     try:
-        if recipe.file:
-            return runpy.run_path(str(recipe.file))[recipe.function]
-        return pkgutil.resolve_name(recipe.function)
+        if spec.file:
+            return runpy.run_path(str(spec.file))[spec.function]
+        return pkgutil.resolve_name(spec.function)
     except (Exception, SystemExit) as error:
         raise InputError(
-            f"cannot load the operator {recipe.function} from {recipe.file or 'the Python path'} "
+            f"cannot load the operator {spec.function} from {spec.file or 'the Python path'} "
             f"({type(error).__name__}: {error}); check `function` and `file`"
         ) from error

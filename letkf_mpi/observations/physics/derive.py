@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.ensemble.layout import Field, Layout, ModelQuantity
 from letkf_mpi.grid.base import Grid
+from letkf_mpi.observations.operator_spec import Formula, Source, VerticalProfile, fields_of
 from letkf_mpi.observations.physics import air, rules, standard_atmosphere
 from letkf_mpi.observations.physics.model_quantities import model_quantities
 from letkf_mpi.observations.physics.planner import Plan, Planner, closure
-from letkf_mpi.observations.recipe import Formula, Source, VerticalProfile, fields_of
 
 
 def planner_of(layout: Layout, unopened: bool = False) -> Planner:
@@ -24,12 +25,12 @@ def planner_of(layout: Layout, unopened: bool = False) -> Planner:
 
 def in_medium(planner: Planner, quantity: str) -> Planner:
     """For just the air or just the sea: a coupled model has levels of both."""
-    if quantity not in rules.UNITS:
+    if quantity not in cf.UNITS:
         return planner.only(q for q in planner.held if q.standard_name == quantity)
-    at_sea = quantity in rules.OF_THE_SEA
-    known = (q for q in planner.held if q.standard_name in rules.UNITS)
-    planner = planner.only(q for q in known if (q.standard_name in rules.OF_THE_SEA) == at_sea)
-    vector = rules.CURRENT if at_sea else rules.WIND
+    at_sea = quantity in cf.OF_THE_SEA
+    known = (q for q in planner.held if q.standard_name in cf.UNITS)
+    planner = planner.only(q for q in known if (q.standard_name in cf.OF_THE_SEA) == at_sea)
+    vector = cf.CURRENT if at_sea else cf.WIND
     return (
         planner.only([*planner.held, *_unturned(planner, vector)])
         if quantity in vector
@@ -37,7 +38,7 @@ def in_medium(planner: Planner, quantity: str) -> Planner:
     )
 
 
-def _unturned(planner: Planner, vector: rules.VectorNames) -> list[ModelQuantity]:
+def _unturned(planner: Planner, vector: cf.VectorNames) -> list[ModelQuantity]:
     """Components under their other names, where the grid's axes point east and north."""
     other = dict(zip(vector[:4], (*vector[2:4], *vector[:2])))
     return [
@@ -57,28 +58,28 @@ def _is_turned(grid: Grid) -> bool:
 def at_station(planner: Planner, quantity: str, limit: float) -> Plan | None:
     """The way to a quantity at the rows' `elevation`, if the model gives its ground's height."""
     flat = planner.plans(layered=False)
-    if rules.GROUND not in flat:
+    if cf.GROUND not in flat:
         return None
-    rise = _step(air.rise, Plan(0, "elevation"), flat[rules.GROUND], Plan(0, limit))
-    moved = {rules.GROUND: _step(np.add, flat[rules.GROUND], rise)}
-    if rules.T in flat:
-        moved[rules.T] = _step(air.temperature_above, flat[rules.T], rise)
-    if rules.PS in flat:
+    rise = _step(air.rise, Plan(0, "elevation"), flat[cf.GROUND], Plan(0, limit))
+    moved = {cf.GROUND: _step(np.add, flat[cf.GROUND], rise)}
+    if cf.T in flat:
+        moved[cf.T] = _step(air.temperature_above, flat[cf.T], rise)
+    if cf.PS in flat:
         warmth = _air_at_ground(planner, flat)
-        moved[rules.P] = moved[rules.PS] = _step(air.pressure_above, flat[rules.PS], warmth, rise)
-    if rules.R in flat:
-        moved[rules.R] = flat[rules.R]
+        moved[cf.P] = moved[cf.PS] = _step(air.pressure_above, flat[cf.PS], warmth, rise)
+    if cf.R in flat:
+        moved[cf.R] = flat[cf.R]
     return closure(moved).get(quantity)
 
 
 def _air_at_ground(planner: Planner, flat: dict[str, Plan]) -> Plan:
     """Its virtual temperature, or the nearest to that which the model has."""
-    if plan := flat.get(rules.TV) or flat.get(rules.T):
+    if plan := flat.get(cf.TV) or flat.get(cf.T):
         return plan
-    if (column := _column(planner)) and rules.P in column.plans:
-        profiles = column.warmth, VerticalProfile(column.plans[rules.P].source(), column.on)
-        return _step(air.temperature_at_ground, *(Plan(0, p) for p in profiles), flat[rules.PS])
-    return _step(standard_atmosphere.temperature, flat[rules.GROUND])
+    if (column := _column(planner)) and cf.P in column.plans:
+        profiles = column.warmth, VerticalProfile(column.plans[cf.P].source(), column.on)
+        return _step(air.temperature_at_ground, *(Plan(0, p) for p in profiles), flat[cf.PS])
+    return _step(standard_atmosphere.temperature, flat[cf.GROUND])
 
 
 def _step(function: Callable[..., np.ndarray], *inputs: Plan) -> Plan:
@@ -95,13 +96,13 @@ class _Column(NamedTuple):
 
 
 def _column(planner: Planner) -> _Column | None:
-    if not (plan := planner.plans(layered=True).get(rules.T)):
+    if not (plan := planner.plans(layered=True).get(cf.T)):
         return None
     on = plan.held[0].fields[0]
     fields = ((q, planner.field_of(q)) for q in planner.held)
     alike = planner.only(q for q, f in fields if _alike(f, planner.layout.fields.get(on)))
     plans = alike.plans(layered=True)
-    warmth = plans.get(rules.TV) or plans.get(rules.T)
+    warmth = plans.get(cf.TV) or plans.get(cf.T)
     return _Column(on, plans, VerticalProfile(warmth.source(), on)) if warmth else None
 
 
@@ -124,8 +125,8 @@ class LevelRelation(NamedTuple):
 
 def crossing(planner: Planner, pressures: bool) -> LevelRelation | None:
     """For a model whose levels are pressures, or else heights. None if it says too little."""
-    planner = in_medium(planner, rules.T)
-    vertical, wanted = planner.vertical, rules.Z if pressures else rules.P
+    planner = in_medium(planner, cf.T)
+    vertical, wanted = planner.vertical, cf.Z if pressures else cf.P
     if (
         vertical is None
         or pressures != bool(vertical.pascals)
@@ -138,9 +139,9 @@ def crossing(planner: Planner, pressures: bool) -> LevelRelation | None:
         given = VerticalProfile(plan.source(), on)
     else:
         flat, column = planner.plans(layered=False), _column(planner)
-        if not (column and rules.PS in flat and rules.GROUND in flat):
+        if not (column and cf.PS in flat and cf.GROUND in flat):
             return None
-        on, surface = column.on, (flat[rules.PS].source(), flat[rules.GROUND].source())
+        on, surface = column.on, (flat[cf.PS].source(), flat[cf.GROUND].source())
         if pressures:
             function, levels = air.hydrostatic_heights, Formula(np.exp, ("z",))
         else:

@@ -4,16 +4,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Field, ModelQuantity
 from letkf_mpi.errors import InputError
 from letkf_mpi.notices import Notice
-from letkf_mpi.observations.physics import rules
-from letkf_mpi.observations.physics.derive import anchor, at_station, in_medium
-from letkf_mpi.observations.physics.model_quantities import is_plain
-from letkf_mpi.observations.physics.planner import Plan, Planner
-from letkf_mpi.observations.recipe import (
-    AnyRecipe,
+from letkf_mpi.observations.operator_spec import (
+    AnySpec,
     Derivation,
     Formula,
     Place,
@@ -21,9 +18,13 @@ from letkf_mpi.observations.recipe import (
     Source,
     fields_of,
 )
+from letkf_mpi.observations.physics import rules
+from letkf_mpi.observations.physics.derive import anchor, at_station, in_medium
+from letkf_mpi.observations.physics.model_quantities import is_plain
+from letkf_mpi.observations.physics.planner import Plan, Planner
 
 
-class Kind(NamedTuple):
+class ObservedKind(NamedTuple):
     """All that decides how some rows are compared with the model."""
 
     name: str
@@ -41,10 +42,10 @@ class Kind(NamedTuple):
     """How many of the rows come with H of the members."""
 
 
-class Meaning(NamedTuple):
+class OperatorMatch(NamedTuple):
     name: str
     """For the table's `variable`."""
-    recipe: AnyRecipe | None = None
+    spec: AnySpec | None = None
     units: str = ""
     """Those of H, to which the values are brought; blank to leave them."""
     quantity: str = ""
@@ -54,7 +55,7 @@ class Meaning(NamedTuple):
     """If H is a field that holds a quantity less this much."""
 
 
-def match(kind: Kind, planner: Planner) -> Meaning:
+def match(kind: ObservedKind, planner: Planner) -> OperatorMatch:
     if kind.supplied == "none":
         return _match(kind, planner)
     if kind.supplied == "all":  # so no field need be opened, and no station moved
@@ -63,30 +64,32 @@ def match(kind: Kind, planner: Planner) -> Meaning:
         kind = kind._replace(elevation_limit=None)
     found = _match(kind, planner)
     # Settings know such rows by the file's name for them, whether or not we could derive them.
-    derived = found.recipe and found.quantity not in rules.WIND
+    derived = found.spec and found.quantity not in cf.WIND
     return found._replace(name=kind.name) if derived and found.name == found.quantity else found
 
 
-def _match(kind: Kind, planner: Planner) -> Meaning:
+def _match(kind: ObservedKind, planner: Planner) -> OperatorMatch:
     layout = planner.layout
     alike = [f for name, f in layout.fields.items() if name.lower() == kind.name.lower()]
     field = layout.fields.get(kind.name) or (alike[0] if len(alike) == 1 else None)
     if field:
         return _of_field(kind, field, planner)
-    quantity = rules.canonical(kind.name)
-    if quantity not in rules.UNITS and not any(q.standard_name == quantity for q in planner.held):
+    quantity = cf.canonical(kind.name)
+    if quantity not in cf.UNITS and not any(q.standard_name == quantity for q in planner.held):
         # A name that the settings give, and the model lacks, is a slip; but winds need none.
-        slip = kind.renamed and kind.quantity not in rules.WIND
-        quantity = rules.named(kind.name) if slip else kind.quantity or rules.named(kind.name)
-    return (quantity and _derived(kind._replace(quantity=quantity), planner)) or Meaning(kind.name)
+        slip = kind.renamed and kind.quantity not in cf.WIND
+        quantity = cf.named(kind.name) if slip else kind.quantity or cf.named(kind.name)
+    return (quantity and _derived(kind._replace(quantity=quantity), planner)) or OperatorMatch(
+        kind.name
+    )
 
 
-def _of_field(kind: Kind, field: Field, planner: Planner) -> Meaning:
+def _of_field(kind: ObservedKind, field: Field, planner: Planner) -> OperatorMatch:
     """For rows that name a field: its value, unless they measure something that follows from it."""
     own = [q for q in planner.held if field.name in q.fields]
     held = min(own, key=lambda q: len(q.fields), default=None)
     quantity = kind.quantity
-    direct = Meaning(field.name, None, field.units, quantity)
+    direct = OperatorMatch(field.name, None, field.units, quantity)
     if held is None:
         if (
             field.vertical
@@ -94,8 +97,8 @@ def _of_field(kind: Kind, field: Field, planner: Planner) -> Meaning:
             and _has_top(field)
             and not kind.aloft
         ):
-            recipe = Derivation(quantity, Read((field.name,)), (field.name,), "sea surface")
-            return direct._replace(recipe=recipe)
+            spec = Derivation(quantity, Read((field.name,)), (field.name,), "sea surface")
+            return direct._replace(spec=spec)
         return direct
     if not quantity:
         _refuse_a_thermometer(kind, field, held)
@@ -108,17 +111,17 @@ def _of_field(kind: Kind, field: Field, planner: Planner) -> Meaning:
         return direct
     kind = kind._replace(quantity=quantity, aloft=held.layered)
     found = _derived(kind, Planner(planner.layout, planner.held, field.name))
-    if found and (field.name in found.recipe.of if found.recipe else found.name == field.name):
+    if found and (field.name in found.spec.of if found.spec else found.name == field.name):
         return found
-    guessed = held.standard_name in rules.WIND and not field.standard_name  # u may be a current
-    same |= quantity == field.name and quantity not in rules.UNITS  # a name, and no quantity
+    guessed = held.standard_name in cf.WIND and not field.standard_name  # u may be a current
+    same |= quantity == field.name and quantity not in cf.UNITS  # a name, and no quantity
     return direct if same or guessed else direct._replace(notice=_mismatch(quantity, field, held))
 
 
-def _refuse_a_thermometer(kind: Kind, field: Field, held: ModelQuantity) -> None:
-    theta = held.standard_name in (rules.THETA, rules.MOIST_THETA)
+def _refuse_a_thermometer(kind: ObservedKind, field: Field, held: ModelQuantity) -> None:
+    theta = held.standard_name in (cf.THETA, cf.MOIST_THETA)
     if kind.name != field.name and (not is_plain(held) or (theta and kind.name.lower() == "t")):
-        meant = rules.T if theta else held.standard_name
+        meant = cf.T if theta else held.standard_name
         raise InputError(
             f"the model has no {kind.name}, and its {field.name} is {_in_words(held)}. If these "
             f'observations are of {meant}, set `variables = {{ {kind.name} = "{meant}" }}`, with '
@@ -135,7 +138,7 @@ def _in_words(held: ModelQuantity) -> str:
 
 def _mismatch(quantity: str, field: Field, held: ModelQuantity) -> Notice:
     advice = "check `variable` and `variables`, or give them an operator"
-    if (quantity, held.standard_name) == (rules.SLA, rules.SSH):
+    if (quantity, held.standard_name) == (cf.SLA, cf.SSH):
         advice = "give the mean sea level, as `columns.mean_topography` or `mean_topography`"
     return Notice(
         "assumed_same_quantity",
@@ -147,16 +150,16 @@ def _mismatch(quantity: str, field: Field, held: ModelQuantity) -> Notice:
     )
 
 
-def _derived(kind: Kind, planner: Planner) -> Meaning | None:
+def _derived(kind: ObservedKind, planner: Planner) -> OperatorMatch | None:
     quantity, planner = kind.quantity, in_medium(planner, kind.quantity)
     if quantity in rules.AT_SEA_SURFACE:
         plan, top = _at_sea_surface(quantity, planner)
         return plan and _meaning(quantity, plan, planner, "sea surface" if top else "level")
     given: dict[str, Source] = {}
     if (topography := kind.mean_topography) is not None:
-        given[rules.MDT] = _topography(topography, planner) if topography else "mean_topography"
+        given[cf.MDT] = _topography(topography, planner) if topography else "mean_topography"
     plan = planner.plans(layered=False, given=given).get(quantity)
-    if kind.aloft and "surface" not in quantity and quantity != rules.ALTIMETER:
+    if kind.aloft and "surface" not in quantity and quantity != cf.ALTIMETER:
         # A field with just one height is as good as one with levels.
         single = plan and plan.held and (f := planner.field_of(plan.held[0])) and f.vertical
         plan = planner.plans(layered=True).get(quantity) or (plan if single else None)
@@ -193,7 +196,7 @@ def _has_top(field: Field) -> bool:
     return bool(field.vertical and (field.vertical.down or field.vertical.metres_up))
 
 
-def _at_station(kind: Kind, at_ground: Plan, planner: Planner) -> Meaning:
+def _at_station(kind: ObservedKind, at_ground: Plan, planner: Planner) -> OperatorMatch:
     plain = _meaning(kind.quantity, at_ground, planner)
     assert kind.elevation_limit is not None
     if plan := at_station(planner, kind.quantity, kind.elevation_limit):
@@ -210,20 +213,20 @@ def _at_station(kind: Kind, at_ground: Plan, planner: Planner) -> Meaning:
     return plain._replace(notice=unused)
 
 
-def _meaning(quantity: str, plan: Plan, planner: Planner, place: Place = "level") -> Meaning:
+def _meaning(quantity: str, plan: Plan, planner: Planner, place: Place = "level") -> OperatorMatch:
     """In the units of the field most like it, and under that field's name if the user gave it."""
     if plan.field and place == "level":
-        return Meaning(plan.field, None, plan.held[0].units, quantity)
-    wanted, source = rules.UNITS.get(quantity), plan.source()
+        return OperatorMatch(plan.field, None, plan.held[0].units, quantity)
+    wanted, source = cf.UNITS.get(quantity), plan.source()
     held = sorted(plan.held, key=lambda q: planner.named not in q.fields)
-    like = next((q for q in held if rules.UNITS.get(q.standard_name) == wanted), None)
+    like = next((q for q in held if cf.UNITS.get(q.standard_name) == wanted), None)
     units = like.units if like and like.units else wanted or ""
     if (factors := conversion(wanted or "", units)) and factors != (1, 0):
         source = Formula(rescaled, (source, *factors))
     first = anchor(held[0].fields[0], planner.layout)
-    recipe = Derivation(quantity, source, tuple(dict.fromkeys([first, *fields_of(source)])), place)
-    named = like and planner.named in like.fields and quantity not in (*rules.WIND, *rules.CURRENT)
-    return Meaning(planner.named if named else quantity, recipe, units, quantity)
+    spec = Derivation(quantity, source, tuple(dict.fromkeys([first, *fields_of(source)])), place)
+    named = like and planner.named in like.fields and quantity not in (*cf.WIND, *cf.CURRENT)
+    return OperatorMatch(planner.named if named else quantity, spec, units, quantity)
 
 
 def rescaled(values: np.ndarray, scale: float, offset: float) -> np.ndarray:

@@ -2,26 +2,13 @@
 
 import re
 
+from letkf_mpi.cf import standard_names as cf
+from letkf_mpi.cf.standard_names import canonical, usual_meaning
 from letkf_mpi.ensemble.layout import Layout, ModelQuantity
-from letkf_mpi.observations.physics import rules
-from letkf_mpi.observations.physics.rules import canonical
 
-# For variables with no levels. They also pick one of several with the same standard name.
-_USUAL_NAMES = {
-    "t2m?|2t|tas|t_2m|tmp2m|trefht": rules.T,
-    "d2m|2d|td_2m": rules.TD,
-    "ps|sp|psfc|pressfc": rules.PS,
-    "orog|orography|hgt|hgtsfc|hsurf|terrain|zsfc": rules.GROUND,
-    "phis": "surface_geopotential",
-    "u10m?|10u|uas|u_10m": rules.WIND.x,
-    "v10m?|10v|vas|v_10m": rules.WIND.y,
-    "sst|tos": rules.SST,
-    "zos|ssh|zeta|sfc|ave_ssh|sshn": rules.SSH,
-    "mdt|mean_dynamic_topography|mean_topography|mean_ssh": rules.MDT,
-}
 # Of which there may be several: at other heights, or the day's least and greatest.
-_AMBIGUOUS = (rules.T, rules.TD, rules.R, rules.Q, rules.RH, *rules.WIND)
-_OF_THE_GROUND = {"geopotential": "surface_geopotential", rules.Z: rules.GROUND}
+_AMBIGUOUS = (cf.T, cf.TD, cf.R, cf.Q, cf.RH, *cf.WIND)
+_OF_THE_GROUND = {"geopotential": "surface_geopotential", cf.Z: cf.GROUND}
 
 
 def model_quantities(layout: Layout) -> list[ModelQuantity]:
@@ -46,7 +33,7 @@ def is_plain(held: ModelQuantity) -> bool:
 def choose(alike: list[ModelQuantity]) -> ModelQuantity | None:
     """One of some equally good sources of a quantity; None if nothing tells which is meant."""
     first, meaning = alike[0], alike[0].standard_name
-    if len(alike) == 1 or first.layered or (meaning in rules.UNITS and meaning not in _AMBIGUOUS):
+    if len(alike) == 1 or first.layered or (meaning in cf.UNITS and meaning not in _AMBIGUOUS):
         return first
     usual = [held for held in alike if usual_meaning(held.fields[0])]
     return usual[0] if len(usual) == 1 else None
@@ -65,14 +52,14 @@ def _identified(held: ModelQuantity, layout: Layout) -> ModelQuantity:
         usual = usual_meaning(name)
         # Terrain is never analysed, though the height of one pressure level may be.
         fixed = name not in layout.analysed
-        if usual == rules.MDT or (not meaning and (fixed or usual != rules.GROUND)):
+        if usual == cf.MDT or (not meaning and (fixed or usual != cf.GROUND)):
             meaning = usual
         if fixed and name.lower() in ("z", "zs"):
             meaning = _OF_THE_GROUND.get(meaning, meaning)
     if meaning or not field or (vertical and vertical.down and not vertical.pascals):
         return held._replace(standard_name=meaning)
     if name.lower() in ("u", "v"):
-        return held._replace(standard_name=rules.WIND["uv".index(name.lower())])
+        return held._replace(standard_name=cf.WIND["uv".index(name.lower())])
     return _described(held) if vertical and vertical.pascals else held
 
 
@@ -80,10 +67,6 @@ def _described(held: ModelQuantity) -> ModelQuantity:
     """Potential temperature, if the description of a field on pressure levels says so."""
     words = held.long_name.lower()
     if re.search(r"perturbation potential temperature.*theta ?- ?t0", words):  # WRF's wording
-        return held._replace(standard_name=rules.THETA, offset=300.0)
+        return held._replace(standard_name=cf.THETA, offset=300.0)
     plain = re.fullmatch(r"(air |dry )?potential temperature", words)
-    return held._replace(standard_name=rules.THETA) if plain else held
-
-
-def usual_meaning(name: str) -> str:
-    return next((m for names, m in _USUAL_NAMES.items() if re.fullmatch(names, name, re.I)), "")
+    return held._replace(standard_name=cf.THETA) if plain else held

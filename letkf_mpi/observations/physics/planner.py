@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.cf.units import conversion, standard
 from letkf_mpi.ensemble.layout import Field, Layout, ModelQuantity
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.observations.operator_spec import Formula, Read, Source
 from letkf_mpi.observations.physics import rules, sea
 from letkf_mpi.observations.physics.model_quantities import choose, is_plain
-from letkf_mpi.observations.recipe import Formula, Read, Source
 
 # What each source costs, beside 1 for a rule. H of the analysis should read what was analysed.
 _NAMED, _ANALYSED, _OTHER, _ASSUMED = 0, 10, 100, 1000
@@ -60,12 +61,12 @@ class Planner:
         # Off the sphere, the composition of sea water is that of the North Atlantic.
         place = ("x", "y") if self.layout.space.spherical else (-30.0, 45.0)
         known |= {"longitude": Plan(0, place[0]), "latitude": Plan(0, place[1])}
-        known[rules.SA] = Plan(_ASSUMED, sea.STANDARD_SALINITY)
+        known[cf.SA] = Plan(_ASSUMED, sea.STANDARD_SALINITY)
         known |= self._sources(held for held in self._usable if held.layered == layered)
         if layered:
             known |= {name: Plan(0, level) for name, level in self._levels(place[1]).items()}
-        elif rules.PS in known:
-            known.setdefault(rules.P, known[rules.PS])
+        elif cf.PS in known:
+            known.setdefault(cf.P, known[cf.PS])
         return closure(known | {name: Plan(0, source) for name, source in (given or {}).items()})
 
     def only(self, held: Iterable[ModelQuantity]) -> "Planner":
@@ -109,15 +110,15 @@ class Planner:
         """What follows from an observation's level alone."""
         vertical = self.vertical
         if vertical is None:  # nothing is open yet, so hope for the best
-            return {rules.P: "z", rules.SEA_P: "z"}
+            return {cf.P: "z", cf.SEA_P: "z"}
         if vertical.pascals:
             pascals = Formula(np.exp, ("z",))
-            return {rules.P: pascals, rules.SEA_P: Formula(np.divide, (pascals, 1e4))}
+            return {cf.P: pascals, cf.SEA_P: Formula(np.divide, (pascals, 1e4))}
         if standard(vertical.units) == "dbar":
-            return {rules.SEA_P: "z"}
+            return {cf.SEA_P: "z"}
         if scale := vertical.metres_up:
             height = Formula(np.multiply, ("z", scale))
-            return {rules.SEA_P: Formula(sea.pressure, (height, latitude))}
+            return {cf.SEA_P: Formula(sea.pressure, (height, latitude))}
         return {}
 
 
@@ -141,12 +142,12 @@ def _kind(vertical: Vertical | None) -> object:
 
 def _read(held: ModelQuantity) -> Read:
     """In the units of the rules."""
-    wanted = rules.UNITS.get(held.standard_name, "")
+    wanted = cf.UNITS.get(held.standard_name, "")
     if (factors := conversion(held.units, wanted)) is None:
         raise InputError(
             f"the model's {' + '.join(held.fields)} is taken for {held.standard_name}, but its "
             f"units, {held.units!r}, cannot be converted to {wanted}; correct its attributes"
         )
     scale, offset = factors
-    logarithmic = held.layered and held.standard_name == rules.P
+    logarithmic = held.layered and held.standard_name == cf.P
     return Read(held.fields, scale * held.scale, scale * held.offset + offset, logarithmic)

@@ -9,6 +9,7 @@ import numpy as np
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
+from letkf_mpi.observations.operator_spec import Derivation
 from letkf_mpi.observations.operators.rows import (
     DERIVATION,
     OTHER_LEVELS,
@@ -18,7 +19,6 @@ from letkf_mpi.observations.operators.rows import (
     vertical_of,
 )
 from letkf_mpi.observations.quality.settings import Boxes
-from letkf_mpi.observations.recipe import Derivation
 from letkf_mpi.observations.slices import carry
 from letkf_mpi.observations.table import Labels, ObservationTable, Status, as_labels
 from letkf_mpi.parallel.communicator import Communicator
@@ -77,8 +77,8 @@ def superob(
 def _directions(table: ObservationTable) -> np.ndarray:
     """The rows whose values are degrees of the compass."""
     found = np.zeros(len(table), bool)
-    for rows, _, recipe in groups(table):
-        found[rows] = isinstance(recipe, Derivation) and recipe.quantity.endswith("_direction")
+    for rows, _, spec in groups(table):
+        found[rows] = isinstance(spec, Derivation) and spec.quantity.endswith("_direction")
     return found
 
 
@@ -129,8 +129,8 @@ def _horizontal(table: ObservationTable, boxes: Boxes, layout: Layout) -> list[n
 
 def _z(table: ObservationTable, layout: Layout) -> np.ndarray:
     z = np.full(len(table), np.nan)
-    for rows, name, recipe in groups(table):
-        if vertical := vertical_of(name, recipe, layout):
+    for rows, name, spec in groups(table):
+        if vertical := vertical_of(name, spec, layout):
             z[rows] = vertical.z(nominal_level(table, rows, vertical))
     return z
 

@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.observations.operator_spec import Derivation
 from letkf_mpi.observations.operators.rows import OTHER_LEVELS, groups, numbers
 from letkf_mpi.observations.quality.boxes import followers, kind_of, leaders, meet, superob, thin
 from letkf_mpi.observations.quality.gross import warn_of_gross_errors
 from letkf_mpi.observations.quality.settings import Quality
-from letkf_mpi.observations.recipe import Derivation
 from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 
@@ -90,8 +90,8 @@ def _duplicates(table: ObservationTable, layout: Layout, comm: Communicator) -> 
     route, met = meet(comm, table, rows, [key[rows] for key in place(table)])
     # Channels of one instrument share all else, and differ in type.
     channel = met.type.codes.copy()
-    for rows, name, recipe in groups(met):
-        if name in layout.fields or isinstance(recipe, Derivation):
+    for rows, name, spec in groups(met):
+        if name in layout.fields or isinstance(spec, Derivation):
             channel[rows[~met.has_hx[rows]]] = -1
     leader, _ = leaders(met, [*kind_of(met), channel, *place(met)], met.status)
     return followers(route, leader, len(table))

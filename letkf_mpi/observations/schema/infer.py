@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from letkf_mpi.observations.physics.match import Kind
+from letkf_mpi.observations.physics.match import ObservedKind
 from letkf_mpi.observations.readers.columns import simplify
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.schema import selection
@@ -24,7 +24,7 @@ _POSITIONS = "lon", "lat", "x", "y"
 class Schema:
     """How to convert a file's rows. It is the same on every rank that holds a slice of them."""
 
-    variables: tuple[tuple[str, Kind], ...]
+    variables: tuple[tuple[str, ObservedKind], ...]
     """Each kind of observation, with the file's name for it. `RawColumns.kinds` index these."""
     needs: tuple[Need, ...]
     """What they ask of the model."""

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from letkf_mpi.cf import standard_names as cf
+from letkf_mpi.cf.standard_names import usual_meaning
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.notices import Notice
+from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.operators.rows import DERIVATION
-from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.derive import crossing, planner_of
-from letkf_mpi.observations.physics.match import Kind, Meaning, match
-from letkf_mpi.observations.physics.model_quantities import usual_meaning
+from letkf_mpi.observations.physics.match import ObservedKind, OperatorMatch, match
 from letkf_mpi.observations.physics.planner import Planner
 from letkf_mpi.observations.readers.interface import RawColumns
-from letkf_mpi.observations.recipe import OperatorSpec
 from letkf_mpi.observations.schema.levels import HIGHEST_STATION, LevelColumns, elevation_role
 from letkf_mpi.observations.schema.selection import by_name, renamed, variables_of
 from letkf_mpi.observations.settings import ObservationSet
@@ -24,27 +24,30 @@ from letkf_mpi.observations.slices import anywhere
 from letkf_mpi.observations.table import Labels, as_labels
 from letkf_mpi.parallel.communicator import Communicator
 
-_QUANTITIES = ("", *rules.UNITS)
+_QUANTITIES = ("", *cf.UNITS)
 
 
 class Need(NamedTuple):
     """The fields that some rows name, or the kind of observation that H must derive from fields."""
 
     names: tuple[str, ...] = ()
-    kind: Kind | None = None
+    kind: ObservedKind | None = None
     pressures: bool | None = None
     """If their levels would not suit a model whose own are pressures (True), or heights."""
 
 
 def needs_of(
-    kinds: Iterable[Kind], levels: LevelColumns, settings: ObservationSet, comm: Communicator
+    kinds: Iterable[ObservedKind],
+    levels: LevelColumns,
+    settings: ObservationSet,
+    comm: Communicator,
 ) -> tuple[Need, ...]:
     """Collective over the file's slices, and the same on all."""
     crossed = anywhere(comm, [levels.cross(True), levels.cross(False)])
     needs = [Need(pressures=pressures) for pressures, so in zip((True, False), crossed) if so]
     for kind in kinds:
-        if recipe := settings.operators.get(kind.name):
-            needs.append(Need(recipe.of))
+        if spec := settings.operators.get(kind.name):
+            needs.append(Need(spec.of))
         else:
             needs.append(Need((kind.name, kind.mean_topography or ""), kind))
     return tuple(needs)
@@ -83,26 +86,28 @@ def _inputs(need: Need, planner: Planner) -> tuple[str, ...]:
         way = crossing(planner, need.pressures)
         return way.fields if way else ()
     try:
-        meaning = match(need.kind, planner) if need.kind else Meaning("")
+        meaning = match(need.kind, planner) if need.kind else OperatorMatch("")
     except InputError:  # it is raised again when the file is known
         return ()
-    return meaning.recipe.of if meaning.recipe else (meaning.name,) * bool(meaning.name)
+    return meaning.spec.of if meaning.spec else (meaning.name,) * bool(meaning.name)
 
 
-def match_variable(name: str, kind: Kind, settings: ObservationSet, planner: Planner) -> Meaning:
+def match_variable(
+    name: str, kind: ObservedKind, settings: ObservationSet, planner: Planner
+) -> OperatorMatch:
     """What H does for the rows of this kind, which the file calls `name`."""
     fields = planner.layout.fields
-    if recipe := settings.operators.get(kind.name):
-        units = fields[recipe.of[0]].units if recipe.of[0] in fields else ""
-        if recipe.is_function:
-            return _of_function(kind.name, recipe, by_name(settings.units, name, kind.name), units)
-        return Meaning(kind.name, recipe, units)
+    if spec := settings.operators.get(kind.name):
+        units = fields[spec.of[0]].units if spec.of[0] in fields else ""
+        if spec.is_function:
+            return _of_function(kind.name, spec, by_name(settings.units, name, kind.name), units)
+        return OperatorMatch(kind.name, spec, units)
     if kind.mean_topography and kind.mean_topography not in fields:
         raise InputError(f"`mean_topography` is {kind.mean_topography!r}, which the model lacks")
     meaning = match(kind, planner)
     chosen = settings.mean_topography or settings.columns.get("mean_topography")
-    if meaning.recipe and meaning.quantity == rules.SLA and not chosen:
-        ours = meaning.recipe.of
+    if meaning.spec and meaning.quantity == cf.SLA and not chosen:
+        ours = meaning.spec.of
         taken = f"the model's {ours[1]}" if ours[1:] else "the file's own mean topography"
         notice = Notice(
             "assumed_mean_topography",
@@ -110,16 +115,16 @@ def match_variable(name: str, kind: Kind, settings: ObservationSet, planner: Pla
             "{source}: of the observations of {observed}: they are {anomaly} and the model's "
             "{field} is {height}, so {taken} is taken for the difference; set "
             "`columns.mean_topography` or `mean_topography` to choose",
-            {"anomaly": rules.SLA, "field": ours[0], "height": rules.SSH, "taken": taken},
+            {"anomaly": cf.SLA, "field": ours[0], "height": cf.SSH, "taken": taken},
         )
         return meaning._replace(notice=notice)
     return meaning
 
 
-def _of_function(name: str, recipe: OperatorSpec, given: str | None, inputs: str) -> Meaning:
+def _of_function(name: str, spec: OperatorSpec, given: str | None, inputs: str) -> OperatorMatch:
     """What a function returns need not be in the units of its `inputs`, so it must say."""
-    if recipe.units or not given:
-        return Meaning(name, recipe, recipe.units)
+    if spec.units or not given:
+        return OperatorMatch(name, spec, spec.units)
     advice = f'say what it returns, as in `operators.{name}.units = "{inputs or given}"`'
     if conversion(given, inputs) not in (None, (1, 0)):
         raise InputError(f"`units` cannot convert {given} for the function of {name}; {advice}")
@@ -130,12 +135,12 @@ def _of_function(name: str, recipe: OperatorSpec, given: str | None, inputs: str
         "operator states no units; {advice}",
         {"advice": advice},
     )
-    return Meaning(name, recipe, given, notice=notice)
+    return OperatorMatch(name, spec, given, notice=notice)
 
 
 def infer_kinds(
     raw: RawColumns, settings: ObservationSet, levels: LevelColumns, comm: Communicator
-) -> tuple[Labels, list[Kind]]:
+) -> tuple[Labels, list[ObservedKind]]:
     """Collective: the rows' variables as the file names them, and the kind of each name.
 
     A name that has several kinds, such as at 2 m and aloft, is listed once for each.
@@ -200,21 +205,23 @@ def _declared(raw: RawColumns, name: str, settings: ObservationSet) -> str:
     """The standard name that the file gives a variable, or the column of its values."""
     quantity = raw.quantities.get(name, "")
     if name == settings.variable:
-        quantity = quantity or raw.quantities.get("", "") or rules.named(raw.roles.get("value", ""))
+        quantity = quantity or raw.quantities.get("", "") or cf.named(raw.roles.get("value", ""))
     return quantity
 
 
-def _kind(raw: RawColumns, name: str, declared: str, aloft: bool, settings: ObservationSet) -> Kind:
+def _kind(
+    raw: RawColumns, name: str, declared: str, aloft: bool, settings: ObservationSet
+) -> ObservedKind:
     given, topography = renamed(name, settings), settings.mean_topography
     if topography is None and "mean_topography" in raw.roles:
         topography = ""
     quantity = _quantity(name, given, declared)
     if not quantity and (settings.mean_topography or settings.columns.get("mean_topography")):
-        quantity = rules.SLA * (usual_meaning(given) == rules.SSH)  # or the key would do nothing
+        quantity = cf.SLA * (usual_meaning(given) == cf.SSH)  # or the key would do nothing
     limit = settings.elevation_limit if elevation_role(raw, settings) else None
-    return Kind(given, quantity, aloft, given != name, limit, topography)
+    return ObservedKind(given, quantity, aloft, given != name, limit, topography)
 
 
 def _quantity(name: str, given: str, declared: str) -> str:
     """A name that is not changed may be the model's own, so it is left to be matched as that."""
-    return rules.canonical(declared) or (rules.named(name) if given != name else "")
+    return cf.canonical(declared) or (cf.named(name) if given != name else "")

@@ -13,8 +13,8 @@ from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
+from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.recipe import OperatorSpec
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
 
@@ -128,7 +128,7 @@ class Stations:
             monitor=network.use == "monitor",
         )
         if channels:
-            table = replace(table, recipes={(self.set, n): one for n, one in channels.items()})
+            table = replace(table, specs={(self.set, n): one for n, one in channels.items()})
         return replace(table, set=table.set + self.set) if self.set else table
 
     def _channels(self, field: Field) -> dict[str, OperatorSpec]:
@@ -153,7 +153,7 @@ def _weighted_means(
     table = ObservationTable.of(
         np.repeat(list(channels), len(columns)), x=x, y=y, value=0 * x, error=1.0
     )
-    table = replace(table, level=peaks, recipes={(0, n): one for n, one in channels.items()})
+    table = replace(table, level=peaks, specs={(0, n): one for n, one in channels.items()})
     values = Operator(table, truth.layout)(partial(truth.read, 0))
     return values.reshape(len(channels), -1), peaks.reshape(len(channels), -1)
 

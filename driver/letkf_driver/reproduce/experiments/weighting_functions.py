@@ -11,8 +11,8 @@ from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.reproduce.experiments.states import members, watched
 from letkf_driver.reproduce.study import Findings
 from letkf_driver.sweep.runs import Series
+from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.recipe import OperatorSpec
 from letkf_mpi.observations.table import ObservationTable
 
 LEVELS, WEIGHTS = (300.0, 400.0, 500.0, 600.0, 700.0), (0.6, 0.9, 1.0, 0.9, 0.6)
@@ -39,7 +39,7 @@ def _increments(experiment: Experiment, before: Stage, after: Stage) -> Series:
     x, y = field.grid.x.mean(), field.grid.y.mean()
     layer = replace(
         ObservationTable.of("radiance", x=x, y=y, level=PEAK, value=[0.0], error=ERROR),
-        recipes={(0, "radiance"): OperatorSpec("weighted", ("psi",), LEVELS, WEIGHTS)},
+        specs={(0, "radiance"): OperatorSpec("weighted", ("psi",), LEVELS, WEIGHTS)},
     )
     H = Operator(layer, background.layout)
     hx = np.array([H(partial(background.read, member)) for member in range(background.size)])

@@ -136,4 +136,4 @@ class Derivation:
         return f"{self.quantity} from {', '.join(self.of)}{place[self.place]}"
 
 
-AnyRecipe = OperatorSpec | Derivation
+AnySpec = OperatorSpec | Derivation

@@ -1,0 +1,122 @@
+"""The CF standard names that H knows, with their units, synonyms and usual variable names."""
+
+import re
+from typing import NamedTuple
+
+T, THETA, MOIST_THETA = (
+    "air_temperature",
+    "air_potential_temperature",
+    "moist_air_potential_temperature",
+)
+TV, TD, DEPRESSION = "virtual_temperature", "dew_point_temperature", "dew_point_depression"
+R, Q, RH = "humidity_mixing_ratio", "specific_humidity", "relative_humidity"
+E = "water_vapor_partial_pressure_in_air"
+P, PS, ALTIMETER = "air_pressure", "surface_air_pressure", "altimeter_setting"
+Z, GROUND = "geopotential_height", "surface_altitude"
+
+IN_SITU, PT = "sea_water_temperature", "sea_water_potential_temperature"
+CT = "sea_water_conservative_temperature"
+SP, SA = "sea_water_practical_salinity", "sea_water_absolute_salinity"
+SEA_P, SST, SSS = "sea_water_pressure", "sea_surface_temperature", "sea_surface_salinity"
+SSH, SLA = "sea_surface_height_above_geoid", "sea_surface_height_above_sea_level"
+MDT = "mean_topography"
+
+
+class VectorNames(NamedTuple):
+    x: str
+    y: str
+    east: str
+    north: str
+    speed: str
+    from_direction: str
+    to_direction: str
+
+
+WIND = VectorNames(
+    "x_wind", "y_wind", "eastward_wind", "northward_wind",
+    "wind_speed", "wind_from_direction", "wind_to_direction",
+)  # fmt: skip
+CURRENT = VectorNames(
+    "sea_water_x_velocity", "sea_water_y_velocity",
+    "eastward_sea_water_velocity", "northward_sea_water_velocity",
+    "sea_water_speed", "sea_water_velocity_from_direction", "sea_water_velocity_to_direction",
+)  # fmt: skip
+
+UNITS = {
+    name: units
+    for units, names in {
+        "K": (T, THETA, MOIST_THETA, TV, TD),
+        "kelvin": (DEPRESSION,),  # a difference, which no temperature lends its units to
+        "kg/kg": (R, Q),
+        "1": (RH,),
+        "Pa": (P, PS, E, ALTIMETER),
+        "m": (Z, GROUND, SSH, SLA, MDT),
+        "m2 s-2": ("geopotential", "surface_geopotential"),
+        "degC": (IN_SITU, PT, CT, SST),
+        "": (SP, SA, SSS),  # all ways to write the units of salinity mean the same numbers
+        "m/s": (*WIND[:5], *CURRENT[:5]),
+        "degree": (*WIND[5:], *CURRENT[5:]),
+    }.items()
+    for name in names
+}
+"""Those in which the rules take and give each quantity."""
+
+SYNONYMS = {
+    "air_virtual_temperature": TV,
+    "potential_temperature": THETA,
+    "altitude": Z,
+    "height_above_mean_sea_level": Z,
+    "surface_pressure": PS,
+    "sea_water_salinity": SP,
+    "sea_surface_foundation_temperature": SST,
+    "sea_surface_subskin_temperature": SST,
+    "sea_surface_height_above_mean_sea_level": SLA,
+    "sea_surface_height_anomaly": SLA,
+    "grid_eastward_wind": WIND.x,
+    "grid_northward_wind": WIND.y,
+    "x_sea_water_velocity": CURRENT.x,
+    "y_sea_water_velocity": CURRENT.y,
+    "direction_of_sea_water_velocity": CURRENT.to_direction,
+    "sea_water_to_direction": CURRENT.to_direction,
+}
+"""Names that H does not tell apart."""
+
+# Names of variables and of columns that leave no doubt, though they are not standard names.
+_USUAL_NAMES = {
+    "(analysed_)?sst": SST,
+    "sss": SSS,
+    "(sla|ssha)(_(un)?filtered)?|sea_level_anomaly": SLA,
+    "dew_?point(_temperature)?": TD,
+    "wind_direction": WIND.from_direction,
+}
+
+# A model's variables with no levels. They also pick one of several with the same standard name.
+_SURFACE_FIELDS = {
+    "t2m?|2t|tas|t_2m|tmp2m|trefht": T,
+    "d2m|2d|td_2m": TD,
+    "ps|sp|psfc|pressfc": PS,
+    "orog|orography|hgt|hgtsfc|hsurf|terrain|zsfc": GROUND,
+    "phis": "surface_geopotential",
+    "u10m?|10u|uas|u_10m": WIND.x,
+    "v10m?|10v|vas|v_10m": WIND.y,
+    "sst|tos": SST,
+    "zos|ssh|zeta|sfc|ave_ssh|sshn": SSH,
+    "mdt|mean_dynamic_topography|mean_topography|mean_ssh": MDT,
+}
+
+OF_THE_SEA = (IN_SITU, PT, CT, SP, SA, SST, SSS, SSH, SLA, MDT, *CURRENT)
+
+
+def canonical(name: str) -> str:
+    return SYNONYMS.get(name, name)
+
+
+def named(name: str) -> str:
+    """The quantity that an observation of this name must be, if the rules know it; else blank."""
+    usual = (q for names, q in _USUAL_NAMES.items() if re.fullmatch(names, name, re.IGNORECASE))
+    return canonical(name) if canonical(name) in UNITS else next(usual, "")
+
+
+def usual_meaning(name: str) -> str:
+    """The quantity of a model's variable that has this name and no levels; else blank."""
+    return next((q for names, q in _SURFACE_FIELDS.items() if re.fullmatch(names, name, re.I)), "")
