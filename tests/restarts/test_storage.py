@@ -1,7 +1,5 @@
 """How awkward files hold a member: in parts and groups, with copies, records and checksums."""
 
-import re
-
 import h5py
 import netCDF4
 import numpy as np
@@ -269,23 +267,23 @@ def records(times):
         ("epoch = 2000-01-01\ntime = 2000-01-01T00:00:30", 30),
     ],
 )
-def test_records_with_no_epoch(tmp_path, caplog, setting, count):
+def test_records_with_no_epoch(tmp_path, notices, setting, count):
     paths = members(tmp_path, records([0.0, 60, 30]))
     assert (
         analyse(tmp_path, f'variables = ["t"]\n{setting}', [("t", 2, 2, "", count + 1, 1)]) == count
     )
     changed = (values(written(paths), "t") != values(paths, "t")).any(axis=(0, 2, 3))
     assert changed.tolist() == [count == each for each in (0, 60, 30)]
-    assert ("the latest, record 1, is analysed" in caplog.text) == (not setting)
+    assert bool(notices("latest_record_taken")) == (not setting)
 
 
-def test_times_with_no_epoch_are_compared(tmp_path, caplog):
+def test_times_with_no_epoch_are_compared(tmp_path, notices):
     members(tmp_path, records(lambda e: [60.0, 0] if e else [0.0, 60]))
     assert analyse(tmp_path, 'variables = ["t"]', ONE) == 60
-    assert "in the first member" not in caplog.text
+    assert not notices("member_times_differ")
     members(tmp_path, records(lambda e: [60 + e]))
     analyse(tmp_path, 'variables = ["t"]\ntime = 2000-01-01', ONE)
-    assert "m2.nc: time is 61, but 59 in the first member" in caplog.text
+    assert "m2.nc: time is 61, but 59" in notices("member_times_differ")[0].text
     with pytest.raises(InputError, match=r"has 2 records, so `ensemble\.record` cannot be 2"):
         opened(members(tmp_path, records([0.0, 60]))[0].parent, record=2)
 
@@ -316,7 +314,7 @@ def test_init_keeps_together_the_files_of_a_mom6_restart(tmp_path):
     assert "grid" not in section
 
 
-def test_wrf_starts_from_thm(tmp_path, caplog):
+def test_wrf_starts_from_thm(tmp_path, notices):
     def member(e):
         dims = "south_north west_east"
         fields = {name: (dims, FLAT + e, {"units": "K"}) for name in ("T", "THM", "RAINNC")}
@@ -324,9 +322,9 @@ def test_wrf_starts_from_thm(tmp_path, caplog):
 
     members(tmp_path, member, USE_THETA_M=1)
     assert initialise(tmp_path, "m*")["ensemble"]["variables"] == ["T", "THM"]
-    assert "without THM" not in caplog.text
+    assert not notices("restart_variable_left_out")
     held = opened(tmp_path, "T").layout.quantities
-    assert "T is analysed without THM, which WRF starts from" in caplog.text
+    assert "without THM" in notices("restart_variable_left_out")[0].text
     assert ("moist_air_potential_temperature", ("THM",), "K", False, 300) in [q[:5] for q in held]
 
 
@@ -385,7 +383,7 @@ def test_init_leaves_each_member_its_own_latest_record(tmp_path, dim):
 
 @pytest.mark.parametrize("units", ["s", "days since 2000-01-01"])
 @pytest.mark.parametrize("others", [[3.0, 1], [1.0]])
-def test_a_second_dimension_of_time_is_turned_to_the_same_time(tmp_path, caplog, units, others):
+def test_a_second_dimension_of_time_is_turned_to_the_same_time(tmp_path, notices, units, others):
     def member(e):
         variables = dict(AXES)
         for name, dim, times in ("t", "time", [1.0, 2, 3]), ("q", "time1", others):
@@ -397,18 +395,18 @@ def test_a_second_dimension_of_time_is_turned_to_the_same_time(tmp_path, caplog,
     rows = [(name, 2, 2, "", 1, 1) for name in "tq"]
     found = analyse(tmp_path, 'variables = ["t", "q"]\nrecord = -1', rows)
     assert found.tolist() == [3, others[0]]
-    assert ("time1 does not hold the time that is analysed" in caplog.text) == (3 not in others)
+    assert bool(notices("analysis_time_not_held")) == (3 not in others)
 
 
 @pytest.mark.parametrize("hours", [1.0, 24.0])
-def test_counts_are_compared_in_their_units(tmp_path, caplog, hours):
+def test_counts_are_compared_in_their_units(tmp_path, notices, hours):
     def member(e):
         count = ("time", [hours], {"units": "hours"}) if e else ("time", [1.0], {"units": "days"})
         return AXES | {"time": count, "t": ("time lat lon", [FLAT + e])}
 
     members(tmp_path, member)
     analyse(tmp_path, 'variables = ["t"]', [("t", 2, 2, "", 1, 1)])
-    assert ("in the first member" in caplog.text) == (hours == 1)
+    assert bool(notices("member_times_differ")) == (hours == 1)
 
 
 @pytest.mark.parametrize("unlike", ["time has the values", "t has the scale_factor"])
@@ -430,15 +428,15 @@ def test_parts_of_another_time_or_packing_are_refused(tmp_path, unlike):
 @pytest.mark.parametrize(
     ("dim", "copies", "said"),
     [
-        ("lead_time", "", "lead_time holds lead times.* every observation meets the first"),
-        ("step", "", "step is taken for levels, but seems to hold lead times"),
-        ("fhr", "", "fhr is taken for levels, but seems to hold lead times"),
+        ("lead_time", "", "lead_times_taken_for_copies"),
+        ("step", "", "lead_times_taken_for_levels"),
+        ("fhr", "", "lead_times_taken_for_levels"),
         ("fhr", 'copies = ["fhr"]', ""),
     ],
 )
-def test_lead_times_with_no_valid_time_are_spoken_of(tmp_path, caplog, dim, copies, said):
+def test_lead_times_with_no_valid_time_are_spoken_of(tmp_path, notices, dim, copies, said):
     leads = {dim: (dim, np.array([0.0, 6.0]), {"units": "hours"})}
     members(tmp_path, lambda e: AXES | leads | {"t": (f"{dim} lat lon", [FLAT + e, FLAT + 7])})
     rows = [("t", 2, 2, 0 if "levels" in said else "", 1, 1)]
     assert analyse(tmp_path, f'variables = ["t"]\n{copies}', rows) == [0]
-    assert re.search(said, caplog.text) if said else "lead times" not in caplog.text
+    assert {n.code for n in notices() if n.code.startswith("lead_times")} == {said} - {""}

@@ -15,7 +15,7 @@ from letkf_mpi.profiles.schema import ModelProfile, matches
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.conventions import role
-from letkf_mpi.stores.files.parts import wholes
+from letkf_mpi.stores.files.parts import group_parts
 from letkf_mpi.stores.files.variables import FileVariable, is_state
 
 PERTURBED = "perturbed.json"
@@ -72,7 +72,7 @@ def candidates(catalog: Catalog) -> Iterator[FileVariable]:
 def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[FileSummary]]:
     """Settings for these files, with their largest fields as variables; and the members' files."""
     kinds: list[list[FileSummary]] = []
-    summaries = [FileSummary.at(whole) for whole in wholes(paths, None, None)]
+    summaries = [FileSummary.at(whole) for whole in group_parts(paths, None, None)]
     usual = next((summary.profile.grid for summary in summaries if summary.has_state), ())
     grid = [
         p for g in summaries if not g.has_state and matches(usual, [g.path.name]) for p in g.paths

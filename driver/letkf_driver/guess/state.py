@@ -63,7 +63,7 @@ def _look(settings: EnsembleFiles, spare: bool = False) -> Inventory:
     entries, refusals = dict[str, Entry](), {}
     grid = settings.grid.paths() if settings.grid else []
     with Catalog(groups_of(settings)[0], settings, grid) as catalog:
-        catalog.turn_to(settings.time.seconds(catalog.calendar) if settings.time else None)
+        catalog.select_time(settings.time.seconds(catalog.calendar) if settings.time else None)
         with notices.collect() as guessed:
             settings = replace(settings, **_timing(catalog, settings))
         settings = replace(settings, copies=settings.copies or _copies(catalog))

@@ -25,7 +25,7 @@ def likely_masks(ensemble: FileStore, names: tuple[str, ...]) -> dict[str, str]:
     survey, found = ensemble.survey, {}
     grid = survey.settings.grid.paths() if survey.settings.grid else ()
     with notices.collect(), Catalog(survey.origin, survey.settings, grid) as catalog:
-        catalog.turn_to(survey.time)
+        catalog.select_time(survey.time)
         recognizer = FieldRecognizer(catalog, survey.settings)
         masks = [
             v.name

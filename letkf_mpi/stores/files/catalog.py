@@ -18,7 +18,7 @@ from letkf_mpi.profiles.schema import UNKNOWN, ModelProfile
 from letkf_mpi.stores.files.parts import join, refuse_unlike
 from letkf_mpi.stores.files.times import (
     SAME_TIME,
-    Counter,
+    ElapsedTime,
     TimeVariable,
     clocks,
     counters,
@@ -41,20 +41,20 @@ def member_dimension(file: File, named: str | None, among: Sequence[str] = ()) -
     return None
 
 
-def _moments(teller: TimeVariable | Counter) -> np.ndarray:
-    """In seconds, along the dimensions that are not yet fixed."""
-    if isinstance(teller, TimeVariable):
-        return teller.seconds()
-    return teller.variable.numbers() * (teller.seconds or 1)
+def _seconds(source: TimeVariable | ElapsedTime) -> np.ndarray:
+    """A time variable's values, along the dimensions that are not yet fixed."""
+    if isinstance(source, TimeVariable):
+        return source.seconds()
+    return source.variable.numbers() * (source.seconds or 1)
 
 
 class Catalog:
-    """A member's open files, and any grid files. Call `turn_to` before reading."""
+    """A member's open files, and any grid files. Call `select_time` before reading."""
 
     constants: dict[tuple[int, str], np.ndarray]
-    """By file and name, what has been taken from this member as true of them all."""
+    """Coordinates and masks, by file and name, which the other members must share."""
     consulted: set[File]
-    """The grid files that have been of use."""
+    """The grid files from which something has been read."""
 
     def __init__(
         self,
@@ -69,13 +69,13 @@ class Catalog:
         self.files: list[File] = []
         self.grid_files: list[File] = []
         self.clocks: dict[File, tuple[TimeVariable, np.ndarray]] = {}
-        self.counters: dict[File, Counter] = {}
+        self.counters: dict[File, ElapsedTime] = {}
         try:
             self.files.extend(opener(path, mode) for path in paths)
             self.grid_files.extend(File(path) for path in grid)
             self._recognise(named(settings.profile) if settings.profile else None)
             self.member_dims = {f: dim for f in self.files if (dim := self._member_dim(f))}
-            self.choose(0)
+            self.select_member(0)
             for file in self.files:
                 self._read_time(file)
             clock, seconds = next(iter(self.clocks.values()), (None, np.empty(0)))
@@ -119,11 +119,11 @@ class Catalog:
             self.counters[file] = found[0]
         if clock:
             self.clocks[file] = clock
-        for teller in [clock[0]] if clock else found[:1]:
-            refuse_unlike(teller.variable, values=True)
+        for source in [clock[0]] if clock else found[:1]:
+            refuse_unlike(source.variable, values=True)
 
     def _in_use(self, times: list[float]) -> list[float]:
-        """Of a restart, or where a record is chosen, the other records are no trajectory."""
+        """The times that count: just one if the file is a restart, or a record is chosen."""
         if len(times) < 2 or self._settings.time or not self._by_record:
             return times
         return [times[self._record(self.files[0], np.array(times))]]
@@ -133,7 +133,7 @@ class Catalog:
         return self._settings.record is not None or bool(self.profile.record)
 
     def _record(self, file: File, times: np.ndarray) -> int:
-        """The index of the one that the settings choose, or else of the latest."""
+        """The index of the record that the settings choose, or else of the latest."""
         record = self._settings.record
         if record is None or len(times) == 1:
             return int(np.argmax(times))
@@ -144,8 +144,8 @@ class Catalog:
         return record % len(times)
 
     @property
-    def count(self) -> tuple[float, Counter] | None:
-        """The time of the slice, if the files give it with no epoch, and what tells it."""
+    def count(self) -> tuple[float, ElapsedTime] | None:
+        """The time of the slice and its variable, if the files give it with no epoch."""
         for file, counter in self.counters.items():
             index = file.fixed.get(counter.dims[0], 0) if counter.dims else 0
             return float(counter.values[index]), counter
@@ -162,12 +162,12 @@ class Catalog:
         """False if all the members in a file share one copy of it."""
         return self.size == 1 or self.member_dims.get(variable.file) in variable.all_dims
 
-    def choose(self, member: int) -> None:
+    def select_member(self, member: int) -> None:
         """Take this index along the member dimension."""
         for file, dim in self.member_dims.items():
             file.fixed[dim] = member
 
-    def turn_to(self, time: float | None) -> float | None:
+    def select_time(self, time: float | None) -> float | None:
         """Take the slice at this time, or else the only one in use. Returns its time."""
         if time is None and len(self.times) > 1:
             raise InputError(
@@ -181,9 +181,9 @@ class Catalog:
             file.fixed |= dict(zip(clock.dims, map(int, index)))
         for file, counter in self.counters.items():
             if counter.dims and file not in self.clocks:
-                self._turn_undated(file, counter)
+                self._select_undated(file, counter)
         for file in self.clocks | self.counters:
-            self._turn_others(file)
+            self._select_on_other_axes(file)
         for file in self.files + self.grid_files:
             for dim in filter(TIME_NAMES.fullmatch, file.sizes):
                 if file.sizes[dim] == 1 or file in self.grid_files:
@@ -192,17 +192,17 @@ class Catalog:
                     file.fixed[dim] = self._record(file, np.arange(file.sizes[dim]))
         return time
 
-    def _turn_others(self, file: File) -> None:
+    def _select_on_other_axes(self, file: File) -> None:
         """Bring any other dimensions of time, as each group may have, to the same time."""
         free = set(filter(TIME_NAMES.fullmatch, file.sizes)) - {*file.fixed, *self._settings.copies}
         if not free:
             return
         dated = file in self.clocks
         own = self.clocks[file][0] if dated else self.counters[file]
-        others: Sequence[TimeVariable | Counter] = clocks(file) if dated else counters(file, ())
+        others: Sequence[TimeVariable | ElapsedTime] = clocks(file) if dated else counters(file, ())
         for other in (one for one in others if len(one.dims) == 1 and one.dims[0] in free):
             with suppress(ValueError, OverflowError):
-                same = np.flatnonzero(np.isclose(_moments(other), _moments(own), rtol=1e-12))
+                same = np.flatnonzero(np.isclose(_seconds(other), _seconds(own), rtol=1e-12))
                 issued = other.variable.text("standard_name") == "forecast_reference_time"
                 if len(same) == 1:
                     file.fixed[other.dims[0]] = int(same[0])
@@ -213,11 +213,11 @@ class Catalog:
         copies = dim in self._settings.copies or COPY_NAMES.fullmatch(dim)
         return dim not in file.fixed and not copies and dim in self._field_dims(file)
 
-    def _turn_undated(self, file: File, counter: Counter) -> None:
+    def _select_undated(self, file: File, counter: ElapsedTime) -> None:
         file.fixed[counter.dims[0]] = self._record(file, counter.values)
 
     def check_times(self) -> None:
-        """Warn of what `turn_to` had to guess."""
+        """Warn of what `select_time` had to guess."""
         for variable in self._untimely:
             notices.warn(
                 "analysis_time_not_held",
@@ -260,7 +260,7 @@ class Catalog:
             yield from file.variables.values()
 
     def find(self, name: str, near: File | FileVariable | None = None) -> FileVariable | None:
-        """It is sought first in the file `near`, or beside that variable."""
+        """A variable by name, sought first in the file `near`, or beside that variable."""
         file, group = (near.file, near.group) if isinstance(near, FileVariable) else (near, "")
         return next(filter(None, (f.find(name, group) for f in self._search_order(file))), None)
 

@@ -18,7 +18,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.library import named
 from letkf_mpi.stores.arrays import ArrayWriter
 from letkf_mpi.stores.files.catalog import Catalog
-from letkf_mpi.stores.files.parts import wholes
+from letkf_mpi.stores.files.parts import group_parts
 from letkf_mpi.stores.files.reader import Group, MemberReader
 from letkf_mpi.stores.files.recognition.survey import Survey
 from letkf_mpi.stores.files.times import SAME_TIME
@@ -95,7 +95,7 @@ def open_groups(
     grid = settings.grid.paths() if settings.grid else ()
     settings = _with_epoch(groups, settings, opener)
     with notices.collect() as raised, Catalog(groups[0], settings, grid, opener=opener) as first:
-        time = first.turn_to(settings.time.seconds(first.calendar) if settings.time else None)
+        time = first.select_time(settings.time.seconds(first.calendar) if settings.time else None)
         survey = Survey.of(first, settings, also, groups[0], time)
         survey.check(first)
     survey = dataclasses.replace(survey, notices=tuple(notices.merge([raised])))
@@ -117,7 +117,7 @@ def _with_epoch(groups: Sequence[Group], settings: EnsembleFiles, opener: Opener
             time = settings.time.seconds(calendar)
             if any(abs(held - time) < SAME_TIME for held in catalog.all_times):
                 return settings
-            catalog.turn_to(max(catalog.times, default=None))
+            catalog.select_time(max(catalog.times, default=None))
             assert catalog.count
             count, counter = catalog.count
             if not counter.seconds:
@@ -137,7 +137,7 @@ def groups_of(settings: EnsembleFiles) -> list[Group]:
         raise InputError("`ensemble.files` names no file")
     _refuse_repeats(paths)
     profile = named(settings.profile) if settings.profile else None
-    found = wholes(paths, profile, settings.split)
+    found = group_parts(paths, profile, settings.split)
     if len(found[0]) > 1:  # `files_per_member` may count the parts
         count = _whole_files(found, count)
     if len(files.patterns) == count > 1:

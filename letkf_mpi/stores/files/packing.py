@@ -1,4 +1,4 @@
-"""Between the numbers that a file stores and the values that they stand for."""
+"""CF packing: from the numbers that a file stores to the values that they stand for, and back."""
 
 from typing import Any
 
@@ -36,7 +36,7 @@ class Packing:
         return np.concatenate([fills, *others]).view(self._type)
 
     def storable(self, numbers: Any) -> np.ndarray:
-        """Those that the stored type can hold: a packed variable may keep its old float fill."""
+        """The numbers that the stored type can hold: a packed variable may have a float fill."""
         numbers = np.asarray(numbers)
         with np.errstate(invalid="ignore", over="ignore"):
             cast = numbers.astype(self._stored)

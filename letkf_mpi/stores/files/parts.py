@@ -33,14 +33,14 @@ def _numbered(paths: Sequence[Path], form: re.Pattern[str]) -> list[list[int]]:
 
 
 def _forms(split: Split) -> tuple[re.Pattern[str], re.Pattern[str]]:
-    """Of the names of subdomains, and of tiles."""
+    """The patterns of the file names of subdomains, and of tiles."""
     return (
         _LAST_NUMBER if split == "subdomains" else _PROCESSOR,
         _LAST_NUMBER if split == "tiles" else _TILE,
     )
 
 
-def wholes(
+def group_parts(
     paths: Sequence[Path], profile: ModelProfile | None, split: Split
 ) -> list[tuple[Path, ...]]:
     """The paths, with those together that make one file. Names tell tiles. A number may as well
@@ -76,7 +76,7 @@ def join(files: list[File], profile: ModelProfile | None, split: Split) -> list[
 
 
 def paths_of(file: File) -> list[Path]:
-    """Its own, or those of all its parts."""
+    """A file's own path, or those of all its parts."""
     return [path for path, _ in _within(file.path, file.dataset)]
 
 
@@ -87,7 +87,7 @@ def _within(path: Path, dataset: Dataset) -> list[tuple[Path, Dataset]]:
 
 
 def refuse_unlike(variable: FileVariable, values: bool = False) -> None:
-    """The first part speaks for all: in what a variable's numbers mean, and perhaps in those."""
+    """Refuse parts that differ in a variable's packing, fill or units, or in its `values`."""
 
     def facts(stored: Array) -> dict[str, str]:
         found = {name: fact for name, fact in stored.attributes.items() if name in _MEANINGS}

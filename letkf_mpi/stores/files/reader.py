@@ -128,7 +128,7 @@ class MemberReader(EnsembleStore):
             self.close()
             self._open = self.paths(member), self.open(self.paths(member))
         catalog = self._open[1]
-        catalog.choose(member % self.members_per_file)
+        catalog.select_member(member % self.members_per_file)
         if member not in self._checked:
             self.survey.check(catalog)
             if self.groups[0] == self.survey.origin and self._slice == self.survey.time:
@@ -145,7 +145,7 @@ class MemberReader(EnsembleStore):
                     f"{catalog}: holds {catalog.size} members where {self.members_per_file} were "
                     "expected; all files must hold equally many"
                 )
-            catalog.turn_to(self._slice)
+            catalog.select_time(self._slice)
         except InputError:
             catalog.close()
             raise

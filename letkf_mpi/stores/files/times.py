@@ -1,4 +1,4 @@
-"""The times in a file."""
+"""The variables that give a file's times: as dates, or as time elapsed from no stated epoch."""
 
 from collections.abc import Collection
 
@@ -32,7 +32,7 @@ class TimeVariable:
         return self.variable.dims[:-1] if self.variable.stored.dtype == "S1" else self.variable.dims
 
     def seconds(self) -> np.ndarray:
-        """Raises ValueError if they cannot be made out."""
+        """Its times in seconds since 1970. Raises ValueError if they cannot be decoded."""
         if not self.variable.numeric:
             return np.vectorize(self._from_text, otypes=[float])(self._texts())
         numbers = self.variable.numbers()
@@ -140,14 +140,14 @@ def read_clock(file: File, dims: Collection[str]) -> tuple[TimeVariable, np.ndar
     return None
 
 
-class Counter:
+class ElapsedTime:
     """A variable that counts time from no stated epoch: in seconds, days, steps or records."""
 
     def __init__(self, variable: FileVariable) -> None:
         self.variable, self.dims, self.values = variable, variable.dims, variable.numbers().ravel()
         self.units = variable.text("units")
         self.seconds = seconds_in(self.units)
-        """In one unit; None if it is not one of time."""
+        """The length of its unit; None if that is not a unit of time."""
 
     def date(self, epoch: Date, calendar: str) -> None:
         """Make it a `TimeVariable`, though its file stays as it is."""
@@ -157,8 +157,8 @@ class Counter:
             self.variable.attributes.setdefault("calendar", calendar)
 
 
-def counters(file: File, dims: Collection[str]) -> list[Counter]:
-    """Those of fields that have these dimensions, with any that have units first."""
+def counters(file: File, dims: Collection[str]) -> list[ElapsedTime]:
+    """The elapsed times of fields with these dimensions; those that have units come first."""
 
     def counts(variable: FileVariable) -> bool:
         names = (variable.short, *variable.dims)
@@ -170,6 +170,6 @@ def counters(file: File, dims: Collection[str]) -> list[Counter]:
         along = not dims or variable.shape in ((), (1,)) or variable.dims[0] in dims
         return along and 0 not in variable.shape
 
-    found = [Counter(variable) for variable in file.variables.values() if counts(variable)]
+    found = [ElapsedTime(variable) for variable in file.variables.values() if counts(variable)]
     sound = [counter for counter in found if np.isfinite(counter.values).all()]
     return sorted(sound, key=lambda counter: not counter.seconds)

@@ -15,7 +15,7 @@ from letkf_mpi.stores.files.recognition.masks import Mask, Masks
 from letkf_mpi.stores.files.recognition.storage import Storage
 from letkf_mpi.stores.files.recognition.vertical.levels import Verticals
 from letkf_mpi.stores.files.recognition.vertical.terms import ComputedLevels
-from letkf_mpi.stores.files.times import Counter
+from letkf_mpi.stores.files.times import ElapsedTime
 from letkf_mpi.stores.files.variables import File, FileVariable
 
 
@@ -128,7 +128,7 @@ class FieldRecognizer:
 
 def _holds_leads(file: File, dim: str) -> bool:
     axis = file.variables.get(dim)
-    return bool(LEAD_NAMES.fullmatch(dim) or (axis and axis.numeric and Counter(axis).seconds))
+    return bool(LEAD_NAMES.fullmatch(dim) or (axis and axis.numeric and ElapsedTime(axis).seconds))
 
 
 def flattened(entries: dict[str, Entry]) -> dict[str, Entry]:

@@ -74,7 +74,10 @@ def redate(
 ) -> None:
     """Give the files of one state another time, and perhaps other values."""
     with Catalog(paths, like.survey.settings, mode="r+") as target:
-        before, coordinates = target.turn_to(None), _coordinates(target) - like.layout.fields.keys()
+        before, coordinates = (
+            target.select_time(None),
+            _coordinates(target) - like.layout.fields.keys(),
+        )
         for name, values in state.items():
             variable = target.find(name)
             if variable and variable.numeric and name not in coordinates:

@@ -1,4 +1,4 @@
-"""A layout, described as the CF conventions ask."""
+"""Defining the fields of a layout, with their CF coordinates, in a new NetCDF file."""
 
 from functools import partial
 from itertools import count
