@@ -49,6 +49,7 @@ nav:
       - parameters.md
       - smoothing.md
       - impact.md
+      - plugins.md
   - Reference:
       - config.md
       - report.md
@@ -60,6 +61,7 @@ nav:
       - observations.md
       - operators.md
       - quality.md
+      - glossary.md
   - Explanation:
       - methods.md
       - comparison.md

@@ -37,12 +37,28 @@ cycle = { interval = "6h", count = 4 }
 output = { directory = "external" }
 """
 SINGLE = 'output = { directory = "analysis" }\n'
+STUDY = """\
+model = { name = "lorenz96" }
+cycle = { interval = "6h", count = 4 }
+twin = { members = 4, networks = [{ error = 1.0, count = 20 }] }
+localization = { horizontal = 8 }
+output = { directory = "run" }
+
+[reproduce]
+title = "A stored study"
+source = "nowhere"
+tuned = "Nothing."
+seeds = 1
+variants = [{ name = "plain", published = { analysis_rmse = 100.0 } }]
+claims = [{ text = "The error is finite", of = "plain", at_most = 100.0 }]
+"""
 
 
 def write_inputs():
     rng = np.random.default_rng(0)
     for name, text in ("twin", TWIN), ("external", FILES + EXTERNAL), ("analysis", FILES + SINGLE):
         Path(f"{name}.toml").write_text(text + LEARNING)
+    Path("study.toml").write_text(STUDY)
     for name in "forecasts", "references":
         write_series(f"{name}.nc", rng.normal(2, 0.2, (12, 40)), "state", hours=6)
     for member in 1, 2, 3:
@@ -60,6 +76,8 @@ def write_results():
     letkf("cycle", "external.toml", "--until=2")
     letkf("cycle", "twin.toml", "--until=2")
     letkf("impact", "twin.toml", "--lead=6h")
+    letkf("perturb", "mem1.nc", "--members=3", "--output=perturbed")
+    letkf("reproduce", "study.toml")
     chain = Chain(Path("external"))
     chain.folder.mkdir()
     chain.save(ChainState(shape="array", count=4, queued_cycles=2, attempts=3, round=1, reached=2))

@@ -8,11 +8,17 @@ import pytest
 import xarray as xr
 
 from cycles import members, read
+from letkf_driver.results.backgrounds import Background
 from letkf_driver.slurm.chain import Chain
 from small_twin import run as letkf
 
+ARCHIVES = sorted(Path(__file__).parent.glob("*.tar.xz"))
+since_the_second = pytest.mark.parametrize(
+    "stored", ARCHIVES[1:], indirect=True, ids=lambda path: path.name
+)
 
-@pytest.fixture(params=sorted(Path(__file__).parent.glob("*.tar.xz")), ids=lambda path: path.name)
+
+@pytest.fixture(params=ARCHIVES, ids=lambda path: path.name)
 def stored(request, tmp_path, monkeypatch):
     shutil.unpack_archive(request.param, tmp_path)
     monkeypatch.chdir(tmp_path)
@@ -82,3 +88,31 @@ def test_estimates_are_taken_up(stored):
 def test_a_chain_of_jobs_is_remembered(stored):
     record = Chain(stored / "external").load()
     assert (record.shape, record.count, record.round, record.reached) == ("array", 4, 1, 2)
+
+
+@since_the_second
+def test_a_stored_background_is_whole_and_can_be_tuned_on(stored):
+    folder = stored / "twin/cycles/000002"
+    kept = Background.read(folder / "background_at_observations.npz")
+    departure = read(folder / "observations.nc", "value")
+    departure -= read(folder / "observations.nc", "background_mean")
+    np.testing.assert_allclose(kept.columns["departure"], departure, rtol=1e-12)
+    assert kept.columns["Y"].shape == (20, 4)
+    assert letkf("tune", "twin.toml", "--output=tuned.toml") == 0
+
+
+@since_the_second
+def test_a_perturbed_ensemble_is_known_for_what_it_is(stored):
+    arguments = "perturb", "mem1.nc", "--members=3", "--output=perturbed"
+    before = members(stored / "perturbed", "state")
+    assert letkf(*arguments, "--overwrite") == 0  # which only an earlier result allows
+    np.testing.assert_allclose(members(stored / "perturbed", "state"), before, rtol=1e-9)
+
+
+@since_the_second
+def test_a_stored_study_stays_on_the_page_beside_a_new_one(stored):
+    shutil.copy("study.toml", "other.toml")
+    before = (stored / "reproduced/results.md").read_text().partition("## study")[2]
+    assert letkf("reproduce", "other.toml") == 0
+    assert "A stored study" in before
+    assert before in (stored / "reproduced/results.md").read_text()

@@ -18,6 +18,7 @@ from letkf_driver.cli import COMMANDS
 from letkf_driver.config.analysis import Config
 from letkf_driver.cycling.settings import ExternalConfig
 from letkf_models import protocol, registry
+from letkf_mpi import plugins
 
 RELEASED = Path(__file__).with_name("surface.txt")
 
@@ -65,6 +66,7 @@ def arguments(function, name):
 def python():
     for name in letkf_mpi.__all__:
         yield f"letkf_mpi.{name}"
+    yield from (f"letkf_mpi.plugins.{name}" for name in plugins.__all__)
     for function in letkf_mpi.analyze, letkf_mpi.analyze_part:
         yield from arguments(function, f"letkf_mpi.{function.__name__}")
     yield from (f"letkf_mpi.Analysis.{one.name}" for one in dataclasses.fields(letkf_mpi.Analysis))
