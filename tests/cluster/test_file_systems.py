@@ -124,7 +124,7 @@ class Pair(Communicator):
         super().__init__()
         self.size = 2
 
-    def gather(self, item):
+    def allgather(self, item):
         return [item, item]
 
     def barrier(self):
