@@ -283,7 +283,7 @@ def test_times_with_no_epoch_are_compared(tmp_path, notices):
     assert not notices("member_times_differ")
     members(tmp_path, records(lambda e: [60 + e]))
     analyse(tmp_path, 'variables = ["t"]\ntime = 2000-01-01', ONE)
-    assert "m2.nc: time is 61, but 59" in notices("member_times_differ")[0].text
+    assert "m2.nc: time is 61, but 59" in notices("member_times_differ")[-1].text
     with pytest.raises(InputError, match=r"has 2 records, so `ensemble\.record` cannot be 2"):
         opened(members(tmp_path, records([0.0, 60]))[0].parent, record=2)
 
