@@ -1,6 +1,9 @@
 """Notices: merged over ranks, kept in summary.json, and listed in the manual."""
 
 import json
+import re
+import runpy
+from pathlib import Path
 
 import pytest
 
@@ -9,6 +12,8 @@ from letkf_driver.guess.draft import Draft
 from letkf_mpi import notices
 from program import letkf, small_case
 from report.pages import twin
+
+REFERENCE = runpy.run_path(str(Path(__file__).parents[1] / "scripts/notice_reference.py"))
 
 
 def raised(code, **values):
@@ -69,3 +74,8 @@ def test_a_cycle_s_summary_has_notices(tmp_path):
     folder = twin(tmp_path, "cycle.count=2", "localization.horizontal=0.5")
     kept = json.loads((folder / "cycles/000002/summary.json").read_text())["notices"]
     assert [one["code"] for one in kept].count("radius_below_grid_spacing") == 1
+
+
+def test_every_warning_in_the_source_is_a_notice():
+    bare = re.compile(r"\.warning\(|\bwarnings\.warn\(|\blog(ging)?\.(warn|error|log)\(")
+    assert [path.name for path in REFERENCE["SOURCES"] if bare.search(path.read_text())] == []

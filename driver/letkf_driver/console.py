@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
@@ -20,9 +21,13 @@ _SECONDS_BETWEEN_LINES = 15
 class _Terminal(logging.Handler):
     """Prints plain lines on standard output, and each warning once on standard error."""
 
+    MOST_OF_A_KIND = 3
+    """Of one code about one variable at some place: every cycle may find another place."""
+
     def __init__(self) -> None:
         super().__init__()
         self._said: set[str] = set()
+        self._kinds = Counter[str]()
 
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage()
@@ -31,7 +36,18 @@ class _Terminal(logging.Handler):
                 print(text, flush=True)
         elif text not in self._said:
             self._said.add(text)
-            print(f"warning: {text}", file=sys.stderr, flush=True)
+            if (count := self._count(getattr(record, "notice", None))) <= self.MOST_OF_A_KIND:
+                more = ". Any more of this kind are in summary.json" * (
+                    count == self.MOST_OF_A_KIND
+                )
+                print(f"warning: {text}{more}", file=sys.stderr, flush=True)
+
+    def _count(self, notice: notices.Notice | None) -> int:
+        """How many of its kind there have been, with this one."""
+        if not (notice and "place" in notice.values):
+            return 1
+        self._kinds[kind := repr((notice.code, notice.values.get("variable")))] += 1
+        return self._kinds[kind]
 
 
 @contextlib.contextmanager

@@ -6,29 +6,24 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from letkf_mpi import notices
+from letkf_mpi.analysis.audit import FieldSummary, check_increments
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.task import FirstGuess, Task
 from letkf_mpi.observations.operators.rows import groups
 from letkf_mpi.observations.table import ObservationTable, Status
 
-MANY_ALIKE = 0.1
-"""The share of a field's values that all members may have alike before it looks like land."""
 OVERSHOOT = 3.0
 """In errors: how much further than the background an analysis may lie, on the other side."""
 
 
 def on_analysis(
-    task: Task[CoreSettings], table: ObservationTable, tallies: Mapping[str, np.ndarray]
+    task: Task[CoreSettings], table: ObservationTable, summaries: Mapping[str, FieldSummary]
 ) -> None:
-    """Collective. `tallies` are those of the update."""
+    """Collective: warn of settings that match nothing, and of observations with no effect."""
     comm, local = task.comm, task.settings.localization
-    statuses = np.bincount(table.status, minlength=len(Status))
-    totals = comm.allreduce(np.concatenate([statuses, *tallies.values()]))
-    assimilated, counts = (
-        totals[Status.ASSIMILATED],
-        totals[len(statuses) :].reshape(-1, 3).tolist(),
-    )
+    totals = comm.allreduce(np.bincount(table.status, minlength=len(Status)))
+    assimilated = totals[Status.ASSIMILATED]
     cause = (
         None if assimilated else task.window.missed(comm, table, task.background.layout.calendar)
     )
@@ -36,14 +31,14 @@ def on_analysis(
         return
     known = {*table.type.names, *table.variable.names}
     for section, names in ("types", local.types), ("variables", local.variables):
-        for name in sorted(names.keys() - known) if totals[: len(statuses)].any() else ():
+        for name in sorted(names.keys() - known) if totals.any() else ():
             key = f"localization.{section}.{name}"
             notices.warn("localization_unmatched", "{key} matches no observation", key=key)
     if not assimilated:
         cause = cause or "no observation is assimilated"
         notices.warn("no_observations", "{cause}, so the analysis is the background", cause=cause)
         return
-    _on_fields(task, dict(zip(tallies, counts)))
+    check_increments(summaries, task.background.layout, task.settings)
     _on_radii(task, known)
 
 
@@ -88,39 +83,4 @@ def _on_radii(task: Task[CoreSettings], observed: Collection[str]) -> None:
                 key=f"localization.{section}{key}",
                 radius=radius,
                 spacing=float(f"{step:.3g}"),
-            )
-
-
-def _on_fields(task: Task[CoreSettings], counts: dict[str, list[int]]) -> None:
-    settings, fields = task.settings, task.background.layout.fields
-    alike = [name for name, (values, same, _) in counts.items() if 0 < values == same]
-    if alike:
-        notices.warn(
-            "no_spread",
-            "the members are alike in {variables}, which therefore can get no increment; check "
-            "that the files are those of different members",
-            variables=", ".join(alike),
-        )
-    shut_out = {name for on in settings.localization.variables.values() for name in on}
-    still = [name for name, (*_, changed) in counts.items() if not changed]
-    if still := [name for name in still if name not in (*alike, *shut_out)]:
-        notices.warn(
-            "no_increment",
-            "there is no increment in {variables}, though observations are assimilated: a "
-            "localization radius may be under the grid's step or the spacing of its levels, or the "
-            "members may be alike in what is observed",
-            variables=", ".join(still),
-        )
-    for name, (values, same, _) in counts.items():
-        rules = settings.variables.get(name)
-        # Rain and ice lie at their bound in all members over much of any domain.
-        bounded = fields[name].limits.min is not None or (rules and rules.min is not None)
-        if MANY_ALIKE * values <= same < values and not bounded:
-            notices.warn(
-                "land_unmasked",
-                "many values of {variable} (about {percent}%) are alike in every member, as "
-                "unmasked land is; if it is land, name its mask in `ensemble.mask`, or its value "
-                "in `ensemble.missing`, or H will interpolate into it",
-                variable=name,
-                percent=10 * round(10 * same / values),
             )

@@ -10,6 +10,7 @@ import numpy as np
 
 from letkf_mpi.analysis import parameters, remarks, sites
 from letkf_mpi.analysis.at_observations import analyze_at_sites
+from letkf_mpi.analysis.audit import audit
 from letkf_mpi.analysis.first_guess import FirstGuess
 from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.observe import Observed, Observer
@@ -30,11 +31,13 @@ def analyze(task: Task[CoreSettings]) -> Result:
     update = update_of(task, guess)
     with comm.timer("solve"):
         estimated = parameters.estimate(update, guess.state)
-    update(guess.state, task.products, task.progress)
+    audits = update(guess.state, task.products, task.progress)
+    with comm.timer("solve"):
+        summaries = audit(guess.state, audits, task.settings)
     with comm.timer("observe"):
         posterior = _observe_analysis(update, guess)
     analysis = guess.state.write(task.analysis, {n: one.analysis for n, one in estimated.items()})
-    remarks.on_analysis(task, guess.table, update.tallies)
+    remarks.on_analysis(task, guess.table, summaries)
     remarks.on_overshoot(task, guess, posterior)
     return Result(
         comm=comm,

@@ -12,6 +12,7 @@ from typing import Protocol
 import msgspec
 import numpy as np
 
+from letkf_mpi.analysis.audit import JUMP, StackAudit
 from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import Innovations, inflation_parameters, searchable
@@ -88,8 +89,6 @@ class Update:
     """The first is the outermost."""
     transform: ObservationTransform = field(default_factory=ObservationTransform)
     clipped: Counter[str] = field(default_factory=Counter)
-    tallies: dict[str, np.ndarray] = field(default_factory=dict)
-    """By variable, this rank's counts of values: all, alike in every member, and changed."""
 
     def apply(
         self,
@@ -123,17 +122,21 @@ class Update:
         state: DistributedEnsemble,
         products: Mapping[str, Product] = {},
         progress: Progress = silent,
-    ) -> None:
-        """Collective: update the state in place, and write its statistics."""
+    ) -> list[StackAudit]:
+        """Collective: update the state in place, and write its statistics. Returns what `audit`
+        needs."""
         with self.comm.timer("solve"):
             # All are placed before any is updated, for levels follow the background.
             plans = [self.plan(state, stack) for stack in state.analysed]
             hooks, statistics = [one.of_state(state) for one in self.solve_hooks], {}
+            audits = []
             for done, solves in enumerate(plans):
                 stack_update = _StackUpdate(self, state, solves, hooks, [*products])
                 shown = partial(_part_of, progress, done, len(plans))
                 statistics[solves.stack] = stack_update.run(shown)
+                audits.append(stack_update.audit)
         state.write_products(products, statistics)
+        return audits
 
     def plan(self, state: DistributedEnsemble, stack: Stack) -> Solves:
         """Collective: the points at which this rank solves for a stack."""
@@ -214,7 +217,9 @@ class _StackUpdate:
             (len(kinds), *self.values.shape[1:]), self.stack.dtype
         )
         """(kind, column, row)"""
-        self.counts = np.zeros((3, self.stack.depth), np.int64)
+        inflation = update.settings.inflation
+        strong = bool(update.rho) or inflation.multiplicative**0.5 * inflation.posterior > JUMP
+        self.audit = StackAudit(self.stack, self.values.shape[1], strong)
 
     def run(self, progress: Progress) -> np.ndarray:
         """Collective. Returns the statistics."""
@@ -230,8 +235,6 @@ class _StackUpdate:
                 with self._block(slice(start, stop)) as members:
                     solve(members, np.arange(first + start, first + stop), None)
                 progress(stop / end)
-        for one, span in self.stack.spans.items():
-            self.update.tallies[one.name] = self.counts[:, span].sum(axis=1)
         return self.statistics
 
     @contextmanager
@@ -241,6 +244,7 @@ class _StackUpdate:
         block = ColumnBlock.of(self.values[:, columns], self.rules, place)
         hooks = (partial(hook, self.stack, columns) for hook in self.hooks)
         before = block.moments()
+        self.audit.add_members(block.values, analysed=False)
         with block.masked(before[0], update.settings.analysis.partly_missing == "skip"):
             with block.transformed(), nested([update.rotating, *hooks], block.values) as members:
                 yield members
@@ -248,7 +252,8 @@ class _StackUpdate:
         after = block.moments()
         block.check_increment(increment := after[0] - before[0])
         self.values[:, columns] = block.values
-        arrays.tally(before, after, self.counts)
+        self.audit.add_members(block.values, analysed=True)
+        self.audit.add_moments(columns, before, after)
         for kind, statistic in zip(self.kinds, self.statistics):
             statistic[columns] = (*after, increment, *before)[BY_PRODUCTS.index(kind)]
         self.state.workspace.release()

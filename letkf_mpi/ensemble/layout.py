@@ -82,6 +82,11 @@ class Layout:
         """A field's, or a parameter's."""
         return self.fields.get(name) or self.parameters[name]
 
+    def standard_name(self, name: str) -> str:
+        """Of a field's values as they are stored, by its profile or its file; or blank."""
+        plain = (q for q in self.quantities if (q.fields, q.offset, q.scale) == ((name,), 0, 1))
+        return next((q.standard_name for q in plain), self.fields[name].standard_name)
+
     @property
     def grid(self) -> Grid:
         """That of the first analysed field."""

@@ -88,6 +88,23 @@ class Grid(ABC):
         apart = apart[np.isfinite(apart) & (apart > 0)]
         return float(np.median(apart)) if len(apart) else 1.0
 
+    def neighbours(self, columns: np.ndarray) -> np.ndarray:
+        """(neighbour, column): the next columns along each axis, or the nearest on a mesh.
+
+        At an edge, a column stands for the neighbour that it lacks.
+        """
+        if len(self.shape) == 1 and self.y.any() and len(columns):
+            from scipy.spatial import KDTree
+
+            known = np.flatnonzero(np.isfinite(self.x + self.y))
+            tree = KDTree(self.space.embed(self.x[known], self.y[known]), balanced_tree=False)
+            here = self.space.embed(self.x[columns], self.y[columns])
+            return known[tree.query(here, range(1, min(len(known), 5) + 1))[1].T]
+        steps = np.hstack([np.eye(len(self.shape), dtype=int), -np.eye(len(self.shape), dtype=int)])
+        moved = np.array(np.unravel_index(columns, self.shape))[:, None] + steps[..., None]
+        modes = ["wrap" if wraps else "clip" for wraps in self.wraps]
+        return np.ravel_multi_index(tuple(moved), self.shape, mode=modes)  # type: ignore[call-overload]
+
     def _around(self, columns: np.ndarray) -> np.ndarray:
         """(neighbour, column): those within three steps along each axis, itself included."""
         steps = np.meshgrid(*(np.arange(min(n, 7)) - 3 for n in self.shape))

@@ -10,6 +10,10 @@ from letkf_driver.guess.ensemble import Sample, guess_ensemble
 from letkf_driver.guess.observations import guess_observations, in_x_and_y
 from letkf_driver.guess.quality import guess_quality
 from letkf_mpi import notices
+from letkf_mpi.analysis.audit import warn_of_angle
+from letkf_mpi.cf.ranges import PhysicalRange, full_turn, physical_range
+from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.grid.vertical import check_radius
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
@@ -17,6 +21,8 @@ from letkf_mpi.stores.files.members import FileStore
 
 _STEPS, _LEVELS = 12, 5
 """The first guess at the radii, in steps of the grid and in levels."""
+_NEAR_BOUND = 10
+"""In spreads: a bound is written if it lies within this, plus the range's width, of the range."""
 _MANY_LEVELS = 10
 _WIDEST_KM, _DEEPEST_LN_P = 3000, 1.0
 
@@ -58,6 +64,8 @@ def _fill(draft: Draft, args: argparse.Namespace) -> None:
     draft.set("errors", ["*"], "in cycling: estimate the observation errors too", active=False)
     guess_quality(draft)
     _precautions(draft, samples)
+    if ensemble:
+        _bounds(draft, ensemble.layout, samples)
     draft.section("[output]")
     draft.set("directory", "analysis")
 
@@ -100,11 +108,33 @@ def _precautions(draft: Draft, samples: list[Sample]) -> None:
             variables=", ".join(ragged),
         )
         draft.set("partly_missing", "skip", "leave such points as they are")
-    bounded = {s.field.name: s.bounds for s in samples if s.bounds.stated()}
-    near_zero = [s.field.name for s in samples if 0 <= s.least < 3 * s.spread]
+
+
+def _bounds(draft: Draft, layout: Layout, samples: list[Sample]) -> None:
+    """Those of the model's profile, and those that follow from each field's standard name."""
+    bounded, near_zero = {}, []
+    for sample in samples:
+        name, units = sample.field.name, sample.field.units
+        if full_turn(quantity := layout.standard_name(name), units):
+            warn_of_angle(name)
+        physical = physical_range(quantity, units)
+        if (bounds := sample.bounds.within(_respected(physical, sample))).stated():
+            bounded[name] = bounds
+        elif not physical and 0 <= sample.least < 3 * sample.spread:
+            near_zero.append(name)
     if bounded or near_zero:
         draft.section("[variables]", active=bool(bounded))
     for name, bounds in bounded.items():
         draft.set(key(name), bounds.stated())
-    for name in (name for name in near_zero if name not in bounded):
+    for name in near_zero:
         draft.set(key(name), {"min": 0}, "never negative in the first member", active=False)
+
+
+def _respected(physical: PhysicalRange | None, sample: Sample) -> Limits:
+    """The physical bounds that the first member keeps, and that an analysis could come near."""
+    low, high = physical or PhysicalRange()
+    reach = sample.greatest - sample.least + _NEAR_BOUND * sample.spread
+    return Limits(
+        min=low if 0 <= sample.least - low <= reach else None,
+        max=high if 0 <= high - sample.greatest <= reach else None,
+    )

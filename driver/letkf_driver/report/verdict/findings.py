@@ -9,7 +9,7 @@ from letkf_driver.report.drawing.scales import number
 from letkf_driver.report.outcome import Outcome
 from letkf_driver.report.verdict.broken_setup import alike, far_off, no_increment
 from letkf_driver.report.verdict.error_growth import growing
-from letkf_driver.report.verdict.finding import Finding, some
+from letkf_driver.report.verdict.finding import Finding, sentence, some
 from letkf_driver.report.verdict.fit import (
     all_clear,
     biased,
@@ -21,6 +21,7 @@ from letkf_driver.report.verdict.stations import biased_stations
 
 REJECTED = 0.2
 
+AUDIT = "outside_physical_range", "sign_changed", "outside_background_range", "inflation_edge"
 ON_PURPOSE = ("assimilated", "monitored", "thinned", "superobbed", "duplicate")
 REMEDIES = {
     "missing_value": "`observations.columns` and `observations.missing`",
@@ -49,7 +50,7 @@ def findings(outcome: Outcome) -> list[Finding]:
     if not broken:
         distorted = frozenset(name for finding in found for name in finding.values["distorted"])
         found += _misfits(replace(outcome, ignored=distorted) if distorted else outcome)
-    for check in _unfinished, _notices, _imbalance:
+    for check in _implausible_members, _unfinished, _notices, _imbalance:
         found += check(outcome)
     if all(finding.severity == "info" for finding in found):
         return [all_clear(outcome), *found]
@@ -82,6 +83,17 @@ def _rejected(outcome: Outcome) -> Iterator[Finding]:
     elif lost > REJECTED * counts.total():
         yield Finding(
             "many_rejected", "warning", "Many observations are rejected", evidence, advice
+        )
+
+
+def _implausible_members(outcome: Outcome) -> Iterator[Finding]:
+    if audited := [one["text"] for one in reversed(outcome.notices) if one["code"] in AUDIT]:
+        yield Finding(
+            "audit_failed",
+            "warning",
+            "The model may not be able to start from the members",
+            " ".join(map(sentence, audited[:3])),
+            "Look at `min` and `max` in `[variables]`, and at `[inflation]`.",
         )
 
 
