@@ -13,6 +13,7 @@ import numpy as np
 
 from letkf_driver import console
 from letkf_driver.checking.dry_run import dry_run
+from letkf_driver.checking.restart import check_restart
 from letkf_driver.config.analysis import Config, Output
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.forecasts.external import InFiles
@@ -62,7 +63,9 @@ def as_one_analysis(comm: Communicator, config: CycleConfig) -> Iterator[Config]
         )
 
 
-def check_first_cycle(comm: Communicator, config: CycleConfig, ranks: int, forecast: bool) -> None:
+def check_first_cycle(
+    comm: Communicator, config: CycleConfig, ranks: int, forecast: bool, restart: bool
+) -> None:
     """The first cycle's observations, against the first member as it starts."""
     with _scratch_experiment(comm, config) as experiment:
         table, window = experiment.read_observations(1), Window(*experiment.schedule.window(1))
@@ -78,6 +81,8 @@ def check_first_cycle(comm: Communicator, config: CycleConfig, ranks: int, forec
         _warn_of_missing_files(experiment)
         if forecast:
             log.info("\n%s", _try_forecast(experiment))
+        if restart:
+            check_restart(experiment)
 
 
 def _describe(experiment: Experiment) -> str:

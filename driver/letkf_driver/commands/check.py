@@ -24,6 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--forecast", action="store_true", help="for cycling: also try the first member's forecast"
     )
+    parser.add_argument(
+        "--restart",
+        action="store_true",
+        help="for cycling: run the model briefly, to see how much of each increment it keeps",
+    )
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> None:
@@ -42,9 +47,10 @@ def _check(args: argparse.Namespace, comm: Communicator, ranks: int) -> None:
     if cycles(document):
         from letkf_driver.checking.first_cycle import check_first_cycle
 
-        check_first_cycle(comm, read_config(document), ranks, args.forecast)
-    elif args.forecast:
-        raise InputError(f"--forecast: {args.config} has no [model] to forecast with")
+        check_first_cycle(comm, read_config(document), ranks, args.forecast, args.restart)
+    elif args.forecast or args.restart:
+        flag = "--forecast" if args.forecast else "--restart"
+        raise InputError(f"{flag}: {args.config} has no [model] to forecast with")
     else:
         config = document.parse(Config)
         dry_run(config, *read_inputs(comm, config), ranks)
