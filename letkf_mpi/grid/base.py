@@ -61,9 +61,9 @@ class Grid(ABC):
     def __str__(self) -> str:
         """What was recognised, in a few words."""
 
-    def angle(self) -> np.ndarray:
-        """From east to the grid's x axis at each column, anticlockwise, in radians."""
-        return np.zeros(self.x.size)
+    def angle(self, columns: np.ndarray | None = None) -> np.ndarray:
+        """From east to the grid's x axis, anticlockwise, in radians: at these columns, or all."""
+        return np.zeros(self.x.size if columns is None else len(columns))
 
     @cached_property
     def spacing(self) -> float:

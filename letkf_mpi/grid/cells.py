@@ -1,10 +1,11 @@
 """Finding the cell that holds a point, and the point's bilinear weights in it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from letkf_mpi.grid.base import Grid, Stencil
+from letkf_mpi.kernels import tree
 
 Chart = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """Lays out (x, y) corners on the complex plane, with their point (x0, y0) at the origin."""
@@ -12,32 +13,38 @@ Chart = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 # How far a point may lie outside a cell, as a share of its size: to end the search, and to be
 # taken when no cell does better, as on the edge of a grid whose positions were rounded.
 _INSIDE, _ON_EDGE = 1e-11, 1e-4
-_BATCH = 2**15
+_BATCH = 2**14
+"""Points, or cells, that are worked on at a time."""
+_RUN = 64
+"""Consecutive cells that share a bounding box."""
 
 
 class Cells:
-    """Quadrilaterals, as (cell, 4) columns in order round each. A triangle repeats a corner."""
+    """Quadrilaterals. Only a box round each run of them is kept, so a rank that searches its own
+    subdomain builds nothing for the rest of the grid.
 
-    def __init__(self, grid: Grid, corners: np.ndarray) -> None:
-        from scipy.spatial import KDTree
+    `corners` gives (cell, 4) columns, in order round each of the cells with these numbers. A
+    triangle repeats a corner. The search is quickest if consecutive cells lie together.
+    """
 
+    def __init__(self, grid: Grid, count: int, corners: Callable[[np.ndarray], np.ndarray]) -> None:
         self._space, self._x, self._y = grid.space, grid.x, grid.y
-        self._corners = corners
-        nodes = grid.space.embed(grid.x, grid.y)
-        centres = np.asarray(sum(nodes[corner] for corner in corners.T)) / 4
-        radius = np.max([np.linalg.norm(nodes[c] - centres, axis=1) for c in corners.T], axis=0)
-        # A tree for each class of size, so that a few large cells do not widen every search.
-        real = np.flatnonzero(radius > 0)
-        size = np.floor(np.log2(radius[real] / np.median(radius[real])) / 2 + 0.5)
-        self._classes = [
-            (cells, KDTree(centres[cells], balanced_tree=False), 1.25 * radius[cells].max())
-            for cells in (real[size == value] for value in np.unique(size))
-        ]
+        self._count, self._corners = count, corners
+        boxes = [np.empty((0, 7))]
+        for start in range(0, count, _BATCH):
+            centres, reach = self._circles(np.arange(start, min(start + _BATCH, count)))
+            runs = np.arange(0, len(reach), _RUN)
+            low, high = np.fmin.reduceat(centres, runs), np.fmax.reduceat(centres, runs)
+            boxes.append(
+                np.column_stack([(high + low) / 2, (high - low) / 2, np.fmax.reduceat(reach, runs)])
+            )
+        self._boxes = np.concatenate(boxes)
 
     def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
         column, weight = np.zeros((len(x), 4), np.int64), np.zeros((len(x), 4))
+        order = tree.bisection_order(self._space.embed(x, y))
         for start in range(0, len(x), _BATCH):
-            batch = slice(start, start + _BATCH)
+            batch = order[start : start + _BATCH]
             column[batch], weight[batch] = self._search(x[batch], y[batch])
         for k in range(4):
             repeated = column[:, k] == column[:, k - 1]
@@ -45,23 +52,63 @@ class Cells:
             weight[repeated, k] = 0
         return Stencil.of(column, weight)
 
+    def _circles(self, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's centre, and a radius that covers the cell; NaN if it has no size."""
+        corners = self._corners(cells).T
+        first, last = corners.min(), corners.max() + 1
+        if last - first < corners.size:  # neighbours share their corners
+            nodes = self._space.embed(self._x[first:last], self._y[first:last])
+            nodes = nodes.take(corners - first, axis=0)
+        else:
+            nodes = np.array([self._space.embed(self._x[one], self._y[one]) for one in corners])
+        centres = (nodes[0] + nodes[1] + nodes[2] + nodes[3]) / 4
+        reach = 1.25 * _length(nodes - centres).max(axis=0)
+        return centres, np.where((corners != corners[0]).any(axis=0) & (reach > 0), reach, np.nan)
+
     def _search(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         column, weight = np.zeros((len(x), 4), np.int64), np.zeros((len(x), 4))
         miss = np.full(len(x), _ON_EDGE)
-        places = self._space.embed(x, y)
+        candidates = self._candidates(self._space.embed(x, y))
         for chart, suited in self._charts(y):
-            for points, cells in self._candidates(places, suited, miss):
-                corners = self._corners[cells]
-                flat = chart(self._x[corners], self._y[corners], x[points, None], y[points, None])
+            points, cells = candidates[:, suited[candidates[0]] & (miss[candidates[0]] > _INSIDE)]
+            while len(points):  # each point tries its next cell, until one holds it
+                first = np.diff(points, prepend=-1) > 0
+                these, corners = points[first], self._corners(cells[first])
+                flat = chart(self._x[corners], self._y[corners], x[these, None], y[these, None])
                 weights, misses = _bilinear(flat)
-                better = misses < miss[points]
-                won = points[better]
-                column[won], weight[won], miss[won] = (
-                    corners[better],
-                    weights[better],
-                    misses[better],
-                )
+                better = misses < miss[these]
+                won = these[better]
+                column[won], weight[won] = corners[better], weights[better]
+                miss[won] = misses[better]
+                pending = ~first & (miss[points] > _INSIDE)
+                points, cells = points[pending], cells[pending]
         return column, weight
+
+    def _candidates(self, places: np.ndarray) -> np.ndarray:
+        """(2, n): the points, each with the cells that cover it; the small and the near first.
+
+        The order depends on the point alone, and not on which others are sought with it.
+        """
+        boxes, period = tree.build(places, np.zeros(len(places))), self._space.wrap()
+        leaves = np.arange(len(boxes) // 2)
+
+        def touching(others: np.ndarray) -> np.ndarray:
+            return tree.ranks_within(boxes, others, period, leaves, leaves, leaves + 1).T
+
+        runs = np.unique(touching(self._boxes)[0])
+        near = (runs[:, None] * _RUN + np.arange(_RUN)).ravel()
+        near, found = near[near < self._count], [np.empty((4, 0))]
+        padded = np.concatenate([places, np.full((-len(places) % tree.LEAF, 3), np.nan)])
+        for start in range(0, len(near), _BATCH):
+            centres, reach = self._circles(cells := near[start : start + _BATCH])
+            cell, leaf = touching(np.column_stack([centres, 0 * centres, reach]))
+            apart = _length(padded.reshape(-1, tree.LEAF, 3)[leaf] - centres[cell, None])
+            pair, lane = np.nonzero(apart <= reach[cell, None])
+            size = np.floor(np.log2(reach[cell[pair]]) / 2)
+            point = leaf[pair] * tree.LEAF + lane
+            found.append(np.array([cells[cell[pair]], apart[pair, lane], size, point]))
+        keys = np.concatenate(found, axis=1)
+        return keys[[3, 0]][:, np.lexsort(keys[1:])].astype(np.int64)
 
     def _charts(self, y: np.ndarray) -> list[tuple[Chart, np.ndarray]]:
         """Cells are drawn in the grid's own coordinates, but for where those fail, at a pole."""
@@ -69,23 +116,9 @@ class Cells:
             return [(_plane, np.ones(len(y), bool))]
         return [(_cylinder, np.abs(y) < 85), (_polar, (np.abs(y) > 60) & (np.abs(y) <= 90))]
 
-    def _candidates(
-        self, places: np.ndarray, suited: np.ndarray, miss: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Points and a cell to try for each, nearest first, until `miss` says that it is found."""
-        for cells, tree, reach in self._classes:
-            points = np.flatnonzero(suited & (miss > _INSIDE))
-            count = 2
-            while len(points):
-                _, nearest = tree.query(places[points], count, distance_upper_bound=reach)
-                # Ties may come in another order in a longer list, so each list is tried whole.
-                for neighbour in nearest.T:
-                    pending = (neighbour < len(cells)) & (miss[points] > _INSIDE)
-                    if not pending.any():
-                        break
-                    yield points[pending], cells[neighbour[pending]]
-                points = points[(nearest[:, -1] < len(cells)) & (miss[points] > _INSIDE)]
-                count *= 4
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(vectors[..., 0] ** 2 + vectors[..., 1] ** 2 + vectors[..., 2] ** 2)
 
 
 def _plane(x: np.ndarray, y: np.ndarray, x0: np.ndarray, y0: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid, Stencil
 from letkf_mpi.grid.cells import Cells
 from letkf_mpi.grid.space import Space
+from letkf_mpi.kernels import tree
 
 # A triangle this many times longer than the spacing of its corners spans land, or a gap.
 _TOO_LONG = 3.0
@@ -67,8 +68,8 @@ class Mesh(Grid):
     def nearest_two(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """(2, n) points: for the edge of a cell, those on either side."""
         places = np.nan_to_num(self.space.embed(x, y))
-        known, tree = self._tree
-        return known[tree.query(places, 2)[1].reshape(-1, 2).T]
+        known, search = self._tree
+        return known[search.query(places, 2)[1].reshape(-1, 2).T]
 
     @cached_property
     def _tree(self) -> tuple[np.ndarray, Any]:
@@ -84,7 +85,10 @@ class Mesh(Grid):
         others = faces[~quadrilateral]
         fans = [others[:, [0, k - 1, k, k]] for k in range(2, faces.shape[1])]
         corners = np.concatenate([faces[quadrilateral, :4].reshape(-1, 4), *fans])
-        return Cells(self, corners[(corners >= 0).all(axis=1)])
+        corners = corners[(corners >= 0).all(axis=1)]
+        place = np.argsort(tree.bisection_order(self.space.embed(self.x, self.y)))
+        corners = corners[np.argsort(place[corners[:, 0]], kind="stable")]
+        return Cells(self, len(corners), corners.__getitem__)
 
     def _triangles(self) -> np.ndarray:
         from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 EARTH_RADIUS_KM = 6371.0
+_BATCH = 2**14
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,11 @@ class Space:
         if not self.spherical:
             position = np.zeros((len(x), 3))
             position[:, 0], position[:, 1] = x, y
+            return position
+        if len(x) > _BATCH:  # with no temporary arrays of a large grid's size
+            position = np.empty((len(x), 3))
+            for some in (slice(first, first + _BATCH) for first in range(0, len(x), _BATCH)):
+                position[some] = self.embed(x[some], y[some])
             return position
         lon, lat = np.radians(x % 360), np.radians(y)
         # cos(90 degrees) is not quite 0, and a pole must be one place whatever its longitude.

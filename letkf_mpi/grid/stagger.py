@@ -31,7 +31,8 @@ def restagger(
 def halfway(these: np.ndarray, those: np.ndarray) -> np.ndarray:
     """The mean; beside a NaN, the other's value."""
     mean = (these + those) / 2
-    return np.where(np.isnan(mean), np.fmax(these, those), mean)
+    lacking = np.isnan(mean)
+    return np.where(lacking, np.fmax(these, those), mean) if lacking.any() else mean
 
 
 def flanks(source: Grid, target: Grid, between: list[bool], columns: np.ndarray) -> np.ndarray:

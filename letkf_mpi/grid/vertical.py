@@ -57,7 +57,10 @@ class Vertical:
         level = np.asarray(level, float)
         if self.pascals is None:
             return level
-        return np.log(np.where(level > 0, level * self.pascals, np.nan))
+        pressure = level * self.pascals
+        if not np.min(pressure, initial=1) > 0:
+            pressure = np.where(level > 0, pressure, np.nan)
+        return np.log(pressure)
 
     def heights(self, read: Reader) -> np.ndarray:
         """z of one member: (level, column), or (level, 1) if all columns are alike."""
