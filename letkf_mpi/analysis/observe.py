@@ -120,6 +120,7 @@ class Observer:
         return values
 
     def _home(self, hosted: np.ndarray) -> np.ndarray:
+        self._view.release()
         if self._state.comm.size == 1:
             return hosted
         members = np.full((len(hosted), len(self.table)), np.nan)

@@ -174,8 +174,8 @@ class RegionStore(EnsembleStore):
         wanted = slice(*have.searchsorted(levels.indices(entry.field.levels)[:2]))
         values = values.transpose(self.axes(name)).reshape(len(own), -1)[as_slice(first[wanted])]
         if entry.mask:
-            dry = entry.mask.dry[levels if len(entry.mask.dry) > 1 else ALL]
-            np.copyto(values, np.nan, where=dry[:, self.columns(entry.field, rows)])
+            dry = entry.mask.dry(levels, self.columns(entry.field, rows))
+            np.copyto(values, np.nan, where=dry)
         return np.ascontiguousarray(values, entry.field.dtype)
 
     def locate(self, member: int, name: str, level: int, column: int) -> str:

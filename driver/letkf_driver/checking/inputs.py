@@ -1,12 +1,12 @@
 """The text of `letkf check` on the ensemble and the observations, as they were recognised."""
 
 from collections import Counter
-from functools import partial
 
 import numpy as np
 
 from letkf_driver import console
 from letkf_mpi.cf.time import to_text
+from letkf_mpi.ensemble.columns import member_levels, read_blocks
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.observations.operators.rows import describe, split
 from letkf_mpi.observations.table import ObservationTable, Status
@@ -33,20 +33,28 @@ def describe_ensemble(background: FileStore) -> str:
 
 
 def _field(field: Field, background: FileStore) -> str:
-    values = background.read(0, field.name)
-    facts = [f"{_span(values)} {field.units}".strip()]
+    ends, missing = [], 0
+    for _, values in read_blocks(background, 0, field.name):
+        ends.append(_ends(values))
+        missing += np.count_nonzero(np.isnan(values))
+    facts = [f"{_span(np.array(ends))} {field.units}".strip()]
     if vertical := field.vertical:
         levels = vertical.levels
-        levels = levels(partial(background.read, 0)) if callable(levels) else levels
+        if callable(levels):
+            levels = np.array([_ends(some) for _, some in member_levels(background, 0, field)])
         count = field.levels // field.copies
         facts.append(f"{count} levels of {vertical.name}, {_span(levels)} {vertical.units}")
     if field.copies > 1:
         facts.append(f"{field.copies} copies")
-    if masked := np.isnan(values).mean():
+    if masked := missing / (field.levels * field.grid.x.size):
         facts.append(f"{masked:.0%} masked")
     if field.name not in background.layout.analysed:
         facts.append("not analysed")
     return f"{field.name}: {'; '.join(fact.strip() for fact in facts)}"
+
+
+def _ends(values: np.ndarray) -> tuple[float, float]:
+    return np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
 
 
 def describe_observations(table: ObservationTable, departure: np.ndarray, layout: Layout) -> str:

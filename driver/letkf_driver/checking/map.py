@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from letkf_mpi.ensemble.columns import read_blocks
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.stores.files.members import FileStore
@@ -12,8 +13,10 @@ _MAP_SHAPE = 16, 64
 def draw_map(table: ObservationTable, background: FileStore) -> str:
     """The first analysed field's domain, in characters, with the observations on it."""
     field = background.layout.fields[background.layout.analysed[0]]
-    grid = field.grid
-    wet = ~np.isnan(background.read(0, field.name)).all(axis=0) & ~np.isnan(grid.x + grid.y)
+    grid, wet = field.grid, np.zeros(field.grid.x.size, bool)
+    for columns, values in read_blocks(background, 0, field.name):
+        wet[columns] |= ~np.isnan(values).all(axis=0)
+    wet &= ~np.isnan(grid.x + grid.y)
     if not wet.any():
         return ""
     west = _western_edge(grid.x[wet]) if grid.space.spherical else None

@@ -39,7 +39,7 @@ def likely_masks(ensemble: FileStore, names: tuple[str, ...]) -> dict[str, str]:
                 find = Masks(catalog, replace(survey.settings, mask=mask), recognizer.place)
                 with suppress(InputError):
                     if land := find(catalog.require(name), entry.storage):
-                        hidden[mask] = _land(first, last, land.dry)
+                        hidden[mask] = _land(first, last, land.dry())
             if any(hidden.values()):
                 found[name] = max(hidden, key=hidden.__getitem__)
     return found

@@ -1,66 +1,101 @@
-"""A subdomain with its ghost columns, which the observation operators see as a whole grid."""
+"""A subdomain with its ghost columns, which the observation operators see as a whole grid.
 
-from collections.abc import Callable
-from dataclasses import replace
+Only the columns that some stencil touches are ever copied, or have their levels formed. That is
+done a few hundred columns at a time, in cache, into buffers that all members share.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
 
 import numpy as np
 
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
-from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.subdomain import ColumnExchange, Subdomain
 from letkf_mpi.grid.base import Grid, Stencil
 from letkf_mpi.grid.vertical import Reader, Vertical
 
-Later = Callable[[], np.ndarray]
-"""Gives (level, column) values whose ingredients have come, and needs no other rank."""
+BATCH_VALUES = 2**15
+"""About how many values are worked on at a time."""
+
+Batches = Iterator[tuple[slice, np.ndarray]]
+"""Some of the columns that were asked for, and their (column, level) values."""
 
 
 class LocalGrid(Grid):
-    """A rank's own columns, and then ghost columns: those of others that its stencils reach."""
+    """A rank's own columns, and then ghost columns: those of others that it has asked for."""
 
     def __init__(self, subdomain: Subdomain) -> None:
         self.subdomain, self.space = subdomain, subdomain.grid.space
         self.ghosts, self.used = np.empty(0, np.int64), False
+        self._touched = np.zeros(len(subdomain.columns), bool)
 
     def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
-        subdomain, self.used = self.subdomain, True
-        found, held = subdomain.grid.stencil(x, y), len(subdomain.columns)
-        at = subdomain.tiles.place[found.column] - subdomain.first
-        if (beyond := (at < 0) | (at >= held)).any():
-            wanted = found.column[beyond]
+        found, self.used = self.subdomain.grid.stencil(x, y), True
+        return found._replace(column=self.number(found.column))
+
+    def number(self, columns: np.ndarray) -> np.ndarray:
+        """The local numbers of these columns of the whole grid. Others' become ghosts."""
+        subdomain, held = self.subdomain, len(self._touched)
+        at = subdomain.tiles.place[columns] - subdomain.first
+        beyond = (at < 0) | (at >= held)
+        self._touched[at[~beyond]] = True
+        if beyond.any():
+            wanted = columns[beyond]
             self.ghosts = np.concatenate([self.ghosts, np.setdiff1d(wanted, self.ghosts)])
             order = np.argsort(self.ghosts)
             at[beyond] = held + order[self.ghosts.searchsorted(wanted, sorter=order)]
-        return found._replace(column=at)
+        return at
 
     @property
-    def reached(self) -> np.ndarray:
-        """Its columns so far, as the whole grid numbers them."""
+    def columns_held(self) -> np.ndarray:
+        """All of its columns so far, as the whole grid numbers them."""
         return np.concatenate([self.subdomain.columns, self.ghosts])
 
-    def angle(self) -> np.ndarray:
-        return self.subdomain.grid.angle()[self.reached]
+    @property
+    def touched(self) -> np.ndarray:
+        """The local numbers of those that have been asked for."""
+        return np.flatnonzero(np.concatenate([self._touched, np.ones(len(self.ghosts), bool)]))
+
+    def exchange(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Collective, as is its result: from a field at the own columns, to that at the ghosts."""
+        if self.subdomain.comm.size == 1:
+            return lambda own: own[:0]
+        return ColumnExchange(self.subdomain, self.ghosts)
+
+    def angle(self, columns: np.ndarray | None = None) -> np.ndarray:
+        held = self.columns_held
+        return self.subdomain.grid.angle(held if columns is None else held[columns])
 
     def __str__(self) -> str:
         return str(self.subdomain.grid)
 
 
 class LevelsAt:
-    """Collective: a member's levels at any columns, from fields that other ranks may hold."""
+    """Collective: each member's z at some columns of a field, whichever ranks hold its terms."""
 
-    def __init__(self, state: DistributedEnsemble, vertical: Vertical, columns: np.ndarray) -> None:
-        there, needs = vertical.at(columns)
-        assert callable(there.levels)
-        self._levels, fields = there.levels, state.layout.fields
-        self.terms = {
-            name: ColumnExchange(state.subdomains[fields[name].grid], some)
-            for name, some in needs.items()
-        }
+    def __init__(self, state: DistributedEnsemble, field: Field, columns: np.ndarray) -> None:
+        assert field.vertical
+        self.count, self._batches = field.levels // field.copies, []
+        grid_of = cache(lambda grid: LocalGrid(state.subdomains[grid]))
+        names = field.vertical.at(columns[:0])[1]
+        grids = {name: grid_of(state.layout.fields[name].grid) for name in names}
+        for some in _batches(len(columns), self.count):
+            vertical, needs = field.vertical.at(columns[some])
+            local = {name: grids[name].number(wanted) for name, wanted in needs.items()}
+            self._batches.append((some, vertical, local))
+        exchange = cache(LocalGrid.exchange)
+        self.terms = {name: exchange(grid) for name, grid in grids.items()}
 
-    def __call__(self, member: Member) -> Later:
-        terms = {name: fetch(member(name)).T for name, fetch in self.terms.items()}
-        return lambda: self._levels(terms.__getitem__)
+    def __call__(self, member: Member) -> Batches:
+        """The terms are fetched now. The result forms z as it is consumed, with no other rank."""
+        terms = {name: (own := member(name), fetch(own)) for name, fetch in self.terms.items()}
+
+        def heights(vertical: Vertical, local: dict[str, np.ndarray]) -> np.ndarray:
+            return vertical.heights(lambda name: _take(*terms[name], local[name]).T).T
+
+        return ((some, heights(vertical, local)) for some, vertical, local in self._batches)
 
 
 class GhostedView:
@@ -74,34 +109,58 @@ class GhostedView:
         subdomains = tuple(state.subdomains[field.grid] for field in whole.fields.values())
         fields, self._moving = _on_local_grids(tuple(whole.fields.values()), subdomains)
         self.layout: Layout = replace(whole, fields=fields)
-        self._ghosts: dict[str, ColumnExchange | None] = {}
+        self._ghosts: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
         self._levels: dict[str, LevelsAt] = {}
+        self._touched: dict[str, tuple[np.ndarray, int]] = {}
+        """By field or levels: the local columns that are needed, and how many there are in all."""
+        self._buffers: dict[str, np.ndarray] = {}
         self._asked: set[str] = set()
         self._narrowed = False
 
     def connect(self) -> None:
-        comm, fields = self._state.comm, self.layout.fields
+        state, fields = self._state, self.layout.fields
         grids: dict[str, LocalGrid] = {name: field.grid for name, field in fields.items()}  # type: ignore[misc]
-        used = set().union(*comm.allgather([name for name, grid in grids.items() if grid.used]))
-        ghosts = cache(
-            lambda grid: ColumnExchange(grid.subdomain, grid.ghosts) if comm.size > 1 else None
-        )
-        self._ghosts = {name: ghosts(grid) for name, grid in grids.items() if name in used}
-        for key, (vertical, name) in self._moving.items():
-            if name in used:
-                self._levels[key] = LevelsAt(self._state, vertical, grids[name].reached)
+        used = set().union(*state.comm.allgather([name for name in grids if grids[name].used]))
+        exchange = cache(LocalGrid.exchange)
+        touched = cache(lambda grid: (grid.touched, len(grid.columns_held)))
+        for name in filter(used.__contains__, grids):
+            self._ghosts[name], self._touched[name] = exchange(grids[name]), touched(grids[name])
+        for key, field in self._moving.items():
+            if field.name in used:
+                self._touched[key] = self._touched[field.name]
+                columns = grids[field.name].columns_held[self._touched[key][0]]
+                self._levels[key] = LevelsAt(state, field, columns)
 
     def __call__(self, member: Member) -> Reader:
-        """For an operator: this member on the local grids."""
-        found: dict[str, Later] = {key: at(member) for key, at in self._levels.items()}
-        for name, fetch in self._ghosts.items():
-            found[name] = partial(_joined, member, name, fetch(member(name)) if fetch else None)
+        """For an operator: this member on the local grids, until the next is asked for."""
+        levels = {key: at(member) for key, at in self._levels.items()}
+        fields = {name: (own := member(name), fetch(own)) for name, fetch in self._ghosts.items()}
 
+        @cache
         def read(name: str) -> np.ndarray:
             self._asked.add(name)
-            return found[name]()
+            if name in levels:
+                return self._filled(name, levels[name], self._levels[name].count, np.dtype(float))
+            (own, ghosts), at = fields[name], self._touched[name][0]
+            if not len(ghosts):
+                return own.T
+            batches = ((s, _take(own, ghosts, at[s])) for s in _batches(len(at), own.shape[1]))
+            return self._filled(name, batches, own.shape[1], own.dtype)
 
         return read
+
+    def _filled(self, name: str, batches: Batches, levels: int, dtype: np.dtype) -> np.ndarray:
+        """(level, local column), with values at the columns that are touched."""
+        at, size = self._touched[name]
+        if name not in self._buffers or self._buffers[name].dtype != dtype:
+            self._buffers[name] = np.zeros((size, levels), dtype)
+        for some, values in batches:
+            self._buffers[name][at[some]] = values
+        return self._buffers[name].T
+
+    def release(self) -> None:
+        """Free the buffers, after the last member."""
+        self._buffers.clear()
 
     def narrow(self) -> None:
         """Once the operators have seen a member: from now on bring only what they asked for."""
@@ -116,29 +175,49 @@ class GhostedView:
         return {*self._ghosts, *(name for at in self._levels.values() for name in at.terms)}
 
 
-def _joined(member: Member, name: str, ghosts: np.ndarray | None) -> np.ndarray:
-    return (
-        member(name)
-        if ghosts is None or not len(ghosts)
-        else np.concatenate([member(name), ghosts])
-    ).T
+def _batches(columns: int, levels: int) -> list[slice]:
+    step = max(1, BATCH_VALUES // levels)
+    return [slice(first, first + step) for first in range(0, columns, step)]
+
+
+def _take(own: np.ndarray, ghosts: np.ndarray, at: np.ndarray) -> np.ndarray:
+    """(column, level) values at these local columns."""
+    if not len(ghosts) or not (beyond := at >= len(own)).any():
+        return own[at]
+    if not len(own):
+        return ghosts[at]
+    values = own[np.where(beyond, 0, at)]
+    values[beyond] = ghosts[at[beyond] - len(own)]
+    return values
+
+
+@dataclass(frozen=True, eq=False)
+class _LocalVertical(Vertical):
+    """Levels that move, whose z is read like a field's values, by `key`."""
+
+    key: str = ""
+
+    def heights(self, read: Reader) -> np.ndarray:
+        return read(self.key)
+
+
+def _levels_of(key: str, pascals: float | None, read: Reader) -> np.ndarray:
+    return np.exp(read(key)) / pascals if pascals else read(key)
 
 
 @lru_cache(maxsize=2)  # for the next cycle, in which the same stations keep their stencils
-def _on_local_grids(fields: tuple, subdomains: tuple[Subdomain, ...]) -> tuple[dict, dict]:
-    """The fields on their local grids. Levels that move are read like a field too: by its
-    key, the second result has the vertical and the name of a field that lies on it."""
-    grid, moving, verticals, found = cache(LocalGrid), {}, {}, {}
+def _on_local_grids(
+    fields: tuple[Field, ...], subdomains: tuple[Subdomain, ...]
+) -> tuple[dict[str, Field], dict[str, Field]]:
+    """The fields on their local grids; and by the key of levels that move, a field on them."""
+    grid, moving, verticals, found = cache(LocalGrid), {}, dict[tuple, Vertical](), {}
     for field, subdomain in zip(fields, subdomains):
         vertical = field.vertical
         if vertical and callable(vertical.levels):
             if (vertical, subdomain) not in verticals:
-                moving[key := f"the levels of {field.name}"] = vertical, field.name
-                verticals[vertical, subdomain] = replace(vertical, levels=partial(_read, key))
+                moving[key := f"the levels of {field.name}"] = field
+                own = {"levels": partial(_levels_of, key, vertical.pascals), "key": key}
+                verticals[vertical, subdomain] = _LocalVertical(**vars(vertical) | own)
             vertical = verticals[vertical, subdomain]
         found[field.name] = replace(field, grid=grid(subdomain), vertical=vertical)
     return found, moving
-
-
-def _read(key: str, read: Reader) -> np.ndarray:
-    return read(key)

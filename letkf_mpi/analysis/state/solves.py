@@ -14,7 +14,7 @@ from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import coupling, flat_levels
 from letkf_mpi.analysis.state.ghosts import LevelsAt
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
-from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.kernels import tree
@@ -87,13 +87,14 @@ class Solves:
         """Collective. Levels that move are where the ensemble mean has them."""
         solves = levels(stack, state.layout, settings)
         moving = dict.fromkeys(level.vertical for level in solves if level.vertical)
-        heights = {vertical: _mean_heights(state, vertical, columns) for vertical in moving}
         z = np.empty((len(solves), len(columns) if moving else 1))
-        for row, level in zip(z, solves):
-            if level.vertical:
-                row[:] = heights[level.vertical][level.index]
-            else:
-                row[:] = np.nan if level.z is None else level.z
+        z[:] = [[np.nan if level.z is None else level.z] for level in solves]
+        for vertical in moving:
+            on_it = {n: level for n, level in enumerate(solves) if level.vertical is vertical}
+            field = next(one for one in stack.fields if one.vertical is vertical)
+            heights = _mean_heights(state, field, columns)
+            for n, level in on_it.items():
+                z[n] = heights[:, level.index]
         return cls(stack, solves, columns, z)
 
     @cached_property
@@ -121,11 +122,11 @@ class Solves:
         return Points(position, tree.build(position, np.zeros(len(columns))), z, weights)
 
 
-def _mean_heights(
-    state: DistributedEnsemble, vertical: Vertical, columns: np.ndarray
-) -> np.ndarray:
-    there, k = LevelsAt(state, vertical, columns), state.source.size
-    total = np.zeros(())
+def _mean_heights(state: DistributedEnsemble, field: Field, columns: np.ndarray) -> np.ndarray:
+    """(column, level)"""
+    there, k = LevelsAt(state, field, columns), state.source.size
+    total = np.zeros((len(columns), there.count))
     for member in range(k):
-        total = total + vertical.z(there(state.member(member))())
-    return total / k
+        for some, z in there(state.member(member)):
+            total[some] += z
+    return np.divide(total, k, out=total)

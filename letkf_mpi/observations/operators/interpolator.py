@@ -34,7 +34,7 @@ class MemberFields:
 
     def heights(self, vertical: Vertical) -> np.ndarray:
         if vertical not in self._known:
-            self._known[vertical] = vertical.heights(self)
+            self._known[vertical] = vertical.heights(self._as_held)
         return self._known[vertical]
 
     def observed(self, field: Field) -> np.ndarray:

@@ -91,8 +91,8 @@ class MemberReader(EnsembleStore):
         stored = None if key[1:] in self._gapless else raw.copy()  # for decoding changes it
         values = entry.storage.from_file(variable.packing(self.survey.settings.missing).decode(raw))
         if entry.mask:
-            dry = entry.mask.dry[levels if len(entry.mask.dry) > 1 else ALL]
-            np.copyto(values, np.nan, where=dry[:, entry.field.grid.columns(rows)])
+            dry = entry.mask.dry(levels, entry.field.grid.columns(rows))
+            np.copyto(values, np.nan, where=dry)
         if stored is not None:
             gaps = stored[np.isnan(entry.storage.to_file(values))]
             if not gaps.size:

@@ -40,7 +40,7 @@ class States(EnsembleStore):
         entry = self.survey.entries[name]
         values = entry.storage.from_file(self.states[member][name])
         if entry.mask:
-            values = np.where(entry.mask.dry, np.nan, values)
+            values = np.where(entry.mask.dry(), np.nan, values)
         if rows is ALL and levels is ALL:
             return values
         return np.ascontiguousarray(values[levels, entry.field.grid.columns(rows)])

@@ -8,10 +8,11 @@ from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.limits import UNLIMITED, Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
+from letkf_mpi.grid.mask import Mask
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.conventions import long_name, role, standard_name
 from letkf_mpi.stores.files.recognition.horizontal import Horizontal
-from letkf_mpi.stores.files.recognition.masks import Mask, Masks
+from letkf_mpi.stores.files.recognition.masks import Masks
 from letkf_mpi.stores.files.recognition.storage import Storage
 from letkf_mpi.stores.files.recognition.vertical.levels import Verticals
 from letkf_mpi.stores.files.recognition.vertical.terms import ComputedLevels

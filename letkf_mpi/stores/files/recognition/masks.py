@@ -1,8 +1,10 @@
 """Land masks that are kept apart from the fields."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial, reduce
+from operator import or_
 
 import numpy as np
 
@@ -10,20 +12,17 @@ from letkf_mpi import notices
 from letkf_mpi.cf.names import LEVEL_COUNTS
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
 from letkf_mpi.errors import InputError
+from letkf_mpi.grid.mask import Mask
 from letkf_mpi.grid.stagger import staggered
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.recognition.storage import Storage
-from letkf_mpi.stores.files.variables import FileVariable, is_state
+from letkf_mpi.stores.files.variables import FileVariable, Window, is_state
 
 _VANISHED = 0.01
 """The thickness, in metres, of a layer that a model only keeps from being 0."""
 
-
-@dataclass(frozen=True, eq=False)
-class Mask:
-    name: str
-    dry: np.ndarray
-    """(level, column), or (1, column) for all levels."""
+Layers = Iterator[np.ndarray]
+"""A variable's values at all columns, one level after another."""
 
 
 class Masks:
@@ -42,8 +41,8 @@ class Masks:
         if key not in self._known:
             find = self._habitual if chosen is None else partial(self._named, chosen)
             mask = find(field, storage)
-            if mask and len(mask.dry) > 1 and storage.copies > 1:
-                mask = Mask(mask.name, np.tile(mask.dry, (storage.copies, 1)))
+            if mask and len(mask.patterns) > 1 and storage.copies > 1:
+                mask = replace(mask, patterns=np.tile(mask.patterns, (storage.copies, 1)))
             self._known[key] = mask
         return self._known[key]
 
@@ -56,7 +55,7 @@ class Masks:
                 f"{mask}{mask.outline()} does not fit {field.name}{field.outline()}; "
                 "give `ensemble.mask` by variable"
             )
-        return Mask(mask.name, _dry(mask, values, storage.levels))
+        return _land(mask, values, storage.levels)
 
     def _habitual(self, field: FileVariable, storage: Storage) -> Mask | None:
         """The profile lists a variable's own mask, and then those of the centres."""
@@ -68,9 +67,9 @@ class Masks:
                 )  # as a salinity of 0 may be
                 values = self._aligned(mask, field, storage) if own else None
                 if values is not None:
-                    land = Mask(mask.name, _dry(mask, values, storage.levels))
+                    land = _land(mask, values, storage.levels)
                 else:
-                    land = self._beside(mask, storage, partial(_dry, mask, levels=storage.levels))
+                    land = self._beside(mask, storage, partial(_land, levels=storage.levels))
         if names and not land and field.file.profile.masked:
             notices.warn(
                 "land_mask_not_found",
@@ -83,12 +82,12 @@ class Masks:
         if not thickness or not (floor := self._beside(thickness, storage, _vanished)):
             return land
         name = f"the sea floor in {floor.name}"
-        return (
-            Mask(f"{land.name} and {name}", land.dry | floor.dry) if land else Mask(name, floor.dry)
-        )
+        if land:
+            return replace(land | floor, name=f"{land.name} and {name}")
+        return replace(floor, name=name)
 
     def _beside(
-        self, other: FileVariable, storage: Storage, find_dry: Callable[[np.ndarray], np.ndarray]
+        self, other: FileVariable, storage: Storage, find: Callable[[FileVariable, Layers], Mask]
     ) -> Mask | None:
         """From a variable at the centres: a face is dry if the cell on either side is."""
         try:
@@ -97,40 +96,71 @@ class Masks:
             return None
         if not staggered(source.placement.grid, storage.placement.grid):
             return None
-        own = other.file not in self._catalog.grid_files and other.real
-        values = other.numbers() if own else self._catalog.constant(other)
-        dry = find_dry(source.one_copy(source.from_file(values)))
-        if len(dry) not in (1, storage.levels):
-            dry = np.logical_and.reduce(dry, keepdims=True)
-        if (around := source.around(storage)) is not None:
-            dry = np.logical_or.reduce(dry[:, around.reshape(-1, around.shape[-1])], axis=1)
-        return Mask(other.name, dry)
+        current = np.unravel_index(source.current or 0, source.stack[: len(source.copy_dims)])
+        copy = {dim: slice(int(i), int(i) + 1) for dim, i in zip(source.copy_dims, current)}
+        state = other.file not in self._catalog.grid_files and other.real
+        layers = (_layers if state else self._constant)(other, source.level_dim, copy)
+        mask = find(other, (source.from_file(layer)[0] for layer in layers))
+        if len(mask.patterns) not in (1, storage.levels):
+            mask = replace(mask, patterns=np.logical_and.reduce(mask.patterns, keepdims=True))
+        if (around := source.around(storage)) is None:
+            return mask
+        return reduce(or_, map(mask.at, around.reshape(-1, around.shape[-1])))
 
-    def _aligned(
-        self, mask: FileVariable, field: FileVariable, storage: Storage
-    ) -> np.ndarray | None:
-        """As (level, column). A field with no levels takes the first level of a mask that has."""
-        values, horizontal = self._catalog.constant(mask), storage.placement.dims
-        grid = storage.placement.grid
+    def _aligned(self, mask: FileVariable, field: FileVariable, storage: Storage) -> Layers | None:
+        """A field with no levels takes the first level of a mask that has."""
+        horizontal, sizes = storage.placement.dims, field.file.sizes
+        own = {dim: size for dim, size in zip(mask.dims, mask.shape) if size > 1}
         dims = self._catalog.spanned(mask, field)
         if dims is None:
-            surface = not storage.level_dim and values.squeeze().shape[1:] == grid.shape
-            return values.squeeze()[0].reshape(1, -1) if surface else None
+            if storage.level_dim or tuple(own.values())[1:] != storage.placement.grid.shape:
+                return None
+            return iter([next(self._constant(mask, next(iter(own)), {})).ravel()])
         if not set(horizontal) <= set(dims) or set(dims) & set(storage.copy_dims):
             return None
-        values = values.reshape([field.file.sizes[dim] for dim in dims])
-        order = [dim for dim in dims if dim not in horizontal] + list(horizontal)
-        return values.transpose([dims.index(dim) for dim in order]).reshape(-1, grid.x.size)
+        named = dict(zip((dim for dim in dims if sizes[dim] > 1), own))  # as the mask's file does
+        flat = [dim for dim in dims if dim in horizontal]
+        return (
+            layer.reshape([sizes[d] for d in flat])
+            .transpose([*map(flat.index, horizontal)])
+            .ravel()
+            for layer in self._constant(mask, named.get(storage.level_dim or ""), {})
+        )
+
+    def _constant(self, variable: FileVariable, dim: str | None, window: Window) -> Layers:
+        """The `_layers` of a variable on which all members must agree."""
+        if variable.file in self._catalog.grid_files:
+            self._catalog.consulted.add(variable.file)
+        else:
+            self._catalog.constant(variable)
+        return _layers(variable, dim, window)
 
 
-def _dry(mask: FileVariable, values: np.ndarray, levels: int) -> np.ndarray:
+def _layers(variable: FileVariable, dim: str | None, window: Window) -> Layers:
+    """A variable's numbers, one slice along `dim` at a time; or all of them, if that is None."""
+    packing, slabs = variable.packing(), [window]
+    if dim:
+        chunk = dict(zip(variable.all_dims, variable.stored.chunks or ()))
+        size = variable.file.sizes[dim]
+        step = chunk.get(dim) or max(1, size * 2**20 // math.prod(variable.shape))
+        slabs = [window | {dim: slice(top, min(top + step, size))} for top in range(0, size, step)]
+    for slab in map(variable.raw, slabs):
+        axis = variable.dims.index(dim) if dim else 0
+        for raw in np.split(slab, slab.shape[axis], axis) if dim else [slab]:
+            yield packing.decode(raw, ranged=False).astype(float, copy=False)
+
+
+def _land(mask: FileVariable, layers: Layers, levels: int) -> Mask:
     if mask.short in LEVEL_COUNTS:
-        return ~(np.arange(levels)[:, None] < values - LEVEL_COUNTS[mask.short])
+        count = next(layers) - LEVEL_COUNTS[mask.short]
+        return Mask.of(mask.name, (~(level < count) for level in range(levels)))
     if mask.text("standard_name") == "land_binary_mask":
-        return ~(values < 0.5)
-    return ~(np.abs(values) > 1e-3)  # the 0 of a packed mask is not exact
+        return Mask.of(mask.name, (~(layer < 0.5) for layer in layers))
+    # The 0 of a packed mask is not exact.
+    return Mask.of(mask.name, (~(np.abs(layer) > 1e-3) for layer in layers))
 
 
-def _vanished(thickness: np.ndarray) -> np.ndarray:
+def _vanished(thickness: FileVariable, layers: Layers) -> Mask:
     """The layers that have vanished, with all below them."""
-    return np.logical_and.accumulate(thickness[::-1] < _VANISHED)[::-1]
+    thin = Mask.of(thickness.name, (layer < _VANISHED for layer in layers))
+    return replace(thin, patterns=np.logical_and.accumulate(thin.patterns[::-1])[::-1])

@@ -9,6 +9,7 @@ import numpy as np
 from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.cf.units import pascals
 from letkf_mpi.cf.vertical_formulas import HYBRID
+from letkf_mpi.ensemble.columns import member_levels
 from letkf_mpi.stores.files.reader import MemberReader
 from letkf_mpi.stores.files.recognition.entries import Entry
 from letkf_mpi.stores.files.recognition.horizontal import Placement
@@ -100,7 +101,7 @@ class Template:
         if isinstance(levels, ComputedLevels) and not (
             levels.formula and levels.parameter.ndim == 1
         ):
-            return self._described.setdefault(vertical, self._add_level_field(entry, levels))
+            return self._described.setdefault(vertical, self._add_level_field(entry))
         dim = self._add_dimension(storage.level_dim, storage.levels)
         if isinstance(levels, ComputedLevels):
             self._add_formula(dim, levels)
@@ -108,20 +109,25 @@ class Template:
             self._add(dim, (dim,), levels, axis="Z", **cf.of_levels(vertical))
         return self._described.setdefault(vertical, ((dim,), ()))
 
-    def _add_level_field(self, entry: Entry, levels: ComputedLevels) -> Described:
+    def _add_level_field(self, entry: Entry) -> Described:
         """Levels that no formula gives are numbered, and their places are a field of their own."""
         vertical, storage = entry.field.vertical, entry.storage
         assert vertical and storage.level_dim
-        values = levels(partial(self._background.read, 0)).astype(entry.field.dtype)
-        dim = self._plain_dimension(storage.level_dim, storage.levels)
+        field, dim = entry.field, self._plain_dimension(storage.level_dim, storage.levels)
+        name = self._name("pressure" if vertical.pascals else "level")
+        dims, rise = (dim, *self._add_grid(storage.placement)[0]), 0.0
+        fill = netCDF4.default_fillvals[field.dtype.str[1:]]
+        variable = self._file.createVariable(name, field.dtype, dims, fill_value=fill)
+        cf.describe(variable, comment="of the first input member", **cf.of_levels(vertical))
+        for rows, values in member_levels(self._background, 0, field):
+            rise += np.nansum(values[-1] - values[0])
+            np.copyto(values, fill, where=~np.isfinite(values))
+            where = rows if len(dims) > 2 else field.grid.columns(rows)
+            variable[:, where] = values.reshape(len(values), -1, *variable.shape[2:])
         if dim not in self._file.variables:
-            rising = np.nansum(values[-1] - values[0]) > 0
-            sense = "down" if rising == vertical.down else "up"
+            sense = "down" if (rise > 0) == vertical.down else "up"
             numbers = np.arange(1, storage.levels + 1, dtype=np.int32)
             self._add(dim, (dim,), numbers, axis="Z", positive=sense, **_NUMBERED)
-        name = self._name("pressure" if vertical.pascals else "level")
-        dims, attributes = (dim, *self._add_grid(storage.placement)[0]), cf.of_levels(vertical)
-        self._add(name, dims, values, comment="of the first input member", **attributes)
         return (dim,), (name,)
 
     def _add_formula(self, dim: str, levels: ComputedLevels) -> None:

@@ -41,9 +41,10 @@ class Term:
             assert self.storage
             values = np.asarray(self.storage.one_copy(read(self.name)), float)
         if around is not None:
-            values = values.take(around, axis=1)
-        while values.ndim > 2:
-            values = halfway(values[:, 0], values[:, 1])
+            values = values.T[around]  # on a subdomain, a column's levels are consecutive
+            while values.ndim > 2:
+                values = halfway(values[0], values[1])
+            values = values.T
         return values if self.factor == 1 else values * self.factor
 
     def on(self, target: Storage, read: Reader) -> np.ndarray:

@@ -1,0 +1,54 @@
+"""A land mask, kept in a few bytes a column however many levels it has."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """An ocean has few distinct columns of wet and dry, about one for each depth of its floor."""
+
+    name: str
+    patterns: np.ndarray
+    """(level, pattern), True where dry; or (1, pattern) for all levels."""
+    which: np.ndarray
+    """The pattern of each column."""
+
+    @classmethod
+    def of(cls, name: str, levels: Iterable[np.ndarray]) -> Self:
+        """From the dry columns of one level after another."""
+        patterns, which = np.empty((0, 1), bool), np.zeros((), np.uint8)
+        for dry in levels:
+            keys, which = _renumbered(2 * which.astype(np.intp) + dry)
+            patterns = np.vstack([patterns[:, keys // 2], keys % 2 == 1])
+        return cls(name, patterns, which)
+
+    def dry(
+        self, levels: slice = slice(None), columns: slice | np.ndarray = slice(None)
+    ) -> np.ndarray:
+        """(level, column), or (1, column) for all levels."""
+        patterns = self.patterns[levels] if len(self.patterns) > 1 else self.patterns
+        return patterns.take(self.which[columns], axis=1, mode="clip")
+
+    def at(self, columns: np.ndarray) -> Self:
+        return replace(self, which=self.which[columns])
+
+    def __or__(self, other: Self) -> Self:
+        """Dry where either is."""
+        count = other.patterns.shape[1]
+        keys, which = np.unique(
+            count * self.which.astype(np.intp) + other.which, return_inverse=True
+        )
+        patterns = self.patterns[:, keys // count] | other.patterns[:, keys % count]
+        return replace(self, patterns=patterns, which=which.astype(np.min_scalar_type(len(keys))))
+
+
+def _renumbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct keys, which are small natural numbers, and each one's place among them."""
+    present = np.zeros(keys.max() + 1, bool)
+    present[keys] = True
+    distinct = np.flatnonzero(present)
+    return distinct, (np.cumsum(present) - 1).astype(np.min_scalar_type(len(distinct)))[keys]
