@@ -36,7 +36,7 @@ def _field(field: Field, background: FileStore) -> str:
     ends, missing = [], 0
     for _, values in read_blocks(background, 0, field.name):
         ends.append(_ends(values))
-        missing += np.count_nonzero(np.isnan(values))
+        missing += int(np.count_nonzero(np.isnan(values)))
     facts = [f"{_span(np.array(ends))} {field.units}".strip()]
     if vertical := field.vertical:
         levels = vertical.levels

@@ -216,7 +216,7 @@ def _on_local_grids(
         if vertical and callable(vertical.levels):
             if (vertical, subdomain) not in verticals:
                 moving[key := f"the levels of {field.name}"] = field
-                own = {"levels": partial(_levels_of, key, vertical.pascals), "key": key}
+                own: dict = {"levels": partial(_levels_of, key, vertical.pascals), "key": key}
                 verticals[vertical, subdomain] = _LocalVertical(**vars(vertical) | own)
             vertical = verticals[vertical, subdomain]
         found[field.name] = replace(field, grid=grid(subdomain), vertical=vertical)
