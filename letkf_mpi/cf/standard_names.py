@@ -13,6 +13,10 @@ R, Q, RH = "humidity_mixing_ratio", "specific_humidity", "relative_humidity"
 E = "water_vapor_partial_pressure_in_air"
 P, PS, ALTIMETER = "air_pressure", "surface_air_pressure", "altimeter_setting"
 Z, GROUND = "geopotential_height", "surface_altitude"
+MSLP = "air_pressure_at_mean_sea_level"
+WATER = "atmosphere_mass_content_of_water_vapor"
+WATER_DEPTH = "lwe_thickness_of_atmosphere_mass_content_of_water_vapor"
+REFRACTIVITY, BENDING = "refractivity", "bending_angle"  # which CF has no names for
 
 IN_SITU, PT = "sea_water_temperature", "sea_water_potential_temperature"
 CT = "sea_water_conservative_temperature"
@@ -48,9 +52,11 @@ UNITS = {
         "K": (T, THETA, MOIST_THETA, TV, TD),
         "kelvin": (DEPRESSION,),  # a difference, which no temperature lends its units to
         "kg/kg": (R, Q),
-        "1": (RH,),
-        "Pa": (P, PS, E, ALTIMETER),
-        "m": (Z, GROUND, SSH, SLA, MDT),
+        "1": (RH, REFRACTIVITY),
+        "kg m-2": (WATER,),
+        "rad": (BENDING,),
+        "Pa": (P, PS, E, ALTIMETER, MSLP),
+        "m": (Z, GROUND, SSH, SLA, MDT, WATER_DEPTH),
         "m2 s-2": ("geopotential", "surface_geopotential"),
         "degC": (IN_SITU, PT, CT, SST),
         "": (SP, SA, SSS),  # all ways to write the units of salinity mean the same numbers
@@ -67,6 +73,8 @@ SYNONYMS = {
     "altitude": Z,
     "height_above_mean_sea_level": Z,
     "surface_pressure": PS,
+    "air_pressure_at_sea_level": MSLP,
+    "atmosphere_water_vapor_content": WATER,
     "sea_water_salinity": SP,
     "sea_surface_foundation_temperature": SST,
     "sea_surface_subskin_temperature": SST,
@@ -85,6 +93,8 @@ SYNONYMS = {
 _USUAL_NAMES = {
     "(analysed_)?sst": SST,
     "sss": SSS,
+    "m?slp|(mean_)?sea_level_pressure": MSLP,
+    "precipitable_water": WATER_DEPTH,
     "(sla|ssha)(_(un)?filtered)?|sea_level_anomaly": SLA,
     "dew_?point(_temperature)?": TD,
     "wind_direction": WIND.from_direction,
@@ -95,6 +105,7 @@ _SURFACE_FIELDS = {
     "t2m?|2t|tas|t_2m|tmp2m|trefht": T,
     "d2m|2d|td_2m": TD,
     "ps|sp|psfc|pressfc": PS,
+    "msl|m?slp|prmsl|psl|pmsl": MSLP,
     "orog|orography|hgt|hgtsfc|hsurf|terrain|zsfc": GROUND,
     "phis": "surface_geopotential",
     "u10m?|10u|uas|u_10m": WIND.x,

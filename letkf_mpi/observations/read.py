@@ -29,6 +29,7 @@ from letkf_mpi.observations.convert.table import convert
 from letkf_mpi.observations.operators.rows import groups, numbers
 from letkf_mpi.observations.physics.derive import planner_of
 from letkf_mpi.observations.physics.match import ObservedKind, OperatorMatch
+from letkf_mpi.observations.quality.stations import without_repeats
 from letkf_mpi.observations.readers import frame
 from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, check_count
 from letkf_mpi.observations.readers.registry import count_rows, read_columns
@@ -121,7 +122,7 @@ class ObservationFiles:
             for theirs in self._comm.allgather(effects):
                 for number, acted in theirs.items():
                     effects[number] |= acted
-            table = _in_slices(self._comm, pieces)
+            table = without_repeats(self._comm, _in_slices(self._comm, pieces))
             selection.check_effects(self._sets, effects)
             _check_variables(self._comm, table, layout)
         return table

@@ -1,9 +1,10 @@
 """The settings of a set of observation files."""
 
+import math
 from typing import Literal
 
 from letkf_mpi.observations.operator_spec import OperatorSpec
-from letkf_mpi.settings import Files, Positive, Settings
+from letkf_mpi.settings import Files, Fraction, Natural, Positive, Settings
 
 Role = Literal[
     "variable", "lon", "lat", "x", "y", "level", "pressure", "height", "depth", "top", "bottom",
@@ -13,6 +14,26 @@ Role = Literal[
 """What a column may mean."""
 
 USUAL_FILLS = (-999.0, -999.9, -9999.0, -9999.9, -99999.0, -888888.0)
+
+
+class ErrorProfile(Settings, frozen=True):
+    """An error that varies with the level: interpolated, and constant beyond the ends."""
+
+    values: tuple[Positive, ...]
+    """The error at each level."""
+    pressure_hpa: tuple[Positive, ...] = ()
+    """The levels, between which the error is linear in ln(p)."""
+    height_m: tuple[float, ...] = ()
+    """Or the levels as heights above the sea."""
+    depth_m: tuple[float, ...] = ()
+    """Or as depths."""
+
+    def __post_init__(self) -> None:
+        given = [one for one in (self.pressure_hpa, self.height_m, self.depth_m) if one]
+        if len(given) != 1:
+            raise ValueError("give one of `pressure_hpa`, `height_m` and `depth_m`")
+        if not len(set(filter(math.isfinite, given[0]))) == len(given[0]) == len(self.values):
+            raise ValueError("give one level for each of `values`, all finite and different")
 
 
 class ObservationSet(Settings, frozen=True):
@@ -30,8 +51,9 @@ class ObservationSet(Settings, frozen=True):
     """The variable of rows that name none."""
     variables: dict[str, str] = {}
     """The model's names for the file's variables, as in `{ "*_TEMPERATURE" = "t" }`."""
-    error: Positive | dict[str, Positive] | None = None
-    """The error of rows that give none, in the units of their values: one, or one by variable."""
+    error: Positive | dict[str, Positive | ErrorProfile] | None = None
+    """The error of rows that give none, in the units of their values: one, or one by variable or
+    by "type:variable". Each of those may be a profile."""
     units: str | dict[str, str] | None = None
     """The units of the values, overriding the file's: one, or one by variable."""
     level_units: str | None = None
@@ -60,6 +82,14 @@ class ObservationSet(Settings, frozen=True):
     metres from the model's ground."""
     mean_topography: str | None = None
     """For sea level anomalies: the model's variable that holds its mean sea level."""
+    exclude_stations: tuple[str | int, ...] = ()
+    """Stations to reject: names, patterns such as "72*", or numbers."""
+    monitor_stations: tuple[str | int, ...] = ()
+    """Likewise, stations to compare with the analysis but not to assimilate."""
+    withhold: Fraction = 0.0
+    """The fraction of the stations to monitor, chosen at random but the same in every cycle."""
+    withhold_seed: Natural = 0
+    """Another seed chooses other stations."""
 
     @property
     def own_fills(self) -> tuple[float | str, ...]:

@@ -15,6 +15,9 @@ from letkf_mpi.observations.operator_spec import AnySpec
 LOST_TIME = "time_missing"
 """The extra column that is 1 where a row's time is a fill value: no window can take that row."""
 
+REPEAT_KEYS = ("repeat_key", "second_repeat_key")
+"""Extra columns that a reader may give. Rows that agree in either are one report, given again."""
+
 
 class Status(IntEnum):
     """What became of an observation. The numbers are stored in files: only ever append."""
@@ -38,6 +41,7 @@ class Status(IntEnum):
     SUPEROBBED = 16
     INVALID_TIME = 17
     FAR_FROM_GROUND = 18
+    EXCLUDED = 19
 
 
 @dataclass(frozen=True)

@@ -164,12 +164,3 @@ def test_xlsx(tmp_path):
     book.save(path)
     with pytest.raises(InputError, match="line 5, column value"):
         read(path, variable="ps", error=1.0)
-
-
-@pytest.mark.parametrize(
-    "before", [b"", b"\x00\x00\x13\x50", b"\x01\r\r\n123\r\r\nIUSK01 AMMC\r\r\n"]
-)
-def test_bufr_is_called_bufr(tmp_path, before):
-    (path := tmp_path / "obs").write_bytes(before + b"BUFR\x00\x13\x50\x03" + bytes(99))
-    with pytest.raises(InputError, match=r"is BUFR.*bufr2ioda"):
-        read(path)

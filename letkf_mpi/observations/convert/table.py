@@ -4,14 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from letkf_mpi.cf.standard_names import BENDING
 from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.errors import InputError
 from letkf_mpi.observations.convert.levels import with_levels
 from letkf_mpi.observations.convert.positions import axes_of, read_positions
 from letkf_mpi.observations.convert.times import RowTimes, read_times
 from letkf_mpi.observations.convert.values import in_model_units, read_errors
 from letkf_mpi.observations.convert.winds import as_components
 from letkf_mpi.observations.operators.rows import numbers
+from letkf_mpi.observations.physics.column import OCCULTATION
 from letkf_mpi.observations.physics.match import OperatorMatch
+from letkf_mpi.observations.quality.stations import by_station
 from letkf_mpi.observations.readers.columns import BLANKS
 from letkf_mpi.observations.readers.interface import ERROR_UNITS, RawColumns
 from letkf_mpi.observations.schema import selection
@@ -43,6 +47,12 @@ def convert(
         raw.require("variable", ', or give one for all rows with `variable = "NAME"`')
     if settings.error is None:
         raw.require("error", ", or give one for all rows with `error = 1.0`")
+    if settings.exclude_stations or settings.monitor_stations:
+        raw.require("station", ", or list no stations")
+    if any(one.quantity == BENDING and one.spec and not one.spec.is_function for one in meanings):
+        for name in OCCULTATION:
+            if not isinstance(raw.columns.get(name), np.ndarray):
+                raise InputError(f"{raw.source}: {BENDING} needs a column of numbers, {name}, in m")
     own = schema.labels(raw)
     known = [(meaning.name, meaning.units) for meaning in meanings]
     x, y = read_positions(raw, schema, settings, layout)
@@ -71,6 +81,7 @@ def convert(
     table = with_levels(table, raw, own, meanings, settings, layout)
     table = in_model_units(table, raw, own, meanings, settings)
     table = selection.flagged(_validated(table, layout), raw, settings)
+    table = by_station(table, settings)
     table = as_components(table, raw, settings, layout)
     origin = Origin(raw.source, len(table), raw.written_back, untimed)
     # Variables that the model lacks, and users' own operators, have messages of their own.

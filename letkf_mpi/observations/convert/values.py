@@ -11,6 +11,7 @@ from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.cf.names import words_of
 from letkf_mpi.cf.units import conversion, is_known, root_of, standard
 from letkf_mpi.errors import InputError
+from letkf_mpi.observations.convert.stated_errors import stated_errors
 from letkf_mpi.observations.operators.rows import split
 from letkf_mpi.observations.physics.match import OperatorMatch
 from letkf_mpi.observations.readers.interface import ERROR_UNITS, RawColumns
@@ -46,9 +47,9 @@ def read_errors(
             target = chosen or given or meaning.units
             _check_absolute(raw, same, target, meaning)
             errors[rows[part]] = _deviations(errors[rows[part]], raw, same, target, settings)
-        if default := by_name(settings.error, name, meaning.name):
+        if settings.error:
             blank = rows[np.isnan(errors[rows])]
-            errors[blank] = np.sqrt(default) if settings.error_is == "variance" else default
+            errors[blank] = stated_errors(raw, blank, (name, meaning.name), settings)
     return errors
 
 

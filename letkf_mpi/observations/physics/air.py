@@ -85,6 +85,34 @@ def geopotential_height(geopotential: Array) -> Array:
     return geopotential / GRAVITY
 
 
+def geometric_height(height: Array, latitude: Array) -> Array:
+    """From geopotential height, with gravity that falls as the square of the distance."""
+    gravity, radius = _normal_gravity(latitude)
+    return radius * height / (gravity / GRAVITY * radius - height)
+
+
+def from_geometric_height(height: Array, latitude: Array) -> Array:
+    gravity, radius = _normal_gravity(latitude)
+    return gravity / GRAVITY * radius * height / (radius + height)
+
+
+def _normal_gravity(latitude: Array) -> tuple[Array, Array]:
+    """Somigliana's gravity on the WGS 84 ellipsoid, and the radius that gives its fall upward."""
+    sin2 = np.sin(np.radians(latitude)) ** 2
+    gravity = 9.7803253359 * (1 + 0.00193185265 * sin2) / np.sqrt(1 - 0.00669437999 * sin2)
+    return gravity, 6378137.0 / (1.006803 - 0.006706 * sin2)
+
+
+def refractivity(p: Array, T: Array, e: Array) -> Array:
+    """A million times (n - 1), for radio waves (Smith and Weintraub 1953)."""
+    return 0.776 * p / T + 3730 * e / T**2
+
+
+def depth_of_water(mass: Array) -> Array:
+    """In m, from kg/m2."""
+    return mass / 1000
+
+
 def rise(elevation: Array, ground: Array, limit: float) -> Array:
     """From the model's ground up to a station: 0 if its elevation is unknown, NaN if too far."""
     rise = np.where(np.isnan(elevation), 0, elevation - ground)

@@ -65,18 +65,18 @@ def at_station(planner: Planner, quantity: str, limit: float) -> Plan | None:
     if cf.T in flat:
         moved[cf.T] = _step(air.temperature_above, flat[cf.T], rise)
     if cf.PS in flat:
-        warmth = _air_at_ground(planner, flat)
+        warmth = air_at_ground(planner, flat)
         moved[cf.P] = moved[cf.PS] = _step(air.pressure_above, flat[cf.PS], warmth, rise)
     if cf.R in flat:
         moved[cf.R] = flat[cf.R]
     return closure(moved).get(quantity)
 
 
-def _air_at_ground(planner: Planner, flat: dict[str, Plan]) -> Plan:
+def air_at_ground(planner: Planner, flat: dict[str, Plan]) -> Plan:
     """Its virtual temperature, or the nearest to that which the model has."""
     if plan := flat.get(cf.TV) or flat.get(cf.T):
         return plan
-    if (column := _column(planner)) and cf.P in column.plans:
+    if (column := column_of(planner)) and cf.P in column.plans:
         profiles = column.warmth, VerticalProfile(column.plans[cf.P].source(), column.on)
         return _step(air.temperature_at_ground, *(Plan(0, p) for p in profiles), flat[cf.PS])
     return _step(standard_atmosphere.temperature, flat[cf.GROUND])
@@ -87,7 +87,7 @@ def _step(function: Callable[..., np.ndarray], *inputs: Plan) -> Plan:
     return Plan(0, rules.Rule("", function, ()), inputs)
 
 
-class _Column(NamedTuple):
+class AirColumn(NamedTuple):
     """The quantities that lie on the levels of the model's temperature."""
 
     on: str
@@ -95,7 +95,7 @@ class _Column(NamedTuple):
     warmth: VerticalProfile
 
 
-def _column(planner: Planner) -> _Column | None:
+def column_of(planner: Planner) -> AirColumn | None:
     if not (plan := planner.plans(layered=True).get(cf.T)):
         return None
     on = plan.held[0].fields[0]
@@ -103,7 +103,7 @@ def _column(planner: Planner) -> _Column | None:
     alike = planner.only(q for q, f in fields if _alike(f, planner.layout.fields.get(on)))
     plans = alike.plans(layered=True)
     warmth = plans.get(cf.TV) or plans.get(cf.T)
-    return _Column(on, plans, VerticalProfile(warmth.source(), on)) if warmth else None
+    return AirColumn(on, plans, VerticalProfile(warmth.source(), on)) if warmth else None
 
 
 def _alike(one: Field | None, other: Field | None) -> bool:
@@ -138,7 +138,7 @@ def crossing(planner: Planner, pressures: bool) -> LevelRelation | None:
         on = anchor(plan.held[0].fields[0], planner.layout)
         given = VerticalProfile(plan.source(), on)
     else:
-        flat, column = planner.plans(layered=False), _column(planner)
+        flat, column = planner.plans(layered=False), column_of(planner)
         if not (column and cf.PS in flat and cf.GROUND in flat):
             return None
         on, surface = column.on, (flat[cf.PS].source(), flat[cf.GROUND].source())

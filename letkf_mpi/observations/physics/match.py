@@ -19,6 +19,7 @@ from letkf_mpi.observations.operator_spec import (
     fields_of,
 )
 from letkf_mpi.observations.physics import rules
+from letkf_mpi.observations.physics.column import over_column
 from letkf_mpi.observations.physics.derive import anchor, at_station, in_medium
 from letkf_mpi.observations.physics.model_quantities import is_plain
 from letkf_mpi.observations.physics.planner import Plan, Planner
@@ -167,7 +168,10 @@ def _derived(kind: ObservedKind, planner: Planner) -> OperatorMatch | None:
         plan = planner.plans(layered=True).get(quantity)
     elif kind.elevation_limit is not None and quantity in rules.AT_STATIONS:
         return _at_station(kind, plan, planner)
-    return _meaning(quantity, plan, planner) if plan and plan.held else None
+    if plan and plan.held:
+        return _meaning(quantity, plan, planner)
+    integral = over_column(quantity, planner, kind.elevation_limit)
+    return OperatorMatch(quantity, integral, cf.UNITS[quantity], quantity) if integral else None
 
 
 def _topography(name: str, planner: Planner) -> Read:

@@ -131,6 +131,8 @@ class RawColumns:
     """The CF standard names of the format's own variable names; "" for rows with none."""
     good_flags: tuple[int | str, ...] | None = None
     """The flags that the format gives to good data."""
+    flags_binding: bool = False
+    """Whether other rows are rejected even if the settings give no `good_flags`."""
     written_back: bool = False
     """Whether the format has a place for the results."""
     first: int = 0

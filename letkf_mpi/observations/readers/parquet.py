@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from letkf_mpi.errors import InputError
+from letkf_mpi.errors import InputError, require_extra
 from letkf_mpi.observations.readers import frame
 from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, check_count
 from letkf_mpi.text import read_bytes
@@ -15,13 +15,10 @@ def recognises(path: Path, head: bytes) -> bool:
 
 
 def read(path: Path, request: ReadRequest) -> RawColumns:
-    try:
-        import pyarrow
-        import pyarrow.parquet
-    except ImportError:
-        raise InputError(
-            f'{path}: this is Parquet, which needs `pip install "letkf-mpi[parquet]"`'
-        ) from None
+    require_extra("parquet", "pyarrow", f"{path}: this is Parquet")
+    import pyarrow
+    import pyarrow.parquet
+
     try:
         file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(read_bytes(path)))
         check_count(path, file.metadata.num_rows)

@@ -14,7 +14,7 @@ from letkf_mpi.observations.readers.interface import (
 from letkf_mpi.registry import Registry
 from letkf_mpi.text import is_gzip, read_bytes
 
-# In the order in which they are tried: the last two take what no other does.
+# In the order in which they are tried: netcdf and text take what no other does.
 READERS: Registry[ObservationReader] = Registry(
     "reader",
     {
@@ -24,6 +24,8 @@ READERS: Registry[ObservationReader] = Registry(
         "parquet": "letkf_mpi.observations.readers.parquet",
         "xlsx": "letkf_mpi.observations.readers.workbook",
         "netcdf": "letkf_mpi.observations.readers.netcdf",
+        "bufr": "letkf_mpi.observations.readers.bufr.reader",
+        "vobs": "letkf_mpi.observations.readers.vobs",
         "text": "letkf_mpi.observations.readers.delimited",
     },
 )
@@ -34,10 +36,6 @@ _FOREIGN = {
     rb"\x0e\x03\x13\x01": "HDF4; convert it to NetCDF, as with h4tonccf",
     rb"netcdf \S+ \{": "CDL, the text form of NetCDF; convert it with ncgen",
     # A bulletin's heading, or the length of a Fortran record, may come first.
-    rb"BUFR|.*?BUFR...[\x02-\x04]": (
-        "BUFR; convert it to IODA with JEDI's bufr2ioda, to obs_seq with DART's prep_bufr, "
-        "or to a table with pdbufr"
-    ),
     rb"GRIB|.*?GRIB...[\x01\x02]": "GRIB; convert it to NetCDF",
 }
 

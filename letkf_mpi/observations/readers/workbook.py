@@ -9,7 +9,7 @@ from datetime import datetime, time, timedelta
 from pathlib import Path
 
 from letkf_mpi import notices
-from letkf_mpi.errors import InputError
+from letkf_mpi.errors import InputError, require_extra
 from letkf_mpi.observations.readers import delimited
 from letkf_mpi.observations.readers.interface import (
     RawColumns,
@@ -64,12 +64,9 @@ def _worksheets(path: Path) -> dict[str, str]:
         )
     if sum(member.file_size for member in members) > LARGEST_UNPACKED:
         raise InputError(f"{path}: unpacks to over {LARGEST_UNPACKED / 1e9:g} GB; save it as CSV")
-    try:
-        import openpyxl
-    except ImportError:
-        raise InputError(
-            f'{path}: this is a spreadsheet, which needs `pip install "letkf-mpi[xlsx]"`'
-        ) from None
+    require_extra("xlsx", "openpyxl", f"{path}: this is a spreadsheet")
+    import openpyxl
+
     texts = {}
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and the like

@@ -54,6 +54,12 @@ class LevelColumns:
         """Likewise, from wherever they are counted."""
         return self._in(self._height_role, "m")
 
+    @property
+    def depths(self) -> np.ndarray:
+        """In m, from a depth or a level that is a length; or from a sea pressure, at 1 m a dbar."""
+        role = next(filter(self._is_numeric, ("depth", "level", "pressure")), "depth")
+        return np.abs(self._in(role, "dbar" if standard(self._units_of(role)) == "dbar" else "m"))
+
     @cached_property
     def on_masts(self) -> np.ndarray:
         """The rows whose height is that of an instrument over its station, as 2 m is."""

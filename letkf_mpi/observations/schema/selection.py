@@ -100,7 +100,7 @@ def flagged(table: ObservationTable, raw: RawColumns, settings: ObservationSet) 
         & ~blank
         & ~_holds(raw, raw.roles["flag"], _coded(raw, raw.roles["flag"], good))
     )
-    if settings.good_flags is not None:
+    if settings.good_flags is not None or raw.flags_binding:
         return table.reject(bad, Status.INPUT_FLAG)
     if bad.any():
         notices.warn(
@@ -223,8 +223,13 @@ def effects_of(
             effects.add(("units", ""))
         for key in "variables", "error", "units":
             entries = setting if isinstance(setting := getattr(settings, key), Mapping) else ()
-            effects |= {(key, e) for e in entries for n in names if n == e or fnmatchcase(n, e)}
+            effects |= {(key, e) for e in entries for n in names if _names(e, n)}
     return effects
+
+
+def _names(entry: str, variable: str) -> bool:
+    """Whether a key of a setting by variable, which may be "type:variable", names this one."""
+    return any(e == variable or fnmatchcase(variable, e) for e in (entry, entry.rpartition(":")[2]))
 
 
 def check_effects(sets: Sequence[ObservationSet], effects: Mapping[int, set[Effect]]) -> None:
