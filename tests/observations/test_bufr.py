@@ -50,7 +50,7 @@ def wmo(beginning, tmp_path_factory):
         "amsa_55",
         "ship_9",
     ]
-    parts = [beginning(f"{name}.bufr", 1).read_bytes() for name in names]
+    parts = [beginning(f"{name}.bufr", 1).read_bytes() for name in (*names, "ship_9")]
     path = tmp_path_factory.mktemp("wmo") / "bulletins.gz"
     path.write_bytes(gzip.compress(b"".join(b"\x01\r\r\nIUSK01 AMMC\r\r\n" + p for p in parts)))
     return columns_of(path)
@@ -77,7 +77,8 @@ def wmo(beginning, tmp_path_factory):
     ],
 )
 def test_first_reports(wmo, kind, variable, expected):
-    assert first(wmo, variable, *expected, type=kind) == approx(list(expected.values()), rel=1e-5)
+    wanted = [x if isinstance(x, str) else approx(x, rel=1e-5) for x in expected.values()]
+    assert first(wmo, variable, *expected, type=kind) == wanted
 
 
 def test_occultations_after_tables_give_angles_and_not_their_errors(beginning, wmo, notices):
@@ -109,7 +110,8 @@ with open(sys.argv[1], "wb") as file:
         timePeriod=[0, 1200], pressure=[100000.0, 50000.0], airTemperature=[280.0, 250.0],
         latitudeDisplacement=[0.0, 0.1], longitudeDisplacement=[0.0, -0.3],
         nonCoordinateGeopotentialHeight=[55, 5500],
-    ), inputExtendedDelayedDescriptorReplicationFactor=[2], inputDelayedDescriptorReplicationFactor=[0])
+    ), inputExtendedDelayedDescriptorReplicationFactor=[2],
+    inputDelayedDescriptorReplicationFactor=[0])
     write(file, 1, [1005, 301011, 301012, 301021, 12101, 4024, 13011, 4025, 13011],
         {key: [value] * 2 for key, value in date.items()} | dict(
         buoyOrPlatformIdentifier=[62001, 62002], latitude=[41.0, 42.0], longitude=[1.0, 2.0],

@@ -22,7 +22,7 @@ from letkf_driver.report.verdict.stations import biased_stations
 REJECTED = 0.2
 
 AUDIT = "outside_physical_range", "sign_changed", "outside_background_range", "inflation_edge"
-ON_PURPOSE = ("assimilated", "monitored", "thinned", "superobbed", "duplicate")
+ON_PURPOSE = ("assimilated", "monitored", "thinned", "superobbed", "duplicate", "excluded")
 REMEDIES = {
     "missing_value": "`observations.columns` and `observations.missing`",
     "invalid_error": "`observations.error`",
