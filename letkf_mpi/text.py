@@ -3,8 +3,10 @@
 import codecs
 import csv
 import re
+import tomllib
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from letkf_mpi import notices
 from letkf_mpi.errors import InputError
@@ -19,6 +21,10 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+
+_MOST_KEY_PARTS = 100
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_DEEP_KEY = re.compile(rf"(?<![\w\\.-])(?:{_KEY_PART}[ \t]*+\.[ \t]*+){{{_MOST_KEY_PARTS}}}")
 
 
 def is_gzip(path: Path) -> bool:
@@ -68,6 +74,21 @@ def read_text(path: Path) -> str:
     # Marks also turn up inside files that were joined with cat.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """Raises `tomllib.TOMLDecodeError`, also for what would exhaust memory or the stack."""
+    if deep := _DEEP_KEY.search(text):  # tomllib's memory grows as the square of a key's parts
+        line = text.count("\n", 0, deep.start()) + 1
+        raise _TooDeep(f"a key has over {_MOST_KEY_PARTS} dotted parts (at line {line})")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise _TooDeep("its lists or tables are nested too deeply") from None
+
+
+class _TooDeep(tomllib.TOMLDecodeError):
+    __init__ = ValueError.__init__  # from Python 3.14 on, the parent's wants a position
 
 
 def write_csv(path: Path, rows: Iterable[Iterable[object]]) -> None:

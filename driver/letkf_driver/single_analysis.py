@@ -39,7 +39,7 @@ def analyze_files(
         background, table, window = inputs or read_inputs(comm, config)
     log.info("%s", describe(background, extent(comm, len(table))[1], comm.size))
 
-    with staged(comm, target) as folder:
+    with staged(comm, target, overwrite) as folder:
         members, products = (
             background.writer(folder / "members"),
             results.product_writers(background, folder),

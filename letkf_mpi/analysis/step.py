@@ -74,8 +74,9 @@ def first_guess(task: Task[CoreSettings]) -> FirstGuess:
             table, prior.members, background.layout, settings.variables
         )
         seen = transform(prior)
+        units = {name: one.units for name, one in background.layout.fields.items()}
         table = check_background(
-            table, settings.quality, prior.mean, prior.spread, comm, (seen.mean, seen.spread)
+            table, settings.quality, prior.mean, prior.spread, comm, (seen.mean, seen.spread), units
         )
         sites.settle(located, table, observer.z, observer.half_depth, background, settings)
     return FirstGuess(state, observer, table, located, prior, transform)

@@ -17,6 +17,7 @@ from letkf_mpi.parsing import Key, Parser
 from letkf_mpi.profiles.schema import UNKNOWN, ModelProfile
 from letkf_mpi.registry import Registry
 from letkf_mpi.settings import Files
+from letkf_mpi.text import parse_toml
 
 INSTALLED = Registry[str | Path]("profile", {})
 
@@ -80,7 +81,7 @@ def _read(path: Path) -> ModelProfile:
 
 @cache
 def _parsed(text: str, path: Path) -> ModelProfile:
-    profile = _ProfileParser(tomllib.loads(text), path).parse(ModelProfile)
+    profile = _ProfileParser(parse_toml(text), path).parse(ModelProfile)
     return msgspec.structs.replace(profile, model=profile.model or path.stem)
 
 

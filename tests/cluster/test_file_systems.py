@@ -78,6 +78,17 @@ def test_a_run_that_was_taken_for_dead_publishes_nothing(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_of_two_runs_into_one_folder_the_later_replaces_nothing(tmp_path, monkeypatch):
+    refusal = pytest.raises(LetkfError, match="another run has written it meanwhile")
+    with refusal as said, staged(Communicator(), tmp_path / "out", overwrite=False) as folder:
+        (folder / "slower").touch()
+        monkeypatch.setattr("socket.gethostname", lambda: "elsewhere")
+        publish(tmp_path / "out")
+    assert [path.name for path in (tmp_path / "out").iterdir()] == ["result"]
+    (kept,) = tmp_path.glob("out.*/slower")
+    assert str(kept.parent) in str(said.value)
+
+
 KERNEL = """\
 from letkf_mpi.kernels.compiler import kernel
 

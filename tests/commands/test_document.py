@@ -75,3 +75,11 @@ def test_overrides(parse, tmp_path):
 def test_bad_overrides(parse, override, message):
     with pytest.raises(InputError, match=message):
         parse("", "", override)
+
+
+@pytest.mark.parametrize("part", ["a.", '"a" . ', "'a'."])
+@pytest.mark.parametrize("line", ["%sb = 1", "[%sb]", "c = { %sb = 1 }"])
+def test_a_key_of_very_many_parts_is_refused_before_it_is_parsed(tmp_path, line, part):
+    (tmp_path / "letkf.toml").write_text("# a.b.c\n" + line % (part * 20_000))
+    with pytest.raises(InputError, match=r"over 100 dotted parts \(at line 2\)"):
+        Document(tmp_path / "letkf.toml")

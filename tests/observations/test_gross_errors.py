@@ -73,3 +73,11 @@ def test_nothing_is_said_of_what_a_check_has_dealt_with(warning, check):
 
 def test_nothing_is_said_of_heavy_tails(warning):
     assert not warning(np.random.default_rng(0).standard_t(8, 100_000), 0)
+
+
+@pytest.mark.parametrize(("units", "blamed"), [("m s-1", False), ("", False), ("Celsius", True)])
+def test_a_temperature_scale_is_blamed_only_for_a_temperature(notices, units, blamed):
+    table = ObservationTable.of("v", x=np.arange(3), value=[8, 9, 46], error=1.0)
+    check_background(table, Quality(), np.full(3, 8.0), np.ones(3), units={"v": units})
+    (warning,) = notices("gross_errors")
+    assert ("Fahrenheit" in warning.text) == blamed

@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter
 
 from letkf_driver.cli import run
 from letkf_driver.report.outcome import Outcome
+from letkf_driver.report.products import Products
 from letkf_driver.report.verdict.findings import findings
 from letkf_driver.report.writing import write_report
 from program import CONFIG
@@ -18,6 +19,7 @@ from report.pages import Page, twin
 
 CLEAR = "all_clear"
 AXES = {"lat": np.arange(20, 61, 2.0), "lon": np.arange(-130, -59, 2.0)}
+M = {"units": "m"}
 
 
 def case(folder, seed=0, stations=422, reports=1):
@@ -217,3 +219,23 @@ def test_a_radius_under_the_step_for_stations_on_grid_points(tmp_path, notices, 
     assert found[0].code == "radius_too_short"
     (warning,) = notices("radius_below_grid_spacing")
     assert warning.values == {"key": f"localization.{key}", "radius": 50, "spacing": 222}
+
+
+def test_a_truth_whose_positions_only_the_config_names(tmp_path):
+    values = np.random.default_rng(0).normal(size=(6, 8, 10))
+    axes = {"eastings": ("na", np.arange(10.0), M), "northings": ("nb", np.arange(8.0), M)}
+    for name, one in zip(["truth", *(f"mem{n}" for n in range(5))], values):
+        xr.Dataset({"t": (("nb", "na"), one), **axes}).to_netcdf(tmp_path / f"{name}.nc")
+    (tmp_path / "letkf.toml").write_text(CONFIG.replace("horizontal_km = 3000", "horizontal = 4"))
+    table = pd.DataFrame({"variable": ["t"], "x": 4, "y": 5, "value": 1, "error": 1})
+    analysed(tmp_path, table, 'ensemble.positions=["eastings", "northings"]')
+    products = Products(tmp_path / "analysis", tmp_path / "truth.nc")
+    mean = xr.load_dataset(tmp_path / "analysis/mean.nc").t.values
+    np.testing.assert_allclose(products.error(products.fields["t"])[0], (mean - values[0]).ravel())
+
+
+def test_a_forecast_s_folder_is_not_called_damaged(ring, capsys):
+    ring.cycle().letkf("forecast", flags=["--length", "6h"])
+    assert run(["report", str(ring.run / "forecasts/000003")]) == 2
+    said = capsys.readouterr().err
+    assert "damaged" not in said and said.endswith(f"letkf report {ring.run}\n")

@@ -161,3 +161,12 @@ def test_the_advice_names_real_settings():
 def test_a_run_with_one_folder_does_not_vouch_for_its_stations():
     assert "Too few cycles were written" in verdict.findings(cycled())[0].values["evidence"]
     assert "Too few cycles" not in verdict.findings(analysis())[0].values["evidence"]
+
+
+def test_the_verdict_never_asks_for_both_more_and_less_inflation():
+    wide, narrow = HEALTHY | {"background_rms": 8}, HEALTHY | {"background_rms": 3.2, "type": "b"}
+    found = verdict.findings(analysis(more={"departures": [wide, narrow]}))
+    assert [finding.code for finding in found] == ["spread_too_small", "spread_too_large"]
+    found += verdict.findings(cycled(ratio=lambda n: 1 + 9 * (n > 90), background_rms=3.2))
+    assert [finding.code for finding in found[2:]] == ["filter_diverging", "spread_too_large"]
+    assert not any(re.search("(?i)raise|lower", finding.text) for finding in found)

@@ -33,7 +33,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     comm.on_root(lambda: check_target(target, args.overwrite, MARK, inputs))
     ensemble = open_ensemble(config.ensemble)
     update = read_weights(comm, args.weights, ensemble, config, args.like)
-    with staged(comm, target) as folder:
+    with staged(comm, target, args.overwrite) as folder:
         products = results.product_writers(ensemble, folder)
         update.apply(ensemble, ensemble.writer(folder / "members"), products)
         for product in products.values():

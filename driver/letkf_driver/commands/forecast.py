@@ -51,7 +51,10 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     experiment = Experiment(comm, config, directory)
     stage, leads = stored_stage(experiment, cycle), []
     start = experiment.schedule.time(cycle)
-    with staged(comm, target) as folder, console.progress(comm, "Forecasting") as progress:
+    with (
+        staged(comm, target, args.overwrite) as folder,
+        console.progress(comm, "Forecasting") as progress,
+    ):
         for runner in experiment.runners.values():
             if isinstance(runner, InFiles):  # apart from a run that may still be going
                 runner.directory = folder

@@ -61,7 +61,10 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     norm, target = Norm.parse(args.norm, args.region, layout), config.output.directory / "impact"
     comm.on_root(lambda: check_target(target, args.overwrite, "summary.json"))
 
-    with staged(comm, target) as folder, console.progress(comm, "Impact") as progress:
+    with (
+        staged(comm, target, args.overwrite) as folder,
+        console.progress(comm, "Impact") as progress,
+    ):
         cases: Iterable[ImpactCase] = (
             from_run(experiment, cycles, ahead, args.truth, folder / "scratch") if lead else [only]
         )

@@ -66,7 +66,7 @@ def _reproduce(comm: Communicator, studies: list[Study], args: argparse.Namespac
 
     comm.on_root(check)
     for study in studies:
-        with staged(comm, args.directory / study.name) as folder:
+        with staged(comm, args.directory / study.name, args.overwrite) as folder:
             findings = study.run(comm)
             if comm.rank == 0:
                 from letkf_driver.reproduce import plot

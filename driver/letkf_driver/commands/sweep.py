@@ -67,7 +67,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     wanted = args.score or ("analysis_rmse" if first.twin else "background_departure")
     comm.on_root(lambda: check_target(args.directory, args.overwrite, MARK, [args.config]))
     log.info("%d settings x %d seeds, of %d cycles", len(variants), args.seeds, first.cycle.count)
-    with staged(comm, args.directory) as folder:
+    with staged(comm, args.directory, args.overwrite) as folder:
         measure = partial(_means, wanted, args.spin_up)
         results = runs.run_all(comm, variants, args.seeds, "Sweeping", measure)
         if comm.rank == 0:

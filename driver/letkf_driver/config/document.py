@@ -13,7 +13,7 @@ from letkf_mpi.cf.time import Date, Duration
 from letkf_mpi.errors import InputError
 from letkf_mpi.parsing import Key, Parser
 from letkf_mpi.settings import Files, Settings
-from letkf_mpi.text import read_text
+from letkf_mpi.text import parse_toml, read_text
 
 
 class Document(Parser):
@@ -21,8 +21,8 @@ class Document(Parser):
         self.path, self.text = path, read_text(path)
         self._overridden: list[str] = []
         try:
-            super().__init__(tomllib.loads(self.text), path.parent)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
+            super().__init__(parse_toml(self.text), path.parent)
+        except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: not valid TOML: {error}{self._syntax_hint(error)}") from None
         for override in overrides:
             self._override(override)
@@ -38,7 +38,7 @@ class Document(Parser):
         if not (equals and ("." in name or text.startswith(("{", "[")))):
             raise InputError(f"--set {override}: write it as section.key=value")
         try:
-            value = tomllib.loads(f"value = {text}")["value"]
+            value = parse_toml(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             value = text  # the shell has taken the quotes off a string
         *sections, last = name.split(".")

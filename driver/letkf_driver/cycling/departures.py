@@ -12,6 +12,10 @@ from letkf_mpi.parallel.sums import total
 
 RECENT, TOO_LARGE = 10, 4.0
 """A filter has diverged if, over this many cycles, its median departure ratio is beyond this."""
+RUNAWAY = 1000
+"""An adaptive inflation beyond this, which widens the spread 30 times a cycle, has run away."""
+LARGE = 2
+"""One that has grown to beyond this is named as a likely cause when a cycle fails."""
 
 _NAMES = {
     "count": "observation_count",
@@ -47,3 +51,9 @@ def divergence(history: History) -> float | None:
     ratios = history.series("departure_ratio", last=RECENT)
     diverged = np.count_nonzero(ratios > TOO_LARGE) > RECENT / 2
     return float(np.nanmedian(ratios) ** 0.5) if diverged else None
+
+
+def runaway(history: History) -> bool:
+    """Whether the inflation is beyond all reason, and still rising, in the last few cycles."""
+    rho = history.series("inflation", last=3)
+    return len(rho) == 3 and rho.min() > RUNAWAY and bool((np.diff(rho) > 0).all())

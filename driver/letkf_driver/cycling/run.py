@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from letkf_driver import console
-from letkf_driver.cycling.departures import divergence
+from letkf_driver.cycling.departures import LARGE, divergence, runaway
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.forecasts.external import InFiles
 from letkf_driver.cycling.loop import one_cycle
@@ -28,6 +28,16 @@ from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
+
+_WHY_INFLATION_GROWS = (
+    "It grows when no spread explains the departures: look for errors that are stated too small, "
+    "wrong units or a bias, with `letkf report`; or bound it with adaptive.inflation_limits, or "
+    "use inflation.rtps instead"
+)
+
+
+class RunawayInflation(LetkfError):
+    """The run stops, because its adaptive inflation grows without bound."""
 
 
 def run_cycles(
@@ -75,7 +85,9 @@ class CyclingRun:
                     progress(
                         self.stage.cycle / self.config.cycle.count, progress_text(self.history)
                     )
-        except Exception:
+        except Exception as failure:
+            if not isinstance(failure, Stopped | RunawayInflation):
+                self._warn_of_inflation()
             try:
                 with self.comm.guard():
                     self._save()
@@ -112,10 +124,32 @@ class CyclingRun:
                 cycle=len(self.history),
                 ratio=ratio,
             )
+        if self._adapts_freely and comm.broadcast(runaway(self.history)):
+            raise RunawayInflation(
+                f"the adaptive inflation has run away, to {record['inflation']:.3g} by cycle "
+                f"{stage.cycle}. {_WHY_INFLATION_GROWS}"
+            )
         if any(signals) and stage.cycle < self.config.cycle.count:
             raise Stopped(f"{max(signals)} after cycle {stage.cycle}")
         if dues[0]:
             self._save()
+
+    @property
+    def _adapts_freely(self) -> bool:
+        return bool(self.config.inflation.adaptive and not self.config.adaptive.inflation_limits)
+
+    def _warn_of_inflation(self) -> None:
+        """A failure of the model or of the solve does not show that inflation led up to it."""
+        first, rho = self.config.inflation.multiplicative, self.history.series("inflation", last=1)
+        if self.comm.rank == 0 and len(rho) and rho[0] > LARGE * first:
+            notices.warn(
+                "inflation_grew",
+                "the adaptive inflation had grown from {first:g} to {inflation:.3g} before this "
+                "failure, and widens unobserved variables without bound. {advice}",
+                first=first,
+                inflation=rho[0],
+                advice=_WHY_INFLATION_GROWS,
+            )
 
     def _save(self) -> None:
         if self.stage.cycle > self._saved:

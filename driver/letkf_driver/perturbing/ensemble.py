@@ -37,7 +37,10 @@ def make_ensemble(
         cause = "its states are all alike" if series else "give a --size in the variables' units"
         raise InputError(f"{options.files}: the members would not differ; {cause}")
 
-    with staged(comm, target) as folder, console.progress(comm, "Perturbing") as progress:
+    with (
+        staged(comm, target, overwrite) as folder,
+        console.progress(comm, "Perturbing") as progress,
+    ):
         write_members(last.alone(folder / "state"), fields, options.members, folder, progress)
         shutil.rmtree(folder / "state", ignore_errors=True)
         note = {

@@ -268,6 +268,14 @@ def _latest_summaries(directory: Path) -> dict[Path, dict[str, Any]]:
 
 def _summary(folder: Path) -> dict[str, Any]:
     needed = "settings", "observations", "departures", "seconds_by_rank"
+    held = read_json(folder / "summary.json", summary.FORMAT_VERSION)
+    if len(held) > 1 and held.keys().isdisjoint(needed):
+        runs = [one for one in folder.resolve().parents if (one / run_directory.MARK).is_file()]
+        raise InputError(
+            f"{folder} holds the results of another command, such as `letkf forecast` or `letkf "
+            "impact`, whose scores are in its summary.json. A report is of an analysis or of a run"
+            + "".join(f": letkf report {shlex.quote(str(run))}" for run in runs[:1])
+        )
     return read_json(folder / "summary.json", summary.FORMAT_VERSION, *needed)
 
 

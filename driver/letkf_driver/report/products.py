@@ -5,6 +5,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from msgspec.structs import replace
 
 from letkf_driver.report.drawing.canvas import Canvas
 from letkf_driver.report.observation_table import check_version
@@ -79,8 +80,7 @@ class Products:
 
     def _less_truth(self, path: Path, field: Field) -> np.ndarray:
         assert self._mean
-        files = EnsembleFiles(Files((path.name,), path.parent), (field.name,))
-        with open_ensemble(files, single=True) as truth:
+        with self._open_truth(path, field) as truth:
             if None not in (truth.time, self._mean.time) and truth.time != self._mean.time:
                 raise InputError(f"{path}: is of another time than the analysis")
             theirs = truth.layout.fields[field.name]
@@ -89,6 +89,17 @@ class Products:
             if truth.size > 1 or not (same and np.allclose(here, there, atol=0.01, equal_nan=True)):
                 raise InputError(f"{path}: {field.name} is not one state on the analysis's grid")
             return self.read("mean", field) - truth.read(0, field.name)
+
+    def _open_truth(self, path: Path, field: Field) -> FileStore:
+        """A file like the members may need their config's grid, which mean.nc then stands for."""
+        assert self._mean and self._folder
+        files = EnsembleFiles(Files((path.name,), path.parent), (field.name,))
+        try:
+            return open_ensemble(files, single=True)
+        except InputError:
+            x, y = self._mean.survey.entries[field.name].storage.placement.coordinates
+            grid = Files(("mean.nc",), self._folder)
+            return open_ensemble(replace(files, grid=grid, positions=(x.name, y.name)), single=True)
 
     def levels(self, field: Field) -> np.ndarray:
         """(level,): the vertical coordinate; its mean over each level, if that varies."""

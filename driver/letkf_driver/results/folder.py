@@ -41,11 +41,14 @@ def refuse_backslash(target: Path, option: str = "output.directory") -> None:
 
 
 @contextlib.contextmanager
-def staged(comm: Communicator, target: Path) -> Iterator[Path]:
-    """Collective. Yields a hidden folder, which replaces `target` if every rank succeeds."""
+def staged(comm: Communicator, target: Path, overwrite: bool = True) -> Iterator[Path]:
+    """Collective. Yields a hidden folder, which becomes `target` if every rank succeeds.
+
+    Without `overwrite`, a result that another run has put there meanwhile is not replaced.
+    """
     target = target.resolve()  # a link to a scratch disk stays a link
     with contextlib.ExitStack() as stack:
         folder = comm.on_root(lambda: stack.enter_context(hidden_beside(target)))
         with comm.guard():
             yield folder
-        comm.on_root(lambda: replace_by(folder, target))
+        comm.on_root(lambda: replace_by(folder, target, overwrite))

@@ -5,6 +5,7 @@ frees however the run dies, so that a run on another host can tell.
 """
 
 import contextlib
+import errno
 import fcntl
 import os
 import re
@@ -42,13 +43,22 @@ def hidden_beside(target: Path) -> Iterator[Path]:
         yield folder
 
 
-def replace_by(folder: Path, target: Path) -> None:
+def replace_by(folder: Path, target: Path, overwrite: bool) -> None:
     if not _lock_of(folder).exists():  # some file systems keep their locks within one node
         raise LetkfError(f"{target}: another run has begun to write it. Give each run its own")
     earlier = _replaced_by(folder)
-    if target.exists():
+    if overwrite and target.exists():
         target.rename(earlier)
-    folder.rename(target)
+    try:
+        folder.rename(target)  # atomic, and refused if another's result is there
+    except OSError as error:
+        if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+            raise
+        aside = folder.rename(target.with_name(folder.name[1:].replace(".partial.", ".")))
+        raise LetkfError(
+            f"{target}: another run has written it meanwhile, so this one's result is in {aside}. "
+            "Give each run its own directory"
+        ) from None
     shutil.rmtree(earlier, ignore_errors=True)
 
 

@@ -45,10 +45,12 @@ def check_background(
     spread: np.ndarray,
     comm: Communicator | None = None,
     transformed: tuple[np.ndarray, np.ndarray] | None = None,
+    units: Mapping[str, str] = {},
 ) -> ObservationTable:
     """The checks against the background's mean and spread at the observations.
 
     `transformed` are the mean and spread as the solve will see them, for the checks to judge by.
+    `units` are the model's, by variable.
     """
     centre, width = transformed or (mean, spread)
     departure, expected = np.abs(table.value - centre), np.hypot(table.error, width)
@@ -65,7 +67,7 @@ def check_background(
     if transformed:
         departure, expected = np.abs(table.value - mean), np.hypot(table.error, spread)
     distance = departure / np.where(table.in_use, expected, np.nan)
-    warn_of_gross_errors(comm or _ALONE, table, checked, mean, distance, spread)
+    warn_of_gross_errors(comm or _ALONE, table, checked, mean, distance, spread, units)
     return checked
 
 

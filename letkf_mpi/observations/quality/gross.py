@@ -1,12 +1,14 @@
 """A warning of observations that lie absurdly far from the background, with the likely cause."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from letkf_mpi import notices
+from letkf_mpi.cf.units import standard
 from letkf_mpi.observations.operators.rows import split
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
@@ -22,18 +24,21 @@ _MOST_WARNINGS = 10
 _FILLS = re.compile(r"-?(9{3,}(\.9*)?|99\.9+|8{4,}|3276[78]|65535|0)")
 
 # What would bring values to the model's units: (scale, offset), and how to say so.
-_MISTAKES = {
+_Mistakes = dict[tuple[float, float], str]
+_TO_KELVIN: _Mistakes = {
     (1, 273.15): "in Celsius where the model has kelvin",
-    (1, -273.15): "in kelvin where the model has Celsius",
     (5 / 9, 255.372): "in Fahrenheit where the model has kelvin",
-    (5 / 9, -17.778): "in Fahrenheit where the model has Celsius",
+}
+_TO_CELSIUS: _Mistakes = {(1, -273.15): "in kelvin where the model has Celsius"}
+_FAHRENHEIT_TO_CELSIUS: _Mistakes = {(5 / 9, -17.778): "in Fahrenheit where the model has Celsius"}
+_FACTORS: _Mistakes = {
     (100, 0): "100 times too small, as hPa are for Pa",
     (0.01, 0): "100 times too large, as Pa are for hPa, cm for m, or percent for a fraction",
     (1000, 0): "1000 times too small, as kg/kg are for g/kg",
     (0.001, 0): "1000 times too large, as g/kg are for kg/kg",
 }
 # One stray value fits these too easily by chance.
-_MISTAKES_OF_MANY = _MISTAKES | {
+_FACTORS_OF_MANY = _FACTORS | {
     (9.80665, 0): "about 10 times too small, as heights are for geopotential",
     (0.1, 0): "about 10 times too large, as tenths are, or geopotential for heights",
 }
@@ -80,11 +85,12 @@ def warn_of_gross_errors(
     mean: np.ndarray,
     distance: np.ndarray,
     spread: np.ndarray,
+    units: Mapping[str, str],
 ) -> None:
     """Collective; the first rank speaks.
 
     `checked` is the table after the background check, and `distance` each departure in standard
-    deviations: NaN for a row that is not in use.
+    deviations: NaN for a row that is not in use. `units` are the model's, by variable.
     """
     far = distance > FAR
     slices = comm.allgather((len(table), bool(far.any())))
@@ -111,7 +117,7 @@ def warn_of_gross_errors(
     if comm.rank == 0:
         with notices.collect() as found:
             for (_, name), tally in sorted(whole.items()):
-                _warn(name, tally, table)
+                _warn(name, units.get(name, ""), tally, table)
         for notice in found[:_MOST_WARNINGS]:
             notices.emit(notice)
 
@@ -124,14 +130,14 @@ def _row(
     return _Row(distance[row], start + int(row), table.value[row], mean[row], place)
 
 
-def _warn(name: str, tally: _Tally, table: ObservationTable) -> None:
+def _warn(name: str, units: str, tally: _Tally, table: ObservationTable) -> None:
     most = tally.far > tally.count / 2
     if not ((worst := tally.worst) and (most or tally.absurd)):
         return
     sample = tally.sample
     if not most and (sample[4] > ABSURD).any():
         sample = sample[:, sample[4] > ABSURD]
-    mistake = mistaken_units(*sample[:4])
+    mistake = mistaken_units(units, *sample[:4])
     remedy = "set `units` for them" if most else "correct them, or give a `units` column"
     values = {
         "variable": name,
@@ -177,9 +183,12 @@ def _file_of(index: int, table: ObservationTable) -> str:
 
 
 def mistaken_units(
-    value: np.ndarray, error: np.ndarray, mean: np.ndarray, spread: np.ndarray
+    units: str, value: np.ndarray, error: np.ndarray, mean: np.ndarray, spread: np.ndarray
 ) -> str | None:
-    """The mistake of units, if there is one, that would explain most of these values."""
+    """The mistake of units, if there is one, that would explain most of these values.
+
+    `units` are the model's, or blank. A temperature scale is blamed only if they allow it.
+    """
     measured = np.array([not _FILLS.fullmatch(f"{v:.6g}") for v in value])
 
     def fit(scale: float, offset: float) -> tuple[int, int]:
@@ -190,6 +199,13 @@ def mistaken_units(
         loose, close = (int(np.sum(measured & (misfit <= n * expected))) for n in (FAR, 3))
         return loose, close
 
-    mistakes = _MISTAKES_OF_MANY if len(value) >= 3 else _MISTAKES
+    many, own = len(value) >= 3, standard(units)
+    mistakes = dict(_FACTORS_OF_MANY if many else _FACTORS)
+    if own in ("K", ""):
+        mistakes |= _TO_KELVIN
+    if own in ("degC", ""):
+        mistakes |= _TO_CELSIUS
+    if own == "degC" or (many and not own):  # one stray wind would fit it
+        mistakes |= _FAHRENHEIT_TO_CELSIUS
     best = max(mistakes, key=lambda factors: fit(*factors))
     return mistakes[best] if fit(*best)[0] > measured.sum() / 2 else None

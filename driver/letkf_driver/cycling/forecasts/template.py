@@ -1,8 +1,11 @@
 """`model.template`: the user's run folder, laid out afresh for each call of the model."""
 
 import contextlib
+import math
 import re
 import shutil
+import signal
+import threading
 from collections.abc import Iterable, Iterator
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePath
@@ -14,6 +17,8 @@ from letkf_mpi.errors import InputError
 
 LARGE = 2**20
 """Bytes, from which a file is linked rather than copied."""
+LONGEST_RENDERING = 5
+"""Seconds of CPU time for one *.j2 file, unless `model.timeout` is shorter."""
 
 FileStamps = dict[Path, tuple[int, int] | None]
 """When each file last changed, and its size; None if there is none."""
@@ -38,19 +43,42 @@ class JinjaFile:
             undefined=jinja2.DebugUndefined,
         )
         try:
-            self.names = jinja2.meta.find_undeclared_variables(jinja.parse(self.text))
-            self._compiled = jinja.from_string(self.text)
+            with _cpu_limit(LONGEST_RENDERING):  # constants are worked out here
+                self.names = jinja2.meta.find_undeclared_variables(jinja.parse(self.text))
+                self._compiled = jinja.from_string(self.text)
+        except TimeoutError as error:
+            raise InputError(f"{path}: cannot be compiled: {error}") from None
         except jinja2.TemplateSyntaxError as error:
             raise InputError(f"{path}, line {error.lineno}: {error.message}") from None
 
-    def render(self, values: Values, target: Path) -> None:
+    def render(self, values: Values, target: Path, seconds: float) -> None:
         try:
-            text = self._compiled.render(values)
+            with _cpu_limit(seconds):
+                text = self._compiled.render(values)
         except Exception as error:  # a template holds expressions, which may raise anything
             raise InputError(f"{self.path}: cannot be rendered: {error}") from None
         if lacking := re.search(r"\{\{ no such element: .*?\[(.*?)\] \}\}", text):
             raise InputError(f"{self.path}: no placeholder has the attribute {lacking[1]}")
         target.write_bytes(text.encode(errors="surrogateescape"))
+
+
+@contextlib.contextmanager
+def _cpu_limit(seconds: float) -> Iterator[None]:
+    """Raise `TimeoutError` inside after so much CPU time. Only the main thread gets signals."""
+
+    def expire(*_: object) -> None:
+        raise TimeoutError(f"it was stopped after {seconds:g} s. Look at the ranges of its loops")
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    handler = signal.signal(signal.SIGVTALRM, expire)
+    signal.setitimer(signal.ITIMER_VIRTUAL, seconds, 0.1)  # again, for Jinja catches some
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, handler)
 
 
 class RunTemplate:
@@ -127,6 +155,7 @@ class RunTemplate:
 
     def lay_out(self, folder: Path, values: Values, without: list[str]) -> None:
         """In an empty folder, leaving out the files that match `without`."""
+        seconds = self._settings.timeout.seconds if self._settings.timeout else math.inf
         for name in self.folders:
             (folder / name).mkdir(exist_ok=True)
         for name in self.copied:
@@ -137,7 +166,7 @@ class RunTemplate:
             if not _matches(name, without):
                 (folder / name).symlink_to((self.root / name).resolve())
         for name, form in self.forms.items():
-            form.render(values, folder / name)
+            form.render(values, folder / name, min(seconds, LONGEST_RENDERING))
             self._permit(form.path, folder / name)
 
     @staticmethod

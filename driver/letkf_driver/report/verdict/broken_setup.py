@@ -39,7 +39,9 @@ def far_off(outcome: Outcome) -> Iterator[Finding]:
             continue
         sample = rows[far].iloc[:: far.sum() // 200 + 1]
         columns = "value", "error", "background_mean", "background_spread"
-        mistake = mistaken_units(*(sample[column].to_numpy() for column in columns))
+        mistake = mistaken_units(
+            outcome.units[str(name)], *(sample[column].to_numpy() for column in columns)
+        )
         if not mistake:  # where the filter is lost, all departures are large
             far &= rows.departure.abs() > FAR * robust_scatter(rows.departure)
         if far.any():

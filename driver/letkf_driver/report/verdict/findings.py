@@ -15,6 +15,7 @@ from letkf_driver.report.verdict.fit import (
     biased,
     departures_increased,
     diverging,
+    large_inflation,
     wrong_spread,
 )
 from letkf_driver.report.verdict.stations import biased_stations
@@ -23,6 +24,8 @@ REJECTED = 0.2
 
 AUDIT = "outside_physical_range", "sign_changed", "outside_background_range", "inflation_edge"
 ON_PURPOSE = ("assimilated", "monitored", "thinned", "superobbed", "duplicate", "excluded")
+WANT_MORE_INFLATION = "spread_too_small", "filter_diverging", "error_growing"
+WANT_LESS_INFLATION = "spread_too_large", "inflation_large"
 REMEDIES = {
     "missing_value": "`observations.columns` and `observations.missing`",
     "invalid_error": "`observations.error`",
@@ -50,15 +53,36 @@ def findings(outcome: Outcome) -> list[Finding]:
     if not broken:
         distorted = frozenset(name for finding in found for name in finding.values["distorted"])
         found += _misfits(replace(outcome, ignored=distorted) if distorted else outcome)
-    for check in _implausible_members, _unfinished, _notices, _imbalance:
+        found += _implausible_members(outcome)
+    found = _reconciled(found)
+    for check in _unfinished, _notices, _imbalance:
         found += check(outcome)
     if all(finding.severity == "info" for finding in found):
         return [all_clear(outcome), *found]
     return sorted(found, key=lambda finding: ("fault", "warning", "info").index(finding.severity))
 
 
+def _reconciled(found: list[Finding]) -> list[Finding]:
+    """If some findings ask for more inflation and others for less, none may ask for either."""
+    codes = {finding.code for finding in found}
+    if codes.isdisjoint(WANT_MORE_INFLATION) or codes.isdisjoint(WANT_LESS_INFLATION):
+        return found
+    advice = (
+        "No one factor of inflation can mend this. Check `observations.error` and "
+        "`observations.units` of each type, and look for a bias. `inflation.rtps` keeps up the "
+        "spread only where observations have reduced it."
+    )
+    return [
+        Finding(one.code, one.severity, **{**one.values, "advice": advice})
+        if one.code in (*WANT_MORE_INFLATION, *WANT_LESS_INFLATION)
+        else one
+        for one in found
+    ]
+
+
 def _misfits(outcome: Outcome) -> Iterator[Finding]:
     yield from list(diverging(outcome)) or growing(outcome)
+    yield from large_inflation(outcome)
     yield from biased(outcome)
     yield from (stations := list(biased_stations(outcome)))
     if not any(finding.values["distorted"] for finding in stations):

@@ -20,6 +20,7 @@ MISFIT = 1.3
 """Departures may be this many times larger or smaller than expected."""
 TRUE_MISFIT, LOST = 1.5, 3.0
 """Likewise for the error against the truth and the spread; and when the truth is lost."""
+LARGE_INFLATION = 10
 BIAS = 1 / 3
 """Of the expected departure."""
 
@@ -66,6 +67,20 @@ def diverging(outcome: Outcome) -> Iterator[Finding]:
         return
     advice = f"Raise {_MORE_SPREAD}, shorten the radius in `[localization]`, or add members."
     yield Finding("filter_diverging", "fault", "The filter is diverging", evidence, advice)
+
+
+def large_inflation(outcome: Outcome) -> Iterator[Finding]:
+    """An adaptive inflation makes the departures fit by construction, whatever is wrong."""
+    adapts = outcome.history and outcome.setting("inflation", "adaptive")
+    if adapts and outcome.inflation > LARGE_INFLATION:
+        yield Finding(
+            "inflation_large",
+            "warning",
+            "The adaptive inflation is very large",
+            f"It averages {number(outcome.inflation)} over the second half of the run.",
+            "It also takes up a bias, and errors that are stated too small. Check "
+            "`observations.error`, or set `adaptive.errors` or `adaptive.inflation_limits`.",
+        )
 
 
 def biased(outcome: Outcome) -> Iterator[Finding]:
