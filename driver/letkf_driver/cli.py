@@ -21,7 +21,7 @@ COMMANDS = {
     "single": Command("the increment from one made-up observation"),
     "analyze": Command("one analysis: member files and observations in, members out"),
     "tune": Command("find the radii and the inflation, by cross-validation"),
-    "perturb": Command("a first ensemble, from one state or a series", parallel=False),
+    "perturb": Command("a first ensemble, from one state or a series"),
     "cycle": Command("forecast, analyse, repeat; the same command resumes"),
     "forecast": Command("an ensemble forecast from a cycle's analysis"),
     "demo": Command("a complete experiment with a built-in model; needs no input"),

@@ -216,6 +216,11 @@ def check_increments(
     summaries: Mapping[str, FieldSummary], layout: Layout, settings: CoreSettings
 ) -> None:
     """Warn of fields that assimilated observations did not change, or that look unmasked."""
+    rules = {
+        name: settings.variables.get(name, Rules()).within(layout.fields[name].limits)
+        for name in summaries
+    }
+    summaries = {name: one for name, one in summaries.items() if not rules[name].follows}
     alike = [name for name, one in summaries.items() if 0 < one.points == one.alike]
     if alike:
         notices.warn(
@@ -234,10 +239,10 @@ def check_increments(
             "members may be alike in what is observed",
             variables=", ".join(still),
         )
-    for name, one in summaries.items():
+    for name, one in summaries.items() if layout.land else ():
         # Rain and ice lie at their bound in all members over much of any domain.
-        rules = settings.variables.get(name, Rules()).within(layout.fields[name].limits)
-        if MANY_ALIKE * one.points <= one.alike < one.points and rules.min is None:
+        bounded = rules[name].min is not None or not rules[name].plain
+        if MANY_ALIKE * one.points <= one.alike < one.points and not bounded:
             notices.warn(
                 "land_unmasked",
                 "many values of {variable} (about {percent}%) are alike in every member, as "

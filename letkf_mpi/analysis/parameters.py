@@ -14,6 +14,7 @@ from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.memory import run_length
 from letkf_mpi.analysis.update import Update
+from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.ensemble.store import EnsembleStore
@@ -63,7 +64,7 @@ def estimate(update: Update, state: DistributedEnsemble) -> dict[str, Parameter]
             arrays.mix(run.flat, update.rotation)
     for _, span, rules in run.ruled:
         _shift_within(run.values[:, 0, span], *rules.bounds)
-    clipped = run.bound()
+    clipped = Constraints.of(state.layout, update.settings.variables).apply(stack.split(run.values))
     run.check_increment(run.moments()[0] - before.mean(axis=0))
     if update.comm.rank == 0:
         update.clipped.update(clipped)

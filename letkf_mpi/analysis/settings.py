@@ -159,6 +159,7 @@ class Rules(Limits, frozen=True):
     localization. Omitted: it has no vertical localization."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.min is not None and self.max is not None and not self.min < self.max:
             raise ValueError("`min` must be below `max`")
         if self.log and self.transform not in (None, "log"):

@@ -22,6 +22,7 @@ from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.memory import run_length
 from letkf_mpi.analysis.state.solves import Level, Solves
 from letkf_mpi.analysis.state.workload import Solve, distribute, lending
+from letkf_mpi.ensemble.constraints import ColumnConstraints, Constraints
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.stack import Stack
@@ -130,8 +131,9 @@ class Update:
             plans = [self.plan(state, stack) for stack in state.analysed]
             hooks, statistics = [one.of_state(state) for one in self.solve_hooks], {}
             audits = []
+            constraints = Constraints.of(state.layout, self.settings.variables).on(state)
             for done, solves in enumerate(plans):
-                stack_update = _StackUpdate(self, state, solves, hooks, [*products])
+                stack_update = _StackUpdate(self, state, solves, hooks, constraints, [*products])
                 shown = partial(_part_of, progress, done, len(plans))
                 statistics[solves.stack] = stack_update.run(shown)
                 audits.append(stack_update.audit)
@@ -207,12 +209,14 @@ class _StackUpdate:
         state: DistributedEnsemble,
         solves: Solves,
         hooks: Sequence[BlockHook],
+        constraints: ColumnConstraints,
         kinds: Sequence[str],
     ) -> None:
         self.update, self.state, self.solves, self.hooks = update, state, solves, hooks
         self.stack, self.kinds = solves.stack, kinds
         self.values = state.values[self.stack]
         self.rules = rules_of(self.stack, update.settings.variables)
+        self.constraints = constraints
         self.statistics = state.workspace.empty(
             (len(kinds), *self.values.shape[1:]), self.stack.dtype
         )
@@ -245,10 +249,13 @@ class _StackUpdate:
         hooks = (partial(hook, self.stack, columns) for hook in self.hooks)
         before = block.moments()
         self.audit.add_members(block.values, analysed=False)
-        with block.masked(before[0], update.settings.analysis.partly_missing == "skip"):
-            with block.transformed(), nested([update.rotating, *hooks], block.values) as members:
-                yield members
-            update.clipped.update(block.bound())
+        with (
+            block.masked(before[0], update.settings.analysis.partly_missing == "skip"),
+            self.constraints.kept(self.stack.split(block.values), columns, update.clipped),
+            block.transformed(),
+            nested([update.rotating, *hooks], block.values) as members,
+        ):
+            yield members
         after = block.moments()
         block.check_increment(increment := after[0] - before[0])
         self.values[:, columns] = block.values

@@ -52,7 +52,9 @@ class Field:
     """The copy that is observed, such as the newest time level; None for their sum, as of ice
     categories. In a field with copies and no `vertical`, a row's level picks one, from 1."""
     limits: Limits = UNLIMITED
-    """What its model cannot start without, whatever the config says."""
+    """What its model cannot start without, unless the config says otherwise."""
+    interfaces: Vertical | None = None
+    """Those between its layers, with the top and the bottom, if the files give them."""
 
     def from_model(self, values: np.ndarray) -> np.ndarray:
         return values.transpose(self.axes or range(values.ndim)).reshape(self.levels, -1)
@@ -77,6 +79,8 @@ class Layout:
 
     parameters: dict[str, Field] = dataclasses.field(default_factory=dict)
     """Values with no position that are estimated. Each is read and written as (value, 1)."""
+    land: bool = True
+    """False if the model is known to have no land, as an atmosphere has none."""
 
     def field(self, name: str) -> Field:
         """A field's, or a parameter's."""

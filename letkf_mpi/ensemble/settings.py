@@ -60,6 +60,8 @@ class EnsembleFiles(Settings, frozen=True):
     unproject: bool | None = None
     """Whether the x and y of a `grid_mapping` are turned into longitudes and latitudes. Omitted:
     if the radius is `localization.horizontal_km`."""
+    auxiliary: tuple[str, ...] = ()
+    """Variables that the rules in `[variables]` read, and that are not analysed."""
 
     def for_radius(self, km: float | None) -> Self:
         """A radius in km needs positions on the sphere."""

@@ -38,6 +38,10 @@ class Stack:
     def member_bytes(self) -> int:
         return self.depth * self.grid.x.size * self.dtype.itemsize
 
+    def split(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """From (..., row) values, a view of each field's."""
+        return {field.name: values[..., span] for field, span in self.spans.items()}
+
     def field_at(self, row: int) -> tuple[Field, int]:
         """The field that a row belongs to, and its level there."""
         field = next(field for field, span in self.spans.items() if row < span.stop)

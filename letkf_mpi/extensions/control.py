@@ -24,6 +24,7 @@ from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import BlockHook, Update, nested
 from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.errors import InputError
@@ -100,6 +101,8 @@ class Control:
             if gain
         }
 
+        constraints = Constraints.of(ensemble.layout, self.task.settings.variables).on(self.state)
+
         def increment(stack: Stack, columns: slice, members: np.ndarray) -> np.ndarray:
             places = ensemble.subdomains[stack.grid].first + np.arange(columns.start, columns.stop)
             copy = members.astype(float)
@@ -115,9 +118,9 @@ class Control:
                 raise InputError(f"{place(*lacking[0])} is missing, where the members have a value")
             control = ColumnBlock.of(values, rules_of(stack, self.task.settings.variables), place)
             if gain and members.size:
-                with control.transformed(like=background):
+                kept = constraints.kept(stack.split(control.values), columns)
+                with kept, control.transformed(like=background):
                     control.values[:] += increment(stack, columns, members)
-                control.bound()
                 np.copyto(values, control.values, where=~np.isnan(control.values))
             yield members
             if self.recentres:

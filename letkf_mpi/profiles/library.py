@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.parsing import Key, Parser
-from letkf_mpi.profiles.schema import UNKNOWN, ModelProfile
+from letkf_mpi.profiles.schema import UNKNOWN, ModelProfile, Signature
 from letkf_mpi.registry import Registry
 from letkf_mpi.settings import Files
 from letkf_mpi.text import parse_toml
@@ -43,12 +44,24 @@ class _ProfileParser(Parser):
 
 
 def named(setting: Files) -> ModelProfile:
-    """The profile that `ensemble.profile` names."""
+    """The profile that `ensemble.profile` names, perhaps with one of its cases: "nemo:teos10"."""
     name, known = str(setting), {**built_in(), "none": UNKNOWN}
     if name.lower() in known:
         return known[name.lower()]
-    path = setting.folder / name
-    return _installed(name) if not path.exists() and name in INSTALLED else _read(path)
+    if (path := setting.folder / name).exists():
+        return _read(path)
+    if ":" not in name:
+        return _installed(name) if name in INSTALLED else _read(path)
+    name, _, chosen = name.rpartition(":")
+    profile = named(Files((name,), setting.folder))
+    if not any(case.name == chosen for case in profile.cases if chosen):
+        there = ", ".join(case.name for case in profile.cases if case.name) or "none"
+        raise InputError(f"ensemble.profile: {name} has no case named {chosen!r}; it has {there}")
+    always = (Signature(),)
+    cases = (
+        replace(c, marks=always) if c.name else c for c in profile.cases if c.name in ("", chosen)
+    )
+    return replace(profile, cases=tuple(cases))
 
 
 @cache
@@ -82,7 +95,7 @@ def _read(path: Path) -> ModelProfile:
 @cache
 def _parsed(text: str, path: Path) -> ModelProfile:
     profile = _ProfileParser(parse_toml(text), path).parse(ModelProfile)
-    return msgspec.structs.replace(profile, model=profile.model or path.stem)
+    return replace(profile, model=profile.model or path.stem)
 
 
 def profile_of(

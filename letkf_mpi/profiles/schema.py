@@ -21,6 +21,8 @@ class Signature(Settings, frozen=True):
     variables: str = ""
     attributes: dict[str, str] = {}
     """By global attribute, or "variable:attribute", a regular expression to be found in it."""
+    values: dict[str, float] = {}
+    """By variable, the one number that it holds."""
 
     def __post_init__(self) -> None:
         for pattern in self.attributes.values():
@@ -36,6 +38,7 @@ class Signature(Settings, frozen=True):
             (not self.dimensions or among(self.dimensions, dimensions))
             and (not self.variables or among(self.variables, variables))
             and all(re.search(wanted, text(name)) for name, wanted in self.attributes.items())
+            and all(text(f"{name}:") == f"{value:g}" for name, value in self.values.items())
         )
 
 
@@ -62,6 +65,8 @@ class VariableProfile(Limits, frozen=True):
     """The share of each point in its cell, where several have one position."""
     levels: tuple[str, ...] | None = None
     """As `ensemble.vertical`."""
+    interfaces: str | None = None
+    """The parametric coordinate of its layers' interfaces, by which a depth mean is weighted."""
     masks: tuple[str, ...] | None = None
     floor: str | None = None
     """The thickness of layers, from the top, that vanish where they are under the sea floor."""
@@ -69,6 +74,15 @@ class VariableProfile(Limits, frozen=True):
     """Whether its bounds hold by themselves. Otherwise `letkf init` writes them out."""
     needs: tuple[str, ...] | None = None
     """The variables without which its increment is lost, or leaves the state at odds."""
+    noise: tuple[str, ...] | None = None
+    """Expressions, as for `follows`, from which `letkf perturb` takes its noise."""
+    left: str | None = None
+    """Why it need not be analysed or perturbed. Without a reason it may be part of the state."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for text in self.noise or ():
+            Limits(follows=text)
 
 
 class Copies(Settings, frozen=True):
@@ -109,8 +123,14 @@ class ModelProfile(Settings, frozen=True):
     """The variables, or patterns, that `letkf init` analyses."""
     advice: str = ""
     """What `letkf init` says of starting the model from an analysis."""
+    assumes: str = ""
+    """A warning of what the files cannot tell, which a case with a `name` settles."""
+    name: str = ""
+    """Of a case. `ensemble.profile = "nemo:teos10"` chooses it, whatever its marks."""
     grid: tuple[str, ...] = ()
     """Patterns for the names of its grid files, which `letkf init` looks for near the members."""
+    land: bool | None = None
+    """False for an atmosphere, in which values that all members share are no sign of land."""
     masked: bool = False
     """Whether land holds ordinary numbers, so that it is worth a warning if no mask is found."""
     record: Literal["latest"] | None = None
@@ -151,9 +171,9 @@ class ModelProfile(Settings, frozen=True):
                     for name, entry in own.items()
                     if name not in new or isinstance(entry, VariableProfile)
                 }
-            elif new and key not in ("marks", "cases"):
+            elif (new or (key == "land" and new is not None)) and key not in ("marks", "cases"):
                 changes[key] = new + own if key == "quantities" else new
-        return replace(self, **changes)
+        return replace(self, **changes | ({"assumes": ""} if case.name else {}))
 
     def habits(self, names: Collection[str], dimensions: Collection[str]) -> VariableProfile:
         """Those of a variable. Each comes from the first entry that has it, by name first."""

@@ -62,6 +62,8 @@ def test_a_value_that_has_not_changed_is_the_models_own():
     field = Field("q", None, None, 2, np.dtype("f4"), copies=2)
     before = np.array([[1, 1], [-1, 1], [3, 3], [3, 0], [np.nan, np.nan]], "f4")
     values = np.array([[-1, 2], [-1, 2], [3, 3], [3, 3], [np.nan, np.nan]], "f4")
-    moved = Constraints({field: Limits(min=0, max_sum=4)}).apply({"q": values}, lambda _: before)
+    moved = Constraints({"q": field}, {"q": Limits(min=0, max_sum=4)}).apply(
+        {"q": values}, lambda _: before
+    )
     np.testing.assert_allclose(values, [[0, 2], [-1, 2], [3, 3], [2, 2], [np.nan] * 2], rtol=1e-6)
     assert moved == {"q": 3}

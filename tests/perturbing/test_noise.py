@@ -16,7 +16,7 @@ ERROR = 4 * np.sqrt(2 / DRAWS)  # four standard errors of a sample variance
 def sample(grid, length, levels=1, copies=1):
     noise = Noise(Field("t", grid, None, levels, np.dtype("f8"), copies=copies), length, 2.0)
     rng = np.random.default_rng(0)
-    return np.array([noise.draw(rng) for _ in range(DRAWS)])
+    return np.array([noise.draw(rng)(slice(None)) for _ in range(DRAWS)])
 
 
 def covariance(values):

@@ -107,8 +107,8 @@ def test_roms(shared, tmp_path, kind, ranks):
         for name in ("s_rho", "Cs_r", "hc", "h", "x_rho", "y_rho", "x_u", "y_u")
     )
     zeta, temp = values(paths, "zeta")[:, 0], values(paths, "temp")[:, 0]
-    if kind == "perfect_rst":  # kstp is 1, and nrhs 2
-        zeta, temp = zeta[:, 0], temp[:, 1]
+    if kind == "perfect_rst":  # kstp and nnew are 1
+        zeta, temp = zeta[:, 0], temp[:, 0]
 
     def heights(zeta, h):
         return zeta[:, None] + (zeta + h)[:, None] * (hc * s + h[..., None] * c).transpose(

@@ -115,19 +115,21 @@ class IteratedAnalysis:
     ) -> EnsembleStore:
         """With noise added, recentred on any `central` forecast, and within its constraints."""
         comm, names = self.experiment.comm, ensemble.layout.analysed
-        state, moves = result.update.load(ensemble, names), dict.fromkeys(names, np.zeros(()))
+        constraints = Constraints.of(ensemble.layout, self.experiment.config.variables)
+        state = result.update.load(ensemble, {*names, *constraints.names})
+        moves = dict.fromkeys(names, np.zeros(()))
         moments = {name: state.moments(name) for name in names}
         for name in names if central else ():
             assert central
             centre = state.scatter(name, None if comm.rank else central.read(0, name))
             moves[name] = centre - moments[name][0]
-        constraints = Constraints.of(ensemble.layout, self.experiment.config.variables)
+        interfaces = constraints.on(state).interfaces
         for member, noise in enumerate(self._noise(state, count)):
             before, after = state.member(member), {}
             for name in names:
                 change = moves[name] + self.settings.noise * moments[name][1] * noise[name]
                 after[name] = (before(name) + change).astype(ensemble.layout.fields[name].dtype)
-            constraints.apply(after, before)
+            constraints.apply(after, before, interfaces)
             for name in names:
                 state.field(name)[member] = after[name]
         return state.write(self.experiment.runner.sink(ensemble))

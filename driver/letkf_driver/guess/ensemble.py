@@ -97,16 +97,17 @@ def guess_ensemble(
         _describe(draft, ensemble, found)
         for notice in (*found.notices, *ensemble.survey.notices):
             notices.emit(notice)
+        found.warn_of_unused_files()
         warn_of_left_out(left_out(ensemble))
     return ensemble, samples
 
 
-def guess_state(settings: EnsembleFiles) -> EnsembleFiles:
+def guess_state(found: Inventory) -> EnsembleFiles:
     """With any grid file nearby, and as `variables` the state: the profile's, or else the fields
     that change with time, or else all that can be placed."""
-    found = take_inventory(settings)
     if not found.names:
-        raise InputError(next(iter(found.refusals.values()), f"{settings.files}: holds no field"))
+        nothing = f"{found.settings.files}: holds no field"
+        raise InputError(next(iter(found.refusals.values()), nothing))
     state = tuple(name for name in found.names if name in found.state)
     return replace(found.settings, variables=state or found.timed or found.names)
 
@@ -154,6 +155,9 @@ def _chosen(draft: Draft, ensemble: FileStore, found: Inventory) -> tuple[str, .
         notices.warn(
             "members_identical", "the members are all alike, so an analysis will change nothing"
         )
+    # What follows from the others, such as the enthalpy of new ice, must be written with them.
+    reading = (n for n in state if set(ensemble.layout.fields[n].limits.reads()) & set(varying))
+    varying = sorted({*varying, *reading}, key=names.index)
     kept = state if is_first_ensemble(ensemble.paths(0)[0]) else ()
     if varying and (alike := [name for name in state if name not in varying]):
         draft.comment(

@@ -137,6 +137,10 @@ def usual_grids(settings: EnsembleFiles, profile: ModelProfile) -> list[Path]:
     return list(found)
 
 
+def named_as_grid(path: Path, profile: ModelProfile) -> bool:
+    return bool(_GRID_NAME.fullmatch(path.name)) or matches(profile.grid, [path.name])
+
+
 def with_grids_nearby(settings: EnsembleFiles) -> Iterator[EnsembleFiles]:
     """The settings with each file beside the members whose name suggests a grid."""
     members = settings.files.paths()

@@ -2,17 +2,18 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, get_args
 
 from msgspec.structs import replace
 
-from letkf_driver.guess.files import candidates, usual_grids, with_grids_nearby
+from letkf_driver.guess.files import candidates, named_as_grid, usual_grids, with_grids_nearby
 from letkf_mpi import notices
 from letkf_mpi.cf.names import COPY_NAMES
 from letkf_mpi.ensemble.settings import Calendar, EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.notices import Notice
-from letkf_mpi.profiles.schema import ModelProfile
+from letkf_mpi.profiles.schema import ModelProfile, VariableProfile
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.conventions import is_vertical
@@ -38,6 +39,20 @@ class Inventory:
     state: tuple[str, ...]
     """Those that the profile calls the state, of either sort."""
     notices: tuple[Notice, ...]
+    known: dict[str, VariableProfile]
+    """What the profile says of each variable, of either sort."""
+    unused: dict[Path, list[str]]
+    """The fields of files that were taken for the grid's, but neither serve nor are named so."""
+
+    def warn_of_unused_files(self) -> None:
+        for path, fields in self.unused.items():
+            notices.warn(
+                "file_unused",
+                "{file} is taken for a grid file, but nothing in it is used, and its fields are "
+                "left out: {fields}. If it holds the state, set `ensemble.files` and `grid`",
+                file=path,
+                fields=", ".join(fields),
+            )
 
 
 def take_inventory(settings: EnsembleFiles) -> Inventory:
@@ -79,6 +94,12 @@ def _look(settings: EnsembleFiles, spare: bool = False) -> Inventory:
             except InputError as error:
                 refusals[name] = str(error)
         state = tuple(variable.name for variable in variables if is_state(variable))
+        known = {variable.name: variable.habits for variable in variables}
+        unused = {
+            file.path: [name for name, one in file.variables.items() if one.real and one.dims]
+            for file in catalog.grid_files
+            if file not in catalog.consulted and not named_as_grid(file.path, catalog.profile)
+        }
         if spare:
             used = [file for file in catalog.grid_files if file in catalog.consulted]
             paths = tuple(str(path) for file in used for path in paths_of(file))
@@ -88,7 +109,15 @@ def _look(settings: EnsembleFiles, spare: bool = False) -> Inventory:
     names = [f.name for f in fields if leading and f.grid.space == leading.grid.space]
     timed = tuple(name for name in names if entries[name].timed)
     return Inventory(
-        settings, catalog.profile, tuple(names), timed, refusals, state, tuple(guessed)
+        settings,
+        catalog.profile,
+        tuple(names),
+        timed,
+        refusals,
+        state,
+        tuple(guessed),
+        known,
+        unused,
     )
 
 

@@ -1,20 +1,44 @@
 """Draws for the members: noise of a given size, or the states of a series.
 
-A draw is one member's field, (level, column). Only its departure from the draws' mean counts.
+Only a draw's departure from the mean of all draws counts.
 """
 
 import math
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
-from letkf_driver.perturbing.states import SourceState
+from letkf_driver.perturbing.noise import Noise
 from letkf_mpi import notices
+from letkf_mpi.ensemble.subdomain import Subdomain
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.parallel.sums import Sums
 
-Draw = Callable[[int], np.ndarray]
+Draws = Callable[[slice], np.ndarray]
+"""Gives (member, column, level) in float64, for a block of this rank's columns."""
+
+BLOCK = 1024
+"""Columns. Blocks begin at the same columns on any number of ranks, and so have the same bits."""
+
+
+def blocks_of(subdomain: Subdomain) -> Iterator[slice]:
+    count = len(subdomain.columns)
+    cuts = sorted({0, *range(-subdomain.first % BLOCK, count, BLOCK), count})
+    return (slice(*ends) for ends in pairwise(cuts))
+
+
+def level_sums(comm: Communicator, values: np.ndarray) -> np.ndarray:
+    """Collective: for each level of (column, level) values, the count and the sum of the known."""
+    sums, known = Sums(1, 2 * values.shape[1]), np.isfinite(values)
+    for first in range(0, len(values), 16 * BLOCK):
+        some = slice(first, first + 16 * BLOCK)
+        terms = np.hstack([known[some], np.where(known[some], values[some], 0)])
+        sums.add(terms.T, np.zeros(len(terms), int))
+    return sums.total(comm).reshape(2, -1)
 
 
 @dataclass(frozen=True)
@@ -31,24 +55,41 @@ class Size:
             raise ValueError(text)
         return cls(number / 100, True) if text.endswith("%") else cls(number, False)
 
-    def on(self, values: np.ndarray) -> np.ndarray:
-        """For each level of (level, column) values, as (level, 1)."""
+    def on(self, comm: Communicator, values: np.ndarray) -> np.ndarray:
+        """Collective: for each level of a field's (column, level) values."""
         if not self.relative:
-            return np.full((len(values), 1), self.number)
-        known = np.ma.masked_invalid(values)
-        rounding = 1e-11 * np.abs(known).filled(0).max()
-        deviation = known.std(axis=1, keepdims=True).filled(0)
-        if deviation.max() <= rounding and known.count():  # a fluid at rest varies with depth alone
-            deviation[:] = known.std()
+            return np.full(values.shape[1], self.number)
+        count, total = level_sums(comm, values)
+        mean = total / np.maximum(count, 1)
+        squares = level_sums(comm, (values - mean) ** 2)[1]
+        deviation, rounding = np.sqrt(squares / np.maximum(count, 1)), 1e-11 * np.abs(mean).max()
+        if deviation.max() <= rounding and count.any():  # a fluid at rest varies with depth alone
+            deviation[:] = np.sqrt(np.cov(mean, aweights=count, bias=True)) if len(mean) > 1 else 0
         return self.number * np.where(deviation > rounding, deviation, 0)
 
 
-def of_noise(
-    noise: Callable[[np.random.Generator], np.ndarray], size: np.ndarray, name: str, seed: int
-) -> Draw:
+def generators(name: str, seed: int, members: int) -> list[np.random.Generator]:
     """The name and the seed choose the pattern, whichever other fields are perturbed."""
-    label = zlib.crc32(name.encode())
-    return lambda member: size * noise(np.random.default_rng([seed, label, member]))
+    return [np.random.default_rng([seed, zlib.crc32(name.encode()), m]) for m in range(members)]
+
+
+def of_noise(
+    noise: Noise,
+    rngs: list[np.random.Generator],
+    subdomain: Subdomain,
+    size: np.ndarray,
+    quiet: np.ndarray,
+) -> Draws:
+    """With a `size` for each level, and none at those of this rank's columns that are `quiet`."""
+    fields = [noise.draw(rng) for rng in rngs]
+
+    def draws(columns: slice) -> np.ndarray:
+        start, skip = divmod(subdomain.first + columns.start, BLOCK)
+        block = subdomain.tiles.order[start * BLOCK : (start + 1) * BLOCK]
+        own = slice(skip, skip + columns.stop - columns.start)
+        return np.array([at(block).T[own] for at in fields]) * (size * ~quiet[columns, None])
+
+    return draws
 
 
 def series_weights(states: int, members: int, seed: int) -> np.ndarray:
@@ -73,11 +114,16 @@ def series_weights(states: int, members: int, seed: int) -> np.ndarray:
     return 1 / states + np.sqrt((members - 1) / (states - 1)) * basis
 
 
-def of_series(name: str, states: Sequence[SourceState], weights: np.ndarray) -> Draw:
-    def draw(member: int) -> np.ndarray:
-        """The weights sum to 1. In this form, what all states agree on stays exact."""
-        first, *others = weights[member].nonzero()[0]
-        origin = states[first].read(name)
-        return origin + sum(weights[member, n] * (states[n].read(name) - origin) for n in others)
+def of_series(states: np.ndarray, weights: np.ndarray) -> Draws:
+    """From a field's (state, column, level) values, and weights that sum to 1 for each member."""
 
-    return draw
+    def draw(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """In this form, what all states agree on stays exact."""
+        first, *others = weight.nonzero()[0]
+        return values[first] + sum(weight[n] * (values[n] - values[first]) for n in others)
+
+    def draws(columns: slice) -> np.ndarray:
+        values = states[:, columns].astype(float)
+        return np.array([draw(values, weight) for weight in weights])
+
+    return draws

@@ -4,63 +4,185 @@ import json
 import logging
 import shlex
 import shutil
+from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
+
+import numpy as np
 
 from letkf_driver import console
 from letkf_driver.guess.files import PERTURBED
-from letkf_driver.perturbing.members import write_members
-from letkf_driver.perturbing.methods import by_noise, by_series
+from letkf_driver.guess.left_out import by_reason, shortlist
+from letkf_driver.perturbing import methods
+from letkf_driver.perturbing.draws import series_weights
+from letkf_driver.perturbing.members import Perturbation, fill, spread_of
 from letkf_driver.perturbing.options import PerturbOptions, describe
-from letkf_driver.perturbing.states import SourceState, states_in
+from letkf_driver.perturbing.plan import MAY_BE_STATE, Plan
+from letkf_driver.perturbing.states import Series, SourceState, states_in
 from letkf_driver.results.folder import check_target, staged
-from letkf_mpi.analysis.settings import Rules
+from letkf_mpi import notices
 from letkf_mpi.cf.time import to_text
+from letkf_mpi.ensemble.constraints import Constraints
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
+from letkf_mpi.ensemble.limits import Limits
+from letkf_mpi.ensemble.stack import stacks_of
+from letkf_mpi.ensemble.subdomain import evenly
+from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.files.members import FileStore
+from letkf_mpi.stores.files.writing.members import MemberWriter
 
 log = logging.getLogger("letkf")
 
 FORMAT_VERSION = 1
+MEMORY_BYTES = 256e6
+"""A rank whose part of the states and members is larger keeps it in a temporary file."""
 
 
 def make_ensemble(
     comm: Communicator, options: PerturbOptions, target: Path, overwrite: bool
 ) -> None:
-    check_target(target, overwrite, PERTURBED, options.files.paths(), "--output")
-    described = describe(options)
-    *_, last = states = states_in(described.ensemble, options.time)
-    time, calendar = last.files.time, last.files.layout.calendar
-    rules = _rules(last, described.variables)
-    series = len(states) > 1
-    made = by_series(options, states, rules) if series else by_noise(options, last, rules)
-    if not (fields := [one for one in made if one.varies]):
-        cause = "its states are all alike" if series else "give a --size in the variables' units"
-        raise InputError(f"{options.files}: the members would not differ; {cause}")
-
+    """Collective."""
+    paths = options.files.paths()
+    comm.on_root(lambda: check_target(target, overwrite, PERTURBED, paths, "--output"))
+    plan, states, weights = _survey(options)
+    last, series = states[-1], len(states) > 1
     with (
         staged(comm, target, overwrite) as folder,
         console.progress(comm, "Perturbing") as progress,
     ):
-        write_members(last.alone(folder / "state"), fields, options.members, folder, progress)
-        shutil.rmtree(folder / "state", ignore_errors=True)
-        note = {
-            "format_version": FORMAT_VERSION,
-            "files": list(options.files.patterns),
-            "time": None if time is None else to_text(time, calendar),
-            "seed": options.seed,
-            "spread": {one.field.name: one.spread for one in fields},
+        known = _load(comm, Series(states), options.members, folder)
+        if series:
+            made = methods.by_series(options, plan, known, weights)
+        else:
+            made = methods.by_noise(options, plan, last.files, known) if plan.free else {}
+        bounds = {n: one.rules.within(Limits(*one.bounds)) for n, one in made.items()}
+        constraints = Constraints.of(known.layout, plan.rules | bounds)
+        copies = _copies(comm, last, options.members, folder / "state")
+        members = DistributedEnsemble(comm, copies, known.layout, known.subdomains, known.workspace)
+        fill(members, known, weights.argmax(axis=1), made, constraints, progress)
+        parameters = _parameters(known, made, constraints, options.members)
+        methods.warn_if_kept_positive(comm, plan, made)
+        spread = {
+            name: float(np.sqrt(parameters[name].var(axis=0, ddof=1, dtype=float).mean()))
+            if name in parameters
+            else spread_of(members, name)
+            for name in plan.rules
         }
-        (folder / PERTURBED).write_text(json.dumps(note, indent=1) + "\n")
-    rows = [(one.field.name, one.spread, one.field.units) for one in fields]
-    log.info("\n%s\n", console.table([("variable", "spread", "units"), *rows]))
+        if not any(spread.values()):
+            cause = (
+                "its states are all alike" if series else "give a --size in the variables' units"
+            )
+            raise InputError(f"{options.files}: the members would not differ; {cause}")
+        _write(members, parameters, MemberWriter(copies, _targets(copies, folder)))
+        note = _note(options, plan, last, spread)
+        comm.on_root(lambda: _finish(folder, note))
+    _report(plan, known, note)
     valid = f", valid at {note['time']}" if note["time"] else ""
     log.info("Wrote %d members in %s%s", options.members, shlex.quote(str(target)), valid)
 
 
-def _rules(state: SourceState, given: dict[str, Rules]) -> dict[str, Rules]:
-    """For each field: the user's, and where those give no bound, the model's own."""
-    with state.files:
-        for name in given:
-            state.files.catalog(state.member).require(name, purpose=", which [variables] names")
-    entries = state.files.survey.entries.items()
-    return {name: given.get(name, Rules()).within(entry.bounds) for name, entry in entries}
+def _survey(options: PerturbOptions) -> tuple[Plan, list[SourceState], np.ndarray]:
+    """The plan, the states that are used, and their (member, state) weights."""
+    sections, found = describe(options)
+    with notices.collect():  # they are raised again, for all the fields that are written
+        states = states_in(sections.ensemble, options.time)
+    plan = Plan.of(options, sections, found, states[-1], len(states) > 1)
+    states = states_in(plan.settings(sections.ensemble), options.time)
+    found.warn_of_unused_files()
+    for name in found.refusals if not options.named else ():
+        if name in (found.state or found.settings.variables):
+            cause = found.refusals[name]
+            notices.warn("field_not_perturbed", "{name} is left. {cause}", name=name, cause=cause)
+    if len(states) == 1:
+        return plan, states, np.ones((options.members, 1))
+    methods.refuse_noise(options, len(states))
+    about = "the last" if options.recentre else "their mean"
+    log.info("A series of %d states, about %s", len(states), about)
+    weights = series_weights(len(states), options.members, options.seed)
+    used = np.flatnonzero(weights.any(axis=0))
+    return plan, [states[n] for n in used], weights[:, used]
+
+
+def _load(comm: Communicator, states: Series, members: int, scratch: Path) -> DistributedEnsemble:
+    layout = states.layout
+    size = (states.size + members) * sum(stack.member_bytes for stack in stacks_of(layout))
+    workspace = Workspace(scratch if size / comm.size > MEMORY_BYTES else None)
+    subdomains = {field.grid: evenly(comm, field.grid) for field in layout.fields.values()}
+    return DistributedEnsemble(comm, states, layout, subdomains, workspace).load()
+
+
+def _copies(comm: Communicator, state: SourceState, members: int, scratch: Path) -> FileStore:
+    """Collective: an ensemble whose members are all that state."""
+    paths = comm.on_root(lambda: state.alone(scratch).paths(0))
+    return FileStore(state.files.survey, [paths] * members, 1, state.files.time)
+
+
+def _parameters(
+    states: DistributedEnsemble, made: Mapping[str, Perturbation], kept: Constraints, members: int
+) -> dict[str, np.ndarray]:
+    """Collective: each as (member, value)."""
+    found = {}
+    for name, field in states.layout.parameters.items():
+        last = methods.values_of(states, name)[-1]
+        values = made[name](slice(0, 1), last) if name in made else np.repeat([last], members, 0)
+        found[name] = values[:, 0].astype(field.dtype)
+        kept.apply({name: found[name]}, {name: last}.__getitem__)
+    return found
+
+
+def _targets(copies: FileStore, folder: Path) -> list[tuple[Path, ...]]:
+    """member001.nc and so on, or folders member001/ if the state has several files."""
+    digits, (first, *more) = max(3, len(str(copies.size))), copies.paths(0)
+    homes = [folder / f"member{member + 1:0{digits}}" for member in range(copies.size)]
+    if more:
+        return [copies.with_files([copies.paths(0)], None).paths_in(home)[0] for home in homes]
+    suffix = first.suffix if first.suffix in (".h5", ".zarr") else ".nc"
+    return [(home.with_suffix(suffix),) for home in homes]
+
+
+def _write(
+    members: DistributedEnsemble, parameters: Mapping[str, np.ndarray], writer: MemberWriter
+) -> None:
+    members.write(writer, parameters)
+    for name, count in sum(members.comm.allgather(writer.clipped), Counter[str]()).items():
+        notices.warn(
+            "perturbation_clipped",
+            "{field}: {count} values beyond its packing or valid range were clipped",
+            field=name,
+            count=count,
+        )
+
+
+def _note(options: PerturbOptions, plan: Plan, last: SourceState, spread: dict[str, float]) -> dict:
+    """What `perturbed.json` holds. It accounts for every field."""
+    time, calendar = last.files.time, last.files.layout.calendar
+    still = [name for name, size in spread.items() if not size]
+    derived = {name: own.follows for name, own in plan.rules.items() if name not in plan.free}
+    return {
+        "format_version": FORMAT_VERSION,
+        "files": list(options.files.patterns),
+        "time": None if time is None else to_text(time, calendar),
+        "seed": options.seed,
+        "spread": {name: size for name, size in spread.items() if size},
+        "derived": {name: text for name, text in derived.items() if name not in still},
+        "left": dict.fromkeys(still, "they are uniform, or have no room within their bounds")
+        | plan.left,
+    }
+
+
+def _finish(folder: Path, note: dict) -> None:
+    shutil.rmtree(folder / "state", ignore_errors=True)
+    (folder / PERTURBED).write_text(json.dumps(note, indent=1) + "\n")
+
+
+def _report(plan: Plan, states: DistributedEnsemble, note: dict) -> None:
+    rows = [("variable", "spread", "units", "derived from")]
+    for name, size in note["spread"].items():
+        sources = plan.rules[name].reads_after("follows")
+        rows.append((name, size, states.layout.field(name).units, ", ".join(sources)))
+    log.info("\n%s\n", console.table([row[: 4 if note["derived"] else 3] for row in rows]))
+    for reason, names in by_reason(note["left"]).items():
+        listed = ", ".join(names) if reason == MAY_BE_STATE else shortlist(names)
+        log.info("Left as they are, since %s: %s", reason, listed)

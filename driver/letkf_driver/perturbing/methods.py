@@ -1,21 +1,23 @@
 """The two methods of `letkf perturb`: noise about one state, or the states of a series."""
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from msgspec.structs import replace
 
 from letkf_driver.perturbing import draws
-from letkf_driver.perturbing.draws import Draw, Size
-from letkf_driver.perturbing.members import Perturbed
+from letkf_driver.perturbing.draws import Size
+from letkf_driver.perturbing.members import Perturbation
 from letkf_driver.perturbing.noise import Noise
 from letkf_driver.perturbing.options import OTHERS, PerturbOptions
-from letkf_driver.perturbing.states import SourceState
+from letkf_driver.perturbing.plan import Plan
 from letkf_mpi import notices
+from letkf_mpi.analysis.parameters import read_parameters
 from letkf_mpi.analysis.settings import Rules
-from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.errors import InputError
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.stores.files.members import FileStore
 from letkf_mpi.stores.formats.views import TILE
 
@@ -28,59 +30,38 @@ _SAME_PLACE = 0.01
 
 
 def by_noise(
-    options: PerturbOptions, state: SourceState, rules: dict[str, Rules]
-) -> Iterator[Perturbed]:
-    layout, members = state.files.layout, options.members
-    names = list(layout.analysed)
-    with state.files:
-        catalog = state.files.catalog(state.member)
-        needs = {name: set(catalog.require(name).habits.needs or ()) for name in names}
-    givers = _givers_of_levels(state.files)
-    left = {n for n in names if ({n} | needs[n]) & givers and n not in options.named}
-    if 0 < len(left) < len(names):
-        log.info("Left as they are, since the levels depend on them: %s", ", ".join(sorted(left)))
-        names = [name for name in names if name not in left]
-    length = options.length or STEPS * layout.fields[names[0]].grid.spacing
+    options: PerturbOptions, plan: Plan, files: FileStore, state: DistributedEnsemble
+) -> dict[str, Perturbation]:
+    """Collective: for the plan's free fields and parameters, but those that are uniform."""
+    layout, found = state.layout, {}
+    length = options.length or STEPS * (layout.fields.get(plan.free[0]) or layout).grid.spacing
     depth, units = options.depth or DEPTH, " km" * layout.space.spherical
     log.info("Noise about one state, correlated over %.4g%s and %g levels", length, units, depth)
-    for name in names:
-        field, centre = layout.fields[name], state.read(name)
+    for name in plan.free:
         size = options.sizes.get(name) or options.sizes.get(OTHERS, SIZE)
-        # As the two time levels of a leapfrog scheme must, fields that need each other move alike.
-        pattern = min({name} | needs[name] | {other for other in names if name in needs[other]})
-        if (deviation := size.on(centre)).any():
-            deviation = deviation * ~_shared(state.files, name)
-            noise = Noise(field, length, depth).draw
-            draw = draws.of_noise(noise, deviation, pattern, options.seed)
-            yield _bounded(field, draw, members, rules, [centre], centre)
+        rngs = draws.generators(plan.pattern(name), options.seed, options.members)
+        values = values_of(state, name)
+        if name in layout.parameters:  # each value has noise of its own, and a share is of it
+            unit = np.nan_to_num(np.abs(values[0])) if size.relative else np.ones(1)
+            deviation = size.number * unit
+            noise = deviation * np.array([rng.normal(size=values[0].shape) for rng in rngs])
+            own = draws.of_series(noise, np.eye(len(noise)))
+        else:
+            field = layout.fields[name]
+            deviation, quiet = size.on(state.comm, values[0]), _shared(files, name)
+            subdomain = state.subdomains[field.grid]
+            own = draws.of_noise(
+                Noise(field, length, depth), rngs, subdomain, deviation, quiet[subdomain.columns]
+            )
+        if np.any(deviation):
+            found[name] = Perturbation(own, _kept_positive(state.comm, plan.rules[name], values))
         elif size.number:
             notices.warn(
                 "uniform_field_not_perturbed",
                 "{field} is uniform, so gets no noise; give it --size {field}=X",
                 field=name,
             )
-    for name in layout.parameters:
-        yield from _parameter(options, state, rules, name)
-
-
-def _parameter(
-    options: PerturbOptions, state: SourceState, rules: dict[str, Rules], name: str
-) -> Iterator[Perturbed]:
-    """Each of its values gets noise of its own, and a share is of that value."""
-    field, centre = state.files.layout.parameters[name], state.read(name)
-    size = options.sizes.get(name) or options.sizes.get(OTHERS, SIZE)
-    deviation = size.number * (np.nan_to_num(np.abs(centre)) if size.relative else np.ones(1))
-    if deviation.any():
-        draw = draws.of_noise(
-            lambda rng: rng.normal(size=centre.shape), deviation, name, options.seed
-        )
-        yield _bounded(field, draw, options.members, rules, [centre], centre)
-    elif size.number:
-        notices.warn(
-            "zero_parameter_not_perturbed",
-            "{name} is 0, so gets no noise; give it --size {name}=X",
-            name=name,
-        )
+    return found
 
 
 def _shared(state: FileStore, name: str) -> np.ndarray:
@@ -101,72 +82,56 @@ def _shared(state: FileStore, name: str) -> np.ndarray:
     return shared
 
 
-def _givers_of_levels(state: FileStore) -> set[str]:
-    """Fields such as layer thicknesses, in which free noise would make a shock or cross levels."""
-    names = set()
-
-    def read(name: str) -> np.ndarray:
-        names.add(name)
-        return state.read(0, name)
-
-    with state:
-        for vertical in {field.vertical for field in state.layout.fields.values()}:
-            if vertical:
-                vertical.heights(read)
-    return names
-
-
 def by_series(
-    options: PerturbOptions, states: Sequence[SourceState], rules: dict[str, Rules]
-) -> Iterator[Perturbed]:
+    options: PerturbOptions, plan: Plan, states: DistributedEnsemble, weights: np.ndarray
+) -> dict[str, Perturbation]:
+    """Collective. `weights` are (member, state)."""
+    found = {}
+    for name in plan.free:
+        scale = (options.sizes.get(name) or options.sizes.get(OTHERS, Size(1.0, True))).number
+        values = values_of(states, name)
+        rules = _kept_positive(states.comm, plan.rules[name], values)
+        found[name] = Perturbation(draws.of_series(values, weights), rules, scale, options.recentre)
+    return found
+
+
+def refuse_noise(options: PerturbOptions, states: int) -> None:
     if options.length or options.depth or not all(s.relative for s in options.sizes.values()):
         raise InputError(
-            f"{options.files}: these are {len(states)} states, which need no noise. Leave out "
+            f"{options.files}: these are {states} states, which need no noise. Leave out "
             "--length and --vertical, and give --size in %; or choose one state with --time"
         )
-    layout, members = states[-1].files.layout, options.members
-    about = "the last" if options.recentre else "their mean"
-    log.info("A series of %d states, about %s", len(states), about)
-    weights = draws.series_weights(len(states), members, options.seed)
-    used = [state for state, weight in zip(states, weights.T) if weight.any()]
-    for name in *layout.analysed, *layout.parameters:
-        scale = (options.sizes.get(name) or options.sizes.get(OTHERS, Size(1.0, True))).number
-        field, draw = layout.field(name), draws.of_series(name, states, weights)
-        centre = states[-1].read(name) if options.recentre else None
-        known = (state.read(name) for state in used)
-        yield _bounded(field, draw, members, rules, known, centre, scale)
 
 
-def _bounded(
-    field: Field,
-    draw: Draw,
-    members: int,
-    rules: dict[str, Rules],
-    known: Iterable[np.ndarray],
-    centre: np.ndarray | None,
-    scale: float = 1.0,
-) -> Perturbed:
-    """A field with no `min`, that is nowhere negative in the `known` states, is kept so."""
-    own = rules.get(field.name, Rules())
-    unbounded = own.min is None and own.bounds[0] < 0 < own.bounds[1]
-    positive = unbounded and _never_negative(known)
-    own = replace(own, min=0.0) if positive else own
-    perturbed = Perturbed(field, draw, members, own, centre, scale)
-    if positive and perturbed.bounded:
+def values_of(states: DistributedEnsemble, name: str) -> np.ndarray:
+    """Collective: (state, column, level). A parameter is one column, which every rank has."""
+    if name in states.layout.parameters:
+        return read_parameters(states.comm, states.source)[name][:, None]
+    return states.field(name)
+
+
+def _kept_positive(comm: Communicator, rules: Rules, states: np.ndarray) -> Rules:
+    """Collective: a field with no `min`, that is nowhere negative in the states, is kept so.
+
+    All zeros say nothing: a fluid at rest may move either way.
+    """
+    if rules.min is not None or not rules.bounds[0] < 0 < rules.bounds[1]:
+        return rules
+    signs = [[(values < 0).any(), (values > 0).any()] for values in states]
+    negative, positive = comm.allreduce(np.array(signs, np.int64)).sum(axis=0)
+    return replace(rules, min=0.0) if positive and not negative else rules
+
+
+def warn_if_kept_positive(
+    comm: Communicator, plan: Plan, perturbations: Mapping[str, Perturbation]
+) -> None:
+    """Collective: where that has mattered."""
+    ours = [n for n, one in perturbations.items() if one.shrunk and one.rules != plan.rules[n]]
+    anywhere: Collection[str] = set().union(*comm.allgather(ours))
+    for name in (name for name in perturbations if name in anywhere):
         notices.warn(
             "kept_positive",
             "{field} is nowhere negative, and is kept so. If it may be: "
             "--set variables.{field}.min=-inf",
-            field=field.name,
+            field=name,
         )
-    return perturbed
-
-
-def _never_negative(states: Iterable[np.ndarray]) -> bool:
-    """All zeros say nothing: a fluid at rest may move either way."""
-    somewhere_positive = False
-    for values in states:
-        if (values < 0).any():
-            return False
-        somewhere_positive |= bool((values > 0).any())
-    return somewhere_positive

@@ -7,6 +7,9 @@ has variance 1, and correlation exp(-r^2 / 2 L^2) at a distance r (Rahimi and Re
 function of position alone, so it has no seam at a pole, at a fold or between tiles.
 """
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import numpy as np
 
 from letkf_mpi.ensemble.layout import Field
@@ -14,7 +17,6 @@ from letkf_mpi.grid.base import Grid
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 
 WAVES = 64
-_COLUMNS_AT_ONCE = 2**13
 
 
 class Noise:
@@ -28,23 +30,27 @@ class Noise:
         variances, modes = np.linalg.eigh(correlation)
         self._root = modes * np.sqrt(variances.clip(min=0)) @ modes.T
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """(level, column). Time levels and categories all get the same."""
+    def draw(self, rng: np.random.Generator) -> Callable[[np.ndarray], np.ndarray]:
+        """One random field: a function from some columns to (level, column) values.
+
+        Time levels and categories all get the same.
+        """
         wavenumbers = rng.normal(size=(3, WAVES)) / self._length
         for axis, period in enumerate(self._period):
             if period:  # a whole number of waves must fit
                 least = 2 * np.pi / period
                 wavenumbers[axis] = np.round(wavenumbers[axis] / least) * least
         a, b = self._root @ rng.normal(size=(2, len(self._root), WAVES)) / np.sqrt(WAVES)
-        values = np.empty((len(a), len(self._position)))
-        for start in range(0, len(self._position), _COLUMNS_AT_ONCE):
-            some = slice(start, start + _COLUMNS_AT_ONCE)
+
+        def at(columns: np.ndarray) -> np.ndarray:
             # In float32 a sine is ten times as fast, and noise needs no more.
-            phase = (self._position[some] @ wavenumbers).T.astype(np.float32)
-            values[:, some] = a @ np.cos(phase) + b @ np.sin(phase)
-        return np.tile(values, (self._copies, 1))
+            phase = (self._position[columns] @ wavenumbers).T.astype(np.float32)
+            return np.tile(a @ np.cos(phase) + b @ np.sin(phase), (self._copies, 1))
+
+        return at
 
 
+@lru_cache(maxsize=4)  # fields share their grids
 def _cartesian(grid: Grid) -> tuple[np.ndarray, tuple[float, ...]]:
     """(column, 3) positions, and the periods of their first axes."""
     space, x, y = grid.space, np.nan_to_num(grid.x), np.nan_to_num(grid.y)

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from letkf_driver.config.document import Document
 from letkf_driver.guess.ensemble import guess_state
 from letkf_driver.guess.files import arrange
+from letkf_driver.guess.state import Inventory, take_inventory
 from letkf_driver.perturbing.draws import Size
 from letkf_driver.perturbing.states import dated
 from letkf_mpi.analysis.settings import Rules
@@ -51,8 +52,9 @@ class StateSections(Settings, frozen=True):
     variables: dict[str, Rules] = {}
 
 
-def describe(options: PerturbOptions) -> StateSections:
-    """The files and the variables to perturb: from the config, or else as `letkf init` would."""
+def describe(options: PerturbOptions) -> tuple[StateSections, Inventory]:
+    """The files and the variables to perturb, from the config or as `letkf init` would choose
+    them; and all that the files hold."""
     files, config = options.files, options.config
     document = Document(config or Path(os.devnull), options.overrides)
     document.data = data = {name.lower(): value for name, value in document.data.items()}
@@ -75,10 +77,11 @@ def describe(options: PerturbOptions) -> StateSections:
         given = {key: getattr(settings, key) for key in section.keys() - {"files"}}
         settings = replace(arrange(files.paths())[0], **given)
     settings = dated(settings)
-    guessed = settings if config and "variables" in section else guess_state(settings)
+    found = take_inventory(settings)
+    guessed = settings if config and "variables" in section else guess_state(found)
     names = settings.variables if "variables" in section else guessed.variables
     names = tuple(dict.fromkeys([*names, *options.named]))
-    return replace(described, ensemble=replace(guessed, variables=names))
+    return replace(described, ensemble=replace(guessed, variables=names)), found
 
 
 def sizes_of(words: Sequence[str]) -> dict[str, Size]:

@@ -9,7 +9,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from letkf_mpi.cf.time import Date, to_text
+from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.settings import EnsembleFiles
+from letkf_mpi.ensemble.store import Block, EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.members import FileStore, groups_of, open_groups
@@ -18,15 +20,12 @@ from letkf_mpi.stores.files.times import SAME_TIME
 
 @dataclass(frozen=True)
 class SourceState:
+    """One time of one member in the user's files."""
+
     files: FileStore
     """Its own files, turned to its time."""
     member: int = 0
     """Its place along their member dimension, if they have one."""
-
-    def read(self, name: str) -> np.ndarray:
-        """(level, column), float64, with NaN on land."""
-        with self.files:
-            return self.files.read(self.member, name).astype(float)
 
     def alone(self, scratch: Path) -> FileStore:
         """In files that hold no other state."""
@@ -38,6 +37,36 @@ class SourceState:
             paths = [scratch / path.relative_to(path.anchor) for path in sources]
             self.files.export(self.member, paths)
         return self.files.with_files([paths], self.files.time)
+
+
+class Series(EnsembleStore):
+    """Some states, read as the members of an ensemble."""
+
+    def __init__(self, states: list[SourceState]) -> None:
+        self._states, self._last = states, states[-1].files
+        self.layout, self.time, self.size = self._last.layout, self._last.time, len(states)
+
+    def blocks(self, name: str, max_bytes: float) -> list[tuple[slice, slice]]:
+        return self._files(-1).blocks(name, max_bytes)
+
+    def owner(self, block: Block, ranks: int) -> None:
+        return None
+
+    def read(self, member: int, name: str, rows: slice = ALL, levels: slice = ALL) -> np.ndarray:
+        return self._files(member).read(self._states[member].member, name, rows, levels)
+
+    def locate(self, member: int, name: str, level: int, column: int) -> str:
+        return self._files(member).locate(self._states[member].member, name, level, column)
+
+    def close(self) -> None:
+        self._last.close()
+
+    def _files(self, member: int) -> FileStore:
+        """Only one state's are open at a time."""
+        if (files := self._states[member].files) is not self._last:
+            self._last.close()
+            self._last = files
+        return files
 
 
 def dated(settings: EnsembleFiles) -> EnsembleFiles:

@@ -10,7 +10,6 @@ import numpy as np
 
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.analysis.state.transforms import fitted
-from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.errors import InputError
@@ -96,11 +95,6 @@ class ColumnBlock:
         yield
         for values, transform, x, z in originals:
             values[:] = np.where(values == z, x, transform.backward(values))
-
-    def bound(self) -> dict[str, int]:
-        """Apply the constraints to every member; returns how many values they moved."""
-        constraints = Constraints({field: rules for field, _, rules in self.ruled})
-        return constraints.apply({one.name: self.values[..., span] for one, span, _ in self.ruled})
 
     def check_increment(self, increment: np.ndarray) -> None:
         for field, span, rule in self.ruled:

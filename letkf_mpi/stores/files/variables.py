@@ -1,5 +1,6 @@
 """An open file of any format, and its variables, seen at one time and for one member."""
 
+import math
 from collections import Counter
 from collections.abc import Callable
 from functools import cached_property
@@ -73,7 +74,9 @@ class File:
 
         def text(name: str) -> str:
             owner, _, attribute = name.rpartition(":")
-            if (variable := self.find(owner)) and attribute in variable.stored.attributes:
+            if (variable := self.find(owner)) and not attribute and variable.numeric:
+                return f"{variable.raw().item():g}" if math.prod(variable.shape) == 1 else ""
+            if variable and attribute in variable.stored.attributes:
                 return str(variable.stored.attributes[attribute])
             return "" if owner else str(self.attribute(name, ""))
 

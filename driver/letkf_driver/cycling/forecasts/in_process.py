@@ -4,7 +4,7 @@ import traceback
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from types import TracebackType
 
@@ -117,10 +117,14 @@ class InProcess(Runner[States]):
     def _add(self, state: State, part: State, constraints: Constraints) -> State:
         """The state with one part of its increment, within the constraints."""
         added = state | {n: np.asarray(state[n] + part[n], state[n].dtype) for n in part}
-        storage = {name: self.template.survey.entries[name].storage for name in constraints.names}
-        values = {name: one.from_file(added[name]).T.copy() for name, one in storage.items()}
-        constraints.apply(values, lambda name: storage[name].from_file(state[name]).T)
-        return added | {name: storage[name].to_file(own.T) for name, own in values.items()}
+        before, after = (self.hold({0: one}, None) for one in (state, added))
+        values = {name: after.read(0, name).T.copy() for name in constraints.names}
+        interfaces = constraints.interfaces(partial(before.read, 0))
+        constraints.apply(values, lambda name: before.read(0, name).T, interfaces)
+        writer = StatesWriter(after)
+        for name in constraints.limits:
+            writer.write(0, name, np.ascontiguousarray(values[name].T))
+        return writer.close().states[0]
 
     def _complete(self, start: States, member: int) -> State:
         """A field of integers is one of floats, with NaN for none, once it is observed; and a

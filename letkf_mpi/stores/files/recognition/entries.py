@@ -5,15 +5,17 @@ from dataclasses import dataclass, replace
 from letkf_mpi import notices
 from letkf_mpi.cf.names import LEAD_NAMES
 from letkf_mpi.ensemble.layout import Field
-from letkf_mpi.ensemble.limits import UNLIMITED, Limits
+from letkf_mpi.ensemble.limits import EXPRESSIONS, Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.mask import Mask
+from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.conventions import long_name, role, standard_name
 from letkf_mpi.stores.files.recognition.horizontal import Horizontal
 from letkf_mpi.stores.files.recognition.masks import Masks
 from letkf_mpi.stores.files.recognition.storage import Storage
+from letkf_mpi.stores.files.recognition.vertical.expressions import Expressions, has_formula
 from letkf_mpi.stores.files.recognition.vertical.levels import Verticals
 from letkf_mpi.stores.files.recognition.vertical.terms import ComputedLevels
 from letkf_mpi.stores.files.times import ElapsedTime
@@ -41,6 +43,7 @@ class FieldRecognizer:
 
     def __init__(self, catalog: Catalog, settings: EnsembleFiles) -> None:
         self._catalog, self._copies = catalog, settings.copies
+        self._analysed = set(settings.variables)
         self._horizontal = Horizontal(catalog, settings)
         self._verticals = Verticals(catalog, settings, self.place)
         self._masks = Masks(catalog, settings, self.place)
@@ -53,9 +56,10 @@ class FieldRecognizer:
         while wanted:
             if (name := wanted.pop()) not in found:
                 found[name] = self._entry(self._catalog.require(name))
-                vertical = found[name].field.vertical
-                if vertical and isinstance(vertical.levels, ComputedLevels):
-                    wanted += [t.name for t in vertical.levels.terms.values() if t.constant is None]
+                for vertical in found[name].field.vertical, found[name].field.interfaces:
+                    if vertical and isinstance(vertical.levels, ComputedLevels):
+                        terms = vertical.levels.terms.values()
+                        wanted += [term.name for term in terms if term.constant is None]
         return found
 
     def place(self, variable: FileVariable) -> Storage:
@@ -69,7 +73,7 @@ class FieldRecognizer:
         storage, habits = self.place(variable), variable.habits
         vertical = self._verticals(variable, storage) if storage.level_dim else None
         self._check_dimensions(variable.file, storage)
-        bounds = Limits(**habits.stated())
+        limits = self._limits(variable)
         field = Field(
             variable.name,
             storage.placement.grid,
@@ -82,7 +86,8 @@ class FieldRecognizer:
             copies=storage.copies,
             stack=storage.stack if storage.copy_dims else (),
             current=storage.current,
-            limits=bounds if habits.enforced else UNLIMITED,
+            limits=limits,
+            interfaces=self._interfaces(variable, storage) if vertical else None,
         )
         members = self._catalog.member_dims.get(variable.file)
         return Entry(
@@ -91,9 +96,35 @@ class FieldRecognizer:
             self._masks(variable, storage),
             long_name(variable) or variable.name,
             timed=bool(set(variable.all_dims) - {*variable.dims, members}),
-            bounds=bounds,
+            bounds=habits.bounds_only(),
             truer=self._verticals.truer.get(vertical) if vertical else None,
         )
+
+    def _limits(self, variable: FileVariable) -> Limits:
+        """What its profile enforces. A rule holds only if the files have all that it reads."""
+        known = variable.habits
+        stated = known.stated()
+        for key in known.bounds_only().stated() if not known.enforced else ():
+            del stated[key]
+        for key in EXPRESSIONS:
+            if not all(self._catalog.find(name, variable) for name in known.reads(key)):
+                stated.pop(key, None)
+        # If nothing that it follows is analysed, it is analysed in its own right.
+        if (leaders := known.reads_after("follows")) and self._analysed.isdisjoint(leaders):
+            stated.pop("follows", None)
+        return Limits(**stated)
+
+    def _interfaces(self, variable: FileVariable, storage: Storage) -> Vertical | None:
+        coordinate = self._catalog.find(variable.habits.interfaces or "", variable)
+        if not (coordinate and has_formula(coordinate)):
+            return None
+        shape = tuple(n + (dim == storage.level_dim) for dim, n in zip(storage.dims, storage.shape))
+        make = Expressions(self._catalog, self.place, variable, replace(storage, shape=shape))
+        try:
+            levels = make.parametric(coordinate)
+        except InputError:  # a file may keep the coordinate, and not its terms
+            return None
+        return Vertical(coordinate.name, levels.units, levels)
 
     def _check_dimensions(self, file: File, storage: Storage) -> None:
         for dim in sorted(set(storage.copy_dims) - {*self._copies, *file.profile.copies}):

@@ -62,6 +62,14 @@ class Survey:
                 raise InputError(f"{variable} is in a grid file, not in the members; leave it out")
             entries |= recognizer.entries(name)
             _check_needs(catalog, variable, settings)
+        read = (name for one in analysed for name in entries[one].field.limits.reads())
+        for name in [*settings.auxiliary, *read]:
+            if name not in entries:
+                entries = recognizer.entries(name) | entries
+        if assumed := catalog.profile.assumes:
+            notices.warn(
+                "profile_assumes", "{file}: {assumption}", file=catalog, assumption=assumed
+            )
         space = entries[analysed[0]].field.grid.space
         for name, entry in entries.items():
             if entry.field.grid.space != space:
@@ -87,7 +95,9 @@ class Survey:
         rank = len(entries[analysed[0]].storage.placement.dims)
         held = quantities(catalog, settings, rank)
         estimated = {name: entry.field for name, entry in parameters.items()}
-        layout = Layout(fields, analysed, catalog.calendar, held, estimated)
+        layout = Layout(
+            fields, analysed, catalog.calendar, held, estimated, catalog.profile.land is not False
+        )
         borrows = any(catalog.require(name).file in catalog.grid_files for name in entries)
         return cls(
             settings,
@@ -184,8 +194,12 @@ class Survey:
 
 
 def _check_needs(catalog: Catalog, variable: FileVariable, settings: EnsembleFiles) -> None:
-    needed = (variable.file.find(name) for name in variable.habits.needs or ())
-    if left := [other.name for other in needed if other and other.name not in settings.variables]:
+    needed = (catalog.find(name, variable) for name in variable.habits.needs or ())
+    if left := [
+        other.name
+        for other in needed
+        if other and other.file in catalog.files and other.name not in settings.variables
+    ]:
         notices.warn(
             "restart_variable_left_out",
             "{name} is analysed without {others}, which {model} starts from, so the forecast may "

@@ -74,7 +74,9 @@ class Expressions:
         return self._catalog.require(name, self._field, f" for the levels of {self._field.name}")
 
     def _listed(self, name: str) -> np.ndarray | None:
-        """Numbers that are a global attribute, as FV3's ak and bk may be."""
+        """Numbers that are a global attribute, as FV3's ak and bk may be; or a number."""
+        if name.isdecimal():
+            return np.full((1, 1), float(name))
         for file in self._catalog.files + self._catalog.grid_files:
             if (values := np.asarray(file.attribute(name, ""))).dtype.kind in "fiu":
                 return values.astype(float).reshape(-1, 1)
