@@ -40,7 +40,9 @@ def test_roms_is_observed_at_its_newest_time_level_and_ubar_stays_the_depth_mean
         values([restart], n)[0] for n in ["x_rho", "y_rho", "s_w", "Cs_w", "hc", "h"]
     )
     rows = [("temp", x[20, 5], y[20, 5], between(s, 0)[-1], 22, 0.1)]
-    seen = run(tmp_path, rows, "first/*.nc", header="x,y,level", settings=["ensemble.vertical=s_rho"])
+    seen = run(
+        tmp_path, rows, "first/*.nc", header="x,y,level", settings=["ensemble.vertical=s_rho"]
+    )
     top = values([history], "temp")[0, :, -1, 20, 5]
     assert abs(seen - top[1]) < 1e-3 * abs(top[1] - top[0])
     h = between(h, 1)

@@ -101,7 +101,9 @@ class RestartTrial:
             }
             if constrained:
                 constraints.apply(
-                    {n: v.T for n, v in after.items()}, lambda n: background.read(0, n).T
+                    {n: v.T for n, v in after.items()},
+                    lambda n: background.read(0, n).T,
+                    constraints.interfaces(lambda n: background.read(0, n)),
                 )
             writer = self.runner.sink(background)
             for name, values in after.items():
