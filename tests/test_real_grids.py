@@ -25,9 +25,9 @@ def test_an_observation_moves_the_field_there_and_nothing_else(shared, tmp_path,
     case, made = CASES[name], prepare(shared, name, tmp_path)
     paths, config, value, lon, lat = made.paths, made.config, made.value, made.lon, made.lat
     column = case.index[-lon.ndim :]
-    assert config["ensemble"]["variables"] == [case.variable]
+    assert config["ensemble"]["variables"] == [case.variable, *["ubar"] * (name == "roms")]
     assert run(["check", str(tmp_path / "letkf.toml")]) == 0
-    analyze_here(tmp_path / "letkf.toml")
+    analyze_here(tmp_path / "letkf.toml", f"ensemble.variables=['{case.variable}']")
 
     before, after = (
         [read(folder / p.name, case) for p in paths]
