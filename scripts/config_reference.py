@@ -22,7 +22,8 @@ from letkf_models.registry import BUILT_IN
 from letkf_mpi.analysis import features
 from letkf_mpi.analysis.settings import SOLVERS
 from letkf_mpi.cf.time import Date, Duration
-from letkf_mpi.settings import Files, Settings
+from letkf_mpi.observations.settings import ErrorProfile
+from letkf_mpi.settings import Files, Positive, Settings
 
 PAGE = Path(__file__).resolve().parents[1] / "docs/config.md"
 
@@ -61,7 +62,7 @@ fewer settings still.
 FIRST = "ensemble", "observations", "window", "model", "cycle", "twin", "analysis"
 WORDS = {
     bool: "boolean", int: "integer", float: "number", str: "string", Any: "value",
-    Path: "path", Files: "files", Date: "date", Duration: "duration",
+    ErrorProfile: "profile", Path: "path", Files: "files", Date: "date", Duration: "duration",
 }  # fmt: skip
 BOUNDS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}
 
@@ -113,8 +114,10 @@ def describe(
     for field in fields(section):
         meaning = docstrings(section).get(field.name, "")
         if section_of(field.type, "")[0]:
-            inner += describe(f"{key}.{field.name}", field.type, seen, meaning)
-            continue
+            plain = Positive in typing.get_args(field.type)  # a number will do for the section
+            inner += describe(f"{key}.{field.name}", field.type, seen, "" if plain else meaning)
+            if not plain:
+                continue
         if not meaning:
             raise SystemExit(
                 f"{section.__module__}: {section.__name__}.{field.name} needs a docstring"

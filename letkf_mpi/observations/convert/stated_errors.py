@@ -39,7 +39,8 @@ def _entries(
         return
     types = raw.labels("type")
     for code, part in split(types.codes[rows]):
-        yield part, by_name(typed, *(f"{types.names[code]}:{name}" for name in names)) or plain
+        own: Any = by_name(typed, *(f"{types.names[code]}:{name}" for name in names))
+        yield part, own or plain
 
 
 def _interpolated(
