@@ -87,7 +87,7 @@ class Mesh(Grid):
         corners = np.concatenate([faces[quadrilateral, :4].reshape(-1, 4), *fans])
         corners = corners[(corners >= 0).all(axis=1)]
         place = np.argsort(tree.bisection_order(self.space.embed(self.x, self.y)))
-        corners = corners[np.argsort(place[corners[:, 0]], kind="stable")]
+        corners = corners[np.argsort(place[corners[:, 0]], kind="stable")].astype(np.int32)
         return Cells(self, len(corners), corners.__getitem__)
 
     def _triangles(self) -> np.ndarray:

@@ -61,6 +61,8 @@ class VariableProfile(Limits, frozen=True):
     """Failing those, the positions of centres or corners, or a supergrid, that it lies between."""
     between: tuple[str, ...] | None = None
     """The dimensions along which it lies half a step on from the centres."""
+    triangles: str | None = None
+    """On a mesh, a table of the three points of each triangle, counted from 1."""
     weights: str | None = None
     """The share of each point in its cell, where several have one position."""
     levels: tuple[str, ...] | None = None

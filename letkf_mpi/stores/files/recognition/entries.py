@@ -46,7 +46,7 @@ class FieldRecognizer:
         self._analysed = set(settings.variables)
         self._horizontal = Horizontal(catalog, settings)
         self._verticals = Verticals(catalog, settings, self.place)
-        self._masks = Masks(catalog, settings, self.place)
+        self.masks = Masks(catalog, settings, self.place)
         self._placed: dict[FileVariable, Storage] = {}
 
     def entries(self, name: str) -> dict[str, Entry]:
@@ -93,7 +93,7 @@ class FieldRecognizer:
         return Entry(
             field,
             storage,
-            self._masks(variable, storage),
+            self.masks(variable, storage),
             long_name(variable) or variable.name,
             timed=bool(set(variable.all_dims) - {*variable.dims, members}),
             bounds=habits.bounds_only(),

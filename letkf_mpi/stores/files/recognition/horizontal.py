@@ -86,6 +86,10 @@ class Horizontal:
         mesh = ugrid.topology(self._catalog, field)
         if mesh and coordinates[0].name in mesh.text("node_coordinates").split():
             return Mesh(x, y, space, ugrid.connectivity(self._catalog, mesh, "face", x.size))
+        table = self._catalog.find(field.habits.triangles or "", field)
+        # On a periodic plane, some of the triangles would stretch across the whole domain.
+        if table and spherical and (triangles := ugrid.triangles(table, x.size)) is not None:
+            return Mesh(x, y, space, triangles)
         return self._points(field, x, y, space)
 
     def _points(self, field: FileVariable, x: np.ndarray, y: np.ndarray, space: Space) -> Mesh:
@@ -124,4 +128,6 @@ def _cleaned(x: np.ndarray, y: np.ndarray, spherical: bool) -> tuple[np.ndarray,
                 unknown |= filled
     if unknown.all():
         raise ValueError("there are no positions in them")
+    if not unknown.any():
+        return x, y
     return np.where(unknown, np.nan, x), np.where(unknown, np.nan, y)

@@ -1,10 +1,12 @@
 """Land masks that are kept apart from the fields."""
 
 import math
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial, reduce
 from operator import or_
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +27,28 @@ Layers = Iterator[np.ndarray]
 """A variable's values at all columns, one level after another."""
 
 
+class LayerChecksums(NamedTuple):
+    """Those of a mask with levels in the first member's files, to hold the other members to."""
+
+    outline: str
+    dim: str
+    window: Window
+    sums: list[int]
+
+    @classmethod
+    def of(cls, variable: FileVariable, dim: str, window: Window) -> "LayerChecksums":
+        # One member may hold as float32 what another holds as float64.
+        layers = (np.nan_to_num(one).astype("f4") + 0 for one in _layers(variable, dim, window))
+        return cls(variable.outline(), dim, window, [zlib.crc32(one.tobytes()) for one in layers])
+
+    def difference(self, other: FileVariable) -> str | None:
+        """Where another member's variable differs, if it does."""
+        if other.outline() != self.outline:
+            return "in its shape"
+        pairs = enumerate(zip(self.of(other, self.dim, self.window).sums, self.sums))
+        return next((f"at {self.dim}={k}" for k, (theirs, ours) in pairs if theirs != ours), None)
+
+
 class Masks:
     """Finds the masks of variables, and reads each once."""
 
@@ -33,6 +57,8 @@ class Masks:
     ) -> None:
         self._catalog, self._settings, self._place = catalog, settings, place
         self._known: dict[tuple, Mask | None] = {}
+        self.checksums: dict[tuple[int, str], LayerChecksums] = {}
+        """By the member's file and the mask's name."""
 
     def __call__(self, field: FileVariable, storage: Storage) -> Mask | None:
         chosen, habits = for_variable(self._settings.mask, field.name), field.habits
@@ -131,8 +157,12 @@ class Masks:
         """The `_layers` of a variable on which all members must agree."""
         if variable.file in self._catalog.grid_files:
             self._catalog.consulted.add(variable.file)
-        else:
+        elif dim is None:
             self._catalog.constant(variable)
+        elif (
+            key := (self._catalog.files.index(variable.file), variable.name)
+        ) not in self.checksums:
+            self.checksums[key] = LayerChecksums.of(variable, dim, window)
         return _layers(variable, dim, window)
 
 

@@ -1,6 +1,6 @@
 """The fields, grids and levels of an ensemble, from its first member; and checks of the rest."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -17,6 +17,7 @@ from letkf_mpi.notices import Notice
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.parts import refuse_unlike
 from letkf_mpi.stores.files.recognition.entries import Entry, FieldRecognizer, flattened
+from letkf_mpi.stores.files.recognition.masks import LayerChecksums
 from letkf_mpi.stores.files.recognition.parameters import parameters_among
 from letkf_mpi.stores.files.recognition.quantities import quantities
 from letkf_mpi.stores.files.times import SAME_TIME
@@ -28,7 +29,7 @@ class Survey:
     settings: EnsembleFiles
     layout: Layout
     entries: dict[str, Entry]
-    constants: dict[tuple[int, str], np.ndarray]
+    constants: Mapping[tuple[int, str], np.ndarray | LayerChecksums]
     first: str
     """The member that was surveyed."""
     origin: tuple[Path, ...]
@@ -103,7 +104,7 @@ class Survey:
             settings,
             layout,
             entries | parameters,
-            catalog.constants,
+            catalog.constants | recognizer.masks.checksums,
             first=str(catalog),
             origin=origin,
             time=time,
@@ -163,7 +164,16 @@ class Survey:
                 f"{variable} has no member dimension, so cannot be analysed; leave it out"
             )
 
-    def _check_constant(self, variable: FileVariable, expected: np.ndarray) -> None:
+    def _check_constant(
+        self, variable: FileVariable, expected: np.ndarray | LayerChecksums
+    ) -> None:
+        if isinstance(expected, LayerChecksums):
+            if where := expected.difference(variable):
+                raise InputError(
+                    f"{variable} differs {where} from that of the first member, {self.first}; "
+                    "all members must have the same mask"
+                )
+            return
         values = variable.numbers()
         if values.shape != expected.shape:
             raise self._unlike(f"{variable} has the shape {values.shape}", expected.shape)

@@ -1,4 +1,4 @@
-"""Meshes as the UGRID conventions describe them."""
+"""The connectivity of meshes: as the UGRID conventions describe it, or as a profile names it."""
 
 import numpy as np
 
@@ -28,3 +28,15 @@ def connectivity(
     if index.max() >= nodes:
         raise InputError(f"{table} names nodes beyond the mesh's {nodes}; check its start_index")
     return index
+
+
+def triangles(table: FileVariable, points: int) -> np.ndarray | None:
+    """From a (triangle, 3) table that counts from 1; None if it is not of these points.
+
+    At the mesh's edge, a corner that is lacking is 0, or one more than there are points.
+    """
+    if table.shape[1:] != (3,):
+        return None
+    index = table.raw().astype(np.int32) - 1
+    whole = index[((index >= 0) & (index != points)).all(axis=1)]
+    return whole if len(whole) and whole.max() < points and 2 * len(whole) > points else None
