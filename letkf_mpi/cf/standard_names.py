@@ -17,6 +17,11 @@ MSLP = "air_pressure_at_mean_sea_level"
 WATER = "atmosphere_mass_content_of_water_vapor"
 WATER_DEPTH = "lwe_thickness_of_atmosphere_mass_content_of_water_vapor"
 REFRACTIVITY, BENDING = "refractivity", "bending_angle"  # which CF has no names for
+W = "upward_air_velocity"
+RAIN, SNOW, GRAUPEL = (f"mass_fraction_of_{kind}_in_air" for kind in ("rain", "snow", "graupel"))
+REFLECTIVITY = "equivalent_reflectivity_factor"
+RADIAL_WIND = "radial_velocity_of_scatterers_away_from_instrument"
+RADIAL_CURRENT = "radial_sea_water_velocity_away_from_instrument"
 
 IN_SITU, PT = "sea_water_temperature", "sea_water_potential_temperature"
 CT = "sea_water_conservative_temperature"
