@@ -41,6 +41,7 @@ nav:
       - clusters.md
       - containers.md
       - storage.md
+      - grib.md
       - adaptive.md
       - model-error.md
       - getkf.md

@@ -330,7 +330,7 @@ def test_wrf_starts_from_thm(tmp_path, notices):
 
 def test_grib_is_called_grib(tmp_path):
     (tmp_path / "m.nc").write_bytes(b"GRIB\0\0\0\2" + bytes(200))
-    with pytest.raises(InputError, match=r"m\.nc: is GRIB, not NetCDF; convert it with `cdo"):
+    with pytest.raises(InputError, match=r"m\.nc: GRIB message 1, at byte 0, is truncated"):
         opened(tmp_path)
 
 

@@ -134,12 +134,11 @@ def _parameters(
 
 def _targets(copies: FileStore, folder: Path) -> list[tuple[Path, ...]]:
     """member001.nc and so on, or folders member001/ if the state has several files."""
-    digits, (first, *more) = max(3, len(str(copies.size))), copies.paths(0)
+    digits = max(3, len(str(copies.size)))
     homes = [folder / f"member{member + 1:0{digits}}" for member in range(copies.size)]
-    if more:
+    if len(copies.paths(0)) > 1:
         return [copies.with_files([copies.paths(0)], None).paths_in(home)[0] for home in homes]
-    suffix = first.suffix if first.suffix in (".h5", ".zarr") else ".nc"
-    return [(home.with_suffix(suffix),) for home in homes]
+    return [(home.with_suffix(copies.suffix),) for home in homes]
 
 
 def _write(

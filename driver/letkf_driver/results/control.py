@@ -45,7 +45,7 @@ def beside_files(
     if settings.analysed:
         return from_elsewhere(settings, like, like.time)
     control = open_control(settings, like, like.time)
-    (first, *others), slots = control.paths(0), [control.at(slot.time) for slot in window.slots]
-    alone = folder / f"{ROLE}{'.zarr' if first.is_dir() else '.nc'}"
+    others, slots = control.paths(0)[1:], [control.at(slot.time) for slot in window.slots]
+    alone = folder / f"{ROLE}{'.nc' if control.suffix == '.h5' else control.suffix}"
     writer = MemberWriter(control, control.paths_in(folder / ROLE) if others else [(alone,)])
     return {ROLE: DeterministicRun(control, replace(window, slots=slots), writer)}

@@ -274,6 +274,8 @@ class Catalog:
             if not variable.numeric:
                 raise InputError(f"{variable} does not hold numbers{purpose}")
             return variable
+        for file in (file for file in self.files if name in file.dataset.refused):
+            raise InputError(file.dataset.refused[name])
         names = {v.name.lower(): v.name for v in self.variables() if v.dims}
         close = difflib.get_close_matches(name.lower(), names, 1)
         hint = (

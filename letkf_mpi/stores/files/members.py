@@ -4,6 +4,7 @@ import dataclasses
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from itertools import chain
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from letkf_mpi.stores.files.times import SAME_TIME
 from letkf_mpi.stores.files.variables import File, Opener
 from letkf_mpi.stores.files.writing.members import MemberWriter
 from letkf_mpi.stores.files.writing.states import copy_state, redate
-from letkf_mpi.stores.formats.dataset import reading
+from letkf_mpi.stores.formats.dataset import format_of, reading
 
 __all__ = ["FileStore", "Group", "groups_of", "open_ensemble", "open_groups"]
 
@@ -54,6 +55,12 @@ class FileStore(MemberReader):
             held = self.catalog(member).times
             if state or not held or abs(held[0] - time) >= SAME_TIME:
                 redate(self, paths, time, state)
+
+    @cached_property
+    def suffix(self) -> str:
+        """For a member that is written under a new name."""
+        with reading(first := self.groups[0][0]):
+            return ".h5" if first.suffix == ".h5" else format_of(first).suffix or first.suffix
 
     def paths_in(self, folder: Path) -> list[Group]:
         """Each file under its own name or, if names collide, under the folders that differ."""

@@ -81,6 +81,8 @@ class Dataset:
 
     suffix = ""
     """Of the files that are written under new names. Blank: that of the member's own file."""
+    refused: Mapping[str, str] = {}
+    """By name, why a variable that the file holds cannot be read. It is copied as it is."""
 
     def __init__(
         self,
@@ -153,6 +155,7 @@ FORMATS = Registry[type[Dataset]](
     {
         "netcdf": "letkf_mpi.stores.formats.netcdf.dataset:NetcdfDataset",
         "zarr": "letkf_mpi.stores.formats.zarr:ZarrDataset",
+        "grib": "letkf_mpi.stores.formats.grib.dataset:GribDataset",
     },
 )
 

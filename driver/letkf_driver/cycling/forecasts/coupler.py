@@ -110,7 +110,7 @@ class Coupler:
         """What went wrong, if anything."""
         settings, several = self.settings, len(call.names) > 1
         kept = f"{call.kept[0].parents[call.names[0].count('/')].name}/" if several else None
-        inputs = self._names("input", "input/" if several else "input.nc", call)
+        inputs = self._names("input", "input/" if several else f"input{call.kept[0].suffix}", call)
         outputs = self._names("output", kept or call.kept[0].name, call)
         (increment,) = self._names("increment", "increment.nc", call)
         firsts = {"input": inputs[0], "output": outputs[0], "increment": increment}

@@ -108,7 +108,7 @@ class InFiles(Runner[FileStore]):
             if coupler.has_own_folder:
                 shutil.rmtree(call.folder)
             source, index = self.template.with_files([kept], some[-1]), 0
-        (folder / "input.nc").unlink(missing_ok=True)
+        (folder / f"input{kept[0].suffix}").unlink(missing_ok=True)
         (folder / "done").write_bytes(digest(folder))
         shutil.rmtree(home, ignore_errors=True)
         folder.rename(home)

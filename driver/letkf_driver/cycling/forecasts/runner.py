@@ -79,7 +79,9 @@ class Runner(ABC, Generic[E]):
     def group(self, member: int, path: Path) -> Group:
         """A member at `path`; or, if it has several files, in a folder of that name less `.nc`."""
         if len(self.template.paths(member)) == 1:
-            return (path,)
+            suffix = self.template.suffix
+            as_named = suffix in (".h5", ".zarr") or self.role == "truth"  # as stored runs are
+            return (path if as_named else path.with_suffix(suffix),)
         return tuple(path.with_suffix("") / name for name in self.own_names(member))
 
     def paths(self, folder: Path) -> list[Group]:

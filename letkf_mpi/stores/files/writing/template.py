@@ -98,9 +98,7 @@ class Template:
         if vertical in self._described:
             return self._described[vertical]
         levels = vertical.levels
-        if isinstance(levels, ComputedLevels) and not (
-            levels.formula and levels.parameter.ndim == 1
-        ):
+        if isinstance(levels, ComputedLevels) and not _has_cf_formula(levels):
             return self._described.setdefault(vertical, self._add_level_field(entry))
         dim = self._add_dimension(storage.level_dim, storage.levels)
         if isinstance(levels, ComputedLevels):
@@ -210,6 +208,10 @@ def _position(placement: Placement, k: int) -> dict[str, object]:
     if space.spherical:
         return {**cf.GEOGRAPHIC[k], "axis": "XY"[k] * axes}
     return {**cf.planar("xy"[k], placement.coordinates[k].units, axes), "modulo": space.period[k]}
+
+
+def _has_cf_formula(levels: ComputedLevels) -> bool:
+    return bool(levels.formula) and levels.parameter.ndim == 1 and "lnps" not in levels.terms
 
 
 def _terms(levels: ComputedLevels) -> dict[str, Term]:

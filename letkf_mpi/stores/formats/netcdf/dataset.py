@@ -218,7 +218,7 @@ def _attributes(owner: Any) -> dict[str, Any]:
 
 def open_netcdf(path: Path, writable: bool = False) -> netCDF4.Dataset:
     """The library's own dataset, which gives numbers and characters as they are stored."""
-    _check_form(path)
+    _refuse_if_cut_short(path)
     try:
         dataset = netCDF4.Dataset(path.absolute(), "r+" if writable else "r")
     except OSError as error:
@@ -251,14 +251,8 @@ def _refuse_if_unlockable(path: Path) -> None:
             ) from None
 
 
-def _check_form(path: Path) -> None:
+def _refuse_if_cut_short(path: Path) -> None:
     with path.open("rb") as stream:
-        start = stream.peek(128)[:128]  # a bulletin's heading may come before the GRIB
-        if b"GRIB" in start and not start.startswith((b"CDF", b"\x89HDF")):
-            raise InputError(
-                f"{path}: is GRIB, not NetCDF; convert it with `cdo -f nc4 copy IN OUT.nc`, "
-                "`grib_to_netcdf -o OUT.nc IN` or `wgrib2 IN -netcdf OUT.nc`"
-            )
         if stream.peek(4).startswith(b"CDF"):
             needed, length = whole_length(stream), path.stat().st_size
             if length < needed:
