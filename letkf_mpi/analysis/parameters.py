@@ -93,7 +93,9 @@ def _averaged(
 ) -> np.ndarray:
     """The weighted mean of the columns' analyses, as (member, value)."""
     subdomain, (k, count) = state.home, before.shape
-    plain = replace(update.unrelaxed().inflated(unobserved=False), rho=None)
+    plain = replace(
+        update.unrelaxed().inflated(unobserved=False, fade=False), rho=None, lattice=None
+    )
     solve, columns = plain.solving(subdomain, plain.plan(state, stack)), subdomain.columns
     places = subdomain.first + np.flatnonzero(originals(stack.grid, columns) == columns)
     prior, sums = (

@@ -54,7 +54,7 @@ def compile_once(
 def _choices(settings: CoreSettings) -> CoreSettings:
     """The settings that choose kernels, with all others as the rehearsal wants them."""
     analysis, weights = settings.analysis, settings.localization.vertical_weights
-    stride = min(analysis.weight_stride, 2)
+    stride = 1 + analysis.interpolates  # a lattice has the same kernels
     vertical = 2.0 if analysis.provides(Feature.VERTICAL_TAPER) else None  # the table has `hx`
     return CoreSettings(
         AnalysisSettings(

@@ -41,6 +41,9 @@ class AnalysisSettings(Settings, frozen=True):
     better; a point at which they would not be is solved in double. So is all of "getkf"."""
     weight_stride: Count = 1
     """Solve at every n-th column along each axis, and interpolate the weights in between."""
+    weight_spacing: Fraction = 0.0
+    """Solve on one lattice for all grids and variables, whose nodes lie this fraction of the least
+    radius apart, and interpolate the weights. 0.2 adds under 1% to the error. 0: at every point."""
     memory_mb: Positive | None = None
     """The most memory that a rank may use. A part of the ensemble that does not fit is kept in a
     temporary file."""
@@ -50,6 +53,11 @@ class AnalysisSettings(Settings, frozen=True):
     """What to do about a value that only some members have: stop, or leave that point as it is."""
     seed: Natural = 0
     """For everything random in the filter."""
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether weights are solved for at some nodes only."""
+        return self.weight_stride > 1 or self.weight_spacing > 0
 
     @property
     def is_comparison(self) -> bool:
@@ -123,6 +131,9 @@ class Inflation(Settings, frozen=True):
     adaptive: Literal["omb2", "amb-omb", "local"] | None = None
     """Estimate rho from the departures: one number, in either of two ways, or one for each point.
     Omitted: it is fixed."""
+    fade: bool = False
+    """Let the inflation of the perturbations fade out with the observations' weights. Otherwise it
+    applies in full up to the edge of their reach, and leaves a step in the members there."""
     unobserved: bool = False
     """Whether to inflate also where no observation is in reach."""
     rtps: Fraction = 0.0
@@ -202,7 +213,16 @@ class CoreSettings(Settings, frozen=True):
         """Those of these settings that do not go with everything. A subclass adds its own."""
         return [
             Option(
-                "analysis.weight_stride", lambda s: s.analysis.weight_stride > 1, {Feature.WEIGHTS}
+                "analysis.weight_stride",
+                lambda s: s.analysis.weight_stride > 1,
+                {Feature.WEIGHTS, Feature.GRID_SOLVES},
+            ),
+            Option(
+                "analysis.weight_spacing",
+                lambda s: s.analysis.weight_spacing,
+                needs={Feature.WEIGHTS},
+                removes={Feature.GRID_SOLVES},
+                remedy="or set weight_spacing = 0",
             ),
             Option(
                 "localization.max_observations",

@@ -132,8 +132,9 @@ def searchable(given: Innovations, layout: Layout, local: Localization) -> Local
 def inflation_parameters(inflation: Inflation) -> InflationParameters:
     """The settings of `[inflation]`, as the solvers take them."""
     rho = np.full((1, 1), float(inflation.multiplicative))
-    relaxation = map(float, (inflation.rtpp, inflation.rtps, inflation.posterior))
-    return InflationParameters(rho, inflation.unobserved, *relaxation)
+    rtpp, rtps, posterior = map(float, (inflation.rtpp, inflation.rtps, inflation.posterior))
+    fade = inflation.fade and not inflation.unobserved
+    return InflationParameters(rho, inflation.unobserved, rtpp, rtps, posterior, fade)
 
 
 def coupling(name: str, local: Localization) -> tuple[float, ...]:

@@ -16,6 +16,7 @@ from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.observe import Observed, Observer
 from letkf_mpi.analysis.settings import SOLVERS, CoreSettings
 from letkf_mpi.analysis.solvers.interface import LocalSolver
+from letkf_mpi.analysis.solvers.lattice import Lattice
 from letkf_mpi.analysis.state.column_block import rotation
 from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result, Task
@@ -92,6 +93,7 @@ def update_of(task: Task[CoreSettings], guess: FirstGuess) -> Update:
     with comm.timer("solve"):
         solver: LocalSolver = SOLVERS[settings.analysis.method](settings)
         solver, innovations = solver.prepare(innovations, guess)
+        lattice = Lattice.of(guess.state, settings)
     mixing = None
     if settings.inflation.rotate:
         mixing = rotation(k, np.random.default_rng([settings.analysis.seed, task.cycle]))
@@ -104,6 +106,8 @@ def update_of(task: Task[CoreSettings], guess: FirstGuess) -> Update:
         task.scratch,
         mixing,
         transform=guess.transform,
+        rho=task.rho,
+        lattice=lattice,
     )
     for hook in task.update_hooks:
         update = hook(update, guess)

@@ -12,7 +12,7 @@ from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.parameters import Parameter
 from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.analysis.update import Progress, Update, silent
+from letkf_mpi.analysis.update import LocalInflation, Progress, Update, silent
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
@@ -55,6 +55,14 @@ class Task(Generic[S]):
     deterministic: Mapping[str, DeterministicRun] = field(default_factory=dict)
     update_hooks: tuple[Callable[[Update, FirstGuess], Update], ...] = ()
     """Changes to the update, made once the background has been observed."""
+    rho: LocalInflation | None = None
+    """In place of `inflation.multiplicative`."""
+
+    def inflation_at(self, table: ObservationTable, z: np.ndarray) -> np.ndarray | float:
+        """Collective: the factor on the background covariance in the gain, at each row."""
+        if self.rho:
+            return self.rho.at_sites(self.comm, table, z)
+        return self.settings.inflation.multiplicative
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,8 @@ from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import Innovations, inflation_parameters, searchable
 from letkf_mpi.analysis.solvers.interface import LocalSolver
+from letkf_mpi.analysis.solvers.interpolated import SolvedWeights
+from letkf_mpi.analysis.solvers.lattice import Lattice
 from letkf_mpi.analysis.solvers.strided import Coarse
 from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.memory import run_length
@@ -30,11 +32,11 @@ from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
 from letkf_mpi.ensemble.subdomain import Subdomain, originals
 from letkf_mpi.kernels import arrays
 from letkf_mpi.kernels.batch import InflationParameters
-from letkf_mpi.kernels.localize import LocalObservations
+from letkf_mpi.kernels.localize import LocalObservations, Points
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.parallel.tiles import halo
+from letkf_mpi.parallel.tiles import halo, halo_of_points
 
 PRODUCTS = ("mean", "spread", "increment")
 BY_PRODUCTS = (*PRODUCTS, "background_mean", "background_spread")
@@ -51,7 +53,7 @@ def silent(fraction: float) -> None:
     """Show no progress."""
 
 
-class InflationField(Protocol):
+class LocalInflation(Protocol):
     """A multiplicative inflation that differs from point to point."""
 
     def of_solves(self, solves: Iterable[Level], columns: np.ndarray) -> np.ndarray:
@@ -85,10 +87,12 @@ class Update:
     solver: LocalSolver
     scratch: Path | None = None
     rotation: np.ndarray | None = None
-    rho: InflationField | None = None
+    rho: LocalInflation | None = None
     solve_hooks: tuple[SolveHook, ...] = ()
     """The first is the outermost."""
     transform: ObservationTransform = field(default_factory=ObservationTransform)
+    lattice: Lattice | None = None
+    """The nodes of `analysis.weight_spacing`, if it is in use."""
     clipped: Counter[str] = field(default_factory=Counter)
 
     def apply(
@@ -129,16 +133,36 @@ class Update:
         with self.comm.timer("solve"):
             # All are placed before any is updated, for levels follow the background.
             plans = [self.plan(state, stack) for stack in state.analysed]
-            hooks, statistics = [one.of_state(state) for one in self.solve_hooks], {}
-            audits = []
+            hooks = [one.of_state(state) for one in self.solve_hooks]
             constraints = Constraints.of(state.layout, self.settings.variables).on(state)
-            for done, solves in enumerate(plans):
-                stack_update = _StackUpdate(self, state, solves, hooks, constraints, [*products])
-                shown = partial(_part_of, progress, done, len(plans))
-                statistics[solves.stack] = stack_update.run(shown)
-                audits.append(stack_update.audit)
-        state.write_products(products, statistics)
-        return audits
+            stacks = [
+                _StackUpdate(self, state, solves, hooks, constraints, [*products])
+                for solves in plans
+            ]
+            groups = [stacks] if self.lattice else [[one] for one in stacks]
+            for done, group in enumerate(groups):
+                self._update_together(group, partial(_part_of, progress, done, len(groups)))
+        state.write_products(products, {one.stack: one.statistics for one in stacks})
+        return [one.audit for one in stacks]
+
+    def _update_together(self, stacks: Sequence["_StackUpdate"], progress: Progress) -> None:
+        """Collective. Their blocks take turns by place, so that a lattice's weights serve all."""
+        solves = self.solving_together([(one.subdomain, one.solves) for one in stacks])
+        step = min(run_length(one.stack, len(one.values), self.settings) for one in stacks)
+        blocks = [
+            (one, solve, some) for one, solve in zip(stacks, solves) for some in one.blocks(step)
+        ]
+        if len(stacks) > 1:
+            tiles = stacks[0].subdomain.tiles
+            blocks.sort(key=lambda block: tiles.nearest(block[0].middle(block[2]))[0])
+        with ExitStack() as shared:
+            for one, solve in zip(stacks, solves):
+                shared.enter_context(one.sharing_heavy_tiles(solve))
+            for done, (one, solve, columns) in enumerate(blocks, 1):
+                places = one.subdomain.first + np.arange(columns.start, columns.stop)
+                with one.block(columns) as members:
+                    solve(members, places, None)
+                progress(done / len(blocks))
 
     def plan(self, state: DistributedEnsemble, stack: Stack) -> Solves:
         """Collective: the points at which this rank solves for a stack."""
@@ -150,6 +174,8 @@ class Update:
 
     def solving(self, subdomain: Subdomain, solves: Solves) -> Solve:
         """Collective: bring the observation halo. The function returned needs no other rank."""
+        if self.lattice:
+            return self.solving_together([(subdomain, solves)])[0]
         grid, stride, margin = subdomain.grid, self.settings.analysis.weight_stride, 0.0
         if stride > 1:
             columns = originals(grid, subdomain.worked)
@@ -159,25 +185,43 @@ class Update:
         names = [one.name for one in solves.stack.fields]
         solver = self.solver.for_fields(self.observations(subdomain, margin), names)
 
-        def inflation(some: np.ndarray) -> InflationParameters:
-            plain = inflation_parameters(self.settings.inflation)
+        plain = inflation_parameters(self.settings.inflation)
+
+        def solves_at(some: np.ndarray) -> tuple[Points, InflationParameters]:
             if not self.rho:
-                return plain
-            return plain._replace(rho=self.rho.of_solves(solves.levels, solves.columns[some]))
+                return solves.points(some), plain
+            rho = self.rho.of_solves(solves.levels, solves.columns[some])
+            return solves.points(some), plain._replace(rho=rho)
 
         def at_every_column(
             values: np.ndarray, places: np.ndarray, wanted: np.ndarray | None
         ) -> None:
-            some = places - subdomain.first_worked
             rows = solves.rows if wanted is None else solves.rows_among(wanted)
-            solver.update(values, rows, solves.points(some), inflation(some))
+            solver.update(values, rows, *solves_at(places - subdomain.first_worked))
 
         def strided(values: np.ndarray, places: np.ndarray, _: np.ndarray | None) -> None:
             coarse = Coarse.of(grid, originals(grid, subdomain.tiles.order[places]), stride)
-            some = solves.columns.searchsorted(coarse.nodes)
-            coarse.update(solver, values, solves.rows, solves.points(some), inflation(some))
+            coarse.update(weights, solves, values, plain)
 
+        weights = SolvedWeights(solver, len(solves.levels), solves_at)
         return strided if stride > 1 else at_every_column
+
+    def solving_together(self, plans: Sequence[tuple[Subdomain, Solves]]) -> list[Solve]:
+        """Collective: `solving` for several stacks, which share the weights of any lattice."""
+        if not self.lattice:
+            return [self.solving(*plan) for plan in plans]
+        with self.comm.timer("exchange"):
+            boxes, period = self.lattice.boxes([one for _, one in plans]), self.layout.space.wrap()
+            near = self.observations_by(
+                halo_of_points(self.comm, boxes, period, self.innovations.sites)
+            )
+        inflation = inflation_parameters(self.settings.inflation)
+        shared = self.lattice.solving(self.solver.for_fields(near, ()), inflation)
+
+        def of_stack(subdomain: Subdomain, solves: Solves) -> Solve:
+            return lambda values, places, _: shared(solves, values, places - subdomain.first_worked)
+
+        return [of_stack(*plan) for plan in plans]
 
     def observations(self, subdomain: Subdomain, margin: float = 0.0) -> LocalObservations:
         """Collective: those that reach to within `margin` of this rank's tiles."""
@@ -214,7 +258,7 @@ class _StackUpdate:
     ) -> None:
         self.update, self.state, self.solves, self.hooks = update, state, solves, hooks
         self.stack, self.kinds = solves.stack, kinds
-        self.values = state.values[self.stack]
+        self.subdomain, self.values = state.subdomains[self.stack.grid], state.values[self.stack]
         self.rules = rules_of(self.stack, update.settings.variables)
         self.constraints = constraints
         self.statistics = state.workspace.empty(
@@ -225,24 +269,36 @@ class _StackUpdate:
         strong = bool(update.rho) or inflation.multiplicative**0.5 * inflation.posterior > JUMP
         self.audit = StackAudit(self.stack, self.values.shape[1], strong)
 
-    def run(self, progress: Progress) -> np.ndarray:
-        """Collective. Returns the statistics."""
-        subdomain = self.state.subdomains[self.stack.grid]
-        solve = self.update.solving(subdomain, self.solves)
-        first, end = subdomain.first, subdomain.lent.start
-        step = run_length(self.stack, len(self.values), self.update.settings)
-        with ExitStack() as shared:
-            if subdomain.partition.part.any():  # some tile is so heavy that ranks share it
-                lent = shared.enter_context(self._block(subdomain.lent))
-                shared.enter_context(lending(subdomain, self.solves.of_rows, lent, solve))
-            for start, stop in pairwise(sorted({0, *range(-first % step, end, step), end})):
-                with self._block(slice(start, stop)) as members:
-                    solve(members, np.arange(first + start, first + stop), None)
-                progress(stop / end)
-        return self.statistics
+    def blocks(self, step: int) -> list[slice]:
+        """This rank's columns, but for a tile that it lends, in compact runs of `step`."""
+        first, end = self.subdomain.first, self.subdomain.lent.start
+        return [
+            slice(*ends) for ends in pairwise(sorted({0, *range(-first % step, end, step), end}))
+        ]
+
+    def middle(self, columns: slice) -> np.ndarray:
+        """(1, 3): the position of the column in the middle of a block."""
+        grid, column = (
+            self.stack.grid,
+            self.subdomain.columns[[(columns.start + columns.stop) // 2]],
+        )
+        return grid.space.embed(grid.x[column], grid.y[column])
 
     @contextmanager
-    def _block(self, columns: slice) -> Iterator[np.ndarray]:
+    def sharing_heavy_tiles(self, solve: Solve) -> Iterator[None]:
+        """Collective: update any tiles that are split among ranks, around the rest of the work."""
+        subdomain = self.subdomain
+        if not subdomain.partition.part.any():
+            yield
+            return
+        with (
+            self.block(subdomain.lent) as lent,
+            lending(subdomain, self.solves.of_rows, lent, solve),
+        ):
+            yield
+
+    @contextmanager
+    def block(self, columns: slice) -> Iterator[np.ndarray]:
         """The members to solve for in these columns. On leaving, the result goes into the state."""
         update, place = self.update, partial(self.state.place, self.stack, columns.start)
         block = ColumnBlock.of(self.values[:, columns], self.rules, place)

@@ -94,12 +94,13 @@ class Control:
 
     def of_state(self, ensemble: DistributedEnsemble) -> BlockHook:
         gain = self.gain
-        hooks = [one.of_state(ensemble) for one in gain.solve_hooks] if gain else []
-        solves = {
-            stack: gain.solving(ensemble.subdomains[stack.grid], gain.plan(ensemble, stack))
-            for stack in ensemble.analysed
-            if gain
-        }
+        hooks, solves = [], {}
+        if gain:
+            hooks = [one.of_state(ensemble) for one in gain.solve_hooks]
+            plans = [
+                (ensemble.subdomains[s.grid], gain.plan(ensemble, s)) for s in ensemble.analysed
+            ]
+            solves = dict(zip(ensemble.analysed, gain.solving_together(plans)))
 
         constraints = Constraints.of(ensemble.layout, self.task.settings.variables).on(self.state)
 

@@ -145,7 +145,7 @@ class FilterSettings(CoreSettings, frozen=True):
             Option(
                 'inflation.adaptive = "local"',
                 lambda s: s.inflation.adaptive == "local",
-                {F.INFLATION_FIELD},
+                {F.INFLATION_FIELD, F.GRID_SOLVES},
             ),
             Option("model_error.additive", lambda s: s.model_error.additive, {F.OPERATOR}),
             Option(

@@ -41,6 +41,20 @@ class Space:
         unit = np.column_stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)])
         return EARTH_RADIUS_KM * unit
 
+    def distance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """Between positions from `embed`, to the nearest periodic image; in km on the sphere."""
+        if not self.spherical:
+            apart, period = a - b, self.wrap()[:3]
+            apart -= period * np.round(apart / np.where(period > 0, period, 1))
+            return np.linalg.norm(apart, axis=-1)
+        chords = []
+        for turn in np.radians(np.unique([-self.channel, 0, self.channel])):
+            cos, sin = np.cos(turn), np.sin(turn)
+            image = b @ np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])
+            chords.append(np.linalg.norm(a - image, axis=-1))
+        half = np.minimum(np.min(chords, axis=0) / (2 * EARTH_RADIUS_KM), 1)
+        return 2 * EARTH_RADIUS_KM * np.arcsin(half)
+
 
 def lon_lat(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where (..., 3) vectors from the centre of the sphere point, in degrees."""

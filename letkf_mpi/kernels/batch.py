@@ -7,7 +7,7 @@ import numpy as np
 from letkf_mpi.kernels.compiler import inner
 from letkf_mpi.kernels.pointers import as_lanes, as_scalars, depth, like
 from letkf_mpi.kernels.scratch import SolveScratch
-from letkf_mpi.kernels.simd import LANES, sqrt, where
+from letkf_mpi.kernels.simd import LANES, lanes, maximum, minimum, sqrt, where
 
 
 class InflationParameters(NamedTuple):
@@ -19,6 +19,7 @@ class InflationParameters(NamedTuple):
     rtpp: float
     rtps: float
     posterior: float
+    fade: bool = False
 
 
 class LevelRows(NamedTuple):
@@ -121,6 +122,18 @@ def centre(work: SolveScratch) -> Any:
     for i in range(work.k):
         work.x[i] = members[i] - mean
     return mean
+
+
+@inner
+def faded(rho: Any, trace: Any, inflation: InflationParameters) -> Any:
+    """The inflation of the perturbations. If it fades, it tends to 1 as Y' W Y's trace does to 0.
+
+    The gain has all of rho regardless: its increments fade with the weights anyway.
+    """
+    if not inflation.fade:
+        return rho
+    most = sqrt(1.0 + 2.0 * (lanes(0.0) + trace))
+    return maximum(minimum(rho, most), 1.0 / most)
 
 
 @inner

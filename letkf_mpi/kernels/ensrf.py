@@ -19,6 +19,7 @@ from letkf_mpi.kernels.batch import (
     LevelRows,
     TypedState,
     centre,
+    faded,
     load_from,
     relax,
     store_in,
@@ -139,14 +140,27 @@ def update(
             if count > most:
                 due[level] = where(tally(nearby, count)[0] > most, 1.0, due[level])
             changes = (wet if inflation.unobserved else where(weight > 0.0, 1.0, 0.0)) - due[level]
+            signal = _signal(obs.values, nearby, count if inflation.fade else 0)
+            growth = faded(lanes(inflation.rho[0, 0]), signal, inflation)
             for top in range(0, len(index) if some(changes > 0.0) else 0, depth(work.x)):
                 part = index[top : top + depth(work.x)]
                 load_from(state, first, width, part, work)
                 mean = centre(work)
                 increment = _replay(work, obs.values, nearby, count)
-                relax(work, mean, increment, lanes(inflation.rho[0, 0]), inflation, changes)
+                relax(work, mean, increment, growth, inflation, changes)
                 store_in(state, first, width, part, work)
     return -1, -1
+
+
+@inner
+def _signal(values: np.ndarray, nearby: SearchScratch, count: int) -> Any:
+    """What stands for the LETKF's trace of Y' W Y, and equals it for one observation at a point."""
+    total, stride = lanes(0.0), values.shape[1]
+    for c in range(count):
+        y = as_scalars(values, nearby.chosen[c] * stride)
+        left = 1.0 - as_lanes(nearby.weights, 0)[c] * dot(y, y, stride - 1)  # of the spread
+        total += 1.0 / (left * left) - 1.0
+    return total
 
 
 @inner

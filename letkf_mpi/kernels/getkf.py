@@ -17,6 +17,7 @@ from letkf_mpi.kernels.batch import (
     InflationParameters,
     LevelRows,
     centre,
+    faded,
     load,
     relax,
     store,
@@ -122,13 +123,14 @@ def update(
                 else:
                     _gains_of_many(work, y, hx, k, chosen, weights, count, terms, weighted, gains)
                 changes = mine if inflation.unobserved else where(trace > 0.0, mine, 0.0)
+                growth = faded(lanes(rho), trace, inflation)
                 for top in range(begin, end, depth(y)):
                     part = rows.rows[top : min(top + depth(y), end)]
                     load(state, first, width, part, small)
                     mean = centre(small)
                     _expand(work.x, small, modulation, top, first, width)
                     increment = _apply(small, work.x, work.k, gains)
-                    relax(small, mean, increment, lanes(rho), inflation, changes)
+                    relax(small, mean, increment, growth, inflation, changes)
                     store(state, first, width, part, small)
     return -1, -1
 

@@ -18,6 +18,7 @@ from letkf_mpi.kernels.batch import (
     LevelRows,
     TypedState,
     centre,
+    faded,
     load_from,
     relax,
     store_in,
@@ -118,6 +119,7 @@ def update(
                 if terms < 0:
                     return first - 1 - terms, level
                 changes = mine if inflation.unobserved else where(trace > 0.0, mine, 0.0)
+                growth = faded(rho, trace, inflation)
                 formed = len(index) >= MANY_ROWS * k and not among_observations
                 if formed:
                     form_weights(work, terms)
@@ -134,7 +136,7 @@ def update(
                         increment = work.result[k]
                     else:
                         increment = transform(work, work.x, k, terms)
-                    relax(work, mean, increment, rho, inflation, changes)
+                    relax(work, mean, increment, growth, inflation, changes)
                     store_in(state, first, width, part, work)
     return -1, -1
 

@@ -63,6 +63,21 @@ as_scalars, as_blocks = _viewer(_number), _viewer(_block)
 as_lanes = _viewer(lambda memory: SimdVector(LANES, _number(memory)))
 
 
+def _register(memory: Any) -> SimdVector:
+    return SimdVector(LANES * 64 // _number(memory).bitwidth, _number(memory))
+
+
+as_registers = _viewer(_register)
+"""Whole registers, which hold twice as many numbers in single precision."""
+
+
+@intrinsic
+def per_register(_: Any, memory: Any) -> Any:
+    """How many numbers of this memory fill a register; a constant."""
+    count = _register(memory).width
+    return types.intp(memory), lambda context, *_: context.get_constant(types.intp, count)
+
+
 @intrinsic
 def as_blocks_beside(_: Any, memory: Any, other: Any) -> Any:
     """Blocks as deep as those of other memory, which may have another precision."""

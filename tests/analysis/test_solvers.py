@@ -36,7 +36,15 @@ def installed(monkeypatch):
 @pytest.mark.parametrize(
     "sections",
     [
-        {"inflation": {"multiplicative": 1.3, "rtpp": 0.2, "rtps": 0.4, "posterior": 1.1}},
+        {
+            "inflation": {
+                "multiplicative": 9,
+                "fade": True,
+                "rtpp": 0.2,
+                "rtps": 0.4,
+                "posterior": 1.1,
+            }
+        },
         {"localization": LOCAL | {"max_observations": 3, "variables": {"u": {"t": 0.5}}}},
         {"inflation": {"multiplicative": 2, "unobserved": True, "adaptive": "local"}},
     ],

@@ -3,7 +3,7 @@ import pytest
 
 import literal
 from letkf_mpi.analysis.settings import AnalysisSettings
-from letkf_mpi.analysis.solvers import strided as coarse
+from letkf_mpi.analysis.solvers import interpolated
 from letkf_mpi.analysis.state import memory, workload
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
@@ -135,7 +135,9 @@ def test_an_absurd_increment_stops_the_run():
         t_of(table=observations(value=np.full(60, 300.0)), variables={"t": {"max_increment": 5}})
 
 
-@pytest.mark.parametrize("analysis", [{}, {"weight_stride": 3}, {"method": "ensrf"}])
+@pytest.mark.parametrize(
+    "analysis", [{}, {"weight_stride": 3}, {"weight_spacing": 0.4}, {"method": "ensrf"}]
+)
 def test_a_memory_limit_and_threads_give_the_same_bits(analysis, monkeypatch):
     background = ensemble(nx=40, ny=21, moving=True)
     whole = t_of(background, analysis=analysis)
@@ -145,7 +147,7 @@ def test_a_memory_limit_and_threads_give_the_same_bits(analysis, monkeypatch):
         workload, "workspace_for", lambda *a: rooms.append(workspace_for(*a)) or rooms[-1]
     )
     monkeypatch.setattr(memory, "RUN_BYTES", 1)
-    monkeypatch.setattr(coarse, "WEIGHTS_BYTES", 1)
+    monkeypatch.setattr(interpolated, "WEIGHTS_BYTES", 1)
     needed = memory.estimate_mb(
         background.layout, 7, 60, 1, FilterSettings(AnalysisSettings(**analysis))
     )

@@ -48,7 +48,8 @@ def test_the_control_takes_the_ensembles_gain_and_its_own_departures():
 
 
 @pytest.mark.parametrize(
-    "analysis", [{}, {"method": "ensrf"}, {"method": "getkf"}, {"weight_stride": 2}]
+    "analysis",
+    [{}, {"method": "ensrf"}, {"method": "getkf"}, {"weight_stride": 2}, {"weight_spacing": 0.9}],
 )
 def test_a_control_that_is_the_mean_stays_the_mean(analysis):
     background, mean = ensemble(), ensemble(k=1)

@@ -58,6 +58,7 @@ def assert_same_bits(comm, background, table, **settings):
         {"analysis": {"method": "ensrf"}},
         {"analysis": {"method": "getkf"}},
         {"analysis": {"weight_stride": 3}, "localization": {"horizontal_km": 1500, "vertical": 1}},
+        {"analysis": {"weight_spacing": 0.5}, "inflation": {"multiplicative": 3, "fade": True}},
         {"inflation": {"multiplicative": 1.2, "rtps": 0.5, "rotate": True}},
         {"variables": {"t": {"transform": "rank"}, "u": {"transform": "logit", "max": 20}}},
         {"variables": {"t": {"min": 9.5, "log": True}}, "quality": {"background_check": 1.5}},

@@ -88,7 +88,7 @@ def test_the_tuned_config_is_better_at_stations_that_it_never_saw(config, capsys
     tuned = tune(config, "--set=localization.horizontal_km=20000", "--variables", "--by-type")
     said = capsys.readouterr().out
     assert "±" in said and "One analysis's best inflation is not a cycle's" in said
-    assert tuned["inflation"]["multiplicative"] > 2
+    assert tuned["inflation"]["multiplicative"] > 2 and tuned["inflation"]["fade"]
     assert tuned["localization"]["variables"]["t"]["u"] < 1
     assert "# both" in config.with_name("tuned.toml").read_text()
     page = Page(config.with_name("tuned.html"))

@@ -17,7 +17,6 @@ from letkf_mpi.analysis.task import Task
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
 from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.observations.read import ObservationFiles
 from letkf_mpi.observations.settings import ObservationSet
@@ -50,8 +49,9 @@ def analyze_single(
     target = directory.with_name(f"{directory.name}-single")
     background, table = _place(synthetic, config)
     output = msgspec.structs.replace(config.output, directory=target)
+    exact = msgspec.structs.replace(config.analysis, weight_spacing=0)  # to show the true reach
     config = msgspec.structs.replace(
-        config, observations=(), quality=Quality(), control=None, output=output
+        config, analysis=exact, observations=(), quality=Quality(), control=None, output=output
     )
     table = _against_background(comm, background, table, config, synthetic)
     analyze_files(comm, config, overwrite, (background, cut(comm, table), Window()))
@@ -113,7 +113,8 @@ def _row(
     if not increment.any():
         return field.name, 0.0, *[None] * 5, 0
     level, column = np.unravel_index(np.abs(increment).argmax(), increment.shape)
-    distance = _distance(grid.space, grid.x, grid.y, table)
+    space = grid.space
+    distance = space.distance(space.embed(grid.x, grid.y), space.embed(table.x, table.y))
     height = None
     if vertical := field.vertical:
         own = vertical.levels
@@ -123,14 +124,3 @@ def _row(
     numbers = increment[level, column], grid.x[column], grid.y[column]
     reach = distance[column], distance[increment.any(axis=0)].max()
     return field.name, *map(float, numbers), height, *map(float, reach), np.count_nonzero(increment)
-
-
-def _distance(space: Space, x: np.ndarray, y: np.ndarray, table: ObservationTable) -> np.ndarray:
-    apart = space.embed(x, y) - space.embed(table.x, table.y)
-    for axis, period in enumerate(space.period):
-        if period:
-            apart[:, axis] = (apart[:, axis] + period / 2) % period - period / 2
-    chord = np.linalg.norm(apart, axis=1)
-    if not space.spherical:
-        return chord
-    return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1))

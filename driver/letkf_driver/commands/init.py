@@ -24,6 +24,8 @@ _STEPS, _LEVELS = 12, 5
 _NEAR_BOUND = 10
 """In spreads: a bound is written if it lies within this, plus the range's width, of the range."""
 _MANY_LEVELS = 10
+_LATTICE_STEPS, _LATTICE_VALUES = 10, 300_000
+"""A lattice of solves pays from this radius, in grid steps, and in a member of this many values."""
 _WIDEST_KM, _DEEPEST_LN_P = 3000, 1.0
 
 
@@ -53,24 +55,27 @@ def _fill(draft: Draft, args: argparse.Namespace) -> None:
     draft.section("[localization]")
     if ensemble:
         with ensemble:
-            _localization(draft, ensemble, samples)
+            steps = _localization(draft, ensemble, samples)
     else:
         draft.set("horizontal_km", 1000, "where the weight reaches zero; suit it to the grid")
+        steps = 0
     draft.section("[inflation]")
     draft.set("multiplicative", 1.0, "on the background covariance; try 1.05 to 1.2 in cycling")
+    draft.set("fade", True, "it fades out toward the edge of the observations' reach")
     draft.set("adaptive", "omb2", "in cycling: estimate it from the departures", active=False)
     draft.section("[adaptive]")
     draft.set("forgetting", 0.03, "how estimates are smoothed; it suits an imperfect model")
     draft.set("errors", ["*"], "in cycling: estimate the observation errors too", active=False)
     guess_quality(draft)
-    _precautions(draft, samples)
+    _precautions(draft, samples, steps)
     if ensemble:
         _bounds(draft, ensemble.layout, samples)
     draft.section("[output]")
     draft.set("directory", "analysis")
 
 
-def _localization(draft: Draft, ensemble: FileStore, samples: list[Sample]) -> None:
+def _localization(draft: Draft, ensemble: FileStore, samples: list[Sample]) -> float:
+    """Returns the horizontal radius, in steps of the grid."""
     draft.comment("First guesses, to be tuned. A radius is where the weight reaches zero.")
     fields = [sample.field for sample in samples]
     field = max(
@@ -82,7 +87,8 @@ def _localization(draft: Draft, ensemble: FileStore, samples: list[Sample]) -> N
         radius = min(_STEPS * step, max(_WIDEST_KM, 2 * step))
         draft.set("horizontal_km", rounded(radius), f"the grid's step is about {rounded(step)} km")
     else:
-        draft.set("horizontal", rounded(_STEPS * step), f"the grid's step is about {rounded(step)}")
+        radius = _STEPS * step
+        draft.set("horizontal", rounded(radius), f"the grid's step is about {rounded(step)}")
     if field.vertical and field.levels > field.copies:
         z = field.vertical.heights(partial(ensemble.read, 0))
         depth = _LEVELS * np.nanmedian(np.abs(z[-1] - z[0])) / (len(z) - 1)
@@ -94,12 +100,18 @@ def _localization(draft: Draft, ensemble: FileStore, samples: list[Sample]) -> N
             remark = "up to twice as fast: the taper is linear between levels"
             draft.set("vertical_weights", "interpolated", remark)
         check_radius([f.vertical for f in fields if f.vertical], depth)
+    return radius / step
 
 
-def _precautions(draft: Draft, samples: list[Sample]) -> None:
+def _precautions(draft: Draft, samples: list[Sample], steps: float) -> None:
     single = all(sample.coarse for sample in samples) and bool(samples)
     ragged = [sample.field.name for sample in samples if sample.ragged]
-    draft.section("[analysis]", active=single or bool(ragged))
+    values = sum(sample.field.levels * sample.field.grid.x.size for sample in samples)
+    lattice = steps >= _LATTICE_STEPS and values >= _LATTICE_VALUES
+    draft.section("[analysis]", active=single or lattice or bool(ragged))
+    if steps >= _LATTICE_STEPS:
+        remark = "faster solves, a fifth of the radius apart, for up to 1% more error"
+        draft.set("weight_spacing", 0.2, remark, lattice)
     draft.set("precision", "single", "up to twice as fast; right to 1e-4 of the spread", single)
     if ragged:
         notices.warn(

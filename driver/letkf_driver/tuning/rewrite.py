@@ -12,7 +12,7 @@ import msgspec
 import tomlkit
 
 from letkf_driver.config.document import Document
-from letkf_driver.tuning.choice import Choice, other_spelling
+from letkf_driver.tuning.choice import RHO, Choice, other_spelling
 from letkf_mpi.settings import Files, Settings
 
 
@@ -25,6 +25,8 @@ def rewritten(document: Document, config: Settings, choice: Choice, folder: Path
             table = table.setdefault(_as_spelt(section, table, depth < 2), {})
         table.pop(_as_spelt(other_spelling(last) or "", table, "variables" not in sections), None)
         table[_as_spelt(last, table, "variables" not in sections)] = _tidy(value)
+        if (*sections, last) == RHO and value != 1:  # the mean, which was scored, is the same
+            table.setdefault(_as_spelt("fade", table, True), True)
     if (start := os.path.relpath(document.folder.resolve(), folder.resolve())) != ".":
         for table, key, is_pattern in list(_paths(data, config)):
             table[key] = _from(start, table[key], is_pattern)

@@ -103,11 +103,15 @@ class PointSolver(LocalSolver):
                 continue
             background, values = state[:, column, index].astype(float), observations.values[near]
             X, factor = background - (mean := background.mean(axis=0)), rho[level, column] ** 0.5
-            Xa = self.solve(factor * X, factor * values[:, :k].T, values[:, -1], precision[near])
+            Y = factor * values[:, :k].T
+            Xa = self.solve(factor * X, Y, values[:, -1], precision[near])
             if np.shape(Xa) != X.shape or not np.isfinite(Xa).all():
                 raise LetkfError(
                     f"{type(self).__name__}.solve must return finite values of the shape {X.shape}"
                 )
+            if inflation.fade:  # as `kernels.batch.faded`
+                most = (1 + 2 * np.sum(Y**2 * precision[near]) / (k - 1)) ** 0.25
+                Xa = Xa + (np.clip(factor, 1 / most, most) / factor - 1) * (Xa - Xa.mean(axis=0))
             state[:, column, index] = mean + _relaxed(Xa, X, inflation)
 
 

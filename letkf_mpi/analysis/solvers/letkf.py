@@ -12,6 +12,7 @@ import numpy as np
 from letkf_mpi.analysis.features import OF_SOLVERS, Feature
 from letkf_mpi.analysis.solvers.interface import LocalSolver
 from letkf_mpi.errors import InputError
+from letkf_mpi.grid.space import Space
 from letkf_mpi.kernels import letkf, level_sums, observation_space
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.batch import InflationParameters, LevelRows, typed_state
@@ -106,12 +107,9 @@ class Letkf(LocalSolver):
     def _blame(self, points: Points, column: int, level: int, k: int) -> str:
         """The message for an ill-conditioned point, with the observations that weigh most there."""
         sites, values, _, _, taper, period, sphere = self.observations
-        period = period[:3]
-        apart = sites["position"] - points.position[column]
-        apart -= period * np.round(apart / np.where(period > 0, period, 1))
-        distance = np.linalg.norm(apart, axis=1)
-        if sphere:
-            distance = 2 * sphere * np.arcsin(np.minimum(distance / (2 * sphere), 1))
+        channel = float(np.degrees(np.arctan2(period[4], period[3])) % 360) if sphere else 0.0
+        space = Space(sphere > 0, (period[0], period[1]), channel)
+        distance = space.distance(sites["position"], points.position[column])
         z = points.z[level, min(column, points.z.shape[1] - 1)]
         up = np.fmax((np.abs(sites["z"] - z) - sites["half_depth"]) / sites["vertical_radius"], 0)
         weight = taper_of(taper, distance / sites["radius"]) * taper_of(taper, up)

@@ -18,6 +18,9 @@ PROGRAM_MB = 200
 """Python, the libraries and the compiled kernels."""
 RUN_BYTES = 4e6
 """About how much of the state is updated at a time, by each thread."""
+WEIGHTS_BYTES = 64e6
+"""The most weights at nodes that are kept, unless FEWEST_NODES take more."""
+FEWEST_NODES = 16
 STATISTICS = 4
 """The mean, two spreads and the increment are held like so many more members."""
 
@@ -25,7 +28,7 @@ STATISTICS = 4
 def run_length(stack: Stack, members: int, settings: CoreSettings) -> int:
     """How many columns are updated at a time: a power of two, so that they lie together."""
     analysis = settings.analysis
-    room = RUN_BYTES * analysis.threads * (4 if analysis.weight_stride > 1 else 1)
+    room = RUN_BYTES * analysis.threads * (4 if analysis.interpolates else 1)
     columns = room / (members * stack.depth * stack.dtype.itemsize)
     return 2 ** int(math.log2(max(columns, 4 * LEAF * analysis.threads)))
 
@@ -96,7 +99,10 @@ class _Needs:
         solves = 100.0 * k**2
         if settings.localization.interpolates:
             solves += min(SUMS_BYTES, 20 * k**2 * max(one.levels for one in first.fields))
-        working += analysis.threads * solves + 100e6 * (analysis.weight_stride > 1)
+        working += analysis.threads * solves
+        if analysis.interpolates:
+            node = 8 * k**2 * max(one.levels for one in first.fields)
+            working += max(WEIGHTS_BYTES, FEWEST_NODES * node) + LEAF * node * analysis.threads
         return cls(PROGRAM_MB + (grids + table) / 1e6, working / 1e6, member / ranks / 1e6)
 
     def with_members(self, count: float) -> float:

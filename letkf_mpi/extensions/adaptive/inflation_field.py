@@ -74,8 +74,7 @@ def around(analyze: Analyze, task: Task) -> Result:
         shape = layout.fields[name].levels, layout.fields[name].grid.x.size
         fields[name] = task.estimates.get(key(FIELD, name), np.broadcast_to(first, shape))
     rho = InflationField(fields, task.background)
-    update_hooks = (*task.update_hooks, lambda update, *_: replace(update, rho=rho))
-    result = analyze(replace(task, update_hooks=update_hooks))
+    result = analyze(replace(task, rho=rho))
 
     learnt = {name: np.array(values) for name, values in fields.items()}
     update = _with_terms(result.transformed(), task)

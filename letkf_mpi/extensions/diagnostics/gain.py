@@ -2,7 +2,8 @@
 
 The gain is Xa Ya' R^-1 / (k - 1) only for the perturbations of the solve, Xa = T Xb. The forecasts
 start from D Q G Xb, where G = (1 - rtpp) T + rtpp I, Q is the rotation, and D is the factor by
-which RTPS widened each point. So a forecast's perturbations are divided by D, and Ya is replaced by
+which RTPS widened each point, or fading narrowed it. So a forecast's perturbations are divided by
+D, and Ya is replaced by
 
     Q G'^-1 T' Ya
 
@@ -43,10 +44,11 @@ def perturbations(result: Result, used: np.ndarray) -> np.ndarray:
 
 def widening(result: Result) -> Iterator[tuple[str, np.ndarray]]:
     """Collective: each analysed variable's name and its D, as (level, column) on the first rank."""
-    if not result.update.settings.inflation.rtps:
+    inflation = result.update.settings.inflation
+    if not (inflation.rtps or (inflation.fade and inflation.multiplicative != 1)):
         return
     state = result.load_background()
-    result.update.inflated(rtps=0)(state)
+    result.update.inflated(rtps=0, fade=False)(state)
     for stack in state.analysed:
         for name in (field.name for field in stack.fields):
             narrow = state.spread(name).astype(stack.dtype)  # as `spread.nc` would hold it
@@ -57,6 +59,6 @@ def widening(result: Result) -> Iterator[tuple[str, np.ndarray]]:
 
 def _solved(result: Result, members: np.ndarray, chosen: np.ndarray) -> np.ndarray:
     """T times the perturbations of `members`, at the chosen rows of this rank's slice."""
-    plain = result.update.unrelaxed()
+    plain = result.update.unrelaxed().inflated(fade=False)
     solved = analyze_at_sites(plain, result.home, result.table, result.sites, members, chosen)
     return solved - Observed.of(solved).mean

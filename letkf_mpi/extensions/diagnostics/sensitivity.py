@@ -16,7 +16,7 @@ from letkf_mpi.observations.table import Status
 
 def around(analyze: Analyze, task: Task) -> Result:
     result, settings = analyze(task), task.settings
-    table, update = result.table, result.update.unrelaxed()
+    table, update = result.table, result.update.unrelaxed().inflated(fade=False)
     variance, used = np.full(len(table), np.nan), table.status == Status.ASSIMILATED.value
     with enclosed(update, used, update.transform(result.prior).members[:, used].copy()) as members:
         solved = solve_at_sites(update, result.home, table.take(used), result.sites[used], members)

@@ -12,10 +12,11 @@ import msgspec
 import netCDF4
 import numpy as np
 
-from letkf_mpi.analysis.settings import Inflation
+from letkf_mpi.analysis.settings import AnalysisSettings, Inflation
 from letkf_mpi.analysis.sites import Innovations, inflation_parameters
+from letkf_mpi.analysis.solvers.interpolated import NodeWeights, on_own_levels
 from letkf_mpi.analysis.solvers.letkf import Letkf
-from letkf_mpi.analysis.state.solves import Solves, moving_terms, rows_of
+from letkf_mpi.analysis.state.solves import Solves, moving_terms
 from letkf_mpi.analysis.state.workload import Solve
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import Update
@@ -26,10 +27,7 @@ from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.extensions.stored import fits, mark, outline, stored
-from letkf_mpi.kernels import apply_weights
 from letkf_mpi.kernels.localize import SITE
-from letkf_mpi.kernels.pointers import allocate
-from letkf_mpi.kernels.scratch import workspace
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
 from letkf_mpi.stores.formats.dataset import writing
@@ -118,25 +116,31 @@ class StoredWeights(Update):
         fields, spread = solves.stack.fields, inflation_parameters(self.settings.inflation)
         solve_of = np.concatenate([self.sources[one.name][1] for one in fields])
 
+        weights = _WeightsInFile(self.path, self.sources[fields[0].name][0])
+
         def solve(values: np.ndarray, places: np.ndarray, wanted: np.ndarray | None) -> None:
-            k, columns = len(values), subdomain.tiles.order[places]
-            order, memory = np.argsort(columns), (workspace(k), allocate(k * k))
-            with stored(self.path, "weights") as file:
-                file.set_auto_mask(False)
-                variable = file[self.sources[fields[0].name][0]]["weights"]
-                count = variable.shape[2]
-                rows = rows_of({n: np.flatnonzero(solve_of == n).tolist() for n in range(count)})
-                block = columns[order] // max(1, int(HELD_BYTES / (16 * k * k * count)))
-                breaks = (np.diff(columns[order]) > 1) | (np.diff(block) > 0)
-                for some in np.split(order, 1 + np.flatnonzero(breaks)):  # side by side in the file
-                    weights = variable[:, columns[some[0]] : columns[some[-1]] + 1].astype(float)
-                    weights, state = weights.reshape(k, -1, count * k), values[:, some].copy()
-                    corners = np.repeat(np.arange(len(some))[:, None], 4, axis=1)
-                    shares = np.tile([1.0, 0, 0, 0], (len(some), 1))
-                    apply_weights.apply(state, rows, weights, corners, shares, spread, 0, *memory)
-                    values[:, some] = state
+            nodes = np.repeat(subdomain.tiles.order[places, None], 4, axis=1)
+            shares = np.tile([1.0, 0, 0, 0], (len(places), 1))
+            weights.apply(values, on_own_levels(nodes, shares, solve_of), spread)
 
         return solve
+
+
+class _WeightsInFile(NodeWeights):
+    """Those of one grid. Each column is a node."""
+
+    def __init__(self, path: Path, group: str) -> None:
+        self.path, self.group = path, group
+        with stored(self.path, "weights") as file:
+            super().__init__(file[group]["weights"].shape[2], AnalysisSettings())
+
+    def matrices(self, nodes: np.ndarray, k: int) -> np.ndarray:
+        with stored(self.path, "weights") as file:
+            file.set_auto_mask(False)
+            variable = file[self.group]["weights"]
+            runs = np.split(nodes, 1 + np.flatnonzero(np.diff(nodes) > 1))
+            found = [variable[:, run[0] : run[-1] + 1] for run in runs]
+        return np.concatenate(found, axis=1, dtype=float).reshape(k, len(nodes), -1)
 
 
 def read_weights(
@@ -159,7 +163,9 @@ def read_weights(
         )
         rotation = np.array(file["rotation"][:]) if "rotation" in file.variables else None
         sources = {name: _source(file, layout.fields[name], like, path) for name in layout.analysed}
-    analysis = msgspec.structs.replace(settings.analysis, method="letkf", weight_stride=1)
+    analysis = msgspec.structs.replace(
+        settings.analysis, method="letkf", weight_stride=1, weight_spacing=0
+    )
     settings = FilterSettings(analysis, inflation=inflation, variables=settings.variables)
     nothing = Innovations(np.empty(0, SITE), np.empty((0, 1)), np.empty(0))
     return StoredWeights(
