@@ -83,7 +83,7 @@ def test_winds_on_edges_lie_between_corners_and_init_names_what_it_leaves(tmp_pa
 
 
 @pytest.mark.parametrize(("weights", "mean"), [("cols1d_wtxy", 7), ("other", 4)])
-def test_points_that_coincide_are_seen_as_their_mean(tmp_path, caplog, weights, mean):
+def test_points_that_coincide_are_seen_as_their_mean(tmp_path, notices, weights, mean):
     points = {
         "cols1d_lon": ("column", X.repeat(2), EAST),
         "cols1d_lat": ("column", Y.repeat(2), NORTH),
@@ -94,7 +94,7 @@ def test_points_that_coincide_are_seen_as_their_mean(tmp_path, caplog, weights, 
         tmp_path, 'variables = ["t"]', [("t", 2, 2, "", 5, 1), ("t", 3.3, 1.4, "", 5, 1)]
     )
     assert found == pytest.approx(mean)
-    assert ("30 of its 60 points coincide" in caplog.text) == (weights == "other")
+    assert [n.values["count"] for n in notices("points_coincide")] == [30] * (weights == "other")
 
 
 @pytest.mark.parametrize(("units", "size"), [("m", 1), ("km", 1e3)])
@@ -179,7 +179,7 @@ def test_levels_from_ak_and_bk(tmp_path, y, x, setting):
 
 
 @pytest.mark.parametrize(("true", "warned"), [([500, 300], True), ([850, 500], False)])
-def test_a_nominal_axis_is_not_kept_in_silence(tmp_path, caplog, true, warned):
+def test_a_nominal_axis_is_not_kept_in_silence(tmp_path, notices, true, warned):
     levels = {"lev": ("lev", [850.0, 500], {"units": "hPa"})}
     levels["p"] = (
         "lev lat lon",
@@ -188,7 +188,7 @@ def test_a_nominal_axis_is_not_kept_in_silence(tmp_path, caplog, true, warned):
     )
     members(tmp_path, lambda e: AXES | levels | {"t": ("lev lat lon", column([1, 2]) + e)})
     opened(tmp_path).close()
-    assert ('set `ensemble.vertical` to "p"' in caplog.text) == warned
+    assert [n.values["expression"] for n in notices("levels_are_nominal")] == ["p"] * warned
     assert initialise(tmp_path, "m*")["ensemble"].get("vertical") == (
         {"t": "p"} if warned else None
     )
@@ -233,7 +233,7 @@ def test_the_centres_of_cice_lie_half_a_step_before_its_corners(tmp_path):
     np.testing.assert_allclose([flow.grid.x[8], flow.grid.y[8]], [2, 1])
 
 
-def test_level_numbers_beside_metres_are_warned_of(tmp_path, caplog):
+def test_level_numbers_beside_metres_are_warned_of(tmp_path, caplog, notices):
     def member(e):
         both = {n: (f"{k} lat lon", column([0, 0]) + e) for n, k in (("t", "z"), ("u", "k"))}
         return AXES | both | {"z": ("z", [4000.0, 6000], {"units": "m"})}
@@ -241,7 +241,7 @@ def test_level_numbers_beside_metres_are_warned_of(tmp_path, caplog):
     members(tmp_path, member)
     more = "horizontal_km = 300\nvertical = 3000"
     analyse(tmp_path, 'variables = ["t", "u"]', [("t", 2, 2, 5000, 1, 1)], more)
-    assert "the levels of k are only level numbers" in caplog.text
+    assert notices("radius_meets_level_numbers")[0].values["name"] == "k"
     assert "there is no increment in u" in caplog.text
 
 
