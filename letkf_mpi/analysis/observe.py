@@ -145,5 +145,7 @@ def _to_hosts(
         return Route.staying(state.comm), table
     position = state.layout.space.embed(table.x, table.y)
     route = Route.to(state.comm, np.where(table.in_use, state.home.hosts(position), -1))
-    hosted = carry(route, replace(table, hx=None, station=Labels.full(len(table))))
+    if not any(state.comm.allgather(any(spec.is_function for spec in table.specs.values()))):
+        table = replace(table, station=Labels.full(len(table)))  # only a user's function reads it
+    hosted = carry(route, replace(table, hx=None))
     return route, replace(hosted, hx=np.empty((0, len(hosted))))

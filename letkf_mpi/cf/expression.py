@@ -60,6 +60,11 @@ class Expression:
         with np.errstate(all="ignore"):
             return self._evaluate(self.tree, values, {**FUNCTIONS, **functions})
 
+    @property
+    def has_numbers(self) -> bool:
+        constants = (node for node in ast.walk(self.tree) if isinstance(node, ast.Constant))
+        return any(not isinstance(node.value, str) for node in constants)
+
     def __str__(self) -> str:
         return self.text
 

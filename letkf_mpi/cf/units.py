@@ -97,6 +97,14 @@ def long_time_unit(units: str) -> str:
     return {"s": "seconds", "min": "minutes", "h": "hours", "d": "days"}.get(unit, unit)
 
 
+def times_larger(units: str, ratio: float) -> str | None:
+    """The unit of length or pressure that is this many times larger, if there is one."""
+    for sizes in _METRES, _PASCALS:
+        if size := sizes.get(standard(units)):
+            return next((u for u, other in sizes.items() if np.isclose(other, size * ratio)), None)
+    return None
+
+
 def is_pressure(units: str) -> bool:
     """Whether they are of pressure, in the air or in the sea."""
     return standard(units) in _PASCALS

@@ -21,6 +21,7 @@ class VerticalFormula:
     pressures: Collection[str] = ()
     lengths: Collection[str] = ()
     defaults: Mapping[str, float] = field(default_factory=dict)
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     aliases: Collection[str] = ()
 
     def takes(self, terms: Collection[str]) -> bool:

@@ -36,8 +36,8 @@ class EnsembleFiles(Settings, frozen=True):
     """The lengths after which x and y repeat; 0 for an axis that does not. For a channel on the
     sphere, its degrees of longitude, and 0. Omitted: as the files or the profile say."""
     vertical: str | dict[str, str] | None = None
-    """The variable that holds the levels; a sum, "P + PB"; hybrid levels, "ak + bk * ps"; or the
-    running sum of a thickness, "sum(h)". One, or one by variable."""
+    """The variable that holds the levels; hybrid levels, "ak + bk * ps"; the running sum of a
+    thickness, "sum(h)"; or any arithmetic, "bed + s * (eta - bed)". One, or one by variable."""
     mask: str | dict[str, str] | None = None
     """The variable that is 0 on land: one, or one by variable; "" for none."""
     missing: tuple[float, ...] = ()
@@ -62,6 +62,14 @@ class EnsembleFiles(Settings, frozen=True):
     if the radius is `localization.horizontal_km`."""
     auxiliary: tuple[str, ...] = ()
     """Variables that the rules in `[variables]` read, and that are not analysed."""
+    vertical_units: str | dict[str, str] | None = None
+    """What the arithmetic in `vertical` gives, as in "hPa" or "m, positive down". Omitted: it is
+    worked out from the variables' units."""
+    standard_names: dict[str, str] = {}
+    """By variable, its CF standard name, overriding the file's: `{ u = "eastward_wind" }`."""
+    top_cell: bool = False
+    """Whether an observation between the sea surface and the centre of the top cell takes that
+    cell's value. Otherwise it is outside the levels."""
 
     def for_radius(self, km: float | None) -> Self:
         """A radius in km needs positions on the sphere."""

@@ -38,6 +38,8 @@ class Vertical:
     """For a pressure, the pascals in one unit."""
     down: bool = False
     """Whether values grow downward, as pressure and depth do."""
+    top_cell: bool = False
+    """Whether the highest level's value holds from there up to the sea surface, where z is 0."""
 
     @property
     def numbered(self) -> bool:

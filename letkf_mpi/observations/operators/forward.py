@@ -54,8 +54,16 @@ class Point(ForwardOperator):
         if callable(vertical.levels):
             self._moving = vertical
         else:
-            self._position = self.interp.locate(vertical.z(vertical.levels[:, None]), self.z)
+            self._position = self._locate(vertical, vertical.z(vertical.levels[:, None]), self.z)
             self.faults.append((np.isnan(self._position), Status.OUTSIDE_LEVELS))
+
+    def _locate(self, vertical: Vertical, heights: np.ndarray, z: np.ndarray) -> np.ndarray:
+        position = self.interp.locate(heights, z)
+        if not _reaches_the_surface(vertical):
+            return position
+        top, centre = _top_level(self.interp, vertical, heights)
+        sign = 1 if vertical.down else -1
+        return np.where((sign * z >= 0) & (sign * z < sign * centre), top, position)
 
     def z_in(self, member: MemberFields) -> np.ndarray:
         """Where the observations lie in this member."""
@@ -64,7 +72,7 @@ class Point(ForwardOperator):
     def position(self, member: MemberFields) -> np.ndarray:
         """Their fractional levels in it."""
         if self._moving:
-            return self.interp.locate(member.heights(self._moving), self.z_in(member))
+            return self._locate(self._moving, member.heights(self._moving), self.z_in(member))
         return self._position
 
     def __call__(self, member: MemberFields) -> np.ndarray:
@@ -111,11 +119,20 @@ class TopLevel(Point):
         return self._end(member)[0]
 
     def _end(self, member: MemberFields) -> tuple[np.ndarray, np.ndarray]:
-        heights = member.heights(self._vertical)
-        ends = self.interp.profiles(heights[[0, -1]])
-        first, last = ends[:, 0], ends[:, 1]
-        rising = np.isnan(first) | (last < first if self._vertical.down else last > first)
-        return np.where(rising, len(heights) - 1.0, 0), np.where(rising, last, first)
+        return _top_level(self.interp, self._vertical, member.heights(self._vertical))
+
+
+def _top_level(
+    interp: Interpolator, vertical: Vertical, heights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """At each observation, the index of the highest level, and its z."""
+    first, last = interp.profiles(heights[[0, -1]]).T
+    rising = np.isnan(first) | (last < first if vertical.down else last > first)
+    return np.where(rising, len(heights) - 1.0, 0), np.where(rising, last, first)
+
+
+def _reaches_the_surface(vertical: Vertical) -> bool:
+    return vertical.top_cell and not vertical.pascals and not vertical.numbered
 
 
 def top_of(vertical: Vertical) -> float:
@@ -156,6 +173,12 @@ class Layer(ForwardOperator):
         """Of (observation, level) values on this field's levels."""
         assert self.interp.field.vertical
         z = self.interp.profiles(member.heights(self.interp.field.vertical))
+        if _reaches_the_surface(vertical := self.interp.field.vertical):
+            # The ends are repeated, and the higher one moved up to the surface.
+            z, values = (np.pad(each, ((0, 0), (1, 1)), "edge") for each in (z, values))
+            top, centre = _top_level(self.interp, vertical, member.heights(vertical))
+            surface = np.minimum(centre, 0) if vertical.down else np.maximum(centre, 0)
+            z[np.arange(len(z)), np.where(top > 0, -1, 0)] = surface
         # The part of each gap between levels that lies in the layer, and the value midway along it.
         cut = np.clip(z, self._low[:, None], self._high[:, None])
         depth = np.nan_to_num(np.abs(np.diff(cut)))

@@ -81,7 +81,9 @@ class Operator:
             if not all(name in layout.fields for name in inputs):
                 self.status[rows] = Status.UNKNOWN_VARIABLE
             elif len(rows):
-                self._prepare(rows, layout.fields[inputs[0]], spec)
+                fields = [layout.fields[name] for name in inputs]
+                layered = (one for one in fields if one.vertical and spec and spec.is_function)
+                self._prepare(rows, next(layered, fields[0]), spec)
 
     def __call__(self, read: Reader) -> np.ndarray:
         """H of one member, for every row of the table; NaN where there is none."""
@@ -117,7 +119,8 @@ class Operator:
         self.z[rows] = np.where(layer, (top + bottom) / 2, vertical.z(level))
         self.half_depth[rows] = np.where(layer, np.abs(top - bottom) / 2, 0)
         self.status[rows[~np.isnan(level) & ~np.isfinite(self.z[rows])]] = Status.INVALID_LEVEL
-        if len(rows := rows[self._placing(rows, vertical) == _OTHER_COORDINATE]):
+        supplied = rows[table.has_hx[rows]]
+        if len(rows := supplied[self._placing(supplied, vertical) == _OTHER_COORDINATE]):
             self._cross(rows, vertical)
 
     def _placing(self, rows: np.ndarray, vertical: Vertical) -> np.ndarray:
@@ -150,11 +153,7 @@ class Operator:
         if len(rows) > _MANY:
             rows = rows[_south_to_north(table.y[rows])]
         varied = not table.extra.keys().isdisjoint(("top", *OTHER_LEVELS))
-        if (
-            field.vertical
-            and varied
-            and not (spec and (spec.is_function or spec.kind == "weighted"))
-        ):
+        if field.vertical and varied and not (spec and spec.kind == "weighted"):
             parts = [(how, rows[part]) for how, part in split(self._placing(rows, field.vertical))]
         elif field.copies > 1 and not field.vertical and not spec:
             counted = np.where(np.isnan(table.level[rows]), _LEVEL, _COPY)

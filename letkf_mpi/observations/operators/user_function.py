@@ -14,6 +14,8 @@ from letkf_mpi.observations.operators.forward import ForwardOperator, RowGroup
 from letkf_mpi.observations.operators.interpolator import MemberFields
 from letkf_mpi.observations.table import Labels, Status
 
+_OWN_COLUMNS = "variable", "x", "y", "level", "value", "error", "time", "type", "station"
+
 
 @dataclass(frozen=True)
 class Columns:
@@ -24,7 +26,9 @@ class Columns:
     levels: dict[str, np.ndarray]
     """By variable: where those values lie, in the units of its vertical coordinate."""
     observations: dict[str, np.ndarray]
-    """The table's x, y, level, time and type, and its other columns."""
+    """By name, every column of the table: x, y, level, time, value, error, station and so on."""
+    at_level: Callable[[str], np.ndarray]
+    """Gives (observation,): a variable at each row's own level, or its mean over the layer."""
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.values[name]
@@ -34,11 +38,14 @@ class UserFunction(ForwardOperator):
     def __init__(self, spec: OperatorSpec, group: RowGroup) -> None:
         self._name, self._function = spec.function or spec.kind, _load(spec)
         self._interps = interps = [group.interps[name] for name in spec.of]
-        self.interp = interps[0]
+        self.interp, place = interps[0], group.placer()
+        self._points = {one.field.name: place(one) for one in interps if one.field.vertical}
         self.faults = [(interp.outside, Status.OUTSIDE_GRID) for interp in interps]
         self._inside = ~np.any([interp.outside for interp in interps], axis=0)
         rows = group.table.take(group.rows[self._inside])
-        own = {name: getattr(rows, name) for name in ("x", "y", "level", "time", "type")}
+        own = {name: getattr(rows, name) for name in _OWN_COLUMNS}
+        if interps[0].field.grid.space.spherical:
+            own |= {"lon": rows.x, "lat": rows.y}
         self._observations = {
             name: column.strings() if isinstance(column, Labels) else column
             for name, column in (rows.extra | own).items()
@@ -64,8 +71,15 @@ class UserFunction(ForwardOperator):
                 own = vertical.levels
                 own = own(member) if callable(own) else own[:, None]
                 levels[name] = interp.profiles(own)[self._inside]
+
+        def at_level(name: str) -> np.ndarray:
+            point = self._points.get(name)
+            return point(member)[self._inside] if point else values[name].copy()
+
         # Copies, so that a function that works in place treats every member alike.
-        return Columns(values, levels, {k: v.copy() for k, v in self._observations.items()})
+        return Columns(
+            values, levels, {k: v.copy() for k, v in self._observations.items()}, at_level
+        )
 
     def _apply(self, columns: Columns) -> np.ndarray:
         try:

@@ -299,7 +299,7 @@ class Catalog:
         A grid file may have its own names for them, and is then matched by shape.
         """
         sizes = dict(zip(field.dims, field.shape))
-        own = [(dim, n) for dim, n in zip(other.dims, other.shape) if n != 1 or dim in sizes]
+        own = [(dim, n) for dim, n in zip(other.dims, other.shape) if n != 1 or sizes.get(dim) == 1]
         if all(sizes.get(dim) == n for dim, n in own):
             return tuple(dim for dim, _ in own)
         if other.file not in self.grid_files:

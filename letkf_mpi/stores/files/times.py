@@ -1,5 +1,6 @@
 """The variables that give a file's times: as dates, or as time elapsed from no stated epoch."""
 
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -50,7 +51,8 @@ class TimeVariable:
         return raw.view(f"S{raw.shape[-1]}")[..., 0].astype(str) if raw.dtype == "S1" else raw
 
     def _from_text(self, text: str) -> float:
-        return Date.parse(text).seconds(self.calendar)
+        whole, _, fraction = text.strip().removesuffix("Z").partition(".")
+        return Date.parse(whole).seconds(self.calendar) + round(float(f"0.{fraction}"), 3)
 
     def _from_day(self, number: float) -> float:
         day = int(number)
@@ -61,7 +63,10 @@ class TimeVariable:
         """Change the one time that the variable holds, and move its bounds along."""
         variable, date = self.variable, to_date(seconds, self.calendar)
         if not variable.numeric:
-            text = date.isoformat("_")
+            before = str(np.ravel(self._texts())[0]).strip()
+            form = re.fullmatch(r"[\d-]+([T _])[\d:]+(\.\d+)?Z?", before)
+            text = date.isoformat(form[1] if form else "_")
+            text += re.sub(r"\d", "0", form[2] or "") if form else ""
             if variable.stored.dtype == "S1":
                 variable.store(np.array(list(text.ljust(variable.shape[-1])), "S1"))
             else:
@@ -122,6 +127,7 @@ def _tells_time(variable: FileVariable) -> bool:
 
 def read_clock(file: File, dims: Collection[str]) -> tuple[TimeVariable, np.ndarray] | None:
     """The clock of fields that have these dimensions, and its times in seconds."""
+    refusal = None
     for clock in clocks(file):
         long = {dim for dim in clock.dims if file.sizes[dim] != 1}
         if dims and not long <= set(dims):
@@ -135,8 +141,11 @@ def read_clock(file: File, dims: Collection[str]) -> tuple[TimeVariable, np.ndar
         except (ValueError, TypeError, OverflowError) as error:
             problem = f"{clock.variable}: the times cannot be made out ({error})"
             if long:
-                raise InputError(f"{problem}; correct their units and calendar") from None
+                refusal = refusal or InputError(f"{problem}; correct their units and calendar")
+                continue  # another variable may give the same times
             notices.warn("times_unreadable", "{problem}, so they are not used", problem=problem)
+    if refusal:
+        raise refusal
     return None
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf.units import is_radians, metres
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.space import Space, lon_lat
@@ -38,6 +39,10 @@ def bent(values: np.ndarray) -> bool:
 
 
 SPHERE = Space(spherical=True)
+_FIGURES_OF_THE_EARTH = (
+    "earth_radius", "semi_major_axis", "reference_ellipsoid_name", "horizontal_datum_name",
+    "crs_wkt", "spatial_ref",
+)  # fmt: skip
 
 
 def staggered(
@@ -93,6 +98,17 @@ def unprojected(x: Coordinate, y: Coordinate, mapping: FileVariable) -> Found:
     if "crs_wkt" not in described and "spatial_ref" not in described and scale:
         for name in {"false_easting", "false_northing"} & described.keys():  # in the axes' units
             described[name] *= scale
+    parallel = np.ravel(described.get("standard_parallel", []))
+    if described.get("grid_mapping_name") == "lambert_conformal_conic" and len(parallel) == 1:
+        origin = described.get("latitude_of_projection_origin", parallel[0])
+        if origin != parallel[0]:  # with one parallel, pyproj would put the origin there
+            described["standard_parallel"] = parallel.tolist() * 2
+    if described.keys().isdisjoint(_FIGURES_OF_THE_EARTH):
+        notices.note(
+            "assumed_figure_of_the_earth",
+            "{mapping} gives no earth_radius or ellipsoid, so that of WGS 84 is taken",
+            mapping=mapping,
+        )
     try:
         crs = pyproj.CRS.from_cf(described)
         back = pyproj.Transformer.from_crs(crs, crs.geodetic_crs, always_xy=True)

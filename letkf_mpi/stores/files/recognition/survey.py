@@ -55,6 +55,9 @@ class Survey:
     ) -> "Survey":
         _check_settings(catalog, settings)
         catalog.check_times()
+        for name, standard_name in settings.standard_names.items():
+            named = catalog.require(name, purpose=", which `ensemble.standard_names` names")
+            named.attributes["standard_name"] = standard_name
         recognizer, entries = FieldRecognizer(catalog, settings), dict[str, Entry]()
         parameters = parameters_among(settings.variables, catalog, recognizer)
         analysed = tuple(name for name in settings.variables if name not in parameters)
@@ -239,7 +242,7 @@ def _check_settings(catalog: Catalog, settings: EnsembleFiles) -> None:
                 f"{catalog}: were taken as one member, but more than one holds {name}; "
                 "give `ensemble.files` as one glob for each kind of file"
             )
-    for key in ("positions", "vertical", "mask"):
+    for key in ("positions", "vertical", "vertical_units", "mask"):
         setting = getattr(settings, key)
         for pattern in setting if isinstance(setting, dict) else ():
             if not any(fnmatchcase(variable.name, pattern) for variable in catalog.variables()):

@@ -7,7 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from letkf_mpi import notices
-from letkf_mpi.cf.units import is_geopotential, metres, pascals, standard
+from letkf_mpi.cf.expression import Expression
+from letkf_mpi.cf.expression_units import MixedUnits, units_of
+from letkf_mpi.cf.units import (
+    conversion,
+    is_geopotential,
+    is_pressure,
+    metres,
+    pascals,
+    standard,
+)
 from letkf_mpi.cf.vertical_formulas import HYBRID, formula_for
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.stagger import restagger, staggered
@@ -54,21 +63,82 @@ class Expressions:
         names = {name.strip() for name in re.split(r"sum\(|[+*)]", expression)} - {""}
         return all(self._catalog.find(n, self._field) or self._listed(n) is not None for n in names)
 
-    def __call__(self, expression: str) -> tuple[ComputedLevels, FileVariable]:
-        """Also the variable that says which way the levels grow."""
-        if not self._catalog.find(expression, self._field):
-            if match := _RUNNING.fullmatch(expression):
+    def __call__(self, expression: str, units: str = "") -> tuple[ComputedLevels, FileVariable]:
+        """Also the variable that says which way the levels grow. `units` are the result's."""
+        named = self._catalog.find(expression, self._field)
+        if units:
+            return self._arithmetic(repr(expression) if named else expression, units)
+        names = [expression] if named else [name.strip() for name in expression.split("+")]
+        if not named:
+            if (match := _RUNNING.fullmatch(expression)) and self._is_running(*match.groups()):
                 return self._running(match[1], thickness := self._require(match[2])), thickness
-            if match := _HYBRID.fullmatch(expression):
+            if (match := _HYBRID.fullmatch(expression)) and self._is_hybrid(*match.groups()):
                 return self._hybrid(*match.groups()), self._require(match[4])
-        parts = [self._require(name.strip()) for name in expression.split("+")]
+            if any(not (n.isidentifier() or self._catalog.find(n, self._field)) for n in names):
+                return self._arithmetic(expression, "")
+        parts = [self._require(name) for name in names]
         if len(parts) == 1 and is_thickness(parts[0]):
             return self._running(None, parts[0]), parts[0]
         units = parts[0].text("units")
         terms = {part.name: self._term(part) for part in parts}
-        return ComputedLevels(self._target, terms, "m" if is_geopotential(units) else units), parts[
-            0
-        ]
+        if metres(units):
+            terms = {name: _in_units(term, units) for name, term in terms.items()}
+        levels = ComputedLevels(self._target, terms, "m" if is_geopotential(units) else units)
+        return levels, parts[0]
+
+    def _is_profile(self, name: str) -> bool:
+        """Whether it is one number, or one for each level or interface."""
+        if not (variable := self._catalog.find(name, self._field)):
+            return self._listed(name) is not None
+        long = [dim for dim, size in zip(variable.dims, variable.shape) if size > 1]
+        return len(long) < 2 and not set(long) & set(self._target.placement.dims)
+
+    def _is_running(self, top: str | None, thickness: str) -> bool:
+        return self.possible(thickness) and (not top or self._is_profile(top))
+
+    def _is_hybrid(self, a: str, p0: str | None, b: str, ps: str) -> bool:
+        if not (all(map(self._is_profile, filter(None, (a, p0, b)))) and self.possible(ps)):
+            return False
+        units = [v.text("units") for n in (a, ps) if (v := self._catalog.find(n, self._field))]
+        surface = self._catalog.find(ps, self._field)
+        return bool(surface) and not self._is_profile(ps) and not any(map(metres, units))
+
+    def _arithmetic(self, text: str, units: str) -> tuple[ComputedLevels, FileVariable]:
+        try:
+            arithmetic = Expression(text, functions=["sum"])
+            arithmetic(dict.fromkeys(arithmetic.names, 1.0), {"sum": lambda h: h})
+        except ValueError as error:
+            raise InputError(f"`ensemble.vertical` for {self._field.name}: {error}") from None
+        terms = {
+            name: self._coefficients(name)
+            if not self._catalog.find(name, self._field)
+            else self._term(self._require(name))
+            for name in arithmetic.names
+        }
+        if not units:
+            terms, units = self._with_units(arithmetic, terms)
+        levels = ComputedLevels(self._target, terms, units, summed=self._sense())
+        return replace(levels, arithmetic=arithmetic), self._field
+
+    def _with_units(
+        self, arithmetic: Expression, terms: dict[str, Term]
+    ) -> tuple[dict[str, Term], str]:
+        """The terms, and the units of the result. With no numbers in it to convert them, the
+        lengths are all put in one unit, and so are the pressures."""
+        if not arithmetic.has_numbers:
+            for size in metres, is_pressure:
+                alike = {name: term for name, term in terms.items() if size(term.units)}
+                for name, term in alike.items():
+                    first = next(iter(alike.values())).units
+                    factor = (conversion(term.units, first) or (1.0,))[0]
+                    terms[name] = replace(term, units=first, factor=factor)
+        try:
+            return terms, units_of(arithmetic, {name: term.units for name, term in terms.items()})
+        except MixedUnits as error:
+            raise InputError(
+                f"{self._catalog}: the units of {arithmetic} cannot be worked out, for it {error}; "
+                "say what it gives in `ensemble.vertical_units`"
+            ) from None
 
     def _require(self, name: str) -> FileVariable:
         return self._catalog.require(name, self._field, f" for the levels of {self._field.name}")
@@ -168,9 +238,20 @@ class Expressions:
                 f"terms {', '.join(names)}; {instead}"
             )
         terms = {key: self._formula_term(term, coordinate) for key, term in found.items() if term}
+        if formula.standard_name == HYBRID and "a" in terms and pascals(terms["a"].units):
+            terms["ap"] = terms.pop("a")  # as GEOS-Chem's is: a pressure, though p0 is named too
+            terms.pop("p0", None)
+        for key, (least, most) in formula.ranges.items():
+            values = np.asarray(terms[key].constant, float)
+            if ((values < least) | (values > most)).any():
+                raise InputError(
+                    f"{coordinate}: with terms {', '.join(names)}, {key} must lie from {least} to "
+                    f"{most}; {instead}"
+                )
         if (p0 := terms.get("p0")) and p0.units in ("", "1") and p0.constant is not None:
             terms["p0"] = replace(p0, units="Pa" if p0.constant.max() > _MOST_HPA else "hPa")
-        scale = next((terms[k].units for k in ("ps", "p0", "depth", "orog") if k in terms), "")
+        leading = "ps", "p0", "depth", "bedlevel", "orog"
+        scale = next((terms[key].units for key in leading if key in terms), "")
         if formula.pressures:
             for term in (terms[k] for k in formula.pressures if k in terms):
                 if term.units not in ("", "1") and not pascals(term.units):
@@ -209,6 +290,8 @@ class Expressions:
         across = zip(target.placement.dims, target.placement.grid.shape)
         # On a mesh, one dimension may also be that of other points, as of the nodes for a face.
         listed = len(target.placement.dims) == 1 and long and abs(long[0][1] - target.levels) > 1
+        if (spread := self._broadcast(variable)) is not None:
+            return spread
         if len(long) < 2 and not set(long) & set(across) and not listed:
             values = self._catalog.constant(variable).reshape(-1, 1)
             fits = len(values) == 1 or abs(len(values) - target.levels) <= 1
@@ -226,6 +309,26 @@ class Expressions:
                 f"({', '.join(target.order)}); give `ensemble.vertical` by variable"
             )
         return term
+
+    def _broadcast(self, variable: FileVariable) -> Term | None:
+        """A variable that lies along only some of the grid's dimensions, repeated along others."""
+        target = self._target
+        sizes = {dim: n for dim, n in zip(target.dims, target.shape) if n > 1}
+        own = {dim: n for dim, n in zip(variable.dims, variable.shape) if n > 1}
+        across = sizes.keys() & set(target.placement.dims)
+        if not own.items() <= sizes.items() or own.keys() & set(target.copy_dims):
+            return None
+        if not own.keys() & across or across <= own.keys():
+            return None
+        level_dim = target.level_dim if target.level_dim in own else None
+        storage = replace(target, level_dim=level_dim, copy_dims=(), current=0)
+        values = self._catalog.constant(variable).reshape(list(own.values()))
+        values = values.transpose([list(own).index(dim) for dim in storage.order if dim in own])
+        values = values.reshape([own.get(dim, 1) for dim in storage.order])
+        values = np.broadcast_to(values, [sizes.get(dim, 1) for dim in storage.order])
+        return Term(
+            variable.name, variable.text("units"), storage, values.reshape(storage.levels, -1)
+        )
 
 
 def _in_units(term: Term, units: str) -> Term:

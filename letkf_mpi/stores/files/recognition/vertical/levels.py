@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from letkf_mpi import notices
 from letkf_mpi.cf.names import LEVEL_NAMES
-from letkf_mpi.cf.units import is_pressure, metres, pascals
+from letkf_mpi.cf.units import is_pressure, metres, pascals, standard
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
@@ -29,6 +30,7 @@ _TRUE_LEVELS = re.compile(
 )
 """The standard names, or the long names, of fields that say where levels are."""
 _USUAL = ("hyam * P0 + hybm * PS", "hyam + hybm * aps", "ak + bk * ps", "ap + b * ps")
+_UNDER_WATER = re.compile(r"(?i)depth|bathy|thickness")
 _NEARLY = 0.05
 """The share by which true levels must differ from an axis for that to be called nominal."""
 
@@ -76,12 +78,36 @@ class Verticals:
         if not chosen and coordinate and has_formula(coordinate):
             levels = make.parametric(coordinate)
         else:
-            levels, first = make(expression)
+            units = for_variable(self._settings.vertical_units, variable.name) if chosen else ""
+            levels, first = make(expression, units or "")
+        if levels.arithmetic:
+            down = self._is_downward(levels, variable)
+            return self._shared(
+                str(levels.arithmetic), replace(levels, units=standard(levels.units)), down
+            )
         if levels.formula or levels.summed:
             pressure = pascals(levels.units)
             name = "pressure" if pressure else "depth" if levels.summed else "height"
             return self._shared(name, levels, name != "height")
         return self._shared(" + ".join(levels.terms), levels, _grows_downward(first))
+
+    def _is_downward(self, levels: ComputedLevels, field: FileVariable) -> bool:
+        """Whether arithmetic gives a pressure or a depth, rather than a height."""
+        if said := re.search(r"(?i)positive (up|down)", levels.units):
+            return said[1].lower() == "down"
+        if is_pressure(levels.units):
+            return True
+        terms = (self._catalog.find(name, field) for name in levels.terms)
+        words = " ".join(f"{v.name} {v.text('standard_name')} {long_name(v)}" for v in terms if v)
+        down = bool(_UNDER_WATER.search(words) and np.nansum(self._sample(levels)) > 0)
+        notices.note(
+            "assumed_vertical_units",
+            'the levels {expression} are taken to be in "{units}"; `ensemble.vertical_units` says '
+            "otherwise",
+            expression=levels.arithmetic,
+            units=f"{levels.units or 1}, positive {'down' if down else 'up'}",
+        )
+        return down
 
     def _likeliest(self, variable: FileVariable, dim: str, make: Expressions) -> str:
         """An expression, or failing that the dimension."""
@@ -114,18 +140,20 @@ class Verticals:
 
     def _shared(self, name: str, levels: ComputedLevels, down: bool) -> Vertical:
         size, target = pascals(levels.units), levels.target
-        terms = levels.terms.values()
+        terms, top_cell = levels.terms.values(), self._settings.top_cell
         counts = {term.levels for term in terms} - {1}
-        if len(counts) > 1 or (target.levels > 1 and not counts):
+        if (len(counts) > 1 and not levels.arithmetic) or (target.levels > 1 and not counts):
             raise InputError(
                 f"{self._catalog}: {', '.join(t.name for t in terms)} do not give one value for "
                 f"each of the {target.levels} levels of {target.level_dim}; set `ensemble.vertical`"
             )
         if any(term.storage for term in terms):
             key = (name, target.level_dim, target.placement.grid, *(term.name for term in terms))
-            return self._known.setdefault(key, Vertical(name, levels.units, levels, size, down))
+            return self._known.setdefault(
+                key, Vertical(name, levels.units, levels, size, down, top_cell)
+            )
         values = levels(np.asarray)[:, 0]  # nothing is read, as every term is a constant
-        vertical = Vertical(name, levels.units, values, size, down)
+        vertical = Vertical(name, levels.units, values, size, down, top_cell)
         steps = np.diff(z := vertical.z(values))
         if np.isnan(z).any() or not ((steps > 0).all() or (steps < 0).all()):
             raise InputError(
@@ -158,7 +186,7 @@ class Verticals:
         if not chosen or levels.formula:
             return
         z = self._sample(levels)
-        negative = levels.summed * np.nansum(np.diff(z, axis=0)) < 0
+        negative = not levels.arithmetic and levels.summed * np.nansum(np.diff(z, axis=0)) < 0
         if negative or _turns(z):
             raise InputError(
                 f"{self._catalog}: the levels in {name} do not rise or fall steadily; for a "

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from letkf_mpi.cf.expression import Expression
 from letkf_mpi.cf.units import is_geopotential, pascals
 from letkf_mpi.cf.vertical_formulas import VerticalFormula
 from letkf_mpi.grid.stagger import halfway, restagger
@@ -54,7 +55,7 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class ComputedLevels:
-    """Gives a member's levels: a CF formula of some terms or, with no formula, their sum."""
+    """Gives a member's (level, column) levels: by a CF formula, by arithmetic, or as a sum."""
 
     target: Storage
     terms: dict[str, Term]
@@ -67,6 +68,8 @@ class ComputedLevels:
     itself; -1 if the layers are counted from the bottom."""
     part: dict[str, np.ndarray | None] | None = None
     """For only some of the target's columns: by term, which of those that are read they need."""
+    arithmetic: Expression | None = None
+    """Of the terms as they are stored, by their variables' names."""
 
     @cached_property
     def _around(self) -> dict[str, np.ndarray | None]:
@@ -91,8 +94,11 @@ class ComputedLevels:
     def __call__(self, read: Reader) -> np.ndarray:
         terms = {key: term.mean(self._around[key], read) for key, term in self.terms.items()}
         size = pascals(self.units)
+        if self.arithmetic:
+            return self._calculated(self.arithmetic, terms)
         if self.formula and not self.formula.pressures:
-            return np.asarray(self.formula(terms))
+            k = np.arange(1, self.target.levels + 1)[:, None]
+            return np.asarray(self.formula({**terms, "k": k}))
         if self.summed:
             return self._stacked(**terms)
         for key, term in self.terms.items():
@@ -107,6 +113,21 @@ class ComputedLevels:
         if size:
             return np.exp(restagger(np.log(values), 0, self.target.levels, extrapolate=True))
         return restagger(values, 0, self.target.levels, extrapolate=True)
+
+    def _calculated(self, arithmetic: Expression, terms: dict[str, np.ndarray]) -> np.ndarray:
+        """Terms on the interfaces of the levels are brought to their middles, and the reverse."""
+
+        def fitted(values: np.ndarray) -> np.ndarray:
+            count = self.target.levels
+            return values if len(values) == 1 else restagger(values, 0, count, extrapolate=True)
+
+        terms = {name: fitted(values) for name, values in terms.items()}
+        sense = self.summed or 1
+
+        def running(h: np.ndarray) -> np.ndarray:
+            return np.cumsum(h[::sense], axis=0)[::sense] - h / 2
+
+        return np.asarray(arithmetic(terms, {"sum": running}), float)
 
     def _stacked(self, thickness: np.ndarray, top: np.ndarray | float = 0.0) -> np.ndarray:
         """The middles of the layers, or their interfaces."""
