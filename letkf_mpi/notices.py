@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+from letkf_mpi.errors import InputError
+
 Severity = Literal["info", "warning", "fault", "clear"]
 """The last two are for the findings of the report's verdict alone."""
 
@@ -37,6 +39,11 @@ class Notice:
     def text(self) -> str:
         return self.template.format_map(self.values)
 
+    @property
+    def is_assumption(self) -> bool:
+        """Its value `settings`, if it has one, gives the keys that would settle it."""
+        return self.code.startswith("assumed_") or "settings" in self.values
+
     def as_json(self) -> dict[str, Any]:
         values = {name: _finite(value) for name, value in self.values.items()}
         return {"code": self.code, "severity": self.severity, "text": self.text, "values": values}
@@ -61,6 +68,8 @@ def emit(notice: Notice) -> None:
     if _collectors:
         _collectors[-1].append(notice)
         return
+    if _strict[-1] and notice.severity == "warning" and notice.is_assumption:
+        raise InputError(f"{notice.text}. This is refused, because `analysis.strict` is set")
     level = logging.WARNING if notice.severity == "warning" else logging.INFO
     _log.log(level, "%s", notice.text, extra={"notice": notice})
     for listener in _listeners:
@@ -69,6 +78,17 @@ def emit(notice: Notice) -> None:
 
 _collectors: list[list[Notice]] = []
 _listeners: list[Callable[[Notice], None]] = []
+_strict = [False]
+
+
+@contextmanager
+def strict(refusing: bool) -> Iterator[None]:
+    """If `refusing`, a warning of an assumption that would reach the user is an `InputError`."""
+    _strict.append(refusing)
+    try:
+        yield
+    finally:
+        _strict.pop()
 
 
 @contextmanager

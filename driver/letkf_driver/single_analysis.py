@@ -72,17 +72,19 @@ def analyze_files(
 
 def read_inputs(comm: Communicator, config: Config) -> tuple[FileStore, ObservationTable, Window]:
     """Collective: the ensemble, this rank's slice of the observations, and the window."""
-    background = open_ensemble(config.ensemble)
-    check_settings(config, background.layout, background.size)
-    calendar, size, times = background.layout.calendar, background.size, background.times
-    windowed = times_matter(times, config.window, config.localization)
-    context = TimeContext(background.time, calendar, windowed)
-    files = ObservationFiles(config.observations, context, range(size), size, comm=comm)
-    while names := files.fields.missing(background.layout):
-        background = open_ensemble(config.ensemble, also=names)
-    table = files.to_table(background.layout)
-    window = window_of(background, times, config.window)
-    check_window(comm, window, table, calendar)
+    with notices.strict(config.analysis.strict):
+        background = open_ensemble(config.ensemble)
+        check_settings(config, background.layout, background.size)
+        calendar, size, times = background.layout.calendar, background.size, background.times
+        windowed = times_matter(times, config.window, config.localization)
+        context = TimeContext(background.time, calendar, windowed)
+        files = ObservationFiles(config.observations, context, range(size), size, comm=comm)
+        while names := files.fields.missing(background.layout):
+            background = open_ensemble(config.ensemble, also=names)
+        table = files.to_table(background.layout)
+        window = window_of(background, times, config.window)
+        check_window(comm, window, table, calendar)
+        window.check_periods(comm, background, table)
     return background, table, window
 
 

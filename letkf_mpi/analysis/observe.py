@@ -58,18 +58,23 @@ class Observer:
         self._state, self._view = state, GhostedView(state)
         self._route, hosted = _to_hosts(state, table)
         self._operator = operator = Operator(hosted, self._view.layout)
+        periods = window.periods(state.source, replace(hosted, status=operator.status))
+        for some in periods:
+            operator.status[some.rows[some.lost]] = Status.OUTSIDE_WINDOW.value
         hosted = replace(hosted, status=operator.status)
         computed, direct = hosted.in_use & ~hosted.has_hx, np.zeros(len(hosted), bool)
         self._blank, self._window = np.where(hosted.in_use, 0.0, np.nan), window
         self._slots: dict[float, tuple[Operator, np.ndarray | slice, np.ndarray]] = {}
-        for source, weight in window.shares(state.source, hosted.time):
+        for source, weight in window.shares(state.source, hosted.time, periods):
             if source is state.source:
                 direct = computed & (weight == 1)
             if weight.all() and computed.any():
                 self._slots[source.time or 0.0] = operator, slice(None), weight
-            elif len(rows := np.flatnonzero(computed & (weight > 0))):
+            elif len(rows := np.flatnonzero(computed & (weight != 0))):
                 part = Operator(hosted.take(rows), self._view.layout)
                 self._slots[source.time or 0.0] = part, rows, weight[rows]
+        for some in periods if window.slots else ():
+            direct[some.rows] = False
         self._view.connect()
         self._settle()
 

@@ -53,6 +53,8 @@ class AnalysisSettings(Settings, frozen=True):
     """What to do about a value that only some members have: stop, or leave that point as it is."""
     seed: Natural = 0
     """For everything random in the filter."""
+    strict: bool = False
+    """Refuse, rather than warn of, whatever would have to be assumed about the files."""
 
     @property
     def interpolates(self) -> bool:

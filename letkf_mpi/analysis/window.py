@@ -13,6 +13,7 @@ from letkf_mpi.cf.time import Duration, to_text
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
+from letkf_mpi.observations.operators.periods import PERIOD, Periods, check_periods, periods_in
 from letkf_mpi.observations.table import LOST_TIME, ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Settings
@@ -71,18 +72,39 @@ class Window:
             f"and the window from {start} to {end}"
         )
 
+    def _times(self, background: EnsembleStore) -> np.ndarray:
+        return np.unique([source.time or 0.0 for source in (*self.slots, background)])
+
+    def periods(self, background: EnsembleStore, table: ObservationTable) -> list[Periods]:
+        """The rows that are means or sums over time."""
+        now = background.time or 0.0
+        return list(periods_in(table, background.layout, now, self._times(background)))
+
+    def check_periods(
+        self, comm: Communicator, background: EnsembleStore, table: ObservationTable
+    ) -> None:
+        """Collective: warn of means and sums that the members' times cannot give."""
+        if PERIOD in table.extra:
+            now, times = background.time or 0.0, self._times(background)
+            check_periods(comm, self.screen(table), background.layout, now, times)
+
     def shares(
-        self, background: EnsembleStore, times: np.ndarray
+        self, background: EnsembleStore, times: np.ndarray, periods: Sequence[Periods] = ()
     ) -> Iterator[tuple[EnsembleStore, np.ndarray]]:
-        """Each ensemble that is needed, with its weight in the linear interpolation to `times`."""
-        if not self.slots or not np.count_nonzero(abs(times - (background.time or 0.0)) > 0):
+        """Each ensemble that is needed, with its weight in each row's H.
+
+        That is the linear interpolation to `times`, but for the rows in `periods`.
+        """
+        now = background.time or 0.0
+        if not self.slots or not (periods or np.count_nonzero(abs(times - now) > 0)):
             yield background, np.ones(len(times))
             return
         by_time = {source.time or 0.0: source for source in (*self.slots, background)}
-        knots = np.array(sorted(by_time))
-        times = np.where(np.isnan(times), background.time or 0.0, times)
-        for knot in knots:
+        knots, times = self._times(background), np.where(np.isnan(times), now, times)
+        for index, knot in enumerate(knots):
             weight = np.interp(times, knots, knots == knot)
+            for some in periods:
+                weight[some.rows] = some.weight(index)
             if weight.any():
                 yield by_time[knot], weight
 

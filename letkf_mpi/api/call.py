@@ -13,6 +13,7 @@ import msgspec
 import pandas as pd
 import xarray as xr
 
+from letkf_mpi import notices
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.analysis.task import DeterministicRun, Result
 from letkf_mpi.analysis.window import Window, check_window, times_matter, window_of
@@ -222,26 +223,28 @@ def _analyze(
     after: Analysis | None,
     control: Callable[[RegionStore, Call, Window], DeterministicRun] | None,
 ) -> tuple[Result, RegionWriter]:
-    background = RegionStore.of(parts, attributes, call.ensemble)
-    size = background.size
-    check_settings(call, background.layout, size)
-    frames = {number: table for number, table in enumerate(tables) if not is_path(table)}
-    calendar, time = background.layout.calendar, background.time
-    times = background.times
-    context = TimeContext(time, calendar, times_matter(times, call.window, call.localization))
-    # Every rank was given the frames whole: each converts them alone, and they must agree.
-    files = ObservationFiles(
-        call.observations, context, range(size), size, frames, None if frames else comm
-    )
-    _agree(comm, "observations", files.fields.needs)
-    while names := files.fields.missing(background.layout):
-        background = RegionStore.of(parts, attributes, call.ensemble, names)
-    table = files.to_table(background.layout)
-    if frames:
-        _agree(comm, "observations", _checksums(table))
-        table = cut(comm, table)
-    window = window_of(background, times, call.window)
-    check_window(comm, window, table, calendar)
+    with notices.strict(call.analysis.strict):
+        background = RegionStore.of(parts, attributes, call.ensemble)
+        size = background.size
+        check_settings(call, background.layout, size)
+        frames = {number: table for number, table in enumerate(tables) if not is_path(table)}
+        calendar, time = background.layout.calendar, background.time
+        times = background.times
+        context = TimeContext(time, calendar, times_matter(times, call.window, call.localization))
+        # Every rank was given the frames whole: each converts them alone, and they must agree.
+        files = ObservationFiles(
+            call.observations, context, range(size), size, frames, None if frames else comm
+        )
+        _agree(comm, "observations", files.fields.needs)
+        while names := files.fields.missing(background.layout):
+            background = RegionStore.of(parts, attributes, call.ensemble, names)
+        table = files.to_table(background.layout)
+        if frames:
+            _agree(comm, "observations", _checksums(table))
+            table = cut(comm, table)
+        window = window_of(background, times, call.window)
+        check_window(comm, window, table, calendar)
+        window.check_periods(comm, background, table)
     writer, estimates = background.writer(), after.estimates if after else {}
     options: dict[str, Any] = {"window": window, "cycle": _cycle(after), "estimates": estimates}
     if control:

@@ -50,13 +50,47 @@ CURRENT = VectorNames(
     "eastward_sea_water_velocity", "northward_sea_water_velocity",
     "sea_water_speed", "sea_water_velocity_from_direction", "sea_water_velocity_to_direction",
 )  # fmt: skip
+SURFACE_CURRENT = VectorNames(*(f"surface_{name}" for name in CURRENT))
+VECTORS = WIND, CURRENT, SURFACE_CURRENT
+EDGE_VELOCITY = "velocity_along_or_across_the_edges_of_cells"
+"""CF has no name for a component whose direction jumps from one cell, or tile, to the next."""
+
+
+class Gas(NamedTuple):
+    formula: str
+    molar_mass: float
+    """In g/mol."""
+
+
+DRY_AIR = 28.9647
+GASES = {
+    "ozone": Gas("o3", 47.998),
+    "carbon_monoxide": Gas("co", 28.010),
+    "carbon_dioxide": Gas("co2", 44.009),
+    "methane": Gas("ch4", 16.043),
+    "nitrogen_monoxide": Gas("no", 30.006),
+    "nitrogen_dioxide": Gas("no2", 46.005),
+    "nitrous_oxide": Gas("n2o", 44.013),
+    "nitric_acid": Gas("hno3", 63.012),
+    "ammonia": Gas("nh3", 17.031),
+    "sulfur_dioxide": Gas("so2", 64.058),
+    "formaldehyde": Gas("hcho", 30.026),
+    "isoprene": Gas("c5h8", 68.119),
+    "sulfur_hexafluoride": Gas("sf6", 146.055),
+    "water_vapor": Gas("h2o", 18.015),
+}
+BY_MASS, BY_MOLES = "mass_fraction_of_{}_in_air", "mole_fraction_of_{}_in_air"
+BY_DENSITY = "mass_concentration_of_{}_in_air"
+TRACE_GASES = [gas for gas in GASES if gas != "water_vapor"]
 
 UNITS = {
     name: units
     for units, names in {
         "K": (T, THETA, MOIST_THETA, TV, TD),
         "kelvin": (DEPRESSION,),  # a difference, which no temperature lends its units to
-        "kg/kg": (R, Q),
+        "kg/kg": (R, Q, *map(BY_MASS.format, TRACE_GASES)),
+        "mol/mol": tuple(map(BY_MOLES.format, GASES)),
+        "kg m-3": tuple(map(BY_DENSITY.format, TRACE_GASES)),
         "1": (RH, REFRACTIVITY),
         "kg m-2": (WATER,),
         "rad": (BENDING,),
@@ -65,8 +99,8 @@ UNITS = {
         "m2 s-2": ("geopotential", "surface_geopotential"),
         "degC": (IN_SITU, PT, CT, SST),
         "": (SP, SA, SSS),  # all ways to write the units of salinity mean the same numbers
-        "m/s": (*WIND[:5], *CURRENT[:5]),
-        "degree": (*WIND[5:], *CURRENT[5:]),
+        "m/s": (*WIND[:5], *CURRENT[:5], *SURFACE_CURRENT[:5]),
+        "degree": (*WIND[5:], *CURRENT[5:], *SURFACE_CURRENT[5:]),
     }.items()
     for name in names
 }
@@ -90,6 +124,7 @@ SYNONYMS = {
     "x_sea_water_velocity": CURRENT.x,
     "y_sea_water_velocity": CURRENT.y,
     "direction_of_sea_water_velocity": CURRENT.to_direction,
+    "mass_fraction_of_water_vapor_in_air": Q,
     "sea_water_to_direction": CURRENT.to_direction,
 }
 """Names that H does not tell apart."""
@@ -120,7 +155,7 @@ _SURFACE_FIELDS = {
     "mdt|mean_dynamic_topography|mean_topography|mean_ssh": MDT,
 }
 
-OF_THE_SEA = (IN_SITU, PT, CT, SP, SA, SST, SSS, SSH, SLA, MDT, *CURRENT)
+OF_THE_SEA = (IN_SITU, PT, CT, SP, SA, SST, SSS, SSH, SLA, MDT, *CURRENT, *SURFACE_CURRENT)
 
 
 def canonical(name: str) -> str:
@@ -136,3 +171,17 @@ def named(name: str) -> str:
 def usual_meaning(name: str) -> str:
     """The quantity of a model's variable that has this name and no levels; else blank."""
     return next((q for names, q in _SURFACE_FIELDS.items() if re.fullmatch(names, name, re.I)), "")
+
+
+def gas_in(standard_name: str) -> str:
+    """The gas that this is a fraction or a concentration of; else blank."""
+    if standard_name in (R, Q):
+        return "water_vapor"
+    match = re.fullmatch(r"(?:mass|mole)_\w+?_of_(\w+?)_in_(?:dry_)?air", standard_name)
+    return match[1] if match and match[1] in GASES else ""
+
+
+def gas_called(name: str) -> str:
+    """The gas of a variable called o3, O3_vmr, o3mr, SpeciesConc_CO or ozone; else blank."""
+    bare = re.sub(r"^(species[a-z]*|[vm]mr)_|_?[vm]?mr$", "", name.lower())
+    return next((gas for gas, known in GASES.items() if bare in (gas, known.formula)), "")

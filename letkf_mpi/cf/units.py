@@ -45,6 +45,13 @@ _METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
 _PASCALS = {"Pa": 1.0, "hPa": 100.0, "kPa": 1e3, "dbar": 1e4, "bar": 1e5, "atm": 101325.0}
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
+_PARTS = {"m": 1e-6, "b": 1e-9, "t": 1e-12}
+_PREFIXES = {"k": 1e3, "": 1.0, "m": 1e-3, "u": 1e-6, "n": 1e-9, "p": 1e-12}
+_RATIO = re.compile(
+    r"([kmunp]?)(g|mol|m3|l|v)(?:/| per )([kmunp]?)\2"
+    r"|([kmunp]?)(g|mol|l|m(?=3))3?[ .]([kmunp]?)\5-[13]"
+)
+
 # What may follow a length, to say where it is counted from and which way.
 _DATUM = re.compile(r"(?i),? (a\.?m?\.?[gs]\.?l\.?|msl|(above|below|positive) [\w ]+)$")
 _COMPASS = re.compile(r"(?i)deg(?:rees?)?[_ ]?(e|east|w|west|n|north|(?<=[_ ])s|south)")
@@ -124,6 +131,34 @@ def is_number(units: str) -> bool:
     return bool(re.fullmatch(_NO_UNIT + "|layers?|1|", units.strip()))
 
 
+def is_parts_per(units: str) -> bool:
+    """Whether they are ppm or ppb, which do not say whether it is by volume or by mass."""
+    return _plain_ratio(units) in ("ppm", "ppb")
+
+
+@cache
+def ratio(units: str) -> tuple[float, str] | None:
+    """The size of a ratio such as ppbv or g/kg, and "mass", "volume" or ""; else None."""
+    plain = _plain_ratio(units)
+    if match := re.fullmatch(r"pp([mb]|t(?=.))([vmw]?)", plain):
+        return _PARTS[match[1]], {"v": "volume", "": ""}.get(match[2], "mass")
+    if match := _RATIO.fullmatch("kg/kg" if standard(units) == "kg/kg" else plain):
+        above, unit, below = match.group(1, 2, 3) if match[2] else match.group(4, 5, 6)
+        size = (_PREFIXES[above] / _PREFIXES[below]) ** (3 if unit in ("m", "m3") else 1)
+        return size, "mass" if unit == "g" else "volume"
+    if re.fullmatch(r"1(\.0*)?e-\d\d?", plain):
+        return float(plain), ""
+    return {"dimensionless": (1.0, ""), "%": (0.01, "")}.get(standard(units))
+
+
+def _plain_ratio(units: str) -> str:
+    plain = re.sub(r"[ _(]+(of )?(dry([ _]air)?|air)\)?$|\*\*|\^", "", units.strip().lower())
+    plain = re.sub(r"parts per (m|b|t)r?illion", r"pp\1", plain)
+    plain = re.sub(r" by (v|m|w)(olume|ass|eight)$", r"\1", plain)
+    plain = re.sub(r"(m)(?:illi)|(n)ano|(p)ico", lambda m: m[0][0], re.sub("micro|µ|μ", "u", plain))
+    return re.sub(r"\bvmr$", "v/v", re.sub(r"moles?", "mol", plain))
+
+
 def compass(units: str) -> str:
     """ "e", "w", "n" or "s" for the units of a position, such as degrees_east; else blank."""
     match = _COMPASS.fullmatch(units.strip())
@@ -153,6 +188,9 @@ def conversion(source: str, target: str, salinity: bool = False) -> tuple[float,
         source, target = ("psu" if units in PRACTICAL else units for units in (source, target))
     if not source or not target or source == target or {source, target} <= PRACTICAL:
         return 1.0, 0.0
+    if (ours := ratio(source)) and (theirs := ratio(target)):
+        alike = {ours[1], theirs[1]} != {"mass", "volume"}
+        return (float(f"{ours[0] / theirs[0]:.14g}"), 0.0) if alike else None
     for sizes in _METRES, _PASCALS, _SECONDS:  # pint takes 0.3 s to load, on every rank
         if source in sizes and target in sizes:
             return float(f"{sizes[source] / sizes[target]:.14g}"), 0.0
@@ -168,6 +206,8 @@ def conversion(source: str, target: str, salinity: bool = False) -> tuple[float,
 
 
 def is_known(units: str) -> bool:
+    if ratio(units):
+        return True
     try:
         _registry().parse_units(_for_pint(standard(units)))
     except Exception:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from letkf_mpi.cf.quantities import Quantity
 from letkf_mpi.cf.time import GREGORIAN
 from letkf_mpi.ensemble.limits import UNLIMITED, Limits
 from letkf_mpi.grid.base import Grid
@@ -27,6 +28,22 @@ class ModelQuantity(NamedTuple):
     offset: float = 0.0
     scale: float = 1.0
     long_name: str = ""
+    cell_methods: str = ""
+    span: tuple[float, float] | None = None
+    """For a mean or a sum with bounds in time: those, in seconds from its own time."""
+    sums: str = ""
+    """As `ensemble.sums` says."""
+    on_edges: bool = False
+    """Whether it lies on a mesh's edges or on tiles, each of which has axes of its own."""
+    guessed: bool = False
+    """Whether the standard name was inferred from its name or its description."""
+
+    @property
+    def quantity(self) -> Quantity:
+        methods = "time: sum" if self.sums else self.cell_methods
+        return Quantity.described(
+            self.standard_name, self.units, self.fields[0], self.long_name, methods
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,6 +67,9 @@ class EnsembleFiles(Settings, frozen=True):
     worked out from the variables' units."""
     standard_names: dict[str, str] = {}
     """By variable, its CF standard name, overriding the file's: `{ u = "eastward_wind" }`."""
+    sums: dict[str, Literal["running", "interval"]] = {}
+    """By variable that is a sum over time: whether it is a running total, or the sum since the
+    time before. Omitted: as its bounds in time say, or else running."""
     top_cell: bool = False
     """Whether an observation between the sea surface and the centre of the top cell takes that
     cell's value. Otherwise it is outside the levels."""

@@ -137,6 +137,7 @@ def _attributes(table: ObservationTable, layout: Layout) -> dict[str, dict]:
         position = dict(zip(("lon", "lat"), cf.GEOGRAPHIC))
     return position | {
         "time": {"standard_name": "time", "units": EPOCH, "calendar": layout.calendar},
+        "period": {"units": "s"},
         "level": _common({f.vertical.units for f in fields if f and f.vertical}),
         "value": _common({f.units if f else "" for f in fields}),
         "status": {

@@ -3,13 +3,15 @@
 import math
 from typing import Literal
 
+from letkf_mpi.cf.levels import LevelKind
+from letkf_mpi.cf.time import Duration
 from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.settings import Files, Fraction, Natural, Positive, Settings
 
 Role = Literal[
     "variable", "lon", "lat", "x", "y", "level", "pressure", "height", "depth", "top", "bottom",
     "value", "error", "units", "time", "use", "type", "station", "flag", "elevation", "direction",
-    "mean_topography", "time_offset",
+    "mean_topography", "time_offset", "period",
 ]  # fmt: skip
 """What a column may mean."""
 
@@ -90,6 +92,13 @@ class ObservationSet(Settings, frozen=True):
     """The fraction of the stations to monitor, chosen at random but the same in every cycle."""
     withhold_seed: Natural = 0
     """Another seed chooses other stations."""
+    standard_names: str | dict[str, str] | None = None
+    """The CF standard name of the values, overriding the file's: one, or one by variable."""
+    level_kind: LevelKind | None = None
+    """What the levels are, overriding the file. A "height" is above sea level, and a "number"
+    counts the model's levels from 1, in the order of its files."""
+    period: Duration | None = None
+    """For means or sums over time, in rows that give none: how long, ending at the row's time."""
 
     @property
     def own_fills(self) -> tuple[float | str, ...]:

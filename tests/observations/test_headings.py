@@ -382,7 +382,7 @@ def test_levels_that_state_no_units(load, notices, role, cell, units, pascals, w
     lines = f"lon,lat,value,{role}", f"0,40,1,{cell}"
     assert load(*lines, layout=layout, level_units=units).level == cell and not notices()
     assert load(*lines, layout=layout).level == cell
-    assert bool(notices("level_units_assumed")) == warned
+    assert bool(notices("assumed_level_units")) == warned
 
 
 @pytest.mark.parametrize("remark", ["approx", "est.", "-", "hPa assumed"])

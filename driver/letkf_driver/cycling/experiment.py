@@ -14,6 +14,7 @@ from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.signals import StopRequest
 from letkf_driver.results.control import ROLE, from_elsewhere
 from letkf_driver.results.summary import departures, estimates_in_brief, label, parameters_in_brief
+from letkf_mpi import notices
 from letkf_mpi.analysis.features import Feature, Option
 from letkf_mpi.analysis.task import DeterministicRun, Result
 from letkf_mpi.analysis.window import Window
@@ -83,7 +84,7 @@ class Experiment(SetUp):
             return ObservationTable.empty()
         size, calendar = runner.template.size, runner.template.layout.calendar
         time = self.schedule.time(cycle)
-        with self.comm.timer("read"):
+        with self.comm.timer("read"), notices.strict(self.config.analysis.strict):
             context = TimeContext(time, calendar)
             files = ObservationFiles(sets, context, range(size), size, comm=self.comm)
             while names := files.fields.missing(runner.template.layout):

@@ -9,6 +9,7 @@ from letkf_driver.cycling.departures import departure_record
 from letkf_driver.cycling.experiment import Experiment, Forecast, Stage
 from letkf_driver.cycling.history import History, Record
 from letkf_driver.cycling.storage.cycles import CycleFolder
+from letkf_mpi import notices
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.observations.table import ObservationTable
@@ -24,7 +25,9 @@ def one_cycle(
     cycle, carried = before.cycle + 1, dict(before.carried)
     table = experiment.read_observations(cycle)
     forecast = experiment.forecast(before.members, cycle, pending=before.pending)
-    forecast.window.warn_of_untimed(table)
+    with notices.strict(experiment.config.analysis.strict):
+        forecast.window.warn_of_untimed(table)
+        forecast.window.check_periods(experiment.comm, forecast.background, table)
     beside = {role: experiment.forecast(run, cycle, role) for role, run in before.runs.items()}
     forecast = replace(forecast, control=beside.get("control"))
     experiment.aim(forecast.background)

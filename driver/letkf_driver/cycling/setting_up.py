@@ -19,6 +19,7 @@ from letkf_driver.cycling.twin.nature import NatureRun
 from letkf_driver.cycling.twin.network import Stations
 from letkf_driver.results.control import ROLE, open_control
 from letkf_models.protocol import Model
+from letkf_mpi import notices
 from letkf_mpi.analysis.consistency import check_settings
 from letkf_mpi.cf.time import GREGORIAN, Date
 from letkf_mpi.ensemble.layout import Layout
@@ -41,7 +42,8 @@ class SetUp:
     ) -> None:
         self.comm, self.config, self.folder, self.stop = comm, config, folder, stop or StopRequest()
         self.model, truth_model = _models(config)
-        template, truth = self._open(truth_model)
+        with notices.strict(config.analysis.strict):
+            template, truth = self._open(truth_model)
         check_settings(config, template.layout, template.size)
         if config.model_error.correction:
             from letkf_mpi.extensions.model_error.correction import check_lead

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from letkf_mpi import notices
+from letkf_mpi.cf.units import metres, pascals
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.notices import Count
@@ -46,10 +47,15 @@ def with_levels(
             continue
         if vertical is None or not _is_other(levels, vertical, layout, table.has_hx[rows].all()):
             table.level[rows] = levels.on(vertical, rows, table.y)
+        counted = rows[~np.isnan(levels.numbers[rows]) & np.isnan(table.level[rows])]
+        if vertical is None or vertical.numbered:
+            table.level[counted] = levels.numbers[counted]
         if vertical:
             levels.warn_of_assumptions(vertical, rows, own.names[code])
             lost = rows[np.isnan(table.level[rows]) & levels.given[rows] & ~levels.layers[rows]]
-            if len(lost):
+            if len(
+                lost := np.setdiff1d(lost, counted, assume_unique=True) if len(counted) else lost
+            ):
                 about = raw.source, own.names[code]
                 _keep_other_levels(table, lost, levels, vertical, layout, others, about)
         elif field and levels.form_profiles(table, rows):
@@ -106,6 +112,12 @@ def _keep_other_levels(
     related = not np.isnan(given).all() and crossing(planner_of(layout), pressures)
     lacks = "geopotential" if pressures else "pressure"
     cause = f"the model has neither {lacks} nor temperature, surface pressure and terrain"
+    size = metres if pressures else pascals
+    if found := [q.fields[0] for q in layout.quantities if q.layered and size(q.units)]:
+        cause += (
+            f"; if {' or '.join(found[:8])} gives it, say so in `ensemble.standard_names`, or "
+            "take the levels from it with `ensemble.vertical`"
+        )
     unsited = pressures and levels.is_above_ground(levels.other(pressures) or "")
     advice = "heights above the ground need an `elevation`" if unsited else "check `level_units`"
     outcomes = [

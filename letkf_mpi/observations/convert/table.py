@@ -8,6 +8,7 @@ from letkf_mpi.cf.standard_names import BENDING
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.convert.levels import with_levels
+from letkf_mpi.observations.convert.periods import with_periods
 from letkf_mpi.observations.convert.positions import axes_of, read_positions
 from letkf_mpi.observations.convert.times import RowTimes, read_times
 from letkf_mpi.observations.convert.values import in_model_units, read_errors
@@ -73,7 +74,7 @@ def convert(
         set=np.full(len(raw), number, np.int32),
         has_hx=np.zeros(len(raw), bool) if raw.hx is None else raw.hx.given,
         hx=None if raw.hx is None else raw.hx.values,
-        extra=_others(raw, used | {ERROR_UNITS}) | {"use": use},
+        extra=with_periods(_others(raw, used | {ERROR_UNITS}), raw, settings) | {"use": use},
     )
     if times.found:
         table.extra[LOST_TIME] = np.fmax(times.lost, numbers(table, LOST_TIME))  # ours have it

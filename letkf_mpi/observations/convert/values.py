@@ -3,16 +3,19 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from letkf_mpi import notices
 from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.cf.names import words_of
-from letkf_mpi.cf.units import conversion, is_known, root_of, standard
+from letkf_mpi.cf.quantities import Quantity, between, like, time_method
+from letkf_mpi.cf.units import conversion, is_known, is_parts_per, root_of, standard
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.convert.stated_errors import stated_errors
-from letkf_mpi.observations.operators.rows import split
+from letkf_mpi.observations.operators.periods import PERIOD
+from letkf_mpi.observations.operators.rows import numbers, split
 from letkf_mpi.observations.physics.match import OperatorMatch
 from letkf_mpi.observations.readers.interface import ERROR_UNITS, RawColumns
 from letkf_mpi.observations.schema.selection import by_name
@@ -147,40 +150,146 @@ def in_model_units(
         chosen = by_name(settings.units, name, meaning.name)
         for unit, part in split(units.codes[rows]):
             given = chosen or units.names[unit] or raw.units_of("value")
-            factors = _convert(table, rows[part], f"{raw.source}: {name}", given, meaning)
-            conversions += [(rows[part], *factors)] * (factors != (1, 0))
+            scale, offset = _convert(table, rows[part], raw, name, given, meaning)
+            conversions += [(rows[part], scale, offset)] * bool(np.any(scale != 1) or offset)
         computed = table.value[rows[~table.has_hx[rows]]]
         if len(computed := computed[~np.isnan(computed)]):
             _warn_if_unlike(meaning, computed, source=raw.source, observed=name)
+            _check_method(raw, meaning, settings, table, source=raw.source, observed=name)
     return replace(table, extra=table.extra | raw.record_of(conversions))
 
 
 def _convert(
-    table: ObservationTable, rows: np.ndarray, what: str, given: str, meaning: OperatorMatch
-) -> tuple[float, float]:
-    """In place; returns the scale and the offset."""
+    table: ObservationTable,
+    rows: np.ndarray,
+    raw: RawColumns,
+    name: str,
+    given: str,
+    meaning: OperatorMatch,
+) -> tuple[Any, float]:
+    """In place; returns the scale, which may be by row, and the offset."""
+    what, model = (
+        f"{raw.source}: {name}",
+        replace(meaning.model, units=meaning.model.units or meaning.units),
+    )
+    observed = like(Quantity.described(meaning.declared, given, name), model)
     salinity = "salinity" in meaning.quantity or meaning.name.lower().startswith(("sal", "psal"))
-    if (factors := conversion(given, meaning.units, salinity)) is None:
+    found, period = between(observed, model, salinity), numbers(table, PERIOD)[rows]
+    if found is None or (found.power and not (period > 0).any() and PERIOD not in table.extra):
+        advice = "say what it is really in with `units`"
+        if {observed.basis, model.basis} == {"mass", "volume"}:
+            advice = (
+                f"the one is by {observed.basis} and the other by {model.basis}, and the gas is "
+                f"not known; name it in `ensemble.standard_names`, or {advice}"
+            )
+        elif found:
+            advice = (
+                f"if the one is the sum of the other over a time, give that `period`; or {advice}"
+            )
         raise InputError(
-            f"{what} is in {given!r}, which cannot be converted to {meaning.units!r}; "
-            "say what it is really in with `units`"
+            f"{what} is in {given!r}, which cannot be converted to {meaning.units!r}; {advice}"
         )
+    _check_units(observed, model, found.across_bases, meaning, source=raw.source, observed=name)
     fraction = meaning.quantity == cf.RH and standard(meaning.units) == "dimensionless"
     if fraction and not given and np.mean(table.value[rows] > _DAMPEST_AIR) > 0.5:
         raise InputError(
             f'{what} states no units, and is too large for a fraction; set `units = "%"`'
         )
-    if meaning.quantity == cf.DEPRESSION:
-        factors = factors[0], 0.0
-    scale, offset = factors
-    if factors != (1, 0):
+    scale: Any = found.scale
+    offset = 0.0 if meaning.quantity == cf.DEPRESSION else found.offset
+    if found.power:
+        scale = scale * np.where(period > 0, period, np.nan) ** found.power
+    if np.any(scale != 1) or offset:
         table.value[rows] = scale * table.value[rows] + offset
         table.error[rows] *= scale
+        if isinstance(control := table.extra.get("hx_control"), np.ndarray):
+            table.extra["hx_control"] = control = control.astype(float)
+            control[rows] = scale * control[rows] + offset
         if table.hx is not None:
             table.hx[:, rows] = scale * table.hx[:, rows] + offset
     if meaning.quantity.endswith("_direction") and standard(meaning.units) == "degree":
         table.value[rows[np.abs(table.value[rows]) > 360]] = np.nan  # H would follow 999 round
-    return factors
+    return scale, offset
+
+
+def _check_units(
+    values: Quantity, model: Quantity, across_bases: bool, meaning: OperatorMatch, **about: str
+) -> None:
+    """Say what was assumed of the units: a warning where the choice changes the numbers."""
+    gas, guessed = model.substance or values.substance, "basis" in values.assumed | model.assumed
+    vapour = gas == "water_vapor" and not meaning.declared
+    if not values.units and model.units:
+        notices.note(
+            "assumed_units",
+            "{source}: {observed} states no units, so it is taken to be in {units}, as H is",
+            units=model.units,
+            **about,
+        )
+    elif across_bases and (guessed or vapour):
+        side, quantity = (
+            ("ensemble", model) if "basis" in model.assumed else ("observations", values)
+        )
+        name = (cf.BY_MOLES if quantity.basis == "volume" else cf.BY_MASS).format(gas)
+        notices.warn(
+            "assumed_basis",
+            "{source}: of the observations of {observed}: they are in {units} and the model is in "
+            "{model}, so {basis} is taken to be by {by} of dry air, and converted with the molar "
+            "mass of {gas}; `{side}.standard_names` says which it is",
+            units=values.units,
+            model=model.units,
+            basis=quantity.units,
+            by=quantity.basis,
+            gas=gas,
+            side=side,
+            settings={f"{side}.standard_names": {meaning.name: name}},
+            **about,
+        )
+    elif guessed or (is_parts_per(values.units) and not values.basis and model.basis):
+        notices.note(
+            "assumed_basis",
+            "{source}: of the observations of {observed}: {units} and the model's {model} are both "
+            "taken to be by {by}",
+            units=values.units,
+            model=model.units,
+            by=model.basis or values.basis,
+            **about,
+        )
+
+
+def _check_method(
+    raw: RawColumns,
+    meaning: OperatorMatch,
+    settings: ObservationSet,
+    table: ObservationTable,
+    **about: str,
+) -> None:
+    """Of values that their file calls a mean, a sum or an extreme over time."""
+    method = time_method(raw.cell_methods)
+    if method in ("", "point", meaning.model.method) or settings.columns.get("period") == "":
+        return
+    if method == "mean" and PERIOD not in table.extra:
+        notices.note(
+            "assumed_instant",
+            "{source}: {observed} is a mean over a time that is not given, so it is compared with "
+            "an instant; `period` gives the time",
+            **about,
+        )
+    elif method != "mean" and not (method == "sum" and _is_rate(raw, meaning, table)):
+        notices.warn(
+            "assumed_instant",
+            "{source}: the observations of {observed} are a {method} over time, which the model's "
+            "{field} is not, and are compared with it as they stand; if it is a sum, say so in "
+            '`ensemble.sums`, or say with `columns.period = ""` that this will do',
+            method=method,
+            field=meaning.name,
+            settings={"observations.columns": {"period": ""}},
+            **about,
+        )
+
+
+def _is_rate(raw: RawColumns, meaning: OperatorMatch, table: ObservationTable) -> bool:
+    """Whether the file's sums were turned into mean rates."""
+    return PERIOD in table.extra and conversion(raw.units_of("value"), meaning.units) is None
 
 
 def _warn_if_unlike(meaning: OperatorMatch, values: np.ndarray, **about: str) -> None:
@@ -203,5 +312,6 @@ def _warn_if_unlike(meaning: OperatorMatch, values: np.ndarray, **about: str) ->
             'in g/kg, set `units = "g/kg"`',
             **about,
         )
-    elif notice := meaning.notice:
-        notices.emit(replace(notice, values={**notice.values, **about}))
+    for notice in meaning.notices:
+        used = {name: value for name, value in about.items() if f"{{{name}}}" in notice.template}
+        notices.emit(replace(notice, values={**notice.values, **used}))

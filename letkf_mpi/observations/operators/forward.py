@@ -85,11 +85,11 @@ class ConvertedPoint(Point):
     def __init__(
         self, interp: Interpolator, level: np.ndarray, z: Callable[[MemberFields], np.ndarray]
     ) -> None:
-        """`level` is a first guess, for localization."""
+        """`level` is a first guess, for localization; NaN above the standard atmosphere."""
         assert interp.field.vertical
         self.interp, self._moving, self._z = interp, interp.field.vertical, z
         self.z = self._moving.z(level)
-        self.faults = [(interp.outside, Status.OUTSIDE_GRID), (np.isnan(self.z), self.reason)]
+        self.faults = [(interp.outside, Status.OUTSIDE_GRID)]
 
     @property
     def reason(self) -> Status:
@@ -97,6 +97,32 @@ class ConvertedPoint(Point):
 
     def z_in(self, member: MemberFields) -> np.ndarray:
         return self._z(member)
+
+
+class NumberedLevel(Point):
+    """A point on the level that each row counts from 1, or at a fraction between two."""
+
+    def __init__(self, interp: Interpolator, number: np.ndarray) -> None:
+        assert interp.field.vertical
+        self.interp, self._vertical = interp, interp.field.vertical
+        inside = (number >= 1) & (number <= interp.field.levels // interp.field.copies)
+        self._position = np.where(inside, number - 1, np.nan)
+        self.faults = [(interp.outside, Status.OUTSIDE_GRID), (~inside, Status.OUTSIDE_LEVELS)]
+        if not callable(levels := self._vertical.levels):
+            self.z = np.interp(self._position, np.arange(len(levels)), self._vertical.z(levels))
+
+    @property
+    def reason(self) -> Status:
+        return Status.MASKED
+
+    def z_in(self, member: MemberFields) -> np.ndarray:
+        heights = member.heights(self._vertical)
+        if heights.shape[1] == 1:
+            return np.interp(self._position, np.arange(len(heights)), heights[:, 0])
+        return self.interp.at(heights, self._position)
+
+    def position(self, member: MemberFields) -> np.ndarray:
+        return self._position
 
 
 class TopLevel(Point):
@@ -128,7 +154,7 @@ def _top_level(
     """At each observation, the index of the highest level, and its z."""
     first, last = interp.profiles(heights[[0, -1]]).T
     rising = np.isnan(first) | (last < first if vertical.down else last > first)
-    return np.where(rising, len(heights) - 1.0, 0), np.where(rising, last, first)
+    return rising * (len(heights) - 1.0), np.asarray(np.where(rising, last, first))
 
 
 def _reaches_the_surface(vertical: Vertical) -> bool:

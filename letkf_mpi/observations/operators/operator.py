@@ -21,6 +21,7 @@ from letkf_mpi.observations.operators.forward import (
     Copy,
     ForwardOperator,
     Layer,
+    NumberedLevel,
     Point,
     RowGroup,
     top_of,
@@ -31,9 +32,11 @@ from letkf_mpi.observations.operators.interpolator import (
     interpolators_of,
 )
 from letkf_mpi.observations.operators.rows import (
+    NUMBER,
     OTHER_LEVELS,
     groups,
     nominal_level,
+    numbers,
     other_level,
     split,
     vertical_of,
@@ -45,7 +48,7 @@ from letkf_mpi.observations.table import ObservationTable, Status
 _MANY = 1000
 
 # How a row's place among the levels is given.
-_LEVEL, _LAYER, _OTHER_COORDINATE, _COPY = range(4)
+_LEVEL, _LAYER, _OTHER_COORDINATE, _COPY, _NUMBER = range(5)
 
 
 class Operator:
@@ -70,7 +73,7 @@ class Operator:
         self.floating = np.zeros(len(table), bool)
         self._blank = self.z.copy()
         self._parts: list[tuple[np.ndarray, ForwardOperator]] = []
-        self._converters: list[tuple[np.ndarray, LevelConverter]] = []
+        self._converters: list[tuple[np.ndarray, Callable[[MemberFields], np.ndarray]]] = []
         for rows, name, spec in groups(table):
             inputs = spec.of if spec else (name,)
             if spec and spec.is_function:
@@ -125,6 +128,9 @@ class Operator:
 
     def _placing(self, rows: np.ndarray, vertical: Vertical) -> np.ndarray:
         placing = np.full(len(rows), _LEVEL)
+        if NUMBER in self._table.extra:
+            counted = ~np.isnan(numbers(self._table, NUMBER)[rows])
+            placing[np.isnan(self._table.level[rows]) & counted] = _NUMBER
         if (other := other_level(self._table, rows, vertical)) is not None:
             placing[np.isnan(self._table.level[rows]) & ~np.isnan(other)] = _OTHER_COORDINATE
         if edges := _edges(self._table, rows):
@@ -200,6 +206,13 @@ class Operator:
 
         if how == _LAYER and (edges := _edges(table, rows)):
             return lambda interp: Layer(interp, own(edges[0], interp), own(edges[1], interp))
+        if how == _NUMBER and vertical:
+            numbered = partial(NumberedLevel, number=numbers(table, NUMBER)[rows])
+            if callable(vertical.levels):
+                own_level = numbered(self._interps([first.name], rows)[first.name])
+                self._converters.append((rows, own_level.z_in))
+                self.floating[rows] = True
+            return numbered
         level, point = table.level[rows], Point
         if how == _OTHER_COORDINATE and vertical and (z := self._cross(rows, vertical)):
             level, point = nominal_level(table, rows, vertical), partial(ConvertedPoint, z=z)  # type: ignore[assignment]

@@ -13,8 +13,8 @@ from letkf_mpi.observations.table import Labels, ObservationTable
 DERIVATION = "derivation"
 """The column that names a row's `Derivation` among the table's specs; blank for none."""
 
-HEIGHT, PRESSURE = OTHER_LEVELS = "level_height", "level_pressure"
-"""The columns for levels given in the coordinate that the model's are not: in m, and in Pa."""
+HEIGHT, PRESSURE, NUMBER = OTHER_LEVELS = "level_height", "level_pressure", "model_level"
+"""The columns for levels outside the model's coordinate: in m, in Pa, and counted from 1."""
 
 
 def numbers(table: ObservationTable, name: str) -> np.ndarray:

@@ -50,6 +50,15 @@ def mixing_ratio(q: Array) -> Array:
     return q / (1 - q)
 
 
+def mole_fraction_of_vapour(r: Array) -> Array:
+    return r / (EPSILON + r)
+
+
+def density_of_tracer(mass_fraction: Array, p: Array, T: Array) -> Array:
+    """In kg/m3, with the density of dry air."""
+    return mass_fraction * p / (R_DRY * T)
+
+
 def vapour_pressure(r: Array, p: Array) -> Array:
     return p * r / (EPSILON + r)
 

@@ -11,16 +11,15 @@ from letkf_mpi.ensemble.layout import Field, Layout, ModelQuantity
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.operator_spec import Formula, Source, VerticalProfile, fields_of
 from letkf_mpi.observations.physics import air, rules, standard_atmosphere
-from letkf_mpi.observations.physics.model_quantities import model_quantities
+from letkf_mpi.observations.physics.model_quantities import described_levels, model_quantities
 from letkf_mpi.observations.physics.planner import Plan, Planner, closure
 
 
 def planner_of(layout: Layout, unopened: bool = False) -> Planner:
     """With `unopened`, it may also use variables that the files hold and the layout lacks."""
     fields = layout.fields.keys()
-    return Planner(
-        layout, [q for q in model_quantities(layout) if unopened or set(q.fields) <= fields]
-    )
+    held = [q for q in model_quantities(layout) if unopened or set(q.fields) <= fields]
+    return Planner(layout, held, unopened=unopened)
 
 
 def in_medium(planner: Planner, quantity: str) -> Planner:
@@ -30,12 +29,10 @@ def in_medium(planner: Planner, quantity: str) -> Planner:
     at_sea = quantity in cf.OF_THE_SEA
     known = (q for q in planner.held if q.standard_name in cf.UNITS)
     planner = planner.only(q for q in known if (q.standard_name in cf.OF_THE_SEA) == at_sea)
-    vector = cf.CURRENT if at_sea else cf.WIND
-    return (
-        planner.only([*planner.held, *_unturned(planner, vector)])
-        if quantity in vector
-        else planner
-    )
+    turnable = (cf.CURRENT, cf.SURFACE_CURRENT) if at_sea else (cf.WIND,)
+    if not any(quantity in vector for vector in turnable):
+        return planner
+    return planner.only([*planner.held, *(q for one in turnable for q in _unturned(planner, one))])
 
 
 def _unturned(planner: Planner, vector: cf.VectorNames) -> list[ModelQuantity]:
@@ -46,13 +43,14 @@ def _unturned(planner: Planner, vector: cf.VectorNames) -> list[ModelQuantity]:
         for held in planner.held
         if held.standard_name in other
         and (field := planner.field_of(held))
-        and not _is_turned(field.grid)
+        and not turn_of(field.grid)
     ]
 
 
 @lru_cache(maxsize=8)
-def _is_turned(grid: Grid) -> bool:
-    return bool(grid.angle().any())
+def turn_of(grid: Grid) -> float:
+    """The greatest angle between east and the grid's x axis, in degrees."""
+    return float(np.degrees(np.abs(grid.angle()).max()))
 
 
 def at_station(planner: Planner, quantity: str, limit: float) -> Plan | None:
@@ -125,8 +123,19 @@ class LevelRelation(NamedTuple):
 
 def crossing(planner: Planner, pressures: bool) -> LevelRelation | None:
     """For a model whose levels are pressures, or else heights. None if it says too little."""
-    planner = in_medium(planner, cf.T)
-    vertical, wanted = planner.vertical, cf.Z if pressures else cf.P
+    planner, fields = in_medium(planner, cf.T), planner.layout.fields
+    if found := _crossing(planner, pressures):
+        return found
+    described = described_levels(planner.layout, not pressures)
+    usable = [held for held in described if planner.unopened or held.fields[0] in fields]
+    return _crossing(planner.only(usable), pressures) if len(described) == 1 else None
+
+
+def _crossing(planner: Planner, pressures: bool) -> LevelRelation | None:
+    # A tracer may be all that is open so far.
+    in_air = (f.vertical for f in planner.layout.fields.values() if f.vertical)
+    vertical = planner.vertical or next((v for v in in_air if v.pascals or not v.down), None)
+    wanted = cf.Z if pressures else cf.P
     if (
         vertical is None
         or pressures != bool(vertical.pascals)
@@ -134,7 +143,7 @@ def crossing(planner: Planner, pressures: bool) -> LevelRelation | None:
     ):
         return None
     given: Source
-    if plan := planner.plans(layered=True).get(wanted):
+    if (plan := planner.plans(layered=True).get(wanted)) and plan.held:
         on = anchor(plan.held[0].fields[0], planner.layout)
         given = VerticalProfile(plan.source(), on)
     else:

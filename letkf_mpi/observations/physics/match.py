@@ -1,10 +1,13 @@
 """Choosing H for one kind of observation: a field as it stands, or a derivation."""
 
+from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf import standard_names as cf
+from letkf_mpi.cf.quantities import Quantity
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Field, ModelQuantity
 from letkf_mpi.errors import InputError
@@ -20,9 +23,11 @@ from letkf_mpi.observations.operator_spec import (
 )
 from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.column import over_column
-from letkf_mpi.observations.physics.derive import anchor, at_station, in_medium
+from letkf_mpi.observations.physics.derive import anchor, at_station, in_medium, turn_of
 from letkf_mpi.observations.physics.model_quantities import is_plain
 from letkf_mpi.observations.physics.planner import Plan, Planner
+
+_SLIGHT_TURN = 1.0  # degree
 
 
 class ObservedKind(NamedTuple):
@@ -41,6 +46,7 @@ class ObservedKind(NamedTuple):
     """The model's variable for it; "" if the rows give it; None if neither is said."""
     supplied: Literal["none", "some", "all"] = "none"
     """How many of the rows come with H of the members."""
+    topography_column: str = ""
 
 
 class OperatorMatch(NamedTuple):
@@ -50,23 +56,107 @@ class OperatorMatch(NamedTuple):
     units: str = ""
     """Those of H, to which the values are brought; blank to leave them."""
     quantity: str = ""
-    notice: Notice | None = None
-    """If H may not be what was observed. Its values still lack `source` and `observed`."""
+    notices: tuple[Notice, ...] = ()
+    """What was assumed in matching them. Their values still lack `source` and `observed`."""
     offset: float = 0.0
     """If H is a field that holds a quantity less this much."""
+    model: Quantity = Quantity()
+    """What H gives."""
+    declared: str = ""
+    """The standard name that the file or the settings give the observations."""
 
 
 def match(kind: ObservedKind, planner: Planner) -> OperatorMatch:
     if kind.supplied == "none":
-        return _match(kind, planner)
+        return _described(_match(kind, planner), kind, planner)
     if kind.supplied == "all":  # so no field need be opened, and no station moved
         used = {*planner.layout.analysed, kind.name}
         planner = planner.only(q for q in planner.held if used.intersection(q.fields))
         kind = kind._replace(elevation_limit=None)
-    found = _match(kind, planner)
+    found = _described(_match(kind, planner), kind, planner)
     # Settings know such rows by the file's name for them, whether or not we could derive them.
     derived = found.spec and found.quantity not in cf.WIND
     return found._replace(name=kind.name) if derived and found.name == found.quantity else found
+
+
+def _described(found: OperatorMatch, kind: ObservedKind, planner: Planner) -> OperatorMatch:
+    """With what H gives as a `Quantity`, and with a notice for each facet that was assumed."""
+    fields = found.spec.of if found.spec else (found.name,)
+    read = [held for held in planner.held if held.fields[0] in fields]
+    own = (q for q in (*read, *planner.layout.quantities) if q.fields == (found.name,))
+    model = Quantity.described(found.quantity, found.units, found.name)
+    if not found.spec and (held := next(own, None)):
+        model = held.quantity
+    with notices.collect() as raised:
+        for held in read if kind.supplied != "all" else ():
+            _check_assumed(held, found, kind, planner)
+    declared = kind.quantity or cf.named(kind.name)
+    return found._replace(notices=(*found.notices, *raised), model=model, declared=declared)
+
+
+def _check_assumed(
+    held: ModelQuantity, found: OperatorMatch, kind: ObservedKind, planner: Planner
+) -> None:
+    name, field = held.fields[0], planner.field_of(held)
+    along_grid = held.quantity.frame == "grid"
+    turn = turn_of(field.grid) if field and along_grid else 0.0
+    to_compass = Quantity.described(found.quantity, "").frame == "compass"
+    if turn > _SLIGHT_TURN and held.guessed and to_compass:
+        notices.warn(
+            "assumed_frame",
+            "the model's {field} has no standard name, so it is taken to follow the grid's axes, "
+            "and is turned by up to {turn:.0f} degrees to the compass; say with "
+            '`ensemble.standard_names` that it is "{along}", or that it is "{compass}" already',
+            field=name,
+            turn=turn,
+            along=held.standard_name,
+            compass=cf.WIND[2 + cf.WIND.index(held.standard_name)],
+            settings={"ensemble.standard_names": {name: held.standard_name}},
+        )
+    elif turn > _SLIGHT_TURN and not kind.quantity and kind.name.lower() == name.lower():
+        values = {"field": name, "turn": turn, "along": held.standard_name}
+        if kind.renamed:
+            notices.warn(
+                "assumed_frame",
+                "{source}: of the observations of {observed}: nothing says what they lie along, so "
+                "they are taken to follow the grid's axes, as the model's {field} does, which are "
+                "up to {turn:.0f} degrees from the compass; say with `standard_names` that they "
+                'are "{along}", or eastward or northward',
+                settings={"observations.standard_names": {name: held.standard_name}},
+                **values,
+            )
+        else:
+            notices.note(
+                "assumed_frame",
+                "{source}: observations of {observed} are taken to follow the grid's axes, as the "
+                "model's {field} does, which are up to {turn:.0f} degrees from the compass",
+                **values,
+            )
+    elif held.guessed and kind.name != name:
+        notices.note(
+            "assumed_standard_name",
+            "the model's {field} ({words}) is taken for {standard_name}; "
+            "`ensemble.standard_names` says otherwise",
+            field=name,
+            words=", ".join(filter(None, (held.long_name, held.units))) or "undescribed",
+            standard_name=held.standard_name,
+        )
+
+
+def _unmatched(kind: ObservedKind, quantity: str, planner: Planner) -> OperatorMatch:
+    """For rows that H cannot compute, with the cause if it is the frame of a vector."""
+    edges = [q.fields[0] for q in planner.held if q.standard_name == cf.EDGE_VELOCITY]
+    if not (edges and any(quantity in vector for vector in cf.VECTORS)):
+        return OperatorMatch(kind.name)
+    with notices.collect() as raised:
+        notices.warn(
+            "vector_cannot_be_turned",
+            "{source}: the observations of {observed} are not used: the model gives its wind or "
+            "current along tiles or edges ({fields}), which cannot be turned to the compass; add "
+            "its eastward and northward components to the members",
+            fields=", ".join(edges),
+        )
+    return OperatorMatch(quantity, notices=tuple(raised))
 
 
 def _match(kind: ObservedKind, planner: Planner) -> OperatorMatch:
@@ -80,9 +170,8 @@ def _match(kind: ObservedKind, planner: Planner) -> OperatorMatch:
         # A name that the settings give, and the model lacks, is a slip; but winds need none.
         slip = kind.renamed and kind.quantity not in cf.WIND
         quantity = cf.named(kind.name) if slip else kind.quantity or cf.named(kind.name)
-    return (quantity and _derived(kind._replace(quantity=quantity), planner)) or OperatorMatch(
-        kind.name
-    )
+    found = _derived(kind._replace(quantity=quantity), planner) if quantity else None
+    return found or _unmatched(kind, quantity, planner)
 
 
 def _of_field(kind: ObservedKind, field: Field, planner: Planner) -> OperatorMatch:
@@ -111,12 +200,20 @@ def _of_field(kind: ObservedKind, field: Field, planner: Planner) -> OperatorMat
     if same and (kind.elevation_limit is None or quantity not in rules.AT_STATIONS):
         return direct
     kind = kind._replace(quantity=quantity, aloft=held.layered)
-    found = _derived(kind, Planner(planner.layout, planner.held, field.name))
+    found = _derived(kind, replace(planner, named=field.name))
     if found and (field.name in found.spec.of if found.spec else found.name == field.name):
         return found
+    if (
+        held.standard_name == cf.EDGE_VELOCITY
+        and Quantity.described(quantity, "").frame == "compass"
+    ):
+        return found or _unmatched(kind, quantity, planner)
     guessed = held.standard_name in cf.WIND and not field.standard_name  # u may be a current
+    same |= (
+        held.standard_name == cf.EDGE_VELOCITY and Quantity.described(quantity, "").frame == "grid"
+    )
     same |= quantity == field.name and quantity not in cf.UNITS  # a name, and no quantity
-    return direct if same or guessed else direct._replace(notice=_mismatch(quantity, field, held))
+    return direct if same or guessed else _mismatched(direct, field, held)
 
 
 def _refuse_a_thermometer(kind: ObservedKind, field: Field, held: ModelQuantity) -> None:
@@ -137,18 +234,23 @@ def _in_words(held: ModelQuantity) -> str:
     return held.standard_name + f" less {held.offset:g}" * bool(held.offset)
 
 
-def _mismatch(quantity: str, field: Field, held: ModelQuantity) -> Notice:
-    advice = "check `variable` and `variables`, or give them an operator"
-    if (quantity, held.standard_name) == (cf.SLA, cf.SSH):
+def _mismatched(direct: OperatorMatch, field: Field, held: ModelQuantity) -> OperatorMatch:
+    advice = "check `variable`, `variables` and `standard_names`, or give them an operator"
+    if (direct.quantity, held.standard_name) == (cf.SLA, cf.SSH):
         advice = "give the mean sea level, as `columns.mean_topography` or `mean_topography`"
-    return Notice(
-        "assumed_same_quantity",
-        "warning",
-        "{source}: of the observations of {observed}: they are {quantity}, but the model's {field} "
-        "is {held}, and nothing converts one to the other, so they are compared as they stand; "
-        "{advice}",
-        {"quantity": quantity, "field": field.name, "held": _in_words(held), "advice": advice},
-    )
+    with notices.collect() as raised:
+        notices.warn(
+            "assumed_same_quantity",
+            "{source}: of the observations of {observed}: they are {quantity}, but the model's "
+            "{field} is {held}, and nothing converts one to the other, so they are compared as "
+            "they stand; {advice}",
+            quantity=direct.quantity,
+            field=field.name,
+            held=_in_words(held),
+            advice=advice,
+            settings={"observations.standard_names": {field.name: held.standard_name}},
+        )
+    return direct._replace(notices=tuple(raised))
 
 
 def _derived(kind: ObservedKind, planner: Planner) -> OperatorMatch | None:
@@ -206,15 +308,14 @@ def _at_station(kind: ObservedKind, at_ground: Plan, planner: Planner) -> Operat
     if plan := at_station(planner, kind.quantity, kind.elevation_limit):
         moved = _meaning(kind.quantity, plan, planner, "station")
         return moved._replace(name=plain.name) if moved.units == plain.units else moved
-    unused = Notice(
-        "elevation_unused",
-        "warning",
-        "{source}: of the observations of {observed}: they give an elevation, but the model gives "
-        "no surface_altitude, so they are compared at the model's own ground; add its terrain to "
-        'the members or to `ensemble.grid`, or set `columns.elevation = ""`',
-        {},
-    )
-    return plain._replace(notice=unused)
+    with notices.collect() as raised:
+        notices.warn(
+            "elevation_unused",
+            "{source}: of the observations of {observed}: they give an elevation, but the model "
+            "gives no surface_altitude, so they are compared at the model's own ground; add its "
+            'terrain to the members or to `ensemble.grid`, or set `columns.elevation = ""`',
+        )
+    return plain._replace(notices=tuple(raised))
 
 
 def _meaning(quantity: str, plan: Plan, planner: Planner, place: Place = "level") -> OperatorMatch:
@@ -229,7 +330,11 @@ def _meaning(quantity: str, plan: Plan, planner: Planner, place: Place = "level"
         source = Formula(rescaled, (source, *factors))
     first = anchor(held[0].fields[0], planner.layout)
     spec = Derivation(quantity, source, tuple(dict.fromkeys([first, *fields_of(source)])), place)
-    named = like and planner.named in like.fields and quantity not in (*cf.WIND, *cf.CURRENT)
+    named = (
+        like
+        and planner.named in like.fields
+        and quantity not in (*cf.WIND, *cf.CURRENT, *cf.SURFACE_CURRENT)
+    )
     return OperatorMatch(planner.named if named else quantity, spec, units, quantity)
 
 

@@ -4,11 +4,18 @@ import re
 
 from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.cf.standard_names import canonical, usual_meaning
+from letkf_mpi.cf.units import metres, pascals
 from letkf_mpi.ensemble.layout import Layout, ModelQuantity
 
 # Of which there may be several: at other heights, or the day's least and greatest.
-_AMBIGUOUS = (cf.T, cf.TD, cf.R, cf.Q, cf.RH, *cf.WIND)
+_AMBIGUOUS = (cf.T, cf.TD, cf.R, cf.Q, cf.RH, *cf.WIND, *filter(cf.gas_in, cf.UNITS))
 _OF_THE_GROUND = {"geopotential": "surface_geopotential", cf.Z: cf.GROUND}
+_TO_COMPASS = re.compile(r"(?i)(east|north)ward|earth[ -]relative|true (east|north)")
+_ON_LEVELS = r"( (at|on|of|above) (?!.*(ground|surface|terrain|interface|edge)).*)?"
+_HEIGHT = re.compile(rf"(?i)((geometric|geopotential) (height|altitude)|altitude){_ON_LEVELS}")
+_PRESSURE = re.compile(
+    rf"(?i)((air|full|total|layer|mid-?(layer|level|point)) )*pressure{_ON_LEVELS}"
+)
 
 
 def model_quantities(layout: Layout) -> list[ModelQuantity]:
@@ -21,7 +28,11 @@ def model_quantities(layout: Layout) -> list[ModelQuantity]:
     ]
     every = [*layout.quantities, *own]
     named = {name for held in every if held.standard_name for name in held.fields}
-    found = (_identified(q, layout) for q in every if q.standard_name or q.fields[0] not in named)
+    found = (
+        _in_its_frame(_identified(q, layout))
+        for q in every
+        if q.standard_name or q.fields[0] not in named
+    )
     return [held for held in found if held.standard_name]
 
 
@@ -53,20 +64,41 @@ def _identified(held: ModelQuantity, layout: Layout) -> ModelQuantity:
         # Terrain is never analysed, though the height of one pressure level may be.
         fixed = name not in layout.analysed
         if usual == cf.MDT or (not meaning and (fixed or usual != cf.GROUND)):
-            meaning = usual
+            held, meaning = held._replace(guessed=usual != meaning), usual
         if fixed and name.lower() in ("z", "zs"):
             meaning = _OF_THE_GROUND.get(meaning, meaning)
     if meaning or not field or (vertical and vertical.down and not vertical.pascals):
         return held._replace(standard_name=meaning)
     if name.lower() in ("u", "v"):
-        return held._replace(standard_name=cf.WIND["uv".index(name.lower())])
+        to_compass = _TO_COMPASS.search(held.long_name)
+        component = cf.WIND["uv".index(name.lower()) + 2 * bool(to_compass)]
+        return held._replace(standard_name=component, guessed=True)
     return _described(held) if vertical and vertical.pascals else held
+
+
+def _in_its_frame(held: ModelQuantity) -> ModelQuantity:
+    """No one angle turns a component along tiles or edges to the compass, so no rule reads it."""
+    along_grid = any(held.standard_name in vector[:2] for vector in cf.VECTORS)
+    return held._replace(standard_name=cf.EDGE_VELOCITY) if held.on_edges and along_grid else held
+
+
+def described_levels(layout: Layout, pressures: bool) -> list[ModelQuantity]:
+    """Fields with no standard name, whose units and description are those of pressure or height."""
+    name, words, size = (cf.P, _PRESSURE, pascals) if pressures else (cf.Z, _HEIGHT, metres)
+    return [
+        held._replace(standard_name=name, guessed=True)
+        for held in layout.quantities
+        if held.layered
+        and not held.standard_name
+        and size(held.units)
+        and words.fullmatch(held.long_name.strip())
+    ]
 
 
 def _described(held: ModelQuantity) -> ModelQuantity:
     """Potential temperature, if the description of a field on pressure levels says so."""
     words = held.long_name.lower()
     if re.search(r"perturbation potential temperature.*theta ?- ?t0", words):  # WRF's wording
-        return held._replace(standard_name=cf.THETA, offset=300.0)
+        return held._replace(standard_name=cf.THETA, offset=300.0, guessed=True)
     plain = re.fullmatch(r"(air |dry )?potential temperature", words)
-    return held._replace(standard_name=cf.THETA) if plain else held
+    return held._replace(standard_name=cf.THETA, guessed=True) if plain else held

@@ -54,6 +54,8 @@ class Planner:
     """The model's quantities that plans may read."""
     named: str = ""
     """The field that the user named, which is used if it can be."""
+    unopened: bool = False
+    """Whether it may read variables that the files hold and the layout lacks."""
 
     def plans(self, layered: bool, given: dict[str, Source] | None = None) -> dict[str, Plan]:
         """By standard name, a plan for each quantity that can be had on levels, or without."""

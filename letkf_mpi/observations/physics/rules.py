@@ -8,9 +8,14 @@ import numpy as np
 
 from letkf_mpi.cf.standard_names import (
     ALTIMETER,
+    BY_DENSITY,
+    BY_MASS,
+    BY_MOLES,
     CT,
     CURRENT,
     DEPRESSION,
+    DRY_AIR,
+    GASES,
     GROUND,
     IN_SITU,
     MDT,
@@ -26,8 +31,10 @@ from letkf_mpi.cf.standard_names import (
     SSH,
     SSS,
     SST,
+    SURFACE_CURRENT,
     TD,
     THETA,
+    TRACE_GASES,
     TV,
     WATER,
     WATER_DEPTH,
@@ -65,6 +72,19 @@ def _of_vector(v: VectorNames) -> list[Rule]:
     ]
 
 
+def _of_gas(gas: str) -> list[Rule]:
+    mass, moles, heavier = (
+        BY_MASS.format(gas),
+        BY_MOLES.format(gas),
+        GASES[gas].molar_mass / DRY_AIR,
+    )
+    return [
+        Rule(mass, partial(np.multiply, heavier), (moles,)),
+        Rule(moles, partial(np.multiply, 1 / heavier), (mass,)),
+        Rule(BY_DENSITY.format(gas), air.density_of_tracer, (mass, P, T)),
+    ]
+
+
 RULES = (
     Rule(T, air.temperature, (THETA, P)),
     Rule(T, air.from_virtual, (TV, R)),
@@ -95,9 +115,13 @@ RULES = (
     Rule(SLA, np.subtract, (SSH, MDT)),
     *_of_vector(WIND),
     *_of_vector(CURRENT),
+    *_of_vector(SURFACE_CURRENT),
+    Rule(BY_MOLES.format("water_vapor"), air.mole_fraction_of_vapour, (R,)),
+    *(rule for gas in TRACE_GASES for rule in _of_gas(gas)),
 )
 
-AT_SEA_SURFACE = {SST: (PT, IN_SITU), SSS: (SP,)}
+AT_SEA_SURFACE: dict[str, tuple[str, ...]] = {SST: (PT, IN_SITU), SSS: (SP,)}
+AT_SEA_SURFACE |= {surface: (name,) for surface, name in zip(SURFACE_CURRENT, CURRENT)}
 """What is taken from a model's top level, where it has no such field of the surface itself."""
 
 AT_STATIONS = (T, TV, THETA, PS, P, ALTIMETER)

@@ -8,8 +8,9 @@ import numpy as np
 
 from letkf_mpi.cf import units
 from letkf_mpi.cf.names import stated_coordinate
+from letkf_mpi.cf.quantities import time_method
 from letkf_mpi.observations.readers.columns import find_roles
-from letkf_mpi.observations.readers.netcdf_columns import attribute
+from letkf_mpi.observations.readers.netcdf_columns import CellReader, attribute, numbers
 from letkf_mpi.observations.settings import Role
 from letkf_mpi.observations.table import Column, Labels, as_labels
 
@@ -116,10 +117,28 @@ def notes_on(attributes: Mapping[str, object]) -> str:
     """A variable's descriptions, and then its time zone if it has one."""
     said = {key: str(value).strip() for key, value in attributes.items()}
     notes = [said.get(key) for key in ("long_name", "standard_name", "description")]
-    notes += [f"positive {said['positive']}"] if "positive" in said else []
+    notes += [f"{sign} {said[sign]}" for sign in ("positive", "negative") if sign in said]
     notes += ["above ground"] * (said.get("standard_name") == "height")  # as CF defines it
     notes += [f"zone: {zone}" for zone in [zone_of(said)] if zone]
     return "\n".join(filter(None, notes))
+
+
+def periods_of(
+    time: netCDF4.Variable, value: netCDF4.Variable, rows: CellReader
+) -> dict[str, np.ndarray]:
+    """For a mean or a sum with bounds in time: `period` and `period_end`, in seconds."""
+    bounds = time.group().variables.get(attribute(time, "bounds"))
+    step = units.seconds_in(attribute(time, "units").split(" ")[0])
+    if time_method(attribute(value, "cell_methods")) not in ("mean", "sum"):
+        return {}
+    if bounds is None or not step or bounds.shape != (*time.shape, 2):
+        return {}
+    ends = np.sort(numbers(bounds), axis=-1)
+    length, after = ends[..., 1] - ends[..., 0], ends[..., 1] - numbers(time)
+    return {
+        "period": rows.like(time, (step * length).round(3)),
+        "period_end": rows.like(time, (step * after).round(3)),
+    }
 
 
 def zone_of(attributes: Mapping[str, object]) -> str:

@@ -8,6 +8,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from letkf_mpi.cf.levels import Level
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.columns import HUGE, is_fill, to_number, units_in
 from letkf_mpi.observations.settings import ObservationSet
@@ -135,6 +136,10 @@ class RawColumns:
     """Whether other rows are rejected even if the settings give no `good_flags`."""
     written_back: bool = False
     """Whether the format has a place for the results."""
+    cell_methods: str = ""
+    """Those of the values."""
+    levels: Mapping[str, Level] = field(default_factory=dict)
+    """By column, what a vertical one is, where that is not left to its heading."""
     first: int = 0
     """How many of the file's rows come before these."""
     numbered: np.ndarray | None = None

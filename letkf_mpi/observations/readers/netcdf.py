@@ -74,11 +74,16 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
         if isinstance(values := columns.get(value.name), np.ndarray):
             _warn_of_stored_fill(path, value, values, request)
         flag = variables.get(roles.get("flag", ""))
+        periods = {}
+        if "time" in roles and "period" not in {*roles, *request.settings.columns}:
+            periods = cf_attributes.periods_of(variables[roles["time"]], value, rows)
         return RawColumns(
             str(path),
-            columns,
-            roles,
-            units={name: attribute(variables[name], "units") for name in columns},
+            columns | periods,
+            roles | {"period": "period"} if periods else roles,
+            units={name: attribute(variables[name], "units") for name in columns}
+            | dict.fromkeys(periods, "s"),
+            cell_methods=attribute(value, "cell_methods"),
             calendars={name: attribute(variables[name], "calendar").lower() for name in columns},
             notes={name: cf_attributes.notes_on(variables[name].__dict__) for name in columns},
             steps={name: step_of(variables[name]) for name in columns},

@@ -82,6 +82,13 @@ class CellReader:
             column[is_stored_as(variable, column, self._fills)] = np.nan
         return column
 
+    def like(self, variable: netCDF4.Variable, values: np.ndarray) -> np.ndarray:
+        """The column of numbers that have the shape of this variable."""
+        if values.size == 1:
+            return np.full(self.count, values.item())
+        index = [self._along(name) for name in variable.dimensions]
+        return np.where(np.min(index, axis=0) >= 0, values[tuple(index)], np.nan)
+
     def _column(self, variable: netCDF4.Variable) -> Column | None:
         check_count(self._source, self.count)
         names = self.dimensions(variable)

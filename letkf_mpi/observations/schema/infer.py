@@ -9,7 +9,7 @@ from letkf_mpi.observations.physics.match import ObservedKind
 from letkf_mpi.observations.readers.columns import simplify
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.schema import selection
-from letkf_mpi.observations.schema.levels import LevelColumns, with_elevations
+from letkf_mpi.observations.schema.levels import LevelColumns, with_elevations, with_level_kinds
 from letkf_mpi.observations.schema.quantities import Need, infer_kinds, needs_of
 from letkf_mpi.observations.schema.times import TimeContext, TimeRule, infer_time_rule
 from letkf_mpi.observations.settings import ObservationSet
@@ -50,7 +50,9 @@ def infer_schema(
     """
     selection.check_columns(raw, settings)
     raw = selection.selected(_with_common_codes(raw, comm), settings, comm)
-    raw = with_elevations(selection.without_fills(raw, settings), settings, comm)
+    raw = with_elevations(
+        with_level_kinds(selection.without_fills(raw, settings), settings), settings, comm
+    )
     levels = LevelColumns(raw, settings.level_units)
     names, kinds = infer_kinds(raw, settings, levels, comm)
     schema = Schema(

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.cf.standard_names import usual_meaning
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.notices import Notice
 from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.operators.rows import DERIVATION
 from letkf_mpi.observations.physics.derive import crossing, planner_of
@@ -109,15 +109,20 @@ def match_variable(
     if meaning.spec and meaning.quantity == cf.SLA and not chosen:
         ours = meaning.spec.of
         taken = f"the model's {ours[1]}" if ours[1:] else "the file's own mean topography"
-        notice = Notice(
-            "assumed_mean_topography",
-            "warning",
-            "{source}: of the observations of {observed}: they are {anomaly} and the model's "
-            "{field} is {height}, so {taken} is taken for the difference; set "
-            "`columns.mean_topography` or `mean_topography` to choose",
-            {"anomaly": cf.SLA, "field": ours[0], "height": cf.SSH, "taken": taken},
-        )
-        return meaning._replace(notice=notice)
+        own = {"observations.columns": {"mean_topography": kind.topography_column}}
+        with notices.collect() as raised:
+            notices.warn(
+                "assumed_mean_topography",
+                "{source}: of the observations of {observed}: they are {anomaly} and the model's "
+                "{field} is {height}, so {taken} is taken for the difference; set "
+                "`columns.mean_topography` or `mean_topography` to choose",
+                anomaly=cf.SLA,
+                field=ours[0],
+                height=cf.SSH,
+                taken=taken,
+                settings={"observations.mean_topography": ours[1]} if ours[1:] else own,
+            )
+        return meaning._replace(notices=(*meaning.notices, *raised))
     return meaning
 
 
@@ -128,14 +133,14 @@ def _of_function(name: str, spec: OperatorSpec, given: str | None, inputs: str) 
     advice = f'say what it returns, as in `operators.{name}.units = "{inputs or given}"`'
     if conversion(given, inputs) not in (None, (1, 0)):
         raise InputError(f"`units` cannot convert {given} for the function of {name}; {advice}")
-    notice = Notice(
-        "operator_states_no_units",
-        "warning",
-        "{source}: of the observations of {observed}: `units` does not convert them, for their "
-        "operator states no units; {advice}",
-        {"advice": advice},
-    )
-    return OperatorMatch(name, spec, given, notice=notice)
+    with notices.collect() as raised:
+        notices.warn(
+            "operator_states_no_units",
+            "{source}: of the observations of {observed}: `units` does not convert them, for their "
+            "operator states no units; {advice}",
+            advice=advice,
+        )
+    return OperatorMatch(name, spec, given, notices=tuple(raised))
 
 
 def infer_kinds(
@@ -203,6 +208,8 @@ def _derived_before(raw: RawColumns) -> np.ndarray:
 
 def _declared(raw: RawColumns, name: str, settings: ObservationSet) -> str:
     """The standard name that the file gives a variable, or the column of its values."""
+    if stated := by_name(settings.standard_names, name, renamed(name, settings)):
+        return stated
     quantity = raw.quantities.get(name, "")
     if name == settings.variable:
         quantity = quantity or raw.quantities.get("", "") or cf.named(raw.roles.get("value", ""))
@@ -219,7 +226,8 @@ def _kind(
     if not quantity and (settings.mean_topography or settings.columns.get("mean_topography")):
         quantity = cf.SLA * (usual_meaning(given) == cf.SSH)  # or the key would do nothing
     limit = settings.elevation_limit if elevation_role(raw, settings) else None
-    return ObservedKind(given, quantity, aloft, given != name, limit, topography)
+    kind = ObservedKind(given, quantity, aloft, given != name, limit, topography)
+    return kind._replace(topography_column=raw.roles.get("mean_topography", ""))
 
 
 def _quantity(name: str, given: str, declared: str) -> str:

@@ -137,6 +137,7 @@ class FieldRecognizer:
                     "`valid_time` along it, and choose one with `ensemble.time`",
                     file=file.path,
                     dimension=dim,
+                    settings={"ensemble.copies": [*self._copies, dim]},
                 )
             else:
                 notices.warn(
@@ -146,6 +147,7 @@ class FieldRecognizer:
                     "right, or in `ensemble.member_dimension` if it counts the members",
                     file=file.path,
                     dimension=dim,
+                    settings={"ensemble.copies": [*self._copies, dim]},
                 )
         if storage.level_dim and _holds_leads(file, storage.level_dim):
             notices.warn(

@@ -58,6 +58,8 @@ class Survey:
         for name, standard_name in settings.standard_names.items():
             named = catalog.require(name, purpose=", which `ensemble.standard_names` names")
             named.attributes["standard_name"] = standard_name
+        for name in settings.sums:
+            catalog.require(name, purpose=", which `ensemble.sums` names")
         recognizer, entries = FieldRecognizer(catalog, settings), dict[str, Entry]()
         parameters = parameters_among(settings.variables, catalog, recognizer)
         analysed = tuple(name for name in settings.variables if name not in parameters)

@@ -60,7 +60,12 @@ class Expressions:
 
     def possible(self, expression: str) -> bool:
         """Whether the files have all that it names."""
-        names = {name.strip() for name in re.split(r"sum\(|[+*)]", expression)} - {""}
+        if self._catalog.find(expression, self._field):
+            return True
+        try:
+            names = Expression(expression).names
+        except ValueError:  # a sum of names that Python cannot spell
+            names = tuple(filter(None, map(str.strip, re.split(r"sum\(|[+*)]", expression))))
         return all(self._catalog.find(n, self._field) or self._listed(n) is not None for n in names)
 
     def __call__(self, expression: str, units: str = "") -> tuple[ComputedLevels, FileVariable]:

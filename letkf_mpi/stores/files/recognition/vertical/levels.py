@@ -221,6 +221,7 @@ class Verticals:
                 axis=axis.name,
                 variable=first.name,
                 expression=expression,
+                settings={"ensemble.vertical": {field.name: expression}},
                 kept=axis.name.removesuffix(" number"),
             )
             return
