@@ -45,6 +45,7 @@ nav:
       - adaptive.md
       - model-error.md
       - getkf.md
+      - rules.md
       - transforms.md
       - control.md
       - parameters.md

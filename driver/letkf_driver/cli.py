@@ -11,8 +11,9 @@ from typing import NamedTuple, NoReturn
 
 class Command(NamedTuple):
     help: str
-    parallel: bool = True
-    """If not, it runs on the first rank alone and never starts MPI, which a login node may lack."""
+    parallel: bool | None = True
+    """If not, it runs on the first rank alone and never starts MPI, which a login node may lack.
+    With None, it starts MPI only under a launcher."""
 
 
 COMMANDS = {
@@ -21,7 +22,8 @@ COMMANDS = {
     "single": Command("the increment from one made-up observation"),
     "analyze": Command("one analysis: member files and observations in, members out"),
     "tune": Command("find the radii and the inflation, by cross-validation"),
-    "perturb": Command("a first ensemble, from one state or a series"),
+    "perturb": Command("a first ensemble, from one state or a series", parallel=None),
+    "boundary": Command("bring WRF's boundary file into line with a member", parallel=False),
     "cycle": Command("forecast, analyse, repeat; the same command resumes"),
     "forecast": Command("an ensemble forecast from a cycle's analysis"),
     "demo": Command("a complete experiment with a built-in model; needs no input"),
@@ -70,15 +72,16 @@ def run(arguments: list[str]) -> int:
     from letkf_mpi.parallel import launch
     from letkf_mpi.parallel.communicator import Communicator
 
-    rank = launch.launched()[0]
+    rank, ranks = launch.launched()
     try:
         args = _parser(arguments, rank).parse_args(arguments)
         gc.freeze()
         gc.enable()
         command = COMMANDS[args.command]
-        if rank and not command.parallel:
+        parallel = ranks > 1 if command.parallel is None else command.parallel
+        if rank and not parallel:
             return 0
-        comm = Communicator(launch.world() if command.parallel else None)
+        comm = Communicator(launch.world() if parallel else None)
         rank = comm.rank if comm.size > 1 else rank
         with console.logging_to_terminal(comm), comm.guard():
             return import_module(f"letkf_driver.commands.{args.command}").run(args, comm) or 0

@@ -1,10 +1,13 @@
 """`letkf perturb` on the files that real models start from."""
 
+import json
+import lzma
+
 import netCDF4
 import numpy as np
 
 from letkf_driver import cli
-from program import read
+from program import letkf, read
 from real_grids import initialise
 
 
@@ -67,3 +70,27 @@ def test_init_keeps_the_state_that_was_not_perturbed(shared, tmp_path):
     paths = members(tmp_path, restart, grid, "--size", "Temp=0.3")
     config = initialise(tmp_path, *map(str, [*paths, grid]))
     assert config["ensemble"]["variables"] == ["Temp", "Salt", "u", "v"]
+
+
+def test_three_ranks_and_a_temporary_file_give_the_same_members(shared, tmp_path, monkeypatch):
+    restart = shared / "data/restarts/wrf/wrfinput_d01.xz"
+    (tmp_path / "wrf.nc").write_bytes(lzma.decompress(restart.read_bytes()))
+    monkeypatch.setattr("letkf_driver.perturbing.ensemble.MEMORY_BYTES", 0)
+    for state in tmp_path / "wrf.nc", shared / "data/restarts/roms/perfect_rst_mem1.nc":
+        home = tmp_path / state.stem
+        members(home, state)
+        letkf("perturb", state, "--members", 4, "--output", home / "three", ranks=3)
+        ours, theirs = (
+            {p.name: p.read_bytes() for p in (home / n).iterdir()} for n in ("out", "three")
+        )
+        assert ours == theirs
+
+
+def test_every_field_is_accounted_for(shared, tmp_path):
+    members(tmp_path, restart := shared / "data/restarts/roms/rst_mem1.nc")
+    note = json.loads((tmp_path / "out/perturbed.json").read_text())
+    assert note["derived"] == {"ubar": "depth_mean(u)", "vbar": "depth_mean(v)"}
+    assert note["left"]["zeta"] == "the levels depend on them"
+    with netCDF4.Dataset(restart) as file:
+        fields = {n for n, one in file.variables.items() if one.ndim > 2}
+    assert fields <= note["spread"].keys() ^ note["left"].keys()

@@ -10,7 +10,10 @@ def stored_stage(experiment: Experiment, cycle: int) -> Stage:
     """From a cycle's folder, which must hold its members."""
     folder, time = folder_of(experiment.folder, cycle), experiment.schedule.time(cycle)
     runner, runs = experiment.runner, {}
-    members = runner.load(runner.template.with_files(runner.paths(folder / "members"), time))
+    # Earlier versions stored members under their first names, whatever date was in them.
+    dated, first = (runner.paths(folder / "members", date) for date in (time, None))
+    paths = first if all(path.exists() for path in first[0]) else dated
+    members = runner.load(runner.template.with_files(paths, time))
     if experiment.nature:
         truth = experiment.nature.runners["truth"]
         files = truth.group(0, folder / "truth.nc")

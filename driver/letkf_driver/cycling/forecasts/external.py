@@ -12,7 +12,7 @@ import tempfile
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 from letkf_driver.cycling.forecasts import carried
@@ -25,6 +25,7 @@ from letkf_driver.cycling.forecasts.settings import Command
 from letkf_driver.cycling.schedule import Schedule
 from letkf_mpi import notices
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
+from letkf_mpi.errors import InputError
 from letkf_mpi.stores.files.members import FileStore, Group
 
 
@@ -120,12 +121,40 @@ class InFiles(Runner[FileStore]):
             "elapsed_seconds": start - self.schedule.start,
             "increment_seconds": span or times[-1] - start,  # a model may divide by it
         }
-        return {
-            "member": 0 if self.role in ("truth", "control") else member + 1,
-            "cycle": self.schedule.cycle_after(start),
-            "start": self._date(start),
-            "end": self._date(times[-1]),
-        } | lengths(seconds, self.coupler.settings.time_step, self.coupler.used)
+        return (
+            self._step_numbers(start, times[-1])
+            | {
+                "member": 0 if self.role in ("truth", "control") else member + 1,
+                "cycle": self.schedule.cycle_after(start),
+                "start": self._date(start),
+                "end": self._date(times[-1]),
+            }
+            | lengths(seconds, self.coupler.settings.time_step, self.coupler.used)
+        )
+
+    def _step_numbers(self, start: float, end: float) -> Values:
+        """As the model counts them since its run began, if they are used."""
+        step = self.coupler.settings.time_step
+        if not (step and self.coupler.used & {"start_step", "end_step"}):
+            return {}
+        zero = self.schedule.start - self._first_step * step.seconds
+        seconds = {"start_seconds": start - zero, "end_seconds": end - zero}
+        steps = lengths(seconds, step, ("start_steps", "end_steps"))
+        return {"start_step": steps["start_steps"], "end_step": steps["end_steps"]}
+
+    @cached_property
+    def _first_step(self) -> float:
+        settings = self.coupler.settings
+        if settings.first_step is not None:
+            return settings.first_step
+        with self.template as files:
+            count, counter = files.catalog(0).count or (0, None)
+        if counter and counter.seconds and settings.time_step:
+            return count * counter.seconds / settings.time_step.seconds
+        raise InputError(
+            f"model.first_step is missing: {files.survey.first} does not say how long the model "
+            "has run, from which `start_step` and `end_step` would follow"
+        )
 
     def _try(
         self, call: ModelCall, source: FileStore, index: int, member: int, times: Sequence[float]

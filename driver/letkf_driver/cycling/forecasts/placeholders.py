@@ -12,7 +12,7 @@ from letkf_mpi.errors import InputError
 
 Values = dict[str, Any]
 
-OF_STEPS = "steps", "slot_steps", "elapsed_steps", "increment_steps"
+OF_STEPS = "steps", "slot_steps", "elapsed_steps", "increment_steps", "start_step", "end_step"
 OF_A_FORECAST = (
     "input", "output", "increment", "member", "cycle", "start", "end",
     "seconds", "slot_seconds", "elapsed_seconds", "increment_seconds", *OF_STEPS,

@@ -9,7 +9,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from letkf_driver.cycling.forecasts.dated_names import redated
 from letkf_driver.cycling.forecasts.incremental import IncrementalUpdate
+from letkf_mpi.cf.time import to_date
 from letkf_mpi.ensemble.store import EnsembleStore, EnsembleWriter
 from letkf_mpi.stores.files.members import FileStore, Group
 
@@ -84,11 +86,15 @@ class Runner(ABC, Generic[E]):
             return (path if as_named else path.with_suffix(suffix),)
         return tuple(path.with_suffix("") / name for name in self.own_names(member))
 
-    def paths(self, folder: Path) -> list[Group]:
-        """For all members: under their first names, if each had files of its own."""
+    def paths(self, folder: Path, time: float | None) -> list[Group]:
+        """For all members: under their first names, if each had files of its own. A date in those
+        names is moved to `time`, if that is given."""
         if self.template.members_per_file > 1:
             return [self.group(m, folder / f"{self.name(m)}.nc") for m in range(self.template.size)]
-        return self.template.paths_in(folder)
+        groups, first = self.template.paths_in(folder), self.template.time
+        if time is None or first is None:
+            return groups
+        return redated(groups, *(to_date(t, self.template.layout.calendar) for t in (first, time)))
 
 
 def lost(name: str, before: np.ndarray, after: np.ndarray) -> str | None:

@@ -49,6 +49,9 @@ class External(Settings, frozen=True):
     """A file for the program's standard input, in the template or else beside the config."""
     time_step: Duration | None = None
     """The model's, from which {steps} is worked out."""
+    first_step: Natural | None = None
+    """The model's own number of the step at which the first members are, from which {start_step}
+    and {end_step} count. Omitted: their time, if it has no epoch, over `time_step`."""
     carry: tuple[str, ...] | dict[str, str] = ()
     """Other files that each forecast leaves for the member's next: names or globs, or a table from
     those to where the next forecast wants them."""

@@ -60,7 +60,7 @@ def write_states(
     runner = experiment.runner
     with experiment.comm.timer("write"):
         if members:
-            paths = runner.paths(folder / "members")
+            paths = runner.paths(folder / "members", members.time)
             for member in runner.mine:
                 runner.export(members, member, paths[member])
         for role, run in runs.items():
