@@ -12,6 +12,7 @@ from letkf_mpi import notices
 from letkf_mpi.errors import InputError
 
 LARGEST_UNPACKED = 2e9
+_UNPACKED_AT_ONCE = 2**26
 _GZIP = b"\x1f\x8b"
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -39,18 +40,23 @@ def read_bytes(path: Path, most: int | None = None) -> bytes:
     import gzip
     import zlib
 
-    blocks, length = [], 0
     try:
         with gzip.open(path) as file:
-            while length != most and (block := file.read(most or 2**24)):
-                blocks.append(block)
-                if (length := length + len(block)) > LARGEST_UNPACKED:
+            data = file.read(most or _UNPACKED_AT_ONCE)
+            if most or len(data) < _UNPACKED_AT_ONCE:
+                return data
+            # Measured before it is held: a rank may have less memory than the limit.
+            del data
+            while file.read(2**24):
+                if file.tell() > LARGEST_UNPACKED:
                     raise InputError(
                         f"{path}: unpacks to over {LARGEST_UNPACKED / 1e9:g} GB; gunzip it first"
                     )
+            length = file.tell()
+            file.rewind()
+            return file.read(length)
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"{path}: is a damaged or truncated gzip file ({error})") from None
-    return b"".join(blocks)
 
 
 def _raw(path: Path, most: int | None) -> bytes:

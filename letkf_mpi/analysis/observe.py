@@ -119,6 +119,15 @@ class Observer:
         """(member, row): H of any states at this rank's columns, whatever a row's time."""
         return self._home(np.array([self._apply(member) for member in members]))
 
+    def distances(self) -> np.ndarray:
+        """How far each row is from the points that H reads. Call it before H is applied."""
+        hosted = self._operator.distances(self._view(self._state.member(0)))
+        return self._route.back(hosted, np.full(len(self.table), np.nan))
+
+    def columns_read(self) -> set[str]:
+        """As the operator's, on any rank."""
+        return set().union(*self._state.comm.allgather(self._operator.columns_read()))
+
     def _apply(self, member: Member) -> np.ndarray:
         values = self._operator(self._view(member))
         self._view.narrow()

@@ -5,6 +5,7 @@ slices of the table ──rows──────────┘      └──> 
 """
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from letkf_mpi.analysis.audit import audit
 from letkf_mpi.analysis.first_guess import FirstGuess
 from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.observe import Observed, Observer
+from letkf_mpi.analysis.screening import screen_against, unlimited_gaps
 from letkf_mpi.analysis.settings import SOLVERS, CoreSettings
 from letkf_mpi.analysis.solvers.interface import LocalSolver
 from letkf_mpi.analysis.solvers.lattice import Lattice
@@ -22,8 +24,9 @@ from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result, Task
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.observations.quality.checks import check_background, screen
+from letkf_mpi.observations.quality.gaps import warn_of_gaps, with_time_gap
 from letkf_mpi.observations.slices import extent
-from letkf_mpi.observations.table import Status
+from letkf_mpi.observations.table import DISTANCE_GAP, ELEVATION, Status
 
 
 def analyze(task: Task[CoreSettings]) -> Result:
@@ -61,14 +64,19 @@ def first_guess(task: Task[CoreSettings]) -> FirstGuess:
     """Collective: read the background, apply H, and check the observations against it."""
     comm, background, settings, window = task.comm, task.background, task.settings, task.window
     with comm.timer("observe"):
-        table = screen(window.screen(task.table), settings.quality, background.layout, comm)
+        layout, quality, timely = background.layout, settings.quality, window.screen(task.table)
+        table = screen(timely, quality, layout, comm)  # enough to share out the work
         located = sites.locate(table, extent(comm, len(table))[0], background, settings)
         used = located[table.status == Status.ASSIMILATED.value]
         held = background.size * (2 if window.slots else 1)
         state = distribute(comm, background, settings, used, task.scratch, held=held)
         del used
         state = window.with_model_error(state)
+        if quality.thin or quality.superob or quality.duplicates or ELEVATION in table.extra:
+            table = screen_against(state, timely, quality, window)
+            located = sites.locate(table, extent(comm, len(table))[0], background, settings)
         observer = Observer(state, table, window)
+        distances = observer.distances() if task.table.origins else None  # made-up rows have none
         prior = observer.background()
         table = observer.table.reject(~np.isfinite(prior.mean), observer.reason)
         transform = ObservationTransform.of(
@@ -77,8 +85,21 @@ def first_guess(task: Task[CoreSettings]) -> FirstGuess:
         seen = transform(prior)
         units = {name: one.units for name, one in background.layout.fields.items()}
         table = check_background(
-            table, settings.quality, prior.mean, prior.spread, comm, (seen.mean, seen.spread), units
+            table,
+            settings.quality,
+            prior.mean,
+            prior.spread,
+            comm,
+            (seen.mean, seen.spread),
+            units,
+            task.inflation_at(table, observer.z),
         )
+        if distances is not None:
+            times = [one.time for one in (background, *window.slots) if one.time is not None]
+            table = with_time_gap(
+                replace(table, extra=table.extra | {DISTANCE_GAP: distances}), times
+            )
+            warn_of_gaps(comm, table, layout, **unlimited_gaps(window, settings))
         sites.settle(located, table, observer.z, observer.half_depth, background, settings)
     return FirstGuess(state, observer, table, located, prior, transform)
 

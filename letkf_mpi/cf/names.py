@@ -21,6 +21,7 @@ def _angle_names(short: str, long: str, sides: str) -> tuple[str, ...]:
         short,
         *long.split("|"),
         rf"(obs_|station_)?({short}|{long})(_(deg|degrees|dd))?(_°?({sides}))?",
+        rf"(site|instrument)_{long.split('|')[0]}|{long.split('|')[0]}_(site|instrument)",
         rf"(nav_|geo|grid_|[cevtux])?({short}|{long})s?"
         r"(_(?!qc|err|min|max|sec|std)\w{1,3}|cell|edge|vertex)?",
     )

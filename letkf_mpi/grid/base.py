@@ -61,6 +61,10 @@ class Grid(ABC):
     def __str__(self) -> str:
         """What was recognised, in a few words."""
 
+    def positions(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The x and y of these columns."""
+        return self.x[columns], self.y[columns]
+
     def angle(self, columns: np.ndarray | None = None) -> np.ndarray:
         """From east to the grid's x axis, anticlockwise, in radians: at these columns, or all."""
         return np.zeros(self.x.size if columns is None else len(columns))

@@ -71,6 +71,14 @@ class Mesh(Grid):
         known, search = self._tree
         return known[search.query(places, 2)[1].reshape(-1, 2).T]
 
+    def spacing_near(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """For each position, from the nearest point to the third nearest neighbour of that."""
+        if not len(x):
+            return np.empty(0)
+        _, tree = self._tree
+        nearest = tree.data[tree.query(self.space.embed(x, y))[1]]
+        return tree.query(nearest, [min(4, tree.n)])[0][:, 0]
+
     @cached_property
     def _tree(self) -> tuple[np.ndarray, Any]:
         from scipy.spatial import KDTree

@@ -12,7 +12,15 @@ from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.readers.interface import OFFSET, ROW, SCALE
 from letkf_mpi.observations.readers.registry import candidates
 from letkf_mpi.observations.slices import extent
-from letkf_mpi.observations.table import Column, Labels, ObservationTable, Status
+from letkf_mpi.observations.table import (
+    DISTANCE_GAP,
+    HEIGHT_GAP,
+    TIME_GAP,
+    Column,
+    Labels,
+    ObservationTable,
+    Status,
+)
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.stores.files.writing import cf
 from letkf_mpi.stores.formats.dataset import writing
@@ -30,6 +38,9 @@ _MEANINGS = {
     "type": "observation type",
     "use": "whether to assimilate or only to monitor",
     "status": "what became of the observation",
+    TIME_GAP: "time of the observation less the nearest that the members span",
+    DISTANCE_GAP: "mean distance to the points that H reads, by their weights",
+    HEIGHT_GAP: "elevation of the station less the model's ground",
 }
 _IN_VALUE_UNITS = re.compile(r"(input_)?(value|error)|(background|analysis)_(mean|spread)")
 
@@ -140,6 +151,9 @@ def _attributes(table: ObservationTable, layout: Layout) -> dict[str, dict]:
         "period": {"units": "s"},
         "level": _common({f.vertical.units for f in fields if f and f.vertical}),
         "value": _common({f.units if f else "" for f in fields}),
+        TIME_GAP: {"units": "s"},
+        DISTANCE_GAP: _common({"km" if layout.space.spherical else layout.space.units}),
+        HEIGHT_GAP: {"units": "m"},
         "status": {
             "flag_values": np.array(list(Status), np.int8),
             "flag_meanings": " ".join(status.name.lower() for status in Status),

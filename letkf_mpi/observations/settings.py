@@ -99,6 +99,8 @@ class ObservationSet(Settings, frozen=True):
     counts the model's levels from 1, in the order of its files."""
     period: Duration | None = None
     """For means or sums over time, in rows that give none: how long, ending at the row's time."""
+    header: tuple[str, ...] = ()
+    """For a text table that has no header line: the names of its columns, in order."""
 
     @property
     def own_fills(self) -> tuple[float | str, ...]:

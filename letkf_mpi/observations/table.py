@@ -14,6 +14,10 @@ from letkf_mpi.observations.operator_spec import AnySpec
 
 LOST_TIME = "time_missing"
 """The extra column that is 1 where a row's time is a fill value: no window can take that row."""
+ELEVATION = "elevation_m"
+"""The extra column of stations' elevations, whatever the file calls them and counts them in."""
+TIME_GAP, DISTANCE_GAP, HEIGHT_GAP = GAPS = "time_gap", "distance_gap", "height_gap"
+"""The extra columns of how far each row is from what it is compared with."""
 
 REPEAT_KEYS = ("repeat_key", "second_repeat_key")
 """Extra columns that a reader may give. Rows that agree in either are one report, given again."""

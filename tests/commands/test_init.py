@@ -94,5 +94,5 @@ def test_a_file_that_is_not_netcdf_is_refused(tmp_path, capsys):
     (tmp_path / "notes.txt").write_text("hello")
     assert run(["init", str(tmp_path / "notes.txt")]) == 2
     printed = capsys.readouterr()
-    assert not printed.out
+    assert "variables" not in tomllib.loads(printed.out)["ensemble"]
     assert "notes.txt" in printed.err

@@ -79,7 +79,7 @@ def test_any_way_of_saving_gives_the_same_table(load, name):
     ("content", "message"),
     [
         ("", "is empty"),
-        ("1,2,3", "no header line"),
+        ("1,2,3", "no line names the columns"),
         (CLEAN.replace("277.375", "warm"), "line 2, column value: 'warm' is not a number"),
         (CLEAN.replace("277.375", "2_7"), "line 2, column value"),
         (CLEAN.replace("1013.2", "1013,2"), "line 3: has 8 cells and the header has 7"),

@@ -7,11 +7,13 @@ from letkf_driver.checking.inputs import describe_ensemble, describe_observation
 from letkf_driver.checking.map import draw_map
 from letkf_driver.guess.left_out import left_out, warn_of_left_out
 from letkf_mpi import notices
+from letkf_mpi.analysis.screening import unlimited_gaps
 from letkf_mpi.analysis.state.memory import estimate_mb
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.extensions.settings import FilterSettings
-from letkf_mpi.observations.quality.checks import screen
+from letkf_mpi.observations.quality.gaps import warn_of_gaps
 from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.stores.files.members import FileStore
 
 log = logging.getLogger("letkf")
@@ -27,7 +29,8 @@ def dry_run(
     layout = background.layout
     for member in range(background.size):
         background.catalog(member)  # refuses one that is unlike the first
-    table, departure = first_guess(screen(window.screen(table), config.quality, layout), background)
+    table, departure = first_guess(window.screen(table), background, config.quality)
+    warn_of_gaps(Communicator(), table, layout, **unlimited_gaps(window, config))
     memory = estimate_mb(layout, background.size, len(table), ranks, config)
     sections = [
         describe_ensemble(background),

@@ -8,8 +8,14 @@ from letkf_driver import console
 from letkf_mpi.cf.time import to_text
 from letkf_mpi.ensemble.columns import member_levels, read_blocks
 from letkf_mpi.ensemble.layout import Field, Layout
-from letkf_mpi.observations.operators.rows import describe, split
-from letkf_mpi.observations.table import ObservationTable, Status
+from letkf_mpi.observations.operators.rows import describe, numbers, split
+from letkf_mpi.observations.table import (
+    DISTANCE_GAP,
+    HEIGHT_GAP,
+    TIME_GAP,
+    ObservationTable,
+    Status,
+)
 from letkf_mpi.stores.files.members import FileStore
 
 _MOST_LINES = 40
@@ -70,6 +76,16 @@ def describe_observations(table: ObservationTable, departure: np.ndarray, layout
     if len(times := table.time[~np.isnan(table.time)]):
         first, last = (to_text(time, layout.calendar) for time in (times.min(), times.max()))
         lines.append(f"  time {first} to {last}")
+    distance = "km" if layout.space.spherical else layout.space.units
+    for name, words, size, units in (
+        (TIME_GAP, "the members' time", 3600, "hours"),
+        (DISTANCE_GAP, "the points that H reads", 1, distance),
+        (HEIGHT_GAP, "the model's ground", 1, "m"),
+    ):
+        gaps = np.abs(numbers(table, name)[table.in_use]) / size
+        if (gaps := gaps[np.isfinite(gaps)]).any():
+            sizes = f"median {np.median(gaps):.3g}, up to {gaps.max():.3g} {units}"
+            lines.append(f"  from {words}: {sizes}".rstrip())
     key = table.type.codes.astype(np.int64) * len(table.variable.names) + table.variable.codes
     groups = [rows for _, rows in split(np.unique(key, return_inverse=True)[1])]
     rows = [_group(table.take(rows), departure[rows]) for rows in groups[:_MOST_LINES]]

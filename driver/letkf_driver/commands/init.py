@@ -1,22 +1,35 @@
 """`letkf init`: look at a user's files, and print a commented config that runs."""
 
 import argparse
+import tomllib
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from letkf_driver.config.analysis import Config, add_overrides
+from letkf_driver.config.document import apply_override
 from letkf_driver.guess.draft import Draft, key, rounded
 from letkf_driver.guess.ensemble import Sample, guess_ensemble
+from letkf_driver.guess.files import pattern
 from letkf_driver.guess.observations import guess_observations, in_x_and_y
-from letkf_driver.guess.quality import guess_quality
 from letkf_mpi import notices
 from letkf_mpi.analysis.audit import warn_of_angle
+from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.cf.ranges import PhysicalRange, full_turn, physical_range
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.limits import Limits
+from letkf_mpi.ensemble.settings import EnsembleFiles
+from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import check_radius
+from letkf_mpi.observations.physics.model_quantities import model_quantities
+from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.settings import Files
+from letkf_mpi.parsing import Key, Parser
+from letkf_mpi.settings import Files, Settings
 from letkf_mpi.stores.files.members import FileStore
 
 _STEPS, _LEVELS = 12, 5
@@ -26,29 +39,79 @@ _NEAR_BOUND = 10
 _MANY_LEVELS = 10
 _LATTICE_STEPS, _LATTICE_VALUES = 10, 300_000
 """A lattice of solves pays from this radius, in grid steps, and in a member of this many values."""
+_TERRAIN = cf.GROUND, "surface_geopotential"
 _WIDEST_KM, _DEEPEST_LN_P = 3000, 1.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("files", nargs="+", metavar="FILE", help="members, and any grid files")
     parser.add_argument("--observations", nargs="+", action="extend", default=[], metavar="FILE")
+    add_overrides(parser, overwrite=False)
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> None:
-    draft = Draft()
+    """Whatever is refused, all that could be worked out is printed first."""
+    members, observations = (Files(tuple(each)).paths() for each in (args.files, args.observations))
+    given: dict[str, Any] = {"observations": [{} for _ in observations]}
+    for override in args.set:
+        apply_override(given, override)
+    draft, refusals = Draft(), list[InputError]()
+
+    @contextmanager
+    def attempt() -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            refusals.append(error)
+            draft.comment(f"CHECK: {error}")
+
     with notices.listen(draft.add_notice):
-        _fill(draft, args)
+        _fill(draft, members, observations, given, attempt)
+    draft.settle(given)
     print(draft)
+    if refusals:
+        raise refusals[0]
+    if args.set:
+        _Overrides(tomllib.loads(str(draft))).parse(Config)
 
 
-def _fill(draft: Draft, args: argparse.Namespace) -> None:
+class _Overrides(Parser):
+    def place(self, key: Key) -> str:
+        return "--set"
+
+
+def _parsed(kind: type[Settings], data: Any, **required: object) -> dict[str, Any]:
+    """The keys that `--set` gave for one section, as settings."""
+    if not isinstance(data, dict):
+        raise InputError("--set: write it as section.key=value")
+    settings = _Overrides(required | data).parse(kind)
+    return {name: getattr(settings, name) for name in data}
+
+
+def _fill(
+    draft: Draft,
+    members: list[Path],
+    observations: list[Path],
+    given: dict[str, Any],
+    attempt: Callable[[], AbstractContextManager[None]],
+) -> None:
     draft.comment("Save this as letkf.toml in the folder where it was made: paths start there.")
     draft.comment("Then `letkf check letkf.toml`, and `mpirun -n 4 letkf analyze letkf.toml`.")
-    members, observations = (Files(tuple(each)).paths() for each in (args.files, args.observations))
-    ensemble, samples = guess_ensemble(draft, members, not any(map(in_x_and_y, observations[:1])))
-    for path in observations:
-        guess_observations(draft, path, ensemble, samples)
-    if not args.observations:
+    of_ensemble = _parsed(EnsembleFiles, given.get("ensemble", {}), files="*", variables=["*"])
+    of_sets = [_parsed(ObservationSet, one, file="*") for one in given["observations"]]
+    ensemble, samples = None, list[Sample]()
+    with attempt():
+        unproject = not any(map(in_x_and_y, observations[:1]))
+        ensemble, samples = guess_ensemble(draft, members, unproject, of_ensemble)
+    if not draft.has("ensemble", "files"):
+        draft.put("ensemble", 0, "files", pattern(members))
+    for path, keys in zip(observations, [*of_sets, *[{}] * len(observations)]):
+        with attempt():
+            guess_observations(draft, path, ensemble, samples, keys)
+    if ensemble and _is_ocean(ensemble.layout):
+        remark = "a row between the surface and the top cell's centre takes that cell"
+        draft.put("ensemble", 0, "top_cell", True, remark)
+    if not observations:
         draft.section("[[observations]]", active=False)
         columns = "variable, lon, lat (or x, y), level, value, error"
         draft.set("file", "observations.csv", columns, active=False)
@@ -66,12 +129,24 @@ def _fill(draft: Draft, args: argparse.Namespace) -> None:
     draft.section("[adaptive]")
     draft.set("forgetting", 0.03, "how estimates are smoothed; it suits an imperfect model")
     draft.set("errors", ["*"], "in cycling: estimate the observation errors too", active=False)
-    guess_quality(draft)
+    draft.section("[quality]")
+    draft.set("background_check", 5, "reject departures beyond 5 sqrt(error^2 + spread^2)")
+    if ensemble and any(
+        held.standard_name in _TERRAIN for held in model_quantities(ensemble.layout)
+    ):
+        draft.set("max_height_gap", 300, "reject stations this many metres from the model's ground")
     _precautions(draft, samples, steps)
     if ensemble:
         _bounds(draft, ensemble.layout, samples)
     draft.section("[output]")
     draft.set("directory", "analysis")
+
+
+def _is_ocean(layout: Layout) -> bool:
+    """Whether it has levels, and they are depths or it holds something of the sea."""
+    verticals = [one.vertical for one in layout.fields.values() if one.vertical]
+    at_sea = any(held.standard_name in cf.OF_THE_SEA for held in model_quantities(layout))
+    return any(one.metres_up and (one.down or at_sea) for one in verticals)
 
 
 def _localization(draft: Draft, ensemble: FileStore, samples: list[Sample]) -> float:
@@ -108,7 +183,8 @@ def _precautions(draft: Draft, samples: list[Sample], steps: float) -> None:
     ragged = [sample.field.name for sample in samples if sample.ragged]
     values = sum(sample.field.levels * sample.field.grid.x.size for sample in samples)
     lattice = steps >= _LATTICE_STEPS and values >= _LATTICE_VALUES
-    draft.section("[analysis]", active=single or lattice or bool(ragged))
+    draft.section("[analysis]")
+    draft.set("strict", True, "refuse whatever would have to be assumed, should the files change")
     if steps >= _LATTICE_STEPS:
         remark = "faster solves, a fifth of the radius apart, for up to 1% more error"
         draft.set("weight_spacing", 0.2, remark, lattice)

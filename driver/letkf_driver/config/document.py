@@ -25,40 +25,13 @@ class Document(Parser):
         except tomllib.TOMLDecodeError as error:
             raise InputError(f"{path}: not valid TOML: {error}{self._syntax_hint(error)}") from None
         for override in overrides:
-            self._override(override)
+            self._overridden.append(apply_override(self.data, override))
 
     def place(self, key: Key) -> str:
         name = ".".join(map(str, key))
         if any(f"{name}.".startswith(f"{done}.") for done in self._overridden):
             return "--set"
         return f"{self.path}, line {line}" if (line := self._line(key)) else str(self.path)
-
-    def _override(self, override: str) -> None:
-        name, equals, text = (part.strip() for part in override.partition("="))
-        if not (equals and ("." in name or text.startswith(("{", "[")))):
-            raise InputError(f"--set {override}: write it as section.key=value")
-        try:
-            value = parse_toml(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
-            value = text  # the shell has taken the quotes off a string
-        *sections, last = name.split(".")
-        node: Any = self.data
-        try:
-            for section in sections:
-                if isinstance(node, list) and section.isdigit():
-                    node = node[int(section)]
-                else:
-                    node = _only(node).setdefault(section, {})
-            if isinstance(node, list) and last.isdigit():
-                node[int(last)] = value
-            else:
-                _only(node)[last] = value
-        except (AttributeError, IndexError, TypeError, ValueError):
-            raise InputError(
-                f"--set {override}: the config has no single [{'.'.join(sections)}]. "
-                "Entries of a list are counted from 0, as in observations.0.file"
-            ) from None
-        self._overridden.append(name)
 
     def _line(self, key: Key) -> int | None:
         """The line that best matches a key: each name is sought after the one before."""
@@ -81,6 +54,35 @@ class Document(Parser):
         if "\\" in line:
             return ". Write paths with /, not \\"
         return f": {line.strip()[:100]}" if line.strip() else ""
+
+
+def apply_override(data: dict[str, Any], override: str) -> str:
+    """Put one `--set` into a config's data. Returns its dotted key."""
+    name, equals, text = (part.strip() for part in override.partition("="))
+    if not (equals and ("." in name or text.startswith(("{", "[")))):
+        raise InputError(f"--set {override}: write it as section.key=value")
+    try:
+        value = parse_toml(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = text  # the shell has taken the quotes off a string
+    *sections, last = name.split(".")
+    node: Any = data
+    try:
+        for section in sections:
+            if isinstance(node, list) and section.isdigit():
+                node = node[int(section)]
+            else:
+                node = _only(node).setdefault(section, {})
+        if isinstance(node, list) and last.isdigit():
+            node[int(last)] = value
+        else:
+            _only(node)[last] = value
+    except (AttributeError, IndexError, TypeError, ValueError):
+        raise InputError(
+            f"--set {override}: the config has no single [{'.'.join(sections)}]. "
+            "Entries of a list are counted from 0, as in observations.0.file"
+        ) from None
+    return name
 
 
 def _only(node: Any) -> Any:

@@ -1,9 +1,11 @@
 """The [ensemble] section that `letkf init` writes: the files, and the fields to analyse."""
 
 import dataclasses
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -59,23 +61,30 @@ class Sample:
 
 
 def guess_ensemble(
-    draft: Draft, paths: list[Path], unproject: bool
+    draft: Draft, paths: list[Path], unproject: bool, given: Mapping[str, Any] = {}
 ) -> tuple[FileStore | None, list[Sample]]:
-    """Write the section. Returns the ensemble, if it could be opened, and the fields chosen."""
+    """Write the section. Returns the ensemble, if it could be opened, and the fields chosen.
+
+    `given` are the settings that the user has made, in place of guesses.
+    """
     settings, members = arrange(paths)
     draft.section("[ensemble]")
-    found = take_inventory(replace(settings, unproject=unproject))
+    found = take_inventory(replace(settings, **{"unproject": unproject, **given}))
     if len({summary.latest for summary in members}) > 1:  # each member is left to find its own
         found = dataclasses.replace(found, settings=replace(found.settings, record=None))
     for name, refusal in found.refusals.items():
         if name in (found.state or settings.variables):
             lead = f"{name} is left out. " if found.names else ""
             notices.warn("field_refused", "{lead}{cause}", lead=lead, cause=refusal)
+    if "variables" in given:
+        found = dataclasses.replace(
+            found, names=tuple(dict.fromkeys([*given["variables"], *found.names]))
+        )
     if not found.names:
         _write(draft, found.settings, members[0])
         return None, []
     with _open(draft, replace(found.settings, variables=found.names), members[0]) as trial:
-        names = _chosen(draft, trial, found)
+        names = given.get("variables") or _chosen(draft, trial, found)
         masks, period = likely_masks(trial, names), likely_period(trial, names[0])
     if period:
         notices.warn(
@@ -91,7 +100,7 @@ def guess_ensemble(
             fields=", ".join(name for name in masks if masks[name] == mask),
         )
     settings = replace(_refined(trial, found, names), mask=masks or None, period=period)
-    with open_ensemble(settings, single=True) as ensemble:
+    with open_ensemble(replace(settings, **given), single=True) as ensemble:
         samples = _sampled(ensemble, names)
         _write(draft, ensemble.survey.settings, members[0])
         _describe(draft, ensemble, found)

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +10,24 @@ import numpy as np
 
 from letkf_driver.guess.draft import Draft, rounded
 from letkf_driver.guess.ensemble import Sample
-from letkf_driver.guess.values import ModelFields, offers_in_netcdf, offers_of, ranked
+from letkf_driver.guess.values import (
+    BY_STANDARD_NAME,
+    ModelFields,
+    Offer,
+    Reading,
+    offers_in_netcdf,
+    offers_of,
+    ranked,
+)
 from letkf_mpi import notices
-from letkf_mpi.analysis.window import check_window, window_of
+from letkf_mpi.analysis.window import check_periods, check_window, window_of
 from letkf_mpi.cf.standard_names import RH, SLA, UNITS, WIND, canonical
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.physics.derive import planner_of
 from letkf_mpi.observations.read import ObservationFiles
 from letkf_mpi.observations.readers import argo, netcdf
-from letkf_mpi.observations.readers.columns import find_roles, to_number
+from letkf_mpi.observations.readers.columns import find_roles, listed, to_number
 from letkf_mpi.observations.readers.interface import NoValue, OtherEnsemble, RawColumns, ReadRequest
 from letkf_mpi.observations.readers.netcdf_columns import opened
 from letkf_mpi.observations.readers.registry import candidates, read_columns
@@ -37,33 +46,44 @@ _USUAL_ERRORS = {"K": 1.0, "1": 0.1, "degree": 20.0, "Pa": 100.0, "m": 10.0, "m/
 
 
 def guess_observations(
-    draft: Draft, path: Path, ensemble: FileStore | None, samples: list[Sample]
+    draft: Draft,
+    path: Path,
+    ensemble: FileStore | None,
+    samples: list[Sample],
+    given: Mapping[str, Any] = {},
 ) -> None:
+    """`given` are the settings that the user has made, in place of guesses."""
     guesses: dict[str, Any] = {}
 
     def settings() -> ObservationSet:
-        return ObservationSet(Files((str(path),)), **guesses)
+        columns = guesses.get("columns", {}) | given.get("columns", {})
+        return ObservationSet(
+            **{"file": Files((str(path),)), **guesses, **given, "columns": columns}
+        )
 
+    draft.section("[[observations]]")
+    draft.set("file", str(path))
     try:
         raw: RawColumns | None = _read(path, settings())
     except NoValue:
+        if "value" in given.get("columns", {}):
+            raise
         raw = None
     if raw and (markers := _markers(raw)):
         guesses["missing"] = (*markers, *USUAL_FILLS)
         raw = _read(path, settings())
-    draft.section("[[observations]]")
-    draft.set("file", str(path), "" if raw is None else f"{len(raw)} rows")
+    if raw is not None:
+        draft.comment(f"{len(raw)} rows")
     if ensemble is None:
         return
-    model = ModelFields(ensemble)
-    if raw is None or not {"value", "variable"} <= raw.roles.keys():
-        offers = offers_in_netcdf(path) if raw is None else offers_of(raw)
-        best, *others = ranked(offers, samples, model) or [{}]
-        if raw is not None:
-            best = _unsaid(best, raw)
-        if alternatives := ", ".join(other["columns"]["value"] for other in others[:8]):
-            draft.comment(f"Each quantity needs a section of its own. Also here: {alternatives}.")
+    model, blind = ModelFields(ensemble), dict[str, Any]()
+    said = {*(raw.roles if raw is not None else ()), *given}
+    if not {"value", "variable"} <= said and (raw is None or len(raw)):
+        best, sure = _choice(
+            draft, offers_in_netcdf(path) if raw is None else offers_of(raw), said, samples, model
+        )
         guesses |= best
+        blind = {} if sure else best
     if next(candidates(path), None) is argo:
         draft.comment("Argo's own error is the instrument's alone, far too small for an analysis.")
         guesses["columns"] = {"error": ""}
@@ -75,8 +95,22 @@ def guess_observations(
         guesses |= _errors(raw, settings(), model, samples)
     except InputError:  # it is said below, when the file is tried
         pass
+    guesses = {
+        name: value for name, value in guesses.items() if name not in given.keys() - {"columns"}
+    }
     for name, value in guesses.items():
-        draft.set(name, value)
+        draft.set(name, value, active=not blind or name == "missing")
+    if blind:
+        notices.warn(
+            "observed_column_unknown",
+            "{source}: no name, unit or attribute says what is observed, so the likeliest guess is "
+            "written as a comment, and the config cannot run until you set {keys}",
+            source=path,
+            keys=" and ".join(
+                {"columns": "`columns.value`"}.get(k, f"`{k}`") for k in blind if k != "units"
+            ),
+        )
+        return
     if guesses:
         remark = "; the error is only the ensemble's spread, or a usual size" * ("error" in guesses)
         notices.warn(
@@ -88,16 +122,19 @@ def guess_observations(
         )
     if raw and raw.good_flags and "flag" in raw.roles:
         draft.set("good_flags", raw.good_flags, "those of good data, as a rule", active=False)
-    _try(draft, settings(), ensemble, model)
+    _try(draft, settings(), ensemble)
 
 
 def in_x_and_y(path: Path) -> bool:
     """Whether observations lie on a map projection's own plane, if the grid has one."""
-    if next(candidates(path), None) is netcdf:  # whose rows are not known until its value is chosen
-        with opened(path) as dataset:
-            roles = find_roles(dataset.variables, {})
-    else:
-        roles = _read(path, ObservationSet(Files((str(path),)))).roles
+    try:
+        if next(candidates(path), None) is netcdf:  # whose rows depend on which is the value
+            with opened(path) as dataset:
+                roles = find_roles(dataset.variables, {})
+        else:
+            roles = _read(path, ObservationSet(Files((str(path),)))).roles
+    except InputError:  # it is said when the file's section is written
+        return False
     return "x" in roles and "lon" not in roles
 
 
@@ -106,13 +143,16 @@ def _read(path: Path, settings: ObservationSet) -> RawColumns:
         return read_columns(path, ReadRequest(settings))
 
 
-def _try(draft: Draft, settings: ObservationSet, ensemble: FileStore, model: ModelFields) -> None:
+def _try(draft: Draft, settings: ObservationSet, ensemble: FileStore) -> None:
     """Read the observations as an analysis would, and say what it would refuse."""
     layout = ensemble.layout
 
     def read(size: int | None) -> ObservationTable:
         files = ObservationFiles([settings], TimeContext(None, layout.calendar), size=size)
-        return files.to_table(model.layout_for(files.fields))
+        observed = (model := ModelFields(ensemble)).layout_for(files.fields)
+        for notice in model.assumed:
+            notices.emit(notice)
+        return files.to_table(observed)
 
     try:
         try:
@@ -121,6 +161,7 @@ def _try(draft: Draft, settings: ObservationSet, ensemble: FileStore, model: Mod
             notices.warn("supplied_h_unused", "{cause}", cause=error)
             draft.set("precomputed", False)
             table = read(None)
+        check_periods(Communicator(), ensemble, table)
         check_window(
             Communicator(), window_of(ensemble, ensemble.times, None), table, layout.calendar
         )
@@ -139,9 +180,26 @@ def _markers(raw: RawColumns) -> list[str]:
     return [word for word, count in found.items() if count > 1]
 
 
-def _unsaid(guesses: dict[str, Any], raw: RawColumns) -> dict[str, Any]:
-    said = ["columns"] * ("value" in raw.roles) + ["variable", "units"] * ("variable" in raw.roles)
-    return {key: value for key, value in guesses.items() if key not in said}
+def _choice(
+    draft: Draft, offers: list[Offer], said: set[str], samples: list[Sample], model: ModelFields
+) -> tuple[dict[str, Any], bool]:
+    """The keys for the likeliest column and variable, and whether anything singles them out."""
+    known = ["columns"] * ("value" in said) + ["variable", "units"] * ("variable" in said)
+
+    def choice(reading: Reading) -> list[object]:
+        return [reading.settings[name] for name in ("columns", "variable") if name not in known]
+
+    if not (readings := ranked(offers, samples, model)):
+        return {}, True  # the trial then lists the columns
+    best = readings[0]
+    rivals = [one for one in readings if one.stated == best.stated and choice(one) != choice(best)]
+    likely = (one for one in readings if one.stated > 2 or one in rivals)
+    columns = dict.fromkeys(one.settings["columns"]["value"] for one in (best, *likely))
+    if others := list(columns)[1:]:
+        draft.comment(f"Each quantity needs a section of its own. Also here: {listed(others, 12)}.")
+    no_other = "value" in said and len(samples) == 1
+    sure = no_other or best.stated >= BY_STANDARD_NAME or (best.stated > 0 and not rivals)
+    return {name: value for name, value in best.settings.items() if name not in known}, sure
 
 
 def _errors(

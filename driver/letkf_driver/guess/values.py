@@ -9,7 +9,7 @@ import numpy as np
 
 from letkf_driver.guess.ensemble import Sample
 from letkf_mpi import notices
-from letkf_mpi.cf.units import conversion
+from letkf_mpi.cf.units import conversion, is_number
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.physics.derive import planner_of
 from letkf_mpi.observations.physics.match import ObservedKind, match
@@ -17,13 +17,14 @@ from letkf_mpi.observations.physics.planner import Planner
 from letkf_mpi.observations.readers import cf_attributes
 from letkf_mpi.observations.readers.columns import BUOY_COLUMNS, find_roles
 from letkf_mpi.observations.readers.interface import RawColumns
-from letkf_mpi.observations.readers.netcdf_columns import attribute, numbers, opened
+from letkf_mpi.observations.readers.netcdf_columns import attribute, numbers, opened, variables_in
 from letkf_mpi.observations.schema.quantities import FieldSearch, Need
 from letkf_mpi.stores.files.members import FileStore, open_ensemble
 
 _LARGEST = 2**22
 """The most cells of a variable that are read to find its typical size."""
-_LIKELY = 5
+BY_STANDARD_NAME = 8
+"""The evidence of a standard name from which H can be planned."""
 # As Sea-Bird's instruments and TEOS-10 name them.
 _CTD_COLUMNS = {
     "t090C": "sea_water_temperature",
@@ -39,16 +40,19 @@ class ModelFields:
     def __init__(self, ensemble: FileStore) -> None:
         self._settings, self.layout = ensemble.survey.settings, ensemble.layout
         self._tried = set(self.layout.fields)
+        self.assumed: list[notices.Notice] = []
+        """What had to be assumed of them."""
 
     def layout_for(self, search: FieldSearch) -> Layout:
         while names := search.missing(self.layout):
             if not self._tried.issuperset(names):
                 self._tried.update(names)
                 with (
-                    notices.collect(),
+                    notices.collect() as raised,
                     open_ensemble(self._settings, also=sorted(self._tried)) as wider,
                 ):
                     self.layout = wider.layout
+                self.assumed = [one for one in raised if one.is_assumption]
         return self.layout
 
 
@@ -72,7 +76,8 @@ def offers_of(raw: RawColumns) -> list[Offer]:
 
 def offers_in_netcdf(path: Path) -> list[Offer]:
     with opened(path) as dataset:
-        taken = {*find_roles(dataset.variables, {}).values(), *dataset.dimensions}
+        every = variables_in(dataset)
+        taken = {*find_roles((one.name for one in every.values()), {}).values()}
         return [
             Offer(
                 name,
@@ -80,33 +85,38 @@ def offers_in_netcdf(path: Path) -> list[Offer]:
                 cf_attributes.quantity_of(variable),
                 _median(numbers(variable)) if variable.size <= _LARGEST else np.nan,
             )
-            for name, variable in dataset.variables.items()
-            if variable.ndim and name not in taken and np.dtype(variable.dtype).kind in "fiu"
+            for name, variable in every.items()
+            if variable.ndim
+            and variable.name not in (*taken, *variable.dimensions)
+            and np.dtype(variable.dtype).kind in "fiu"
         ]
 
 
-def ranked(offers: list[Offer], samples: list[Sample], model: ModelFields) -> list[dict[str, Any]]:
-    """Settings for the likeliest column, if any has evidence, and then for other likely ones."""
+class Reading(NamedTuple):
+    """One way to assimilate a column, and the evidence for it."""
+
+    settings: dict[str, Any]
+    stated: int
+    """From its standard name, name and units."""
+    fits: bool
+    """Whether its typical value lies in the field's range, which is no evidence by itself."""
+
+
+def ranked(offers: list[Offer], samples: list[Sample], model: ModelFields) -> list[Reading]:
+    """The ways to read these columns for which anything speaks, the likeliest first."""
     named = BUOY_COLUMNS | _CTD_COLUMNS
     offers = [one._replace(quantity=one.quantity or named.get(one.name, "")) for one in offers]
     needs = (Need(kind=kind) for offer in offers for kind in _kinds(offer))
     planner = planner_of(model.layout_for(FieldSearch(needs)))
     found = [one for offer in offers for one in _readings(offer, samples, planner)]
-    found = [one for one in found if one[0] > 0 or len(found) == 1]
-    best: dict[str, dict[str, Any]] = {}
-    for evidence, settings in sorted(found, key=lambda one: -one[0]):
-        if not best or evidence >= _LIKELY:
-            best.setdefault(settings["columns"]["value"], settings)
-    return list(best.values())
+    found = [one for one in found if one.stated or one.fits or len(found) == 1]
+    return sorted(found, key=lambda one: (-one.stated, not one.fits))
 
 
-def _readings(
-    offer: Offer, samples: list[Sample], planner: Planner
-) -> Iterator[tuple[int, dict[str, Any]]]:
-    """Each way to read a column, with the evidence for it: its quantity, name, units and size."""
+def _readings(offer: Offer, samples: list[Sample], planner: Planner) -> Iterator[Reading]:
     quantity = offer.quantity
     meanings = [match(kind, planner) for kind in _kinds(offer)]
-    words = _words(offer.name.lower())
+    words = _words(offer.name.rpartition("/")[2].lower())
     for sample in samples:
         field, units = sample.field, _units(offer, sample)
         scale, offset = conversion(units, field.units) or (1, 0)
@@ -115,11 +125,12 @@ def _readings(
             len(w) > 2 and w in f"{field.name} {field.standard_name}".lower() for w in words
         )
         fits = sample.least <= scale * offer.typical + offset <= sample.greatest
-        evidence = 4 * named + 2 * bool(units) + 2 * bool(fits) + hinted
+        measured = bool(units) and not is_number(units)
+        evidence = 4 * named + 2 * measured + (hinted and bool(units or fits))
         settings: dict[str, Any] = {"columns": {"value": offer.name}, "variable": field.name}
         inputs = [m.spec.of if m.spec else (m.name,) for m in meanings]
         if any(field.name in some for some in inputs):
-            evidence += 8 + 2 * (field.standard_name == quantity)
+            evidence += BY_STANDARD_NAME + 2 * (field.standard_name == quantity)
             settings["variable"] = quantity
             if offer.name in ("t090C", "CT") and not offer.units:
                 settings["units"] = "degC"
@@ -127,7 +138,7 @@ def _readings(
             continue
         elif units and not offer.units:
             settings["units"] = units
-        yield evidence, settings
+        yield Reading(settings, evidence, bool(fits))
 
 
 def _kinds(offer: Offer) -> list[ObservedKind]:

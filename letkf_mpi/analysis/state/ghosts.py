@@ -64,6 +64,9 @@ class LocalGrid(Grid):
             return lambda own: own[:0]
         return ColumnExchange(self.subdomain, self.ghosts)
 
+    def positions(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.subdomain.grid.positions(self.columns_held[columns])
+
     def angle(self, columns: np.ndarray | None = None) -> np.ndarray:
         held = self.columns_held
         return self.subdomain.grid.angle(held if columns is None else held[columns])

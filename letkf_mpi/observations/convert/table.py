@@ -21,9 +21,17 @@ from letkf_mpi.observations.readers.columns import BLANKS
 from letkf_mpi.observations.readers.interface import ERROR_UNITS, RawColumns
 from letkf_mpi.observations.schema import selection
 from letkf_mpi.observations.schema.infer import Schema
+from letkf_mpi.observations.schema.levels import LevelColumns, elevation_role
 from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.settings import ObservationSet
-from letkf_mpi.observations.table import LOST_TIME, Labels, ObservationTable, Origin, Status
+from letkf_mpi.observations.table import (
+    ELEVATION,
+    LOST_TIME,
+    Labels,
+    ObservationTable,
+    Origin,
+    Status,
+)
 
 _USES = ("assimilate", "monitor")
 _CONSUMED = ("variable", "level", "value", "error", "units", "time", "use", "type", "station")
@@ -78,6 +86,9 @@ def convert(
     )
     if times.found:
         table.extra[LOST_TIME] = np.fmax(times.lost, numbers(table, LOST_TIME))  # ours have it
+    if role := elevation_role(raw, settings):
+        sited = raw.with_role("elevation", raw.roles[role])
+        table.extra[ELEVATION] = LevelColumns(sited, None).elevation
     untimed = _untimed(raw, times, settings)
     table = with_levels(table, raw, own, meanings, settings, layout)
     table = in_model_units(table, raw, own, meanings, settings)

@@ -1,7 +1,7 @@
 """Operators that interpolate in the vertical: to a point, a layer, the top level or weights."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,8 @@ class ForwardOperator(ABC):
     faults: Faults
     """The rows that no member can give a value for, and why."""
     interp: Interpolator
+    columns_read: Set[str] = frozenset()
+    """The table's other columns that it has read so far. Rows that differ in them do not merge."""
 
     @abstractmethod
     def __call__(self, member: MemberFields) -> np.ndarray: ...

@@ -93,6 +93,22 @@ class Interpolator:
         levels = range(len(values))
         return np.column_stack([self.at(values, np.full(self.count, float(k))) for k in levels])
 
+    def distances(self, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """From each position to the columns that it reads, by their weights: in km on the sphere.
+
+        A column of (level, column) `values` is read unless both its ends are masked.
+        """
+        (start, column, weight), grid = self.stencil, self.field.grid
+        point = np.repeat(np.arange(self.count), np.diff(start))
+        weight = weight * (np.isfinite(values[0, column]) | np.isfinite(values[-1, column]))
+        used = np.zeros(values.shape[1], bool)
+        used[column] = True
+        columns, there = np.flatnonzero(used), np.empty((len(used), 3))
+        there[columns] = grid.space.embed(*grid.positions(columns))
+        apart = grid.space.distance(grid.space.embed(x, y)[point], there[column])
+        total, wet = (np.bincount(point, part, self.count) for part in (weight * apart, weight))
+        return total / np.where(wet > 0, wet, np.nan)
+
     def angle(self) -> np.ndarray:
         """From east to the grid's x axis, anticlockwise, in radians."""
         angle = self.field.grid.angle().reshape(1, -1)

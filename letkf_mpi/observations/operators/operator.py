@@ -14,6 +14,7 @@ from letkf_mpi.observations.operator_spec import (
     OPERATORS,
     AnySpec,
     Derivation,
+    leaves,
 )
 from letkf_mpi.observations.operators.derived import Derived, LevelConverter
 from letkf_mpi.observations.operators.forward import (
@@ -95,6 +96,20 @@ class Operator:
         for rows, forward in self._parts:
             result[rows] = forward(member)
         return result
+
+    def distances(self, read: Reader) -> np.ndarray:
+        """How far each row is from the points that H reads of this member."""
+        member, result, table = MemberFields(read), self._blank.copy(), self._table
+        for rows, forward in self._parts:
+            values = member.observed(forward.interp.field)
+            result[rows] = forward.interp.distances(values, table.x[rows], table.y[rows])
+        return result
+
+    def columns_read(self) -> set[str]:
+        """Those of the table's other columns on which H depends. It must have been applied."""
+        derived = (spec for spec in self._table.specs.values() if isinstance(spec, Derivation))
+        named = {leaf for spec in derived for leaf in leaves(spec.source) if isinstance(leaf, str)}
+        return named.union(*(forward.columns_read for _, forward in self._parts))
 
     def settle(self, members: Iterable[Reader]) -> None:
         """Give each floating row its mean z in these members; or in those whose levels reach it."""

@@ -3,8 +3,9 @@
 import pkgutil
 import runpy
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -34,11 +35,39 @@ class Columns:
         return self.values[name]
 
 
+class _Watched(dict[str, np.ndarray]):
+    """Notes which columns are read. They are copies, so that a function that works in place
+    treats every member alike."""
+
+    def __init__(self, columns: dict[str, np.ndarray], read: set[str]) -> None:
+        super().__init__({name: column.copy() for name, column in columns.items()})
+        self._read = read
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        self._read.add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[str]:  # with this, dict() and ** go by `__getitem__` too
+        return iter(self.keys())
+
+    def items(self) -> Any:
+        return {name: self[name] for name in self}.items()
+
+    def values(self) -> Any:
+        return {name: self[name] for name in self}.values()
+
+
 class UserFunction(ForwardOperator):
+    columns_read: set[str]
+
     def __init__(self, spec: OperatorSpec, group: RowGroup) -> None:
         self._name, self._function = spec.function or spec.kind, _load(spec)
         self._interps = interps = [group.interps[name] for name in spec.of]
         self.interp, place = interps[0], group.placer()
+        self.columns_read = set()
         self._points = {one.field.name: place(one) for one in interps if one.field.vertical}
         self.faults = [(interp.outside, Status.OUTSIDE_GRID) for interp in interps]
         self._inside = ~np.any([interp.outside for interp in interps], axis=0)
@@ -76,10 +105,7 @@ class UserFunction(ForwardOperator):
             point = self._points.get(name)
             return point(member)[self._inside] if point else values[name].copy()
 
-        # Copies, so that a function that works in place treats every member alike.
-        return Columns(
-            values, levels, {k: v.copy() for k, v in self._observations.items()}, at_level
-        )
+        return Columns(values, levels, _Watched(self._observations, self.columns_read), at_level)
 
     def _apply(self, columns: Columns) -> np.ndarray:
         try:

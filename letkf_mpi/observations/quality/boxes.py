@@ -1,7 +1,7 @@
 """Thinning and superobservations, in boxes that are fixed to the earth."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,27 +20,35 @@ from letkf_mpi.observations.operators.rows import (
 )
 from letkf_mpi.observations.quality.settings import Boxes
 from letkf_mpi.observations.slices import carry
-from letkf_mpi.observations.table import Labels, ObservationTable, Status, as_labels
+from letkf_mpi.observations.table import ELEVATION, Labels, ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
 
 
 def thin(
-    table: ObservationTable, boxes: Boxes, layout: Layout, comm: Communicator
+    table: ObservationTable,
+    boxes: Boxes,
+    layout: Layout,
+    comm: Communicator,
+    columns: Collection[str],
 ) -> ObservationTable:
     """Collective. Keep the observation nearest the centre of each box."""
-    route, _, leader, _ = _gather(table, boxes, layout, comm, hx=False)
+    route, _, leader, _ = _gather(table, boxes, layout, comm, columns, hx=False)
     return table.reject(followers(route, leader, len(table)), Status.THINNED)
 
 
 def superob(
-    table: ObservationTable, boxes: Boxes, layout: Layout, comm: Communicator
+    table: ObservationTable,
+    boxes: Boxes,
+    layout: Layout,
+    comm: Communicator,
+    columns: Collection[str],
 ) -> ObservationTable:
     """Collective. Put each box's mean, weighted by 1 / error^2, in the row nearest its centre.
 
     The errors within a box are taken to be correlated, so the mean is no more accurate than they.
     """
-    route, met, leader, rows = _gather(table, boxes, layout, comm, hx=True)
+    route, met, leader, rows = _gather(table, boxes, layout, comm, columns, hx=True)
     merged = followers(route, leader, len(table))
     leader = leader[rows]  # sums in an order of their own
     heads, box = np.unique(leader, return_inverse=True)
@@ -63,9 +71,9 @@ def superob(
         for name in ("x", "y", "level", "time", "value", "error")
     }
     extra = {f"input_{name}": getattr(table, name) for name in ("x", "y", "value", "error")}
-    for name in ("elevation", *OTHER_LEVELS):
+    for name in (*_AVERAGED, *_SECTORS):
         if isinstance(met.extra.get(name), np.ndarray):
-            extra[name] = mean(numbers(met, name), numbers(table, name))
+            extra[name] = mean(numbers(met, name), numbers(table, name), name == "azimuth")
     hx = None
     if met.hx is not None:
         ours = np.full((len(met.hx), len(table)), np.nan) if table.hx is None else table.hx
@@ -83,7 +91,12 @@ def _directions(table: ObservationTable) -> np.ndarray:
 
 
 def _gather(
-    table: ObservationTable, boxes: Boxes, layout: Layout, comm: Communicator, hx: bool
+    table: ObservationTable,
+    boxes: Boxes,
+    layout: Layout,
+    comm: Communicator,
+    columns: Collection[str],
+    hx: bool,
 ) -> tuple[Route, ObservationTable, np.ndarray, np.ndarray]:
     """Bring each box's rows to one rank: their route, those that came, and their `leaders`."""
     chosen = table.status == Status.ASSIMILATED
@@ -92,12 +105,10 @@ def _gather(
         chosen &= table.type.lookup(wanted, False) | table.variable.lookup(wanted, False)
     rows = np.flatnonzero(chosen)
     box = _boxes(table.take(rows), boxes, layout)[0] if comm.size > 1 else []
-    route, met = meet(comm, table, rows, box, hx)
+    route, met = meet(comm, table, rows, box, hx, columns)
     box, off_centre = _boxes(met, boxes, layout)
-    keys = [*kind_of(met), met.type.codes, met.has_hx, np.isnan(met.time), *box]
-    keys += [
-        np.isnan(numbers(met, name)) for name in ("elevation", *OTHER_LEVELS) if name in met.extra
-    ]
+    keys = [*kind_of(met, columns), met.type.codes, met.has_hx, np.isnan(met.time), *box]
+    keys += [np.isnan(numbers(met, name)) for name in (*_AVERAGED, *_SECTORS) if name in met.extra]
     return route, met, *leaders(met, keys, off_centre)
 
 
@@ -136,7 +147,11 @@ def _z(table: ObservationTable, layout: Layout) -> np.ndarray:
 
 
 _MIXER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio
-_NEEDED = ("top", "bottom", "elevation", DERIVATION, *OTHER_LEVELS)
+_AVERAGED = ("elevation", ELEVATION, "mean_topography", *OTHER_LEVELS)
+"""H changes smoothly with these, as with position."""
+_SECTORS = {"azimuth": 10.0, "beam_elevation": 2.0}
+"""The degrees within which beams are averaged. A radial wind is then out by under 0.4%."""
+_NEEDED = ("top", "bottom", "period", DERIVATION, *_AVERAGED, *_SECTORS)
 
 
 def meet(
@@ -145,6 +160,7 @@ def meet(
     rows: np.ndarray,
     keys: Sequence[np.ndarray],
     hx: bool = False,
+    columns: Collection[str] = (),
 ) -> tuple[Route, ObservationTable]:
     """Collective: send these rows to a rank that their variable and `keys` choose.
 
@@ -153,7 +169,9 @@ def meet(
     rank = np.full(len(table), -1)
     rank[rows] = _hash(table.variable[rows], keys) % np.uint64(comm.size) if comm.size > 1 else 0
     route = Route.to(comm, rank)
-    extra = {name: table.extra[name] for name in _NEEDED if name in table.extra}
+    extra = {
+        name: table.extra[name] for name in (*_NEEDED, *sorted(columns)) if name in table.extra
+    }
     return route, carry(route, replace(table, extra=extra, hx=table.hx if hx else None))
 
 
@@ -167,11 +185,24 @@ def _hash(variable: Labels, keys: Sequence[np.ndarray]) -> np.ndarray:
     return mixed
 
 
-def kind_of(table: ObservationTable) -> list[np.ndarray]:
-    """Keys that keep apart rows of different variables, operators or layers."""
-    keys = [table.variable.codes, *(numbers(table, edge) for edge in ("top", "bottom"))]
-    if DERIVATION in table.extra:
-        keys.append(as_labels(table.extra[DERIVATION]).codes)
+def kind_of(table: ObservationTable, columns: Collection[str] = ()) -> list[np.ndarray]:
+    """Keys that are equal for rows whose operator is the same, but for their place and time.
+
+    `columns` are those of the table's other columns that H reads.
+    """
+    specs, operator = list[object](), np.zeros(len(table))
+    for rows, _, spec in groups(table):
+        same = str(spec) if isinstance(spec, Derivation) else spec  # each file has its own copy
+        specs += [same] * (same not in specs)
+        operator[rows] = specs.index(same)
+    keys = [table.variable.codes, operator, *[table.station.codes] * ("station" in columns)]
+    keys += [
+        np.round(numbers(table, name) % 360 / size) % (360 / size)
+        for name, size in _SECTORS.items()
+    ]
+    for name in sorted({"top", "bottom", "period", *columns} - {*_AVERAGED, *_SECTORS}):
+        if (column := table.extra.get(name)) is not None:
+            keys.append(column.codes if isinstance(column, Labels) else column)
     return keys
 
 

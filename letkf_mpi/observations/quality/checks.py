@@ -3,7 +3,7 @@
 Given a comm, each function is collective, and takes and returns this rank's slice of the table.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -21,20 +21,25 @@ _ALONE = Communicator()
 
 
 def screen(
-    table: ObservationTable, quality: Quality, layout: Layout, comm: Communicator | None = None
+    table: ObservationTable,
+    quality: Quality,
+    layout: Layout,
+    comm: Communicator | None = None,
+    columns: Collection[str] = (),
 ) -> ObservationTable:
-    """The checks that need no background."""
+    """The checks that need no background. Rows that differ in the `columns` that H reads are
+    neither duplicates nor merged."""
     comm = comm or _ALONE
     if quality.range:
         least = _by_label(table, {name: low for name, (low, _) in quality.range.items()})
         greatest = _by_label(table, {name: high for name, (_, high) in quality.range.items()})
         table = table.reject((table.value < least) | (table.value > greatest), Status.OUT_OF_RANGE)
     if quality.duplicates:
-        table = table.reject(_duplicates(table, layout, comm), Status.DUPLICATE)
+        table = table.reject(_duplicates(table, layout, comm, columns), Status.DUPLICATE)
     if quality.superob:
-        table = superob(table, quality.superob, layout, comm)
+        table = superob(table, quality.superob, layout, comm, columns)
     if quality.thin:
-        table = thin(table, quality.thin, layout, comm)
+        table = thin(table, quality.thin, layout, comm, columns)
     return table
 
 
@@ -46,13 +51,16 @@ def check_background(
     comm: Communicator | None = None,
     transformed: tuple[np.ndarray, np.ndarray] | None = None,
     units: Mapping[str, str] = {},
+    inflation: np.ndarray | float = 1.0,
 ) -> ObservationTable:
     """The checks against the background's mean and spread at the observations.
 
     `transformed` are the mean and spread as the solve will see them, for the checks to judge by.
     `units` are the model's, by variable.
+    The solve takes their variance to be `inflation` times as large.
     """
     centre, width = transformed or (mean, spread)
+    width, spread = width * np.sqrt(inflation), spread * np.sqrt(inflation)
     departure, expected = np.abs(table.value - centre), np.hypot(table.error, width)
     checked = table
     if quality.background_check:
@@ -79,7 +87,9 @@ def _by_label(table: ObservationTable, setting: float | Mapping[str, float]) -> 
     return np.where(np.isnan(by_type), table.variable.lookup(setting, np.nan), by_type)
 
 
-def _duplicates(table: ObservationTable, layout: Layout, comm: Communicator) -> np.ndarray:
+def _duplicates(
+    table: ObservationTable, layout: Layout, comm: Communicator, columns: Collection[str]
+) -> np.ndarray:
     """All but the most accurate of the rows that share variable, place and time."""
 
     def place(table: ObservationTable) -> list[np.ndarray]:
@@ -89,11 +99,11 @@ def _duplicates(table: ObservationTable, layout: Layout, comm: Communicator) -> 
         return [x, table.y, table.level, table.time, *others]
 
     rows = np.flatnonzero(table.in_use)
-    route, met = meet(comm, table, rows, [key[rows] for key in place(table)])
+    route, met = meet(comm, table, rows, [key[rows] for key in place(table)], columns=columns)
     # Channels of one instrument share all else, and differ in type.
     channel = met.type.codes.copy()
     for rows, name, spec in groups(met):
         if name in layout.fields or isinstance(spec, Derivation):
             channel[rows[~met.has_hx[rows]]] = -1
-    leader, _ = leaders(met, [*kind_of(met), channel, *place(met)], met.status)
+    leader, _ = leaders(met, [*kind_of(met, columns), channel, *place(met)], met.status)
     return followers(route, leader, len(table))

@@ -36,6 +36,9 @@ class Quality(Settings, frozen=True):
     type or variable."""
     inflate_beyond: Positive | dict[str, Positive] | None = None
     """Likewise, but raise the error until the departure is just this large."""
+    max_height_gap: Positive | None = None
+    """Reject a station's report of any quantity if its `elevation` is more than this many metres
+    from the model's ground. Temperature and pressure have `observations.elevation_limit`."""
 
     def __post_init__(self) -> None:
         for name, (least, greatest) in self.range.items():

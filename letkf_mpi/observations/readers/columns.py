@@ -24,7 +24,7 @@ _ALIASES = {
     "flag": ("qc", "qc_flag", "quality_flag"),
     "elevation": (
         "station_elevation", "stationelevation", "elev", "staelev", "station_height",
-        "station_altitude",
+        "station_altitude", "site_elevation",
     ),
     "direction": ("wind_direction", "wind_from_direction", "wind_to_direction", "wind_dir",
                   "winddir", "wdir"),
@@ -133,3 +133,11 @@ def is_among(values: np.ndarray, listed: Iterable[float | str], step: float = 0.
 
 def is_fill(values: np.ndarray, missing: Iterable[float | str], step: float = 0.0) -> np.ndarray:
     return ~(np.abs(values) < HUGE) | is_among(values, missing, step)
+
+
+def listed(names: Iterable[str], most: int = 40) -> str:
+    """For a message. Of many that differ only in a number, one stands for all."""
+    names = [name[:60] for name in names]
+    if shortened := len(names) > most:
+        names = list({re.sub(r"\d+", "0", name): name for name in names}.values())
+    return ", ".join(names[:most]) + ", ..." * shortened

@@ -15,6 +15,7 @@ from letkf_mpi.observations.readers.interface import (
     check_size,
     filled,
 )
+from letkf_mpi.observations.readers.vocabularies import vocabulary
 from letkf_mpi.observations.table import Column, Labels, Status
 
 _MISSING = -888888.0
@@ -25,32 +26,11 @@ _UNITS = {
     "pressure": "Pa",
     "height": "m",
     "depth": "m",
+    "azimuth": "degree",
+    "beam_elevation": "degree",
     "time": "seconds since 1601-01-01",
 }
 _VERTICAL = {-1: "elevation", 1: "model_level", 2: "pressure", 3: "height", 4: "scale_height"}
-_AT_SEA = "(ARGO|FLOAT|DRIFTER|GLIDER|MOORING|BOTTLE|[DXS]?CTD|TCTD|STD|[XMD]BT|APB|ADCP)_"
-_AT_STATIONS = "SFC|(?<!SEA_)SURFACE|METAR|ALTIMETER"
-_IN_AIR = "(RADIOSONDE|DROPSONDE|AIRCRAFT|ACARS|AMDAR|AIRS|LAND_SFC|MARINE_SFC|METAR)_"
-# The file gives no units. The first pattern that fits a type gives its standard name and units.
-_TYPES = {
-    _AT_SEA + "POTENTIAL_TEMPERATURE": ("sea_water_potential_temperature", "degC"),
-    _AT_SEA + "TEMPERATURE": ("sea_water_temperature", "degC"),
-    f"({_AT_SEA})?SALINITY": ("sea_water_practical_salinity", "psu"),
-    ".*SEA_SURFACE_ANOMALY": ("sea_surface_height_above_sea_level", "m"),
-    ".*SEA_SURFACE_PRESSURE": ("sea_water_pressure_at_sea_water_surface", ""),
-    "SATELLITE_.*_SST": ("sea_surface_temperature", "degC"),
-    ".*POTENTIAL_TEMPERATURE": ("air_potential_temperature", "K"),
-    ".*VIRTUAL_TEMPERATURE": ("virtual_temperature", "K"),
-    ".*(SFC|SURFACE)_PRESSURE": ("surface_air_pressure", "Pa"),
-    ".*_ALTIMETER": ("altimeter_setting", "hPa"),
-    ".*GEOPOTENTIAL_HGT": ("geopotential_height", "m"),
-    _IN_AIR + "TEMPERATURE(_2_METER)?": ("air_temperature", "K"),
-    ".*DEWPOINT(_2_METER)?": ("dew_point_temperature", "K"),
-    ".*_RELATIVE_HUMIDITY(_2_METER)?": ("relative_humidity", "1"),
-    ".*_SPECIFIC_HUMIDITY(_2_METER)?": ("specific_humidity", "kg/kg"),
-    ".*_U_(WIND_COMPONENT|10_METER_WIND)": ("eastward_wind", "m/s"),
-    ".*_V_(WIND_COMPONENT|10_METER_WIND)": ("northward_wind", "m/s"),
-}
 _SALTIEST = 0.05
 """In kg/kg, which some converters write, more than any sea holds; in psu, fresh water."""
 # DART's outcomes; any other status is its "forward operator failed".
@@ -84,11 +64,12 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
     records = sequence.records
     copies, flags = _numbers(sequence)
     variable = _types(path, sequence)
-    meanings = {name: _meaning(name) for name in variable.names}
+    meanings = {name: vocabulary("dart").quantity(name) for name in variable.names}
     variance = np.array([record.variance for record in records])
     columns: dict[str, Column] = {
         "variable": variable,
         **_positions(path, records, variable),
+        **_beams(records),
         "time": np.array([record.seconds for record in records], float),
         "error": np.sqrt(np.where(variance >= 0, variance, np.nan)),
     }
@@ -107,7 +88,7 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
         str(path),
         columns,
         find_roles(columns, request.settings.columns),
-        _UNITS,
+        _UNITS | ({"x": "m", "y": "m"} if "y" in columns else {}),
         "proleptic_gregorian",
         hx=_hx(path, records, copies, request),
         quantities={name: quantity for name, (quantity, _) in meanings.items()},
@@ -150,10 +131,6 @@ def _types(path: Path, sequence: obs_seq.ObsSequence) -> Labels:
     return Labels.of(names)
 
 
-def _meaning(name: str) -> tuple[str, str]:
-    return next((m for pattern, m in _TYPES.items() if re.fullmatch(pattern, name)), ("", ""))
-
-
 def _units(usual: str, values: np.ndarray) -> str:
     known = values[values > 0]
     return "kg/kg" if usual == "psu" and len(known) and np.median(known) < _SALTIEST else usual
@@ -165,22 +142,33 @@ def _positions(path: Path, records: list[obs_seq.ObsRecord], variable: Labels) -
         raise InputError(f"{path}: the observations have locations of more than one kind")
     if sizes == {1}:
         return {"x": np.array([record.location[0] for record in records])}
+    if sizes == {3}:
+        return dict(zip(("x", "y", "height"), np.transpose([one.location for one in records])))
     lon, lat, level, code = _known(np.reshape([record.location for record in records], (-1, 4))).T
     # Some writers round a right angle upward.
     lat = np.where(np.abs(np.abs(lat) - np.pi / 2) < 1e-7, np.sign(lat) * np.pi / 2, lat)
     columns = {name: np.where(code == n, level, np.nan) for n, name in _VERTICAL.items()}
     # At sea DART's "height" is the depth, of either sign.
-    at_sea = variable.lookup(
-        {name: bool(re.match(_AT_SEA, name)) for name in variable.names}, False
-    )
+    places = variable.rename(map(vocabulary("dart").place, variable.names))
+    at_sea = places.lookup({"sea": True}, False)
     columns["depth"] = np.where(at_sea, np.abs(columns["height"]), np.nan)
     columns["height"][at_sea] = np.nan
     # For a station it is often the height of the ground.
-    named = {name: bool(re.search(_AT_STATIONS, name)) for name in variable.names}
-    on_ground = variable.lookup(named, False) & ~np.isnan(columns["height"])
+    on_ground = places.lookup({"station": True}, False) & ~np.isnan(columns["height"])
     columns["elevation"][on_ground] = columns["height"][on_ground]
     columns["height"][on_ground] = np.nan
     return {"lon": lon, "lat": lat} | {n: c for n, c in columns.items() if not np.isnan(c).all()}
+
+
+def _beams(records: list[obs_seq.ObsRecord]) -> dict[str, Column]:
+    """The direction of each radial velocity, clockwise from north and above the horizon."""
+    if not any(record.beam for record in records):
+        return {}
+    east, north, up = np.transpose([record.beam or (np.nan,) * 3 for record in records])
+    return {
+        "azimuth": np.degrees(np.arctan2(east, north)) % 360,
+        "beam_elevation": np.degrees(np.arctan2(up, np.hypot(east, north))),
+    }
 
 
 def _hx(

@@ -16,6 +16,7 @@ from letkf_mpi.observations.readers.columns import (
     BLANKS,
     BUOY_COLUMNS,
     find_roles,
+    listed,
     split_heading,
     to_number,
 )
@@ -106,7 +107,7 @@ def parse(path: Path, text: str, request: ReadRequest) -> RawColumns:
         columns,
         roles,
         dict(zip(unique, units)),
-        zone=next((m[1] for line in lines[:start] if (m := _ZONE.search(line))), ""),
+        zone=next((m[1] for line in lines[: max(start, 0)] if (m := _ZONE.search(line))), ""),
         lines=np.array(numbers),
         quantities={"": quantity} if quantity else {},
     )
@@ -114,6 +115,8 @@ def parse(path: Path, text: str, request: ReadRequest) -> RawColumns:
 
 def _find_header(path: Path, lines: list[str], request: ReadRequest) -> tuple[int, str, list[str]]:
     """The line, and the delimiter, that give the most columns with a meaning."""
+    if request.settings.header:
+        return _before_first_row(path, lines, list(request.settings.header))
 
     def score(choice: tuple[int, str, list[str]]) -> tuple[int, bool]:
         start, _, cells = choice
@@ -128,13 +131,36 @@ def _find_header(path: Path, lines: list[str], request: ReadRequest) -> tuple[in
     ]
     # A title may list the columns in prose, but only a real delimiter goes on into the rows.
     scored = [(score(choice), choice) for choice in choices if _has_words(choice[2])]
-    scored = [(s, c) for s, c in scored if s[0] >= 2]
-    if not scored:
-        raise WrongFormat(
-            f"{path}: is not NetCDF or obs_seq, and has no header line; a table begins with one "
-            "such as variable,lon,lat,level,value,error, or with the names given in `columns`"
-        )
-    return max(scored, key=lambda pair: (_fits_next(lines, *pair[1]), pair[0]))[1]
+    if known := [(s, choice) for s, choice in scored if s[0] >= 2]:
+        return max(known, key=lambda pair: (_fits_next(lines, *pair[1]), pair[0]))[1]
+    # The line that is most like a header, or else like the first row.
+    tabular = [choice for choice in choices if _fits_next(lines, *choice)]
+    start, _, cells = max(tabular, key=lambda choice: len(choice[2]), default=(0, "", lines[:1]))
+    raise WrongFormat(
+        f"{path}: no line names the columns of a table, as variable,lon,lat,value,error does. "
+        f"Line {start + 1} has {listed(cells)}. If those are names, say with `columns` which are "
+        "the position and the value; if the table has no header line, give one with `header`"
+    )
+
+
+def _before_first_row(
+    path: Path, lines: list[str], header: list[str]
+) -> tuple[int, str, list[str]]:
+    """As `_find_header`, where the table starts with the first line of numbers that fits."""
+    widths = set()
+    for number, line in enumerate(lines[:_LONGEST_TITLE]):
+        for delimiter in () if _COMMENT.match(line) else _DELIMITERS:
+            cells = _cells(line, delimiter)
+            if sum(bool(re.match(r"[-+−]?[.,]?\d", cell)) for cell in cells) >= 2:
+                if len(cells) == len(header):
+                    return number - 1, delimiter, header
+                widths.add(len(cells))
+        if widths:
+            raise InputError(
+                f"{path}, line {number + 1}: has {max(widths)} cells, "
+                f"and `header` names {len(header)}"
+            )
+    raise InputError(f"{path}: none of its first lines is a row of numbers, for `header` to name")
 
 
 def _has_words(cells: list[str]) -> bool:

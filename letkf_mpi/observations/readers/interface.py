@@ -10,7 +10,7 @@ import numpy as np
 
 from letkf_mpi.cf.levels import Level
 from letkf_mpi.errors import InputError
-from letkf_mpi.observations.readers.columns import HUGE, is_fill, to_number, units_in
+from letkf_mpi.observations.readers.columns import HUGE, is_fill, listed, to_number, units_in
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import Column, Labels, Status, as_labels
 from letkf_mpi.parallel.communicator import Communicator
@@ -228,8 +228,7 @@ class RawColumns:
         return {SCALE: scales, OFFSET: offsets}
 
     def listing(self) -> str:
-        names = [name[:40] for name in self.columns]
-        return ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+        return listed(self.columns)
 
     def refusal(self, role: str, labels: Labels, code: int, cause: str) -> InputError:
         """Names the first cell that holds this label."""

@@ -20,6 +20,7 @@ from letkf_mpi.observations.readers.interface import (
     filled,
 )
 from letkf_mpi.observations.readers.netcdf_columns import CellReader, attribute, is_netcdf, opened
+from letkf_mpi.observations.readers.vocabularies import vocabulary
 from letkf_mpi.observations.table import Column, Labels, Status, as_labels, join
 from letkf_mpi.stores.formats.dataset import writing
 from letkf_mpi.text import is_gzip, read_bytes
@@ -32,23 +33,19 @@ _METADATA = {
     "lat": (("latitude",), ""),
     "time": (("dateTime", "datetime"), ""),
     "pressure": (("pressure", "air_pressure"), "Pa"),
-    "height": (("height", "altitude", "geopotentialHeight"), "m"),
-    "depth": (("depth", "depthBelowWaterSurface"), "m"),
-    "elevation": (("stationElevation", "station_elevation"), "m"),
+    "height": (
+        (
+            "height",
+            "altitude",
+            "geopotentialHeight",
+            "geometric_height",
+            "height_above_mean_sea_level",
+        ),
+        "m",
+    ),
+    "depth": (("depth", "depthBelowWaterSurface", "ocean_depth"), "m"),
+    "elevation": (("stationElevation", "station_elevation", "station_altitude"), "m"),
     "station": (("stationIdentification", "station_id"), ""),
-}
-_QUANTITIES = {
-    "windEastward": "eastward_wind",
-    "windNorthward": "northward_wind",
-    "stationPressure": "surface_air_pressure",
-    "surface_pressure": "surface_air_pressure",
-    "waterTemperature": "sea_water_temperature",
-    "salinity": "sea_water_practical_salinity",
-    "dewpointTemperature": "dew_point_temperature",
-    "windDirection": "wind_from_direction",
-    "airTemperatureAt2M": "air_temperature",
-    "absoluteDynamicTopography": "sea_surface_height_above_geoid",
-    "seaSurfaceHeightAnomaly": "sea_surface_height_above_sea_level",
 }
 
 
@@ -101,7 +98,7 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
         notes["error"] = _notes_on_errors(path, groups, sizes)
         hx = _hx(path, groups, by_name, request)
     roles = find_roles(columns, request.settings.columns)
-    quantities = {name: _QUANTITIES.get(name, _snake_case(name)) for name in sizes}
+    quantities = {name: vocabulary("ioda").quantity(name)[0] or _snake_case(name) for name in sizes}
     return RawColumns(
         str(path),
         columns,

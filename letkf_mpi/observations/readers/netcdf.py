@@ -1,5 +1,7 @@
 """NetCDF tables; CF files of points, time series, profiles or trajectories; grids and swaths."""
 
+from collections import defaultdict
+from itertools import takewhile
 from pathlib import Path
 
 import netCDF4
@@ -8,17 +10,19 @@ import numpy as np
 from letkf_mpi import notices
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers import cf_attributes
-from letkf_mpi.observations.readers.columns import find_roles, is_fill
+from letkf_mpi.observations.readers.columns import find_roles, is_fill, listed
 from letkf_mpi.observations.readers.interface import NoValue, RawColumns, ReadRequest, SuppliedH
 from letkf_mpi.observations.readers.netcdf_columns import (
     CellReader,
     attribute,
+    attributes_of,
     is_netcdf,
     is_stored_as,
     opened,
     step_of,
+    variables_in,
 )
-from letkf_mpi.observations.settings import USUAL_FILLS
+from letkf_mpi.observations.settings import USUAL_FILLS, Role
 
 _SLAB = 2**22
 _POSITION = ("lon", "lat", "x", "y")
@@ -40,8 +44,8 @@ def recognises(path: Path, head: bytes) -> bool:
 def count_rows(path: Path, request: ReadRequest) -> int:
     """The number of rows, if they can be read in slices."""
     with opened(path) as dataset:
-        rows, _, roles = _survey(path, dataset, request)
-        return 0 if _is_image(dataset, rows, roles) else rows.count
+        rows, variables, roles = _survey(path, dataset, request)
+        return 0 if _is_image(variables, rows, roles) else rows.count
 
 
 def read(path: Path, request: ReadRequest) -> RawColumns:
@@ -50,7 +54,7 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
         value = variables[roles["value"]]
         _check_described(path, variables, rows, roles, request)
         first = 0
-        if _is_image(dataset, rows, roles):
+        if _is_image(variables, rows, roles):
             rows.keep_filled(
                 lambda values: is_fill(values, request.settings.missing, step_of(value))
             )
@@ -71,7 +75,7 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
         for role, name in roles.items():
             if role in ("variable", "type", "use"):
                 columns[name] = cf_attributes.spelt_out(columns[name], variables[name])
-        if isinstance(values := columns.get(value.name), np.ndarray):
+        if isinstance(values := columns.get(roles.get("value", "")), np.ndarray):
             _warn_of_stored_fill(path, value, values, request)
         flag = variables.get(roles.get("flag", ""))
         periods = {}
@@ -85,7 +89,9 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
             | dict.fromkeys(periods, "s"),
             cell_methods=attribute(value, "cell_methods"),
             calendars={name: attribute(variables[name], "calendar").lower() for name in columns},
-            notes={name: cf_attributes.notes_on(variables[name].__dict__) for name in columns},
+            notes={
+                name: cf_attributes.notes_on(attributes_of(variables[name])) for name in columns
+            },
             steps={name: step_of(variables[name]) for name in columns},
             meanings={name: cf_attributes.meanings_of(variables[name]) for name in columns},
             moments=cf_attributes.moments_of(dataset),
@@ -122,13 +128,9 @@ def _survey(
     path: Path, dataset: netCDF4.Dataset, request: ReadRequest
 ) -> tuple[CellReader, cf_attributes.Variables, dict[str, str]]:
     """The rows, the variables that are their columns, and what those mean."""
-    every = {name: variable for name, variable in dataset.variables.items() if name != "hx"}
     chosen = request.settings.columns
-    if (value := find_roles(every, chosen).get("value")) is None:
-        raise NoValue(
-            f"{path}: there is no `{chosen.get('value', 'value')}` among the variables "
-            f'{", ".join(every)}; name the observed one with `columns.value = "NAME"`'
-        )
+    every = _variables_by_name(path, dataset, request)
+    value = find_roles(every, chosen)["value"]
     rows = CellReader(path, every[value], every.values(), request.settings.own_fills)
     # A single time or place may have a dimension of its own; a single level may be another's.
     single = {name: v for name, v in every.items() if rows.is_single(v) or name == value}
@@ -146,11 +148,55 @@ def _survey(
     ):
         spare = {name: v for name, v in variables.items() if name not in roles.values()}
         levels = [
-            n for n, v in spare.items() if cf_attributes.is_pressure(v) and bare[0] in v.dimensions
+            n
+            for n, v in spare.items()
+            if cf_attributes.is_pressure(v) and bare[0] in rows.dimensions(v)
         ]
         if len(levels) == 1 and "pressure" not in chosen:
             roles["pressure"] = levels[0]
     return rows, variables, roles
+
+
+def _variables_by_name(
+    path: Path, dataset: netCDF4.Dataset, request: ReadRequest
+) -> dict[str, netCDF4.Variable]:
+    """The value and all that may describe it. Of namesakes in several groups, the one nearest to
+    the value has the plain name; any that the settings give by its path goes by that."""
+    chosen = request.settings.columns
+    asked = {name.lstrip("/"): name for name in (*chosen.values(), *request.settings.select)}
+    every = {asked.get(key, key): v for key, v in variables_in(dataset).items() if key != "hx"}
+    root = {key: v for key, v in every.items() if "/" not in key or key in asked.values()}
+    roles = find_roles(root, chosen)
+    if "value" in roles and (roles.keys() & set(_POSITION) or len(root) == len(every)):
+        return root
+    only: dict[Role, str] = {role: name for role, name in chosen.items() if role == "value"}
+    values = [key for key, v in every.items() if "value" in find_roles([v.name], only)]
+    if len(values := [roles["value"]] if "value" in roles else values) != 1:
+        wanted = chosen.get("value", "value")
+        raise NoValue(
+            f"{path}: there {'are several of' if values else 'is no'} `{wanted}` among the "
+            f"variables {listed(values or every, 100)}; name the observed one with "
+            '`columns.value = "NAME"`'
+        )
+    home = every[values[0]].group().path.split("/")
+
+    def distance(key: str) -> tuple[int, int]:
+        """The steps up from the value's group, and then down."""
+        groups = every[key].group().path.rstrip("/").split("/")
+        shared = len(list(takewhile(bool, map(str.__eq__, home, groups))))
+        return len(home) - shared, len(groups) - shared
+
+    namesakes = defaultdict(list)
+    for key in sorted(every, key=distance):
+        namesakes[every[key].name].append(key)
+    plain = {
+        first: name
+        for name, (first, *others) in namesakes.items()
+        if first not in asked.values() and (not others or distance(first) < distance(others[0]))
+    }
+    return {
+        plain.get(key, key): v for key, v in every.items() if key in plain or key in asked.values()
+    }
 
 
 def _undescribed(
@@ -182,7 +228,9 @@ def _check_described(
         )
     ignored = {role for role, name in request.settings.columns.items() if not name}
     if len(rows.sizes) > 1 and ignored.isdisjoint(_DESCRIBING):
-        along = [n for n, v in variables.items() if bare[0] in v.dimensions and v is not value]
+        along = [
+            n for n, v in variables.items() if bare[0] in rows.dimensions(v) and v is not value
+        ]
         raise InputError(
             f"{path}: {value.name} varies along {bare[0]}, but no position, level or time does, so "
             "they do not describe its values; name what does with `columns.level`, `columns.time` "
@@ -190,11 +238,11 @@ def _check_described(
         )
 
 
-def _is_image(dataset: netCDF4.Dataset, rows: CellReader, roles: dict[str, str]) -> bool:
+def _is_image(variables: cf_attributes.Variables, rows: CellReader, roles: dict[str, str]) -> bool:
     """Whether positions run along two dimensions, as in a grid or a swath."""
-    positions = [dataset[roles[role]] for role in _POSITION if role in roles]
+    positions = [variables[roles[role]] for role in _POSITION if role in roles]
     along = {name for variable in positions for name in rows.varies_along(variable)}
-    return len(along) > 1 and np.dtype(dataset[roles["value"]].dtype).kind in "fiu"
+    return len(along) > 1 and np.dtype(variables[roles["value"]].dtype).kind in "fiu"
 
 
 def _hx(

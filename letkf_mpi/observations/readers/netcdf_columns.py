@@ -58,7 +58,7 @@ class CellReader:
 
     def dimensions(self, variable: netCDF4.Variable) -> tuple[str, ...]:
         """A variable's dimensions, less that along which its characters run."""
-        names = variable.dimensions
+        names = tuple(map(self._as_own, variable.dimensions, variable.shape))
         spelt = variable.dtype == "S1" and names and not self._reaches(names[-1])
         return names[:-1] if spelt else names
 
@@ -134,6 +134,16 @@ class CellReader:
             for start in range(0, shape[axis] if self.count else 0, step):
                 corner = *outer, start, *[0] * (len(shape) - axis - 1)
                 yield int(np.ravel_multi_index(corner, shape)), (*outer, slice(start, start + step))
+
+    def _as_own(self, name: str, size: int) -> str:
+        """The value's name for a dimension of another group.
+
+        Plain HDF5 names no dimensions, and the library makes up names for each group anew.
+        """
+        if name.startswith("phony_dim") and name not in self.sizes:
+            alike = [own for own, length in self.sizes.items() if length == size]
+            return alike[0] if len(alike) == 1 else name
+        return name if self.sizes.get(name, size) == size else f"{name}={size}"
 
     def _reaches(self, dimension: str) -> bool:
         return dimension in self.sizes or dimension in self._links
@@ -248,6 +258,18 @@ def _cells(variable: netCDF4.Variable, index: list[np.ndarray], in_order: bool) 
 
 _FLAG = re.compile("(?i)qc|flag|quality")
 _FILLS = ("missing", "fill_value", "FillValue")
+# CF's attributes as HDF-EOS, GEOMS and ISTP call them: in lower case, with no underscores.
+_ALSO_CALLED = {
+    "units": ("units", "unit", "varunits"),
+    "long_name": ("longname", "title", "vardescription", "catdesc"),
+    "missing_value": ("missingvalue", "varfillvalue", "fillval", "missingdata"),
+    "scale_factor": ("scalefactor",),
+}
+_UNITS_ALSO_CALLED = {
+    "MJD2K": "days since 2000-01-01 UTC",
+    "MJD": "days since 1858-11-17 UTC",
+    "NoUnits": "",
+}
 _SCALING = ("scale_factor", "add_offset")
 _NUMERIC = (*_SCALING, *_FILLS, "missing_value", "valid_min", "valid_max", "valid_range")
 
@@ -276,13 +298,37 @@ def _unzipped(path: Path) -> netCDF4.Dataset:
     return dataset
 
 
+def attributes_of(variable: netCDF4.Variable) -> dict[str, Any]:
+    """With those of other conventions under CF's names too."""
+    said = dict(variable.__dict__)
+    plain = {key.lower().replace("_", ""): value for key, value in said.items()}
+    for name, others in _ALSO_CALLED.items():
+        for other in (other for other in others if other in plain):
+            said.setdefault(name, plain[other])
+    if "ScaleFactor" in said and "Offset" in said:
+        said.setdefault("add_offset", said["Offset"])
+    if isinstance(units := said.get("units"), str):
+        said["units"] = _UNITS_ALSO_CALLED.get(units.strip(), units)
+    return said
+
+
 def attribute(variable: netCDF4.Variable, name: str) -> str:
+    if name in _ALSO_CALLED:
+        return str(attributes_of(variable).get(name, "")).strip()
     return str(variable.getncattr(name)).strip() if name in variable.ncattrs() else ""
+
+
+def variables_in(group: netCDF4.Dataset) -> dict[str, netCDF4.Variable]:
+    """Those of all the groups below it too, by their paths from it."""
+    found = dict(group.variables)
+    for name, inner in group.groups.items():
+        found |= {f"{name}/{path}": variable for path, variable in variables_in(inner).items()}
+    return found
 
 
 def numbers(variable: netCDF4.Variable, index: Any = ...) -> np.ndarray:
     """Unpacked, as float64, with NaN for fill values."""
-    said = _attributes(variable)
+    said = _numeric_attributes(variable)
     fills = tuple(fill for key in _FILLS for fill in said.get(key, ()))
     packing = Packing(np.dtype(variable.dtype), said, fills)
     # The valid range of a position is too often that of a smaller network, as in MADIS; and a flag
@@ -298,9 +344,9 @@ def numbers(variable: netCDF4.Variable, index: Any = ...) -> np.ndarray:
     return np.where(np.abs(values) <= 900, values, np.nan) if position else values
 
 
-def _attributes(variable: netCDF4.Variable) -> dict[str, Any]:
+def _numeric_attributes(variable: netCDF4.Variable) -> dict[str, Any]:
     """With arrays for those that should be numbers, which some writers store as text."""
-    said = {key: variable.getncattr(key) for key in variable.ncattrs()}
+    said = attributes_of(variable)
     for key in said.keys() & set(_NUMERIC):
         if isinstance(text := said[key], str):
             words = (to_number(word.rstrip("fF")) for word in re.findall(r"[^\s,;()\[\]]+", text))
@@ -315,17 +361,19 @@ def _attributes(variable: netCDF4.Variable) -> dict[str, Any]:
 
 def step_of(variable: netCDF4.Variable) -> float:
     """The scale factor of a packed variable, and 0 for any other."""
-    packed = "scale_factor" in variable.ncattrs() and np.dtype(variable.dtype).kind in "iu"
-    return float(_attributes(variable)["scale_factor"][0]) if packed else 0.0
+    packed = "scale_factor" in attributes_of(variable) and np.dtype(variable.dtype).kind in "iu"
+    return float(_numeric_attributes(variable)["scale_factor"][0]) if packed else 0.0
 
 
 def is_stored_as(
     variable: netCDF4.Variable, values: np.ndarray, listed: Iterable[float | str]
 ) -> np.ndarray:
     """Whether each of a packed variable's values was one of these integers in the file."""
-    if np.dtype(variable.dtype).kind not in "iu" or set(_SCALING).isdisjoint(variable.ncattrs()):
+    if np.dtype(variable.dtype).kind not in "iu" or set(_SCALING).isdisjoint(
+        attributes_of(variable)
+    ):
         return np.zeros(len(values), bool)
-    packing = Packing(np.dtype(variable.dtype), _attributes(variable))
+    packing = Packing(np.dtype(variable.dtype), _numeric_attributes(variable))
     return is_among(np.rint((values - packing.offset) / packing.scale), listed)
 
 

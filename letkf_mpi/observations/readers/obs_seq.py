@@ -14,6 +14,13 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.interface import check_count
 from letkf_mpi.text import read_bytes, read_text
 
+_LOCATIONS = {"loc3d": 4, "loc3Dxyz": 3, "loc1d": 1}
+"""The kinds that are read, and how many numbers each has."""
+
+
+class _Unsupported(ValueError):
+    """The file may well be sound."""
+
 
 @dataclass(frozen=True)
 class ObsRecord:
@@ -22,7 +29,7 @@ class ObsRecord:
     numbers: np.ndarray
     """Its copies, then its quality flags."""
     location: tuple[float, ...]
-    """Longitude, latitude, level and the level's code; or a place on the unit circle."""
+    """Longitude, latitude, level and the level's code; or x, y and z; or a place on a circle."""
     kind: int
     external: np.ndarray
     """The members' values, from an external_FO block."""
@@ -30,6 +37,8 @@ class ObsRecord:
     variance: float
     definition: bytes
     """All that follows `numbers`, as the file has it, so that it can be written back."""
+    beam: tuple[float, ...] = ()
+    """Of a radial velocity: the unit vector along it, as east, north and up."""
 
 
 @dataclass(frozen=True)
@@ -62,6 +71,8 @@ def save(path: Path, sequence: ObsSequence) -> None:
 
 
 def _damaged(path: Path, place: str, cause: object) -> InputError:
+    if isinstance(cause, _Unsupported):
+        return InputError(f"{path}, {place}: {cause}; only {', '.join(_LOCATIONS)} are read")
     return InputError(f"{path}, {place}: this obs_seq file is damaged or cut short ({cause})")
 
 
@@ -104,9 +115,11 @@ def _text_record(block: str, width: int) -> ObsRecord:
     if len(words) < 8 or words[1] != "obdef" or "kind" not in words[:-3]:
         raise ValueError(f"expected {width} numbers, then links, obdef, a location, kind and time")
     kind = words.index("kind")
+    if words[2].startswith("loc") and words[2] not in _LOCATIONS:
+        raise _Unsupported(f"its location is of the kind {words[2][:20]}")
     location = tuple(_reals(" ".join(words[3:kind])))
-    if (words[2], len(location)) not in (("loc3d", 4), ("loc1d", 1)):
-        raise ValueError(f"{words[2][:20]} with {len(location)} numbers is not loc3d or loc1d")
+    if _LOCATIONS.get(words[2]) != len(location):
+        raise ValueError(f"{words[2][:20]} with {len(location)} numbers is no location")
     numbers = _reals(" ".join(lines[:width]))
     if len(numbers) != width:
         raise ValueError(f"{len(numbers)} numbers for {width} copies and flags")
@@ -120,7 +133,19 @@ def _text_record(block: str, width: int) -> ObsRecord:
     (variance,) = _reals(words[-1])
     definition = ("\n".join(lines[width:]) + "\n").encode()
     time = float(86400 * days + seconds)
-    return ObsRecord(numbers, location, int(words[kind + 1]), external, time, variance, definition)
+    beam: tuple[float, ...] = ()
+    if "dir3d" in words:
+        east, north, up = _reals(" ".join(words[words.index("dir3d") + 1 :][:3]))[:3]
+        beam = east, north, up
+    elif "HFRADAR" in words:
+        beam = _horizontal(_reals(words[words.index("angle") + 1])[0])
+    number = int(words[kind + 1])
+    return ObsRecord(numbers, location, number, external, time, variance, definition, beam)
+
+
+def _horizontal(degrees: float) -> tuple[float, float, float]:
+    """The beam of an HF radar, whose angle DART counts anticlockwise from the east."""
+    return np.cos(np.radians(degrees)), np.sin(np.radians(degrees)), 0.0
 
 
 def _text(sequence: ObsSequence) -> Iterator[bytes]:
@@ -183,7 +208,7 @@ class _Binary:
         firsts = self._firsts(body, len(names)) if count else []
         _check_total(self._path, len(firsts), count)
         records = [
-            self._record(first, after, len(names), real)
+            self._record(first, after, len(names), real, types)
             for first, after in pairwise([*firsts, len(self._lengths)])
         ]
         ends = self._unpack("2i", body - 1)
@@ -202,11 +227,16 @@ class _Binary:
             found = found[lengths[found + offset] == opening[offset]]
         return [body, *(found + 2).tolist()]
 
-    def _record(self, first: int, after: int, width: int, real: str) -> ObsRecord:
+    def _record(
+        self, first: int, after: int, width: int, real: str, types: dict[int, str]
+    ) -> ObsRecord:
         links = first + width
         numbers = np.array([self._unpack(real, i)[0] for i in range(first, links)])
-        on_circle = self._lengths[links + 1] == struct.calcsize(real)
-        location = self._unpack(real if on_circle else f"3{real}i", links + 1)
+        layouts = real, f"3{real}", f"3{real}i"
+        fitting = [one for one in layouts if struct.calcsize(f"={one}") == self._lengths[links + 1]]
+        if not fitting:
+            raise _Unsupported(f"its locations take {self._lengths[links + 1]} bytes each")
+        location = self._unpack(fitting[0], links + 1)
         external = np.empty(0)
         for i in range(links + 3, after - 3):
             if self._bytes(i).startswith(b"external_FO"):
@@ -214,9 +244,13 @@ class _Binary:
         (kind,), (variance,) = self._unpack("i", links + 2), self._unpack(real, after - 1)
         seconds, days = self._unpack("2i", after - 2)
         definition = self._data[self._starts[links] : self._starts[after]]
-        return ObsRecord(
-            numbers, location, kind, external, 86400 * days + seconds, variance, definition
-        )
+        beam: tuple[float, ...] = ()
+        if types.get(kind) == "DOPPLER_RADIAL_VELOCITY":  # after the radar's location
+            beam = self._unpack(f"3{real}", links + 4)
+        elif types.get(kind) == "HFRADAR_RADIAL_VELOCITY":  # after the radar's number
+            beam = _horizontal(*self._unpack(real, links + 4))
+        time = 86400 * days + seconds
+        return ObsRecord(numbers, location, kind, external, time, variance, definition, beam)
 
 
 def _binary(sequence: ObsSequence) -> Iterator[bytes]:

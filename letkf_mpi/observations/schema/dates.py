@@ -27,7 +27,7 @@ _SPELLINGS = (
     r"(?P<year>\d{4})(?P<month>\d\d)(?P<day>\d\d)"
     r"(?:[t _]?(?P<h>\d\d)(?::?(?P<m>\d\d)(?::?(?P<s>\d\d))?)?)?",
     rf"(?P<day>\d\d?)\. ?(?P<month>\d\d?)\. ?(?P<year>\d{{4}}){_CLOCK}",
-    rf"(?P<first>\d\d?)[-/](?P<second>\d\d?)[-/](?P<year>\d{{4}}){_CLOCK}",
+    rf"(?P<first>\d\d?)[-/:](?P<second>\d\d?)[-/:](?P<year>\d{{4}}){_CLOCK}",
     rf"(?:[a-z]+,? )?(?P<day>\d\d?)(?:st|nd|rd|th|\.)?[- ]?{_NAME}[- ,]*(?P<year>\d{{4}}){_CLOCK}",
     rf"(?:[a-z]+,? )?{_NAME} (?P<day>\d\d?)(?:st|nd|rd|th)?,? (?P<year>\d{{4}}){_CLOCK}",
 )

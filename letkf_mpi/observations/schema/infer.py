@@ -5,11 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from letkf_mpi.cf.standard_names import GROUND
 from letkf_mpi.observations.physics.match import ObservedKind
 from letkf_mpi.observations.readers.columns import simplify
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.schema import selection
-from letkf_mpi.observations.schema.levels import LevelColumns, with_elevations, with_level_kinds
+from letkf_mpi.observations.schema.levels import (
+    LevelColumns,
+    elevation_role,
+    with_elevations,
+    with_level_kinds,
+)
 from letkf_mpi.observations.schema.quantities import Need, infer_kinds, needs_of
 from letkf_mpi.observations.schema.times import TimeContext, TimeRule, infer_time_rule
 from letkf_mpi.observations.settings import ObservationSet
@@ -50,14 +56,15 @@ def infer_schema(
     """
     selection.check_columns(raw, settings)
     raw = selection.selected(_with_common_codes(raw, comm), settings, comm)
-    raw = with_elevations(
-        with_level_kinds(selection.without_fills(raw, settings), settings), settings, comm
-    )
+    raw = with_level_kinds(selection.without_fills(raw, settings, comm), settings)
+    raw = with_elevations(raw, settings, comm)
     levels = LevelColumns(raw, settings.level_units)
     names, kinds = infer_kinds(raw, settings, levels, comm)
+    sited = elevation_role(raw, settings) and any(kind.supplied != "all" for kind in kinds)
+    ground = (Need(kind=ObservedKind(GROUND)),) if sited else ()  # for the gap in height
     schema = Schema(
         tuple(zip(names.names, kinds)),
-        needs_of(kinds, levels, settings, comm),
+        needs_of(kinds, levels, settings, comm) + ground,
         infer_time_rule(raw, settings, context, comm),
         {role: _arc_parts(raw, role, comm) for role in _POSITIONS if role in raw.roles},
         _beams_from_one_place(raw, comm),

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -16,6 +17,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.notices import Count
 from letkf_mpi.observations.readers.columns import (
     BLANKS,
+    HUGE,
     find_column,
     is_among,
     split_heading,
@@ -28,6 +30,7 @@ from letkf_mpi.observations.table import Column, Labels, ObservationTable, Statu
 from letkf_mpi.parallel.communicator import Communicator
 
 _SUSPECT = (*USUAL_FILLS, -999.99, -9999.99, -99999.9, -999999.0, -32767.0, -32768.0)
+_NINES = re.compile(r"-9+(\.9+)?|9{3,}(\.9+)?|99\.9+")
 _EXACT = 2**24
 """Beyond this, neighbouring whole numbers share a float32."""
 _MEASURED = ("value", "error", "level", "pressure", "height", "depth", "elevation", "direction")
@@ -62,8 +65,8 @@ def selected(raw: RawColumns, settings: ObservationSet, comm: Communicator) -> R
     return raw.take(np.flatnonzero(kept))
 
 
-def without_fills(raw: RawColumns, settings: ObservationSet) -> RawColumns:
-    """With a blank for whatever `missing` lists, in every column but that of the flags."""
+def without_fills(raw: RawColumns, settings: ObservationSet, comm: Communicator) -> RawColumns:
+    """Collective: with a blank for whatever `missing` lists, in every column but the flags'."""
     columns = {
         name: column if name == raw.roles.get("flag") else _blanked(raw, name, settings.missing)
         for name, column in raw.columns.items()
@@ -82,7 +85,45 @@ def without_fills(raw: RawColumns, settings: ObservationSet) -> RawColumns:
                         fill=fill,
                         count=Count(count),
                     )
+    values = raw.columns.get(raw.roles.get("value", ""))
+    stated = {one for one in settings.missing if not isinstance(one, str)} != set(USUAL_FILLS)
+    if isinstance(values, np.ndarray) and not stated:
+        _warn_of_isolated_nines(raw, values, settings, comm)
     return raw
+
+
+def _warn_of_isolated_nines(
+    raw: RawColumns, values: np.ndarray, settings: ObservationSet, comm: Communicator
+) -> None:
+    """An extreme such as -9.9 that is all nines, repeats and stands apart is like a fill."""
+    values = values[np.abs(values) < HUGE]
+    ends = comm.allgather((values.min(initial=np.inf), values.max(initial=-np.inf)))
+    for end in min(low for low, _ in ends), max(high for _, high in ends):
+        if not _NINES.fullmatch(f"{end:.6g}") or is_among(np.array([end]), _SUSPECT)[0]:
+            continue
+        rest = values[values != end]
+        own = (
+            len(values) - len(rest),
+            len(rest),
+            rest.min(initial=np.inf),
+            rest.max(initial=-np.inf),
+        )
+        counts, others, lows, highs = zip(*comm.allgather(own))
+        low, high = min(lows), max(highs)
+        if sum(counts) > 1 and sum(others) > 2 and max(low - end, end - high) > (high - low) / 10:
+            fill = float(f"{end:.6g}")
+            notices.warn(
+                "assumed_no_fill_value",
+                "{source}: {column} is {fill:g} in {count} rows, and from {low:g} to {high:g} in "
+                "all others; if that is a fill value, add it to `missing`",
+                source=raw.source,
+                column=raw.roles["value"],
+                fill=fill,
+                count=sum(counts),
+                low=low,
+                high=high,
+                settings={"observations.missing": [fill, *settings.missing]},
+            )
 
 
 def flagged(table: ObservationTable, raw: RawColumns, settings: ObservationSet) -> ObservationTable:
@@ -132,9 +173,13 @@ def _chosen(raw: RawColumns, name: str, listed: Sequence[float | str]) -> np.nda
 
 
 def _coded(raw: RawColumns, name: str, listed: Sequence[float | str]) -> list[float | str]:
-    """With the codes of any that are among the column's `flag_meanings`."""
-    codes = [code for code, word in raw.meanings.get(name, {}).items() if word in listed]
-    return [*listed, *codes]
+    """With both the code and the word of any that are among the column's `flag_meanings`."""
+    pairs = raw.meanings.get(name, {}).items()
+    return [
+        *listed,
+        *(code for code, word in pairs if word in listed),
+        *(word for code, word in pairs if code in listed or to_number(code) in listed),
+    ]
 
 
 def _holds(raw: RawColumns, name: str, listed: Sequence[float | str]) -> np.ndarray:

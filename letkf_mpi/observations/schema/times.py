@@ -27,7 +27,7 @@ from letkf_mpi.observations.schema.dates import (
 )
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.slices import anywhere
-from letkf_mpi.observations.table import Column, Labels, as_labels
+from letkf_mpi.observations.table import TIME_GAP, Column, Labels, as_labels
 from letkf_mpi.parallel.communicator import Communicator
 
 # "mm" is the month before the hour's column, and the minute after it.
@@ -49,8 +49,8 @@ _OTHER_EVENTS = {
     "calibration", "deployment", "download", "local", "input", "min", "max",
 }  # fmt: skip
 _LOCAL = {"local", "lst", "ldt"}
-_DAY_ALONE = re.compile(r"\d{8}|\d+[-/.]\w+[-/.]\d+")
-_SLASHED = re.compile(r"\s*(\d\d?)[-/](\d\d?)[-/]\d{4}")
+_DAY_ALONE = re.compile(r"\d{8}|\d+[-/.]\w+[-/.]\d+|\d+:\d+:\d{4}")
+_SLASHED = re.compile(r"\s*(\d\d?)[-/:](\d\d?)[-/:]\d{4}")
 _CLOCK = re.compile(r"\d\d?:\d\d.*|\d{1,6}(\.\d*)?z?", re.DOTALL | re.IGNORECASE)
 _OF_THE_DAY = {"time", "hour", "hours", "hhmm", "sec", "secs", "seconds", "minutes", "sod", "tod"}
 
@@ -121,7 +121,9 @@ def infer_time_rule(
         cells = as_labels(raw.columns[rule.date]).in_use().names
         heading = raw.with_role("time", rule.date).heading("time")
         rule = replace(rule, day_first=_day_first(cells, heading, comm))
-    spare = (name for name in raw.columns if name not in (*rule.names, *raw.roles.values()))
+    spare = (
+        name for name in raw.columns if name not in (*rule.names, *raw.roles.values(), TIME_GAP)
+    )
     timely = [name for name in spare if _OF_THE_DAY.intersection(words_of(name))]
     if rule.offset and not _adds_offset(raw, rule, settings, first, comm):
         rule = replace(rule, adds_offset=False)
