@@ -20,7 +20,7 @@ from letkf_driver.guess.values import (
     ranked,
 )
 from letkf_mpi import notices
-from letkf_mpi.analysis.window import check_periods, check_window, window_of
+from letkf_mpi.analysis.window import check_window, window_of
 from letkf_mpi.cf.standard_names import RH, SLA, UNITS, WIND, canonical
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.errors import InputError
@@ -161,10 +161,9 @@ def _try(draft: Draft, settings: ObservationSet, ensemble: FileStore) -> None:
             notices.warn("supplied_h_unused", "{cause}", cause=error)
             draft.set("precomputed", False)
             table = read(None)
-        check_periods(Communicator(), ensemble, table)
-        check_window(
-            Communicator(), window_of(ensemble, ensemble.times, None), table, layout.calendar
-        )
+        window = window_of(ensemble, ensemble.times, None)
+        check_window(Communicator(), window, table, layout.calendar)
+        window.check_periods(Communicator(), ensemble, table)
     except InputError as error:
         notices.warn("observations_refused", "{cause}", cause=error)
 
