@@ -15,7 +15,7 @@ from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.library import named
 from letkf_mpi.profiles.schema import UNKNOWN, ModelProfile
-from letkf_mpi.stores.files.parts import join, refuse_unlike
+from letkf_mpi.stores.files.parts import join, refuse_unlike, without_headers
 from letkf_mpi.stores.files.times import (
     SAME_TIME,
     ElapsedTime,
@@ -71,8 +71,8 @@ class Catalog:
         self.clocks: dict[File, tuple[TimeVariable, np.ndarray]] = {}
         self.counters: dict[File, ElapsedTime] = {}
         try:
-            self.files.extend(opener(path, mode) for path in paths)
-            self.grid_files.extend(File(path) for path in grid)
+            self.files.extend(opener(path, mode) for path in without_headers(paths))
+            self.grid_files.extend(File(path) for path in without_headers(grid))
             self._recognise(named(settings.profile) if settings.profile else None)
             self.member_dims = {f: dim for f in self.files if (dim := self._member_dim(f))}
             self.select_member(0)

@@ -19,7 +19,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.library import named
 from letkf_mpi.stores.arrays import ArrayWriter
 from letkf_mpi.stores.files.catalog import Catalog
-from letkf_mpi.stores.files.parts import group_parts
+from letkf_mpi.stores.files.parts import group_parts, with_headers
 from letkf_mpi.stores.files.reader import Group, MemberReader
 from letkf_mpi.stores.files.recognition.survey import Survey
 from letkf_mpi.stores.files.times import SAME_TIME
@@ -157,7 +157,7 @@ def groups_of(settings: EnsembleFiles) -> list[Group]:
             f"{files}: these {len(paths)} files do not make members of {count} files each; "
             "look for one that is missing, or correct `ensemble.files_per_member`"
         )
-    groups: list[Group] = [tuple(chain(*member)) for member in zip(*kinds)]
+    groups: list[Group] = [with_headers([*chain(*member)]) for member in zip(*kinds)]
     fewest, most = min(groups, key=len), max(groups, key=len)
     if len(fewest) < len(most):
         raise InputError(

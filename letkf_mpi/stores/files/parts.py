@@ -1,5 +1,6 @@
 """Files that are parts of one: the tiles of a cubed sphere, or the subdomains of processors."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.schema import ModelProfile
 from letkf_mpi.stores.files.variables import File, FileVariable
 from letkf_mpi.stores.formats.dataset import Array, Dataset
+from letkf_mpi.stores.formats.mitgcm import DATA, META
 from letkf_mpi.stores.formats.views import TILE, FilePart, JoinedDataset
 
 Split = Literal["tiles", "subdomains"] | None
@@ -19,6 +21,7 @@ Split = Literal["tiles", "subdomains"] | None
 _MEANINGS = "scale_factor", "add_offset", "_FillValue", "missing_value", "units"
 _TILE = re.compile(r"(.*(?<![a-z])tile_?)(\d+)(.*)", re.IGNORECASE)
 _PROCESSOR = re.compile(r"(.*(?:[._]|\.t))(\d+)(\.nc4?|\.h5|)")
+_MITGCM_TILE = re.compile(r"(.*\.)(\d{3}\.\d{3})(\.data)")
 _LAST_NUMBER = re.compile(r"(.*?)(\d+)(\D*(?:\.nc4|\.h5)?)")
 
 
@@ -26,9 +29,11 @@ def _numbered(paths: Sequence[Path], form: re.Pattern[str]) -> list[list[int]]:
     """The indices of the paths, in sets whose names differ in that number alone."""
     sets: dict[object, list[tuple[int, int]]] = {}
     for k, path in enumerate(paths):
-        match = form.fullmatch(path.name)
+        match = (form is _PROCESSOR and _MITGCM_TILE.fullmatch(path.name)) or form.fullmatch(
+            path.name
+        )
         key = (path.parent, match[1], match[3]) if match else k
-        sets.setdefault(key, []).append((int(match[2]) if match else 0, k))
+        sets.setdefault(key, []).append((int(match[2].replace(".", "")) if match else 0, k))
     return [[k for _, k in sorted(each)] for each in sets.values()]
 
 
@@ -40,12 +45,23 @@ def _forms(split: Split) -> tuple[re.Pattern[str], re.Pattern[str]]:
     )
 
 
+def without_headers(paths: Sequence[Path]) -> list[Path]:
+    """The files to open. MITgcm's .meta is read with the .data that it describes."""
+    return list(dict.fromkeys(p.with_suffix(DATA) if p.suffix == META else p for p in paths))
+
+
+def with_headers(paths: Sequence[Path]) -> tuple[Path, ...]:
+    """The files to copy, move and check, which a model reads together."""
+    pairs = ([p, p.with_suffix(META)] if p.suffix == DATA else [p] for p in paths)
+    return tuple(p for pair in pairs for p in pair if p is pair[0] or p.is_file())
+
+
 def group_parts(
     paths: Sequence[Path], profile: ModelProfile | None, split: Split
 ) -> list[tuple[Path, ...]]:
     """The paths, with those together that make one file. Names tell tiles. A number may as well
     be a member's as a processor's, so the first two files of each kind are asked."""
-    of_subdomains, of_tiles = _forms(split)
+    of_subdomains, of_tiles, paths = *_forms(split), without_headers(paths)
     found: list[tuple[Path, ...]] = []
     asked: dict[str, bool] = {}
     for indices in _numbered(paths, of_subdomains):
@@ -113,8 +129,8 @@ def _are_subdomains(two: list[File], given: ModelProfile | None, split: Split) -
 
 def _starts(file: File, profile: ModelProfile, split: Split) -> dict[str, tuple[float, int]]:
     """By dimension: the first index, or else the first coordinate, and the whole length or 0."""
-    found: dict[str, tuple[float, int]] = {}
-    for dim in file.sizes:
+    found: dict[str, tuple[float, int]] = {**file.dataset.subdomain}
+    for dim in () if found else file.sizes:
         axis, rule = file.variables.get(dim), profile.subdomains.get(dim)
         if axis and (span := axis.attributes.get("domain_decomposition")) is not None:  # FMS
             found[dim] = int(span[2] - span[0]), int(span[1] - span[0] + 1)
@@ -155,12 +171,15 @@ def _of_subdomains(files: list[File], given: ModelProfile | None, split: Split) 
     if len({tuple(first.values()) for first in firsts}) < len(files):
         raise InputError(f"{name}: nothing in them says where each lies in the whole grid")
     count = _number(files[0], profile.subdomain_count)
+    tiling = files[0].dataset.subdomain  # by tiles of one size, with no halo
+    cells = len(files) * math.prod(files[0].sizes[dim] for dim in tiling)
+    short = bool(tiling) and cells < math.prod(sizes.values())
     if count > 1 and count != len(files):
         raise InputError(
             f"{name}: a member has {count} such files; look for those that are missing"
         )
     # A model that counts its files may leave out those that are all land.
-    if count <= 1 and _has_gaps(files, firsts):
+    if short or (count <= 1 and _has_gaps(files, firsts)):
         raise InputError(f"{name}: they leave a gap in the grid; look for a file that is missing")
     return _joined(files, firsts, sizes, (), profile.subdomain_halos)
 

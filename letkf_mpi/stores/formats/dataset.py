@@ -83,6 +83,9 @@ class Dataset:
     """Of the files that are written under new names. Blank: that of the member's own file."""
     refused: Mapping[str, str] = {}
     """By name, why a variable that the file holds cannot be read. It is copied as it is."""
+    subdomain: Mapping[str, tuple[int, int]] = {}
+    """If the format says where a file lies in the grid: by dimension, its first index and the
+    whole length."""
 
     def __init__(
         self,
@@ -156,6 +159,7 @@ FORMATS = Registry[type[Dataset]](
         "netcdf": "letkf_mpi.stores.formats.netcdf.dataset:NetcdfDataset",
         "zarr": "letkf_mpi.stores.formats.zarr:ZarrDataset",
         "grib": "letkf_mpi.stores.formats.grib.dataset:GribDataset",
+        "mitgcm": "letkf_mpi.stores.formats.mitgcm:MitgcmDataset",
     },
 )
 

@@ -33,9 +33,13 @@ class Positions:
             filter(None, (way(field) for way in (*ways, self._mapped, self._cartesian))), None
         )
         if found is None:
+            profile = field.file.profile
+            usual = f". {profile.model}'s grid files are {', '.join(profile.grid)}"
             raise InputError(
                 f"{field}{field.outline()}: no longitude and latitude, or x and y, were found; "
                 "name their file in `ensemble.grid`, or the variables in `ensemble.positions`"
+                + usual
+                * bool(profile.grid)
             )
         return found
 

@@ -64,9 +64,11 @@ def copy_state(background: MemberReader, member: int, paths: Sequence[Path]) -> 
             if any(file.sizes[dim] > 1 for dim in file.fixed):
                 with background.opener(part, "r") as one:
                     one.fixed = file.fixed
-                    one.extract(targets[part], without=source.member_dims.get(file))
+                    one.extract(targets.pop(part), without=source.member_dims.get(file))
             else:
-                copy_file(part, targets[part])
+                copy_file(part, targets.pop(part))
+    for header, target in targets.items():
+        copy_file(header, target)
 
 
 def redate(
