@@ -57,6 +57,8 @@ class Level:
         if not kind or pascals(units) or (kind == "number" and metres(units)):
             kind = role if role in ("pressure", "height", "depth") else ""
         datum = next((datum for datum, words in _DATUMS.items() if re.search(words, said)), "")
+        if not datum and "altitude" in said:
+            datum = "sea level"
         if not datum and kind == "height":
             datum = "sea level"
             assumed.add("datum")

@@ -4,7 +4,7 @@ Equal units are no proof of an equal quantity: ozone by volume and by mass are b
 """
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, NamedTuple, Self
 
 from letkf_mpi.cf import standard_names as cf
@@ -14,9 +14,9 @@ Basis = Literal["", "mass", "volume", "saturation"]
 Frame = Literal["", "compass", "grid", "edge", "beam"]
 
 _BASES: dict[Basis, str] = {
-    "mass": r"mass_fraction_of_.*|specific_humidity|.*mixing_ratio",
-    "volume": r"(mole|volume)_fraction_of_.*",
-    "saturation": r"relative_humidity|.*_saturation_.*",
+    "volume": r"(mole|molar|volume)[ _](fraction|mixing)|by volume|(\b|_)vmr(\b|_)",
+    "mass": r"mass[ _](fraction|mixing)|specific_humidity|humidity_mixing|(\b|_)mmr(\b|_)",
+    "saturation": r"relative_humidity|_saturation_",
 }
 _FRAMES: dict[Frame, str] = {
     "compass": r"(.*_)?(eastward|northward)_.*|.*_direction",
@@ -48,16 +48,26 @@ class Quantity:
 
     @classmethod
     def described(
-        cls, standard_name: str, units: str, name: str = "", words: str = "", cell_methods: str = ""
+        cls,
+        standard_name: str,
+        units: str,
+        name: str = "",
+        words: str = "",
+        cell_methods: str = "",
+        gas: str = "",
     ) -> Self:
-        """From a variable's attributes, its `name`, and the `words` that describe it."""
-        assumed, said = set(), f"{standard_name} {name} {words}"
-        gas = cf.gas_in(standard_name) or cf.gas_called(name)
+        """From a variable's attributes, its `name`, and the `words` that describe it.
+
+        `gas` is what it is of, unless they name another.
+        """
+        assumed, said = set(), f"{standard_name} {name} {words}".lower()
+        gas = cf.gas_in(standard_name) or cf.gas_called(name) or cf.gas_described(words) or gas
         units = "pptv" if gas and units.strip().lower() == "ppt" else units  # not per thousand
         by_units = (ratio(units) or (1.0, ""))[1]
-        basis = by_units or next(
-            (b for b, p in _BASES.items() if re.fullmatch(p, standard_name)), ""
+        bases = (
+            b for text in (standard_name, said) for b, p in _BASES.items() if re.search(p, text)
         )
+        basis = by_units or (next(bases, "") if ratio(units or "1") else "")
         if not basis and gas and is_parts_per(units):
             basis = "volume"
             assumed.add("basis")
@@ -90,9 +100,9 @@ class Conversion(NamedTuple):
 
 def between(source: Quantity, target: Quantity, salinity: bool = False) -> Conversion | None:
     """None if the one cannot be brought to the other."""
-    if {source.basis, target.basis} == {"mass", "volume"} and source.units and target.units:
+    if {source.basis, target.basis} == {"mass", "volume"} and target.units:
         gas = cf.GASES.get(target.substance) or cf.GASES.get(source.substance)
-        ours, theirs = ratio(source.units), ratio(target.units)
+        ours, theirs = ratio(source.units or "1"), ratio(target.units)
         if not (gas and ours and theirs):
             return None
         heavier = (gas.molar_mass / cf.DRY_AIR) ** (1 if target.basis == "mass" else -1)
@@ -106,11 +116,3 @@ def between(source: Quantity, target: Quantity, salinity: bool = False) -> Conve
             if (power or n) and (factors := conversion(f"({source.units}){more}", target.units)):
                 return Conversion(factors[0] * _WATER_DENSITY**n, 0.0, power)
     return None
-
-
-def like(source: Quantity, target: Quantity) -> Quantity:
-    """Values that name no gas of their own are of the target's."""
-    if source.substance or target.substance not in cf.GASES:
-        return source
-    found = Quantity.described(source.standard_name, source.units, target.substance)
-    return replace(found, method=source.method)

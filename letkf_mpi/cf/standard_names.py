@@ -185,3 +185,10 @@ def gas_called(name: str) -> str:
     """The gas of a variable called o3, O3_vmr, o3mr, SpeciesConc_CO or ozone; else blank."""
     bare = re.sub(r"^(species[a-z]*|[vm]mr)_|_?[vm]?mr$", "", name.lower())
     return next((gas for gas, known in GASES.items() if bare in (gas, known.formula)), "")
+
+
+def gas_described(words: str) -> str:
+    """The one gas that a description names, as "Ozone mass mixing ratio" does; else blank."""
+    plain = words.lower().replace("sulph", "sulf").replace("vapour", "vapor")
+    found = [gas for gas in GASES if gas.replace("_", " ") in plain]
+    return found[0] if len(found) == 1 else ""

@@ -156,7 +156,7 @@ def _plain_ratio(units: str) -> str:
     plain = re.sub(r"parts per (m|b|t)r?illion", r"pp\1", plain)
     plain = re.sub(r" by (v|m|w)(olume|ass|eight)$", r"\1", plain)
     plain = re.sub(r"(m)(?:illi)|(n)ano|(p)ico", lambda m: m[0][0], re.sub("micro|µ|μ", "u", plain))
-    return re.sub(r"\bvmr$", "v/v", re.sub(r"moles?", "mol", plain))
+    return re.sub(r"^(vmr|ppv)$", "v/v", re.sub(r"moles?", "mol", plain))
 
 
 def compass(units: str) -> str:

@@ -40,6 +40,8 @@ class Vertical:
     """Whether values grow downward, as pressure and depth do."""
     top_cell: bool = False
     """Whether the highest level's value holds from there up to the sea surface, where z is 0."""
+    datum: str = ""
+    """For heights: "ground" or "sea level", if their file says."""
 
     @property
     def numbered(self) -> bool:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from cf.cases import analysed, result
+from cycles import read
 from letkf_mpi.cf.levels import Level
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.table import Status
@@ -159,3 +160,23 @@ def test_a_gauges_sum_meets_the_mean_of_a_rate(tmp_path):
     member = series(HOURS * 1e-4, units="kg m-2 s-1", standard_name="precipitation_flux")
     h = analysed(tmp_path, member, "x", rows(("12:00", "6h"), units="mm"), END)
     assert (h[0], result(tmp_path, "value")[0]) == pytest.approx((9e-4, 6 / 21600))
+
+
+def test_an_altitude_meets_heights_above_the_ground(notices):
+    model = Model(Vertical("z", "m", np.array([0.0, 2000]), datum="ground"), t=("", "K", [0, 20]))
+    assert model.h("t", altitude=1500.0, elevation=1000.0) == pytest.approx(5)
+    assert model.h("t", height=1500.0) == pytest.approx(15) and not notices()
+    for rows in {"altitude": 1500.0}, {"height": 1500.0, "elevation": 1000.0}:
+        model.h("t", **rows)
+        assert [one.code for one in notices()] == ["assumed_datum"]
+        notices.clear()
+
+
+def test_in_cycling_a_mean_spans_the_forecasts_slots(conveyor, notices):
+    """The conveyor carries c one cell an hour, so a fixed point sees five cells in four hours."""
+    rows = "variable,x,time,period,value,error\nc,6,2001-03-01T04:00,4h,0,0.5\n"
+    (conveyor.path / "obs" / "0104.csv").write_text(rows)
+    conveyor.cycle("cycle.count=1", "cycle.slots=4", "analysis.strict=true")
+    expected = np.trapezoid(conveyor.first.mean(axis=0)[2:7]) / 4
+    assert read(conveyor.at(1) / "observations.nc", "background_mean") == pytest.approx([expected])
+    assert not [one for one in notices() if "period" in one.code]

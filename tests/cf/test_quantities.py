@@ -168,3 +168,16 @@ def test_a_wind_across_edges_is_not_taken_for_eastward(tmp_path, notices, rename
 )
 def test_cell_methods(text, method):
     assert time_method(text) == method
+
+
+@pytest.mark.parametrize(("name", "own", "units"), [("o3", "1", "ppbv"), ("pan", "kg/kg", "ppb")])
+def test_a_basis_that_one_side_leaves_unsaid_is_warned_of(notices, name, own, units):
+    Model(**{name: ("", own, 1e-7)}).h(name, units=units)
+    assert [one.code for one in notices()] == ["assumed_basis"]
+
+
+def test_a_current_that_is_compared_as_it_stands_on_a_turned_grid(tmp_path, notices):
+    rows = EAST.replace("eastward_wind", "eastward_sea_water_velocity")
+    own = 'variables = { eastward_sea_water_velocity = "u" }'
+    assert analysed(tmp_path, turned(["current"] * 2), "u v", rows, own=own) == pytest.approx([10])
+    assert [one.code for one in notices()] == ["assumed_frame"]

@@ -211,3 +211,11 @@ def test_a_grid_file_may_have_one_layer_where_the_members_have_several(tmp_path)
     with state(tmp_path, {"t": (dims, noise(0, 1, 5, 3, 4))}, grid="g.nc") as ensemble:
         assert ensemble.layout.grid.y.tolist() == lat.ravel().tolist()
         assert ensemble.layout.fields["t"].levels == 5
+
+
+def test_the_only_pressure_is_offered_before_a_sum_of_thicknesses(tmp_path):
+    def field(values):
+        return "lev lat lon", np.tile(np.reshape(values, (4, 1, 1)), (1, 3, 4)), {"units": "mb"}
+
+    with state(tmp_path, AXES | T | {"delp": field([50.0] * 4), "pdash": field(1e3 * S)}) as one:
+        assert [notice.values["expression"] for notice in one.survey.notices] == ["pdash"]

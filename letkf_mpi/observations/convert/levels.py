@@ -120,6 +120,14 @@ def _keep_other_levels(
         )
     unsited = pressures and levels.is_above_ground(levels.other(pressures) or "")
     advice = "heights above the ground need an `elevation`" if unsited else "check `level_units`"
+    if not (vertical.pascals or vertical.metres_up):
+        placed = [
+            q.fields[0]
+            for q in layout.quantities
+            if q.layered and (metres(q.units) or pascals(q.units))
+        ]
+        advice = "name the model's pressures, heights or depths in `ensemble.vertical`"
+        advice += f", as {' or '.join(placed[:8])} may be" * bool(placed)
     outcomes = [
         (np.isnan(given) & supplied, "have no vertical localization", advice),
         (np.isnan(given) & ~supplied, "are rejected", advice),

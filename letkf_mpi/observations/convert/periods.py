@@ -45,6 +45,8 @@ def _read(raw: RawColumns, settings: ObservationSet) -> np.ndarray | None:
         if None in lengths and chosen:
             cause = 'is no length of time; write "6h", "PT6H" or 21600'
             raise raw.refusal("period", column, lengths.index(None), cause)
+        if None in lengths:
+            return None
         seconds = np.array(lengths, float)[column.codes]
         bare = np.array([to_number(text) is not None for text in column.names], bool)[column.codes]
     else:

@@ -10,8 +10,8 @@ import numpy as np
 from letkf_mpi import notices
 from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.cf.names import words_of
-from letkf_mpi.cf.quantities import Quantity, between, like, time_method
-from letkf_mpi.cf.units import conversion, is_known, is_parts_per, root_of, standard
+from letkf_mpi.cf.quantities import Quantity, between, time_method
+from letkf_mpi.cf.units import conversion, is_known, is_parts_per, ratio, root_of, standard
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.convert.stated_errors import stated_errors
 from letkf_mpi.observations.operators.periods import PERIOD
@@ -172,7 +172,8 @@ def _convert(
         f"{raw.source}: {name}",
         replace(meaning.model, units=meaning.model.units or meaning.units),
     )
-    observed = like(Quantity.described(meaning.declared, given, name), model)
+    gas = model.substance if model.substance in cf.GASES else ""
+    observed = Quantity.described(meaning.declared, given, name, raw.heading("value"), gas=gas)
     salinity = "salinity" in meaning.quantity or meaning.name.lower().startswith(("sal", "psal"))
     found, period = between(observed, model, salinity), numbers(table, PERIOD)[rows]
     if found is None or (found.power and not (period > 0).any() and PERIOD not in table.extra):
@@ -218,11 +219,39 @@ def _check_units(
     """Say what was assumed of the units: a warning where the choice changes the numbers."""
     gas, guessed = model.substance or values.substance, "basis" in values.assumed | model.assumed
     vapour = gas == "water_vapor" and not meaning.declared
-    if not values.units and model.units:
+    if not values.units and model.units and not across_bases:
         notices.note(
             "assumed_units",
             "{source}: {observed} states no units, so it is taken to be in {units}, as H is",
             units=model.units,
+            **about,
+        )
+    elif values.units and not model.units and not meaning.spec:
+        notices.note(
+            "assumed_units",
+            "the model's {field} states no units, so it is taken to be in {units}, as its "
+            "observations are",
+            field=meaning.name,
+            units=values.units,
+        )
+    elif gas in cf.TRACE_GASES and values.basis and not model.basis and ratio(model.units):
+        name = (cf.BY_MOLES if values.basis == "volume" else cf.BY_MASS).format(gas)
+        notices.warn(
+            "assumed_basis",
+            "the model's {field} is in {model!r}, which may be by mass or by volume; it is taken "
+            "to be by {by}, as its observations are. `ensemble.standard_names` says which it is",
+            field=meaning.name,
+            model=model.units,
+            by=values.basis,
+            settings={"ensemble.standard_names": {meaning.name: name}},
+        )
+    elif is_parts_per(values.units) and not values.basis and model.basis == "mass":
+        notices.warn(
+            "assumed_basis",
+            "{source}: of the observations of {observed}: {units} is taken to be by mass, as the "
+            'model is, though for a gas it is usually by volume; `units = "{units}w"` confirms it',
+            units=values.units,
+            settings={"observations.units": {meaning.name: f"{values.units}w"}},
             **about,
         )
     elif across_bases and (guessed or vapour):

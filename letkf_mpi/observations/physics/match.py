@@ -11,6 +11,7 @@ from letkf_mpi.cf.quantities import Quantity
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Field, ModelQuantity
 from letkf_mpi.errors import InputError
+from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.notices import Notice
 from letkf_mpi.observations.operator_spec import (
     AnySpec,
@@ -24,7 +25,7 @@ from letkf_mpi.observations.operator_spec import (
 from letkf_mpi.observations.physics import rules
 from letkf_mpi.observations.physics.column import over_column
 from letkf_mpi.observations.physics.derive import anchor, at_station, in_medium, turn_of
-from letkf_mpi.observations.physics.model_quantities import is_plain
+from letkf_mpi.observations.physics.model_quantities import TO_COMPASS, is_plain
 from letkf_mpi.observations.physics.planner import Plan, Planner
 
 _SLIGHT_TURN = 1.0  # degree
@@ -90,6 +91,8 @@ def _described(found: OperatorMatch, kind: ObservedKind, planner: Planner) -> Op
     with notices.collect() as raised:
         for held in read if kind.supplied != "all" else ():
             _check_assumed(held, found, kind, planner)
+        if not found.spec and kind.supplied != "all":
+            _check_unturned(found, model, planner)
     declared = kind.quantity or cf.named(kind.name)
     return found._replace(notices=(*found.notices, *raised), model=model, declared=declared)
 
@@ -98,9 +101,11 @@ def _check_assumed(
     held: ModelQuantity, found: OperatorMatch, kind: ObservedKind, planner: Planner
 ) -> None:
     name, field = held.fields[0], planner.field_of(held)
-    along_grid = held.quantity.frame == "grid"
-    turn = turn_of(field.grid) if field and along_grid else 0.0
-    to_compass = Quantity.described(found.quantity, "").frame == "compass"
+    along_grid = bool(field) and held.quantity.frame == "grid"
+    to_compass = bool(found.spec) and Quantity.described(found.quantity, "").frame == "compass"
+    as_it_is = along_grid and not kind.quantity and kind.name.lower() == name.lower()
+    matters = (along_grid and held.guessed and to_compass) or (as_it_is and kind.renamed)
+    turn = turn_of(field.grid) if field and matters else 0.0
     if turn > _SLIGHT_TURN and held.guessed and to_compass:
         notices.warn(
             "assumed_frame",
@@ -113,25 +118,25 @@ def _check_assumed(
             compass=cf.WIND[2 + cf.WIND.index(held.standard_name)],
             settings={"ensemble.standard_names": {name: held.standard_name}},
         )
-    elif turn > _SLIGHT_TURN and not kind.quantity and kind.name.lower() == name.lower():
-        values = {"field": name, "turn": turn, "along": held.standard_name}
-        if kind.renamed:
-            notices.warn(
-                "assumed_frame",
-                "{source}: of the observations of {observed}: nothing says what they lie along, so "
-                "they are taken to follow the grid's axes, as the model's {field} does, which are "
-                "up to {turn:.0f} degrees from the compass; say with `standard_names` that they "
-                'are "{along}", or eastward or northward',
-                settings={"observations.standard_names": {name: held.standard_name}},
-                **values,
-            )
-        else:
-            notices.note(
-                "assumed_frame",
-                "{source}: observations of {observed} are taken to follow the grid's axes, as the "
-                "model's {field} does, which are up to {turn:.0f} degrees from the compass",
-                **values,
-            )
+    elif turn > _SLIGHT_TURN:
+        notices.warn(
+            "assumed_frame",
+            "{source}: of the observations of {observed}: nothing says what they lie along, so "
+            "they are taken to follow the grid's axes, as the model's {field} does, which are up "
+            "to {turn:.0f} degrees from the compass; say with `standard_names` that they are "
+            '"{along}", or eastward or northward',
+            field=name,
+            turn=turn,
+            along=held.standard_name,
+            settings={"observations.standard_names": {name: held.standard_name}},
+        )
+    elif as_it_is and field and isinstance(field.grid, Curvilinear):
+        notices.note(
+            "assumed_frame",
+            "{source}: observations of {observed} are taken to follow the grid's axes, as the "
+            "model's {field} does",
+            field=name,
+        )
     elif held.guessed and kind.name != name:
         notices.note(
             "assumed_standard_name",
@@ -140,6 +145,26 @@ def _check_assumed(
             field=name,
             words=", ".join(filter(None, (held.long_name, held.units))) or "undescribed",
             standard_name=held.standard_name,
+        )
+
+
+def _check_unturned(found: OperatorMatch, model: Quantity, planner: Planner) -> None:
+    """For an eastward or northward component that is compared with a field as it stands."""
+    field = planner.layout.fields.get(found.name)
+    component = any(found.quantity in (vector.east, vector.north) for vector in cf.VECTORS)
+    if not (field and component) or field.standard_name or model.frame == "compass":
+        return
+    own = [held for held in planner.layout.quantities if held.fields == (field.name,)]
+    if any(TO_COMPASS.search(held.long_name) for held in own):
+        return
+    if any(held.on_edges for held in own) or turn_of(field.grid) > _SLIGHT_TURN:
+        notices.warn(
+            "assumed_frame",
+            "the model's {field} has no standard name, and is taken for {quantity}, though its "
+            "grid's axes do not follow the compass; say what it is in `ensemble.standard_names`",
+            field=field.name,
+            quantity=found.quantity,
+            settings={"ensemble.standard_names": {field.name: found.quantity}},
         )
 
 

@@ -10,7 +10,7 @@ from letkf_mpi.ensemble.layout import Layout, ModelQuantity
 # Of which there may be several: at other heights, or the day's least and greatest.
 _AMBIGUOUS = (cf.T, cf.TD, cf.R, cf.Q, cf.RH, *cf.WIND, *filter(cf.gas_in, cf.UNITS))
 _OF_THE_GROUND = {"geopotential": "surface_geopotential", cf.Z: cf.GROUND}
-_TO_COMPASS = re.compile(r"(?i)(east|north)ward|earth[ -]relative|true (east|north)")
+TO_COMPASS = re.compile(r"(?i)(east|north)ward|earth[ -]relative|true (east|north)")
 _ON_LEVELS = r"( (at|on|of|above) (?!.*(ground|surface|terrain|interface|edge)).*)?"
 _HEIGHT = re.compile(rf"(?i)((geometric|geopotential) (height|altitude)|altitude){_ON_LEVELS}")
 _PRESSURE = re.compile(
@@ -70,7 +70,7 @@ def _identified(held: ModelQuantity, layout: Layout) -> ModelQuantity:
     if meaning or not field or (vertical and vertical.down and not vertical.pascals):
         return held._replace(standard_name=meaning)
     if name.lower() in ("u", "v"):
-        to_compass = _TO_COMPASS.search(held.long_name)
+        to_compass = TO_COMPASS.search(held.long_name)
         component = cf.WIND["uv".index(name.lower()) + 2 * bool(to_compass)]
         return held._replace(standard_name=component, guessed=True)
     return _described(held) if vertical and vertical.pascals else held

@@ -92,6 +92,10 @@ class LevelColumns:
     def is_above_ground(self, role: str) -> bool:
         return self.level(role).datum == "ground"
 
+    def _is_altitude(self, role: str) -> bool:
+        """Whether it is stated to be counted from sea level."""
+        return self.level(role).datum == "sea level" and "datum" not in self.level(role).assumed
+
     def in_metres(self, role: str) -> np.ndarray:
         units = self._units_of(role)
         if (factors := conversion(units, "m")) is None:
@@ -135,6 +139,8 @@ class LevelColumns:
         values = factors[0] * values
         if self.is_above_ground(role) and (scale := _of_altitudes(vertical)):
             values += np.nan_to_num(self.elevation[rows]) / scale
+        elif self._is_altitude(role) and vertical.datum == "ground" and vertical.metres_up:
+            values -= np.nan_to_num(self.elevation[rows]) / vertical.metres_up
         return values
 
     def warn_of_assumptions(self, vertical: Vertical, rows: np.ndarray, observed: str) -> None:
@@ -158,6 +164,8 @@ class LevelColumns:
             self._check_column(role, rows[~np.isnan(self._column(role)[rows])], vertical)
         role = "level" if "level" in self._raw.roles else "height"
         heights = vertical.metres_up and not vertical.down
+        if vertical.datum == "ground":
+            return
         if not (heights and self.is_above_ground(role)) or self.on_masts[rows].all():
             return
         if _of_altitudes(vertical):
@@ -203,6 +211,21 @@ class LevelColumns:
                 settings={"observations.level_kind": level.kind or by_units},
                 **values,
             )
+        elif vertical.datum == "ground" and level.datum == "sea level":
+            unknown, sited = (
+                np.isnan(self.elevation[rows]),
+                np.nan_to_num(self.elevation[rows]) != 0,
+            )
+            if (unknown if self._is_altitude(role) else sited).any():
+                notices.warn(
+                    "assumed_datum",
+                    "{source}: the model's {vertical} is above the ground, and {column} is taken "
+                    'to be so too; `level_kind = "height_above_ground"` confirms it, and "height" '
+                    "takes each row's `elevation` off it",
+                    vertical=vertical.name,
+                    settings={"observations.level_kind": "height_above_ground"},
+                    **values,
+                )
         elif "datum" in level.assumed and (count := self._buried(rows)):
             notices.warn(
                 "assumed_datum",
@@ -346,7 +369,7 @@ def _are_unlikely_pressures(values: np.ndarray, vertical: Vertical) -> bool:
 
 def _of_altitudes(vertical: Vertical) -> float | None:
     """The metres in one unit, if the levels are known to be counted from sea level."""
-    datum = Level.described("", vertical.units, vertical.name).datum
+    datum = vertical.datum or Level.described("", vertical.units, vertical.name).datum
     known = callable(vertical.levels) or "alt" in vertical.name.lower() or datum == "sea level"
     return vertical.metres_up if known and not (vertical.down or datum == "ground") else None
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from letkf_mpi import notices
+from letkf_mpi.cf.levels import Level
 from letkf_mpi.cf.names import LEVEL_NAMES
 from letkf_mpi.cf.units import is_pressure, metres, pascals, standard
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
@@ -89,7 +90,7 @@ class Verticals:
             pressure = pascals(levels.units)
             name = "pressure" if pressure else "depth" if levels.summed else "height"
             return self._shared(name, levels, name != "height")
-        return self._shared(" + ".join(levels.terms), levels, _grows_downward(first))
+        return self._shared(" + ".join(levels.terms), levels, _grows_downward(first), _datum(first))
 
     def _is_downward(self, levels: ComputedLevels, field: FileVariable) -> bool:
         """Whether arithmetic gives a pressure or a depth, rather than a height."""
@@ -138,7 +139,7 @@ class Verticals:
             return dim
         return next((v.name for v in along if is_vertical(v) and not has_formula(v)), dim)
 
-    def _shared(self, name: str, levels: ComputedLevels, down: bool) -> Vertical:
+    def _shared(self, name: str, levels: ComputedLevels, down: bool, datum: str = "") -> Vertical:
         size, target = pascals(levels.units), levels.target
         terms, top_cell = levels.terms.values(), self._settings.top_cell
         counts = {term.levels for term in terms} - {1}
@@ -150,10 +151,10 @@ class Verticals:
         if any(term.storage for term in terms):
             key = (name, target.level_dim, target.placement.grid, *(term.name for term in terms))
             return self._known.setdefault(
-                key, Vertical(name, levels.units, levels, size, down, top_cell)
+                key, Vertical(name, levels.units, levels, size, down, top_cell, datum)
             )
         values = levels(np.asarray)[:, 0]  # nothing is read, as every term is a constant
-        vertical = Vertical(name, levels.units, values, size, down, top_cell)
+        vertical = Vertical(name, levels.units, values, size, down, top_cell, datum)
         steps = np.diff(z := vertical.z(values))
         if np.isnan(z).any() or not ((steps > 0).all() or (steps < 0).all()):
             raise InputError(
@@ -197,7 +198,7 @@ class Verticals:
         """Say so if the files hold true levels that differ from an axis."""
         make = Expressions(self._catalog, self._place, field, storage)
         own = _kind(axis.units)
-        for expression in self._rivals(field, storage, make):
+        for expression in self._rivals(field, storage, make, unknown=not own):
             try:
                 levels, first = make(expression)
                 if (kind := _kind(levels.units)) is None or (own and own[0] != kind[0]):
@@ -206,6 +207,8 @@ class Verticals:
             except (InputError, ValueError):
                 continue
             if len(true) != storage.levels or _turns(true):
+                continue
+            if kind[0] == "pressure" and np.nanmin(true, initial=0) < 0:  # a perturbation
                 continue
             if own:
                 nominal = np.abs(np.asarray(axis.levels))[:, None] * own[1]
@@ -226,18 +229,31 @@ class Verticals:
             )
             return
 
-    def _rivals(self, field: FileVariable, storage: Storage, make: Expressions) -> list[str]:
-        """Expressions of the fields in the files that may hold another's levels."""
-        found, layers = list[str](), list[str]()
+    def _rivals(
+        self, field: FileVariable, storage: Storage, make: Expressions, unknown: bool
+    ) -> list[str]:
+        """Expressions of the fields in the files that may hold another's levels.
+
+        If its own are of `unknown` units, so may the only pressure that has no description.
+        """
+        found, layers, pressures = list[str](), list[str](), list[str]()
         for other in self._catalog.variables(field.file):
             if len(other.dims) <= len(storage.placement.dims) or not other.real:
                 continue
             words = other.text("standard_name") or long_name(other)
             named = _TRUE_LEVELS.fullmatch(words) or LEVEL_NAMES.fullmatch(other.short)
+            in_pascals = unknown and pascals(other.text("units")) and not is_thickness(other)
+            if in_pascals and not (named or words) and other.dims == field.dims:
+                pressures.append(other.name)
             spanned = (named or is_thickness(other)) and self._catalog.spanned(other, field)
             if spanned and storage.level_dim in spanned:
                 (found if named else layers).append(other.name if named else f"sum({other.name})")
-        return [*found, *filter(make.possible, _USUAL), *layers]
+        return [
+            *found,
+            *filter(make.possible, _USUAL),
+            *(pressures if len(pressures) == 1 else []),
+            *layers,
+        ]
 
 
 def _turns(z: np.ndarray) -> bool:
@@ -251,6 +267,13 @@ def _kind(units: str) -> tuple[str, float] | None:
     if size := pascals(units):
         return "pressure", size
     return ("length", length) if (length := metres(units)) else None
+
+
+def _datum(variable: FileVariable) -> str:
+    """CF's "height" is above the ground, and its "altitude" above the sea."""
+    name = variable.text("standard_name")
+    said = Level.described("", variable.text("units"), f"{name} {long_name(variable)}").datum
+    return said or ("ground" if name == "height" else "")
 
 
 def _grows_downward(variable: FileVariable) -> bool:
