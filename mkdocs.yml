@@ -36,6 +36,7 @@ nav:
       - check.md
       - perturb.md
       - tuning.md
+      - verify.md
       - cycling.md
       - resuming.md
       - clusters.md

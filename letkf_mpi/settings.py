@@ -7,6 +7,7 @@ field. The config file, the Python API and the config reference all come from th
 import glob
 import re
 from dataclasses import dataclass
+from datetime import timedelta
 from pathlib import Path
 from typing import Annotated
 
@@ -32,18 +33,29 @@ class Settings(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
     """A section of settings. `__post_init__` raises ValueError for a senseless combination."""
 
 
+_SHIFTS = {"min": "minutes", "h": "hours", "d": "days"}
+_TIME = re.compile(r"\{time(?:([-+]\d{1,4})(min|h|d))?:([^}]*)\}")
+
+
 @dataclass(frozen=True)
 class Files:
-    """Names or globs, relative to a folder. `{time:%Y%m%d%H}` stands for the analysis time."""
+    """Names or globs, relative to a folder. `{time:%Y%m%d%H}` stands for the analysis time, and
+    `{time-2h:%Y%m%d%H}` for two hours before it."""
 
     patterns: tuple[str, ...]
     folder: Path = Path()
 
     def at(self, time: cftime.datetime) -> "Files":
-        def fill(pattern: str) -> str:
-            return re.sub(r"\{time:([^}]*)\}", lambda match: time.strftime(match[1]), pattern)
+        def fill(match: re.Match[str]) -> str:
+            count, unit, form = match.groups()
+            shift = timedelta(**{_SHIFTS[unit]: int(count)}) if count else timedelta()
+            return (time + shift).strftime(form)
 
-        return Files(tuple(map(fill, self.patterns)), self.folder)
+        return Files(tuple(_TIME.sub(fill, one) for one in self.patterns), self.folder)
+
+    @property
+    def named_by_time(self) -> bool:
+        return any(map(_TIME.search, self.patterns))
 
     def paths(self, missing_ok: bool = False) -> list[Path]:
         found = []

@@ -12,6 +12,7 @@ from letkf_mpi.analysis.features import Feature, Option
 from letkf_mpi.baselines.settings import Name as Comparison
 from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.limits import Limits
+from letkf_mpi.observations.error_correlation import ErrorCorrelation
 from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.registry import Registry
 from letkf_mpi.settings import Count, Fraction, Natural, Positive, Settings, name_in
@@ -209,6 +210,11 @@ class CoreSettings(Settings, frozen=True):
         for observed, weights in self.localization.variables.items():
             named |= {f"localization.variables.{observed}.{name}": name for name in weights}
         return named
+
+    def error_correlations(self) -> dict[int, ErrorCorrelation]:
+        """By the number of their set of observations, in settings that have sets."""
+        sets = enumerate(getattr(self, "observations", ()))
+        return {n: one.error_correlation for n, one in sets if one.error_correlation}
 
     @classmethod
     def options(cls) -> list[Option]:

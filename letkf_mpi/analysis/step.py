@@ -23,6 +23,7 @@ from letkf_mpi.analysis.state.column_block import rotation
 from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result, Task
 from letkf_mpi.analysis.update import Update
+from letkf_mpi.analysis.whitening import Whitening
 from letkf_mpi.observations.quality.checks import check_background, screen
 from letkf_mpi.observations.quality.gaps import warn_of_gaps, with_time_gap
 from letkf_mpi.observations.slices import extent
@@ -101,7 +102,9 @@ def first_guess(task: Task[CoreSettings]) -> FirstGuess:
             )
             warn_of_gaps(comm, table, layout, **unlimited_gaps(window, settings))
         sites.settle(located, table, observer.z, observer.half_depth, background, settings)
-    return FirstGuess(state, observer, table, located, prior, transform)
+        space, correlations = background.layout.space, settings.error_correlations()
+        whitening = Whitening.of(comm, table, located, space, correlations)
+    return FirstGuess(state, observer, table, located, prior, transform, whitening)
 
 
 def update_of(task: Task[CoreSettings], guess: FirstGuess) -> Update:
@@ -110,7 +113,7 @@ def update_of(task: Task[CoreSettings], guess: FirstGuess) -> Update:
     with comm.timer("observe"):
         caps = sites.caps(comm, table, settings.localization)
         seen = guess.transform(guess.prior)
-        innovations = sites.innovations(table, guess.sites, seen.members, seen.mean, caps)
+        innovations = guess.innovations(seen.members, seen.mean, caps)
     with comm.timer("solve"):
         solver: LocalSolver = SOLVERS[settings.analysis.method](settings)
         solver, innovations = solver.prepare(innovations, guess)
@@ -129,6 +132,7 @@ def update_of(task: Task[CoreSettings], guess: FirstGuess) -> Update:
         transform=guess.transform,
         rho=task.rho,
         lattice=lattice,
+        whitening=guess.whitening,
     )
     for hook in task.update_hooks:
         update = hook(update, guess)

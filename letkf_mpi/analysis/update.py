@@ -24,6 +24,7 @@ from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.memory import run_length
 from letkf_mpi.analysis.state.solves import Level, Solves
 from letkf_mpi.analysis.state.workload import Solve, distribute, lending
+from letkf_mpi.analysis.whitening import Whitening
 from letkf_mpi.ensemble.constraints import ColumnConstraints, Constraints
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.ensemble.layout import Layout
@@ -93,6 +94,8 @@ class Update:
     transform: ObservationTransform = field(default_factory=ObservationTransform)
     lattice: Lattice | None = None
     """The nodes of `analysis.weight_spacing`, if it is in use."""
+    whitening: Whitening = field(default_factory=Whitening)
+    """Already applied to the innovations."""
     clipped: Counter[str] = field(default_factory=Counter)
 
     def apply(

@@ -63,7 +63,8 @@ def _extended(settings: FilterSettings) -> Analyze:
     """Each extension is a module with `around(analyze, task)`. The first is the innermost."""
     chosen = {
         "control": settings.control,
-        "model_error.hybrid": settings.hybrid and settings.hybrid.weight,
+        "model_error.hybrid": settings.hybrid
+        and (settings.hybrid.share or settings.hybrid.offsets),
         "diagnostics.sensitivity": settings.diagnostics.sensitivity,
         "adaptive.inflation": settings.inflation.adaptive in ("omb2", "amb-omb"),
         "adaptive.inflation_field": settings.inflation.adaptive == "local",

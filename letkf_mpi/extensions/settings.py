@@ -8,7 +8,7 @@ import msgspec
 
 from letkf_mpi.analysis.features import Feature, Option
 from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.settings import Count, Files, Positive, Settings
+from letkf_mpi.settings import Count, Files, NonNegative, Positive, Settings
 
 Drift = Annotated[float, msgspec.Meta(gt=0, le=1)]
 
@@ -65,18 +65,35 @@ class ModelError(Settings, frozen=True):
 
 
 class Hybrid(Settings, frozen=True):
-    """The gain is made from (1 - weight) P + weight B."""
+    """The gain is made from (1 - weight) P + weight B, and the offsets' variance."""
 
-    covariance: Path
-    """B: a file from `letkf covariance`."""
+    covariance: Path | None = None
+    """B: a file from `letkf covariance`. Omitted: the weight is 0."""
     weight: Annotated[float, msgspec.Meta(ge=0, lt=1)] = 0.2
     """The share of B."""
     scale: Positive = 1.0
     """A factor on its samples, and so on its standard deviations."""
+    offset: dict[str, NonNegative] = {}
+    """By variable, the standard deviation of a background error that is uniform within the radius,
+    as in `{ t2m = 1.0 }`. It is not inflated."""
 
     def __post_init__(self) -> None:
-        if self.scale == math.inf:
-            raise ValueError("`scale` must be finite")
+        if math.inf in (self.scale, *self.offset.values()):
+            raise ValueError("`scale` and `offset` must be finite")
+        if not (self.covariance or self.offset):
+            raise ValueError("give `covariance`, a file from `letkf covariance`, or `offset`")
+        if not self.covariance and (self.weight, self.scale) != (0.2, 1.0):
+            raise ValueError("`weight` and `scale` apply only to `covariance`")
+
+    @property
+    def share(self) -> float:
+        """That of B."""
+        return self.weight if self.covariance else 0.0
+
+    @property
+    def offsets(self) -> dict[str, float]:
+        """Those above 0."""
+        return {name: size for name, size in self.offset.items() if size}
 
 
 class ControlSettings(Settings, frozen=True):
@@ -121,7 +138,10 @@ class FilterSettings(CoreSettings, frozen=True):
 
     def named_variables(self) -> dict[str, str]:
         sites = {f"diagnostics.next_sites.{name}": name for name in self.diagnostics.next_sites}
-        return super().named_variables() | sites
+        offsets = (
+            {f"hybrid.offset.{name}": name for name in self.hybrid.offset} if self.hybrid else {}
+        )
+        return super().named_variables() | sites | offsets
 
     def estimated_sets(self) -> list[int]:
         """The numbers of the observation sets with `estimate_error`, in a config that has sets."""
@@ -156,9 +176,14 @@ class FilterSettings(CoreSettings, frozen=True):
             ),
             Option(
                 "[hybrid]",
-                lambda s: s.hybrid and s.hybrid.weight,
+                lambda s: s.hybrid and (s.hybrid.share or s.hybrid.offsets),
                 needs={F.AUGMENTATION, F.OPERATOR, F.MODEL_UNITS, F.FIELDS_ONLY},
                 removes={F.ENSEMBLE_GAIN, F.EARLIER_COVARIANCE},
+            ),
+            Option(
+                "hybrid.offset",
+                lambda s: s.hybrid and s.hybrid.offsets,
+                removes={F.INFLATION_FIELD},
             ),
             Option(
                 "[control]",

@@ -42,7 +42,7 @@ _MEANINGS = {
     DISTANCE_GAP: "mean distance to the points that H reads, by their weights",
     HEIGHT_GAP: "elevation of the station less the model's ground",
 }
-_IN_VALUE_UNITS = re.compile(r"(input_)?(value|error)|(background|analysis)_(mean|spread)")
+_IN_VALUE_UNITS = re.compile(r"(input_)?(value|error)|(background|analysis)_(mean|spread|crps)")
 
 
 def write_observations(

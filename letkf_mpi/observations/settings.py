@@ -5,6 +5,7 @@ from typing import Literal
 
 from letkf_mpi.cf.levels import LevelKind
 from letkf_mpi.cf.time import Duration
+from letkf_mpi.observations.error_correlation import ErrorCorrelation
 from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.settings import Files, Fraction, Natural, Positive, Settings
 
@@ -101,6 +102,8 @@ class ObservationSet(Settings, frozen=True):
     """For means or sums over time, in rows that give none: how long, ending at the row's time."""
     header: tuple[str, ...] = ()
     """For a text table that has no header line: the names of its columns, in order."""
+    error_correlation: ErrorCorrelation | None = None
+    """Of the errors along a track or a profile, or in a swath. Omitted: they are independent."""
 
     @property
     def own_fills(self) -> tuple[float | str, ...]:
@@ -109,4 +112,4 @@ class ObservationSet(Settings, frozen=True):
 
     @property
     def is_named_by_time(self) -> bool:
-        return any("{time:" in pattern for pattern in self.file.patterns)
+        return self.file.named_by_time

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cache
 from importlib import resources
 from typing import Any
 
@@ -25,6 +26,9 @@ Each forecast starts the physics afresh, so that a member is its five fields and
 drops one long-wave flux that jcm keeps from the step before, which is worth about 1 mK.
 """
 
+MEAN_PRESSURE = 98550
+"""The earth's, at the surface, in Pa."""
+
 FIELDS = {
     "u": ("eastward_wind", "m s-1"),
     "v": ("northward_wind", "m s-1"),
@@ -42,19 +46,15 @@ class Speedy:
     """The spin-up from rest, which all random states share."""
     parting_days: int = 15
     """How long each random state then runs by itself, from a perturbation of 2 K."""
+    earthlike: bool = False
+    """Spin up from a standard atmosphere, with the earth's mass of air. Otherwise it is from jcm's
+    isothermal one, which is 1.7% heavier, and takes months to cool."""
 
     def __post_init__(self) -> None:
         if min(self.spinup_days, self.parting_days) < 0:
             raise ValueError("spinup_days and parting_days must be at least 0")
-        coordinates, data = get_speedy_coords(), resources.files("jcm") / "data/bc/t30/clim"
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of xarray, in jcm
-            terrain = TerrainData.from_file(data / "terrain.nc", coordinates)
-            self._forcing = ForcingData.from_file(data / "forcing.nc", coordinates)
-        self._model = Model(coords=coordinates, terrain=terrain)
+        self._model, self._forcing, self._terrain = _jcm()
         self._physics = self._model.initial_physics_carry()
-        self._to_modal = jax.jit(self._model.initial_state)
-        self._to_nodal = jax.jit(self._model.dycore.to_physics_state)
-        self._stride = jax.jit(self._one_stride)
         self._climates: dict[float, State] = {}
 
     def variables(self) -> dict[str, Variable]:
@@ -70,6 +70,10 @@ class Speedy:
             "sigma": Variable(("sigma",), levels, np.array(sigma, float).round(6)),
             "ptop": Variable((), {"units": "Pa"}, np.array(0.0)),
         }
+        # The dynamics feel the terrain as its spectral series gives it, ripples and all.
+        terrain = grid.to_nodal(grid.clip_wavenumbers(grid.to_modal(self._terrain), n=2))
+        altitude: dict[str, str | float] = {"standard_name": "surface_altitude", "units": "m"}
+        variables["orog"] = Variable(("lat", "lon"), altitude, np.asarray(terrain).T)
         for name, (standard_name, units) in FIELDS.items():
             dimensions = ("lat", "lon") if name == "ps" else ("sigma", "lat", "lon")
             variables[name] = Variable(dimensions, {"standard_name": standard_name, "units": units})
@@ -79,8 +83,13 @@ class Speedy:
         parting, spinup = self.parting_days * DAY, self.spinup_days * DAY
         if time not in self._climates:  # the same whoever asks first, so no memory of a call
             rest = self._state(self._model.initial_state())
+            rest |= self._standard_atmosphere() if self.earthlike else {}
             self._climates[time] = self.step(rest, time - parting - spinup, spinup, rng)
         state = self._climates[time]
+        if self.earthlike:  # the model keeps the mean of ln(ps), so the mass moves a little
+            area = np.cos(self._model.coords.horizontal.latitudes)
+            mean = np.average(state["ps"].mean(axis=1), weights=area)
+            state = state | {"ps": state["ps"] * np.float32(MEAN_PRESSURE / mean)}
         warmed = state["t"] + 2 * rng.standard_normal(state["t"].shape, np.float32)
         return self.step(state | {"t": warmed}, time - parting, parting, rng)
 
@@ -88,29 +97,60 @@ class Speedy:
         if seconds % STRIDE:
             raise ValueError(f"SPEEDY steps by multiples of 90 minutes, not by {seconds:g} s")
         u, v, t, q, ps = (np.asarray(state[name], np.float32).mT for name in FIELDS)
-        modal = self._to_modal(PhysicsState(u, v, t, q, np.zeros_like(t), ps / np.float32(p0)))
+        modal = _to_modal(PhysicsState(u, v, t, q, np.zeros_like(t), ps / np.float32(p0)))
         physics = self._physics
         for start in range(round(time), round(time + seconds), STRIDE):
             date = np.array(divmod(start, 86400), np.int32)
-            modal, physics = self._stride(modal, physics, self._forcing, date)
+            modal, physics = _one_stride(modal, physics, self._forcing, date)
         return self._state(modal)
 
-    def _one_stride(self, modal: Any, physics: Any, forcing: ForcingData, date: Any) -> Any:
-        """One compiled program serves forecasts of every length and date."""
-        end, _ = self._model.run_from_state_with_carry(
-            modal,
-            forcing,
-            save_interval=STRIDE / DAY,
-            total_time=STRIDE / DAY,
-            initial_physics_state=physics,
-            initial_time=jax_datetime.Datetime(jax_datetime.Timedelta(*date)),
-            initial_step=np.int32(0),
-        )
-        return end.dynamics, end.physics
+    def _standard_atmosphere(self) -> State:
+        """t and ps over the terrain: 6.5 K a km up to a stratosphere of 212 K, and warm tropics."""
+        known = {name: one.values for name, one in self.variables().items()}
+        sigma, lat, orog = (np.asarray(known[name]) for name in ("sigma", "lat", "orog"))
+        ps = 101325 * (1 - 0.0065 * orog / 288) ** 5.256
+        sea_level = 300 - 40 * np.sin(np.radians(lat))[:, None] ** 2
+        t = np.maximum(sea_level * (sigma[:, None, None] * ps / 101325) ** (1 / 5.256), 212)
+        return {"t": t.astype(np.float32), "ps": ps.astype(np.float32)}
 
     def _state(self, modal: Any) -> State:
-        s = self._to_nodal(modal)
+        s = _to_nodal(modal)
         ps = s.normalized_surface_pressure * p0
         q = np.maximum(s.specific_humidity, 0)  # the spectral series undershoots in dry air
         values = (s.u_wind, s.v_wind, s.temperature, q, ps)
         return {name: np.ascontiguousarray(np.asarray(a).mT) for name, a in zip(FIELDS, values)}
+
+
+@cache
+def _jcm() -> tuple[Model, ForcingData, Any]:
+    """The model, its forcing and its terrain. All instances share them, and so compile once."""
+    coordinates, data = get_speedy_coords(), resources.files("jcm") / "data/bc/t30/clim"
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):  # of xarray, in jcm
+        terrain = TerrainData.from_file(data / "terrain.nc", coordinates)
+        forcing = ForcingData.from_file(data / "forcing.nc", coordinates)
+    return Model(coords=coordinates, terrain=terrain), forcing, terrain.orog
+
+
+@jax.jit
+def _to_modal(state: PhysicsState) -> Any:
+    return _jcm()[0].initial_state(state)
+
+
+@jax.jit
+def _to_nodal(modal: Any) -> PhysicsState:
+    return _jcm()[0].dycore.to_physics_state(modal)
+
+
+@jax.jit
+def _one_stride(modal: Any, physics: Any, forcing: ForcingData, date: Any) -> Any:
+    """One compiled program serves forecasts of every length and date."""
+    end, _ = _jcm()[0].run_from_state_with_carry(
+        modal,
+        forcing,
+        save_interval=STRIDE / DAY,
+        total_time=STRIDE / DAY,
+        initial_physics_state=physics,
+        initial_time=jax_datetime.Datetime(jax_datetime.Timedelta(*date)),
+        initial_step=np.int32(0),
+    )
+    return end.dynamics, end.physics

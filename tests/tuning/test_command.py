@@ -92,7 +92,7 @@ def test_the_tuned_config_is_better_at_stations_that_it_never_saw(config, capsys
     assert tuned["localization"]["variables"]["t"]["u"] < 1
     assert "# both" in config.with_name("tuned.toml").read_text()
     page = Page(config.with_name("tuned.html"))
-    assert MARKUP in page.text and len(page.all("figure")) == 3
+    assert MARKUP in page.text and len(page.all("figure")) == 3 + 2  # and two offsets
     assert not any(attributes.get("id") == "injected" for _, attributes in page.tags)
 
     def error(**settings):

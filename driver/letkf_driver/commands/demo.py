@@ -1,4 +1,4 @@
-"""`letkf demo`: a complete twin experiment, whose config stays behind for the user to edit."""
+"""`letkf demo`: a complete experiment, whose config stays behind for the user to edit."""
 
 import argparse
 import logging
@@ -21,14 +21,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     names = sorted(path.stem for path in CONFIGS.glob("*.toml"))
     parser.add_argument("name", nargs="?", default="qg", choices=names, help="default: qg")
     parser.add_argument("--directory", type=Path, help="for config and results; default: demo-NAME")
+    parser.add_argument(
+        "--observations", type=Path, metavar="DIR", help="for weather: the vobs files"
+    )
     add_overrides(parser)
 
 
 def run(args: argparse.Namespace, comm: Communicator) -> int:
     config = (args.directory or Path(f"demo-{args.name}")) / "letkf.toml"
-    comm.on_root(lambda: _place(args.name, config))
-    if status := cycle(comm, read_config(Document(config, args.set)), args.overwrite):
+    text = (CONFIGS / f"{args.name}.toml").read_text()
+    if weather := args.name == "weather":
+        from letkf_driver import weather_demo
+
+        text = comm.on_root(lambda: weather_demo.dated(text, args.observations))
+    elif args.observations:
+        raise InputError(f"--observations applies only to weather; {args.name} makes its own")
+    comm.on_root(lambda: _place(args.name, config, text))
+    settings = read_config(Document(config, args.set))
+    if weather:
+        weather_demo.prepare(comm, settings, config.parent, args.observations)
+    if status := cycle(comm, settings, args.overwrite):
         return status
+    if weather:
+        weather_demo.forecast_and_verify(comm, config, settings)
     comm.on_root(lambda: _report(config, args.set))
     return 0
 
@@ -45,9 +60,8 @@ def _report(config: Path, overrides: list[str]) -> None:
     )
 
 
-def _place(name: str, config: Path) -> None:
+def _place(name: str, config: Path, text: str) -> None:
     """The user's edits are kept; a file that is not this demo's is never run by mistake."""
-    text = (CONFIGS / f"{name}.toml").read_text()
     if not config.exists():
         try:
             config.parent.mkdir(parents=True, exist_ok=True)

@@ -32,7 +32,8 @@ _NAMES = {
 def departure_record(result: Result) -> Record:
     table, prior = result.table, result.prior
     used = table.status == Status.ASSIMILATED.value
-    ratios = ((table.value - prior.mean)[used]) ** 2 / (prior.spread**2 + table.error**2)[used]
+    variance = prior.spread**2 + table.error**2 + result.extra.get("offset_spread", 0.0) ** 2
+    ratios = ((table.value - prior.mean)[used]) ** 2 / variance[used]
     count, ratio = total(result.comm, ratios)
     record: Record = {
         "assimilated": int(count),

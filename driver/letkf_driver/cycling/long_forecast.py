@@ -1,9 +1,40 @@
 """Forecasts of any length, from an analysis that a run has stored."""
 
+import json
 import math
+from collections.abc import Iterator
+from pathlib import Path
 
 from letkf_driver.cycling.experiment import Experiment, Stage
 from letkf_driver.cycling.storage.cycles import folder_of
+from letkf_mpi.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def forecast_folder(directory: Path, cycle: int) -> Path:
+    return directory / "forecasts" / f"{cycle:06}"
+
+
+def lead_name(seconds: float, digits: int = 1) -> str:
+    """In the largest unit, up to hours, of which it is a whole number: "24h", or "20min"."""
+    unit, size = next(
+        (one for one in (("h", 3600), ("min", 60)) if seconds % one[1] == 0), ("s", 1)
+    )
+    return f"{seconds / size:0{digits}.10g}{unit}"
+
+
+def stored_leads(directory: Path) -> Iterator[tuple[int, float, Path]]:
+    """The cycle, the lead in seconds, and the folder of each state of a run's forecasts."""
+    for path in sorted(directory.glob("forecasts/[0-9]*/summary.json")):
+        try:
+            summary = json.loads(path.read_bytes())
+            if summary["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{path} was written by a later version of letkf-mpi; upgrade")
+            leads = [(one["seconds"], path.parent / one["folder"]) for one in summary["leads"]]
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+            raise InputError(f"{path} is damaged; restore it, or forecast again") from None
+        yield from ((int(path.parent.name), *lead) for lead in leads)
 
 
 def stored_stage(experiment: Experiment, cycle: int) -> Stage:

@@ -16,6 +16,7 @@ from letkf_mpi.baselines.settings import Baseline
 from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.extensions.settings import FilterSettings
+from letkf_mpi.observations.error_correlation import ErrorCorrelation
 from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.settings import Count, Files, Fraction, Natural, NonNegative, Positive, Settings
@@ -73,7 +74,14 @@ class Network(Settings, frozen=True):
     """For a sounder: each channel's weight at each of `levels`. A station then reports one weighted
     mean for each channel, in place of the profile."""
 
+    error_correlation: ErrorCorrelation | None = None
+    """Of the noise, between all the network's rows of one variable."""
+    correlation_stated: bool = True
+    """Whether the filter is told of it."""
+
     def __post_init__(self) -> None:
+        if self.error_correlation and self.times != "analysis":
+            raise ValueError('`error_correlation` applies only with times = "analysis"')
         if bool(self.levels) != bool(self.weights):
             raise ValueError("give both `levels` and `weights`, or neither")
         for weights in self.weights:
@@ -127,6 +135,11 @@ class CycleConfig(FilterSettings, frozen=True, kw_only=True):
     output: CycleOutput
     slurm: Slurm | None = None
     reproduce: Reproduce | None = None
+
+    def error_correlations(self) -> dict[int, ErrorCorrelation]:
+        networks = enumerate(self.twin.networks if self.twin else (), len(self.observations))
+        stated = {n: one.error_correlation for n, one in networks if one.correlation_stated}
+        return super().error_correlations() | {n: one for n, one in stated.items() if one}
 
     @classmethod
     def options(cls) -> list[Option]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from letkf_driver.report.correlation import correlation_plots
 from letkf_driver.report.drawing.canvas import Canvas
 from letkf_driver.report.drawing.plots import (
     ANALYSIS,
@@ -124,6 +125,7 @@ def _plots(
         x, y = used.x.to_numpy(), used.y.to_numpy()
         departure = (used.value - used.background_mean).to_numpy()
         yield canvas.points("Mean O−B", x, y, departure, with_units("O−B", units))
+        yield from correlation_plots(used, canvas.grid.space)
     members = outcome.summary["members"]
     if members > 1 and "background_rank" in used and used.background_rank.count():
         yield _ranks(used.background_rank.dropna().to_numpy(int), members)

@@ -19,7 +19,10 @@ NUMBERS = (
     "x", "y", "level", "value", "error", "status", "background_mean", "background_spread",
     "analysis_mean",
 )  # fmt: skip
-_ALSO = "lon", "lat", "time", "background_rank", "sensitivity", "impact"
+_ALSO = (
+    "lon", "lat", "time", "analysis_spread", "background_rank", "analysis_rank", "background_crps",
+    "analysis_crps", "offset_spread", "sensitivity", "impact",
+)  # fmt: skip
 
 
 def read_table(path: Path) -> pd.DataFrame:
@@ -41,7 +44,12 @@ def read_table(path: Path) -> pd.DataFrame:
     if "lon" in columns and "lat" in columns:
         columns["x"], columns["y"] = columns.pop("lon"), columns.pop("lat")
     monitored = columns.get("status", np.zeros(len(kind))) == Status.MONITORED.value
-    labels = {"group": _groups(kind, variable, monitored), "variable": variable, "station": station}
+    labels = {
+        "group": _groups(kind, variable, monitored),
+        "variable": variable,
+        "type": kind,
+        "station": station,
+    }
     text = {name: pd.Categorical.from_codes(one.codes, one.names) for name, one in labels.items()}
     table = pd.DataFrame(columns | text, copy=False)
     table.attrs["calendar"] = calendar
@@ -58,7 +66,7 @@ def of_other_cycles(table: pd.DataFrame, summary: dict[str, Any]) -> np.ndarray:
     """The rows of a file that serves a whole run which are not for this analysis to take."""
     settings = summary["settings"]
     cycle, sets = settings.get("cycle"), settings.get("observations") or ()
-    if not cycle or "time" not in table or all("{time:" in str(one["file"]) for one in sets):
+    if not cycle or "time" not in table or all("{time" in str(one["file"]) for one in sets):
         return np.zeros(len(table), bool)
     now = Date.parse(summary["time"]).seconds(table.attrs["calendar"])
     one = Cycle(Duration.parse(cycle["interval"]), 1, window=cycle["window"])

@@ -1,6 +1,7 @@
 """Reads the folder of one analysis or of a run, finished or not, for the report."""
 
 import json
+import math
 import shlex
 from collections import Counter, defaultdict
 from dataclasses import dataclass
@@ -41,6 +42,8 @@ class DepartureStatistics:
     analysis_spread: float
     sensitivity: float = np.nan
     """Summed over the observations: their degrees of freedom for signal."""
+    offset_spread: float = 0.0
+    """The part of the background's error that `hybrid.offset` stands for."""
 
     @property
     def monitored(self) -> bool:
@@ -48,7 +51,7 @@ class DepartureStatistics:
 
     def expected(self, inflation: float) -> float:
         """The RMS departure, were the inflated spread and the stated errors right."""
-        return float(np.hypot(inflation**0.5 * self.background_spread, self.error))
+        return math.hypot(inflation**0.5 * self.background_spread, self.offset_spread, self.error)
 
 
 IN_HISTORY = {
@@ -191,9 +194,10 @@ class Outcome:
         """The assimilated and monitored rows, with their `departure` and its `expected` size."""
         rows = self.table
         rows = rows[(rows.status <= Status.MONITORED.value) & ~rows.group.isin(self.ignored)]
+        unexplained = np.hypot(rows.error, rows.get("offset_spread", 0.0))
         return rows.assign(
             departure=rows.value - rows.background_mean,
-            expected=np.hypot(self.inflation**0.5 * rows.background_spread, rows.error),
+            expected=np.hypot(self.inflation**0.5 * rows.background_spread, unexplained),
         )
 
     @cached_property
@@ -231,6 +235,8 @@ class Outcome:
             pooled[key] = mean(values, counts) if "bias" in key else mean(values**2, counts) ** 0.5
         if np.isfinite(sums := self.settled("sensitivity", label)).any():
             pooled["sensitivity"] = float(np.nansum(sums))
+        latest = (one for one in self.summary.get("departures", []) if summary.label(one) == label)
+        pooled["offset_spread"] = next((one.get("offset_spread") for one in latest), 0.0) or 0.0
         return DepartureStatistics(label, int(counts.sum()), **pooled)
 
 
@@ -244,6 +250,7 @@ def mean(values: np.ndarray, weights: np.ndarray | float = 1.0) -> float:
 def _group(entry: dict[str, Any]) -> DepartureStatistics:
     keys = *IN_HISTORY, "sensitivity"
     known = {key: np.nan if entry.get(key) is None else entry[key] for key in keys}
+    known["offset_spread"] = entry.get("offset_spread") or 0.0
     return DepartureStatistics(summary.label(entry), entry["count"], **known)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jinja2
 
+from letkf_driver.report import score_tables, verification
 from letkf_driver.report.departures import departures_section
 from letkf_driver.report.drawing.plots import Section
 from letkf_driver.report.estimates import estimates_section, impact_section
@@ -30,6 +31,7 @@ def render(outcome: Outcome, found: list[Finding], truth: Path | None = None) ->
         departures_section(outcome, products, suspects),
         estimates_section(outcome),
         impact_section(outcome, products),
+        *_verification_sections(outcome.directory / score_tables.FOLDER, products),
         timing_section(outcome),
     ]
     return page(
@@ -40,6 +42,13 @@ def render(outcome: Outcome, found: list[Finding], truth: Path | None = None) ->
         outcome.settings,
         outcome.summary.get("versions", {}),
     )
+
+
+def _verification_sections(folder: Path, products: Products) -> list[Section]:
+    """The scores that `letkf verify` has left with the result, its forecasts' among them."""
+    if not (folder / score_tables.MARK).is_file():
+        return []
+    return verification.sections(score_tables.Verification.read(folder), products)
 
 
 def page(

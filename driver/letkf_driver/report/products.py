@@ -19,6 +19,12 @@ from letkf_mpi.stores.files.members import FileStore, open_ensemble
 from letkf_mpi.stores.files.writing import products
 
 
+def read_product(path: Path, field: Field) -> np.ndarray:
+    """(level, column): a field of mean.nc or its like."""
+    with opened(path) as file:
+        return np.ma.filled(file[field.name][...], np.nan).reshape(field.levels, -1)
+
+
 class Products:
     """mean.nc, spread.nc and increment.nc. They share their grids, read from the mean."""
 
@@ -66,8 +72,7 @@ class Products:
         """(level, column)"""
         if self._folder is None or not (path := self._folder / f"{kind}.nc").exists():
             return None
-        with opened(path) as file:
-            return np.ma.filled(file[field.name][...], np.nan).reshape(field.levels, -1)
+        return read_product(path, field)
 
     def error(self, field: Field) -> np.ndarray | None:
         """The analysis mean less the truth, (level, column); None if there is no truth of it."""

@@ -37,8 +37,10 @@ _ALSO_TABULATED = {
 def in_time(
     history: History, title: str, lines: list[Line], y: Scale | str, note: str = ""
 ) -> Plot:
-    cycles = Scale(0, len(history), "cycle", whole=True)
-    return curves(title, cycles, np.arange(1, len(history) + 1), lines, y, note)
+    if np.isnan(times := history.series("time")).any():
+        cycles = Scale(0, len(history), "cycle", whole=True)
+        return curves(title, cycles, np.arange(1, len(history) + 1), lines, y, note)
+    return curves(title, Scale.of_dates(times, history.calendar), times, lines, y, note)
 
 
 def time_series_section(outcome: Outcome) -> Section:

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from letkf_mpi.analysis.features import Option
 from letkf_mpi.analysis.observe import Observed
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble.layout import Layout
@@ -44,6 +45,8 @@ class Background:
     """The usual distance between neighbouring columns of the grid."""
     layered: bool
     """Whether one vertical radius can serve the analysed variables."""
+    inputs: tuple[Option, ...] = ()
+    """Those that limit the choice of options, such as a supplied H. They are not stored."""
 
     @classmethod
     def of(
@@ -121,7 +124,7 @@ def keep_background(folder: Path, result: Result) -> None:
         return
     comm, layout = result.comm, result.background.layout
     with comm.timer("write"):
-        prior = result.transformed().prior
+        prior = result.update.whitening.observed(result.transformed().prior, result.table.value)
         kept = Background.of(comm, layout, result.table, result.sites, prior, KEPT_VALUES)
         if comm.rank == 0:
             kept.write(folder / NAME)

@@ -7,7 +7,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
-from letkf_driver.results.rank_histogram import background_ranks
+from letkf_driver.results.ensemble_scores import score_columns
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import PRODUCTS
 from letkf_mpi.ensemble.layout import Layout
@@ -36,14 +36,14 @@ def finish(
     comm: Communicator, folder: Path, result: Result, products: dict[str, ProductWriter]
 ) -> None:
     with comm.timer("write"):
-        ranks = background_ranks(comm, result)
+        scores = score_columns(comm, result)
         for product in products.values():
             product.close()
         if result.parameters:
             after = {name: one.analysis for name, one in result.parameters.items()}
             before = {name: one.background for name, one in result.parameters.items()}
             comm.on_root(partial(add_parameters, folder, result.analysis.layout, after, before))
-        layout, columns = result.analysis.layout, result.columns() | {"background_rank": ranks}
+        layout, columns = result.analysis.layout, result.columns() | scores
         write_observations(folder / "observations.nc", result.table, columns, layout, comm)
         write_back(folder / "observations", result.table, result.columns(), comm)
 

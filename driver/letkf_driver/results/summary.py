@@ -79,6 +79,8 @@ def departures(result: Result) -> list[dict[str, Any]]:
         for name, observed in ("background", result.prior), ("analysis", result.posterior):
             departure = terms[f"{name}_bias"] = table.value - observed.mean
             terms[f"{name}_rms"], terms[f"{name}_spread"] = departure**2, observed.spread**2
+    if "offset_spread" in result.extra:
+        terms["offset_spread"] = result.extra["offset_spread"] ** 2
     if "sensitivity" in result.extra:
         terms["sensitivity"] = result.extra["sensitivity"]
     totals = sums(result.comm, np.array(list(terms.values())), group, len(groups)).tolist()

@@ -3,11 +3,23 @@
 import math
 
 import numpy as np
+from msgspec.structs import replace
 from scipy.spatial import KDTree
 
-from letkf_driver.tuning.choice import RHO, VERTICAL, Choice, Key, SearchAxis
+from letkf_driver.tuning.choice import (
+    BEYOND,
+    OFFSET,
+    RHO,
+    VERTICAL,
+    Choice,
+    Key,
+    SearchAxis,
+    value_of,
+)
 from letkf_driver.tuning.withheld import Withheld
 from letkf_mpi.analysis.features import Feature
+from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.settings import Hybrid
 
 STEPS = 2
 """The shortest radius, in steps of the grid. A solve at an observation would flatter a shorter one:
@@ -43,6 +55,34 @@ def main_axes(withheld: Withheld) -> tuple[list[SearchAxis], Choice]:
     return axes, guess
 
 
+def offset_axes(withheld: Withheld) -> tuple[list[SearchAxis], Choice]:
+    """One for each analysed variable that is observed as it is; and where to begin."""
+    settings, rows, axes, guess = withheld.settings, withheld.columns, [], {}
+    names = [name for name in _common(withheld, "variable") if name in withheld.like.analysed]
+    try:
+        trial = replace(settings, hybrid=Hybrid(offset=dict.fromkeys(names or [""], 1.0)))
+        trial.check_options(*withheld.like.inputs)
+    except (InputError, ValueError):  # the config has an option that an offset does not go with
+        names = []
+    for name in () if settings.error_correlations() else names:  # whitened rows hardly see one
+        size = float(
+            np.median(np.abs(rows["departure"][withheld.judged & (rows["variable"] == name)]))
+        )
+        if size > 0:
+            ladder = SearchAxis.over((), size / 10, 4 * size).ladder
+            axes.append(axis := SearchAxis((*OFFSET, name), (0.0, *ladder)))
+            guess[axis.key] = axis.ladder[axis.rung(size / 2)]
+    return axes, guess
+
+
+def quality_axes(withheld: Withheld) -> list[SearchAxis]:
+    """`inflate_beyond`. The errors have been widened as the config says, so it can only fall."""
+    if isinstance(withheld.settings.quality.inflate_beyond, dict):
+        return []
+    given = value_of(BEYOND, withheld.settings, {})
+    return [SearchAxis(BEYOND, (*(n for n in (1.0, 1.5, 2.0, 2.5, 3.0) if n < given), given))]
+
+
 def type_axes(withheld: Withheld, main: list[SearchAxis]) -> list[SearchAxis]:
     """Each type's own radii, if there are several types."""
     types = _common(withheld, "type")
@@ -50,7 +90,7 @@ def type_axes(withheld: Withheld, main: list[SearchAxis]) -> list[SearchAxis]:
         SearchAxis(("localization", "types", name, axis.key[-1]), axis.ladder)
         for name in (types if len(withheld.table.type.names) > 1 else ())
         for axis in main
-        if axis.key != RHO
+        if axis.key[0] == "localization"
     ]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from letkf_mpi.analysis.settings import CoreSettings, Localization, Reach
+from letkf_mpi.extensions.settings import FilterSettings
 
 Key = tuple[str, ...]
 Choice = Mapping[Key, float]
@@ -16,6 +17,9 @@ Choice = Mapping[Key, float]
 
 RHO = "inflation", "multiplicative"
 VERTICAL = "localization", "vertical"
+OFFSET = "hybrid", "offset"
+"""And then a variable's name."""
+BEYOND = "quality", "inflate_beyond"
 DOUBLING = 3
 """Rungs of a ladder."""
 
@@ -47,12 +51,17 @@ def name_of(key: Key) -> str:
     return ".".join(key)
 
 
-def value_of(key: Key, settings: CoreSettings, choice: Choice) -> float:
+def value_of(key: Key, settings: FilterSettings, choice: Choice) -> float:
     """That which is in force. No radius is an infinite one, and no weight a weight of 1."""
     local, rho = applied(settings, choice)
     match key:
         case ("inflation", _):
             return rho
+        case ("hybrid", _, name):
+            return offsets_of(settings, choice).get(name, 0.0)
+        case ("quality", _):
+            given = settings.quality.inflate_beyond
+            return choice.get(key, given if isinstance(given, float) else math.inf)
         case (_, "variables", observed, changed):
             return local.variables.get(observed, {}).get(changed, 1.0)
         case (_, "types", kind, radius):
@@ -60,7 +69,14 @@ def value_of(key: Key, settings: CoreSettings, choice: Choice) -> float:
     return _radius(local, key[-1])
 
 
-def in_brief(settings: CoreSettings, choice: Choice) -> Choice:
+def offsets_of(settings: FilterSettings, choice: Choice) -> dict[str, float]:
+    """Those above 0, by variable."""
+    chosen = {key[2]: value for key, value in choice.items() if key[:2] == OFFSET}
+    given = settings.hybrid.offset if settings.hybrid else {}
+    return {name: size for name, size in (given | chosen).items() if size}
+
+
+def in_brief(settings: FilterSettings, choice: Choice) -> Choice:
     """Without the values that would be in force anyway."""
     return {
         key: value
@@ -87,7 +103,7 @@ def applied(settings: CoreSettings, choice: Choice) -> tuple[Localization, float
             case (_, "types", kind, radius):
                 reach = _with(local.types.get(kind, Reach()), radius, value)
                 change = {"types": local.types | {kind: reach}}
-            case (_, radius):
+            case ("localization", radius):
                 local = _with(local, radius, value)
         local = replace(local, **change)
     return local, rho

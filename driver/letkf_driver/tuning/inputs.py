@@ -1,5 +1,6 @@
 """The backgrounds to tune on: that of one analysis, or those that a run has kept."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from letkf_driver.config.analysis import Config
@@ -7,6 +8,7 @@ from letkf_driver.results.backgrounds import NAME, Background
 from letkf_driver.single_analysis import read_inputs
 from letkf_driver.tuning.withheld import MOST_SCORED
 from letkf_mpi.analysis import step
+from letkf_mpi.analysis.features import PARAMETER, SUPPLIED_H
 from letkf_mpi.analysis.precompile import compile_once
 from letkf_mpi.analysis.task import Task
 from letkf_mpi.errors import InputError
@@ -23,8 +25,12 @@ def of_analysis(comm: Communicator, config: Config) -> Background:
     background, table, window = read_inputs(comm, config)
     compile_once(comm, step.analyze, config)
     guess = step.first_guess(Task(comm, background, table, ArrayWriter(background), config, window))
-    prior = guess.transform(guess.prior)
-    return Background.of(comm, background.layout, guess.table, guess.sites, prior, MOST_VALUES)
+    prior = guess.whitening.observed(guess.transform(guess.prior), guess.table.value)
+    kept = Background.of(comm, background.layout, guess.table, guess.sites, prior, MOST_VALUES)
+    supplied = any(comm.allgather(bool((table.has_hx & guess.table.in_use).any())))
+    return replace(
+        kept, inputs=(SUPPLIED_H,) * supplied + (PARAMETER,) * bool(background.layout.parameters)
+    )
 
 
 def of_run(directory: Path) -> dict[int, Background]:

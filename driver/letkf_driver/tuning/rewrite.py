@@ -23,8 +23,10 @@ def rewritten(document: Document, config: Settings, choice: Choice, folder: Path
         table = data
         for depth, section in enumerate(sections):
             table = table.setdefault(_as_spelt(section, table, depth < 2), {})
-        table.pop(_as_spelt(other_spelling(last) or "", table, "variables" not in sections), None)
-        table[_as_spelt(last, table, "variables" not in sections)] = _tidy(value)
+        is_setting = {"variables", "offset"}.isdisjoint(sections)  # and not a variable's name
+        if is_setting:
+            table.pop(_as_spelt(other_spelling(last) or "", table, True), None)
+        table[_as_spelt(last, table, is_setting)] = _tidy(value)
         if (*sections, last) == RHO and value != 1:  # the mean, which was scored, is the same
             table.setdefault(_as_spelt("fade", table, True), True)
     if (start := os.path.relpath(document.folder.resolve(), folder.resolve())) != ".":

@@ -4,28 +4,47 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 
-from letkf_driver.tuning.choice import DOUBLING, Choice, SearchAxis, value_of, without
+from letkf_driver.tuning.choice import (
+    DOUBLING,
+    RHO,
+    VERTICAL,
+    Choice,
+    SearchAxis,
+    value_of,
+    without,
+)
 from letkf_driver.tuning.scores import Scores
-from letkf_mpi.analysis.settings import CoreSettings
+from letkf_mpi.extensions.settings import FilterSettings
 
 SLIGHT = 3e-4
 """A gain of less than this fraction is not worth a step."""
 SURE = 2
 """The standard errors by which a search's result must beat the config. The best of many trials
 would often gain one by chance."""
+VALLEYS = {"localization", "inflation"}, {"inflation", "hybrid"}
+"""Sections whose settings make up for each other, so that the score falls along a slant."""
 
 
 @dataclass(frozen=True)
 class Search:
     scores: Scores
-    settings: CoreSettings
+    settings: FilterSettings
 
     def best(self, axes: Sequence[SearchAxis], guess: Choice) -> Choice:
-        """The first two axes are the radius and the inflation, which make a slanting valley."""
+        """The first two axes are the radius and the inflation."""
         best = self._descend(axes, guess)
         if self.scores({}) < self.scores(best):  # the user knew of a better valley
             best = self._descend(axes, {})
         return best
+
+    def with_offsets(self, best: Choice, axes: Sequence[SearchAxis], offsets: Choice) -> Choice:
+        """An offset takes the place of some inflation, so they are first tried together."""
+        inflation = next((axis for axis in axes if axis.key == RHO), None)
+        trials: list[Choice] = [{**best, **offsets}]
+        trials += [self.moved(trials[0], inflation, -n * DOUBLING) for n in (1, 2) if inflation]
+        trial = min(trials, key=self.scores)
+        change = self.scores.change(best, trial)
+        return self._descend(axes, trial) if change.value < -change.error else best
 
     def warranted(self, best: Choice) -> Choice:
         """Those of its changes that the scores bear out: none, unless it is surely better.
@@ -65,8 +84,11 @@ class Search:
                 last = best
                 for axis in axes:
                     best = self._walk(best, axis, stride)
-                for out, up in product((-stride, stride), repeat=2) if best == last else ():
-                    trial = self.moved(self.moved(last, axes[0], out), axes[1], up)
+                slants = product(axes[:2], axes[1:], (-stride, stride), (-stride, stride))
+                for first, second, out, up in slants if best == last else ():
+                    if {first.key[0], second.key[0]} not in VALLEYS or second.key == VERTICAL:
+                        continue
+                    trial = self.moved(self.moved(last, first, out), second, up)
                     best = trial if self._gains(best, trial) else best
         return best
 

@@ -20,7 +20,16 @@ from letkf_driver.report.drawing.plots import (
 )
 from letkf_driver.report.drawing.scales import Scale
 from letkf_driver.report.verdict.finding import Finding, some
-from letkf_driver.tuning.choice import RHO, VERTICAL, Choice, Key, SearchAxis, name_of, value_of
+from letkf_driver.tuning.choice import (
+    BEYOND,
+    RHO,
+    VERTICAL,
+    Choice,
+    Key,
+    SearchAxis,
+    name_of,
+    value_of,
+)
 from letkf_driver.tuning.scores import Score, Scores
 from letkf_driver.tuning.tuned import Tuned
 
@@ -28,7 +37,8 @@ MOST_TYPES = 40
 
 _SCORE = (
     "The score is the RMS of withheld departures, each over its observation's error; the largest\n"
-    "count for less. ± is one standard error, which is less for a change than for a score."
+    "count for less. It is raised where the spread does not fit the departures. ± is one standard\n"
+    "error, which is less for a change than for a score."
 )
 
 
@@ -36,7 +46,7 @@ def findings(tuned: Tuned) -> Iterator[Finding]:
     scores, best = tuned.scores, tuned.best
     if tuned.written:
         change = _percent(scores.change({}, tuned.written))
-        evidence = f"The error at withheld stations changes by {change}."
+        evidence = f"The score at withheld stations changes by {change}."
         yield Finding("tuning_improved", "clear", "The tuned settings are better", evidence)
     elif offered := tuned.offered:
         evidence = (
@@ -72,6 +82,19 @@ def findings(tuned: Tuned) -> Iterator[Finding]:
         evidence = f"The best score is at the end of the range searched for {' and '.join(ends)}."
         advice = "Check `observations.error`, and whether `letkf report` finds a bias."
         yield Finding("tuning_at_limit", "warning", "A setting is at its limit", evidence, advice)
+    if not tuned.cycled and tuned.withheld.misfit(tuned.written) > 0.05:
+        evidence = (
+            "The inflated spread and the errors do not explain the size of the departures, and "
+            "settings that did would make the mean less accurate. `letkf report` will say so too."
+        )
+        advice = "Check `observations.error`. `inflation.posterior` changes the spread alone."
+        yield Finding(
+            "tuned_for_the_mean",
+            "info",
+            "These settings suit the mean, not the spread",
+            evidence,
+            advice,
+        )
     if VERTICAL in tuned.written and not tuned.withheld.settings.localization.vertical:
         evidence = "With a vertical radius each level needs its own solve, which is much slower."
         yield Finding(
@@ -118,7 +141,8 @@ def _scores(tuned: Tuned) -> Table:
     rows = [["no analysis", _score(scores.of(withheld.before(withheld.scored))), ""]]
     for name, choice in _named_choices(tuned).items():
         change = _percent(scores.change({}, choice)) if choice else ""
-        rows.append([name, _score(scores.of(scores.departures(choice))), change])
+        plain = scores.of(scores.departures(choice))
+        rows.append([name, _score(Score(*np.multiply(plain, scores.penalty(choice)))), change])
     if tuned.monitored:
         score = _score(tuned.monitored.of(tuned.monitored.departures(tuned.written)))
         rows.append(
@@ -198,14 +222,17 @@ def _named_choices(tuned: Tuned) -> dict[str, Choice]:
 
 
 def _at_an_end(axis: SearchAxis, choice: Choice) -> bool:
-    return choice.get(axis.key) in {axis.ladder[0], axis.ladder[-1]} - {math.inf}
+    return axis.key != BEYOND and choice.get(axis.key) in {axis.ladder[0], axis.ladder[-1]} - {
+        0,
+        math.inf,
+    }
 
 
 def _left_out(tuned: Tuned) -> list[str]:
     settings = tuned.withheld.settings
     used = {
         f'analysis.method = "{settings.analysis.method}"': settings.analysis.method != "letkf",
-        "[hybrid]": settings.hybrid,
+        "hybrid.covariance": settings.hybrid and settings.hybrid.share,
         "inflation.adaptive": settings.inflation.adaptive,
         "[model_error]": not tuned.cycled and settings.model_error != type(settings.model_error)(),
         "[adaptive]": not tuned.cycled and (settings.adaptive.bias or settings.adaptive.resume),

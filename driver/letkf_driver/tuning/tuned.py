@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from letkf_driver.tuning.axes import main_axes, type_axes, variable_axes
+from letkf_driver.tuning.axes import main_axes, offset_axes, quality_axes, type_axes, variable_axes
 from letkf_driver.tuning.choice import DOUBLING, RHO, Choice, SearchAxis, in_brief, without
 from letkf_driver.tuning.scores import Scores
 from letkf_driver.tuning.search import Search
@@ -18,7 +18,7 @@ class Tuned:
     withheld: Withheld
     scores: Scores
     axes: list[SearchAxis]
-    """The main ones."""
+    """The main ones, and any offset or limit that the best has changed."""
     best: Choice
     """The lowest score."""
     offered: Choice
@@ -41,13 +41,19 @@ class Tuned:
     ) -> Self:
         """Collective, and the same on every rank. All that is to be shown is worked out here."""
         settings = withheld.settings
-        scores = _scores(withheld, withheld.scored, tried)
+        scores = _scores(withheld, withheld.scored, tried, spread=not cycled)
         search, (axes, guess) = Search(scores, settings), main_axes(withheld)
         best = search.best(axes, guess)
+        offsets, start = offset_axes(withheld)
+        if offsets and not cycled:  # a run's backgrounds would not show what one does in time
+            best = search.with_offsets(best, [*axes, *offsets], start)
+        quality = quality_axes(withheld)
+        best = search.refined(best, quality)
         further = variable_axes(withheld) * variables + type_axes(withheld, axes) * by_type
         for _ in range(2 if further else 0):  # each change moves the best of the others
             best = search.refined(search.refined(best, further), axes)
         best = in_brief(settings, best)
+        axes += [axis for axis in (*offsets, *quality) if axis.key in best]
         offered = without(best, RHO) if cycled else best
         written = search.warranted(offered)
 
@@ -62,10 +68,17 @@ class Tuned:
         return cls(withheld, scores, axes, best, offered, written, profiles, monitored, cycled)
 
 
-def _scores(withheld: Withheld, rows: np.ndarray, tried: Callable[[], None]) -> Scores:
+def _scores(
+    withheld: Withheld, rows: np.ndarray, tried: Callable[[], None], spread: bool = False
+) -> Scores:
     def departures(choice: Choice) -> np.ndarray:
         after = withheld.after(choice, rows)
         tried()
         return after
 
-    return Scores(departures, withheld.columns["error"][rows], withheld.station[rows])
+    return Scores(
+        departures,
+        withheld.columns["error"][rows],
+        withheld.station[rows],
+        withheld.misfit if spread else lambda choice: 0.0,
+    )

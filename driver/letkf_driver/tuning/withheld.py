@@ -3,19 +3,22 @@
 It needs one local solve at each of them, and Y is the same for all settings: no state is touched.
 """
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 from msgspec.structs import replace
 
+from letkf_driver.report.verdict.fit import FEWEST, MISFIT
 from letkf_driver.results.backgrounds import Background
-from letkf_driver.tuning.choice import Choice, applied
+from letkf_driver.tuning.choice import BEYOND, Choice, applied, offsets_of
 from letkf_driver.tuning.folds import stations_of, turns
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Inflation, Localization
 from letkf_mpi.analysis.sites import caps, coupling, inflation_parameters, localize
 from letkf_mpi.analysis.solvers.letkf import Letkf
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.model_error.hybrid import uniform_members
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.kernels import arrays, tree
@@ -31,6 +34,8 @@ from letkf_mpi.parallel.communicator import Communicator
 MOST_SCORED = 6000
 """More would cost time, and tell settings apart little better."""
 FEWEST_STATIONS = 10
+ACCEPTED = MISFIT**0.85
+"""Somewhat within the report's limit, for it judges the monitored rows apart."""
 
 _ONE_ROW = LevelRows(np.array([0, 1]), np.array([0]))
 
@@ -40,6 +45,8 @@ class Withheld:
 
     scored: np.ndarray
     """The rows by which settings are judged."""
+    judged: np.ndarray
+    """Whether a row is assimilated, and no gross error."""
     monitored: np.ndarray
     """Rows that no analysis is given, and that have no say in the choice."""
 
@@ -68,7 +75,7 @@ class Withheld:
         )
         self.position = self.like.space.embed(rows["x"], rows["y"])
 
-        spread = Y.std(axis=1, ddof=1)
+        self._spread = spread = Y.std(axis=1, ddof=1)
         if (spread <= 1e-9 * error).all():
             raise InputError(
                 "the members are alike at every observation, so no setting would change the "
@@ -78,6 +85,7 @@ class Withheld:
         sound = np.abs(departure) < ABSURD * np.hypot(error, spread)
         eligible = rows["inner"] & sound & ~np.isin(rows["variable"], self.like.read_only)
         given = ~rows["monitored"]
+        self.judged = sound & given
         self.station = stations_of(self.position, rows["station"], block)
         if (count := len(np.unique(self.station[eligible & given]))) < FEWEST_STATIONS:
             raise InputError(
@@ -106,25 +114,79 @@ class Withheld:
         mine = np.array_split(order, self.comm.size)[self.comm.rank]
         increments, sites = np.zeros(len(mine)), self._sites
         localize(sites, self.table, local)
+        offsets = offsets_of(self.settings, choice)
+        members, values = self._with_offsets(offsets, rho)
+        sites["precision"] = self._precision(choice, rho)
         for number, these in split(background[mine]):
             own = slice(*self._edges[number : number + 2])
-            sources = self._sources(sites[own], self._values[own], local)
+            sources = self._sources(sites[own], values[own], local)
             for fold, part in split(self.fold[rows[mine[these]]] + 1):
                 kept = sources.sites.copy()
                 kept["precision"][self.fold[own] == fold - 1] = 0
                 solver = Letkf(self._core(local), sources._replace(sites=kept))
                 for n, alike in split(kind[mine[these[part]]]):
                     at = these[part][alike]
-                    increments[at] = self._solve(solver, rows[mine[at]], names[n], rho)
+                    state = values[rows[mine[at]], :members]
+                    increments[at] = self._solve(solver, rows[mine[at]], state, names[n], rho)
         result = self.before(rows)
         result[order] -= np.concatenate(self.comm.allgather(increments))
         return result
 
-    def _solve(self, solver: Letkf, rows: np.ndarray, variable: str, rho: float) -> np.ndarray:
+    def misfit(self, choice: Choice) -> float:
+        """How far the departures' scatter lies outside what `letkf report` accepts for the spread.
+
+        It is a logarithm, averaged over the rows. A group whose errors alone are too large counts
+        for nothing, since no spread could mend it.
+        """
+        rho, offsets = applied(self.settings, choice)[1], offsets_of(self.settings, choice)
+        total = 0.0
+        for variable, count, scatter, spread, error in self._groups:
+            ratio = scatter / math.hypot(rho**0.5 * spread, offsets.get(variable, 0), error)
+            if scatter * ACCEPTED > error:
+                total += count * max(0, abs(math.log(ratio)) - math.log(ACCEPTED))
+        return total / np.count_nonzero(self.judged)
+
+    @cached_property
+    def _groups(self) -> list[tuple[str, int, float, float, float]]:
+        """By type and variable: the count, the departures' scatter, the spread and the error."""
+        table, found = self.table, []
+        group = table.type.codes * len(table.variable.names) + table.variable.codes
+        for _, rows in split(np.where(self.judged, group + 1, 0)):
+            if len(rows) >= FEWEST and self.judged[rows[0]]:
+                rms = (np.sqrt(np.mean(one[rows] ** 2)) for one in (self._spread, table.error))
+                name = str(self.columns["variable"][rows[0]])
+                found.append((name, len(rows), self.before(rows).std(), next(rms), next(rms)))
+        return found
+
+    def _with_offsets(self, offsets: dict[str, float], rho: float) -> tuple[int, np.ndarray]:
+        """The number of members and the rows [Y d], with the hybrid's uniform members added."""
+        if not offsets:
+            return self.members, self._values
+        k, size = self.members, self.members + len(offsets) + 1
+        values = np.zeros((len(self._values), padded(size) + 1))
+        values[:, :k] = ((size - 1) / (k - 1)) ** 0.5 * self._values[:, :k]
+        values[:, -1] = self._values[:, -1]
+        for name, uniform in uniform_members(offsets).items():
+            rows = self.table.variable.lookup({name: True}, False)
+            values[rows, k:size] = ((size - 1) / rho) ** 0.5 * uniform
+        return size, values
+
+    def _precision(self, choice: Choice, rho: float) -> np.ndarray:
+        """Of each row, after any `inflate_beyond` of the choice's."""
+        rows = self.columns
+        precision = rows["precision"] * ~rows["monitored"]
+        if BEYOND not in choice:
+            return precision
+        variance = (rows["departure"] / choice[BEYOND]) ** 2 - rho * self._spread**2
+        return precision / np.maximum(variance / rows["error"] ** 2, 1)
+
+    def _solve(
+        self, solver: Letkf, rows: np.ndarray, state: np.ndarray, variable: str, rho: float
+    ) -> np.ndarray:
         position, weights = self.position[rows], coupling(variable, solver.settings.localization)
         boxes = tree.build(position, np.zeros(len(rows)))
         points = Points(position, boxes, self.columns["z"][None, rows], np.array([weights]))
-        state = np.ascontiguousarray(self._values[rows, : self.members].T)
+        state = np.ascontiguousarray(state.T)
         try:
             solver.update(state[:, :, None], _ONE_ROW, points, inflation_parameters(Inflation(rho)))
         except InputError:  # the inflation has made some problem too ill-conditioned
@@ -143,7 +205,6 @@ class Withheld:
         sites, rows = np.zeros(len(self.table), SITE), self.columns
         sites["position"] = self.position
         sites["z"], sites["half_depth"] = rows["z"], rows["half_depth"]
-        sites["precision"] = rows["precision"] * ~rows["monitored"]
         return sites
 
     def _sources(

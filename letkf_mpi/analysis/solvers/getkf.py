@@ -103,14 +103,14 @@ class ModulatedEnsemble:
         modes = state.comm.on_root(lambda: Modes.of(state.source, settings))
         x = prior.members - prior.mean
         if modes.count == 1:  # which is 1 on every level
-            return cls(modes, x, sites["row"])
+            return cls(modes, guess.whitening(x.T).T, sites["row"])
         y = guess.transform.forward(guess.observer.at_own_times(partial(_members, modes, settings)))
         for of_mode, f in zip(np.split(y, modes.count), modes.at(sites["z"])):
             of_mode -= Observed.of(of_mode).mean
             # Levels that move may leave an observation outside an modulated member.
             lost = np.isnan(of_mode[0])
             of_mode[:, lost] = f[lost] * x[:, lost]
-        return cls(modes, y, sites["row"])
+        return cls(modes, guess.whitening(y.T).T, sites["row"])
 
     @property
     def members(self) -> int:

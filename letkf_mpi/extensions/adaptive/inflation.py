@@ -43,7 +43,7 @@ def background_variance(result: Result, settings: FilterSettings) -> np.ndarray:
     if (own := result.update.solver.background_variance()) is not None:
         return own
     variance = result.prior.spread**2
-    if not (settings.hybrid and (a := settings.hybrid.weight)):
+    if not (settings.hybrid and (a := settings.hybrid.share)):
         return variance
     return (1 - a) * variance + a * result.extra["static_spread"] ** 2
 
@@ -80,7 +80,10 @@ def _learn(
     omb = (table.value - prior.mean)[used] / error
     amb = (result.posterior.mean - prior.mean)[used] / error
     spread = background_variance(result, settings)[used] / error**2
-    count, squares, products, trace = total(result.comm, omb**2, amb * omb, spread)
+    offset = (result.extra.get("offset_spread", 0 * prior.mean)[used] / error) ** 2  # not inflated
+    count, squares, products, trace = total(
+        result.comm, omb**2 - offset, amb * omb - offset, spread
+    )
     if forgetting := settings.adaptive.forgetting:
         variance = forgotten(variance, forgetting)
     else:

@@ -11,6 +11,7 @@ Relaxation is no part of the gain, and `gain.py` takes it out of Xf and Ya.
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -127,16 +128,17 @@ def _pipelined_sums(
             yield done
 
 
-def _used(result: Result) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows of the table count, and Ya for those in this rank's slice."""
+def _used(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which rows of the table count; and for those in this rank's slice, d and Ya, whitened."""
     used = (result.table.status == Status.ASSIMILATED.value) & np.isfinite(result.posterior.mean)
-    return used, np.ascontiguousarray(gain.perturbations(result, used))
+    whitened = partial(result.update.whitening, rows=np.flatnonzero(used))
+    departures = whitened((result.table.value - result.prior.mean)[used, None])
+    return used, departures, np.ascontiguousarray(whitened(gain.perturbations(result, used).T).T)
 
 
 def assimilated(result: Result, forecast: DistributedEnsemble) -> Assimilated:
     """Of an analysis that one process has just made."""
-    used, perturbations = _used(result := result.transformed())
-    departures = (result.table.value - result.prior.mean)[used, None]
+    used, departures, perturbations = _used(result := result.transformed())
     innovations = replace(result.update.innovations, sites=result.sites[used], values=departures)
     table = result.table.take(used)
     widening = {name: forecast.scatter(name, factor) for name, factor in gain.widening(result)}
@@ -145,10 +147,10 @@ def assimilated(result: Result, forecast: DistributedEnsemble) -> Assimilated:
 
 def write_inputs(comm: Communicator, path: Path, result: Result) -> None:
     """Collective. The first rank writes Ya as it comes."""
-    (used, block), k = _used(result := result.transformed()), result.analysis.size
+    (used, departures, block), k = _used(result := result.transformed()), result.analysis.size
     widening = gain.widening(result)
     columns = {f"site_{name}": result.sites[name][used] for name in _SITE_COLUMNS}
-    columns["departure"] = (result.table.value - result.prior.mean)[used]
+    columns["departure"] = departures[:, 0]
     table = replace(result.table.take(used), extra={})
     write_observations(path, table, columns, result.analysis.layout, comm)
     rows = map(Route.to(comm, np.zeros(block.shape[1], np.int64)).there, block)

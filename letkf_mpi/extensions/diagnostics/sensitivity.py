@@ -1,6 +1,7 @@
 """The analysis's sensitivity to each observation: the diagonal of R^-1 H Pa H' (Liu et al. 2009).
 
-Pa is that of the local solve at the observation's own position, before any relaxation.
+Pa is that of the local solve at the observation's own position, before any relaxation. Where
+errors are correlated, it is the sensitivity to the whitened observation.
 """
 
 from dataclasses import replace
@@ -20,6 +21,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     variance, used = np.full(len(table), np.nan), table.status == Status.ASSIMILATED.value
     with enclosed(update, used, update.transform(result.prior).members[:, used].copy()) as members:
         solved = solve_at_sites(update, result.home, table.take(used), result.sites[used], members)
+    solved = update.whitening(solved.T, np.flatnonzero(used)).T
     variance[used] = Observed.of(np.ascontiguousarray(solved)).spread ** 2
     own = {name: on.get(name, 1.0) for name, on in settings.localization.variables.items()}
     sensitivity = variance * result.sites["precision"] * table.variable.lookup(own, 1.0)

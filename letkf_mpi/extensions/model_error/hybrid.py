@@ -2,23 +2,25 @@
 
 The m samples of B join the k members for the solve, scaled so that the k + m have the covariance
 (1 - a) P + a B. The mean takes their whole increment, and the first k perturbations are kept.
+
+The offsets of n variables are n + 1 more members that are uniform in space. Under the localization
+they let the analysis correct an error common to a neighbourhood, which the ensemble need not span.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
 
-from letkf_mpi.analysis import sites
 from letkf_mpi.analysis.first_guess import FirstGuess
 from letkf_mpi.analysis.observe import Observed, mean_of
 from letkf_mpi.analysis.settings import Inflation
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import BlockHook, Update
-from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
+from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.chain import Analyze, Task
@@ -30,19 +32,23 @@ from letkf_mpi.kernels.solve import MAX_MEMBERS
 class StaticPerturbations:
     """A `SolveHook` that appends the samples of the static covariance B to the members."""
 
-    samples: DistributedEnsemble
-    observed: Observed
-    """What each sample adds to H of the mean."""
+    samples: DistributedEnsemble | None
+    offsets: dict[str, np.ndarray]
+    """By variable, its value in each of the uniform members, which follow the samples."""
+    observed: np.ndarray
+    """(added member, row): what each adds to H of the mean."""
     members_factor: float
-    samples_factor: float
+    factors: np.ndarray
+    """(added member,)"""
     inflation: Inflation
     """Its RTPS is done here, for the solve would judge by the spread of all k + m."""
 
     def widen(self, members: np.ndarray, samples: np.ndarray) -> np.ndarray:
         """All k + m, along the first axis."""
         mean, wide = mean_of(members), np.concatenate([members, samples])
+        factors = self.factors.astype(samples.dtype).reshape(-1, *[1] * mean.ndim)
         wide[: len(members)] = mean + self.members_factor * (members - mean)
-        wide[len(members) :] = mean + self.samples_factor * samples
+        wide[len(members) :] = mean + factors * samples
         return wide
 
     @contextlib.contextmanager
@@ -67,64 +73,106 @@ class StaticPerturbations:
 
     def of_state(self, state: DistributedEnsemble) -> BlockHook:
         samples = self.samples
-        if samples.subdomains is not state.subdomains:
+        if samples and samples.subdomains is not state.subdomains:
             samples = state.beside(samples.source)
-        by_grid = {stack.grid: values for stack, values in samples.values.items()}
+        by_grid = (
+            {stack.grid: values for stack, values in samples.values.items()} if samples else {}
+        )
 
         def within(stack: Stack, columns: slice, members: np.ndarray) -> AbstractContextManager:
-            return self.widened(members, by_grid[stack.grid][:, columns])
+            added = [by_grid[stack.grid][:, columns]] if samples else []
+            if self.offsets:
+                added.append(np.zeros((len(self.offsets) + 1, *members.shape[1:]), members.dtype))
+                for one, span in stack.spans.items():
+                    added[-1][..., span] = np.reshape(self.offsets.get(one.name, 0), (-1, 1, 1))
+            return self.widened(members, np.concatenate(added))
 
         return within
 
     def of_sites(self, chosen: np.ndarray, members: np.ndarray) -> AbstractContextManager:
-        return self.widened(members, self.observed.members[:, chosen])
+        return self.widened(members, self.observed[:, chosen])
 
 
 def around(analyze: Analyze, task: Task) -> Result:
     result = analyze(replace(task, update_hooks=(*task.update_hooks, partial(_amend, task))))
     assert task.settings.hybrid
     static = next(one for one in result.update.solve_hooks if isinstance(one, StaticPerturbations))
-    spread = task.settings.hybrid.scale * static.observed.spread
-    spread = np.where(np.isnan(result.prior.mean), np.nan, spread)
-    return replace(result, extra={**result.extra, "static_spread": spread})
+    m, spreads = static.samples.size if static.samples else 0, {}
+    if static.samples:
+        spreads["static_spread"] = (
+            task.settings.hybrid.scale * Observed.of(static.observed[:m]).spread
+        )
+    if static.offsets:
+        spreads["offset_spread"] = np.sqrt(sum(static.observed[m:] ** 2))
+    known = {
+        name: np.where(np.isnan(result.prior.mean), np.nan, one) for name, one in spreads.items()
+    }
+    return replace(result, extra={**result.extra, **known})
+
+
+def uniform_members(offsets: Mapping[str, float]) -> dict[str, np.ndarray]:
+    """For n variables, n + 1 members that sum to 0, and whose squares sum to those of `offsets`.
+
+    They are Helmert's contrasts, which leave the variables uncorrelated.
+    """
+    return {
+        name: size * np.array([1.0] * n + [-n] + [0] * (len(offsets) - n)) / (n * (n + 1)) ** 0.5
+        for n, (name, size) in enumerate(offsets.items(), 1)
+    }
 
 
 def _amend(task: Task, update: Update, guess: FirstGuess) -> Update:
-    settings, k = task.settings.hybrid, task.background.size
+    settings, k, inflation = task.settings.hybrid, task.background.size, update.settings.inflation
     assert settings
-    library = stacks(settings.covariance, "samples", task.background.layout)
-    m = library.count("sample")
-    if k + m > MAX_MEMBERS:
+    library = settings.covariance if settings.share else None
+    stored = library and stacks(library, "samples", task.background.layout)
+    offsets = uniform_members(settings.offsets)
+    m, n = stored.count("sample") if stored else 0, len(offsets) + bool(offsets)
+    if (size := k + m + n) > MAX_MEMBERS:
         raise InputError(
-            f"{settings.covariance}: its {m} samples and the {k} members are more than "
-            f"{MAX_MEMBERS}. Keep fewer, with `letkf covariance --modes`"
+            f"{library or 'hybrid.offset'}: its {m + n} samples and the {k} members are more than "
+            f"{MAX_MEMBERS}. Keep fewer" + ", with `letkf covariance --modes`" * bool(m)
         )
-    samples = guess.state.beside(PatternStore(library, np.arange(m)))
+    samples, observed, factors = None, [], []
+    if stored:
+        samples = guess.state.beside(PatternStore(stored, np.arange(m)))
+        changes = [partial(_of_sample, samples, one) for one in range(m)]
+        observed.append(_observe(changes, guess, settings.scale))
+        factors += [(settings.share * (size - 1) / (m - 1)) ** 0.5 * settings.scale] * m
+    if offsets:
+        changes = [partial(_of_offset, offsets, one) for one in range(n)]
+        observed.append(_observe(changes, guess, 1.0))
+        factors += [((size - 1) / inflation.multiplicative) ** 0.5] * n  # the solve inflates all
+    members_factor = ((1 - settings.share) * (size - 1) / (k - 1)) ** 0.5
     static = StaticPerturbations(
-        samples,
-        _observe(samples, guess, settings.scale),
-        ((1 - settings.weight) * (k + m - 1) / (k - 1)) ** 0.5,
-        (settings.weight * (k + m - 1) / (m - 1)) ** 0.5 * settings.scale,
-        update.settings.inflation,
+        samples, offsets, np.vstack(observed), members_factor, np.array(factors), inflation
     )
-    wide, caps = static.widen(guess.prior.members, static.observed.members), update.innovations.caps
-    innovations = sites.innovations(guess.table, guess.sites, wide, guess.prior.mean, caps)
+    wide = static.widen(guess.prior.members, static.observed)
+    innovations = guess.innovations(wide, guess.prior.mean, update.innovations.caps)
     update = update.inflated(rtps=0)
     return replace(update, innovations=innovations, solve_hooks=(*update.solve_hooks, static))
 
 
-def _observe(samples: DistributedEnsemble, guess: FirstGuess, scale: float) -> Observed:
-    """H(mean + sample), less its mean over the samples. B is the same throughout the window."""
-    state, analysed = guess.state, samples.source.layout.analysed
+def _of_sample(samples: DistributedEnsemble, member: int, name: str) -> np.ndarray | float:
+    analysed = name in samples.source.layout.analysed
+    return samples.member(member)(name).astype(float) if analysed else 0.0
+
+
+def _of_offset(offsets: Mapping[str, np.ndarray], member: int, name: str) -> np.ndarray | float:
+    return offsets[name][member] if name in offsets else 0.0
+
+
+def _observe(changes: Sequence[Callable], guess: FirstGuess, scale: float) -> np.ndarray:
+    """H(mean + change), less its mean over the changes. B is the same throughout the window."""
+    state = guess.state
 
     @cache
     def mean(name: str) -> np.ndarray:
         k = state.source.size
         return np.asarray(sum(state.member(m)(name).astype(float) for m in range(k))) / k
 
-    def shifted(sample: Member, name: str) -> np.ndarray:
-        return mean(name) + scale * sample(name).astype(float) if name in analysed else mean(name)
+    def shifted(change: Callable, name: str) -> np.ndarray:
+        return mean(name) + scale * change(name)
 
-    count = samples.source.size
-    seen = guess.observer(partial(shifted, samples.member(n)) for n in range(count)) / scale
-    return Observed.of(np.nan_to_num(seen - mean_of(seen)))
+    seen = guess.observer(partial(shifted, change) for change in changes) / scale
+    return np.nan_to_num(seen - mean_of(seen))

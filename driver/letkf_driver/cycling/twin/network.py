@@ -116,11 +116,18 @@ class Stations:
             values, levels = _profiles(truth, field, columns)
         level, station = np.nonzero(np.isfinite(values))
         noise = rng.normal(network.bias, self._errors[name], len(level))
+        x, y = field.grid.x[columns[station]], field.grid.y[columns[station]]
+        at = np.full(len(x), np.nan) if levels is None else levels[level, station]
+        if correlation := network.error_correlation:
+            z = np.nan_to_num(field.vertical.z(at) if field.vertical else at)
+            place = np.column_stack([self.layout.space.embed(x, y), z])
+            factor = np.linalg.cholesky(correlation.matrix(place, self.layout.space))
+            noise = network.bias + factor @ (noise - network.bias)
         table = ObservationTable.of(
             np.array(list(channels))[level] if channels else name,
-            x=field.grid.x[columns[station]],
-            y=field.grid.y[columns[station]],
-            level=np.nan if levels is None else levels[level, station],
+            x=x,
+            y=y,
+            level=at,
             time=truth.time if network.timed and truth.time is not None else np.nan,
             value=values[level, station] + noise,
             error=self._stated.get(name, self._errors[name]),

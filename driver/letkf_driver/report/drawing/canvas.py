@@ -13,7 +13,15 @@ from matplotlib import colormaps
 from scipy.sparse import csr_array
 
 from letkf_driver.report.drawing.coasts import coast_path
-from letkf_driver.report.drawing.plots import ANALYSIS, Image, Line, Plot, curves
+from letkf_driver.report.drawing.plots import (
+    ANALYSIS,
+    BACKGROUND,
+    Image,
+    Line,
+    Plot,
+    Stroke,
+    curves,
+)
 from letkf_driver.report.drawing.scales import Scale, latitude, longitude, number, with_units
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid, Stencil
@@ -92,6 +100,13 @@ class Canvas:
         up = Scale.over(np.append(boxes, 0), label)
         return curves(title, axis, _centres(axis, len(boxes)), [line], up)
 
+    def dots(self, x: np.ndarray, y: np.ndarray, label: str) -> Stroke:
+        """Small marks at these positions, to lay over a map."""
+        places = np.unique(
+            np.round([self.x.place(self._east(x)), 100 - self.y.place(y)], 1), axis=1
+        )
+        return Stroke(label, "".join(f"M{a:g} {b:g}h0" for a, b in places.T), BACKGROUND, "dots")
+
     def line(self, title: str, values: np.ndarray, label: str, note: str = "") -> Plot:
         """A field on a grid that has only one axis."""
         axis, at = (self.y, self.grid.y) if self._upright else (self.x, self._east(self.grid.x))
@@ -146,10 +161,21 @@ class Canvas:
             return (x - west) % 360 + west if self.grid.space.spherical else x
 
 
-def paint(pixels: np.ndarray, kind: Kind, label: str, extremes: np.ndarray | None = None) -> Image:
-    """The first row is at the bottom. The remark gives the range of `extremes`, or the pixels'."""
+def paint(
+    pixels: np.ndarray,
+    kind: Kind,
+    label: str,
+    extremes: np.ndarray | None = None,
+    shared: np.ndarray | None = None,
+) -> Image:
+    """The first row is at the bottom. The remark gives the range of `extremes`, or the pixels'.
+
+    The colours span the pixels; or `shared`, for several images that are to be compared.
+    """
     known = np.isfinite(pixels)
-    bar = _colour_scale(pixels[known], kind, label)
+    bar = _colour_scale(
+        pixels[known] if shared is None else shared[np.isfinite(shared)], kind, label
+    )
     bands = np.where(known, np.clip(bar.place(pixels) * BANDS / 100, 0, BANDS - 1), BANDS)
     name, first = _COLOUR_MAPS[kind]
     palette = colormaps[name](np.linspace(first, 1, BANDS), bytes=True)[:, :3]

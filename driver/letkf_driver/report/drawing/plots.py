@@ -63,10 +63,21 @@ class Bar(NamedTuple):
     share: float
 
 
+class Judged(NamedTuple):
+    """A cell of a scorecard."""
+
+    text: str
+    verdict: str
+    """Either "better", "worse", or blank."""
+
+    def __str__(self) -> str:
+        return f"{self.text} {self.verdict}".rstrip()
+
+
 @dataclass(frozen=True)
 class Table:
     header: Sequence[str]
-    rows: Sequence[Sequence[str | Bar]]
+    rows: Sequence[Sequence[str | Bar | Judged]]
     note: str = ""
 
 

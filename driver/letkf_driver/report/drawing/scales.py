@@ -9,6 +9,11 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from letkf_mpi.cf.time import to_text
+
+DAY = 86400
+_DATE_STEPS = 1, 10, 60, 300, 900, 3600, 3 * 3600, 6 * 3600, DAY // 2, DAY, 2 * DAY
+
 
 def number(value: float | None, digits: int = 3) -> str:
     if value is None or not math.isfinite(value):
@@ -45,6 +50,15 @@ class Scale:
     whole: bool = False
     """Ticks only at whole numbers."""
     degrees: Callable[[float], str] | None = None
+    calendar: str = ""
+    """If given, the values are seconds since 1970, and the ticks are dates."""
+
+    @classmethod
+    def of_dates(cls, seconds: np.ndarray, calendar: str) -> Self:
+        start, end = float(seconds[0]), float(seconds[-1])
+        return cls(
+            start, max(end, start + 1), f"from {to_text(start, calendar)[:10]}", calendar=calendar
+        )
 
     @classmethod
     def over(cls, values: ArrayLike, label: str, log: bool = False, margin: float = 0.05) -> Self:
@@ -70,6 +84,8 @@ class Scale:
         from matplotlib.ticker import MaxNLocator
 
         low, high = sorted((self.start, self.end))
+        if self.calendar:
+            return self._dates()
         if self.log and high > 8 * low:
             decades = np.arange(math.floor(math.log10(low)), math.log10(high))
             within = [1, 2, 5] if high < 300 * low else [1]
@@ -82,3 +98,12 @@ class Scale:
         text = self.degrees or (lambda value: number(value, 10))
         places = zip(self.place(values).round(2).tolist(), values.tolist())
         return [(place, text(value)) for place, value in places if 0 <= place <= 100]
+
+    def _dates(self) -> list[tuple[float, str]]:
+        """At most six, at round times, each with as much of its date as tells them apart."""
+        least = (self.end - self.start) / 5
+        step = next((s for s in _DATE_STEPS if s >= least), math.ceil(least / DAY) * DAY)
+        shown = slice(0, 10) if step >= DAY else slice(5, 16) if step >= 3600 else slice(11, 19)
+        times = np.arange(math.ceil(self.start / step), self.end // step + 1) * step
+        texts = (to_text(float(time), self.calendar)[shown].replace("T", " ") for time in times)
+        return list(zip(self.place(times).round(2).tolist(), texts))

@@ -26,7 +26,6 @@ BIAS = 1 / 3
 
 _MORE_SPREAD = "`inflation.multiplicative` or `inflation.rtps`"
 _TUNE = "`letkf tune` tries the radius and the inflation on withheld observations."
-_TUNED = " If it chose this factor, keep it for one analysis: it suits the mean, not the spread."
 
 
 def all_clear(outcome: Outcome) -> Finding:
@@ -135,7 +134,7 @@ def wrong_spread(outcome: Outcome) -> Iterator[Finding]:
             yield _wrong_errors(sign > 0, text, labels)
         elif evidence:
             caveat = "" if beyond else "; unless `observations.error` is what is wrong"
-            caveat += f". {_TUNE}{'' if outcome.cycled else _TUNED}"
+            caveat += f". {_TUNE}"
             yield _wrong_inflation(sign > 0, text, caveat, labels)
 
 

@@ -24,13 +24,13 @@ FORECASTS, DIFFERENCES, SPIN_UP = 200, 30, 30
 
 def measure(config: CycleConfig) -> runs.Series:
     wanted, hybrid = config.model_error, config.hybrid
-    if not (wanted.correction or wanted.additive or hybrid):
+    if not (wanted.correction or wanted.additive or (hybrid and hybrid.covariance)):
         return runs.measure(config)
     with TemporaryDirectory(prefix="letkf-") as scratch:
         folder, another = Path(scratch), replace(config.cycle, seed=config.cycle.seed + 1000)
         plain = replace(config, model_error=ModelError(), hybrid=None, cycle=another)
         experiment = Experiment(Communicator(), plain, folder)
-        if hybrid:
+        if hybrid and hybrid.covariance:
             config = replace(config, hybrid=replace(hybrid, covariance=_nmc(experiment, folder)))
         if wanted.correction or wanted.additive:
             files = _model_errors(experiment, folder)

@@ -1,0 +1,1 @@
+"""`letkf verify`: scores of backgrounds, analyses and forecasts, and comparisons of runs."""
