@@ -117,6 +117,11 @@ class Grid(ABC):
         return np.ravel_multi_index(moved, self.shape, mode="wrap")
 
     @property
+    def nbytes(self) -> int:
+        """About how much memory it takes, with all that `stencil` builds."""
+        return self.x.size * (16 if self.originals is None else 24)
+
+    @property
     def wraps(self) -> tuple[bool, ...]:
         """For each axis, whether its last columns lie beside its first."""
         return (False,) * len(self.shape)

@@ -13,6 +13,8 @@ from letkf_mpi.kernels import tree
 
 # A triangle this many times longer than the spacing of its corners spans land, or a gap.
 _TOO_LONG = 3.0
+# Measured, for each point, at the peak of making the cells.
+_DELAUNAY_BYTES, _FACES_BYTES = 700, 330
 
 
 class Mesh(Grid):
@@ -32,6 +34,10 @@ class Mesh(Grid):
     ) -> None:
         self.space, self.shape, self.faces, self.shares = space, x.shape, faces, shares
         self.x, self.y = np.asarray(x, float).ravel(), np.asarray(y, float).ravel()
+
+    @property
+    def nbytes(self) -> int:
+        return self.x.size * (_DELAUNAY_BYTES if self.faces is None else _FACES_BYTES)
 
     def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
         stencil = self._cells.stencil(x, y)

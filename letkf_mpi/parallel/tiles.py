@@ -32,14 +32,18 @@ class Partition:
         return cls(bounds, np.zeros_like(bounds))
 
     @classmethod
-    def equal(cls, cost: np.ndarray, ranks: int, parts: Sequence[float] = (1,)) -> Self:
-        """Of equal cost, given that of each tile. A heavy one can be split in these proportions."""
+    def equal(
+        cls, cost: np.ndarray, ranks: int, parts: Sequence[float] = (1,), most: float = np.inf
+    ) -> Self:
+        """Of equal cost, given that of each tile, but with no rank holding more than `most` tiles.
+        A heavy one can be split in the proportions `parts`."""
         heavy = cost > HEAVY * cost.sum() / ranks
         counts = np.where(heavy, len(parts), 1)
         items = np.repeat(cost.astype(float), counts)
         items[np.repeat(heavy, counts)] *= np.tile(np.divide(parts, sum(parts)), heavy.sum())
-        bounds = balance(items, ranks)
         starts = np.concatenate([[0], np.cumsum(counts)])
+        ends = np.minimum(np.arange(len(cost) + 1) + most, len(cost)).astype(np.int64)
+        bounds = balance(items, ranks, np.repeat(starts[ends], np.append(counts, 1)))
         tile = np.searchsorted(starts, bounds, side="right") - 1
         return cls(tile, bounds - starts[tile])
 
@@ -49,17 +53,24 @@ class Partition:
         return self.tile + (self.part > 0)
 
 
-def balance(cost: np.ndarray, ranks: int) -> np.ndarray:
-    """The bounds of each rank's run of items, with the least largest cost."""
+def balance(cost: np.ndarray, ranks: int, furthest: np.ndarray | None = None) -> np.ndarray:
+    """The bounds of each rank's run of items, with the least largest cost.
+
+    A run that starts at item i ends no later than furthest[i].
+    """
     spent = np.concatenate([[0], np.cumsum(cost)])
 
     def fill(limit: float) -> list[int]:
         bounds = [0]
         for _ in range(ranks):
-            bounds.append(int(spent.searchsorted(spent[bounds[-1]] + limit, "right")) - 1)
+            end = int(spent.searchsorted(spent[bounds[-1]] + limit, "right")) - 1
+            bounds.append(end if furthest is None else min(end, int(furthest[bounds[-1]])))
         return bounds
 
     low, high = spent[-1] / ranks, (spent[-1] / ranks + cost.max()) * 1.001
+    while fill(high)[-1] < len(cost):
+        assert high <= 2 * spent[-1], "the runs are too short to hold all items"
+        low, high = high, 2 * high
     while high > low * 1.001:
         middle = (low * high) ** 0.5
         low, high = (low, middle) if fill(middle)[-1] == len(cost) else (middle, high)

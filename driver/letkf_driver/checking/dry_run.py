@@ -8,7 +8,9 @@ from letkf_driver.checking.map import draw_map
 from letkf_driver.guess.left_out import left_out, warn_of_left_out
 from letkf_mpi import notices
 from letkf_mpi.analysis.screening import unlimited_gaps
+from letkf_mpi.analysis.sites import locate
 from letkf_mpi.analysis.state.memory import estimate_mb
+from letkf_mpi.analysis.state.workload import fullest_share
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.observations.quality.gaps import warn_of_gaps
@@ -31,7 +33,9 @@ def dry_run(
         background.catalog(member)  # refuses one that is unlike the first
     table, departure = first_guess(window.screen(table), background, config.quality)
     warn_of_gaps(Communicator(), table, layout, **unlimited_gaps(window, config))
-    memory = estimate_mb(layout, background.size, len(table), ranks, config)
+    sites = locate(table, 0, background, config)[table.status == Status.ASSIMILATED]
+    share = fullest_share(background, config, sites, ranks)
+    memory = estimate_mb(layout, background.size, len(table), ranks, config, share)
     sections = [
         describe_ensemble(background),
         describe_observations(table, departure, layout),

@@ -14,7 +14,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.level_sums import SUMS_BYTES
 from letkf_mpi.kernels.tree import LEAF
 
-PROGRAM_MB = 200
+PROGRAM_MB = 195
 """Python, the libraries and the compiled kernels."""
 RUN_BYTES = 4e6
 """About how much of the state is updated at a time, by each thread."""
@@ -23,6 +23,18 @@ WEIGHTS_BYTES = 64e6
 FEWEST_NODES = 16
 STATISTICS = 4
 """The mean, two spreads and the increment are held like so many more members."""
+COLUMN_BYTES = 45
+"""On every rank, for each column of each grid: its place among the tiles, and its mask."""
+TILING_BYTES = 64
+"""For each column of one grid, while its tiles are made."""
+UNEVEN, SMALL_BYTES = 3, 256e6
+"""For the sake of equal work, a rank may hold so many even shares of the state, or so much."""
+
+
+def most_tiles(layout: Layout, members: int, tiles: int, ranks: int) -> int:
+    """Land is no work, so without a limit one rank would hold a whole continent."""
+    whole = members * sum(stack.member_bytes for stack in stacks_of(layout))
+    return math.ceil(tiles * max(UNEVEN / ranks, SMALL_BYTES / whole))
 
 
 def run_length(stack: Stack, members: int, settings: CoreSettings) -> int:
@@ -34,12 +46,17 @@ def run_length(stack: Stack, members: int, settings: CoreSettings) -> int:
 
 
 def estimate_mb(
-    layout: Layout, members: int, observations: int, ranks: int, settings: CoreSettings
+    layout: Layout,
+    members: int,
+    observations: int,
+    ranks: int,
+    settings: CoreSettings,
+    share: float | None = None,
 ) -> float:
-    """The peak of the fullest rank, if the observations are evenly spread."""
-    needs = _Needs.of(layout, members, observations, ranks, settings)
-    whole = needs.with_members(members + STATISTICS)
-    return whole if whole <= (settings.analysis.memory_mb or math.inf) else needs.with_members(1)
+    """The peak of a rank with this `share` of the ensemble, or else with an even one."""
+    needs = _Needs.of(layout, members, observations, ranks, settings, share or 1 / ranks)
+    fits = needs.in_memory <= (settings.analysis.memory_mb or math.inf)
+    return needs.in_memory if fits else needs.in_file
 
 
 def workspace_for(
@@ -55,22 +72,21 @@ def workspace_for(
     limit = settings.analysis.memory_mb
     if limit is None:
         return Workspace()
-    needs = _Needs.of(layout, members, rows, ranks, settings)
+    needs = _Needs.of(layout, members, rows, ranks, settings, share)
     if needs.fixed > limit:
         raise InputError(
             f"analysis.memory_mb = {limit:g} is too little: the program, the observations and "
-            f"a part of one member need {math.ceil(needs.with_members(1))} MB. Raise it"
+            f"a part of one member need {math.ceil(needs.in_file)} MB. Raise it"
         )
-    if needs.with_members(1) > limit:
+    if needs.in_file > limit:
         notices.warn(
             "memory_limit_may_be_exceeded",
             "analysis.memory_mb = {limit:g} may be exceeded, for a rank needs about {needed} MB; "
             "use more ranks",
             limit=limit,
-            needed=math.ceil(needs.with_members(1)),
+            needed=math.ceil(needs.in_file),
         )
-    fits = needs.with_members((members + STATISTICS) * share * ranks) <= limit
-    return Workspace(None if fits else folder)
+    return Workspace(None if needs.in_memory <= limit else folder)
 
 
 @dataclass(frozen=True)
@@ -79,23 +95,44 @@ class _Needs:
 
     fixed: float
     """The program, the grids, and a slice of the table with its H, Y and halo."""
-    working: float
-    """Blocks in transit, a run of columns, and the solves."""
-    member: float
-    """An even part of one member."""
+    in_memory: float
+    """The peak, with the ensemble in memory."""
+    in_file: float
+    """The peak, with the ensemble in a file."""
 
     @classmethod
     def of(
-        cls, layout: Layout, k: int, observations: int, ranks: int, settings: CoreSettings
+        cls,
+        layout: Layout,
+        k: int,
+        observations: int,
+        ranks: int,
+        settings: CoreSettings,
+        share: float,
     ) -> "_Needs":
         stacks, analysis = stacks_of(layout), settings.analysis
-        grids = 100 * sum(grid.x.size for grid in {stack.grid for stack in stacks})
+        grids = {stack.grid for stack in stacks}
+        verticals = {one.vertical for one in layout.fields.values() if one.vertical}
+        static = sum(grid.nbytes + COLUMN_BYTES * grid.x.size for grid in grids)
+        static += sum(getattr(one.levels, "nbytes", 0) for one in verticals)
         narrowed = (72 + 4 * k) * (analysis.precision == "single")
         table = observations / ranks * (400 + 4 * 8 * k + narrowed)
-        member = sum(stack.depth * stack.grid.x.size * stack.dtype.itemsize for stack in stacks)
+        fixed = 1e6 * PROGRAM_MB + static + table
+
+        member = share * sum(stack.member_bytes for stack in stacks)
+        statistics = STATISTICS * share * sum(one.member_bytes for one in stacks if one.analysed)
+        moving = {
+            (one.vertical, one.grid): one.levels // one.copies * one.grid.x.size
+            for one in layout.fields.values()
+            if one.vertical and callable(one.vertical.levels)
+        }
+        heights = 8 * share * sum(moving.values())
+
+        # Blocks in transit; or else a run of columns, with its moments.
         first = stacks[0]
-        run = run_length(first, k, settings) * k * first.depth * first.dtype.itemsize
-        working = 4 * min(ROUND_BYTES, k * member) + 3 * min(run, k * member / ranks)
+        run = min(run_length(first, k, settings), share * first.grid.x.size) * first.depth
+        transit = 6 * min(ROUND_BYTES, k * member / share) if share else 0
+        working = max(transit, run * (3 * k * first.dtype.itemsize + 48))
         solves = 100.0 * k**2
         if settings.localization.interpolates:
             solves += min(SUMS_BYTES, 20 * k**2 * max(one.levels for one in first.fields))
@@ -103,8 +140,10 @@ class _Needs:
         if analysis.interpolates:
             node = 8 * k**2 * max(one.levels for one in first.fields)
             working += max(WEIGHTS_BYTES, FEWEST_NODES * node) + LEAF * node * analysis.threads
-        return cls(PROGRAM_MB + (grids + table) / 1e6, working / 1e6, member / ranks / 1e6)
 
-    def with_members(self, count: float) -> float:
-        """With so many members in memory, and one more that H is working on."""
-        return self.fixed + self.working + (count + 1) * self.member
+        tiling = TILING_BYTES * max(grid.x.size for grid in grids)
+        # H copies a member's fields, to put ghost columns beside them.
+        copied = member * (ranks > 1)
+        in_memory = max(tiling, working + heights + k * member + max(statistics, copied))
+        in_file = max(tiling, working + heights + member + copied)
+        return cls(fixed / 1e6, (fixed + in_memory) / 1e6, (fixed + in_file) / 1e6)

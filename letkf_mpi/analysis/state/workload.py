@@ -2,15 +2,17 @@
 
 import contextlib
 import tempfile
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.analysis.state.memory import workspace_for
+from letkf_mpi.analysis.state.memory import most_tiles, workspace_for
 from letkf_mpi.analysis.state.solves import Level, levels
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES
 from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import Block, EnsembleStore
@@ -49,10 +51,32 @@ def distribute(
         for stack in stacks_of(layout):  # the analysed come first
             if stack.grid not in subdomains:
                 subdomains[stack.grid] = _balanced(comm, stack, source, settings, sites)
-    share = max(len(one.columns) / grid.x.size for grid, one in subdomains.items())
+    share = _share(layout, {grid: len(one.columns) for grid, one in subdomains.items()})
     folder, rows = scratch or Path(tempfile.gettempdir()), len(sites) * comm.size
     workspace = workspace_for(layout, held or source.size, rows, comm.size, settings, share, folder)
     return DistributedEnsemble(comm, source, layout, subdomains, workspace).load(names)
+
+
+def fullest_share(
+    source: EnsembleStore, settings: CoreSettings, sites: np.ndarray, ranks: int
+) -> float:
+    """By one process: the largest fraction of the ensemble that one of so many ranks would hold."""
+    alone, columns = Communicator(), dict[Grid, np.ndarray]()
+    for stack in stacks_of(source.layout):
+        if stack.grid in columns:
+            continue
+        columns[stack.grid] = np.full(ranks, stack.grid.x.size / ranks)
+        if stack.analysed and ranks > 1:
+            partition = _partition(alone, stack, source, settings, sites, ranks)
+            columns[stack.grid] = np.diff(tiles_of(stack.grid).columns(partition.held))
+    return float(np.max(_share(source.layout, columns)))
+
+
+def _share(layout: Layout, columns: Mapping[Grid, Any]) -> Any:
+    """The fraction of a member's bytes that lie in so many columns of each grid."""
+    stacks = stacks_of(layout)
+    held = sum(one.member_bytes * columns[one.grid] / one.grid.x.size for one in stacks)
+    return held / sum(one.member_bytes for one in stacks)
 
 
 def cost(points: np.ndarray, values: np.ndarray, near: np.ndarray, k: int) -> np.ndarray:
@@ -87,6 +111,18 @@ def _balanced(
 ) -> Subdomain:
     if comm.size == 1 or not stack.analysed:
         return evenly(comm, stack.grid)
+    return Subdomain(comm, stack.grid, _partition(comm, stack, source, of, sites, comm.size))
+
+
+def _partition(
+    comm: Communicator,
+    stack: Stack,
+    source: EnsembleStore,
+    of: CoreSettings,
+    sites: np.ndarray,
+    ranks: int,
+) -> Partition:
+    """Collective, for the `sites` of all of `comm`."""
     tiles = tiles_of(stack.grid)
     solves, each = levels(stack, source.layout, of), 1 + len(sites) // SAMPLE
     some = sites[::each]
@@ -101,9 +137,10 @@ def _balanced(
     def choose() -> Partition:
         points = np.minimum(np.ceil(wet * len(solves)), len(solves))
         work = cost(points, wet * stack.depth, near, source.size)
-        return Partition.equal(work, comm.size, BATCHES * by_solve.tolist())
+        most = most_tiles(source.layout, source.size, len(tiles), ranks)
+        return Partition.equal(work, ranks, BATCHES * by_solve.tolist(), most)
 
-    return Subdomain(comm, stack.grid, comm.on_root(choose))
+    return comm.on_root(choose)
 
 
 def _wet(comm: Communicator, stack: Stack, source: EnsembleStore, tiles: Tiles) -> np.ndarray:

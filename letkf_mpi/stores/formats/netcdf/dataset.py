@@ -62,7 +62,18 @@ class NetcdfArray(Array):
         super().set_attribute(name, value)
 
     def read_block(self, index: Index) -> np.ndarray:
+        self._bypass_cache()
         return self.deflated.read(index) if self.deflated else self[index]
+
+    def put(self, index: Index, encoded: Any) -> None:
+        self._bypass_cache()
+        self[index] = encoded
+
+    def _bypass_cache(self) -> None:
+        """HDF5 would keep 16 MB of each variable's chunks, though no block is wanted twice."""
+        plain = self._filters and not any(self._filters.values())
+        if plain and self.values.get_var_chunk_cache()[0] > 1:
+            self.values.set_var_chunk_cache(size=1)
 
     @cached_property
     def deflated(self) -> Chunks | None:

@@ -75,6 +75,11 @@ class ComputedLevels:
     def _around(self) -> dict[str, np.ndarray | None]:
         return self.part or {key: t.around(self.target, None) for key, t in self.terms.items()}
 
+    @property
+    def nbytes(self) -> int:
+        """Of the terms that all members share."""
+        return sum(one.constant.nbytes for one in self.terms.values() if one.constant is not None)
+
     def at(self, columns: np.ndarray) -> tuple["ComputedLevels", Needs]:
         terms, part, needs = dict(self.terms), dict[str, np.ndarray | None](), {}
         for key, term in self.terms.items():
