@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import islice
+from operator import or_
 from typing import Self
 
 import numpy as np
@@ -21,9 +24,14 @@ class Mask:
     def of(cls, name: str, levels: Iterable[np.ndarray]) -> Self:
         """From the dry columns of one level after another."""
         patterns, which = np.empty((0, 1), bool), np.zeros((), np.uint8)
-        for dry in levels:
-            keys, which = _renumbered(2 * which.astype(np.intp) + dry)
-            patterns = np.vstack([patterns[:, keys // 2], keys % 2 == 1])
+        levels = iter(levels)
+        while some := list(islice(levels, 8)):  # as the bits of a byte
+            byte = reduce(
+                or_, (dry.view(np.uint8) * np.uint8(1 << n) for n, dry in enumerate(some))
+            )
+            keys, which = _renumbered(256 * which.astype(np.intp) + byte)
+            bits = (keys >> np.arange(len(some))[:, None]) % 2 == 1
+            patterns = np.vstack([patterns[:, keys // 256], bits])
         return cls(name, patterns, which)
 
     def dry(

@@ -12,8 +12,9 @@ from letkf_driver import cli
 from letkf_driver.bench import solves
 from letkf_driver.bench.cases import CASES, ERROR, SPREAD, error_of, errors, read_fields, write_case
 from letkf_driver.bench.harness import Bench
-from letkf_driver.bench.partition import Simulation
+from letkf_driver.bench.partition import PRODUCTION, Simulation
 from letkf_driver.commands import bench as command
+from letkf_mpi.analysis.state import memory
 from program import letkf
 
 SMALL = CASES["small"]
@@ -56,6 +57,16 @@ def test_a_simulated_halo_holds_what_reaches_the_rank():
     assert (alone["halo_observations"], alone["imbalance"]) == (SMALL.observations, 1)
     assert SMALL.observations / 16 < many["halo_observations"] < SMALL.observations / 4
     assert many["work"] == pytest.approx(many["imbalance"] * alone["work"] / 16)
+
+
+def test_no_simulated_rank_holds_a_continent(monkeypatch):
+    case = replace(PRODUCTION, nx=180, ny=80, observations=20_000, horizontal_km=500)
+    simulation = Simulation(case, real_ocean=True)
+    free = simulation.worst_rank(512)
+    monkeypatch.setattr(memory, "SMALL_BYTES", 0)
+    bounded = simulation.worst_rank(512)
+    assert bounded["memory_mb"] < free["memory_mb"] - 10
+    assert bounded["work"] < 1.15 * free["work"]
 
 
 def test_clustered_observations_are_shared_out_by_work():

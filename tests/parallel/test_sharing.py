@@ -49,3 +49,10 @@ def test_sums_are_exact_in_any_order(terms, random):
     assert first == pytest.approx([len(terms), math.fsum(terms)], rel=3e-16, abs=0)
     assert total(Communicator(), np.array(random.sample(terms, len(terms)))) == first
     assert math.isnan(total(Communicator(), np.array([*terms, math.inf]))[1])
+
+
+def test_tiles_with_no_work_are_shared_out_too():
+    cost = np.array([1.0] * 40 + [1000.0] * 20)
+    assert np.diff(Partition.equal(cost, 6).held).max() > 40
+    held = Partition.equal(cost, 6, most=20).held
+    assert held.tolist() == [0, 20, 40, 45, 50, 55, 60]

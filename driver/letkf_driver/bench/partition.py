@@ -1,6 +1,7 @@
 """Runs too large to launch: the real partitioner and halos, for ranks that are only counted."""
 
 import time
+from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -10,12 +11,15 @@ from letkf_driver.bench.cases import CASES, BenchCase
 from letkf_driver.bench.harness import Bench, Row
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.analysis.sites import Innovations, searchable
-from letkf_mpi.analysis.state.memory import STATISTICS, estimate_mb
+from letkf_mpi.analysis.state.memory import estimate_mb, most_tiles
 from letkf_mpi.analysis.state.solves import Level
 from letkf_mpi.analysis.state.workload import BATCHES, cost, entering, vertical_share
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.redistribute import WRITER_BYTES
 from letkf_mpi.extensions.settings import FilterSettings
+from letkf_mpi.grid.base import Grid
+from letkf_mpi.grid.curvilinear import Curvilinear
+from letkf_mpi.grid.mask import Mask
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.kernels.compiler import kernel
@@ -31,6 +35,7 @@ from letkf_mpi.kernels.localize import (
     weigh,
 )
 from letkf_mpi.kernels.simd import LANES, lanes
+from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.parallel.tiles import Partition, Tiles
 
 RANKS = (16, 256, 4096)
@@ -42,22 +47,42 @@ PRODUCTION = BenchCase(3600, 1500, 51, ("temp", "salt", "u", "v"), 96, 14_000_00
 
 
 class Simulation:
-    def __init__(self, case: BenchCase) -> None:
+    """With `real_ocean`, the grid is curved and has land, and u and v lie on grids of their own."""
+
+    def __init__(self, case: BenchCase, real_ocean: bool = False) -> None:
         self.case, axes = case, case.axes
-        grid = Rectilinear(axes["lon"], axes["lat"], Space(True))
-        fields = {name: Field(name, grid, None, case.nz, np.dtype("f4")) for name in case.variables}
+        grid = _curved(case) if real_ocean else Rectilinear(axes["lon"], axes["lat"], Space(True))
+        grids = {
+            name: copy(grid) if real_ocean and name in ("u", "v") else grid
+            for name in case.variables
+        }
+        fields = {name: Field(name, grids[name], None, case.nz, np.dtype("f4")) for name in grids}
+        self.grids = len(set(grids.values()))
         self.layout, self.depth = Layout(fields, case.variables), case.nz * len(fields)
         self.z = np.log(axes["level"]) if case.vertical else np.array([np.nan])
         heights = self.z.tolist() if case.vertical else [None]
         self.solves = [Level(None, 0, z, (), "", i) for i, z in enumerate(heights)]
 
+        depth = _depth(grid.x, grid.y) if real_ocean else np.ones(grid.x.size)
         start = time.perf_counter()
         self.position = grid.space.embed(grid.x, grid.y)
         self.tiles = Tiles.of(self.position, grid.space.wrap())
-        self.tiling_seconds = time.perf_counter() - start
+        if real_ocean:
+            Mask.of("land", (depth <= level / case.nz for level in range(case.nz)))
+        self.grid_seconds = (time.perf_counter() - start) * self.grids
+        """What every rank spends on the whole of each grid, and on the cells of one."""
+        start = time.perf_counter()
+        grid.stencil(np.zeros(1), np.zeros(1))
+        self.grid_seconds += time.perf_counter() - start
+        self.wet = np.maximum.reduceat(depth[self.tiles.order], np.arange(0, len(depth), LEAF))
+        """For each tile, the fraction of its levels that have values."""
 
-        self.sites = np.zeros(min(case.observations, MOST_SITES), SITE)
-        places = case.network(np.random.default_rng(0), len(self.sites))
+        count = min(case.observations, MOST_SITES)
+        places = case.network(np.random.default_rng(0), count)
+        if real_ocean:
+            at_sea = _depth(places["lon"], places["lat"]) > 0
+            places = {name: values[at_sea] for name, values in places.items()}
+        self.sites = np.zeros(len(places["lon"]), SITE)
         self.sites["position"] = grid.space.embed(places["lon"], places["lat"])
         self.sites["z"] = np.log(places["level"]) if case.vertical else np.nan
         self.sites["radius"] = case.horizontal_km
@@ -68,9 +93,8 @@ class Simulation:
     def estimated_work(self) -> np.ndarray:
         """For each tile, as an analysis would guess it."""
         near = self.tiles.reached(self.sites, vertical_share(self.solves, self.sites)) / Tiles.WHOLE
-        return cost(
-            np.array(len(self.z)), np.array(self.depth), near * self.each, self.case.members
-        )
+        solves = self.grids * np.ceil(self.wet * len(self.z))
+        return cost(solves, self.wet * self.depth, near * self.each, self.case.members)
 
     @cached_property
     def counted_work(self) -> np.ndarray:
@@ -82,14 +106,16 @@ class Simulation:
         _count(
             Points(position, self.tiles.tree, z, np.ones_like(z)), sources, scratch(sources), near
         )
-        rows = np.array(self.depth / len(z))
-        return cost(np.array(1), rows, near.ravel() * self.each, self.case.members) / BATCHES
+        wet = np.repeat(self.wet, BATCHES * len(z))
+        solves, rows = self.grids * np.ceil(wet), wet * self.depth / len(z)
+        return cost(solves, rows, near.ravel() * self.each, self.case.members) / BATCHES
 
     def worst_rank(self, ranks: int) -> Row:
         """Each figure is the largest over the ranks."""
         case, k = self.case, self.case.members
         parts = BATCHES * (1 + entering(self.solves, self.sites)).tolist()
-        shares = Partition.equal(self.estimated_work, ranks, parts)
+        most = most_tiles(self.layout, k, len(self.tiles), ranks)
+        shares = Partition.equal(self.estimated_work, ranks, parts, most)
         spent = np.concatenate([[0], np.cumsum(self.counted_work)])
         work = np.diff(spent[shares.tile * len(parts) + shares.part])
         part_mb = 4e-6 * k * self.depth * np.diff(self.tiles.columns(shares.held))
@@ -98,8 +124,8 @@ class Simulation:
         pieces_mb = k * case.member_mb / ranks
         # Where ranks outnumber the files, one of them is sent most of a member to write.
         writer_mb = case.member_mb * max(0, 1 - k / ranks)
-        even_mb = estimate_mb(self.layout, k, case.observations, ranks, FilterSettings())
-        uneven_mb = (part_mb - part_mb.mean()) * (1 + (STATISTICS + 1) / k) + 2 * halo_mb
+        share = part_mb.max() / part_mb.sum()
+        peak_mb = estimate_mb(self.layout, k, case.observations, ranks, FilterSettings(), share)
         return {
             "ranks": ranks,
             "imbalance": float(work.max() / work.mean()),
@@ -107,8 +133,21 @@ class Simulation:
             "halo_observations": int(halo.max()),
             "sent_mb": float(pieces_mb * (1 + (ranks > k)) + part_mb.max() + halo_mb.mean()),
             "received_mb": float(pieces_mb + writer_mb + (part_mb + halo_mb).max()),
-            "memory_mb": float(even_mb + uneven_mb.max() + 3 * min(writer_mb, WRITER_BYTES / 1e6)),
+            "memory_mb": float(
+                peak_mb + 2 * halo_mb.max() + 3 * min(writer_mb, WRITER_BYTES / 1e6)
+            ),
         }
+
+
+def _curved(case: BenchCase) -> Grid:
+    lon, lat = np.meshgrid(case.axes["lon"], case.axes["lat"])
+    bend = 6 * np.sin(np.radians(lon)) * np.clip(lat / 80, 0, 1) ** 2
+    return Curvilinear(lon, lat + bend, Space(True))
+
+
+def _depth(lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+    """As a fraction of the deepest level; 0 on continents, which cover about a quarter."""
+    return np.clip(0.55 + 1.5 * np.sin(np.radians(3 * lon)) * np.cos(np.radians(2.5 * lat)), 0, 1)
 
 
 @kernel
@@ -148,14 +187,14 @@ def projection(bench: Bench) -> list[Row]:
     streamed = runs[table]["write"] / table.observations
     shared = (runs[table]["seconds"] - runs[table]["start_up"]) / table.observations - streamed
     for name, case in {"jma": CASES["jma"], "production": PRODUCTION}.items():
-        simulation = Simulation(case := case.scaled(bench.scale))
+        simulation = Simulation(case := case.scaled(bench.scale), real_ocean=name == "production")
         whole_mb = case.members * case.member_mb
         for worst in map(simulation.worst_rank, RANKS):
             ours = moved * whole_mb / worst["ranks"] + written * max(
                 whole_mb / worst["ranks"], case.member_mb
             )
             seconds = {
-                "start_up": run["start_up"] + simulation.tiling_seconds,
+                "start_up": run["start_up"] + simulation.grid_seconds,
                 "observations": (streamed + shared * ranks / worst["ranks"]) * case.observations,
                 "members": max(ours, 2 * whole_mb / FILE_SYSTEM_MB_S),
                 "solve": per_work * worst["work"],
