@@ -8,6 +8,7 @@ import pytest
 import literal
 from letkf_mpi.analysis.state import workload
 from letkf_mpi.ensemble.stack import stacks_of
+from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mesh import Mesh
@@ -123,23 +124,15 @@ def test_an_absurd_increment_leaves_the_earlier_result(tmp_path):
 
 
 def test_ranks_stay_balanced_with_most_observations_in_one_corner():
-    class Four(Communicator):
-        """The first of four ranks, which holds all the observations."""
-
-        def total(self, counts):
-            return counts
-
-        def once(self, function):
-            return function()
-
-    rng, background, comm = np.random.default_rng(0), ensemble(nx=144, ny=73), Four()
+    rng, background = np.random.default_rng(0), ensemble(nx=144, ny=73)
     corner = np.arange(20000) < 16000
     x = np.where(corner, rng.uniform(0, 60, 20000), rng.uniform(0, 360, 20000))
     y = np.where(corner, rng.uniform(0, 50, 20000), rng.uniform(-70, 70, 20000))
     table = observations(20000, x=x, y=y)
     update = run(background, table, localization={"horizontal_km": 1000}).update
-    (stack,), comm.size = stacks_of(background.layout), 4
-    shared = workload._share_out(comm, stack, background, update.settings, update.innovations.sites)
+    (stack,), sites = stacks_of(background.layout), update.innovations.sites
+    partition = workload._partition(Communicator(), stack, background, update.settings, sites, 4)
+    shared = Subdomain(Communicator(), stack.grid, partition)
     parts = np.split(shared.tiles.order, shared.edges[1:-1])
 
     def imbalance(parts):
