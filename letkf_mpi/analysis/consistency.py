@@ -5,6 +5,7 @@ import math
 
 from letkf_mpi.analysis import features
 from letkf_mpi.analysis.settings import CoreSettings, Reach
+from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import check_radius
@@ -31,6 +32,7 @@ def check_settings(settings: CoreSettings, layout: Layout, members: int) -> None
     for key, name in settings.named_variables().items():
         if name not in (*layout.analysed, *layout.parameters):
             raise InputError(f"{key}: the analysed variables are {', '.join(layout.analysed)}")
+    Constraints.of(layout, settings.variables)  # which refuses a rule that cannot be kept
     for name, rules in settings.variables.items():
         if rules.level is not None and name in layout.parameters:
             raise InputError(f"variables.{name}.level does not apply: {name} is a parameter")

@@ -88,6 +88,8 @@ class Constraints:
         own, field = self.limits[name], self.fields[name]
         if name in layout.parameters:
             raise InputError(f"variables.{name}: a parameter takes only numbers for bounds")
+        if own.new not in (None, "") and own.defined_where is None:
+            raise InputError(f"variables.{name}.new applies only beside `defined_where`")
         for other in own.reads():
             if other not in layout.fields:
                 raise InputError(
@@ -214,7 +216,7 @@ class Constraints:
         if limits.defined_where:
             was, became = (defined != 0 for defined in both("defined_where"))
             np.copyto(own, old, where=~became)
-            if limits.new is not None:
+            if limits.new not in (None, ""):
                 np.copyto(own, both("new")[1], where=became & ~was & (old == old))
         beyond = np.zeros(own.shape, bool)
         for key, passes in ("at_least", np.less), ("at_most", np.greater):
@@ -253,14 +255,17 @@ class Constraints:
         copies = (*shape[:-1], field.copies, field.levels // field.copies)
         return np.broadcast_to(np.asarray(result, float), copies).reshape(shape)
 
+    def defined(self, name: str, read: Read, interfaces: Values) -> np.ndarray:
+        """Where a field that has a `defined_where` has values, in the members that `read` gives."""
+        return self._evaluate(name, "defined_where", read, read, interfaces) != 0
+
     def fill_undefined(self, members: Values, before: Read, interfaces: Values) -> None:
         """Where some of the (member, column, level) values are undefined, put the others' mean.
 
         They then have no perturbation, and take no part in an update of the others.
         """
         for name in (n for n in self._ruled if n in members and self.limits[n].defined_where):
-            values = members[name]
-            defined = self._evaluate(name, "defined_where", before, before, interfaces) != 0
+            values, defined = members[name], self.defined(name, before, interfaces)
             total, count = sum(np.where(defined, values, 0.0)), sum(defined.astype(int))
             np.copyto(values, total / np.maximum(count, 1), where=~defined & (count > 0))
 
@@ -275,6 +280,12 @@ class ColumnConstraints:
 
     def at(self, columns: slice) -> Values:
         return {name: z if len(z) == 1 else z[columns] for name, z in self.interfaces.items()}
+
+    def defined(self, name: str) -> np.ndarray | None:
+        """(member, column, level); None if the field has no `defined_where`."""
+        if not self.constraints.limits.get(name, UNLIMITED).defined_where:
+            return None
+        return self.constraints.defined(name, self.state.field, self.interfaces)
 
     @contextlib.contextmanager
     def kept(

@@ -65,7 +65,7 @@ class Limits(Settings, frozen=True):
     @property
     def plain(self) -> bool:
         """Whether it has only numbers for bounds, which need no other values."""
-        return not any(getattr(self, key) for key in (*EXPRESSIONS, "stable_with"))
+        return all(getattr(self, key) in (None, "") for key in (*EXPRESSIONS, "stable_with"))
 
     def stated(self) -> dict[str, Any]:
         """The constraints that are set, by key, without the other settings of a subclass."""

@@ -139,6 +139,8 @@ class ModelProfile(Settings, frozen=True):
     """The record that the model restarts from, if a file holds several."""
     epoch: str = ""
     """The date from which it counts time, if its files do not say."""
+    step: str = ""
+    """The variable that holds the number of the model's step."""
     calendar: Calendar | None = None
     steps: dict[str, tuple[Literal["x", "y"], float]] = {}
     """For a run with no positions: by dimension, its axis and its first point, in grid steps."""

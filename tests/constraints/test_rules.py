@@ -102,6 +102,7 @@ def test_an_increment_that_would_overturn_layers_is_shared_among_them(tmp_path, 
         ('flow.follows = "u"', "must give one value"),
         ('flow.at_most = "width"', "`ensemble.auxiliary`"),
         ('flow.follows = "sum(u)"\nu.at_most = "flow"', "flow and u need each other"),
+        ("flow.new = 0", "only beside `defined_where`"),
         ('flow.stable_with = "u"', "must share levels"),
     ],
 )

@@ -6,7 +6,7 @@ import cftime
 import netCDF4
 import pytest
 
-from cycling.test_coupling_faults import program
+from cycling.test_coupling_faults import add_scalar, program
 from letkf_driver.cycling.forecasts.dated_names import redated
 
 
@@ -55,3 +55,12 @@ def test_a_file_is_named_by_the_models_own_step(conveyor, told, capsys):
     conveyor.cycle("cycle.count=2", *["model.first_step=216"] * told, flags=["--overwrite"])
     seen = set((conveyor.path / "seen").read_text().splitlines())
     assert seen == {"p.0216 p.0220", "p.0220 p.0224"}
+
+
+def test_a_profile_names_the_variable_that_counts_the_steps(conveyor):
+    (conveyor.path / "own.toml").write_text('step = "iter"')
+    add_scalar(conveyor, "iter", [36] * 4)
+    keys = 'input = "in", output = "out", time_step = "1h"'
+    program(conveyor, f"cp in out; echo {{start_step}} {{end_step}} >{conveyor.path}/seen", keys)
+    conveyor.cycle("cycle.count=1", "ensemble.profile=own.toml")
+    assert (conveyor.path / "seen").read_text() == "36 40\n"

@@ -213,6 +213,20 @@ def test_clms_unused_layers_of_snow_take_no_part(tmp_path):
     assert not ice[1, :, 0].any()
 
 
+def test_perturb_takes_no_unused_layer_of_snow_for_a_temperature(tmp_path):
+    def state(e):
+        snow = np.where(X.ravel() > 2 + 2 * e, 260 + Y.ravel() / 10, 0)
+        places = {"cols1d_lon": ("column", X.ravel(), EAST), "cols1d_lat": ("column", Y.ravel(), NORTH)}
+        return places | {"T_SOISNO": ("column levtot", np.column_stack([snow, 273 + e + snow / 99]))}
+
+    paths = members(tmp_path, state, shifts=(1, -1, 0.5, 0))
+    last = values(paths[-1:], "T_SOISNO")[0, :, 0]
+    for name, states in ("noise", paths[-1:]), ("series", paths):
+        snow = values(perturbed(tmp_path / name, *states), "T_SOISNO")[..., 0]
+        assert not snow[:, last == 0].any()
+        assert np.abs(snow - last).max() < 0.5
+
+
 def test_a_fesom_restart_takes_its_depths_from_the_mesh(shared, tmp_path):
     mesh = shared / "data/grids/fesom/fesom.mesh.diag.nc"
     depth = np.abs(values([mesh], "nz1")[0])[None, :, None] + np.zeros(3140)

@@ -15,6 +15,7 @@ from letkf_driver.perturbing.plan import Plan
 from letkf_mpi import notices
 from letkf_mpi.analysis.parameters import read_parameters
 from letkf_mpi.analysis.settings import Rules
+from letkf_mpi.ensemble.constraints import ColumnConstraints, Constraints
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
@@ -34,6 +35,7 @@ def by_noise(
 ) -> dict[str, Perturbation]:
     """Collective: for the plan's free fields and parameters, but those that are uniform."""
     layout, found = state.layout, {}
+    constraints = Constraints.of(layout, plan.rules).on(state)
     length = options.length or STEPS * (layout.fields.get(plan.free[0]) or layout).grid.spacing
     depth, units = options.depth or DEPTH, " km" * layout.space.spherical
     log.info("Noise about one state, correlated over %.4g%s and %g levels", length, units, depth)
@@ -47,6 +49,8 @@ def by_noise(
             noise = deviation * np.array([rng.normal(size=values[0].shape) for rng in rngs])
             own = draws.of_series(noise, np.eye(len(noise)))
         else:
+            if (defined := constraints.defined(name)) is not None:
+                values = np.where(defined, values, np.nan)
             field = layout.fields[name]
             deviation, quiet = size.on(state.comm, values[0]), _shared(files, name)
             subdomain = state.subdomains[field.grid]
@@ -86,6 +90,7 @@ def by_series(
     options: PerturbOptions, plan: Plan, states: DistributedEnsemble, weights: np.ndarray
 ) -> dict[str, Perturbation]:
     """Collective. `weights` are (member, state)."""
+    _like_the_last(states, Constraints.of(states.layout, plan.rules).on(states))
     found = {}
     for name in plan.free:
         scale = (options.sizes.get(name) or options.sizes.get(OTHERS, Size(1.0, True))).number
@@ -93,6 +98,21 @@ def by_series(
         rules = _kept_positive(states.comm, plan.rules[name], values)
         found[name] = Perturbation(draws.of_series(values, weights), rules, scale, options.recentre)
     return found
+
+
+def _like_the_last(states: DistributedEnsemble, kept: ColumnConstraints) -> None:
+    """Where no perturbed field decides which values are defined, as with a count of snow layers,
+    every member has the last state's. So a value that either lacks is taken from that state."""
+    perturbed = set(states.layout.analysed)
+    masks = {
+        name: kept.defined(name)
+        for name, own in kept.constraints.limits.items()
+        if own.defined_where and perturbed.isdisjoint(own.reads_after("defined_where"))
+    }
+    for name, defined in masks.items():
+        assert defined is not None
+        values = states.field(name)
+        np.copyto(values, values[-1].copy(), where=~(defined & defined[-1]))
 
 
 def refuse_noise(options: PerturbOptions, states: int) -> None:

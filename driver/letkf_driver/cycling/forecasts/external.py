@@ -148,7 +148,10 @@ class InFiles(Runner[FileStore]):
         if settings.first_step is not None:
             return settings.first_step
         with self.template as files:
-            count, counter = files.catalog(0).count or (0, None)
+            catalog = files.catalog(0)
+            if step := catalog.find(catalog.profile.step):
+                return float(step.numbers().max())
+            count, counter = catalog.count or (0, None)
         if counter and counter.seconds and settings.time_step:
             return count * counter.seconds / settings.time_step.seconds
         raise InputError(

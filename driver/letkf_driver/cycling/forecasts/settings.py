@@ -51,7 +51,8 @@ class External(Settings, frozen=True):
     """The model's, from which {steps} is worked out."""
     first_step: Natural | None = None
     """The model's own number of the step at which the first members are, from which {start_step}
-    and {end_step} count. Omitted: their time, if it has no epoch, over `time_step`."""
+    and {end_step} count. Omitted: as they record it, or their time, if it has no epoch, over
+    `time_step`."""
     carry: tuple[str, ...] | dict[str, str] = ()
     """Other files that each forecast leaves for the member's next: names or globs, or a table from
     those to where the next forecast wants them."""
