@@ -179,7 +179,7 @@ class ModelProfile(Settings, frozen=True):
                 changes[key] = new + own if key == "quantities" else new
         return replace(self, **changes | ({"assumes": ""} if case.name else {}))
 
-    def habits(self, names: Collection[str], dimensions: Collection[str]) -> VariableProfile:
+    def of_variable(self, names: Collection[str], dimensions: Collection[str]) -> VariableProfile:
         """Those of a variable. Each comes from the first entry that has it, by name first."""
         named = [h for key, h in self.variables.items() if matches(key.split(), names)]
         return _merged(named + [h for key, h in self.dimensions.items() if among(key, dimensions)])

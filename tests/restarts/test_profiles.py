@@ -216,8 +216,13 @@ def test_clms_unused_layers_of_snow_take_no_part(tmp_path):
 def test_perturb_takes_no_unused_layer_of_snow_for_a_temperature(tmp_path):
     def state(e):
         snow = np.where(X.ravel() > 2 + 2 * e, 260 + Y.ravel() / 10, 0)
-        places = {"cols1d_lon": ("column", X.ravel(), EAST), "cols1d_lat": ("column", Y.ravel(), NORTH)}
-        return places | {"T_SOISNO": ("column levtot", np.column_stack([snow, 273 + e + snow / 99]))}
+        places = {
+            "cols1d_lon": ("column", X.ravel(), EAST),
+            "cols1d_lat": ("column", Y.ravel(), NORTH),
+        }
+        return places | {
+            "T_SOISNO": ("column levtot", np.column_stack([snow, 273 + e + snow / 99]))
+        }
 
     paths = members(tmp_path, state, shifts=(1, -1, 0.5, 0))
     last = values(paths[-1:], "T_SOISNO")[0, :, 0]

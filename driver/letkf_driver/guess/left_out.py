@@ -47,8 +47,8 @@ def reason_to_leave(variable: FileVariable) -> str:
     """Why it is not part of the model's state: by its profile, or its own words; or else ""."""
     if is_state(variable):
         return ""
-    if variable.habits.left is not None:
-        return variable.habits.left
+    if variable.profile.left is not None:
+        return variable.profile.left
     words = " ".join(map(variable.text, ("standard_name", "long_name", "description")))
     return "they are fluxes, tendencies or sums" * bool(_DIAGNOSTIC.search(words))
 

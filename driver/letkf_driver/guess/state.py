@@ -94,7 +94,7 @@ def _look(settings: EnsembleFiles, spare: bool = False) -> Inventory:
             except InputError as error:
                 refusals[name] = str(error)
         state = tuple(variable.name for variable in variables if is_state(variable))
-        known = {variable.name: variable.habits for variable in variables}
+        known = {variable.name: variable.profile for variable in variables}
         unused = {
             file.path: [name for name, one in file.variables.items() if one.real and one.dims]
             for file in catalog.grid_files

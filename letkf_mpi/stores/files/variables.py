@@ -125,18 +125,18 @@ class FileVariable:
 
     def reconsider(self) -> None:
         """Forget what was derived from the file's former profile."""
-        for known in ("habits", "attributes"):
+        for known in ("profile", "attributes"):
             self.__dict__.pop(known, None)
         nameless = self.all_dims and all("phony_dim" in dim for dim in self.all_dims)
-        if nameless and len(dims := self.habits.dimensions or ()) == len(self.all_dims):
-            halo = (*(self.habits.halo or ()), *[0] * len(dims))[: len(dims)]
+        if nameless and len(dims := self.profile.dimensions or ()) == len(self.all_dims):
+            halo = (*(self.profile.halo or ()), *[0] * len(dims))[: len(dims)]
             self.stored, self.all_dims = TrimmedArray(self.stored, dims, halo), dims
             self.file.sizes |= dict(zip(dims, self.stored.shape))
-            del self.habits
+            del self.profile
 
     @cached_property
-    def habits(self) -> VariableProfile:
-        return self.file.profile.habits((self.name, self.path), self.all_dims)
+    def profile(self) -> VariableProfile:
+        return self.file.profile.of_variable((self.name, self.path), self.all_dims)
 
     @cached_property
     def attributes(self) -> dict[str, Any]:
@@ -144,10 +144,10 @@ class FileVariable:
         own = dict(self.stored.attributes)
         if self.file.profile is UNKNOWN:
             return own
-        habits = self.habits
-        supplied = {"standard_name": habits.standard_name, "units": habits.units}
-        for name, value in (supplied | (habits.attributes or {})).items():
-            if value and (habits.overrule or str(own.get(name, "")).strip() in _UNSAID):
+        known = self.profile
+        supplied = {"standard_name": known.standard_name, "units": known.units}
+        for name, value in (supplied | (known.attributes or {})).items():
+            if value and (known.overrule or str(own.get(name, "")).strip() in _UNSAID):
                 own[name] = value
         return own
 
@@ -169,7 +169,7 @@ class FileVariable:
     @property
     def between(self) -> frozenset[str]:
         """Its dimensions along which it lies half a step on from the centres."""
-        return frozenset(self.habits.between or ()) & set(self.dims)
+        return frozenset(self.profile.between or ()) & set(self.dims)
 
     @property
     def numeric(self) -> bool:

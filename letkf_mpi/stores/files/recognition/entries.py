@@ -70,7 +70,7 @@ class FieldRecognizer:
     def _entry(self, variable: FileVariable) -> Entry:
         if variable.dims == (variable.name,) or role(variable) in ("lon", "lat"):
             raise InputError(f"{variable} is a coordinate, not a field; leave it out")
-        storage, habits = self.place(variable), variable.habits
+        storage, known = self.place(variable), variable.profile
         vertical = self._verticals(variable, storage) if storage.level_dim else None
         self._check_dimensions(variable.file, storage)
         limits = self._limits(variable)
@@ -96,13 +96,13 @@ class FieldRecognizer:
             self.masks(variable, storage),
             long_name(variable) or variable.name,
             timed=bool(set(variable.all_dims) - {*variable.dims, members}),
-            bounds=habits.bounds_only(),
+            bounds=known.bounds_only(),
             truer=self._verticals.truer.get(vertical) if vertical else None,
         )
 
     def _limits(self, variable: FileVariable) -> Limits:
         """What its profile enforces. A rule holds only if the files have all that it reads."""
-        known = variable.habits
+        known = variable.profile
         stated = known.stated()
         for key in known.bounds_only().stated() if not known.enforced else ():
             del stated[key]
@@ -115,7 +115,7 @@ class FieldRecognizer:
         return Limits(**stated)
 
     def _interfaces(self, variable: FileVariable, storage: Storage) -> Vertical | None:
-        coordinate = self._catalog.find(variable.habits.interfaces or "", variable)
+        coordinate = self._catalog.find(variable.profile.interfaces or "", variable)
         if not (coordinate and has_formula(coordinate)):
             return None
         shape = tuple(n + (dim == storage.level_dim) for dim, n in zip(storage.dims, storage.shape))

@@ -86,14 +86,14 @@ class Horizontal:
         mesh = ugrid.topology(self._catalog, field)
         if mesh and coordinates[0].name in mesh.text("node_coordinates").split():
             return Mesh(x, y, space, ugrid.connectivity(self._catalog, mesh, "face", x.size))
-        table = self._catalog.find(field.habits.triangles or "", field)
+        table = self._catalog.find(field.profile.triangles or "", field)
         # On a periodic plane, some of the triangles would stretch across the whole domain.
         if table and spherical and (triangles := ugrid.triangles(table, x.size)) is not None:
             return Mesh(x, y, space, triangles)
         return self._points(field, x, y, space)
 
     def _points(self, field: FileVariable, x: np.ndarray, y: np.ndarray, space: Space) -> Mesh:
-        weights = self._catalog.find(field.habits.weights or "", field)
+        weights = self._catalog.find(field.profile.weights or "", field)
         shares = weights.numbers().ravel() if weights and weights.shape == x.shape else None
         mesh = Mesh(x, y, space, shares=shares)
         if mesh.coincident and shares is None:

@@ -61,11 +61,11 @@ class Masks:
         """By the member's file and the mask's name."""
 
     def __call__(self, field: FileVariable, storage: Storage) -> Mask | None:
-        chosen, habits = for_variable(self._settings.mask, field.name), field.habits
-        names = (habits.masks, habits.floor) if chosen is None else chosen
+        chosen, known = for_variable(self._settings.mask, field.name), field.profile
+        names = (known.masks, known.floor) if chosen is None else chosen
         key = names, field.file, storage.dims, storage.between
         if key not in self._known:
-            find = self._habitual if chosen is None else partial(self._named, chosen)
+            find = self._by_profile if chosen is None else partial(self._named, chosen)
             mask = find(field, storage)
             if mask and len(mask.patterns) > 1 and storage.copies > 1:
                 mask = replace(mask, patterns=np.tile(mask.patterns, (storage.copies, 1)))
@@ -83,9 +83,9 @@ class Masks:
             )
         return _land(mask, values, storage.levels)
 
-    def _habitual(self, field: FileVariable, storage: Storage) -> Mask | None:
+    def _by_profile(self, field: FileVariable, storage: Storage) -> Mask | None:
         """The profile lists a variable's own mask, and then those of the centres."""
-        names, land = field.habits.masks or (), None
+        names, land = field.profile.masks or (), None
         for k, name in enumerate(names):
             if (mask := self._catalog.find(name, field)) and not land:
                 own = not (k and storage.between) and not is_state(
@@ -104,7 +104,7 @@ class Masks:
                 file=field.file.path,
                 masks=" or ".join(names),
             )
-        thickness = self._catalog.find(field.habits.floor or "", field)
+        thickness = self._catalog.find(field.profile.floor or "", field)
         if not thickness or not (floor := self._beside(thickness, storage, _vanished)):
             return land
         name = f"the sea floor in {floor.name}"

@@ -28,7 +28,7 @@ class Positions:
         self._roles = [(v, its) for v in catalog.variables() if v.dims and (its := kind(v))]
 
     def __call__(self, field: FileVariable) -> Found:
-        ways = self._named, self._habitual, self._geographic, self._staggered, self._on_faces
+        ways = self._named, self._by_profile, self._geographic, self._staggered, self._on_faces
         found = next(
             filter(None, (way(field) for way in (*ways, self._mapped, self._cartesian))), None
         )
@@ -62,12 +62,12 @@ class Positions:
         )
         return tuple(self._read(variable, field) for variable in pair), spherical
 
-    def _habitual(self, field: FileVariable) -> Found | None:
+    def _by_profile(self, field: FileVariable) -> Found | None:
         """Those that its profile names, unless the variable itself names any."""
         listed = (self._catalog.find(name, field) for name in field.text("coordinates").split())
-        if not field.habits.positions or any(v and role(v) == "lon" for v in listed):
+        if not field.profile.positions or any(v and role(v) == "lon" for v in listed):
             return None
-        for pair in self._pairs(field.habits.positions, field):
+        for pair in self._pairs(field.profile.positions, field):
             if all(self._catalog.spanned(variable, field) for variable in pair):
                 x, y = (self._read(variable, field) for variable in pair)
                 if varies(x.values) and not metres(x.units):
@@ -89,7 +89,7 @@ class Positions:
             return self._staggered(field) or self._truer(field) or ((x, y), True)
         source = self._catalog.require(x.name, field)
         apart = source.between != field.between
-        if apart and f"{x.name} {y.name}" in (field.habits.staggered_from or ()):
+        if apart and f"{x.name} {y.name}" in (field.profile.staggered_from or ()):
             return self._staggered(field) or ((x, y), True)
         own = _own_axes(field)
         mislabelled = own and metres(own[1].text("units")) and _agree(x, own[1])
@@ -126,7 +126,7 @@ class Positions:
 
     def _staggered(self, field: FileVariable) -> Found | None:
         """From the centres, the corners or the supergrid that its profile names."""
-        for pair in self._pairs(field.habits.staggered_from or (), field):
+        for pair in self._pairs(field.profile.staggered_from or (), field):
             lon, lat = (self._degrees(variable).squeeze() for variable in pair)
             if varies(lon) and (found := coordinates.staggered(lon, lat, pair[0], field)):
                 return None if _own_axes_serve(field, *found[0]) else found

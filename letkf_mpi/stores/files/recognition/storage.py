@@ -149,7 +149,7 @@ def _level_dim(variable: FileVariable, free: list[str]) -> str | None:
     """One dimension alone is the levels. Of several, it is the one that says so, if any does."""
     if len(free) < 2:
         return next(iter(free), None)
-    known = [dim for dim in free if variable.file.profile.habits((), [dim]).levels]
+    known = [dim for dim in free if variable.file.profile.of_variable((), [dim]).levels]
     known = known or [dim for dim in free if _has_levels(variable, dim)]
     known = known or [dim for dim in free if LEVEL_DIMENSIONS.fullmatch(dim)]
     unknown = [dim for dim in free if not COPY_NAMES.fullmatch(dim)]

@@ -209,7 +209,7 @@ class Survey:
 
 
 def _check_needs(catalog: Catalog, variable: FileVariable, settings: EnsembleFiles) -> None:
-    needed = (catalog.find(name, variable) for name in variable.habits.needs or ())
+    needed = (catalog.find(name, variable) for name in variable.profile.needs or ())
     if left := [
         other.name
         for other in needed

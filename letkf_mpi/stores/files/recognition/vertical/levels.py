@@ -121,7 +121,7 @@ class Verticals:
             if dim in other.dims and len(other.dims) > 1 and is_vertical(other):
                 return other.name
         own = self._catalog.find(dim, variable)
-        if expression := next(filter(make.possible, variable.habits.levels or ()), None):
+        if expression := next(filter(make.possible, variable.profile.levels or ()), None):
             return expression
         others = [*listed, *self._catalog.variables(variable.file)]
         along = [
