@@ -1,14 +1,21 @@
 """The demos, and the accuracy that the manual states for them."""
 
+import shutil
+from pathlib import Path
+
+import cftime
+import netCDF4
 import numpy as np
+import pandas as pd
 import pytest
 
 from cycles import demo_history, members
-from letkf_driver import cli
+from letkf_driver import cli, weather_demo
 from letkf_driver.commands.demo import CONFIGS
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.history import History
 from letkf_driver.cycling.settings import read_config
+from letkf_mpi.cf.time import Date
 
 
 def demo(*words):
@@ -78,3 +85,39 @@ def test_speedy_cycles_and_keeps_its_humidity_positive(tmp_path):
     history = History.read(run / "history.nc")
     assert (history["analysis_rmse"][0, :3] < history["background_rmse"][0, :3]).all()
     assert members(run / "cycles/000002/members", "q").min() >= 0
+
+
+def test_the_weather_demo_takes_its_dates_from_its_files(tmp_path, capsys):
+    assert demo("weather") == 2
+    assert "--observations is missing" in capsys.readouterr().err
+    assert demo("weather", "--observations", ".") == 2
+    assert "holds no file such as" in capsys.readouterr().err
+    for stamp in "2021070305", "2021070306", "2021070400", "2021070403":
+        (tmp_path / f"vobs{stamp}").touch()
+    config = tmp_path / "letkf.toml"
+    config.write_text(weather_demo.dated((CONFIGS / "weather.toml").read_text(), tmp_path))
+    settings = read_config(Document(config, []))
+    assert (settings.cycle.start, settings.cycle.count) == (Date((2021, 7, 3, 0, 0, 0)), 4)
+    files = settings.observations[1].file.at(cftime.datetime(2021, 7, 4, 0))
+    assert files.patterns[0].endswith("vobs2021070322") and files.patterns[-1].endswith("0403")
+
+
+@pytest.mark.slow
+def test_speedy_finds_the_real_weather(shared, tmp_path, monkeypatch):
+    """A short form: 12 members, and a day and a half of real reports."""
+    pytest.importorskip("jcm", reason="needs letkf-mpi[speedy]")
+    shutil.unpack_archive(shared / "data/weather/vobs.tar.xz", tmp_path)
+    monkeypatch.setattr(weather_demo, "MEMBERS", 12)
+    short = "cycle.count=7", "model.spinup_days=6", "model.parting_days=4"
+    assert demo("weather", "--observations", "vobs", *(f"--set={one}" for one in short)) == 0
+    scores = pd.read_csv("demo-weather/run/verification/scores.csv").query(
+        "variable == 'geopotential_height' and level == 50000 and use == 'monitored'"
+    )
+    rmse = scores[scores.region.isna()].groupby("state").rmse.first()
+    # With no observations it is near 180 m.
+    assert rmse["analysis"] < rmse["background"] < 70 and rmse["forecast"] < 130
+    assert "withheld stations" in Path("demo-weather/run/report.html").read_text()
+    with netCDF4.Dataset("demo-weather/run/cycles/000007/members/member001.nc") as member:
+        area = np.cos(np.radians(member["lat"][:]))
+        assert np.average(member["ps"][:].mean(1), weights=area) == pytest.approx(98550, abs=300)
+        assert 5000 < member["orog"][:].max() < 6000

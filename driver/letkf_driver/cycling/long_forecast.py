@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from letkf_driver.cycling.experiment import Experiment, Stage
+from letkf_driver.cycling.forecasts.runner import Runner
 from letkf_driver.cycling.storage.cycles import folder_of
 from letkf_mpi.errors import InputError
+from letkf_mpi.stores.files.members import FileStore
 
 FORMAT_VERSION = 1
 
@@ -37,14 +39,18 @@ def stored_leads(directory: Path) -> Iterator[tuple[int, float, Path]]:
         yield from ((int(path.parent.name), *lead) for lead in leads)
 
 
-def stored_stage(experiment: Experiment, cycle: int) -> Stage:
-    """From a cycle's folder, which must hold its members."""
-    folder, time = folder_of(experiment.folder, cycle), experiment.schedule.time(cycle)
-    runner, runs = experiment.runner, {}
+def stored_members(runner: Runner, folder: Path, time: float) -> FileStore:
+    """Those in the folder of a cycle or of a lead."""
     # Earlier versions stored members under their first names, whatever date was in them.
     dated, first = (runner.paths(folder / "members", date) for date in (time, None))
     paths = first if all(path.exists() for path in first[0]) else dated
-    members = runner.load(runner.template.with_files(paths, time))
+    return runner.template.with_files(paths, time)
+
+
+def stored_stage(experiment: Experiment, cycle: int) -> Stage:
+    """From a cycle's folder, which must hold its members."""
+    folder, time = folder_of(experiment.folder, cycle), experiment.schedule.time(cycle)
+    members, runs = experiment.runner.load(stored_members(experiment.runner, folder, time)), {}
     if experiment.nature:
         truth = experiment.nature.runners["truth"]
         files = truth.group(0, folder / "truth.nc")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from letkf_driver.config.analysis import Config
-from letkf_driver.cycling.long_forecast import stored_leads
+from letkf_driver.cycling.long_forecast import stored_leads, stored_members
 from letkf_driver.cycling.settings import CycleConfig
 from letkf_driver.cycling.storage.directory import require_same
 from letkf_driver.experiments import kind_of
@@ -151,9 +151,8 @@ class StoredRun:
         return self._single("truth", next(filter(None, folders), None), time)
 
     def _ensemble(self, folder: Path, time: float) -> StoredState:
-        runner = self._experiment.runner
         if (folder / "members").exists():
-            return StoredState(runner.template.with_files(runner.paths(folder / "members"), time))
+            return StoredState(stored_members(self._experiment.runner, folder, time))
         return StoredState(StoredMean(self.template, folder, time, False), folder / "spread.nc")
 
     def _persistence(self, start: float) -> StoredState | None:
