@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,8 +23,9 @@ from letkf_driver.learning.output import write_trained
 from letkf_driver.report.score_tables import FOLDER
 from letkf_driver.results.folder import staged
 from letkf_driver.verification.run import VerifyRequest, verify
-from letkf_models.protocol import SelfStarting
+from letkf_models.protocol import SelfStarting, State
 from letkf_mpi.cf.time import GREGORIAN
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.training import samples
 from letkf_mpi.parallel.communicator import Communicator
@@ -115,11 +117,10 @@ def _run_freely(config: CycleConfig, folder: Path, progress: Callable[[float], N
         changes.append({name: state[name] - before[name] for name in state})
         progress((n + 1) / (4 * MEMBERS))
     with open_ensemble(replace(config.ensemble, files=Files(("member*.nc",), folder))) as like:
-        fields = like.layout.fields
+        for name, some in ("changes.nc", changes), ("fewer_changes.nc", changes[::3]):
+            trained = samples(partial(_series, like.layout, some), like.layout.analysed, None)
+            write_trained(folder / name, "samples", like, trained)
 
-        def series(name: str) -> np.ndarray:
-            return np.array([fields[name].from_model(one[name]) for one in changes], float)
 
-        write_trained(
-            folder / "changes.nc", "samples", like, samples(series, like.layout.analysed, None)
-        )
+def _series(layout: Layout, states: list[State], name: str) -> np.ndarray:
+    return np.array([layout.fields[name].from_model(one[name]) for one in states], float)

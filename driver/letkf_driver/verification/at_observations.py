@@ -94,6 +94,9 @@ def observe(store: EnsembleStore, table: ObservationTable) -> np.ndarray:
     """(member, row): H of every member, whatever a row's time; NaN for rows out of use."""
     if not table.in_use.any():
         return np.full((store.size, len(table)), np.nan)
+    for some in Window().periods(store, table):  # one state gives only the span that it holds
+        other = some.rows[~(some.covered & np.isclose(some.weight(0), 1))]
+        table = table.reject(np.isin(np.arange(len(table)), other), Status.OUTSIDE_WINDOW)
     ensemble = DistributedEnsemble.evenly(Communicator(), store)
     observer = Observer(ensemble, replace(table, time=np.full(len(table), np.nan)), Window())
     return np.where(
