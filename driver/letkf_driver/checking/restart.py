@@ -11,6 +11,7 @@ from that variable, and 0 if it starts from another one, or from another record.
 import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from letkf_driver.cycling.forecasts.runner import Runner
 from letkf_mpi import notices
 from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.constraints import Constraints
+from letkf_mpi.ensemble.limits import UNLIMITED
 from letkf_mpi.ensemble.store import EnsembleStore
 
 log = logging.getLogger("letkf")
@@ -34,6 +36,8 @@ SHARE = 0.25
 ENOUGH = 0.5
 """An increment of which less is kept is lost, unless the model passes it on: given that variable's
 alone, some variable then responds by this share of its own increment."""
+SLIGHT = 0.1
+"""A derived variable's increment is lost if it responds by less than this share of it."""
 
 
 def check_restart(experiment: Experiment) -> None:
@@ -42,30 +46,34 @@ def check_restart(experiment: Experiment) -> None:
     wanted = _difference_of_members(experiment.runner.template)
     increment, response = trial.respond(wanted, constrained=True)
     sizes = {name: size for name, d in increment.items() if (size := _rms(d))}
-    kept = {name: np.mean(increment[name] * response[name]) / sizes[name] ** 2 for name in sizes}
     rows: list[tuple[object, ...]] = [("", "rms increment", "kept", "correlation", "")]
-    lost = []
+    lost = {}
     for name, d in increment.items():
         if name not in sizes:
             rows.append((name, 0.0, None, None, "not tested: the members are alike"))
             continue
-        remark = ""
-        if kept[name] < ENOUGH:  # as is an unbalanced pressure, which leaves as fast waves
+        kept, correlation = _regression(d, response[name])
+        if min(kept, correlation) >= ENOUGH:
+            remark = ""
+        elif trial.constraints.limits.get(name, UNLIMITED).follows:  # it has no increment alone
+            remark = "lost" if _rms(response[name]) < SLIGHT * sizes[name] else "follows others"
+        else:  # fast waves may have taken it away, or the response to others may hide it
             alone = trial.respond({name: d}, constrained=False)[1]
             felt = max(_rms(alone[other]) / size for other, size in sizes.items())
-            remark = "lost" if felt < ENOUGH else "read, and passed on"
-            lost += [name] * (felt < ENOUGH)
-        correlation = kept[name] * sizes[name] / (_rms(response[name]) or np.inf)
-        rows.append((name, sizes[name], f"{kept[name]:.2f}", f"{correlation:.2f}", remark))
+            kept, correlation = _regression(d, alone[name])
+            remark = "lost" if felt < ENOUGH else "read, and passed on" * (kept < ENOUGH)
+        if remark == "lost":
+            lost[name] = kept
+        rows.append((name, sizes[name], f"{kept:.2f}", f"{correlation:.2f}", remark))
     title = f"Restart: the share of an increment that the model keeps after {trial.length}"
     log.info("\n%s\n%s", title, console.table(rows))
-    for name in lost:
+    for name, kept in lost.items():
         notices.warn(
             "increment_lost",
             "the model loses the increment of {variable}, and keeps {kept:.0%} of it. It may start "
             "from another variable, record or file, or work this one out anew",
             variable=name,
-            kept=round(kept[name], 2) + 0.0,
+            kept=kept,
         )
     if not sizes:
         notices.warn("restart_untested", "the members are alike, so no increment could be tried")
@@ -90,10 +98,13 @@ class RestartTrial:
         background = _forecast(runner, runner.load(runner.template), length)
         return cls(experiment, runner, length, background, _forecast(runner, background, length))
 
+    @cached_property
+    def constraints(self) -> Constraints:
+        return Constraints.of(self.background.layout, self.experiment.config.variables)
+
     def respond(self, change: Fields, constrained: bool) -> tuple[Fields, Fields]:
         """The increment as it is written, and the change that it makes to the forecast."""
-        background, config = self.background, self.experiment.config
-        constraints = Constraints.of(background.layout, config.variables if constrained else {})
+        background, config, constraints = self.background, self.experiment.config, self.constraints
         with background:
             before = {name: background.read(0, name) for name in background.layout.analysed}
             after = {
@@ -141,6 +152,13 @@ def _minus(one: EnsembleStore, other: EnsembleStore, member: int = 0) -> Fields:
             name: np.nan_to_num(one.read(member, name).astype(float) - other.read(0, name))
             for name in one.layout.analysed
         }
+
+
+def _regression(increment: np.ndarray, response: np.ndarray) -> tuple[float, float]:
+    """The slope through the origin and the correlation, to two decimals."""
+    product, size = float(np.mean(increment * response)), _rms(increment)
+    correlation = product / size / (_rms(response) or np.inf)
+    return round(product / size**2, 2) + 0.0, round(correlation, 2) + 0.0
 
 
 def _rms(values: np.ndarray) -> float:
