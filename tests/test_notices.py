@@ -79,3 +79,8 @@ def test_a_cycle_s_summary_has_notices(tmp_path):
 def test_every_warning_in_the_source_is_a_notice():
     bare = re.compile(r"\.warning\(|\bwarnings\.warn\(|\blog(ging)?\.(warn|error|log)\(")
     assert [path.name for path in REFERENCE["SOURCES"] if bare.search(path.read_text())] == []
+
+
+def test_the_manual_lists_every_notice():
+    written = REFERENCE["PAGE"].read_text(encoding="utf-8")
+    assert written == REFERENCE["page"](), "run scripts/notice_reference.py"

@@ -215,11 +215,11 @@ def _bounds(draft: Draft, layout: Layout, samples: list[Sample]) -> None:
     for name, bounds in bounded.items():
         draft.set(key(name), bounds.stated())
     for name in near_zero:
-        draft.set(key(name), {"min": 0}, "never negative in the first member", active=False)
+        draft.set(key(name), {"min": 0}, "never negative in the first members", active=False)
 
 
 def _respected(physical: PhysicalRange | None, sample: Sample) -> Limits:
-    """The physical bounds that the first member keeps, and that an analysis could come near."""
+    """The physical bounds that the first members keep, and that an analysis could come near."""
     low, high = physical or PhysicalRange()
     reach = sample.greatest - sample.least + _NEAR_BOUND * sample.spread
     return Limits(

@@ -47,12 +47,14 @@ class Sample:
         """Each member is read through a view of its own, which keeps its files open."""
         ensemble, first = views[0], views[0].read(0, name)
         variances, ragged = [0.0], False
+        least, greatest = (float(f.reduce(first, axis=None)) for f in (np.fmin, np.fmax))
         for member, view in enumerate(views[1:], 1):
             other = view.read(member, name)
+            least = float(np.fmin.reduce(other, axis=None, initial=least))
+            greatest = float(np.fmax.reduce(other, axis=None, initial=greatest))
             ragged |= not np.array_equal(np.isnan(first), np.isnan(other))
             squares = np.square(other - first, dtype=float)
             variances.append(np.nansum(squares) / max(np.isfinite(squares).sum(), 1) / 2)
-        least, greatest = (float(f.reduce(first, axis=None)) for f in (np.fmin, np.fmax))
         entry = ensemble.survey.entries[name]
         coarse = ensemble.catalog(0).require(name).stored.dtype.itemsize < 8
         return cls(
