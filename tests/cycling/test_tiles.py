@@ -78,3 +78,14 @@ def test_tiles_that_tell_no_time_are_cycled(tmp_path):
         assert np.array_equal(
             read(case.run / "forecasts/000001/0048h/members" / name, "c"), expected
         )
+
+    # A model that reads its tiles under another name in each cycle.
+    names = '"state{cycle}.tile1.nc", "state{cycle}.tile2.nc"'
+    case.with_sections(
+        f'model = {{ name = "external", command = ["cp", {names}, "out/"], '
+        'input = "state{cycle}.*", output = "out/*.nc" }'
+    )
+    case.cycle(flags=["--overwrite"])
+    for name in "m1.tile1.nc", "m2.tile2.nc":
+        expected = read(tmp_path / "once/members" / name, "c")
+        assert np.array_equal(read(case.at(1) / "members" / name, "c"), expected)

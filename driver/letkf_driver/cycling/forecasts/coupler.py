@@ -85,10 +85,10 @@ class Coupler:
             raise InputError("model.output is missing: say where in its folder the model writes")
         if self.has_own_folder and not (inputs or "input" in self.used):
             raise InputError("model.input is missing: say where in its folder the model reads")
-        if inputs and len(inputs) != files and not _is_folder(inputs):
+        if inputs and len(inputs) != files and not (_is_folder(inputs) or _is_stem(inputs)):
             raise InputError(
                 f"model.input has {len(inputs)} names, and a member has {files} files. Give one "
-                'for each, or a folder such as "INPUT/"'
+                'for each, a folder such as "INPUT/", or the start of their names followed by *'
             )
         if not settings.time_step and (steps := sorted(self.used.intersection(OF_STEPS))):
             raise InputError(f"model.time_step is missing: the placeholder `{steps[0]}` needs it")
@@ -115,6 +115,8 @@ class Coupler:
         (increment,) = self._names("increment", "increment.nc", call)
         firsts = {"input": inputs[0], "output": outputs[0], "increment": increment}
         values = call.values | {key: str(call.folder / name) for key, name in firsts.items()}
+        if _is_stem(inputs):
+            inputs = [inputs[0][:-1] + ending for ending in _endings(call.names)]
         inputs, outputs = _each(inputs, call.names), _each(outputs, call.names, glob.escape)
 
         self._prepare(call, values, inputs, outputs)
@@ -216,6 +218,16 @@ def _backdated(path: Path) -> Path:
 
 def _is_folder(names: list[str]) -> bool:
     return len(names) == 1 and names[0].endswith("/")
+
+
+def _is_stem(names: list[str]) -> bool:
+    return len(names) == 1 and names[0].endswith("*")
+
+
+def _endings(own: list[str]) -> list[str]:
+    """A member's names from the first dotted part in which they differ: "001.002.data"."""
+    shared = len(os.path.commonprefix(own).rpartition(".")[0]) + 1
+    return [name[shared if shared > 1 else 0 :] for name in own]
 
 
 def _each(names: list[str], own: list[str], quote: Callable[[str], str] = str) -> list[str]:
