@@ -226,8 +226,9 @@ def _is_stem(names: list[str]) -> bool:
 
 def _endings(own: list[str]) -> list[str]:
     """A member's names from the first dotted part in which they differ: "001.002.data"."""
-    shared = len(os.path.commonprefix(own).rpartition(".")[0]) + 1
-    return [name[shared if shared > 1 else 0 :] for name in own]
+    parts = [name.split(".") for name in own]
+    first = next((n for n, some in enumerate(zip(*parts)) if len(set(some)) > 1), -1)
+    return [".".join(one[first:]) for one in parts]
 
 
 def _each(names: list[str], own: list[str], quote: Callable[[str], str] = str) -> list[str]:
