@@ -173,3 +173,27 @@ def test_suominets_undeclared_fill(shared, notices):
         columns={"value": "pwv"},
     )
     assert notices("assumed_no_fill_value")[0].values["fill"] == -9.9
+
+
+@pytest.mark.parametrize(
+    ("names", "cells"), [("day,hms", "20210801,0300"), ("Unix_time,note", "1627786800,a")]
+)
+def test_times_under_other_names(tmp_path, names, cells):
+    (path := tmp_path / "o.csv").write_text(
+        f"lon,lat,ObsValue,ObsError,{names}\n1,41,5,2,{cells}\n"
+    )
+    table = read(path, ANY, variable="q")
+    assert (table.value, table.error) == (5, 2)
+    assert table.time == np.datetime64("2021-08-01T03:00:00").astype(int)
+
+
+def test_a_header_can_be_replaced_to_say_that_longitudes_run_west(tmp_path):
+    (path := tmp_path / "o.txt").write_text("lat lon spd\n41 79.5 11\n")
+    assert read(path, ANY, variable="q", error=1.0, header=("lat", "lon (W)", "value")).x == -79.5
+
+
+def test_a_pressure_at_sea_level_is_no_level(tmp_path):
+    variables = {name: ("n", [1.0]) for name in ("lon", "lat", "value")}
+    variables["pressure"] = "n", [1013.0], {"long_name": "Pressure reduced to MSL", "units": "hPa"}
+    path = write_netcdf(tmp_path / "o.nc", {"n": 1}, variables)
+    assert "pressure" not in read_columns(path, ReadRequest(ObservationSet(Files(())))).roles

@@ -103,8 +103,8 @@ def guess_observations(
     if blind:
         notices.warn(
             "observed_column_unknown",
-            "{source}: no name, unit or attribute says what is observed, so the likeliest guess is "
-            "written as a comment, and the config cannot run until you set {keys}",
+            "{source}: no name, unit or attribute singles out what is observed, so the best guess "
+            "is written as a comment, and the config cannot run until you set {keys}",
             source=path,
             keys=" and ".join(
                 {"columns": "`columns.value`"}.get(k, f"`{k}`") for k in blind if k != "units"
@@ -230,4 +230,6 @@ def _errors(
         errors.setdefault(variables.names[code], rounded(error) or 1.0)
     if len(set(variables.names)) == len(errors) == 1:
         return {"error": errors.popitem()[1]}
-    return {"error": errors} if errors or "error" not in raw.roles else {}
+    return (
+        {"error": errors} if errors or ("error" not in raw.roles and "value" in raw.roles) else {}
+    )

@@ -9,7 +9,7 @@ import numpy as np
 
 from letkf_driver.guess.ensemble import Sample
 from letkf_mpi import notices
-from letkf_mpi.cf.units import conversion, is_number
+from letkf_mpi.cf.units import conversion, is_number, is_pressure, metres
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.physics.derive import planner_of
 from letkf_mpi.observations.physics.match import ObservedKind, match
@@ -125,8 +125,11 @@ def _readings(offer: Offer, samples: list[Sample], planner: Planner) -> Iterator
             len(w) > 2 and w in f"{field.name} {field.standard_name}".lower() for w in words
         )
         fits = sample.least <= scale * offer.typical + offset <= sample.greatest
-        measured = bool(units) and not is_number(units)
-        evidence = 4 * named + 2 * measured + (hinted and bool(units or fits))
+        # A length or a pressure may as well be a level, and many things have no units.
+        telling = not (is_number(units) or is_number(field.units))
+        telling &= named or hinted or not (metres(units) or is_pressure(units))
+        exact = field.name.lower() == offer.name.rpartition("/")[2].lower()
+        evidence = 4 * named + exact + 2 * telling + (hinted and bool(units or fits))
         settings: dict[str, Any] = {"columns": {"value": offer.name}, "variable": field.name}
         inputs = [m.spec.of if m.spec else (m.name,) for m in meanings]
         if any(field.name in some for some in inputs):

@@ -68,6 +68,12 @@ def roles_of(variables: Variables, chosen: Mapping[Role, str]) -> dict[str, str]
         misnamed = standard_names.get(roles.get(role, "")) == namesake
         if misnamed and role not in chosen and meant in standard_names.values():
             del roles[role]
+    if (
+        "pressure" in roles
+        and "pressure" not in chosen
+        and _is_reduced(variables[roles["pressure"]])
+    ):
+        del roles["pressure"]
     names = sorted(variables, key=lambda name: name not in own)
 
     def offer(role: str, name: str) -> None:
@@ -97,6 +103,12 @@ def roles_of(variables: Variables, chosen: Mapping[Role, str]) -> dict[str, str]
         if name in variables:
             offer("flag", name)
     return roles
+
+
+def _is_reduced(pressure: netCDF4.Variable) -> bool:
+    """A pressure at sea level says nothing of where its row is."""
+    said = " ".join(attribute(pressure, key) for key in ("long_name", "standard_name"))
+    return bool(re.search(r"(?i)\bmslp?\b|sea[ _-]level", said))
 
 
 def is_pressure(variable: netCDF4.Variable) -> bool:

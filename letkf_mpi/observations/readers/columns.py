@@ -6,7 +6,7 @@ from typing import get_args
 
 import numpy as np
 
-from letkf_mpi.cf.names import named_like, simplify
+from letkf_mpi.cf.names import named_like, simplify, words_of
 from letkf_mpi.observations.settings import Role
 
 _ALIASES = {
@@ -80,6 +80,12 @@ def find_roles(names: Iterable[str], chosen: Mapping[Role, str]) -> dict[str, st
     for role, name in chosen.items():
         if name and (found := find_column(names, name)):
             roles[role] = found
+    if (
+        not {"value", *_ALIASES["value"]} & simple.keys()
+        and "obsvalue" in simple
+        and not chosen.get("value")
+    ):
+        simple = {"_".join(words_of(name)): name for name in names} | simple  # in JEDI's style
     if {"ATMP", "PRES"} <= set(names):  # a buoy's pressure is not its level
         del simple["pres"]
     for role in get_args(Role):
@@ -137,7 +143,7 @@ def is_fill(values: np.ndarray, missing: Iterable[float | str], step: float = 0.
 
 def listed(names: Iterable[str], most: int = 40) -> str:
     """For a message. Of many that differ only in a number, one stands for all."""
-    names = [name[:60] for name in names]
+    names = [name[:100] for name in names]
     if shortened := len(names) > most:
         names = list({re.sub(r"\d+", "0", name): name for name in names}.values())
     return ", ".join(names[:most]) + ", ..." * shortened

@@ -268,7 +268,7 @@ _ALSO_CALLED = {
 _UNITS_ALSO_CALLED = {
     "MJD2K": "days since 2000-01-01 UTC",
     "MJD": "days since 1858-11-17 UTC",
-    "NoUnits": "",
+    **dict.fromkeys(("NoUnits", "none", "None"), ""),
 }
 _SCALING = ("scale_factor", "add_offset")
 _NUMERIC = (*_SCALING, *_FILLS, "missing_value", "valid_min", "valid_max", "valid_range")

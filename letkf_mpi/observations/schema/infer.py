@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from letkf_mpi.cf.standard_names import GROUND
+from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.observations.physics.match import ObservedKind
 from letkf_mpi.observations.readers.columns import simplify
 from letkf_mpi.observations.readers.interface import RawColumns
@@ -23,6 +24,7 @@ from letkf_mpi.observations.slices import anywhere
 from letkf_mpi.observations.table import Column, Labels, as_labels, join
 from letkf_mpi.parallel.communicator import Communicator
 
+_UNIX = re.compile(r"(unix|posix)_?(time(stamp)?|seconds)")
 _POSITIONS = "lon", "lat", "x", "y"
 
 
@@ -58,6 +60,7 @@ def infer_schema(
     raw = selection.selected(_with_common_codes(raw, comm), settings, comm)
     raw = with_level_kinds(selection.without_fills(raw, settings, comm), settings)
     raw = with_elevations(raw, settings, comm)
+    raw = _with_unix_times(raw)
     levels = LevelColumns(raw, settings.level_units)
     names, kinds = infer_kinds(raw, settings, levels, comm)
     sited = elevation_role(raw, settings) and any(kind.supplied != "all" for kind in kinds)
@@ -80,6 +83,14 @@ def _with_common_codes(raw: RawColumns, comm: Communicator) -> RawColumns:
     for name, column, known in zip(names, columns, zip(*distinct)):
         raw = raw.with_column(name, as_labels(join([*known, column]))[sum(map(len, known)) :])
     return raw
+
+
+def _with_unix_times(raw: RawColumns) -> RawColumns:
+    """A column such as unix_time says by its name what it counts."""
+    unix = [
+        name for name in raw.columns if _UNIX.fullmatch(simplify(name)) and not raw.units.get(name)
+    ]
+    return replace(raw, units=raw.units | dict.fromkeys(unix, f"{EPOCH} UTC")) if unix else raw
 
 
 def _arc_parts(raw: RawColumns, role: str, comm: Communicator) -> dict[str, int]:

@@ -36,7 +36,7 @@ _PARTS = {
     "month": "month|mon|mo|mm",
     "day": "day|dy|dd|da",
     "ordinal": "doy|yday|jday|dayofyear|julianday",
-    "hour": "hour|hourending|hr|hh|hhmm|hrmn|hhmmss|hourminute",
+    "hour": "hour|hourending|hr|hh|hhmm|hrmn|hhmmss|hms|hourminute",
     "minute": "minute|min|mn|mi|mm",
     "second": "second|sec|ss",
     "half": "ampm|meridiem",
@@ -230,6 +230,8 @@ def _find_columns(raw: RawColumns, settings: ObservationSet, cells: dict[str, st
     if any(_is_universal(name) and "date" in name.lower() for name in spare):
         spare = [name for name in spare if not _LOCAL & set(words_of(name))]
     parts = _parts(spare)
+    if not named and re.fullmatch(r"(1[89]|2[01])\d{6}", cells.get(parts.get("day", ""), "")):
+        named = parts.pop("day")  # a whole date, as 20210801
     if named and (_is_count(raw, named) or " since " in (settings.time_format or "").lower()):
         return TimeRule(
             named, _time_of_day(raw, spare, parts, cells) if _is_day(named) else {}, offset
