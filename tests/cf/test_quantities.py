@@ -181,3 +181,19 @@ def test_a_current_that_is_compared_as_it_stands_on_a_turned_grid(tmp_path, noti
     own = 'variables = { eastward_sea_water_velocity = "u" }'
     assert analysed(tmp_path, turned(["current"] * 2), "u v", rows, own=own) == pytest.approx([10])
     assert [one.code for one in notices()] == ["assumed_frame"]
+
+
+def test_a_tracer_on_heights_is_placed_by_the_models_pressures(tmp_path):
+    def member(offset):
+        def field(values, **attributes):
+            return "k lat lon", np.reshape(values, (2, 1, 1)) * np.ones((3, 4)), attributes
+
+        return AXES | {
+            "geop": field([1000, 5000], units="m"),
+            "pdash": field([900, 400], units="mb", description="pressure"),
+            "dust": field(np.array([2, 6]) + offset),
+        }
+
+    rows = "variable,lon,lat,pressure (hPa),value,error\ndust,10,50,600,4,1"
+    h = analysed(tmp_path, member, "dust", rows, 'ensemble.vertical.dust = "geop"')
+    assert h == pytest.approx([4])

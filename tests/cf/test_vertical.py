@@ -219,3 +219,13 @@ def test_the_only_pressure_is_offered_before_a_sum_of_thicknesses(tmp_path):
 
     with state(tmp_path, AXES | T | {"delp": field([50.0] * 4), "pdash": field(1e3 * S)}) as one:
         assert [notice.values["expression"] for notice in one.survey.notices] == ["pdash"]
+
+
+def test_a_term_with_two_sets_of_positions_lies_where_the_field_does(tmp_path):
+    lon, lat = (axis.ravel() for axis in np.meshgrid(np.arange(3.0), np.arange(2.0)))
+    places = {"lon": ("n", lon), "lat": ("n", lat), "lon_c": ("n", lon + 0.1), "lat_c": ("n", lat)}
+    t = {"t": ("lev n", noise(0, 4, 6), {"coordinates": "lon lat"}), "s": ("lev", S)}
+    bed = {"bed": ("n", -10 - lon, {"units": "m"})}
+    with state(tmp_path, places | t | bed, vertical="s * bed") as ensemble:
+        z = ensemble.layout.fields["t"].vertical.levels(partial(ensemble.read, 0))
+    assert z == pytest.approx(np.outer(S, -10 - lon))

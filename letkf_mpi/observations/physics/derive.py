@@ -1,6 +1,7 @@
 """Plans that need more than a point: a station's height, and heights against pressures."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -134,8 +135,9 @@ def crossing(planner: Planner, pressures: bool) -> LevelRelation | None:
 def _crossing(planner: Planner, pressures: bool) -> LevelRelation | None:
     # A tracer may be all that is open so far.
     in_air = (f.vertical for f in planner.layout.fields.values() if f.vertical)
-    vertical = planner.vertical or next((v for v in in_air if v.pascals or not v.down), None)
-    wanted = cf.Z if pressures else cf.P
+    first = next((v for v in in_air if v.pascals or not v.down), None)
+    planner = replace(planner, levels_until_open=first)
+    vertical, wanted = planner.vertical, cf.Z if pressures else cf.P
     if (
         vertical is None
         or pressures != bool(vertical.pascals)

@@ -56,6 +56,8 @@ class Planner:
     """The field that the user named, which is used if it can be."""
     unopened: bool = False
     """Whether it may read variables that the files hold and the layout lacks."""
+    levels_until_open: Vertical | None = None
+    """Those to plan on while none of `held` is open."""
 
     def plans(self, layered: bool, given: dict[str, Source] | None = None) -> dict[str, Plan]:
         """By standard name, a plan for each quantity that can be had on levels, or without."""
@@ -96,7 +98,7 @@ class Planner:
     def vertical(self) -> Vertical | None:
         """The levels of the likeliest field that is open."""
         layered = (held for held in sorted(self.held, key=self._cost) if held.layered)
-        return next((f.vertical for f in map(self.field_of, layered) if f), None)
+        return next((f.vertical for f in map(self.field_of, layered) if f), self.levels_until_open)
 
     @property
     def _usable(self) -> list[ModelQuantity]:

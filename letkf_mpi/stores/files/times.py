@@ -52,6 +52,7 @@ class TimeVariable:
 
     def _from_text(self, text: str) -> float:
         whole, _, fraction = text.strip().removesuffix("Z").partition(".")
+        whole = re.sub(r"^(\d{4})[_/](\d\d)[_/]", r"\1-\2-", whole)
         return Date.parse(whole).seconds(self.calendar) + round(float(f"0.{fraction}"), 3)
 
     def _from_day(self, number: float) -> float:

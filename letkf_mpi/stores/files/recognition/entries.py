@@ -12,7 +12,7 @@ from letkf_mpi.grid.mask import Mask
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.conventions import long_name, role, standard_name
-from letkf_mpi.stores.files.recognition.horizontal import Horizontal
+from letkf_mpi.stores.files.recognition.horizontal import Horizontal, Placement
 from letkf_mpi.stores.files.recognition.masks import Masks
 from letkf_mpi.stores.files.recognition.storage import Storage
 from letkf_mpi.stores.files.recognition.vertical.expressions import Expressions, has_formula
@@ -62,9 +62,16 @@ class FieldRecognizer:
                         wanted += [term.name for term in terms if term.constant is None]
         return found
 
-    def place(self, variable: FileVariable) -> Storage:
+    def place(self, variable: FileVariable, beside: Placement | None = None) -> Storage:
+        """One whose own positions cannot be told lies at `beside`, if it has those dimensions."""
         if variable not in self._placed:
-            self._placed[variable] = Storage.of(variable, self._horizontal(variable), self._copies)
+            try:
+                placement = self._horizontal(variable)
+            except InputError:
+                if not (beside and set(beside.dims) <= set(variable.dims)):
+                    raise
+                placement = beside
+            self._placed[variable] = Storage.of(variable, placement, self._copies)
         return self._placed[variable]
 
     def _entry(self, variable: FileVariable) -> Entry:

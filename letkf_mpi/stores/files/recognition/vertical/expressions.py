@@ -52,7 +52,7 @@ class Expressions:
     def __init__(
         self,
         catalog: Catalog,
-        place: Callable[[FileVariable], Storage],
+        place: Callable[..., Storage],
         field: FileVariable,
         target: Storage,
     ) -> None:
@@ -302,7 +302,7 @@ class Expressions:
             fits = len(values) == 1 or abs(len(values) - target.levels) <= 1
             term = Term(name, units, None, values)
         else:
-            storage, constant = self._place(variable), None
+            storage, constant = self._place(variable, target.placement), None
             if variable.file in self._catalog.grid_files:
                 constant = storage.one_copy(storage.from_file(self._catalog.constant(variable)))
             term = Term(name, units, storage, constant)

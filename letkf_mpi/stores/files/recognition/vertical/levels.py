@@ -9,7 +9,7 @@ import numpy as np
 from letkf_mpi import notices
 from letkf_mpi.cf.levels import Level
 from letkf_mpi.cf.names import LEVEL_NAMES
-from letkf_mpi.cf.units import is_pressure, metres, pascals, standard
+from letkf_mpi.cf.units import is_number, is_pressure, metres, pascals, standard
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
@@ -43,7 +43,7 @@ class Verticals:
     """For an axis that is only nominal, the `ensemble.vertical` that would do better."""
 
     def __init__(
-        self, catalog: Catalog, settings: EnsembleFiles, place: Callable[[FileVariable], Storage]
+        self, catalog: Catalog, settings: EnsembleFiles, place: Callable[..., Storage]
     ) -> None:
         self._catalog, self._settings, self._place = catalog, settings, place
         self._known: dict[tuple, Vertical] = {}
@@ -53,6 +53,9 @@ class Verticals:
     def __call__(self, variable: FileVariable, storage: Storage) -> Vertical:
         chosen = for_variable(self._settings.vertical, variable.name)
         vertical = self._find(variable, storage, chosen)
+        nominal = is_number(vertical.units) and not callable(vertical.levels)
+        if not chosen and nominal and (chosen := self._inherited(variable)):
+            vertical = self._find(variable, storage, chosen)
         if vertical not in self._examined and storage.levels > 1 and not self._only_gives(variable):
             self._examined.add(vertical)
             if isinstance(vertical.levels, ComputedLevels):
@@ -60,6 +63,18 @@ class Verticals:
             elif not chosen:
                 self._look_further(variable, storage, vertical)
         return vertical
+
+    def _inherited(self, variable: FileVariable) -> str | None:
+        """For a field that H only reads: the levels given to an analysed one of its dimensions."""
+        analysed = self._settings.variables
+        if variable.name in analysed or self._only_gives(variable):
+            return None
+        alike = (
+            v for name in analysed if (v := self._catalog.find(name)) and v.dims == variable.dims
+        )
+        return next(
+            filter(None, (for_variable(self._settings.vertical, v.name) for v in alike)), None
+        )
 
     def _only_gives(self, variable: FileVariable) -> bool:
         """Whether it is read for the levels of others, so that its own do not matter."""
