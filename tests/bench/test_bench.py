@@ -1,6 +1,8 @@
 """The benchmark measures the right things. How fast they are is no concern of a test."""
 
 import json
+import platform
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,7 +12,17 @@ import pytest
 
 from letkf_driver import cli
 from letkf_driver.bench import solves
-from letkf_driver.bench.cases import CASES, ERROR, SPREAD, error_of, errors, read_fields, write_case
+from letkf_driver.bench.blas import blas_of
+from letkf_driver.bench.cases import (
+    CASES,
+    ERROR,
+    SPREAD,
+    error_of,
+    errors,
+    read_fields,
+    read_state,
+    write_case,
+)
 from letkf_driver.bench.harness import Bench
 from letkf_driver.bench.partition import PRODUCTION, Simulation
 from letkf_driver.commands import bench as command
@@ -34,6 +46,33 @@ def test_observations_are_the_truth_plus_noise(case, tmp_path):
     assert noise.count() == case.observations
     assert np.sqrt(np.mean(noise**2)) == pytest.approx(ERROR, rel=0.05)
     assert error_of(read_fields(tmp_path / "analysis/mean.nc", case.variables), case, tmp_path) == 0
+
+
+@pytest.mark.parametrize("name", ["regional", "orca", "mesh"])
+def test_a_restart_case_observes_its_truth(name, tmp_path, monkeypatch):
+    write_case(case := replace(CASES[name].scaled(0.01), members=1), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    for copy in "a.nc", "b.nc":
+        Path(copy).write_bytes(Path("truth.nc").read_bytes())
+    assert cli.run(["analyze", "letkf.toml", '--set=ensemble.files=["a.nc", "b.nc"]']) == 0
+    with netCDF4.Dataset("analysis/observations.nc") as file:
+        noise = (file["value"][:] - file["background_mean"][:]) / file["error"][:]
+    assert noise.count() > 0.99 * len(noise) > 0.3 * case.observations
+    assert np.sqrt(np.mean(noise**2)) == pytest.approx(1, rel=0.1)
+    found = errors(read_state(Path("analysis/mean.nc"), case), case, tmp_path)
+    assert found["error"] == 0
+    assert found["background_error"] == pytest.approx(2**0.5 * SPREAD, rel=0.2)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs ldd")
+def test_a_rivals_blas_and_its_kernel_are_named(monkeypatch):
+    from scipy.linalg import cython_lapack
+
+    assert blas_of(sys.executable) == "unknown"
+    if "OpenBLAS" not in blas_of(cython_lapack.__file__) or platform.machine() != "x86_64":
+        pytest.skip("needs SciPy's own OpenBLAS, on x86")
+    monkeypatch.setenv("OPENBLAS_CORETYPE", "Nehalem")
+    assert blas_of(cython_lapack.__file__).endswith(", Nehalem")
 
 
 def test_the_two_kernels_do_the_same_job():

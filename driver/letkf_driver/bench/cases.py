@@ -7,6 +7,8 @@ from typing import Any, Self
 import netCDF4
 import numpy as np
 
+from letkf_driver.bench.restarts import RESTARTS, Restart
+
 MEAN, SPREAD, ERROR = 10.0, 2.0, 1.0
 
 
@@ -27,6 +29,8 @@ class BenchCase:
     """The sigma, in grid cells, of the Gaussian that smooths the noise."""
     deflate: int = 0
     """The level at which the members are compressed; 0 for none."""
+    like: str | None = None
+    """One of `RESTARTS`; or None for one rectilinear grid with fixed levels."""
 
     def finer(self, factor: float) -> Self:
         """The same weather on `factor` times the columns."""
@@ -44,6 +48,7 @@ class BenchCase:
 
     @property
     def member_mb(self) -> float:
+        """As if every variable had all levels and columns."""
         return 4 * self.nx * self.ny * self.nz * len(self.variables) / 1e6
 
     @property
@@ -66,8 +71,16 @@ class BenchCase:
         return {"level": level, "lat": lat, "lon": lon}
 
 
+def _like(name: str, nx: int, ny: int, nz: int, *others: Any) -> BenchCase:
+    case = BenchCase(nx, ny, nz, tuple(RESTARTS[name].spreads), *others)
+    return replace(case, smoothness=3.0, like=name)
+
+
 _ATMOSPHERE = BenchCase(192, 96, 20, ("t", "u", "v", "q"), 40, 100_000, 1000, 1.0)
 CASES = {
+    "regional": _like("regional", 200, 150, 40, 30, 100_000, 150, 0.4),
+    "orca": _like("orca", 360, 240, 46, 20, 300_000, 600, 300),
+    "mesh": _like("mesh", 480, 240, 30, 30, 100_000, 1000, 300),
     "small": BenchCase(48, 24, 5, ("t", "u"), 20, 2000, 2500, 1.0),
     "atmosphere": _ATMOSPHERE,
     "clustered": replace(_ATMOSPHERE, clustered=0.8),
@@ -83,22 +96,47 @@ def write_case(case: BenchCase, folder: Path) -> None:
     """background/mem*.nc and their mean.nc, truth.nc, observations.nc and letkf.toml."""
     rng = np.random.default_rng(0)
     (folder / "background").mkdir(parents=True)
-    truth = _draw(case, rng)
-    write_fields(folder / "truth.nc", case, truth)
-    _write_observations(folder / "observations.nc", case, truth, rng)
-    mean = {name: np.zeros_like(values) for name, values in truth.items()}
-    for member in range(1, case.members + 1):
-        write_fields(folder / f"background/mem{member:03}.nc", case, fields := _draw(case, rng))
-        for name, values in fields.items():
-            mean[name] += values / case.members
-    write_fields(folder / "mean.nc", case, mean)
+    restart = RESTARTS[case.like](case.nz, case.ny, case.nx) if case.like else None
+    if restart:
+        _write_restarts(case, restart, folder, rng)
+    else:
+        truth = _draw(case, rng)
+        write_fields(folder / "truth.nc", case, truth)
+        _write_table(folder / "observations.nc", _observe(case, truth, rng), rng)
+        mean = {name: np.zeros_like(values) for name, values in truth.items()}
+        for member in range(1, case.members + 1):
+            write_fields(folder / f"background/mem{member:03}.nc", case, fields := _draw(case, rng))
+            for name, values in fields.items():
+                mean[name] += values / case.members
+        write_fields(folder / "mean.nc", case, mean)
     vertical = f"vertical = {case.vertical}\n" if case.vertical else ""
     (folder / "letkf.toml").write_text(
-        f'[ensemble]\nfiles = "background/mem*.nc"\nvariables = {list(case.variables)}\n\n'
+        f'[ensemble]\nfiles = "background/mem*.nc"\nvariables = {list(case.variables)}\n'
+        f"{restart.ensemble_settings if restart else ''}\n"
         '[[observations]]\nfile = "observations.nc"\n\n'
         f"[localization]\nhorizontal_km = {case.horizontal_km}\n{vertical}\n"
         '[output]\ndirectory = "analysis"\n'
     )
+
+
+def _write_restarts(
+    case: BenchCase, restart: Restart, folder: Path, rng: np.random.Generator
+) -> None:
+    larger = replace(case, nx=case.nx + 1, ny=case.ny + 1, nz=case.nz + 1)
+
+    def noise() -> dict[str, np.ndarray]:
+        drawn = _draw(larger, rng)
+        return {name: (drawn[name] - MEAN) * (s / SPREAD) for name, s in restart.spreads.items()}
+
+    restart.write_static(folder)
+    restart.write(folder / "truth.nc", truth := restart.state(noise()))
+    fields = {name: values for name, (_, values, _) in truth.items()}
+    _write_table(folder / "observations.nc", restart.observe(fields, case.observations, rng), rng)
+    mean: dict[str, np.ndarray] = {}
+    for member in range(1, case.members + 1):
+        restart.write(folder / f"background/mem{member:03}.nc", restart.state(own := noise()))
+        mean = {name: mean.get(name, 0) + own[name] / case.members for name in own}
+    restart.write(folder / "mean.nc", restart.state(mean))
 
 
 def write_fields(path: Path, case: BenchCase, fields: dict[str, np.ndarray]) -> None:
@@ -120,19 +158,38 @@ def read_fields(path: Path, names: tuple[str, ...]) -> np.ndarray:
         return np.array([file[name][:] for name in names])
 
 
+def read_state(path: Path, case: BenchCase) -> np.ndarray:
+    """(variable, level, y, x). Of a restart: the variables with levels, cut to one shape, and
+    scaled to the same spread as the other cases'."""
+    if not case.like:
+        return read_fields(path, case.variables)
+    found = []
+    with netCDF4.Dataset(path) as file:
+        for name, spread in RESTARTS[case.like].spreads.items():
+            values = np.ma.filled(file[name][:], 0).squeeze() * np.float32(SPREAD / spread)
+            if case.like == "mesh":
+                found.append(values[:, None])
+            elif values.ndim == 3:
+                found.append(values[: case.nz, : case.ny, : case.nx])
+    return np.array(found)
+
+
 def error_of(mean: np.ndarray, case: BenchCase, folder: Path) -> float:
     """The root mean square of an ensemble mean's difference from the truth."""
     return float(np.sqrt(np.mean(np.square(error_by_level(mean, case, folder)))))
 
 
 def error_by_level(mean: np.ndarray, case: BenchCase, folder: Path) -> list[float]:
-    wrong = mean - read_fields(folder / "truth.nc", case.variables)
-    return list(np.sqrt(np.mean(wrong**2, axis=(0, 2, 3), dtype=float)).tolist())
+    """Land, where the truth is 0, is left out."""
+    truth = read_state(folder / "truth.nc", case)
+    squares = np.where(sea := truth != 0, mean - truth, 0) ** 2
+    total, count = squares.sum(axis=(0, 2, 3), dtype=float), sea.sum(axis=(0, 2, 3))
+    return list(np.sqrt(total / count).tolist())
 
 
 def errors(mean: np.ndarray, case: BenchCase, folder: Path) -> dict[str, float | list[float]]:
     """An analysis mean's errors, beside the background's."""
-    means = {"error": mean, "background_error": read_fields(folder / "mean.nc", case.variables)}
+    means = {"error": mean, "background_error": read_state(folder / "mean.nc", case)}
     whole = {name: error_of(values, case, folder) for name, values in means.items()}
     return whole | {f"{n}_by_level": error_by_level(v, case, folder) for n, v in means.items()}
 
@@ -156,9 +213,9 @@ def _smoother(size: int, sigma: float, periodic: bool = False) -> np.ndarray:
     return (bell / np.linalg.norm(bell, axis=1, keepdims=True)).astype("f4")
 
 
-def _write_observations(
-    path: Path, case: BenchCase, truth: dict[str, np.ndarray], rng: np.random.Generator
-) -> None:
+def _observe(
+    case: BenchCase, truth: dict[str, np.ndarray], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
     from scipy.ndimage import map_coordinates
 
     count, axes = case.observations, case.axes
@@ -172,9 +229,15 @@ def _write_observations(
         places["lon"] / 360 * case.nx,
     ]
     exact = map_coordinates(np.array(list(truth.values())), index, order=1, mode="grid-wrap")
-    columns = {**places, "value": rng.normal(exact, ERROR), "error": np.full(count, ERROR)}
+    variable = np.array(case.variables, object)[kind]
+    return {"variable": variable, **places, "value": exact, "error": np.full(count, ERROR)}
+
+
+def _write_table(path: Path, exact: dict[str, np.ndarray], rng: np.random.Generator) -> None:
+    """With errors drawn, and added to the values."""
     with netCDF4.Dataset(path, "w") as file:
-        file.createDimension("obs", count)
-        file.createVariable("variable", str, "obs")[:] = np.array(case.variables, object)[kind]
-        for name, values in columns.items():
-            file.createVariable(name, "f8", "obs")[:] = values
+        file.createDimension("obs", len(exact["value"]))
+        for name, values in (exact | {"value": rng.normal(exact["value"], exact["error"])}).items():
+            file.createVariable(name, str if name == "variable" else "f8", "obs")[:] = values
+        if "pressure" in exact:
+            file["pressure"].units = "Pa"

@@ -6,6 +6,7 @@ from pathlib import Path
 import netCDF4
 import numpy as np
 
+from letkf_driver.bench.blas import blas_of
 from letkf_driver.bench.cases import BenchCase, errors, read_fields, write_fields
 from letkf_driver.bench.harness import Bench, Row, launch, timed
 
@@ -13,13 +14,13 @@ PROGRAMS = ("enkf_prep", "enkf_calc", "enkf_update")
 
 
 def run(bench: Bench, case: BenchCase, ranks: int, scheme: str) -> Row:
-    """Its three stages, with a solve at every column and every observation kept."""
+    """Its three stages, with every observation kept, and solves as far apart as ours."""
     assert bench.enkf_c
     ours = bench.folder(case)
     folder = ours / "enkf-c"
     if not folder.exists():
         _convert(case, ours, folder)
-    for name, text in _parameters(case, scheme).items():
+    for name, text in _parameters(case, scheme, _stride(bench, case)).items():
         (folder / f"{name}.prm").write_text(text)
     (folder / "observations.nc").unlink(missing_ok=True)  # its own, from the last run
     prep, calc, update = (str(bench.enkf_c / program) for program in PROGRAMS)
@@ -30,7 +31,12 @@ def run(bench: Bench, case: BenchCase, ranks: int, scheme: str) -> Row:
         "write": timed([*launcher, update, "main.prm"], folder),
     }
     mean = np.array([_take_mean(folder / "members", name) for name in case.variables])
-    return {"seconds": sum(seconds.values()), **seconds, **errors(mean, case, ours)}
+    return {
+        "seconds": sum(seconds.values()),
+        **seconds,
+        "blas": blas_of(calc),
+        **errors(mean, case, ours),
+    }
 
 
 def _take_mean(folder: Path, name: str) -> np.ndarray:
@@ -58,12 +64,18 @@ def _convert(case: BenchCase, ours: Path, folder: Path) -> None:
         file["time"].units = "days since 2000-01-01"
 
 
-def _parameters(case: BenchCase, scheme: str) -> dict[str, str]:
+def _stride(bench: Bench, case: BenchCase) -> int:
+    given = dict(setting.replace(" ", "").partition("=")[::2] for setting in bench.settings)
+    km = float(given.get("analysis.weight_spacing", 0)) * case.horizontal_km
+    return max(int(given.get("analysis.weight_stride", 1)), round(km / (40_000 / case.nx)))
+
+
+def _parameters(case: BenchCase, scheme: str, stride: int) -> dict[str, str]:
     files = {
         "main": [
             *("MODE = ENKF", f"SCHEME = {scheme}", "TIME = 0 days since 2000-01-01"),
             *("MODEL = model.prm", "GRID = grid.prm", "OBSTYPES = types.prm", "OBS = obs.prm"),
-            *("ENSDIR = members", f"LOCRAD = {case.horizontal_km}", "STRIDE = 1"),
+            *("ENSDIR = members", f"LOCRAD = {case.horizontal_km}", f"STRIDE = {stride}"),
             f"FIELDBUFFERSIZE = {case.nz}",  # so that it reads its transforms but once or twice
         ],
         "model": ["NAME = bench", *(f"VAR = {name}" for name in case.variables)],

@@ -14,7 +14,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from letkf_driver.bench.cases import CASES, BenchCase, errors, read_fields, write_case
+from letkf_driver.bench.cases import CASES, BenchCase, errors, read_state, write_case
 from letkf_driver.results.summary import STAGES
 from letkf_mpi.errors import InputError, LetkfError
 
@@ -85,6 +85,9 @@ class Bench:
         chosen = {name: CASES[name].scaled(self.scale) for name in self.names or default}
         if self.deflate is None:
             return chosen
+        if restarts := [name for name, case in chosen.items() if case.like and self.names]:
+            raise InputError(f"--deflate does not apply to the case {restarts[0]}")
+        chosen = {name: case for name, case in chosen.items() if not case.like}
         return {name: replace(case, deflate=self.deflate) for name, case in chosen.items()}
 
     @property
@@ -124,12 +127,12 @@ class Bench:
         summary = json.loads((folder / "analysis/summary.json").read_text())
         if summary["ranks"] != ranks:
             raise InputError(f"--launcher started {summary['ranks']} ranks, not {ranks}")
-        mean = read_fields(folder / "analysis/mean.nc", case.variables)
+        mean = read_state(folder / "analysis/mean.nc", case)
         members = [path.name for path in sorted((folder / "background").iterdir())]
         written = [next((folder / "analysis").rglob(name)) for name in members]
         given = sum((folder / "background" / name).stat().st_size for name in members)
         size = sum(path.stat().st_size for path in written) / given
-        first = read_fields(written[0], case.variables)
+        first = read_state(written[0], case)
         difference = np.abs(first - self._first_member.setdefault(case, first)).max()
         for done in "analysis", "cache":
             shutil.rmtree(folder / done, ignore_errors=True)

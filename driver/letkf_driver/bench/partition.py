@@ -16,6 +16,7 @@ from letkf_mpi.analysis.state.solves import Level
 from letkf_mpi.analysis.state.workload import BATCHES, cost, entering, vertical_share
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.redistribute import WRITER_BYTES
+from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.grid.curvilinear import Curvilinear
@@ -50,6 +51,8 @@ class Simulation:
     """With `real_ocean`, the grid is curved and has land, and u and v lie on grids of their own."""
 
     def __init__(self, case: BenchCase, real_ocean: bool = False) -> None:
+        if case.like:
+            raise InputError(f"`partition` does not simulate the case {case.like}")
         self.case, axes = case, case.axes
         grid = _curved(case) if real_ocean else Rectilinear(axes["lon"], axes["lat"], Space(True))
         grids = {

@@ -36,7 +36,7 @@ def cases(bench: Bench) -> list[Row]:
     for settings in variants.values():
         bench.warm_up(*settings)
     rows = []
-    for name, case in bench.cases("atmosphere", "clustered", "ocean").items():
+    for name, case in bench.cases("regional", "orca", "mesh", "atmosphere", "ocean").items():
         jobs: dict[tuple[str, int], Callable[[], Row]] = {}
         for ranks in bench.ranks:
             run = partial(bench.analyze, case, ranks)
@@ -108,6 +108,9 @@ def _copy_members(bench: Bench, case: BenchCase) -> Row:
     (folder / "copies").mkdir()
     start = time.perf_counter()
     for path in (folder / "background").iterdir():
+        if case.like:
+            shutil.copyfile(path, folder / "copies" / path.name)
+            continue
         with netCDF4.Dataset(path) as file:
             file.set_auto_mask(False)
             fields = {name: file[name][:] for name in case.variables}
@@ -172,16 +175,17 @@ def _changes(case: BenchCase) -> list[tuple[str, float, BenchCase]]:
 def options(bench: Bench) -> list[Row]:
     """What each short cut saves, and what it costs in error."""
     shared = [SINGLE, INTERPOLATED, f"{SINGLE} {INTERPOLATED}"]
-    for one in "analysis.weight_stride=2", *shared:
+    for one in (*shared, *(f"analysis.weight_stride=2 {more}" for more in ("", shared[-1]))):
         bench.warm_up(*one.split())
     ranks, rows = bench.ranks[-1], []
-    for name, case in bench.cases("atmosphere").items():
+    for name, case in bench.cases("regional").items():
         limit = ceil(PROGRAM_MB + 150 + case.member_mb * (4 + case.members / ranks / 3))
         settings = [
             "analysis.weight_stride=1",
             *shared,
-            "analysis.weight_stride=2",
-            "analysis.weight_stride=3",
+            "analysis.weight_spacing=0.2",
+            f"{SINGLE} {INTERPOLATED} analysis.weight_spacing=0.2",
+            *(["analysis.weight_stride=3"] * (case.like != "mesh")),
             "localization.max_observations=25",
             "localization.max_observations=10",
             f"analysis.memory_mb={limit}",

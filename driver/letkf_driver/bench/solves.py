@@ -14,6 +14,7 @@ import numpy as np
 
 import letkf_mpi
 from letkf_driver.bench import petsc
+from letkf_driver.bench.blas import blas_of
 from letkf_driver.bench.harness import Bench, Row, output
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings
 from letkf_mpi.analysis.sites import inflation_parameters
@@ -92,7 +93,9 @@ def _eigen_form(x: np.ndarray, y: np.ndarray, d: np.ndarray, weights: np.ndarray
 
 def kernel(bench: Bench) -> list[Row]:
     """Microseconds for one grid point of five variables, on one core."""
-    rows = []
+    from scipy.linalg import cython_lapack  # which Numba calls, for the eigen form and NEDAS
+
+    rows, blas = [], blas_of(cython_lapack.__file__)
     for members, observations in SIZES:
         points = 8 * max(1, round(bench.scale * 5000 / members))
         problem = SolveProblem(members, observations, points)
@@ -108,7 +111,7 @@ def kernel(bench: Bench) -> list[Row]:
             | {"speed_up": times["eigen_us"] / times["ours_us"]}
             | {"single_speed_up": times["eigen_us"] / times["single_us"]}
             | {"difference": max(float(abs(ours - other).max()) for other in others)}
-            | {"single_difference": float(abs(single - others[0]).max())}
+            | {"single_difference": float(abs(single - others[0]).max()), "blas": blas}
         )
     return rows
 
@@ -157,7 +160,7 @@ def in_memory(bench: Bench) -> list[Row]:
         )
         with np.load(bench.scratch / "petsc.npz") as file:
             states["PETSc"] = file["state"]
-            return {"seconds": float(file["seconds"])}
+            return {"seconds": float(file["seconds"]), "blas": blas_of(str(bench.petsc))}
 
     jobs: dict[str, Callable[[], Row]]
     jobs = {f"letkf, {precision}": partial(ours, precision) for precision in ("double", "single")}

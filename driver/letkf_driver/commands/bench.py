@@ -160,5 +160,6 @@ def _machine() -> dict[str, Any]:
         "cpus": os.cpu_count(),
         "memory_gb": round(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 1e9),
         **versions(),
+        "blas_settings": " ".join(f"{k}={v}" for k, v in os.environ.items() if "OPENBLAS" in k),
         "mpi": launched.library(),
     }
