@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 
 from letkf_mpi.analysis import features
 from letkf_mpi.analysis.settings import CoreSettings, Reach
@@ -17,8 +18,8 @@ log = logging.getLogger("letkf")
 def check_settings(settings: CoreSettings, layout: Layout, members: int) -> None:
     if not 2 <= members <= MAX_MEMBERS:
         raise InputError(f"an analysis needs 2 to {MAX_MEMBERS} members, and there are {members}")
-    if layout.parameters:
-        settings.check_options(features.PARAMETER)
+    for name in layout.parameters:
+        settings.check_options(replace(features.PARAMETER, name=f"the parameter {name}"))
     local = settings.localization
     reaches: dict[str, Reach] = {f"localization.types.{k}": v for k, v in local.types.items()}
     reaches["localization"] = local

@@ -173,7 +173,7 @@ class Update:
         columns = originals(grid, state.subdomains[grid].worked)
         if stride > 1:
             columns = Coarse.of(grid, columns, stride).nodes
-        return Solves.of(state, stack, self.settings, columns)
+        return Solves.of(state, stack, self.settings, columns, of_mean=bool(self.lattice))
 
     def solving(self, subdomain: Subdomain, solves: Solves) -> Solve:
         """Collective: bring the observation halo. The function returned needs no other rank."""

@@ -104,8 +104,7 @@ def analyze(
         quality
             background_check  reject a departure beyond this many times its expected size
         variables             by analysed variable, its bounds: {"q": {"min": 0}}
-        control
-            background        a deterministic run's Dataset, to update by the ensemble's gain
+        control               {"background": dataset}: a run to update by the ensemble's gain
             recentre          whether to move the ensemble's mean to its analysis
         analysis
             method            "letkf" (the default), or another filter such as "ensrf"

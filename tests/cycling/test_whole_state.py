@@ -123,7 +123,7 @@ def test_a_parameter_is_updated_gradually_in_python_and_refused_for_a_program(le
     assert members(ledger.at(1) / "members", "speed").tolist() != [1, 2, 3, 4]
     ledger.with_sections('model = { name = "external", command = ["cp", "{input}", "{output}"] }')
     ledger.cycle(*settings, flags=["--overwrite"], status=2)
-    assert "speed is a parameter" in capsys.readouterr().err
+    assert "does not go with the parameter speed" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("variables", ['["c"]', '["c", "age"]'])

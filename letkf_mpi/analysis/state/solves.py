@@ -82,9 +82,15 @@ class Solves:
 
     @classmethod
     def of(
-        cls, state: DistributedEnsemble, stack: Stack, settings: CoreSettings, columns: np.ndarray
+        cls,
+        state: DistributedEnsemble,
+        stack: Stack,
+        settings: CoreSettings,
+        columns: np.ndarray,
+        of_mean: bool = False,
     ) -> Self:
-        """Collective. Levels that move are where the ensemble mean has them."""
+        """Collective. Levels that move are at their mean over the members; or, which is k times
+        as fast and differs only at second order, they are those `of_mean` state."""
         solves = levels(stack, state.layout, settings)
         moving = dict.fromkeys(level.vertical for level in solves if level.vertical)
         z = np.empty((len(solves), len(columns) if moving else 1))
@@ -92,7 +98,7 @@ class Solves:
         for vertical in moving:
             on_it = {n: level for n, level in enumerate(solves) if level.vertical is vertical}
             field = next(one for one in stack.fields if one.vertical is vertical)
-            heights = _mean_heights(state, field, columns)
+            heights = _mean_heights(state, field, columns, of_mean)
             for n, level in on_it.items():
                 z[n] = heights[:, level.index]
         return cls(stack, solves, columns, z)
@@ -122,11 +128,13 @@ class Solves:
         return Points(position, tree.build(position, np.zeros(len(columns))), z, weights)
 
 
-def _mean_heights(state: DistributedEnsemble, field: Field, columns: np.ndarray) -> np.ndarray:
+def _mean_heights(
+    state: DistributedEnsemble, field: Field, columns: np.ndarray, of_mean: bool
+) -> np.ndarray:
     """(column, level)"""
-    there, k = LevelsAt(state, field, columns), state.source.size
+    there, k = LevelsAt(state, field, columns), 1 if of_mean else state.source.size
     total = np.zeros((len(columns), there.count))
     for member in range(k):
-        for some, z in there(state.member(member)):
+        for some, z in there(state.mean if of_mean else state.member(member)):
             total[some] += z
     return np.divide(total, k, out=total)
