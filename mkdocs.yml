@@ -62,6 +62,8 @@ nav:
       - profiles.md
       - external.md
       - observations.md
+      - weather-reports.md
+      - radar.md
       - operators.md
       - quality.md
       - glossary.md

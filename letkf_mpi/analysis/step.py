@@ -24,6 +24,7 @@ from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result, Task
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.analysis.whitening import Whitening
+from letkf_mpi.observations.quality import radar
 from letkf_mpi.observations.quality.checks import check_background, screen
 from letkf_mpi.observations.quality.gaps import warn_of_gaps, with_time_gap
 from letkf_mpi.observations.slices import extent
@@ -80,6 +81,7 @@ def first_guess(task: Task[CoreSettings]) -> FirstGuess:
         distances = observer.distances() if task.table.origins else None  # made-up rows have none
         prior = observer.background()
         table = observer.table.reject(~np.isfinite(prior.mean), observer.reason)
+        table = radar.against_background(table, prior.mean, prior.spread)
         transform = ObservationTransform.of(
             table, prior.members, background.layout, settings.variables
         )

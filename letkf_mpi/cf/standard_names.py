@@ -17,6 +17,8 @@ MSLP = "air_pressure_at_mean_sea_level"
 WATER = "atmosphere_mass_content_of_water_vapor"
 WATER_DEPTH = "lwe_thickness_of_atmosphere_mass_content_of_water_vapor"
 REFRACTIVITY, BENDING = "refractivity", "bending_angle"  # which CF has no names for
+LOG_PS = "logarithm_of_surface_air_pressure"  # nor for this, which is of Pa
+PRECIPITATION = "precipitation_amount"
 W = "upward_air_velocity"
 RAIN, SNOW, GRAUPEL = (f"mass_fraction_of_{kind}_in_air" for kind in ("rain", "snow", "graupel"))
 REFLECTIVITY = "equivalent_reflectivity_factor"
@@ -88,18 +90,19 @@ UNITS = {
     for units, names in {
         "K": (T, THETA, MOIST_THETA, TV, TD),
         "kelvin": (DEPRESSION,),  # a difference, which no temperature lends its units to
-        "kg/kg": (R, Q, *map(BY_MASS.format, TRACE_GASES)),
+        "kg/kg": (R, Q, RAIN, SNOW, GRAUPEL, *map(BY_MASS.format, TRACE_GASES)),
         "mol/mol": tuple(map(BY_MOLES.format, GASES)),
         "kg m-3": tuple(map(BY_DENSITY.format, TRACE_GASES)),
         "1": (RH, REFRACTIVITY),
         "kg m-2": (WATER,),
         "rad": (BENDING,),
+        "dBZ": (REFLECTIVITY,),
         "Pa": (P, PS, E, ALTIMETER, MSLP),
         "m": (Z, GROUND, SSH, SLA, MDT, WATER_DEPTH),
         "m2 s-2": ("geopotential", "surface_geopotential"),
         "degC": (IN_SITU, PT, CT, SST),
-        "": (SP, SA, SSS),  # all ways to write the units of salinity mean the same numbers
-        "m/s": (*WIND[:5], *CURRENT[:5], *SURFACE_CURRENT[:5]),
+        "": (SP, SA, SSS, LOG_PS),  # all ways to write the units of salinity mean the same numbers
+        "m/s": (W, RADIAL_WIND, RADIAL_CURRENT, *WIND[:5], *CURRENT[:5], *SURFACE_CURRENT[:5]),
         "degree": (*WIND[5:], *CURRENT[5:], *SURFACE_CURRENT[5:]),
     }.items()
     for name in names
@@ -112,6 +115,10 @@ SYNONYMS = {
     "altitude": Z,
     "height_above_mean_sea_level": Z,
     "surface_pressure": PS,
+    # Their units tell these apart.
+    "lwe_thickness_of_precipitation_amount": PRECIPITATION,
+    "precipitation_flux": PRECIPITATION,
+    "lwe_precipitation_rate": PRECIPITATION,
     "air_pressure_at_sea_level": MSLP,
     "atmosphere_water_vapor_content": WATER,
     "sea_water_salinity": SP,
@@ -145,6 +152,8 @@ _SURFACE_FIELDS = {
     "t2m?|2t|tas|t_2m|tmp2m|trefht": T,
     "d2m|2d|td_2m": TD,
     "ps|sp|psfc|pressfc": PS,
+    "lnsp": LOG_PS,
+    "tp|apcp|tot_prec": PRECIPITATION,
     "msl|m?slp|prmsl|psl|pmsl": MSLP,
     "orog|orography|hgt|hgtsfc|hsurf|terrain|zsfc": GROUND,
     "phis": "surface_geopotential",
@@ -155,7 +164,28 @@ _SURFACE_FIELDS = {
     "mdt|mean_dynamic_topography|mean_topography|mean_ssh": MDT,
 }
 
-OF_THE_SEA = (IN_SITU, PT, CT, SP, SA, SST, SSS, SSH, SLA, MDT, *CURRENT, *SURFACE_CURRENT)
+OF_THE_SEA = (
+    RADIAL_CURRENT,
+    IN_SITU,
+    PT,
+    CT,
+    SP,
+    SA,
+    SST,
+    SSS,
+    SSH,
+    SLA,
+    MDT,
+    *CURRENT,
+    *SURFACE_CURRENT,
+)
+
+
+ALOFT_FIELDS = {
+    "w": W, "dbz": REFLECTIVITY,
+    "qr": RAIN, "qrain": RAIN, "qs": SNOW, "qsnow": SNOW, "qg": GRAUPEL, "qgraup": GRAUPEL,
+}  # fmt: skip
+"""A model's variables that have levels and no standard name, by their names in lower case."""
 
 
 def canonical(name: str) -> str:

@@ -7,7 +7,7 @@ from letkf_mpi.cf.levels import LevelKind
 from letkf_mpi.cf.time import Duration
 from letkf_mpi.observations.error_correlation import ErrorCorrelation
 from letkf_mpi.observations.operator_spec import OperatorSpec
-from letkf_mpi.settings import Files, Fraction, Natural, Positive, Settings
+from letkf_mpi.settings import Files, Fraction, Natural, NonNegative, Positive, Settings
 
 Role = Literal[
     "variable", "lon", "lat", "x", "y", "level", "pressure", "height", "depth", "top", "bottom",
@@ -93,6 +93,8 @@ class ObservationSet(Settings, frozen=True):
     """The fraction of the stations to monitor, chosen at random but the same in every cycle."""
     withhold_seed: Natural = 0
     """Another seed chooses other stations."""
+    radar_box_km: NonNegative = 3.0
+    """For a radar's volume: the side of the boxes in which its gates are averaged; 0 for none."""
     standard_names: str | dict[str, str] | None = None
     """The CF standard name of the values, overriding the file's: one, or one by variable."""
     level_kind: LevelKind | None = None

@@ -46,6 +46,7 @@ class Status(IntEnum):
     INVALID_TIME = 17
     FAR_FROM_GROUND = 18
     EXCLUDED = 19
+    FOLDED = 20
 
 
 @dataclass(frozen=True)

@@ -113,3 +113,8 @@ def test_bending_angle_is_the_abel_integral(order):
     assert np.isnan(found[4])  # that ray would meet the ground
     with pytest.raises(InputError, match="radius_of_curvature"):
         model.h("bending_angle", **columns)
+
+
+def test_surface_pressure_from_its_logarithm():
+    model = Model(t=("air_temperature", "K", T), lnsp=("", "", np.log(98000)))
+    assert model.h(["surface_air_pressure"]) == pytest.approx(98000)

@@ -6,11 +6,14 @@ import math
 import re
 import textwrap
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+from msgspec.structs import asdict
 
 from letkf_mpi.cf.time import Date
 from letkf_mpi.notices import Notice
+from letkf_mpi.settings import Settings
 
 
 @dataclass
@@ -22,6 +25,13 @@ class _Key:
     active: bool
 
     def __str__(self) -> str:
+        if isinstance(self.value, dict) and any(
+            isinstance(v, Settings) for v in self.value.values()
+        ):
+            parts = (
+                replace(self, name=f"{self.name}.{key(k)}", value=v) for k, v in self.value.items()
+            )
+            return "\n".join(map(str, parts))  # too long for one line
         line = f"{self.name} = {literal(self.value)}"
         return "# " * (not self.active) + line + f"  # {_one_line(self.remark)}" * bool(self.remark)
 
@@ -112,6 +122,8 @@ def _merged(old: object, new: object) -> object:
 
 
 def literal(value: object) -> str:
+    if isinstance(value, Settings):
+        return literal({name: one for name, one in asdict(value).items() if one})
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(literal, value))}]"
     if isinstance(value, dict):

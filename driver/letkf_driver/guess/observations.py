@@ -10,6 +10,7 @@ import numpy as np
 
 from letkf_driver.guess.draft import Draft, rounded
 from letkf_driver.guess.ensemble import Sample
+from letkf_driver.guess.usual_errors import keys_for_reports
 from letkf_driver.guess.values import (
     BY_STANDARD_NAME,
     ModelFields,
@@ -35,7 +36,7 @@ from letkf_mpi.observations.schema.infer import infer_schema
 from letkf_mpi.observations.schema.quantities import FieldSearch, match_variable
 from letkf_mpi.observations.schema.times import TimeContext
 from letkf_mpi.observations.settings import USUAL_FILLS, ObservationSet
-from letkf_mpi.observations.table import Labels, ObservationTable
+from letkf_mpi.observations.table import REPEAT_KEYS, Labels, ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.files.members import FileStore
@@ -210,6 +211,12 @@ def _errors(
     layout = model.layout_for(FieldSearch(schema.needs))
     meanings = [match_variable(*one, settings, planner_of(layout)) for one in schema.variables]
     variables = schema.labels(raw)
+    if REPEAT_KEYS[0] in raw.columns or {"gates", "beam_elevation"} <= raw.columns.keys():
+        # Weather reports, or a radar's volume.
+        made = zip(variables.names, meanings)
+        return keys_for_reports(
+            raw, {n for n, one in made if one.spec or one.name in layout.fields}
+        )
     given, units = raw.numbers("error"), raw.labels("units")
     by_name = {sample.field.name: sample for sample in samples}
     errors: dict[str, float] = {}

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.cf.standard_names import BENDING
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.convert.levels import with_levels
@@ -13,9 +12,11 @@ from letkf_mpi.observations.convert.positions import axes_of, read_positions
 from letkf_mpi.observations.convert.times import RowTimes, read_times
 from letkf_mpi.observations.convert.values import in_model_units, read_errors
 from letkf_mpi.observations.convert.winds import as_components
+from letkf_mpi.observations.operator_spec import Derivation, leaves
 from letkf_mpi.observations.operators.rows import numbers
 from letkf_mpi.observations.physics.column import OCCULTATION
 from letkf_mpi.observations.physics.match import OperatorMatch
+from letkf_mpi.observations.physics.radar import BEAM
 from letkf_mpi.observations.quality.stations import by_station
 from letkf_mpi.observations.readers.columns import BLANKS
 from letkf_mpi.observations.readers.interface import ERROR_UNITS, RawColumns
@@ -58,10 +59,7 @@ def convert(
         raw.require("error", ", or give one for all rows with `error = 1.0`")
     if settings.exclude_stations or settings.monitor_stations:
         raw.require("station", ", or list no stations")
-    if any(one.quantity == BENDING and one.spec and not one.spec.is_function for one in meanings):
-        for name in OCCULTATION:
-            if not isinstance(raw.columns.get(name), np.ndarray):
-                raise InputError(f"{raw.source}: {BENDING} needs a column of numbers, {name}, in m")
+    _require_columns(raw, meanings)
     own = schema.labels(raw)
     known = [(meaning.name, meaning.units) for meaning in meanings]
     x, y = read_positions(raw, schema, settings, layout)
@@ -104,6 +102,14 @@ def convert(
     ]
     effects = selection.effects_of(raw, settings, named, times.found)
     return replace(table, origins=(origin,)), effects
+
+
+def _require_columns(raw: RawColumns, meanings: list[OperatorMatch]) -> None:
+    """Those that give a beam's or a ray's geometry, for the operators that read them."""
+    for spec in (one.spec for one in meanings if isinstance(one.spec, Derivation)):
+        for name in filter(set(leaves(spec.source)).__contains__, (*OCCULTATION, *BEAM)):
+            if not isinstance(raw.columns.get(name), np.ndarray) and raw.hx is None:
+                raise InputError(f"{raw.source}: {spec.quantity} needs a column of numbers, {name}")
 
 
 def _untimed(raw: RawColumns, times: RowTimes, settings: ObservationSet) -> int:

@@ -27,6 +27,7 @@ from letkf_mpi.observations.physics.column import over_column
 from letkf_mpi.observations.physics.derive import anchor, at_station, in_medium, turn_of
 from letkf_mpi.observations.physics.model_quantities import TO_COMPASS, is_plain
 from letkf_mpi.observations.physics.planner import Plan, Planner
+from letkf_mpi.observations.physics.radar import seen_by_radar
 
 _SLIGHT_TURN = 1.0  # degree
 
@@ -280,6 +281,9 @@ def _mismatched(direct: OperatorMatch, field: Field, held: ModelQuantity) -> Ope
 
 def _derived(kind: ObservedKind, planner: Planner) -> OperatorMatch | None:
     quantity, planner = kind.quantity, in_medium(planner, kind.quantity)
+    if quantity in (cf.REFLECTIVITY, cf.RADIAL_WIND, cf.RADIAL_CURRENT):
+        seen = seen_by_radar(quantity, planner, kind.aloft)
+        return OperatorMatch(quantity, seen, cf.UNITS[quantity], quantity) if seen else None
     if quantity in rules.AT_SEA_SURFACE:
         plan, top = _at_sea_surface(quantity, planner)
         return plan and _meaning(quantity, plan, planner, "sea surface" if top else "level")

@@ -4,7 +4,7 @@ import re
 
 from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.cf.standard_names import canonical, usual_meaning
-from letkf_mpi.cf.units import metres, pascals
+from letkf_mpi.cf.units import conversion, metres, pascals
 from letkf_mpi.ensemble.layout import Layout, ModelQuantity
 
 # Of which there may be several: at other heights, or the day's least and greatest.
@@ -67,6 +67,9 @@ def _identified(held: ModelQuantity, layout: Layout) -> ModelQuantity:
             held, meaning = held._replace(guessed=usual != meaning), usual
         if fixed and name.lower() in ("z", "zs"):
             meaning = _OF_THE_GROUND.get(meaning, meaning)
+    elif not meaning and (usual := cf.ALOFT_FIELDS.get(name.lower(), "")):
+        fits = held.units and conversion(held.units, cf.UNITS[usual])  # w may be in Pa/s
+        return held._replace(standard_name=usual, guessed=True) if fits else held
     if meaning or not field or (vertical and vertical.down and not vertical.pascals):
         return held._replace(standard_name=meaning)
     if name.lower() in ("u", "v"):

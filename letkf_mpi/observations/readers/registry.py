@@ -23,6 +23,7 @@ READERS: Registry[ObservationReader] = Registry(
         "dart": "letkf_mpi.observations.readers.dart",
         "parquet": "letkf_mpi.observations.readers.parquet",
         "xlsx": "letkf_mpi.observations.readers.workbook",
+        "radar": "letkf_mpi.observations.readers.radar.reader",
         "netcdf": "letkf_mpi.observations.readers.netcdf",
         "bufr": "letkf_mpi.observations.readers.bufr.reader",
         "vobs": "letkf_mpi.observations.readers.vobs",

@@ -41,6 +41,7 @@ REMEDIES = {
     "out_of_range": "`quality.range` and `observations.units`",
     "background_check": "`quality.background_check`, `observations.units` and the inflation",
     "invalid_time": "times that are fills, or that the model's calendar lacks",
+    "folded": "the background's winds, which are too far off or too unsure to unfold velocities",
     "far_from_ground": "`observations.elevation_limit`, and the table's `elevation`",
 }
 

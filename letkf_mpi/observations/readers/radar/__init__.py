@@ -1,0 +1,1 @@
+"""Doppler radar volumes: ODIM, CfRadial and NEXRAD, reduced to superobservations."""
