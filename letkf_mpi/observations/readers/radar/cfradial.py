@@ -76,9 +76,8 @@ def _in(path: Path, variable: netCDF4.Variable, wanted: str) -> float:
 
 def _times(path: Path, variable: netCDF4.Variable, counts: np.ndarray) -> np.ndarray:
     try:
-        zero, one = netCDF4.date2num(
-            netCDF4.num2date([0, 1], attribute(variable, "units")), "seconds since 1970-01-01"
-        )
+        dates = netCDF4.num2date([0, 1], attribute(variable, "units"))
+        zero, one = np.asarray(netCDF4.date2num(dates, "seconds since 1970-01-01"), float)
     except ValueError as error:
         raise InputError(f"{path}: the units of time are not understood ({error})") from None
     return zero + (one - zero) * counts

@@ -55,7 +55,7 @@ def _of_dataset(file: h5py.File, dataset: h5py.Group) -> Iterator[Sweep]:
         values[stored == what["nodata"]] = np.nan
         rays, gates = stored.shape
         azimuth = how.get("astart", 0) + (np.arange(rays) + 0.5) * 360 / rays
-        if np.shape(how.get("startazA")) == np.shape(how.get("stopazA")) == (rays,):
+        if np.shape(how.get("startazA", ())) == np.shape(how.get("stopazA", ())) == (rays,):
             azimuth = how["startazA"] + ((how["stopazA"] - how["startazA"] + 180) % 360 - 180) / 2
         start, end = (_seconds(what[f"{one}date"] + what[f"{one}time"]) for one in ("start", "end"))
         in_metres = _text(file.attrs["Conventions"]) >= "ODIM_H5/V2_4"  # and before that in km
