@@ -88,6 +88,13 @@ def test_bounds_hold_without_moving_the_mean():
     assert ensemble("state.nc --size ice=0.3 --set variables.ice.min=-inf", "ice").min() < 0
 
 
+def test_a_velocity_that_has_one_sign_may_get_the_other(notices):
+    with netCDF4.Dataset("state.nc", "r+") as file:
+        file["u"][:], file["u"].standard_name = 0.01, "sea_water_x_velocity"
+    assert ensemble("state.nc --size u=1", "u").min() < -1
+    assert not notices("kept_positive")
+
+
 def test_a_logarithm_can_be_taken_of_every_member():
     members = ensemble("state.nc --size t=1000 --set variables.t.log=true")
     assert members[members != FILL].min() > 0

@@ -58,7 +58,7 @@ def by_noise(
                 Noise(field, length, depth), rngs, subdomain, deviation, quiet[subdomain.columns]
             )
         if np.any(deviation):
-            found[name] = Perturbation(own, _kept_positive(state.comm, plan.rules[name], values))
+            found[name] = Perturbation(own, _kept_positive(state, name, plan.rules[name], values))
         elif size.number:
             notices.warn(
                 "uniform_field_not_perturbed",
@@ -95,7 +95,7 @@ def by_series(
     for name in plan.free:
         scale = (options.sizes.get(name) or options.sizes.get(OTHERS, Size(1.0, True))).number
         values = values_of(states, name)
-        rules = _kept_positive(states.comm, plan.rules[name], values)
+        rules = _kept_positive(states, name, plan.rules[name], values)
         found[name] = Perturbation(draws.of_series(values, weights), rules, scale, options.recentre)
     return found
 
@@ -130,15 +130,20 @@ def values_of(states: DistributedEnsemble, name: str) -> np.ndarray:
     return states.field(name)
 
 
-def _kept_positive(comm: Communicator, rules: Rules, states: np.ndarray) -> Rules:
+def _kept_positive(
+    ensemble: DistributedEnsemble, name: str, rules: Rules, states: np.ndarray
+) -> Rules:
     """Collective: a field with no `min`, that is nowhere negative in the states, is kept so.
 
-    All zeros say nothing: a fluid at rest may move either way.
+    All zeros say nothing, and nor does a velocity that happens to have one sign.
     """
     if rules.min is not None or not rules.bounds[0] < 0 < rules.bounds[1]:
         return rules
+    layout = ensemble.layout
+    if name in layout.fields and layout.standard_name(name).endswith(("_velocity", "_wind")):
+        return rules
     signs = [[(values < 0).any(), (values > 0).any()] for values in states]
-    negative, positive = comm.allreduce(np.array(signs, np.int64)).sum(axis=0)
+    negative, positive = ensemble.comm.allreduce(np.array(signs, np.int64)).sum(axis=0)
     return replace(rules, min=0.0) if positive and not negative else rules
 
 
