@@ -161,9 +161,11 @@ class Orca(Restart):
         self.write(folder / "mesh_mask.nc", variables)
 
     def state(self, noise: Fields) -> Variables:
-        variables = dict(self._static)
+        # The thin upper levels vary together, on the scale of depths and not of level numbers.
+        variables, nz = dict(self._static), self.shape[0]
+        k = np.minimum(np.arange(nz), np.rint(_depths(nz) / 75)).astype(int)
         for name, mean, point in ("tn", 10, "t"), ("sn", 35, "t"), ("un", 0, "u"), ("vn", 0, "v"):
-            values = (mean + noise[name][:-1, :-1, :-1]) * self._masks[point]
+            values = (mean + noise[name][k, :-1, :-1]) * self._masks[point]
             variables[name] = self._DEEP, values, {}
         return variables | {
             "sshn": (self._FLAT, noise["sshn"][0, :-1, :-1] * self._masks["t"][0], {})
