@@ -30,9 +30,10 @@ def restagger(
 
 def halfway(these: np.ndarray, those: np.ndarray) -> np.ndarray:
     """The mean; beside a NaN, the other's value."""
-    mean = (these + those) / 2
-    lacking = np.isnan(mean)
-    return np.where(lacking, np.fmax(these, those), mean) if lacking.any() else mean
+    mean = (these + those) * 0.5
+    if not np.isnan(np.min(mean, initial=0)):
+        return mean
+    return np.where(np.isnan(mean), np.fmax(these, those), mean)
 
 
 def flanks(source: Grid, target: Grid, between: list[bool], columns: np.ndarray) -> np.ndarray:

@@ -61,7 +61,7 @@ class Vertical:
         level = np.asarray(level, float)
         if self.pascals is None:
             return level
-        pressure = level * self.pascals
+        pressure = level if self.pascals == 1 else level * self.pascals
         if not np.min(pressure, initial=1) > 0:
             pressure = np.where(level > 0, pressure, np.nan)
         return np.log(pressure)

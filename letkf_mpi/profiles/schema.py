@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable, Collection, Iterable
-from fnmatch import fnmatchcase
+from fnmatch import translate
+from functools import cache
 from typing import Literal
 
 from msgspec.structs import replace
@@ -198,7 +199,12 @@ def _merged(entries: list[VariableProfile]) -> VariableProfile:
 
 
 def matches(patterns: Iterable[str], names: Collection[str]) -> bool:
-    return any(fnmatchcase(name, pattern) for pattern in patterns for name in names)
+    return any(map(_any_of(*patterns).match, names))
+
+
+@cache  # each variable of each file that is opened meets every entry of its profile
+def _any_of(*patterns: str) -> re.Pattern[str]:
+    return re.compile("|".join(map(translate, patterns)) or "(?!)")
 
 
 def among(wanted: str, names: Collection[str]) -> bool:

@@ -1,7 +1,7 @@
 """Levels that follow from a member's state."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -13,6 +13,11 @@ from letkf_mpi.grid.vertical import Needs, Reader
 from letkf_mpi.stores.files.recognition.storage import Storage
 
 GRAVITY = 9.80665
+
+
+def _times(values: np.ndarray, factor: float) -> np.ndarray:
+    """Levels are formed for every member, and each pass over them counts."""
+    return values if factor == 1 else values * factor
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +51,7 @@ class Term:
             while values.ndim > 2:
                 values = halfway(values[0], values[1])
             values = values.T
-        return values if self.factor == 1 else values * self.factor
+        return _times(values, self.factor)
 
     def on(self, target: Storage, read: Reader) -> np.ndarray:
         """Its values at the columns of another variable."""
@@ -108,11 +113,11 @@ class ComputedLevels:
             return self._stacked(**terms)
         for key, term in self.terms.items():
             if size and (not self.formula or key in self.formula.pressures):
-                terms[key] = terms[key] * (pascals(term.units) or size)
+                terms[key] = _times(terms[key], pascals(term.units) or size)
             elif is_geopotential(term.units):
                 terms[key] = terms[key] / GRAVITY
-        total = self.formula(terms) if self.formula else sum(terms.values())
-        values = np.asarray(total) / (size or 1)
+        total = self.formula(terms) if self.formula else reduce(np.add, terms.values())
+        values = np.asarray(total) if size in (None, 1) else np.asarray(total) / (size or 1)
         if len(values) == self.target.levels:
             return values
         if size:
