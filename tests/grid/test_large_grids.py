@@ -18,6 +18,7 @@ from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mask import Mask
 from letkf_mpi.grid.mesh import Mesh
 from letkf_mpi.observations.operators.operator import Operator
+from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.stores.files.writing.products import ProductWriter
 from netcdf.samples import AXES, LEVELS, noise, opened, raw, write
@@ -156,7 +157,7 @@ def test_check_observes_in_parts_what_it_would_whole(staggered):
     x, y, level = rng.uniform([-2, 0, 4e4], [9, 19, 9e4], (50, 3)).T
     table = ObservationTable.of("u", x=x, y=y, level=level, value=np.zeros(50), error=1.0)
     expected = Operator(table, store.layout)(partial(store.read, 0))
-    checked, departure = first_guess(table, store)
+    checked, departure = first_guess(table, store, Quality())
     assert np.array_equal(-departure, expected, equal_nan=True)
     assert np.array_equal(checked.in_use, np.isfinite(expected))
     assert 20 < checked.in_use.sum() < 50
