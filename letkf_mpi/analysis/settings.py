@@ -38,8 +38,8 @@ class AnalysisSettings(Settings, frozen=True):
     filter of Whitaker and Hamill. The rest are for comparison, in `letkf cycle`. Another package
     can add a solver."""
     precision: Literal["double", "single"] = "double"
-    """Of the local solves. In single precision they are faster, and right to 1e-4 of the spread or
-    better; a point at which they would not be is solved in double. So is all of "getkf"."""
+    """Of the local solves. In single precision they are faster, and usually right to 1e-4 of the
+    spread; departures of 30 sigma exceed that. Ill-conditioned points and "getkf" use double."""
     weight_stride: Count = 1
     """Solve at every n-th column along each axis, and interpolate the weights in between."""
     weight_spacing: Fraction = 0.0

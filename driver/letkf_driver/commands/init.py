@@ -188,7 +188,9 @@ def _precautions(draft: Draft, samples: list[Sample], steps: float) -> None:
     if steps >= _LATTICE_STEPS:
         remark = "faster solves, a fifth of the radius apart, for up to 1% more error"
         draft.set("weight_spacing", 0.2, remark, lattice)
-    draft.set("precision", "single", "up to twice as fast; right to 1e-4 of the spread", single)
+    draft.set(
+        "precision", "single", "up to twice as fast; errs by about 1e-6 of the spread", single
+    )
     if ragged:
         notices.warn(
             "members_partly_missing",

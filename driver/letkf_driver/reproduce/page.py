@@ -19,7 +19,7 @@ MARK = "result.json"
 HEADING = """\
 # Published results, beside ours
 
-`letkf reproduce all` writes this page as `reproduced/results.md`, and a plot for each experiment.
+`letkf reproduce all` writes the whole page as `reproduced/results.md`, and plots each experiment.
 It takes over ten minutes on two cores, and leaves out `speedy-errors`, which is run by name.
 `letkf reproduce NAME --print` shows an experiment's whole set-up.
 
@@ -28,11 +28,14 @@ over seeds. All variants of an experiment get the same seeds. A published figure
 ours is within 5% of it, or is a lower RMSE. The models are chaotic, so another processor gives
 other digits, within about that spread.
 """
-NUMBERS = "**{} published numbers are met.** Each is counted once."
+NUMBERS = (
+    "**{share} published numbers are met.** Each is counted once. {tuned} of all these numbers "
+    "come from experiments in which we tuned a setting, so they are not independent tests."
+)
 CHECKS = (
     "The other claims were published in words or as rough shares, or are our own. We chose how to "
     "check them, and a claim counts once for each variant that it is checked on. So they are "
-    "weaker evidence, and are counted apart: {} hold."
+    "weaker evidence, and are counted apart: {share} hold."
 )
 
 
@@ -115,7 +118,8 @@ def _tally(results: dict[str, dict[str, Any]], kind: str, sentence: str) -> list
     ]
     total = share([verdict for result in results.values() for verdict in result[kind]])
     table = _table([("Experiment", "Subject", "Met", "What we tuned"), *rows])
-    return [_filled(sentence.format(total)) + "\n", table + "\n"] if rows else []
+    tuned = sum(len(one[kind]) for one in results.values() if one["tuned"] not in ("", "Nothing."))
+    return [_filled(sentence.format(share=total, tuned=tuned)) + "\n", table + "\n"] if rows else []
 
 
 def _read(file: Path) -> dict[str, Any]:
