@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import chain
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +16,7 @@ from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import Block, Blocking, EnsembleStore, EnsembleWriter
 from letkf_mpi.ensemble.subdomain import ColumnExchange, Subdomain, evenly
 from letkf_mpi.ensemble.workspace import Workspace
+from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels import arrays
 from letkf_mpi.parallel.communicator import Communicator
@@ -40,6 +42,8 @@ class DistributedEnsemble:
     workspace: Workspace
     values: dict[Stack, np.ndarray] = dataclasses.field(default_factory=dict)
     """(member, column, row)"""
+    versions: dict[Path, object] = dataclasses.field(default_factory=dict)
+    """Of this rank's share of the source's files, as they were before they were read."""
 
     @classmethod
     def evenly(
@@ -52,6 +56,9 @@ class DistributedEnsemble:
 
     def load(self, names: Collection[str] | None = None) -> "DistributedEnsemble":
         """Collective: read every field, or just `names`, and send each value to its subdomain."""
+        mine = range(self.comm.rank, self.source.size, self.comm.size)
+        paths = {path for member in mine for path in self.source.paths(member)}
+        self.versions.update({path: _version(path) for path in paths - self.versions.keys()})
         for stack in stacks_of(self.layout, self.source.layout.fields if names is None else names):
             shape = self.source.size, len(self.subdomains[stack.grid].columns), stack.depth
             self.values[stack] = self.workspace.empty(shape, stack.dtype)
@@ -175,6 +182,10 @@ class DistributedEnsemble:
         comm, writer.whole = self.comm, True
         with comm.timer("exchange"):
             plan = self._schedule(writer, self.analysed)
+            if plan.writers is not None:
+                with comm.timer("write"):
+                    writer.begin(m for m in range(self.size) if plan.writers[m] == comm.rank)
+                comm.barrier()
             for blocks in plan.gather(self.values, self.workspace.release):
                 going: list[list] = [[] for _ in range(comm.size)]
                 with comm.timer("write"):
@@ -195,6 +206,12 @@ class DistributedEnsemble:
                         writer.write(member, name, values[member, :, None])
             written = writer.close()
         comm.barrier()
+        for path, version in self.versions.items():
+            if _version(path) != version:
+                raise InputError(
+                    f"{path}: was changed after it had been read, so its analysis would mix two "
+                    "states; run again once nothing else is writing the members"
+                )
         return written
 
     def write_products(self, products: Mapping[str, Product], statistics: Values) -> None:
@@ -232,3 +249,11 @@ class _ProductRows(Blocking):
         rows = one.grid.shape[0]
         step = max(1, int(rows * max_bytes / (one.levels * one.grid.x.size * one.dtype.itemsize)))
         return [(ALL, slice(top, min(top + step, rows))) for top in range(0, rows, step)]
+
+
+def _version(path: Path) -> object:
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns

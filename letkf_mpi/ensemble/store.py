@@ -110,6 +110,10 @@ class EnsembleWriter(Blocking, ABC):
         self.clipped: Counter[str] = Counter()
         """By variable, how many of this rank's values lay beyond what their file can hold."""
 
+    def begin(self, members: Iterable[int]) -> None:
+        """Make the files of the members whose blocks this rank will `store`. If every rank calls
+        this before any encodes, `encode` may write a block itself."""
+
     def encode(self, block: Block, values: np.ndarray) -> Any:
         """(level, column) values in the form that `store` takes, which can be pickled.
 

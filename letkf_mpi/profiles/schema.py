@@ -126,6 +126,8 @@ class ModelProfile(Settings, frozen=True):
     """The variables, or patterns, that `letkf init` analyses."""
     advice: str = ""
     """What `letkf init` says of starting the model from an analysis."""
+    beside_increment: tuple[str, ...] = ()
+    """The variables that the model wants whole in the file from which it reads an increment."""
     assumes: str = ""
     """A warning of what the files cannot tell, which a case with a `name` settles."""
     name: str = ""

@@ -2,13 +2,19 @@ import shutil
 import subprocess
 from functools import partial
 
+import netCDF4
 import numpy as np
 import pytest
 import xarray
 
+from letkf_driver.cycling.forecasts.incremental import write_increment
 from letkf_mpi.cf.time import Date
+from letkf_mpi.ensemble.settings import EnsembleFiles
+from letkf_mpi.settings import Files
+from letkf_mpi.stores.files.members import open_ensemble
 from letkf_mpi.stores.files.writing.products import ProductWriter
 from netcdf.samples import members, opened
+from restarts.steps import copy, values
 
 REAL = {
     "cases/era5": ("t z", "members.nc", {"time": Date.parse("2017-01-01T12")}),
@@ -65,3 +71,14 @@ def test_a_product_describes_its_own_grid(shared, tmp_path, folder, kind):
             [cdo, "-s", "showname", tmp_path / "m.nc"], capture_output=True, text=True
         )
         assert set(variables.split()) <= set(names.stdout.split())
+
+
+@pytest.mark.parametrize("analysed", [("Temp", "u"), ("Temp", "h", "sfc")])
+def test_mom6_is_given_its_whole_thickness_beside_the_increment(shared, tmp_path, analysed):
+    paths = copy(shared, "mom6/*", tmp_path)[:3]
+    with open_ensemble(EnsembleFiles(Files(tuple(map(str, paths))), analysed)) as files:
+        write_increment(files, None, 1, 0.0, tmp_path / "increment.nc")
+    with netCDF4.Dataset(tmp_path / "increment.nc") as file:
+        assert np.array_equal(file["h"][:], values(paths, "h")[1])
+        assert file["h"].dimensions == file["Temp"].dimensions
+        assert ("h_increment" in file.variables) == ("h" in analysed)

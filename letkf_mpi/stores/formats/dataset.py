@@ -5,6 +5,7 @@ subclass `Dataset`, and name the class in `FORMATS` or in the entry points `letk
 """
 
 import copy
+import errno
 import math
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,9 +18,7 @@ import numpy as np
 
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.registry import Registry
-
-Index = tuple[int | slice, ...]
-"""One entry for each dimension of an array. Slices have no step."""
+from letkf_mpi.stores.formats.plain import ByteLayout, Index
 
 
 class Array:
@@ -30,6 +29,8 @@ class Array:
 
     chunks: tuple[int, ...] | None = None
     """The shape of the boxes that are decoded whole; None if any part can be read by itself."""
+    layout: ByteLayout | None = None
+    """Where its values lie, if they can be read and written without the format's library."""
 
     def __init__(
         self, dimensions: Sequence[str], values: Any, attributes: Mapping[str, Any] = {}
@@ -58,7 +59,17 @@ class Array:
 
     def read_block(self, index: Index) -> np.ndarray:
         """As indexing does, for a field: a format may have a way that is quicker in bulk."""
-        return self[index]
+        return self.layout.read(index) if self.layout else self[index]
+
+    @property
+    def plain(self) -> bool:
+        """Whether `write_plain` can be used."""
+        return self.layout is not None
+
+    def write_plain(self, copies: Mapping[Path, Path], index: Index, raw: np.ndarray) -> None:
+        """From any rank, straight into the `copies` of its files."""
+        assert self.layout
+        self.layout.write(copies[self.layout.path], index, raw)
 
     def encode(self, index: Index, raw: np.ndarray) -> Any:
         """What `put` takes. Any rank calls this on the background's array, so compress here."""
@@ -191,6 +202,7 @@ def reading(place: object) -> Iterator[None]:
     except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
         raise InputError(f"{place}: cannot be read: {error.strerror}") from None
     except (OSError, RuntimeError, EOFError, IndexError, UnicodeError) as error:
+        _refuse_too_many_files(place, error)
         cause = getattr(error, "strerror", None) or error
         raise InputError(
             f"{place}: is truncated, damaged or not NetCDF ({cause}); write or copy it again"
@@ -203,5 +215,14 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:
+        _refuse_too_many_files(path, error)
         cause = getattr(error, "strerror", None) or error
         raise LetkfError(f"{path}: cannot be written ({cause}); is the disk full?") from None
+
+
+def _refuse_too_many_files(place: object, error: Exception) -> None:
+    if getattr(error, "errno", None) in (errno.EMFILE, errno.ENFILE):
+        raise LetkfError(
+            f"{place}: cannot be opened, for the limit on open files is reached; "
+            "raise it with `ulimit -n`"
+        ) from None

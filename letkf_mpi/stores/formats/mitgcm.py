@@ -12,6 +12,7 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.formats.dataset import Array, Dataset, Index
+from letkf_mpi.stores.formats.plain import ByteLayout
 
 DATA, META = ".data", ".meta"
 
@@ -62,9 +63,9 @@ class MitgcmDataset(Dataset):
         self.subdomain = {dim: (a - 1, n) for dim, (n, a, _) in zip("YX", extents[-2:])}
         names, offset = _words(meta.get("fldList", "")) or [path.name.partition(".")[0]], 0
         for name, stack in zip(names, _stacks(names, records, shape[:-2]), strict=True):
-            values = _Records(path, dtype, offset, (*stack.values(), *shape[-2:]))
-            self.arrays[name] = _described(name, [*stack, "Y", "X"], values)
-            offset += math.prod(values.shape) * dtype.itemsize
+            layout = ByteLayout.contiguous(path, dtype, (*stack.values(), *shape[-2:]), offset)
+            self.arrays[name] = _described(name, _Records([*stack, "Y", "X"], layout))
+            offset += math.prod(layout.shape) * dtype.itemsize
             if "missingValue" in meta and name not in _POSITIONS:
                 self.arrays[name].attributes["missing_value"] = float(meta["missingValue"])
         if "timeStepNumber" in meta:
@@ -82,17 +83,20 @@ class MitgcmDataset(Dataset):
             meta.write_text(text, "latin-1")
 
 
-class _Records:
+class _Records(Array):
     """Consecutive records of a file, which is open only while they are read or written."""
 
-    def __init__(self, path: Path, dtype: np.dtype, offset: int, shape: tuple[int, ...]) -> None:
-        self.path, self.dtype, self.offset, self.shape = path, dtype, offset, shape
+    layout: ByteLayout
+
+    def __init__(self, dims: list[str], layout: ByteLayout) -> None:
+        super().__init__(dims, layout)
+        self.layout, self.dtype = layout, layout.dtype.newbyteorder("=")
 
     def __getitem__(self, index: Index) -> np.ndarray:
-        return np.memmap(self.path, self.dtype, "r", self.offset, self.shape)[index]
+        return self.layout.read(index)
 
-    def __setitem__(self, index: Index, values: np.ndarray) -> None:
-        np.memmap(self.path, self.dtype, "r+", self.offset, self.shape)[index] = values
+    def __setitem__(self, index: Index, raw: np.ndarray) -> None:
+        self.layout.write(self.layout.path, index, raw)
 
 
 def _words(text: str) -> list[str]:
@@ -115,16 +119,17 @@ def _stacks(names: list[str], records: int, depth: list[int]) -> list[dict[str, 
     ]
 
 
-def _described(name: str, dims: list[str], values: _Records) -> Array:
+def _described(name: str, array: Array) -> Array:
     if axis := _POSITIONS.get(name):
         most, units = _DEGREES[axis]
-        if np.abs(values[:, :]).max() <= most:
-            return Array(dims, values, {"units": units})
-        return Array(dims, values, {"units": "m", "standard_name": f"projection_{axis}_coordinate"})
-    if values.shape[1:] == (1, 1):  # a column: RC is the middles of the levels
-        column = np.array(values[:, 0, 0])
+        planar = {"units": "m", "standard_name": f"projection_{axis}_coordinate"}
+        array.attributes |= {"units": units} if np.abs(array[:, :]).max() <= most else planar
+    elif array.shape[1:] == (1, 1):  # a column: RC is the middles of the levels
+        column = array[:, 0, 0]
         sense = {"units": "Pa"} if column[0] > 0 else {"units": "m", "positive": "up"}
         return Array(["Z" if name == "RC" else f"Z_{name}"], column, sense if name == "RC" else {})
-    x = "XG" if _ON_U_POINTS.fullmatch(name) else "XC"
-    y = "YG" if _ON_V_POINTS.fullmatch(name) else "YC"
-    return Array(dims, values, {"coordinates": f"{x} {y}"})
+    else:
+        x = "XG" if _ON_U_POINTS.fullmatch(name) else "XC"
+        y = "YG" if _ON_V_POINTS.fullmatch(name) else "YC"
+        array.attributes["coordinates"] = f"{x} {y}"
+    return array

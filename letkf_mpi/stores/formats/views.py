@@ -1,7 +1,8 @@
 """Views of datasets: an array without its ghost cells, and many files joined into one grid."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -128,14 +129,26 @@ class _JoinedArray(Array):
             overlaps += self._overlaps(index, halos=False)[1]
         values = np.full([*map(len, box)], np.nan if self.dtype.kind == "f" else 0, self.dtype)
         for piece, inside, outside in overlaps:
-            values[outside] = piece[inside]
+            values[outside] = piece.read_block(inside) if piece.plain else piece[inside]
         return values[tuple(slice(None) if isinstance(i, slice) else 0 for i in index)]
 
-    def __setitem__(self, index: Index, values: np.ndarray) -> None:
+    def __setitem__(self, index: Index, raw: np.ndarray) -> None:
+        for piece, inside, values in self._split(index, raw):
+            piece[inside] = values
+
+    @cached_property
+    def plain(self) -> bool:
+        return all(piece.plain for piece, _ in self._pieces)
+
+    def write_plain(self, copies: Mapping[Path, Path], index: Index, raw: np.ndarray) -> None:
+        for piece, inside, values in self._split(index, raw):
+            piece.write_plain(copies, inside, values)
+
+    def _split(self, index: Index, raw: np.ndarray) -> Iterator[tuple[Array, Index, np.ndarray]]:
         box, overlaps = self._overlaps(index)
-        values = np.reshape(values, [*map(len, box)])
+        raw = np.reshape(raw, [*map(len, box)])
         for piece, inside, outside in overlaps:
-            piece[inside] = values[outside][0] if self._stacked else values[outside]
+            yield piece, inside, raw[outside][0] if self._stacked else raw[outside]
 
     def set_attribute(self, name: str, value: Any) -> None:
         for piece, _ in self._pieces:

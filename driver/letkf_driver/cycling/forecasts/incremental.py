@@ -15,6 +15,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from letkf_models.protocol import State
+from letkf_mpi import notices
 from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.stores.files.members import FileStore
@@ -79,3 +80,14 @@ def write_increment(
         for name in analysis.layout.analysed:
             increment = analysis.read(member, name) - background.read(member, name)
             file.write(name, share * np.nan_to_num(increment))
+        catalog = background.catalog(member)
+        for variable in filter(None, map(catalog.find, catalog.profile.beside_increment)):
+            if variable.name in analysis.layout.analysed:
+                notices.warn(
+                    "increment_not_read",
+                    "{model} reads {field} whole from the increment file, and takes no increment "
+                    "of it; that is stored as {field}_increment",
+                    model=catalog.profile.model,
+                    field=variable.name,
+                )
+            file.add_whole(variable)

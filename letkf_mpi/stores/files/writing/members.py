@@ -1,6 +1,7 @@
 """Writing members: each is its background again, with new values for the analysed fields."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,13 +21,20 @@ class Encoded(NamedTuple):
     size: int
     box: Index
     content: Any
-    """Numbers; or the chunks that hold them, encoded."""
+    """Numbers; or the chunks that hold them, encoded; or None if they are already written."""
     rounding: np.ndarray | None = None
     """For the first member, as `consistency.rounding` gives it."""
 
 
 class MemberWriter(EnsembleWriter):
-    """Writes each of the background's files again, to the matching one of `targets`."""
+    """Writes each of the background's files again, to the matching one of `targets`.
+
+    | A member's variables | Who writes |
+    |---|---|
+    | All lie plainly at known bytes | Every rank, its own blocks, into a copy (`_Plain`) |
+    | Some are deflated | One rank, the chunks that others compress, into a new file (`_Fresh`) |
+    | Otherwise | One rank, through the format's library, into a copy (`_Copy`) |
+    """
 
     background: MemberReader
 
@@ -35,13 +43,14 @@ class MemberWriter(EnsembleWriter):
         self.members_per_file = count = background.members_per_file
         by_member = [targets[member // count] for member in range(self.size)]
         self._result = background.with_files(by_member, background.time)
-        self._open: dict[Group, _Copy | _Fresh] = {}
+        self._open: dict[Group, _Plain | _Fresh] = {}
         self._names = (*background.layout.analysed, *background.layout.parameters)
         fields = map(background.layout.field, self._names)
         values = count * sum(field.levels * field.grid.x.size for field in fields)
         self._lacking = dict.fromkeys(targets, values)
         self._rounding: dict[str, np.ndarray] = {}
-        self._stale = False
+        self._stale = self._begun = False
+        self._plain: set[Group] = set()
         self._places: dict[Group, dict[str, _Hdf5Place]] = {}
 
     def blocks(self, name: str, max_bytes: float) -> list[tuple[slice, slice]]:
@@ -49,6 +58,13 @@ class MemberWriter(EnsembleWriter):
 
     def owner(self, block: Block, ranks: int) -> None:
         return None
+
+    def begin(self, members: Iterable[int]) -> None:
+        for member in members:
+            self._rewritten(member)
+            if self.background.paths(member) in self._plain:
+                self._output(member)
+        self._begun = True
 
     def encode(self, block: Block, values: np.ndarray) -> Encoded:
         reader, survey = self.background, self.background.survey
@@ -64,6 +80,13 @@ class MemberWriter(EnsembleWriter):
             raw = np.where(kept, reader.in_gaps(block, kept), raw)
         index = variable.index(window)
         afresh = self._rewritten(block.member).get(block.name)
+        if reader.paths(block.member) in self._plain:
+            if not self._begun:
+                self._output(block.member)
+            copies = dict(zip(reader.paths(block.member), self._result.paths(block.member)))
+            with writing(copies[variable.file.path]):
+                variable.stored.write_plain(copies, index, raw)
+            return Encoded(block, raw.size, index, None, lost)
         with reading(variable):
             if afresh and afresh.chunks:
                 from letkf_mpi.stores.formats.netcdf.afresh import encode
@@ -76,15 +99,8 @@ class MemberWriter(EnsembleWriter):
         return Encoded(block, raw.size, index, content, lost)
 
     def store(self, encoded: Encoded) -> None:
-        member = encoded.block.member
-        if (paths := self._result.paths(member)) not in self._open:
-            sources, datasets = self.background.paths(member), self._rewritten(member)
-            self._open[paths] = (
-                _Fresh(sources, paths, datasets)
-                if datasets
-                else _Copy(sources, paths, self._result, self._replaced(member))
-            )
-        self._open[paths].store(encoded)
+        paths = self._result.paths(encoded.block.member)
+        self._output(encoded.block.member).store(encoded)
         if encoded.rounding is not None:
             name = encoded.block.name
             self._rounding[name] = self._rounding.get(name, 0) + encoded.rounding
@@ -98,9 +114,20 @@ class MemberWriter(EnsembleWriter):
         self.background.close()
         return self._result
 
+    def _output(self, member: int) -> "_Plain | _Fresh":
+        if (paths := self._result.paths(member)) not in self._open:
+            sources, datasets = self.background.paths(member), self._rewritten(member)
+            if datasets:
+                self._open[paths] = _Fresh(sources, paths, datasets)
+            elif sources in self._plain:
+                self._open[paths] = _Plain(sources, paths, self._replaced(member))
+            else:
+                self._open[paths] = _Copy(sources, paths, self._result, self._replaced(member))
+        return self._open[paths]
+
     def _finish(self, paths: Group) -> None:
         (written := self._open.pop(paths)).close()
-        if isinstance(written, _Fresh) and self._stale:
+        if not isinstance(written, _Copy) and self._stale:
             with self._result.open(paths, "r+") as member:
                 consistency.drop_stale(member, self._names)
         while paths == self._result.paths(0) and self._rounding:
@@ -124,6 +151,8 @@ class MemberWriter(EnsembleWriter):
             self._stale |= any(map(consistency.has_stale, variables.values()))
             with reading(catalog):
                 self._places[paths] = _hdf5_places(variables)
+                if all(map(_is_plain, variables.values())):
+                    self._plain.add(paths)
         return self._places[paths]
 
 
@@ -132,6 +161,13 @@ class _Hdf5Place(NamedTuple):
     dataset: str
     chunks: bool
     """Whether it is deflated, and so written as whole chunks."""
+
+
+def _is_plain(variable: FileVariable) -> bool:
+    """Not if the members or the times vary fastest, for then each value would be a write."""
+    last = variable.all_dims[-1:]
+    scattered = any(dim in variable.file.fixed and variable.file.sizes[dim] > 1 for dim in last)
+    return variable.stored.plain and not scattered
 
 
 def _deflated(variable: FileVariable) -> Any:
@@ -154,8 +190,24 @@ def _hdf5_places(variables: dict[str, FileVariable]) -> dict[str, _Hdf5Place]:
     return found
 
 
-class _Copy:
-    """A member's files, copied, in which values are then replaced."""
+class _Plain:
+    """A member's files, copied, in which `encode` then replaces values."""
+
+    def __init__(
+        self, sources: Group, targets: Group, replaced: dict[Path, list[Replaced]]
+    ) -> None:
+        for source, target in zip(sources, targets):
+            copy_file(source, target, replaced[source])
+
+    def store(self, encoded: Encoded) -> None:
+        pass
+
+    def close(self) -> None:
+        pass
+
+
+class _Copy(_Plain):
+    """A member's files, copied, in which the library then replaces values."""
 
     def __init__(
         self,
@@ -164,8 +216,7 @@ class _Copy:
         result: MemberReader,
         replaced: dict[Path, list[Replaced]],
     ) -> None:
-        for source, target in zip(sources, targets):
-            copy_file(source, target, replaced[source])
+        super().__init__(sources, targets, replaced)
         self._catalog = result.open(targets, "r+")
 
     def store(self, encoded: Encoded) -> None:

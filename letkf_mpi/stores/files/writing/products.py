@@ -7,7 +7,8 @@ import numpy as np
 
 from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.stores.files.reader import MemberReader
-from letkf_mpi.stores.files.writing.cf import globals_of
+from letkf_mpi.stores.files.variables import FileVariable
+from letkf_mpi.stores.files.writing.cf import describe, globals_of
 from letkf_mpi.stores.files.writing.template import Template
 from letkf_mpi.stores.formats.dataset import writing
 
@@ -39,6 +40,25 @@ class ProductWriter:
                     variable[..., rows, :] = values.reshape(*levels, -1, field.grid.shape[1])
                 else:
                     variable[..., field.grid.columns(rows)] = values.reshape(*levels, -1)
+
+    def add_whole(self, source: FileVariable) -> None:
+        """Add a member's variable as it is, on the dimensions of a field of its shape."""
+        assert self._file is not None
+        file, name, values = self._file, source.name, source.numbers()
+        fields = [file[one] for one in self._background.layout.analysed]
+        like = [one.dimensions for one in fields if one.shape[-values.ndim :] == values.shape]
+        with writing(self._path):
+            if name in file.variables:
+                file.renameVariable(name, f"{name}_{self._kind}")
+            own = (f"{name}_{dim}" for dim in source.dims)
+            dims = (
+                like[0]
+                if like
+                else [file.createDimension(*one).name for one in zip(own, source.shape)]
+            )
+            variable = file.createVariable(name, "f8", dims)
+            variable[...] = np.nan_to_num(values).reshape(variable.shape)
+            describe(variable, long_name=f"{name} of the background", units=source.text("units"))
 
     def _create(self) -> netCDF4.Dataset:
         file = netCDF4.Dataset(self._path, "w")

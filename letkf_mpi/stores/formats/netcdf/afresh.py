@@ -14,6 +14,7 @@ import numpy as np
 
 from letkf_mpi.stores.formats.dataset import Index, writing
 from letkf_mpi.stores.formats.netcdf.chunks import Chunks
+from letkf_mpi.stores.formats.plain import box_of, overlaps
 
 _COPIED_BYTES = 16e6
 
@@ -33,9 +34,9 @@ Content = dict[tuple[int, ...], bytes | PartialChunk]
 
 def encode(chunks: Chunks, index: Index, raw: np.ndarray, members: int | None) -> Content:
     """The chunks that hold `raw` at `index`. `members` is the axis that counts them, if any."""
-    box, found = chunks.box(index), Content()
+    box, found = box_of(index, chunks.shape), Content()
     raw = raw.reshape([len(one) for one in box])
-    for corner, in_chunk, in_box in chunks.overlaps(box):
+    for corner, in_chunk, in_box in overlaps(box, chunks.chunk):
         extent = chunks.extent(corner)
         changing = (
             n for axis, n in enumerate(extent) if isinstance(index[axis], slice) or axis == members

@@ -1,23 +1,13 @@
 """Deflated variables, a chunk at a time, through ISA-L: it is several times as fast as zlib."""
 
 import math
-from collections.abc import Iterator
-from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from letkf_mpi.stores.formats.dataset import Index
+from letkf_mpi.stores.formats.plain import Index, box_of, overlaps
 
 _DEFLATE, _SHUFFLE = 1, 2
-
-
-class Overlap(NamedTuple):
-    """What a chunk and a box of values have in common."""
-
-    corner: tuple[int, ...]
-    in_chunk: tuple[slice, ...]
-    in_box: tuple[slice, ...]
 
 
 class Chunks:
@@ -38,24 +28,6 @@ class Chunks:
             return None
         return cls(dataset, filters[-1][2][0], len(filters) == 2)
 
-    def box(self, index: Index) -> list[range]:
-        return [
-            range(at, at + 1) if isinstance(at, int | np.integer) else range(*at.indices(size))
-            for at, size in zip(index, self.shape)
-        ]
-
-    def overlaps(self, box: list[range]) -> Iterator[Overlap]:
-        starts = (range(r.start // n * n, r.stop, n) for r, n in zip(box, self.chunk))
-        for corner in product(*starts):
-            ends = [
-                (max(c, r.start), min(c + n, r.stop)) for c, n, r in zip(corner, self.chunk, box)
-            ]
-            yield Overlap(
-                corner,
-                tuple(slice(low - c, high - c) for (low, high), c in zip(ends, corner)),
-                tuple(slice(low - r.start, high - r.start) for (low, high), r in zip(ends, box)),
-            )
-
     def extent(self, corner: tuple[int, ...]) -> list[int]:
         """The lengths of a chunk, less what lies beyond the dataset's end."""
         return [min(n, size - c) for c, n, size in zip(corner, self.chunk, self.shape)]
@@ -65,9 +37,9 @@ class Chunks:
         return np.full(self.chunk, self.dataset.fillvalue, self.dtype)
 
     def read(self, index: Index) -> np.ndarray:
-        box, last, self._last = self.box(index), self._last, {}
+        box, last, self._last = box_of(index, self.shape), self._last, {}
         values = np.empty([len(r) for r in box], self.dtype)
-        for corner, in_chunk, in_box in self.overlaps(box):
+        for corner, in_chunk, in_box in overlaps(box, self.chunk):
             chunk = last[corner] if corner in last else self.decode(corner)
             values[in_box] = chunk[in_chunk]
             if values[in_box].size < math.prod(self.extent(corner)):

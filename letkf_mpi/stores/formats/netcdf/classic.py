@@ -1,4 +1,4 @@
-"""The length that a NetCDF-3 file should have. The library reads what is cut off one as zeros."""
+"""Where a NetCDF-3 file keeps its values, and so its length: the library reads a lost end as 0."""
 
 import math
 from typing import BinaryIO

@@ -1,6 +1,7 @@
 """A NetCDF or HDF5 file as a `Dataset`."""
 
 import fcntl
+import math
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,10 +16,13 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.stores.formats.dataset import Array, Dataset, Index, Replaced
 from letkf_mpi.stores.formats.netcdf import copying
 from letkf_mpi.stores.formats.netcdf.chunks import Chunks
-from letkf_mpi.stores.formats.netcdf.classic import whole_length
+from letkf_mpi.stores.formats.netcdf.classic import extents, whole_length
 from letkf_mpi.stores.formats.netcdf.extract import extract
+from letkf_mpi.stores.formats.plain import ByteLayout
 
 _CANNOT_WRITE = -103
+_FEW_CHUNKS, _SMALL_CHUNK_BYTES = 1000, 4096
+"""Many chunks smaller than this are left to the library, which is quicker with them."""
 _HDF5 = b"\x89HDF"
 
 
@@ -54,6 +58,22 @@ class NetcdfArray(Array):
     def __getitem__(self, index: Index) -> np.ndarray:
         return np.asarray(self.values[index])
 
+    def __setitem__(self, index: Index, raw: np.ndarray) -> None:
+        try:
+            self.values[index] = raw
+        except RuntimeError as error:
+            if "_FillValue" not in str(error):
+                raise
+            raise InputError(
+                f"{self._dataset.path}: {self.values.name} has a _FillValue of another type than "
+                "its own, so NetCDF will not write it; remove or correct that, as with `ncatted`"
+            ) from None
+        # The library of netCDF4 1.7.2 to 1.7.4 swaps the bytes of such a variable once too often.
+        if not self.dtype.isnative:
+            swapped = np.asarray(raw, self.dtype).byteswap()
+            if self[index].astype(self.dtype).tobytes() == swapped.tobytes():
+                self.values[index] = swapped
+
     def set_attribute(self, name: str, value: Any) -> None:
         if value is not None:
             self.values.setncattr(name, value)
@@ -62,8 +82,30 @@ class NetcdfArray(Array):
         super().set_attribute(name, value)
 
     def read_block(self, index: Index) -> np.ndarray:
-        self._bypass_cache()
-        return self.deflated.read(index) if self.deflated else self[index]
+        if not self.layout:
+            self._bypass_cache()
+        return self.deflated.read(index) if self.deflated else super().read_block(index)
+
+    @cached_property
+    def layout(self) -> ByteLayout | None:  # type: ignore[override]
+        """A small HDF5 file is not worth the loading of h5py."""
+        root = self._dataset.root
+        worth = not self._filters or root.path.stat().st_size > copying.LARGE_BYTES
+        return self.find_layout() if worth and not root.writable else None
+
+    def find_layout(self) -> ByteLayout | None:
+        root, shape = self._dataset.root, self.shape
+        if self.dtype.kind not in "fiu" or not self.size or any(self._filters.values()):
+            return None
+        if self._filters:
+            plain = self.hdf5 is not None and not self.values.quantization()
+            return _hdf5_layout(root.path, self.hdf5, root.hdf5) if plain else None
+        (begin, _, recorded), stride = root.extents[0][self.values.name], root.extents[1]
+        dtype = self.dtype.newbyteorder(">")
+        if not recorded:
+            return ByteLayout.contiguous(root.path, dtype, shape, begin)
+        offsets = {(k, *[0] * len(shape[1:])): begin + k * stride for k in range(shape[0])}
+        return ByteLayout(root.path, dtype, shape, (1, *shape[1:]), offsets)
 
     def put(self, index: Index, encoded: Any) -> None:
         self._bypass_cache()
@@ -97,7 +139,7 @@ class NetcdfDataset(Dataset):
     def __init__(
         self, group: Any, path: Path, writable: bool, root: "NetcdfDataset | None" = None
     ) -> None:
-        self._group, self._path, self.writable, self.root = group, path, writable, root or self
+        self._group, self.path, self.writable, self.root = group, path, writable, root or self
         self.arrays = {name: NetcdfArray(one, self) for name, one in group.variables.items()}
         self.groups = {
             name: NetcdfDataset(inner, path, writable, self.root)
@@ -126,11 +168,18 @@ class NetcdfDataset(Dataset):
         return _attributes(self._group)
 
     @cached_property
+    def extents(self) -> tuple[dict[str, tuple[int, int, bool]], int]:
+        """In NetCDF-3: each variable's, and the bytes from one record to the next."""
+        with self.path.open("rb") as stream:
+            variables, stride, _ = extents(stream)
+        return dict(zip(self.arrays, variables, strict=True)), stride
+
+    @cached_property
     def hdf5(self) -> Any:
         """The same file through h5py, which is loaded only for this."""
         import h5py
 
-        return h5py.File(self._path, "r", locking=False)
+        return h5py.File(self.path, "r", locking=False)
 
     def close(self) -> None:
         if "hdf5" in self.__dict__:
@@ -164,7 +213,7 @@ class NetcdfDataset(Dataset):
             one.is_virtual or one.external or one.id.fileno != self.hdf5.id.fileno
         ):
             raise InputError(
-                f"{self._path}: {name} keeps its values in another file (it is virtual, "
+                f"{self.path}: {name} keeps its values in another file (it is virtual, "
                 "external or a link), which writing it would change; make a file that holds "
                 "them, as `nccopy` does"
             )
@@ -172,8 +221,30 @@ class NetcdfDataset(Dataset):
 
 def _spans(path: Path, replaced: Sequence[Replaced]) -> Iterator[copying.Span]:
     for array, picked in replaced:
-        if isinstance(array, NetcdfArray) and array.shape:
-            yield from copying.spans(path, array.values, array.hdf5, picked)
+        if array.layout and array.layout.path == path:
+            yield from copying.spans(array.layout, picked)
+
+
+def _hdf5_layout(path: Path, array: Any, file: Any) -> ByteLayout | None:
+    """Of an h5py dataset of ordinary numbers, all of which are in this file and not filtered."""
+    import h5py
+
+    settings, ordinary = array.id.get_create_plist(), h5py.h5t.py_create(array.dtype)
+    elsewhere = array.is_virtual or array.external or array.id.fileno != file.id.fileno
+    if elsewhere or file.userblock_size or settings.get_nfilters():
+        return None
+    if array.id.get_type() != ordinary:
+        return None
+    if not array.chunks:
+        offset = array.id.get_offset()
+        return ByteLayout.contiguous(path, array.dtype, array.shape, offset) if offset else None
+    count = math.prod(-(-size // n) for size, n in zip(array.shape, array.chunks))
+    if count > max(_FEW_CHUNKS, array.nbytes / _SMALL_CHUNK_BYTES):
+        return None
+    offsets: dict[tuple[int, ...], int] = {}
+    array.id.chunk_iter(lambda chunk: offsets.update({chunk.chunk_offset: chunk.byte_offset}))
+    whole = len(offsets) == count
+    return ByteLayout(path, array.dtype, array.shape, array.chunks, offsets) if whole else None
 
 
 class _Hdf5Array(Array):
