@@ -22,7 +22,7 @@ from letkf_mpi.analysis.solvers.lattice import Lattice
 from letkf_mpi.analysis.solvers.strided import Coarse
 from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
 from letkf_mpi.analysis.state.memory import run_length
-from letkf_mpi.analysis.state.solves import Level, Solves
+from letkf_mpi.analysis.state.solves import SolveLevel, Solves
 from letkf_mpi.analysis.state.workload import Solve, distribute, lending
 from letkf_mpi.analysis.whitening import Whitening
 from letkf_mpi.ensemble.constraints import ColumnConstraints, Constraints
@@ -57,7 +57,7 @@ def silent(fraction: float) -> None:
 class LocalInflation(Protocol):
     """A multiplicative inflation that differs from point to point."""
 
-    def of_solves(self, solves: Iterable[Level], columns: np.ndarray) -> np.ndarray:
+    def of_solves(self, solves: Iterable[SolveLevel], columns: np.ndarray) -> np.ndarray:
         """(solve, column)"""
 
     def at_sites(self, comm: Communicator, table: ObservationTable, z: np.ndarray) -> np.ndarray:

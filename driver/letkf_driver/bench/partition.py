@@ -12,7 +12,7 @@ from letkf_driver.bench.harness import Bench, Row
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.analysis.sites import Innovations, searchable
 from letkf_mpi.analysis.state.memory import estimate_mb, most_tiles
-from letkf_mpi.analysis.state.solves import Level
+from letkf_mpi.analysis.state.solves import SolveLevel
 from letkf_mpi.analysis.state.workload import BATCHES, cost, entering, vertical_share
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.redistribute import WRITER_BYTES
@@ -64,7 +64,7 @@ class Simulation:
         self.layout, self.depth = Layout(fields, case.variables), case.nz * len(fields)
         self.z = np.log(axes["level"]) if case.vertical else np.array([np.nan])
         heights = self.z.tolist() if case.vertical else [None]
-        self.solves = [Level(None, 0, z, (), "", i) for i, z in enumerate(heights)]
+        self.solves = [SolveLevel(None, 0, z, (), "", i) for i, z in enumerate(heights)]
 
         depth = _depth(grid.x, grid.y) if real_ocean else np.ones(grid.x.size)
         start = time.perf_counter()

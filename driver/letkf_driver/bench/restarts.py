@@ -187,7 +187,7 @@ class Orca(Restart):
         return {name: values[at_sea] for name, values in columns.items()}
 
 
-class Mesh(Restart):
+class OceanMesh(Restart):
     """Nodes spread evenly over the globe, with no rows or columns, and observed at some of them."""
 
     spreads: ClassVar = {"temp": 0.5, "salt": 0.1}
@@ -219,7 +219,7 @@ class Mesh(Restart):
         return {"lon": lon[node], "lat": lat[node], "depth": depths[k]} | chosen
 
 
-RESTARTS: dict[str, type[Restart]] = {"regional": Regional, "orca": Orca, "mesh": Mesh}
+RESTARTS: dict[str, type[Restart]] = {"regional": Regional, "orca": Orca, "mesh": OceanMesh}
 
 
 def _wrf(z: str = "", y: str = "", x: str = "") -> str:

@@ -17,7 +17,7 @@ from letkf_driver.perturbing import methods
 from letkf_driver.perturbing.draws import series_weights
 from letkf_driver.perturbing.members import Perturbation, fill, spread_of
 from letkf_driver.perturbing.options import PerturbOptions, describe
-from letkf_driver.perturbing.plan import MAY_BE_STATE, Plan
+from letkf_driver.perturbing.plan import MAY_BE_STATE, FieldPlan
 from letkf_driver.perturbing.states import Series, SourceState, states_in
 from letkf_driver.results.folder import check_target, staged
 from letkf_mpi import notices
@@ -83,12 +83,12 @@ def make_ensemble(
     log.info("Wrote %d members in %s%s", options.members, shlex.quote(str(target)), valid)
 
 
-def _survey(options: PerturbOptions) -> tuple[Plan, list[SourceState], np.ndarray]:
+def _survey(options: PerturbOptions) -> tuple[FieldPlan, list[SourceState], np.ndarray]:
     """The plan, the states that are used, and their (member, state) weights."""
     sections, found = describe(options)
     with notices.collect():  # they are raised again, for all the fields that are written
         states = states_in(sections.ensemble, options.time)
-    plan = Plan.of(options, sections, found, states[-1], len(states) > 1)
+    plan = FieldPlan.of(options, sections, found, states[-1], len(states) > 1)
     states = states_in(plan.settings(sections.ensemble), options.time)
     found.warn_of_unused_files()
     for name in found.refusals if not options.named else ():
@@ -154,7 +154,9 @@ def _write(
         )
 
 
-def _note(options: PerturbOptions, plan: Plan, last: SourceState, spread: dict[str, float]) -> dict:
+def _note(
+    options: PerturbOptions, plan: FieldPlan, last: SourceState, spread: dict[str, float]
+) -> dict:
     """What `perturbed.json` holds. It accounts for every field."""
     time, calendar = last.files.time, last.files.layout.calendar
     still = [name for name, size in spread.items() if not size]
@@ -176,7 +178,7 @@ def _finish(folder: Path, note: dict) -> None:
     (folder / PERTURBED).write_text(json.dumps(note, indent=1) + "\n")
 
 
-def _report(plan: Plan, states: DistributedEnsemble, note: dict) -> None:
+def _report(plan: FieldPlan, states: DistributedEnsemble, note: dict) -> None:
     rows = [("variable", "spread", "units", "derived from")]
     for name, size in note["spread"].items():
         sources = plan.rules[name].reads_after("follows")

@@ -11,7 +11,7 @@ from letkf_driver.perturbing.draws import Size
 from letkf_driver.perturbing.members import Perturbation
 from letkf_driver.perturbing.noise import Noise
 from letkf_driver.perturbing.options import OTHERS, PerturbOptions
-from letkf_driver.perturbing.plan import Plan
+from letkf_driver.perturbing.plan import FieldPlan
 from letkf_mpi import notices
 from letkf_mpi.analysis.parameters import read_parameters
 from letkf_mpi.analysis.settings import Rules
@@ -31,7 +31,7 @@ _SAME_PLACE = 0.01
 
 
 def by_noise(
-    options: PerturbOptions, plan: Plan, files: FileStore, state: DistributedEnsemble
+    options: PerturbOptions, plan: FieldPlan, files: FileStore, state: DistributedEnsemble
 ) -> dict[str, Perturbation]:
     """Collective: for the plan's free fields and parameters, but those that are uniform."""
     layout, found = state.layout, {}
@@ -87,7 +87,7 @@ def _shared(state: FileStore, name: str) -> np.ndarray:
 
 
 def by_series(
-    options: PerturbOptions, plan: Plan, states: DistributedEnsemble, weights: np.ndarray
+    options: PerturbOptions, plan: FieldPlan, states: DistributedEnsemble, weights: np.ndarray
 ) -> dict[str, Perturbation]:
     """Collective. `weights` are (member, state)."""
     _like_the_last(states, Constraints.of(states.layout, plan.rules).on(states))
@@ -148,7 +148,7 @@ def _kept_positive(
 
 
 def warn_if_kept_positive(
-    comm: Communicator, plan: Plan, perturbations: Mapping[str, Perturbation]
+    comm: Communicator, plan: FieldPlan, perturbations: Mapping[str, Perturbation]
 ) -> None:
     """Collective: where that has mattered."""
     ours = [n for n, one in perturbations.items() if one.shrunk and one.rules != plan.rules[n]]

@@ -19,7 +19,7 @@ MAY_BE_STATE = "no profile says whether they are state; name any that are in --v
 
 
 @dataclass(frozen=True)
-class Plan:
+class FieldPlan:
     found: Inventory
     free: list[str]
     """The fields and parameters that get draws of their own."""
@@ -36,7 +36,7 @@ class Plan:
         found: Inventory,
         state: SourceState,
         series: bool,
-    ) -> "Plan":
+    ) -> "FieldPlan":
         """`state` has been opened with the variables of the `sections`."""
         entries, given = state.files.survey.entries, sections.variables
         asked, reasons = list(sections.ensemble.variables), dict[str, str]()

@@ -9,7 +9,7 @@ import pandas as pd
 
 from letkf_driver.report.observation_table import read_table
 from letkf_driver.verification.groups import Grouping
-from letkf_driver.verification.samples import RowScores, Sample
+from letkf_driver.verification.samples import RowScores, ScoredSample
 from letkf_driver.verification.stored import StateKey, StoredResult, StoredState
 from letkf_mpi.analysis.observe import Observer
 from letkf_mpi.analysis.window import Window
@@ -29,7 +29,7 @@ def against_observations(
     grouping: Grouping,
     within: float,
     thresholds: bool,
-) -> Iterator[Sample]:
+) -> Iterator[ScoredSample]:
     """On the rows that every run used. States stored at `time` meet those `within` it."""
     if not all(time in one.folders for one in results):
         return
@@ -49,7 +49,7 @@ def against_observations(
     rows["use"] = np.where(assimilated, "assimilated", "monitored")
     for name, these in rows.groupby("variable", observed=True).indices.items():
         rows.loc[these, "level"] = grouping.level(str(name), rows.level.to_numpy()[these])
-    yield Sample(time, rows, scores, values)
+    yield ScoredSample(time, rows, scores, values)
 
 
 def _scored(

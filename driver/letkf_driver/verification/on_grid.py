@@ -10,7 +10,7 @@ from letkf_driver.learning.series import open_like, require_same_grid
 from letkf_driver.report.outcome import read_json
 from letkf_driver.report.products import Products, read_product
 from letkf_driver.results import summary
-from letkf_driver.verification.samples import RowScores, Sample
+from letkf_driver.verification.samples import RowScores, ScoredSample
 from letkf_driver.verification.stored import StoredMean, StoredResult
 from letkf_mpi.cf.time import Date
 from letkf_mpi.ensemble.layout import Field
@@ -62,7 +62,9 @@ def _analyses_in(directory: Path, first: StoredResult) -> Truth:
     return truth
 
 
-def against_fields(results: Sequence[StoredResult], time: float, truth: Truth) -> Iterator[Sample]:
+def against_fields(
+    results: Sequence[StoredResult], time: float, truth: Truth
+) -> Iterator[ScoredSample]:
     """A sample for each level of each variable that every run analyses."""
     truths = {one.name: found for one in results if (found := truth(one, time))}
     if len(truths) < len(results):
@@ -88,7 +90,7 @@ def against_fields(results: Sequence[StoredResult], time: float, truth: Truth) -
                 )
             labels = {"variable": name, "type": "", "use": "truth", "level": label}
             rows = pd.DataFrame({"x": field.grid.x, "y": field.grid.y, **labels})
-            yield Sample(time, rows, scores, values, field.grid.shape)
+            yield ScoredSample(time, rows, scores, values, field.grid.shape)
     for store in [*truths.values(), *(state.members for state in states.values())]:
         store.close()
 

@@ -22,7 +22,7 @@ from letkf_driver.verification.at_observations import against_observations
 from letkf_driver.verification.groups import LATITUDE_BANDS, Grouping
 from letkf_driver.verification.maps import maps_at
 from letkf_driver.verification.on_grid import against_fields, truth_from
-from letkf_driver.verification.samples import Sample
+from letkf_driver.verification.samples import ScoredSample
 from letkf_driver.verification.stored import StoredResult, StoredRun, open_results
 from letkf_driver.verification.sums import Sums, add, no_sums, sums_of
 from letkf_driver.verification.tables import tabulate
@@ -62,7 +62,7 @@ def verify(
         None if request.truth is True else request.truth, results[0]
     )
 
-    def samples(time: float) -> Iterator[Sample]:
+    def samples(time: float) -> Iterator[ScoredSample]:
         if truth:
             return against_fields(results, time, truth)
         within = request.within

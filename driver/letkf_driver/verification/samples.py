@@ -52,7 +52,7 @@ class RowScores:
 
 
 @dataclass(frozen=True)
-class Sample:
+class ScoredSample:
     """Rows at one time, and every state that is scored against them."""
 
     time: float

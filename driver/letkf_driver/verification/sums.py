@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from letkf_driver.report.score_tables import BASELINES
 from letkf_driver.verification.groups import Grouping, ScoreGroup
-from letkf_driver.verification.samples import Sample
+from letkf_driver.verification.samples import ScoredSample
 from letkf_driver.verification.stored import StateKey
 
 Sums = dict[str, dict[tuple, np.ndarray]]
@@ -37,7 +37,7 @@ def add(total: Sums, more: Sums) -> None:
 
 
 def sums_of(
-    sample: Sample,
+    sample: ScoredSample,
     grouping: Grouping,
     thresholds: Mapping[str, Sequence[float]],
     scales: Sequence[int],
@@ -91,7 +91,7 @@ def sums_of(
     return sums
 
 
-def _on_common_rows(sample: Sample) -> dict[StateKey, np.ndarray]:
+def _on_common_rows(sample: ScoredSample) -> dict[StateKey, np.ndarray]:
     """For each state, the rows at which every run that has such a state has a value."""
     known: dict[tuple, np.ndarray] = {}
     for (_, *kind), one in sample.scores.items():

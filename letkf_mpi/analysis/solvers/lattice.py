@@ -18,7 +18,7 @@ from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.solvers.interface import LocalSolver
 from letkf_mpi.analysis.solvers.interpolated import SolvedWeights
 from letkf_mpi.analysis.state.ghosts import LevelsAt
-from letkf_mpi.analysis.state.solves import Level, Solves, levels
+from letkf_mpi.analysis.state.solves import SolveLevel, Solves, levels
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.grid.space import EARTH_RADIUS_KM, Space
@@ -126,7 +126,7 @@ class Lattice:
             if level.vertical
         }
         ranges = {vertical: _range(state, name) for vertical, name in moving.items()}
-        alike: dict[Coupling, list[Level]] = {}
+        alike: dict[Coupling, list[SolveLevel]] = {}
         for level in (level for solves in of_stacks.values() for level in solves):
             alike.setdefault(level.coupling, []).append(level)
         most = sum(
@@ -199,7 +199,7 @@ def _range(state: DistributedEnsemble, name: str) -> list[float]:
     return [end for ends in state.comm.allgather((low, high)) for end in ends]
 
 
-def _heights(solves: Sequence[Level], ranges: dict, rise: float, most: float) -> np.ndarray:
+def _heights(solves: Sequence[SolveLevel], ranges: dict, rise: float, most: float) -> np.ndarray:
     """z of the lattice's solves, at most `rise` apart except between levels that are further.
 
     Fixed levels are thinned. Levels that move get even steps over their range in the first member;

@@ -23,7 +23,7 @@ from letkf_mpi.kernels.localize import Points
 
 
 @dataclass(frozen=True)
-class Level:
+class SolveLevel:
     """What decides one solve in each column. Rows of the state that agree in it share the solve."""
 
     vertical: Vertical | None
@@ -37,13 +37,13 @@ class Level:
     level: int = attribute(compare=False)
 
 
-def levels(stack: Stack, layout: Layout, settings: CoreSettings) -> dict[Level, list[int]]:
+def levels(stack: Stack, layout: Layout, settings: CoreSettings) -> dict[SolveLevel, list[int]]:
     """The solves of a column, each with the rows that it updates."""
     local = settings.localization
     localized = any(reach.vertical for reach in (local, *local.types.values()))
     localized &= settings.analysis.provides(Feature.VERTICAL_TAPER)
     flat = flat_levels(settings, layout)
-    found: dict[Level, list[int]] = {}
+    found: dict[SolveLevel, list[int]] = {}
     for field, span in stack.spans.items():
         weights, vertical = coupling(field.name, local), field.vertical
         places: list[tuple[Vertical | None, int, float | None]]
@@ -55,7 +55,7 @@ def levels(stack: Stack, layout: Layout, settings: CoreSettings) -> dict[Level, 
             places = [(None, 0, z) for z in vertical.z(vertical.levels).tolist()]
         for i, place in enumerate(places):
             rows = range(span.start + i, span.stop, len(places))  # this level of every copy
-            found.setdefault(Level(*place, weights, field.name, i), []).extend(rows)
+            found.setdefault(SolveLevel(*place, weights, field.name, i), []).extend(rows)
     return found
 
 
@@ -75,7 +75,7 @@ class Solves:
     """The local analyses of a stack, at some columns of its grid."""
 
     stack: Stack
-    levels: dict[Level, list[int]]
+    levels: dict[SolveLevel, list[int]]
     columns: np.ndarray
     z: np.ndarray
     """(solve, column), or (solve, 1) if all columns are alike."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.state.memory import most_tiles, workspace_for
-from letkf_mpi.analysis.state.solves import Level, levels
+from letkf_mpi.analysis.state.solves import SolveLevel, levels
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES
@@ -86,7 +86,7 @@ def cost(points: np.ndarray, values: np.ndarray, near: np.ndarray, k: int) -> np
     return (near > 0) * (points * solve + values * (2.5 * n * k + 80 * k)) + 30 * k * (values + 1)
 
 
-def vertical_share(solves: Collection[Level], sites: np.ndarray) -> np.ndarray:
+def vertical_share(solves: Collection[SolveLevel], sites: np.ndarray) -> np.ndarray:
     """The fraction of a column's solves that each observation enters; a half where levels vary."""
     z = np.sort([level.z for level in solves if level.z is not None])
     reach = sites["vertical_radius"] + sites["half_depth"]
@@ -95,7 +95,7 @@ def vertical_share(solves: Collection[Level], sites: np.ndarray) -> np.ndarray:
     return 1 - np.where(np.isfinite(sites["z"] + reach), missed, 0) / len(solves)
 
 
-def entering(solves: Collection[Level], sites: np.ndarray) -> np.ndarray:
+def entering(solves: Collection[SolveLevel], sites: np.ndarray) -> np.ndarray:
     """How many of the observations enter each of a column's solves; a half where levels vary."""
     reach, counts = sites["vertical_radius"] + sites["half_depth"], []
     for level in solves:

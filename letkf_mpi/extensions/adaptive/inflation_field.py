@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from letkf_mpi.analysis.sites import taken
-from letkf_mpi.analysis.state.solves import Level, Solves, moving_terms
+from letkf_mpi.analysis.state.solves import SolveLevel, Solves, moving_terms
 from letkf_mpi.analysis.task import Result
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
@@ -33,7 +33,7 @@ class InflationField:
     """By analysed variable, (level, column); whole on every rank."""
     background: EnsembleStore
 
-    def of_solves(self, solves: Iterable[Level], columns: np.ndarray) -> np.ndarray:
+    def of_solves(self, solves: Iterable[SolveLevel], columns: np.ndarray) -> np.ndarray:
         """(solve, column)"""
         return np.array([self.fields[one.name][one.level, columns] for one in solves])
 
