@@ -1,9 +1,13 @@
 """Weights from one lattice, against weights that are solved for and interpolated in NumPy."""
 
+import tomllib
+
 import numpy as np
 import pytest
+import xarray as xr
 
 import literal
+from letkf_driver import cli
 from letkf_mpi.analysis.solvers.lattice import HorizontalLattice
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.grid.rectilinear import Rectilinear
@@ -115,3 +119,20 @@ def test_a_lattice_finer_than_the_grid_is_not_used(notices):
     )
     assert np.array_equal(stacked(exact, "t"), stacked(found, "t"))
     assert notices("weight_spacing_unused")
+
+
+def test_a_distance_in_a_channel_is_to_the_nearest_image():
+    space, lon, lat = Space(True, channel=48), np.array([47.0, 3.0]), np.array([2.0, 0.0])
+    found = space.distance(space.embed(lon, lat), space.embed(np.ones(1), np.zeros(1)))
+    np.testing.assert_allclose(found, literal.great_circle(np.array([-1, 3]), lat, 1, 0))
+
+
+@pytest.mark.parametrize(("size", "spacing"), [(40, None), (320, 0.2)])
+def test_init_writes_a_spacing_for_large_members_and_fades(tmp_path, capsys, size, spacing):
+    members = np.random.default_rng(0).normal(size=(2, 3, size, size)).astype("f4")
+    axes = {"z": np.arange(3.0), "y": np.arange(size), "x": np.arange(size)}
+    xr.Dataset({"t": (("member", *axes), members)}, axes).to_netcdf(tmp_path / "members.nc")
+    assert cli.run(["init", str(tmp_path / "members.nc")]) == 0
+    config = tomllib.loads(capsys.readouterr().out)
+    assert config.get("analysis", {}).get("weight_spacing") == spacing
+    assert config["inflation"]["fade"]

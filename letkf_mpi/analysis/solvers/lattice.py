@@ -56,8 +56,8 @@ class HorizontalLattice:
         if self.space.spherical:
             gap = 180 - (self.space.channel or 360) / 2
             x, y = (x + gap) % 360 - gap, np.clip(y, 0, 180)
-        height, count = self._rows
-        row, north = _between(y / height * count, count if self.space.period[1] else None)
+        height, rows = self._rows
+        row, north = _between(y / height * rows, rows if self.space.period[1] else None)
         width, count = self._along(row)
         wraps = self.space.spherical or self.space.period[0]
         along = np.where(wraps and count == 1, 0, x[:, None] / width * count)
