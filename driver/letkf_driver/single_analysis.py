@@ -13,7 +13,7 @@ from letkf_driver.results.control import beside_files
 from letkf_driver.results.folder import check_target, staged
 from letkf_driver.results.summary import closing_table, summarize, write_summary
 from letkf_mpi import notices
-from letkf_mpi.analysis.consistency import check_settings
+from letkf_mpi.analysis.checks.consistency import check_settings
 from letkf_mpi.analysis.window import Window, check_window, times_matter, window_of
 from letkf_mpi.extensions.chain import analyze
 from letkf_mpi.observations.read import ObservationFiles

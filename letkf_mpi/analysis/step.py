@@ -9,13 +9,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_mpi.analysis import parameters, remarks, sites
+from letkf_mpi.analysis import parameters, sites
 from letkf_mpi.analysis.at_observations import analyze_at_sites
 from letkf_mpi.analysis.audit import audit
+from letkf_mpi.analysis.checks import remarks
+from letkf_mpi.analysis.checks.screening import screen_against, unlimited_gaps
 from letkf_mpi.analysis.first_guess import FirstGuess
 from letkf_mpi.analysis.observation_transform import ObservationTransform
 from letkf_mpi.analysis.observe import Observed, Observer
-from letkf_mpi.analysis.screening import screen_against, unlimited_gaps
 from letkf_mpi.analysis.settings import SOLVERS, CoreSettings
 from letkf_mpi.analysis.solvers.interface import LocalSolver
 from letkf_mpi.analysis.solvers.lattice import Lattice

@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from letkf_mpi import notices
-from letkf_mpi.analysis.consistency import check_settings
+from letkf_mpi.analysis.checks.consistency import check_settings
 from letkf_mpi.analysis.task import DeterministicRun, Result
 from letkf_mpi.analysis.window import Window, check_window, times_matter, window_of
 from letkf_mpi.api.arguments import (

@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 
 from letkf_mpi.analysis import features, step, task
-from letkf_mpi.analysis.consistency import check_settings
+from letkf_mpi.analysis.checks.consistency import check_settings
 from letkf_mpi.analysis.precompile import compile_once
 from letkf_mpi.analysis.task import DeterministicRun, Estimates, Result
 from letkf_mpi.analysis.update import Progress, silent

@@ -7,7 +7,7 @@ from letkf_driver.checking.inputs import describe_ensemble, describe_observation
 from letkf_driver.checking.map import draw_map
 from letkf_driver.guess.left_out import left_out, warn_of_left_out
 from letkf_mpi import notices
-from letkf_mpi.analysis.screening import unlimited_gaps
+from letkf_mpi.analysis.checks.screening import unlimited_gaps
 from letkf_mpi.analysis.sites import locate
 from letkf_mpi.analysis.state.memory import estimate_mb
 from letkf_mpi.analysis.state.workload import fullest_share

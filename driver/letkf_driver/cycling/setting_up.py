@@ -20,7 +20,7 @@ from letkf_driver.cycling.twin.network import Stations
 from letkf_driver.results.control import ROLE, open_control
 from letkf_models.protocol import Model
 from letkf_mpi import notices
-from letkf_mpi.analysis.consistency import check_settings
+from letkf_mpi.analysis.checks.consistency import check_settings
 from letkf_mpi.cf.time import GREGORIAN, Date
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
