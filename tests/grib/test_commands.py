@@ -212,3 +212,46 @@ def test_the_manual_page(shared, tmp_path):
     done = run_page((Path(__file__).parents[2] / "docs/grib.md").read_text(), tmp_path)
     assert done.returncode == 0, done.stdout[-5000:]
     assert len(messages(tmp_path / "analysis/members/era5-levels-members.grib")) == 160
+
+
+RAIN = """\
+[ensemble]
+files = "arw-*.grib"
+variables = ["tp"]
+
+[[observations]]
+file = "precip24_2010010112.ascii"
+header = [
+    "kind", "station", "time", "lat", "lon", "elevation",
+    "code", "hours", "height_of_gauge", "flag", "value",
+]
+variable = "precipitation_amount"
+period = "24h"
+error = 2.0
+withhold = 0.25
+
+[localization]
+horizontal_km = 100
+
+[variables]
+tp = { min = 0 }
+
+[output]
+directory = "analysis"
+"""
+
+
+def test_real_gauges_bring_six_wrf_members_nearer_to_stage_iv(shared, tmp_path):
+    for path in (shared / "data/grib/rain-2010010112").iterdir():
+        shutil.copyfile(path, tmp_path / path.name)
+    (tmp_path / "letkf.toml").write_text(RAIN)
+    analyze_here(tmp_path / "letkf.toml")
+    radar = table(tmp_path / "ST4.2010010112.24h", "shortName")["tp",]
+    before, after = (
+        np.array([table(path, "shortName")["tp",] for path in folder.glob("arw-*")])
+        for folder in (tmp_path, tmp_path / "analysis/members")
+    )
+    errors = [np.sqrt(np.nanmean((members.mean(0) - radar) ** 2)) for members in (before, after)]
+    print(f"RMS from Stage IV: {errors[0]:.2f} mm before, {errors[1]:.2f} mm after")
+    assert errors[1] < errors[0]
+    assert after.min() == 0
