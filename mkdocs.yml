@@ -27,6 +27,7 @@ nav:
   - Home: index.md
   - Tutorials:
       - wrf.md
+      - grib.md
       - ocean.md
       - mesh.md
       - models.md
@@ -42,7 +43,6 @@ nav:
       - clusters.md
       - containers.md
       - storage.md
-      - grib.md
       - adaptive.md
       - model-error.md
       - getkf.md
