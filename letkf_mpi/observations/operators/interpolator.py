@@ -99,15 +99,24 @@ class Interpolator:
         A column of (level, column) `values` is read unless both its ends are masked.
         """
         (start, column, weight), grid = self.stencil, self.field.grid
-        point = np.repeat(np.arange(self.count), np.diff(start))
-        weight = weight * (np.isfinite(values[0, column]) | np.isfinite(values[-1, column]))
         used = np.zeros(values.shape[1], bool)
         used[column] = True
-        columns, there = np.flatnonzero(used), np.empty((len(used), 3))
-        there[columns] = grid.space.embed(*grid.positions(columns))
-        apart = grid.space.distance(grid.space.embed(x, y)[point], there[column])
-        total, wet = (np.bincount(point, part, self.count) for part in (weight * apart, weight))
-        return total / np.where(wet > 0, wet, np.nan)
+        columns, slot = np.flatnonzero(used), np.cumsum(used, dtype=np.int32) - 1
+        there = grid.space.embed(*grid.positions(columns))
+        wet = np.isfinite(values[0, columns]) | np.isfinite(values[-1, columns])
+        result = np.empty(self.count)
+        for first in range(0, self.count, _FEW):  # so that the work stays in the cache
+            rows, ends = slice(first, first + _FEW), start[first : first + _FEW + 1]
+            counts, at = np.diff(ends), slot[column[ends[0] : ends[-1]]]
+            here = grid.space.embed(x[rows], y[rows]).repeat(counts, axis=0)
+            apart = grid.space.distance(here, there.take(at, axis=0))
+            point, share = (
+                np.arange(len(counts)).repeat(counts),
+                weight[ends[0] : ends[-1]] * wet[at],
+            )
+            total, read = (np.bincount(point, part, len(counts)) for part in (share * apart, share))
+            result[rows] = total / np.where(read > 0, read, np.nan)
+        return result
 
     def angle(self) -> np.ndarray:
         """From east to the grid's x axis, anticlockwise, in radians."""
