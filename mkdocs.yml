@@ -32,6 +32,7 @@ nav:
       - mesh.md
       - models.md
       - twin.md
+      - weather.md
       - real-models.md
   - How-to guides:
       - check.md

@@ -25,6 +25,7 @@ from letkf_mpi.analysis.state.workload import distribute
 from letkf_mpi.analysis.task import Result, Task
 from letkf_mpi.analysis.update import Update
 from letkf_mpi.analysis.whitening import Whitening
+from letkf_mpi.cf.standard_names import UNITS
 from letkf_mpi.observations.quality import radar
 from letkf_mpi.observations.quality.checks import check_background, screen
 from letkf_mpi.observations.quality.gaps import warn_of_gaps, with_time_gap
@@ -87,7 +88,7 @@ def first_guess(task: Task[CoreSettings]) -> FirstGuess:
             table, prior.members, background.layout, settings.variables
         )
         seen = transform(prior)
-        units = {name: one.units for name, one in background.layout.fields.items()}
+        units = UNITS | {name: one.units for name, one in layout.fields.items()}
         table = check_background(
             table,
             settings.quality,
