@@ -182,7 +182,7 @@ class DistributedEnsemble:
         comm, writer.whole = self.comm, True
         with comm.timer("exchange"):
             plan = self._schedule(writer, self.analysed)
-            if plan.writers is not None:
+            if plan.writers is not None and all(comm.allgather(writer.concurrent)):
                 with comm.timer("write"):
                     writer.begin(m for m in range(self.size) if plan.writers[m] == comm.rank)
                 comm.barrier()

@@ -110,6 +110,11 @@ class EnsembleWriter(Blocking, ABC):
         self.clipped: Counter[str] = Counter()
         """By variable, how many of this rank's values lay beyond what their file can hold."""
 
+    @property
+    def concurrent(self) -> bool:
+        """Whether this rank may write to a file while other ranks do."""
+        return False
+
     def begin(self, members: Iterable[int]) -> None:
         """Make the files of the members whose blocks this rank will `store`. If every rank calls
         this before any encodes, `encode` may write a block itself."""

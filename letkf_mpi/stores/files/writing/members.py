@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from letkf_mpi.ensemble.store import Block, EnsembleWriter
+from letkf_mpi.stores.file_systems import keeps_writes_apart
 from letkf_mpi.stores.files.reader import Group, MemberReader
 from letkf_mpi.stores.files.variables import FileVariable
 from letkf_mpi.stores.files.writing import consistency
@@ -59,6 +60,10 @@ class MemberWriter(EnsembleWriter):
     def owner(self, block: Block, ranks: int) -> None:
         return None
 
+    @property
+    def concurrent(self) -> bool:
+        return keeps_writes_apart(self._result.paths(0)[0])
+
     def begin(self, members: Iterable[int]) -> None:
         for member in members:
             self._rewritten(member)
@@ -81,12 +86,9 @@ class MemberWriter(EnsembleWriter):
         index = variable.index(window)
         afresh = self._rewritten(block.member).get(block.name)
         if reader.paths(block.member) in self._plain:
-            if not self._begun:
-                self._output(block.member)
-            copies = dict(zip(reader.paths(block.member), self._result.paths(block.member)))
-            with writing(copies[variable.file.path]):
-                variable.stored.write_plain(copies, index, raw)
-            return Encoded(block, raw.size, index, None, lost)
+            if self._begun:
+                self._write_plain(block, index, raw)
+            return Encoded(block, raw.size, index, None if self._begun else raw, lost)
         with reading(variable):
             if afresh and afresh.chunks:
                 from letkf_mpi.stores.formats.netcdf.afresh import encode
@@ -100,7 +102,10 @@ class MemberWriter(EnsembleWriter):
 
     def store(self, encoded: Encoded) -> None:
         paths = self._result.paths(encoded.block.member)
-        self._output(encoded.block.member).store(encoded)
+        output = self._output(encoded.block.member)
+        if type(output) is _Plain and encoded.content is not None:
+            self._write_plain(encoded.block, encoded.box, encoded.content)
+        output.store(encoded)
         if encoded.rounding is not None:
             name = encoded.block.name
             self._rounding[name] = self._rounding.get(name, 0) + encoded.rounding
@@ -113,6 +118,12 @@ class MemberWriter(EnsembleWriter):
             self._finish(paths)
         self.background.close()
         return self._result
+
+    def _write_plain(self, block: Block, index: Index, raw: np.ndarray) -> None:
+        variable = self.background.find(block)[0]
+        copies = dict(zip(self.background.paths(block.member), self._result.paths(block.member)))
+        with writing(copies[variable.file.path]):
+            variable.stored.write_plain(copies, index, raw)
 
     def _output(self, member: int) -> "_Plain | _Fresh":
         if (paths := self._result.paths(member)) not in self._open:
