@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from letkf_driver.perturbing.draws import series_weights
-from letkf_driver.perturbing.noise import Noise
 from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.extensions.model_error.noise import Noise
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 

@@ -1,15 +1,17 @@
 """`letkf perturb`: a first ensemble, from one state with noise or from a series of states."""
 
 import argparse
+import math
 from functools import partial
 from pathlib import Path
 
 from letkf_driver.config.analysis import add_overrides
 from letkf_driver.perturbing.ensemble import make_ensemble
 from letkf_driver.perturbing.methods import DEPTH, STEPS
-from letkf_driver.perturbing.options import PerturbOptions, sizes_of
+from letkf_driver.perturbing.options import PerturbOptions, sizes_of, thresholds_of
 from letkf_mpi.cf.time import Date
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.model_error.nearness import TAPER
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
 
@@ -35,6 +37,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         f"(default: {STEPS} grid steps)",
     )
     add("--vertical", type=float, metavar="LEVELS", help=f"the same in levels (default: {DEPTH})")
+    add(
+        "--region",
+        type=float,
+        nargs=4,
+        default=[],
+        metavar=("WEST", "EAST", "SOUTH", "NORTH"),
+        help="put the noise only in this box, in degrees or in x and y",
+    )
+    several("--near", metavar="FILE", help="put the noise only near these files' observations")
+    several("--above", metavar="NAME=VALUE", help="and only near those of NAME above VALUE")
+    add(
+        "--taper",
+        type=float,
+        metavar="D",
+        help=f"the distance from those at which the noise has faded out (default: {TAPER} L)",
+    )
     add("--time", metavar="DATE", help="take the state of this date alone")
     add("--recentre", action="store_true", help="move a series to lie about its last state")
     add("--seed", type=int, default=0, metavar="N", help="another gives other members")
@@ -48,6 +66,13 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         (args.seed < 0, "--seed must not be negative"),
         (not (args.length is None or args.length > 0), "--length must be above 0"),
         (not (args.vertical is None or args.vertical > 0), "--vertical must be above 0"),
+        (
+            not (args.taper is None or 0 < args.taper < math.inf),
+            "--taper must be finite, above 0",
+        ),
+        (not all(map(math.isfinite, args.region)), "--region must be finite"),
+        (args.taper and not (args.region or args.near), "--taper needs --region or --near"),
+        (args.above and not args.near, "--above needs --near"),
     ):
         if wrong:
             raise InputError(message)
@@ -62,6 +87,10 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         sizes=sizes_of(args.size),
         length=args.length,
         depth=args.vertical,
+        region=tuple(args.region),
+        near=Files(tuple(args.near)) if args.near else None,
+        above=thresholds_of(args.above),
+        taper=args.taper,
         time=time,
         recentre=args.recentre,
         seed=args.seed,

@@ -7,10 +7,10 @@ from typing import Self
 
 import numpy as np
 
-from letkf_driver.cycling.twin.network import within
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.model_error.nearness import within
 from letkf_mpi.grid.rectilinear import Rectilinear
 
 

@@ -4,31 +4,15 @@ Only a draw's departure from the mean of all draws counts.
 """
 
 import math
-import zlib
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
-from letkf_driver.perturbing.noise import Noise
 from letkf_mpi import notices
-from letkf_mpi.ensemble.subdomain import Subdomain
+from letkf_mpi.extensions.model_error.noise import BLOCK, Draws
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.sums import Sums
-
-Draws = Callable[[slice], np.ndarray]
-"""Gives (member, column, level) in float64, for a block of this rank's columns."""
-
-BLOCK = 1024
-"""Columns. Blocks begin at the same columns on any number of ranks, and so have the same bits."""
-
-
-def blocks_of(subdomain: Subdomain) -> Iterator[slice]:
-    count = len(subdomain.columns)
-    cuts = sorted({0, *range(-subdomain.first % BLOCK, count, BLOCK), count})
-    return (slice(*ends) for ends in pairwise(cuts))
 
 
 def level_sums(comm: Communicator, values: np.ndarray) -> np.ndarray:
@@ -66,30 +50,6 @@ class Size:
         if deviation.max() <= rounding and count.any():  # a fluid at rest varies with depth alone
             deviation[:] = np.sqrt(np.cov(mean, aweights=count, bias=True)) if len(mean) > 1 else 0
         return self.number * np.where(deviation > rounding, deviation, 0)
-
-
-def generators(name: str, seed: int, members: int) -> list[np.random.Generator]:
-    """The name and the seed choose the pattern, whichever other fields are perturbed."""
-    return [np.random.default_rng([seed, zlib.crc32(name.encode()), m]) for m in range(members)]
-
-
-def of_noise(
-    noise: Noise,
-    rngs: list[np.random.Generator],
-    subdomain: Subdomain,
-    size: np.ndarray,
-    quiet: np.ndarray,
-) -> Draws:
-    """With a `size` for each level, and none at those of this rank's columns that are `quiet`."""
-    fields = [noise.draw(rng) for rng in rngs]
-
-    def draws(columns: slice) -> np.ndarray:
-        start, skip = divmod(subdomain.first + columns.start, BLOCK)
-        block = subdomain.tiles.order[start * BLOCK : (start + 1) * BLOCK]
-        own = slice(skip, skip + columns.stop - columns.start)
-        return np.array([at(block).T[own] for at in fields]) * (size * ~quiet[columns, None])
-
-    return draws
 
 
 def series_weights(states: int, members: int, seed: int) -> np.ndarray:

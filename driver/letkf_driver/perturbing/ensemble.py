@@ -17,6 +17,7 @@ from letkf_driver.perturbing import methods
 from letkf_driver.perturbing.draws import series_weights
 from letkf_driver.perturbing.members import Perturbation, fill, spread_of
 from letkf_driver.perturbing.options import PerturbOptions, describe
+from letkf_driver.perturbing.places import observed_places
 from letkf_driver.perturbing.plan import MAY_BE_STATE, FieldPlan
 from letkf_driver.perturbing.states import Series, SourceState, states_in
 from letkf_driver.results.folder import check_target, staged
@@ -25,6 +26,7 @@ from letkf_mpi.cf.time import to_text
 from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.limits import Limits
+from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.ensemble.stack import stacks_of
 from letkf_mpi.ensemble.subdomain import evenly
 from letkf_mpi.ensemble.workspace import Workspace
@@ -45,9 +47,11 @@ def make_ensemble(
 ) -> None:
     """Collective."""
     paths = options.files.paths()
+    paths = [*paths, *(options.near.paths() if options.near else ())]
     comm.on_root(lambda: check_target(target, overwrite, PERTURBED, paths, "--output"))
-    plan, states, weights = _survey(options)
+    plan, settings, states, weights = _survey(options)
     last, series = states[-1], len(states) > 1
+    places = observed_places(comm, options, settings, last.files)
     with (
         staged(comm, target, overwrite) as folder,
         console.progress(comm, "Perturbing") as progress,
@@ -56,7 +60,7 @@ def make_ensemble(
         if series:
             made = methods.by_series(options, plan, known, weights)
         else:
-            made = methods.by_noise(options, plan, last.files, known) if plan.free else {}
+            made = methods.by_noise(options, plan, last.files, known, places) if plan.free else {}
         bounds = {n: one.rules.within(Limits(*one.bounds)) for n, one in made.items()}
         constraints = Constraints.of(known.layout, plan.rules | bounds)
         copies = _copies(comm, last, options.members, folder / "state")
@@ -83,26 +87,29 @@ def make_ensemble(
     log.info("Wrote %d members in %s%s", options.members, shlex.quote(str(target)), valid)
 
 
-def _survey(options: PerturbOptions) -> tuple[FieldPlan, list[SourceState], np.ndarray]:
-    """The plan, the states that are used, and their (member, state) weights."""
+def _survey(
+    options: PerturbOptions,
+) -> tuple[FieldPlan, EnsembleFiles, list[SourceState], np.ndarray]:
+    """The plan, its settings, the states that are used, and their (member, state) weights."""
     sections, found = describe(options)
     with notices.collect():  # they are raised again, for all the fields that are written
         states = states_in(sections.ensemble, options.time)
     plan = FieldPlan.of(options, sections, found, states[-1], len(states) > 1)
-    states = states_in(plan.settings(sections.ensemble), options.time)
+    settings = plan.settings(sections.ensemble)
+    states = states_in(settings, options.time)
     found.warn_of_unused_files()
     for name in found.refusals if not options.named else ():
         if name in (found.state or found.settings.variables):
             cause = found.refusals[name]
             notices.warn("field_not_perturbed", "{name} is left. {cause}", name=name, cause=cause)
     if len(states) == 1:
-        return plan, states, np.ones((options.members, 1))
+        return plan, settings, states, np.ones((options.members, 1))
     methods.refuse_noise(options, len(states))
     about = "the last" if options.recentre else "their mean"
     log.info("A series of %d states, about %s", len(states), about)
     weights = series_weights(len(states), options.members, options.seed)
     used = np.flatnonzero(weights.any(axis=0))
-    return plan, [states[n] for n in used], weights[:, used]
+    return plan, settings, [states[n] for n in used], weights[:, used]
 
 
 def _load(comm: Communicator, states: Series, members: int, scratch: Path) -> DistributedEnsemble:

@@ -6,12 +6,13 @@ from functools import partial
 
 import numpy as np
 
-from letkf_driver.perturbing.draws import Draws, blocks_of, level_sums
+from letkf_driver.perturbing.draws import level_sums
 from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.ensemble.subdomain import ColumnExchange, originals
+from letkf_mpi.extensions.model_error.noise import Draws, blocks_of
 
 _LEAST_SHARE = 0.1
 """A variable that is analysed as a logarithm stays above this share of the centre."""

@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from letkf_driver.perturbing import draws
 from letkf_driver.perturbing.draws import Size
 from letkf_driver.perturbing.members import Perturbation
-from letkf_driver.perturbing.noise import Noise
 from letkf_driver.perturbing.options import OTHERS, PerturbOptions
+from letkf_driver.perturbing.places import weights_of
 from letkf_driver.perturbing.plan import FieldPlan
 from letkf_mpi import notices
 from letkf_mpi.analysis.parameters import read_parameters
@@ -18,6 +18,8 @@ from letkf_mpi.analysis.settings import Rules
 from letkf_mpi.ensemble.constraints import ColumnConstraints, Constraints
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.errors import InputError
+from letkf_mpi.extensions.model_error.nearness import TAPER
+from letkf_mpi.extensions.model_error.noise import Noise, generators, of_noise
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.stores.files.members import FileStore
 from letkf_mpi.stores.formats.views import TILE
@@ -31,17 +33,25 @@ _SAME_PLACE = 0.01
 
 
 def by_noise(
-    options: PerturbOptions, plan: FieldPlan, files: FileStore, state: DistributedEnsemble
+    options: PerturbOptions,
+    plan: FieldPlan,
+    files: FileStore,
+    state: DistributedEnsemble,
+    places: np.ndarray | None,
 ) -> dict[str, Perturbation]:
-    """Collective: for the plan's free fields and parameters, but those that are uniform."""
+    """Collective: for the plan's free fields and parameters, but those that are uniform.
+
+    `places` are those of `--near`.
+    """
     layout, found = state.layout, {}
     constraints = Constraints.of(layout, plan.rules).on(state)
     length = options.length or STEPS * (layout.fields.get(plan.free[0]) or layout).grid.spacing
     depth, units = options.depth or DEPTH, " km" * layout.space.spherical
     log.info("Noise about one state, correlated over %.4g%s and %g levels", length, units, depth)
+    weight_at = weights_of(options, places, state, options.taper or TAPER * length)
     for name in plan.free:
         size = options.sizes.get(name) or options.sizes.get(OTHERS, SIZE)
-        rngs = draws.generators(plan.pattern(name), options.seed, options.members)
+        rngs = generators(plan.pattern(name), options.seed, options.members)
         values = values_of(state, name)
         if name in layout.parameters:  # each value has noise of its own, and a share is of it
             unit = np.nan_to_num(np.abs(values[0])) if size.relative else np.ones(1)
@@ -54,9 +64,8 @@ def by_noise(
             field = layout.fields[name]
             deviation, quiet = size.on(state.comm, values[0]), _shared(files, name)
             subdomain = state.subdomains[field.grid]
-            own = draws.of_noise(
-                Noise(field, length, depth), rngs, subdomain, deviation, quiet[subdomain.columns]
-            )
+            weight = weight_at(field.grid) * ~quiet[subdomain.columns]
+            own = of_noise(Noise(field, length, depth), rngs, subdomain, deviation, weight)
         if np.any(deviation):
             found[name] = Perturbation(own, _kept_positive(state, name, plan.rules[name], values))
         elif size.number:
@@ -116,6 +125,11 @@ def _like_the_last(states: DistributedEnsemble, kept: ColumnConstraints) -> None
 
 
 def refuse_noise(options: PerturbOptions, states: int) -> None:
+    if options.region or options.near:
+        raise InputError(
+            f"{options.files}: these are {states} states, and --region and --near place the noise "
+            "about one. Choose it with --time"
+        )
     if options.length or options.depth or not all(s.relative for s in options.sizes.values()):
         raise InputError(
             f"{options.files}: these are {states} states, which need no noise. Leave out "

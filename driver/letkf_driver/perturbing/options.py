@@ -1,5 +1,6 @@
 """What `letkf perturb` is asked for: the files, the fields and their sizes."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -33,6 +34,10 @@ class PerturbOptions:
     sizes: dict[str, Size]
     length: float | None
     depth: float | None
+    region: tuple[float, ...]
+    near: Files | None
+    above: dict[str, float]
+    taper: float | None
     time: Date | None
     recentre: bool
     seed: int
@@ -97,3 +102,17 @@ def sizes_of(words: Sequence[str]) -> dict[str, Size]:
                 f"--size {word}: write a standard deviation as 0.5, 10% or temp=0.5"
             ) from None
     return sizes
+
+
+def thresholds_of(words: Sequence[str]) -> dict[str, float]:
+    thresholds = {}
+    for word in words:
+        name, _, text = word.rpartition("=")
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not name or name in thresholds or math.isnan(value):
+            raise InputError(f"--above {word}: give each variable one value, as in reflectivity=25")
+        thresholds[name] = value
+    return thresholds

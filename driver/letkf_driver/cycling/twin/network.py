@@ -12,7 +12,7 @@ from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.base import Grid
+from letkf_mpi.extensions.model_error.nearness import within
 from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.table import ObservationTable
@@ -25,18 +25,6 @@ truth's very edge, a station would lie outside half of the members."""
 
 def errors(error: float | dict[str, float], layout: Layout) -> dict[str, float]:
     return error if isinstance(error, dict) else dict.fromkeys(layout.analysed, error)
-
-
-def within(grid: Grid, x: Sequence[float] | None, y: Sequence[float] | None) -> np.ndarray:
-    """Which columns lie in a box, ends included. On an axis that wraps round, so may the box."""
-    inside = np.isfinite(grid.x + grid.y)
-    periods = (360, 0) if grid.space.spherical else grid.space.period
-    for position, span, period in zip((grid.x, grid.y), (x, y), periods):
-        if span and period and span[1] - span[0] < period:
-            inside &= (position - span[0]) % period <= (span[1] - span[0]) % period
-        elif span and not period:
-            inside &= (span[0] <= position) & (position <= span[1])
-    return inside
 
 
 @dataclass

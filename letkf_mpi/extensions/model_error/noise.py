@@ -7,16 +7,25 @@ has variance 1, and correlation exp(-r^2 / 2 L^2) at a distance r (Rahimi and Re
 function of position alone, so it has no seam at a pole, at a fold or between tiles.
 """
 
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Iterator
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from letkf_mpi.ensemble.layout import Field
+from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 
 WAVES = 64
+
+Draws = Callable[[slice], np.ndarray]
+"""Gives (member, column, level) in float64, for a block of this rank's columns."""
+
+BLOCK = 1024
+"""Columns. Blocks begin at the same columns on any number of ranks, and so have the same bits."""
 
 
 class Noise:
@@ -60,3 +69,35 @@ def _cartesian(grid: Grid) -> tuple[np.ndarray, tuple[float, ...]]:
     north = np.radians(EARTH_RADIUS_KM)
     east = north * np.cos(np.radians(np.nanmean(grid.y)))
     return np.column_stack([east * x, north * y, 0 * x]), (east * space.channel,)
+
+
+def blocks_of(subdomain: Subdomain) -> Iterator[slice]:
+    count = len(subdomain.columns)
+    cuts = sorted({0, *range(-subdomain.first % BLOCK, count, BLOCK), count})
+    return (slice(*ends) for ends in pairwise(cuts))
+
+
+def generators(name: str, seed: int, members: int, *more: int) -> list[np.random.Generator]:
+    """The name and the seed choose the pattern, whichever other fields are perturbed."""
+    return [
+        np.random.default_rng([seed, zlib.crc32(name.encode()), m, *more]) for m in range(members)
+    ]
+
+
+def of_noise(
+    noise: Noise,
+    rngs: list[np.random.Generator],
+    subdomain: Subdomain,
+    size: np.ndarray,
+    weight: np.ndarray,
+) -> Draws:
+    """With a `size` for each level, times a `weight` for each of this rank's columns."""
+    fields = [noise.draw(rng) for rng in rngs]
+
+    def draws(columns: slice) -> np.ndarray:
+        start, skip = divmod(subdomain.first + columns.start, BLOCK)
+        block = subdomain.tiles.order[start * BLOCK : (start + 1) * BLOCK]
+        own = slice(skip, skip + columns.stop - columns.start)
+        return np.array([at(block).T[own] for at in fields]) * (size * weight[columns, None])
+
+    return draws
