@@ -10,6 +10,7 @@ import numpy as np
 
 from letkf_mpi.analysis.features import Feature
 from letkf_mpi.analysis.sites import coupling, inflation_parameters
+from letkf_mpi.analysis.state.column_block import inflating
 from letkf_mpi.analysis.update import Update, nested
 from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.kernels import tree
@@ -32,7 +33,12 @@ def analyze_at_sites(
 ) -> np.ndarray:
     """Collective: the analysis of members[:, chosen], at the chosen rows of this rank's slice."""
     values = np.ascontiguousarray(update.transform.forward(members)[:, chosen])
-    with update.rotating(values), enclosed(update, chosen, values) as inner:
+    factors = table.variable[chosen].lookup(update.settings.inflation.variables, 1.0)
+    with (
+        update.rotating(values),
+        enclosed(update, chosen, values) as inner,
+        inflating(inner, factors),
+    ):
         inner[:] = solve_at_sites(update, home, table.take(chosen), sites[chosen], inner)
     if not update.transform.parts:
         return values

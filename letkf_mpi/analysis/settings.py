@@ -145,11 +145,14 @@ class Inflation(Settings, frozen=True):
     """Relaxation to the prior perturbations; applied before `rtps`."""
     posterior: Positive = 1.0
     """A factor on the analysis perturbations."""
+    variables: dict[str, Positive] = {}
+    """By analysed variable, a further factor on its analysis perturbations, wherever the analysis
+    has changed it: `{ w = 1.2 }`."""
     rotate: bool = False
     """Mix the analysis perturbations by a random rotation that keeps mean and covariance."""
 
     def __post_init__(self) -> None:
-        if math.inf in (self.multiplicative, self.posterior):
+        if math.inf in (self.multiplicative, self.posterior, *self.variables.values()):
             raise ValueError("an inflation must be finite")
 
 
@@ -207,6 +210,7 @@ class CoreSettings(Settings, frozen=True):
     def named_variables(self) -> dict[str, str]:
         """By key, the names in these settings that must be those of analysed variables."""
         named = {f"variables.{name}": name for name in self.variables}
+        named |= {f"inflation.variables.{name}": name for name in self.inflation.variables}
         for observed, weights in self.localization.variables.items():
             named |= {f"localization.variables.{observed}.{name}": name for name in weights}
         return named
@@ -231,6 +235,12 @@ class CoreSettings(Settings, frozen=True):
                 needs={Feature.WEIGHTS},
                 removes={Feature.GRID_SOLVES},
                 remedy="or set weight_spacing = 0",
+            ),
+            Option(
+                "inflation.variables",
+                lambda s: s.inflation.variables,
+                needs={Feature.FILTER},
+                removes={Feature.ONE_INFLATION},
             ),
             Option(
                 "localization.max_observations",

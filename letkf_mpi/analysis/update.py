@@ -20,7 +20,7 @@ from letkf_mpi.analysis.solvers.interface import LocalSolver
 from letkf_mpi.analysis.solvers.interpolated import SolvedWeights
 from letkf_mpi.analysis.solvers.lattice import Lattice
 from letkf_mpi.analysis.solvers.strided import Coarse
-from letkf_mpi.analysis.state.column_block import ColumnBlock, rules_of
+from letkf_mpi.analysis.state.column_block import ColumnBlock, inflating, rules_of
 from letkf_mpi.analysis.state.memory import run_length
 from letkf_mpi.analysis.state.solves import SolveLevel, Solves
 from letkf_mpi.analysis.state.workload import Solve, distribute, lending
@@ -112,9 +112,9 @@ class Update:
 
     def unrelaxed(self) -> "Update":
         """The solve alone: with no relaxation, posterior inflation or rotation."""
-        return replace(self.inflated(rtps=0, rtpp=0, posterior=1), rotation=None)
+        return replace(self.inflated(rtps=0, rtpp=0, posterior=1, variables={}), rotation=None)
 
-    def inflated(self, **changes: float) -> "Update":
+    def inflated(self, **changes: object) -> "Update":
         """With other settings of `[inflation]`."""
         inflation = msgspec.structs.replace(self.settings.inflation, **changes)
         return replace(self, settings=msgspec.structs.replace(self.settings, inflation=inflation))
@@ -269,7 +269,12 @@ class _StackUpdate:
         )
         """(kind, column, row)"""
         inflation = update.settings.inflation
-        strong = bool(update.rho) or inflation.multiplicative**0.5 * inflation.posterior > JUMP
+        self.factors = np.ones(self.stack.depth)
+        """By row, those of `inflation.variables`."""
+        for one, span in self.stack.spans.items():
+            self.factors[span] = inflation.variables.get(one.name, 1)
+        posterior = inflation.posterior * float(self.factors.max(initial=0))
+        strong = bool(update.rho) or inflation.multiplicative**0.5 * posterior > JUMP
         self.audit = StackAudit(self.stack, self.values.shape[1], strong)
 
     def blocks(self, step: int) -> list[slice]:
@@ -313,6 +318,7 @@ class _StackUpdate:
             self.constraints.kept(self.stack.split(block.values), columns, update.clipped),
             block.transformed(),
             nested([update.rotating, *hooks], block.values) as members,
+            inflating(members, self.factors),
         ):
             yield members
         after = block.moments()

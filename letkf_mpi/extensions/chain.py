@@ -69,6 +69,7 @@ def _extended(settings: FilterSettings) -> Analyze:
         "adaptive.inflation": settings.inflation.adaptive in ("omb2", "amb-omb"),
         "adaptive.inflation_field": settings.inflation.adaptive == "local",
         "model_error.additive": settings.model_error.additive,
+        "model_error.near_observations": settings.model_error.noise,
         "model_error.correction": settings.model_error.correction,
         "adaptive.observation_error": settings.adaptive.errors or settings.estimated_sets(),
         "adaptive.observation_bias": settings.adaptive.bias,

@@ -49,6 +49,29 @@ class Adaptive(Settings, frozen=True):
                 raise ValueError(f'bias.{kind} must name each predictor once, as in ["constant"]')
 
 
+class AdditiveNoise(Settings, frozen=True):
+    """Smooth noise in the columns near some observations, such as those of a radar's echo."""
+
+    size: dict[str, Positive]
+    """By analysed variable, the standard deviation in its own units: `{ u = 0.5, v = 0.5 }`."""
+    above: dict[str, float]
+    """By observed variable or type, the value above which an observation draws noise, in the
+    model's units: `{ reflectivity = 25 }`."""
+    length: Positive
+    """The noise's correlation length, in km or on an x/y grid in its units."""
+    vertical: Positive = 3.0
+    """The same, counted in levels."""
+    taper: Positive | None = None
+    """The distance from the nearest such observation at which the noise has faded out. Omitted:
+    twice the length."""
+
+    def __post_init__(self) -> None:
+        if not (self.size and self.above) or any(map(math.isnan, self.above.values())):
+            raise ValueError("`size` and `above` must each give a number for some variable")
+        if math.inf in (self.length, self.taper, *self.size.values()):
+            raise ValueError("`size`, `length` and `taper` must be finite")
+
+
 class ModelError(Settings, frozen=True):
     """What is done to the background about the model's errors."""
 
@@ -58,6 +81,8 @@ class ModelError(Settings, frozen=True):
     """A file from `letkf covariance`: each member gets one of its samples, drawn at random."""
     scale: Positive = 1.0
     """A factor on those samples."""
+    noise: AdditiveNoise | None = None
+    """Random noise near observations above a threshold. It needs no file."""
 
     def __post_init__(self) -> None:
         if self.scale != 1 and not (self.additive and self.scale < math.inf):
@@ -141,7 +166,9 @@ class FilterSettings(CoreSettings, frozen=True):
         offsets = (
             {f"hybrid.offset.{name}": name for name in self.hybrid.offset} if self.hybrid else {}
         )
-        return super().named_variables() | sites | offsets
+        noisy = self.model_error.noise.size if self.model_error.noise else {}
+        sizes = {f"model_error.noise.size.{name}": name for name in noisy}
+        return super().named_variables() | sites | offsets | sizes
 
     def estimated_sets(self) -> list[int]:
         """The numbers of the observation sets with `estimate_error`, in a config that has sets."""
@@ -169,6 +196,11 @@ class FilterSettings(CoreSettings, frozen=True):
             ),
             Option("model_error.additive", lambda s: s.model_error.additive, {F.OPERATOR}),
             Option(
+                "model_error.noise",
+                lambda s: s.model_error.noise,
+                {F.OPERATOR, F.FILTER, F.ONE_ANALYSIS},
+            ),
+            Option(
                 "model_error.correction",
                 lambda s: s.model_error.correction,
                 needs={F.OPERATOR},
@@ -177,7 +209,7 @@ class FilterSettings(CoreSettings, frozen=True):
             Option(
                 "[hybrid]",
                 lambda s: s.hybrid and (s.hybrid.share or s.hybrid.offsets),
-                needs={F.AUGMENTATION, F.OPERATOR, F.MODEL_UNITS, F.FIELDS_ONLY},
+                needs={F.AUGMENTATION, F.OPERATOR, F.MODEL_UNITS, F.FIELDS_ONLY, F.ONE_INFLATION},
                 removes={F.ENSEMBLE_GAIN, F.EARLIER_COVARIANCE},
             ),
             Option(
@@ -204,12 +236,12 @@ class FilterSettings(CoreSettings, frozen=True):
             Option(
                 "diagnostics.weights",
                 lambda s: s.diagnostics.weights,
-                {F.WEIGHTS, F.ENSEMBLE_GAIN, F.ONE_ANALYSIS},
+                {F.WEIGHTS, F.ENSEMBLE_GAIN, F.ONE_ANALYSIS, F.ONE_INFLATION},
             ),
             Option(
                 "diagnostics.impact",
                 lambda s: s.diagnostics.impact,
-                {F.ENSEMBLE_GAIN, F.ONE_ANALYSIS},
+                {F.ENSEMBLE_GAIN, F.ONE_ANALYSIS, F.ONE_INFLATION},
             ),
         ]
 

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 import literal
-from letkf_mpi.extensions.model_error.nearness import nearness
+from letkf_mpi.cf.standard_names import REFLECTIVITY
+from letkf_mpi.extensions.model_error.nearness import nearness, rows_of
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
+from letkf_mpi.observations.table import ObservationTable
 from perturbing.test_command import LAT, LON, ensemble, fields, perturb, write
 
 PLAIN = "state.nc --size t=0.5 --length 1500"
@@ -39,6 +41,11 @@ def test_a_region_has_all_the_noise_and_it_fades_outside():
 
 def test_noise_near_the_observations_above_a_threshold():
     check("--near obs.csv --above t=285 --taper 2500", [(-10, 5), (200, -40)], 2500)
+
+
+def test_reflectivity_is_short_for_its_standard_name():
+    table = ObservationTable.of([REFLECTIVITY, "u"], x=[0, 0], value=[30, 30], error=1)
+    assert rows_of(table, "reflectivity").tolist() == [True, False]
 
 
 def test_nearness_crosses_a_periodic_edge():

@@ -33,6 +33,8 @@ def check_settings(settings: CoreSettings, layout: Layout, members: int) -> None
     for key, name in settings.named_variables().items():
         if name not in (*layout.analysed, *layout.parameters):
             raise InputError(f"{key}: the analysed variables are {', '.join(layout.analysed)}")
+    for name in settings.inflation.variables.keys() & layout.parameters.keys():
+        raise InputError(f"inflation.variables.{name} does not apply: {name} is a parameter")
     Constraints.of(layout, settings.variables)  # which refuses a rule that cannot be kept
     for name, rules in settings.variables.items():
         if rules.level is not None and name in layout.parameters:

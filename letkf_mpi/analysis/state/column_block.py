@@ -120,6 +120,22 @@ def _unfit(rule: Rules, value: float) -> str:
     )
 
 
+@contextlib.contextmanager
+def inflating(members: np.ndarray, factors: np.ndarray) -> Iterator[None]:
+    """On leaving, the perturbations of the (member, ..., row) values that have changed are
+    multiplied by their row's factor. So nothing grows where nothing is observed."""
+    rows = np.flatnonzero(factors != 1)
+    if not len(rows):
+        yield
+        return
+    before = members[..., rows]
+    yield
+    after = members[..., rows].astype(float)
+    mean = sum(after) / len(after)
+    changed = (after != before).any(axis=0) & np.isfinite(mean)
+    members[..., rows] = np.where(changed, mean + factors[rows] * (after - mean), after)
+
+
 def rotation(k: int, rng: np.random.Generator) -> np.ndarray:
     """A uniformly random orthogonal matrix that keeps the mean (Sakov and Oke 2008)."""
     left, _, right = np.linalg.svd(rng.standard_normal((k - 1, k - 1)))

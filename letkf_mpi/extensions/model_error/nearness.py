@@ -28,7 +28,8 @@ def within(grid: Grid, x: Sequence[float] | None, y: Sequence[float] | None) -> 
 
 def rows_of(table: ObservationTable, name: str) -> np.ndarray:
     """Which rows have this type or variable. The latter may go by any of its usual names."""
-    variables = dict.fromkeys(filter(None, (name, cf.named(name))), True)
+    standard = cf.REFLECTIVITY if name == "reflectivity" else cf.named(name)
+    variables = dict.fromkeys(filter(None, (name, standard)), True)
     return table.type.lookup({name: True}, False) | table.variable.lookup(variables, False)
 
 
