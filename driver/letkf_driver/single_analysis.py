@@ -12,6 +12,7 @@ from letkf_driver.results import files as results
 from letkf_driver.results.control import beside_files
 from letkf_driver.results.folder import check_target, staged
 from letkf_driver.results.summary import closing_table, summarize, write_summary
+from letkf_driver.wrf_nests import warn_of_nests
 from letkf_mpi import notices
 from letkf_mpi.analysis.checks.consistency import check_settings
 from letkf_mpi.analysis.window import Window, check_window, times_matter, window_of
@@ -75,6 +76,7 @@ def read_inputs(comm: Communicator, config: Config) -> tuple[FileStore, Observat
     with notices.strict(config.analysis.strict):
         background = open_ensemble(config.ensemble)
         check_settings(config, background.layout, background.size)
+        warn_of_nests(background)
         calendar, size, times = background.layout.calendar, background.size, background.times
         windowed = times_matter(times, config.window, config.localization)
         context = TimeContext(background.time, calendar, windowed)

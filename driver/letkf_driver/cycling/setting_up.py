@@ -18,6 +18,7 @@ from letkf_driver.cycling.twin.first_states import first_files
 from letkf_driver.cycling.twin.nature import NatureRun
 from letkf_driver.cycling.twin.network import Stations
 from letkf_driver.results.control import ROLE, open_control
+from letkf_driver.wrf_nests import warn_of_nests
 from letkf_models.protocol import Model
 from letkf_mpi import notices
 from letkf_mpi.analysis.checks.consistency import check_settings
@@ -45,6 +46,7 @@ class SetUp:
         with notices.strict(config.analysis.strict):
             template, truth = self._open(truth_model)
         check_settings(config, template.layout, template.size)
+        warn_of_nests(template)
         if config.model_error.correction:
             from letkf_mpi.extensions.model_error.correction import check_lead
 
