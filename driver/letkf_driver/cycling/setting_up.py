@@ -17,6 +17,7 @@ from letkf_driver.cycling.signals import StopRequest
 from letkf_driver.cycling.twin.first_states import first_files
 from letkf_driver.cycling.twin.nature import NatureRun
 from letkf_driver.cycling.twin.network import Stations
+from letkf_driver.cycling.twin.radar import RadarNetwork, gates
 from letkf_driver.results.control import ROLE, open_control
 from letkf_driver.wrf_nests import warn_of_nests
 from letkf_models.protocol import Model
@@ -80,7 +81,14 @@ class SetUp:
         networks = twin.networks if twin else ()
         observed = [name for one in networks if isinstance(one.error, dict) for name in one.error]
         files = files.for_radius(config.localization.horizontal_km)
-        return open_ensemble(replace(files, time=start or files.time), also=observed), truth
+        files = replace(files, time=start or files.time)
+        members = open_ensemble(files, also=observed)
+        for network in (one for one in networks if one.radar):
+            with notices.collect():  # they are raised again for the network itself
+                search = gates(network, members.layout).fields
+                while names := search.missing(members.layout):
+                    members = open_ensemble(files, also=(observed := [*observed, *names]))
+        return members, truth
 
     def _runner(self, model: Model | None, template: FileStore, mine: range, role: str) -> Runner:
         if model is not None:
@@ -136,7 +144,9 @@ class SetUp:
             mine = range(comm.rank == max(0, comm.size - 2))
             runners["free"] = self._runner(self.model, template, mine, "free")
         networks = [
-            Stations(network, n, len(config.observations) + n, config.cycle.seed, template.layout)
+            (RadarNetwork if network.radar else Stations)(
+                network, n, len(config.observations) + n, config.cycle.seed, template.layout
+            )
             for n, network in enumerate(config.twin.networks)
         ]
         return NatureRun(comm, runners | self.control, networks)

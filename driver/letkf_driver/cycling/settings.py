@@ -1,5 +1,6 @@
 """The config of `letkf cycle`."""
 
+import math
 import sys
 from typing import Any, Literal
 
@@ -74,6 +75,11 @@ class Network(Settings, frozen=True):
     """For a sounder: each channel's weight at each of `levels`. A station then reports one weighted
     mean for each channel, in place of the profile."""
 
+    radar: tuple[float, float, float] | None = None
+    """A radar's x and y, or longitude and latitude, and its height in m. `error` then names
+    `radial_velocity`, `reflectivity` or both."""
+    heights: tuple[float, ...] = ()
+    """With `radar`: those of its gates over each station, in m."""
     error_correlation: ErrorCorrelation | None = None
     """Of the noise, between all the network's rows of one variable."""
     correlation_stated: bool = True
@@ -82,6 +88,20 @@ class Network(Settings, frozen=True):
     def __post_init__(self) -> None:
         if self.error_correlation and self.times != "analysis":
             raise ValueError('`error_correlation` applies only with times = "analysis"')
+        if bool(self.radar) != bool(self.heights):
+            raise ValueError("give both `radar` and `heights`, or neither")
+        if self.radar:
+            named = set(self.error) if isinstance(self.error, dict) else set()
+            if not named or named - {"radial_velocity", "reflectivity"}:
+                raise ValueError("a radar's `error` names `radial_velocity` or `reflectivity`")
+            if not all(map(math.isfinite, (*self.radar, *self.heights))):
+                raise ValueError("`radar` and `heights` must be finite")
+            others = self.count, self.stated_error, self.weights, self.error_correlation
+            if any(others) or self.times != "analysis":
+                raise ValueError(
+                    "`count`, `times`, `stated_error`, `weights` and `error_correlation` do not "
+                    "apply beside `radar`"
+                )
         if bool(self.levels) != bool(self.weights):
             raise ValueError("give both `levels` and `weights`, or neither")
         for weights in self.weights:

@@ -13,6 +13,7 @@ from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.nearness import within
+from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.table import ObservationTable
@@ -25,6 +26,13 @@ truth's very edge, a station would lie outside half of the members."""
 
 def errors(error: float | dict[str, float], layout: Layout) -> dict[str, float]:
     return error if isinstance(error, dict) else dict.fromkeys(layout.analysed, error)
+
+
+def allowed_columns(grid: Grid, network: Network) -> np.ndarray:
+    """Those that may have a station."""
+    lattice = np.zeros(grid.shape, bool)
+    lattice[(slice(None, None, network.every),) * len(grid.shape)] = True
+    return np.flatnonzero(lattice.ravel() & within(grid, network.x, network.y))
 
 
 @dataclass
@@ -50,19 +58,15 @@ class Stations:
         ):
             if unknown := [name for name in names if name not in known]:
                 raise InputError(f"{place}.{key}: {unknown[0]} is not among {', '.join(known)}")
-        self._sites = {name: self._allowed(self.layout.fields[name]) for name in self._errors}
+        self._sites = {
+            name: allowed_columns(self.layout.fields[name].grid, network) for name in self._errors
+        }
         for name, columns in self._sites.items():
             if len(columns) < (network.count or 1):
                 raise InputError(
                     f"{place}: only {len(columns)} columns of {name} can have a station. "
                     "Widen `x` and `y`, or lower `count` or `every`"
                 )
-
-    def _allowed(self, field: Field) -> np.ndarray:
-        grid, network = field.grid, self.settings
-        lattice = np.zeros(grid.shape, bool)
-        lattice[(slice(None, None, network.every),) * len(grid.shape)] = True
-        return np.flatnonzero(lattice.ravel() & within(grid, network.x, network.y))
 
     def aim(self, comm: Communicator, background: EnsembleStore, local: Localization) -> None:
         """Collective: move targeted stations to where this cycle's background is least sure."""
