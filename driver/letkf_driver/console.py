@@ -55,6 +55,7 @@ def logging_to_terminal(comm: Communicator) -> Iterator[None]:
     """Collective. The first rank prints: the others' warnings with each summary, and at the end."""
     handler = _Terminal() if comm.rank == 0 else logging.NullHandler()
     log.addHandler(handler)
+    level = log.level
     log.setLevel(logging.INFO)
     try:
         with notices.journal():
@@ -62,6 +63,7 @@ def logging_to_terminal(comm: Communicator) -> Iterator[None]:
             notices.so_far(comm.allgather)
     finally:
         log.removeHandler(handler)
+        log.setLevel(level)
 
 
 @contextlib.contextmanager

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from letkf_mpi import notices
 from letkf_mpi.analysis.features import Feature
 from letkf_mpi.analysis.settings import AnalysisSettings, CoreSettings, Inflation, Localization
 from letkf_mpi.analysis.task import Task
@@ -46,7 +47,8 @@ def compile_once(
             return
         first = cold[0] if scope == "job" else places.index(places[comm.rank])
         if comm.rank == first and first in cold:
-            _rehearse(analyze, choices)
+            with notices.collect():  # they are of a made-up case, and not of the user's
+                _rehearse(analyze, choices)
             keep(stamp, "\n".join(_compiled()).encode())
         comm.barrier()
 

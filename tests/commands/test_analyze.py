@@ -176,6 +176,7 @@ def test_four_ranks_compile_once_with_an_unwritable_cache(config, tmp_path):
     )
     saved = [line for line in done.stdout.splitlines() if "data saved to" in line]
     assert len(saved) == len(set(saved)) == len(list(tmp_path.rglob("*.nbc"))) > 0
+    assert "f4" not in done.stderr, "the made-up case that compiles them warned the user"
 
 
 def test_a_terminal_gets_a_progress_bar_through_mpirun(config):

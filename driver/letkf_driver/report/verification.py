@@ -104,6 +104,7 @@ def _plain(table: pd.DataFrame) -> Table:
 def _scorecards(found: Verification, detailed: bool) -> Iterator[Table]:
     """A table for each run and reference: a row for each group, a column for each state."""
     table, percent = found.tables["comparisons"], f"{found.about['confidence']:.0%}"
+    units = found.about["level_units"]
     table = table[table.level.isna() | (table.region == "")] if detailed else _overall(table)
     baseline = table.reference_state.where(table.reference_state.isin(BASELINES), "")
     pairs = table.groupby([baseline, table.run, table.reference_run])
@@ -117,7 +118,7 @@ def _scorecards(found: Verification, detailed: bool) -> Iterator[Table]:
         ):
             name, use, region, level = labels
             cells = {(one.lead_hours, one.state): _judged(one) for one in each.itertuples()}
-            where = region or f"{level:g} {found.about['level_units']}".strip() * (level < np.inf)
+            where = region or (f"{level:g} {units}".strip() if level < np.inf else "")
             rows.append([name, use, *[where] * detailed, *(cells.get(one, "") for one in states)])
         yield Table(
             [

@@ -23,11 +23,13 @@ _EDGES = ("sweep_start_ray_index", "sweep_end_ray_index")
 
 def sweeps(path: Path) -> Iterator[Sweep]:
     with opened(path) as file:
-        if "n_points" in file.dimensions or not {*_NEEDED, *_EDGES} <= file.variables.keys():
+        if lacking := [name for name in (*_NEEDED, *_EDGES) if name not in file.variables]:
             raise InputError(
-                f"{path}: is not CfRadial 1 with the same gates on every ray, and with the "
-                f"variables {', '.join(_NEEDED + _EDGES)}; convert it to that"
+                f"{path}: is a radar sweep without {', '.join(lacking)}, which CfRadial 1 gives. "
+                "Its position is the antenna's, and the gates cannot be placed without those"
             )
+        if "n_points" in file.dimensions:
+            raise InputError(f"{path}: its rays differ in their number of gates; pad them")
 
         def numbers(name: str, rays: slice = slice(None)) -> np.ndarray:
             variable = file[name]
