@@ -1,6 +1,7 @@
 """Small cases that were once misread, through the whole command."""
 
 import csv
+import json
 import runpy
 import sys
 
@@ -67,11 +68,13 @@ def test_a_list_of_fills_holds_in_every_column(analyze):
 
 
 @pytest.mark.slow
-def test_the_empty_cells_of_a_fine_grid_are_only_counted(analyze):
-    table, said = analyze("fill_cells")
+def test_the_empty_cells_of_a_fine_grid_are_only_counted(analyze, tmp_path):
+    table, _ = analyze("fill_cells")
     assert list(table.status.values) == [0] * 100
     np.testing.assert_allclose(table.lon, np.arange(100) / 50, atol=1e-6)
-    assert "161999900 cells of value are empty" in said
+    kept = json.loads(next(tmp_path.rglob("summary.json")).read_text())["notices"]
+    counts = [one["values"]["count"] for one in kept if one["code"] == "empty_cells_left_out"]
+    assert counts == [161_999_900]
 
 
 def test_results_are_written_into_a_file_that_jedi_made(analyze, tmp_path):

@@ -95,8 +95,10 @@ class Expressions:
         """Whether it is one number, or one for each level or interface."""
         if not (variable := self._catalog.find(name, self._field)):
             return self._listed(name) is not None
-        long = [dim for dim, size in zip(variable.dims, variable.shape) if size > 1]
-        return len(long) < 2 and not set(long) & set(self._target.placement.dims)
+        long = {dim: size for dim, size in zip(variable.dims, variable.shape) if size > 1}
+        # Another file may give a horizontal dimension's name to the levels, as FV3's of ak does.
+        counted = {size - self._target.levels for size in long.values()} <= {0, 1}
+        return len(long) < 2 and (counted or long.keys().isdisjoint(self._target.placement.dims))
 
     def _is_running(self, top: str | None, thickness: str) -> bool:
         return self.possible(thickness) and (not top or self._is_profile(top))
