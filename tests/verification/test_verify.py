@@ -1,5 +1,7 @@
 """`letkf verify`, against scores worked out from the files that a run leaves."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -194,3 +196,35 @@ def test_observations_that_changed_since_are_refused(single, tmp_path, capsys):
     (tmp_path / "obs.csv").write_text("variable,lon,lat,value,error\nt,0,0,280,1\n")
     assert run("verify", single[0]) == 2
     assert "other observations" in capsys.readouterr().err
+
+
+def test_real_members_in_one_file_at_a_threshold(shared, tmp_path):
+    shutil.copytree(shared / "data/cases/uwme", tmp_path / "case", copy_function=shutil.copyfile)
+    (tmp_path / "case").chmod(0o700)
+    config, result = tmp_path / "case/letkf.toml", tmp_path / "case/analysis"
+    assert run("analyze", config) == 0
+    assert run("verify", config, "--threshold=t2m=273.15") == 0
+    withheld = {"use": "monitored"}
+    scores = rows(result / "verification", **withheld).set_index("state").rmse
+    assert [scores.background, scores.analysis] == pytest.approx([3.37, 2.59], abs=0.03)
+    brier = rows(result / "verification", "thresholds", **withheld).set_index("state").brier
+    assert 0 < brier.analysis < brier.background
+
+
+def test_a_sounders_channels_and_a_run_with_no_members(tmp_path):
+    """The channels' operators are in no file, so only the filter's own record scores them."""
+    (tmp_path / "qg.toml").write_text(
+        'model = { name = "qg", nx = 16, ny = 8 }\n'
+        'cycle = { interval = "6h", count = 3 }\n'
+        "localization = { horizontal = 4000 }\n"
+        'output = { directory = "run" }\n'
+        "[twin]\nmembers = 4\nnetworks = [{ error = 2e6, count = 9 }, "
+        "{ error = 2e6, count = 5, levels = [250, 750], weights = [[1, 1]] }]\n"
+    )
+    assert run("cycle", tmp_path / "qg.toml") == 0
+    assert run("verify", tmp_path / "qg.toml") == 0
+    counts = rows(tmp_path / "run/verification").set_index(["variable", "state"])["count"]
+    assert counts["psi", "persistence"] == counts["psi", "background"] == 3 * 9 * 2
+    assert counts["psi channel 1", "background"] == 15
+    assert ("psi channel 1", "persistence") not in counts
+    assert len(rows(tmp_path / "run/verification", variable="psi", level=750)) == 3

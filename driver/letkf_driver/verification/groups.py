@@ -56,6 +56,9 @@ class Grouping:
         )
         vertical = next((one.vertical for one in fields if one and one.vertical), None)
         centres, z = np.array(self.levels, float), vertical.z if vertical else np.asarray
+        own = vertical.levels if vertical and not callable(vertical.levels) else ()
+        if not len(centres) and np.isin(levels, own).all():  # as a twin's are
+            return levels
         if not len(centres) and vertical and vertical.pascals:
             centres = np.array(STANDARD_HPA) * 100 / vertical.pascals
         if not len(centres):

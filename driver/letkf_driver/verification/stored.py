@@ -89,7 +89,8 @@ class StoredAnalysis:
         return self._table
 
     def states(self, time: float) -> dict[StateKey, StoredState]:
-        members = self.template.paths_in(self.folders[time] / "members")
+        files = self.template.paths_in(self.folders[time] / "members")
+        members = [group for group in files for _ in range(self.template.members_per_file)]
         return {
             StateKey(self.name, "background", 0): StoredState(self.template),
             StateKey(self.name, "analysis", 0): StoredState(
