@@ -186,10 +186,13 @@ def test_snippets_name_only_what_exists(page):
             assert list(unknown_flags(block.text)) == []
 
 
-def test_the_config_reference_is_current():
-    script = runpy.run_path(str(ROOT / "scripts/config_reference.py"))
-    written = script["PAGE"].read_text(encoding="utf-8")
-    assert written == script["page"](), "run scripts/config_reference.py"
+def test_the_generated_parts_are_current():
+    script = runpy.run_path(str(ROOT / "scripts/reference.py"))
+    pages = {page.name: page.read_text(encoding="utf-8") for page in PAGES}
+    parts = {match[2] for text in pages.values() for match in script["GENERATED"].finditer(text)}
+    assert parts == {"keys", "combinations", "notices", "profiles", "operators"}
+    stale = [name for name, text in pages.items() if text != script["current"](text)]
+    assert stale == [], "run scripts/reference.py"
 
 
 def test_a_page_is_run_in_order_and_stops_at_a_failure(tmp_path):
