@@ -37,6 +37,10 @@ _SHIFTS = {"min": "minutes", "h": "hours", "d": "days"}
 _TIME = re.compile(r"\{time(?:([-+]\d{1,4})(min|h|d))?:([^}]*)\}")
 
 
+CARRIED = ".carried"
+"""Ends the name of a folder of files that go with a member, and are no part of its state."""
+
+
 @dataclass(frozen=True)
 class Files:
     """Names or globs, relative to a folder. `{time:%Y%m%d%H}` stands for the analysis time, and
@@ -63,7 +67,7 @@ class Files:
             matches = self._matches(pattern)
             if not matches and not missing_ok:
                 raise InputError(f"{self.folder / pattern}: no such file")
-            found += matches
+            found += [path for path in matches if path.suffix != CARRIED or not path.is_dir()]
         return found
 
     def _matches(self, pattern: str) -> list[Path]:

@@ -23,7 +23,7 @@ COMMANDS = {
     "analyze": Command("one analysis: member files and observations in, members out"),
     "tune": Command("find the radii and the inflation, by cross-validation"),
     "perturb": Command("a first ensemble, from one state or a series", parallel=None),
-    "boundary": Command("bring WRF's boundary file into line with a member", parallel=False),
+    "boundary": Command("bring a lateral boundary file into line with a member", parallel=False),
     "cycle": Command("forecast, analyse, repeat; the same command resumes"),
     "forecast": Command("an ensemble forecast from a cycle's analysis"),
     "demo": Command("a complete experiment with a built-in model"),

@@ -8,6 +8,7 @@ from typing import Literal
 
 from msgspec.structs import replace
 
+from letkf_mpi.cf.expression import Expression
 from letkf_mpi.cf.time import Date
 from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.ensemble.settings import Calendar
@@ -116,10 +117,50 @@ class SummedQuantity(Settings, frozen=True):
     offset: float = 0.0
 
 
+class LateralBoundary(Settings, frozen=True):
+    """A regional model's boundary file. Each record holds fields near the four sides, as (distance
+    from the edge, [level], along the edge), and their change per second. The state's variables are
+    ([level], y, x), or have only levels."""
+
+    file: str
+    """Its name in the model's run folder."""
+    start: tuple[str, ...]
+    """The variables that hold the time at which each record starts."""
+    end: str
+    """The one that holds the time at which it ends."""
+    value: str
+    """The name of a variable, from {field} and {side}."""
+    tendency: str
+    """Likewise, of its change per second."""
+    sides: tuple[str, str, str, str]
+    """The words for west, east, south and north."""
+    fields: dict[str, tuple[str, ...]]
+    """By names or patterns, expressions of the state, of which the first possible is used. Its
+    first variable gives the positions, and `field` is the one with the field's own name."""
+    terms: dict[str, tuple[str, ...]] = {}
+    """Likewise, for words that those expressions share."""
+    attributes: tuple[str, ...] = ()
+    """Global attributes on which the file and the state must agree."""
+
+    def __post_init__(self) -> None:
+        if not self.start or "{field}" not in self.value:
+            raise ValueError("`start` must name a variable, and `value` must hold {field}")
+        later = set(self.terms)
+        for term, texts in [*self.terms.items(), *(("", t) for t in self.fields.values())]:
+            for names in (Expression(text, ()).names for text in texts):
+                if later.intersection(names):
+                    raise ValueError(f"the term {term} may use only the terms before it")
+                if not (term or (names and names[0] not in self.terms)):
+                    raise ValueError("each expression of `fields` must start with a variable")
+            later.discard(term)
+
+
 class ModelProfile(Settings, frozen=True):
     """What a model's files leave unsaid."""
 
     model: str = ""
+    checked_against: str = ""
+    """The version of the model's source against which the profile was read."""
     marks: tuple[Signature, ...] = ()
     """Any one of them shows that a file is this model's."""
     state: tuple[str, ...] = ()
@@ -128,6 +169,8 @@ class ModelProfile(Settings, frozen=True):
     """What `letkf init` says of starting the model from an analysis."""
     beside_increment: tuple[str, ...] = ()
     """The variables that the model wants whole in the file from which it reads an increment."""
+    boundary: LateralBoundary | None = None
+    """Of a regional model, for `letkf boundary`, `perturb --boundary` and `model.boundary`."""
     assumes: str = ""
     """A warning of what the files cannot tell, which a case with a `name` settles."""
     name: str = ""

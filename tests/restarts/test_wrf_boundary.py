@@ -1,6 +1,9 @@
 """`letkf boundary`, on the files of real.exe and wrf.exe."""
 
+import filecmp
 import lzma
+import shutil
+import sys
 
 import netCDF4
 import numpy as np
@@ -78,3 +81,82 @@ def test_what_does_not_fit_is_refused_with_nothing_written(unpack, tmp_path, cap
         assert boundary(state) == 2
         assert cause in capsys.readouterr().err
     assert len([*tmp_path.iterdir()]) == 3
+
+
+def ends(path, field):
+    """The west side at 00:00, 03:00 and 06:00, and at 03:00 again as the first record ends."""
+    value, tendency = (read(path, f"{field}_{n}XS").astype(float) for n in ("B", "BT"))
+    return np.array([*value, *(value + 10800 * tendency)[::-1]])
+
+
+def perturb(unpack):
+    words = "perturb --members 3 --output first --size MU=50 QVAPOR=30% --boundary wrfbdy_d01"
+    assert cli.run([*words.split(), unpack("wrfinput_d01")]) == 0
+    return [f"first/member00{m}.nc" for m in (1, 2, 3)]
+
+
+def test_perturb_gives_each_member_a_boundary_whose_spread_lasts(unpack):
+    members = perturb(unpack)
+    own = [f"{member}.carried/wrfbdy_d01" for member in members]
+    mu, shared = np.array([ends(path, "MU") for path in own]), ends("wrfbdy_d01", "MU")
+    for member, values in zip(members, mu):
+        np.testing.assert_array_equal(values[0], read(member, "MU")[0, :, :5].T)
+    np.testing.assert_allclose(mu.mean(axis=0), shared, atol=0.01)
+    np.testing.assert_allclose(mu[:, 1], mu[:, 3], atol=0.01)
+    np.testing.assert_allclose(mu.std(axis=0)[1:] - mu.std(axis=0)[0], 0, atol=0.01)
+    assert np.abs((mu - shared)[:, 1] - (mu - shared)[:, 0]).mean() > 20
+    assert min(ends(path, "QVAPOR").min() for path in own) > -1e-3  # of values up to 1000
+
+
+CONFIG = """
+ensemble = { files = "first/member*", variables = ["MU"] }
+localization.horizontal_km = 600
+output.directory = "run"
+cycle = { interval = "2h", count = 2 }
+twin = { truth = "wrfinput_d01", networks = [{ every = 3, error = { MU = 10 } }] }
+[model]
+name = "external"
+template = "template"
+input = "wrfinput_d01"
+output = "out"
+"""
+
+
+def set_up(unpack, folder, more):
+    perturb(unpack)
+    (folder / "template").mkdir()
+    shutil.copy("wrfbdy_d01", "template")
+    (folder / "letkf.toml").write_text(CONFIG + more)
+
+
+def test_a_cycle_brings_each_members_own_boundary_to_its_analysis(unpack, tmp_path):
+    save = f'after = ["cp", "wrfbdy_d01", "{tmp_path}/used{{member}}-{{cycle}}"]'
+    set_up(unpack, tmp_path, f'command = ["cp", "wrfinput_d01", "out"]\n{save}')
+    assert cli.run(["cycle", "letkf.toml"]) == 0
+    for member in 1, 3:
+        used, first = f"used{member}-2", f"first/member00{member}.nc"
+        analysis = read(f"run/cycles/000001/members/member00{member}.nc", "MU")[0, :, :5].T
+        assert np.abs(analysis - read(first, "MU")[0, :, :5].T).max() > 10
+        np.testing.assert_array_equal(read(used, "MU_BXS")[0], analysis)
+        assert read(used, START)[0].tobytes().endswith(b"02:00:00")
+        own = read(f"{first}.carried/wrfbdy_d01", "MU_BXS")[1]
+        np.testing.assert_allclose(analysis + 3600 * read(used, "MU_BTXS")[0], own, atol=0.01)
+    assert filecmp.cmp("wrfbdy_d01", "template/wrfbdy_d01", shallow=False)
+
+
+STAND_IN = """
+import shutil, netCDF4
+with netCDF4.Dataset(shutil.copy("wrfinput_d01", "out"), "r+") as out:
+    mu, edges = out["MU"], netCDF4.Dataset("wrfbdy_d01")
+    mu[0, :, 0], mu[0, :, -1] = edges["MU_BXS"][0, 0], edges["MU_BXE"][0, 0]
+    mu[0, 0], mu[0, -1] = edges["MU_BYS"][0, 0], edges["MU_BYE"][0, 0]
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", ["", 'boundary = ""'])
+def test_check_restart_sees_whether_the_edge_keeps_its_increment(unpack, tmp_path, notices, key):
+    set_up(unpack, tmp_path, f'command = ["{sys.executable}", "step.py"]\ntime_step = "60s"\n{key}')
+    (tmp_path / "template/step.py").write_text(STAND_IN)
+    assert cli.run(["check", "letkf.toml", "--restart"]) == 0
+    assert bool(notices("increment_lost_at_edge")) == bool(key)

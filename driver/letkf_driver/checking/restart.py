@@ -16,6 +16,7 @@ from functools import cached_property
 import numpy as np
 
 from letkf_driver import console
+from letkf_driver.boundary import formula_of, leading_variable
 from letkf_driver.cycling.experiment import Experiment
 from letkf_driver.cycling.forecasts.external import InFiles
 from letkf_driver.cycling.forecasts.incremental import IncrementalUpdate
@@ -25,6 +26,7 @@ from letkf_mpi.cf.time import Duration
 from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.limits import UNLIMITED
 from letkf_mpi.ensemble.store import EnsembleStore
+from letkf_mpi.stores.files.members import FileStore
 
 log = logging.getLogger("letkf")
 
@@ -75,8 +77,41 @@ def check_restart(experiment: Experiment) -> None:
             variable=name,
             kept=kept,
         )
+    _check_edge(trial, increment, response)
     if not sizes:
         notices.warn("restart_untested", "the members are alike, so no increment could be tried")
+
+
+def _check_edge(trial: "RestartTrial", increment: Fields, response: Fields) -> None:
+    """The same in the outermost rows, for the variables that a lateral boundary file sets there."""
+    kept = {}
+    for name in (name for name in _set_by_boundary(trial.background) if name in increment):
+        edge = np.ones(trial.background.layout.fields[name].grid.shape, bool)
+        edge[1:-1, 1:-1] = False
+        d, r = (fields[name][:, edge.ravel()] for fields in (increment, response))
+        if _rms(d):
+            kept[name] = _regression(d, r)[0]
+    if kept:
+        log.info("Kept at the edge: %s", ", ".join(f"{n} {k:.2f}" for n, k in kept.items()))
+    if lost := [name for name, share in kept.items() if share < ENOUGH]:
+        notices.warn(
+            "increment_lost_at_edge",
+            "the model loses the increment of {variables} in its outermost rows. Its lateral "
+            "boundary file must follow the analysis: say where it is in `model.boundary`",
+            variables=", ".join(lost),
+        )
+
+
+def _set_by_boundary(members: EnsembleStore) -> list[str]:
+    if not isinstance(members, FileStore):
+        return []
+    with members:
+        state = members.catalog(0)
+        if not (form := state.profile.boundary):
+            return []
+        named = (field for key in form.fields for field in key.split() if field.isidentifier())
+        formulas = ((field, formula_of(form, field, state)) for field in named)
+        return [leading_variable(formula, field) for field, formula in formulas if formula]
 
 
 @dataclass(frozen=True)

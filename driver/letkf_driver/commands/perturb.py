@@ -53,6 +53,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="D",
         help=f"the distance from those at which the noise has faded out (default: {TAPER} L)",
     )
+    add(
+        "--boundary",
+        type=Path,
+        metavar="FILE",
+        help="a regional model's lateral boundary file, of which each member gets its own",
+    )
     add("--time", metavar="DATE", help="take the state of this date alone")
     add("--recentre", action="store_true", help="move a series to lie about its last state")
     add("--seed", type=int, default=0, metavar="N", help="another gives other members")
@@ -92,6 +98,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
         above=thresholds_of(args.above),
         taper=args.taper,
         time=time,
+        boundary=args.boundary,
         recentre=args.recentre,
         seed=args.seed,
         config=args.config,

@@ -14,6 +14,7 @@ from letkf_driver import console
 from letkf_driver.guess.files import PERTURBED
 from letkf_driver.guess.left_out import by_reason, shortlist
 from letkf_driver.perturbing import methods
+from letkf_driver.perturbing.boundaries import write_boundaries
 from letkf_driver.perturbing.draws import series_weights
 from letkf_driver.perturbing.members import Perturbation, fill, spread_of
 from letkf_driver.perturbing.options import PerturbOptions, describe
@@ -48,6 +49,7 @@ def make_ensemble(
     """Collective."""
     paths = options.files.paths()
     paths = [*paths, *(options.near.paths() if options.near else ())]
+    paths += [options.boundary] if options.boundary else []
     comm.on_root(lambda: check_target(target, overwrite, PERTURBED, paths, "--output"))
     plan, settings, states, weights = _survey(options)
     last, series = states[-1], len(states) > 1
@@ -80,9 +82,14 @@ def make_ensemble(
             )
             raise InputError(f"{options.files}: the members would not differ; {cause}")
         _write(members, parameters, MemberWriter(copies, _targets(copies, folder)))
+        if options.boundary:
+            written = copies.with_files(_targets(copies, folder), copies.time)
+            write_boundaries(comm, written, options.boundary, folder / "state")
         note = _note(options, plan, last, spread)
         comm.on_root(lambda: _finish(folder, note))
     _report(plan, known, note)
+    if (form := plan.found.profile.boundary) and not options.boundary:
+        log.info("If the model has a %s, --boundary gives each member its own", form.file)
     valid = f", valid at {note['time']}" if note["time"] else ""
     log.info("Wrote %d members in %s%s", options.members, shlex.quote(str(target)), valid)
 

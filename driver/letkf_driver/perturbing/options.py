@@ -39,6 +39,7 @@ class PerturbOptions:
     above: dict[str, float]
     taper: float | None
     time: Date | None
+    boundary: Path | None
     recentre: bool
     seed: int
     config: Path | None

@@ -9,11 +9,11 @@ import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
-from letkf_mpi.settings import Files
+from letkf_mpi.settings import CARRIED, Files
 
 
 def folder_of(member: Sequence[Path]) -> Path:
-    return member[0].with_name(f"{member[0].name}.carried")
+    return member[0].with_name(f"{member[0].name}{CARRIED}")
 
 
 def files_of(member: Sequence[Path]) -> list[Path]:
@@ -27,6 +27,13 @@ def follow(source: Sequence[Path], target: Sequence[Path]) -> list[Path]:
     for path, copy in zip(paths, copies):
         link(path, copy)
     return copies
+
+
+def pass_on(source: Sequence[Path], target: Sequence[Path], name: str) -> None:
+    """Give the target one of the source's carried files as it was, unless it has its own."""
+    old, new = folder_of(source) / name, folder_of(target) / name
+    if old.is_file() and not new.exists():
+        link(old, new)
 
 
 def unpack(member: Sequence[Path], folder: Path) -> None:

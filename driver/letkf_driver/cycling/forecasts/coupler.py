@@ -44,6 +44,9 @@ class ModelCall:
     write_increment: Callable[[Path], None]
     carries: Group
     """The member whose carried files it gets."""
+    boundary: str
+    """The name of the lateral boundary file, if the model has one."""
+    align_boundary: Callable[[Path], None]
 
 
 class Coupler:
@@ -124,14 +127,17 @@ class Coupler:
             call.write_increment(carried.vacant(call.folder / increment))
         given = stamps_of(_backdated(call.folder / name) for name in inputs)
         with self.template.watched(call.folder) if self.template else contextlib.nullcontext():
-            complaint = self._run_all(call.folder, values, log)
+            complaint = self._run_all(call, values, log)
         if complaint := complaint or self._take(call, outputs, given):
             return complaint
         carry = {
             fill(pattern, values): place and fill(place, values)
             for pattern, place in settings.carried.items()
         }
-        return carried.pack(call.folder, carry, call.kept)
+        complaint = carried.pack(call.folder, carry, call.kept)
+        if call.boundary:
+            carried.pass_on(call.carries, call.kept, fill(call.boundary, values))
+        return complaint
 
     def _names(self, key: str, default: str, call: ModelCall) -> list[str]:
         return [fill(name, call.values) for name in self.settings.places()[key]] or [default]
@@ -157,16 +163,24 @@ class Coupler:
         carried.unpack(call.carries, folder)
         call.write_input(tuple(carried.vacant(folder / name) for name in inputs))
 
-    def _run_all(self, folder: Path, values: Values, log: Path) -> str | None:
-        settings = self.settings
+    def _run_all(self, call: ModelCall, values: Values, log: Path) -> str | None:
+        settings, folder = self.settings, call.folder
         stdin = folder / fill(settings.stdin, values) if settings.stdin else None
 
         def hook(key: str) -> str | None:
             complaints = (self.hook(key, c, values, folder, log) for c in settings.commands(key))
             return next(filter(None, complaints), None)
 
+        def align() -> str | None:
+            if call.boundary and (path := folder / fill(call.boundary, values)).exists():
+                call.align_boundary(path)
+            elif settings.boundary:
+                return f"there is no {fill(settings.boundary, values)}, which model.boundary names"
+            return None
+
         command = [*(fill(w, values) for w in self._launcher), *_filled(settings.command, values)]
-        return hook("before") or self._execute(command, folder, log, stdin) or hook("after")
+        complaint = hook("before") or align()
+        return complaint or self._execute(command, folder, log, stdin) or hook("after")
 
     def hook(
         self, key: str, command: Command, values: Values, folder: Path, log: Path

@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
 
+from letkf_driver import boundary
 from letkf_driver.cycling.forecasts import carried
 from letkf_driver.cycling.forecasts.coupler import Coupler, ModelCall
 from letkf_driver.cycling.forecasts.incremental import IncrementalUpdate, write_increment
@@ -104,6 +105,8 @@ class InFiles(Runner[FileStore]):
                 partial(self._write, source, index),
                 partial(write_increment, start, incremental, member, span),
                 source.paths(index),
+                self._boundary,
+                partial(_align_boundary, source, index),
             )
             self._try(call, source, index, member, some)
             if coupler.has_own_folder:
@@ -113,6 +116,14 @@ class InFiles(Runner[FileStore]):
         (folder / "done").write_bytes(digest(folder))
         shutil.rmtree(home, ignore_errors=True)
         folder.rename(home)
+
+    @cached_property
+    def _boundary(self) -> str:
+        if (name := self.coupler.settings.boundary) is not None:
+            return name
+        with self.template as files:
+            form = files.catalog(0).profile.boundary
+        return form.file if form else ""
 
     def _values(self, member: int, start: float, times: Sequence[float], span: float) -> Values:
         seconds = {
@@ -197,7 +208,7 @@ class InFiles(Runner[FileStore]):
 
     def sink(self, background: FileStore) -> EnsembleWriter:
         folder = self._new_folder("analysis", background.time)
-        if self.coupler.settings.carry and background.members_per_file == 1:
+        if (self.coupler.settings.carry or self._boundary) and background.members_per_file == 1:
             analysis = background.paths_in(folder)
             for member in self.mine:
                 carried.follow(background.paths(member), analysis[member])
@@ -256,6 +267,12 @@ class InFiles(Runner[FileStore]):
 
     def _date(self, time: float) -> ModelDate:
         return ModelDate(time, self.template.layout.calendar)
+
+
+def _align_boundary(source: FileStore, member: int, path: Path) -> None:
+    assert source.time is not None
+    with source:
+        boundary.write_aligned(source.catalog(member), source.time, path, path, path)
 
 
 def _digests(members: set[Group]) -> list[str]:

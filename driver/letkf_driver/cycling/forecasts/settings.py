@@ -59,6 +59,10 @@ class External(Settings, frozen=True):
     increment: str | None = None
     """Where the model reads the increment, for `cycle.incremental`. Omitted: where {increment}
     says."""
+    boundary: str | None = None
+    """Where a regional model reads its lateral boundary file, which is brought into line with the
+    input after the `before` commands; "" for none. Omitted: as the model's profile names it, if
+    there is such a file."""
     before: Commands = ()
     """Commands that run in the folder before each call, outside the launcher."""
     after: Commands = ()
@@ -101,6 +105,7 @@ class External(Settings, frozen=True):
     def places(self) -> dict[str, list[str]]:
         """By key, the names in the forecast's folder that letkf writes or reads."""
         places = {key: getattr(self, key) for key in ("input", "output", "increment")}
+        places["boundary"] = self.boundary or None
         places["carry"] = (*self.carried, *filter(None, self.carried.values()))
         return {
             key: [names] if isinstance(names, str) else list(names or ())
