@@ -239,13 +239,15 @@ def profiles() -> str:
         distinct = list(dict.fromkeys(names))
         return quoted(distinct[:most]) + ", …" * (len(distinct) > most)
 
-    rows = []
+    rows: list[tuple[str, ...]] = []
     for name, profile in built_in().items():
         cases = profile, *profile.cases
         state = first([variable for case in cases for variable in case.state], 7)
         grids = first([pattern for case in cases for pattern in case.grid], 4)
         rows.append((f"`{name}`", state or "Whatever differs between members", grids))
-    return table(["Profile", "The state that `init` analyses", "Grid files that it seeks"], rows)
+        rows[-1] += (profile.checked_against,)
+    header = "Profile", "The state that `init` analyses", "Grid files that it seeks", "Source read"
+    return table(header, rows)
 
 
 def operators() -> str:

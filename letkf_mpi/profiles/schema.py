@@ -69,6 +69,8 @@ class VariableProfile(Limits, frozen=True):
     """The share of each point in its cell, where several have one position."""
     levels: tuple[str, ...] | None = None
     """As `ensemble.vertical`."""
+    level_units: str | None = None
+    """As `ensemble.vertical_units`."""
     interfaces: str | None = None
     """The parametric coordinate of its layers' interfaces, by which a depth mean is weighted."""
     masks: tuple[str, ...] | None = None

@@ -111,7 +111,7 @@ def test_perturb_gives_each_member_a_boundary_whose_spread_lasts(unpack):
 CONFIG = """
 ensemble = { files = "first/member*", variables = ["MU"] }
 localization.horizontal_km = 600
-output.directory = "run"
+output = { directory = "run", members_every = 1 }
 cycle = { interval = "2h", count = 2 }
 twin = { truth = "wrfinput_d01", networks = [{ every = 3, error = { MU = 10 } }] }
 [model]

@@ -103,7 +103,11 @@ def _survey(
         states = states_in(sections.ensemble, options.time)
     plan = FieldPlan.of(options, sections, found, states[-1], len(states) > 1)
     settings = plan.settings(sections.ensemble)
-    states = states_in(settings, options.time)
+    with notices.collect() as raised:
+        states = states_in(settings, options.time)
+    for notice in raised:  # a derived field needs no other to be perturbed with it
+        if notice.code != "restart_variable_left_out" or notice.values["name"] in plan.free:
+            notices.emit(notice)
     found.warn_of_unused_files()
     for name in found.refusals if not options.named else ():
         if name in (found.state or found.settings.variables):

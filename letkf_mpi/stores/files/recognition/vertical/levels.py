@@ -95,6 +95,8 @@ class Verticals:
             levels = make.parametric(coordinate)
         else:
             units = for_variable(self._settings.vertical_units, variable.name) if chosen else ""
+            if not chosen and expression in (variable.profile.levels or ()):
+                units = variable.profile.level_units
             levels, first = make(expression, units or "")
         if levels.arithmetic:
             down = self._is_downward(levels, variable)
