@@ -19,7 +19,7 @@ WATER_DEPTH = "lwe_thickness_of_atmosphere_mass_content_of_water_vapor"
 REFRACTIVITY, BENDING = "refractivity", "bending_angle"  # which CF has no names for
 LOG_PS = "logarithm_of_surface_air_pressure"  # nor for this, which is of Pa
 PRECIPITATION = "precipitation_amount"
-W = "upward_air_velocity"
+W, DENSITY = "upward_air_velocity", "air_density"
 RAIN, SNOW, GRAUPEL = (f"mass_fraction_of_{kind}_in_air" for kind in ("rain", "snow", "graupel"))
 REFLECTIVITY = "equivalent_reflectivity_factor"
 RADIAL_WIND = "radial_velocity_of_scatterers_away_from_instrument"
@@ -92,7 +92,7 @@ UNITS = {
         "kelvin": (DEPRESSION,),  # a difference, which no temperature lends its units to
         "kg/kg": (R, Q, RAIN, SNOW, GRAUPEL, *map(BY_MASS.format, TRACE_GASES)),
         "mol/mol": tuple(map(BY_MOLES.format, GASES)),
-        "kg m-3": tuple(map(BY_DENSITY.format, TRACE_GASES)),
+        "kg m-3": (DENSITY, *map(BY_DENSITY.format, TRACE_GASES)),
         "1": (RH, REFRACTIVITY),
         "kg m-2": (WATER,),
         "rad": (BENDING,),

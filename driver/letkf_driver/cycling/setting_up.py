@@ -17,7 +17,7 @@ from letkf_driver.cycling.signals import StopRequest
 from letkf_driver.cycling.twin.first_states import first_files
 from letkf_driver.cycling.twin.nature import NatureRun
 from letkf_driver.cycling.twin.network import Stations
-from letkf_driver.cycling.twin.radar import RadarNetwork, gates
+from letkf_driver.cycling.twin.reports import fields_read
 from letkf_driver.results.control import ROLE, open_control
 from letkf_driver.wrf_nests import warn_of_nests
 from letkf_models.protocol import Model
@@ -83,11 +83,10 @@ class SetUp:
         files = files.for_radius(config.localization.horizontal_km)
         files = replace(files, time=start or files.time)
         members = open_ensemble(files, also=observed)
-        for network in (one for one in networks if one.radar):
-            with notices.collect():  # they are raised again for the network itself
-                search = gates(network, members.layout).fields
-                while names := search.missing(members.layout):
-                    members = open_ensemble(files, also=(observed := [*observed, *names]))
+        for number, network in enumerate(networks):
+            search = fields_read(network, number, members.layout)
+            while names := search.missing(members.layout):
+                members = open_ensemble(files, also=(observed := [*observed, *names]))
         return members, truth
 
     def _runner(self, model: Model | None, template: FileStore, mine: range, role: str) -> Runner:
@@ -144,9 +143,7 @@ class SetUp:
             mine = range(comm.rank == max(0, comm.size - 2))
             runners["free"] = self._runner(self.model, template, mine, "free")
         networks = [
-            (RadarNetwork if network.radar else Stations)(
-                network, n, len(config.observations) + n, config.cycle.seed, template.layout
-            )
+            Stations(network, n, len(config.observations) + n, config.cycle.seed, template.layout)
             for n, network in enumerate(config.twin.networks)
         ]
         return NatureRun(comm, runners | self.control, networks)

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from itertools import chain
 from typing import Any, Literal
 
 from msgspec.structs import replace
@@ -39,11 +40,11 @@ class Iteration(Settings, frozen=True):
 
 
 class Network(Settings, frozen=True):
-    """Stations that observe the truth, on every level of some of its columns."""
+    """Stations that observe the truth, at some of its columns."""
 
     error: Positive | dict[str, Positive]
-    """The standard deviation of the noise: one for all analysed variables, or one for each
-    variable that is observed."""
+    """The standard deviation of the noise: one for all analysed variables, or one for each thing
+    that is observed. That may be a variable, a standard name, or one of `operators`."""
     every: Count | None = None
     """A station at every n-th column along each axis. Omitted: at all."""
     count: Count | None = None
@@ -70,16 +71,24 @@ class Network(Settings, frozen=True):
     use: Literal["assimilate", "monitor"] = "assimilate"
     """Monitored observations are compared with, and never assimilated."""
     levels: tuple[float, ...] = ()
-    """With `weights`: where the weighting functions are given, in the model's level units."""
+    """Where a station reports, in the model's level units; or with `weights`, where those are
+    given. Omitted: a variable is reported on all its own levels."""
     weights: tuple[tuple[NonNegative, ...], ...] = ()
     """For a sounder: each channel's weight at each of `levels`. A station then reports one weighted
     mean for each channel, in place of the profile."""
-
-    radar: tuple[float, float, float] | None = None
-    """A radar's x and y, or longitude and latitude, and its height in m. `error` then names
-    `radial_velocity`, `reflectivity` or both."""
     heights: tuple[float, ...] = ()
-    """With `radar`: those of its gates over each station, in m."""
+    """In place of `levels`: heights above the sea, in m."""
+    operators: dict[str, OperatorSpec] = {}
+    """By name, observed quantities that are not simply the value of a model variable."""
+    columns: dict[str, float | tuple[float, ...]] = {}
+    """Other columns that an operator reads. A list gives a station one report for each of its
+    numbers, and is as long as any other list here and as `levels` or `heights`."""
+    radar: tuple[float, float, float] | None = None
+    """A radar's x and y, or longitude and latitude, and its height in m. It gives the columns
+    `azimuth` and `beam_elevation`, and `error` may name `radial_velocity` and `reflectivity`."""
+    echo: float | None = None
+    """Report the radial velocity only where the truth's reflectivity is above this, in dBZ.
+    Omitted: in clear air too."""
     error_correlation: ErrorCorrelation | None = None
     """Of the noise, between all the network's rows of one variable."""
     correlation_stated: bool = True
@@ -88,22 +97,26 @@ class Network(Settings, frozen=True):
     def __post_init__(self) -> None:
         if self.error_correlation and self.times != "analysis":
             raise ValueError('`error_correlation` applies only with times = "analysis"')
-        if bool(self.radar) != bool(self.heights):
-            raise ValueError("give both `radar` and `heights`, or neither")
-        if self.radar:
-            named = set(self.error) if isinstance(self.error, dict) else set()
-            if not named or named - {"radial_velocity", "reflectivity"}:
-                raise ValueError("a radar's `error` names `radial_velocity` or `reflectivity`")
-            if not all(map(math.isfinite, (*self.radar, *self.heights))):
-                raise ValueError("`radar` and `heights` must be finite")
-            others = self.count, self.stated_error, self.weights, self.error_correlation
-            if any(others) or self.times != "analysis":
-                raise ValueError(
-                    "`count`, `times`, `stated_error`, `weights` and `error_correlation` do not "
-                    "apply beside `radar`"
-                )
-        if bool(self.levels) != bool(self.weights):
-            raise ValueError("give both `levels` and `weights`, or neither")
+        if self.levels and self.heights:
+            raise ValueError("give `levels` or `heights`, not both")
+        if self.weights and (self.columns or self.operators or self.radar or not self.levels):
+            raise ValueError("`weights` needs `levels`, and no `columns`, `operators` or `radar`")
+        lists = [one for one in self.columns.values() if isinstance(one, tuple)]
+        if () in lists or len({len(one) for one in (*lists, self.levels, self.heights) if one}) > 1:
+            raise ValueError("`levels`, `heights` and the lists in `columns` must be equally long")
+        single = [one for one in self.columns.values() if not isinstance(one, tuple)]
+        numbers = chain(
+            *lists, single, self.levels, self.heights, self.radar or (), [self.echo or 0]
+        )
+        if not all(map(math.isfinite, numbers)):
+            raise ValueError("`levels`, `heights`, `columns`, `radar` and `echo` must be finite")
+        named = self.error if isinstance(self.error, dict) else {}
+        if self.radar and not named:
+            raise ValueError("a radar's `error` names what it sees, such as `radial_velocity`")
+        if self.echo is not None and not (self.radar and self.heights):
+            raise ValueError("`echo` applies only beside `radar` and `heights`")
+        if unused := [name for name in self.operators if name not in named]:
+            raise ValueError(f"operators.{unused[0]} is not observed: name it in `error`")
         for weights in self.weights:
             OperatorSpec("weighted", ("",), self.levels, weights)  # which checks them
         if self.every and self.count:

@@ -89,10 +89,9 @@ def seen_by_radar(quantity: str, planner: Planner, aloft: bool) -> Derivation | 
                 )
         return None
     plans = in_medium(planner, cf.WIND.east).plans(layered=True)
-    held, warmth = [plans[n] for n in _SPECIES if n in plans], plans.get(cf.TV) or plans.get(cf.T)
+    held = [plans[name] for name in _SPECIES if name in plans]
     falling: tuple[Source, ...] = ()
-    if held and warmth and cf.P in plans:
-        rho = Formula(density, (plans[cf.P].source(), warmth.source()))
+    if held and (rho := _air_density(plans)):
         falling = rho, *(plans[name].source() if name in plans else 0.0 for name in _SPECIES)
     if quantity == cf.REFLECTIVITY:
         # The model's own knows its microphysics, but shows the analysis only if it is analysed.
@@ -110,6 +109,13 @@ def seen_by_radar(quantity: str, planner: Planner, aloft: bool) -> Derivation | 
     up = Formula(np.subtract, (up, Formula(fall_speed, falling))) if falling else up
     source = Formula(along_beam, (*(one.source() for one in wind), up, *BEAM))
     return _derivation(quantity, source, wind[0], planner)
+
+
+def _air_density(plans: dict[str, Plan]) -> Source | None:
+    """By the gas law; or the model's own, as where it stores only departures from a base state."""
+    if (warmth := plans.get(cf.TV) or plans.get(cf.T)) and cf.P in plans:
+        return Formula(density, (plans[cf.P].source(), warmth.source()))
+    return plans[cf.DENSITY].source() if cf.DENSITY in plans else None
 
 
 def _vector(plans: dict[str, Plan], names: cf.VectorNames) -> tuple[Plan, Plan] | None:

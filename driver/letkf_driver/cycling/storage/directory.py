@@ -32,6 +32,7 @@ FREE = (
     "model.command", "model.launcher", "model.timeout", "model.retries",
     "analysis.memory_mb", "analysis.threads", "variables.*.max_increment",
     "observations.*.optional", "observations.*.operators.*.file",
+    "twin.networks.*.operators.*.file",
 )  # fmt: skip
 """The settings that may change in the middle of a run."""
 

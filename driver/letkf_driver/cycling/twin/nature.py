@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from letkf_driver.cycling.forecasts.runner import Runner
 from letkf_driver.cycling.history import By, Record
 from letkf_driver.cycling.twin.network import Stations
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.kernels.compiler import kernel
 from letkf_mpi.observations.table import ObservationTable, concatenate
@@ -17,6 +19,8 @@ from letkf_mpi.parallel.communicator import Communicator
 
 BLOCK = 4096
 """Points are summed in blocks of this many, which keeps the rounding error small."""
+BATCH = 2**26
+"""The bytes of members that a rank scores at a time, unless one variable takes more."""
 
 
 @dataclass
@@ -36,23 +40,42 @@ class NatureRun:
     def score(self, runs: dict[str, EnsembleStore], **ensembles: EnsembleStore) -> Record:
         """Collective. Each of `ensembles`, and each single run, against the truth; by variable."""
         found: dict[str, dict[str, float]] = {}
-        for name in runs["truth"].layout.analysed:
+        members = max(one.size for one in ensembles.values())
+        for names in _batches(runs["truth"].layout, members / self.comm.size):
             for n, (kind, ensemble) in enumerate(ensembles.items()):
-                state = DistributedEnsemble.evenly(self.comm, ensemble, [name])
+                state = DistributedEnsemble.evenly(self.comm, ensemble, names)
                 if not n:
-                    single = {
-                        role: state.scatter(
-                            name, run.read(0, name) if self.runners[role].mine else None
-                        )
-                        for role, run in runs.items()
-                    }
+                    single = {role: self._share(state, role, run) for role, run in runs.items()}
                     truth = single.pop("truth")
-                for score, value in _scores(state, name, state.field(name) - truth).items():
-                    found.setdefault(f"{kind}_{score}", {})[name] = value
-            for role, run in single.items():
-                error = _scores(state, name, (run - truth)[None])["rmse"]
+                for name in names:
+                    scores = _scores(state, name, state.field(name) - truth[name])
+                    for score, value in scores.items():
+                        found.setdefault(f"{kind}_{score}", {})[name] = value
+            for (role, run), name in product(single.items(), names):
+                error = _scores(state, name, (run[name] - truth[name])[None])["rmse"]
                 found.setdefault(f"{role}_rmse", {})[name] = error
         return {key: By("variable", values) for key, values in found.items()}
+
+    def _share(
+        self, state: DistributedEnsemble, role: str, run: EnsembleStore
+    ) -> dict[str, np.ndarray]:
+        """Collective: a single run's fields, at this rank's columns."""
+        mine = self.runners[role].mine
+        return {n: state.scatter(n, run.read(0, n) if mine else None) for n in state.names}
+
+
+def _batches(layout: Layout, members: float) -> list[list[str]]:
+    """The analysed variables, as many at a time as `BATCH` allows. A file is opened for each."""
+    batches: list[list[str]] = []
+    room = 0.0
+    for field in map(layout.fields.__getitem__, layout.analysed):
+        size = members * field.levels * field.grid.x.size * field.dtype.itemsize
+        if size > room:
+            batches.append([])
+            room = BATCH
+        batches[-1].append(field.name)
+        room -= size
+    return batches
 
 
 def _scores(state: DistributedEnsemble, name: str, errors: np.ndarray) -> dict[str, float]:

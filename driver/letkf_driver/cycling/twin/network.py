@@ -8,24 +8,23 @@ import numpy as np
 
 from letkf_driver.cycling.random_streams import stream
 from letkf_driver.cycling.settings import Network
+from letkf_driver.cycling.twin.radar import with_clear_air
+from letkf_driver.cycling.twin.reports import Reports, errors, grid_of, is_profile, refusals
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.nearness import within
 from letkf_mpi.grid.base import Grid
-from letkf_mpi.observations.operator_spec import OperatorSpec
-from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.observations.operators.rows import groups, nominal_level, vertical_of
+from letkf_mpi.observations.table import Labels, ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
 
 INWARD = 0.1
 """Where levels move, the first and last are observed this far toward their neighbours. On the
 truth's very edge, a station would lie outside half of the members."""
-
-
-def errors(error: float | dict[str, float], layout: Layout) -> dict[str, float]:
-    return error if isinstance(error, dict) else dict.fromkeys(layout.analysed, error)
+_SAMPLE = 1000
+"""About so many stations are tried before the run."""
 
 
 def allowed_columns(grid: Grid, network: Network) -> np.ndarray:
@@ -52,21 +51,25 @@ class Stations:
         self._errors = errors(network.error, self.layout)
         stated = network.stated_error or {}
         self._stated = stated if isinstance(stated, dict) else dict.fromkeys(self._errors, stated)
-        for key, names, known in (
-            ("error", self._errors, self.layout.fields),
-            ("stated_error", self._stated, self._errors),
-        ):
-            if unknown := [name for name in names if name not in known]:
-                raise InputError(f"{place}.{key}: {unknown[0]} is not among {', '.join(known)}")
+        if unknown := [name for name in self._stated if name not in self._errors]:
+            known = ", ".join(self._errors)
+            raise InputError(f"{place}.stated_error: {unknown[0]} is not among {known}")
         self._sites = {
-            name: allowed_columns(self.layout.fields[name].grid, network) for name in self._errors
+            name: allowed_columns(grid_of(name, self.layout), network) for name in self._errors
         }
+        self._reports: dict[tuple[str, bytes], Reports] = {}
         for name, columns in self._sites.items():
             if len(columns) < (network.count or 1):
                 raise InputError(
                     f"{place}: only {len(columns)} columns of {name} can have a station. "
                     "Widen `x` and `y`, or lower `count` or `every`"
                 )
+            if name not in self.layout.fields and (network.targeted or network.weights):
+                raise InputError(f"{place}: `targeted` and `weights` need a variable, not {name}")
+            if not is_profile(network, name, self.layout):
+                sample = np.random.default_rng(0).permutation(columns)[:_SAMPLE]
+                with refusals(self.number):
+                    Reports(network, name, self.layout, sample).check()
 
     def aim(self, comm: Communicator, background: EnsembleStore, local: Localization) -> None:
         """Collective: move targeted stations to where this cycle's background is least sure."""
@@ -84,6 +87,8 @@ class Stations:
         network, tables = self.settings, []
         noise = stream(self.seed, "noise", self.number, now.time or 0)
         truths = [now] if network.times == "analysis" else truths
+        if network.moving or network.targeted:
+            self._reports.clear()
         for name, columns in self._sites.items():
             if network.targeted:
                 columns = self._targets[name]
@@ -100,61 +105,47 @@ class Stations:
         self, truth: EnsembleStore, name: str, columns: np.ndarray, rng: np.random.Generator
     ) -> ObservationTable:
         """What stations at these columns see. Land and other missing values give no rows."""
-        field, network = self.layout.fields[name], self.settings
-        channels = self._channels(field)
-        if channels:
-            values, levels = _weighted_means(truth, field, columns, channels)
-        else:
-            values, levels = _profiles(truth, field, columns)
-        level, station = np.nonzero(np.isfinite(values))
-        noise = rng.normal(network.bias, self._errors[name], len(level))
-        x, y = field.grid.x[columns[station]], field.grid.y[columns[station]]
-        at = np.full(len(x), np.nan) if levels is None else levels[level, station]
+        network, true = self.settings, self._true(truth, name, columns)
+        noise = rng.normal(network.bias, self._errors[name], count := len(true))
         if correlation := network.error_correlation:
-            z = np.nan_to_num(field.vertical.z(at) if field.vertical else at)
-            place = np.column_stack([self.layout.space.embed(x, y), z])
-            factor = np.linalg.cholesky(correlation.matrix(place, self.layout.space))
+            space = self.layout.space
+            place = np.column_stack([space.embed(true.x, true.y), _z(true, self.layout)])
+            factor = np.linalg.cholesky(correlation.matrix(place, space))
             noise = network.bias + factor @ (noise - network.bias)
-        table = ObservationTable.of(
-            np.array(list(channels))[level] if channels else name,
-            x=x,
-            y=y,
-            level=at,
-            time=truth.time if network.timed and truth.time is not None else np.nan,
-            value=values[level, station] + noise,
-            error=self._stated.get(name, self._errors[name]),
-            type=network.type,
-            monitor=network.use == "monitor",
+        time = truth.time if network.timed and truth.time is not None else np.nan
+        return replace(
+            true,
+            time=np.full(count, time, float),
+            value=with_clear_air(true, true.value + noise),
+            error=np.full(count, self._stated.get(name, self._errors[name]), float),
+            type=true.type if network.type is None else Labels.full(count, network.type),
+            status=np.full(count, network.use == "monitor", np.int8),
+            set=true.set + self.set,
+            specs={(self.set, label): spec for (_, label), spec in true.specs.items()},
         )
-        if channels:
-            table = replace(table, specs={(self.set, n): one for n, one in channels.items()})
-        return replace(table, set=table.set + self.set) if self.set else table
 
-    def _channels(self, field: Field) -> dict[str, OperatorSpec]:
-        """A sounder's weighting functions, by the name of what each observes."""
-        network = self.settings
-        return {
-            f"{field.name} channel {n}": OperatorSpec(
-                "weighted", (field.name,), network.levels, weights
-            )
-            for n, weights in enumerate(network.weights, 1)
-        }
+    def _true(self, truth: EnsembleStore, name: str, columns: np.ndarray) -> ObservationTable:
+        """The rows, with the truth's values."""
+        if is_profile(self.settings, name, self.layout):
+            field = self.layout.fields[name]
+            values, levels = _profiles(truth, field, columns)
+            level, station = np.nonzero(np.isfinite(values))
+            x, y = field.grid.x[columns[station]], field.grid.y[columns[station]]
+            at = np.nan if levels is None else levels[level, station]
+            value = values[level, station]
+            return ObservationTable.of(name, x=x, y=y, level=at, value=value, error=np.nan)
+        if (key := (name, columns.tobytes())) not in self._reports:
+            self._reports[key] = Reports(self.settings, name, self.layout, columns)
+        return self._reports[key].of(partial(truth.read, 0))
 
 
-def _weighted_means(
-    truth: EnsembleStore, field: Field, columns: np.ndarray, channels: dict[str, OperatorSpec]
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """H of the truth, and the level of each channel's peak, both (channel, station)."""
-    x, y = (np.tile(axis[columns], len(channels)) for axis in (field.grid.x, field.grid.y))
-    peaks = np.repeat(
-        [one.levels[np.argmax(one.weights)] for one in channels.values()], len(columns)
-    )
-    table = ObservationTable.of(
-        np.repeat(list(channels), len(columns)), x=x, y=y, value=0 * x, error=1.0
-    )
-    table = replace(table, level=peaks, specs={(0, n): one for n, one in channels.items()})
-    values = Operator(table, truth.layout)(partial(truth.read, 0))
-    return values.reshape(len(channels), -1), peaks.reshape(len(channels), -1)
+def _z(table: ObservationTable, layout: Layout) -> np.ndarray:
+    """The rows' vertical coordinate; 0 for those that have none."""
+    z = np.zeros(len(table))
+    for rows, name, spec in groups(table):
+        if vertical := vertical_of(name, spec, layout):
+            z[rows] = np.nan_to_num(vertical.z(nominal_level(table, rows, vertical)))
+    return z
 
 
 def _profiles(

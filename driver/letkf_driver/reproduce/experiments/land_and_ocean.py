@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from letkf_driver.cycling.experiment import Experiment, Stage
 from letkf_driver.cycling.settings import CycleConfig
-from letkf_driver.cycling.twin.network import errors
+from letkf_driver.cycling.twin.reports import errors
 from letkf_driver.reproduce.experiments.states import watched
 from letkf_driver.reproduce.study import Findings
 from letkf_driver.sweep.heat_map import literal
