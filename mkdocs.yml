@@ -25,52 +25,60 @@ markdown_extensions:
 
 nav:
   - Home: index.md
-  - Tutorials:
+  - Analyse a model's files:
       - wrf.md
       - grib.md
       - ocean.md
       - mesh.md
-      - models.md
-      - twin.md
-      - weather.md
-      - real-models.md
-  - How-to guides:
-      - check.md
-      - perturb.md
-      - tuning.md
-      - verify.md
-      - cycling.md
-      - resuming.md
-      - clusters.md
-      - containers.md
-      - storage.md
-      - adaptive.md
-      - model-error.md
-      - getkf.md
-      - rules.md
-      - transforms.md
-      - control.md
-      - parameters.md
-      - smoothing.md
-      - impact.md
-      - plugins.md
-  - Reference:
-      - config.md
-      - report.md
-      - notices.md
-      - python.md
       - grids.md
-      - profiles.md
-      - external.md
+  - Bring observations:
       - observations.md
       - weather-reports.md
       - radar.md
       - operators.md
       - quality.md
+  - Set up:
+      - check.md
+      - perturb.md
+      - profiles.md
+      - storage.md
+  - Cycle a model:
+      - cycling.md
+      - models.md
+      - external.md
+      - real-models.md
+      - twin.md
+      - weather.md
+  - Run at scale:
+      - clusters.md
+      - containers.md
+      - resuming.md
+      - performance.md
+  - Judge a result:
+      - report.md
+      - verify.md
+      - impact.md
+  - Lower the error:
+      - tuning.md
+      - adaptive.md
+      - model-error.md
+      - getkf.md
+  - Keep values physical:
+      - rules.md
+      - transforms.md
+  - Get more from the ensemble:
+      - control.md
+      - parameters.md
+      - smoothing.md
+  - Look something up:
+      - config.md
+      - notices.md
       - glossary.md
-  - Explanation:
+  - Understand the methods:
       - methods.md
       - comparison.md
       - results.md
-      - performance.md
+  - Program with it:
+      - python.md
+      - plugins.md
       - architecture.md
