@@ -24,7 +24,7 @@ from letkf_driver.report.score_tables import FOLDER
 from letkf_driver.results.folder import staged
 from letkf_driver.verification.run import VerifyRequest, verify
 from letkf_models.protocol import SelfStarting, State
-from letkf_mpi.cf.time import GREGORIAN
+from letkf_mpi.cf.time import DAY, GREGORIAN
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.training import samples
@@ -32,7 +32,6 @@ from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.files.members import open_ensemble
 
-DAY = 86400
 MEMBERS = 24
 MAPS = {"geopotential_height": [50000.0], "air_pressure_at_mean_sea_level": [math.nan]}
 

@@ -14,6 +14,7 @@ from letkf_mpi.errors import InputError
 
 EPOCH = "seconds since 1970-01-01 00:00:00"
 GREGORIAN = "proleptic_gregorian"
+DAY = 86400
 
 _DATE = re.compile(r"(\d{1,4})-(\d\d?)-(\d\d?)(?:[T _](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?Z?")
 _SINCE = re.compile(

@@ -252,6 +252,19 @@ def test_the_plain_scripts(case, unbroken, tmp_path):
     assert len(summary["peak_memory_mb"]) == 4
 
 
+def test_forecasts_from_many_cycles_and_their_scores(tmp_path, step):
+    """A job on two nodes gives what one process does."""
+    alone, case = (Case(tmp_path / n, step, 3, "members_every = 1\n").run() for n in ("a", "b"))
+    commands = "forecast letkf.toml --length 2d --cycles 1 2", "verify letkf.toml"
+    for command in commands:
+        letkf(*command.replace("letkf.toml", str(alone.config)).split())
+    lines = " && ".join(f"srun --mpi=pmi2 letkf {command}" for command in commands)
+    sbatch(case.folder, "--nodes=2", "--ntasks=2", "--wrap", lines)
+    assert case.bits() == alone.bits()
+    ours, theirs = ((one.output / "verification/scores.csv").read_text() for one in (case, alone))
+    assert ours == theirs and ",forecast,48" in ours
+
+
 def test_the_scaling_sweep_ends_in_plots(tmp_path):
     script = ROOT / "scripts/scaling.sbatch"
     sbatch(tmp_path, "--nodes=2", "--ntasks=2", script, "out", "--case", "small", "--repeats", "1")

@@ -1,12 +1,15 @@
 """`letkf verify`, against scores worked out from the files that a run leaves."""
 
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from cycles import members, read
+from letkf_driver.verification.groups import Grouping
+from letkf_mpi.grid.space import Space
 from program import letkf, small_case
 from small_twin import run
 
@@ -228,3 +231,18 @@ def test_a_sounders_channels_and_a_run_with_no_members(tmp_path):
     assert counts["psi channel 1", "background"] == 15
     assert ("psi channel 1", "persistence") not in counts
     assert len(rows(tmp_path / "run/verification", variable="psi", level=750)) == 3
+
+
+def test_a_rows_level_and_region_depend_on_no_other_row():
+    vertical = SimpleNamespace(levels=np.array([61000.0, 85000.0]), z=np.log, pascals=1.0)
+    layout = SimpleNamespace(
+        fields={"t": SimpleNamespace(vertical=vertical)}, space=Space(False, (20.0, 0.0))
+    )
+    grouping = Grouping(layout, {"seam": (18, 1, -1, 1)}, (), 1.0)
+    assert grouping.level("t", np.array([61000.0])).tolist() == [61000]
+    assert grouping.level("t", np.array([61000.0, 52000.0])).tolist() == [61000, 50000]
+
+    labels = {"variable": "t", "use": "monitored", "type": "", "level": np.nan, "y": 0.0}
+    groups, rows_of = grouping.membership(pd.DataFrame({"x": [0.5, 10, 19]} | labels))
+    (seam,) = (n for n, group in enumerate(groups) if group.region)
+    assert rows_of.toarray()[seam].tolist() == [1, 0, 1]

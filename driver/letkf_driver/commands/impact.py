@@ -14,12 +14,12 @@ from letkf_driver.impact.norm import Norm
 from letkf_driver.impact.totals import ImpactTotals, closing_table
 from letkf_driver.learning.series import read_any_config
 from letkf_driver.results.folder import check_target, staged
+from letkf_mpi.cf.time import DAY
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
 
 log = logging.getLogger("letkf")
 
-DAY = 86400
 _OF_A_RUN, _OF_FILES = ("lead", "cycles", "truth"), ("forecasts", "earlier", "verifying")
 
 

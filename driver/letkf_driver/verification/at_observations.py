@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,40 +23,45 @@ IDENTITY = ["variable", "type", "station", "x", "y", "level", "time"]
 """Rows of two runs are the same observation if they agree in these."""
 
 
+class AnalysedRows(NamedTuple):
+    """The observations of one result's analysis at one time."""
+
+    result: StoredResult
+    time: float
+    recorded: pd.DataFrame
+    """observations.nc"""
+    table: ObservationTable
+    """The config's, for its operators, as quality control left it."""
+
+
 def against_observations(
-    results: Sequence[StoredResult],
-    time: float,
-    grouping: Grouping,
-    within: float,
-    thresholds: bool,
+    analyses: Sequence[AnalysedRows], grouping: Grouping, within: float, thresholds: bool
 ) -> Iterator[ScoredSample]:
-    """On the rows that every run used. States stored at `time` meet those `within` it."""
-    if not all(time in one.folders for one in results):
-        return
-    each = [_scored(one, time, within, thresholds) for one in results]
+    """On the rows that every run used. A stored state meets those `within` its time."""
+    each = [_scored(one, within, thresholds) for one in analyses]
     keys = [_keys(rows) for rows, _ in each]
     common = keys[0][np.all([keys[0].isin(other) for other in keys], axis=0)]
     if not len(common):
         return
     scores: dict[StateKey, RowScores] = {}
     values, assimilated = {}, np.zeros(len(common), bool)
-    for result, key, (rows, own) in zip(results, keys, each):
+    for analysis, key, (rows, own) in zip(analyses, keys, each):
         at = key.get_indexer(common)
         scores |= {name: one.take(at) for name, one in own.items()}
-        values[result.name] = rows.value.to_numpy()[at]
+        values[analysis.result.name] = rows.value.to_numpy()[at]
         assimilated |= rows.status.to_numpy()[at] == Status.ASSIMILATED.value
     rows = rows.iloc[at].reset_index(drop=True)
     rows["use"] = np.where(assimilated, "assimilated", "monitored")
     for name, these in rows.groupby("variable", observed=True).indices.items():
         rows.loc[these, "level"] = grouping.level(str(name), rows.level.to_numpy()[these])
-    yield ScoredSample(time, rows, scores, values)
+    yield ScoredSample(analysis.time, rows, scores, values)
 
 
 def _scored(
-    result: StoredResult, time: float, within: float, thresholds: bool
+    analysis: AnalysedRows, within: float, thresholds: bool
 ) -> tuple[pd.DataFrame, dict[StateKey, RowScores]]:
     """The rows that one analysis used, and each of its run's states against them."""
-    recorded, table = as_analysed(result, time)
+    result, time, recorded, table = analysis
     used = np.flatnonzero(recorded.status <= Status.MONITORED.value)
     rows, scores = recorded.iloc[used], {}
     table = table.take(used)
@@ -104,9 +109,7 @@ def observe(store: EnsembleStore, table: ObservationTable) -> np.ndarray:
     )
 
 
-@lru_cache(maxsize=2)
-def as_analysed(result: StoredResult, time: float) -> tuple[pd.DataFrame, ObservationTable]:
-    """observations.nc; and the config's table, for its operators, as quality control left it."""
+def as_analysed(result: StoredResult, time: float) -> AnalysedRows:
     recorded = read_table(result.folders[time] / "observations.nc")
     recorded["time"] = recorded.get("time", pd.Series(np.nan, recorded.index)).fillna(time)
     table = result.read_observations(time)
@@ -122,7 +125,8 @@ def as_analysed(result: StoredResult, time: float) -> tuple[pd.DataFrame, Observ
             "now hold. Put those back, or run it again"
         )
     columns = {name: recorded[name].to_numpy() for name in ("x", "y", "level", "value", "error")}
-    return recorded, replace(table, status=recorded.status.to_numpy(np.int8), **columns)
+    table = replace(table, status=recorded.status.to_numpy(np.int8), **columns)
+    return AnalysedRows(result, time, recorded, table)
 
 
 def _keys(rows: pd.DataFrame) -> pd.Index:

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.extensions.model_error.nearness import in_box
 
 STANDARD_HPA = 1000, 925, 850, 700, 500, 400, 300, 250, 200, 150, 100, 70, 50, 30, 20, 10, 5, 1
 LATITUDE_BANDS = {
@@ -41,14 +42,14 @@ class ScoreGroup(NamedTuple):
 class Grouping:
     layout: Layout
     regions: Mapping[str, Sequence[float]]
-    """x0, x1, y0, y1. Longitudes may wrap round."""
+    """x0, x1, y0, y1. Longitudes, and any axis that repeats, may wrap round."""
     levels: Sequence[float]
     """An observation counts at the nearest. If there are none, at the nearest round number."""
     radius: float
     """Of localization: about how far the differences between two runs are correlated."""
 
     def level(self, variable: str, levels: np.ndarray) -> np.ndarray:
-        """The labels of observations' levels."""
+        """The labels of observations' levels. None depends on another row."""
         fields = (
             [self.layout.fields.get(variable)]
             if variable in self.layout.fields
@@ -57,20 +58,22 @@ class Grouping:
         vertical = next((one.vertical for one in fields if one and one.vertical), None)
         centres, z = np.array(self.levels, float), vertical.z if vertical else np.asarray
         own = vertical.levels if vertical and not callable(vertical.levels) else ()
-        if not len(centres) and np.isin(levels, own).all():  # as a twin's are
-            return levels
+        kept = np.isin(levels, () if self.levels else own)  # as a twin's are
         if not len(centres) and vertical and vertical.pascals:
             centres = np.array(STANDARD_HPA) * 100 / vertical.pascals
         if not len(centres):
             values, which = np.unique(levels, return_inverse=True)
-            return np.array([float(f"{value:.1g}") for value in values])[which]
+            rounded = np.array([float(f"{value:.1g}") for value in values])
+            return np.where(kept, levels, rounded[which])
         distance = np.abs(z(levels)[:, None] - z(centres))
-        return np.where(np.isnan(distance[:, 0]), np.nan, centres[distance.argmin(axis=1)])
+        return np.where(kept | np.isnan(levels), levels, centres[distance.argmin(axis=1)])
 
     def membership(self, rows: pd.DataFrame) -> tuple[list[ScoreGroup], csr_array]:
         """The groups that have rows, and a (group, row) matrix with 1 where a row is in one."""
         inside = {"": np.ones(len(rows), bool)}
-        inside |= {name: self._inside(rows, *edges) for name, edges in self.regions.items()}
+        for name, edges in self.regions.items():
+            positions = rows.x.to_numpy(), rows.y.to_numpy()
+            inside[name] = in_box(self.layout.space, positions, (edges[:2], edges[2:]))
         parts: dict[ScoreGroup, list[np.ndarray]] = {}
         labels = (
             rows[["variable", "use", "type"]].astype(str).assign(level=rows.level.fillna(np.inf))
@@ -100,9 +103,3 @@ class Grouping:
         size = np.nanmax(position, axis=0) - corner
         counts = np.maximum(size // max(self.radius, size.max() / MOST_BOXES, 1e-300), 1)
         return corner, np.where(size > 0, size / counts, 1), tuple(counts.astype(int).tolist())
-
-    def _inside(self, rows: pd.DataFrame, x0: float, x1: float, y0: float, y1: float) -> np.ndarray:
-        x, y = rows.x.to_numpy(), rows.y.to_numpy()
-        if self.layout.space.spherical:
-            x, x1 = (x - x0) % 360 + x0, x1 + 360 * (x1 < x0)
-        return (x0 <= x) & (x <= x1) & (y0 <= y) & (y <= y1)

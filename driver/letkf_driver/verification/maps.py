@@ -5,22 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from letkf_driver.verification.at_observations import as_analysed, observe
-from letkf_driver.verification.stored import StoredMean, StoredResult
+from letkf_driver.verification.at_observations import AnalysedRows, observe
+from letkf_driver.verification.stored import StoredMean
 from letkf_mpi.observations.table import Status
 
 
 def maps_at(
-    result: StoredResult, time: float, wanted: Mapping[str, Sequence[float]]
+    analysis: AnalysedRows, wanted: Mapping[str, Sequence[float]]
 ) -> dict[tuple, np.ndarray]:
     """By (label, time, part): the "field" by column, and the "rows" as (x, y, departure).
 
     `wanted` are variables and their levels, which are NaN at the surface. The operator is that of
     an observation of the same variable and level, so a time that has none has no map.
     """
-    if not (wanted and time in result.folders):
-        return {}
-    (recorded, table), grid, found = as_analysed(result, time), result.template.layout.grid, {}
+    result, time, recorded, table = analysis
+    grid, found = result.template.layout.grid, {}
     mean = StoredMean(result.template, result.folders[time], time, background=False)
     for name, level in ((name, level) for name, levels in wanted.items() for level in levels):
         alike = table.in_use & table.variable.lookup({name: True}, False)

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,7 +18,7 @@ from letkf_driver.report.products import Products
 from letkf_driver.report.score_tables import MARK
 from letkf_driver.report.writing import for_terminal
 from letkf_driver.results.folder import check_target, staged
-from letkf_driver.verification.at_observations import against_observations
+from letkf_driver.verification.at_observations import against_observations, as_analysed
 from letkf_driver.verification.groups import LATITUDE_BANDS, Grouping
 from letkf_driver.verification.maps import maps_at
 from letkf_driver.verification.on_grid import against_fields, truth_from
@@ -61,22 +61,27 @@ def verify(
     truth = request.truth and truth_from(
         None if request.truth is True else request.truth, results[0]
     )
+    within = (results[0].interval / 12 or 1800) if request.within is None else request.within
 
-    def samples(time: float) -> Iterator[ScoredSample]:
+    def sums_at(time: float) -> Sums:
+        sums, thresholds = no_sums(), request.thresholds or {}
+        needed = results[: bool(request.maps)] if truth else results
+        analyses = [as_analysed(one, time) for one in needed if time in one.folders]
+        if request.maps and time in results[0].folders:
+            sums["maps"] = maps_at(analyses[0], request.maps)
+        samples: Iterable[ScoredSample] = ()
         if truth:
-            return against_fields(results, time, truth)
-        within = request.within
-        if within is None:
-            within = results[0].interval / 12 or 1800
-        return against_observations(results, time, grouping, within, bool(request.thresholds))
+            samples = against_fields(results, time, truth)
+        elif len(analyses) == len(results):
+            samples = against_observations(analyses, grouping, within, bool(thresholds))
+        for sample in samples:
+            add(sums, sums_of(sample, grouping, thresholds, request.scales))
+        return sums
 
     with console.progress(comm, "Verifying") as progress:
         for first in range(0, len(times), comm.size):
-            sums = no_sums()
-            for time in times[first : first + comm.size][comm.rank : comm.rank + 1]:
-                sums["maps"] = maps_at(results[0], time, request.maps or {})
-                for sample in samples(time):
-                    add(sums, sums_of(sample, grouping, request.thresholds or {}, request.scales))
+            ours = first + comm.rank
+            sums = sums_at(times[ours]) if ours < len(times) else no_sums()
             comm.in_turn(sums, lambda more: add(total, more))
             progress(min(first + comm.size, len(times)) / len(times))
     with staged(comm, request.output, request.overwrite) as folder:

@@ -48,19 +48,25 @@ class StoredMean(EnsembleStore):
     def __init__(self, like: EnsembleStore, folder: Path, time: float, background: bool) -> None:
         self.layout, self.time, self.size = like.layout, time, 1
         self._like, self._folder, self._background = like, folder, background
+        self._latest: dict[str, np.ndarray] = {}
 
     def read(self, member: int, name: str, rows: slice = ALL, levels: slice = ALL) -> np.ndarray:
+        if name not in self._latest:  # a field is asked for level by level
+            self._latest = {name: self._whole(name)}
+        field = self.layout.fields[name]
+        part = self._latest[name].reshape(field.levels, field.grid.shape[0], -1)[levels, rows]
+        return np.array(part.reshape(len(part), -1), field.dtype, order="C")
+
+    def _whole(self, name: str) -> np.ndarray:
         field = self.layout.fields[name]
         if name in self.layout.analysed:
-            values = read_product(self._folder / "mean.nc", field)
-            if self._background:
-                values = values - read_product(self._folder / "increment.nc", field)
-        else:  # only what is alike in the first members, such as the terrain, holds at all times
-            values, other = self._like.read(0, name), self._like.read(1, name)
-            if not np.array_equal(values, other, equal_nan=True):
-                values = np.full_like(values, np.nan)
-        part = values.reshape(field.levels, field.grid.shape[0], -1)[levels, rows]
-        return np.ascontiguousarray(part.reshape(len(part), -1), field.dtype)
+            mean = read_product(self._folder / "mean.nc", field)
+            if not self._background:
+                return mean
+            return mean - read_product(self._folder / "increment.nc", field)
+        # Only what is alike in the first members, such as the terrain, holds at all times.
+        values, other = self._like.read(0, name), self._like.read(1, name)
+        return values if np.array_equal(values, other, True) else np.full_like(values, np.nan)
 
     def locate(self, member: int, name: str, level: int, column: int) -> str:
         return f"{self._folder / 'mean.nc'}: {name}"
@@ -89,13 +95,10 @@ class StoredAnalysis:
         return self._table
 
     def states(self, time: float) -> dict[StateKey, StoredState]:
-        files = self.template.paths_in(self.folders[time] / "members")
-        members = [group for group in files for _ in range(self.template.members_per_file)]
+        members = self.template.written_to(self.template.paths_in(self.folders[time] / "members"))
         return {
             StateKey(self.name, "background", 0): StoredState(self.template),
-            StateKey(self.name, "analysis", 0): StoredState(
-                self.template.with_files(members, self.template.time)
-            ),
+            StateKey(self.name, "analysis", 0): StoredState(members),
         }
 
     def truth(self, time: float) -> EnsembleStore | None:

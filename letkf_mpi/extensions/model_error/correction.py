@@ -13,14 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from letkf_mpi.analysis.task import Result
-from letkf_mpi.cf.time import Duration
+from letkf_mpi.cf.time import DAY, Duration
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.stored import PatternFile, PatternStore, stacks
-
-DAY = 86400
 
 
 def around(analyze: Analyze, task: Task) -> Result:

@@ -7,6 +7,7 @@ import numpy as np
 
 from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.grid.base import Grid
+from letkf_mpi.grid.space import Space
 from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 
@@ -15,10 +16,17 @@ TAPER = 2
 
 
 def within(grid: Grid, x: Sequence[float] | None, y: Sequence[float] | None) -> np.ndarray:
-    """Which columns lie in a box, ends included. On an axis that wraps round, so may the box."""
-    inside = np.isfinite(grid.x + grid.y)
-    periods = (360, 0) if grid.space.spherical else grid.space.period
-    for position, span, period in zip((grid.x, grid.y), (x, y), periods):
+    """Which columns lie in a box."""
+    return in_box(grid.space, (grid.x, grid.y), (x, y))
+
+
+def in_box(
+    space: Space, positions: Sequence[np.ndarray], spans: Sequence[Sequence[float] | None]
+) -> np.ndarray:
+    """Both are for x and y. Ends are included. On an axis that wraps round, so may the box."""
+    inside = np.isfinite(positions[0] + positions[1])
+    periods = (360, 0) if space.spherical else space.period
+    for position, span, period in zip(positions, spans, periods):
         if span and period and span[1] - span[0] < period:
             inside &= (position - span[0]) % period <= (span[1] - span[0]) % period
         elif span and not period:

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import helmert
 
+from letkf_mpi.cf.time import DAY
 from letkf_mpi.errors import InputError
-from letkf_mpi.extensions.model_error.correction import DAY
 
 Series = Callable[[str], np.ndarray]
 """Gives one field of all the states, as (state, level, column)."""

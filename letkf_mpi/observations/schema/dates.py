@@ -7,14 +7,13 @@ from typing import NamedTuple
 import cftime
 import numpy as np
 
-from letkf_mpi.cf.time import EPOCH, TimeUnits, to_date
+from letkf_mpi.cf.time import DAY, EPOCH, TimeUnits, to_date
 from letkf_mpi.cf.zones import HOURS
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.columns import BLANKS
 from letkf_mpi.observations.readers.interface import RawColumns
 from letkf_mpi.observations.table import Labels
 
-DAY = 86400
 _MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _NAME = rf"(?P<month>{_MONTHS})[a-z]*\.?"
 _CLOCK = (

@@ -61,6 +61,10 @@ class MemberReader(EnsembleStore):
         distinct = list(dict.fromkeys(groups))
         return type(self)(self.survey, distinct, len(groups) // len(distinct), time)
 
+    def written_to(self, groups: Sequence[Group]) -> Self:
+        """These members in other files: one group for each of `self.groups`."""
+        return type(self)(self.survey, groups, self.members_per_file, self.time)
+
     def owner(self, block: Block, ranks: int) -> int | None:
         return None
 

@@ -9,9 +9,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from letkf_mpi.cf.time import to_text
+from letkf_mpi.cf.time import DAY, to_text
 
-DAY = 86400
 _DATE_STEPS = 1, 10, 60, 300, 900, 3600, 3 * 3600, 6 * 3600, DAY // 2, DAY, 2 * DAY
 
 

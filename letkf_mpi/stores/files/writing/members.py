@@ -42,8 +42,7 @@ class MemberWriter(EnsembleWriter):
     def __init__(self, background: MemberReader, targets: list[Group]) -> None:
         super().__init__(background)
         self.members_per_file = count = background.members_per_file
-        by_member = [targets[member // count] for member in range(self.size)]
-        self._result = background.with_files(by_member, background.time)
+        self._result = background.written_to(targets)
         self._open: dict[Group, _Plain | _Fresh] = {}
         self._names = (*background.layout.analysed, *background.layout.parameters)
         fields = map(background.layout.field, self._names)
