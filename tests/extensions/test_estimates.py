@@ -8,6 +8,7 @@ import pytest
 from cycles import read
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.adaptive.estimates import FIELD, entries, in_brief, key
+from letkf_mpi.observations.table import Status
 from program import small_case
 from scenes import Literal, ensemble, observations, run, stacked
 from small_twin import run as letkf
@@ -151,6 +152,17 @@ def test_bias_is_fitted_to_a_column_of_the_table():
     np.testing.assert_allclose(second.table.value, 10, atol=1e-12)
     with pytest.raises(InputError, match=r"no numbers in a column scan. Choose from .*angle"):
         run(background, table, adaptive={"bias": {"amsu": ["scan"]}})
+
+
+@pytest.mark.parametrize(("withheld", "expected"), [(20, 0.5), (60, 1.5)])
+def test_monitored_rows_set_the_bias_only_of_a_type_that_has_no_others(withheld, expected):
+    background, first = ensemble(), np.arange(60) < 20
+    for member in background.members.values():
+        member["t"] = np.full_like(member["t"], 10)
+    table = observations(variable=["t"] * 60, value=10.5 + 3 * first, error=[1.0] * 60)
+    table = table.reject(np.arange(60) < withheld, Status.MONITORED)
+    result = run(background, table, adaptive={"bias": {"t": ["constant"]}})
+    assert result.estimates[key("bias", "t", "t", "constant")] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("method", ["omb2", "local"])

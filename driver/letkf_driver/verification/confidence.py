@@ -14,6 +14,8 @@ from scipy.special import stdtrit
 
 RESAMPLES = 1000
 FEWEST_BLOCKS = 3
+LEAST_CORRELATION = 0.3
+"""Between neighbouring times, or boxes, however little they show."""
 
 
 class RelativeChange(NamedTuple):
@@ -36,7 +38,9 @@ def relative_change(by_time: np.ndarray, by_box: np.ndarray, confidence: float) 
     log_ratio = math.log(ours / theirs) / 2
     boxes = by_box[by_box.any(axis=1)]
     widths = [_width_in_time(by_time, confidence)] if len(by_time) >= FEWEST_BLOCKS else []
-    widths += [_half_width(boxes, confidence)] if len(boxes) >= FEWEST_BLOCKS else []
+    if len(boxes) >= FEWEST_BLOCKS:
+        r = LEAST_CORRELATION
+        widths.append(_half_width(boxes, confidence) * math.sqrt((1 + r) / (1 - r)))
     width = max(widths, default=np.nan)
     return RelativeChange(*np.expm1([log_ratio, log_ratio - width, log_ratio + width]).tolist())
 
@@ -47,7 +51,7 @@ def _width_in_time(sums: np.ndarray, confidence: float) -> float:
     difference = shares[:, 0] - shares[:, 1]
     r = difference[1:] @ difference[:-1] / (difference @ difference or 1.0)
     # A short series understates its correlation, and by an uncertain amount.
-    r = min(max(r + (1 + 3 * abs(r)) / times + times**-0.5, 0.3), 0.95, 1 - 2 / times)
+    r = min(max(r + (1 + 3 * abs(r)) / times + times**-0.5, LEAST_CORRELATION), 0.95, 1 - 2 / times)
     count = min(max(round(times * (1 - r) / (1 + r) / 2), min(times, 6)), 30)
     blocks = np.add.reduceat(sums, np.arange(count) * times // count)
 

@@ -98,6 +98,9 @@ def _predictor(
 def _learn(fit: BiasRegression, result: Result, task: Task) -> Estimates:
     table, memory = result.table, task.settings.adaptive.bias_memory
     used = (table.in_use & np.isfinite(result.posterior.mean))[fit.rows]
+    assimilated = used & (table.status[fit.rows] == Status.ASSIMILATED.value)
+    if any(task.comm.allgather(assimilated.any())):  # then withheld rows must stay independent
+        used = assimilated
     rows = fit.rows[used]
     p = (fit.predictors[used] / table.error[rows, None]).T
     r = (table.value - result.posterior.mean)[rows] / table.error[rows]
