@@ -1,4 +1,4 @@
-"""WRF's nests, whose files lie beside their parent's and are not part of the member."""
+"""WRF's nests whose files lie beside a member's, and were left out of it."""
 
 import re
 from pathlib import Path
@@ -10,14 +10,16 @@ _DOMAIN = re.compile(r"(?<=_d)\d\d(?!\d)")
 
 
 def warn_of_nests(members: FileStore) -> None:
-    """If the first member has a file beside it that is named as it is, but for the next domain."""
-    if members.survey.model == "WRF" and (nest := nest_beside(members.paths(0)[0])):
-        notices.warn(
-            "nest_not_analysed",
-            "{nest}: this nest is not in the analysis. With `feedback = 1` it will undo its "
-            "parent's increment; analyse it too, with a config of its own, or set `feedback = 0`",
-            nest=str(nest),
-        )
+    """If a file beside the first member is named as one of its own, but for the next domain."""
+    own = members.paths(0)
+    for nest in filter(None, map(nest_beside, own)) if members.survey.model == "WRF" else ():
+        if nest not in own:
+            notices.warn(
+                "nest_not_analysed",
+                "{nest}: this nest is not in the analysis. With `feedback = 1` it will undo its "
+                "parent's increment; add its files to `ensemble.files`, or set `feedback = 0`",
+                nest=str(nest),
+            )
 
 
 def nest_beside(path: Path) -> Path | None:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from itertools import pairwise
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal, Self, get_args
 
 import msgspec
 
@@ -11,6 +11,7 @@ from letkf_mpi.analysis import features
 from letkf_mpi.analysis.features import Feature, Option
 from letkf_mpi.baselines.settings import Name as Comparison
 from letkf_mpi.cf.time import Duration
+from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.observations.error_correlation import ErrorCorrelation
 from letkf_mpi.observations.quality.settings import Quality
@@ -214,6 +215,19 @@ class CoreSettings(Settings, frozen=True):
         for observed, weights in self.localization.variables.items():
             named |= {f"localization.variables.{observed}.{name}": name for name in weights}
         return named
+
+    def for_nests(self, layout: Layout) -> Self:
+        """What these settings say of a variable then holds for it in every nest."""
+        if not layout.nests:
+            return self
+        local, inflation, extend = self.localization, self.inflation, layout.with_nests
+        weights = {observed: extend(one) for observed, one in local.variables.items()}
+        return msgspec.structs.replace(
+            self,
+            localization=msgspec.structs.replace(local, variables=weights),
+            inflation=msgspec.structs.replace(inflation, variables=extend(inflation.variables)),
+            variables=extend(self.variables),
+        )
 
     def error_correlations(self) -> dict[int, ErrorCorrelation]:
         """By the number of their set of observations, in settings that have sets."""

@@ -58,6 +58,9 @@ class Task(Generic[S]):
     rho: LocalInflation | None = None
     """In place of `inflation.multiplicative`."""
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "settings", self.settings.for_nests(self.background.layout))
+
     def inflation_at(self, table: ObservationTable, z: np.ndarray) -> np.ndarray | float:
         """Collective: the factor on the background covariance in the gain, at each row."""
         if self.rho:

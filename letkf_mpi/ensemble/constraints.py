@@ -48,7 +48,7 @@ class Constraints:
     @classmethod
     def of(cls, layout: Layout, variables: Mapping[str, Limits]) -> Self:
         """Those of a config's `[variables]`, and else those that the model's profile enforces."""
-        fields = layout.fields | layout.parameters
+        fields, variables = layout.fields | layout.parameters, layout.with_nests(variables)
         limits = {
             name: own
             for name in (*layout.analysed, *layout.parameters)

@@ -1,8 +1,9 @@
 """What the analysis needs of an ensemble, whether it is in files or in memory."""
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from letkf_mpi.cf.time import GREGORIAN
 from letkf_mpi.ensemble.limits import UNLIMITED, Limits
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.grid.space import Space
-from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.grid.vertical import Reader, Vertical
 
 ALL = slice(None)
+T = TypeVar("T")
 
 
 class ModelQuantity(NamedTuple):
@@ -82,6 +84,27 @@ class Field:
         return values.reshape(shape).transpose(np.argsort(self.axes or range(len(shape))))
 
 
+@dataclass(frozen=True, eq=False)
+class Nest:
+    """A domain that holds the quantities of another, on its own grid and levels."""
+
+    names: Mapping[str, str]
+    """The names of its fields, by those of the first domain's, which observations go by."""
+
+    def alone(self, layout: "Layout") -> "Layout":
+        """Its own fields under those names, as if it were the only domain."""
+        fields = {
+            outer: dataclasses.replace(layout.fields[own], name=outer)
+            for outer, own in self.names.items()
+        }
+        analysed = tuple(outer for outer, own in self.names.items() if own in layout.analysed)
+        return dataclasses.replace(layout, fields=fields, analysed=analysed, nests=())
+
+    def reader(self, read: Reader) -> Reader:
+        """For the layout that `alone` gives."""
+        return lambda name: read(self.names.get(name, name))
+
+
 @dataclass(frozen=True)
 class Layout:
     """The fields of a member. Fields at the same positions share one `Grid` object."""
@@ -98,6 +121,23 @@ class Layout:
     """Values with no position that are estimated. Each is read and written as (value, 1)."""
     land: bool = True
     """False if the model is known to have no land, as an atmosphere has none."""
+    nests: tuple[Nest, ...] = ()
+    """The finest first. An observation meets the first that holds it, or else the outer domain."""
+
+    def outer(self, name: str) -> str:
+        """For a nest's field, the same quantity in the outer domain; for any other, itself."""
+        pairs = (pair for nest in self.nests for pair in nest.names.items())
+        return next((outer for outer, own in pairs if own == name), name)
+
+    def with_nests(self, by_name: Mapping[str, T]) -> dict[str, T]:
+        """A setting by variable, which then holds for its nests too, unless they have their own."""
+        found = dict(by_name)
+        for nest in self.nests:
+            for name in (name for name in by_name if name in nest.names):
+                value = by_name[name]
+                own = value.renamed(nest.names) if isinstance(value, Limits) else value
+                found.setdefault(nest.names[name], own)
+        return found
 
     def field(self, name: str) -> Field:
         """A field's, or a parameter's."""
@@ -105,6 +145,7 @@ class Layout:
 
     def standard_name(self, name: str) -> str:
         """Of a field's values as they are stored, by its profile or its file; or blank."""
+        name = self.outer(name) if self.outer(name) in self.fields else name
         plain = (q for q in self.quantities if (q.fields, q.offset, q.scale) == ((name,), 0, 1))
         return next((q.standard_name for q in plain), self.fields[name].standard_name)
 

@@ -1,5 +1,7 @@
 """What must hold of one field, as a config's `[variables]` or a model's profile states it."""
 
+import re
+from collections.abc import Mapping
 from functools import cache, partial
 from typing import Any, Self
 
@@ -11,6 +13,9 @@ from letkf_mpi.settings import Positive, Settings
 EXPRESSIONS = "at_least", "at_most", "follows", "defined_where", "new"
 BEFORE = "before"
 """In an expression, `before` is the field itself before the change, and `x_before` is x."""
+
+_NAME = re.compile(r"(?<=[\"'])[\w/.-]+(?=[\"'])|\b[^\W\d]\w*\b(?!\s*\()")
+"""In quotes or bare; but not a function's."""
 
 expression = cache(partial(Expression, functions=("sum", "depth_mean", "first")))
 
@@ -58,6 +63,16 @@ class Limits(Settings, frozen=True):
     def _words(self, keys: tuple[str, ...]) -> set[str]:
         texts = (getattr(self, key) for key in keys or EXPRESSIONS)
         return {word for text in texts if text for word in expression(str(text)).names}
+
+    def renamed(self, names: Mapping[str, str]) -> Self:
+        """For another domain, whose variables go by these other names."""
+
+        def word(found: re.Match[str]) -> str:
+            name = found[0].removesuffix(f"_{BEFORE}")
+            return names.get(name, name) + found[0][len(name) :]
+
+        texts = {key: text for key, text in self.stated().items() if isinstance(text, str)}
+        return replace(self, **{key: _NAME.sub(word, text) for key, text in texts.items()})
 
     def bounds_only(self) -> "Limits":
         return Limits(self.min, self.max, self.max_sum)

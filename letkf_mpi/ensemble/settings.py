@@ -54,9 +54,10 @@ class EnsembleFiles(Settings, frozen=True):
     copies: tuple[str, ...] = ()
     """Dimensions that are not levels, such as tracers or categories. All their slices take the same
     weights, and the first is the one observed."""
-    split: Literal["tiles", "subdomains"] | None = None
+    split: Literal["tiles", "subdomains", "domains"] | None = None
     """That files whose names differ only in their last number are parts of one, if that is not
-    recognised: tiles of one shape, or subdomains that their coordinates place."""
+    recognised: tiles of one shape, or subdomains that their coordinates place. Or that a member's
+    files are "domains": nests, or the components of a coupled model, each with its own grid."""
     unproject: bool | None = None
     """Whether the x and y of a `grid_mapping` are turned into longitudes and latitudes. Omitted:
     if the radius is `localization.horizontal_km`."""

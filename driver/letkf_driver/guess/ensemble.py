@@ -158,7 +158,7 @@ def _sampled(ensemble: FileStore, names: tuple[str, ...]) -> list[Sample]:
 def _chosen(draft: Draft, ensemble: FileStore, found: Inventory) -> tuple[str, ...]:
     """The fields of the state that vary between members, on levels that one radius can serve.
     All the state of a first ensemble is kept, for it will vary after a forecast."""
-    names, varying = ensemble.layout.analysed, list[str]()
+    names, varying = tuple(n for n in ensemble.layout.analysed if n in found.names), list[str]()
     state = tuple(name for name in names if name in found.state)
     for some in state, tuple(name for name in names if name not in state):
         varying = varying or [s.field.name for s in _sampled(ensemble, some) if s.spread > 0]
@@ -182,7 +182,9 @@ def _chosen(draft: Draft, ensemble: FileStore, found: Inventory) -> tuple[str, .
     return tuple(
         field.name
         for field in fields
-        if not (field.vertical and deepest) or bool(field.vertical.pascals) == bool(deepest.pascals)
+        if not (field.vertical and deepest)
+        or found.settings.split == "domains"
+        or bool(field.vertical.pascals) == bool(deepest.pascals)
     )
 
 
@@ -201,6 +203,8 @@ def _write(draft: Draft, settings: EnsembleFiles, first: FileSummary) -> None:
     draft.set("files", _names(settings.files))
     if settings.files_per_member > 1:
         draft.set("files_per_member", settings.files_per_member)
+    if settings.split == "domains":
+        draft.set("split", settings.split, "nests, or a coupled model's parts: analysed together")
     if settings.member_dimension:
         draft.set("member_dimension", settings.member_dimension)
     if settings.grid:
@@ -256,5 +260,7 @@ def _describe(draft: Draft, ensemble: FileStore, found: Inventory) -> None:
         alike.setdefault("; ".join(words), []).append(name)
     for description, names in alike.items():
         draft.comment(f"{', '.join(names)}: {description}")
+    if ensemble.layout.nests:
+        draft.comment("An observation meets the finest domain that holds it, and updates them all.")
     if others := [name for name in found.names if name not in analysed]:
         draft.comment(f"Also on the grid, and carried over unchanged: {', '.join(others)}")

@@ -9,12 +9,14 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from letkf_mpi.cf.time import Date, to_text
+from letkf_mpi.cf.units import metres, pascals
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.schema import ModelProfile, matches
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.files.catalog import Catalog
-from letkf_mpi.stores.files.conventions import role
+from letkf_mpi.stores.files.conventions import is_vertical, role
+from letkf_mpi.stores.files.domains import Outline, may_be_domains
 from letkf_mpi.stores.files.parts import group_parts
 from letkf_mpi.stores.files.variables import FileVariable, is_state
 
@@ -39,6 +41,9 @@ class FileSummary:
     """Whether it holds any of the variables that its profile calls the state."""
     latest: int | None
     """The index of the latest record, if times have no epoch."""
+    outline: Outline
+    media: frozenset[str]
+    """"air" if it has levels of pressure, and "sea" if it has depths."""
 
     @classmethod
     def at(cls, paths: tuple[Path, ...]) -> "FileSummary":
@@ -50,11 +55,23 @@ class FileSummary:
             dims = tuple(dim for clock, _ in catalog.clocks.values() for dim in clock.dims)
             state = any(map(is_state, fields))
             latest = int(catalog.count[1].values.argmax()) if catalog.count else None
-            return cls(paths, largest, times, dims, catalog.size, catalog.profile, state, latest)
+            known = paths, largest, times, dims, catalog.size, catalog.profile, state, latest
+            media = frozenset(filter(None, map(_medium, catalog.variables())))
+            return cls(*known, Outline.of(catalog.files[0]), media)
 
     @property
     def path(self) -> Path:
         return self.paths[0]
+
+
+def _medium(variable: FileVariable) -> str:
+    units = variable.text("units")
+    if len(variable.dims) != 1 or not is_vertical(variable):
+        return ""
+    if "hybrid_sigma_pressure" in variable.text("standard_name") or (pascals(units) or 1e4) < 1e4:
+        return "air"
+    down = variable.text("positive") == "down" or "depth" in variable.name.lower()
+    return "sea" if down and metres(units) else ""
 
 
 def candidates(catalog: Catalog) -> Iterator[FileVariable]:
@@ -96,6 +113,8 @@ def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[FileSummary]]:
     ]
     if not parts[0][0].largest:
         raise InputError(f"{paths[0]}: holds no real-valued field; give the model's own files")
+    nests = [nest for kind in parts for nest in _by_grid(kind)]
+    domains, parts = len(nests) > len(parts) or _are_coupled([kind[0] for kind in parts]), nests
     if len({len(kind) for kind in parts}) > 1:
         sizes = ", ".join(f"{len(kind)} like {kind[0].path}" for kind in parts)
         raise InputError(f"the files hold different variables ({sizes}); give the members alone")
@@ -109,13 +128,34 @@ def arrange(paths: list[Path]) -> tuple[EnsembleFiles, list[FileSummary]]:
     once = {path.name: path for path in grid[::-1]}  # each member's folder may have a copy
     settings = EnsembleFiles(
         Files(sum(patterns, ())),
-        tuple(name for kind in parts for name in kind[0].largest),
+        tuple(dict.fromkeys(name for kind in parts for name in kind[0].largest)),
         time=Date.parse(times[-1]) if len(times) > 1 else None,
         mixed_times=len({summary.times for summary in members if len(summary.times) == 1}) > 1,
         files_per_member=len(parts),
         grid=Files(tuple(map(str, sorted(once.values(), key=grid.index)))) if grid else None,
+        split="domains" if domains else None,
     )
     return settings, members
+
+
+def _by_grid(kind: list[FileSummary]) -> list[list[FileSummary]]:
+    """Files of the same variables are nests if there are equally many on each of several grids."""
+    grids: list[list[FileSummary]] = []
+    for summary in kind:
+        same = next((one for one in grids if one[0].outline.agrees(summary.outline)), None)
+        if same is None:
+            grids.append(same := [])
+        same.append(summary)
+    named = may_be_domains([one[0].path for one in grids], None)
+    return grids if named or {len(one) for one in grids} == {max(len(grids[0]), 2)} else [kind]
+
+
+def _are_coupled(files: list[FileSummary]) -> bool:
+    """Whether these files of a member are of different models, or of the air and of the sea."""
+    models = {one.profile.model for one in files} - {""}
+    return len(models) > 1 or {one.media for one in files} >= {
+        frozenset({m}) for m in ("air", "sea")
+    }
 
 
 def is_first_ensemble(member: Path) -> bool:

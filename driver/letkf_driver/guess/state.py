@@ -1,7 +1,10 @@
 """A first look at one member: which of its variables can be analysed, and with what settings."""
 
+from collections import ChainMap
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,6 +20,7 @@ from letkf_mpi.profiles.schema import ModelProfile, VariableProfile
 from letkf_mpi.settings import Files
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.conventions import is_vertical
+from letkf_mpi.stores.files.domains import may_be_domains
 from letkf_mpi.stores.files.members import groups_of
 from letkf_mpi.stores.files.parts import paths_of
 from letkf_mpi.stores.files.recognition.entries import Entry, FieldRecognizer
@@ -56,7 +60,51 @@ class Inventory:
 
 
 def take_inventory(settings: EnsembleFiles) -> Inventory:
-    """Survey the first member. Grid files near it are tried, unless those named already serve."""
+    """Survey the first member. Of several domains, each variable is listed once."""
+    if not may_be_domains(first := groups_of(settings)[0], settings.split):
+        return _of_domain(settings)
+    with Catalog(first, settings, settings.grid.paths() if settings.grid else ()) as member:
+        each = [
+            replace(
+                domain.settings(settings, member.domains),
+                files=Files(tuple(map(str, domain.paths))),
+                files_per_member=len(domain.files),
+            )
+            for domain in member.domains
+        ]
+    return _joined(settings, list(map(_of_domain, each))) if each[1:] else _of_domain(settings)
+
+
+def _joined(settings: EnsembleFiles, domains: list[Inventory]) -> Inventory:
+    def union(each: Iterable[Iterable[str]]) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(chain(*each)))
+
+    found = [one.settings for one in domains]
+    grid = union(one.grid.patterns for one in found if one.grid)
+    settings = replace(
+        settings,
+        split="domains",
+        grid=Files(grid) if grid else None,
+        copies=union(one.copies for one in found),
+        calendar=next((one.calendar for one in found if one.calendar), None),
+        record=found[0].record,
+    )
+    profiled = any(one.state for one in domains)
+    return Inventory(
+        settings,
+        domains[0].profile,
+        union(one.names for one in domains),
+        union(one.timed for one in domains),
+        {name: cause for one in domains for name, cause in one.refusals.items()},
+        union(one.state or one.timed or one.names for one in domains if profiled),
+        tuple(notice for one in domains for notice in one.notices),
+        dict(ChainMap(*(one.known for one in domains))),
+        {p: v for p, v in domains[0].unused.items() if all(p in one.unused for one in domains)},
+    )
+
+
+def _of_domain(settings: EnsembleFiles) -> Inventory:
+    """Grid files near the first member are tried, unless those named already serve."""
     found = _look(settings)
     if settings.grid and found.names:
         return found

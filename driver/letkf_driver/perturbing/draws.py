@@ -52,6 +52,12 @@ class Size:
         return self.number * np.where(deviation > rounding, deviation, 0)
 
 
+def on_levels(draws: Draws, theirs: int, ours: int) -> Draws:
+    """For a nest with another number of levels: each takes that at the same share of the column."""
+    nearest = np.linspace(0, theirs - 1, ours).round().astype(int)
+    return draws if theirs == ours else lambda columns: draws(columns)[..., nearest]
+
+
 def series_weights(states: int, members: int, seed: int) -> np.ndarray:
     """(member, state): states evenly spaced, up to the last; or mixtures, if they are too few.
 

@@ -108,6 +108,7 @@ def _survey(
     for notice in raised:  # a derived field needs no other to be perturbed with it
         if notice.code != "restart_variable_left_out" or notice.values["name"] in plan.free:
             notices.emit(notice)
+    plan = plan.across(states[-1].files)
     found.warn_of_unused_files()
     for name in found.refusals if not options.named else ():
         if name in (found.state or found.settings.variables):

@@ -1,5 +1,6 @@
 """The two methods of `letkf perturb`: noise about one state, or the states of a series."""
 
+import dataclasses
 import logging
 from collections.abc import Collection, Mapping
 
@@ -41,7 +42,8 @@ def by_noise(
 ) -> dict[str, Perturbation]:
     """Collective: for the plan's free fields and parameters, but those that are uniform.
 
-    `places` are those of `--near`.
+    `places` are those of `--near`. Noise is a function of position, so a nest that draws as its
+    outer domain does gets the same perturbation.
     """
     layout, found = state.layout, {}
     constraints = Constraints.of(layout, plan.rules).on(state)
@@ -50,25 +52,30 @@ def by_noise(
     log.info("Noise about one state, correlated over %.4g%s and %g levels", length, units, depth)
     weight_at = weights_of(options, places, state, options.taper or TAPER * length)
     for name in plan.free:
-        size = options.sizes.get(name) or options.sizes.get(OTHERS, SIZE)
-        rngs = generators(plan.pattern(name), options.seed, options.members)
-        values = values_of(state, name)
+        outer = layout.outer(name) if layout.outer(name) in plan.free else name
+        size = (
+            options.sizes.get(name) or options.sizes.get(outer) or options.sizes.get(OTHERS, SIZE)
+        )
+        rngs = generators(plan.pattern(outer), options.seed, options.members)
+        values = values_of(state, outer)
         if name in layout.parameters:  # each value has noise of its own, and a share is of it
             unit = np.nan_to_num(np.abs(values[0])) if size.relative else np.ones(1)
             deviation = size.number * unit
             noise = deviation * np.array([rng.normal(size=values[0].shape) for rng in rngs])
             own = draws.of_series(noise, np.eye(len(noise)))
         else:
-            if (defined := constraints.defined(name)) is not None:
+            if (defined := constraints.defined(outer)) is not None:
                 values = np.where(defined, values, np.nan)
             field = layout.fields[name]
             deviation, quiet = size.on(state.comm, values[0]), _shared(files, name)
             subdomain = state.subdomains[field.grid]
             weight = weight_at(field.grid) * ~quiet[subdomain.columns]
-            own = of_noise(Noise(field, length, depth), rngs, subdomain, deviation, weight)
+            like = dataclasses.replace(layout.fields[outer], grid=field.grid)
+            own = of_noise(Noise(like, length, depth), rngs, subdomain, deviation, weight)
+            own = draws.on_levels(own, like.levels, field.levels)
         if np.any(deviation):
             found[name] = Perturbation(own, _kept_positive(state, name, plan.rules[name], values))
-        elif size.number:
+        elif size.number and name == outer:
             notices.warn(
                 "uniform_field_not_perturbed",
                 "{field} is uniform, so gets no noise; give it --size {field}=X",
@@ -102,9 +109,10 @@ def by_series(
     _like_the_last(states, Constraints.of(states.layout, plan.rules).on(states))
     found = {}
     for name in plan.free:
-        scale = (options.sizes.get(name) or options.sizes.get(OTHERS, Size(1.0, True))).number
-        values = values_of(states, name)
-        rules = _kept_positive(states, name, plan.rules[name], values)
+        outer = states.layout.outer(name) if states.layout.outer(name) in plan.free else name
+        size = options.sizes.get(name) or options.sizes.get(outer) or options.sizes.get(OTHERS)
+        values, scale = values_of(states, name), size.number if size else 1.0
+        rules = _kept_positive(states, name, plan.rules[name], values_of(states, outer))
         found[name] = Perturbation(draws.of_series(values, weights), rules, scale, options.recentre)
     return found
 

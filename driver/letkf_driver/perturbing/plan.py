@@ -14,6 +14,7 @@ from letkf_mpi.analysis.state.solves import moving_terms
 from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.profiles.schema import VariableProfile, matches
+from letkf_mpi.stores.files.members import FileStore
 
 MAY_BE_STATE = "no profile says whether they are state; name any that are in --variables"
 
@@ -74,6 +75,17 @@ class FieldPlan:
         variables = tuple(dict.fromkeys([*asked.variables, *self.rules]))
         read = {name for own in self.rules.values() for name in own.reads("follows")}
         return replace(asked, variables=variables, auxiliary=(*asked.auxiliary, *sorted(read)))
+
+    def across(self, state: FileStore) -> "FieldPlan":
+        """What is done to a variable is then done to it in every domain that has it."""
+        with state:
+            domains = [domain.names for domain in state.catalog(0).domains]
+        free, rules = list(self.free), dict(self.rules)
+        for names in domains:
+            for own in (own for own in self.rules if names.get(own) in state.survey.entries):
+                rules.setdefault(names[own], self.rules[own].renamed(names))
+                free += [names[own]] * (own in self.free and names[own] not in free)
+        return FieldPlan(self.found, free, rules, self.left)
 
     def pattern(self, name: str) -> str:
         """Fields that need each other move alike, as the two time levels of a leapfrog must."""

@@ -82,7 +82,8 @@ class StaticPerturbations:
         def within(stack: Stack, columns: slice, members: np.ndarray) -> AbstractContextManager:
             added = [by_grid[stack.grid][:, columns]] if samples else []
             if self.offsets:
-                added.append(np.zeros((len(self.offsets) + 1, *members.shape[1:]), members.dtype))
+                count = len(next(iter(self.offsets.values())))
+                added.append(np.zeros((count, *members.shape[1:]), members.dtype))
                 for one, span in stack.spans.items():
                     added[-1][..., span] = np.reshape(self.offsets.get(one.name, 0), (-1, 1, 1))
             return self.widened(members, np.concatenate(added))
@@ -128,6 +129,7 @@ def _amend(task: Task, update: Update, guess: FirstGuess) -> Update:
     stored = library and stacks(library, "samples", task.background.layout)
     offsets = uniform_members(settings.offsets)
     m, n = stored.count("sample") if stored else 0, len(offsets) + bool(offsets)
+    offsets = task.background.layout.with_nests(offsets)
     if (size := k + m + n) > MAX_MEMBERS:
         raise InputError(
             f"{library or 'hybrid.offset'}: its {m + n} samples and the {k} members are more than "

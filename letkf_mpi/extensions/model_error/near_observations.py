@@ -29,7 +29,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     assert settings
     for name in settings.size.keys() & layout.parameters.keys():
         raise InputError(f"model_error.noise.size.{name} does not apply: {name} is a parameter")
-    places = _echo(task, settings.above)
+    places, sizes = _echo(task, settings.above), layout.with_nests(settings.size)
     # Separate runs of `letkf analyze` all have cycle 0, and differ in their time.
     key = task.cycle, round(task.background.time or 0) % 2**63, 1
 
@@ -39,13 +39,13 @@ def around(analyze: Analyze, task: Task) -> Result:
         return nearness(subdomain.grid, subdomain.columns, places, taper)
 
     def add(forecast: DistributedEnsemble) -> None:
-        for name in settings.size.keys() & forecast.names:
+        for name in sizes.keys() & forecast.names:
             field, members = layout.fields[name], forecast.field(name)
             subdomain = forecast.subdomains[field.grid]
             rules = task.settings.variables.get(name, Rules()).within(field.limits)
             noise, weight = Noise(field, settings.length, settings.vertical), weight_at(subdomain)
-            rngs = generators(name, task.settings.analysis.seed, len(members), *key)
-            draws = of_noise(noise, rngs, subdomain, np.array(settings.size[name]), weight)
+            rngs = generators(layout.outer(name), task.settings.analysis.seed, len(members), *key)
+            draws = of_noise(noise, rngs, subdomain, np.array(sizes[name]), weight)
             for columns in blocks_of(subdomain):
                 if weight[columns].any():
                     drawn, values = draws(columns), members[:, columns]

@@ -1,6 +1,6 @@
 """H for the rows of a table: prepared once, then applied to one member after another.
 
-A row's result depends on that row alone.
+A row's result depends on that row alone. A row that lies within a nest gets the nest's own H.
 """
 
 from collections.abc import Callable, Iterable
@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from letkf_mpi.ensemble.layout import Field, Layout
+from letkf_mpi.ensemble.layout import Field, Layout, Nest
 from letkf_mpi.grid.vertical import Reader, Vertical
 from letkf_mpi.observations.operator_spec import (
     OPERATORS,
@@ -75,6 +75,9 @@ class Operator:
         self._blank = self.z.copy()
         self._parts: list[tuple[np.ndarray, ForwardOperator]] = []
         self._converters: list[tuple[np.ndarray, Callable[[MemberFields], np.ndarray]]] = []
+        self._nests: list[tuple[np.ndarray, Nest, Operator]] = []
+        for nest in layout.nests:
+            table = self._pass_on(table, nest)
         for rows, name, spec in groups(table):
             inputs = spec.of if spec else (name,)
             if spec and spec.is_function:
@@ -95,7 +98,7 @@ class Operator:
         result = self._blank.copy()
         for rows, forward in self._parts:
             result[rows] = forward(member)
-        return result
+        return self._with_nests(result, Operator.__call__, read)
 
     def distances(self, read: Reader) -> np.ndarray:
         """How far each row is from the points that H reads of this member."""
@@ -103,25 +106,53 @@ class Operator:
         for rows, forward in self._parts:
             values = member.observed(forward.interp.field)
             result[rows] = forward.interp.distances(values, table.x[rows], table.y[rows])
-        return result
+        return self._with_nests(result, Operator.distances, read)
 
     def columns_read(self) -> set[str]:
         """Those of the table's other columns on which H depends. It must have been applied."""
         derived = (spec for spec in self._table.specs.values() if isinstance(spec, Derivation))
         named = {leaf for spec in derived for leaf in leaves(spec.source) if isinstance(leaf, str)}
+        named = named.union(*(inner.columns_read() for *_, inner in self._nests))
         return named.union(*(forward.columns_read for _, forward in self._parts))
 
     def settle(self, members: Iterable[Reader]) -> None:
         """Give each floating row its mean z in these members; or in those whose levels reach it."""
-        if not self._converters:
+        if not self.floating.any():
             return
         total, count = np.zeros((2, len(self.z)))
-        for member in map(MemberFields, members):
-            for rows, converter in self._converters:
-                z = converter(member)
-                total[rows] += np.nan_to_num(z)
-                count[rows] += np.isfinite(z)
+        for z in map(self._floating_z, members):
+            total += np.nan_to_num(z)
+            count += np.isfinite(z)
         np.divide(total, count, out=self.z, where=count > 0)
+
+    def _floating_z(self, read: Reader) -> np.ndarray:
+        member, result = MemberFields(read), self._blank.copy()
+        for rows, converter in self._converters:
+            result[rows] = converter(member)
+        return self._with_nests(result, Operator._floating_z, read)
+
+    def _pass_on(self, table: ObservationTable, nest: Nest) -> ObservationTable:
+        """Give a nest the rows whose fields it has, if they lie within all its staggered grids.
+        Returns the table with just the other rows in use."""
+        layout, held = nest.alone(self._layout), np.zeros(len(table), bool)
+        for rows, name, spec in groups(table):
+            held[rows] = layout.fields.keys() >= set(spec.of if spec else (name,))
+        rows = np.flatnonzero(held & ~table.has_hx)
+        for field in {one.grid: one for one in map(layout.field, layout.analysed)}.values():
+            if len(rows):
+                rows = rows[~Interpolator(field, table.x[rows], table.y[rows]).outside]
+        inner = Operator(table.take(rows), layout)
+        for name in "status", "reason", "z", "half_depth", "floating":
+            getattr(self, name)[rows] = getattr(inner, name)
+        self._nests.append((rows, nest, inner))
+        return table.reject(np.isin(np.arange(len(table)), rows), Status.EXCLUDED)
+
+    def _with_nests(
+        self, result: np.ndarray, method: Callable[["Operator", Reader], np.ndarray], read: Reader
+    ) -> np.ndarray:
+        for rows, nest, inner in self._nests:
+            result[rows] = method(inner, nest.reader(read))
+        return result
 
     def _place(self, rows: np.ndarray, name: str, spec: AnySpec | None) -> None:
         """Take z from the table alone, for rows whose H says nothing of it."""

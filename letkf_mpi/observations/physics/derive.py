@@ -39,12 +39,13 @@ def in_medium(planner: Planner, quantity: str) -> Planner:
 def _unturned(planner: Planner, vector: cf.VectorNames) -> list[ModelQuantity]:
     """Components under their other names, where the grid's axes point east and north."""
     other = dict(zip(vector[:4], (*vector[2:4], *vector[:2])))
+    fields = planner.layout.fields
     return [
         held._replace(standard_name=other[held.standard_name])
         for held in planner.held
         if held.standard_name in other
-        and (field := planner.field_of(held))
-        and not turn_of(field.grid)
+        and planner.field_of(held)
+        and not any(turn_of(fields[n].grid) for n in planner.layout.with_nests({held.fields[0]: 0}))
     ]
 
 

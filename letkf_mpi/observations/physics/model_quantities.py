@@ -24,7 +24,7 @@ def model_quantities(layout: Layout) -> list[ModelQuantity]:
     own = [
         ModelQuantity(field.standard_name, (name,), field.units, bool(field.vertical))
         for name, field in layout.fields.items()
-        if name not in listed
+        if name not in listed and layout.outer(name) == name
     ]
     every = [*layout.quantities, *own]
     named = {name for held in every if held.standard_name for name in held.fields}

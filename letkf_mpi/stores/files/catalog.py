@@ -15,6 +15,7 @@ from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.library import named
 from letkf_mpi.profiles.schema import UNKNOWN, ModelProfile
+from letkf_mpi.stores.files.domains import Domain, domains_of, may_be_domains, tell_apart
 from letkf_mpi.stores.files.parts import join, refuse_unlike, without_headers
 from letkf_mpi.stores.files.times import (
     SAME_TIME,
@@ -55,6 +56,8 @@ class Catalog:
     """Coordinates and masks, by file and name, which the other members must share."""
     consulted: set[File]
     """The grid files from which something has been read."""
+    domains: list[Domain]
+    """Usually one, which has all the files."""
 
     def __init__(
         self,
@@ -65,6 +68,7 @@ class Catalog:
         opener: Opener = File,
     ) -> None:
         self._settings, self.constants, self.consulted = settings, {}, set()
+        self._opener = opener
         self._untimely: list[FileVariable] = []
         self.files: list[File] = []
         self.grid_files: list[File] = []
@@ -80,6 +84,8 @@ class Catalog:
             self.select_member(0)
             for file in self.files:
                 self._read_time(file)
+            if len(self.domains) > 1:
+                tell_apart(self.domains)
             clock, seconds = next(iter(self.clocks.values()), (None, np.empty(0)))
             self.all_times: list[float] = seconds.ravel().tolist()
             self.times = self._in_use(self.all_times)
@@ -90,18 +96,28 @@ class Catalog:
         self.calendar = clock.calendar if clock else GREGORIAN
 
     def _recognise(self, given: ModelProfile | None) -> None:
-        """Join files that are parts of one, and give each its profile, or else the member's."""
+        """Join files that are parts of one, and give each its profile, or else its domain's."""
         self.files = join(self.files, given, self._settings.split)
         self.grid_files = join(self.grid_files, given, self._settings.split)
         own = [file.recognised(given) for file in self.files]
-        self.profile = next((profile for profile in own if profile is not UNKNOWN), UNKNOWN)
-        for file, profile in zip(self.files, own):
+        self.domains = [Domain(self.files, self.grid_files)]
+        if may_be_domains([file.path for file in self.files], self._settings.split):
+            self.domains = domains_of(self.files, self.grid_files, own)
+        known = {file: one for file, one in zip(self.files, own) if one is not UNKNOWN}
+        self.profile = next(iter(known.values()), UNKNOWN)
+        for file in self.files:
             for name in self._settings.variables:
                 if (variable := file.find(name)) and variable.name != name:
                     file.rename(variable, name)
-            file.adopt(self.profile if profile is UNKNOWN else profile)
-        for file in self.grid_files:
-            file.adopt(self.profile)
+        for domain in reversed(self.domains):
+            usual = next((known[file] for file in domain.files if file in known), UNKNOWN)
+            for file in domain.files + domain.grid_files:
+                file.adopt(known.get(file, usual))
+
+    def of_domain(self, domain: Domain, settings: EnsembleFiles) -> "Catalog":
+        """One domain's files, opened again as a member of their own, with their own names."""
+        grid = settings.grid.paths() if settings.grid else ()
+        return Catalog(domain.paths, settings, grid, opener=self._opener)
 
     def _read_time(self, file: File) -> None:
         dims, settings = self._field_dims(file), self._settings
@@ -154,7 +170,7 @@ class Catalog:
         return None
 
     def _field_dims(self, file: File) -> list[str]:
-        fields = filter(None, map(file.variables.get, self._settings.variables))
+        fields = filter(None, map(file.find, self._settings.variables))
         return [dim for field in fields for dim in field.all_dims]
 
     def _member_dim(self, file: File) -> str | None:

@@ -19,9 +19,10 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.profiles.library import named
 from letkf_mpi.stores.arrays import ArrayWriter
 from letkf_mpi.stores.files.catalog import Catalog
+from letkf_mpi.stores.files.domains import kinds_of, may_be_domains
 from letkf_mpi.stores.files.parts import group_parts, with_headers
 from letkf_mpi.stores.files.reader import Group, MemberReader
-from letkf_mpi.stores.files.recognition.survey import Survey
+from letkf_mpi.stores.files.recognition.domains import survey_domains
 from letkf_mpi.stores.files.times import SAME_TIME
 from letkf_mpi.stores.files.variables import File, Opener
 from letkf_mpi.stores.files.writing.members import MemberWriter
@@ -103,7 +104,7 @@ def open_groups(
     settings = _with_epoch(groups, settings, opener)
     with notices.collect() as raised, Catalog(groups[0], settings, grid, opener=opener) as first:
         time = first.select_time(settings.time.seconds(first.calendar) if settings.time else None)
-        survey = Survey.of(first, settings, also, groups[0], time)
+        survey = survey_domains(first, settings, also, groups[0], time)
         survey.check(first)
     survey = dataclasses.replace(survey, notices=tuple(notices.merge([raised])))
     for notice in () if quiet else survey.notices:
@@ -147,7 +148,10 @@ def groups_of(settings: EnsembleFiles) -> list[Group]:
     found = group_parts(paths, profile, settings.split)
     if len(found[0]) > 1:  # `files_per_member` may count the parts
         count = _whole_files(found, count)
-    if len(files.patterns) == count > 1:
+    if count == 1 and may_be_domains(paths, settings.split):
+        indices = kinds_of([whole[0] for whole in found], settings.split)
+        kinds, count = [[found[k] for k in some] for some in indices], len(indices)
+    elif len(files.patterns) == count > 1:
         each = (set(type(files)((pattern,), files.folder).paths()) for pattern in files.patterns)
         kinds = [[whole for whole in found if whole[0] in some] for some in each]
     else:

@@ -16,7 +16,7 @@ from letkf_mpi.stores.formats.dataset import Array, Dataset
 from letkf_mpi.stores.formats.mitgcm import DATA, META
 from letkf_mpi.stores.formats.views import TILE, FilePart, JoinedDataset
 
-Split = Literal["tiles", "subdomains"] | None
+Split = Literal["tiles", "subdomains", "domains"] | None
 
 _MEANINGS = "scale_factor", "add_offset", "_FillValue", "missing_value", "units"
 _TILE = re.compile(r"(.*(?<![a-z])tile_?)(\d+)(.*)", re.IGNORECASE)
@@ -202,7 +202,8 @@ def _of_tiles(files: list[File], form: re.Pattern[str]) -> File:
     for file in files[1:]:
         if file.sizes != files[0].sizes:
             raise InputError(
-                f"{file.path}: differs in shape from {files[0].path}; analyse a nest by itself"
+                f"{file.path}: differs in shape from {files[0].path}; if it is a nest, give it a "
+                "name with its own number, such as nest02"
             )
     stacked = [
         name

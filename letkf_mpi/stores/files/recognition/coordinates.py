@@ -20,6 +20,8 @@ class Coordinate:
     values: np.ndarray
     units: str = ""
     period: float = 0.0
+    counted: bool = False
+    """Whether its values only count the points, for want of any positions."""
 
     def equals(self, other: "Coordinate") -> bool:
         return np.array_equal(self.values, other.values, equal_nan=True)

@@ -244,5 +244,5 @@ def _counted(field: FileVariable, axis: str) -> Coordinate | None:
     """A dimension called x or y, with no coordinate, is counted from 0."""
     for dim, (its_axis, first) in ({axis: (axis, 0.0)} | field.file.profile.steps).items():
         if its_axis == axis and dim in field.dims:
-            return Coordinate(dim, (dim,), first + np.arange(field.file.sizes[dim]))
+            return Coordinate(dim, (dim,), first + np.arange(field.file.sizes[dim]), counted=True)
     return None

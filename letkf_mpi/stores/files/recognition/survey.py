@@ -242,7 +242,8 @@ def _check_settings(catalog: Catalog, settings: EnsembleFiles) -> None:
         if sum(name in file.variables for file in catalog.files) > 1:
             raise InputError(
                 f"{catalog}: were taken as one member, but more than one holds {name}; "
-                "give `ensemble.files` as one glob for each kind of file"
+                "give `ensemble.files` as one glob for each kind of file, or set `ensemble.split` "
+                'to "domains" if they are nests or the components of a coupled model'
             )
     for key in ("positions", "vertical", "vertical_units", "mask"):
         setting = getattr(settings, key)
