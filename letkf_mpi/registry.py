@@ -1,13 +1,14 @@
 """Tables of readers, stores, solvers, operators and profiles, to which other packages can add."""
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from functools import cache, cached_property
 from pkgutil import resolve_name
 from typing import Generic, TypeVar
 
 from letkf_mpi.errors import InputError
 
 T = TypeVar("T")
+_imported = cache(resolve_name)
 
 
 class Registry(Generic[T]):
@@ -39,7 +40,7 @@ class Registry(Generic[T]):
 
     def __getitem__(self, name: str) -> T:
         if name in self.built_in:
-            return resolve_name(self.built_in[name])
+            return _imported(self.built_in[name])
         if name not in self.installed:
             raise InputError(f"there is no {self.kind} {name!r}; there are {', '.join(self)}")
         try:

@@ -184,7 +184,7 @@ class DistributedEnsemble:
             plan = self._schedule(writer, self.analysed)
             if plan.writers is not None and all(comm.allgather(writer.concurrent)):
                 with comm.timer("write"):
-                    writer.begin(m for m in range(self.size) if plan.writers[m] == comm.rank)
+                    writer.begin({m: plan.writers[m] == comm.rank for m in plan.shared})
                 comm.barrier()
             for blocks in plan.gather(self.values, self.workspace.release):
                 going: list[list] = [[] for _ in range(comm.size)]

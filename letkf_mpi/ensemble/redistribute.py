@@ -157,6 +157,8 @@ class IOSchedule:
 
     writers: np.ndarray | None = None
     """Where any rank can get at any block: for each member, the rank that writes its file."""
+    shared: Sequence[int] = ()
+    """The members whose files have blocks on other ranks too."""
 
     def __init__(
         self,
@@ -184,7 +186,8 @@ class IOSchedule:
         ends = np.cumsum(sizes)
         rank = ((ends - sizes / 2) * comm.size // ends[-1]).astype(np.int64)
         found = cls(comm, extents, np.split(in_order, rank.searchsorted(np.arange(1, comm.size))))
-        found.writers = np.repeat(rank[:: per_file * len(extents)], per_file)
+        first, last = rank.reshape(len(numbers), -1)[:, [0, -1]].repeat(per_file, axis=0).T
+        found.writers, found.shared = first, np.flatnonzero(first != last).tolist()
         return found
 
     def scatter(self, read: Callable[[Block], np.ndarray], values: Values, done: Callable) -> None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -115,9 +115,10 @@ class EnsembleWriter(Blocking, ABC):
         """Whether this rank may write to a file while other ranks do."""
         return False
 
-    def begin(self, members: Iterable[int]) -> None:
-        """Make the files of the members whose blocks this rank will `store`. If every rank calls
-        this before any encodes, `encode` may write a block itself."""
+    def begin(self, shared: Mapping[int, bool]) -> None:
+        """`shared` are the members whose blocks lie on several ranks, each with whether this rank
+        will `store` them, and so makes the files now. If every rank calls this before any encodes,
+        `encode` may write such a block itself."""
 
     def encode(self, block: Block, values: np.ndarray) -> Any:
         """(level, column) values in the form that `store` takes, which can be pickled.

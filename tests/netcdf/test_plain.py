@@ -12,7 +12,7 @@ from scipy.io import netcdf_file
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.files.reader import MemberReader
 from letkf_mpi.stores.files.variables import File
-from letkf_mpi.stores.formats.netcdf import dataset, indexed
+from letkf_mpi.stores.formats.netcdf import dataset
 from restarts.steps import AXES, FLAT, SHIFTS, analyse, members, values, written
 
 SHAPE = 3, 4, 5, 7
@@ -42,7 +42,7 @@ def test_any_box_is_where_the_library_has_it(tmp_path_factory, form, index):
             dtype = ">i2" if "endian" in FORMS[form][1] else "i2"
             file.createVariable(name, dtype, tuple("tzyx"), **FORMS[form][1])[:] = whole
     with File(path) as file:
-        layout = file.variables["b"].stored.find_layout()
+        layout = file.variables["b"].stored.layout
     assert np.array_equal(layout.read(index), whole[index])
     layout.write(path, index, -whole[index])
     expected = whole.copy()
@@ -106,7 +106,7 @@ def test_a_member_in_more_files_than_may_be_open(tmp_path, monkeypatch, options)
         assert sum(one.isopen() for one in held) <= 3
         return held[-1]
 
-    monkeypatch.setattr(indexed.resource, "getrlimit", lambda _: (8, 8))
+    monkeypatch.setattr(dataset.resource, "getrlimit", lambda _: (8, 8))
     monkeypatch.setattr(dataset, "open_netcdf", counting)
     assert np.array_equal(result(), expected)
     assert not np.array_equal(expected, values(sorted(tmp_path.glob("m?/*")), "t"))
@@ -128,3 +128,20 @@ def test_a_member_that_is_replaced_after_it_is_read_is_refused(tmp_path, monkeyp
     with pytest.raises(InputError, match=r"m1\.nc: was changed after it had been read"):
         analyse(tmp_path, 'variables = ["t"]', ONE)
     assert not (tmp_path / "analysis").exists()
+
+
+@pytest.mark.parametrize("form", ["NETCDF3_CLASSIC", "NETCDF4"])
+def test_only_a_file_with_a_new_header_is_opened_by_the_library(tmp_path, monkeypatch, form):
+    units, opened, open_netcdf = ["m", "m", "m", "K", "m"], [], dataset.open_netcdf
+    for n, unit in enumerate(units):
+        with netCDF4.Dataset(tmp_path / f"{n}.nc", "w", format=form) as file:
+            file.createDimension("x", 3)
+            one = file.createVariable("t", "f4", "x")
+            one[:], one.units = n + np.arange(3), unit
+    monkeypatch.setattr(dataset, "_headers", dataset.Headers())
+    monkeypatch.setattr(dataset, "open_netcdf", lambda *a: opened.append(a[0]) or open_netcdf(*a))
+    for n, unit in enumerate(units):
+        with File(tmp_path / f"{n}.nc") as file:
+            assert file.variables["t"].text("units") == unit
+            assert file.variables["t"].raw().tolist() == [n, n + 1, n + 2]
+    assert [path.stem for path in opened] == ["0", "1", "3"]

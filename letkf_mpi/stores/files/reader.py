@@ -1,6 +1,7 @@
 """Reading members from files, in blocks that follow the files' own chunks."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, Self
 
@@ -36,7 +37,8 @@ class MemberReader(EnsembleStore):
         self._slice = time
         self._checked: set[int] = set()
         self._fills: dict[tuple, tuple[int, Any]] = {}
-        self._gapless: set[tuple] = set()
+        self._unfilled: set[tuple] = set()
+        """Blocks that had no gaps in some member, or several numbers in them."""
 
     def paths(self, member: int) -> Group:
         return self.groups[member // self.members_per_file]
@@ -69,40 +71,35 @@ class MemberReader(EnsembleStore):
         return None
 
     def blocks(self, name: str, max_bytes: float) -> list[tuple[slice, slice]]:
-        """Cut along the first member's chunks, so that each chunk is decoded once."""
+        """Cut along the first member's chunks or files, so that each is visited once."""
         entry, variable = self.survey.entries[name], self.catalog(0).require(name)
-        chunk = dict(zip(variable.all_dims, variable.stored.chunks or ()))
         field, storage = entry.field, entry.storage
-        rows, levels = field.grid.shape[0], field.levels
-        fit = max_bytes / (field.grid.x.size / rows * field.dtype.itemsize)  # rows of one level
-        down = _even_step(fit / levels, chunk.get(storage.placement.dims[0], 1), rows)
-        deep = levels
+        levels, stored = field.levels, variable.stored
+        fit = max_bytes / (field.grid.x.size / field.grid.shape[0] * field.dtype.itemsize)
+        rows = _even_runs(
+            stored.edges(variable.all_dims.index(storage.placement.dims[0])), fit / levels
+        )
+        deep = [ALL]
         if storage.level_dim and field.copies == 1:
-            deep = _even_step(fit / down, chunk.get(storage.level_dim, 1), levels)
-        return [
-            (
-                slice(top, min(top + deep, levels)) if deep < levels else ALL,
-                slice(row, min(row + down, rows)),
-            )
-            for top in range(0, levels, deep)
-            for row in range(0, rows, down)
-        ]
+            down = max(some.stop - some.start for some in rows)
+            deep = _even_runs(stored.edges(variable.all_dims.index(storage.level_dim)), fit / down)
+        return [(some if len(deep) > 1 else ALL, across) for some in deep for across in rows]
 
     def read(self, member: int, name: str, rows: slice = ALL, levels: slice = ALL) -> np.ndarray:
         block, entry = Block(member, name, levels, rows), self.survey.entries[name]
         variable, window = self.find(block)
         raw, key = variable.block(window), _key(block)
-        stored = None if key[1:] in self._gapless else raw.copy()  # for decoding changes it
+        stored = None if key[1:] in self._unfilled else raw.copy()  # for decoding changes it
         values = entry.storage.from_file(variable.packing(self.survey.settings.missing).decode(raw))
         if entry.mask:
             dry = entry.mask.dry(levels, entry.field.grid.columns(rows))
             np.copyto(values, np.nan, where=dry)
         if stored is not None:
             gaps = stored[np.isnan(entry.storage.to_file(values))]
-            if not gaps.size:
-                self._gapless.add(key[1:])
-            elif np.ptp(gaps.view(f"u{gaps.itemsize}")) == 0:
+            if gaps.size and np.ptp(gaps.view(f"u{gaps.itemsize}")) == 0:
                 self._fills[key] = gaps.size, gaps[0]
+            else:
+                self._unfilled.add(key[1:])
         return values.astype(entry.field.dtype, copy=False)
 
     def in_gaps(self, block: Block, gaps: np.ndarray) -> Any:
@@ -171,8 +168,8 @@ def _key(block: Block) -> tuple:
     return member, name, levels.start, levels.stop, rows.start, rows.stop
 
 
-def _even_step(wanted: float, chunk: int, length: int) -> int:
-    """A step of whole chunks, no longer than wanted if that can be, that cuts `length` evenly."""
-    chunks = -(-length // chunk)
-    steps = -(-chunks // max(1, int(wanted // chunk)))
-    return min(-(-chunks // steps) * chunk, length)
+def _even_runs(edges: Sequence[int], wanted: float) -> list[slice]:
+    """Runs of equally many steps between the edges, no longer than wanted if that can be."""
+    steps = len(edges) - 1
+    runs = -(-steps // max(1, int(min(wanted // np.diff(edges).max(), steps))))
+    return [slice(*ends) for ends in pairwise([*edges[: -1 : -(-steps // runs)], edges[-1]])]

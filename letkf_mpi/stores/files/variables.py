@@ -14,7 +14,6 @@ from letkf_mpi.profiles.library import profile_of
 from letkf_mpi.profiles.schema import UNKNOWN, ModelProfile, VariableProfile, matches
 from letkf_mpi.stores.files.packing import Packing
 from letkf_mpi.stores.formats.dataset import Array, Dataset, format_of, reading, writing
-from letkf_mpi.stores.formats.netcdf.indexed import most_open, open_indexed
 from letkf_mpi.stores.formats.views import TrimmedArray
 
 Window = dict[str, slice]
@@ -112,12 +111,7 @@ class File:
 
 
 def open_all(paths: Sequence[Path], mode: str) -> Iterator[File]:
-    """If they are many, none is kept open."""
-    many = len(paths) > most_open()
-    for path in paths:
-        with reading(path) if mode == "r" else writing(path):
-            dataset = open_indexed(path, mode != "r") if many else None
-        yield File(path, mode, dataset)
+    return (File(path, mode) for path in paths)
 
 
 Opener = Callable[[Path, str], File]

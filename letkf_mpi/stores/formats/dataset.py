@@ -7,6 +7,7 @@ subclass `Dataset`, and name the class in `FORMATS` or in the entry points `letk
 import copy
 import errno
 import math
+import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -42,6 +43,11 @@ class Array:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def edges(self, axis: int) -> Sequence[int]:
+        """Where it is best cut along an axis, both ends included: between its chunks, or files."""
+        step = self.chunks[axis] if self.chunks else 1
+        return [*range(0, self.shape[axis], step), self.shape[axis]]
 
     def __getitem__(self, index: Index) -> np.ndarray:
         """A copy, which the caller decodes in place."""
@@ -177,10 +183,13 @@ FORMATS = Registry[type[Dataset]](
 
 def format_of(path: Path) -> type[Dataset]:
     """By the file's content. If no format knows it, NetCDF's library says what is wrong."""
-    start = b""
-    if not path.is_dir():
-        with path.open("rb", buffering=0) as stream:
-            start = stream.read(4096)
+    file = os.open(path, os.O_RDONLY)
+    try:
+        start = os.read(file, 4096)
+    except IsADirectoryError:
+        start = b""
+    finally:
+        os.close(file)
     known = (FORMATS[name] for name in FORMATS)
     return next((one for one in known if one.recognises(path, start)), None) or FORMATS["netcdf"]
 
@@ -190,7 +199,8 @@ def copy_file(source: Path, target: Path, replaced: Sequence[Replaced] = ()) -> 
     with reading(source):
         kind = format_of(source)
     with writing(target):
-        target.parent.mkdir(parents=True, exist_ok=True)
+        if not target.parent.is_dir():
+            target.parent.mkdir(parents=True, exist_ok=True)
         kind.copy(source, target, replaced)
 
 

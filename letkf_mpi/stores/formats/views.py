@@ -1,14 +1,15 @@
 """Views of datasets: an array without its ghost cells, and many files joined into one grid."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from letkf_mpi.stores.formats.dataset import Array, Dataset, Index
+from letkf_mpi.stores.formats.plain import box_of
 
 TILE = "tile"
 """The dimension along which the tiles of a cubed sphere are stacked."""
@@ -73,7 +74,8 @@ class JoinedDataset(Dataset):
     ) -> None:
         first = parts[0].dataset
         self.parts, self.sizes = parts, first.sizes | sizes
-        arrays = {n: _JoinedArray(parts, n, n in stacked, self.sizes) for n in first.arrays}
+        places = cache(partial(_places, parts))
+        arrays = {n: _JoinedArray(parts, n, n in stacked, self.sizes, places) for n in first.arrays}
         super().__init__(arrays, first.attributes)
 
     def save(self, path: Path) -> None:
@@ -89,40 +91,65 @@ class JoinedDataset(Dataset):
             part.dataset.refuse_linked(name)
 
 
+def _places(parts: list[FilePart], dims: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Where the parts start, as (part, axis), and their halos, as (part, axis, end)."""
+    starts = np.array([[part.first.get(dim, 0) for dim in dims] for part in parts])
+    return starts, np.array([[part.halo.get(dim, (0, 0)) for dim in dims] for part in parts])
+
+
 class _JoinedArray(Array):
     def __init__(
-        self, parts: list[FilePart], name: str, stacked: bool, sizes: dict[str, int]
+        self,
+        parts: list[FilePart],
+        name: str,
+        stacked: bool,
+        sizes: dict[str, int],
+        places: Callable,
     ) -> None:
-        self._pieces = [(part.dataset.arrays[name], part) for part in parts]
-        first, self._stacked = self._pieces[0][0], stacked
+        self._parts, self._name, self._places = parts, name, places
+        first, self._stacked = parts[0].dataset.arrays[name], stacked
         super().__init__((TILE,) * stacked + first.dimensions, first, first.attributes)
         self.shape = tuple(sizes[dim] for dim in self.dimensions)
         self.chunks = (1,) * stacked + first.shape if first.chunks else None
-        self._has_halos = any(any(ends) for part in parts for ends in part.halo.values())
+
+    @cached_property
+    def _pieces(self) -> list[tuple[Array, FilePart]]:
+        return [(part.dataset.arrays[self._name], part) for part in self._parts]
+
+    @cached_property
+    def _has_halos(self) -> bool:
+        return not np.array_equal(*self._boxes)
+
+    @cached_property
+    def _boxes(self) -> np.ndarray:
+        """(with halos or without, start or stop, piece, axis), in the whole."""
+        starts, halos = self._places(self.dimensions)
+        stops = starts + [(1,) * self._stacked + piece.shape for piece, _ in self._pieces]
+        return np.array([[starts, stops], [starts + halos[..., 0], stops - halos[..., 1]]])
+
+    def edges(self, axis: int) -> Sequence[int]:
+        starts = np.unique(self._boxes[1, 0, :, axis])[1:].tolist()
+        return [0, *starts, self.shape[axis]] if starts else super().edges(axis)
 
     def _overlaps(
         self, index: Index, halos: bool = True
     ) -> tuple[list[range], list[tuple[Any, Index, Index]]]:
         """The box that an index spans; and each piece that meets it, with where in either."""
-        box = [
-            range(size)[i] if isinstance(i, slice) else range(i, i + 1)
-            for i, size in zip(index, self.shape)
-        ]
-        found: list[tuple[Any, Index, Index]] = []
-        for piece, part in self._pieces:
-            inside, outside = [], []
-            for dim, wanted, size in zip(self.dimensions, box, (1,) * self._stacked + piece.shape):
-                start = part.first.get(dim, 0)
-                head, tail = (0, 0) if halos else part.halo.get(dim, (0, 0))
-                low, high = max(wanted.start, start + head), min(wanted.stop, start + size - tail)
-                inside.append(slice(low - start, high - start))
-                outside.append(slice(low - wanted.start, high - wanted.start))
-            if all(side.start < side.stop for side in inside):
-                found.append((piece, tuple(inside[self._stacked :]), tuple(outside)))
-        return box, found
+        box = box_of(index, self.shape)
+        corner, end = np.array([(one.start, one.stop) for one in box]).T
+        starts, stops = self._boxes[int(not halos)]
+        low, high = np.maximum(starts, corner), np.minimum(stops, end)
+        met = np.flatnonzero((low < high).all(axis=1))
+
+        def within(origin: np.ndarray) -> list[Index]:
+            ends = (low[met] - origin).tolist(), (high[met] - origin).tolist()
+            return [tuple(map(slice, *both)) for both in zip(*ends)]
+
+        places = zip(met.tolist(), within(self._boxes[0, 0, met]), within(corner))
+        return box, [(self._pieces[k][0], at[self._stacked :], out) for k, at, out in places]
 
     def __getitem__(self, index: Index) -> np.ndarray:
-        if not self._pieces[0][1].first.keys() & self.dimensions:
+        if not self._parts[0].first.keys() & self.dimensions:
             return self.values[index]
         box, overlaps = self._overlaps(index)
         if self._has_halos:
@@ -145,6 +172,9 @@ class _JoinedArray(Array):
             piece.write_plain(copies, inside, values)
 
     def _split(self, index: Index, raw: np.ndarray) -> Iterator[tuple[Array, Index, np.ndarray]]:
+        if not self.dimensions:
+            yield from ((piece, index, raw) for piece, _ in self._pieces)
+            return
         box, overlaps = self._overlaps(index)
         raw = np.reshape(raw, [*map(len, box)])
         for piece, inside, outside in overlaps:

@@ -1,7 +1,7 @@
 """Writing members: each is its background again, with new values for the analysed fields."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -49,7 +49,9 @@ class MemberWriter(EnsembleWriter):
         values = count * sum(field.levels * field.grid.x.size for field in fields)
         self._lacking = dict.fromkeys(targets, values)
         self._rounding: dict[str, np.ndarray] = {}
-        self._stale = self._begun = False
+        self._stale = False
+        self._begun: Collection[int] = ()
+        self._copies: dict[Path, Path] = {}
         self._plain: set[Group] = set()
         self._places: dict[Group, dict[str, _Hdf5Place]] = {}
 
@@ -63,12 +65,12 @@ class MemberWriter(EnsembleWriter):
     def concurrent(self) -> bool:
         return keeps_writes_apart(self._result.paths(0)[0])
 
-    def begin(self, members: Iterable[int]) -> None:
-        for member in members:
+    def begin(self, shared: Mapping[int, bool]) -> None:
+        for member in filter(shared.get, shared):
             self._rewritten(member)
             if self.background.paths(member) in self._plain:
                 self._output(member)
-        self._begun = True
+        self._begun = shared
 
     def encode(self, block: Block, values: np.ndarray) -> Encoded:
         reader, survey = self.background, self.background.survey
@@ -85,9 +87,9 @@ class MemberWriter(EnsembleWriter):
         index = variable.index(window)
         afresh = self._rewritten(block.member).get(block.name)
         if reader.paths(block.member) in self._plain:
-            if self._begun:
+            if begun := block.member in self._begun:
                 self._write_plain(block, index, raw)
-            return Encoded(block, raw.size, index, None if self._begun else raw, lost)
+            return Encoded(block, raw.size, index, None if begun else raw, lost)
         with reading(variable):
             if afresh and afresh.chunks:
                 from letkf_mpi.stores.formats.netcdf.afresh import encode
@@ -120,7 +122,10 @@ class MemberWriter(EnsembleWriter):
 
     def _write_plain(self, block: Block, index: Index, raw: np.ndarray) -> None:
         variable = self.background.find(block)[0]
-        copies = dict(zip(self.background.paths(block.member), self._result.paths(block.member)))
+        if variable.file.path not in (copies := self._copies):
+            copies.update(
+                zip(*(files.paths(block.member) for files in (self.background, self._result)))
+            )
         with writing(copies[variable.file.path]):
             variable.stored.write_plain(copies, index, raw)
 
@@ -192,7 +197,7 @@ def _hdf5_places(variables: dict[str, FileVariable]) -> dict[str, _Hdf5Place]:
     found = {}
     for name, variable in variables.items():
         dataset, deflated = getattr(variable.stored, "hdf5", None), bool(_deflated(variable))
-        if dataset is None or variable.stored.values.quantization():
+        if dataset is None or getattr(variable.stored, "quantized", False):
             return {}
         if not deflated and dataset.id.get_create_plist().get_nfilters():
             return {}
