@@ -21,11 +21,11 @@ class Baseline(Settings, frozen=True):
     samples: Count = 1000
     """The states from which C is estimated, one interval apart in free runs."""
     runs: Count = 10
-    """The free runs. A model that never forgets its start needs one for each sample."""
+    """The number of those runs. A model that never forgets its start needs one for each sample."""
     nmc_cycles: Natural = 0
     """After this many cycles, B takes the shape of their forecast differences (the NMC method)."""
     static_weight: Fraction = 0.5
-    """a in a hybrid's (1 - a) P + a B."""
+    """The weight a in a hybrid's (1 - a) P + a B."""
     model_error: NonNegative = 0.0
     """The covariance Q of the model's error over one interval is this times C."""
     rank: Count = 10

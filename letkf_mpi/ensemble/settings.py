@@ -18,7 +18,7 @@ class EnsembleFiles(Settings, frozen=True):
     files: Files
     """A glob, taken in natural order, or a list; or one file with a member dimension."""
     variables: tuple[str, ...]
-    """Those to analyse. Everything else in the files is carried over unchanged."""
+    """The variables to analyse. Everything else in the files is carried over unchanged."""
     time: Date | None = None
     """The slice to analyse; needed only if the files hold several, and are not restarts."""
     mixed_times: bool = False
@@ -50,7 +50,7 @@ class EnsembleFiles(Settings, frozen=True):
     epoch: Date | None = None
     """The date from which the files count time, if they give only seconds or days."""
     calendar: Calendar | None = None
-    """That of such times. Omitted: the profile's, or else the proleptic Gregorian."""
+    """The calendar of `epoch`. Omitted: the profile's, or else the proleptic Gregorian."""
     copies: tuple[str, ...] = ()
     """Dimensions that are not levels, such as tracers or categories. All their slices take the same
     weights, and the first is the one observed."""

@@ -27,9 +27,9 @@ class ErrorProfile(Settings, frozen=True):
     pressure_hpa: tuple[Positive, ...] = ()
     """The levels, between which the error is linear in ln(p)."""
     height_m: tuple[float, ...] = ()
-    """Or the levels as heights above the sea."""
+    """The levels as heights above the sea, in place of `pressure_hpa`."""
     depth_m: tuple[float, ...] = ()
-    """Or as depths."""
+    """The levels as depths, in place of `pressure_hpa`."""
 
     def __post_init__(self) -> None:
         given = [one for one in (self.pressure_hpa, self.height_m, self.depth_m) if one]
@@ -68,7 +68,7 @@ class ObservationSet(Settings, frozen=True):
     good_flags: tuple[int | str, ...] | None = None
     """Reject rows whose quality flag is not one of these. Omitted: flags are not looked at."""
     use: Literal["assimilate", "monitor"] = "assimilate"
-    """For rows that do not say."""
+    """Whether to assimilate the rows that have no `use` of their own, or only to monitor them."""
     precomputed: bool = True
     """Whether to use H of the members where the file supplies it."""
     operators: dict[str, OperatorSpec] = {}
@@ -105,7 +105,7 @@ class ObservationSet(Settings, frozen=True):
     header: tuple[str, ...] = ()
     """For a text table that has no header line: the names of its columns, in order."""
     error_correlation: ErrorCorrelation | None = None
-    """Of the errors along a track or a profile, or in a swath. Omitted: they are independent."""
+    """The correlation of errors along a track or a profile, or in a swath. Omitted: none."""
 
     @property
     def own_fills(self) -> tuple[float | str, ...]:

@@ -49,6 +49,7 @@ class VariableProfile(Limits, frozen=True):
 
     standard_name: str | None = None
     units: str | None = None
+    """These two supply what the file omits."""
     attributes: dict[str, str] | None = None
     """Like those two, any others that the file should have given it."""
     overrule: bool | None = None
@@ -74,6 +75,7 @@ class VariableProfile(Limits, frozen=True):
     interfaces: str | None = None
     """The parametric coordinate of its layers' interfaces, by which a depth mean is weighted."""
     masks: tuple[str, ...] | None = None
+    """Its own land mask, then those of the centres. A face is dry if either of its cells is."""
     floor: str | None = None
     """The thickness of layers, from the top, that vanish where they are under the sea floor."""
     enforced: bool | None = None
@@ -161,6 +163,7 @@ class ModelProfile(Settings, frozen=True):
     """What a model's files leave unsaid."""
 
     model: str = ""
+    """The model's name, as messages give it."""
     checked_against: str = ""
     """The version of the model's source against which the profile was read."""
     marks: tuple[Signature, ...] = ()
@@ -190,15 +193,18 @@ class ModelProfile(Settings, frozen=True):
     step: str = ""
     """The variable that holds the number of the model's step."""
     calendar: Calendar | None = None
+    """That of `epoch`."""
     steps: dict[str, tuple[Literal["x", "y"], float]] = {}
     """For a run with no positions: by dimension, its axis and its first point, in grid steps."""
     seams: dict[Literal["x", "y"], Seam] = {}
     copies: dict[str, Copies] = {}
+    """By dimension."""
     subdomains: dict[str, str] = {}
     """In one processor's file: by dimension, the global attribute that gives its first index,
     from 1, and perhaps that of its whole length; "" to go by the values of its coordinate."""
     subdomain_halos: dict[str, tuple[str, str]] = {}
-    """Likewise those that count the cells, at its start and at its end, that are a neighbour's."""
+    """Likewise those that count the cells, at its start and at its end, that are a neighbour's.
+    A cell is read from the file that owns it, and its analysis goes to the halos too."""
     subdomain_count: str = ""
     """The global attribute that says how many such files make a member."""
     quantities: tuple[SummedQuantity, ...] = ()

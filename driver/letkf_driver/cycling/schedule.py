@@ -9,7 +9,7 @@ from letkf_mpi.settings import Count, Natural, Settings
 
 
 class Cycle(Settings, frozen=True):
-    """When the analyses are."""
+    """The times of the analyses and of their windows."""
 
     interval: Duration
     """Cycle n analyses at start + n * interval."""

@@ -63,7 +63,7 @@ class Network(Settings, frozen=True):
     """Whether the filter is told when each observation was made. If not, it takes all to be at the
     analysis time."""
     bias: float = 0.0
-    """Added to every value."""
+    """A bias that is added to every observed value."""
     stated_error: Positive | dict[str, Positive] | None = None
     """The error that the filter is told. Omitted: the true one."""
     type: str | None = None
@@ -90,9 +90,9 @@ class Network(Settings, frozen=True):
     """Report the radial velocity only where the truth's reflectivity is above this, in dBZ.
     Omitted: in clear air too."""
     error_correlation: ErrorCorrelation | None = None
-    """Of the noise, between all the network's rows of one variable."""
+    """The correlation of the noise, between all the network's rows of one variable."""
     correlation_stated: bool = True
-    """Whether the filter is told of it."""
+    """Whether the filter is told of `error_correlation`."""
 
     def __post_init__(self) -> None:
         if self.error_correlation and self.times != "analysis":
@@ -152,7 +152,7 @@ class CycleOutput(Output, frozen=True):
     members_every: Natural = 0
     """Write the folder of every n-th cycle, with its members; 0 for none but the last."""
     checkpoint_every: Duration = Duration(60)
-    """Of wall-clock time. An external model is checkpointed after every cycle."""
+    """The wall-clock time between checkpoints. An external model has one after every cycle."""
 
 
 class CycleConfig(FilterSettings, frozen=True, kw_only=True):

@@ -19,7 +19,7 @@ class External(Settings, frozen=True):
     """A program that starts from NetCDF files and writes others like them."""
 
     name: Literal["external"]
-    """For any other name, the rest of [model] are the arguments of that model's class."""
+    """The model is a program. For any other name, the other keys are its class's arguments."""
     command: Command
     """The program and its arguments, run with no shell. Placeholders such as {input}, {output},
     {seconds} and {start:%Y%m%d} are filled in. `./name` is found in the template, or else beside
@@ -30,7 +30,7 @@ class External(Settings, frozen=True):
     calls: Literal["slot", "window"] = "slot"
     """Call it once a slot; or once a window, to write every slot into one file."""
     timeout: Duration | None = None
-    """For one call. Omitted: none."""
+    """How long one call may take. Omitted: no limit."""
     retries: Natural = 0
     """How many more times a failed call is tried."""
     template: Path | None = None
@@ -48,7 +48,7 @@ class External(Settings, frozen=True):
     stdin: str | None = None
     """A file for the program's standard input, in the template or else beside the config."""
     time_step: Duration | None = None
-    """The model's, from which {steps} is worked out."""
+    """The model's time step, from which {steps} is worked out."""
     first_step: Natural | None = None
     """The model's own number of the step at which the first members are, from which {start_step}
     and {end_step} count. Omitted: as they record it, or their time, if it has no epoch, over
