@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from letkf_mpi.analysis.features import Feature
-from letkf_mpi.analysis.sites import coupling, inflation_parameters
+from letkf_mpi.analysis.sites import axis_of_rows, coupling, inflation_parameters
 from letkf_mpi.analysis.state.column_block import inflating
 from letkf_mpi.analysis.update import Update, nested
 from letkf_mpi.ensemble.subdomain import Subdomain
@@ -65,7 +65,10 @@ def solve_at_sites(
     inflation = inflation_parameters(update.settings.inflation)
     # Rows share their solves unless their variables are weighted differently.
     names = ["", *sorted({name for weights in local.variables.values() for name in weights})]
-    rho = update.rho.at_sites(comm, table, sites["z"]) if update.rho else np.zeros(len(table))
+    rho = np.zeros(len(table))
+    if update.rho:  # which goes by each field's own levels
+        a, b = axis_of_rows(table, update.layout, update.settings)
+        rho = update.rho.at_sites(comm, table, (sites["z"] - a) / b)
     kind = table.variable.lookup({name: n for n, name in enumerate(names)}, 0)
     route = Route.to(comm, home.hosts(sites["position"].copy()))
     carried = update.solver.carried(sites)

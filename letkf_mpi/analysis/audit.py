@@ -95,7 +95,15 @@ def audit(
         for number, field in enumerate(stack.stack.fields):
             if summaries[field.name].changed:
                 rules = settings.variables.get(field.name, Rules()).within(field.limits)
-                _check_range(state, field, summaries[field.name], rules)
+                # A nest sees too little to tell what its variables' ranges and signs are.
+                own = summaries[field.name]
+                both = FieldSummary.joined(
+                    [own, summaries.get(state.layout.outer(field.name), own)]
+                )
+                own = own._replace(
+                    least_before=both.least_before, greatest_before=both.greatest_before
+                )
+                _check_range(state, field, own, rules)
                 if stack.growth is not None:
                     _check_edge(state, field, stack.growth[:, number])
     return summaries
@@ -221,6 +229,11 @@ def check_increments(
         for name in summaries
     }
     summaries = {name: one for name, one in summaries.items() if not rules[name].follows}
+    summaries = {  # a nest may well have no cloud in it
+        name: one
+        for name, one in summaries.items()
+        if layout.outer(name) == name or one.least_before < one.greatest_before
+    }
     alike = [name for name, one in summaries.items() if 0 < one.points == one.alike]
     if alike:
         notices.warn(

@@ -31,6 +31,7 @@ class Feature(Enum):
     FIELDS_ONLY = "every analysed value to lie on the grid"
     EARLIER_COVARIANCE = "a covariance with the state at an earlier time"
     GRID_SOLVES = "solves at the points of the grid itself"
+    ONE_VERTICAL = "one vertical radius for all levels"
     ONE_INFLATION = "the same inflation for every variable"
     ONE_ANALYSIS = "a single analysis in each cycle"
     PLAIN_FORECAST = "members that are forecast as the control is, with no correction"

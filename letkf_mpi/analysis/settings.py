@@ -99,6 +99,9 @@ class Localization(Reach, frozen=True):
 
     taper: Literal["gaspari-cohn", "boxcar", "gaussian"] = "gaspari-cohn"
     """How the weight falls with distance. The Gaussian is cut at the radius, 3.65 sigma."""
+    depth_m: Positive | None = None
+    """For a model that has both air and sea or soil: the vertical radius beneath the surface, in
+    metres. `vertical` is then that in the air."""
     vertical_weights: Literal["exact", "interpolated"] = "exact"
     """With "interpolated" the vertical taper is linear between the model's levels, so that the
     levels of a column share their sums. It is faster, and exact for observations on a level."""
@@ -114,6 +117,8 @@ class Localization(Reach, frozen=True):
     def __post_init__(self) -> None:
         if not all(a[0] < b[0] for a, b in pairwise(self.by_latitude)):
             raise ValueError("the latitudes of `by_latitude` must rise")
+        if self.depth_m and not self.depth_m + (self.vertical or math.inf) < math.inf:
+            raise ValueError("`depth_m` needs a `vertical` for the air, and both must be finite")
 
     @property
     def reaches(self) -> tuple[Reach, ...]:
@@ -265,6 +270,12 @@ class CoreSettings(Settings, frozen=True):
                 "localization.types.NAME.vertical",
                 lambda s: any(reach.vertical for reach in s.localization.types.values()),
                 {Feature.VERTICAL_TAPER},
+            ),
+            Option(
+                "localization.depth_m",
+                lambda s: s.localization.depth_m,
+                needs={Feature.VERTICAL_TAPER, Feature.FILTER},
+                removes={Feature.ONE_VERTICAL},
             ),
             Option(
                 "`log` or `transform` of a variable",

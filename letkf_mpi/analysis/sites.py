@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from letkf_mpi.analysis.depths import on_one_axis
 from letkf_mpi.analysis.settings import CoreSettings, Inflation, Localization, Reach
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.store import EnsembleStore
@@ -19,6 +20,7 @@ from letkf_mpi.kernels.batch import InflationParameters
 from letkf_mpi.kernels.gram import padded
 from letkf_mpi.kernels.localize import SITE, LocalObservations
 from letkf_mpi.kernels.taper import TAPERS
+from letkf_mpi.observations.operators.rows import groups, vertical_of
 from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.communicator import Communicator
 
@@ -79,6 +81,27 @@ def settle(
     if background.time is not None and any(r.time for r in reach.all):
         apart = np.abs(table.time - background.time) / reach.of(_seconds)
         sites["precision"] *= taper_of(TAPERS.index(local.taper), np.nan_to_num(apart))
+
+
+def axis_of_rows(table: ObservationTable, layout: Layout, settings: CoreSettings) -> np.ndarray:
+    """(a or b, row): `on_one_axis` for the levels of each row."""
+    found, flat = np.tile([[0.0], [1.0]], len(table)), flat_levels(settings, layout)
+    for rows, name, spec in groups(table):
+        vertical = _first_vertical(layout) if name in flat else vertical_of(name, spec, layout)
+        found[0, rows], found[1, rows] = on_one_axis(vertical, layout, settings.localization)
+    return found
+
+
+def join_depths(
+    sites: np.ndarray, table: ObservationTable, layout: Layout, settings: CoreSettings
+) -> None:
+    """Move the sites that lie at a depth onto the air's axis. A type's own radius is given in the
+    units of its levels, and so is scaled as they are."""
+    local, (a, b) = settings.localization, axis_of_rows(table, layout, settings)
+    sites["z"], sites["half_depth"] = a + b * sites["z"], np.abs(b) * sites["half_depth"]
+    own = _Reaches(table, local).of(lambda r: None if r is local else r.vertical)
+    scaled = np.isfinite(np.broadcast_to(own, len(table)))
+    sites["vertical_radius"][scaled] *= np.abs(b[scaled])
 
 
 def caps(comm: Communicator, table: ObservationTable, local: Localization) -> np.ndarray:
@@ -150,6 +173,12 @@ def flat_levels(settings: CoreSettings, layout: Layout) -> dict[str, float]:
         for name, rules in settings.variables.items()
         if vertical and rules.level is not None
     }
+
+
+def flat_heights(settings: CoreSettings, layout: Layout) -> dict[str, float]:
+    """`flat_levels`, on the axis along which the solves are localized."""
+    a, b = on_one_axis(_first_vertical(layout), layout, settings.localization)
+    return {name: a + b * z for name, z in flat_levels(settings, layout).items()}
 
 
 def _first_vertical(layout: Layout) -> Vertical | None:

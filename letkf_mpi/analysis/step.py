@@ -108,6 +108,8 @@ def first_guess(task: Task[CoreSettings]) -> FirstGuess:
         sites.settle(located, table, observer.z, observer.half_depth, background, settings)
         space, correlations = background.layout.space, settings.error_correlations()
         whitening = Whitening.of(comm, table, located, space, correlations)
+        if settings.localization.depth_m:
+            sites.join_depths(located, table, layout, settings)
     return FirstGuess(state, observer, table, located, prior, transform, whitening)
 
 

@@ -283,3 +283,137 @@ def test_wrf_nest_is_analysed_as_it_would_be_alone(tmp_path, shared, monkeypatch
         assert increment.any()
         assert read("analysis/increment.nc", name).any()
         assert np.array_equal(read("analysis/increment.nc", f"{name}_d02"), increment)
+
+
+INSIDE = "t,5.6,45.2,850,281.5,0.5\nt,6.2,44.7,700,279,0.5\nt,6.25,44.7,700,279.4,0.5\n"
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["analysis.method=ensrf"],
+        ["analysis.method=getkf", "localization.vertical=inf"],
+        ["analysis.weight_stride=2"],
+        ["hybrid.offset.t=1.5"],
+        ["inflation.variables.t=1.3", "variables.t.log=true"],
+        ["inflation.adaptive=local", "inflation.multiplicative=1.2"],
+        ["localization.variables.t.t=0.4"],
+        ["quality.superob.horizontal_km=50"],
+        ["model_error.noise={size={t=0.5}, above={t=280}, length=200}"],
+        ["control.file=truth_d0?.nc", "control.recentre=true"],
+    ],
+    ids=lambda settings: settings[0].partition("=")[0],
+)
+def test_options_do_to_a_nest_what_they_do_to_it_alone(tmp_path, settings):
+    """Given observations that lie within it."""
+    results = []
+    for domains in (1, 2), (2,):
+        case = nested(tmp_path / str(len(domains)), domains=domains)
+        (case.path / "obs.csv").write_text("variable,lon,lat,level,value,error\n" + INSIDE)
+        results.append(analysed(case.letkf("analyze", *settings).run / "members", 2))
+    assert not np.allclose(results[1], case.t[2][:K])
+    np.testing.assert_allclose(*results, atol=1e-9, rtol=0)
+
+
+def test_stored_weights_update_every_domain(nests):
+    nests.letkf("analyze", "diagnostics.weights=true", rule := "variables.t.log=true")
+    again = ["--set", rule, "--set", "output.directory=again"]
+    assert cli.run(["apply", str(nests.config), str(nests.run / "weights.nc"), *again]) == 0
+    first, second = (analysed(nests.path / name / "members", 3) for name in ("run", "again"))
+    np.testing.assert_allclose(first, second, atol=1e-9, rtol=0)
+
+
+def test_a_twins_stations_see_the_finest_truth(nests):
+    nests.with_sections(
+        f'model = {{ name = "{__name__}:Warming" }}',
+        'cycle = { interval = "1h", count = 1 }',
+        'twin = { truth = "truth_d0?.nc", networks = [{ error = 1e-9, stated_error = 1.0 }] }',
+        "observations = []",
+    ).cycle()
+    lon, lat, level, value = (
+        read(nests.at(1) / "observations.nc", name) for name in ("lon", "lat", "level", "value")
+    )
+    assert len(value) == nests.t[1][K].size
+    for x, y, d in (2, 44, 1), (4, 46, 2), (6, 44, 3):
+        (row,) = np.flatnonzero((lon == x) & (lat == y) & np.isclose(level, 700))
+        assert value[row] == pytest.approx(1 + h(nests.t[d][K:], GRIDS[d], x, y, 700)[0], abs=1e-6)
+
+
+SEA, BELOW = (np.arange(1, 10.1, 1.5), np.arange(41, 49.1, 2), [5.0, 30, 80, 200]), 150.0
+COUPLED_ROWS = [(4.3, 44.2, 850, 281.0), (7.0, 46.5, 500, 279.0), (5.1, 45.0, 20, 11.0)]
+
+
+@pytest.fixture
+def coupled(tmp_path):
+    """Both components call their temperature t, and each has a variable of its own."""
+    case = Folder(tmp_path, CONFIG)
+    case.air, case.sea = draw(GRIDS[1], 1)[:K], draw(SEA, 2, 10.0)[:K]
+    in_air = {"standard_name": "air_temperature", "units": "K"}
+    at_sea = {"standard_name": "sea_water_temperature", "units": "degC"}
+    for m, (air, sea) in enumerate(zip(case.air, case.sea), 1):
+        write(tmp_path / f"air{m}.nc", GRIDS[1], {"t": (air, in_air), "w": (air - 280, {})})
+        write(tmp_path / f"sea{m}.nc", SEA, {"t": (sea, at_sea), "salt": (sea + 25, {})}, DEPTH)
+    for name, level, unit, rows in (
+        ("air", "pressure (hPa)", in_air, COUPLED_ROWS[:2]),
+        ("sea", "depth (m)", at_sea, COUPLED_ROWS[2:]),
+    ):
+        lines = (f"{unit['standard_name']},{str(row)[1:-1]},{ERROR}\n" for row in rows)
+        header = f"variable,lon,lat,{level},value,error\n"
+        (tmp_path / f"{name}.csv").write_text(header + "".join(lines).replace(", ", ","))
+    return case.with_sections(
+        'ensemble = { files = ["s*.nc", "a*.nc"], split = "domains", variables = ["t", "salt"] }',
+        'observations = [{ file = "air.csv" }, { file = "sea.csv" }]',
+    )
+
+
+@pytest.mark.parametrize("own", [None, 60.0])
+def test_the_air_and_the_sea_update_each_other_through_the_surface(coupled, notices, own):
+    """`own` is a radius for the sea's observation, in metres."""
+    typed = [f"localization.types.sea_water_temperature.vertical={own}"] if own else []
+    coupled.letkf("analyze", f"localization.depth_m={BELOW}", *typed)
+    assert not notices()
+
+    def in_air(p):
+        return np.log(p / 1013.25) / DEEP
+
+    hx = [h(coupled.air, GRIDS[1], *row[:3]) for row in COUPLED_ROWS[:2]]
+    hx = np.transpose([*hx, h(coupled.sea, SEA, *COUPLED_ROWS[2][:3], up=np.asarray)])
+    z, radii = np.array([in_air(850), in_air(500), 20 / BELOW]), np.array([1, 1, own or BELOW])
+    radii[2] /= BELOW
+    for name, members, grid, axis in (
+        ("air", coupled.air, GRIDS[1], in_air),
+        ("sea", coupled.sea, SEA, lambda depth: depth / BELOW),
+    ):
+        right = literal_analysis(members, grid, hx, COUPLED_ROWS, lambda v: (z - axis(v)) / radii)  # noqa: B023
+        found = analysed(coupled.run / "members", 0, name=name + "{m}.nc")
+        np.testing.assert_allclose(found, right, atol=1e-9, rtol=0)
+    np.testing.assert_allclose(
+        analysed(coupled.run / "members", 0, "salt", "sea{m}.nc"), right + 25
+    )
+
+
+def test_init_recognises_a_coupled_pair(coupled, monkeypatch, capsys):
+    monkeypatch.chdir(coupled.path)
+    files = "air*.nc", "sea*.nc", "--observations", "air.csv", "sea.csv"
+    case, config = init(coupled.path, capsys, *files)
+    assert config["ensemble"]["split"] == "domains"
+    assert config["ensemble"]["variables"] == ["t", "w", "salt"]
+    assert {"vertical", "depth_m"} <= config["localization"].keys()
+    case.letkf("check").letkf("analyze", "inflation.adaptive=local")
+    summary = json.loads((coupled.path / "analysis/summary.json").read_text())
+    assert summary["observations"]["assimilated"] == 3
+    assert all(read("analysis/increment.nc", name).any() for name in ("t", "w", "t_d02", "salt"))
+    assert cli.run(["report", "analysis"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ([], "give its radius in localization.depth_m"),
+        (["localization.depth_m=100", "analysis.method=getkf"], "depth_m does not go with"),
+        (["localization.depth_m=100", 'ensemble.variables=["salt"]'], "depth_m does not apply"),
+    ],
+)
+def test_a_vertical_radius_that_cannot_serve_is_refused(coupled, capsys, settings, message):
+    coupled.letkf("analyze", *settings, status=2)
+    assert message in capsys.readouterr().err

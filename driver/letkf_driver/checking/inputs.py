@@ -8,6 +8,7 @@ from letkf_driver import console
 from letkf_mpi.cf.time import to_text
 from letkf_mpi.ensemble.columns import member_levels, read_blocks
 from letkf_mpi.ensemble.layout import Field, Layout
+from letkf_mpi.observations.operators.operator import held_by_nests
 from letkf_mpi.observations.operators.rows import describe, numbers, split
 from letkf_mpi.observations.table import (
     DISTANCE_GAP,
@@ -73,6 +74,9 @@ def describe_observations(table: ObservationTable, departure: np.ndarray, layout
     if not len(table):
         return "\n".join(lines)
     lines.append(f"  {_extent(table.x, table.y, layout)}")
+    for nest, held in held_by_nests(table, layout):
+        name = next(name for name in nest.names.values() if name in layout.analysed)
+        lines.append(f"  {held.sum()} meet the domain of {name}")
     if len(times := table.time[~np.isnan(table.time)]):
         first, last = (to_text(time, layout.calendar) for time in (times.min(), times.max()))
         lines.append(f"  time {first} to {last}")

@@ -18,13 +18,14 @@ from letkf_driver.guess.files import pattern
 from letkf_driver.guess.observations import guess_observations, in_x_and_y
 from letkf_mpi import notices
 from letkf_mpi.analysis.audit import warn_of_angle
+from letkf_mpi.analysis.depths import is_depth
 from letkf_mpi.cf import standard_names as cf
 from letkf_mpi.cf.ranges import PhysicalRange, full_turn, physical_range
-from letkf_mpi.ensemble.layout import Layout
+from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.vertical import check_radius
+from letkf_mpi.grid.vertical import Vertical, check_radius
 from letkf_mpi.observations.physics.model_quantities import model_quantities
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.parallel.communicator import Communicator
@@ -153,6 +154,8 @@ def _localization(draft: Draft, ensemble: FileStore, samples: list[Sample]) -> f
     """Returns the horizontal radius, in steps of the grid."""
     draft.comment("First guesses, to be tuned. A radius is where the weight reaches zero.")
     fields = [sample.field for sample in samples]
+    deep = _beneath_the_air(fields)
+    fields = [f for f in fields if f not in deep]
     field = max(
         fields, key=lambda f: (not (f.vertical and f.vertical.numbered), f.levels // f.copies)
     )
@@ -165,17 +168,32 @@ def _localization(draft: Draft, ensemble: FileStore, samples: list[Sample]) -> f
         radius = _STEPS * step
         draft.set("horizontal", rounded(radius), f"the grid's step is about {rounded(step)}")
     if field.vertical and field.levels > field.copies:
-        z = field.vertical.heights(partial(ensemble.read, 0))
-        depth = _LEVELS * np.nanmedian(np.abs(z[-1] - z[0])) / (len(z) - 1)
+        depth = _vertical_radius(ensemble, field.vertical)
         if field.vertical.pascals:
             draft.set("vertical", rounded(min(depth, _DEEPEST_LN_P)), "in ln(p)")
         elif depth > 0:
             draft.set("vertical", rounded(depth), f"in {field.vertical.units or 'levels'}")
-        if depth > 0 and len(z) >= _MANY_LEVELS:
+        if depth > 0 and deep and (below := max(deep, key=lambda f: f.levels).vertical):
+            metres = abs(below.metres_up or 1) * _vertical_radius(ensemble, below)
+            draft.set("depth_m", rounded(metres), "the vertical radius beneath the surface")
+        if depth > 0 and field.levels // field.copies >= _MANY_LEVELS:
             remark = "up to twice as fast: the taper is linear between levels"
             draft.set("vertical_weights", "interpolated", remark)
         check_radius([f.vertical for f in fields if f.vertical], depth)
     return radius / step
+
+
+def _beneath_the_air(fields: list[Field]) -> list[Field]:
+    """Those at depths, if the others' levels are pressures or heights."""
+    levels = {f: f.vertical for f in fields if f.vertical and f.levels > f.copies}
+    deep = [f for f, own in levels.items() if is_depth(own, levels.values())]
+    air = [own for f, own in levels.items() if f not in deep]
+    return deep if air and all(own.pascals or own.metres_up for own in air) else []
+
+
+def _vertical_radius(ensemble: FileStore, vertical: Vertical) -> float:
+    z = vertical.heights(partial(ensemble.read, 0))
+    return float(_LEVELS * np.nanmedian(np.abs(z[-1] - z[0])) / (len(z) - 1))
 
 
 def _precautions(draft: Draft, samples: list[Sample], steps: float) -> None:

@@ -79,9 +79,8 @@ class Background:
         verticals = (layout.fields[name].vertical for name in layout.analysed)
         layered = len({vertical.pascals is None for vertical in verticals if vertical}) == 1
         read_only = tuple(name for name in layout.fields if name not in layout.analysed)
-        return cls(
-            columns, layout.space, tuple(layout.analysed), read_only, layout.grid.spacing, layered
-        )
+        outer = tuple(dict.fromkeys(map(layout.outer, layout.analysed)))  # nests go with these
+        return cls(columns, layout.space, outer, read_only, layout.grid.spacing, layered)
 
     def write(self, path: Path) -> None:
         about: dict[str, Any] = {

@@ -79,7 +79,7 @@ def _backgrounds(
         if request.run:
             raise InputError("--run applies only to a config with a [cycle]")
         return [inputs.of_analysis(comm, config)], "one analysis"
-    config.check_options(Option("`letkf tune`", needs={Feature.FILTER}))
+    config.check_options(Option("`letkf tune`", needs={Feature.FILTER, Feature.ONE_VERTICAL}))
     kept = comm.on_root(lambda: inputs.of_run(request.run or config.output.directory))
     span = f"{len(kept)} cycles from {min(kept)} to " if len(kept) > 1 else "cycle "
     return list(kept.values()), f"{span}{max(kept)}"

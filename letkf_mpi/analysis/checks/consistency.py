@@ -5,11 +5,12 @@ import math
 from dataclasses import replace
 
 from letkf_mpi.analysis import features
+from letkf_mpi.analysis.depths import analysed_levels, is_depth
 from letkf_mpi.analysis.settings import CoreSettings, Reach
 from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.vertical import check_radius
+from letkf_mpi.grid.vertical import Vertical, check_radius
 from letkf_mpi.kernels.solve import MAX_MEMBERS
 
 log = logging.getLogger("letkf")
@@ -25,8 +26,8 @@ def check_settings(settings: CoreSettings, layout: Layout, members: int) -> None
     reaches["localization"] = local
     _check_radii(reaches, layout)
     if any(reach.vertical for reach in reaches.values()):
-        _check_levels(layout)
-        verticals = [v for name in layout.analysed if (v := layout.fields[name].vertical)]
+        verticals = _in_air(layout) if local.depth_m else analysed_levels(layout)
+        _check_levels(verticals)
         check_radius(verticals, max(reach.vertical or 0 for reach in reaches.values()))
     if local.by_latitude and not layout.space.spherical:
         raise InputError("localization.by_latitude does not apply: the grid has x and y")
@@ -63,13 +64,24 @@ def _check_radii(reaches: dict[str, Reach], layout: Layout) -> None:
             raise InputError(f"{section}.max_observations needs a finite {right} to measure by")
 
 
-def _check_levels(layout: Layout) -> None:
-    verticals = filter(None, (layout.fields[name].vertical for name in layout.analysed))
+def _in_air(layout: Layout) -> list[Vertical]:
+    every = analysed_levels(layout)
+    air = [one for one in every if not is_depth(one, every)]
+    if not 0 < len(air) < len(every) or not all(one.pascals or one.metres_up for one in air):
+        raise InputError(
+            "localization.depth_m does not apply: it needs variables at depths, beside others on "
+            "levels of pressure or height"
+        )
+    return air
+
+
+def _check_levels(verticals: list[Vertical]) -> None:
     kinds = {vertical.pascals is None: vertical.name for vertical in verticals}
     if not kinds:
         raise InputError("localization.vertical does not apply: no analysed variable has levels")
     if len(kinds) > 1:
         raise InputError(
             f"localization.vertical cannot serve both {kinds[False]}, a pressure, and "
-            f"{kinds[True]}, which is not. Analyse their variables in separate runs"
+            f"{kinds[True]}, which is not. If that is a depth, give its radius in "
+            "localization.depth_m; or else analyse their variables in separate runs"
         )

@@ -14,7 +14,8 @@ from typing import Self
 import numpy as np
 
 from letkf_mpi import notices
-from letkf_mpi.analysis.settings import CoreSettings
+from letkf_mpi.analysis.depths import on_one_axis
+from letkf_mpi.analysis.settings import CoreSettings, Localization
 from letkf_mpi.analysis.solvers.interface import LocalSolver
 from letkf_mpi.analysis.solvers.interpolated import SolvedWeights
 from letkf_mpi.analysis.state.ghosts import LevelsAt
@@ -125,7 +126,7 @@ class Lattice:
             for level in solves
             if level.vertical
         }
-        ranges = {vertical: _range(state, name) for vertical, name in moving.items()}
+        ranges = {vertical: _range(state, name, local) for vertical, name in moving.items()}
         alike: dict[Coupling, list[SolveLevel]] = {}
         for level in (level for solves in of_stacks.values() for level in solves):
             alike.setdefault(level.coupling, []).append(level)
@@ -191,12 +192,13 @@ class Lattice:
         return lower, upper
 
 
-def _range(state: DistributedEnsemble, name: str) -> list[float]:
+def _range(state: DistributedEnsemble, name: str, local: Localization) -> list[float]:
     """Collective: each rank's least and greatest z of a field, in the first member."""
     field, low, high = state.layout.fields[name], math.inf, -math.inf
     for _, z in LevelsAt(state, field, state.subdomains[field.grid].columns)(state.member(0)):
         low, high = np.fmin.reduce(z, None, initial=low), np.fmax.reduce(z, None, initial=high)
-    return [end for ends in state.comm.allgather((low, high)) for end in ends]
+    a, b = on_one_axis(field.vertical, state.layout, local)
+    return [a + b * end for ends in state.comm.allgather((low, high)) for end in ends]
 
 
 def _heights(solves: Sequence[SolveLevel], ranges: dict, rise: float, most: float) -> np.ndarray:

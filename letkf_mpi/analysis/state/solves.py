@@ -9,9 +9,10 @@ from typing import Any, Self
 
 import numpy as np
 
+from letkf_mpi.analysis.depths import on_one_axis
 from letkf_mpi.analysis.features import Feature
 from letkf_mpi.analysis.settings import CoreSettings
-from letkf_mpi.analysis.sites import coupling, flat_levels
+from letkf_mpi.analysis.sites import coupling, flat_heights
 from letkf_mpi.analysis.state.ghosts import LevelsAt
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Field, Layout
@@ -42,7 +43,7 @@ def levels(stack: Stack, layout: Layout, settings: CoreSettings) -> dict[SolveLe
     local = settings.localization
     localized = any(reach.vertical for reach in (local, *local.types.values()))
     localized &= settings.analysis.provides(Feature.VERTICAL_TAPER)
-    flat = flat_levels(settings, layout)
+    flat = flat_heights(settings, layout)
     found: dict[SolveLevel, list[int]] = {}
     for field, span in stack.spans.items():
         weights, vertical = coupling(field.name, local), field.vertical
@@ -52,7 +53,8 @@ def levels(stack: Stack, layout: Layout, settings: CoreSettings) -> dict[SolveLe
         elif callable(vertical.levels):
             places = [(vertical, i, None) for i in range(field.levels // field.copies)]
         else:
-            places = [(None, 0, z) for z in vertical.z(vertical.levels).tolist()]
+            a, b = on_one_axis(vertical, layout, local)
+            places = [(None, 0, a + b * z) for z in vertical.z(vertical.levels).tolist()]
         for i, place in enumerate(places):
             rows = range(span.start + i, span.stop, len(places))  # this level of every copy
             found.setdefault(SolveLevel(*place, weights, field.name, i), []).extend(rows)
@@ -99,8 +101,9 @@ class Solves:
             on_it = {n: level for n, level in enumerate(solves) if level.vertical is vertical}
             field = next(one for one in stack.fields if one.vertical is vertical)
             heights = _mean_heights(state, field, columns, of_mean)
+            a, b = on_one_axis(vertical, state.layout, settings.localization)
             for n, level in on_it.items():
-                z[n] = heights[:, level.index]
+                z[n] = a + b * heights[:, level.index]
         return cls(stack, solves, columns, z)
 
     @cached_property

@@ -79,7 +79,9 @@ def impacts(
     gradient = {name: values / given.widening.get(name, 1.0) for name, values in gradient.items()}
 
     def summing(stack: Stack) -> Callable[[int, np.ndarray], None]:
-        solves = Solves.of(forecast, stack, of, forecast.subdomains[stack.grid].columns)
+        solves = Solves.of(
+            forecast, stack, of.for_nests(layout), forecast.subdomains[stack.grid].columns
+        )
         points = solves.points()
 
         def add(member: int, totals: np.ndarray) -> None:

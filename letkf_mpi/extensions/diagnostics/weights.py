@@ -166,7 +166,9 @@ def read_weights(
     analysis = msgspec.structs.replace(
         settings.analysis, method="letkf", weight_stride=1, weight_spacing=0
     )
-    settings = FilterSettings(analysis, inflation=inflation, variables=settings.variables)
+    settings = FilterSettings(
+        analysis, inflation=inflation, variables=layout.with_nests(settings.variables)
+    )
     nothing = Innovations(np.empty(0, SITE), np.empty((0, 1)), np.empty(0))
     return StoredWeights(
         comm,

@@ -3,7 +3,7 @@
 A row's result depends on that row alone. A row that lies within a nest gets the nest's own H.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -76,8 +76,12 @@ class Operator:
         self._parts: list[tuple[np.ndarray, ForwardOperator]] = []
         self._converters: list[tuple[np.ndarray, Callable[[MemberFields], np.ndarray]]] = []
         self._nests: list[tuple[np.ndarray, Nest, Operator]] = []
-        for nest in layout.nests:
-            table = self._pass_on(table, nest)
+        for nest, held in held_by_nests(table, layout):
+            inner = Operator(table.take(held), nest.alone(layout))
+            for column in "status", "reason", "z", "half_depth", "floating":
+                getattr(self, column)[held] = getattr(inner, column)
+            self._nests.append((np.flatnonzero(held), nest, inner))
+            table = table.reject(held, Status.EXCLUDED)  # for the loop below alone
         for rows, name, spec in groups(table):
             inputs = spec.of if spec else (name,)
             if spec and spec.is_function:
@@ -130,22 +134,6 @@ class Operator:
         for rows, converter in self._converters:
             result[rows] = converter(member)
         return self._with_nests(result, Operator._floating_z, read)
-
-    def _pass_on(self, table: ObservationTable, nest: Nest) -> ObservationTable:
-        """Give a nest the rows whose fields it has, if they lie within all its staggered grids.
-        Returns the table with just the other rows in use."""
-        layout, held = nest.alone(self._layout), np.zeros(len(table), bool)
-        for rows, name, spec in groups(table):
-            held[rows] = layout.fields.keys() >= set(spec.of if spec else (name,))
-        rows = np.flatnonzero(held & ~table.has_hx)
-        for field in {one.grid: one for one in map(layout.field, layout.analysed)}.values():
-            if len(rows):
-                rows = rows[~Interpolator(field, table.x[rows], table.y[rows]).outside]
-        inner = Operator(table.take(rows), layout)
-        for name in "status", "reason", "z", "half_depth", "floating":
-            getattr(self, name)[rows] = getattr(inner, name)
-        self._nests.append((rows, nest, inner))
-        return table.reject(np.isin(np.arange(len(table)), rows), Status.EXCLUDED)
 
     def _with_nests(
         self, result: np.ndarray, method: Callable[["Operator", Reader], np.ndarray], read: Reader
@@ -263,6 +251,22 @@ class Operator:
         if how == _OTHER_COORDINATE and vertical and (z := self._cross(rows, vertical)):
             level, point = nominal_level(table, rows, vertical), partial(ConvertedPoint, z=z)  # type: ignore[assignment]
         return lambda interp: point(interp, own(level, interp))
+
+
+def held_by_nests(table: ObservationTable, layout: Layout) -> Iterator[tuple[Nest, np.ndarray]]:
+    """Each nest, with a mask of the rows for which it is the finest that has their fields, and has
+    them within all its staggered grids."""
+    left = ~table.has_hx
+    for nest in layout.nests:
+        own, held = nest.alone(layout), np.zeros(len(table), bool)
+        for rows, name, spec in groups(table):
+            held[rows] = own.fields.keys() >= set(spec.of if spec else (name,))
+        held &= left
+        for field in {one.grid: one for one in map(own.field, own.analysed)}.values():
+            if held.any():
+                held[held] = ~Interpolator(field, table.x[held], table.y[held]).outside
+        left = left & ~held
+        yield nest, held
 
 
 def _south_to_north(y: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.model_error.nearness import within
 from letkf_mpi.grid.base import Grid
+from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.operators.rows import groups, nominal_level, vertical_of
 from letkf_mpi.observations.table import Labels, ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
@@ -133,7 +134,11 @@ class Stations:
             x, y = field.grid.x[columns[station]], field.grid.y[columns[station]]
             at = np.nan if levels is None else levels[level, station]
             value = values[level, station]
-            return ObservationTable.of(name, x=x, y=y, level=at, value=value, error=np.nan)
+            table = ObservationTable.of(name, x=x, y=y, level=at, value=value, error=np.nan)
+            if not truth.layout.nests:
+                return table
+            value = Operator(table, truth.layout)(partial(truth.read, 0))  # the finest domain's
+            return replace(table, value=value).take(np.flatnonzero(np.isfinite(value)))
         if (key := (name, columns.tobytes())) not in self._reports:
             self._reports[key] = Reports(self.settings, name, self.layout, columns)
         return self._reports[key].of(partial(truth.read, 0))

@@ -33,7 +33,8 @@ _PLACING = {"level", "pressure", "height", "depth", "top", "bottom", "elevation"
 
 
 def errors(error: float | dict[str, float], layout: Layout) -> dict[str, float]:
-    return error if isinstance(error, dict) else dict.fromkeys(layout.analysed, error)
+    every = map(layout.outer, layout.analysed)
+    return error if isinstance(error, dict) else dict.fromkeys(every, error)
 
 
 def is_profile(network: Network, name: str, layout: Layout) -> bool:

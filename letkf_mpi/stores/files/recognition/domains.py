@@ -130,16 +130,22 @@ def _outer(part: _Surveyed, earlier: list[_Surveyed]) -> _Surveyed:
                 )
             return other
         if shared:
-            (notices.warn if within else notices.note)(
-                "domain_is_no_nest",
-                "{domain} is not a nest of {other}, for their variables, units or levels differ. "
-                "An observation that is called {name} meets the latter alone; call it {renamed}, "
-                "or by its standard name, for the former",
-                domain=part.survey.first,
-                other=other.survey.first,
-                name=(unlike or shared)[0],
-                renamed=part.name((unlike or shared)[0]),
-            )
+            name = (unlike or shared)[0]
+            said = {"domain": part.survey.first, "other": other.survey.first, "name": name}
+            if within and not any(_differ(ours.fields[n], theirs.fields[n]) for n in unlike):
+                notices.warn(
+                    "domain_is_no_nest",
+                    "{domain} is not taken for a nest of {other}, for its model, or the units or "
+                    "levels of {name}, differ. So observations meet the latter alone",
+                    **said,
+                )
+            else:
+                notices.note(
+                    "domains_share_a_name",
+                    "an observation that is called {name} meets {other}; for {domain}, call it "
+                    "{renamed}, or by its standard name",
+                    **said | {"renamed": part.name(name)},
+                )
     return part
 
 
@@ -147,6 +153,12 @@ def _meaning(field: Field) -> tuple:
     """Observations are converted once, so this must be the same in a domain and its nests."""
     levels = field.vertical and (field.vertical.units, field.vertical.down, field.vertical.datum)
     return field.units, field.standard_name, levels
+
+
+def _differ(one: Field, other: Field) -> bool:
+    """Whether two fields of one name are different quantities, and not just stored differently."""
+    kinds = {field.vertical and bool(field.vertical.pascals) for field in (one, other)}
+    return len({one.standard_name, other.standard_name} - {""}) > 1 or len(kinds) > 1
 
 
 def _nests(parts: list[_Surveyed], outer: list[_Surveyed]) -> tuple[Nest, ...]:
