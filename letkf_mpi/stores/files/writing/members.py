@@ -51,7 +51,7 @@ class MemberWriter(EnsembleWriter):
         self._rounding: dict[str, np.ndarray] = {}
         self._stale = False
         self._begun: Collection[int] = ()
-        self._copies: dict[Path, Path] = {}
+        self._copies: dict[int, dict[Path, Path]] = defaultdict(dict)
         self._plain: set[Group] = set()
         self._places: dict[Group, dict[str, _Hdf5Place]] = {}
 
@@ -122,10 +122,9 @@ class MemberWriter(EnsembleWriter):
 
     def _write_plain(self, block: Block, index: Index, raw: np.ndarray) -> None:
         variable = self.background.find(block)[0]
-        if variable.file.path not in (copies := self._copies):
-            copies.update(
-                zip(*(files.paths(block.member) for files in (self.background, self._result)))
-            )
+        # By member, for several may be made from one file, as in `letkf perturb`.
+        if not (copies := self._copies[member := block.member]):
+            copies.update(zip(self.background.paths(member), self._result.paths(member)))
         with writing(copies[variable.file.path]):
             variable.stored.write_plain(copies, index, raw)
 
