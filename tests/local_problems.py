@@ -74,12 +74,15 @@ class Line:
             ensrf.sweep(sources, there, 0 * turns, turns, k, rho, scratch(sources))
         return SOLVERS[method](settings, sources)
 
+    def points(self):
+        position = np.outer(self.x, [1, 0, 0])
+        boxes = tree.build(position, np.zeros(len(self.x)))
+        return Points(position, boxes, self.z.copy(), self.coupling)
+
     def solved(self, solver=None, only=None, **options):
         """The product's analysis, of all levels or `only` some."""
         solver, (k, columns, levels, variables) = solver or self.solver(**options), self.state.shape
-        position = np.outer(self.x, [1, 0, 0])
-        boxes, state = tree.build(position, np.zeros(columns)), self.state.copy()
-        points = Points(position, boxes, self.z.copy(), self.coupling)
+        points, state = self.points(), self.state.copy()
         taken = np.isin(np.arange(levels), range(levels) if only is None else only)
         index = np.arange(levels * variables).reshape(levels, -1)[taken].ravel()
         rows = LevelRows(np.append(0, np.cumsum(taken * variables)), index)

@@ -53,21 +53,14 @@ class StackAudit:
 
     def __init__(self, stack: Stack, columns: int, inflates_strongly: bool) -> None:
         self.stack, self.counts = stack, np.zeros((3, stack.depth), np.int64)
-        self.least = np.full((2, stack.depth), np.inf)
-        """(before or after, row)"""
-        self.greatest = -self.least
+        self.extremes = np.repeat([[np.inf], [np.inf], [-np.inf], [-np.inf]], stack.depth, axis=1)
+        """By row: the least before and after, and then the greatest."""
         self.growth = np.ones((columns, len(stack.fields)), "f4") if inflates_strongly else None
         """(column, field): the greatest ratio of the analysis's spread to the background's."""
 
-    def add_members(self, members: np.ndarray, analysed: bool) -> None:
-        """(member, column, row). A point that any member lacks is left out."""
-        least, greatest = self.least[int(analysed)], self.greatest[int(analysed)]
-        np.fmin(least, np.fmin.reduce(members.min(axis=0), initial=np.inf), out=least)
-        np.fmax(greatest, np.fmax.reduce(members.max(axis=0), initial=-np.inf), out=greatest)
-
-    def add_moments(self, columns: slice, before: np.ndarray, after: np.ndarray) -> None:
-        """Each is (mean or spread, column, row)."""
-        arrays.tally(before, after, self.counts)
+    def add(self, columns: slice, before: np.ndarray, after: np.ndarray) -> None:
+        """Each is a `ColumnBlock.summary`."""
+        arrays.tally(before, after, self.counts, self.extremes)
         if self.growth is not None:
             spread = np.where(before[1] > ROUNDING * np.abs(before[0]), before[1], np.nan)
             firsts = [span.start for span in self.stack.spans.values()]
@@ -77,8 +70,8 @@ class StackAudit:
         return {
             field.name: FieldSummary(
                 *self.counts[:, span].sum(axis=1).tolist(),
-                *self.least[:, span].min(axis=1).tolist(),
-                *self.greatest[:, span].max(axis=1).tolist(),
+                *self.extremes[:2, span].min(axis=1).tolist(),
+                *self.extremes[2:, span].max(axis=1).tolist(),
             )
             for field, span in self.stack.spans.items()
         }

@@ -65,7 +65,7 @@ def estimate(update: Update, state: DistributedEnsemble) -> dict[str, Parameter]
     for _, span, rules in run.ruled:
         _shift_within(run.values[:, 0, span], *rules.bounds)
     clipped = Constraints.of(state.layout, update.settings.variables).apply(stack.split(run.values))
-    run.check_increment(run.moments()[0] - before.mean(axis=0))
+    run.check_increment(run.summary()[0] - before.mean(axis=0))
     if update.comm.rank == 0:
         update.clipped.update(clipped)
     return {

@@ -311,23 +311,21 @@ class _StackUpdate:
         update, place = self.update, partial(self.state.place, self.stack, columns.start)
         block = ColumnBlock.of(self.values[:, columns], self.rules, place)
         hooks = (partial(hook, self.stack, columns) for hook in self.hooks)
-        before = block.moments()
-        self.audit.add_members(block.values, analysed=False)
+        before = block.summary()
         with (
-            block.masked(before[0], update.settings.analysis.partly_missing == "skip"),
+            block.masked(before, update.settings.analysis.partly_missing == "skip"),
             self.constraints.kept(self.stack.split(block.values), columns, update.clipped),
             block.transformed(),
             nested([update.rotating, *hooks], block.values) as members,
             inflating(members, self.factors),
         ):
             yield members
-        after = block.moments()
+        after = block.summary()
         block.check_increment(increment := after[0] - before[0])
         self.values[:, columns] = block.values
-        self.audit.add_members(block.values, analysed=True)
-        self.audit.add_moments(columns, before, after)
+        self.audit.add(columns, before, after)
         for kind, statistic in zip(self.kinds, self.statistics):
-            statistic[columns] = (*after, increment, *before)[BY_PRODUCTS.index(kind)]
+            statistic[columns] = (*after[:2], increment, *before[:2])[BY_PRODUCTS.index(kind)]
         self.state.workspace.release()
 
 

@@ -16,8 +16,8 @@ from letkf_mpi.kernels.compiler import inner, kernel
 from letkf_mpi.kernels.pointers import allocate, as_registers, as_scalars, like, per_register
 from letkf_mpi.kernels.simd import LANES
 
-TILE = 4
-"""Values that are multiplied by a matrix at a time."""
+GROUP = 6
+"""Columns that go through the levels together, so that their nodes' matrices stay in cache."""
 
 
 class Matrices(NamedTuple):
@@ -28,6 +28,11 @@ class Matrices(NamedTuple):
     active: np.ndarray
     """(slot, level): false where W = I, and then `values` is not set."""
 
+    def store(self, slots: np.ndarray, weights: np.ndarray) -> None:
+        """From weights[m, node, level, j]: how much of member j is in analysis member m."""
+        changes = weights.transpose(1, 2, 3, 0) - np.eye(k := len(weights))
+        self.values[slots, :, :, :k], self.active[slots] = changes, changes.any(axis=(2, 3))
+
 
 class Interpolation(NamedTuple):
     """Where each value of a state lies among the nodes."""
@@ -37,11 +42,46 @@ class Interpolation(NamedTuple):
     shares: np.ndarray
     """(column, 4)"""
     solve: np.ndarray
-    """For each row of the state, its row of `lower` and `upper`."""
+    """For each row of the state, its solve in `lower` and `upper`."""
     lower: np.ndarray
-    """(solve, column), or (solve, 1): a level of the nodes."""
+    """(column, solve), or (1, solve): a level of the nodes."""
     upper: np.ndarray
     """Likewise: the share of the next level."""
+
+
+class ApplyScratch(NamedTuple):
+    """One thread's scratch. The first axis is that of the columns of a group."""
+
+    x: np.ndarray
+    """(member, row), with a spare row."""
+    increments: np.ndarray
+    """(row, padded member), likewise."""
+    rows: np.ndarray
+    """(level, any): those that take a share of the level."""
+    parts: np.ndarray
+    """Those shares."""
+    counts: np.ndarray
+    """(level,): how many."""
+    changed: np.ndarray
+    """The rows that take a share of any level; and, in the last place, how many."""
+    sums: np.ndarray
+    """(3, row): for sums over the members."""
+    matrix: np.ndarray
+    """One alone: W - I at a column and a level."""
+
+
+def scratch(k: int, rows: int, levels: int, real: Any) -> ApplyScratch:
+    by_level = GROUP, levels, rows + 1
+    return ApplyScratch(
+        np.zeros((GROUP, k, rows + 1), real),
+        aligned((GROUP, rows + 1), k, real),
+        np.empty(by_level, np.int64),
+        np.empty(by_level, real),
+        np.empty((GROUP, levels), np.int64),
+        np.empty((GROUP, rows + 1), np.int64),
+        np.empty((GROUP, 3, rows)),
+        aligned((k,), k, real),
+    )
 
 
 def aligned(shape: tuple[int, ...], k: int, real: Any) -> np.ndarray:
@@ -52,66 +92,27 @@ def aligned(shape: tuple[int, ...], k: int, real: Any) -> np.ndarray:
 
 
 @kernel
-def pack(solved: np.ndarray, slots: np.ndarray, matrices: Matrices) -> None:
-    """From solved[m, node, level * k + j], the weight of member j in analysis member m."""
-    k = len(solved)
-    for node in range(len(slots)):
-        for level in range(matrices.active.shape[1]):
-            active = False
-            for m in range(k):
-                weights = solved[m, node, level * k : (level + 1) * k]
-                others = 0
-                for j in range(k):
-                    others += weights[j] != 0
-                if others != 1 or weights[m] != 1:
-                    active = True
-                    break
-            matrices.active[slots[node], level] = active
-            if active:
-                target = matrices.values[slots[node], level]
-                for m in range(k):
-                    weights = solved[m, node, level * k : (level + 1) * k]
-                    for j in range(k):
-                        target[j, m] = weights[j]
-                    target[m, m] -= 1
-
-
-@kernel
 def apply(
     state: np.ndarray,
     columns: np.ndarray,
     where: Interpolation,
     matrices: Matrices,
     inflation: InflationParameters,
-    increments: np.ndarray,
+    memory: ApplyScratch,
 ) -> None:
-    """Analyse these columns of state[member, column, row]. A value out of reach keeps its bits.
-
-    `increments` is scratch memory from `aligned`, with one row more than the state.
-    """
-    (k, _, n), levels = state.shape, matrices.active.shape[1]
-    x, mean, sums = np.zeros((k, n + 1), increments.dtype), np.empty(n), np.empty((3, n))
-    rows, parts = np.empty((levels, n + TILE), np.int64), np.empty((levels, n + TILE))
-    counts, changed = np.empty(levels, np.int64), np.empty(n, np.uint64)
-    relaxed = inflation.rtpp != 0 or inflation.rtps != 0 or inflation.posterior != 1
-    for column in columns:
-        count = _rows_by_level(state, column, where, matrices.active, rows, parts, counts, changed)
-        if not count:
-            continue
-        _perturbations(state, column, mean, x)
-        for i in range(count):
-            for m in range(increments.shape[1]):
-                increments[changed[i], m] = 0.0
-        for level in range(levels):
-            if counts[level] > 0:
-                _add_level(
-                    where, column, matrices, level, rows, parts, counts[level], x, increments
-                )
-        if relaxed:
-            _relax(x, increments, changed, count, inflation, sums)
-        for m in range(k):
-            for i in range(count):
-                state[m, np.uint64(column), changed[i]] += increments[changed[i], m]
+    """Analyse these columns of state[member, column, row]. A value out of reach keeps its bits."""
+    for first in range(0, len(columns), GROUP):
+        size = min(GROUP, len(columns) - first)
+        for g in range(size):
+            if _rows_by_level(state, columns[first + g], where, matrices.active, memory, g):
+                _load(state, columns[first + g], memory, g)
+        for level in range(matrices.active.shape[1]):
+            for g in range(size):
+                if memory.counts[g, level] > 0:
+                    _interpolate(where, columns[first + g], matrices, level, memory.matrix)
+                    _multiply(level, memory, g)
+        for g in range(size):
+            _store(state, columns[first + g], inflation, memory, g)
 
 
 @inner
@@ -120,40 +121,41 @@ def _rows_by_level(
     column: int,
     where: Interpolation,
     active: np.ndarray,
-    rows: np.ndarray,
-    parts: np.ndarray,
-    counts: np.ndarray,
-    changed: np.ndarray,
+    memory: ApplyScratch,
+    g: int,
 ) -> int:
     """List for each level the rows that take a share of it, and count the rows that take any."""
-    slots, n, count = where.slots[column], state.shape[2], 0
-    for level in range(len(counts)):
+    rows, parts = memory.rows[g], memory.parts[g]
+    counts, changed = as_scalars(memory.counts[g], 0), as_scalars(memory.changed[g], 0)
+    slots, first, n, count = where.slots[column], state[0, column], state.shape[2], 0
+    for level in range(len(rows)):
         reached = False
         for corner in range(4):
             reached |= active[slots[corner], level]
         counts[level] = 0 if reached else -1
-    at = min(column, where.lower.shape[1] - 1)
+    at = min(column, len(where.lower) - 1)
+    lowers, uppers = as_scalars(where.lower[at], 0), as_scalars(where.upper[at], 0)
     for row in range(n):
-        lower, upper = where.lower[where.solve[row], at], where.upper[where.solve[row], at]
-        taken = False
-        for side in range(0 if np.isnan(state[0, column, row]) else 2):
+        lower, upper, taken = lowers[where.solve[row]], uppers[where.solve[row]], False
+        for side in range(0 if np.isnan(first[row]) else 2):
             level, part = lower + side, upper if side else 1 - upper
             if part > 0 and counts[level] >= 0:
-                rows[level, counts[level]], parts[level, counts[level]] = row, part
+                place = np.uint64(level), np.uint64(counts[level])
+                rows[place], parts[place], taken = row, part, True
                 counts[level] += 1
-                taken = True
-        if taken:
-            changed[count] = row
-            count += 1
-    for level in range(len(counts)):  # the last tile is filled out with the spare row
-        for i in range(TILE if counts[level] > 0 else 0):
-            rows[level, counts[level] + i], parts[level, counts[level] + i] = n, 0.0
+        changed[count] = row
+        count += taken
+    for level in range(len(rows)):  # an odd row is paired with the spare one
+        if counts[level] > 0:
+            rows[level, counts[level]], parts[level, counts[level]] = n, 0.0
+    changed[n] = count
     return count
 
 
 @inner
-def _perturbations(state: np.ndarray, column: int, mean: np.ndarray, x: np.ndarray) -> None:
-    k, n, first = len(state), len(mean), state[0, column]
+def _load(state: np.ndarray, column: int, memory: ApplyScratch, g: int) -> None:
+    """x = the perturbations, and the increments = 0."""
+    (k, _, n), mean, first = state.shape, memory.sums[g, 0], state[0, column]
     for row in range(n):
         mean[row] = 0.0
     for j in range(1, k):  # from the first member, so that equal members have no perturbation
@@ -163,9 +165,25 @@ def _perturbations(state: np.ndarray, column: int, mean: np.ndarray, x: np.ndarr
     for row in range(n):
         mean[row] = first[row] + mean[row] / k
     for j in range(k):
-        member, target = state[j, column], x[j]
+        member, target = state[j, column], memory.x[g, j]
         for row in range(n):
             target[row] = member[row] - mean[row]
+    increments = memory.increments[g]
+    for i in range(increments.size // per_register(increments)):
+        as_registers(increments, 0)[i] = 0.0
+
+
+@inner
+def _store(
+    state: np.ndarray, column: int, inflation: InflationParameters, memory: ApplyScratch, g: int
+) -> None:
+    increments, rows, count = memory.increments[g], memory.changed[g], memory.changed[g, -1]
+    if inflation.rtpp != 0 or inflation.rtps != 0 or inflation.posterior != 1:
+        _relax(memory.x[g], increments, rows, count, inflation, memory.sums[g])
+    for m in range(len(state)):
+        member, own = as_scalars(state[m, column], 0), as_scalars(increments, m)
+        for i in range(count):
+            member[rows[i]] += own[rows[i] * increments.shape[1]]
 
 
 @inner
@@ -181,41 +199,48 @@ def _corner(where: Interpolation, column: int, corner: int, matrices: Matrices, 
 
 
 @inner
-def _add_level(
-    where: Interpolation,
-    column: int,
-    matrices: Matrices,
-    level: int,
-    rows: np.ndarray,
-    parts: np.ndarray,
-    count: int,
-    x: np.ndarray,
-    increments: np.ndarray,
+def _interpolate(
+    where: Interpolation, column: int, matrices: Matrices, level: int, matrix: np.ndarray
 ) -> None:
-    """increments[row] += part * x[:, row] (W - I), with W interpolated across to the column."""
     w0, a0 = _corner(where, column, 0, matrices, level)
     w1, a1 = _corner(where, column, 1, matrices, level)
     w2, a2 = _corner(where, column, 2, matrices, level)
     w3, a3 = _corner(where, column, 3, matrices, level)
-    total, (k, stride) = as_registers(increments, 0), x.shape
-    width = increments.shape[1] // per_register(increments)
-    for first in range(0, count, TILE):
-        row, part = rows[level, first:], parts[level, first:]
-        x0, x1 = as_scalars(x, row[0]), as_scalars(x, row[1])
-        x2, x3 = as_scalars(x, row[2]), as_scalars(x, row[3])
-        for m in range(width):
-            r0 = r1 = r2 = r3 = like(total, 0.0)
+    for i in range(matrix.size // per_register(matrix)):
+        as_registers(matrix, 0)[i] = (a0 * w0[i] + a1 * w1[i]) + a2 * w2[i] + a3 * w3[i]
+
+
+@inner
+def _multiply(level: int, memory: ApplyScratch, g: int) -> None:
+    """increments[row] += part * x[:, row] (W - I), for two rows by four registers at a time."""
+    x, w, total = memory.x[g], as_registers(memory.matrix, 0), as_registers(memory.increments[g], 0)
+    rows, parts = as_scalars(memory.rows[g, level], 0), as_scalars(memory.parts[g, level], 0)
+    (k, stride), width = x.shape, memory.matrix.shape[1] // per_register(x)
+    for i in range(0, memory.counts[g, level], 2):
+        one, two = as_scalars(x, rows[i]), as_scalars(x, rows[i + 1])
+        first = as_registers(total, rows[i] * width)
+        second = as_registers(total, rows[i + 1] * width)
+        for m in range(0, width, 4):
+            m1, m2, m3 = min(m + 1, width - 1), min(m + 2, width - 1), min(m + 3, width - 1)
+            r0 = r1 = r2 = r3 = s0 = s1 = s2 = s3 = like(w, 0.0)
             for j in range(k):
-                at = j * width + m
-                w = (a0 * w0[at] + a1 * w1[at]) + a2 * w2[at] + a3 * w3[at]
-                r0 += w * x0[j * stride]
-                r1 += w * x1[j * stride]
-                r2 += w * x2[j * stride]
-                r3 += w * x3[j * stride]
-            total[row[0] * width + m] += r0 * part[0]
-            total[row[1] * width + m] += r1 * part[1]
-            total[row[2] * width + m] += r2 * part[2]
-            total[row[3] * width + m] += r3 * part[3]
+                wj, a, b = as_registers(w, j * width), one[j * stride], two[j * stride]
+                r0, r1, r2, r3 = r0 + a * wj[m], r1 + a * wj[m1], r2 + a * wj[m2], r3 + a * wj[m3]
+                s0, s1, s2, s3 = s0 + b * wj[m], s1 + b * wj[m1], s2 + b * wj[m2], s3 + b * wj[m3]
+            _add(as_registers(first, m), width - m, parts[i], r0, r1, r2, r3)
+            _add(as_registers(second, m), width - m, parts[i + 1], s0, s1, s2, s3)
+
+
+@inner
+def _add(total: Any, room: int, part: float, r0: Any, r1: Any, r2: Any, r3: Any) -> None:
+    """Of the four registers, those for which the row has room."""
+    total[0] += part * r0
+    if room > 1:
+        total[1] += part * r1
+    if room > 2:
+        total[2] += part * r2
+    if room > 3:
+        total[3] += part * r3
 
 
 @inner

@@ -1,16 +1,27 @@
 """Passes over whole arrays. Sums over members run in member order, whatever the array's shape."""
 
+from typing import Any
+
 import numpy as np
 
 from letkf_mpi.kernels.compiler import inner, kernel
-from letkf_mpi.kernels.pointers import prefetch
-from letkf_mpi.kernels.simd import lanes, largest
+from letkf_mpi.kernels.pointers import (
+    adjacent,
+    allocate,
+    as_blocks_beside,
+    as_scalars,
+    depth,
+    like,
+    prefetch,
+)
+from letkf_mpi.kernels.simd import DEEPEST, LANES, lanes, largest, maximum, minimum, sqrt
 from letkf_mpi.kernels.taper import taper
 
 STRIP = 1024
 """Values of every member that are worked on at a time, in cache."""
 BLOCK = 32
 """Columns that are packed a level at a time, since the levels of one compete for a cache set."""
+MEAN, SPREAD, LEAST, GREATEST = range(4)
 
 
 def frozen(values: np.ndarray, dtype: np.dtype | type) -> np.ndarray:
@@ -54,38 +65,73 @@ def _block(packed: np.ndarray, at: np.ndarray, first: int, top: int, levels: int
 
 
 @kernel
-def tally(before: np.ndarray, after: np.ndarray, counts: np.ndarray) -> None:
-    """From (mean or spread, column, row), add to counts[:, row] how many values there are, how
-    many of those all members have alike, and how many the analysis has changed."""
+def tally(before: np.ndarray, after: np.ndarray, counts: np.ndarray, extremes: np.ndarray) -> None:
+    """Take in two of `summary`, as (statistic, column, row), but for values that a member lacks.
+
+    counts[:, row] are of the values, of those that all members have alike, and of those that the
+    analysis has changed. extremes[:, row] are the least before and after, and then the greatest.
+    """
     for column in range(before.shape[1]):
         for row in range(before.shape[2]):
-            mean, spread = before[0, column, row], before[1, column, row]
-            counts[0, row] += mean == mean
-            counts[1, row] += spread == 0
-            counts[2, row] += (
-                abs(after[0, column, row] - mean) + abs(after[1, column, row] - spread) > 0
-            )
+            was, became = before[:, column, row], after[:, column, row]
+            if was[MEAN] == was[MEAN]:
+                moved = abs(became[MEAN] - was[MEAN]) + abs(became[SPREAD] - was[SPREAD])
+                counts[0, row] += 1
+                counts[1, row] += was[SPREAD] == 0
+                counts[2, row] += moved > 0
+                extremes[0, row] = min(extremes[0, row], was[LEAST])
+                extremes[1, row] = min(extremes[1, row], became[LEAST])
+                extremes[2, row] = max(extremes[2, row], was[GREATEST])
+                extremes[3, row] = max(extremes[3, row], became[GREATEST])
+
+
+def summary(members: np.ndarray) -> np.ndarray:
+    """The MEAN, SPREAD, LEAST and GREATEST of members[member, value].
+
+    The first two are NaN if any member is. The extremes pass over NaN, and are infinite if all are.
+    """
+    n = members.shape[1]
+    result = allocate(4 * DEEPEST * -(-n // (DEEPEST * LANES))).reshape(4, -1)
+    _summarize(members, result)
+    return np.ascontiguousarray(result[:, :n])
+
+
+def moments(members: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
+    """The mean and standard deviation of members[member, value]; NaN if any member is."""
+    mean[:], spread[:], _, _ = summary(members)
 
 
 @kernel
-def moments(members: np.ndarray, mean: np.ndarray, spread: np.ndarray) -> None:
-    """The mean and standard deviation of members[member, value]; NaN if any member is."""
-    k, n = members.shape
-    offset, square = np.empty(STRIP), np.empty(STRIP)
-    for first in range(0, n, STRIP):
-        origin = members[0, first : first + STRIP]
-        for i in range(len(origin)):
-            offset[i] = square[i] = 0.0
-        for member in range(k):
-            values = members[member, first : first + STRIP]
-            for i in range(len(origin)):
-                # From the first member, not from 0: the variance then loses no digits to the mean.
-                apart = np.float64(values[i]) - np.float64(origin[i])
-                offset[i] += apart
-                square[i] += apart * apart
-        for i in range(len(origin)):
-            mean[first + i] = origin[i] + offset[i] / k
-            spread[first + i] = np.sqrt(abs(square[i] - offset[i] * offset[i] / k) / (k - 1))
+def _summarize(members: np.ndarray, result: np.ndarray) -> None:
+    (k, n), step = members.shape, LANES * depth(members)
+    whole, rest = n // step * step, np.zeros((k, step), members.dtype)
+    for first in range(0, whole, step):
+        _summarize_block(as_scalars(members, first), k, n, result, first)
+    for member in range(k):
+        for i in range(whole, n):
+            rest[member, i - whole] = members[member, i]
+    if whole < n:
+        _summarize_block(as_scalars(rest, 0), k, step, result, whole)
+
+
+@inner
+def _summarize_block(values: Any, k: int, stride: int, result: np.ndarray, first: int) -> None:
+    # From the first member, not from 0: the variance then loses no digits to the mean.
+    origin = adjacent(values) * lanes(1.0)
+    offset = square = like(as_blocks_beside(result, values), 0.0)
+    least = like(as_blocks_beside(values, values), np.inf)
+    greatest = -least
+    for member in range(k):
+        value = adjacent(as_scalars(values, member * stride))
+        apart = value - origin
+        offset += apart
+        square += apart * apart
+        least, greatest = minimum(value, least), maximum(value, greatest)
+    spread = sqrt(abs(square - offset * offset / k) / (k - 1))
+    as_blocks_beside(result[MEAN, first:], values)[0] = origin + offset / k
+    as_blocks_beside(result[SPREAD, first:], values)[0] = spread
+    as_blocks_beside(result[LEAST, first:], values)[0] = least
+    as_blocks_beside(result[GREATEST, first:], values)[0] = greatest
 
 
 @kernel

@@ -38,7 +38,6 @@ from letkf_mpi.kernels.localize import (
     measure,
     positions,
     tally,
-    weigh,
 )
 from letkf_mpi.kernels.pointers import as_lanes, as_scalars, depth, dot, like
 from letkf_mpi.kernels.scratch import SolveScratch, pointers
@@ -108,7 +107,7 @@ def update(
     stop: int,
     pending: np.ndarray,
     memory: LetkfScratch,
-    by_level: LevelSums | None,
+    by_level: LevelSums,
 ) -> tuple[int, int]:
     """As `letkf.update`, for observations that have been through `sweep`. It always succeeds."""
     work, nearby = pointers(memory.work), memory.nearby
@@ -127,12 +126,9 @@ def update(
                 near = candidates(points, first, obs, nearby)
                 _sort_by_turn(nearby.near, near, obs.sites)
                 near = measure(points, first, obs, nearby, near)
-                if by_level is not None:
+                if len(by_level.kinds):
                     level_sums.bracket(by_level, first, obs, nearby, near)
-            if by_level is None:
-                count = weigh(points, first, level, obs, nearby, near, wet)
-            else:
-                count = level_sums.weigh(by_level, points, first, level, obs, nearby, near, wet)
+            count = level_sums.weigh(by_level, points, first, level, obs, nearby, near, wet)
             weight = lanes(0.0)
             for c in range(count):
                 weight = maximum(as_lanes(nearby.weights, 0)[c], weight)

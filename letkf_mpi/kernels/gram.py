@@ -96,7 +96,7 @@ def gram(work: Any, sums: Any, y: Any, chosen: Any, weights: Any, count: int, wa
         for o in range(size):
             work.offsets[o] = chosen[first + o] * (width + 1)
             work.weights[o] = where(wanted > 0.0, weights[first + o], 0.0)
-        for top in range(0, width, depth(sums)):
+        for top in range(0, work.k, depth(sums)):
             a, b = panel(as_blocks(sums, width), top // depth(sums)), as_blocks(sums, top)
             _add_to_panel(work, a, b, top, y, size)
 
@@ -106,14 +106,16 @@ def _add_to_panel(work: Any, a: Any, b: Any, top: int, y: Any, size: int) -> Non
     # The last four columns also weight the panel's rows of Y', for the other columns to reuse.
     last, departure, weighted = top // 4 * 4, padded(work.k), work.weighted
     a0, a1, a2, a3, total = a[last], a[last + 1], a[last + 2], a[last + 3], b[0]
+    all_four = top + depth(a) > last + 2  # else two of them lie beyond the square on the diagonal
     for o in range(size):
         yo = as_scalars(y, work.offsets[o])
         wy = work.weights[o] * stack(as_scalars(yo, top))
         weighted[o] = wy
         a0 += wy * yo[last]
         a1 += wy * yo[last + 1]
-        a2 += wy * yo[last + 2]
-        a3 += wy * yo[last + 3]
+        if all_four:
+            a2 += wy * yo[last + 2]
+            a3 += wy * yo[last + 3]
         total += wy * yo[departure]
     a[last], a[last + 1], a[last + 2], a[last + 3], b[0] = a0, a1, a2, a3, total
 

@@ -22,13 +22,21 @@ def interpolate(values: np.ndarray, stencil: tuple, position: np.ndarray) -> np.
     return result
 
 
-def locate(heights: np.ndarray, stencil: tuple, z: np.ndarray) -> np.ndarray:
-    """The fractional level of each z among (level, column) heights; NaN outside them.
+def locate(
+    levels: np.ndarray,
+    stencil: tuple,
+    z: np.ndarray,
+    pascals: float | None = None,
+    guess: np.ndarray | None = None,
+) -> np.ndarray:
+    """The fractional level of each z among (level, column) levels; NaN outside them.
 
-    Heights may rise or fall, and may end early in NaN, as at the sea floor.
+    Levels may rise or fall, and may end early in NaN, as at the sea floor. With the `pascals` in
+    their unit they are pressures, and z is ln(p). A `guess`, such as the answer for another member,
+    spares the search.
     """
-    position = np.empty(len(z))
-    _locate(_frozen(heights, np.float64), *stencil, z, position)
+    position = np.full(len(z), np.nan) if guess is None else guess.copy()
+    _locate(_frozen(levels, np.float64), float(pascals or 0), *stencil, z, position)
     return position
 
 
@@ -96,25 +104,77 @@ def _interpolate(
         result[i] = near + fraction * (far - near)
 
 
+@inner
+def _z(
+    levels: np.ndarray,
+    pascals: float,
+    level: int,
+    column: np.ndarray,
+    weight: np.ndarray,
+    first: int,
+    last: int,
+) -> float:
+    """As `_across`; but of ln(p), if the levels are pressures."""
+    if not pascals:
+        return _across(levels, level, column, weight, first, last)
+    total = wet = 0.0
+    for entry in range(first, last):
+        pressure = levels[level, column[entry]] * pascals
+        if pressure > 0:
+            total += weight[entry] * np.log(pressure)
+            wet += weight[entry]
+    return total / wet if wet > 0 else np.nan
+
+
 @kernel
 def _locate(
-    heights: np.ndarray,
+    levels: np.ndarray,
+    pascals: float,
     start: np.ndarray,
     column: np.ndarray,
     weight: np.ndarray,
     z: np.ndarray,
     position: np.ndarray,
 ) -> None:
-    levels = len(heights)
+    """`position` holds the guesses at first."""
+    count = len(levels)
     for i in range(len(z)):
+        soon = min(i + _AHEAD, len(z) - 1)
+        if position[soon] >= 0:
+            for entry in range(start[soon], start[soon + 1]):
+                prefetch(levels, (np.int64(position[soon]), column[entry]))
         first, last = start[i], start[i + 1]
-        low, high = np.int64(0), np.int64(levels)
-        near, far = _across(heights, low, column, weight, first, last), np.nan
-        second = _across(heights, min(1, levels - 1), column, weight, first, last)
+        low = np.int64(position[i] if position[i] >= 0 else -1.0)
+        fraction = np.nan
+        for _ in range(2):  # the guessed level, and then the next toward z
+            if not 0 <= low < count - 1:
+                break
+            near = far = total = 0.0
+            for entry in range(np.uint64(first), np.uint64(last)):
+                corner = np.uint64(column[entry])
+                this, that = levels[np.uint64(low), corner], levels[np.uint64(low + 1), corner]
+                if pascals:
+                    this, that = np.log(this * pascals), np.log(that * pascals)
+                near += weight[entry] * this
+                far += weight[entry] * that
+                total += weight[entry]
+            near, far = near / total, far / total
+            if not np.isfinite(near + far):  # some corner is dry
+                break
+            fraction = (z[i] - near) / (far - near)
+            if 0 <= fraction < 1:
+                break
+            low += 1 if fraction > 0 else -1
+        if 0 <= fraction < 1:
+            position[i] = low + fraction
+            continue
+        low, high = np.int64(0), np.int64(count)
+        near, far = _z(levels, pascals, low, column, weight, first, last), np.nan
+        second = _z(levels, pascals, min(1, count - 1), column, weight, first, last)
         sign = 1.0 if second > near else -1.0
         while high - low > 1:
             middle = (low + high) // 2
-            height = _across(heights, middle, column, weight, first, last)
+            height = _z(levels, pascals, middle, column, weight, first, last)
             if sign * height <= sign * z[i]:
                 low, near = middle, height
             else:

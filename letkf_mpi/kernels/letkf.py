@@ -35,12 +35,12 @@ from letkf_mpi.kernels.localize import (
     gather,
     measure,
     tally,
-    weigh,
 )
+from letkf_mpi.kernels.node_weights import WeightSlots, load_identity, store_weights
 from letkf_mpi.kernels.observation_space import ObservationSpace
-from letkf_mpi.kernels.pointers import as_lanes, as_scalars, depth
+from letkf_mpi.kernels.pointers import as_lanes, as_scalars, depth, like
 from letkf_mpi.kernels.scratch import SolveScratch, pointers
-from letkf_mpi.kernels.simd import LANES, some, where
+from letkf_mpi.kernels.simd import LANES, lanes, some, where
 from letkf_mpi.kernels.solve import factorize, form_weights, multiply, transform
 
 MANY_ROWS = 2
@@ -59,6 +59,7 @@ class LetkfScratch(NamedTuple):
 
 @kernel
 def update(
+    target: WeightSlots,
     state: TypedState,
     rows: LevelRows,
     points: Points,
@@ -68,10 +69,11 @@ def update(
     stop: int,
     pending: np.ndarray,
     memory: LetkfScratch,
-    by_level: LevelSums | None,
+    by_level: LevelSums,
 ) -> tuple[int, int]:
     """Analyse columns start:stop of state[member, column, row], in place.
 
+    If the `target` has slots, the columns' weights go there instead, and there is no state.
     pending[batch, level, lane] is 1 for the points to do, and stays so for those that need a higher
     precision. Returns (-1, -1), or the column and level of a point that is too ill-conditioned.
     """
@@ -82,21 +84,23 @@ def update(
     )
     y, k = as_scalars(obs.values, 0), work.k
     chosen, weights = as_scalars(nearby.chosen, 0), as_lanes(nearby.weights, 0)
+    forming = len(target.slots) > 0
     for first in range(start, stop, LANES):
         width, near = min(LANES, stop - first), -1
         due = as_lanes(pending, (first - start) * len(points.z))
         for level in range(len(points.z)):
             index = rows.rows[rows.start[level] : rows.start[level + 1]]
-            wet, due[level] = due[level] * wet_in(state, first, width, index, work), 0.0
+            wet = due[level] if forming else due[level] * wet_in(state, first, width, index, work)
+            due[level], vectors = 0.0, k if forming else len(index)
             if not some(wet > 0.0):
                 continue
             if near < 0:
                 near = candidates(points, first, obs, nearby)
                 near = measure(points, first, obs, nearby, near)
-                if by_level is not None:
+                if len(by_level.kinds):
                     level_sums.bracket(by_level, first, obs, nearby, near)
             rho = gather(inflation.rho[min(level, len(inflation.rho) - 1)], first, nearby)
-            scale, most = wet * rho / (k - 1), _most(space.most, k, len(index))
+            scale, most = wet * rho / (k - 1), _most(space.most, k, vectors)
             count, number, total = _weigh(
                 by_level, points, first, level, obs, nearby, near, scale, most
             )
@@ -120,13 +124,16 @@ def update(
                     return first - 1 - terms, level
                 changes = mine if inflation.unobserved else where(trace > 0.0, mine, 0.0)
                 growth = faded(rho, trace, inflation)
-                formed = len(index) >= MANY_ROWS * k and not among_observations
+                formed = vectors >= MANY_ROWS * k and not among_observations
                 if formed:
                     form_weights(work, terms)
-                for top in range(0, len(index), depth(y)):
-                    part = index[top : top + depth(y)]
-                    load_from(state, first, width, part, work)
-                    mean = centre(work)
+                for top in range(0, vectors, depth(y)):
+                    part, mean = index[top : top + depth(y)], like(work.members, 0.0)
+                    if forming:
+                        load_identity(work, top)
+                    else:
+                        load_from(state, first, width, part, work)
+                        mean = centre(work)
                     if not some(mean == mean):  # all under the sea floor
                         continue
                     if among_observations:
@@ -136,8 +143,11 @@ def update(
                         increment = work.result[k]
                     else:
                         increment = transform(work, work.x, k, terms)
-                    relax(work, mean, increment, growth, inflation, changes)
-                    store_in(state, first, width, part, work)
+                    if forming:
+                        store_weights(target, first, level, top, work, increment, growth, changes)
+                    else:
+                        relax(work, mean, increment, growth, inflation, changes)
+                        store_in(state, first, width, part, work)
     return -1, -1
 
 
@@ -156,7 +166,7 @@ def _beyond(total: Any, limit: float) -> Any:
 
 @inner
 def _weigh(
-    by_level: LevelSums | None,
+    by_level: LevelSums,
     points: Points,
     first: int,
     level: int,
@@ -170,22 +180,19 @@ def _weigh(
 
     Where all lanes can share the levels' sums, none is chosen, and the numbers are lower bounds.
     """
-    if by_level is None:
-        count = weigh(points, first, level, obs, nearby, near, scale)
-    elif len(obs.caps):
-        count = level_sums.weigh(by_level, points, first, level, obs, nearby, near, scale)
-    else:
-        count, (number, total) = 0, level_sums.plan(by_level, points, first, level, obs, scale)
-        if some(where(number <= most + 0.5, scale, 0.0) > 0.0):
-            count = level_sums.weigh(by_level, points, first, level, obs, nearby, near, scale)
-            number = tally(nearby, count)[0]
-        return count, number, total
-    return (count, *tally(nearby, count))
+    shared, total = len(by_level.kinds) and not len(obs.caps), lanes(0.0)
+    if shared:
+        number, total = level_sums.plan(by_level, points, first, level, obs, scale)
+        if not some(where(number <= most + 0.5, number, 0.0) > 0.0):
+            return 0, number, total
+    count = level_sums.weigh(by_level, points, first, level, obs, nearby, near, scale)
+    number, chosen_total = tally(nearby, count)
+    return count, number, total if shared else chosen_total
 
 
 @inner
 def _sums(
-    by_level: LevelSums | None,
+    by_level: LevelSums,
     work: SolveScratch,
     obs: LocalObservations,
     nearby: SearchScratch,
@@ -195,10 +202,9 @@ def _sums(
 ) -> int:
     """work.a = Y' W Y and work.b = Y' W d; returns their order, k."""
     clear(work.b, work.k, work.k)
-    if by_level is not None:  # noqa: SIM102  (Numba drops a branch only on this test alone)
-        if not len(obs.caps):
-            level_sums.add(by_level, work, obs, nearby, near, wanted)
-            return work.k
+    if len(by_level.kinds) and not len(obs.caps):
+        level_sums.add(by_level, work, obs, nearby, near, wanted)
+        return work.k
     y, chosen = as_scalars(obs.values, 0), as_scalars(nearby.chosen, 0)
     gram(work, work.b, y, chosen, as_lanes(nearby.weights, 0), count, wanted)
     return work.k

@@ -1,14 +1,18 @@
-"""Gram sums shared by the levels of a column, for `vertical_weights = "interpolated"`.
+"""Gram sums that are shared by the levels of a column.
 
-An observation is split between the two levels about it, as H is, and has their tapers in those
-shares. So the Gram sums can be taken once for each level l, and shared by all the column's points:
+Observations of one kind (a vertical radius and a coupling) at one height z_l have the same vertical
+taper. So their Gram sums can be taken once, and shared by all the column's points:
 
     G_l = sum of (horizontal weight * share at l) y y'       Y' W Y at z = sum of taper(z - z_l) G_l
 
-Each kind of observation (a vertical radius and a coupling) has its own G. What is not between two
-levels, or is a layer, is unshared: it has its exact taper, and is summed at each point.
+With `vertical_weights = "interpolated"`, the z_l are the column's levels. An observation is split
+between the two about it, as H is, and has their tapers in those shares. With exact weights, they
+are the heights that many observations have in common, such as the sea's surface.
+
+Any other observation is unshared: it has its exact taper, and is summed at each point.
 """
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +20,7 @@ import numpy as np
 from letkf_mpi.kernels import localize
 from letkf_mpi.kernels.compiler import inner
 from letkf_mpi.kernels.gram import blocks, clear, gram, padded, room
-from letkf_mpi.kernels.localize import LocalObservations, Points, SearchScratch, gather
+from letkf_mpi.kernels.localize import SITE, LocalObservations, Points, SearchScratch, gather
 from letkf_mpi.kernels.pointers import allocate, as_blocks, as_lanes, as_scalars, carve, like
 from letkf_mpi.kernels.scratch import SolveScratch
 from letkf_mpi.kernels.simd import LANES, lanes, largest, minimum, some, where
@@ -31,12 +35,14 @@ NUMBER, WEIGHT, FACTOR = range(3)
 class LevelSums(NamedTuple):
     """A column's levels, and scratch memory. The key of a G is kind * len(levels) + level."""
 
+    interpolated: bool
+    """If not, there is one level, which for each kind lies at its own height."""
     levels: np.ndarray
     """(level, column), or (level, 1): each column's distinct levels, rising, and then NaN."""
     kinds: np.ndarray
-    """A site of each kind."""
+    """A site of each kind. With none, nothing is shared."""
     kind: np.ndarray
-    """That of each site; -1 for a layer."""
+    """That of each site; -1 if it is unshared."""
     heights: np.ndarray
     """The levels of this batch."""
     places: np.ndarray
@@ -61,19 +67,45 @@ def distinct_levels(z: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(levels[: max(1, np.count_nonzero(~np.isnan(levels).all(axis=1)))])
 
 
-def scratch(obs: LocalObservations, levels: int, k: int, real: Any) -> LevelSums:
-    """Scratch memory for that many levels. The caller sets `levels`."""
-    sites, n = obs.sites, len(obs.sites)
+def between_levels(sites: np.ndarray, levels: int, k: int, real: Any) -> LevelSums:
+    """Scratch memory for interpolated weights, on that many levels. The caller sets `levels`."""
     radii = np.unique(sites["vertical_radius"])
     code = sites["variable"] * len(radii) + np.searchsorted(radii, sites["vertical_radius"])
     _, examples, kind = np.unique(code, return_index=True, return_inverse=True)
-    kinds, keys, size = sites[examples], levels * len(examples), padded(k) + room(k)
+    kinds = sites[examples]
     kinds["half_depth"], kind[sites["half_depth"] != 0] = 0, -1
+    return _scratch(kinds, kind, levels, k, real)._replace(interpolated=True)
+
+
+def layer_of(sites: np.ndarray) -> np.ndarray:
+    """(site, 4): what decides its weight at any level, beside its horizontal one."""
+    z = np.nan_to_num(sites["z"], nan=np.inf)
+    return np.column_stack([z, sites["half_depth"], sites["vertical_radius"], sites["variable"]])
+
+
+def in_layers(sites: np.ndarray, layers: np.ndarray, k: int, real: Any) -> LevelSums:
+    """Scratch memory for exact weights, with sums that are shared for these of `layer_of`."""
+    own, kind, examples = layer_of(sites), np.full(len(sites), -1), list[int]()
+    for layer in layers:
+        same = np.flatnonzero(own[:, 0] == layer[0])
+        if len(same := same[(own[same] == layer).all(axis=1)]):
+            kind[same] = len(examples)
+            examples.append(same[0])
+    return _scratch(sites[examples], kind, 1, k, real)
+
+
+@cache
+def none(real: Any) -> LevelSums:
+    return _scratch(np.empty(0, SITE), np.empty(0, np.int64), 1, 1, real)
+
+
+def _scratch(kinds: np.ndarray, kind: np.ndarray, levels: int, k: int, real: Any) -> LevelSums:
+    n, keys, size = len(kind), levels * len(kinds), padded(k) + room(k)
     slots = max(1, min(keys, int(SUMS_BYTES / (size * LANES * np.dtype(real).itemsize))))
     heights, places, tallies = carve([levels + 1, 4 * n, 3 * keys], np.float64)
     return LevelSums(
-        *(np.empty((0, 1)), kinds, kind, heights, places, np.empty((n, 2), np.int32), tallies),
-        *(localize.scratch(obs), np.zeros(2, np.int64)),
+        *(False, np.zeros((1, 1)), kinds, kind, heights, places, np.empty((n, 2), np.int32)),
+        *(tallies, localize.scratch_for(n), np.zeros(2, np.int64)),
         *(allocate(slots * size, real).reshape(slots, -1), np.empty(slots, np.int64)),
     )
 
@@ -83,7 +115,7 @@ def bracket(
     by_level: LevelSums, first: int, obs: LocalObservations, nearby: SearchScratch, near: int
 ) -> None:
     """Place the near observations between the levels of columns first, first + 1, ..."""
-    heights, count, unshared = as_lanes(by_level.heights, 0), len(by_level.levels), 0
+    heights, count, others = as_lanes(by_level.heights, 0), len(by_level.levels), 0
     for r in range(count):
         heights[r] = gather(by_level.levels[r], first, nearby)
     heights[count] = np.nan
@@ -98,6 +130,8 @@ def bracket(
             as_lanes(nearby.near_weights, 0)[i],
         )
         low, high = _place(heights, count if kind >= 0 else 0, site.z, place)
+        if kind >= 0 and not by_level.interpolated:
+            place[LOWER] = 0.0
         by_level.spans[i, 0], by_level.spans[i, 1] = kind * count + low, high + 1 - low
         for r in range(low, high + 1):
             tally = as_lanes(by_level.tallies, 3 * (kind * count + r) * LANES)
@@ -105,12 +139,9 @@ def bracket(
             tally[NUMBER] += where(part > 0.0, _share(place, r), 0.0)
             tally[WEIGHT] += part
         left = where(place[LOWER] > -1.0, 0.0, weight)
-        by_level.unshared.near[unshared], as_lanes(by_level.unshared.near_weights, 0)[unshared] = (
-            nearby.near[i],
-            left,
-        )
-        unshared += some(left > 0.0)
-    by_level.unshared_counts[0] = unshared
+        localize.enlist(by_level.unshared, others, nearby.near[i], site, left)
+        others += some(left > 0.0)
+    by_level.unshared_counts[0] = others
 
 
 @inner
@@ -119,6 +150,8 @@ def _place(heights: Any, count: int, z: float, place: Any) -> tuple[int, int]:
     under, lower = lanes(0.0), lanes(-2.0)
     below = above = lanes(z)
     for r in range(1, count):
+        if not some(z > heights[r]):
+            break
         under += where(z > heights[r], 1.0, 0.0)
     low, high = int(-largest(-under)), min(int(largest(under)) + 1, count - 1)
     for r in range(low, high):
@@ -147,7 +180,9 @@ def weigh(
     near: int,
     scale: Any,
 ) -> int:
-    """As `localize.weigh`, with the interpolated taper: for solves that take no sums from G."""
+    """As `localize.weigh`, but with any interpolated taper: for solves that take nothing from G."""
+    if not by_level.interpolated:
+        return localize.weigh(points, first, level, obs, nearby, near, scale)
     z, count = gather(points.z[level], first, nearby), 0
     for i in range(near):
         site, place = obs.sites[nearby.near[i]], as_lanes(by_level.places, 4 * i * LANES)
@@ -185,7 +220,8 @@ def plan(
                 by_level.kinds[kind],
             )
             if some(tally[WEIGHT] > 0.0):
-                up = vertical_radii(z, as_lanes(by_level.heights, 0)[r], site)
+                own = as_lanes(by_level.heights, 0)[r] if by_level.interpolated else lanes(site.z)
+                up = vertical_radii(z, own, site)
                 factor = scale * points.coupling[level, site.variable] * taper(obs.taper, up)
                 tally[FACTOR] = where(tally[WEIGHT] > 0.0, factor, 0.0)
                 number += where(factor > 0.0, tally[NUMBER], 0.0)

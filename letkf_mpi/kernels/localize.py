@@ -61,6 +61,8 @@ class SearchScratch(NamedTuple):
     near: np.ndarray
     near_radii: np.ndarray
     near_weights: np.ndarray
+    near_spans: np.ndarray
+    """(observation, 2): the least and greatest z that it may reach."""
     chosen: np.ndarray
     radii: np.ndarray
     weights: np.ndarray
@@ -68,10 +70,16 @@ class SearchScratch(NamedTuple):
 
 
 def scratch(obs: LocalObservations) -> SearchScratch:
-    n = len(obs.sites)  # untouched pages cost nothing
-    near, chosen = np.empty((2, n), np.int64)
+    return scratch_for(len(obs.sites))
+
+
+def scratch_for(n: int) -> SearchScratch:
+    """For so many observations. Untouched pages cost nothing."""
+    (near, chosen), spans = np.empty((2, n), np.int64), np.empty((n, 2))
     radii = allocate(2 * n)  # and, after them, those of one type
-    return SearchScratch(near, allocate(n), allocate(n), chosen, radii, allocate(n), allocate(4))
+    return SearchScratch(
+        near, allocate(n), allocate(n), spans, chosen, radii, allocate(n), allocate(4)
+    )
 
 
 @inner
@@ -119,8 +127,17 @@ def measure(
         radii[near], nearby.near[near] = across, nearby.near[i]
         near += some(across <= EDGE)
     for i in range(near):
-        as_lanes(nearby.near_weights, 0)[i] = taper(obs.taper, radii[i])
+        enlist(nearby, i, nearby.near[i], obs.sites[nearby.near[i]], taper(obs.taper, radii[i]))
     return near
+
+
+@inner
+def enlist(nearby: SearchScratch, i: int, number: int, site: Any, weight: Any) -> None:
+    """Make the site of this number near observation i, with this horizontal weight."""
+    reach = site.half_depth + 1.000001 * site.vertical_radius
+    as_scalars(nearby.near, 0)[i], as_lanes(nearby.near_weights, 0)[i] = number, weight
+    spans = as_scalars(nearby.near_spans, 0)
+    spans[2 * i], spans[2 * i + 1] = site.z - reach, site.z + reach
 
 
 @inner
@@ -140,23 +157,24 @@ def weigh(
     z = gather(points.z[level], first, nearby)
     everywhere = largest(where(z <= np.inf, 0.0, np.inf))  # some lane has no level
     low, high = -largest(-z) - everywhere, largest(z) + everywhere
-    count: Any = np.int64(0)  # not a literal 0, for which Numba would compile `cap` again
-    chosen = nearby.chosen
+    chosen, spans, within = as_scalars(nearby.chosen, 0), as_scalars(nearby.near_spans, 0), 0
     for i in range(near):  # with no branch to mispredict
-        site = obs.sites[nearby.near[i]]
-        reach = site.half_depth + 1.000001 * site.vertical_radius
-        chosen[count] = i
-        outside = (site.z + reach < low) | (site.z - reach > high)
-        count += not outside | (points.coupling[level, site.variable] == 0)
+        chosen[within] = i
+        within += not (spans[2 * i + 1] < low) | (spans[2 * i] > high)
     weights, radii = as_lanes(nearby.weights, 0), as_lanes(nearby.radii, 0)
-    for c in range(count):
+    count: Any = np.int64(0)  # not a literal 0, for which Numba would compile `cap` again
+    for c in range(within):
         i = chosen[c]
-        chosen[c] = nearby.near[i]
-        site = obs.sites[chosen[c]]
+        number = as_scalars(nearby.near, 0)[i]
+        site = obs.sites[np.uint64(number)]
+        coupling = points.coupling[level, np.uint32(site.variable)]
+        if coupling == 0:
+            continue
         across, up = as_lanes(nearby.near_radii, 0)[i], vertical_radii(z, site.z, site)
-        factor = scale * (site.precision * points.coupling[level, site.variable])
-        weights[c] = factor * as_lanes(nearby.near_weights, 0)[i] * taper(obs.taper, up)
-        radii[c] = across * across + up * up
+        factor = scale * (site.precision * coupling)
+        weights[count] = factor * as_lanes(nearby.near_weights, 0)[i] * taper(obs.taper, up)
+        chosen[count], radii[count] = number, across * across + up * up
+        count += 1
     return cap(obs, nearby, count) if len(obs.caps) else count
 
 

@@ -135,7 +135,8 @@ def _loader(pick: Callable[[int], int]) -> Any:
 
 stack = _loader(lambda i: i // LANES)
 """The block whose part i is numbers[i] in every lane."""
-_adjacent = _loader(lambda i: i)
+adjacent = _loader(lambda i: i)
+"""The block of the next numbers."""
 
 
 @inner
@@ -144,7 +145,7 @@ def dot(x: Any, y: Any, n: int) -> Any:
     step = LANES * depth(x)
     totals = like(as_blocks(x, 0), 0.0)
     for i in range(n // step):
-        totals += _adjacent(as_scalars(x, i * step)) * _adjacent(as_scalars(y, i * step))
+        totals += adjacent(as_scalars(x, i * step)) * adjacent(as_scalars(y, i * step))
     total = sum_of(totals)
     for i in range(n // step * step, n):
         total += x[i] * y[i]

@@ -95,9 +95,16 @@ def next_leaf(tree: np.ndarray, box: np.ndarray, period: np.ndarray, after: int)
         node, look = node + 1, True
 
 
+def bisection_order(position: np.ndarray, part: slice = slice(None)) -> np.ndarray:
+    """The order in which every node of `build` is compact: split along the widest axis.
+
+    For a `part` of that order, only the nodes that meet it are split.
+    """
+    return _bisect(position, *part.indices(len(position))[:2])
+
+
 @kernel
-def bisection_order(position: np.ndarray) -> np.ndarray:
-    """The order in which every node of `build` is compact: split along the widest axis."""
+def _bisect(position: np.ndarray, start: int, stop: int) -> np.ndarray:
     n = len(position)
     points = np.empty((n, 4))
     for i in range(n):
@@ -108,12 +115,12 @@ def bisection_order(position: np.ndarray) -> np.ndarray:
     while size < n:
         size *= 2
     while size > LEAF // 2:
-        for first in range(0, n - size // 2, size):
+        for first in range(start // size * size, min(stop, n - size // 2), size):
             _split(points[first : first + size], size // 2)
         size //= 2
-    order = np.empty(n, np.int64)
-    for i in range(n):
-        order[i] = points[i, 3]
+    order = np.empty(stop - start, np.int64)
+    for i in range(start, stop):
+        order[i - start] = points[i, 3]
     return order
 
 

@@ -20,6 +20,18 @@ def test_moments_keep_their_digits_beside_a_large_mean():
     np.testing.assert_allclose(spread, (members - 1e8).std(0, ddof=1), rtol=1e-13)
 
 
+@pytest.mark.parametrize("real", ["f4", "f8"])
+def test_a_values_summary_does_not_depend_on_its_place(real):
+    members = np.random.default_rng(0).normal(size=(5, 77)).astype(real)
+    members[0, 3] = members[2, 70] = members[:, 75] = np.nan
+    wide, found = members.astype(float), arrays.summary(members)
+    np.testing.assert_allclose(found[:2], [wide.mean(0), wide.std(0, ddof=1)], atol=1e-14)
+    assert np.array_equal(found[2], np.fmin.reduce(wide, initial=np.inf))
+    assert np.array_equal(found[3], np.fmax.reduce(wide, initial=-np.inf))
+    for some in slice(1), slice(5, 44):
+        np.testing.assert_array_equal(arrays.summary(members[:, some].copy()), found[:, some])
+
+
 def test_pack_and_unpack():
     rng = np.random.default_rng(1)
     field, order, packed = rng.normal(size=(3, 50)), rng.permutation(50), np.zeros((50, 5))

@@ -8,7 +8,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import literal
+from letkf_mpi.analysis.sites import inflation_parameters
+from letkf_mpi.analysis.solvers.interface import LocalSolver
+from letkf_mpi.analysis.solvers.letkf import Letkf
 from letkf_mpi.kernels import level_sums
+from letkf_mpi.kernels.apply_weights import Matrices, aligned
 from local_problems import Line
 
 BOUNDS = {"double": 1e-9, "single": 1e-4}
@@ -89,6 +93,37 @@ def test_a_point_depends_on_itself_alone(precision, vertical, method, cap):
         near = line.observations(line.sites["position"][:, 0] < line.x[3] + 1).columns(slice(4))
         alone = near.solved(near.solver(precision, vertical, rtps=0.5, multiplicative=1.1))
         np.testing.assert_array_equal(alone, together[:, :4])
+
+
+@pytest.mark.parametrize("precision", BOUNDS)
+@pytest.mark.parametrize(("k", "count"), [(10, 150), (23, 90)])
+def test_sums_that_are_shared_in_layers_are_exact(precision, k, count):
+    line = rugged(k, count, 13)
+    line.sites["z"][::2] = np.resize([0.0, np.nan, 0.0, 3.5], len(line.sites[::2]))
+    layers, counts = np.unique(level_sums.layer_of(line.sites), axis=0, return_counts=True)
+    solver = replace(line.solver(precision, multiplicative=1.3), layers=layers[counts > 1])
+    shared, plain = line.solved(solver), line.solved(precision=precision, multiplicative=1.3)
+    np.testing.assert_allclose(shared, line.expected(rho=1.3), rtol=0, atol=BOUNDS[precision])
+    assert not np.array_equal(shared, plain, equal_nan=True)
+    np.testing.assert_array_equal(line.columns([9, 2, 5]).solved(solver), shared[:, [9, 2, 5]])
+
+
+@pytest.mark.parametrize("precision", BOUNDS)
+@pytest.mark.parametrize("form", [Letkf.form_weights, LocalSolver.form_weights])
+def test_weights_are_the_analysis_of_the_identity(precision, form):
+    """In both spaces, and with points that single precision leaves to double."""
+    k, line, slots = 18, rugged(18, 70, 7), np.array([8, 0, 3, 5, 4, 1, 7])
+    line.sites["precision"][::35] = 1e4
+    solver = line.solver(precision, multiplicative=1.2)
+    values = aligned((9, 7, k), k, np.float32 if precision == "single" else np.float64)
+    matrices = Matrices(values, np.ones((9, 7), bool))
+    form(solver, line.points(), inflation_parameters(solver.settings.inflation), matrices, slots)
+    for level, column in np.ndindex(line.z.shape):
+        weights, at = line.weights(column, level), (slots[column], level)
+        assert matrices.active[at] == weights.any()
+        if weights.any():
+            expected = literal.letkf(np.eye(k), line.hx, line.value, weights, 1.2).T - np.eye(k)
+            np.testing.assert_allclose(values[at][:, :k], expected, atol=BOUNDS[precision])
 
 
 def test_threads_give_the_same_bits():

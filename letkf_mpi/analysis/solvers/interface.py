@@ -17,6 +17,7 @@ from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import Innovations
 from letkf_mpi.errors import LetkfError
 from letkf_mpi.kernels import tree, weighted_sums
+from letkf_mpi.kernels.apply_weights import Matrices
 from letkf_mpi.kernels.batch import InflationParameters, LevelRows
 from letkf_mpi.kernels.localize import LocalObservations, Points, scratch
 
@@ -63,6 +64,16 @@ class LocalSolver(ABC):
 
         A point's result must depend on that point alone, or it would differ with the ranks.
         """
+
+    def form_weights(
+        self, points: Points, inflation: InflationParameters, matrices: Matrices, slots: np.ndarray
+    ) -> None:
+        """Put each column's k by k weights into its slot: they are the analysis of the identity."""
+        _, levels, k, _ = matrices.values.shape
+        identity = np.tile(np.eye(k)[:, None], (1, len(slots), levels))
+        rows = LevelRows(np.arange(levels + 1) * k, np.arange(levels * k))
+        self.update(identity, rows, points, inflation)
+        matrices.store(slots, identity.reshape(k, len(slots), levels, k))
 
 
 class PointSolver(LocalSolver):

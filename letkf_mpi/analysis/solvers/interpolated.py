@@ -17,7 +17,7 @@ from letkf_mpi.analysis.solvers.interface import LocalSolver
 from letkf_mpi.analysis.state.memory import FEWEST_NODES, WEIGHTS_BYTES
 from letkf_mpi.kernels import apply_weights, tree
 from letkf_mpi.kernels.apply_weights import Interpolation, Matrices, aligned
-from letkf_mpi.kernels.batch import InflationParameters, LevelRows
+from letkf_mpi.kernels.batch import InflationParameters
 from letkf_mpi.kernels.localize import Points
 
 BATCH_BYTES = 4e6
@@ -35,8 +35,8 @@ class NodeWeights(ABC):
         self._held: Matrices | None = None
 
     @abstractmethod
-    def matrices(self, nodes: np.ndarray, k: int) -> np.ndarray:
-        """(m, node, level * k + j): how much of background member j is in analysis member m."""
+    def fill(self, nodes: np.ndarray, matrices: Matrices, slots: np.ndarray) -> None:
+        """Put these nodes' weights into those slots."""
 
     def in_order(self, nodes: np.ndarray) -> np.ndarray:
         """These rising nodes, in the order in which it is fastest to ask for them."""
@@ -56,7 +56,7 @@ class NodeWeights(ABC):
         where = where._replace(slots=np.empty_like(numbers))
 
         def run(columns: np.ndarray) -> None:
-            scratch = aligned((rows + 1,), k, self.real)
+            scratch = apply_weights.scratch(k, rows, self.levels, self.real)
             apply_weights.apply(state, columns, where, held, inflation, scratch)
 
         wet = ~np.isnan(state[0]).all(axis=1) & ~np.isnan(where.shares[:, 0])
@@ -67,11 +67,11 @@ class NodeWeights(ABC):
             if len(nodes) > len(held.active):
                 waiting += np.array_split(columns, 2)[::-1]
                 continue
-            where.slots[columns] = self._hold(nodes, held, k)[index.reshape(-1, 4)]
+            where.slots[columns] = self._hold(nodes, held)[index.reshape(-1, 4)]
             by_cell = columns[np.argsort(numbers[columns, 0], kind="stable")]
             self._each(run, np.array_split(by_cell, self.threads))
 
-    def _hold(self, nodes: np.ndarray, held: Matrices, k: int) -> np.ndarray:
+    def _hold(self, nodes: np.ndarray, held: Matrices) -> np.ndarray:
         """The slots of these nodes. New ones take those of the nodes that are longest unused."""
         slots, new = self._slots, []
         for node in nodes.tolist():
@@ -87,7 +87,7 @@ class NodeWeights(ABC):
             return np.array([slots[node] for node in some.tolist()], np.int64)
 
         def fill(some: np.ndarray) -> None:
-            apply_weights.pack(self.matrices(some, k), slots_of(some), held)
+            self.fill(some, held, slots_of(some))
 
         if new:
             step = tree.LEAF * max(1, int(BATCH_BYTES / (tree.LEAF * held.values[0].nbytes)))
@@ -104,7 +104,7 @@ class NodeWeights(ABC):
 
 
 class SolvedWeights(NodeWeights):
-    """Weights that a solver finds, as its analysis of the identity."""
+    """Weights that a solver finds."""
 
     def __init__(
         self,
@@ -118,19 +118,14 @@ class SolvedWeights(NodeWeights):
     def in_order(self, nodes: np.ndarray) -> np.ndarray:
         return nodes[tree.bisection_order(self.solves_at(nodes)[0].position)]
 
-    def matrices(self, nodes: np.ndarray, k: int) -> np.ndarray:
+    def fill(self, nodes: np.ndarray, matrices: Matrices, slots: np.ndarray) -> None:
         """Relaxation is left out: it differs from variable to variable."""
-        (points, inflation), levels = self.solves_at(nodes), self.levels
-        weights = np.zeros((k, len(nodes), levels * k), self.real)
-        for m in range(k):
-            weights[m, :, m::k] = 1
-        rows = LevelRows(np.arange(levels + 1) * k, np.arange(levels * k))
+        points, inflation = self.solves_at(nodes)
         plain = inflation._replace(rtpp=0.0, rtps=0.0, posterior=1.0)
-        self.solver.update(weights, rows, points, plain)
-        return weights
+        self.solver.form_weights(points, plain, matrices, slots)
 
 
 def on_own_levels(nodes: np.ndarray, shares: np.ndarray, solve: np.ndarray) -> Interpolation:
     """For nodes that have a level for each solve of the state's rows."""
-    lower = np.arange(solve.max() + 1).reshape(-1, 1)
+    lower = np.arange(solve.max() + 1).reshape(1, -1)
     return Interpolation(nodes, shares, solve, lower, np.zeros(lower.shape))

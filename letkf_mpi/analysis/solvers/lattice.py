@@ -178,16 +178,17 @@ class Lattice:
         return self.horizontal.corners(grid.x[columns], grid.y[columns])
 
     def _levels(self, solves: Solves, some: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each solve and column: the lattice's level below it, and the share of the next."""
-        z = solves.z if solves.z.shape[1] == 1 else solves.z[:, some]
-        lower, upper, first = np.empty(z.shape, np.int64), np.zeros(z.shape), 0
+        """For each column and solve: the lattice's level below it, and the share of the next."""
+        z = (solves.z if solves.z.shape[1] == 1 else solves.z[:, some]).T
+        lower, upper, first = np.empty(z.shape, np.int64), np.empty(z.shape), 0
         for key, heights in self.heights.items():
-            ours = np.array([level.coupling == key for level in solves.levels])
-            at = np.full(z[ours].shape, len(heights) - 1.0)
-            if len(known := heights[~np.isnan(heights)]):
-                between = np.interp(z[ours], known, np.arange(len(known)))
-                at = np.where(np.isnan(z[ours]), at, between)
-            lower[ours], upper[ours] = first + np.floor(at), at - np.floor(at)
+            ours = np.flatnonzero([level.coupling == key for level in solves.levels])
+            at, known = np.full((len(z), len(ours)), len(heights) - 1.0), heights == heights
+            if known.any():
+                between = np.interp(z[:, ours], heights[known], np.flatnonzero(known))
+                np.copyto(at, between, where=~np.isnan(z[:, ours]))
+            below = at.astype(np.int64)
+            lower[:, ours], upper[:, ours] = first + below, at - below
             first += len(heights)
         return lower, upper
 

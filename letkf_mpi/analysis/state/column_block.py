@@ -51,29 +51,28 @@ class ColumnBlock:
     def flat(self) -> np.ndarray:
         return self.values.reshape(len(self.values), -1)
 
-    def moments(self) -> np.ndarray:
-        """The mean and the spread, each (column, row)."""
-        result = np.empty((2, self.flat.shape[1]))
-        arrays.moments(self.flat, result[0], result[1])
-        return result.reshape(2, *self.values.shape[1:])
+    def summary(self) -> np.ndarray:
+        """The mean, spread, least and greatest of the members, each (column, row)."""
+        return arrays.summary(self.flat).reshape(4, *self.values.shape[1:])
 
     @contextlib.contextmanager
-    def masked(self, mean: np.ndarray, tolerate: bool) -> Iterator[None]:
+    def masked(self, summary: np.ndarray, tolerate: bool) -> Iterator[None]:
         """A value that some members lack is refused; or, if tolerated, missing in all inside."""
-        kept = self.values[:, dry] if (dry := np.isnan(mean)).any() else None
-        if kept is None or np.isnan(kept).all():
+        mean, _, least, greatest = summary
+        if not (partly := np.isnan(mean) & (least <= greatest)).any():
             yield
             return
+        kept = self.values[:, partly]
         if not tolerate:
-            lacking = np.isnan(kept[:, odd := np.isnan(kept).all(axis=0).argmin()])
+            lacking = np.isnan(kept[:, 0])
             raise InputError(
-                f"{self.place(lacking.argmax(), *np.argwhere(dry)[odd])} is missing, NaN or beyond "
-                f"1e30, as in {lacking.sum()} of the {len(kept)} members. Mend the member, or set "
-                'analysis.partly_missing = "skip" to leave such points as they are'
+                f"{self.place(lacking.argmax(), *np.argwhere(partly)[0])} is missing, NaN or "
+                f"beyond 1e30, as in {lacking.sum()} of the {len(kept)} members. Mend the member, "
+                'or set analysis.partly_missing = "skip" to leave such points as they are'
             )
-        self.values[:, dry] = np.nan
+        self.values[:, partly] = np.nan
         yield
-        self.values[:, dry] = kept
+        self.values[:, partly] = kept
 
     @contextlib.contextmanager
     def transformed(self, like: np.ndarray | None = None) -> Iterator[None]:

@@ -27,6 +27,7 @@ from letkf_mpi.ensemble.subdomain import Subdomain
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.extensions.stored import fits, mark, outline, stored
+from letkf_mpi.kernels.apply_weights import Matrices
 from letkf_mpi.kernels.localize import SITE
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
@@ -134,13 +135,13 @@ class _WeightsInFile(NodeWeights):
         with stored(self.path, "weights") as file:
             super().__init__(file[group]["weights"].shape[2], AnalysisSettings())
 
-    def matrices(self, nodes: np.ndarray, k: int) -> np.ndarray:
+    def fill(self, nodes: np.ndarray, matrices: Matrices, slots: np.ndarray) -> None:
         with stored(self.path, "weights") as file:
             file.set_auto_mask(False)
             variable = file[self.group]["weights"]
             runs = np.split(nodes, 1 + np.flatnonzero(np.diff(nodes) > 1))
             found = [variable[:, run[0] : run[-1] + 1] for run in runs]
-        return np.concatenate(found, axis=1, dtype=float).reshape(k, len(nodes), -1)
+        matrices.store(slots, np.concatenate(found, axis=1))
 
 
 def read_weights(
