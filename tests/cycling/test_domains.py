@@ -13,6 +13,7 @@ from scipy.interpolate import RegularGridInterpolator
 import literal
 from cycles import Folder, read
 from letkf_driver import cli
+from letkf_driver.report.products import Products
 from program import letkf
 
 K, RADIUS, DEEP, ERROR = 5, 600.0, 0.9, 0.5
@@ -250,6 +251,9 @@ def test_nests_are_cycled_scored_and_resumed(nests, model, capsys):
         assert "t_d03" in (nests.path / "scores/scores.csv").read_text()
         assert cli.run(["report", str(nests.run)]) == 0
         assert "t_d03" in (nests.run / "report.html").read_text()
+        products = Products(nests.at(2))
+        error = expected(nests, 3).mean(0) - read(nests.at(2) / "truth/truth_d03.nc", "t")
+        np.testing.assert_allclose(products.error(products.fields["t_d03"]), error.reshape(3, -1))
 
 
 @pytest.mark.slow

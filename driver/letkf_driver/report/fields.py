@@ -21,6 +21,7 @@ from letkf_driver.report.outcome import Outcome
 from letkf_driver.report.products import Products
 from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.observations.table import Status
+from letkf_mpi.stores.files.domains import without_number
 
 MOST_VARIABLES, MOST_LEVELS, MOST_MAPS = 16, 12, 72
 """With these, even maps of pure noise take less than 8 MB."""
@@ -67,7 +68,7 @@ def _panel(products: Products, field: Field, used: pd.DataFrame, most: int) -> P
         else:
             images = [paint(canvas.field(values[k]), kind, label, values[k]) for k in chosen]
             plots.append(canvas.map(title, images))
-    own = used[used.variable == field.name]
+    own = used[used.variable.isin([field.name, without_number(field.name)])]
     if len(seen := own if len(own) else used):
         title = f"Observations assimilated: {len(seen):,} of {field.name if len(own) else 'others'}"
         x, y = seen.x.to_numpy(), seen.y.to_numpy()

@@ -15,6 +15,7 @@ from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.observations.readers.netcdf_columns import attribute, opened
 from letkf_mpi.settings import Files
+from letkf_mpi.stores.files.domains import without_number
 from letkf_mpi.stores.files.members import FileStore, open_ensemble
 from letkf_mpi.stores.files.writing import products
 
@@ -49,7 +50,11 @@ class Products:
     @property
     def fields(self) -> dict[str, Field]:
         layout = self._mean and self._mean.layout
-        return {name: layout.fields[name] for name in layout.analysed} if layout else {}
+        if not layout:
+            return {}
+        own = list(map(without_number, layout.analysed))  # a nest's comes beside its parent's
+        names = sorted(layout.analysed, key=lambda name: own.index(without_number(name)))
+        return {name: layout.fields[name] for name in names}
 
     def canvas(self, name: str = "") -> Canvas | None:
         """The map of a variable's grid, or else of the first variable's."""
@@ -63,10 +68,15 @@ class Products:
         return self._canvases[field.grid]
 
     def has(self, kind: str) -> bool:
-        name = "truth.nc" if kind == "error" else f"{kind}.nc"
-        return bool(kind == "error" and self._truth) or bool(
-            self._folder and (self._folder / name).exists()
-        )
+        if kind == "error":
+            return bool(self._truth or self._own_truth)
+        return bool(self._folder and (self._folder / f"{kind}.nc").exists())
+
+    @property
+    def _own_truth(self) -> Path | None:
+        """A twin's: a file, or a folder if a member has several."""
+        places = (self._folder / name for name in ("truth.nc", "truth") if self._folder)
+        return next(filter(Path.exists, places), None)
 
     def read(self, kind: str, field: Field) -> np.ndarray | None:
         """(level, column)"""
@@ -78,7 +88,7 @@ class Products:
         """The analysis mean less the truth, (level, column); None if there is no truth of it."""
         if self._truth:
             return self._less_truth(self._truth, field)
-        if self._folder and (own := self._folder / "truth.nc").exists():
+        if own := self._own_truth:
             with contextlib.suppress(InputError):  # a model's own file may not describe its grid
                 return self._less_truth(own, field)
         return None
@@ -99,6 +109,8 @@ class Products:
         """A file like the members may need their config's grid, which mean.nc then stands for."""
         assert self._mean and self._folder
         files = EnsembleFiles(Files((path.name,), path.parent), (field.name,))
+        if path == self._folder / "truth":
+            files = replace(files, files=Files(("*",), path), split="domains")
         try:
             return open_ensemble(files, single=True)
         except InputError:

@@ -138,6 +138,11 @@ def tell_apart(domains: Sequence[Domain]) -> None:
             taken |= names
 
 
+def without_number(name: str) -> str:
+    """T, for T_d02."""
+    return re.sub(r"_d\d\d$", "", name)
+
+
 def _is_data(variable: FileVariable) -> bool:
     counter = len(variable.all_dims) < 2 and TIME_NAMES.fullmatch(variable.short)
     return variable.numeric and not counter and variable.all_dims != (variable.name,)
