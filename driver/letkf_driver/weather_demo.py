@@ -80,11 +80,12 @@ def forecast_and_verify(comm: Communicator, path: Path, config: CycleConfig) -> 
     time, first = experiment.schedule.time, count // 2 + 1
     for cycle in range(2, count):
         days = min(2, (time(count) - time(cycle)) // DAY)
-        wanted = days and time(cycle) % (DAY / 2) == 0 and time(cycle) + days * DAY >= time(first)
-        ready = (folder_of(experiment.folder, cycle) / "members").exists()
-        if comm.on_root(forecast_folder(experiment.folder, cycle).exists) or not (wanted and ready):
-            continue
-        forecast(experiment, cycle, days * DAY, DAY)
+        with_sondes = time(cycle) % (DAY / 2) == 0
+        ends_in_second_half = days > 0 and time(cycle) + days * DAY >= time(first)
+        has_members = comm.on_root((folder_of(experiment.folder, cycle) / "members").exists)
+        done = comm.on_root(forecast_folder(experiment.folder, cycle).exists)
+        if with_sondes and ends_in_second_half and has_members and not done:
+            forecast(experiment, cycle, days * DAY, DAY)
     output = config.output.directory / FOLDER
     verify(comm, {path: config}, VerifyRequest(output, True, cycles=(first, count), maps=MAPS))
 
@@ -105,7 +106,9 @@ def _time_of(path: Path) -> datetime:
 def _run_freely(config: CycleConfig, folder: Path, progress: Callable[[float], None]) -> None:
     """The members are the days of one free run, as many before the start as after it, so that they
     are the model's climate for the season. Its changes in 6 hours stand for the model's error."""
-    model, rng = build_model(config.model, "model"), stream(config.cycle.seed, "first member", 0)
+    # The tides change as much in 6 hours, but are known.
+    untidal = {key: value for key, value in config.model.items() if key != "tides"}
+    model, rng = build_model(untidal, "model"), stream(config.cycle.seed, "first member", 0)
     assert isinstance(model, SelfStarting) and config.cycle.start and config.ensemble
     start, step = config.cycle.start.seconds(GREGORIAN), DAY // 4
     state, changes = model.initial(first := start - MEMBERS // 2 * DAY, rng), []

@@ -71,6 +71,7 @@ def _extended(settings: FilterSettings) -> Analyze:
         "model_error.additive": settings.model_error.additive,
         "model_error.near_observations": settings.model_error.noise,
         "model_error.correction": settings.model_error.correction,
+        "adaptive.forecast_bias": settings.adaptive.correction,
         "adaptive.observation_error": settings.adaptive.errors or settings.estimated_sets(),
         "adaptive.observation_bias": settings.adaptive.bias,
         "adaptive.estimates": settings.adaptive.resume,

@@ -13,6 +13,19 @@ from letkf_mpi.settings import Count, Files, NonNegative, Positive, Settings
 Drift = Annotated[float, msgspec.Meta(gt=0, le=1)]
 
 
+class LearntCorrection(Settings, frozen=True):
+    """Each analysis adds a share of its increment to what the next background is corrected by."""
+
+    rate: Drift
+    """That share."""
+    decay: Annotated[float, msgspec.Meta(ge=0, le=1)] = 0.05
+    """The share of the correction that is lost in a cycle, so that it fades where no observation
+    renews it."""
+    after: Annotated[int, msgspec.Meta(ge=0)] = 0
+    """In cycling, learn nothing from so many first cycles, whose increments mend the first ensemble
+    rather than the model."""
+
+
 class Adaptive(Settings, frozen=True):
     """What the filter learns from its departures. `inflation.adaptive` belongs with these."""
 
@@ -37,6 +50,8 @@ class Adaptive(Settings, frozen=True):
     """The fraction by which an error variance is thought to change in a cycle."""
     bias_memory: Count = 20
     """The bias is fitted to the departures of about this many of the latest cycles."""
+    correction: LearntCorrection | None = None
+    """Learn the model's systematic error, and correct each background for it."""
     resume: Path | None = None
     """Start from the `estimates.nc` of an earlier analysis."""
 
@@ -177,7 +192,8 @@ class FilterSettings(CoreSettings, frozen=True):
     def learns(self) -> bool:
         """Whether an analysis hands estimates to the next."""
         adaptive = self.adaptive
-        return any((self.inflation.adaptive, adaptive.errors, adaptive.bias, self.estimated_sets()))
+        of_observations = adaptive.errors, adaptive.bias, self.estimated_sets()
+        return any((self.inflation.adaptive, adaptive.correction, *of_observations))
 
     def inputs(self) -> list[Path]:
         """The files that these settings name."""
@@ -204,6 +220,12 @@ class FilterSettings(CoreSettings, frozen=True):
                 "model_error.correction",
                 lambda s: s.model_error.correction,
                 needs={F.OPERATOR},
+                removes={F.PLAIN_FORECAST},
+            ),
+            Option(
+                "adaptive.correction",
+                lambda s: s.adaptive.correction,
+                needs={F.OPERATOR, F.FILTER, F.ONE_ANALYSIS},
                 removes={F.PLAIN_FORECAST},
             ),
             Option(

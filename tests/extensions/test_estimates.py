@@ -137,6 +137,30 @@ def test_an_imposed_bias_is_recovered_beside_anchors(lorenz):
     assert history["analysis_rmse"][100:].mean() < 0.5 * plain["analysis_rmse"][100:].mean()
 
 
+def test_the_learnt_correction_is_a_fading_sum_of_increments():
+    background, adaptive = ensemble(), {"correction": {"rate": 0.3, "decay": 0.1, "after": 1}}
+    early = run(background, observations(), adaptive=adaptive, options={"cycle": 1})
+    assert not early.estimates[key("correction", "t")].any()
+
+    expected, estimates = 0, {}
+    for cycle in 2, 3:
+        options = {"estimates": estimates, "cycle": cycle}
+        result = run(background, observations(), adaptive=adaptive, options=options)
+        corrected = stacked(background, "t").mean(0) + expected
+        expected = 0.9 * expected + 0.3 * (stacked(result.analysis, "t").mean(0) - corrected)
+        estimates = result.estimates
+        np.testing.assert_allclose(estimates[key("correction", "t")], expected, atol=1e-10)
+
+
+def test_the_learnt_correction_finds_a_models_bias(lorenz):
+    biased = "cycle.count=120", "model.bias=2", "twin.model.bias=0", "localization.horizontal=8"
+    plain, learning = (
+        lorenz.in_memory(*biased, "inflation.multiplicative=1.3", *more)["analysis_rmse"][60:]
+        for more in ([], ["adaptive.correction={rate=0.05,decay=0.005}"])
+    )
+    assert learning.mean() < 0.8 * plain.mean()
+
+
 def test_bias_is_fitted_to_a_column_of_the_table():
     """With no spread the analysis takes nothing, so the fit is plain least squares."""
     background, angle = ensemble(), np.linspace(-50, 50, 60)
@@ -170,6 +194,7 @@ def test_estimates_are_carried_between_analyses_by_a_file(tmp_path, method):
     config = small_case(tmp_path)
     learning = [f"inflation.adaptive={method}", "inflation.multiplicative=1.5"]
     learning += ['adaptive.errors=["*"]', 'adaptive.bias.t=["constant"]']
+    learning += ["adaptive.correction.rate=0.5"]
     assert letkf("analyze", config, settings=learning) == 0
     first, second = tmp_path / "analysis", tmp_path / "second"
     resumed = [f"adaptive.resume={first}/estimates.nc", f"output.directory={second}"]
@@ -179,6 +204,10 @@ def test_estimates_are_carried_between_analyses_by_a_file(tmp_path, method):
     assert factor != 1 and bias != 0
     np.testing.assert_allclose(read(second / "observations.nc", "error") ** 2, factor * [1, 0.25])
     np.testing.assert_allclose(read(second / "observations.nc", "value"), [281, 279] - bias)
+    means = [read(f / "mean.nc", "t") - read(f / "increment.nc", "t") for f in (first, second)]
+    np.testing.assert_allclose(
+        means[1] - means[0], read(first / "increment.nc", "t") / 2, atol=1e-3
+    )
     name = "inflation/value" if method == "omb2" else f"{FIELD}/t"
     once, twice = (read(folder / "estimates.nc", name) for folder in (first, second))
     assert np.abs(twice - 1.5).max() > np.abs(once - 1.5).max() > 0

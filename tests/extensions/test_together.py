@@ -22,6 +22,7 @@ SETS = {
         "diagnostics={sensitivity=true,next_sites={state=2}}",
     ),
     "smoother": (
+        "adaptive.correction.rate=0.2",
         "cycle.smoother=true",
         "inflation.adaptive=amb-omb",
         "diagnostics={sensitivity=true,weights=true,impact=true}",

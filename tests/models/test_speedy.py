@@ -38,3 +38,27 @@ def test_looks_like_january(speedy):
     )
     assert 0.008 < state["q"][-1][abs(lat) < 15].mean() < 0.025
     assert state["q"].min() >= 0
+
+
+def test_tides_peak_near_ten_in_the_morning_and_leave_the_weather_alone(speedy):
+    model, start = speedy
+    tidal, noon = type(model)(tides=True), 946684800.0 + 43200
+    tide = tidal._tide(noon)
+    assert 12 + tide[24].argmax() / 4 - 24 == pytest.approx(9.5, abs=0.5)  # of local time
+    assert 100 < tide.max() < 200 and abs(tide[0]).max() < 1
+    plain = model.step(start, noon, 10800, None)
+    found = tidal.step(start | {"ps": start["ps"] + tide}, noon, 10800, None)
+    np.testing.assert_allclose(found["ps"] - plain["ps"], np.roll(tide, -12, axis=1), atol=1)
+
+
+def test_damping_stills_a_bump_of_pressure_and_keeps_the_weather(speedy):
+    model, start = speedy
+    damped, time = type(model)(damping=0.5), 946684800.0
+    lon, lat = (model.variables()[name].values for name in ("lon", "lat"))
+    bump = 500 * np.exp(-((lon - 180) ** 2 + lat[:, None] ** 2) / 20**2)
+    (free, rung), (calm, stilled) = (
+        [one.step(start | {"ps": start["ps"] + b}, time, 43200, None)["ps"] for b in (0, bump)]
+        for one in (model, damped)
+    )
+    assert np.std(stilled - calm) < 0.5 * np.std(rung - free)
+    assert np.std(calm - free) < 0.25 * np.std(free - start["ps"])

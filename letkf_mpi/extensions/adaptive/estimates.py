@@ -24,7 +24,8 @@ TABLES = {
     "bias_information": (("type", "variable", "predictor", "other"), ("value",)),
 }
 """By kind, the labels of an estimate and its numbers."""
-FIELD = "inflation_field"
+FIELD, CORRECTION = FIELDS = "inflation_field", "correction"
+"""The kinds that have a (level, column) array for each analysed variable."""
 
 
 @cache
@@ -72,13 +73,12 @@ def write_estimates(path: Path, estimates: Estimates, layout: Layout) -> None:
                     group.createVariable(name, str, "entry")[:] = np.array(column, object)
                 for name, values in zip(numbers, np.transpose(list(ours.values()))):
                     group.createVariable(name, "f8", "entry")[:] = values
-        for (name,), values in entries(estimates, FIELD).items():
-            group = file.createGroup(FIELD)
-            dimensions = map(
-                group.createDimension, (f"{name}_level", f"{name}_column"), values.shape
-            )
-            variable = group.createVariable(name, "f8", tuple(dimensions))
-            variable[:], variable.letkf_outline = values, outline(layout.fields[name])
+        for kind in FIELDS:
+            for (name,), values in entries(estimates, kind).items():
+                group, axes = file.createGroup(kind), (f"{name}_level", f"{name}_column")
+                dimensions = tuple(map(group.createDimension, axes, values.shape))
+                variable = group.createVariable(name, "f8", dimensions)
+                variable[:], variable.letkf_outline = values, outline(layout.fields[name])
 
 
 def read_estimates(path: Path, layout: Layout) -> dict[str, np.ndarray]:
@@ -89,8 +89,9 @@ def read_estimates(path: Path, layout: Layout) -> dict[str, np.ndarray]:
             labels, numbers = ([file[kind][name][:] for name in names] for names in TABLES[kind])
             for n, values in enumerate(np.column_stack(numbers)):
                 found[key(kind, *(column[n] for column in labels))] = values
-        for name in layout.analysed if FIELD in file.groups else ():
-            found[key(FIELD, name)] = require(file[FIELD], name, layout.fields[name], path)[:]
+        for kind in (kind for kind in FIELDS if kind in file.groups):
+            for name in layout.analysed:
+                found[key(kind, name)] = require(file[kind], name, layout.fields[name], path)[:]
     return found
 
 
@@ -105,6 +106,7 @@ def around(analyze: Analyze, task: Task) -> Result:
         FIELD: settings.inflation.adaptive == "local",
         "error": settings.adaptive.errors or settings.estimated_sets(),
         "bias": settings.adaptive.bias,
+        CORRECTION: settings.adaptive.correction,
     }
     found = read_estimates(settings.adaptive.resume, task.background.layout)
     kinds = tuple(filter(wanted.get, wanted))

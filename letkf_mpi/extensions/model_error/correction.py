@@ -27,12 +27,6 @@ def around(analyze: Analyze, task: Task) -> Result:
     terms = stacks(path, "correction", background.layout)
     amplitudes = {"diurnal": _by_time_of_day(terms, background.time)}
 
-    def grown(time: float | None) -> float:
-        """The error is taken to grow evenly, from nothing one window before the analysis."""
-        if not math.isfinite(length := window.end - window.start):
-            return 1.0
-        return max(0.0, 1 + ((time or 0) - (background.time or 0)) / length)
-
     def correct(forecast: DistributedEnsemble) -> None:
         if "response" not in amplitudes:  # this is the background, before any change
             amplitudes["response"] = _by_state(terms, forecast)
@@ -42,10 +36,17 @@ def around(analyze: Analyze, task: Task) -> Result:
                 for stack, values in amplitudes.items():
                     for amplitude, pattern in zip(values, _patterns(terms, forecast, name, stack)):
                         error = error + amplitude * pattern
-                forecast.add(name, error, -grown(forecast.source.time))
+                forecast.add(name, error, -grown(task, forecast.source.time))
 
     corrected = replace(window, model_error=(*window.model_error, correct))
     return analyze(replace(task, window=corrected))
+
+
+def grown(task: Task, time: float | None) -> float:
+    """The error is taken to grow evenly, from nothing one window before the analysis."""
+    if not math.isfinite(length := task.window.end - task.window.start):
+        return 1.0
+    return max(0.0, 1 + ((time or 0) - (task.background.time or 0)) / length)
 
 
 def check_lead(path: Path, layout: Layout, interval: Duration) -> None:

@@ -102,7 +102,8 @@ class Scale:
         """At most six, at round times, each with as much of its date as tells them apart."""
         least = (self.end - self.start) / 5
         step = next((s for s in _DATE_STEPS if s >= least), math.ceil(least / DAY) * DAY)
-        shown = slice(0, 10) if step >= DAY else slice(5, 16) if step >= 3600 else slice(11, 19)
+        days = slice(0 if step > 30 * DAY else 5, 10)  # the axis's label has the year
+        shown = days if step >= DAY else slice(5, 16) if step >= 3600 else slice(11, 19)
         times = np.arange(math.ceil(self.start / step), self.end // step + 1) * step
         texts = (to_text(float(time), self.calendar)[shown].replace("T", " ") for time in times)
         return list(zip(self.place(times).round(2).tolist(), texts))
