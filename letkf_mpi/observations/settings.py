@@ -12,7 +12,7 @@ from letkf_mpi.settings import Files, Fraction, Natural, NonNegative, Positive, 
 Role = Literal[
     "variable", "lon", "lat", "x", "y", "level", "pressure", "height", "depth", "top", "bottom",
     "value", "error", "units", "time", "use", "type", "station", "flag", "elevation", "direction",
-    "mean_topography", "time_offset", "period",
+    "mean_topography", "time_offset", "period", "azimuth", "beam_elevation",
 ]  # fmt: skip
 """What a column may mean."""
 

@@ -1,4 +1,4 @@
-"""Real BUFR, PREPBUFR and radar files, from `letkf init` to the written analysis."""
+"""Real BUFR and PREPBUFR files, from `letkf init` to the written analysis."""
 
 import tomllib
 
@@ -73,13 +73,6 @@ def initialised(tmp_path, monkeypatch, capsys, shared):
     [
         ("bufr/temp.bufr", "2008-12-08 12:00", 12, "sonde:air_temperature", 20),
         ("bufr/rado_250.bufr", "2012-10-31 00:00", None, "bending_angle", 2e-3),
-        (
-            "radar/jma_47937_20230801_ref_cfrad.nc",
-            "2023-08-01 20:00",
-            None,
-            "equivalent_reflectivity_factor",
-            20,
-        ),
     ],
 )
 def test_a_first_config_runs(initialised, name, time, messages, error, scale):

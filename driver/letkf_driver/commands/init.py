@@ -106,9 +106,10 @@ def _fill(
         ensemble, samples = guess_ensemble(draft, members, unproject, of_ensemble)
     if not draft.has("ensemble", "files"):
         draft.put("ensemble", 0, "files", pattern(members))
+    observed: set[str] = set()
     for path, keys in zip(observations, [*of_sets, *[{}] * len(observations)]):
         with attempt():
-            guess_observations(draft, path, ensemble, samples, keys)
+            observed |= guess_observations(draft, path, ensemble, samples, keys)
     if ensemble and _is_ocean(ensemble.layout):
         remark = "a row between the surface and the top cell's centre takes that cell"
         draft.put("ensemble", 0, "top_cell", True, remark)
@@ -131,7 +132,11 @@ def _fill(
     draft.set("forgetting", 0.03, "how estimates are smoothed; it suits an imperfect model")
     draft.set("errors", ["*"], "in cycling: estimate the observation errors too", active=False)
     draft.section("[quality]")
-    draft.set("background_check", 5, "reject departures beyond 5 sqrt(error^2 + spread^2)")
+    if cf.REFLECTIVITY in observed:
+        remark = "a background_check would reject the storms that the members lack"
+        draft.set("inflate_beyond", 3, remark)
+    else:
+        draft.set("background_check", 5, "reject departures beyond 5 sqrt(error^2 + spread^2)")
     if ensemble and any(
         held.standard_name in _TERRAIN for held in model_quantities(ensemble.layout)
     ):

@@ -52,8 +52,9 @@ def guess_observations(
     ensemble: FileStore | None,
     samples: list[Sample],
     given: Mapping[str, Any] = {},
-) -> None:
-    """`given` are the settings that the user has made, in place of guesses."""
+) -> set[str]:
+    """Returns the variables that would be read. `given` are the settings that the user has made,
+    in place of guesses."""
     guesses: dict[str, Any] = {}
 
     def settings() -> ObservationSet:
@@ -76,7 +77,7 @@ def guess_observations(
     if raw is not None:
         draft.comment(f"{len(raw)} rows")
     if ensemble is None:
-        return
+        return set()
     model, blind = ModelFields(ensemble), dict[str, Any]()
     said = {*(raw.roles if raw is not None else ()), *given}
     if not {"value", "variable"} <= said and (raw is None or len(raw)):
@@ -111,7 +112,7 @@ def guess_observations(
                 {"columns": "`columns.value`"}.get(k, f"`{k}`") for k in blind if k != "units"
             ),
         )
-        return
+        return set()
     if guesses:
         remark = "; the error is only the ensemble's spread, or a usual size" * ("error" in guesses)
         notices.warn(
@@ -123,7 +124,7 @@ def guess_observations(
         )
     if raw and raw.good_flags and "flag" in raw.roles:
         draft.set("good_flags", raw.good_flags, "those of good data, as a rule", active=False)
-    _try(draft, settings(), ensemble)
+    return _try(draft, settings(), ensemble)
 
 
 def in_x_and_y(path: Path) -> bool:
@@ -144,7 +145,7 @@ def _read(path: Path, settings: ObservationSet) -> RawColumns:
         return read_columns(path, ReadRequest(settings))
 
 
-def _try(draft: Draft, settings: ObservationSet, ensemble: FileStore) -> None:
+def _try(draft: Draft, settings: ObservationSet, ensemble: FileStore) -> set[str]:
     """Read the observations as an analysis would, and say what it would refuse."""
     layout = ensemble.layout
 
@@ -167,6 +168,8 @@ def _try(draft: Draft, settings: ObservationSet, ensemble: FileStore) -> None:
         window.check_periods(Communicator(), ensemble, table)
     except InputError as error:
         notices.warn("observations_refused", "{cause}", cause=error)
+        return set()
+    return set(table.variable.names)
 
 
 def _markers(raw: RawColumns) -> list[str]:

@@ -18,6 +18,7 @@ from letkf_mpi.analysis.task import Result
 from letkf_mpi.extensions.adaptive.estimates import key
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.settings import Adaptive, FilterSettings
+from letkf_mpi.observations.quality.radar import at_floor
 from letkf_mpi.observations.table import Status
 from letkf_mpi.parallel.sums import total
 
@@ -76,6 +77,7 @@ def _learn(
 ) -> tuple[Numbers, Numbers]:
     table, prior = result.table, result.prior
     used = (table.status == Status.ASSIMILATED.value) & np.isfinite(result.posterior.mean)
+    used &= ~at_floor(table, prior.members)
     error = table.error[used]
     omb = (table.value - prior.mean)[used] / error
     amb = (result.posterior.mean - prior.mean)[used] / error

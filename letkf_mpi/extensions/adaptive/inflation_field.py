@@ -21,6 +21,7 @@ from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.settings import Adaptive
 from letkf_mpi.kernels import weighted_sums
 from letkf_mpi.kernels.localize import scratch
+from letkf_mpi.observations.quality.radar import at_floor
 from letkf_mpi.observations.table import ObservationTable
 from letkf_mpi.parallel.communicator import Communicator
 
@@ -91,6 +92,7 @@ def _with_terms(result: Result, task: Task) -> Update:
     table, innovations = result.table, result.update.innovations
     squares, variance = (table.value - result.prior.mean) ** 2, table.error**2
     terms = np.column_stack([squares, background_variance(result, task.settings), variance])
+    terms[at_floor(table, result.prior.members)] = 0
     values = terms[taken(table, result.sites)]
     return replace(result.update, innovations=replace(innovations, values=values))
 

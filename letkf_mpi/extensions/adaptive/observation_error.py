@@ -12,6 +12,7 @@ from letkf_mpi.analysis.task import Estimates, Result
 from letkf_mpi.extensions.adaptive.estimates import key, matching
 from letkf_mpi.extensions.adaptive.inflation import forgotten
 from letkf_mpi.extensions.chain import Analyze, Task
+from letkf_mpi.observations.quality.radar import at_floor
 from letkf_mpi.observations.slices import grouped
 from letkf_mpi.observations.table import ObservationTable, Status
 from letkf_mpi.parallel.sums import sums
@@ -45,6 +46,7 @@ def _learn(result: Result, given: ObservationTable, chosen: np.ndarray, task: Ta
     table, learnt = result.table, {}
     product = (table.value - result.posterior.mean) * (table.value - result.prior.mean)
     used = chosen & (table.status == Status.ASSIMILATED.value) & np.isfinite(product)
+    used &= ~at_floor(table, result.prior.members)
     groups, group = grouped(task.comm, table, used)
     with np.errstate(divide="ignore", invalid="ignore"):  # rejected rows may have any error
         terms = np.array([np.ones(len(table)), product / table.error**2, given.error**2])

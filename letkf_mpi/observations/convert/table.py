@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.convert.levels import with_levels
@@ -59,7 +60,7 @@ def convert(
         raw.require("error", ", or give one for all rows with `error = 1.0`")
     if settings.exclude_stations or settings.monitor_stations:
         raw.require("station", ", or list no stations")
-    _require_columns(raw, meanings)
+    for_operators = _geometry(raw, meanings)
     own = schema.labels(raw)
     known = [(meaning.name, meaning.units) for meaning in meanings]
     x, y = read_positions(raw, schema, settings, layout)
@@ -82,6 +83,7 @@ def convert(
         hx=None if raw.hx is None else raw.hx.values,
         extra=with_periods(_others(raw, used | {ERROR_UNITS}), raw, settings) | {"use": use},
     )
+    table.extra.update(for_operators)
     if times.found:
         table.extra[LOST_TIME] = np.fmax(times.lost, numbers(table, LOST_TIME))  # ours have it
     if role := elevation_role(raw, settings):
@@ -104,12 +106,20 @@ def convert(
     return replace(table, origins=(origin,)), effects
 
 
-def _require_columns(raw: RawColumns, meanings: list[OperatorMatch]) -> None:
-    """Those that give a beam's or a ray's geometry, for the operators that read them."""
+def _geometry(raw: RawColumns, meanings: list[OperatorMatch]) -> dict[str, np.ndarray]:
+    """The columns of a beam or a ray that the operators read, with a beam's angles in degrees."""
+    found = {}
     for spec in (one.spec for one in meanings if isinstance(one.spec, Derivation)):
         for name in filter(set(leaves(spec.source)).__contains__, (*OCCULTATION, *BEAM)):
-            if not isinstance(raw.columns.get(name), np.ndarray) and raw.hx is None:
-                raise InputError(f"{raw.source}: {spec.quantity} needs a column of numbers, {name}")
+            if isinstance(column := raw.columns.get(raw.roles.get(name, name)), np.ndarray):
+                turn = conversion(raw.units_of(name), "degree") if name in BEAM else None
+                found[name] = column * turn[0] if turn else column
+            elif raw.hx is None:
+                advice = f"; name it with `columns.{name}`" * (name in BEAM)
+                raise InputError(
+                    f"{raw.source}: {spec.quantity} needs a column of numbers, {name}{advice}"
+                )
+    return found
 
 
 def _untimed(raw: RawColumns, times: RowTimes, settings: ObservationSet) -> int:

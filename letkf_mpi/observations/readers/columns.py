@@ -28,6 +28,8 @@ _ALIASES = {
     ),
     "direction": ("wind_direction", "wind_from_direction", "wind_to_direction", "wind_dir",
                   "winddir", "wdir"),
+    # Not a coastal radar's "heading": real files call it away from the radar when it is toward it.
+    "azimuth": ("bearing", "bear"),
     "mean_topography": ("mdt", "mean_dynamic_topography"),
 }  # fmt: skip
 _LENGTH = "m|km|cm|ft|feet|met(?:er|re)s"

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from letkf_mpi.errors import InputError
+from letkf_mpi.observations.quality.radar import NYQUIST, is_folded
 from letkf_mpi.observations.readers import obs_seq
 from letkf_mpi.observations.readers.columns import HUGE, find_roles
 from letkf_mpi.observations.readers.interface import (
@@ -81,6 +82,7 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
         _units(units, values[variable.codes == code])
         for code, (_, units) in enumerate(meanings.values())
     )
+    columns |= _folds(records, values)
     if incoming := next((name for name in flags if name != _OUTCOME), None):
         columns["flag"] = flags.pop(incoming)
     columns = own | flags | columns
@@ -169,6 +171,13 @@ def _beams(records: list[obs_seq.ObsRecord]) -> dict[str, Column]:
         "azimuth": np.degrees(np.arctan2(east, north)) % 360,
         "beam_elevation": np.degrees(np.arctan2(up, np.hypot(east, north))),
     }
+
+
+def _folds(records: list[obs_seq.ObsRecord], values: np.ndarray) -> dict[str, Column]:
+    """The Nyquist velocities; but rows that share one are judged together, as a sweep is."""
+    nyquist = np.array([record.nyquist for record in records], float)
+    speeds = [v for v in np.unique(nyquist[nyquist > 0]) if is_folded(values[nyquist == v], v)]
+    return {NYQUIST: np.where(np.isin(nyquist, speeds), nyquist, np.nan)} if speeds else {}
 
 
 def _hx(

@@ -39,6 +39,8 @@ class ObsRecord:
     """All that follows `numbers`, as the file has it, so that it can be written back."""
     beam: tuple[float, ...] = ()
     """Of a radial velocity: the unit vector along it, as east, north and up."""
+    nyquist: float = np.nan
+    """Of a Doppler radar's: the speed at which it folds, if that is positive."""
 
 
 @dataclass(frozen=True)
@@ -134,13 +136,15 @@ def _text_record(block: str, width: int) -> ObsRecord:
     definition = ("\n".join(lines[width:]) + "\n").encode()
     time = float(86400 * days + seconds)
     beam: tuple[float, ...] = ()
+    nyquist = np.nan
     if "dir3d" in words:
-        east, north, up = _reals(" ".join(words[words.index("dir3d") + 1 :][:3]))[:3]
-        beam = east, north, up
+        after = " ".join(words[words.index("dir3d") + 1 : -2]).partition("external_FO")[0]
+        east, north, up, *more, _key = _reals(after)
+        beam, nyquist = (east, north, up), more[0] if more else np.nan
     elif "HFRADAR" in words:
         beam = _horizontal(_reals(words[words.index("angle") + 1])[0])
     number = int(words[kind + 1])
-    return ObsRecord(numbers, location, number, external, time, variance, definition, beam)
+    return ObsRecord(numbers, location, number, external, time, variance, definition, beam, nyquist)
 
 
 def _horizontal(degrees: float) -> tuple[float, float, float]:
@@ -245,12 +249,16 @@ class _Binary:
         seconds, days = self._unpack("2i", after - 2)
         definition = self._data[self._starts[links] : self._starts[after]]
         beam: tuple[float, ...] = ()
+        nyquist = np.nan
         if types.get(kind) == "DOPPLER_RADIAL_VELOCITY":  # after the radar's location
             beam = self._unpack(f"3{real}", links + 4)
+            (nyquist,) = self._unpack(real, links + 5)
         elif types.get(kind) == "HFRADAR_RADIAL_VELOCITY":  # after the radar's number
             beam = _horizontal(*self._unpack(real, links + 4))
         time = 86400 * days + seconds
-        return ObsRecord(numbers, location, kind, external, time, variance, definition, beam)
+        return ObsRecord(
+            numbers, location, kind, external, time, variance, definition, beam, nyquist
+        )
 
 
 def _binary(sequence: ObsSequence) -> Iterator[bytes]:

@@ -139,7 +139,7 @@ def _reports(network: Network, name: str) -> tuple[dict[str, OperatorSpec], dict
         peaks = np.take(network.levels, np.argmax(network.weights, axis=1))
         return channels, {"variable": list(channels), "level": peaks}
     for role, column in find_roles(["value", *network.columns], {}).items():
-        if column in network.columns and role not in _PLACING:
+        if column in network.columns and role not in (*_PLACING, *BEAM):
             raise InputError(f"columns.{column} would be the rows' {role}, which cannot be given")
     if network.radar and name not in network.operators:
         name = radar.QUANTITIES.get(name, name)

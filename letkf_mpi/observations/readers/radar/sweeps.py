@@ -7,6 +7,7 @@ import numpy as np
 from letkf_mpi.cf.standard_names import RADIAL_WIND, REFLECTIVITY
 from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.observations.physics.radar import FLOOR_DBZ
+from letkf_mpi.observations.quality.radar import is_folded
 
 _EARTH = 1000 * EARTH_RADIUS_KM
 _EFFECTIVE = 4 / 3 * _EARTH
@@ -78,8 +79,7 @@ def superobservations(sweep: Sweep, side: float) -> dict[str, np.ndarray]:
     if sweep.variable == RADIAL_WIND:
         kept &= np.hypot(mean(east), mean(north)) >= _SAME_WAY
         nyquist = np.broadcast_to(sweep.nyquist, sweep.azimuth.shape)[ray]
-        # Speeds beyond it show that the sweep has been unfolded.
-        if (np.isfinite(nyquist) & (nyquist > 0) & (np.abs(values) <= 1.05 * nyquist)).all():
+        if is_folded(values, nyquist):
             sine, cosine = (mean(f(np.pi * values / nyquist)) for f in (np.sin, np.cos))
             found["nyquist_velocity"] = fold = mean(nyquist)
             found["value"] = np.arctan2(sine, cosine) * fold / np.pi
