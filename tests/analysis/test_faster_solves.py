@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from letkf_mpi.analysis.solvers import letkf
 from scenes import LOCAL, ensemble, observations, run, stacked
 
 OPTIONS = {
@@ -37,6 +38,15 @@ def test_on_levels_they_change_nothing_but_rounding(option):
     assert np.abs(analysis(*case, vertical="interpolated") - plain).max() < 1e-9
     for vertical in "exact", "interpolated":
         assert 1e-9 < np.abs(analysis(*case, "single", vertical) - plain).max() < 5e-5
+
+
+def test_sharing_the_sums_of_common_layers_changes_nothing_but_rounding(monkeypatch):
+    level = np.random.default_rng(2).uniform(200, 1000, 1200)
+    level[::2] = 850
+    case = ensemble(k=16, moving=True), observations(1200, level=level), OPTIONS["types"]
+    shared = analysis(*case)
+    monkeypatch.setattr(letkf, "COMMON", 2)
+    assert 0 < np.abs(analysis(*case) - shared).max() < 1e-10
 
 
 def test_between_moving_levels_interpolation_changes_a_little():

@@ -85,6 +85,15 @@ def test_same_bits_in_either_space_with_sums_shared_down_a_column(comm, precisio
     assert_same_bits(comm, background, table, localization=local, analysis={"precision": precision})
 
 
+def test_same_bits_with_sums_shared_in_common_layers(comm):
+    """The second layer lies in one region, so that some ranks hold none of it."""
+    rng = np.random.default_rng(0)
+    x, level = rng.uniform(0, 360, 2100), rng.uniform(200, 1000, 2100)
+    level[:900], level[x < 40] = 1000, 500
+    background = ensemble(k=5, nx=24, ny=13, moving=True)
+    assert_same_bits(comm, background, observations(2100, x=x, level=level))
+
+
 def test_more_ranks_than_members_tiles_or_observations(comm):
     for count in 0, 1:
         assert_same_bits(comm, ensemble(k=2, nx=4, ny=3), observations(count))
