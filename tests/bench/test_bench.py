@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from letkf_driver import cli
-from letkf_driver.bench import solves
+from letkf_driver.bench import enkf_c, solves
 from letkf_driver.bench.blas import blas_of
 from letkf_driver.bench.cases import (
     CASES,
@@ -73,6 +73,20 @@ def test_a_rivals_blas_and_its_kernel_are_named(monkeypatch):
         pytest.skip("needs SciPy's own OpenBLAS, on x86")
     monkeypatch.setenv("OPENBLAS_CORETYPE", "Nehalem")
     assert blas_of(cython_lapack.__file__).endswith(", Nehalem")
+
+
+@pytest.mark.parametrize(
+    ("setting", "stride"),
+    [
+        ("threads=2", 1),
+        ("weight_stride = 3", 3),
+        ("weight_spacing=0.2", 1),
+        ("weight_spacing=0.45", 2),
+    ],
+)
+def test_enkf_c_solves_as_far_apart_as_we_do(setting, stride):
+    """`ocean` has a step of 111 km, and a radius of 500."""
+    assert enkf_c.stride_for([f"analysis.{setting}"], CASES["ocean"]) == stride
 
 
 def test_the_two_kernels_do_the_same_job():
@@ -180,6 +194,7 @@ def test_another_install_and_variants_run_side_by_side(tmp_path):
     assert ours["error"] < theirs["error"] < theirs["background_error"]
     assert (variant["program"], variant["difference"]) == ("analysis.threads=2", 0)
     assert theirs["difference"] > 0.1
+    assert variant["increment_change"] == 0 and 0.3 < theirs["increment_change"] < 1.5
     assert ours["speed_up"] == pytest.approx(theirs["seconds"] / ours["seconds"])
 
 

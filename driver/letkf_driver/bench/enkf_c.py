@@ -1,6 +1,7 @@
 """Driving EnKF-C (Sakov 2014, arXiv:1410.1233), if the user has built it, on an ocean case."""
 
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 
 import netCDF4
@@ -13,22 +14,24 @@ from letkf_driver.bench.harness import Bench, Row, launch, timed
 PROGRAMS = ("enkf_prep", "enkf_calc", "enkf_update")
 
 
-def run(bench: Bench, case: BenchCase, ranks: int, scheme: str) -> Row:
-    """Its three stages, with every observation kept, and solves as far apart as ours."""
+def run(bench: Bench, case: BenchCase, ranks: int, scheme: str, stride: int) -> Row:
+    """Its three stages, with every observation kept, and a solve at every `stride`-th column."""
     assert bench.enkf_c
     ours = bench.folder(case)
     folder = ours / "enkf-c"
     if not folder.exists():
         _convert(case, ours, folder)
-    for name, text in _parameters(case, scheme, _stride(bench, case)).items():
+    for name, text in _parameters(case, scheme, stride).items():
         (folder / f"{name}.prm").write_text(text)
     (folder / "observations.nc").unlink(missing_ok=True)  # its own, from the last run
     prep, calc, update = (str(bench.enkf_c / program) for program in PROGRAMS)
     launcher = launch(bench.enkf_c_launcher or bench.launcher, ranks)
+    # It writes faster with no tiles between, which is safe if no two ranks share a variable's file.
+    direct = ["--direct-write"] * (len(case.variables) % ranks == 0)
     seconds = {
         "observe": timed([prep, "--no-superobing", "--no-thinning", "main.prm"], folder),
         "solve": timed([*launcher, calc, "main.prm"], folder),
-        "write": timed([*launcher, update, "main.prm"], folder),
+        "write": timed([*launcher, update, *direct, "main.prm"], folder),
     }
     mean = np.array([_take_mean(folder / "members", name) for name in case.variables])
     return {
@@ -64,8 +67,9 @@ def _convert(case: BenchCase, ours: Path, folder: Path) -> None:
         file["time"].units = "days since 2000-01-01"
 
 
-def _stride(bench: Bench, case: BenchCase) -> int:
-    given = dict(setting.replace(" ", "").partition("=")[::2] for setting in bench.settings)
+def stride_for(settings: Iterable[str], case: BenchCase) -> int:
+    """The STRIDE that puts its solves about as far apart, on the equator, as these put ours."""
+    given = dict(setting.replace(" ", "").partition("=")[::2] for setting in settings)
     km = float(given.get("analysis.weight_spacing", 0)) * case.horizontal_km
     return max(int(given.get("analysis.weight_stride", 1)), round(km / (40_000 / case.nx)))
 

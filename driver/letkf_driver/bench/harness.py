@@ -78,8 +78,8 @@ class Bench:
     """Further settings, for further runs of this install."""
     deflate: int | None = None
     _folders: dict[BenchCase, Path] = field(default_factory=dict)
-    _first_member: dict[BenchCase, np.ndarray] = field(default_factory=dict)
-    """As the case's first analysis left it."""
+    _first: dict[BenchCase, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    """The first member and the mean's increment, in the case's first analysis."""
 
     def cases(self, *default: str) -> dict[str, BenchCase]:
         chosen = {name: CASES[name].scaled(self.scale) for name in self.names or default}
@@ -132,8 +132,9 @@ class Bench:
         written = [next((folder / "analysis").rglob(name)) for name in members]
         given = sum((folder / "background" / name).stat().st_size for name in members)
         size = sum(path.stat().st_size for path in written) / given
-        first = read_state(written[0], case)
-        difference = np.abs(first - self._first_member.setdefault(case, first)).max()
+        member = read_state(written[0], case)
+        increment = mean - read_state(folder / "mean.nc", case)
+        first_member, first_increment = self._first.setdefault(case, (member, increment))
         for done in "analysis", "cache":
             shutil.rmtree(folder / done, ignore_errors=True)
         by_rank = summary["seconds_by_rank"]
@@ -144,14 +145,19 @@ class Bench:
             "imbalance": max(by_rank["solve"]) / np.mean(by_rank["solve"]),
             "peak_mb": max(summary["peak_memory_mb"]),
             "file_size": size,
-            "difference": float(difference),
+            "difference": float(np.abs(member - first_member).max()),
+            "increment_change": _rms(increment - first_increment) / (_rms(first_increment) or 1),
             **errors(mean, case, folder),
         }
 
     def warm_up(self, *settings: str, install: Install = OURS) -> None:
         """So that no timed run compiles."""
         self.analyze(CASES["small"], max(self.ranks), *settings, install=install)
-        del self._first_member[CASES["small"]]
+        del self._first[CASES["small"]]
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2, dtype=float)))
 
 
 def launch(launcher: str, ranks: int) -> list[str]:

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from math import ceil
 
 import netCDF4
@@ -44,9 +45,11 @@ def cases(bench: Bench) -> list[Row]:
             jobs |= {(key, ranks): partial(run, *settings) for key, settings in variants.items()}
         jobs["I/O floor", 1] = partial(_copy_members, bench, case)
         if bench.enkf_c and not case.vertical:  # it has no vertical localization
-            ranks = bench.ranks[-1]
-            for scheme in "ETKF", "DEnKF":
-                jobs[f"EnKF-C {scheme}", ranks] = partial(enkf_c.run, bench, case, ranks, scheme)
+            ranks, ours = bench.ranks[-1], [(), *bench.variants]
+            strides = {enkf_c.stride_for([*bench.settings, *more], case) for more in ours}
+            for stride, scheme in product(sorted(strides), ("ETKF", "DEnKF")):
+                run = partial(enkf_c.run, bench, case, ranks, scheme, stride)
+                jobs[f"EnKF-C {scheme}, stride {stride}", ranks] = run
         best = bench.fastest(jobs)
         for (program, ranks), row in best.items():
             share = {"share_mb": case.member_mb * case.members / ranks}

@@ -135,13 +135,13 @@ class Letkf(LocalSolver):
     def _scratch(
         self, observations: LocalObservations, k: int, levels: int
     ) -> tuple[letkf.LetkfScratch, level_sums.LevelSums]:
-        real, sites = observations.values.dtype.type, observations.sites
+        real: Any = observations.values.dtype.type
         space = observation_space.scratch(few_observations(k), real)
         memory = letkf.LetkfScratch(workspace(k, real), space, scratch(observations))
         if levels > 1 and self.settings.localization.interpolates:
-            return memory, level_sums.between_levels(sites, levels, k, real)
+            return memory, level_sums.between_levels(observations.sites, levels, k, real)
         if levels > 1 and len(self.layers):
-            return memory, level_sums.in_layers(sites, self.layers, k, real)
+            return memory, level_sums.in_layers(observations.sites, self.layers, k, real)
         return memory, level_sums.none(real)
 
     @cached_property

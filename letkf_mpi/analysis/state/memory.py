@@ -40,7 +40,7 @@ def most_tiles(layout: Layout, members: int, tiles: int, ranks: int) -> int:
 def run_length(stack: Stack, members: int, settings: CoreSettings) -> int:
     """How many columns are updated at a time: a power of two, so that they lie together."""
     analysis = settings.analysis
-    room = RUN_BYTES * analysis.threads * (4 if analysis.interpolates else 1)
+    room = RUN_BYTES * analysis.threads * (2 if analysis.interpolates else 1)
     columns = room / (members * stack.depth * stack.dtype.itemsize)
     return 2 ** int(math.log2(max(columns, 4 * LEAF * analysis.threads)))
 
