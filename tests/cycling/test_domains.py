@@ -4,6 +4,7 @@ import json
 import lzma
 import sys
 import tomllib
+from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -14,6 +15,7 @@ import literal
 from cycles import Folder, read
 from letkf_driver import cli
 from letkf_driver.report.products import Products
+from letkf_mpi.stores.files.domains import may_be_domains
 from program import letkf
 
 K, RADIUS, DEEP, ERROR = 5, 600.0, 0.9, 0.5
@@ -137,6 +139,11 @@ def test_domains_are_found_in_any_order(tmp_path, name, settings):
 def test_members_that_are_numbered_like_domains_stay_members(tmp_path):
     case = nested(tmp_path, "m_d0{m}.nc", domains=[1]).letkf("analyze")
     assert json.loads((case.run / "summary.json").read_text())["members"] == K
+
+
+def test_one_numbered_file_makes_no_domains():
+    assert not may_be_domains([Path("wrfinput_d01"), Path("tracers.nc")], None)
+    assert may_be_domains([Path("fv_core.res.tile1.nc"), Path("fv_core.res.nest02.tile7.nc")], None)
 
 
 def test_what_is_set_for_a_variable_holds_in_its_nests(nests):

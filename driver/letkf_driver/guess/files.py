@@ -153,9 +153,8 @@ def _by_grid(kind: list[FileSummary]) -> list[list[FileSummary]]:
 def _are_coupled(files: list[FileSummary]) -> bool:
     """Whether these files of a member are of different models, or of the air and of the sea."""
     models = {one.profile.model for one in files} - {""}
-    return len(models) > 1 or {one.media for one in files} >= {
-        frozenset({m}) for m in ("air", "sea")
-    }
+    media = [one.media for one in files]
+    return len(models) > 1 or ({"air"} in media and {"sea"} in media)
 
 
 def is_first_ensemble(member: Path) -> bool:

@@ -32,6 +32,7 @@ def likely_masks(ensemble: FileStore, names: tuple[str, ...]) -> dict[str, str]:
             for v in catalog.variables()
             if _MASK_NAME.search(f"{v.short} {v.text('standard_name')}") or v.short in LEVEL_COUNTS
         ]
+        own = {new: old for domain in catalog.domains for old, new in domain.names.items()}
         for name in (n for n in names if masks and not catalog.require(n).file.profile.state):
             entry, hidden = survey.entries[name], dict[str, int]()
             first, last = (ensemble.read(member, name) for member in (0, ensemble.size - 1))
@@ -39,10 +40,7 @@ def likely_masks(ensemble: FileStore, names: tuple[str, ...]) -> dict[str, str]:
                 find = Masks(catalog, replace(survey.settings, mask=mask), recognizer.place)
                 with suppress(InputError):
                     if land := find(catalog.require(name), entry.storage):
-                        own = next(
-                            (d.own(mask) for d in catalog.domains if d.own(mask) != mask), mask
-                        )
-                        hidden[own] = _land(first, last, land.dry())
+                        hidden[own.get(mask, mask)] = _land(first, last, land.dry())
             if any(hidden.values()):
                 found[name] = max(hidden, key=hidden.__getitem__)
     return found

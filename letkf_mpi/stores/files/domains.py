@@ -25,18 +25,23 @@ from letkf_mpi.stores.files.parts import Split, paths_of
 from letkf_mpi.stores.files.times import clocks
 from letkf_mpi.stores.files.variables import File, FileVariable
 
-NUMBER = re.compile(r"(?<![a-z])(?:d|dom|domain|nest)_?(\d\d)(?!\d)", re.IGNORECASE)
+_NUMBER = re.compile(r"(?<![a-z])(?:d|dom|domain|nest)_?(\d\d)(?!\d)", re.IGNORECASE)
 """As in WRF's wrfrst_d02, ICON's DOM02 and FV3's nest02."""
 _BY_VARIABLE = "positions", "vertical", "vertical_units", "mask", "standard_names", "sums"
 
 
 def may_be_domains(paths: Sequence[Path], split: Split) -> bool:
     """Whether the settings or the names say so. A number may as well be a member's."""
-    return split == "domains" or (split is None and len(set(map(_number, paths))) > 1)
+    if split is not None:
+        return split == "domains"
+    numbers = set(map(_number, paths))
+    if any(".nest" in path.name for path in paths):  # FV3 gives its outer domain no number
+        return len(numbers) > 1
+    return len(numbers - {""}) > 1
 
 
 def _number(path: Path) -> str:
-    found = NUMBER.findall(f"{path.parent.name}/{path.name}")
+    found = _NUMBER.findall(f"{path.parent.name}/{path.name}")
     return found[-1] if found else ""
 
 
