@@ -249,6 +249,7 @@ class Constraints:
             return _sum(x * dz) / _sum((x == x) * dz)
 
         functions = {"sum": _sum, "depth_mean": depth_mean, "first": lambda x: x[..., :1]}
+        functions |= {"diff": lambda x: np.diff(x), "cumsum": _cumsum}  # noqa: PLW0108
         with np.errstate(all="ignore"):  # land and empty layers give NaN, which changes nothing
             result = formula({word: term(word) for word in formula.names}, functions)
         shape = now(name).shape
@@ -308,6 +309,11 @@ class ColumnConstraints:
 def _sum(x: np.ndarray) -> np.ndarray:
     """Over the levels that have a value, in order, so that its bits do not depend on the shape."""
     return np.nan_to_num(x).cumsum(axis=-1)[..., -1:]
+
+
+def _cumsum(x: np.ndarray) -> np.ndarray:
+    """From layers to their interfaces: 0 at the first, and then the sum so far."""
+    return np.concatenate([np.zeros_like(x[..., :1]), np.nan_to_num(x).cumsum(axis=-1)], axis=-1)
 
 
 def _edges(field: Field, levels: np.ndarray | Vertical) -> np.ndarray:

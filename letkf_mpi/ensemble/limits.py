@@ -17,7 +17,7 @@ BEFORE = "before"
 _NAME = re.compile(r"(?<=[\"'])[\w/.-]+(?=[\"'])|\b[^\W\d]\w*\b(?!\s*\()")
 """In quotes or bare; but not a function's."""
 
-expression = cache(partial(Expression, functions=("sum", "depth_mean", "first")))
+expression = cache(partial(Expression, functions=("sum", "depth_mean", "first", "diff", "cumsum")))
 
 
 class Limits(Settings, frozen=True):
