@@ -57,6 +57,8 @@ def check_restart(experiment: Experiment) -> None:
         kept, correlation = _regression(d, response[name])
         if min(kept, correlation) >= ENOUGH:
             remark = ""
+        elif _is_diagnostic(trial.background, name):
+            remark = "a diagnostic"
         elif trial.constraints.limits.get(name, UNLIMITED).follows:  # it has no increment alone
             remark = "lost" if _rms(response[name]) < SLIGHT * sizes[name] else "follows others"
         else:  # fast waves may have taken it away, or the response to others may hide it
@@ -80,6 +82,13 @@ def check_restart(experiment: Experiment) -> None:
     _check_edge(trial, increment, response)
     if not sizes:
         notices.warn("restart_untested", "the members are alike, so no increment could be tried")
+
+
+def _is_diagnostic(members: EnsembleStore, name: str) -> bool:
+    if not isinstance(members, FileStore):
+        return False
+    with members:
+        return bool(members.catalog(0).require(name).profile.diagnostic)
 
 
 def _check_edge(trial: "RestartTrial", increment: Fields, response: Fields) -> None:

@@ -73,15 +73,21 @@ def by_noise(
             like = dataclasses.replace(layout.fields[outer], grid=field.grid)
             own = of_noise(Noise(like, length, depth), rngs, subdomain, deviation, weight)
             own = draws.on_levels(own, like.levels, field.levels)
+        on_bound = _on_lower_bound(state.comm, values, plan.rules[name])
         if np.any(deviation):
             found[name] = Perturbation(own, _kept_positive(state, name, plan.rules[name], values))
-        elif size.number and name == outer:
+        elif size.number and name == outer and not on_bound:
             notices.warn(
                 "uniform_field_not_perturbed",
                 "{field} is uniform, so gets no noise; give it --size {field}=X",
                 field=name,
             )
     return found
+
+
+def _on_lower_bound(comm: Communicator, values: np.ndarray, rules: Rules) -> bool:
+    """Collective. No size would then give it noise, as with rain where there is none."""
+    return rules.min is not None and not any(comm.allgather(bool((values > rules.min).any())))
 
 
 def _shared(state: FileStore, name: str) -> np.ndarray:
