@@ -108,6 +108,8 @@ def _check_range(
     """Collective. At most one warning for each end of the range: the most telling."""
     name, standard_name = field.name, state.layout.standard_name(field.name)
     low, high = summary.least_before, summary.greatest_before
+    if name in state.layout.angles:
+        return
     if (turn := full_turn(standard_name, field.units)) and high - low > turn / 2:
         if state.comm.rank == 0:
             warn_of_angle(name)
@@ -157,8 +159,9 @@ def _check_range(
 def warn_of_angle(name: str) -> None:
     notices.warn(
         "angle_analysed",
-        "{variable} is an angle, but is analysed as a plain number, so that 350 and 10 degrees "
-        "average to 180. Analyse a vector's components, and leave it out of `ensemble.variables`",
+        "{variable} may be a direction, but is analysed as a plain number, so that 350 and 10 "
+        "degrees average to 180. If it is one, give it a name such as wind_from_direction in "
+        "`ensemble.standard_names`",
         variable=name,
     )
 
@@ -228,12 +231,14 @@ def check_increments(
         if layout.outer(name) == name or one.least_before < one.greatest_before
     }
     alike = [name for name, one in summaries.items() if 0 < one.points == one.alike]
-    if alike:
+    # Where no member has any hail, say, that is no sign of a mistake; unless nothing else differs.
+    absent = [name for name in alike if summaries[name].greatest_before == rules[name].min]
+    if named := [name for name in alike if name not in absent or len(alike) == len(summaries)]:
         notices.warn(
             "no_spread",
             "the members are alike in {variables}, which therefore can get no increment; check "
             "that the files are those of different members",
-            variables=", ".join(alike),
+            variables=", ".join(named),
         )
     shut_out = {name for on in settings.localization.variables.values() for name in on}
     still = [name for name, one in summaries.items() if not one.changed]

@@ -25,6 +25,7 @@ from letkf_mpi.analysis.state.memory import run_length
 from letkf_mpi.analysis.state.solves import SolveLevel, Solves
 from letkf_mpi.analysis.state.workload import Solve, distribute, lending
 from letkf_mpi.analysis.whitening import Whitening
+from letkf_mpi.ensemble import angles
 from letkf_mpi.ensemble.constraints import ColumnConstraints, Constraints
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.ensemble.layout import Layout
@@ -263,7 +264,8 @@ class _StackUpdate:
         self.stack, self.kinds = solves.stack, kinds
         self.subdomain, self.values = state.subdomains[self.stack.grid], state.values[self.stack]
         self.rules = rules_of(self.stack, update.settings.variables)
-        self.constraints = constraints
+        self.constraints, turns = constraints, state.layout.angles
+        self.angles = [(at, turns[f.name]) for f, at in self.stack.spans.items() if f.name in turns]
         self.statistics = state.workspace.empty(
             (len(kinds), *self.values.shape[1:]), self.stack.dtype
         )
@@ -311,7 +313,7 @@ class _StackUpdate:
         update, place = self.update, partial(self.state.place, self.stack, columns.start)
         block = ColumnBlock.of(self.values[:, columns], self.rules, place)
         hooks = (partial(hook, self.stack, columns) for hook in self.hooks)
-        before = block.summary()
+        before = self._summary(block)
         with (
             block.masked(before, update.settings.analysis.partly_missing == "skip"),
             self.constraints.kept(self.stack.split(block.values), columns, update.clipped),
@@ -320,13 +322,22 @@ class _StackUpdate:
             inflating(members, self.factors),
         ):
             yield members
-        after = block.summary()
-        block.check_increment(increment := after[0] - before[0])
+        after = self._summary(block)
+        increment = after[0] - before[0]
+        for span, turn in self.angles:
+            increment[:, span] = angles.nearest(increment[:, span], 0, turn)
+        block.check_increment(increment)
         self.values[:, columns] = block.values
         self.audit.add(columns, before, after)
         for kind, statistic in zip(self.kinds, self.statistics):
             statistic[columns] = (*after[:2], increment, *before[:2])[BY_PRODUCTS.index(kind)]
         self.state.workspace.release()
+
+    def _summary(self, block: ColumnBlock) -> np.ndarray:
+        found = block.summary()
+        for span, turn in self.angles:
+            found[:2, :, span] = angles.moments(block.values[..., span], turn)
+        return found
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 Whatever changes a member does so through `Constraints`: the analysis, `letkf perturb`, incremental
 updating and iteration. Each field is taken after those that its rules read, in these steps:
 
+    a direction     is brought back within one turn
     follows         x = x_before + f(after) - f(before)
     defined_where   x = x_before where it fails, and `new` where it has come to hold
     at_least, at_most, then min and max, then max_sum
@@ -12,16 +13,18 @@ shared among ranks. And a column that nothing has changed keeps its bits.
 """
 
 import contextlib
+import dataclasses
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from graphlib import CycleError, TopologicalSorter
 from itertools import chain
 from typing import Self
 
 import numpy as np
 
+from letkf_mpi.ensemble import angles
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.limits import BEFORE, EXPRESSIONS, UNLIMITED, Limits, expression
@@ -44,6 +47,8 @@ class Constraints:
     fields: Mapping[str, Field]
     limits: Mapping[str, Limits]
     """Of the fields that have any, each after those that it reads."""
+    turns: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    """For those that are directions, a full turn."""
 
     @classmethod
     def of(cls, layout: Layout, variables: Mapping[str, Limits]) -> Self:
@@ -53,9 +58,10 @@ class Constraints:
             name: own
             for name in (*layout.analysed, *layout.parameters)
             if (own := variables.get(name, UNLIMITED).within(fields[name].limits)).stated()
+            or name in layout.angles
         }
         if all(own.plain for own in limits.values()):
-            return cls(fields, limits)
+            return cls(fields, limits, layout.angles)
         try:
             after = {name: {*own.reads_after()} - {name} for name, own in limits.items()}
             order = list(TopologicalSorter(after).static_order())
@@ -64,7 +70,8 @@ class Constraints:
                 f"[variables]: the rules of {' and '.join(sorted(set(error.args[1])))} need each "
                 f"other's results; write `NAME_{BEFORE}` for a value before the change"
             ) from None
-        constraints = cls(fields, {name: limits[name] for name in order if name in limits})
+        limits = {name: limits[name] for name in order if name in limits}
+        constraints = cls(fields, limits, layout.angles)
         for name in constraints._ruled:
             constraints._check(name, layout)
         return constraints
@@ -150,7 +157,7 @@ class Constraints:
             for name, own in self.limits.items()
             if name in held
         }
-        constraints = Constraints(self.fields, limits)
+        constraints = Constraints(self.fields, limits, self.turns)
         for name, field, vertical in constraints._verticals(limits):
             there, needs = vertical.at(state.columns(name))
             terms = {
@@ -186,6 +193,10 @@ class Constraints:
                 assert before
                 pair = self.fields[name], self.fields[salinity]
                 mix_unstable_increments(pair, values, before, interfaces[name])
+        if before and not everywhere:
+            for name in self.turns.keys() & values.keys():
+                old, new = before(name), values[name]
+                np.copyto(new, angles.wrapped(new, old[None], self.turns[name]), where=new != old)
         bounded = Counter[str]()
         for name, limits in self.limits.items():
             if (own := values.get(name)) is None:
@@ -249,7 +260,7 @@ class Constraints:
             return _sum(x * dz) / _sum((x == x) * dz)
 
         functions = {"sum": _sum, "depth_mean": depth_mean, "first": lambda x: x[..., :1]}
-        functions |= {"diff": lambda x: np.diff(x), "cumsum": _cumsum}  # noqa: PLW0108
+        functions |= {"diff": partial(np.diff, n=1), "cumsum": _cumsum}
         with np.errstate(all="ignore"):  # land and empty layers give NaN, which changes nothing
             result = formula({word: term(word) for word in formula.names}, functions)
         shape = now(name).shape
@@ -300,7 +311,10 @@ class ColumnConstraints:
             for name in constraints._inputs(values)
         }.__getitem__
         constraints.fill_undefined(values, before, interfaces)
-        yield
+        with contextlib.ExitStack() as stack:
+            for name in constraints.turns.keys() & values.keys():
+                stack.enter_context(angles.on_a_line(values[name], constraints.turns[name]))
+            yield
         counts = constraints.apply(values, before, interfaces, everywhere=True)
         if bounded is not None:
             bounded.update(counts)

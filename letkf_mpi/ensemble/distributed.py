@@ -10,6 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
+from letkf_mpi.ensemble import angles
 from letkf_mpi.ensemble.layout import ALL, Layout
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES, IOSchedule, Values, schedule
 from letkf_mpi.ensemble.stack import Stack, stacks_of
@@ -127,8 +128,11 @@ class DistributedEnsemble:
         step = max(1, int(ROUND_BYTES / (self.size * values.shape[2] * values.itemsize)))
         for first in range(0, values.shape[1], step):
             some = slice(first, first + step)
-            members = np.ascontiguousarray(values[:, some]).reshape(self.size, -1)
-            arrays.moments(members, found[0, some].ravel(), found[1, some].ravel())
+            if turn := self.layout.angles.get(name):
+                found[:, some] = angles.moments(values[:, some], turn)
+            else:
+                members = np.ascontiguousarray(values[:, some]).reshape(self.size, -1)
+                arrays.moments(members, found[0, some].ravel(), found[1, some].ravel())
             self.workspace.release()
         return found
 

@@ -3,11 +3,13 @@
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from letkf_mpi.cf.quantities import Quantity
+from letkf_mpi.cf.ranges import full_turn
 from letkf_mpi.cf.time import GREGORIAN
 from letkf_mpi.ensemble.limits import UNLIMITED, Limits
 from letkf_mpi.grid.base import Grid
@@ -148,6 +150,12 @@ class Layout:
         name = self.outer(name) if self.outer(name) in self.fields else name
         plain = (q for q in self.quantities if (q.fields, q.offset, q.scale) == ((name,), 0, 1))
         return next((q.standard_name for q in plain), self.fields[name].standard_name)
+
+    @cached_property
+    def angles(self) -> dict[str, float]:
+        """The fields whose standard name is that of a direction, and a full turn in their units."""
+        named = ((n, self.standard_name(n), field.units) for n, field in self.fields.items())
+        return {n: turn for n, name, units in named if name and (turn := full_turn(name, units))}
 
     @property
     def grid(self) -> Grid:

@@ -104,8 +104,8 @@ def test_init_writes_the_bounds_that_follow_from_a_standard_name(tmp_path, capsy
     assert bounds == {"a": {"min": 0}, "ice": {"min": 0, "max": 1}, "mislabelled": {"min": 0}}
 
 
-def test_an_angle_that_straddles_north(tmp_path, notices):
-    angles = members(8 * PATTERN % 360, standard_name="wind_from_direction", units="degree")
+def test_what_may_be_an_angle_and_straddles_north(tmp_path, notices):
+    angles = members(8 * PATTERN % 360, units="degree")
     analysed(tmp_path, angles, observation(5, 100))
     assert [one.code for one in notices()] == ["angle_analysed"]
 
@@ -169,3 +169,11 @@ def test_angles():
     assert full_turn("sea_surface_wave_to_direction", "degree") == 360
     assert full_turn("", "radians") == 2 * np.pi
     assert full_turn("latitude", "degrees") is None
+
+
+@pytest.mark.parametrize(("hail", "warned"), [(0, False), (1, True)])
+def test_what_no_member_has_is_not_said_to_lack_spread(tmp_path, notices, hail, warned):
+    ensemble = members(PATTERN).assign(hail=lambda one: 0 * one.a + hail)
+    settings = 'ensemble.variables=["a", "hail"]', "variables.hail.min=0"
+    analysed(tmp_path, ensemble, observation(1, 1), *settings)
+    assert bool(notices("no_spread")) == warned

@@ -78,7 +78,7 @@ def test_cm1s_pressure_and_density_follow_its_state(shared, tmp_path, notices):
 
 
 @pytest.mark.parametrize(("name", "now"), [("wrfinput_d01", ""), ("wrfrst_d01", "_2")])
-def test_perturb_keeps_wrfs_fields_consistent(shared, tmp_path, name, now):
+def test_perturb_keeps_wrfs_fields_consistent(shared, tmp_path, name, now, notices):
     source = tmp_path / name
     source.write_bytes(lzma.decompress((shared / f"data/restarts/wrf/{name}.xz").read_bytes()))
     paths = perturbed(tmp_path / "first", source)
@@ -89,12 +89,24 @@ def test_perturb_keeps_wrfs_fields_consistent(shared, tmp_path, name, now):
     def dry(files):
         return (values(files, f"THM{now}") + 300) / (1 + 461.6 / 287 * values(files, "QVAPOR"))
 
+    def pressure(files):
+        """By the equation of state, from the mass and thickness of each layer."""
+        mass = (values(files, f"MU{now}") + values(files, "MUB"))[:, :, None]
+        c1, c2, step = (values(files, n)[..., None, None] for n in ("C1H", "C2H", "DNW"))
+        thickness = np.diff(values(files, f"PH{now}").astype(float) + values(files, "PHB"), axis=2)
+        density = -step * (c1 * mass + c2) / thickness
+        return 1e5 * (287e-5 * density * (values(files, f"THM{now}") + 300)) ** 1.4
+
     np.testing.assert_allclose(noise("T"), dry(paths) - dry([source]), atol=1e-3)
     assert noise("T").std() > 0.1
     np.testing.assert_allclose(noise("PSFC"), noise(f"MU{now}"), atol=0.02)
     np.testing.assert_allclose(noise("TH2"), noise("T")[:, :, 0], atol=1e-4)
     assert not noise("U10").any()
-    for one in ("U", "THM", "MU") if now else ():
+    assert (
+        np.abs(pressure(paths) - pressure([source])).max() < 100
+    )  # in Pa
+    assert not notices("uniform_field_not_perturbed")
+    for one in ("U", "THM", "MU", "PH") if now else ():
         np.testing.assert_allclose(noise(f"{one}_1"), noise(f"{one}_2"), atol=1e-3)
 
 

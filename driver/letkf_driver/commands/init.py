@@ -228,6 +228,8 @@ def _bounds(draft: Draft, layout: Layout, samples: list[Sample]) -> None:
     bounded, near_zero = {}, []
     for sample in samples:
         name, units = sample.field.name, sample.field.units
+        if name in layout.angles:
+            continue
         if full_turn(quantity := layout.standard_name(name), units):
             warn_of_angle(name)
         physical = physical_range(quantity, units)

@@ -16,6 +16,7 @@ from letkf_driver.perturbing.plan import FieldPlan
 from letkf_mpi import notices
 from letkf_mpi.analysis.parameters import read_parameters
 from letkf_mpi.analysis.settings import Rules
+from letkf_mpi.ensemble.angles import unwrapped
 from letkf_mpi.ensemble.constraints import ColumnConstraints, Constraints
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.errors import InputError
@@ -118,6 +119,8 @@ def by_series(
         outer = states.layout.outer(name) if states.layout.outer(name) in plan.free else name
         size = options.sizes.get(name) or options.sizes.get(outer) or options.sizes.get(OTHERS)
         values, scale = values_of(states, name), size.number if size else 1.0
+        if turn := states.layout.angles.get(name):
+            values = unwrapped(values, turn)
         rules = _kept_positive(states, name, plan.rules[name], values_of(states, outer))
         found[name] = Perturbation(draws.of_series(values, weights), rules, scale, options.recentre)
     return found
@@ -168,7 +171,8 @@ def _kept_positive(
     if rules.min is not None or not rules.bounds[0] < 0 < rules.bounds[1]:
         return rules
     layout = ensemble.layout
-    if name in layout.fields and layout.standard_name(name).endswith(("_velocity", "_wind")):
+    moving = name in layout.fields and layout.standard_name(name).endswith(("_velocity", "_wind"))
+    if moving or name in layout.angles:
         return rules
     signs = [[(values < 0).any(), (values > 0).any()] for values in states]
     negative, positive = ensemble.comm.allreduce(np.array(signs, np.int64)).sum(axis=0)

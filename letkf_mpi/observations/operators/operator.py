@@ -17,6 +17,7 @@ from letkf_mpi.observations.operator_spec import (
     leaves,
 )
 from letkf_mpi.observations.operators.derived import Derived, LevelConverter
+from letkf_mpi.observations.operators.direction import Direction, turn_of
 from letkf_mpi.observations.operators.forward import (
     ConvertedPoint,
     Copy,
@@ -201,7 +202,10 @@ class Operator:
         else:
             parts = [(_LEVEL, rows)]
         for how, part in parts:
-            self._add(part, self._forward(part, field, spec, how))
+            forward = self._forward(part, field, spec, how)
+            if turn := turn_of(field.name, spec, self._layout):
+                forward = Direction(forward, turn, table.value[part])
+            self._add(part, forward)
 
     def _add(self, rows: np.ndarray, forward: ForwardOperator) -> None:
         self._parts.append((rows, forward))

@@ -16,6 +16,7 @@ import numpy as np
 
 from letkf_models.protocol import State
 from letkf_mpi import notices
+from letkf_mpi.ensemble.angles import nearest
 from letkf_mpi.ensemble.constraints import Constraints
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.stores.files.members import FileStore
@@ -55,11 +56,18 @@ class IncrementalUpdate(Generic[E]):
 
     def part(self, background: State, analysis: State) -> State:
         """One part of a member's increment, for the variables that have one."""
+        turns = self.constraints.turns
         return {
-            name: np.nan_to_num(after - background[name].astype(float)) / self.parts
+            name: _increment(after, background[name].astype(float), turns.get(name)) / self.parts
             for name, after in analysis.items()
             if after.dtype.kind == "f" and not np.array_equal(after, background[name], True)
         }
+
+
+def _increment(after: np.ndarray, before: np.ndarray, turn: float | None) -> np.ndarray:
+    """0 where either is missing. A direction takes the short way round."""
+    increment = np.nan_to_num(after - before)
+    return nearest(increment, 0, turn) if turn else increment
 
 
 def write_increment(
@@ -78,8 +86,8 @@ def write_increment(
         contextlib.closing(ProductWriter(analysis, path, "increment")) as file,
     ):
         for name in analysis.layout.analysed:
-            increment = analysis.read(member, name) - background.read(member, name)
-            file.write(name, share * np.nan_to_num(increment))
+            after, before = analysis.read(member, name), background.read(member, name)
+            file.write(name, share * _increment(after, before, analysis.layout.angles.get(name)))
         catalog = background.catalog(member)
         for variable in filter(None, map(catalog.find, catalog.profile.beside_increment)):
             if variable.name in analysis.layout.analysed:
