@@ -102,9 +102,7 @@ def test_perturb_keeps_wrfs_fields_consistent(shared, tmp_path, name, now, notic
     np.testing.assert_allclose(noise("PSFC"), noise(f"MU{now}"), atol=0.02)
     np.testing.assert_allclose(noise("TH2"), noise("T")[:, :, 0], atol=1e-4)
     assert not noise("U10").any()
-    assert (
-        np.abs(pressure(paths) - pressure([source])).max() < 100
-    )  # in Pa
+    assert np.abs(pressure(paths) - pressure([source])).max() < 100  # in Pa
     assert not notices("uniform_field_not_perturbed")
     for one in ("U", "THM", "MU", "PH") if now else ():
         np.testing.assert_allclose(noise(f"{one}_1"), noise(f"{one}_2"), atol=1e-3)
