@@ -10,6 +10,9 @@ from letkf_mpi.kernels.compiler import inner, kernel
 
 LEAF = 8
 REACH = 6
+NEAR_TIE = 1.037
+"""An axis must be so much wider than an earlier one, to be split instead. A globe is as wide along
+x as along y, and half a step must not part staggered grids that share a lattice's weights."""
 
 
 @kernel
@@ -132,7 +135,7 @@ def _split(points: np.ndarray, count: int) -> None:
         low, high = np.inf, -np.inf
         for i in range(len(points)):
             low, high = min(low, points[i, candidate]), max(high, points[i, candidate])
-        if high - low > widest:
+        if high - low > NEAR_TIE * widest:
             axis, widest = candidate, high - low
     left, right = 0, len(points) - 1
     while left < right:

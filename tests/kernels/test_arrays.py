@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import literal
+from letkf_mpi.grid.space import Space
 from letkf_mpi.kernels import arrays, tree
 from letkf_mpi.kernels.taper import TAPERS
 
@@ -48,6 +49,15 @@ def test_mix():
     expected = matrix @ members
     arrays.mix(members, matrix)
     np.testing.assert_allclose(members, expected, atol=1e-14)
+
+
+def test_staggered_grids_on_a_globe_are_split_alike():
+    """Its widths along x and y are equal, so rounding or half a step could choose between them."""
+    lon, lat = (axis.ravel() for axis in np.meshgrid(np.arange(0.0, 360, 4), np.arange(-62, 64, 4)))
+    halves = [
+        set(tree.bisection_order(Space(True).embed(lon + east, lat))[:2048]) for east in (0, 2)
+    ]
+    assert len(halves[0] & halves[1]) > 0.95 * 2048
 
 
 @pytest.mark.parametrize("count", [1, 8, 9, 1000])
