@@ -168,7 +168,7 @@ class ModelProfile(Settings, frozen=True):
     model: str = ""
     """The model's name, as messages give it."""
     checked_against: str = ""
-    """The version of the model's source against which the profile was read."""
+    """The version, or the date, of the model's source against which the profile was read."""
     marks: tuple[Signature, ...] = ()
     """Any one of them shows that a file is this model's."""
     state: tuple[str, ...] = ()

@@ -5,7 +5,7 @@ import netCDF4
 import numpy as np
 import pytest
 
-from letkf_mpi.profiles.library import built_in
+from letkf_mpi.profiles.library import built_in, profile_of
 from letkf_mpi.profiles.schema import matches
 from netcdf.samples import write
 from real_grids import initialise
@@ -231,11 +231,13 @@ def test_mom6_can_be_said_to_hold_teos10s_variables(tmp_path):
         ("roms", "", "wetdry_mask_rho u_stokes AKk"),
         ("croco", "", "hbl AKt rufrc bustr"),
         ("mom6", "contemp abssalt", "hML SFC_BFLX du_avg_inst p_surf_EOS"),
+        ("wrf-hydro", "cvol", ""),
+        ("mitgcm", "TempNm1 SaltNm2", "GuNm1 GtNm2 dEtaHdt"),
         ("veros", "core/psi", "core/rho core/dtemp core/tke"),
     ],
 )
 def test_the_fields_that_a_restart_may_hold_are_accounted_for(profile, state, left):
-    known = built_in()[profile]
+    known = profile_of((), (), lambda key: "MDS" * (key == "MITgcm_format"), built_in()[profile])
     assert all(matches(known.state, [name]) for name in state.split())
     assert all(known.of_variable([name], ()).left for name in left.split())
     assert not matches(known.state, left.split())

@@ -149,6 +149,7 @@ import shutil, netCDF4
 with netCDF4.Dataset(shutil.copy("wrfinput_d01", "out"), "r+") as out:
     mu, edges = out["MU"], netCDF4.Dataset("wrfbdy_d01")
     mu[0, :, 0], mu[0, :, -1] = edges["MU_BXS"][0, 0], edges["MU_BXE"][0, 0]
+    out["T2"][:] = 280
     mu[0, 0], mu[0, -1] = edges["MU_BYS"][0, 0], edges["MU_BYE"][0, 0]
 """
 
@@ -158,5 +159,8 @@ with netCDF4.Dataset(shutil.copy("wrfinput_d01", "out"), "r+") as out:
 def test_check_restart_sees_whether_the_edge_keeps_its_increment(unpack, tmp_path, notices, key):
     set_up(unpack, tmp_path, f'command = ["{sys.executable}", "step.py"]\ntime_step = "60s"\n{key}')
     (tmp_path / "template/step.py").write_text(STAND_IN)
-    assert cli.run(["check", "letkf.toml", "--restart"]) == 0
+    assert (
+        cli.run(["check", "letkf.toml", "--restart", '--set=ensemble.variables=["MU", "T2"]']) == 0
+    )
+    assert not notices("increment_lost")  # of T2, which the stand-in works out anew
     assert bool(notices("increment_lost_at_edge")) == bool(key)

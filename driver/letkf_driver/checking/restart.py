@@ -79,7 +79,8 @@ def check_restart(experiment: Experiment) -> None:
             variable=name,
             kept=kept,
         )
-    _check_edge(trial, increment, response)
+    if trial.one_step:  # the increment at the edge is meant to fade toward the boundary's next time
+        _check_edge(trial, increment, response)
     if not sizes:
         notices.warn("restart_untested", "the members are alike, so no increment could be tried")
 
@@ -141,6 +142,11 @@ class RestartTrial:
         length = cycle.incremental or step or Duration(cycle.interval.seconds / cycle.slots)
         background = _forecast(runner, runner.load(runner.template), length)
         return cls(experiment, runner, length, background, _forecast(runner, background, length))
+
+    @property
+    def one_step(self) -> bool:
+        runner = self.runner
+        return isinstance(runner, InFiles) and self.length == runner.coupler.settings.time_step
 
     @cached_property
     def constraints(self) -> Constraints:
