@@ -12,6 +12,7 @@ from grib.messages import fields, message, table
 from letkf_mpi import errors
 from letkf_mpi.errors import InputError
 from letkf_mpi.stores.files.variables import File
+from letkf_mpi.stores.formats.eccodes_process import parent
 from letkf_mpi.stores.formats.grib import codec
 
 # The least, greatest and mean of the first field, by GDAL; None where it did not read the file.
@@ -204,8 +205,8 @@ def test_any_garbling_is_read_or_refused_by_file_and_message(three, changes):
 def test_a_crash_of_eccodes_is_an_error_and_the_next_call_works(three):
     made, _ = three
     codec.call("m.grib", "decode", made[0])
-    for worker in codec._workers.values():
-        worker.process.kill()
+    for child in parent._children.values():
+        child.process.kill()
     with pytest.raises(InputError, match=r"m\.grib is truncated or garbled: ecCodes stopped"):
         codec.call("m.grib", "decode", made[0])
     assert codec.call("m.grib", "decode", made[0])[0] == 300

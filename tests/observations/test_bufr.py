@@ -1,7 +1,6 @@
 """WMO BUFR and PREPBUFR. The real files' values were read with pybufrkit and earth2bufr."""
 
 import gzip
-import shutil
 import subprocess
 import sys
 from datetime import UTC, datetime
@@ -14,6 +13,7 @@ from hypothesis import strategies as st
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.bufr.messages import messages_of
 from letkf_mpi.observations.table import Status
+from letkf_mpi.stores.formats.eccodes_process import parent
 from observations.toy import read
 from observations.weather_reports import columns_of, first, rows
 
@@ -225,10 +225,9 @@ def test_garbled_wmo_messages_are_named(beginning, monkeypatch):
         with pytest.raises(InputError, match=rf"ship_9.bufr, message 2 .*{words}"):
             columns_of(path)
     path.write_bytes(sound)
-    with monkeypatch.context() as patch:  # as if ecCodes had crashed
-        patch.setattr(sys, "executable", shutil.which("false"))
-        with pytest.raises(InputError, match=r"message 1 .*stopped with status 1"):
-            columns_of(path)
+    parent._start().process.kill()  # as if ecCodes had crashed
+    with pytest.raises(InputError, match=r"message 1\b.*ecCodes stopped at it"):
+        columns_of(path)
     monkeypatch.setitem(sys.modules, "eccodes", None)
     with pytest.raises(InputError, match=r"letkf-mpi\[bufr\]"):
         columns_of(path)

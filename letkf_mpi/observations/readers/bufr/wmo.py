@@ -1,13 +1,7 @@
 """WMO BUFR: from the elements that ecCodes unpacks to reports, as `elements.toml` directs."""
 
-import contextlib
 import math
-import pickle
-import subprocess
-import sys
-import tempfile
 from collections import Counter
-from collections.abc import Generator
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
@@ -16,6 +10,7 @@ from letkf_mpi.errors import require_extra
 from letkf_mpi.observations.physics import air, standard_atmosphere
 from letkf_mpi.observations.readers.bufr.messages import Message
 from letkf_mpi.observations.readers.reports import NAN, Reports
+from letkf_mpi.stores.formats.eccodes_process import parent
 
 Subset = list[tuple[str, Any]]
 
@@ -34,45 +29,25 @@ def add_reports(reports: Reports, messages: list[Message], words: dict[str, Any]
     unread.update(
         f"data of category {one.category}" for one in messages if one.category not in wanted
     )
-    with contextlib.closing(_unpacked(known, wanted)) as unpacked:
-        for message, subsets in zip(known, unpacked):
-            chosen = [next((k for k in kinds if k.fits(message, one)), None) for one in subsets]
-            for fitting, subset in zip(chosen, subsets):
-                if fitting:
-                    fitting.add(reports, subset)
-            if not any(chosen):
-                unread[f"other data of category {message.category}"] += 1
+    if known:
+        require_extra("bufr", "eccodes", f"{known[0].path}: this is BUFR")
+    for message in known:
+        subsets = _unpacked(message, wanted[message.category])
+        chosen = [next((k for k in kinds if k.fits(message, one)), None) for one in subsets]
+        for fitting, subset in zip(chosen, subsets):
+            if fitting:
+                fitting.add(reports, subset)
+        if not any(chosen):
+            unread[f"other data of category {message.category}"] += 1
     return unread
 
 
-def _unpacked(
-    messages: list[Message], wanted: dict[int, set[str]]
-) -> Generator[list[Subset], None, None]:
-    """The subsets of each message, from a child process that runs ecCodes."""
-    if not messages:
-        return
-    require_extra("bufr", "eccodes", f"{messages[0].path}: this is BUFR")
-    command = [sys.executable, "-P", str(Path(__file__).with_name("eccodes_child.py"))]
-    with tempfile.TemporaryFile() as given, tempfile.TemporaryFile() as said:
-        pickle.dump([(bytes(one.content), wanted[one.category]) for one in messages], given)
-        given.seek(0)
-        with subprocess.Popen(command, stdin=given, stdout=subprocess.PIPE, stderr=said) as child:
-            assert child.stdout
-            try:
-                for message in messages:
-                    try:
-                        subsets = pickle.load(child.stdout)
-                    except (EOFError, pickle.UnpicklingError):
-                        subsets = f"it stopped with status {child.wait()}"
-                    if isinstance(subsets, str):
-                        child.kill()
-                        said.seek(0)
-                        lines = said.read(10_000).decode(errors="replace").splitlines()
-                        detail = "".join(f"; {' '.join(line.split())[:200]}" for line in lines[:1])
-                        raise message.refusal(f"ecCodes cannot unpack it ({subsets}{detail})")
-                    yield subsets
-            finally:
-                child.kill()
+def _unpacked(message: Message, wanted: set[str]) -> list[Subset]:
+    functions = Path(__file__).with_name("in_eccodes.py")
+    try:
+        return parent.call(functions, "unpack", bytes(message.content), wanted)
+    except parent.UndecodableError as fault:
+        raise message.refusal(str(fault)) from None
 
 
 def _given(value: Any) -> bool:

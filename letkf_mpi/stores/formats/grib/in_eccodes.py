@@ -1,12 +1,5 @@
-"""The only user of ecCodes. It runs as a process of its own: see `codec.py`.
+"""What ecCodes does with a GRIB message. This runs in the child process alone: see `codec.py`."""
 
-Each request is a pickled function name, message and arguments; each answer is a pickled pair of
-a result and an error's text.
-"""
-
-import os
-import pickle
-import signal
 from typing import Any
 
 import eccodes
@@ -17,8 +10,6 @@ _MISSING = 9.999e36
 _BITS = 24
 """As many as float32 has."""
 _KEPT_PACKINGS = ("grid_simple", "grid_ccsds", "grid_ieee")
-_CPU_SECONDS = 20, 2e-5
-"""What a request may take: so much, and so much more for each point of the grid."""
 
 _NAMES = "cfVarName", "shortName", "name", "units", "cfName"
 _CODES = {
@@ -105,35 +96,7 @@ def redate(handle: int, date: int, time: int) -> bytes:
     return eccodes.codes_get_message(handle)
 
 
-def main() -> None:
-    # A signal to the whole job is the parent's to answer. This process ends when its input does.
-    for number in signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2:
-        signal.signal(number, signal.SIG_IGN)
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # ecCodes may print
-    functions: dict[str, Any] = {
-        one.__name__: one for one in (describe, look_up, locate, decode, encode, redate)
-    }
-    pickle.dump((None, ""), answers)
-    answers.flush()
-    requests = os.fdopen(0, "rb")
-    while requests.peek(1):
-        name, message, arguments = pickle.load(requests)
-        signal.setitimer(signal.ITIMER_PROF, _CPU_SECONDS[0])  # its signal ends the process
-        handle = None
-        try:
-            handle = eccodes.codes_new_from_message(message)
-            if (points := _get(handle, "numberOfDataPoints", int) or 0) > 2**28:
-                raise ValueError(f"its grid has {points} points")
-            signal.setitimer(signal.ITIMER_PROF, _CPU_SECONDS[0] + _CPU_SECONDS[1] * points)
-            answer = functions[name](handle, *arguments), ""
-        except Exception as error:
-            answer = None, str(error) or type(error).__name__
-        if handle:
-            eccodes.codes_release(handle)
-        pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
-        answers.flush()
-
-
-if __name__ == "__main__":
-    main()
+def seconds_allowed(handle: int) -> float:
+    if (points := _get(handle, "numberOfDataPoints", int) or 0) > 2**28:
+        raise ValueError(f"its grid has {points} points")
+    return 20 + 2e-5 * points

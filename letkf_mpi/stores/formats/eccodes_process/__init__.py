@@ -1,0 +1,1 @@
+"""ecCodes, which decodes GRIB and BUFR, in a child process."""
