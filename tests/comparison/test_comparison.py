@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import small_twin
+from letkf_driver.comparison.matrices import Sites
 from letkf_driver.config.document import Document
 from letkf_driver.cycling.settings import read_config
 from letkf_driver.sweep.runs import measure
@@ -169,6 +170,18 @@ def test_tuning_that_a_method_has_no_use_for_is_named(series, notices):
 def test_refusals(series, settings, message):
     with pytest.raises(InputError, match=message):
         series(*settings)
+
+
+def test_a_matrix_for_h_refuses_sums_over_a_period(series, monkeypatch):
+    made = Sites.__init__
+
+    def with_periods(self, *arguments):
+        made(self, *arguments)
+        self.table.extra["period"] = np.full(len(self.table), 21600.0)
+
+    monkeypatch.setattr(Sites, "__init__", with_periods)
+    with pytest.raises(InputError, match="means or sums over a period"):
+        series("oi", *FEW)
 
 
 def test_a_stiff_flow_fails_with_its_cure(series):

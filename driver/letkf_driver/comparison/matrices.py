@@ -14,6 +14,8 @@ from letkf_mpi.grid.space import EARTH_RADIUS_KM
 from letkf_mpi.kernels.arrays import taper_of
 from letkf_mpi.kernels.taper import TAPERS
 from letkf_mpi.observations.operators.operator import Operator
+from letkf_mpi.observations.operators.periods import PERIOD
+from letkf_mpi.observations.operators.rows import numbers
 from letkf_mpi.observations.table import ObservationTable
 
 
@@ -87,6 +89,12 @@ class Sites:
 
     @cached_property
     def _operator(self) -> Operator:
+        if (numbers(self.table, PERIOD) > 0).any():
+            raise InputError(
+                "analysis.method: this method sees the state at one time, and some observations "
+                'are means or sums over a period. Use "letkf", or say with `columns.period = ""` '
+                "that an instant will do"
+            )
         return Operator(self.table, self._layout)
 
     @cached_property
