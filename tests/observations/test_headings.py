@@ -171,6 +171,8 @@ def test_a_depth_that_is_positive_upward(netcdf):
         ('"depth (m, positive up)"', -5, ""),
         ("level (m positive up)", -5, ""),
         ("depth_cm", 500, "depth"),
+        ("depth_cm", 500, ""),
+        ("Depth_m", 5, ""),
         ("depth (feet below sea level)", 5 / 0.3048, ""),
         ("depth_at_10_cm", 5, "depth"),
     ],

@@ -39,6 +39,9 @@ _ENDING = re.compile(
 # Where no column has a plain name, as in station_elev_m.
 _QUALIFIED = {
     "elevation": rf"(station_)?elev(ation)?_({_LENGTH})(_a?m?sl)?",
+    "pressure": r"pressure_([hk]?pa|mb|mbar|dbar)",
+    "height": rf"(height|altitude)_({_LENGTH})(_a?[mg]?s?l)?",
+    "depth": rf"depth_({_LENGTH})",
 }
 BUOY_COLUMNS = {
     "ATMP": "air_temperature",
