@@ -74,6 +74,16 @@ CASES = {
     "wide, but perhaps by chance": (analysis(background_rms=7, count=30), [CLEAR]),
     "narrow departures": (analysis(background_rms=3.2), ["spread_too_large"]),
     "narrower than the errors": (analysis(background_rms=2), ["errors_too_large"]),
+    "an offset explains wide departures": (analysis(background_rms=8, offset_spread=7), [CLEAR]),
+    "an offset is no excess of spread": (analysis(offset_spread=20), [CLEAR]),
+    "inflated, to fit monitored rows better than their errors allow": (
+        analysis(inflation=10, use="monitored", analysis_rms=2.5),
+        ["errors_too_large"],
+    ),
+    "inflated, and they fit no better": (
+        analysis(inflation=10, use="monitored", analysis_rms=3.5),
+        ["spread_too_large"],
+    ),
     "bias alone": (analysis(background_bias=-12, background_rms=13), ["type_biased"]),
     "a slight bias": (analysis(background_bias=1, count=10**6), [CLEAR]),
     "a bias that may be chance": (analysis(background_bias=2, count=40), [CLEAR]),

@@ -92,7 +92,7 @@ def test_the_tuned_config_is_better_at_stations_that_it_never_saw(config, capsys
     assert tuned["localization"]["variables"]["t"]["u"] < 1
     assert "# both" in config.with_name("tuned.toml").read_text()
     page = Page(config.with_name("tuned.html"))
-    assert MARKUP in page.text and len(page.all("figure")) == 3 + 2  # and two offsets
+    assert MARKUP in page.text and len(page.all("figure")) == 3 + 1  # and the offsets
     assert not any(attributes.get("id") == "injected" for _, attributes in page.tags)
 
     def error(**settings):
@@ -211,4 +211,4 @@ def test_a_real_forecast_from_a_poor_start(shared, tmp_path):
     tune(folder / "letkf.toml", *poor)
     assert run(["analyze", str(folder / "tuned.toml")]) == 0
     rows = xr.load_dataset(folder / "analysis/observations.nc")
-    assert ((rows.value - rows.analysis_mean)[rows.status == 1] ** 2).mean() ** 0.5 < 1.03 * 2.41
+    assert ((rows.value - rows.analysis_mean)[rows.status == 1] ** 2).mean() ** 0.5 < 0.95 * 2.41

@@ -51,7 +51,15 @@ class DepartureStatistics:
 
     def expected(self, inflation: float) -> float:
         """The RMS departure, were the inflated spread and the stated errors right."""
-        return math.hypot(inflation**0.5 * self.background_spread, self.offset_spread, self.error)
+        spread = inflation**0.5 * self.background_spread
+        return expected_departure(self.background_rms, spread, self.offset_spread, self.error)
+
+
+def expected_departure(found: float, spread: float, offset: float, error: float) -> float:
+    """The RMS departure that the spread and the errors explain, with as much of the offset as is
+    needed to reach that `found`. A larger offset only frees the local mean, and adds no spread."""
+    least = math.hypot(spread, error)
+    return float(np.clip(np.nan_to_num(found), least, math.hypot(least, offset)))
 
 
 IN_HISTORY = {

@@ -1,7 +1,7 @@
 """Values for some of a config's settings, and the values that each may take."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +31,8 @@ class SearchAxis:
     key: Key
     ladder: tuple[float, ...]
     """Its values, rising."""
+    in_step: tuple["SearchAxis", ...] = ()
+    """Other settings, which move up and down their own ladders with this one."""
 
     @classmethod
     def over(cls, key: Key, low: float, high: float, *more: float) -> "SearchAxis":
@@ -45,6 +47,11 @@ class SearchAxis:
         if value >= self.ladder[-1]:
             return len(self.ladder) - 1
         return int(np.abs(np.subtract(self.ladder, value)).argmin())
+
+
+def together(axes: Sequence[SearchAxis]) -> SearchAxis:
+    """Several as one, so that a search costs no more with many variables than with one."""
+    return SearchAxis(axes[0].key, axes[0].ladder, tuple(axes[1:]))
 
 
 def name_of(key: Key) -> str:

@@ -6,10 +6,10 @@ from itertools import product
 
 from letkf_driver.tuning.choice import (
     DOUBLING,
-    RHO,
     VERTICAL,
     Choice,
     SearchAxis,
+    together,
     value_of,
     without,
 )
@@ -30,21 +30,26 @@ class Search:
     scores: Scores
     settings: FilterSettings
 
-    def best(self, axes: Sequence[SearchAxis], guess: Choice) -> Choice:
-        """The first two axes are the radius and the inflation."""
-        best = self._descend(axes, guess)
+    def best(
+        self, axes: Sequence[SearchAxis], guess: Choice, offsets: Sequence[SearchAxis] = ()
+    ) -> Choice:
+        """The first two axes are the radius and the inflation. `guess` is where to begin."""
+        sizes = {axis.key: guess[axis.key] for axis in offsets}
+        start = {key: value for key, value in guess.items() if key not in sizes}
+        best = self._descend(axes, start, DOUBLING)
         if self.scores({}) < self.scores(best):  # the user knew of a better valley
-            best = self._descend(axes, {})
-        return best
+            best = self._descend(axes, {}, DOUBLING)
+        if offsets and (trial := self._with_offsets(best, axes[1], sizes)):
+            axes = [*axes, together(offsets)]
+            best = self._descend(axes, trial, DOUBLING)
+        return self._descend(axes, best, 1)
 
-    def with_offsets(self, best: Choice, axes: Sequence[SearchAxis], offsets: Choice) -> Choice:
-        """An offset takes the place of some inflation, so they are first tried together."""
-        inflation = next((axis for axis in axes if axis.key == RHO), None)
-        trials: list[Choice] = [{**best, **offsets}]
-        trials += [self.moved(trials[0], inflation, -n * DOUBLING) for n in (1, 2) if inflation]
+    def _with_offsets(self, plain: Choice, inflation: SearchAxis, sizes: Choice) -> Choice | None:
+        """An offset takes the place of some inflation, so they are tried together."""
+        trials = (self.moved({**plain, **sizes}, inflation, -n * DOUBLING) for n in range(3))
         trial = min(trials, key=self.scores)
-        change = self.scores.change(best, trial)
-        return self._descend(axes, trial) if change.value < -change.error else best
+        change = self.scores.change(plain, trial)
+        return trial if change.value < -change.error else None
 
     def warranted(self, best: Choice) -> Choice:
         """Those of its changes that the scores bear out: none, unless it is surely better.
@@ -74,22 +79,23 @@ class Search:
         return best
 
     def moved(self, choice: Choice, axis: SearchAxis, rungs: int) -> Choice:
-        rung = axis.rung(value_of(axis.key, self.settings, choice)) + rungs
-        return {**choice, axis.key: axis.ladder[min(max(rung, 0), len(axis.ladder) - 1)]}
+        for one in axis, *axis.in_step:
+            rung = one.rung(value_of(one.key, self.settings, choice)) + rungs
+            choice = {**choice, one.key: one.ladder[min(max(rung, 0), len(one.ladder) - 1)]}
+        return choice
 
-    def _descend(self, axes: Sequence[SearchAxis], best: Choice) -> Choice:
-        for stride in DOUBLING, 1:
-            last = None
-            while best != last:
-                last = best
-                for axis in axes:
-                    best = self._walk(best, axis, stride)
-                slants = product(axes[:2], axes[1:], (-stride, stride), (-stride, stride))
-                for first, second, out, up in slants if best == last else ():
-                    if {first.key[0], second.key[0]} not in VALLEYS or second.key == VERTICAL:
-                        continue
-                    trial = self.moved(self.moved(last, first, out), second, up)
-                    best = trial if self._gains(best, trial) else best
+    def _descend(self, axes: Sequence[SearchAxis], best: Choice, stride: int) -> Choice:
+        last = None
+        while best != last:
+            last = best
+            for axis in axes:
+                best = self._walk(best, axis, stride)
+            slants = product(axes[:2], axes[1:], (-stride, stride), (-stride, stride))
+            for first, second, out, up in slants if best == last else ():
+                if {first.key[0], second.key[0]} not in VALLEYS or second.key == VERTICAL:
+                    continue
+                trial = self.moved(self.moved(last, first, out), second, up)
+                best = trial if self._gains(best, trial) else best
         return best
 
     def _walk(self, start: Choice, axis: SearchAxis, stride: int) -> Choice:

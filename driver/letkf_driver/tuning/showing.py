@@ -22,6 +22,7 @@ from letkf_driver.report.drawing.scales import Scale
 from letkf_driver.report.verdict.finding import Finding, some
 from letkf_driver.tuning.choice import (
     BEYOND,
+    OFFSET,
     RHO,
     VERTICAL,
     Choice,
@@ -83,18 +84,7 @@ def findings(tuned: Tuned) -> Iterator[Finding]:
         advice = "Check `observations.error`, and whether `letkf report` finds a bias."
         yield Finding("tuning_at_limit", "warning", "A setting is at its limit", evidence, advice)
     if not tuned.cycled and tuned.withheld.misfit(tuned.written) > 0.05:
-        evidence = (
-            "The inflated spread and the errors do not explain the size of the departures, and "
-            "settings that did would make the mean less accurate. `letkf report` will say so too."
-        )
-        advice = "Check `observations.error`. `inflation.posterior` changes the spread alone."
-        yield Finding(
-            "tuned_for_the_mean",
-            "info",
-            "These settings suit the mean, not the spread",
-            evidence,
-            advice,
-        )
+        yield _spread_misfits(scores.of(scores.departures(tuned.written)).value)
     if VERTICAL in tuned.written and not tuned.withheld.settings.localization.vertical:
         evidence = "With a vertical radius each level needs its own solve, which is much slower."
         yield Finding(
@@ -105,6 +95,27 @@ def findings(tuned: Tuned) -> Iterator[Finding]:
         yield Finding(
             "tuning_settings_unscored", "info", "Some settings had no part in the scores", evidence
         )
+
+
+def _spread_misfits(score: float) -> Finding:
+    """`score` is the size of the withheld departures, in stated errors."""
+    if score < 1:  # not even the truth would fit so well
+        return Finding(
+            "errors_too_large",
+            "warning",
+            "Observation errors are too large",
+            f"The analysis departs from withheld observations by only {score:.2f} of their stated "
+            "errors. The tuned inflation makes up for that, so the spread exceeds the departures.",
+            "The mean is sound. For a sound spread too, lower `observations.error` and tune again.",
+        )
+    return Finding(
+        "tuned_for_the_mean",
+        "info",
+        "These settings suit the mean, not the spread",
+        "The inflated spread and the errors do not explain the size of the departures, and "
+        "settings that did would make the mean less accurate. `letkf report` will say so too.",
+        "Check `observations.error`. `inflation.posterior` changes the spread alone.",
+    )
 
 
 def tables(tuned: Tuned) -> list[Table]:
@@ -180,7 +191,7 @@ def _profile_tables(tuned: Tuned) -> Iterator[Table]:
             ]
             for value, choice in _along(tuned, axis, choices).items()
         ]
-        yield Table((name_of(axis.key), "score", "against the best"), rows)
+        yield Table((_title(axis), "score", "against the best"), rows)
 
 
 def _plot(tuned: Tuned, axis: SearchAxis, choices: list[Choice]) -> Plot:
@@ -201,7 +212,7 @@ def _plot(tuned: Tuned, axis: SearchAxis, choices: list[Choice]) -> Plot:
         [score - error, score + error, [np.nan if none is None else scores(none)]]
     )
     plot = curves(
-        name_of(axis.key),
+        _title(axis),
         Scale.over(at, axis.key[-1], log=True),
         at,
         lines,
@@ -222,10 +233,13 @@ def _named_choices(tuned: Tuned) -> dict[str, Choice]:
 
 
 def _at_an_end(axis: SearchAxis, choice: Choice) -> bool:
-    return axis.key != BEYOND and choice.get(axis.key) in {axis.ladder[0], axis.ladder[-1]} - {
-        0,
-        math.inf,
-    }
+    """For an offset and for `inflate_beyond` either end is a sound choice."""
+    ends = {axis.ladder[0], axis.ladder[-1]} - {math.inf}
+    return axis.key != BEYOND and axis.key[:2] != OFFSET and choice.get(axis.key) in ends
+
+
+def _title(axis: SearchAxis) -> str:
+    return name_of(axis.key) + ", the others in step" * bool(axis.in_step)
 
 
 def _left_out(tuned: Tuned) -> list[str]:

@@ -7,7 +7,15 @@ from typing import Self
 import numpy as np
 
 from letkf_driver.tuning.axes import main_axes, offset_axes, quality_axes, type_axes, variable_axes
-from letkf_driver.tuning.choice import DOUBLING, RHO, Choice, SearchAxis, in_brief, without
+from letkf_driver.tuning.choice import (
+    DOUBLING,
+    RHO,
+    Choice,
+    SearchAxis,
+    in_brief,
+    together,
+    without,
+)
 from letkf_driver.tuning.scores import Scores
 from letkf_driver.tuning.search import Search
 from letkf_driver.tuning.withheld import Withheld
@@ -43,17 +51,19 @@ class Tuned:
         settings = withheld.settings
         scores = _scores(withheld, withheld.scored, tried, spread=not cycled)
         search, (axes, guess) = Search(scores, settings), main_axes(withheld)
-        best = search.best(axes, guess)
-        offsets, start = offset_axes(withheld)
-        if offsets and not cycled:  # a run's backgrounds would not show what one does in time
-            best = search.with_offsets(best, [*axes, *offsets], start)
+        # A run's backgrounds would not show what an offset does in time.
+        offsets, start = ([], {}) if cycled else offset_axes(withheld)
+        best = search.best(axes, {**guess, **start}, offsets)
+        offsets = [axis for axis in offsets if axis.key in best]
         quality = quality_axes(withheld)
-        best = search.refined(best, quality)
+        best = search.refined(best, quality + offsets * (len(offsets) > 1))
         further = variable_axes(withheld) * variables + type_axes(withheld, axes) * by_type
         for _ in range(2 if further else 0):  # each change moves the best of the others
             best = search.refined(search.refined(best, further), axes)
         best = in_brief(settings, best)
-        axes += [axis for axis in (*offsets, *quality) if axis.key in best]
+        offsets = [axis for axis in offsets if axis.key in best]
+        axes += [together(offsets)] if offsets else []
+        axes += [axis for axis in quality if axis.key in best]
         offered = without(best, RHO) if cycled else best
         written = search.warranted(offered)
 

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from msgspec.structs import replace
 
+from letkf_driver.report.outcome import expected_departure
 from letkf_driver.report.verdict.fit import FEWEST, MISFIT
 from letkf_driver.results.backgrounds import Background
 from letkf_driver.tuning.choice import BEYOND, Choice, applied, offsets_of
@@ -141,7 +142,8 @@ class Withheld:
         rho, offsets = applied(self.settings, choice)[1], offsets_of(self.settings, choice)
         total = 0.0
         for variable, count, scatter, spread, error in self._groups:
-            ratio = scatter / math.hypot(rho**0.5 * spread, offsets.get(variable, 0), error)
+            offset = offsets.get(variable, 0)
+            ratio = scatter / expected_departure(scatter, rho**0.5 * spread, offset, error)
             if scatter * ACCEPTED > error:
                 total += count * max(0, abs(math.log(ratio)) - math.log(ACCEPTED))
         return total / np.count_nonzero(self.judged)

@@ -130,12 +130,42 @@ def wrong_spread(outcome: Outcome) -> Iterator[Finding]:
         labels, text = [group.label for group in groups], sentence(some(evidence))
         # Where the errors alone exceed the departures, no lowering of the spread could mend it.
         overstated = all(_scatter(group) * MISFIT < group.error for group in groups)
+        if sign < 0 and groups and not beyond and (closer := _closer_than_stated(outcome)):
+            yield _inflation_offsets_errors(closer, outcome)
+            continue
         if groups and not beyond and (true or overstated):
             yield _wrong_errors(sign > 0, text, labels)
         elif evidence:
             caveat = "" if beyond else "; unless `observations.error` is what is wrong"
             caveat += f". {_TUNE}"
             yield _wrong_inflation(sign > 0, text, caveat, labels)
+
+
+def _closer_than_stated(outcome: Outcome) -> list[DepartureStatistics]:
+    """Monitored groups that the analysis fits better than even the truth would, were their errors
+    as stated. None unless they are most of the monitored rows."""
+    monitored = [group for group in _judged(outcome) if group.monitored]
+    closer = [group for group in monitored if group.analysis_rms < group.error]
+    most = 2 * sum(group.count for group in closer) > sum(group.count for group in monitored)
+    return closer if most else []
+
+
+def _inflation_offsets_errors(closer: list[DepartureStatistics], outcome: Outcome) -> Finding:
+    """The mean depends only on the ratio of spread to error, so less spread alone would harm it."""
+    fits = [
+        f"{group.label} by {number(group.analysis_rms)}, "
+        f"where the stated error is {outcome.amount(group.label, group.error)}"
+        for group in closer
+    ]
+    return Finding(
+        "errors_too_large",
+        "warning",
+        "Observation errors are too large",
+        f"The analysis departs from {some(fits)}.",
+        "A spread that exceeds the departures makes up for that. Lower `observations.error` "
+        "before the inflation, and tune again.",
+        [group.label for group in closer],
+    )
 
 
 def _wrong_errors(small: bool, text: str, labels: list[str]) -> Finding:
