@@ -48,7 +48,7 @@ def compile_once(
         first = cold[0] if scope == "job" else places.index(places[comm.rank])
         if comm.rank == first and first in cold:
             with notices.collect():  # they are of a made-up case, and not of the user's
-                _rehearse(analyze, choices)
+                _analyze_tiny_case(analyze, choices)
             keep(stamp, "\n".join(_compiled()).encode())
         comm.barrier()
 
@@ -79,7 +79,7 @@ def _holds(stamp: Path) -> bool:
         return False
 
 
-def _rehearse(analyze: Callable[..., object], settings: CoreSettings) -> None:
+def _analyze_tiny_case(analyze: Callable[..., object], settings: CoreSettings) -> None:
     """The smallest analysis that calls every kernel."""
     log.info("Compiling the kernels. This happens once, and takes about half a minute.")
     line, hx = Rectilinear(np.arange(2.0), None, Space(False)), np.array([[0.0], [1.0]])

@@ -15,6 +15,8 @@ from letkf_mpi.errors import InputError
 EPOCH = "seconds since 1970-01-01 00:00:00"
 GREGORIAN = "proleptic_gregorian"
 DAY = 86400
+SYNOPTIC_INTERVAL = 6 * 3600
+"""Between the main synoptic hours, which are 0, 6, 12 and 18 UTC."""
 
 _DATE = re.compile(r"(\d{1,4})-(\d\d?)-(\d\d?)(?:[T _](\d\d?)(?::(\d\d)(?::(\d\d))?)?)?Z?")
 _SINCE = re.compile(

@@ -145,7 +145,7 @@ class Pair(Communicator):
 def test_the_stamp_holds_for_its_own_kernels_while_their_files_last(tmp_path, monkeypatch):
     def rehearses(**sections):
         calls = []
-        monkeypatch.setattr(precompile, "_rehearse", lambda *_: calls.append(1))
+        monkeypatch.setattr(precompile, "_analyze_tiny_case", lambda *_: calls.append(1))
         precompile.compile_once(Pair(), None, CoreSettings(**sections))
         return len(calls)
 

@@ -113,7 +113,7 @@ def _warn_of_missing_files(experiment: Experiment) -> None:
     """Warn of the first later cycle that lacks its observations: the run would stop there."""
     config, calendar = experiment.config, experiment.runner.template.layout.calendar
     for files in (one.file for one in config.observations if not one.optional):
-        for cycle in range(2, config.cycle.count + 1) if "{time" in str(files) else ():
+        for cycle in range(2, config.cycle.count + 1) if files.named_by_time else ():
             try:
                 files.at(to_date(experiment.schedule.time(cycle), calendar)).paths()
             except InputError as error:

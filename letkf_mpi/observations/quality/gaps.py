@@ -11,7 +11,7 @@ import numpy as np
 
 from letkf_mpi import notices
 from letkf_mpi.cf import standard_names as cf
-from letkf_mpi.cf.time import to_text
+from letkf_mpi.cf.time import DAY, to_text
 from letkf_mpi.cf.units import conversion
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.grid.mesh import Mesh
@@ -31,7 +31,6 @@ from letkf_mpi.observations.table import (
 )
 from letkf_mpi.parallel.communicator import Communicator
 
-_DAY = 86400.0
 _DAYS_IN_THE_AIR, _DAYS_ELSEWHERE = 1, 15
 """Beyond these, a state says nothing of what was observed."""
 _GRID_STEPS = 5
@@ -79,7 +78,7 @@ def warn_of_gaps(
     if time:
         held = {one.standard_name for one in model_quantities(layout)} & cf.UNITS.keys()
         days = _DAYS_IN_THE_AIR if held - set(cf.OF_THE_SEA) else _DAYS_ELSEWHERE
-        absurd[TIME_GAP] = np.abs(numbers(table, TIME_GAP)) > days * _DAY
+        absurd[TIME_GAP] = np.abs(numbers(table, TIME_GAP)) > days * DAY
     if height and HEIGHT_GAP in table.extra:
         far = np.abs(numbers(table, HEIGHT_GAP)) > _METRES_FROM_GROUND
         absurd[HEIGHT_GAP] = far & ~_stations(table, layout)[1]
@@ -101,7 +100,7 @@ def _warn(name: str, worst: dict, layout: Layout) -> None:
             "{count} observations are up to {days:.3g} days from the analysis time, and are "
             "assimilated as if made at it; the farthest, of {variable}, is dated {date}. A "
             '`[window]` says which times to take, and `columns.time = ""` that any will do',
-            days=abs(gap) / _DAY,
+            days=abs(gap) / DAY,
             date=to_text(time, layout.calendar),
             **worst,
         )

@@ -6,12 +6,11 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
+from letkf_mpi.cf.time import SYNOPTIC_INTERVAL
 from letkf_mpi.observations.settings import ObservationSet
 from letkf_mpi.observations.table import REPEAT_KEYS, Labels, ObservationTable, Status, as_labels
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-
-_SYNOPTIC = 6 * 3600
 
 
 def by_station(table: ObservationTable, settings: ObservationSet) -> ObservationTable:
@@ -64,7 +63,8 @@ def without_repeats(comm: Communicator, table: ObservationTable) -> ObservationT
         assert isinstance(key, np.ndarray)
         keyed = table.in_use & ~np.isnan(key)
         route = Route.to(comm, np.where(keyed, key % comm.size, -1).astype(np.int64))
-        off_hour = np.nan_to_num(np.abs((table.time + _SYNOPTIC / 2) % _SYNOPTIC - _SYNOPTIC / 2))
+        half = SYNOPTIC_INTERVAL / 2
+        off_hour = np.nan_to_num(np.abs((table.time + half) % SYNOPTIC_INTERVAL - half))
         came = route.there(np.column_stack([off_hour, table.status, key, table.set]))
         order = np.lexsort(came.T)
         repeated = np.zeros(len(came), bool)

@@ -12,13 +12,13 @@ import re
 from datetime import UTC, datetime
 from pathlib import Path
 
+from letkf_mpi.cf.time import SYNOPTIC_INTERVAL
 from letkf_mpi.errors import InputError
 from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, check_size
 from letkf_mpi.observations.readers.reports import NAN, Reports
 from letkf_mpi.text import read_text
 
 _MISSING = -99.0
-_SYNOPTIC = 6 * 3600
 
 _ALOFT = {
     "TT": ("air_temperature", 1),
@@ -65,7 +65,7 @@ def read(path: Path, request: ReadRequest) -> RawColumns:
         station, (lat, lon, _) = lines.station(3)
         ascent = [dict(zip(names, lines.numbers(len(names)))) for _ in range(levels)]
         # A sonde has no time of its own, and comes again, perhaps re-encoded, in the next files.
-        content, launch = repr(ascent), -((_SYNOPTIC / 2 - time) // _SYNOPTIC)
+        content, launch = repr(ascent), -((SYNOPTIC_INTERVAL / 2 - time) // SYNOPTIC_INTERVAL)
         for values in ascent:
             pressure = 100 * values.get("PP", NAN)
             identity = (content, pressure), (launch, pressure)
