@@ -50,8 +50,9 @@ class Storm:
         return state
 
 
-def test_a_twin_observes_radial_velocity_and_reflectivity(tmp_path):
+def test_a_twin_observes_radial_velocity_and_reflectivity(tmp_path, capsys):
     assert run("cycle", write(tmp_path, text=CONFIG)) == 0
+    assert "are alike" not in capsys.readouterr().out  # though they are, in clear air
     rows = xr.load_dataset(tmp_path / "run/cycles/000001/observations.nc")
     x, y = (1000.0 * axis.ravel() + 5000 for axis in np.meshgrid(*[np.arange(0, 40, 10)] * 2))
     wind = (10 * x - 4 * y) / np.sqrt(x**2 + y**2 + 1500**2)  # on a flat earth

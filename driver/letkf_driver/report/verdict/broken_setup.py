@@ -117,7 +117,8 @@ def no_increment(outcome: Outcome) -> Iterator[Finding]:
 
 
 def _no_spread(group: DepartureStatistics) -> bool:
-    return group.background_spread <= ALIKE * min(group.error, group.background_rms)
+    """Members that agree with the observations, as on a radar's clear air, may well be alike."""
+    return group.background_spread < ALIKE * min(group.error, group.background_rms)
 
 
 def _far_rows(
