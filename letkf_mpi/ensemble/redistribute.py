@@ -46,7 +46,7 @@ class BlockColumns:
     def own(self) -> np.ndarray:
         """Which of this rank's columns they are, in ascending order."""
         at = self._places - self.subdomain.first
-        return np.sort(at[(at >= 0) & (at < len(self.subdomain.columns))])
+        return np.sort(at[(at >= 0) & (at < len(self.subdomain.columns))]).astype(np.int64)
 
     @cached_property
     def by_rank(self) -> dict[int, np.ndarray]:

@@ -1,7 +1,9 @@
 """A rank's subdomain of a grid, and the exchange of columns between subdomains."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -9,7 +11,12 @@ from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.route import Route
-from letkf_mpi.parallel.tiles import Partition, Tiles
+from letkf_mpi.parallel.tiles import Partition, TileRun, Tiles
+
+LARGE_GRID = 50_000
+"""Columns. Each rank tiles a smaller grid by itself."""
+
+_tiles = WeakKeyDictionary[Grid, Tiles]()
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +43,16 @@ class Subdomain:
     @cached_property
     def columns(self) -> np.ndarray:
         """Those that this rank holds, as the grid numbers them."""
-        return self.tiles.order[self.first : self.edges[self.comm.rank + 1]]
+        return self.worked[self.first - self.first_worked :]
 
     @cached_property
     def first_worked(self) -> int:
         return int(self.tiles.columns(self.partition.tile)[self.comm.rank])
 
-    @property
+    @cached_property
     def worked(self) -> np.ndarray:
         """Those that it solves for: any tile that it borrows, and then its own."""
-        return self.tiles.order[self.first_worked : self.edges[self.comm.rank + 1]]
+        return self.tiles.order[self.first_worked : self.edges[self.comm.rank + 1]].astype(np.int64)
 
     @cached_property
     def lent(self) -> slice:
@@ -82,10 +89,35 @@ def originals(grid: Grid, columns: np.ndarray) -> np.ndarray:
     return columns if grid.originals is None else grid.originals[columns]
 
 
-@lru_cache(maxsize=8)  # for the next cycle
 def tiles_of(grid: Grid) -> Tiles:
+    if grid not in _tiles:
+        _tiles[grid] = Tiles.of(solved_at(grid), grid.space.wrap())
+    return _tiles[grid]
+
+
+def solved_at(grid: Grid) -> np.ndarray:
+    """(column, axis): the positions of the `originals`."""
     at = slice(None) if grid.originals is None else grid.originals
-    return Tiles.of(grid.space.embed(grid.x[at], grid.y[at]), grid.space.wrap())
+    return grid.space.embed(grid.x[at], grid.y[at])
+
+
+def tile_runs(grids: Sequence[Grid], rank: int, ranks: int) -> list[TileRun | None]:
+    """A rank's share of the tiles of these grids, which are laid end to end."""
+    ends = np.array([rank, rank + 1]) * len(grids) - ranks * np.arange(len(grids))[:, None]
+    return [
+        TileRun.of(solved_at(grid), start, stop) if start < stop else None
+        for grid, (start, stop) in zip(grids, np.clip(ends, 0, ranks) / ranks)
+    ]
+
+
+def prepare_together(comm: Communicator, grids: Iterable[Grid]) -> None:
+    """Collective: share out the making of large grids' tiles, and of their search for cells."""
+    large = [grid for grid in dict.fromkeys(grids) if grid.x.size > LARGE_GRID]
+    if comm.size == 1 or not large or all(comm.allgather(all(one in _tiles for one in large))):
+        return
+    for grid, run in zip(large, tile_runs(large, comm.rank, comm.size)):
+        _tiles[grid] = Tiles.joined([*filter(None, comm.allgather(run))], grid.space.wrap())
+        grid.prepare(comm.rank, comm.size, comm.allgather)
 
 
 @lru_cache(maxsize=8)

@@ -1,6 +1,7 @@
 """The interface of a horizontal grid: positions, and interpolation between them."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -60,6 +61,9 @@ class Grid(ABC):
     @abstractmethod
     def __str__(self) -> str:
         """What was recognised, in a few words."""
+
+    def prepare(self, part: int, parts: int, gather: Callable[[np.ndarray], list]) -> None:  # noqa: B027
+        """Do one part of the work that `stencil` needs done once; `gather` brings all the parts."""
 
     def positions(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The x and y of these columns."""

@@ -1,6 +1,7 @@
 """Finding the cell that holds a point, and the point's bilinear weights in it."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -30,15 +31,23 @@ class Cells:
     def __init__(self, grid: Grid, count: int, corners: Callable[[np.ndarray], np.ndarray]) -> None:
         self._space, self._x, self._y = grid.space, grid.x, grid.y
         self._count, self._corners = count, corners
-        boxes = [np.empty((0, 7))]
-        for start in range(0, count, _BATCH):
-            centres, reach = self._circles(np.arange(start, min(start + _BATCH, count)))
+
+    @cached_property
+    def boxes(self) -> np.ndarray:
+        return self.some_boxes(0, 1)
+
+    def some_boxes(self, part: int, parts: int) -> np.ndarray:
+        """One of so many equal parts of the boxes."""
+        first, end = (-(-self._count // _RUN) * n // parts * _RUN for n in (part, part + 1))
+        boxes, end = [np.empty((0, 7))], min(end, self._count)
+        for start in range(first, end, _BATCH):
+            centres, reach = self._circles(np.arange(start, min(start + _BATCH, end)))
             runs = np.arange(0, len(reach), _RUN)
             low, high = np.fmin.reduceat(centres, runs), np.fmax.reduceat(centres, runs)
             boxes.append(
                 np.column_stack([(high + low) / 2, (high - low) / 2, np.fmax.reduceat(reach, runs)])
             )
-        self._boxes = np.concatenate(boxes)
+        return np.concatenate(boxes)
 
     def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
         column, weight = np.zeros((len(x), 4), np.int64), np.zeros((len(x), 4))
@@ -95,7 +104,7 @@ class Cells:
         def touching(others: np.ndarray) -> np.ndarray:
             return tree.ranks_within(boxes, others, period, leaves, leaves, leaves + 1).T
 
-        runs = np.unique(touching(self._boxes)[0])
+        runs = np.unique(touching(self.boxes)[0])
         near = (runs[:, None] * _RUN + np.arange(_RUN)).ravel()
         near, found = near[near < self._count], [np.empty((4, 0))]
         padded = np.concatenate([places, np.full((-len(places) % tree.LEAF, 3), np.nan)])

@@ -1,8 +1,9 @@
 """A land mask, kept in a few bytes a column however many levels it has."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cache, reduce
 from itertools import islice
 from operator import or_
 from typing import Self
@@ -52,6 +53,23 @@ class Mask:
         )
         patterns = self.patterns[:, keys // count] | other.patterns[:, keys % count]
         return replace(self, patterns=patterns, which=which.astype(np.min_scalar_type(len(keys))))
+
+
+class MaskByRows:
+    """A large one, of which a rank reads only the rows of the blocks that it reads."""
+
+    def __init__(self, name: str, shape: tuple[int, ...], read: Callable[[slice], Mask]) -> None:
+        self.name, self._rows, self._width = name, shape[0], math.prod(shape[1:])
+        self._read = cache(lambda start, stop: read(slice(start, stop)))
+
+    def dry(
+        self, levels: slice = slice(None), columns: slice | np.ndarray = slice(None)
+    ) -> np.ndarray:
+        """As a `Mask`'s. A slice of columns is of whole rows."""
+        if not isinstance(columns, slice):
+            return self._read(0, self._rows).dry(levels, columns)
+        start, stop, _ = columns.indices(self._rows * self._width)
+        return self._read(start // self._width, stop // self._width).dry(levels)
 
 
 def _renumbered(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

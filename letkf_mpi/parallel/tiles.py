@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from letkf_mpi.parallel.route import Route
 
 HEAVY = 1 / 8
 """A tile with more than this share of a rank's work may be split between ranks."""
+MOST_LEAVES = 2**17
+"""In the tree of tiles, which every rank holds: 15 MB."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,34 @@ def balance(cost: np.ndarray, ranks: int, furthest: np.ndarray | None = None) ->
     return np.array(fill(high))
 
 
+def _power_of_two(count: int) -> int:
+    return 1 << (count - 1).bit_length()
+
+
+def _span(columns: int) -> int:
+    return _power_of_two(-(-columns // (LEAF * MOST_LEAVES)))
+
+
+class TileRun(NamedTuple):
+    """Some of a grid's `Tiles`, which one rank can make for all."""
+
+    order: np.ndarray
+    corners: np.ndarray
+    """(leaf, least or greatest, axis)"""
+
+    @classmethod
+    def of(cls, position: np.ndarray, start: float = 0, stop: float = 1) -> Self:
+        """Between these fractions of the way through the tiles."""
+        step = LEAF * _span(len(position))
+        leaves = -(-len(position) // step)
+        order = tree.bisection_order(
+            position, slice(*(step * int(leaves * f) for f in (start, stop)))
+        )
+        firsts, there = np.arange(0, len(order), step), position.take(order, axis=0)
+        corners = [bound.reduceat(there, firsts) for bound in (np.fmin, np.fmax)]
+        return cls(order.astype(np.int32), np.stack(corners, axis=1))
+
+
 @dataclass(frozen=True)
 class Tiles:
     """Columns, ordered by recursive bisection: every LEAF of them, and every run, is compact."""
@@ -86,11 +116,23 @@ class Tiles:
     order: np.ndarray
     tree: np.ndarray
     period: np.ndarray
+    span: int = 1
+    """How many tiles share a leaf of the tree."""
 
     @classmethod
     def of(cls, position: np.ndarray, period: np.ndarray) -> Self:
-        order = tree.bisection_order(position)
-        return cls(order, tree.build(position[order], np.zeros(len(order))), period)
+        return cls.joined([TileRun.of(position)], period)
+
+    @classmethod
+    def joined(cls, runs: Sequence[TileRun], period: np.ndarray) -> Self:
+        order, corners = map(np.concatenate, zip(*runs))
+        points = corners.repeat(LEAF // 2, axis=1).reshape(-1, 3)
+        return cls(order, tree.build(points, np.zeros(len(points))), period, _span(len(order)))
+
+    @staticmethod
+    def nbytes(columns: int) -> int:
+        """Of the order, the places and the tree."""
+        return 8 * columns + 2 * 56 * min(_power_of_two(-(-columns // LEAF)), MOST_LEAVES)
 
     def __len__(self) -> int:
         return -(-len(self.order) // LEAF)
@@ -99,7 +141,7 @@ class Tiles:
     def place(self) -> np.ndarray:
         """Where each column stands in `order`."""
         place = np.empty_like(self.order)
-        place[self.order] = np.arange(len(place))
+        place[self.order] = np.arange(len(place), dtype=place.dtype)
         return place
 
     def columns(self, bounds: np.ndarray) -> np.ndarray:
@@ -108,22 +150,27 @@ class Tiles:
 
     def nearest(self, position: np.ndarray) -> np.ndarray:
         """A tile about each position, or near it."""
-        return np.minimum(tree.nearest_leaves(self.tree, position, self.period), len(self) - 1)
+        leaves = tree.nearest_leaves(self.tree, position, self.period)
+        return np.minimum(leaves * self.span, len(self) - 1)
 
     def reached(self, sites: np.ndarray, fractions: np.ndarray) -> np.ndarray:
         """About how many observations reach a batch in each tile, as fractions of WHOLE."""
         weights = np.ceil(fractions * self.WHOLE).astype(np.int64)
         batches = self.tree.copy()
-        batches[len(batches) // 2 :, 3:6] *= LANES / LEAF  # a narrower box meets fewer
-        return tree.count_within(batches, _boxes(sites), weights, self.period)[: len(self)]
+        batches[len(batches) // 2 :, 3:6] *= (
+            LANES / LEAF / self.span**0.5
+        )  # a narrower box meets fewer
+        counts = tree.count_within(batches, _boxes(sites), weights, self.period)
+        return counts.repeat(self.span)[: len(self)]
 
     def routes(
         self, partition: Partition, sites: np.ndarray, margin: float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """The observations to send to rank 0, then to rank 1, ...; and how many to each."""
-        tiles, ends = np.arange(len(self)), partition.held[1:]
+        tiles, ends = np.arange(0, len(self), self.span), partition.held[1:]
         first = np.searchsorted(ends, tiles, side="right")
-        last = np.searchsorted(partition.tile[:-1], tiles, side="right") - 1
+        lasts = np.minimum(tiles + self.span, len(self)) - 1
+        last, ends = np.searchsorted(partition.tile[:-1], lasts, "right") - 1, -(-ends // self.span)
         pairs = tree.ranks_within(self.tree, _boxes(sites, margin), self.period, first, last, ends)
         rows, rank = pairs.T
         return rows[np.argsort(rank, kind="stable")], np.bincount(rank, minlength=len(ends))

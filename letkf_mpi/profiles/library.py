@@ -4,6 +4,7 @@ A package adds one with an entry point of the group `letkf.profiles`, whose obje
 TOML file: `lake = "lake_letkf:PROFILE"`.
 """
 
+import re
 import tomllib
 from collections.abc import Callable, Collection, Iterator
 from functools import cache
@@ -21,15 +22,25 @@ from letkf_mpi.settings import Files
 from letkf_mpi.text import parse_toml
 
 INSTALLED = Registry[str | Path]("profile", {})
+_MARKS = re.compile(r"(?ms)^marks = .*?\]$")
+
+
+def built_in() -> dict[str, ModelProfile]:
+    """By name. Where a file bears the marks of two, the first in the alphabet is taken."""
+    return {name: _built_in(name) for name in _texts()}
 
 
 @cache
-def built_in() -> dict[str, ModelProfile]:
-    """By name. Where a file bears the marks of two, the first in the alphabet is taken."""
-    return {
-        path.stem: msgspec.convert(tomllib.loads(path.read_text("utf-8")), ModelProfile)
-        for path in sorted(Path(__file__).parent.glob("*.toml"))
-    }
+def _texts() -> dict[str, str]:
+    paths = sorted(Path(__file__).parent.glob("*.toml"))
+    return {path.stem: path.read_text("utf-8") for path in paths}
+
+
+@cache
+def _built_in(name: str, marks_only: bool = False) -> ModelProfile:
+    """To parse all of every profile would take longer than a small analysis does."""
+    text = _MARKS.findall(_texts()[name])[0] if marks_only else _texts()[name]
+    return msgspec.convert(tomllib.loads(text), ModelProfile)
 
 
 class _ProfileParser(Parser):
@@ -45,9 +56,8 @@ class _ProfileParser(Parser):
 
 def named(setting: Files) -> ModelProfile:
     """The profile that `ensemble.profile` names, perhaps with one of its cases: "nemo:teos10"."""
-    name, known = str(setting), {**built_in(), "none": UNKNOWN}
-    if name.lower() in known:
-        return known[name.lower()]
+    if (name := str(setting)).lower() in (*_texts(), "none"):
+        return UNKNOWN if name.lower() == "none" else _built_in(name.lower())
     if (path := setting.folder / name).exists():
         return _read(path)
     if ":" not in name:
@@ -74,10 +84,10 @@ def _installed(name: str) -> ModelProfile:
     return _read(Path(path))
 
 
-def _recognisable() -> Iterator[ModelProfile]:
+def _matching(marked: Callable[[ModelProfile], bool]) -> Iterator[ModelProfile]:
     """Other packages are searched only once no built-in profile has matched."""
-    yield from built_in().values()
-    yield from map(_installed, INSTALLED)
+    yield from (_built_in(name) for name in _texts() if marked(_built_in(name, marks_only=True)))
+    yield from filter(marked, map(_installed, INSTALLED))
 
 
 def _read(path: Path) -> ModelProfile:
@@ -109,7 +119,7 @@ def profile_of(
     def marked(profile: ModelProfile) -> bool:
         return any(mark.holds(dimensions, variables, text) for mark in profile.marks)
 
-    profile = given or next(filter(marked, _recognisable()), UNKNOWN)
+    profile = given or next(_matching(marked), UNKNOWN)
     for case in filter(marked, profile.cases):
         profile = profile.with_case(case)
     return profile

@@ -12,14 +12,19 @@ from grid.weights import SPHERE, sample
 from letkf_driver.checking.first_guess import first_guess
 from letkf_mpi.analysis.state import ghosts
 from letkf_mpi.ensemble import columns
+from letkf_mpi.ensemble.subdomain import solved_at, tile_runs
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid import cells
 from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mask import Mask
 from letkf_mpi.grid.mesh import Mesh
+from letkf_mpi.kernels.interpolate import locate
+from letkf_mpi.kernels.localize import SITE
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.quality.settings import Quality
 from letkf_mpi.observations.table import ObservationTable
+from letkf_mpi.parallel import tiles
+from letkf_mpi.stores.files.recognition import masks
 from letkf_mpi.stores.files.writing.products import ProductWriter
 from netcdf.samples import AXES, LEVELS, noise, opened, raw, write
 from scenes import ensemble, observations, run
@@ -44,8 +49,10 @@ def test_a_mask_keeps_any_pattern_of_wet_and_dry():
     assert np.array_equal((Mask.of("n", those[:1]) | mask).dry(), these | those[0])
 
 
+@pytest.mark.parametrize("large", [0, np.inf], ids=["by rows", "at once"])
 @pytest.mark.parametrize("order", ["lev lat lon", "lon lev lat"])
-def test_a_deep_mask_is_never_held_whole(tmp_path, order):
+def test_a_deep_mask_is_never_held_whole(tmp_path, monkeypatch, order, large):
+    monkeypatch.setattr(masks, "LARGE", large)
     lon, lat, depth = np.arange(150.0), np.arange(100.0) / 2, np.arange(80.0)
     wet = depth[:, None, None] < 60 + 40 * np.sin(lon / 7) * np.cos(lat[:, None] / 5)
     axes = {n: (n, v, AXES[n][2]) for n, v in (("lon", lon), ("lat", lat))}
@@ -55,6 +62,8 @@ def test_a_deep_mask_is_never_held_whole(tmp_path, order):
     write(tmp_path / "m.nc", axes | {"t": ("lev lat lon", np.ones(wet.shape, "f4"))})
     open_it = partial(opened, tmp_path, single=True, grid="grid.nc", mask="wet")
     assert np.array_equal(np.isfinite(open_it().read(0, "t")), wet.reshape(80, -1))
+    part = open_it().read(0, "t", slice(30, 37), slice(50, 70))
+    assert np.array_equal(np.isfinite(part), wet[50:70, 30:37].reshape(20, -1))
     with traced() as memory:
         store = open_it()
         held, peak = memory()
@@ -91,6 +100,35 @@ def test_a_stencil_does_not_depend_on_the_other_points(monkeypatch):
     assert np.array_equal(np.concatenate(alone), together)
 
 
+@pytest.mark.parametrize("ranks", [2, 7, 100])
+def test_ranks_together_make_the_tiles_and_boxes_that_one_would(monkeypatch, ranks):
+    monkeypatch.setattr(tiles, "MOST_LEAVES", 32)
+    grids, period = [bent(41, 30), bent(40, 31), bent(9, 7)], SPHERE.wrap()
+    shares = zip(*(tile_runs(grids, rank, ranks) for rank in range(ranks)))
+    for grid, runs in zip(grids, shares):
+        alone = tiles.Tiles.of(solved_at(grid), period)
+        joined = tiles.Tiles.joined([*filter(None, runs)], period)
+        assert np.array_equal(joined.order, alone.order)
+        assert np.array_equal(joined.tree[1:], alone.tree[1:], equal_nan=True)
+        boxes = np.concatenate([grid._cells.some_boxes(rank, ranks) for rank in range(ranks)])
+        assert np.array_equal(boxes, grid._cells.boxes)
+
+
+@pytest.mark.parametrize("ranks", [3, 60])
+def test_a_coarse_tree_sends_each_rank_all_that_reaches_it(monkeypatch, ranks):
+    monkeypatch.setattr(tiles, "MOST_LEAVES", 32)
+    position, rng = solved_at(bent(41, 30)), np.random.default_rng(0)
+    coarse, sites = tiles.Tiles.of(position, SPHERE.wrap()), np.zeros(200, SITE)
+    sites["position"], sites["radius"] = position[rng.choice(len(position), 200)], 300
+    partition = tiles.Partition.equal(rng.exponential(size=len(coarse)) ** 3, ranks, (1, 1, 1))
+    rows, counts = coarse.routes(partition, sites)
+    starts, ends = coarse.columns(partition.tile[:-1]), coarse.columns(partition.held[1:])
+    for sent, start, end in zip(np.split(rows, np.cumsum(counts)), starts, ends):
+        apart = position[coarse.order[start:end], None] - sites["position"]
+        assert set(np.flatnonzero((np.linalg.norm(apart, axis=2) < 300).any(axis=0))) <= set(sent)
+    assert coarse.span == 8 and counts.mean() < 100
+
+
 def test_the_search_for_cells_keeps_a_few_bytes_a_column():
     grid, x, y = bent(500, 400), np.array([10.0]), np.array([3.0])
     bent(3, 3).stencil(x, y)  # loads the kernels
@@ -125,6 +163,17 @@ def test_levels_are_the_same_in_batches_of_any_size(monkeypatch):
     batched = run(background, table)
     assert np.array_equal(batched.prior.members, whole.prior.members, equal_nan=True)
     assert np.array_equal(*(one.analysis.read(0, "t") for one in (batched, whole)), equal_nan=True)
+
+
+@pytest.mark.parametrize("off", [0, 1, -1, 5, np.nan])
+def test_a_level_is_found_from_any_guess(off):
+    rng = np.random.default_rng(0)
+    p = np.linspace(1000, 100, 12)[:, None] + rng.uniform(-20, 20, (12, 2))
+    stencil = np.arange(0, 102, 2), np.tile([0, 1], 50), np.tile([0.25, 0.75], 50)
+    z, profile = np.log(rng.uniform(5e3, 1.1e5, 50)), np.log(100 * p) @ [0.25, 0.75]
+    right = np.interp(-z, -profile, np.arange(12), np.nan, np.nan)
+    guess = np.clip(np.nan_to_num(right) + off, 0, 11)
+    np.testing.assert_allclose(locate(p, stencil, z, 100.0, guess), right, atol=1e-12)
 
 
 @pytest.fixture

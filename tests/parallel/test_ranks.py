@@ -10,10 +10,12 @@ import stored
 from letkf_mpi.analysis import update
 from letkf_mpi.analysis.state import memory
 from letkf_mpi.analysis.window import Window
+from letkf_mpi.ensemble import subdomain
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
+from letkf_mpi.parallel import tiles
 from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.parallel.round_robin import RoundRobin
 from letkf_mpi.stores.files.reader import MemberReader
@@ -92,6 +94,12 @@ def test_same_bits_with_sums_shared_in_common_layers(comm):
     level[:900], level[x < 40] = 1000, 500
     background = ensemble(k=5, nx=24, ny=13, moving=True)
     assert_same_bits(comm, background, observations(2100, x=x, level=level))
+
+
+def test_tiles_that_the_ranks_make_together_with_a_coarse_tree(comm, monkeypatch):
+    monkeypatch.setattr(subdomain, "LARGE_GRID", 0)
+    monkeypatch.setattr(tiles, "MOST_LEAVES", 8)
+    assert_same_bits(comm, ensemble(k=5, nx=25, ny=13, moving=True), observations(200))
 
 
 def test_more_ranks_than_members_tiles_or_observations(comm):

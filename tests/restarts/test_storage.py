@@ -8,6 +8,7 @@ import pytest
 from letkf_driver.cli import run
 from letkf_mpi.cf.time import Date, to_text
 from letkf_mpi.errors import InputError
+from letkf_mpi.profiles import library
 from letkf_mpi.profiles.library import built_in
 from letkf_mpi.settings import Files
 from literal import great_circle
@@ -359,6 +360,11 @@ def test_a_bad_profile_is_refused_by_name(tmp_path, text, message):
         (tmp_path / "own.toml").write_text(text)
     with pytest.raises(InputError, match=rf"own\.toml: .*{message}"):
         opened(tmp_path, profile=Files(("own.toml",), tmp_path))
+
+
+def test_the_marks_that_are_parsed_alone_are_those_of_the_profile():
+    for name, profile in built_in().items():
+        assert library._built_in(name, marks_only=True).marks == profile.marks
 
 
 def test_each_profile_is_in_the_manual(pytestconfig):

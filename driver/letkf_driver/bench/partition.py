@@ -15,7 +15,7 @@ from letkf_mpi.analysis.state.memory import estimate_mb, most_tiles
 from letkf_mpi.analysis.state.solves import SolveLevel
 from letkf_mpi.analysis.state.workload import BATCHES, cost, entering, vertical_share
 from letkf_mpi.ensemble.layout import Field, Layout
-from letkf_mpi.ensemble.redistribute import WRITER_BYTES
+from letkf_mpi.ensemble.subdomain import tile_runs
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
 from letkf_mpi.grid.base import Grid
@@ -23,6 +23,7 @@ from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mask import Mask
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
+from letkf_mpi.kernels import tree
 from letkf_mpi.kernels.compiler import kernel
 from letkf_mpi.kernels.gram import padded
 from letkf_mpi.kernels.localize import (
@@ -37,7 +38,7 @@ from letkf_mpi.kernels.localize import (
 )
 from letkf_mpi.kernels.simd import LANES, lanes
 from letkf_mpi.kernels.tree import LEAF
-from letkf_mpi.parallel.tiles import Partition, Tiles
+from letkf_mpi.parallel.tiles import Partition, TileRun, Tiles
 
 RANKS = (16, 256, 4096)
 MOST_SITES = 1_000_000
@@ -67,16 +68,10 @@ class Simulation:
         self.solves = [SolveLevel(None, 0, z, (), "", i) for i, z in enumerate(heights)]
 
         depth = _depth(grid.x, grid.y) if real_ocean else np.ones(grid.x.size)
-        start = time.perf_counter()
+        self._floor = depth if real_ocean else None
         self.position = grid.space.embed(grid.x, grid.y)
-        self.tiles = Tiles.of(self.position, grid.space.wrap())
-        if real_ocean:
-            Mask.of("land", (depth <= level / case.nz for level in range(case.nz)))
-        self.grid_seconds = (time.perf_counter() - start) * self.grids
-        """What every rank spends on the whole of each grid, and on the cells of one."""
-        start = time.perf_counter()
-        grid.stencil(np.zeros(1), np.zeros(1))
-        self.grid_seconds += time.perf_counter() - start
+        self._run = TileRun.of(self.position)
+        self.tiles = Tiles.joined([self._run], grid.space.wrap())
         self.wet = np.maximum.reduceat(depth[self.tiles.order], np.arange(0, len(depth), LEAF))
         """For each tile, the fraction of its levels that have values."""
 
@@ -92,6 +87,20 @@ class Simulation:
         self.sites["vertical_radius"] = case.vertical or np.inf
         self.each = case.observations / len(self.sites)
 
+    def grid_seconds(self, ranks: int) -> float:
+        """Measured: the first rank's share of making the tiles, the search for cells and the masks,
+        and what every rank does to join the shares."""
+        grids = list(dict.fromkeys(one.grid for one in self.layout.fields.values()))
+        start = time.process_time()
+        tile_runs(grids, 0, ranks)
+        for grid in grids:
+            _ = Tiles.joined([self._run], grid.space.wrap()).place
+            copy(grid).prepare(0, ranks, lambda part: [part])
+            if self._floor is not None:
+                floor = self._floor[: max(1, len(self._floor) * self.case.members // ranks)]
+                Mask.of("land", (floor <= level / self.case.nz for level in range(self.case.nz)))
+        return time.process_time() - start
+
     @cached_property
     def estimated_work(self) -> np.ndarray:
         """For each tile, as an analysis would guess it."""
@@ -106,15 +115,14 @@ class Simulation:
         sources = searchable(given, self.layout, Localization())
         position, z = self.position[self.tiles.order], self.z[:, None].copy()
         near = np.zeros((len(self.tiles) * BATCHES, len(z)))
-        _count(
-            Points(position, self.tiles.tree, z, np.ones_like(z)), sources, scratch(sources), near
-        )
+        boxes = tree.build(position, np.zeros(len(position)))
+        _count(Points(position, boxes, z, np.ones_like(z)), sources, scratch(sources), near)
         wet = np.repeat(self.wet, BATCHES * len(z))
         solves, rows = self.grids * np.ceil(wet), wet * self.depth / len(z)
         return cost(solves, rows, near.ravel() * self.each, self.case.members) / BATCHES
 
     def worst_rank(self, ranks: int) -> Row:
-        """Each figure is the largest over the ranks."""
+        """Each figure is the largest over the ranks. Members are uncompressed: all ranks write."""
         case, k = self.case, self.case.members
         parts = BATCHES * (1 + entering(self.solves, self.sites)).tolist()
         most = most_tiles(self.layout, k, len(self.tiles), ranks)
@@ -125,8 +133,6 @@ class Simulation:
         halo = self.each * self.tiles.routes(shares, self.sites)[1]
         halo_mb = 1e-6 * halo * (SITE.itemsize + 8 * (padded(k) + 1))
         pieces_mb = k * case.member_mb / ranks
-        # Where ranks outnumber the files, one of them is sent most of a member to write.
-        writer_mb = case.member_mb * max(0, 1 - k / ranks)
         share = part_mb.max() / part_mb.sum()
         peak_mb = estimate_mb(self.layout, k, case.observations, ranks, FilterSettings(), share)
         return {
@@ -134,11 +140,9 @@ class Simulation:
             "imbalance": float(work.max() / work.mean()),
             "work": float(work.max()),
             "halo_observations": int(halo.max()),
-            "sent_mb": float(pieces_mb * (1 + (ranks > k)) + part_mb.max() + halo_mb.mean()),
-            "received_mb": float(pieces_mb + writer_mb + (part_mb + halo_mb).max()),
-            "memory_mb": float(
-                peak_mb + 2 * halo_mb.max() + 3 * min(writer_mb, WRITER_BYTES / 1e6)
-            ),
+            "sent_mb": float(pieces_mb + part_mb.max() + halo_mb.mean()),
+            "received_mb": float(pieces_mb + (part_mb + halo_mb).max()),
+            "memory_mb": float(peak_mb + 2 * halo_mb.max()),
         }
 
 
@@ -193,11 +197,9 @@ def projection(bench: Bench) -> list[Row]:
         simulation = Simulation(case := case.scaled(bench.scale), real_ocean=name == "production")
         whole_mb = case.members * case.member_mb
         for worst in map(simulation.worst_rank, RANKS):
-            ours = moved * whole_mb / worst["ranks"] + written * max(
-                whole_mb / worst["ranks"], case.member_mb
-            )
+            ours = (moved + written) * whole_mb / worst["ranks"]
             seconds = {
-                "start_up": run["start_up"] + simulation.grid_seconds,
+                "start_up": run["start_up"] + simulation.grid_seconds(int(worst["ranks"])),
                 "observations": (streamed + shared * ranks / worst["ranks"]) * case.observations,
                 "members": max(ours, 2 * whole_mb / FILE_SYSTEM_MB_S),
                 "solve": per_work * worst["work"],

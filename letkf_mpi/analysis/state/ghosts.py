@@ -7,6 +7,7 @@ done a few hundred columns at a time, in cache, into buffers that all members sh
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from letkf_mpi.grid.vertical import Reader, Vertical
 
 BATCH_VALUES = 2**15
 """About how many values are worked on at a time."""
+_Z = "z of "
+"""Before the key of levels that move, it asks for their z."""
 
 Batches = Iterator[tuple[slice, np.ndarray]]
 """Some of the columns that were asked for, and their (column, level) values."""
@@ -38,7 +41,7 @@ class LocalGrid(Grid):
     def number(self, columns: np.ndarray) -> np.ndarray:
         """The local numbers of these columns of the whole grid. Others' become ghosts."""
         subdomain, held = self.subdomain, len(self._touched)
-        at = subdomain.tiles.place[columns] - subdomain.first
+        at = subdomain.tiles.place[columns].astype(np.int64) - subdomain.first
         beyond = (at < 0) | (at >= held)
         self._touched[at[~beyond]] = True
         if beyond.any():
@@ -80,7 +83,7 @@ class LevelsAt:
 
     def __init__(self, state: DistributedEnsemble, field: Field, columns: np.ndarray) -> None:
         assert field.vertical
-        self.count, self._batches = field.levels // field.copies, []
+        self.count, self.z, self._batches = field.levels // field.copies, field.vertical.z, []
         grid_of = cache(lambda grid: LocalGrid(state.subdomains[grid]))
         names = field.vertical.at(columns[:0])[1]
         grids = {name: grid_of(state.layout.fields[name].grid) for name in names}
@@ -93,12 +96,18 @@ class LevelsAt:
 
     def __call__(self, member: Member) -> Batches:
         """The terms are fetched now. The result forms z as it is consumed, with no other rank."""
+        return ((some, self.z(levels)) for some, levels in self.levels(member))
+
+    def levels(self, member: Member) -> Batches:
+        """Likewise, in their own units."""
         terms = {name: (own := member(name), fetch(own)) for name, fetch in self.terms.items()}
 
-        def heights(vertical: Vertical, local: dict[str, np.ndarray]) -> np.ndarray:
-            return vertical.heights(lambda name: _take(*terms[name], local[name]).T).T
+        def form(levels: Any, local: dict[str, np.ndarray]) -> np.ndarray:
+            if not callable(levels):
+                return levels[None]
+            return levels(lambda name: _take(*terms[name], local[name]).T).T
 
-        return ((some, heights(vertical, local)) for some, vertical, local in self._batches)
+        return ((some, form(vertical.levels, local)) for some, vertical, local in self._batches)
 
 
 class GhostedView:
@@ -136,30 +145,44 @@ class GhostedView:
 
     def __call__(self, member: Member) -> Reader:
         """For an operator: this member on the local grids, until the next is asked for."""
-        levels = {key: at(member) for key, at in self._levels.items()}
+        levels = {key: at.levels(member) for key, at in self._levels.items()}
         fields = {name: (own := member(name), fetch(own)) for name, fetch in self._ghosts.items()}
 
         @cache
         def read(name: str) -> np.ndarray:
+            if (key := name.removeprefix(_Z)) != name:
+                held = read(key).T
+                z = ((s, self._levels[key].z(held[at])) for s, at in self._runs(key, held.shape[1]))
+                return self._filled(name, z, held.shape[1], held.dtype)
             self._asked.add(name)
             if name in levels:
                 return self._filled(name, levels[name], self._levels[name].count, np.dtype(float))
-            (own, ghosts), at = fields[name], self._touched[name][0]
+            own, ghosts = fields[name]
             if not len(ghosts):
                 return own.T
-            batches = ((s, _take(own, ghosts, at[s])) for s in _batches(len(at), own.shape[1]))
+            if 3 * len(self._touched[name][0]) > len(own):  # then all are copied sooner
+                return np.concatenate([own, ghosts], out=self._buffer(name, own.shape[1], own.dtype)).T
+            batches = ((s, _take(own, ghosts, at)) for s, at in self._runs(name, own.shape[1]))
             return self._filled(name, batches, own.shape[1], own.dtype)
 
         return read
 
+    def _runs(self, name: str, levels: int) -> Iterator[tuple[slice, np.ndarray]]:
+        at = self._touched[name][0]
+        return ((some, at[some]) for some in _batches(len(at), levels))
+
     def _filled(self, name: str, batches: Batches, levels: int, dtype: np.dtype) -> np.ndarray:
         """(level, local column), with values at the columns that are touched."""
-        at, size = self._touched[name]
-        if name not in self._buffers or self._buffers[name].dtype != dtype:
-            self._buffers[name] = np.zeros((size, levels), dtype)
+        at, buffer = self._touched[name.removeprefix(_Z)][0], self._buffer(name, levels, dtype)
         for some, values in batches:
-            self._buffers[name][at[some]] = values
-        return self._buffers[name].T
+            buffer[at[some]] = values
+        return buffer.T
+
+    def _buffer(self, name: str, levels: int, dtype: np.dtype) -> np.ndarray:
+        if name not in self._buffers or self._buffers[name].dtype != dtype:
+            size = self._touched[name.removeprefix(_Z)][1]
+            self._buffers[name] = np.zeros((size, levels), dtype)
+        return self._buffers[name]
 
     def release(self) -> None:
         """Free the buffers, after the last member."""
@@ -196,16 +219,16 @@ def _take(own: np.ndarray, ghosts: np.ndarray, at: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class _LocalVertical(Vertical):
-    """Levels that move, whose z is read like a field's values, by `key`."""
+    """Levels that move, which are read like a field's values, by `key`."""
 
     key: str = ""
 
     def heights(self, read: Reader) -> np.ndarray:
-        return read(self.key)
+        return read(_Z + self.key if self.pascals else self.key)
 
 
-def _levels_of(key: str, pascals: float | None, read: Reader) -> np.ndarray:
-    return np.exp(read(key)) / pascals if pascals else read(key)
+def _levels_of(key: str, read: Reader) -> np.ndarray:
+    return read(key)
 
 
 @lru_cache(maxsize=2)  # for the next cycle, in which the same stations keep their stencils
@@ -219,7 +242,7 @@ def _on_local_grids(
         if vertical and callable(vertical.levels):
             if (vertical, subdomain) not in verticals:
                 moving[key := f"the levels of {field.name}"] = field
-                own: dict = {"levels": partial(_levels_of, key, vertical.pascals), "key": key}
+                own: dict = {"levels": partial(_levels_of, key), "key": key}
                 verticals[vertical, subdomain] = _LocalVertical(**vars(vertical) | own)
             vertical = verticals[vertical, subdomain]
         found[field.name] = replace(field, grid=grid(subdomain), vertical=vertical)

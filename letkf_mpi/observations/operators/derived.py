@@ -91,6 +91,12 @@ class Derived(ForwardOperator):
             for name in dict.fromkeys([derivation.of[0], *_at_points(self._source)])
             if not is_between((interp := interps[name]).field, self.interp.field)
         }
+        leaders: dict[tuple, Point] = {}
+        for part in self._parts.values():
+            if isinstance(part, Point):
+                where = part.interp.field.grid, part.interp.field.vertical
+                part.leader = leaders.get(where)
+                leaders.setdefault(where, part)
         self._first = first = self._parts[derivation.of[0]]
         self.z, self.half_depth = first.z, first.half_depth
         self.faults = [fault for part in self._parts.values() for fault in part.faults]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Set
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +41,11 @@ class ForwardOperator(ABC):
 class Point(ForwardOperator):
     """The value of a field at a point."""
 
+    leader: "Point | None" = None
+    """One for another field, at the same places on the same levels, whose search serves both."""
+    _guess: np.ndarray | None = None
+    """The fractional levels in the first member, where the search starts in the others."""
+
     def __init__(self, interp: Interpolator, level: np.ndarray) -> None:
         self.interp = interp
         self.faults = [(interp.outside, Status.OUTSIDE_GRID)]
@@ -56,14 +62,17 @@ class Point(ForwardOperator):
         if callable(vertical.levels):
             self._moving = vertical
         else:
-            self._position = self._locate(vertical, vertical.z(vertical.levels[:, None]), self.z)
+            heights = vertical.z(vertical.levels[:, None])
+            self._position = self._locate(vertical, heights, self.z)
             self.faults.append((np.isnan(self._position), Status.OUTSIDE_LEVELS))
 
-    def _locate(self, vertical: Vertical, heights: np.ndarray, z: np.ndarray) -> np.ndarray:
-        position = self.interp.locate(heights, z)
+    def _locate(
+        self, vertical: Vertical, levels: np.ndarray, z: np.ndarray, pascals: float | None = None
+    ) -> np.ndarray:
+        position = self.interp.locate(levels, z, pascals, self._guess)
         if not _reaches_the_surface(vertical):
             return position
-        top, centre = _top_level(self.interp, vertical, heights)
+        top, centre = _top_level(self.interp, vertical, levels)
         sign = 1 if vertical.down else -1
         return np.where((sign * z >= 0) & (sign * z < sign * centre), top, position)
 
@@ -73,9 +82,15 @@ class Point(ForwardOperator):
 
     def position(self, member: MemberFields) -> np.ndarray:
         """Their fractional levels in it."""
-        if self._moving:
-            return self._locate(self._moving, member.heights(self._moving), self.z_in(member))
-        return self._position
+        if not self._moving:
+            return self._position
+        point = self.leader or self
+        return member.once(point, partial(point._search, self._moving, member))
+
+    def _search(self, vertical: Vertical, member: MemberFields) -> np.ndarray:
+        found = self._locate(vertical, member.levels(vertical), self.z_in(member), vertical.pascals)
+        self._guess = found if self._guess is None else self._guess
+        return found
 
     def __call__(self, member: MemberFields) -> np.ndarray:
         return self.interp.at(member.observed(self.interp.field), self.position(member))

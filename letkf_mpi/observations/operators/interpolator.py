@@ -32,6 +32,12 @@ class MemberFields:
             self._fields[name] = self._read(name)
         return self._fields[name]
 
+    def levels(self, vertical: Vertical) -> np.ndarray:
+        """As `heights`, but in their own units."""
+        if not callable(levels := vertical.levels):
+            return levels[:, None]
+        return self.once((vertical, "levels"), lambda: np.asarray(levels(self._as_held), float))
+
     def heights(self, vertical: Vertical) -> np.ndarray:
         if vertical not in self._known:
             self._known[vertical] = vertical.heights(self._as_held)
@@ -76,12 +82,18 @@ class Interpolator:
         interp.field = field
         return interp
 
-    def locate(self, heights: np.ndarray, z: np.ndarray) -> np.ndarray:
-        """The fractional level of each z; NaN outside the levels."""
+    def locate(
+        self,
+        levels: np.ndarray,
+        z: np.ndarray,
+        pascals: float | None = None,
+        guess: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """The fractional level of each z; NaN outside the levels. The rest is as for the kernel."""
         stencil: tuple = self.stencil
-        if heights.shape[1] == 1:  # all columns are alike: every point takes the one there is
+        if levels.shape[1] == 1:  # all columns are alike: every point takes the one there is
             stencil = np.arange(self.count + 1), np.zeros(self.count, np.int64), np.ones(self.count)
-        return locate(heights, stencil, z)
+        return locate(levels, stencil, z, pascals, guess)
 
     def at(self, values: np.ndarray, position: np.ndarray) -> np.ndarray:
         return interpolate(values, self.stencil, position)

@@ -25,7 +25,7 @@ from letkf_mpi.stores.files.times import (
     counters,
     read_clock,
 )
-from letkf_mpi.stores.files.variables import File, FileVariable, Opener, open_all
+from letkf_mpi.stores.files.variables import File, FileVariable, Opener
 from letkf_mpi.stores.formats.views import TILE
 
 
@@ -75,10 +75,8 @@ class Catalog:
         self.clocks: dict[File, tuple[TimeVariable, np.ndarray]] = {}
         self.counters: dict[File, ElapsedTime] = {}
         try:
-            paths = without_headers(paths)
-            own = (opener(path, mode) for path in paths)
-            self.files.extend(open_all(paths, mode) if opener is File else own)
-            self.grid_files.extend(open_all(without_headers(grid), "r"))
+            self.files.extend(opener(path, mode) for path in without_headers(paths))
+            self.grid_files.extend(map(File, without_headers(grid)))
             self._recognise(named(settings.profile) if settings.profile else None)
             self.member_dims = {f: dim for f in self.files if (dim := self._member_dim(f))}
             self.select_member(0)

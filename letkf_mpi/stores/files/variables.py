@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -108,10 +108,6 @@ class File:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-
-def open_all(paths: Sequence[Path], mode: str) -> Iterator[File]:
-    return (File(path, mode) for path in paths)
 
 
 Opener = Callable[[Path, str], File]

@@ -8,7 +8,7 @@ from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.limits import EXPRESSIONS, Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.mask import Mask
+from letkf_mpi.grid.mask import Mask, MaskByRows
 from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.conventions import long_name, role, standard_name
@@ -28,7 +28,7 @@ class Entry:
 
     field: Field
     storage: Storage
-    mask: Mask | None
+    mask: Mask | MaskByRows | None
     long_name: str
     timed: bool
     """Whether the file gives it a time dimension."""

@@ -6,15 +6,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial, reduce
 from operator import or_
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from letkf_mpi import notices
 from letkf_mpi.cf.names import LEVEL_COUNTS
+from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.settings import EnsembleFiles, for_variable
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.mask import Mask
+from letkf_mpi.grid.mask import Mask, MaskByRows
 from letkf_mpi.grid.stagger import staggered
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.recognition.storage import Storage
@@ -22,7 +23,10 @@ from letkf_mpi.stores.files.variables import FileVariable, Window, is_state
 
 _VANISHED = 0.01
 """The thickness, in metres, of a layer that a model only keeps from being 0."""
+LARGE = 2**21
+"""A mask with more values, if they lie plainly in a grid file, is read as it is needed."""
 
+Found = Mask | MaskByRows | None
 Layers = Iterator[np.ndarray]
 """A variable's values at all columns, one level after another."""
 
@@ -56,46 +60,42 @@ class Masks:
         self, catalog: Catalog, settings: EnsembleFiles, place: Callable[[FileVariable], Storage]
     ) -> None:
         self._catalog, self._settings, self._place = catalog, settings, place
-        self._known: dict[tuple, Mask | None] = {}
+        self._known: dict[tuple, Found] = {}
         self.checksums: dict[tuple[int, str], LayerChecksums] = {}
         """By the member's file and the mask's name."""
 
-    def __call__(self, field: FileVariable, storage: Storage) -> Mask | None:
+    def __call__(self, field: FileVariable, storage: Storage) -> Found:
         chosen, known = for_variable(self._settings.mask, field.name), field.profile
         names = (known.masks, known.floor) if chosen is None else chosen
         key = names, field.file, storage.dims, storage.between
         if key not in self._known:
             find = self._by_profile if chosen is None else partial(self._named, chosen)
             mask = find(field, storage)
-            if mask and len(mask.patterns) > 1 and storage.copies > 1:
+            if isinstance(mask, Mask) and len(mask.patterns) > 1 and storage.copies > 1:
                 mask = replace(mask, patterns=np.tile(mask.patterns, (storage.copies, 1)))
             self._known[key] = mask
         return self._known[key]
 
-    def _named(self, name: str, field: FileVariable, storage: Storage) -> Mask | None:
+    def _named(self, name: str, field: FileVariable, storage: Storage) -> Found:
         if not name:
             return None
         mask = self._catalog.require(name, field, " for `ensemble.mask`")
-        if (values := self._aligned(mask, field, storage)) is None:
+        if not (land := self._own(mask, field, storage)):
             raise InputError(
                 f"{mask}{mask.outline()} does not fit {field.name}{field.outline()}; "
                 "give `ensemble.mask` by variable"
             )
-        return _land(mask, values, storage.levels)
+        return land
 
-    def _by_profile(self, field: FileVariable, storage: Storage) -> Mask | None:
+    def _by_profile(self, field: FileVariable, storage: Storage) -> Found:
         """The profile lists a variable's own mask, and then those of the centres."""
         names, land = field.profile.masks or (), None
         for k, name in enumerate(names):
             if (mask := self._catalog.find(name, field)) and not land:
-                own = not (k and storage.between) and not is_state(
-                    mask
-                )  # as a salinity of 0 may be
-                values = self._aligned(mask, field, storage) if own else None
-                if values is not None:
-                    land = _land(mask, values, storage.levels)
-                else:
-                    land = self._beside(mask, storage, partial(_land, levels=storage.levels))
+                state = is_state(mask)  # as a salinity of 0 may be
+                if not (k and storage.between) and not state:
+                    land = self._own(mask, field, storage)
+                land = land or self._beside(mask, storage, partial(_land, levels=storage.levels))
         if names and not land and field.file.profile.masked:
             notices.warn(
                 "land_mask_not_found",
@@ -108,7 +108,7 @@ class Masks:
         if not thickness or not (floor := self._beside(thickness, storage, _vanished)):
             return land
         name = f"the sea floor in {floor.name}"
-        if land:
+        if isinstance(land, Mask):
             return replace(land | floor, name=f"{land.name} and {name}")
         return replace(floor, name=name)
 
@@ -133,24 +133,41 @@ class Masks:
             return mask
         return reduce(or_, map(mask.at, around.reshape(-1, around.shape[-1])))
 
-    def _aligned(self, mask: FileVariable, field: FileVariable, storage: Storage) -> Layers | None:
-        """A field with no levels takes the first level of a mask that has."""
+    def _own(self, mask: FileVariable, field: FileVariable, storage: Storage) -> Found:
+        """From a variable at the field's own points; None if it does not fit them."""
+
+        def read(rows: slice) -> Any:
+            layers = self._aligned(mask, field, storage, rows)
+            return layers and _land(mask, layers, storage.levels)
+
+        large = mask.file in self._catalog.grid_files and math.prod(mask.shape) > LARGE
+        alone = storage.copies == 1 and not field.profile.floor
+        if large and alone and mask.stored.plain and read(slice(0, 1)):
+            return MaskByRows(mask.name, storage.placement.grid.shape, read)
+        return read(ALL)
+
+    def _aligned(
+        self, mask: FileVariable, field: FileVariable, storage: Storage, rows: slice
+    ) -> Layers | None:
+        """In some rows of the grid. A field with no levels takes a deep mask's first level."""
         horizontal, sizes = storage.placement.dims, field.file.sizes
         own = {dim: size for dim, size in zip(mask.dims, mask.shape) if size > 1}
         dims = self._catalog.spanned(mask, field)
         if dims is None:
             if storage.level_dim or tuple(own.values())[1:] != storage.placement.grid.shape:
                 return None
-            return iter([next(self._constant(mask, next(iter(own)), {})).ravel()])
+            level, row, *_ = own
+            return iter([next(self._constant(mask, level, _window(row, rows))).ravel()])
         if not set(horizontal) <= set(dims) or set(dims) & set(storage.copy_dims):
             return None
         named = dict(zip((dim for dim in dims if sizes[dim] > 1), own))  # as the mask's file does
+        window = _window(named.get(horizontal[0], ""), rows)
         flat = [dim for dim in dims if dim in horizontal]
         return (
-            layer.reshape([sizes[d] for d in flat])
+            layer.reshape([-1 if d == horizontal[0] else sizes[d] for d in flat])
             .transpose([*map(flat.index, horizontal)])
             .ravel()
-            for layer in self._constant(mask, named.get(storage.level_dim or ""), {})
+            for layer in self._constant(mask, named.get(storage.level_dim or ""), window)
         )
 
     def _constant(self, variable: FileVariable, dim: str | None, window: Window) -> Layers:
@@ -164,6 +181,10 @@ class Masks:
         ) not in self.checksums:
             self.checksums[key] = LayerChecksums.of(variable, dim, window)
         return _layers(variable, dim, window)
+
+
+def _window(dim: str, rows: slice) -> Window:
+    return {} if rows == ALL else {dim: rows}
 
 
 def _layers(variable: FileVariable, dim: str | None, window: Window) -> Layers:

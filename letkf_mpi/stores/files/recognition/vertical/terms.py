@@ -45,13 +45,14 @@ class Term:
         values = self.constant
         if values is None:
             assert self.storage
-            values = np.asarray(self.storage.one_copy(read(self.name)), float)
+            values = self.storage.one_copy(read(self.name))
         if around is not None:
-            values = values.T[around]  # on a subdomain, a column's levels are consecutive
+            values = values.T  # on a subdomain, a column's levels are consecutive
+            values = values.take(around, axis=0) if values.flags.c_contiguous else values[around]
             while values.ndim > 2:
-                values = halfway(values[0], values[1])
+                values = halfway(values[0], values[1], float)
             values = values.T
-        return _times(values, self.factor)
+        return _times(np.asarray(values, float), self.factor)
 
     def on(self, target: Storage, read: Reader) -> np.ndarray:
         """Its values at the columns of another variable."""
