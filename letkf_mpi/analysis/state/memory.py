@@ -13,8 +13,9 @@ from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.level_sums import SUMS_BYTES
 from letkf_mpi.kernels.tree import LEAF
+from letkf_mpi.parallel.tiles import Tiles
 
-PROGRAM_MB = 195
+PROGRAM_MB = 205
 """Python, the libraries and the compiled kernels."""
 RUN_BYTES = 4e6
 """About how much of the state is updated at a time, by each thread."""
@@ -23,8 +24,8 @@ WEIGHTS_BYTES = 64e6
 FEWEST_NODES = 16
 STATISTICS = 4
 """The mean, two spreads and the increment are held like so many more members."""
-COLUMN_BYTES = 45
-"""On every rank, for each column of each grid: its place among the tiles, and its mask."""
+BLOCK_COLUMN_BYTES = 10
+"""For each column of the blocks that a rank reads: where it goes, and its mask."""
 TILING_BYTES = 64
 """For each column of one grid, while its tiles are made."""
 UNEVEN, SMALL_BYTES = 3, 256e6
@@ -113,7 +114,8 @@ class _Needs:
         stacks, analysis = stacks_of(layout), settings.analysis
         grids = {stack.grid for stack in stacks}
         verticals = {one.vertical for one in layout.fields.values() if one.vertical}
-        static = sum(grid.nbytes + COLUMN_BYTES * grid.x.size for grid in grids)
+        static: float = sum(grid.nbytes + Tiles.nbytes(grid.x.size) for grid in grids)
+        static += BLOCK_COLUMN_BYTES * min(1, k / ranks) * sum(grid.x.size for grid in grids)
         static += sum(getattr(one.levels, "nbytes", 0) for one in verticals)
         narrowed = (72 + 4 * k) * (analysis.precision == "single")
         table = observations / ranks * (400 + 4 * 8 * k + narrowed)
