@@ -161,7 +161,8 @@ class GhostedView:
             if not len(ghosts):
                 return own.T
             if 3 * len(self._touched[name][0]) > len(own):  # then all are copied sooner
-                return np.concatenate([own, ghosts], out=self._buffer(name, own.shape[1], own.dtype)).T
+                buffer = self._buffer(name, own.shape[1], own.dtype)
+                return np.concatenate([own, ghosts], out=buffer).T
             batches = ((s, _take(own, ghosts, at)) for s, at in self._runs(name, own.shape[1]))
             return self._filled(name, batches, own.shape[1], own.dtype)
 

@@ -28,7 +28,7 @@ BLOCK_COLUMN_BYTES = 10
 """For each column of the blocks that a rank reads: where it goes, and its mask."""
 TILING_BYTES = 64
 """For each column of one grid, while its tiles are made."""
-UNEVEN, SMALL_BYTES = 3, 256e6
+UNEVEN, SMALL_BYTES = 2.5, 256e6
 """For the sake of equal work, a rank may hold so many even shares of the state, or so much."""
 
 
