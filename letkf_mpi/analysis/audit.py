@@ -250,10 +250,11 @@ def check_increments(
             "members may be alike in what is observed",
             variables=", ".join(still),
         )
-    for name, one in summaries.items() if layout.land else ():
+    for name, one in summaries.items():
         # Rain and ice lie at their bound in all members over much of any domain.
         bounded = rules[name].min is not None or not rules[name].plain
-        if MANY_ALIKE * one.points <= one.alike < one.points and not bounded:
+        may_be_land = not bounded and name not in layout.landless
+        if MANY_ALIKE * one.points <= one.alike < one.points and may_be_land:
             notices.warn(
                 "land_unmasked",
                 "many values of {variable} (about {percent}%) are alike in every member, as "

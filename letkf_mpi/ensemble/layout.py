@@ -121,8 +121,8 @@ class Layout:
 
     parameters: dict[str, Field] = dataclasses.field(default_factory=dict)
     """Values with no position that are estimated. Each is read and written as (value, 1)."""
-    land: bool = True
-    """False if the model is known to have no land, as an atmosphere has none."""
+    landless: frozenset[str] = frozenset()
+    """The analysed fields whose model is known to have no land, as an atmosphere has none."""
     nests: tuple[Nest, ...] = ()
     """The finest first. An observation meets the first that holds it, or else the outer domain."""
 

@@ -64,7 +64,7 @@ def survey_domains(
         member.calendar,
         tuple(quantities),
         {name: entries[name].field for name in parameters},
-        any(part.survey.layout.land for part in parts),
+        frozenset(part.name(name) for part in parts for name in part.survey.layout.landless),
         _nests(parts, outer),
     )
     borrows = settings.grid and any(part.survey.grid for part in parts)

@@ -101,9 +101,8 @@ class Survey:
         rank = len(entries[analysed[0]].storage.placement.dims)
         held = quantities(catalog, settings, rank)
         estimated = {name: entry.field for name, entry in parameters.items()}
-        layout = Layout(
-            fields, analysed, catalog.calendar, held, estimated, catalog.profile.land is not False
-        )
+        landless = frozenset(analysed if catalog.profile.land is False else ())
+        layout = Layout(fields, analysed, catalog.calendar, held, estimated, landless)
         borrows = any(catalog.require(name).file in catalog.grid_files for name in entries)
         return cls(
             settings,
