@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Iterable
 from fnmatch import translate
-from functools import cache
+from functools import cache, lru_cache
 from typing import Literal
 
 from msgspec.structs import replace
@@ -162,7 +162,7 @@ class LateralBoundary(Settings, frozen=True):
             later.discard(term)
 
 
-class ModelProfile(Settings, frozen=True):
+class ModelProfile(Settings, frozen=True, eq=False):
     """What a model's files leave unsaid."""
 
     model: str = ""
@@ -222,6 +222,7 @@ class ModelProfile(Settings, frozen=True):
         if self.epoch:
             Date.parse(self.epoch)
 
+    @lru_cache(maxsize=256)  # noqa: B019  # as for each member's files again
     def with_case(self, case: "ModelProfile") -> "ModelProfile":
         changes = {}
         for key in self.__struct_fields__:
@@ -238,6 +239,10 @@ class ModelProfile(Settings, frozen=True):
 
     def of_variable(self, names: Collection[str], dimensions: Collection[str]) -> VariableProfile:
         """Those of a variable. Each comes from the first entry that has it, by name first."""
+        return self._of_variable(tuple(names), tuple(dimensions))
+
+    @lru_cache(maxsize=4096)  # noqa: B019
+    def _of_variable(self, names: tuple[str, ...], dimensions: tuple[str, ...]) -> VariableProfile:
         named = [h for key, h in self.variables.items() if matches(key.split(), names)]
         return _merged(named + [h for key, h in self.dimensions.items() if among(key, dimensions)])
 
