@@ -12,7 +12,7 @@ import numpy as np
 
 from letkf_mpi import notices
 from letkf_mpi.analysis.settings import CoreSettings, Rules
-from letkf_mpi.cf.ranges import PhysicalRange, full_turn, physical_range
+from letkf_mpi.cf.ranges import PhysicalRange, full_turn
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.stack import Stack
@@ -114,7 +114,7 @@ def _check_range(
         if state.comm.rank == 0:
             warn_of_angle(name)
         return
-    known = physical_range(standard_name, field.units)
+    known = state.layout.physical_range(name)
     signs = PhysicalRange(0 if low >= 0 else -np.inf, 0 if high <= 0 else np.inf)
     rounding = ROUNDING * max(abs(low), abs(high))
     ends = (

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from letkf_mpi.cf.quantities import Quantity
-from letkf_mpi.cf.ranges import full_turn
+from letkf_mpi.cf.ranges import PhysicalRange, full_turn, physical_range
 from letkf_mpi.cf.time import GREGORIAN
 from letkf_mpi.ensemble.limits import UNLIMITED, Limits
 from letkf_mpi.grid.base import Grid
@@ -76,6 +76,8 @@ class Field:
     """What its model cannot start without, unless the config says otherwise."""
     interfaces: Vertical | None = None
     """Those between its layers, with the top and the bottom, if the files give them."""
+    signed: bool = False
+    """Whether it is known to take either sign, as a departure from a base state does."""
 
     def from_model(self, values: np.ndarray) -> np.ndarray:
         return values.transpose(self.axes or range(values.ndim)).reshape(self.levels, -1)
@@ -150,6 +152,12 @@ class Layout:
         name = self.outer(name) if self.outer(name) in self.fields else name
         plain = (q for q in self.quantities if (q.fields, q.offset, q.scale) == ((name,), 0, 1))
         return next((q.standard_name for q in plain), self.fields[name].standard_name)
+
+    def physical_range(self, name: str) -> PhysicalRange | None:
+        """The bounds of a field; None if not even its sign is known."""
+        if (field := self.fields[name]).signed:
+            return PhysicalRange()
+        return physical_range(self.standard_name(name), field.units)
 
     @cached_property
     def angles(self) -> dict[str, float]:

@@ -82,6 +82,8 @@ class VariableProfile(Limits, frozen=True):
     """Whether its bounds hold by themselves. Otherwise `letkf init` writes them out."""
     needs: tuple[str, ...] | None = None
     """The variables without which its increment is lost, or leaves the state at odds."""
+    signed: bool | None = None
+    """Whether it is a departure from some base, and may take either sign, whatever it has now."""
     diagnostic: bool | None = None
     """Whether the model works it out anew, so that it is analysed only to be observed, and `letkf
     check --restart` does not expect its increment to be kept."""

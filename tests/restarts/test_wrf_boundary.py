@@ -108,6 +108,14 @@ def test_perturb_gives_each_member_a_boundary_whose_spread_lasts(unpack):
     assert min(ends(path, "QVAPOR").min() for path in own) > -1e-3  # of values up to 1000
 
 
+def test_a_mass_that_is_a_departure_may_pass_through_zero(unpack, notices):
+    assert read(state := unpack("wrfinput_d01"), "MU").min() > 0
+    words = "perturb --size MU=2000 --members 3 --output first"
+    assert cli.run([*words.split(), state]) == 0
+    assert min(read(f"first/member00{m}.nc", "MU").min() for m in (1, 2, 3)) < 0
+    assert not [one for one in notices() if one.severity == "warning"]
+
+
 CONFIG = """
 ensemble = { files = "first/member*", variables = ["MU"] }
 localization.horizontal_km = 600

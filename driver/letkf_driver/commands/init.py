@@ -20,7 +20,7 @@ from letkf_mpi import notices
 from letkf_mpi.analysis.audit import warn_of_angle
 from letkf_mpi.analysis.depths import is_depth
 from letkf_mpi.cf import standard_names as cf
-from letkf_mpi.cf.ranges import PhysicalRange, full_turn, physical_range
+from letkf_mpi.cf.ranges import PhysicalRange, full_turn
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
@@ -230,9 +230,9 @@ def _bounds(draft: Draft, layout: Layout, samples: list[Sample]) -> None:
         name, units = sample.field.name, sample.field.units
         if name in layout.angles:
             continue
-        if full_turn(quantity := layout.standard_name(name), units):
+        if full_turn(layout.standard_name(name), units):
             warn_of_angle(name)
-        physical = physical_range(quantity, units)
+        physical = layout.physical_range(name)
         if (bounds := sample.bounds.within(_respected(physical, sample))).stated():
             bounded[name] = bounds
         elif not physical and 0 <= sample.least < 3 * sample.spread:

@@ -172,7 +172,7 @@ def _kept_positive(
         return rules
     layout = ensemble.layout
     moving = name in layout.fields and layout.standard_name(name).endswith(("_velocity", "_wind"))
-    if moving or name in layout.angles:
+    if moving or name in layout.angles or layout.field(name).signed:
         return rules
     signs = [[(values < 0).any(), (values > 0).any()] for values in states]
     negative, positive = ensemble.comm.allreduce(np.array(signs, np.int64)).sum(axis=0)

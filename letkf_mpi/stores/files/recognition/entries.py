@@ -94,6 +94,7 @@ class FieldRecognizer:
             stack=storage.stack if storage.copy_dims else (),
             current=storage.current,
             limits=limits,
+            signed=bool(known.signed),
             interfaces=self._interfaces(variable, storage) if vertical else None,
         )
         members = self._catalog.member_dims.get(variable.file)
