@@ -30,6 +30,7 @@ nav:
       - grib.md
       - ocean.md
       - mesh.md
+      - nests.md
       - grids.md
   - Bring observations:
       - observations.md
