@@ -114,7 +114,8 @@ class _Needs:
         stacks, analysis = stacks_of(layout), settings.analysis
         grids = {stack.grid for stack in stacks}
         verticals = {one.vertical for one in layout.fields.values() if one.vertical}
-        static: float = sum(grid.nbytes + Tiles.nbytes(grid.x.size) for grid in grids)
+        tiles = sum(Tiles.nbytes(grid.x.size) for grid in grids)
+        static: float = tiles + sum(grid.nbytes for grid in grids)
         static += BLOCK_COLUMN_BYTES * min(1, k / ranks) * sum(grid.x.size for grid in grids)
         static += sum(getattr(one.levels, "nbytes", 0) for one in verticals)
         narrowed = (72 + 4 * k) * (analysis.precision == "single")
@@ -143,7 +144,8 @@ class _Needs:
             node = 8 * k**2 * max(one.levels for one in first.fields)
             working += max(WEIGHTS_BYTES, FEWEST_NODES * node) + LEAF * node * analysis.threads
 
-        tiling = TILING_BYTES * max(grid.x.size for grid in grids)
+        # Several ranks make their shares of all grids before they hold the tiles of any.
+        tiling = TILING_BYTES * max(grid.x.size for grid in grids) - tiles * (ranks > 1)
         # H copies a member's fields, to put ghost columns beside them.
         copied = member * (ranks > 1)
         in_memory = max(tiling, working + heights + k * member + max(statistics, copied))
