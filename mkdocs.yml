@@ -49,6 +49,7 @@ nav:
       - external.md
       - real-models.md
       - twin.md
+      - supercell.md
       - weather.md
   - Run at scale:
       - clusters.md

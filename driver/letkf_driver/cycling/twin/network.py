@@ -9,7 +9,13 @@ import numpy as np
 from letkf_driver.cycling.random_streams import stream
 from letkf_driver.cycling.settings import Network
 from letkf_driver.cycling.twin.radar import with_clear_air
-from letkf_driver.cycling.twin.reports import Reports, errors, grid_of, is_profile, refusals
+from letkf_driver.cycling.twin.reports import (
+    SyntheticReports,
+    errors,
+    grid_of,
+    is_profile,
+    refusals,
+)
 from letkf_mpi.analysis.settings import Localization
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.store import EnsembleStore
@@ -58,7 +64,7 @@ class Stations:
         self._sites = {
             name: allowed_columns(grid_of(name, self.layout), network) for name in self._errors
         }
-        self._reports: dict[tuple[str, bytes], Reports] = {}
+        self._reports: dict[tuple[str, bytes], SyntheticReports] = {}
         for name, columns in self._sites.items():
             if len(columns) < (network.count or 1):
                 raise InputError(
@@ -70,7 +76,7 @@ class Stations:
             if not is_profile(network, name, self.layout):
                 sample = np.random.default_rng(0).permutation(columns)[:_SAMPLE]
                 with refusals(self.number):
-                    Reports(network, name, self.layout, sample).check()
+                    SyntheticReports(network, name, self.layout, sample).check()
 
     def aim(self, comm: Communicator, background: EnsembleStore, local: Localization) -> None:
         """Collective: move targeted stations to where this cycle's background is least sure."""
@@ -140,7 +146,7 @@ class Stations:
             value = Operator(table, truth.layout)(partial(truth.read, 0))  # the finest domain's
             return replace(table, value=value).take(np.flatnonzero(np.isfinite(value)))
         if (key := (name, columns.tobytes())) not in self._reports:
-            self._reports[key] = Reports(self.settings, name, self.layout, columns)
+            self._reports[key] = SyntheticReports(self.settings, name, self.layout, columns)
         return self._reports[key].of(partial(truth.read, 0))
 
 

@@ -68,7 +68,7 @@ def fields_read(network: Network, number: int, layout: Layout) -> FieldSearch:
     return FieldSearch(need for table in tables for need in table.fields.needs)
 
 
-class Reports:
+class SyntheticReports:
     """The rows of one observed quantity at some columns, and H for them."""
 
     def __init__(self, network: Network, name: str, layout: Layout, columns: np.ndarray) -> None:
@@ -84,7 +84,7 @@ class Reports:
         self._operator = Operator(self._table, layout)
         self._echo = None
         if network.echo is not None and RADIAL_WIND in table.variable.names:
-            self._echo = Reports(network, REFLECTIVITY, layout, columns)
+            self._echo = SyntheticReports(network, REFLECTIVITY, layout, columns)
 
     def check(self) -> None:
         """Refuse what no station could report."""
