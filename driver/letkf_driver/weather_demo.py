@@ -119,9 +119,8 @@ def _run_freely(config: CycleConfig, folder: Path, progress: Callable[[float], N
         changes.append({name: state[name] - before[name] for name in state})
         progress((n + 1) / (4 * MEMBERS))
     with open_ensemble(replace(config.ensemble, files=Files(("member*.nc",), folder))) as like:
-        for name, some in ("changes.nc", changes), ("fewer_changes.nc", changes[::3]):
-            trained = samples(partial(_series, like.layout, some), like.layout.analysed, None)
-            write_trained(folder / name, "samples", like, trained)
+        trained = samples(partial(_series, like.layout, changes), like.layout.analysed, None)
+        write_trained(folder / "changes.nc", "samples", like, trained)
 
 
 def _series(layout: Layout, states: list[State], name: str) -> np.ndarray:
