@@ -55,10 +55,17 @@ def test_damping_stills_a_bump_of_pressure_and_keeps_the_weather(speedy):
     model, start = speedy
     damped, time = type(model)(damping=0.5), 946684800.0
     lon, lat = (model.variables()[name].values for name in ("lon", "lat"))
-    bump = 500 * np.exp(-((lon - 180) ** 2 + lat[:, None] ** 2) / 20**2)
-    (free, rung), (calm, stilled) = (
-        [one.step(start | {"ps": start["ps"] + b}, time, 43200, None)["ps"] for b in (0, bump)]
-        for one in (model, damped)
-    )
-    assert np.std(stilled - calm) < 0.5 * np.std(rung - free)
-    assert np.std(calm - free) < 0.25 * np.std(free - start["ps"])
+    # Large, for any nudge at all changes the convection, and so ps by 20 Pa.
+    bump = 2000 * np.exp(-((lon - 180) ** 2 + lat[:, None] ** 2) / 20**2)
+
+    def forecast(one, bump):
+        """ps after 12 hours, and its change in the next 90 minutes."""
+        state = one.step(start | {"ps": start["ps"] + bump}, time, 43200, None)
+        return np.array(
+            [state["ps"], one.step(state, time + 43200, 5400, None)["ps"] - state["ps"]]
+        )
+
+    free, rung, calm, stilled = (forecast(one, b) for one in (model, damped) for b in (0, bump))
+    # The bump's mass, and its balanced part, stay. What moves is the waves.
+    assert np.std((stilled - calm)[1]) < 0.5 * np.std((rung - free)[1])
+    assert np.std(calm[0] - free[0]) < 0.25 * np.std(free[0] - start["ps"])
