@@ -1,6 +1,7 @@
 """A twin's networks that observe through operators, on a wind that is known everywhere."""
 
 import numpy as np
+import pandas as pd
 import pyproj
 import pytest
 import xarray as xr
@@ -73,6 +74,20 @@ def seen(folder, network, *settings, text=CONFIG):
 
 
 SHEAR = "cycling.test_twin_operators:shear"
+
+
+def test_verify_does_not_take_an_operator_for_the_variable_of_its_name(tmp_path, notices):
+    operator = f'operators={{u={{kind="function", function="{SHEAR}", of=["u", "v"]}}}}, columns={{factor=2}}'
+    network = f"twin.networks=[{{error={{v=1}}}}, {{error={{u=1}}, {operator}}}]"
+    config, settings = write(tmp_path, text=CONFIG), [network, "cycle.count=3"]
+    assert run("cycle", config, settings=settings) == 0
+    assert run("verify", config, settings=settings) == 0
+    scores = pd.read_csv(tmp_path / "run/verification/scores.csv")
+    assert set(scores.variable[scores.state == "analysis"]) == {"u", "v"}
+    assert set(scores.variable[scores.state == "persistence"]) == {"v"}
+    assert [one.values["variables"] for one in notices("twin_rows_unscored")] == ["u"]
+
+
 OF_BOTH = 'error={s=1e-3}, operators.s={of=["u", "v"], %s}, '
 
 

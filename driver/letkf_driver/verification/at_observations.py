@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from letkf_driver.cycling.twin.reports import errors
 from letkf_driver.report.observation_table import read_table
 from letkf_driver.verification.groups import Grouping
 from letkf_driver.verification.samples import RowScores, ScoredSample
 from letkf_driver.verification.stored import StateKey, StoredResult, StoredState
+from letkf_mpi import notices
 from letkf_mpi.analysis.observe import Observer
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.distributed import DistributedEnsemble
@@ -113,11 +115,12 @@ def as_analysed(result: StoredResult, time: float) -> AnalysedRows:
     recorded = read_table(result.folders[time] / "observations.nc")
     recorded["time"] = recorded.get("time", pd.Series(np.nan, recorded.index)).fillna(time)
     table = result.read_observations(time)
-    names = recorded.variable.to_numpy(object)
+    names, status = recorded.variable.to_numpy(object), recorded.status.to_numpy(np.int8).copy()
     if len(table) < len(recorded) and getattr(result.config, "twin", None):
         made = recorded.iloc[len(table) :]  # by a twin's networks, and in no file
         twins = ObservationTable.of(names[len(table) :], x=0, value=made.value, error=1)
         twins = replace(twins, set=twins.set + len(result.config.observations))
+        status[len(table) :][_without_h(result, made.variable)] = Status.UNKNOWN_VARIABLE.value
         table = concatenate([table, twins]) if len(table) else twins
     if not np.array_equal(table.variable.strings(), names):
         raise InputError(
@@ -125,8 +128,25 @@ def as_analysed(result: StoredResult, time: float) -> AnalysedRows:
             "now hold. Put those back, or run it again"
         )
     columns = {name: recorded[name].to_numpy() for name in ("x", "y", "level", "value", "error")}
-    table = replace(table, status=recorded.status.to_numpy(np.int8), **columns)
+    table = replace(table, status=status, **columns)
     return AnalysedRows(result, time, recorded, table)
+
+
+def _without_h(result: StoredResult, names: pd.Series) -> np.ndarray:
+    """A twin's rows that observe more than a model variable at a level: their H was not kept."""
+    layout, networks = result.template.layout, result.config.twin.networks  # type: ignore[union-attr]
+    plain = set(layout.fields)
+    for one in networks:
+        placed = one.heights or one.columns or one.radar
+        plain -= set(errors(one.error, layout) if placed else one.operators)
+    if lacking := sorted(set(names) - plain):
+        notices.warn(
+            "twin_rows_unscored",
+            "the twin's observations of {variables} score backgrounds and analyses alone. Score "
+            "forecasts against its truth",
+            variables=", ".join(lacking),
+        )
+    return names.isin(lacking).to_numpy()
 
 
 def _keys(rows: pd.DataFrame) -> pd.Index:

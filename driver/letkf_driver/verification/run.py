@@ -26,6 +26,7 @@ from letkf_driver.verification.samples import ScoredSample
 from letkf_driver.verification.stored import StoredResult, StoredRun, open_results
 from letkf_driver.verification.sums import Sums, add, no_sums, sums_of
 from letkf_driver.verification.tables import tabulate
+from letkf_mpi import notices
 from letkf_mpi.cf.standard_names import UNITS
 from letkf_mpi.cf.time import to_text
 from letkf_mpi.ensemble.layout import Layout
@@ -78,7 +79,7 @@ def verify(
             add(sums, sums_of(sample, grouping, thresholds, request.scales))
         return sums
 
-    with console.progress(comm, "Verifying") as progress:
+    with notices.merged_over_ranks(comm.allgather), console.progress(comm, "Verifying") as progress:
         for first in range(0, len(times), comm.size):
             ours = first + comm.rank
             sums = sums_at(times[ours]) if ours < len(times) else no_sums()
