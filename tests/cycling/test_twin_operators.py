@@ -77,7 +77,8 @@ SHEAR = "cycling.test_twin_operators:shear"
 
 
 def test_verify_does_not_take_an_operator_for_the_variable_of_its_name(tmp_path, notices):
-    operator = f'operators={{u={{kind="function", function="{SHEAR}", of=["u", "v"]}}}}, columns={{factor=2}}'
+    function = f'kind="function", function="{SHEAR}", of=["u", "v"]'
+    operator = f"operators.u={{{function}}}, columns.factor=2"
     network = f"twin.networks=[{{error={{v=1}}}}, {{error={{u=1}}, {operator}}}]"
     config, settings = write(tmp_path, text=CONFIG), [network, "cycle.count=3"]
     assert run("cycle", config, settings=settings) == 0
