@@ -22,6 +22,7 @@ import msgspec
 
 from letkf_driver.config.analysis import Config
 from letkf_driver.cycling.settings import ExternalConfig
+from letkf_driver.tuning.run import TUNE
 from letkf_models.registry import BUILT_IN
 from letkf_mpi.analysis import features
 from letkf_mpi.analysis.settings import SOLVERS
@@ -189,7 +190,7 @@ def combinations() -> str:
     inputs = features.MODEL_SPACE_LOCALIZATION, features.SUPPLIED_H, features.PARAMETER
     options = [*ExternalConfig.options(), features.SINGLE_ANALYSIS, *inputs, *methods]
     found: dict[features.Feature, tuple[dict, dict]] = {}
-    for one, feature, other in features.conflicts([*options, features.COMPARISON_METHOD]):
+    for one, feature, other in features.conflicts([*options, features.COMPARISON_METHOD, TUNE]):
         needing, removing = found.setdefault(feature, ({}, {}))
         needing[one.name] = removing[other.name] = None
 

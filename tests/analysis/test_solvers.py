@@ -81,9 +81,10 @@ def test_supplied_h_is_refused_before_a_member_is_read():
 
 def test_every_feature_decides_some_pair():
     from letkf_driver.cycling.settings import ExternalConfig
+    from letkf_driver.tuning.run import TUNE
 
     methods = [features.of_solver(name, SOLVERS[name].provides) for name in SOLVERS.built_in]
-    inputs = features.SUPPLIED_H, features.PARAMETER, features.COMPARISON_METHOD
+    inputs = features.SUPPLIED_H, features.PARAMETER, features.COMPARISON_METHOD, TUNE
     found = list(features.conflicts([*ExternalConfig.options(), *methods, *inputs]))
     assert {feature for _, feature, _ in found} == set(features.Feature)
     assert not any(one is other for one, _, other in found)

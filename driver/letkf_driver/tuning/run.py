@@ -25,6 +25,7 @@ from letkf_mpi.parallel.communicator import Communicator
 log = logging.getLogger("letkf")
 
 USUAL_TRIALS = 40
+TUNE = Option("`letkf tune`", needs={Feature.FILTER, Feature.ONE_VERTICAL})
 
 
 @dataclass(frozen=True)
@@ -75,11 +76,11 @@ def tune(comm: Communicator, document: Document, request: Request) -> None:
 def _backgrounds(
     comm: Communicator, config: Config | CycleConfig, request: Request
 ) -> tuple[list[Background], str]:
+    config.check_options(TUNE)
     if isinstance(config, Config):
         if request.run:
             raise InputError("--run applies only to a config with a [cycle]")
         return [inputs.of_analysis(comm, config)], "one analysis"
-    config.check_options(Option("`letkf tune`", needs={Feature.FILTER, Feature.ONE_VERTICAL}))
     kept = comm.on_root(lambda: inputs.of_run(request.run or config.output.directory))
     span = f"{len(kept)} cycles from {min(kept)} to " if len(kept) > 1 else "cycle "
     return list(kept.values()), f"{span}{max(kept)}"

@@ -40,7 +40,7 @@ _ENDING = re.compile(
 _QUALIFIED = {
     "elevation": rf"(station_)?elev(ation)?_({_LENGTH})(_a?m?sl)?",
     "pressure": r"pressure_([hk]?pa|mb|mbar|dbar)",
-    "height": rf"(height|altitude)_({_LENGTH})(_a?[mg]?s?l)?",
+    "height": rf"height_({_LENGTH})(_a?[mg]?s?l)?",
     "depth": rf"depth_({_LENGTH})",
 }
 BUOY_COLUMNS = {
