@@ -45,7 +45,8 @@ class AnalysisSettings(Settings, frozen=True):
     """Solve at every n-th column along each axis, and interpolate the weights in between."""
     weight_spacing: Fraction = 0.0
     """Solve on one lattice for all grids and variables, whose nodes lie this fraction of the least
-    radius apart, and interpolate the weights. 0.2 adds under 1% to the error. 0: at every point."""
+    radius apart, and interpolate the weights. 0.2 added under 1% to the error in our benchmarks.
+    0: at every point."""
     memory_mb: Positive | None = None
     """The most memory that a rank may use. A part of the ensemble that does not fit is kept in a
     temporary file."""

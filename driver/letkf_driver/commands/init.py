@@ -212,7 +212,7 @@ def _precautions(draft: Draft, samples: list[Sample], steps: float) -> None:
         remark = "faster solves, a fifth of the radius apart, for up to 1% more error"
         draft.set("weight_spacing", 0.2, remark, lattice)
     draft.set(
-        "precision", "single", "up to twice as fast; errs by about 1e-6 of the spread", single
+        "precision", "single", "up to twice as fast; usually errs by 1e-6 of the spread", single
     )
     if ragged:
         notices.warn(
