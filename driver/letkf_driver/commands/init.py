@@ -159,7 +159,7 @@ def _localization(draft: Draft, ensemble: FileStore, samples: list[Sample]) -> f
     """Returns the horizontal radius, in steps of the grid."""
     draft.comment("First guesses, to be tuned. A radius is where the weight reaches zero.")
     fields = [sample.field for sample in samples]
-    deep = _beneath_the_air(fields)
+    deep = _fields_below_surface(fields)
     fields = [f for f in fields if f not in deep]
     field = max(
         fields, key=lambda f: (not (f.vertical and f.vertical.numbered), f.levels // f.copies)
@@ -188,7 +188,7 @@ def _localization(draft: Draft, ensemble: FileStore, samples: list[Sample]) -> f
     return radius / step
 
 
-def _beneath_the_air(fields: list[Field]) -> list[Field]:
+def _fields_below_surface(fields: list[Field]) -> list[Field]:
     """Those at depths, if the others' levels are pressures or heights."""
     levels = {f: f.vertical for f in fields if f.vertical and f.levels > f.copies}
     deep = [f for f, own in levels.items() if is_depth(own, levels.values())]

@@ -55,11 +55,12 @@ class DepartureStatistics:
         return expected_departure(self.background_rms, spread, self.offset_spread, self.error)
 
 
-def expected_departure(found: float, spread: float, offset: float, error: float) -> float:
+def expected_departure(rms: float, spread: float, offset: float, error: float) -> float:
     """The RMS departure that the spread and the errors explain, with as much of the offset as is
-    needed to reach that `found`. A larger offset only frees the local mean, and adds no spread."""
+    needed to reach the observed `rms`. A larger offset only frees the local mean, and adds no
+    spread."""
     least = math.hypot(spread, error)
-    return float(np.clip(np.nan_to_num(found), least, math.hypot(least, offset)))
+    return float(np.clip(np.nan_to_num(rms), least, math.hypot(least, offset)))
 
 
 IN_HISTORY = {

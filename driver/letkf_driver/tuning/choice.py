@@ -49,7 +49,7 @@ class SearchAxis:
         return int(np.abs(np.subtract(self.ladder, value)).argmin())
 
 
-def together(axes: Sequence[SearchAxis]) -> SearchAxis:
+def joint_axis(axes: Sequence[SearchAxis]) -> SearchAxis:
     """Several as one, so that a search costs no more with many variables than with one."""
     return SearchAxis(axes[0].key, axes[0].ladder, tuple(axes[1:]))
 

@@ -9,7 +9,7 @@ from letkf_driver.tuning.choice import (
     VERTICAL,
     Choice,
     SearchAxis,
-    together,
+    joint_axis,
     value_of,
     without,
 )
@@ -31,16 +31,19 @@ class Search:
     settings: FilterSettings
 
     def best(
-        self, axes: Sequence[SearchAxis], guess: Choice, offsets: Sequence[SearchAxis] = ()
+        self,
+        axes: Sequence[SearchAxis],
+        guess: Choice,
+        offsets: Sequence[SearchAxis] = (),
+        sizes: Choice | None = None,
     ) -> Choice:
-        """The first two axes are the radius and the inflation. `guess` is where to begin."""
-        sizes = {axis.key: guess[axis.key] for axis in offsets}
-        start = {key: value for key, value in guess.items() if key not in sizes}
-        best = self._descend(axes, start, DOUBLING)
+        """The first two axes are the radius and the inflation. They begin at `guess`, and the
+        `offsets` at `sizes`."""
+        best = self._descend(axes, guess, DOUBLING)
         if self.scores({}) < self.scores(best):  # the user knew of a better valley
             best = self._descend(axes, {}, DOUBLING)
-        if offsets and (trial := self._with_offsets(best, axes[1], sizes)):
-            axes = [*axes, together(offsets)]
+        if sizes and (trial := self._with_offsets(best, axes[1], sizes)):
+            axes = [*axes, joint_axis(offsets)]
             best = self._descend(axes, trial, DOUBLING)
         return self._descend(axes, best, 1)
 

@@ -13,7 +13,7 @@ from letkf_driver.tuning.choice import (
     Choice,
     SearchAxis,
     in_brief,
-    together,
+    joint_axis,
     without,
 )
 from letkf_driver.tuning.scores import Scores
@@ -52,8 +52,8 @@ class Tuned:
         scores = _scores(withheld, withheld.scored, tried, spread=not cycled)
         search, (axes, guess) = Search(scores, settings), main_axes(withheld)
         # A run's backgrounds would not show what an offset does in time.
-        offsets, start = ([], {}) if cycled else offset_axes(withheld)
-        best = search.best(axes, {**guess, **start}, offsets)
+        offsets, sizes = ([], {}) if cycled else offset_axes(withheld)
+        best = search.best(axes, guess, offsets, sizes)
         offsets = [axis for axis in offsets if axis.key in best]
         quality = quality_axes(withheld)
         best = search.refined(best, quality + offsets * (len(offsets) > 1))
@@ -62,7 +62,7 @@ class Tuned:
             best = search.refined(search.refined(best, further), axes)
         best = in_brief(settings, best)
         offsets = [axis for axis in offsets if axis.key in best]
-        axes += [together(offsets)] if offsets else []
+        axes += [joint_axis(offsets)] if offsets else []
         axes += [axis for axis in quality if axis.key in best]
         offered = without(best, RHO) if cycled else best
         written = search.warranted(offered)

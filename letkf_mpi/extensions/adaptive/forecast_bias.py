@@ -13,7 +13,7 @@ from letkf_mpi.analysis.task import Result
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.extensions.adaptive.estimates import CORRECTION, key
 from letkf_mpi.extensions.chain import Analyze, Task
-from letkf_mpi.extensions.model_error.correction import grown
+from letkf_mpi.extensions.model_error.correction import error_fraction
 
 
 @dataclass
@@ -40,7 +40,7 @@ def around(analyze: Analyze, task: Task) -> Result:
     def correct(forecast: DistributedEnsemble) -> None:
         for name in filter(fields.__contains__, forecast.names):
             ours = fields[name][:, forecast.columns(name)].T
-            forecast.add(name, ours, grown(task, forecast.source.time))
+            forecast.add(name, ours, error_fraction(task, forecast.source.time))
 
     increment = KeptProduct(task.products.get("increment"))
     window = replace(task.window, model_error=(*task.window.model_error, correct))

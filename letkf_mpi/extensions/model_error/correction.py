@@ -36,14 +36,15 @@ def around(analyze: Analyze, task: Task) -> Result:
                 for stack, values in amplitudes.items():
                     for amplitude, pattern in zip(values, _patterns(terms, forecast, name, stack)):
                         error = error + amplitude * pattern
-                forecast.add(name, error, -grown(task, forecast.source.time))
+                forecast.add(name, error, -error_fraction(task, forecast.source.time))
 
     corrected = replace(window, model_error=(*window.model_error, correct))
     return analyze(replace(task, window=corrected))
 
 
-def grown(task: Task, time: float | None) -> float:
-    """The error is taken to grow evenly, from nothing one window before the analysis."""
+def error_fraction(task: Task, time: float | None) -> float:
+    """The model's error at this time, over that at the analysis time. It is taken to grow evenly,
+    from nothing one window before the analysis."""
     if not math.isfinite(length := task.window.end - task.window.start):
         return 1.0
     return max(0.0, 1 + ((time or 0) - (task.background.time or 0)) / length)

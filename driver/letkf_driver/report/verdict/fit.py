@@ -131,9 +131,8 @@ def wrong_spread(outcome: Outcome) -> Iterator[Finding]:
         # Where the errors alone exceed the departures, no lowering of the spread could mend it.
         overstated = all(_scatter(group) * MISFIT < group.error for group in groups)
         if sign < 0 and groups and not beyond and (closer := _closer_than_stated(outcome)):
-            yield _inflation_offsets_errors(closer, outcome)
-            continue
-        if groups and not beyond and (true or overstated):
+            yield _errors_exceed_monitored_departures(closer, outcome)
+        elif groups and not beyond and (true or overstated):
             yield _wrong_errors(sign > 0, text, labels)
         elif evidence:
             caveat = "" if beyond else "; unless `observations.error` is what is wrong"
@@ -150,7 +149,9 @@ def _closer_than_stated(outcome: Outcome) -> list[DepartureStatistics]:
     return closer if most else []
 
 
-def _inflation_offsets_errors(closer: list[DepartureStatistics], outcome: Outcome) -> Finding:
+def _errors_exceed_monitored_departures(
+    closer: list[DepartureStatistics], outcome: Outcome
+) -> Finding:
     """The mean depends only on the ratio of spread to error, so less spread alone would harm it."""
     fits = [
         f"{group.label} by {number(group.analysis_rms)}, "
