@@ -1,14 +1,23 @@
 """Tables of readers, stores, solvers, operators and profiles, to which other packages can add."""
 
+import sys
 from collections.abc import Iterator, Mapping
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pkgutil import resolve_name
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from letkf_mpi.errors import InputError
 
 T = TypeVar("T")
 _imported = cache(resolve_name)
+
+
+@lru_cache(maxsize=1)
+def _entry_points(path: tuple[str, ...]) -> Any:
+    """One search of the path serves every kind."""
+    from importlib.metadata import entry_points
+
+    return entry_points()
 
 
 class Registry(Generic[T]):
@@ -25,9 +34,8 @@ class Registry(Generic[T]):
     @cached_property
     def installed(self) -> dict[str, str]:
         """What other packages add. They cannot replace what is built in."""
-        from importlib.metadata import entry_points
-
-        found = {point.name: point.value for point in entry_points(group=f"letkf.{self.kind}s")}
+        points = _entry_points(tuple(sys.path)).select(group=f"letkf.{self.kind}s")
+        found = {point.name: point.value for point in points}
         return {name: found[name] for name in sorted(found) if name not in self.built_in}
 
     def __contains__(self, name: object) -> bool:

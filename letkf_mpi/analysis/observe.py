@@ -3,20 +3,29 @@
 Each row of the table goes to the rank that holds its columns, and its values come back.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from letkf_mpi.analysis.state.ghosts import GhostedView
+from letkf_mpi.analysis.state.memory import OBSERVING_BYTES
 from letkf_mpi.analysis.window import Window
-from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
+from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member, Members
+from letkf_mpi.ensemble.redistribute import ROUND_BYTES
 from letkf_mpi.kernels.arrays import moments
+from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.slices import carry
 from letkf_mpi.observations.table import Labels, ObservationTable, Status
 from letkf_mpi.parallel.route import Route
+
+States = DistributedEnsemble | Sequence[Member]
+"""All the members of an ensemble, or any states at this rank's columns."""
+
+_ROW_BYTES = 48
+"""About what H makes for each row and member."""
 
 
 @dataclass(frozen=True)
@@ -88,68 +97,86 @@ class Observer:
     def background(self) -> Observed:
         """Each row at its own time; or as its file supplies it."""
         table = self.table
-        members = self.at_own_times(lambda state: map(state.member, range(state.source.size)))
+        members = self.at_own_times(lambda state: state)
         if table.hx is not None:
             np.copyto(members, table.hx, where=table.has_hx & table.in_use)
         return Observed.of(members)
 
-    def at_own_times(
-        self, members_of: Callable[[DistributedEnsemble], Iterable[Member]]
-    ) -> np.ndarray:
-        """(member, row): H of members that are made from the ensemble at each time."""
+    def at_own_times(self, states_of: Callable[[DistributedEnsemble], States]) -> np.ndarray:
+        """(member, row): H of states that are made from the ensemble at each time."""
         state, now = self._state, self._state.source.time or 0.0
         sources = {slot.time or 0.0: slot for slot in self._window.slots}
         times = sorted(set().union(*state.comm.allgather(list(self._slots))))
         if times and times != [now]:
-            self._apply(state.member(0))  # which shows the fields to read at other times
-        values = np.tile(self._blank, (sum(1 for _ in members_of(state)), 1))
+            self([state.member(0)])  # which shows the fields to read at other times
+        values = np.tile(self._blank, (_count(states_of(state)), 1))
         for time in times:
             then = state
             if time != now:
                 then = self._window.with_model_error(state.beside(sources[time], self._view.names))
-            for member, row in zip(members_of(then), values):
-                read = self._view(member)
+            for some, members in self._in_batches(states_of(then)):
                 if time in self._slots:
                     operator, rows, weight = self._slots[time]
-                    row[rows] += weight * operator(read)
+                    values[some, rows] += weight * operator.of(members)
                 self._view.narrow()
         return self._home(values)
 
-    def __call__(self, members: Iterable[Member]) -> np.ndarray:
-        """(member, row): H of any states at this rank's columns, whatever a row's time."""
-        return self._home(np.array([self._apply(member) for member in members]))
+    def __call__(self, states: States) -> np.ndarray:
+        """(member, row): H of these states, whatever a row's time."""
+        values = np.empty((_count(states), len(self._blank)))
+        for some, members in self._in_batches(states):
+            values[some] = self._operator.of(members)
+            self._view.narrow()
+        return self._home(values)
 
     def distances(self) -> np.ndarray:
         """How far each row is from the points that H reads. Call it before H is applied."""
-        hosted = self._operator.distances(self._view(self._state.member(0)))
+        (hosted,) = self._operator.distances(self._view(self._state.members(slice(1)), 1))
         return self._route.back(hosted, np.full(len(self.table), np.nan))
 
     def columns_read(self) -> set[str]:
         """As the operator's, on any rank."""
         return set().union(*self._state.comm.allgather(self._operator.columns_read()))
 
-    def _apply(self, member: Member) -> np.ndarray:
-        values = self._operator(self._view(member))
-        self._view.narrow()
-        return values
+    def _in_batches(self, states: States) -> Iterator[tuple[slice, MemberFields]]:
+        """The first member alone, which shows how much memory H takes. Then all the others at once,
+        or as many as fit."""
+        yield slice(1), (first := self._view(_some(states, slice(1)), 1))
+        if (count := _count(states)) == 1:
+            return
+        each = max(self._state.comm.allgather(sum(first.formed) + _ROW_BYTES * len(self._blank)))
+        step = int(np.clip(OBSERVING_BYTES / max(each, 1), 1, count))
+        del first
+        for start in range(1, count, step):
+            some = slice(start, min(start + step, count))
+            yield some, self._view(_some(states, some), some.stop - start)
 
     def _home(self, hosted: np.ndarray) -> np.ndarray:
         self._view.release()
         if self._state.comm.size == 1:
             return hosted
         members = np.full((len(hosted), len(self.table)), np.nan)
-        for values, out in zip(hosted, members):
-            self._route.back(values, out)
+        longest = max(self._state.comm.allgather(max(hosted.shape[1], len(self.table))))
+        step = max(1, int(ROUND_BYTES / 8 / max(longest, 1)))
+        for some in (slice(first, first + step) for first in range(0, len(hosted), step)):
+            self._route.back(hosted[some].T, members[some].T)
         return members
 
     def _settle(self) -> None:
         """Rows that are given by height on a pressure grid, or the reverse, take the model's z."""
         state, operator = self._state, self._operator
         if any(state.comm.allgather(bool(operator.floating.any()))):
-            readers = (self._view(state.member(member)) for member in range(state.source.size))
-            operator.settle(readers)
-            for _ in readers:  # a rank with no such rows must still serve the others
-                pass
+            operator.settle(members for _, members in self._in_batches(state))
+
+
+def _count(states: States) -> int:
+    return states.source.size if isinstance(states, DistributedEnsemble) else len(states)
+
+
+def _some(states: States, some: slice) -> Members:
+    if isinstance(states, DistributedEnsemble):
+        return states.members(some)
+    return lambda name: np.stack([member(name) for member in states[some]])
 
 
 def _to_hosts(

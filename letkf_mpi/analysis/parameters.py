@@ -96,7 +96,7 @@ def _averaged(
     plain = replace(
         update.unrelaxed().inflated(unobserved=False, fade=False), rho=None, lattice=None
     )
-    solve, columns = plain.solving(subdomain, plain.plan(state, stack)), subdomain.columns
+    solve, columns = plain.solving(subdomain, *plain.plans(state, [stack])), subdomain.columns
     places = subdomain.first + np.flatnonzero(originals(stack.grid, columns) == columns)
     prior, sums = (
         plain.settings.inflation.multiplicative * Observed.of(before).spread ** 2,

@@ -17,7 +17,7 @@ from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.grid.rectilinear import Rectilinear
 from letkf_mpi.grid.space import Space
 from letkf_mpi.grid.vertical import Vertical
-from letkf_mpi.kernels import interpolate
+from letkf_mpi.kernels import interpolate, transpose
 from letkf_mpi.kernels.compiler import cache_folder, digest, keep
 from letkf_mpi.kernels.localize import SITE
 from letkf_mpi.observations.table import ObservationTable
@@ -92,6 +92,7 @@ def _analyze_tiny_case(analyze: Callable[..., object], settings: CoreSettings) -
         table = ObservationTable.of(kind, x=[0], level=[0], value=[0], error=1e-4, hx=hx)
         analyze(Task(Communicator(), background, table, ArrayWriter(background), settings))
     interpolate.warm_up()
+    transpose.warm_up()
     total(Communicator(), np.ones(1))
     tiles, sites = Tiles.of(np.zeros((1, 3)), line.space.wrap()), np.zeros(1, SITE)
     tiles.reached(sites, np.ones(1))

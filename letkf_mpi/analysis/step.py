@@ -150,10 +150,7 @@ def _observe_analysis(update: Update, guess: FirstGuess) -> Observed:
     indirect = np.isfinite(prior.mean) & ~observer.direct
     answers = update.comm.allgather((np.count_nonzero(observer.direct), np.count_nonzero(indirect)))
     any_direct, any_indirect = map(any, zip(*answers))
-    if any_direct:
-        members = observer(map(state.member, range(state.source.size)))
-    else:
-        members = np.full_like(prior.members, np.nan)
+    members = observer(state) if any_direct else np.full_like(prior.members, np.nan)
     if any_indirect:
         members[:, indirect] = analyze_at_sites(
             update, state.home, guess.table, guess.sites, prior.members, indirect

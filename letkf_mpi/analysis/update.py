@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Protocol
@@ -136,7 +136,7 @@ class Update:
         needs."""
         with self.comm.timer("solve"):
             # All are placed before any is updated, for levels follow the background.
-            plans = [self.plan(state, stack) for stack in state.analysed]
+            plans = self.plans(state, state.analysed)
             hooks = [one.of_state(state) for one in self.solve_hooks]
             constraints = Constraints.of(state.layout, self.settings.variables).on(state)
             stacks = [
@@ -168,13 +168,16 @@ class Update:
                     solve(members, places, None)
                 progress(done / len(blocks))
 
-    def plan(self, state: DistributedEnsemble, stack: Stack) -> Solves:
-        """Collective: the points at which this rank solves for a stack."""
-        grid, stride = stack.grid, self.settings.analysis.weight_stride
-        columns = originals(grid, state.subdomains[grid].worked)
-        if stride > 1:
-            columns = Coarse.of(grid, columns, stride).nodes
-        return Solves.of(state, stack, self.settings, columns, of_mean=bool(self.lattice))
+    def plans(self, state: DistributedEnsemble, stacks: Iterable[Stack]) -> list[Solves]:
+        """Collective: the points at which this rank solves for each stack."""
+        stride, found = self.settings.analysis.weight_stride, []
+        mean = cache(state.mean) if self.lattice else None
+        for stack in stacks:
+            columns = originals(stack.grid, state.subdomains[stack.grid].worked)
+            if stride > 1:
+                columns = Coarse.of(stack.grid, columns, stride).nodes
+            found.append(Solves.of(state, stack, self.settings, columns, mean))
+        return found
 
     def solving(self, subdomain: Subdomain, solves: Solves) -> Solve:
         """Collective: bring the observation halo. The function returned needs no other rank."""

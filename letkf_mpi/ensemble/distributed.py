@@ -24,6 +24,8 @@ from letkf_mpi.parallel.communicator import Communicator
 
 Member = Callable[[str], np.ndarray]
 """Gives one member's field by name, as (column, level) at this rank's own columns."""
+Members = Callable[[str], np.ndarray]
+"""Likewise for several, as (member, column, level)."""
 
 
 class Product(Protocol):
@@ -109,7 +111,11 @@ class DistributedEnsemble:
         self.workspace.release()  # the last member's pages
         return partial(self._field, member)
 
-    def _field(self, member: int, name: str) -> np.ndarray:
+    def members(self, some: slice) -> Members:
+        self.workspace.release()
+        return partial(self._field, some)
+
+    def _field(self, member: int | slice, name: str) -> np.ndarray:
         values, span, dtype = self._places[name]
         return values[member, :, span].astype(dtype, copy=False)
 

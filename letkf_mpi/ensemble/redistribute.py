@@ -14,7 +14,8 @@ from letkf_mpi.ensemble.layout import Field
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.ensemble.store import NOBODY, Block, Blocking
 from letkf_mpi.ensemble.subdomain import Subdomain
-from letkf_mpi.kernels import arrays
+from letkf_mpi.kernels.arrays import frozen
+from letkf_mpi.kernels.transpose import copy_columns, pack, unpack
 from letkf_mpi.parallel.communicator import Communicator
 
 ROUND_BYTES = 4e6
@@ -44,15 +45,16 @@ class BlockColumns:
 
     @cached_property
     def own(self) -> np.ndarray:
-        """Which of this rank's columns they are, in ascending order."""
+        """Which of this rank's columns they are."""
         at = self._places - self.subdomain.first
-        return np.sort(at[(at >= 0) & (at < len(self.subdomain.columns))]).astype(np.int64)
+        return at[(at >= 0) & (at < len(self.subdomain.columns))].astype(np.int64)
 
     @cached_property
     def by_rank(self) -> dict[int, np.ndarray]:
-        """For each rank that holds some, their indices in the block, in that rank's order."""
-        order = np.argsort(places := self._places, kind="stable")
-        ends = places[order].searchsorted(self.subdomain.edges)
+        """For each rank that holds some, their indices in the block, in ascending order."""
+        holder = self.subdomain.holder(self._places)
+        order = np.argsort(holder, kind="stable")
+        ends = holder[order].searchsorted(np.arange(len(self.subdomain.edges)))
         return {r: order[ends[r] : ends[r + 1]] for r in np.flatnonzero(np.diff(ends)).tolist()}
 
 
@@ -199,19 +201,21 @@ class IOSchedule:
             with comm.timer("read"):
                 blocks = [read(extent.block(member)) for member, extent in mine]
             for (member, extent), starts, block in zip(mine, offsets, blocks):
-                block = arrays.frozen(block, extent.stack.dtype)
+                block = frozen(block, extent.stack.dtype)
                 for rank, columns in extent.columns.by_rank.items():
                     if rank == me:
                         held = values[extent.stack][member]
-                        arrays.pack(block, columns, held, extent.columns.own, extent.span.start)
+                        pack(block, columns, held, extent.columns.own, extent.span.start)
                     else:
                         packed = extent.view(message, starts[rank], len(columns))
-                        arrays.pack(block, columns, packed, np.arange(len(columns)), 0)
+                        pack(block, columns, packed, np.arange(len(columns)), 0)
             if comm.size > 1:
                 comm.exchange_into(came := np.empty(coming.sum()), coming, message, going)
                 for member, extent, at in theirs:
-                    own = extent.columns.own
-                    values[extent.stack][member, own, extent.span] = extent.view(came, at, len(own))
+                    own, held = extent.columns.own, values[extent.stack][member]
+                    copy_columns(
+                        extent.view(came, at, len(own)), held, own, extent.span.start, True
+                    )
             done()
 
     def gather(self, values: Values, done: Callable) -> Iterator[list[tuple[Block, np.ndarray]]]:
@@ -223,9 +227,9 @@ class IOSchedule:
             if comm.size > 1:
                 message = np.empty(going.sum())
                 for member, extent, at in theirs:
-                    own = extent.columns.own
-                    part = values[extent.stack][member, own, extent.span]
-                    extent.view(message, at, len(own))[:] = part
+                    own, held = extent.columns.own, values[extent.stack][member]
+                    run = extent.view(message, at, len(own))
+                    copy_columns(run, held, own, extent.span.start, False)
                 comm.exchange_into(came, coming, message, going)
             blocks = []
             for (member, extent), starts in zip(mine, offsets):
@@ -233,10 +237,10 @@ class IOSchedule:
                 for rank, columns in extent.columns.by_rank.items():
                     if rank == me:
                         held = values[extent.stack][member]
-                        arrays.unpack(block, columns, held, extent.columns.own, extent.span.start)
+                        unpack(block, columns, held, extent.columns.own, extent.span.start)
                     else:
                         packed = extent.view(came, starts[rank], len(columns))
-                        arrays.unpack(block, columns, packed, np.arange(len(columns)), 0)
+                        unpack(block, columns, packed, np.arange(len(columns)), 0)
                 blocks.append((extent.block(member), block.astype(extent.field.dtype, copy=False)))
             done()
             yield blocks

@@ -98,7 +98,8 @@ class Control:
         if gain:
             hooks = [one.of_state(ensemble) for one in gain.solve_hooks]
             plans = [
-                (ensemble.subdomains[s.grid], gain.plan(ensemble, s)) for s in ensemble.analysed
+                (ensemble.subdomains[one.stack.grid], one)
+                for one in gain.plans(ensemble, ensemble.analysed)
             ]
             solves = dict(zip(ensemble.analysed, gain.solving_together(plans)))
 

@@ -90,8 +90,11 @@ class Grid(ABC):
             apart = tree.query(here, [nth + 1])[0]
         else:
             near = self._around(sample)
-            there = self.space.embed(self.x[near.ravel()], self.y[near.ravel()])
-            apart = np.linalg.norm(there.reshape(*near.shape, 3) - here, axis=-1)
+            if near.size > self.x.size:  # each column is near many
+                there = self.space.embed(self.x, self.y).take(near, axis=0)
+            else:
+                there = self.space.embed(*self.positions(near.ravel())).reshape(*near.shape, 3)
+            apart = np.linalg.norm(there - here, axis=-1)
             apart = np.sort(apart, axis=0)[nth : nth + 1]
         apart = apart[np.isfinite(apart) & (apart > 0)]
         return float(np.median(apart)) if len(apart) else 1.0

@@ -40,7 +40,10 @@ class Mask:
     ) -> np.ndarray:
         """(level, column), or (1, column) for all levels."""
         patterns = self.patterns[levels] if len(self.patterns) > 1 else self.patterns
-        return patterns.take(self.which[columns], axis=1, mode="clip")
+        # Eight levels at a time, as the bits of a byte.
+        packed = np.packbits(patterns, axis=0).take(self.which[columns], axis=1, mode="clip")
+        bits = packed[:, None] & (128 >> np.arange(min(8, len(patterns)), dtype=np.uint8))[:, None]
+        return bits.reshape(bits.shape[0] * bits.shape[1], -1)[: len(patterns)] != 0
 
     def at(self, columns: np.ndarray) -> Self:
         return replace(self, which=self.which[columns])

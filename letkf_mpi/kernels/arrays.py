@@ -12,15 +12,12 @@ from letkf_mpi.kernels.pointers import (
     as_scalars,
     depth,
     like,
-    prefetch,
 )
 from letkf_mpi.kernels.simd import DEEPEST, LANES, lanes, largest, maximum, minimum, sqrt
 from letkf_mpi.kernels.taper import taper
 
 STRIP = 1024
 """Values of every member that are worked on at a time, in cache."""
-BLOCK = 32
-"""Columns that are packed a level at a time, since the levels of one compete for a cache set."""
 MEAN, SPREAD, LEAST, GREATEST = range(4)
 
 
@@ -32,39 +29,6 @@ def frozen(values: np.ndarray, dtype: np.dtype | type) -> np.ndarray:
 
 
 @kernel
-def pack(
-    field: np.ndarray, these: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int
-) -> None:
-    """packed[at, top : top + len(field)] = field[:, these].T"""
-    for first in range(0, len(these), BLOCK):
-        block = _block(packed, at, first, top, len(field))
-        for level in range(len(field)):
-            for i in range(*block):
-                packed[np.uint64(at[i]), np.uint64(top + level)] = field[level, np.uint64(these[i])]
-
-
-@kernel
-def unpack(
-    field: np.ndarray, these: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int
-) -> None:
-    """The reverse of `pack`."""
-    for first in range(0, len(these), BLOCK):
-        block = _block(packed, at, first, top, len(field))
-        for level in range(len(field)):
-            for i in range(*block):
-                field[level, np.uint64(these[i])] = packed[np.uint64(at[i]), np.uint64(top + level)]
-
-
-@inner
-def _block(packed: np.ndarray, at: np.ndarray, first: int, top: int, levels: int) -> tuple:
-    """The bounds of the block from `first`. The next one is prefetched."""
-    for i in range(first + BLOCK, min(first + 2 * BLOCK, len(at))):
-        for level in range(0, levels + 7, 8):
-            prefetch(packed, (at[i], top + min(level, levels - 1)))
-    return np.uint64(first), np.uint64(min(first + BLOCK, len(at)))
-
-
-@kernel
 def tally(before: np.ndarray, after: np.ndarray, counts: np.ndarray, extremes: np.ndarray) -> None:
     """Take in two of `summary`, as (statistic, column, row), but for values that a member lacks.
 
@@ -72,17 +36,21 @@ def tally(before: np.ndarray, after: np.ndarray, counts: np.ndarray, extremes: n
     analysis has changed. extremes[:, row] are the least before and after, and then the greatest.
     """
     for column in range(before.shape[1]):
-        for row in range(before.shape[2]):
-            was, became = before[:, column, row], after[:, column, row]
-            if was[MEAN] == was[MEAN]:
-                moved = abs(became[MEAN] - was[MEAN]) + abs(became[SPREAD] - was[SPREAD])
-                counts[0, row] += 1
-                counts[1, row] += was[SPREAD] == 0
-                counts[2, row] += moved > 0
-                extremes[0, row] = min(extremes[0, row], was[LEAST])
-                extremes[1, row] = min(extremes[1, row], became[LEAST])
-                extremes[2, row] = max(extremes[2, row], was[GREATEST])
-                extremes[3, row] = max(extremes[3, row], became[GREATEST])
+        mean, spread = before[MEAN, column], before[SPREAD, column]
+        new_mean, new_spread = after[MEAN, column], after[SPREAD, column]
+        for row in range(len(mean)):
+            counts[0, row] += mean[row] == mean[row]
+            counts[1, row] += spread[row] == 0
+            counts[2, row] += (
+                abs(new_mean[row] - mean[row]) + abs(new_spread[row] - spread[row]) > 0
+            )
+        for side in range(2):
+            found, least, greatest = after if side else before, extremes[side], extremes[2 + side]
+            low, high = found[LEAST, column], found[GREATEST, column]
+            for row in range(len(mean)):
+                wet = mean[row] == mean[row]
+                least[row] = low[row] if wet & (low[row] < least[row]) else least[row]
+                greatest[row] = high[row] if wet & (high[row] > greatest[row]) else greatest[row]
 
 
 def summary(members: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ import numpy as np
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
+from numba.core.runtime import nrtdynmod, rtsys
 from numba.core.serialize import dumps
 
 
@@ -89,11 +89,11 @@ class _Cache(NullCache):
         return cache_folder() / f"{function.__name__}-{digest(source, closure, signature)}.nbc"
 
     def load_overload(self, signature: Any, target_context: Any) -> Any:
+        _start_runtime(target_context)
         try:
             bitcode, stored = pickle.loads(self._path(signature).read_bytes())
         except (OSError, EOFError, pickle.UnpicklingError):
             return None
-        rtsys.initialize(target_context)
         compiled = CompileResult._rebuild(target_context, *stored)
         compiled.library._get_module_for_linking = partial(llvm.parse_bitcode, bitcode)
         return compiled
@@ -107,6 +107,28 @@ class _Cache(NullCache):
         keep(path := self._path(signature), dumps((bitcode, (library, *rest))))
         if numba.config.DEBUG_CACHE:
             print(f"[cache] data saved to {path}")
+
+
+@cache
+def _start_runtime(context: Any) -> None:
+    """Numba would compile its reference counting at every start, for longer than kernels load."""
+    path, uncached = cache_folder() / "runtime.nbc", nrtdynmod.compile_nrt_functions
+
+    def cached(_: Any) -> Any:
+        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+            return context.codegen().unserialize_library(pickle.loads(path.read_bytes()))
+        module, library = nrtdynmod.create_nrt_module(context)
+        library.enable_object_caching()
+        library.add_ir_module(module)
+        library.finalize()
+        keep(path, pickle.dumps(library.serialize_using_object_code()))
+        return library
+
+    nrtdynmod.compile_nrt_functions = cached
+    try:
+        rtsys.initialize(context)
+    finally:
+        nrtdynmod.compile_nrt_functions = uncached
 
 
 def _names_alone(function: Any) -> bytes:

@@ -100,13 +100,15 @@ def like(_: Any, pointer: Any, x: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to bring array[index] into the cache. It is a hint, so any index is safe."""
+    """Start to bring array[index], or pointer[index], into the cache. Any index is safe."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        held, places = context.make_array(array)(context, builder, values[0]), values[1]
-        item = cgutils.get_item_pointer(
-            context, builder, array, held, cgutils.unpack_tuple(builder, places)
-        )
+        if isinstance(array, types.Array):
+            held = context.make_array(array)(context, builder, values[0])
+            places = cgutils.unpack_tuple(builder, values[1])
+            item = cgutils.get_item_pointer(context, builder, array, held, places)
+        else:
+            item = builder.gep(values[0], [values[1]])
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         to_read_and_keep = map(cgutils.int32_t, (0, 3, 1))

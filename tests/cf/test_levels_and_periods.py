@@ -7,6 +7,7 @@ from cf.cases import analysed, result
 from cycles import read
 from letkf_mpi.cf.levels import Level
 from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.table import Status
 from netcdf.samples import AXES
 from observations.columns import Model, P
@@ -64,7 +65,7 @@ def test_level_numbers(moving):
     for settings, column in ({}, "model_level"), ({"level_kind": "number"}, "level"):
         h = model.h("t", settings, **{column: [3, 1.5, 4, 0]})
         assert h == pytest.approx([18, 12, NAN, NAN], nan_ok=True)
-        model.operator.settle([model.values.__getitem__])
+        model.operator.settle(map(MemberFields, [model.values.__getitem__]))
         assert model.operator.z[:2].tolist() == [5, 60]
         assert (model.operator.status[2:] == Status.OUTSIDE_LEVELS).all()
 

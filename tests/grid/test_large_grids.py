@@ -18,6 +18,7 @@ from letkf_mpi.grid import cells
 from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mask import Mask
 from letkf_mpi.grid.mesh import Mesh
+from letkf_mpi.kernels.columns import ColumnValues
 from letkf_mpi.kernels.interpolate import locate
 from letkf_mpi.kernels.localize import SITE
 from letkf_mpi.observations.operators.operator import Operator
@@ -173,7 +174,9 @@ def test_a_level_is_found_from_any_guess(off):
     z, profile = np.log(rng.uniform(5e3, 1.1e5, 50)), np.log(100 * p) @ [0.25, 0.75]
     right = np.interp(-z, -profile, np.arange(12), np.nan, np.nan)
     guess = np.clip(np.nan_to_num(right) + off, 0, 11)
-    np.testing.assert_allclose(locate(p, stencil, z, 100.0, guess), right, atol=1e-12)
+    np.testing.assert_allclose(
+        locate(ColumnValues.of(p), stencil, z, 100.0, guess)[0], right, atol=1e-12
+    )
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import pytest
 
 import literal
 from letkf_mpi.grid.space import Space
-from letkf_mpi.kernels import arrays, tree
+from letkf_mpi.kernels import arrays, transpose, tree
 from letkf_mpi.kernels.taper import TAPERS
 
 
@@ -33,14 +33,22 @@ def test_a_values_summary_does_not_depend_on_its_place(real):
         np.testing.assert_array_equal(arrays.summary(members[:, some].copy()), found[:, some])
 
 
-def test_pack_and_unpack():
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("levels", [1, 3, 8, 13, 16])
+def test_columns_are_packed_copied_and_unpacked(levels, dtype):
     rng = np.random.default_rng(1)
-    field, order, packed = rng.normal(size=(3, 50)), rng.permutation(50), np.zeros((50, 5))
-    arrays.pack(field, order, packed, at := rng.permutation(50), 2)
-    assert np.array_equal(packed[at, 2:], field[:, order].T)
-    back = np.empty_like(field)
-    arrays.unpack(back, order, packed, at, 2)
-    assert np.array_equal(back, field)
+    field, these = rng.normal(size=(levels, 60)).astype(dtype), np.r_[0:19, 21, 24:31, 44:60]
+    packed, at = np.zeros((50, levels + 3), dtype), rng.permutation(50)[: len(these)]
+    expected = packed.copy()
+    expected[at, 2:-1] = field[:, these].T
+    transpose.pack(arrays.frozen(field, dtype), these, packed, at, 2)
+    assert np.array_equal(packed, expected)
+    run, again = np.zeros((len(these), levels), dtype), 0 * packed
+    transpose.copy_columns(run, packed, at, 2, False)
+    transpose.copy_columns(run, again, at, 2, True)
+    assert np.array_equal(run, field[:, these].T) and np.array_equal(again, expected)
+    transpose.unpack(back := 0 * field, these, packed, at, 2)
+    assert np.array_equal(back, np.where(np.isin(np.arange(60), these), field, 0))
 
 
 def test_mix():

@@ -5,6 +5,7 @@ import pytest
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.operators.rows import describe
 from letkf_mpi.observations.physics import standard_atmosphere
 from letkf_mpi.observations.table import Status
@@ -205,7 +206,7 @@ def test_heights_against_pressures(more):
     np.testing.assert_allclose(found, [*temperature_at(height_of(p)), np.nan], atol=0.005)
     assert model.operator.reason[3] == Status.OUTSIDE_LEVELS
     assert np.abs(model.operator.z[:3] - np.log(p)).max() > 0.01  # the standard atmosphere's
-    model.operator.settle([model.values.get])
+    model.operator.settle(map(MemberFields, [model.values.get]))
     np.testing.assert_allclose(model.operator.z[:3], np.log(p), atol=1e-4)
 
 
@@ -230,7 +231,7 @@ def test_pressures_against_heights(more):
     p = np.array([900.0, 610, 250])
     found = model.h("t", {"level_units": "hPa"}, level=p)
     np.testing.assert_allclose(found, temperature_at(height_of(100 * p)), atol=0.005)
-    model.operator.settle([model.values.get])
+    model.operator.settle(map(MemberFields, [model.values.get]))
     np.testing.assert_allclose(model.operator.z, height_of(100 * p) / 1e3, atol=1e-3)
 
 
@@ -245,7 +246,7 @@ def test_supplied_rows_are_localized_by_the_mean_of_the_members_own_heights():
     model = Model(ON_FINE, t=PROFILE, z=("geopotential_height", "m", height_of(100 * FINE)))
     model.h("refractivity", hx=np.ones((2, 2)), height=[height_of(500e2), 25000])
     members = [{"z": model.values["z"] + shift}.get for shift in (-30, 30)]
-    model.operator.settle(members)
+    model.operator.settle(map(MemberFields, members))
     # The second is above the model, and stays where the standard atmosphere has it.
     np.testing.assert_allclose(np.exp(model.operator.z), [500e2, 2511], rtol=1e-3)
 

@@ -9,6 +9,7 @@ from letkf_mpi.ensemble.columns import parts_of, read_columns
 from letkf_mpi.ensemble.store import EnsembleStore
 from letkf_mpi.grid.base import Grid, Stencil
 from letkf_mpi.grid.vertical import Reader, Vertical
+from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.quality.checks import screen
 from letkf_mpi.observations.quality.gaps import with_height_gap, with_time_gap
@@ -39,7 +40,7 @@ def _observed(
     for rows in np.array_split(np.argsort(table.y, kind="stable"), bands):
         operator, read = _sampling(table.take(rows := np.sort(rows)), background)
         hx[rows], status[rows], reason[rows] = operator(read), operator.status, operator.reason
-        distances[rows] = operator.distances(read)
+        distances[rows] = operator.distances(MemberFields(read))[0]
         columns |= operator.columns_read()
     if table.hx is not None:
         hx = np.where(table.has_hx, table.hx[0], hx)

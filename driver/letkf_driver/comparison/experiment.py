@@ -96,7 +96,7 @@ class Comparison(Experiment):
         analysis = self._scatter(estimate.members, forecast.background)
         self._write(products, problem, estimate)
         state, first = guess.state.beside(analysis), extent(comm, len(guess.table))[0]
-        after = guess.observer(map(state.member, range(analysis.size)))
+        after = guess.observer(state)
         after[:, ~guess.observer.direct] = np.nan
         return Result(
             comm=comm,

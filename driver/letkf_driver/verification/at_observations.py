@@ -106,9 +106,7 @@ def observe(store: EnsembleStore, table: ObservationTable) -> np.ndarray:
         table = table.reject(np.isin(np.arange(len(table)), other), Status.OUTSIDE_WINDOW)
     ensemble = DistributedEnsemble.evenly(Communicator(), store)
     observer = Observer(ensemble, replace(table, time=np.full(len(table), np.nan)), Window())
-    return np.where(
-        observer.table.in_use, observer(map(ensemble.member, range(store.size))), np.nan
-    )
+    return np.where(observer.table.in_use, observer(ensemble), np.nan)
 
 
 def as_analysed(result: StoredResult, time: float) -> AnalysedRows:

@@ -4,7 +4,7 @@ The perturbations x are multiplied by the modes f of the vertical taper, to Z = 
 never held: H takes its members one by one, and the kernel forms it row by row.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Self
@@ -121,7 +121,7 @@ class ModulatedEnsemble:
         return self.y[:, self.rows.searchsorted(sites["row"])].T
 
 
-def _members(modes: Modes, settings: CoreSettings, state: DistributedEnsemble) -> Iterator[Member]:
+def _members(modes: Modes, settings: CoreSettings, state: DistributedEnsemble) -> list[Member]:
     """The mean plus each column of Z, in the space in which each field is analysed."""
     k, fields = state.source.size, state.source.layout.fields
 
@@ -148,4 +148,4 @@ def _members(modes: Modes, settings: CoreSettings, state: DistributedEnsemble) -
         z += mean(name)
         return one.backward(z) if (one := transform(name)) else z
 
-    return (partial(expanded, mode, j) for mode in range(modes.count) for j in range(k))
+    return [partial(expanded, mode, j) for mode in range(modes.count) for j in range(k)]

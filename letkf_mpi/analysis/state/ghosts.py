@@ -1,7 +1,7 @@
 """A subdomain with its ghost columns, which the observation operators see as a whole grid.
 
-Only the columns that some stencil touches are ever copied, or have their levels formed. That is
-done a few hundred columns at a time, in cache, into buffers that all members share.
+Own columns are read where they lie. Levels that move are formed only at the columns that some
+stencil touches, a few hundred at a time, in cache, into buffers that are used again.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,11 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
+from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member, Members
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.subdomain import ColumnExchange, Subdomain
 from letkf_mpi.grid.base import Grid, Stencil
 from letkf_mpi.grid.vertical import Reader, Vertical
+from letkf_mpi.kernels.columns import ColumnValues
+from letkf_mpi.observations.operators.members import MemberFields
 
 BATCH_VALUES = 2**15
 """About how many values are worked on at a time."""
@@ -24,6 +26,7 @@ _Z = "z of "
 
 Batches = Iterator[tuple[slice, np.ndarray]]
 """Some of the columns that were asked for, and their (column, level) values."""
+Exchange = Callable[[np.ndarray], ColumnValues]
 
 
 class LocalGrid(Grid):
@@ -61,11 +64,12 @@ class LocalGrid(Grid):
         """The local numbers of those that have been asked for."""
         return np.flatnonzero(np.concatenate([self._touched, np.ones(len(self.ghosts), bool)]))
 
-    def exchange(self) -> Callable[[np.ndarray], np.ndarray]:
-        """Collective, as is its result: from a field at the own columns, to that at the ghosts."""
+    def exchange(self) -> Exchange:
+        """Collective, as is its result: it adds the ghosts to a field at the own columns."""
         if self.subdomain.comm.size == 1:
-            return lambda own: own[:0]
-        return ColumnExchange(self.subdomain, self.ghosts)
+            return ColumnValues.without_ghosts
+        fetch = ColumnExchange(self.subdomain, self.ghosts)
+        return lambda own: ColumnValues(own, fetch(own.swapaxes(0, 1)).swapaxes(0, 1))
 
     def positions(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.subdomain.grid.positions(self.columns_held[columns])
@@ -96,16 +100,19 @@ class LevelsAt:
 
     def __call__(self, member: Member) -> Batches:
         """The terms are fetched now. The result forms z as it is consumed, with no other rank."""
-        return ((some, self.z(levels)) for some, levels in self.levels(member))
+        terms = self.fetch(lambda name: member(name)[None])
+        return ((some, self.z(levels)) for some, levels in self.levels(terms, 0))
 
-    def levels(self, member: Member) -> Batches:
-        """Likewise, in their own units."""
-        terms = {name: (own := member(name), fetch(own)) for name, fetch in self.terms.items()}
+    def fetch(self, members: Members) -> dict[str, ColumnValues]:
+        return {name: with_ghosts(members(name)) for name, with_ghosts in self.terms.items()}
+
+    def levels(self, terms: dict[str, ColumnValues], member: int) -> Batches:
+        """Those of one of the members that were fetched, in their own units."""
 
         def form(levels: Any, local: dict[str, np.ndarray]) -> np.ndarray:
             if not callable(levels):
                 return levels[None]
-            return levels(lambda name: _take(*terms[name], local[name]).T).T
+            return levels(lambda name: terms[name].take(local[name], member).T).T
 
         return ((some, form(vertical.levels, local)) for some, vertical, local in self._batches)
 
@@ -121,10 +128,10 @@ class GhostedView:
         subdomains = tuple(state.subdomains[field.grid] for field in whole.fields.values())
         fields, self._moving = _on_local_grids(tuple(whole.fields.values()), subdomains)
         self.layout: Layout = replace(whole, fields=fields)
-        self._ghosts: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
+        self._ghosts: dict[str, Exchange] = {}
         self._levels: dict[str, LevelsAt] = {}
         self._touched: dict[str, tuple[np.ndarray, int]] = {}
-        """By field or levels: the local columns that are needed, and how many there are in all."""
+        """By the key of levels: the local columns that are needed, and how many there are."""
         self._buffers: dict[str, np.ndarray] = {}
         self._asked: set[str] = set()
         self._narrowed = False
@@ -136,54 +143,58 @@ class GhostedView:
         exchange = cache(LocalGrid.exchange)
         touched = cache(lambda grid: (grid.touched, len(grid.columns_held)))
         for name in filter(used.__contains__, grids):
-            self._ghosts[name], self._touched[name] = exchange(grids[name]), touched(grids[name])
+            self._ghosts[name] = exchange(grids[name])
         for key, field in self._moving.items():
             if field.name in used:
-                self._touched[key] = self._touched[field.name]
+                self._touched[key] = touched(grids[field.name])
                 columns = grids[field.name].columns_held[self._touched[key][0]]
                 self._levels[key] = LevelsAt(state, field, columns)
 
-    def __call__(self, member: Member) -> Reader:
-        """For an operator: this member on the local grids, until the next is asked for."""
-        levels = {key: at.levels(member) for key, at in self._levels.items()}
-        fields = {name: (own := member(name), fetch(own)) for name, fetch in self._ghosts.items()}
+    def __call__(self, members: Members, size: int) -> MemberFields:
+        """For an operator: these members on the local grids, until the next are asked for."""
+        members, in_file, formed = cache(members), self._state.workspace.folder, list[int]()
+        terms = {key: at.fetch(members) for key, at in self._levels.items()}
+        fields = {name: with_ghosts(members(name)) for name, with_ghosts in self._ghosts.items()}
+
+        def count(values: ColumnValues) -> None:
+            resident = in_file or values.own.flags.owndata
+            formed.append(values.nbytes if resident else values.ghosts.nbytes)
 
         @cache
-        def read(name: str) -> np.ndarray:
-            if (key := name.removeprefix(_Z)) != name:
-                held = read(key).T
-                z = ((s, self._levels[key].z(held[at])) for s, at in self._runs(key, held.shape[1]))
-                return self._filled(name, z, held.shape[1], held.dtype)
+        def read(name: str) -> ColumnValues:
             self._asked.add(name)
-            if name in levels:
-                return self._filled(name, levels[name], self._levels[name].count, np.dtype(float))
-            own, ghosts = fields[name]
-            if not len(ghosts):
-                return own.T
-            if 3 * len(self._touched[name][0]) > len(own):  # then all are copied sooner
-                buffer = self._buffer(name, own.shape[1], own.dtype)
-                return np.concatenate([own, ghosts], out=buffer).T
-            batches = ((s, _take(own, ghosts, at)) for s, at in self._runs(name, own.shape[1]))
-            return self._filled(name, batches, own.shape[1], own.dtype)
+            if name in fields:
+                count(fields[name])
+                return fields[name]
+            for values in terms[name].values():
+                count(values)
+            return filled(name, name, partial(self._levels[name].levels, terms[name]))
 
-        return read
+        def z_of(key: str, member: int) -> Batches:
+            levels, at = self._levels[key], self._touched[key][0]
+            runs = _batches(len(at), levels.count)
+            return ((some, levels.z(read(key).take(at[some], member))) for some in runs)
 
-    def _runs(self, name: str, levels: int) -> Iterator[tuple[slice, np.ndarray]]:
-        at = self._touched[name][0]
-        return ((some, at[some]) for some in _batches(len(at), levels))
+        def filled(name: str, key: str, batches: Callable[[int], Batches]) -> ColumnValues:
+            at, buffer = self._touched[key][0], self._buffer(name, size)
+            for member, row in enumerate(buffer):
+                for some, values in batches(member):
+                    row[at[some]] = values
+            formed.append(buffer.nbytes)
+            return ColumnValues.without_ghosts(buffer)
 
-    def _filled(self, name: str, batches: Batches, levels: int, dtype: np.dtype) -> np.ndarray:
-        """(level, local column), with values at the columns that are touched."""
-        at, buffer = self._touched[name.removeprefix(_Z)][0], self._buffer(name, levels, dtype)
-        for some, values in batches:
-            buffer[at[some]] = values
-        return buffer.T
+        def read_any(name: str) -> ColumnValues:
+            key = name.removeprefix(_Z)
+            return read(name) if key == name else filled(name, key, partial(z_of, key))
 
-    def _buffer(self, name: str, levels: int, dtype: np.dtype) -> np.ndarray:
-        if name not in self._buffers or self._buffers[name].dtype != dtype:
-            size = self._touched[name.removeprefix(_Z)][1]
-            self._buffers[name] = np.zeros((size, levels), dtype)
-        return self._buffers[name]
+        return MemberFields(read_any, size, formed)
+
+    def _buffer(self, name: str, size: int) -> np.ndarray:
+        """(member, local column, level)"""
+        if len(self._buffers.get(name, ())) < size:
+            key = name.removeprefix(_Z)
+            self._buffers[name] = np.zeros((size, self._touched[key][1], self._levels[key].count))
+        return self._buffers[name][:size]
 
     def release(self) -> None:
         """Free the buffers, after the last member."""
@@ -205,17 +216,6 @@ class GhostedView:
 def _batches(columns: int, levels: int) -> list[slice]:
     step = max(1, BATCH_VALUES // levels)
     return [slice(first, first + step) for first in range(0, columns, step)]
-
-
-def _take(own: np.ndarray, ghosts: np.ndarray, at: np.ndarray) -> np.ndarray:
-    """(column, level) values at these local columns."""
-    if not len(ghosts) or not (beyond := at >= len(own)).any():
-        return own[at]
-    if not len(own):
-        return ghosts[at]
-    values = own[np.where(beyond, 0, at)]
-    values[beyond] = ghosts[at[beyond] - len(own)]
-    return values
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,6 +19,8 @@ PROGRAM_MB = 205
 """Python, the libraries and the compiled kernels."""
 RUN_BYTES = 4e6
 """About how much of the state is updated at a time, by each thread."""
+OBSERVING_BYTES = 16e6
+"""About the most that H makes at a time, unless one member takes more."""
 WEIGHTS_BYTES = 64e6
 """The most weights at nodes that are kept, unless FEWEST_NODES take more."""
 FEWEST_NODES = 16
@@ -146,8 +148,6 @@ class _Needs:
 
         # Several ranks make their shares of all grids before they hold the tiles of any.
         tiling = TILING_BYTES * max(grid.x.size for grid in grids) - tiles * (ranks > 1)
-        # H copies a member's fields, to put ghost columns beside them.
-        copied = member * (ranks > 1)
-        in_memory = max(tiling, working + heights + k * member + max(statistics, copied))
-        in_file = max(tiling, working + heights + member + copied)
+        in_memory = max(tiling, working + heights + k * member + statistics)
+        in_file = max(tiling, working + heights + member)
         return cls(fixed / 1e6, (fixed + in_memory) / 1e6, (fixed + in_file) / 1e6)

@@ -14,7 +14,7 @@ from letkf_mpi.analysis.features import Feature
 from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.analysis.sites import coupling, flat_heights
 from letkf_mpi.analysis.state.ghosts import LevelsAt
-from letkf_mpi.ensemble.distributed import DistributedEnsemble
+from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.ensemble.stack import Stack
 from letkf_mpi.grid.vertical import Vertical
@@ -89,10 +89,10 @@ class Solves:
         stack: Stack,
         settings: CoreSettings,
         columns: np.ndarray,
-        of_mean: bool = False,
+        mean: Member | None = None,
     ) -> Self:
         """Collective. Levels that move are at their mean over the members; or, which is k times
-        as fast and differs only at second order, they are those `of_mean` state."""
+        as fast and differs only at second order, they are those of a `mean` that is given."""
         solves = levels(stack, state.layout, settings)
         moving = dict.fromkeys(level.vertical for level in solves if level.vertical)
         z = np.empty((len(solves), len(columns) if moving else 1))
@@ -100,7 +100,7 @@ class Solves:
         for vertical in moving:
             on_it = {n: level for n, level in enumerate(solves) if level.vertical is vertical}
             field = next(one for one in stack.fields if one.vertical is vertical)
-            heights = _mean_heights(state, field, columns, of_mean)
+            heights = _mean_heights(state, field, columns, mean)
             a, b = on_one_axis(vertical, state.layout, settings.localization)
             for n, level in on_it.items():
                 z[n] = a + b * heights[:, level.index]
@@ -132,12 +132,12 @@ class Solves:
 
 
 def _mean_heights(
-    state: DistributedEnsemble, field: Field, columns: np.ndarray, of_mean: bool
+    state: DistributedEnsemble, field: Field, columns: np.ndarray, mean: Member | None
 ) -> np.ndarray:
     """(column, level)"""
-    there, k = LevelsAt(state, field, columns), 1 if of_mean else state.source.size
+    there, k = LevelsAt(state, field, columns), 1 if mean else state.source.size
     total = np.zeros((len(columns), there.count))
     for member in range(k):
-        for some, z in there(state.mean if of_mean else state.member(member)):
+        for some, z in there(mean or state.member(member)):
             total[some] += z
     return np.divide(total, k, out=total)

@@ -125,7 +125,9 @@ def _partition(
 ) -> Partition:
     """Collective, for the `sites` of all of `comm`."""
     tiles = tiles_of(stack.grid)
-    solves, each = levels(stack, source.layout, of), 1 + len(sites) // SAMPLE
+    # With interpolated weights the observations are less of the work, and fewer tell enough.
+    sample = SAMPLE // 4 if of.analysis.interpolates else SAMPLE
+    solves, each = levels(stack, source.layout, of), 1 + len(sites) // sample
     some = sites[::each]
     near = comm.allreduce(each * tiles.reached(some, vertical_share(solves, some))) / Tiles.WHOLE
     by_solve = 1 + comm.allreduce(each * entering(solves, some))

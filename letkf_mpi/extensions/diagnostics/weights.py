@@ -53,7 +53,7 @@ def write_weights(path: Path, result: Result) -> None:
                 group,
                 plain,
                 state.subdomains[fields.grid],
-                plain.plan(state, fields),
+                plain.plans(state, [fields])[0],
                 background.size,
             )
 

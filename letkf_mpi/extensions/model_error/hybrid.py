@@ -176,5 +176,5 @@ def _observe(changes: Sequence[Callable], guess: FirstGuess, scale: float) -> np
     def shifted(change: Callable, name: str) -> np.ndarray:
         return mean(name) + scale * change(name)
 
-    seen = guess.observer(partial(shifted, change) for change in changes) / scale
+    seen = guess.observer([partial(shifted, change) for change in changes]) / scale
     return np.nan_to_num(seen - mean_of(seen))

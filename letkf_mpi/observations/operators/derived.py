@@ -7,6 +7,7 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.stagger import halfway
+from letkf_mpi.kernels.columns import ColumnValues
 from letkf_mpi.kernels.interpolate import interpolate, locate
 from letkf_mpi.observations.operator_spec import (
     Derivation,
@@ -24,7 +25,8 @@ from letkf_mpi.observations.operators.forward import (
     RowGroup,
     TopLevel,
 )
-from letkf_mpi.observations.operators.interpolator import Interpolator, MemberFields
+from letkf_mpi.observations.operators.interpolator import Interpolator
+from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.operators.rows import numbers
 from letkf_mpi.observations.physics import vectors
 from letkf_mpi.observations.physics.derive import LevelRelation, is_between
@@ -36,33 +38,37 @@ Columns = dict[str, np.ndarray]
 
 
 class _Evaluator:
+    """To the rules of physics, the rows of one member after another are just more rows."""
+
     def __init__(self, interps: Interpolators, columns: Columns) -> None:
         self.interps, self.columns = interps, columns
 
     def __call__(
-        self, source: Source, member: MemberFields, leaf: Callable[[Read | None], np.ndarray]
+        self, source: Source, members: MemberFields, leaf: Callable[[Read | None], np.ndarray]
     ) -> np.ndarray:
         """`leaf` gives the sum of a `Read`'s fields; or, for None, z."""
         match source:
             case Formula(function, inputs):
-                values = [self(part, member, leaf) for part in inputs]
+                values = [self(part, members, leaf) for part in inputs]
                 with np.errstate(all="ignore"):  # what has no value is rejected, and counted
                     return function(*values)
             case VerticalProfile(of, on):
-                return self(of, member, lambda read: self._profile(read, self.interps[on], member))
+                return self(
+                    of, members, lambda read: self._profile(read, self.interps[on], members)
+                )
             case Read(_, scale, offset):
                 return leaf(source) if (scale, offset) == (1, 0) else scale * leaf(source) + offset
             case str():
-                return leaf(None) if source == "z" else self.columns[source]
+                return leaf(None) if source == "z" else np.tile(self.columns[source], members.size)
         return np.asarray(source)
 
-    def _profile(self, read: Read | None, on: Interpolator, member: MemberFields) -> np.ndarray:
+    def _profile(self, read: Read | None, on: Interpolator, members: MemberFields) -> np.ndarray:
         assert on.field.vertical
         if read is None:
-            return on.profiles(member.heights(on.field.vertical)).T
+            return _by_level(members.profiles(on, members.heights(on.field.vertical)))
         interp = self.interps[read.fields[0]]
         parts = (self.interps[name] for name in read.fields)
-        values = reduce(np.add, (p.profiles(member.observed(p.field)).T for p in parts))
+        values = reduce(np.add, (_by_level(members.profiles(p)) for p in parts))
         if is_between(interp.field, on.field):
             return halfway(values[:-1], values[1:])
         ours, theirs = interp.field.vertical, on.field.vertical
@@ -72,6 +78,11 @@ class _Evaluator:
                 "over a layer of what is derived from both cannot be taken"
             )
         return values
+
+
+def _by_level(profiles: np.ndarray) -> np.ndarray:
+    """From (member, row, level) to (level, member and row)."""
+    return profiles.reshape(-1, profiles.shape[-1]).T
 
 
 class Derived(ForwardOperator):
@@ -108,46 +119,50 @@ class Derived(ForwardOperator):
     def reason(self) -> Status:
         return Status.FAR_FROM_GROUND if self._derivation.place == "station" else self._first.reason
 
-    def __call__(self, member: MemberFields) -> np.ndarray:
+    def __call__(self, members: MemberFields) -> np.ndarray:
         first = self._first
         if isinstance(first, Point):
-            return self._at(member, first, self._parts)
+            return self._at(members, first, self._parts)
         if not any(map(_is_pressure, leaves(self._source))):
-            return self._at(member, first, self._parts)
+            return self._at(members, first, self._parts)
         # What depends on pressure is derived on each level, and only then averaged.
         profile = self._evaluate(
-            VerticalProfile(self._source, self.interp.field.name), member, np.asarray
+            VerticalProfile(self._source, self.interp.field.name), members, np.asarray
         )
-        top, bottom = (self._at_edge(member, edge) for edge in (0, 1))
-        mean = first.mean(member, np.ascontiguousarray(profile.T))
+        top, bottom = (self._at_edge(members, edge) for edge in (0, 1))
+        mean = first.mean(members, np.ascontiguousarray(profile.T).reshape(*top.shape, -1))
         return np.where(np.isnan(top + bottom), np.nan, np.where(self.half_depth, mean, top))
 
-    def _at_edge(self, member: MemberFields, edge: int) -> np.ndarray:
+    def _at_edge(self, members: MemberFields, edge: int) -> np.ndarray:
         parts = {n: p.edges[edge] if isinstance(p, Layer) else p for n, p in self._parts.items()}
-        return self._at(member, parts[self.interp.field.name], parts)
+        return self._at(members, parts[self.interp.field.name], parts)
 
-    def _at(self, member: MemberFields, first: Point | Layer, parts: dict) -> np.ndarray:
+    def _at(self, members: MemberFields, first: Point | Layer, parts: dict) -> np.ndarray:
         def one(name: str) -> np.ndarray:
             if name in parts:
-                return parts[name](member)
+                return parts[name](members)
             # It lies on the interfaces of the first field's levels.
             interp = self._evaluate.interps[name]
-            values = member.observed(interp.field)
+            values = members.observed(interp.field)
             if isinstance(first, Layer):
-                return first.mean(member, interp.profiles(halfway(values[:-1], values[1:])))
-            position = first.position(member)
+                middles = members.mapped(values, lambda v: halfway(v[..., :-1], v[..., 1:]))
+                return first.mean(members, members.profiles(interp, middles))
+            position = first.position(members)
             return (interp.at(values, position) + interp.at(values, position + 1)) / 2
 
         def leaf(read: Read | None) -> np.ndarray:
             if read is None:
                 assert isinstance(first, Point)
-                return first.z_in(member)
+                return first.z_in(members)
             if read.logarithmic:
-                return _geometric([parts[name] for name in read.fields], member)
+                return _geometric([parts[name] for name in read.fields], members)
             return reduce(np.add, map(one, read.fields))
 
-        values = self._evaluate(self._source, member, leaf)
-        return np.where(np.isfinite(values), values, np.nan)
+        shape = members.size, self.interp.count
+        values = self._evaluate(
+            self._source, members, lambda read: np.broadcast_to(leaf(read), shape).ravel()
+        )
+        return np.where(np.isfinite(values), values, np.nan).reshape(shape)
 
 
 def of_vector(spec: OperatorSpec, group: RowGroup) -> Derived:
@@ -171,34 +186,34 @@ def _is_pressure(leaf: object) -> bool:
     return leaf == "z" or (isinstance(leaf, Read) and leaf.logarithmic)
 
 
-def _geometric(terms: list[Point], member: MemberFields) -> np.ndarray:
+def _geometric(terms: list[Point], members: MemberFields) -> np.ndarray:
     """The sum of some fields, with its logarithm linear between levels."""
-    position = terms[0].position(member)
+    position = terms[0].position(members)
     near, far = (
-        reduce(np.add, (t.interp.at(member.observed(t.interp.field), level) for t in terms))
+        reduce(np.add, (t.interp.at(members.observed(t.interp.field), level) for t in terms))
         for level in (np.floor(position), np.ceil(position))
     )
     return near * (far / near) ** (position % 1)
 
 
 class LevelConverter:
-    """Gives a member's z at levels that were given in the other coordinate: in m, or as ln(p)."""
+    """Gives the members' z at levels that were given in the other coordinate: in m, or as ln(p)."""
 
     def __init__(self, crossing: LevelRelation, interps: Interpolators, given: np.ndarray) -> None:
         self._crossing, self._given, self._evaluate = crossing, given, _Evaluator(interps, {})
-        count = len(given)
-        self._own_column = np.arange(count + 1), np.arange(count), np.ones(count)
 
-    def __call__(self, member: MemberFields) -> np.ndarray:
-        return member.once(self, lambda: self._cross(member))
+    def __call__(self, members: MemberFields) -> np.ndarray:
+        return members.once(self, lambda: self._cross(members))
 
-    def _cross(self, member: MemberFields) -> np.ndarray:
+    def _cross(self, members: MemberFields) -> np.ndarray:
         def flat(read: Read | None) -> np.ndarray:
             assert read
             interps = (self._evaluate.interps[name] for name in read.fields)
-            return reduce(np.add, (p.profiles(member.observed(p.field))[:, 0] for p in interps))
+            return reduce(np.add, (members.profiles(p)[..., 0].ravel() for p in interps))
 
-        given, z = (self._evaluate(source, member, flat) for source in self._crossing)
+        given, z = (self._evaluate(source, members, flat) for source in self._crossing)
         buried = np.isnan(given[0])  # a profile may end in NaN, but not begin so
-        given, z = (np.where(buried, profile[::-1], profile) for profile in (given, z))
-        return interpolate(z, self._own_column, locate(given, self._own_column, self._given))
+        known, wanted = (ColumnValues.of(np.where(buried, one[::-1], one)) for one in (given, z))
+        own_column = np.arange(len(buried) + 1), np.arange(len(buried)), np.ones(len(buried))
+        position = locate(known, own_column, np.tile(self._given, members.size))
+        return interpolate(wanted, own_column, position).reshape(members.size, -1)

@@ -1,14 +1,12 @@
 """H for a field that is itself a direction."""
 
-from functools import partial
-
 import numpy as np
 
 from letkf_mpi.ensemble.angles import nearest
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.observations.operator_spec import AnySpec, Derivation, Read
 from letkf_mpi.observations.operators.forward import ForwardOperator
-from letkf_mpi.observations.operators.interpolator import MemberFields
+from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.table import Status
 
 
@@ -25,14 +23,15 @@ class Direction(ForwardOperator):
     def reason(self) -> Status:
         return self._linear.reason
 
-    def __call__(self, member: MemberFields) -> np.ndarray:
+    def __call__(self, members: MemberFields) -> np.ndarray:
         radians = 2 * np.pi / self._turn
+        name = self.interp.field.name
 
-        def read(part: np.ufunc, name: str) -> np.ndarray:
-            own = name == self.interp.field.name
-            return part(member(name).astype(float) * radians) if own else member(name)
+        def of(part: np.ufunc) -> np.ndarray:
+            own = members.mapped(members(name), lambda angle: part(angle * radians))
+            return self._linear(members.through(lambda n: own if n == name else members.read(n)))
 
-        sine, cosine = (self._linear(MemberFields(partial(read, f))) for f in (np.sin, np.cos))
+        sine, cosine = of(np.sin), of(np.cos)
         angle = np.arctan2(sine, cosine) / radians
         return nearest(angle, np.nan_to_num(self._observed, nan=self._turn / 2), self._turn)
 

@@ -9,15 +9,17 @@ import numpy as np
 
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.kernels.columns import ColumnValues
 from letkf_mpi.observations.operator_spec import OperatorSpec
-from letkf_mpi.observations.operators.interpolator import Interpolator, MemberFields
+from letkf_mpi.observations.operators.interpolator import Interpolator
+from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.table import ObservationTable, Status
 
 Faults = list[tuple[np.ndarray, Status]]
 
 
 class ForwardOperator(ABC):
-    """H for one group of rows. Called on a member, it gives (observation,), with NaN for none."""
+    """H for one group of rows. Called on members, it gives (member, observation); NaN for none."""
 
     z: np.ndarray | float = np.nan
     """Where the observations lie, for vertical localization."""
@@ -29,7 +31,7 @@ class ForwardOperator(ABC):
     """The table's other columns that it has read so far. Rows that differ in them do not merge."""
 
     @abstractmethod
-    def __call__(self, member: MemberFields) -> np.ndarray: ...
+    def __call__(self, members: MemberFields) -> np.ndarray: ...
 
     @property
     def reason(self) -> Status:
@@ -62,12 +64,12 @@ class Point(ForwardOperator):
         if callable(vertical.levels):
             self._moving = vertical
         else:
-            heights = vertical.z(vertical.levels[:, None])
-            self._position = self._locate(vertical, heights, self.z)
+            heights = ColumnValues.of(vertical.z(vertical.levels[:, None]))
+            self._position = self._locate(vertical, heights, self.z)[0]
             self.faults.append((np.isnan(self._position), Status.OUTSIDE_LEVELS))
 
     def _locate(
-        self, vertical: Vertical, levels: np.ndarray, z: np.ndarray, pascals: float | None = None
+        self, vertical: Vertical, levels: ColumnValues, z: np.ndarray, pascals: float | None = None
     ) -> np.ndarray:
         position = self.interp.locate(levels, z, pascals, self._guess)
         if not _reaches_the_surface(vertical):
@@ -76,24 +78,26 @@ class Point(ForwardOperator):
         sign = 1 if vertical.down else -1
         return np.where((sign * z >= 0) & (sign * z < sign * centre), top, position)
 
-    def z_in(self, member: MemberFields) -> np.ndarray:
-        """Where the observations lie in this member."""
+    def z_in(self, members: MemberFields) -> np.ndarray:
+        """Where the observations lie in each member."""
         return np.asarray(self.z)
 
-    def position(self, member: MemberFields) -> np.ndarray:
-        """Their fractional levels in it."""
+    def position(self, members: MemberFields) -> np.ndarray:
+        """Their fractional levels in each."""
         if not self._moving:
             return self._position
         point = self.leader or self
-        return member.once(point, partial(point._search, self._moving, member))
+        return members.once(point, partial(point._search, self._moving, members))
 
-    def _search(self, vertical: Vertical, member: MemberFields) -> np.ndarray:
-        found = self._locate(vertical, member.levels(vertical), self.z_in(member), vertical.pascals)
-        self._guess = found if self._guess is None else self._guess
+    def _search(self, vertical: Vertical, members: MemberFields) -> np.ndarray:
+        found = self._locate(
+            vertical, members.levels(vertical), self.z_in(members), vertical.pascals
+        )
+        self._guess = found[0] if self._guess is None else self._guess
         return found
 
-    def __call__(self, member: MemberFields) -> np.ndarray:
-        return self.interp.at(member.observed(self.interp.field), self.position(member))
+    def __call__(self, members: MemberFields) -> np.ndarray:
+        return self.interp.at(members.observed(self.interp.field), self.position(members))
 
 
 class ConvertedPoint(Point):
@@ -112,8 +116,8 @@ class ConvertedPoint(Point):
     def reason(self) -> Status:
         return Status.OUTSIDE_LEVELS
 
-    def z_in(self, member: MemberFields) -> np.ndarray:
-        return self._z(member)
+    def z_in(self, members: MemberFields) -> np.ndarray:
+        return self._z(members)
 
 
 class NumberedLevel(Point):
@@ -132,13 +136,12 @@ class NumberedLevel(Point):
     def reason(self) -> Status:
         return Status.MASKED
 
-    def z_in(self, member: MemberFields) -> np.ndarray:
-        heights = member.heights(self._vertical)
-        if heights.shape[1] == 1:
-            return np.interp(self._position, np.arange(len(heights)), heights[:, 0])
-        return self.interp.at(heights, self._position)
+    def z_in(self, members: MemberFields) -> np.ndarray:
+        if not callable(self._vertical.levels):
+            return np.asarray(self.z)
+        return self.interp.at(members.heights(self._vertical), self._position)
 
-    def position(self, member: MemberFields) -> np.ndarray:
+    def position(self, members: MemberFields) -> np.ndarray:
         return self._position
 
 
@@ -155,23 +158,24 @@ class TopLevel(Point):
     def reason(self) -> Status:
         return Status.MASKED
 
-    def z_in(self, member: MemberFields) -> np.ndarray:
-        return self._end(member)[1]
+    def z_in(self, members: MemberFields) -> np.ndarray:
+        return self._end(members)[1]
 
-    def position(self, member: MemberFields) -> np.ndarray:
-        return self._end(member)[0]
+    def position(self, members: MemberFields) -> np.ndarray:
+        return self._end(members)[0]
 
-    def _end(self, member: MemberFields) -> tuple[np.ndarray, np.ndarray]:
-        return _top_level(self.interp, self._vertical, member.heights(self._vertical))
+    def _end(self, members: MemberFields) -> tuple[np.ndarray, np.ndarray]:
+        return _top_level(self.interp, self._vertical, members.heights(self._vertical))
 
 
 def _top_level(
-    interp: Interpolator, vertical: Vertical, heights: np.ndarray
+    interp: Interpolator, vertical: Vertical, heights: ColumnValues
 ) -> tuple[np.ndarray, np.ndarray]:
     """At each observation, the index of the highest level, and its z."""
-    first, last = interp.profiles(heights[[0, -1]]).T
+    ends = interp.profiles(heights.ends())
+    first, last = ends[..., 0], ends[..., -1]
     rising = np.isnan(first) | (last < first if vertical.down else last > first)
-    return rising * (len(heights) - 1.0), np.asarray(np.where(rising, last, first))
+    return rising * (heights.levels - 1.0), np.asarray(np.where(rising, last, first))
 
 
 def _reaches_the_surface(vertical: Vertical) -> bool:
@@ -189,12 +193,13 @@ class Copy(ForwardOperator):
 
     def __init__(self, interp: Interpolator, level: np.ndarray) -> None:
         self.interp = interp
-        self._position = interp.locate(np.arange(1.0, interp.field.copies + 1)[:, None], level)
+        numbers = ColumnValues.of(np.arange(1.0, interp.field.copies + 1)[:, None])
+        self._position = interp.locate(numbers, level)[0]
         outside = np.isnan(self._position)
         self.faults = [(interp.outside, Status.OUTSIDE_GRID), (outside, Status.OUTSIDE_LEVELS)]
 
-    def __call__(self, member: MemberFields) -> np.ndarray:
-        return self.interp.at(member(self.interp.field.name), self._position)
+    def __call__(self, members: MemberFields) -> np.ndarray:
+        return self.interp.at(members(self.interp.field.name), self._position)
 
 
 class Layer(ForwardOperator):
@@ -207,28 +212,29 @@ class Layer(ForwardOperator):
         self.z, self.half_depth = (self._high + self._low) / 2, (self._high - self._low) / 2
         self.faults = [fault for edge in self.edges for fault in edge.faults]
 
-    def __call__(self, member: MemberFields) -> np.ndarray:
-        mean = self.mean(member, self.interp.profiles(member.observed(self.interp.field)))
-        top, bottom = (edge(member) for edge in self.edges)
+    def __call__(self, members: MemberFields) -> np.ndarray:
+        mean = self.mean(members, members.profiles(self.interp))
+        top, bottom = (edge(members) for edge in self.edges)
         return np.where(np.isnan(top + bottom), np.nan, np.where(self.half_depth, mean, top))
 
-    def mean(self, member: MemberFields, values: np.ndarray) -> np.ndarray:
-        """Of (observation, level) values on this field's levels."""
+    def mean(self, members: MemberFields, values: np.ndarray) -> np.ndarray:
+        """Of (member, observation, level) values on this field's levels."""
         assert self.interp.field.vertical
-        z = self.interp.profiles(member.heights(self.interp.field.vertical))
+        z = members.profiles(self.interp, members.heights(self.interp.field.vertical))
         if _reaches_the_surface(vertical := self.interp.field.vertical):
             # The ends are repeated, and the higher one moved up to the surface.
-            z, values = (np.pad(each, ((0, 0), (1, 1)), "edge") for each in (z, values))
-            top, centre = _top_level(self.interp, vertical, member.heights(vertical))
+            z, values = (np.pad(each, ((0, 0), (0, 0), (1, 1)), "edge") for each in (z, values))
+            top, centre = _top_level(self.interp, vertical, members.heights(vertical))
             surface = np.minimum(centre, 0) if vertical.down else np.maximum(centre, 0)
-            z[np.arange(len(z)), np.where(top > 0, -1, 0)] = surface
+            np.copyto(z[..., 0], surface, where=top == 0)
+            np.copyto(z[..., -1], surface, where=top > 0)
         # The part of each gap between levels that lies in the layer, and the value midway along it.
         cut = np.clip(z, self._low[:, None], self._high[:, None])
         depth = np.nan_to_num(np.abs(np.diff(cut)))
         with np.errstate(invalid="ignore", divide="ignore"):
             slope = np.diff(values) / np.diff(z)
-            midway = values[:, :-1] + slope * ((cut[:, :-1] + cut[:, 1:]) / 2 - z[:, :-1])
-            return np.where(depth > 0, depth * midway, 0).sum(axis=1) / depth.sum(axis=1)
+            midway = values[..., :-1] + slope * ((cut[..., :-1] + cut[..., 1:]) / 2 - z[..., :-1])
+            return np.where(depth > 0, depth * midway, 0).sum(axis=-1) / depth.sum(axis=-1)
 
 
 class RowGroup(NamedTuple):
@@ -262,8 +268,8 @@ class Weighted(ForwardOperator):
         self.z, self.half_depth = (seen.max() + seen.min()) / 2, np.ptp(seen) / 2
         self.faults = [fault for point in self._points for fault in point.faults]
 
-    def __call__(self, member: MemberFields) -> np.ndarray:
-        total = np.zeros(self.interp.count)
+    def __call__(self, members: MemberFields) -> np.ndarray:
+        total = np.zeros((members.size, self.interp.count))
         for weight, point in zip(self._weights, self._points):
-            total += weight * point(member)
+            total += weight * point(members)
         return total

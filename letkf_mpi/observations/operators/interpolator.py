@@ -1,61 +1,17 @@
-"""Horizontal interpolation of a member's fields to observations."""
+"""Interpolation of members' fields to observations."""
 
 import copy
-from collections.abc import Callable, Hashable, Iterable
-from functools import lru_cache, reduce
+from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
 from letkf_mpi.ensemble.layout import Field, Layout
 from letkf_mpi.grid.base import Grid, Stencil
-from letkf_mpi.grid.vertical import Reader, Vertical
-from letkf_mpi.kernels.interpolate import interpolate, locate
+from letkf_mpi.kernels.columns import ColumnValues
+from letkf_mpi.kernels.interpolate import interpolate, locate, profiles
 
 _FEW = 2000
-
-
-class MemberFields:
-    """One member's fields and heights, each fetched once."""
-
-    def __init__(self, read: Reader) -> None:
-        self._read = read
-        self._fields: dict[str, np.ndarray] = {}
-        self._known: dict[Hashable, np.ndarray] = {}
-
-    def __call__(self, name: str) -> np.ndarray:
-        """In one order, for NumPy's functions may round differently with other strides."""
-        self._fields[name] = values = np.ascontiguousarray(self._as_held(name))
-        return values
-
-    def _as_held(self, name: str) -> np.ndarray:
-        if name not in self._fields:
-            self._fields[name] = self._read(name)
-        return self._fields[name]
-
-    def levels(self, vertical: Vertical) -> np.ndarray:
-        """As `heights`, but in their own units."""
-        if not callable(levels := vertical.levels):
-            return levels[:, None]
-        return self.once((vertical, "levels"), lambda: np.asarray(levels(self._as_held), float))
-
-    def heights(self, vertical: Vertical) -> np.ndarray:
-        if vertical not in self._known:
-            self._known[vertical] = vertical.heights(self._as_held)
-        return self._known[vertical]
-
-    def observed(self, field: Field) -> np.ndarray:
-        """What observations see of a field: of several copies, the current one or their sum."""
-        if field.copies == 1:
-            return self._as_held(field.name)  # to be interpolated, whatever its strides
-        copies = self(field.name).reshape(field.copies, field.levels // field.copies, -1)
-        if field.current is None:
-            return self.once(field, lambda: reduce(np.add, copies.astype(float)))
-        return copies[field.current]
-
-    def once(self, key: Hashable, function: Callable[[], np.ndarray]) -> np.ndarray:
-        if key not in self._known:
-            self._known[key] = function()
-        return self._known[key]
 
 
 @lru_cache(maxsize=8)
@@ -65,7 +21,7 @@ def _stencil(grid: Grid, positions: bytes) -> Stencil:
 
 
 class Interpolator:
-    """Interpolates a field to fixed horizontal positions."""
+    """Interpolates a field to fixed horizontal positions. Results are (member, observation)."""
 
     def __init__(self, field: Field, x: np.ndarray, y: np.ndarray) -> None:
         self.field = field
@@ -84,38 +40,37 @@ class Interpolator:
 
     def locate(
         self,
-        levels: np.ndarray,
+        levels: ColumnValues,
         z: np.ndarray,
         pascals: float | None = None,
         guess: np.ndarray | None = None,
     ) -> np.ndarray:
         """The fractional level of each z; NaN outside the levels. The rest is as for the kernel."""
-        stencil: tuple = self.stencil
-        if levels.shape[1] == 1:  # all columns are alike: every point takes the one there is
+        stencil = tuple(self.stencil)
+        if levels.columns == 1:  # all columns are alike: every point takes the one there is
             stencil = np.arange(self.count + 1), np.zeros(self.count, np.int64), np.ones(self.count)
         return locate(levels, stencil, z, pascals, guess)
 
-    def at(self, values: np.ndarray, position: np.ndarray) -> np.ndarray:
-        return interpolate(values, self.stencil, position)
+    def at(self, values: ColumnValues, position: np.ndarray) -> np.ndarray:
+        return interpolate(values, tuple(self.stencil), position)
 
-    def profiles(self, values: np.ndarray) -> np.ndarray:
-        """(level, column) values as (observation, level)."""
-        if values.shape[1] == 1:
-            return np.tile(values.T.astype(float), (self.count, 1))
-        levels = range(len(values))
-        return np.column_stack([self.at(values, np.full(self.count, float(k))) for k in levels])
+    def profiles(self, values: ColumnValues) -> np.ndarray:
+        """(member, observation, level)"""
+        if values.columns == 1:
+            return np.concatenate(values, axis=1, dtype=float).repeat(self.count, axis=1)
+        return profiles(values, tuple(self.stencil))
 
-    def distances(self, values: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def distances(self, values: ColumnValues, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """From each position to the columns that it reads, by their weights: in km on the sphere.
 
-        A column of (level, column) `values` is read unless both its ends are masked.
+        A column is read unless both its ends are masked in the first member.
         """
         (start, column, weight), grid = self.stencil, self.field.grid
-        used = np.zeros(values.shape[1], bool)
+        used = np.zeros(values.columns, bool)
         used[column] = True
         columns, slot = np.flatnonzero(used), np.cumsum(used, dtype=np.int32) - 1
         there = grid.space.embed(*grid.positions(columns))
-        wet = np.isfinite(values[0, columns]) | np.isfinite(values[-1, columns])
+        wet = np.isfinite(values.ends().take(columns)).any(axis=1)
         result = np.empty(self.count)
         for first in range(0, self.count, _FEW):  # so that the work stays in the cache
             rows, ends = slice(first, first + _FEW), start[first : first + _FEW + 1]
@@ -132,9 +87,10 @@ class Interpolator:
 
     def angle(self) -> np.ndarray:
         """From east to the grid's x axis, anticlockwise, in radians."""
-        angle = self.field.grid.angle().reshape(1, -1)
+        angle = self.field.grid.angle()
         # By way of the unit vector, since angles jump by a full turn.
-        sine, cosine = (self.at(f(angle), np.zeros(self.count)) for f in (np.sin, np.cos))
+        unit = ColumnValues.of(np.vstack([np.sin(angle), np.cos(angle)]))
+        sine, cosine = self.profiles(unit)[0].T.copy()
         return np.arctan2(sine, cosine)
 
 

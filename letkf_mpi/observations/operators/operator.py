@@ -1,4 +1,4 @@
-"""H for the rows of a table: prepared once, then applied to one member after another.
+"""H for the rows of a table: prepared once, then applied to many members at once.
 
 A row's result depends on that row alone. A row that lies within a nest gets the nest's own H.
 """
@@ -28,11 +28,8 @@ from letkf_mpi.observations.operators.forward import (
     RowGroup,
     top_of,
 )
-from letkf_mpi.observations.operators.interpolator import (
-    Interpolator,
-    MemberFields,
-    interpolators_of,
-)
+from letkf_mpi.observations.operators.interpolator import Interpolator, interpolators_of
+from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.operators.rows import (
     NUMBER,
     OTHER_LEVELS,
@@ -73,7 +70,6 @@ class Operator:
         self.reason = np.full(len(table), Status.MISSING_VALUE.value, np.int8)
         self.z, self.half_depth = np.full(len(table), np.nan), np.zeros(len(table))
         self.floating = np.zeros(len(table), bool)
-        self._blank = self.z.copy()
         self._parts: list[tuple[np.ndarray, ForwardOperator]] = []
         self._converters: list[tuple[np.ndarray, Callable[[MemberFields], np.ndarray]]] = []
         self._nests: list[tuple[np.ndarray, Nest, Operator]] = []
@@ -99,19 +95,21 @@ class Operator:
 
     def __call__(self, read: Reader) -> np.ndarray:
         """H of one member, for every row of the table; NaN where there is none."""
-        member = MemberFields(read)
-        result = self._blank.copy()
-        for rows, forward in self._parts:
-            result[rows] = forward(member)
-        return self._with_nests(result, Operator.__call__, read)
+        return self.of(MemberFields(read))[0]
 
-    def distances(self, read: Reader) -> np.ndarray:
-        """How far each row is from the points that H reads of this member."""
-        member, result, table = MemberFields(read), self._blank.copy(), self._table
-        for rows, forward in self._parts:
-            values = member.observed(forward.interp.field)
-            result[rows] = forward.interp.distances(values, table.x[rows], table.y[rows])
-        return self._with_nests(result, Operator.distances, read)
+    def of(self, members: MemberFields) -> np.ndarray:
+        """Likewise for several, as (member, row)."""
+        return self._gathered(self._parts, members, Operator.of)
+
+    def distances(self, member: MemberFields) -> np.ndarray:
+        """(1, row): how far each row is from the points that H reads of this member."""
+
+        def of_part(rows: np.ndarray, interp: Interpolator, _: MemberFields) -> np.ndarray:
+            x, y = self._table.x[rows], self._table.y[rows]
+            return interp.distances(member.observed(interp.field), x, y)
+
+        parts = [(rows, partial(of_part, rows, forward.interp)) for rows, forward in self._parts]
+        return self._gathered(parts, member, Operator.distances)
 
     def columns_read(self) -> set[str]:
         """Those of the table's other columns on which H depends. It must have been applied."""
@@ -120,27 +118,32 @@ class Operator:
         named = named.union(*(inner.columns_read() for *_, inner in self._nests))
         return named.union(*(forward.columns_read for _, forward in self._parts))
 
-    def settle(self, members: Iterable[Reader]) -> None:
+    def settle(self, batches: Iterable[MemberFields]) -> None:
         """Give each floating row its mean z in these members; or in those whose levels reach it."""
-        if not self.floating.any():
-            return
         total, count = np.zeros((2, len(self.z)))
-        for z in map(self._floating_z, members):
-            total += np.nan_to_num(z)
-            count += np.isfinite(z)
+        for members in batches:
+            for z in self._floating_z(members):
+                total += np.nan_to_num(z)
+                count += np.isfinite(z)
         np.divide(total, count, out=self.z, where=count > 0)
 
-    def _floating_z(self, read: Reader) -> np.ndarray:
-        member, result = MemberFields(read), self._blank.copy()
-        for rows, converter in self._converters:
-            result[rows] = converter(member)
-        return self._with_nests(result, Operator._floating_z, read)
+    def _floating_z(self, members: MemberFields) -> np.ndarray:
+        return self._gathered(self._converters, members, Operator._floating_z)
 
-    def _with_nests(
-        self, result: np.ndarray, method: Callable[["Operator", Reader], np.ndarray], read: Reader
+    def _gathered(
+        self,
+        parts: Iterable[tuple[np.ndarray, Callable[[MemberFields], np.ndarray]]],
+        members: MemberFields,
+        of_nest: Callable[["Operator", MemberFields], np.ndarray],
     ) -> np.ndarray:
+        """(member, row), from what each part and each nest gives for its rows."""
+        result = np.full((members.size, len(self.z)), np.nan)
+        for rows, part in parts:
+            found = np.broadcast_to(part(members), (members.size, len(rows)))
+            for row, values in zip(result, found):
+                row[rows] = values
         for rows, nest, inner in self._nests:
-            result[rows] = method(inner, nest.reader(read))
+            result[:, rows] = of_nest(inner, members.through(nest.reader(members.read)))
         return result
 
     def _place(self, rows: np.ndarray, name: str, spec: AnySpec | None) -> None:

@@ -5,6 +5,7 @@ import runpy
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from letkf_mpi.errors import InputError, LetkfError
 from letkf_mpi.observations.operator_spec import OPERATORS, OperatorSpec
 from letkf_mpi.observations.operators.forward import ForwardOperator, RowGroup
-from letkf_mpi.observations.operators.interpolator import MemberFields
+from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.table import Labels, Status
 
 _OWN_COLUMNS = "variable", "x", "y", "level", "value", "error", "time", "type", "station"
@@ -84,28 +85,33 @@ class UserFunction(ForwardOperator):
     def reason(self) -> Status:
         return Status.MASKED
 
-    def __call__(self, member: MemberFields) -> np.ndarray:
-        result = np.full(self.interp.count, np.nan)
+    def __call__(self, members: MemberFields) -> np.ndarray:
+        result = np.full((members.size, self.interp.count), np.nan)
         if self._inside.any():
-            result[self._inside] = self._apply(self._columns(member))
+            for row, columns in zip(result, self._columns(members)):
+                row[self._inside] = self._apply(columns)
         return np.where(np.isfinite(result), result, np.nan)
 
-    def _columns(self, member: MemberFields) -> Columns:
-        values, levels = {}, {}
+    def _columns(self, members: MemberFields) -> Iterator[Columns]:
+        values, levels, inside = {}, {}, self._inside
         for interp in self._interps:
             name, vertical = interp.field.name, interp.field.vertical
-            profiles = interp.profiles(member.observed(interp.field))[self._inside]
-            values[name] = profiles if vertical else profiles[:, 0]
+            values[name] = members.profiles(interp)[..., slice(None) if vertical else 0]
             if vertical:
-                own = vertical.levels
-                own = own(member) if callable(own) else own[:, None]
-                levels[name] = interp.profiles(own)[self._inside]
+                levels[name] = members.profiles(interp, members.levels(vertical))
 
-        def at_level(name: str) -> np.ndarray:
+        def at_level(member: int, name: str) -> np.ndarray:
             point = self._points.get(name)
-            return point(member)[self._inside] if point else values[name].copy()
+            found = members.once((self, name), partial(point, members)) if point else values[name]
+            return found[member, inside]
 
-        return Columns(values, levels, _Watched(self._observations, self.columns_read), at_level)
+        for member in range(members.size):
+            yield Columns(
+                {name: each[member, inside] for name, each in values.items()},
+                {name: each[member, inside] for name, each in levels.items()},
+                _Watched(self._observations, self.columns_read),
+                partial(at_level, member),
+            )
 
     def _apply(self, columns: Columns) -> np.ndarray:
         try:

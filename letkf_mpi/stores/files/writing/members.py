@@ -83,7 +83,7 @@ class MemberWriter(EnsembleWriter):
         if clipped:
             self.clipped[block.name] += clipped
         if (kept := np.isnan(values)).any():
-            raw = np.where(kept, reader.in_gaps(block, kept), raw)
+            np.copyto(raw := raw.copy(), reader.in_gaps(block, kept), where=kept)
         index = variable.index(window)
         afresh = self._rewritten(block.member).get(block.name)
         if reader.paths(block.member) in self._plain:
