@@ -74,7 +74,7 @@ def analyze_files(
 def read_inputs(comm: Communicator, config: Config) -> tuple[FileStore, ObservationTable, Window]:
     """Collective: the ensemble, this rank's slice of the observations, and the window."""
     with notices.strict(config.analysis.strict):
-        background = open_ensemble(config.ensemble)
+        background = open_ensemble(config.ensemble, comm=comm)
         check_settings(config, background.layout, background.size)
         warn_of_nests(background)
         calendar, size, times = background.layout.calendar, background.size, background.times
@@ -82,7 +82,7 @@ def read_inputs(comm: Communicator, config: Config) -> tuple[FileStore, Observat
         context = TimeContext(background.time, calendar, windowed)
         files = ObservationFiles(config.observations, context, range(size), size, comm=comm)
         while names := files.fields.missing(background.layout):
-            background = open_ensemble(config.ensemble, also=names)
+            background = open_ensemble(config.ensemble, also=names, comm=comm)
         table = files.to_table(background.layout)
         window = window_of(background, times, config.window)
         check_window(comm, window, table, calendar)

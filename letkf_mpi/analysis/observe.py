@@ -14,9 +14,12 @@ from letkf_mpi.analysis.state.memory import OBSERVING_BYTES
 from letkf_mpi.analysis.window import Window
 from letkf_mpi.ensemble.distributed import DistributedEnsemble, Member, Members
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES
+from letkf_mpi.ensemble.subdomain import is_large, prepare_search
+from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels.arrays import moments
 from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.operators.operator import Operator
+from letkf_mpi.observations.operators.rows import groups
 from letkf_mpi.observations.slices import carry
 from letkf_mpi.observations.table import Labels, ObservationTable, Status
 from letkf_mpi.parallel.route import Route
@@ -66,6 +69,7 @@ class Observer:
     def __init__(self, state: DistributedEnsemble, table: ObservationTable, window: Window) -> None:
         self._state, self._view = state, GhostedView(state)
         self._route, hosted = _to_hosts(state, table)
+        prepare_search(state.comm, _observed_grids(state, table))
         self._operator = operator = Operator(hosted, self._view.layout)
         periods = window.periods(state.source, replace(hosted, status=operator.status))
         for some in periods:
@@ -177,6 +181,18 @@ def _some(states: States, some: slice) -> Members:
     if isinstance(states, DistributedEnsemble):
         return states.members(some)
     return lambda name: np.stack([member(name) for member in states[some]])
+
+
+def _observed_grids(state: DistributedEnsemble, table: ObservationTable) -> list[Grid]:
+    """Collective: the large ones that the rows of any rank name a field of."""
+    layout = state.layout
+    large = {name: one.grid for name, one in layout.fields.items() if is_large(one.grid)}
+    if not large or state.comm.size == 1:
+        return []
+    computed = table.reject(table.has_hx, Status.EXCLUDED)
+    inputs = (spec.of if spec else (name,) for _, name, spec in groups(computed))
+    named = set().union(*state.comm.allgather(set().union(*inputs)))
+    return [grid for name, grid in large.items() if named & {name, layout.outer(name)}]
 
 
 def _to_hosts(

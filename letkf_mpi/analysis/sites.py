@@ -194,8 +194,8 @@ def _cube(grid: Grid) -> tuple[np.ndarray, float]:
     """The corner and size of a cube round the domain."""
     if grid.space.spherical:
         return np.full(3, -EARTH_RADIUS_KM), 2 * EARTH_RADIUS_KM
-    low = np.array([np.fmin.reduce(grid.x), np.fmin.reduce(grid.y), 0.0])
-    return low, float(max(np.fmax.reduce(grid.x) - low[0], np.fmax.reduce(grid.y) - low[1]) or 1.0)
+    (west, east), (south, north) = grid.bounds
+    return np.array([west, south, 0.0]), max(east - west, north - south) or 1.0
 
 
 class _Reaches:

@@ -15,7 +15,7 @@ from letkf_mpi.ensemble.layout import ALL, Layout
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES, IOSchedule, Values, schedule
 from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import Block, Blocking, EnsembleStore, EnsembleWriter
-from letkf_mpi.ensemble.subdomain import ColumnExchange, Subdomain, evenly
+from letkf_mpi.ensemble.subdomain import ColumnExchange, Subdomain, evenly, tile_together
 from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.base import Grid
@@ -54,6 +54,7 @@ class DistributedEnsemble:
     ) -> "DistributedEnsemble":
         """Collective: load every field, or just `names`, with equally many columns on each rank."""
         layout = source.layout
+        tile_together(comm, (one.grid for one in layout.fields.values()))
         subdomains = {one.grid: evenly(comm, one.grid) for one in layout.fields.values()}
         return cls(comm, source, layout, subdomains, Workspace()).load(names)
 

@@ -46,8 +46,7 @@ class BlockColumns:
     @cached_property
     def own(self) -> np.ndarray:
         """Which of this rank's columns they are."""
-        at = self._places - self.subdomain.first
-        return at[(at >= 0) & (at < len(self.subdomain.columns))].astype(np.int64)
+        return self.subdomain.among(self.columns)
 
     @cached_property
     def by_rank(self) -> dict[int, np.ndarray]:

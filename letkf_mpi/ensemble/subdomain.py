@@ -1,22 +1,26 @@
 """A rank's subdomain of a grid, and the exchange of columns between subdomains."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from weakref import WeakKeyDictionary
+from functools import cached_property, lru_cache, partial
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
-from letkf_mpi.grid.base import Grid
+from letkf_mpi.grid.base import Grid, Team
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.parallel.mapped import made_once
 from letkf_mpi.parallel.route import Route
 from letkf_mpi.parallel.tiles import Partition, TileRun, Tiles
 
 LARGE_GRID = 50_000
 """Columns. Each rank tiles a smaller grid by itself."""
+MOST_TILERS = 32
+"""Ranks that make the tiles. Each goes through a whole grid, so more would be no faster."""
 
 _tiles = WeakKeyDictionary[Grid, Tiles]()
+_searchable = WeakSet[Grid]()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +64,19 @@ class Subdomain:
         count = len(self.columns)
         helped = count and self.partition.part[self.comm.rank + 1]
         return slice((count - 1) // LEAF * LEAF if helped else count, count)
+
+    @cached_property
+    def _in_grid_order(self) -> tuple[np.ndarray, np.ndarray]:
+        order = np.argsort(self.columns)
+        return order, self.columns[order]
+
+    def among(self, columns: slice | np.ndarray) -> np.ndarray:
+        """Its own numbers for those of these columns of the grid that it holds, in their order."""
+        if isinstance(columns, slice):
+            order, ascending = self._in_grid_order
+            return order[slice(*ascending.searchsorted(columns.indices(self.grid.x.size)[:2]))]
+        at = self.tiles.place[columns].astype(np.int64) - self.first
+        return at[(at >= 0) & (at < len(self.columns))]
 
     def holder(self, places: np.ndarray) -> np.ndarray:
         """The rank that holds each of these places in the order of the tiles."""
@@ -110,14 +127,41 @@ def tile_runs(grids: Sequence[Grid], rank: int, ranks: int) -> list[TileRun | No
     ]
 
 
-def prepare_together(comm: Communicator, grids: Iterable[Grid]) -> None:
-    """Collective: share out the making of large grids' tiles, and of their search for cells."""
-    large = [grid for grid in dict.fromkeys(grids) if grid.x.size > LARGE_GRID]
-    if comm.size == 1 or not large or all(comm.allgather(all(one in _tiles for one in large))):
+def tile_together(comm: Communicator, grids: Iterable[Grid]) -> None:
+    """Collective: share out the making of large grids' tiles, which a node then holds once."""
+    if not (large := _unprepared(comm, grids, _tiles)):
         return
-    for grid, run in zip(large, tile_runs(large, comm.rank, comm.size)):
-        _tiles[grid] = Tiles.joined([*filter(None, comm.allgather(run))], grid.space.wrap())
-        grid.prepare(comm.rank, comm.size, comm.allgather)
+    step = -(-comm.size // MOST_TILERS)
+    tilers, runs = range(comm.size - 1, -1, -step)[::-1], [None] * len(large)
+    ours = tile_runs(large, tilers.index(comm.rank), len(tilers)) if comm.rank in tilers else runs
+
+    def joined(grid: Grid, runs: list[TileRun | None]) -> Tiles:
+        tiles = Tiles.joined([*filter(None, runs)], grid.space.wrap())
+        _ = tiles.place
+        return tiles
+
+    for grid, run in zip(large, ours):
+        gathered: list[TileRun | None] = []
+        comm.in_turn(run, gathered.append)
+        _tiles[grid] = made_once(comm, partial(joined, grid, gathered))
+
+
+def prepare_search(comm: Communicator, grids: Iterable[Grid]) -> None:
+    """Collective: likewise for what their stencils need."""
+    for grid in _unprepared(comm, grids, _searchable):
+        grid.prepare(Team(comm.rank, comm.size, comm.allgather, partial(made_once, comm)))
+        _searchable.add(grid)
+
+
+def is_large(grid: Grid) -> bool:
+    return grid.x.size > LARGE_GRID
+
+
+def _unprepared(comm: Communicator, grids: Iterable[Grid], done: Container[Grid]) -> list[Grid]:
+    if comm.size == 1 or not (large := [*filter(is_large, dict.fromkeys(grids))]):
+        return []
+    ready = np.all(comm.allgather([grid in done for grid in large]), axis=0)
+    return [grid for grid, is_ready in zip(large, ready) if not is_ready]
 
 
 @lru_cache(maxsize=8)

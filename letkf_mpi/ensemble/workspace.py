@@ -2,7 +2,6 @@
 
 import math
 import mmap
-import os
 import tempfile
 import weakref
 from dataclasses import dataclass, field
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from letkf_mpi.errors import LetkfError
+from letkf_mpi.parallel.mapped import reserve
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,7 @@ class Workspace:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=self.folder) as file:
-                # Taken now, for a full disk would later end the process with SIGBUS.
-                getattr(os, "posix_fallocate", _lengthen)(file.fileno(), 0, size)
+                reserve(file.fileno(), size)
                 self._maps.add(mapped := mmap.mmap(file.fileno(), size))
         except OSError as error:
             raise LetkfError(
@@ -44,7 +43,3 @@ class Workspace:
         """Hand the pages that were touched back to the system. Their values stay in the file."""
         for one in self._maps if self.folder else ():
             one.madvise(mmap.MADV_DONTNEED)
-
-
-def _lengthen(descriptor: int, start: int, size: int) -> None:
-    os.ftruncate(descriptor, start + size)

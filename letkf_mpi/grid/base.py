@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,16 @@ class Stencil(NamedTuple):
         )
 
 
+class Team(NamedTuple):
+    """The ranks that prepare a grid together. Its functions are collective."""
+
+    rank: int
+    size: int
+    allgather: Callable[[Any], list]
+    made_once: Callable[[Callable[[], Any]], Any]
+    """One rank calls a function, and all get its result."""
+
+
 class Grid(ABC):
     """The columns of a model, numbered as `shape` is flattened. Compared by identity."""
 
@@ -62,8 +72,17 @@ class Grid(ABC):
     def __str__(self) -> str:
         """What was recognised, in a few words."""
 
-    def prepare(self, part: int, parts: int, gather: Callable[[np.ndarray], list]) -> None:  # noqa: B027
-        """Do one part of the work that `stencil` needs done once; `gather` brings all the parts."""
+    def prepare(self, team: Team) -> None:  # noqa: B027
+        """Share out the work that `stencil` needs done once."""
+
+    def measure(self) -> None:
+        """Work out now what takes the whole grid, so that ranks that get a copy need not."""
+        _ = self.spacing, self.bounds, self.wraps, str(self)
+
+    @cached_property
+    def bounds(self) -> tuple[tuple[float, float], ...]:
+        """The least and the greatest x, and likewise y."""
+        return tuple((float(np.fmin.reduce(v)), float(np.fmax.reduce(v))) for v in (self.x, self.y))
 
     def positions(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The x and y of these columns."""
@@ -125,8 +144,13 @@ class Grid(ABC):
 
     @property
     def nbytes(self) -> int:
-        """About how much memory it takes, with all that `stencil` builds."""
+        """About how much memory it takes, with all that `stencil` keeps."""
         return self.x.size * (16 if self.originals is None else 24)
+
+    @property
+    def building_bytes(self) -> int:
+        """And how much more, for the time that `stencil` builds that."""
+        return 0
 
     @property
     def wraps(self) -> tuple[bool, ...]:

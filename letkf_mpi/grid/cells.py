@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from letkf_mpi.grid.base import Grid, Stencil
+from letkf_mpi.grid.base import Grid, Stencil, Team
 from letkf_mpi.kernels import tree
 
 Chart = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -35,6 +35,9 @@ class Cells:
     @cached_property
     def boxes(self) -> np.ndarray:
         return self.some_boxes(0, 1)
+
+    def prepare(self, team: Team) -> None:
+        self.boxes = np.concatenate(team.allgather(self.some_boxes(team.rank, team.size)))
 
     def some_boxes(self, part: int, parts: int) -> np.ndarray:
         """One of so many equal parts of the boxes."""

@@ -1,11 +1,10 @@
 """Grids of rows and columns that bend: map projections, tripolar and displaced-pole oceans."""
 
-from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from letkf_mpi.grid.base import Grid, Stencil
+from letkf_mpi.grid.base import Grid, Stencil, Team
 from letkf_mpi.grid.cells import Cells
 from letkf_mpi.grid.space import Space
 
@@ -38,8 +37,8 @@ class Curvilinear(Grid):
     def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
         return self._cells.stencil(x, y)
 
-    def prepare(self, part: int, parts: int, gather: Callable[[np.ndarray], list]) -> None:
-        self._cells.boxes = np.concatenate(gather(self._cells.some_boxes(part, parts)))
+    def prepare(self, team: Team) -> None:
+        self._cells.prepare(team)
 
     def angle(self, columns: np.ndarray | None = None) -> np.ndarray:
         columns = np.arange(self.x.size) if columns is None else columns

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import cache, reduce
+from functools import reduce
 from itertools import islice
 from operator import or_
 from typing import Self
@@ -63,7 +63,12 @@ class MaskByRows:
 
     def __init__(self, name: str, shape: tuple[int, ...], read: Callable[[slice], Mask]) -> None:
         self.name, self._rows, self._width = name, shape[0], math.prod(shape[1:])
-        self._read = cache(lambda start, stop: read(slice(start, stop)))
+        self._reader, self._known = read, dict[tuple[int, int], Mask]()
+
+    def _read(self, start: int, stop: int) -> Mask:
+        if (start, stop) not in self._known:
+            self._known[start, stop] = self._reader(slice(start, stop))
+        return self._known[start, stop]
 
     def dry(
         self, levels: slice = slice(None), columns: slice | np.ndarray = slice(None)

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.grid.base import Grid, Stencil
+from letkf_mpi.grid.base import Grid, Stencil, Team
 from letkf_mpi.grid.cells import Cells
 from letkf_mpi.grid.space import Space
 from letkf_mpi.kernels import tree
 
 # A triangle this many times longer than the spacing of its corners spans land, or a gap.
 _TOO_LONG = 3.0
-# Measured, for each point, at the peak of making the cells.
-_DELAUNAY_BYTES, _FACES_BYTES = 700, 330
+# Measured, for each point: at the peak of making the cells, and afterwards.
+_DELAUNAY_BYTES, _FACES_BYTES, _KEPT_BYTES = 640, 270, 60
 
 
 class Mesh(Grid):
@@ -37,7 +37,16 @@ class Mesh(Grid):
 
     @property
     def nbytes(self) -> int:
+        return self.x.size * _KEPT_BYTES
+
+    @property
+    def building_bytes(self) -> int:
         return self.x.size * (_DELAUNAY_BYTES if self.faces is None else _FACES_BYTES)
+
+    def prepare(self, team: Team) -> None:
+        self._corners = team.made_once(lambda: self._corners)
+        self.__dict__.pop("_cells", None)
+        self._cells.prepare(team)
 
     def stencil(self, x: np.ndarray, y: np.ndarray) -> Stencil:
         stencil = self._cells.stencil(x, y)
@@ -94,6 +103,11 @@ class Mesh(Grid):
 
     @cached_property
     def _cells(self) -> Cells:
+        return Cells(self, len(self._corners), self._corners.__getitem__)
+
+    @cached_property
+    def _corners(self) -> np.ndarray:
+        """(cell, 4), with neighbouring cells together."""
         faces = self._triangles() if self.faces is None else self.faces
         quadrilateral = (faces >= 0).sum(axis=1) == 4
         others = faces[~quadrilateral]
@@ -101,8 +115,7 @@ class Mesh(Grid):
         corners = np.concatenate([faces[quadrilateral, :4].reshape(-1, 4), *fans])
         corners = corners[(corners >= 0).all(axis=1)]
         place = np.argsort(tree.bisection_order(self.space.embed(self.x, self.y)))
-        corners = corners[np.argsort(place[corners[:, 0]], kind="stable")].astype(np.int32)
-        return Cells(self, len(corners), corners.__getitem__)
+        return corners[np.argsort(place[corners[:, 0]], kind="stable")].astype(np.int32)
 
     def _triangles(self) -> np.ndarray:
         from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError

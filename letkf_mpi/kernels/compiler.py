@@ -112,7 +112,7 @@ class _Cache(NullCache):
 @cache
 def _start_runtime(context: Any) -> None:
     """Numba would compile its reference counting at every start, for longer than kernels load."""
-    path, uncached = cache_folder() / "runtime.nbc", nrtdynmod.compile_nrt_functions
+    path, uncached = cache_folder() / "runtime.pickle", nrtdynmod.compile_nrt_functions
 
     def cached(_: Any) -> Any:
         with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):

@@ -76,6 +76,19 @@ class Communicator:
         result: Any = function() if self.rank == 0 else None
         return self.broadcast(result)
 
+    @contextlib.contextmanager
+    def among(self, takes_part: bool) -> Iterator["Communicator | None"]:
+        """The ranks that take part; None for the others.
+
+        Its collectives do not learn of an exception, so each must follow one of this one's.
+        """
+        self.barrier()
+        group = self.mpi.Split(int(takes_part), self.rank)
+        try:
+            yield Communicator(group) if takes_part else None
+        finally:
+            group.Free()
+
     def allreduce(self, counts: np.ndarray) -> np.ndarray:
         """The sum over ranks. For integers: a sum of floats would depend on their number."""
         if self.size == 1:

@@ -65,7 +65,8 @@ class VariableProfile(Limits, frozen=True):
     between: tuple[str, ...] | None = None
     """The dimensions along which it lies half a step on from the centres."""
     triangles: str | None = None
-    """On a mesh, a table of the three points of each triangle, counted from 1."""
+    """On a mesh, a table of the three points of each triangle, counted from 1; or of the points
+    round each polygon, as (corner, polygon)."""
     weights: str | None = None
     """The share of each point in its cell, where several have one position."""
     levels: tuple[str, ...] | None = None

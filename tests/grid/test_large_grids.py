@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from grid.weights import SPHERE, sample
 from letkf_driver.checking.first_guess import first_guess
+from letkf_mpi.analysis import observe
 from letkf_mpi.analysis.state import ghosts
 from letkf_mpi.ensemble import columns
 from letkf_mpi.ensemble.subdomain import solved_at, tile_runs
@@ -157,6 +158,26 @@ def test_mpas_is_interpolated_in_its_own_triangles(shared, tmp_path):
     np.testing.assert_allclose(sample(grid, noise(0, 162), x, y), delaunay, rtol=1e-9)
 
 
+@pytest.mark.parametrize("lacking", [0, -1, "repeated"])
+def test_icon_is_interpolated_between_the_cells_about_each_vertex(shared, tmp_path, lacking):
+    """The table is made from the real file's corners, with each vertex's cells in no order."""
+    real = shared / "data/grids/icon/triangular_grid_ICON.nc"
+    lon, lat = (np.degrees(raw(real, f"{n}_vertices")).ravel() for n in ("clon", "clat"))
+    corners = SPHERE.embed(lon, lat)
+    rings = {tuple(ring) for ring in KDTree(corners).query_ball_point(corners, 1.0)}
+    rings = [[corner // 3 + 1 for corner in ring] for ring in rings]
+    table = [
+        ring + [ring[-1] if lacking == "repeated" else lacking] * (6 - len(ring)) for ring in rings
+    ]
+    write(tmp_path / "grid.nc", {"cells_of_vertex": ("ne vertex", np.int32(table).T)})
+    (tmp_path / "m.nc").symlink_to(real)
+    grid = opened(tmp_path, "S", single=True, grid="grid.nc").layout.grid
+    assert str(grid) == "mesh of 20480 points, joined by 10242 faces"
+    x, y = np.random.default_rng(0).uniform([-180, -80], [180, 80], (5000, 2)).T
+    assert np.diff(grid.stencil(x, y).start).min() == 3
+    np.testing.assert_allclose(sample(grid, grid.y, x, y), y, atol=1e-9)
+
+
 def test_levels_are_the_same_in_batches_of_any_size(monkeypatch):
     background, table = ensemble(nx=13, moving=True), observations()
     whole = run(background, table)
@@ -164,6 +185,19 @@ def test_levels_are_the_same_in_batches_of_any_size(monkeypatch):
     batched = run(background, table)
     assert np.array_equal(batched.prior.members, whole.prior.members, equal_nan=True)
     assert np.array_equal(*(one.analysis.read(0, "t") for one in (batched, whole)), equal_nan=True)
+
+
+@pytest.mark.parametrize("room, sizes", [(0, [1] * 7), (np.inf, [1, 6])])
+def test_h_takes_as_many_members_at_once_as_fit(monkeypatch, room, sizes):
+    background, table, seen, of = ensemble(nx=13, moving=True), observations(), [], Operator.of
+    operator = Operator(table, background.layout)
+    singly = [operator(partial(background.read, member)) for member in range(7)]
+    monkeypatch.setattr(observe, "OBSERVING_BYTES", room)
+    monkeypatch.setattr(
+        Operator, "of", lambda h, members: seen.append(members.size) or of(h, members)
+    )
+    assert np.array_equal(run(background, table).prior.members, singly, equal_nan=True)
+    assert seen == 2 * sizes  # for the background and for the analysis
 
 
 @pytest.mark.parametrize("off", [0, 1, -1, 5, np.nan])

@@ -24,15 +24,6 @@ from scenes import LOCAL, ensemble, observations, run, with_control
 pytestmark = pytest.mark.mpi(min_size=2)
 
 
-@pytest.fixture(params=[2, 3, 7])
-def comm(request):
-    from mpi4py import MPI
-
-    communicator = MPI.COMM_WORLD.Split(MPI.COMM_WORLD.rank // request.param)
-    yield Communicator(communicator)
-    communicator.Free()
-
-
 def assert_same_bits(comm, background, table, **settings):
     with comm.guard():
         together, alone = (

@@ -15,10 +15,10 @@ from letkf_mpi.analysis.state.memory import estimate_mb, most_tiles
 from letkf_mpi.analysis.state.solves import SolveLevel
 from letkf_mpi.analysis.state.workload import BATCHES, cost, entering, vertical_share
 from letkf_mpi.ensemble.layout import Field, Layout
-from letkf_mpi.ensemble.subdomain import tile_runs
+from letkf_mpi.ensemble.subdomain import MOST_TILERS, tile_runs
 from letkf_mpi.errors import InputError
 from letkf_mpi.extensions.settings import FilterSettings
-from letkf_mpi.grid.base import Grid
+from letkf_mpi.grid.base import Grid, Team
 from letkf_mpi.grid.curvilinear import Curvilinear
 from letkf_mpi.grid.mask import Mask
 from letkf_mpi.grid.rectilinear import Rectilinear
@@ -92,10 +92,10 @@ class Simulation:
         and what every rank does to join the shares."""
         grids = list(dict.fromkeys(one.grid for one in self.layout.fields.values()))
         start = time.process_time()
-        tile_runs(grids, 0, ranks)
+        tile_runs(grids, 0, min(ranks, MOST_TILERS))
         for grid in grids:
             _ = Tiles.joined([self._run], grid.space.wrap()).place
-            copy(grid).prepare(0, ranks, lambda part: [part])
+            copy(grid).prepare(Team(0, ranks, lambda part: [part], lambda make: make()))
             if self._floor is not None:
                 floor = self._floor[: max(1, len(self._floor) * self.case.members // ranks)]
                 Mask.of("land", (floor <= level / self.case.nz for level in range(self.case.nz)))

@@ -31,7 +31,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     config = Document(args.config, args.set).parse(Config)
     target, inputs = config.output.directory, [args.weights, *config.ensemble.files.paths()]
     comm.on_root(lambda: check_target(target, args.overwrite, MARK, inputs))
-    ensemble = open_ensemble(config.ensemble)
+    ensemble = open_ensemble(config.ensemble, comm=comm)
     update = read_weights(comm, args.weights, ensemble, config, args.like)
     with staged(comm, target, args.overwrite) as folder:
         products = results.product_writers(ensemble, folder)

@@ -82,11 +82,12 @@ class SetUp:
         observed = [name for one in networks if isinstance(one.error, dict) for name in one.error]
         files = files.for_radius(config.localization.horizontal_km)
         files = replace(files, time=start or files.time)
-        members = open_ensemble(files, also=observed)
+        members = open_ensemble(files, also=observed, comm=self.comm)
         for number, network in enumerate(networks):
             search = fields_read(network, number, members.layout)
             while names := search.missing(members.layout):
-                members = open_ensemble(files, also=(observed := [*observed, *names]))
+                observed = [*observed, *names]
+                members = open_ensemble(files, also=observed, comm=self.comm)
         return members, truth
 
     def _runner(self, model: Model | None, template: FileStore, mine: range, role: str) -> Runner:
@@ -152,7 +153,8 @@ class SetUp:
         if not self._asked.issuperset(observed):
             self._asked.update(observed)
             settings = self.runner.template.survey.settings
-            self.runner.template = wider = open_ensemble(settings, also=sorted(self._asked))
+            wider = open_ensemble(settings, also=sorted(self._asked), comm=self.comm)
+            self.runner.template = wider
             for one in self.control.values():
                 one.template = wider.with_files(one.template.groups, one.template.time)
         return self.runner.template.layout

@@ -44,10 +44,9 @@ class HorizontalLattice:
 
     @classmethod
     def over(cls, grid: Grid, step: float) -> Self:
-        space, x = grid.space, grid.x[np.isfinite(grid.x)]
-        if not space.spherical:
-            return cls(space, step, (float(x.min()), float(np.nanmin(grid.y))))
-        west = np.unwrap(x[: grid.shape[-1]], period=360).min() if space.channel else 0.0
+        if not (space := grid.space).spherical:
+            return cls(space, step, (grid.bounds[0][0], grid.bounds[1][0]))
+        west = np.unwrap(grid.x[: grid.shape[-1]], period=360).min() if space.channel else 0.0
         return cls(space, step, (float(west), -90.0))
 
     def corners(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from letkf_mpi.analysis.settings import CoreSettings
 from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES
 from letkf_mpi.ensemble.stack import Stack, stacks_of
+from letkf_mpi.ensemble.subdomain import is_large
 from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.errors import InputError
 from letkf_mpi.kernels.level_sums import SUMS_BYTES
@@ -118,11 +119,13 @@ class _Needs:
         verticals = {one.vertical for one in layout.fields.values() if one.vertical}
         tiles = sum(Tiles.nbytes(grid.x.size) for grid in grids)
         static: float = tiles + sum(grid.nbytes for grid in grids)
-        static += BLOCK_COLUMN_BYTES * min(1, k / ranks) * sum(grid.x.size for grid in grids)
         static += sum(getattr(one.levels, "nbytes", 0) for one in verticals)
+        # A node holds a large grid once, and a rank touches the rows that its subdomain lies in.
+        touched = min(1, share**0.5) if ranks > 1 and any(map(is_large, grids)) else 1
+        blocks = BLOCK_COLUMN_BYTES * min(1, k / ranks) * sum(grid.x.size for grid in grids)
         narrowed = (72 + 4 * k) * (analysis.precision == "single")
         table = observations / ranks * (400 + 4 * 8 * k + narrowed)
-        fixed = 1e6 * PROGRAM_MB + static + table
+        fixed = 1e6 * PROGRAM_MB + touched * static + blocks + table
 
         member = share * sum(stack.member_bytes for stack in stacks)
         statistics = STATISTICS * share * sum(one.member_bytes for one in stacks if one.analysed)
@@ -146,8 +149,10 @@ class _Needs:
             node = 8 * k**2 * max(one.levels for one in first.fields)
             working += max(WEIGHTS_BYTES, FEWEST_NODES * node) + LEAF * node * analysis.threads
 
-        # Several ranks make their shares of all grids before they hold the tiles of any.
+        # Before any member is read, one rank goes through all the grids, and some tile them.
         tiling = TILING_BYTES * max(grid.x.size for grid in grids) - tiles * (ranks > 1)
-        in_memory = max(tiling, working + heights + k * member + statistics)
-        in_file = max(tiling, working + heights + member)
+        preparing = max(tiling + (1 - touched) * static / len(grids), (1 - touched) * static)
+        cells = max(grid.building_bytes for grid in grids)
+        in_memory = max(preparing, k * member + max(working + heights + statistics, cells))
+        in_file = max(preparing, member + max(working + heights, cells))
         return cls(fixed / 1e6, (fixed + in_memory) / 1e6, (fixed + in_file) / 1e6)

@@ -16,7 +16,7 @@ from letkf_mpi.ensemble.layout import Layout
 from letkf_mpi.ensemble.redistribute import ROUND_BYTES
 from letkf_mpi.ensemble.stack import Stack, stacks_of
 from letkf_mpi.ensemble.store import Block, EnsembleStore
-from letkf_mpi.ensemble.subdomain import Subdomain, evenly, prepare_together, tiles_of
+from letkf_mpi.ensemble.subdomain import Subdomain, evenly, tile_together, tiles_of
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels.simd import LANES
 from letkf_mpi.kernels.tree import LEAF
@@ -48,7 +48,7 @@ def distribute(
     """
     layout, subdomains = source.layout, dict[Grid, Subdomain]()
     with comm.timer("exchange"):
-        prepare_together(comm, (one.grid for one in layout.fields.values()))
+        tile_together(comm, (one.grid for one in layout.fields.values()))
         for stack in stacks_of(layout):  # the analysed come first
             if stack.grid not in subdomains:
                 subdomains[stack.grid] = _balanced(comm, stack, source, settings, sites)

@@ -14,6 +14,7 @@ from letkf_mpi.ensemble.distributed import DistributedEnsemble, Product
 from letkf_mpi.extensions.adaptive.estimates import CORRECTION, key
 from letkf_mpi.extensions.chain import Analyze, Task
 from letkf_mpi.extensions.model_error.correction import error_fraction
+from letkf_mpi.parallel.mapped import made_once
 
 
 @dataclass
@@ -47,11 +48,17 @@ def around(analyze: Analyze, task: Task) -> Result:
     products = {**task.products, "increment": increment}
     result = analyze(replace(task, window=window, products=products))
 
-    learnt = {name: (1 - settings.decay) * values for name, values in fields.items()}
+    parts: list[tuple[str, np.ndarray, slice]] = []
     if not 0 < task.cycle <= settings.after:
-        for parts in task.comm.allgather(increment.parts):
-            for name, values, rows in parts:
-                columns = layout.fields[name].grid.columns(rows)
-                learnt[name][:, columns] += settings.rate * np.nan_to_num(values)
+        task.comm.in_turn(increment.parts, parts.extend)
+
+    def learn() -> dict[str, np.ndarray]:
+        learnt = {name: (1 - settings.decay) * values for name, values in fields.items()}
+        for name, values, rows in parts:
+            columns = layout.fields[name].grid.columns(rows)
+            learnt[name][:, columns] += settings.rate * np.nan_to_num(values)
+        return learnt
+
+    learnt = made_once(task.comm, learn)
     named = {key(CORRECTION, name): values for name, values in learnt.items()}
     return replace(result, estimates={**result.estimates, **named})

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,9 @@ def _unturned(planner: Planner, vector: cf.VectorNames) -> list[ModelQuantity]:
 @lru_cache(maxsize=8)
 def turn_of(grid: Grid) -> float:
     """The greatest angle between east and the grid's x axis, in degrees."""
-    return float(np.degrees(np.abs(grid.angle()).max()))
+    parts = np.linspace(0, grid.x.size, 2 + grid.x.size // 2**16).astype(int)
+    turns = [np.abs(grid.angle(np.arange(*ends))).max() for ends in pairwise(parts)]
+    return float(np.degrees(np.max(turns)))
 
 
 def at_station(planner: Planner, quantity: str, limit: float) -> Plan | None:

@@ -1,6 +1,7 @@
 """An ensemble in files: finding each member's, and opening them as one store."""
 
 import dataclasses
+import math
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,6 +17,8 @@ from letkf_mpi.cf.time import GREGORIAN, Date, to_date
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.ensemble.store import EnsembleWriter
 from letkf_mpi.errors import InputError
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.parallel.mapped import made_once
 from letkf_mpi.profiles.library import named
 from letkf_mpi.stores.arrays import ArrayWriter
 from letkf_mpi.stores.files.catalog import Catalog
@@ -23,6 +26,7 @@ from letkf_mpi.stores.files.domains import kinds_of, may_be_domains
 from letkf_mpi.stores.files.parts import group_parts, with_headers
 from letkf_mpi.stores.files.reader import Group, MemberReader
 from letkf_mpi.stores.files.recognition.domains import survey_domains
+from letkf_mpi.stores.files.recognition.survey import Survey
 from letkf_mpi.stores.files.times import SAME_TIME
 from letkf_mpi.stores.files.variables import File, Opener
 from letkf_mpi.stores.files.writing.members import MemberWriter
@@ -30,6 +34,9 @@ from letkf_mpi.stores.files.writing.states import copy_state, redate
 from letkf_mpi.stores.formats.dataset import format_of, reading
 
 __all__ = ["FileStore", "Group", "groups_of", "open_ensemble", "open_groups"]
+
+LARGE_FIELD = 500_000
+"""Values. With none so large, each rank surveys the first member for itself."""
 
 
 class FileStore(MemberReader):
@@ -75,14 +82,19 @@ class FileStore(MemberReader):
 
 
 def open_ensemble(
-    settings: EnsembleFiles, also: Iterable[str] = (), *, single: bool = False
+    settings: EnsembleFiles,
+    also: Iterable[str] = (),
+    *,
+    single: bool = False,
+    comm: Communicator | None = None,
 ) -> FileStore:
     """Survey the first member.
 
     `also` names fields to read but not analyse, if the files have them. `single` admits one
-    state, such as a truth or a mean, as an ensemble of 1.
+    state, such as a truth or a mean, as an ensemble of 1. With a `comm` this is collective: a large
+    grid is read by one rank alone, and held once on each node.
     """
-    ensemble = open_groups(groups_of(settings), settings, also, quiet=single)
+    ensemble = open_groups(groups_of(settings), settings, also, quiet=single, comm=comm)
     if ensemble.size < (1 if single else 2):
         raise InputError(
             f"{ensemble.survey.first}: is a single member, and an ensemble needs at least 2; give "
@@ -98,18 +110,32 @@ def open_groups(
     also: Iterable[str],
     opener: Opener = File,
     quiet: bool = False,
+    comm: Communicator | None = None,
 ) -> FileStore:
     """Unless `quiet`, what had to be assumed is said in warnings."""
     grid = settings.grid.paths() if settings.grid else ()
     settings = _with_epoch(groups, settings, opener)
     with notices.collect() as raised, Catalog(groups[0], settings, grid, opener=opener) as first:
         time = first.select_time(settings.time.seconds(first.calendar) if settings.time else None)
-        survey = survey_domains(first, settings, also, groups[0], time)
-        survey.check(first)
-    survey = dataclasses.replace(survey, notices=tuple(notices.merge([raised])))
+        team = comm if comm and comm.size > 1 and _is_large(first, settings) else Communicator()
+        if team.rank == 0:
+            found = survey_domains(first, settings, also, groups[0], time)
+            found.check(first)
+
+    def for_all() -> Survey:
+        for grid in {one.grid for one in found.layout.fields.values()} if team.size > 1 else ():
+            grid.measure()
+        return dataclasses.replace(found, notices=tuple(notices.merge([raised])))
+
+    survey = made_once(team, for_all)
     for notice in () if quiet else survey.notices:
         notices.emit(notice)
     return FileStore(survey, groups, first.size, time, opener)
+
+
+def _is_large(member: Catalog, settings: EnsembleFiles) -> bool:
+    fields = filter(None, map(member.find, settings.variables))
+    return any(math.prod(one.shape) > LARGE_FIELD for one in fields)
 
 
 def _with_epoch(groups: Sequence[Group], settings: EnsembleFiles, opener: Opener) -> EnsembleFiles:

@@ -36,6 +36,8 @@ class MemberReader(EnsembleStore):
         self.size = len(self.groups) * members_per_file
         self._slice = time
         self._checked: set[int] = set()
+        self._compared: set[int] = set()
+        """The members whose coordinates and masks have been checked too."""
         self._fills: dict[tuple, tuple[int, Any]] = {}
         self._unfilled: set[tuple] = set()
         """Blocks that had no gaps in some member, or several numbers in them."""
@@ -112,7 +114,8 @@ class MemberReader(EnsembleStore):
     def find(self, block: Block) -> tuple[FileVariable, Window]:
         """Where a block lies in its member's open files."""
         window = self.survey.entries[block.name].storage.window(block.rows, block.levels)
-        return self.catalog(block.member).require(block.name), window
+        first = not block.rows.start and not block.levels.start
+        return self.catalog(block.member, compare=first).require(block.name), window
 
     def stored(self, member: int, names: Iterable[str]) -> Iterator[tuple[str, np.ndarray]]:
         for variable in filter(None, map(self.catalog(member).find, names)):
@@ -123,18 +126,25 @@ class MemberReader(EnsembleStore):
         index = variable.file.fixed | self.survey.entries[name].storage.indices(level, column)
         return f"{variable}[{', '.join(f'{dim}={index[dim]}' for dim in variable.all_dims)}]"
 
-    def catalog(self, member: int) -> Catalog:
-        """A member's open files, good until another member's are asked for."""
+    def catalog(self, member: int, compare: bool = True) -> Catalog:
+        """A member's open files, good until another member's are asked for.
+
+        Many ranks may share a member. Only those that have the first block of a field `compare`
+        its coordinates and masks with the first member's.
+        """
         if self._open is None or self._open[0] != self.paths(member):
             self.close()
             self._open = self.paths(member), self.open(self.paths(member))
         catalog = self._open[1]
         catalog.select_member(member % self.members_per_file)
         if member not in self._checked:
-            self.survey.check(catalog)
+            self.survey.check_fields(catalog)
             if self.groups[0] == self.survey.origin and self._slice == self.survey.time:
                 self.survey.compare_times(catalog)
             self._checked.add(member)
+        if compare and member not in self._compared:
+            self.survey.check_constants(catalog)
+            self._compared.add(member)
         return catalog
 
     def open(self, paths: Group, mode: str = "r") -> Catalog:

@@ -1,8 +1,8 @@
 """Views of datasets: an array without its ghost cells, and many files joined into one grid."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +74,7 @@ class JoinedDataset(Dataset):
     ) -> None:
         first = parts[0].dataset
         self.parts, self.sizes = parts, first.sizes | sizes
-        places = cache(partial(_places, parts))
+        places = _Places(parts)
         arrays = {n: _JoinedArray(parts, n, n in stacked, self.sizes, places) for n in first.arrays}
         super().__init__(arrays, first.attributes)
 
@@ -91,10 +91,16 @@ class JoinedDataset(Dataset):
             part.dataset.refuse_linked(name)
 
 
-def _places(parts: list[FilePart], dims: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Where the parts start, as (part, axis), and their halos, as (part, axis, end)."""
-    starts = np.array([[part.first.get(dim, 0) for dim in dims] for part in parts])
-    return starts, np.array([[part.halo.get(dim, (0, 0)) for dim in dims] for part in parts])
+class _Places(dict[tuple[str, ...], tuple[np.ndarray, np.ndarray]]):
+    """By dimensions: where the parts start, as (part, axis), and their halos, (part, axis, end)."""
+
+    def __init__(self, parts: list[FilePart]) -> None:
+        self._parts = parts
+
+    def __missing__(self, dims: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+        starts = np.array([[part.first.get(dim, 0) for dim in dims] for part in self._parts])
+        halos = np.array([[part.halo.get(dim, (0, 0)) for dim in dims] for part in self._parts])
+        return self.setdefault(dims, (starts, halos))
 
 
 class _JoinedArray(Array):
@@ -104,7 +110,7 @@ class _JoinedArray(Array):
         name: str,
         stacked: bool,
         sizes: dict[str, int],
-        places: Callable,
+        places: _Places,
     ) -> None:
         self._parts, self._name, self._places = parts, name, places
         first, self._stacked = parts[0].dataset.arrays[name], stacked
@@ -123,7 +129,7 @@ class _JoinedArray(Array):
     @cached_property
     def _boxes(self) -> np.ndarray:
         """(with halos or without, start or stop, piece, axis), in the whole."""
-        starts, halos = self._places(self.dimensions)
+        starts, halos = self._places[self.dimensions]
         stops = starts + [(1,) * self._stacked + piece.shape for piece, _ in self._pieces]
         return np.array([[starts, stops], [starts + halos[..., 0], stops - halos[..., 1]]])
 

@@ -88,8 +88,11 @@ class Horizontal:
             return Mesh(x, y, space, ugrid.connectivity(self._catalog, mesh, "face", x.size))
         table = self._catalog.find(field.profile.triangles or "", field)
         # On a periodic plane, some of the triangles would stretch across the whole domain.
-        if table and spherical and (triangles := ugrid.triangles(table, x.size)) is not None:
-            return Mesh(x, y, space, triangles)
+        if table and spherical:
+            faces = ugrid.triangles(table, x.size)
+            faces = ugrid.polygons(table, x.ravel(), y.ravel(), space) if faces is None else faces
+            if faces is not None:
+                return Mesh(x, y, space, faces)
         return self._points(field, x, y, space)
 
     def _points(self, field: FileVariable, x: np.ndarray, y: np.ndarray, space: Space) -> Mesh:

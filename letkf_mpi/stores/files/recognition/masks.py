@@ -2,11 +2,11 @@
 
 import math
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from operator import or_
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -124,8 +124,9 @@ class Masks:
             return None
         current = np.unravel_index(source.current or 0, source.stack[: len(source.copy_dims)])
         copy = {dim: slice(int(i), int(i) + 1) for dim, i in zip(source.copy_dims, current)}
-        state = other.file not in self._catalog.grid_files and other.real
-        layers = (_layers if state else self._constant)(other, source.level_dim, copy)
+        if other.file in self._catalog.grid_files or not other.real:  # or else it is of the state
+            self._note(other, source.level_dim, copy)
+        layers = _layers(other, source.level_dim, copy)
         mask = find(other, (source.from_file(layer)[0] for layer in layers))
         if len(mask.patterns) not in (1, storage.levels):
             mask = replace(mask, patterns=np.logical_and.reduce(mask.patterns, keepdims=True))
@@ -135,43 +136,16 @@ class Masks:
 
     def _own(self, mask: FileVariable, field: FileVariable, storage: Storage) -> Found:
         """From a variable at the field's own points; None if it does not fit them."""
-
-        def read(rows: slice) -> Any:
-            layers = self._aligned(mask, field, storage, rows)
-            return layers and _land(mask, layers, storage.levels)
-
-        large = mask.file in self._catalog.grid_files and math.prod(mask.shape) > LARGE
-        alone = storage.copies == 1 and not field.profile.floor
-        if large and alone and mask.stored.plain and read(slice(0, 1)):
-            return MaskByRows(mask.name, storage.placement.grid.shape, read)
-        return read(ALL)
-
-    def _aligned(
-        self, mask: FileVariable, field: FileVariable, storage: Storage, rows: slice
-    ) -> Layers | None:
-        """In some rows of the grid. A field with no levels takes a deep mask's first level."""
-        horizontal, sizes = storage.placement.dims, field.file.sizes
-        own = {dim: size for dim, size in zip(mask.dims, mask.shape) if size > 1}
-        dims = self._catalog.spanned(mask, field)
-        if dims is None:
-            if storage.level_dim or tuple(own.values())[1:] != storage.placement.grid.shape:
-                return None
-            level, row, *_ = own
-            return iter([next(self._constant(mask, level, _window(row, rows))).ravel()])
-        if not set(horizontal) <= set(dims) or set(dims) & set(storage.copy_dims):
+        if not (aligned := _Aligned.of(mask, self._catalog.spanned(mask, field), field, storage)):
             return None
-        named = dict(zip((dim for dim in dims if sizes[dim] > 1), own))  # as the mask's file does
-        window = _window(named.get(horizontal[0], ""), rows)
-        flat = [dim for dim in dims if dim in horizontal]
-        return (
-            layer.reshape([-1 if d == horizontal[0] else sizes[d] for d in flat])
-            .transpose([*map(flat.index, horizontal)])
-            .ravel()
-            for layer in self._constant(mask, named.get(storage.level_dim or ""), window)
-        )
+        self._note(mask, aligned.level_dim, {})
+        large = mask.file in self._catalog.grid_files and math.prod(mask.shape) > LARGE
+        if large and storage.copies == 1 and not field.profile.floor and mask.stored.plain:
+            return MaskByRows(mask.name, storage.placement.grid.shape, aligned.read)
+        return aligned.read(ALL)
 
-    def _constant(self, variable: FileVariable, dim: str | None, window: Window) -> Layers:
-        """The `_layers` of a variable on which all members must agree."""
+    def _note(self, variable: FileVariable, dim: str | None, window: Window) -> None:
+        """All members must agree on this variable."""
         if variable.file in self._catalog.grid_files:
             self._catalog.consulted.add(variable.file)
         elif dim is None:
@@ -180,11 +154,53 @@ class Masks:
             key := (self._catalog.files.index(variable.file), variable.name)
         ) not in self.checksums:
             self.checksums[key] = LayerChecksums.of(variable, dim, window)
-        return _layers(variable, dim, window)
 
 
-def _window(dim: str, rows: slice) -> Window:
-    return {} if rows == ALL else {dim: rows}
+class _Aligned(NamedTuple):
+    """How a mask's variable lies along a field's dimensions."""
+
+    mask: FileVariable
+    levels: int
+    level_dim: str | None
+    row_dim: str
+    """Both as the mask's file names them."""
+    shape: list[int] | None = None
+    """Of a layer, with -1 for the rows. None for a field with no levels under a deep mask, whose
+    first level it takes."""
+    axes: Sequence[int] = ()
+
+    @classmethod
+    def of(
+        cls, mask: FileVariable, dims: tuple[str, ...] | None, field: FileVariable, storage: Storage
+    ) -> "_Aligned | None":
+        """`dims` are those of the field that it spans. None if it does not fit."""
+        horizontal, sizes = storage.placement.dims, field.file.sizes
+        own = {dim: size for dim, size in zip(mask.dims, mask.shape) if size > 1}
+        if dims is None:
+            if storage.level_dim or tuple(own.values())[1:] != storage.placement.grid.shape:
+                return None
+            level, row, *_ = own
+            return cls(mask, storage.levels, level, row)
+        if not set(horizontal) <= set(dims) or set(dims) & set(storage.copy_dims):
+            return None
+        named = dict(zip((dim for dim in dims if sizes[dim] > 1), own))
+        flat = [dim for dim in dims if dim in horizontal]
+        return cls(
+            mask,
+            storage.levels,
+            named.get(storage.level_dim or ""),
+            named.get(horizontal[0], ""),
+            [-1 if dim == horizontal[0] else sizes[dim] for dim in flat],
+            [*map(flat.index, horizontal)],
+        )
+
+    def read(self, rows: slice) -> Mask:
+        """In some rows of the grid."""
+        layers = _layers(self.mask, self.level_dim, {} if rows == ALL else {self.row_dim: rows})
+        if self.shape is None:
+            return _land(self.mask, iter([next(layers).ravel()]), self.levels)
+        turned = (layer.reshape(self.shape).transpose(self.axes).ravel() for layer in layers)
+        return _land(self.mask, turned, self.levels)
 
 
 def _layers(variable: FileVariable, dim: str | None, window: Window) -> Layers:

@@ -146,11 +146,18 @@ class Survey:
 
     def check(self, member: Catalog) -> None:
         """Refuse a member that is not like the first."""
+        self.check_fields(member)
+        self.check_constants(member)
+
+    def check_fields(self, member: Catalog) -> None:
         calendars = {member.calendar, self.layout.calendar}
         if member.times and len(calendars) > 1 and calendars != {"standard", GREGORIAN}:
             raise self._unlike(f"{member}: the calendar is {member.calendar}", self.layout.calendar)
         for name, entry in self.entries.items():
             self._check_field(member, member.require(name), entry)
+
+    def check_constants(self, member: Catalog) -> None:
+        """This reads its coordinates and masks whole."""
         for (part, name), expected in self.constants.items():
             if variable := member.find(name, member.files[min(part, len(member.files) - 1)]):
                 self._check_constant(variable, expected)
