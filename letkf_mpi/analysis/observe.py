@@ -89,6 +89,7 @@ class Observer:
         for some in periods if window.slots else ():
             direct[some.rows] = False
         self._view.connect()
+        state.workspace.release()
         self._settle()
 
         back, count = self._route.back, len(table)

@@ -95,5 +95,6 @@ def _analyze_tiny_case(analyze: Callable[..., object], settings: CoreSettings) -
     transpose.warm_up()
     total(Communicator(), np.ones(1))
     tiles, sites = Tiles.of(np.zeros((1, 3)), line.space.wrap()), np.zeros(1, SITE)
+    tiles.nearest(np.zeros((1, 3)))
     tiles.reached(sites, np.ones(1))
     tiles.routes(Partition.of_tiles(np.array([0, 1])), sites)

@@ -49,12 +49,15 @@ class BlockColumns:
         return self.subdomain.among(self.columns)
 
     @cached_property
-    def by_rank(self) -> dict[int, np.ndarray]:
-        """For each rank that holds some, their indices in the block, in ascending order."""
+    def by_rank(self) -> dict[int, tuple[np.ndarray, int]]:
+        """For each rank that holds some: the start and stop in the block of each run of them, and
+        how many they are."""
         holder = self.subdomain.holder(self._places)
-        order = np.argsort(holder, kind="stable")
-        ends = holder[order].searchsorted(np.arange(len(self.subdomain.edges)))
-        return {r: order[ends[r] : ends[r + 1]] for r in np.flatnonzero(np.diff(ends)).tolist()}
+        starts = np.flatnonzero(np.diff(holder, prepend=-1))
+        runs = np.column_stack([starts, np.append(starts, len(holder))[1:]]).astype(np.int32)
+        ranks, counts = np.unique(holder[starts], return_counts=True)
+        parts = np.split(runs[np.argsort(holder[starts], kind="stable")], np.cumsum(counts))
+        return {r: (some, int(np.diff(some).sum())) for r, some in zip(ranks.tolist(), parts)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,13 +204,13 @@ class IOSchedule:
                 blocks = [read(extent.block(member)) for member, extent in mine]
             for (member, extent), starts, block in zip(mine, offsets, blocks):
                 block = frozen(block, extent.stack.dtype)
-                for rank, columns in extent.columns.by_rank.items():
+                for rank, (runs, count) in extent.columns.by_rank.items():
                     if rank == me:
                         held = values[extent.stack][member]
-                        pack(block, columns, held, extent.columns.own, extent.span.start)
+                        pack(block, runs, held, extent.columns.own, extent.span.start)
                     else:
-                        packed = extent.view(message, starts[rank], len(columns))
-                        pack(block, columns, packed, np.arange(len(columns)), 0)
+                        packed = extent.view(message, starts[rank], count)
+                        pack(block, runs, packed, np.arange(count), 0)
             if comm.size > 1:
                 comm.exchange_into(came := np.empty(coming.sum()), coming, message, going)
                 for member, extent, at in theirs:
@@ -233,13 +236,13 @@ class IOSchedule:
             blocks = []
             for (member, extent), starts in zip(mine, offsets):
                 block = np.empty(extent.shape, extent.stack.dtype)
-                for rank, columns in extent.columns.by_rank.items():
+                for rank, (runs, count) in extent.columns.by_rank.items():
                     if rank == me:
                         held = values[extent.stack][member]
-                        unpack(block, columns, held, extent.columns.own, extent.span.start)
+                        unpack(block, runs, held, extent.columns.own, extent.span.start)
                     else:
-                        packed = extent.view(came, starts[rank], len(columns))
-                        unpack(block, columns, packed, np.arange(len(columns)), 0)
+                        packed = extent.view(came, starts[rank], count)
+                        unpack(block, runs, packed, np.arange(count), 0)
                 blocks.append((extent.block(member), block.astype(extent.field.dtype, copy=False)))
             done()
             yield blocks
@@ -267,6 +270,6 @@ class IOSchedule:
         if self.comm.size == 1:
             return words.T, words[0, :0]
         for n, (_, extent) in enumerate(mine):
-            for rank, columns in extent.columns.by_rank.items():
-                words[rank, n] = extent.words(len(columns)) * (rank != self.comm.rank)
+            for rank, (_, count) in extent.columns.by_rank.items():
+                words[rank, n] = extent.words(count) * (rank != self.comm.rank)
         return (np.cumsum(words).reshape(words.shape) - words).T, words.sum(axis=1)

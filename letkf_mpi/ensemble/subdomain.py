@@ -1,6 +1,6 @@
 """A rank's subdomain of a grid, and the exchange of columns between subdomains."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from weakref import WeakKeyDictionary, WeakSet
@@ -10,7 +10,7 @@ import numpy as np
 from letkf_mpi.grid.base import Grid, Team
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.parallel.communicator import Communicator
-from letkf_mpi.parallel.mapped import made_once
+from letkf_mpi.parallel.mapped import made_once, release
 from letkf_mpi.parallel.route import Route
 from letkf_mpi.parallel.tiles import Partition, TileRun, Tiles
 
@@ -18,6 +18,7 @@ LARGE_GRID = 50_000
 """Columns. Each rank tiles a smaller grid by itself."""
 MOST_TILERS = 32
 """Ranks that make the tiles. Each goes through a whole grid, so more would be no faster."""
+_BATCH = 2**14
 
 _tiles = WeakKeyDictionary[Grid, Tiles]()
 _searchable = WeakSet[Grid]()
@@ -108,21 +109,23 @@ def originals(grid: Grid, columns: np.ndarray) -> np.ndarray:
 
 def tiles_of(grid: Grid) -> Tiles:
     if grid not in _tiles:
-        _tiles[grid] = Tiles.of(solved_at(grid), grid.space.wrap())
+        _tiles[grid] = Tiles.joined([TileRun.of(solved_at(grid), grid.x.size)], grid.space.wrap())
     return _tiles[grid]
 
 
-def solved_at(grid: Grid) -> np.ndarray:
-    """(column, axis): the positions of the `originals`."""
-    at = slice(None) if grid.originals is None else grid.originals
-    return grid.space.embed(grid.x[at], grid.y[at])
+def solved_at(grid: Grid) -> Iterator[np.ndarray]:
+    """(column, axis), in batches: the positions of the `originals`."""
+    for first in range(0, grid.x.size, _BATCH):
+        columns = np.arange(first, min(first + _BATCH, grid.x.size))
+        yield grid.space.embed(*grid.positions(originals(grid, columns)))
+        release()
 
 
 def tile_runs(grids: Sequence[Grid], rank: int, ranks: int) -> list[TileRun | None]:
     """A rank's share of the tiles of these grids, which are laid end to end."""
     ends = np.array([rank, rank + 1]) * len(grids) - ranks * np.arange(len(grids))[:, None]
     return [
-        TileRun.of(solved_at(grid), start, stop) if start < stop else None
+        TileRun.of(solved_at(grid), grid.x.size, start, stop) if start < stop else None
         for grid, (start, stop) in zip(grids, np.clip(ends, 0, ranks) / ranks)
     ]
 
@@ -151,6 +154,7 @@ def prepare_search(comm: Communicator, grids: Iterable[Grid]) -> None:
     for grid in _unprepared(comm, grids, _searchable):
         grid.prepare(Team(comm.rank, comm.size, comm.allgather, partial(made_once, comm)))
         _searchable.add(grid)
+        release()
 
 
 def is_large(grid: Grid) -> bool:

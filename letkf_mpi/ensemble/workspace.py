@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from letkf_mpi.errors import LetkfError
-from letkf_mpi.parallel.mapped import reserve
+from letkf_mpi.parallel import mapped
 
 
 @dataclass(frozen=True)
@@ -30,16 +30,17 @@ class Workspace:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryFile(dir=self.folder) as file:
-                reserve(file.fileno(), size)
-                self._maps.add(mapped := mmap.mmap(file.fileno(), size))
+                mapped.reserve(file.fileno(), size)
+                self._maps.add(memory := mmap.mmap(file.fileno(), size))
         except OSError as error:
             raise LetkfError(
                 f"{self.folder}: cannot hold the {size / 1e6:.0f} MB that do not fit in "
                 f"analysis.memory_mb ({error.strerror}); is the disk full?"
             ) from None
-        return np.frombuffer(mapped, dtype).reshape(shape)
+        return np.frombuffer(memory, dtype).reshape(shape)
 
     def release(self) -> None:
         """Hand the pages that were touched back to the system. Their values stay in the file."""
+        mapped.release()  # those of a large grid too
         for one in self._maps if self.folder else ():
             one.madvise(mmap.MADV_DONTNEED)

@@ -7,6 +7,7 @@ import numpy as np
 
 from letkf_mpi.grid.base import Grid, Stencil, Team
 from letkf_mpi.kernels import tree
+from letkf_mpi.kernels.arrays import frozen
 
 Chart = Callable[[np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """Lays out (x, y) corners on the complex plane, with their point (x0, y0) at the origin."""
@@ -101,7 +102,7 @@ class Cells:
 
         The order depends on the point alone, and not on which others are sought with it.
         """
-        boxes, period = tree.build(places, np.zeros(len(places))), self._space.wrap()
+        boxes, period = frozen(tree.build(places, np.zeros(len(places))), float), self._space.wrap()
         leaves = np.arange(len(boxes) // 2)
 
         def touching(others: np.ndarray) -> np.ndarray:

@@ -17,19 +17,20 @@ _AHEAD = 2 * SIDE
 
 
 @kernel
-def pack(
-    field: np.ndarray, these: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int
-) -> None:
-    """packed[at, top : top + len(field)] = field[:, these].T, for ascending `these`."""
-    _transpose(field, these, packed, at, top, True)
+def pack(field: np.ndarray, runs: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int) -> None:
+    """packed[at, top : top + len(field)] = field[:, columns].T, for the columns in some runs.
+
+    Each of the `runs` is a start and a stop.
+    """
+    _transpose(field, runs, packed, at, top, True)
 
 
 @kernel
 def unpack(
-    field: np.ndarray, these: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int
+    field: np.ndarray, runs: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int
 ) -> None:
     """The reverse of `pack`."""
-    _transpose(field, these, packed, at, top, False)
+    _transpose(field, runs, packed, at, top, False)
 
 
 @kernel
@@ -54,33 +55,39 @@ def warm_up() -> None:
 
 @inner
 def _transpose(
-    field: np.ndarray, these: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int, inward: bool
+    field: np.ndarray, runs: np.ndarray, packed: np.ndarray, at: np.ndarray, top: int, inward: bool
 ) -> None:
-    (levels, width), depth, i = field.shape, packed.shape[1], 0
-    while i < len(these):
-        last = i + SIDE - 1
-        square = levels >= SIDE and last < len(these) and these[last] == these[i] + SIDE - 1
-        count = SIDE if square else 1
-        for soon in range(i + _AHEAD, i + _AHEAD + count):
-            _prefetch_column(packed, at, soon, top, levels)
-        for first in range(0, levels, count):
-            level = min(first, levels - count)  # the last square overlaps the one before
-            flat, deep = (
-                as_scalars(field, level * width + these[i]),
-                as_scalars(packed, top + level),
-            )
-            if square:
-                for row in range(SIDE):
-                    prefetch(flat, row * width + 4 * _AHEAD)
-                if inward:
-                    _pack_square(flat, width, deep, as_scalars(at, i), depth)
-                else:
-                    _unpack_square(flat, width, deep, as_scalars(at, i), depth)
-            elif inward:
-                deep[at[i] * depth] = flat[0]
-            else:
-                flat[0] = deep[at[i] * depth]
-        i += count
+    levels, i = len(field), 0
+    for run in range(len(runs)):
+        column, stop = np.int64(runs[run, 0]), np.int64(runs[run, 1])
+        while column < stop:
+            count = SIDE if levels >= SIDE and column + SIDE <= stop else 1
+            for soon in range(i + _AHEAD, i + _AHEAD + count):
+                _prefetch_column(packed, at, soon, top, levels)
+            for first in range(0, levels, count):
+                level = min(first, levels - count)  # the last square overlaps the one before
+                flat = as_scalars(field, level * field.shape[1] + column)
+                deep, places = as_scalars(packed, top + level), as_scalars(at, i)
+                _move(flat, field.shape[1], deep, places, packed.shape[1], count > 1, inward)
+            column, i = column + count, i + count
+
+
+@inner
+def _move(
+    flat: Any, width: int, deep: Any, at: Any, depth: int, square: bool, inward: bool
+) -> None:
+    """A square, or else one value."""
+    if square:
+        for row in range(SIDE):
+            prefetch(flat, row * width + 4 * _AHEAD)
+        if inward:
+            _pack_square(flat, width, deep, at, depth)
+        else:
+            _unpack_square(flat, width, deep, at, depth)
+    elif inward:
+        deep[at[0] * depth] = flat[0]
+    else:
+        flat[0] = deep[at[0] * depth]
 
 
 @inner

@@ -4,6 +4,8 @@ Node 1 is the root, and node n has children 2n and 2n + 1. A leaf is LEAF consec
 row holds a box's centre, its half-widths, and the largest reach of a point inside.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from letkf_mpi.kernels.compiler import inner, kernel
@@ -98,21 +100,30 @@ def next_leaf(tree: np.ndarray, box: np.ndarray, period: np.ndarray, after: int)
         node, look = node + 1, True
 
 
-def bisection_order(position: np.ndarray, part: slice = slice(None)) -> np.ndarray:
-    """The order in which every node of `build` is compact: split along the widest axis.
+def bisection_order(position: np.ndarray) -> np.ndarray:
+    """The order in which every node of `build` is compact: split along the widest axis."""
+    return bisected([position], len(position))[:, 3].astype(np.int64)
 
-    For a `part` of that order, only the nodes that meet it are split.
+
+def bisected(positions: Iterable[np.ndarray], count: int, part: slice = slice(None)) -> np.ndarray:
+    """(point, 4): x, y, z and the number of each point, for a `part` of that order.
+
+    The `count` positions may come in batches. Only the nodes that meet the part are split.
     """
-    return _bisect(position, *part.indices(len(position))[:2])
+    points, first = np.empty((count, 4)), 0
+    for some in positions:
+        points[first : first + len(some), :3] = some
+        first += len(some)
+    _bisect(points, *part.indices(count)[:2])
+    return points[part]
 
 
 @kernel
-def _bisect(position: np.ndarray, start: int, stop: int) -> np.ndarray:
-    n = len(position)
-    points = np.empty((n, 4))
+def _bisect(points: np.ndarray, start: int, stop: int) -> None:
+    n, nowhere = len(points), 1e30
     for i in range(n):
         for axis in range(3):
-            points[i, axis] = position[i, axis] if position[i, axis] == position[i, axis] else 1e30
+            points[i, axis] = points[i, axis] if points[i, axis] == points[i, axis] else nowhere
         points[i, 3] = i
     size = LEAF
     while size < n:
@@ -121,10 +132,9 @@ def _bisect(position: np.ndarray, start: int, stop: int) -> np.ndarray:
         for first in range(start // size * size, min(stop, n - size // 2), size):
             _split(points[first : first + size], size // 2)
         size //= 2
-    order = np.empty(stop - start, np.int64)
     for i in range(start, stop):
-        order[i - start] = points[i, 3]
-    return order
+        for axis in range(3):
+            points[i, axis] = np.nan if points[i, axis] == nowhere else points[i, axis]
 
 
 @inner

@@ -95,7 +95,7 @@ class Communicator:
             return counts
         self.barrier()
         result = np.empty_like(counts)
-        self.mpi.Allreduce(counts, result)
+        _await(self.mpi.Iallreduce(counts, result))
         return result
 
     def counts_coming(self, counts: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
+from weakref import WeakSet
 
 import numpy as np
 
@@ -27,6 +28,8 @@ T = TypeVar("T")
 LARGE_BYTES = 2**19
 """A smaller array is simply copied to every rank."""
 PIECE_BYTES = 2**22
+
+_maps = WeakSet[mmap.mmap]()
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,10 @@ class _Pickled:
 
 
 def made_once(comm: Communicator, make: Callable[[], T]) -> T:
-    """Collective: what `make` gives on the first rank, which alone calls it."""
+    """Collective: what `make` gives on the first rank, which alone calls it.
+
+    Its large arrays may come read-only.
+    """
     if comm.size == 1:
         return make()
     arrays: list[np.ndarray] = []
@@ -60,6 +66,12 @@ def made_once(comm: Communicator, make: Callable[[], T]) -> T:
         return pickle.loads(pickled.rest)
     memory = _distribute(comm, pickled, arrays)
     return pickle.loads(pickled.rest, buffers=[memory[place] for place in pickled.places])
+
+
+def release() -> None:
+    """Let go of the pages that this rank has touched. They stay in the file."""
+    for memory in _maps:
+        memory.madvise(mmap.MADV_DONTNEED)
 
 
 def reserve(descriptor: int, size: int) -> None:
@@ -116,8 +128,9 @@ def _distribute(comm: Communicator, pickled: _Pickled, arrays: list[np.ndarray])
                         file.flush()
         comm.barrier()
         if not file:
-            return own
-        return memoryview(mmap.mmap(file.fileno(), pickled.size, access=mmap.ACCESS_COPY))
+            return own.toreadonly()
+        _maps.add(memory := mmap.mmap(file.fileno(), pickled.size, access=mmap.ACCESS_READ))
+        return memoryview(memory)
 
 
 def _open_together(

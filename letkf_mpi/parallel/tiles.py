@@ -1,6 +1,6 @@
 """Domain decomposition: tiles of columns, their partition over ranks, and observation halos."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
@@ -8,6 +8,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from letkf_mpi.kernels import tree
+from letkf_mpi.kernels.arrays import frozen
 from letkf_mpi.kernels.simd import LANES
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.parallel.communicator import Communicator
@@ -95,16 +96,17 @@ class TileRun(NamedTuple):
     """(leaf, least or greatest, axis)"""
 
     @classmethod
-    def of(cls, position: np.ndarray, start: float = 0, stop: float = 1) -> Self:
-        """Between these fractions of the way through the tiles."""
-        step = LEAF * _span(len(position))
-        leaves = -(-len(position) // step)
-        order = tree.bisection_order(
-            position, slice(*(step * int(leaves * f) for f in (start, stop)))
-        )
-        firsts, there = np.arange(0, len(order), step), position.take(order, axis=0)
-        corners = [bound.reduceat(there, firsts) for bound in (np.fmin, np.fmax)]
-        return cls(order.astype(np.int32), np.stack(corners, axis=1))
+    def of(
+        cls, positions: Iterable[np.ndarray], count: int, start: float = 0, stop: float = 1
+    ) -> Self:
+        """Between these fractions of the way through the tiles of so many columns, in batches."""
+        step = LEAF * _span(count)
+        leaves = -(-count // step)
+        part = slice(*(step * int(leaves * fraction) for fraction in (start, stop)))
+        points = tree.bisected(positions, count, part)
+        firsts = np.arange(0, len(points), step)
+        corners = [bound.reduceat(points, firsts)[:, :3] for bound in (np.fmin, np.fmax)]
+        return cls(points[:, 3].astype(np.int32), np.stack(corners, axis=1))
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ class Tiles:
 
     @classmethod
     def of(cls, position: np.ndarray, period: np.ndarray) -> Self:
-        return cls.joined([TileRun.of(position)], period)
+        return cls.joined([TileRun.of([position], len(position))], period)
 
     @classmethod
     def joined(cls, runs: Sequence[TileRun], period: np.ndarray) -> Self:
@@ -150,7 +152,7 @@ class Tiles:
 
     def nearest(self, position: np.ndarray) -> np.ndarray:
         """A tile about each position, or near it."""
-        leaves = tree.nearest_leaves(self.tree, position, self.period)
+        leaves = tree.nearest_leaves(frozen(self.tree, float), position, self.period)
         return np.minimum(leaves * self.span, len(self) - 1)
 
     def reached(self, sites: np.ndarray, fractions: np.ndarray) -> np.ndarray:
@@ -171,7 +173,8 @@ class Tiles:
         first = np.searchsorted(ends, tiles, side="right")
         lasts = np.minimum(tiles + self.span, len(self)) - 1
         last, ends = np.searchsorted(partition.tile[:-1], lasts, "right") - 1, -(-ends // self.span)
-        pairs = tree.ranks_within(self.tree, _boxes(sites, margin), self.period, first, last, ends)
+        boxes, reaches = frozen(self.tree, float), _boxes(sites, margin)
+        pairs = tree.ranks_within(boxes, reaches, self.period, first, last, ends)
         rows, rank = pairs.T
         return rows[np.argsort(rank, kind="stable")], np.bincount(rank, minlength=len(ends))
 

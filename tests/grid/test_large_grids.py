@@ -108,7 +108,7 @@ def test_ranks_together_make_the_tiles_and_boxes_that_one_would(monkeypatch, ran
     grids, period = [bent(41, 30), bent(40, 31), bent(9, 7)], SPHERE.wrap()
     shares = zip(*(tile_runs(grids, rank, ranks) for rank in range(ranks)))
     for grid, runs in zip(grids, shares):
-        alone = tiles.Tiles.of(solved_at(grid), period)
+        alone = tiles.Tiles.of(SPHERE.embed(grid.x, grid.y), period)
         joined = tiles.Tiles.joined([*filter(None, runs)], period)
         assert np.array_equal(joined.order, alone.order)
         assert np.array_equal(joined.tree[1:], alone.tree[1:], equal_nan=True)
@@ -119,7 +119,7 @@ def test_ranks_together_make_the_tiles_and_boxes_that_one_would(monkeypatch, ran
 @pytest.mark.parametrize("ranks", [3, 60])
 def test_a_coarse_tree_sends_each_rank_all_that_reaches_it(monkeypatch, ranks):
     monkeypatch.setattr(tiles, "MOST_LEAVES", 32)
-    position, rng = solved_at(bent(41, 30)), np.random.default_rng(0)
+    position, rng = np.vstack([*solved_at(bent(41, 30))]), np.random.default_rng(0)
     coarse, sites = tiles.Tiles.of(position, SPHERE.wrap()), np.zeros(200, SITE)
     sites["position"], sites["radius"] = position[rng.choice(len(position), 200)], 300
     partition = tiles.Partition.equal(rng.exponential(size=len(coarse)) ** 3, ranks, (1, 1, 1))

@@ -39,15 +39,15 @@ def test_columns_are_packed_copied_and_unpacked(levels, dtype):
     rng = np.random.default_rng(1)
     field, these = rng.normal(size=(levels, 60)).astype(dtype), np.r_[0:19, 21, 24:31, 44:60]
     packed, at = np.zeros((50, levels + 3), dtype), rng.permutation(50)[: len(these)]
-    expected = packed.copy()
+    expected, runs = packed.copy(), np.int32([[0, 19], [21, 22], [24, 31], [44, 60]])
     expected[at, 2:-1] = field[:, these].T
-    transpose.pack(arrays.frozen(field, dtype), these, packed, at, 2)
+    transpose.pack(arrays.frozen(field, dtype), runs, packed, at, 2)
     assert np.array_equal(packed, expected)
     run, again = np.zeros((len(these), levels), dtype), 0 * packed
     transpose.copy_columns(run, packed, at, 2, False)
     transpose.copy_columns(run, again, at, 2, True)
     assert np.array_equal(run, field[:, these].T) and np.array_equal(again, expected)
-    transpose.unpack(back := 0 * field, these, packed, at, 2)
+    transpose.unpack(back := 0 * field, runs, packed, at, 2)
     assert np.array_equal(back, np.where(np.isin(np.arange(60), these), field, 0))
 
 

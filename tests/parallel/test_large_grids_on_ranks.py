@@ -65,9 +65,9 @@ def test_the_ranks_of_a_node_map_one_file(comm, folder, monkeypatch, per_node):
             assert all(files) and len(set(files)) == -(-comm.size // per_node)
             assert file_of(found["gaps"]) == files[comm.rank] and not file_of(found["few"])
             assert np.shares_memory(found["all"], found["flat"])
-        found["all"] += comm.rank  # which must not reach the others
-        comm.barrier()
-        assert found["all"][0, 0] == comm.rank
+            assert not found["all"].flags.writeable
+        mapped.release()
+        assert_as_made(found)
 
 
 def test_with_a_full_disk_each_rank_has_a_copy(comm, folder, monkeypatch, notices):

@@ -70,7 +70,7 @@ class Simulation:
         depth = _depth(grid.x, grid.y) if real_ocean else np.ones(grid.x.size)
         self._floor = depth if real_ocean else None
         self.position = grid.space.embed(grid.x, grid.y)
-        self._run = TileRun.of(self.position)
+        self._run = TileRun.of([self.position], len(self.position))
         self.tiles = Tiles.joined([self._run], grid.space.wrap())
         self.wet = np.maximum.reduceat(depth[self.tiles.order], np.arange(0, len(depth), LEAF))
         """For each tile, the fraction of its levels that have values."""

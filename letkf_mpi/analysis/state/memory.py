@@ -27,10 +27,10 @@ WEIGHTS_BYTES = 64e6
 FEWEST_NODES = 16
 STATISTICS = 4
 """The mean, two spreads and the increment are held like so many more members."""
-BLOCK_COLUMN_BYTES = 10
-"""For each column of the blocks that a rank reads: where it goes, and its mask."""
-TILING_BYTES = 64
-"""For each column of one grid, while its tiles are made."""
+OWN_COLUMN_BYTES = 40
+"""For each of a rank's columns: its places in the grid and in the blocks."""
+RECOGNISING_BYTES, TILING_BYTES = 18, 32
+"""For each column of one grid, while it is recognised or its tiles are made."""
 UNEVEN, SMALL_BYTES = 2.5, 256e6
 """For the sake of equal work, a rank may hold so many even shares of the state, or so much."""
 
@@ -120,12 +120,13 @@ class _Needs:
         tiles = sum(Tiles.nbytes(grid.x.size) for grid in grids)
         static: float = tiles + sum(grid.nbytes for grid in grids)
         static += sum(getattr(one.levels, "nbytes", 0) for one in verticals)
-        # A node holds a large grid once, and a rank touches the rows that its subdomain lies in.
-        touched = min(1, share**0.5) if ranks > 1 and any(map(is_large, grids)) else 1
-        blocks = BLOCK_COLUMN_BYTES * min(1, k / ranks) * sum(grid.x.size for grid in grids)
+        # A node holds a large grid once, and a rank touches only the rows that it is working on.
+        shared = ranks > 1 and any(map(is_large, grids))
+        resident = static * (share**0.5 / len(grids) if shared else 1)
+        indices = OWN_COLUMN_BYTES * share * sum(grid.x.size for grid in grids)
         narrowed = (72 + 4 * k) * (analysis.precision == "single")
         table = observations / ranks * (400 + 4 * 8 * k + narrowed)
-        fixed = 1e6 * PROGRAM_MB + touched * static + blocks + table
+        fixed = 1e6 * PROGRAM_MB + resident + table
 
         member = share * sum(stack.member_bytes for stack in stacks)
         statistics = STATISTICS * share * sum(one.member_bytes for one in stacks if one.analysed)
@@ -150,9 +151,12 @@ class _Needs:
             working += max(WEIGHTS_BYTES, FEWEST_NODES * node) + LEAF * node * analysis.threads
 
         # Before any member is read, one rank goes through all the grids, and some tile them.
-        tiling = TILING_BYTES * max(grid.x.size for grid in grids) - tiles * (ranks > 1)
-        preparing = max(tiling + (1 - touched) * static / len(grids), (1 - touched) * static)
+        largest = max(grid.x.size for grid in grids)
+        recognising = static - tiles + RECOGNISING_BYTES * largest - resident
+        preparing = max(recognising, TILING_BYTES * largest)
         cells = max(grid.building_bytes for grid in grids)
-        in_memory = max(preparing, k * member + max(working + heights + statistics, cells))
-        in_file = max(preparing, member + max(working + heights, cells))
+        in_memory = max(
+            preparing, indices + k * member + max(working + heights + statistics, cells)
+        )
+        in_file = max(preparing, indices + member + max(working + heights, cells))
         return cls(fixed / 1e6, (fixed + in_memory) / 1e6, (fixed + in_file) / 1e6)

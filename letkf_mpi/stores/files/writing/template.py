@@ -10,6 +10,7 @@ from letkf_mpi.cf.time import EPOCH
 from letkf_mpi.cf.units import pascals
 from letkf_mpi.cf.vertical_formulas import HYBRID
 from letkf_mpi.ensemble.columns import member_levels
+from letkf_mpi.parallel import mapped
 from letkf_mpi.stores.files.reader import MemberReader
 from letkf_mpi.stores.files.recognition.entries import Entry
 from letkf_mpi.stores.files.recognition.horizontal import Placement
@@ -190,8 +191,10 @@ class Template:
         array = np.asarray(values)
         fill = netCDF4.default_fillvals[array.dtype.str[1:]] if np.isnan(array).any() else None
         variable = self._file.createVariable(name, array.dtype, dims, fill_value=fill)
-        variable[...] = np.ma.masked_invalid(array.reshape(variable.shape))
+        array = array.reshape(variable.shape)
+        variable[...] = array if np.isfinite(array).all() else np.ma.masked_invalid(array)
         cf.describe(variable, **attributes)
+        mapped.release()  # for positions are written whole
 
     def _name(self, wanted: str) -> str:
         """One that nothing else in the file has."""
