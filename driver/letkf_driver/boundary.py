@@ -29,7 +29,7 @@ _OWN = "field"
 """In an expression, the state's variable that has the name of the boundary's field."""
 
 
-def described(profile: ModelProfile, state: object) -> LateralBoundary:
+def form_of(profile: ModelProfile, state: object) -> LateralBoundary:
     if not profile.boundary:
         raise InputError(f"{state}: no profile describes a boundary file for this model")
     return profile.boundary
@@ -43,14 +43,16 @@ def write_aligned(
     with writing(target), tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as folder:
         with reading(name):
             copy = shutil.copyfile(source, Path(folder) / "boundary")
-        with opened(copy, state.profile, name, "r+") as file:
+        with open_boundary(copy, state.profile, name, "r+") as file:
             file.align(edges := file.edges_of(state), time)
         copy.replace(target)
     return list(dict.fromkeys(field for field, _ in edges))
 
 
 @contextmanager
-def opened(path: Path, profile: ModelProfile, name: object, mode: str) -> Iterator["BoundaryFile"]:
+def open_boundary(
+    path: Path, profile: ModelProfile, name: object, mode: str
+) -> Iterator["BoundaryFile"]:
     """Messages call it `name`, since what is changed is a copy of the user's file."""
     try:
         with File(path, mode) as file:
@@ -61,7 +63,7 @@ def opened(path: Path, profile: ModelProfile, name: object, mode: str) -> Iterat
 
 class BoundaryFile:
     def __init__(self, file: File, profile: ModelProfile) -> None:
-        self.file, self.profile, self.form = file, profile, described(profile, file.path)
+        self.file, self.profile, self.form = file, profile, form_of(profile, file.path)
         head, _, tail = self.form.value.replace("{side}", self.form.sides[0]).partition("{field}")
         named = (name for name in file.variables if name.startswith(head) and name.endswith(tail))
         self.fields = [name.removeprefix(head).removesuffix(tail) for name in named]

@@ -33,7 +33,7 @@ def run(args: argparse.Namespace, comm: Communicator) -> None:
     args.output.parent.mkdir(parents=True, exist_ok=True)
     settings = EnsembleFiles(Files(()), ("",))
     with Catalog([args.state], settings) as state:
-        boundary.described(state.profile, args.state)
+        boundary.form_of(state.profile, args.state)
         if len(state.all_times) != 1:
             raise InputError(f"{args.state}: must be a state that holds one time")
         time = state.select_time(None)

@@ -25,11 +25,11 @@ def write_boundaries(comm: Communicator, members: FileStore, source: Path, scrat
     comm.barrier()
     with members, writing(scratch):
         profile, time = members.catalog(0).profile, members.time
-        form = boundary.described(profile, "--boundary")
+        form = boundary.form_of(profile, "--boundary")
         if time is None:
             raise InputError("--boundary: the state holds no time")
         scratch.mkdir(parents=True, exist_ok=True)
-        with boundary.opened(source, profile, source, "r") as file:
+        with boundary.open_boundary(source, profile, source, "r") as file:
             for member in mine:
                 keys = [*(edges := file.edges_of(members.catalog(member)))]
                 np.savez(scratch / f"edges{member}", *edges.values())
@@ -49,7 +49,7 @@ def write_boundaries(comm: Communicator, members: FileStore, source: Path, scrat
     for member in mine:
         with writing(path := carried.folder_of(members.paths(member)) / form.file):
             shutil.copyfile(source, carried.vacant(path))
-        with boundary.opened(path, profile, source, "r+") as file:
+        with boundary.open_boundary(path, profile, source, "r+") as file:
             file.perturb(lambda n: departure(member + n), time)  # noqa: B023
             file.align(edges_of(member), time)
     comm.barrier()

@@ -152,49 +152,45 @@ class GhostedView:
 
     def __call__(self, members: Members, size: int) -> MemberFields:
         """For an operator: these members on the local grids, until the next are asked for."""
-        members, in_file, formed = cache(members), self._state.workspace.folder, list[int]()
+        members, in_file = cache(members), self._state.workspace.folder
         terms = {key: at.fetch(members) for key, at in self._levels.items()}
         fields = {name: with_ghosts(members(name)) for name, with_ghosts in self._ghosts.items()}
-
-        def count(values: ColumnValues) -> None:
-            resident = in_file or values.own.flags.owndata
-            formed.append(values.nbytes if resident else values.ghosts.nbytes)
+        formed = [
+            one.nbytes if in_file or one.own.flags.owndata else one.ghosts.nbytes
+            for fetched in (fields, *terms.values())
+            for one in fetched.values()
+        ]
 
         @cache
+        def levels(key: str) -> ColumnValues:
+            return self._filled(key, size, partial(self._levels[key].levels, terms[key]), formed)
+
+        def z(key: str, member: int) -> Batches:
+            at, of_field = self._touched[key][0], self._levels[key]
+            for some in _batches(len(at), of_field.count):
+                yield some, of_field.z(levels(key).take(at[some], member))
+
         def read(name: str) -> ColumnValues:
-            self._asked.add(name)
-            if name in fields:
-                count(fields[name])
-                return fields[name]
-            for values in terms[name].values():
-                count(values)
-            return filled(name, name, partial(self._levels[name].levels, terms[name]))
+            self._asked.add(key := name.removeprefix(_Z))
+            if key != name:
+                return self._filled(name, size, partial(z, key), formed)
+            return fields[name] if name in fields else levels(name)
 
-        def z_of(key: str, member: int) -> Batches:
-            levels, at = self._levels[key], self._touched[key][0]
-            runs = _batches(len(at), levels.count)
-            return ((some, levels.z(read(key).take(at[some], member))) for some in runs)
+        return MemberFields(read, size, formed)
 
-        def filled(name: str, key: str, batches: Callable[[int], Batches]) -> ColumnValues:
-            at, buffer = self._touched[key][0], self._buffer(name, size)
-            for member, row in enumerate(buffer):
-                for some, values in batches(member):
-                    row[at[some]] = values
-            formed.append(buffer.nbytes)
-            return ColumnValues.without_ghosts(buffer)
-
-        def read_any(name: str) -> ColumnValues:
-            key = name.removeprefix(_Z)
-            return read(name) if key == name else filled(name, key, partial(z_of, key))
-
-        return MemberFields(read_any, size, formed)
-
-    def _buffer(self, name: str, size: int) -> np.ndarray:
-        """(member, local column, level)"""
+    def _filled(
+        self, name: str, size: int, batches: Callable[[int], Batches], formed: list[int]
+    ) -> ColumnValues:
+        """Levels, with each member's `batches` at the columns that are touched."""
+        key = name.removeprefix(_Z)
+        at, columns = self._touched[key]
         if len(self._buffers.get(name, ())) < size:
-            key = name.removeprefix(_Z)
-            self._buffers[name] = np.zeros((size, self._touched[key][1], self._levels[key].count))
-        return self._buffers[name][:size]
+            self._buffers[name] = np.zeros((size, columns, self._levels[key].count))
+        for member, held in enumerate(buffer := self._buffers[name][:size]):
+            for some, values in batches(member):
+                held[at[some]] = values
+        formed.append(buffer.nbytes)
+        return ColumnValues.without_ghosts(buffer)
 
     def release(self) -> None:
         """Free the buffers, after the last member."""
