@@ -101,7 +101,9 @@ def test_a_weighting_function_is_localized_where_it_is_large():
 
 def test_winds_are_turned_to_the_compass():
     turned = copy.copy(GRID)
-    turned.angle = lambda: np.full(GRID.x.size, np.pi / 2)  # x points north, and y west
+    turned.angle = lambda columns=GRID.x: np.full(
+        len(columns), np.pi / 2
+    )  # x points north, and y west
     layout = layout_of(field("U", PRESSURE, grid=turned), field("V", PRESSURE, grid=turned))
     state = {"U": np.full((5, GRID.x.size), 3.0), "V": np.full((5, GRID.x.size), 4.0)}
     names = ["eastward_wind", "northward_wind", "wind_speed", "U"]

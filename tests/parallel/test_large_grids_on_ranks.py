@@ -4,6 +4,7 @@ import errno
 import socket
 import tempfile
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +15,17 @@ from letkf_driver.config.analysis import Config
 from letkf_driver.config.document import Document
 from letkf_driver.single_analysis import analyze_files
 from letkf_mpi.ensemble import subdomain
+from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.errors import InputError
 from letkf_mpi.grid.mesh import Mesh
 from letkf_mpi.parallel import mapped
 from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.settings import Files
 from letkf_mpi.stores.files import members
 from letkf_mpi.stores.files.recognition import masks
 from letkf_mpi.stores.files.recognition.horizontal import Horizontal
+from letkf_mpi.stores.formats.netcdf import dataset
+from netcdf.samples import AXES, write
 
 pytestmark = pytest.mark.mpi(min_size=2)
 
@@ -111,3 +116,32 @@ def test_one_rank_reads_the_grid_and_the_bits_are_the_same(comm, folder, monkeyp
         spy(Mesh, "_triangles")
         assert analyse(comm, "together") == alone
         assert bool(calls) == (comm.rank == 0)
+
+
+def in_parts(folder, count=20):
+    """Two members, each in a file for every two columns, as FMS writes them."""
+    for member, part in product(range(2), range(count)):
+        span = np.int32([1, 2 * count, 2 * part + 1, 2 * part + 2])
+        lon = (
+            "lon",
+            2.0 * part + np.arange(2),
+            {"units": "degrees_east", "domain_decomposition": span},
+        )
+        values = "lat lon", np.tile(100 * member + lon[1], (3, 1))
+        write(folder / f"m{member}" / f"t.nc.{part:04}", AXES | {"lon": lon, "t": values})
+    return EnsembleFiles(Files(("m*/t.nc.*",), folder), ("t",))
+
+
+def test_the_ranks_share_the_headers_of_a_member_in_many_files(comm, folder, monkeypatch):
+    opened, real = set(), dataset.open_netcdf
+    with comm.guard():
+        settings = comm.on_root(lambda: in_parts(folder))
+        groups = members.groups_of(settings)
+        monkeypatch.setattr(dataset, "_headers", dataset.Headers())
+        monkeypatch.setattr(dataset, "open_netcdf", lambda p, *a: opened.add(p) or real(p, *a))
+        store = members.open_groups(groups, settings, (), comm=comm)
+        assert opened == set(groups[0][comm.rank :: comm.size])
+        assert np.array_equal(store.read(1, "t")[0], np.tile(100 + np.arange(40), 3))
+        comm.on_root(lambda: groups[0][7].write_bytes(groups[0][7].read_bytes()[:3000]))
+    with pytest.raises(InputError, match=r"t\.nc\.0007"), comm.guard():
+        members.open_groups(groups, settings, (), comm=comm)

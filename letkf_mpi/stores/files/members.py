@@ -37,6 +37,8 @@ __all__ = ["FileStore", "Group", "groups_of", "open_ensemble", "open_groups"]
 
 LARGE_FIELD = 500_000
 """Values. With none so large, each rank surveys the first member for itself."""
+MANY_FILES = 16
+"""Of one member. With more, the ranks share the reading of their headers."""
 
 
 class FileStore(MemberReader):
@@ -114,6 +116,10 @@ def open_groups(
 ) -> FileStore:
     """Unless `quiet`, what had to be assumed is said in warnings."""
     grid = settings.grid.paths() if settings.grid else ()
+    if comm and comm.size > 1 and len(groups[0]) > MANY_FILES:
+        from letkf_mpi.stores.formats.netcdf.dataset import NetcdfDataset
+
+        NetcdfDataset.read_headers_together(comm, groups[0])
     settings = _with_epoch(groups, settings, opener)
     with notices.collect() as raised, Catalog(groups[0], settings, grid, opener=opener) as first:
         time = first.select_time(settings.time.seconds(first.calendar) if settings.time else None)
@@ -130,7 +136,9 @@ def open_groups(
     survey = made_once(team, for_all)
     for notice in () if quiet else survey.notices:
         notices.emit(notice)
-    return FileStore(survey, groups, first.size, time, opener)
+    store = FileStore(survey, groups, first.size, time, opener)
+    store.known_times = first.times
+    return store
 
 
 def _is_large(member: Catalog, settings: EnsembleFiles) -> bool:

@@ -22,6 +22,8 @@ class MemberReader(EnsembleStore):
     """Opens each member when it is first read, checks it, and keeps the last one open."""
 
     _open: tuple[Group, Catalog] | None = None
+    known_times: list[float] | None = None
+    """`times`, if the first member has been open already."""
 
     def __init__(
         self,
@@ -47,6 +49,8 @@ class MemberReader(EnsembleStore):
 
     @property
     def times(self) -> list[float]:
+        if self.known_times is not None:
+            return self.known_times
         with Catalog(self.groups[0], self.survey.settings, opener=self.opener) as catalog:
             return catalog.times
 

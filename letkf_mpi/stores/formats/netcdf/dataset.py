@@ -12,6 +12,7 @@ import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -20,12 +21,13 @@ import netCDF4
 import numpy as np
 
 from letkf_mpi.errors import InputError
-from letkf_mpi.stores.formats.dataset import Array, Dataset, Index, Replaced
+from letkf_mpi.parallel.communicator import Communicator
+from letkf_mpi.stores.formats.dataset import Array, Dataset, Index, Replaced, format_of
 from letkf_mpi.stores.formats.netcdf import copying
 from letkf_mpi.stores.formats.netcdf.chunks import Chunks
 from letkf_mpi.stores.formats.netcdf.classic import extents, whole_length
 from letkf_mpi.stores.formats.netcdf.extract import extract
-from letkf_mpi.stores.formats.netcdf.headers import Facts, Headers
+from letkf_mpi.stores.formats.netcdf.headers import MOST_FILES, Facts, Headers, Key, key_of
 from letkf_mpi.stores.formats.plain import ByteLayout
 
 _CANNOT_WRITE = -103
@@ -246,11 +248,32 @@ class NetcdfDataset(Dataset):
         if facts := _headers.find(path, length := path.stat().st_size):
             return cls(path, False, facts)
         dataset = cls(path, False, {})
-        if _headers.recurs(length) and dataset._self_contained:
-            # A fault in what nobody asks about is no reason to refuse the file.
-            with dataset, suppress(KeyError, OSError, RuntimeError, UnicodeError):
-                _headers.add(path, length, dataset.describe(), dataset.facts)
+        if _headers.recurs(length) and (key := dataset._learn(length)):
+            _headers.add(key, dataset.facts)
         return dataset
+
+    def _learn(self, length: int) -> Key | None:
+        """Find out every fact. None if they do not follow from the header alone."""
+        if self._self_contained:
+            # A fault in what nobody asks about is no reason to refuse the file.
+            with self, suppress(KeyError, OSError, RuntimeError, UnicodeError):
+                return key_of(self.path, length, self.describe())
+        return None
+
+    @classmethod
+    def read_headers_together(cls, comm: Communicator, paths: Sequence[Path]) -> None:
+        """Collective: each rank goes through some of the files that all are about to open."""
+        learnt = []
+        for path in paths[comm.rank : MOST_FILES : comm.size]:
+            with suppress(Exception):  # every rank then opens it, and says what is wrong
+                if format_of(path) is cls and not _headers.find(
+                    path, length := path.stat().st_size
+                ):
+                    with cls(path, False, {}) as dataset:
+                        learnt.append((dataset._learn(length), dataset.facts))
+        for key, facts in chain(*comm.allgather(learnt)):
+            if key:
+                _headers.add(key, facts)
 
     def describe(self) -> list[copying.Span]:
         """As for each array in this group and those within it."""

@@ -13,11 +13,13 @@ from typing import Any
 from letkf_mpi.stores.formats.netcdf.copying import Span, between
 
 Facts = dict[tuple[str, ...], Any]
+Key = tuple[int, tuple[Span, ...], bytes]
+"""A file's length, the places of its header, and a digest of that."""
 
 LONGEST = 4e6
 """Bytes. A longer header, as a large compressed file has, is not worth comparing."""
-MOST_FACTS = 200_000
-"""About 30 MB, or 2000 files of a dozen variables."""
+MOST_FACTS, MOST_FILES = 200_000, 2000
+"""About 30 MB, which is so many files of a dozen variables."""
 
 
 class Headers:
@@ -26,7 +28,7 @@ class Headers:
     def __init__(self) -> None:
         self._places: dict[int, list[tuple[Span, ...]]] = {}
         """By a file's length, where its header has been found to lie."""
-        self._facts: dict[tuple, Facts] = {}
+        self._facts: dict[Key, Facts] = {}
         self._count = 0
 
     def find(self, path: Path, length: int) -> Facts | None:
@@ -42,20 +44,25 @@ class Headers:
             del self._places[next(iter(self._places))]
         return met
 
-    def add(self, path: Path, length: int, values: Iterable[Span], facts: Facts) -> None:
-        """`facts` must be all that can be asked, and `values` bytes that have no say in them."""
-        places = tuple(between(sorted(values), length))
-        if sum(stop - start for start, stop in places) > LONGEST:
-            return
+    def add(self, key: Key, facts: Facts) -> None:
+        """`facts` must be all that can be asked."""
+        length, places, _ = key
         others = [one for one in self._places.get(length, ()) if one != places]
         self._places[length] = [places, *others[:7]]
-        self._facts[_digest(path, length, places)] = facts
-        self._count += len(facts)
+        self._count += len(facts) - len(self._facts.pop(key, ()))
+        self._facts[key] = facts
         while self._count > MOST_FACTS and self._facts:
             self._count -= len(self._facts.pop(next(iter(self._facts))))
 
 
-def _digest(path: Path, length: int, places: tuple[Span, ...]) -> tuple:
+def key_of(path: Path, length: int, values: Iterable[Span]) -> Key | None:
+    """`values` are bytes that have no say in the facts. None if the header is too long."""
+    places = tuple(between(sorted(values), length))
+    too_long = sum(stop - start for start, stop in places) > LONGEST
+    return None if too_long else _digest(path, length, places)
+
+
+def _digest(path: Path, length: int, places: tuple[Span, ...]) -> Key:
     file = os.open(path, os.O_RDONLY)
     try:
         header = [os.pread(file, stop - start, start) for start, stop in places]
