@@ -18,8 +18,7 @@ from letkf_mpi.ensemble.subdomain import is_large, prepare_search
 from letkf_mpi.grid.base import Grid
 from letkf_mpi.kernels.arrays import moments
 from letkf_mpi.observations.operators.members import MemberFields
-from letkf_mpi.observations.operators.operator import Operator
-from letkf_mpi.observations.operators.rows import groups
+from letkf_mpi.observations.operators.operator import Operator, fields_searched
 from letkf_mpi.observations.slices import carry
 from letkf_mpi.observations.table import Labels, ObservationTable, Status
 from letkf_mpi.parallel.route import Route
@@ -185,14 +184,12 @@ def _some(states: States, some: slice) -> Members:
 
 
 def _observed_grids(state: DistributedEnsemble, table: ObservationTable) -> list[Grid]:
-    """Collective: the large ones that the rows of any rank name a field of."""
+    """Collective: the large ones in which some rank may look for its rows."""
     layout = state.layout
     large = {name: one.grid for name, one in layout.fields.items() if is_large(one.grid)}
     if not large or state.comm.size == 1:
         return []
-    computed = table.reject(table.has_hx, Status.EXCLUDED)
-    inputs = (spec.of if spec else (name,) for _, name, spec in groups(computed))
-    named = set().union(*state.comm.allgather(set().union(*inputs)))
+    named = set().union(*state.comm.allgather(fields_searched(table, layout)))
     return [grid for name, grid in large.items() if named & {name, layout.outer(name)}]
 
 

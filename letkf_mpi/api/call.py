@@ -178,7 +178,11 @@ def analyze_part(
         clipped = dict(sum(comm.allgather(writer.clipped), Counter(result.clipped)))
         ensemble = part.assign(analysed)
         control = analysed_control(control, result, along)
-        return Analysis(ensemble, observations, clipped, result.estimates, _cycle(after), control)
+        estimates = {  # a large one may be mapped, for a node's ranks to share
+            name: one if one.flags.writeable else one.copy()
+            for name, one in result.estimates.items()
+        }
+        return Analysis(ensemble, observations, clipped, estimates, _cycle(after), control)
 
 
 def _cycle(after: Analysis | None) -> int:

@@ -109,7 +109,7 @@ def _pickle(made: Any, arrays: list[np.ndarray]) -> _Pickled:
 
 def _distribute(comm: Communicator, pickled: _Pickled, arrays: list[np.ndarray]) -> memoryview:
     """Ranks that see the same file share it. One that can have none takes a copy of its own."""
-    path = Path(tempfile.gettempdir(), f"{pickled.name}-{socket.gethostname()}")
+    path = Path(tempfile.gettempdir(), f"{pickled.name}-{_node()}")
     with ExitStack() as opened:
         file, fills = _open_together(comm, path, pickled.size, opened)
         own = np.empty(0 if file else pickled.size, np.uint8).data
@@ -133,6 +133,12 @@ def _distribute(comm: Communicator, pickled: _Pickled, arrays: list[np.ndarray])
         return memoryview(memory)
 
 
+def _node() -> str:
+    """Containers on several nodes may have one host name, and one folder on a network."""
+    boot = Path("/proc/sys/kernel/random/boot_id")
+    return socket.gethostname() + (boot.read_text().strip() if os.access(boot, os.R_OK) else "")
+
+
 def _open_together(
     comm: Communicator, path: Path, size: int, opened: ExitStack
 ) -> tuple[BinaryIO | None, bool]:
@@ -145,6 +151,7 @@ def _open_together(
             named.callback(path.unlink, missing_ok=True)
             file = opened.enter_context(os.fdopen(made, "r+b"))
             reserve(made, size)
+            mmap.mmap(made, size, access=mmap.ACCESS_READ).close()  # not every file system can
             fills = True
         except FileExistsError:
             pass
@@ -152,9 +159,9 @@ def _open_together(
             file = None
             named.close()
             notices.note(
-                "grid_held_by_every_rank",
-                "{folder} cannot hold {mb} MB of the grid for a node's ranks to share ({cause}), "
-                "so each has a copy; set TMPDIR to a folder that has room",
+                "arrays_held_by_every_rank",
+                "{folder} cannot hold {mb} MB of gridded arrays for a node's ranks to share "
+                "({cause}), so each has a copy; set TMPDIR to a local folder that has room",
                 folder=path.parent,
                 mb=round(size / 1e6),
                 cause=error.strerror,

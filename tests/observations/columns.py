@@ -6,6 +6,8 @@ import numpy as np
 
 from letkf_mpi.ensemble.layout import Field, Layout, ModelQuantity
 from letkf_mpi.grid.vertical import Vertical
+from letkf_mpi.kernels.columns import ColumnValues
+from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.read import ObservationFiles
 from letkf_mpi.observations.settings import ObservationSet
@@ -44,4 +46,18 @@ class Model:
             self.layout = replace(self.layout, fields=self.layout.fields | more)
         self.table = files.to_table(self.layout)
         self.operator = Operator(self.table, self.layout)
-        return self.operator(self.values.__getitem__)
+        return applied(self.operator, self.layout, self.values)
+
+
+def applied(operator, layout, values):
+    """H of one member. Several at once, with ghost columns, must get what each would alone."""
+    found, rng = operator(values.__getitem__), np.random.default_rng(0)
+    if not any(one.vertical and callable(one.vertical.levels) for one in layout.fields.values()):
+        members = {n: v * rng.normal(1, 1e-3, (3, *v.shape)) for n, v in values.items()}
+
+        def together(name):
+            return ColumnValues(*np.split(members[name].swapaxes(1, 2), [2], axis=1))
+
+        singly = [operator({n: v[k] for n, v in members.items()}.__getitem__) for k in range(3)]
+        np.testing.assert_array_equal(operator.of(MemberFields(together, 3)), singly)
+    return found

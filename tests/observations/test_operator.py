@@ -10,6 +10,7 @@ from letkf_mpi.grid.vertical import Vertical
 from letkf_mpi.observations.operator_spec import OperatorSpec
 from letkf_mpi.observations.operators.operator import Operator
 from letkf_mpi.observations.table import Status
+from observations.columns import applied
 from observations.toy import AIR, DEPTH, GRID, PRESSURE, SEA, field, layout_of, table_of
 
 LN_P = np.log(100 * PRESSURE.levels)[:, None]
@@ -20,7 +21,7 @@ def linear(x, y, z):
 
 
 def observe(table, state, layout=AIR):
-    return Operator(table, layout)(state.__getitem__)
+    return applied(Operator(table, layout), layout, state)
 
 
 @pytest.fixture

@@ -82,7 +82,7 @@ def test_with_a_full_disk_each_rank_has_a_copy(comm, folder, monkeypatch, notice
     monkeypatch.setattr(mapped, "reserve", full)
     with comm.guard():
         assert_as_made(mapped.made_once(comm, made))
-        assert any(comm.allgather(bool(notices("grid_held_by_every_rank")))) == (comm.size > 1)
+        assert any(comm.allgather(bool(notices("arrays_held_by_every_rank")))) == (comm.size > 1)
         assert not [*folder.iterdir()]
 
 

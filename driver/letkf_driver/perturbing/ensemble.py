@@ -29,7 +29,7 @@ from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.ensemble.stack import stacks_of
-from letkf_mpi.ensemble.subdomain import evenly
+from letkf_mpi.ensemble.subdomain import evenly, tile_together
 from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
@@ -51,7 +51,7 @@ def make_ensemble(
     paths = [*paths, *(options.near.paths() if options.near else ())]
     paths += [options.boundary] if options.boundary else []
     comm.on_root(lambda: check_target(target, overwrite, PERTURBED, paths, "--output"))
-    plan, settings, states, weights = _survey(options)
+    plan, settings, states, weights = _survey(comm, options)
     last, series = states[-1], len(states) > 1
     places = observed_places(comm, options, settings, last.files)
     with (
@@ -95,16 +95,16 @@ def make_ensemble(
 
 
 def _survey(
-    options: PerturbOptions,
+    comm: Communicator, options: PerturbOptions
 ) -> tuple[FieldPlan, EnsembleFiles, list[SourceState], np.ndarray]:
-    """The plan, its settings, the states that are used, and their (member, state) weights."""
+    """Collective: the plan, its settings, the states used, and their (member, state) weights."""
     sections, found = describe(options)
     with notices.collect():  # they are raised again, for all the fields that are written
-        states = states_in(sections.ensemble, options.time)
+        states = states_in(sections.ensemble, options.time, comm)
     plan = FieldPlan.of(options, sections, found, states[-1], len(states) > 1)
     settings = plan.settings(sections.ensemble)
     with notices.collect() as raised:
-        states = states_in(settings, options.time)
+        states = states_in(settings, options.time, comm)
     for notice in raised:  # a derived field needs no other to be perturbed with it
         if notice.code != "restart_variable_left_out" or notice.values["name"] in plan.free:
             notices.emit(notice)
@@ -128,6 +128,7 @@ def _load(comm: Communicator, states: Series, members: int, scratch: Path) -> Di
     layout = states.layout
     size = (states.size + members) * sum(stack.member_bytes for stack in stacks_of(layout))
     workspace = Workspace(scratch if size / comm.size > MEMORY_BYTES else None)
+    tile_together(comm, (field.grid for field in layout.fields.values()))
     subdomains = {field.grid: evenly(comm, field.grid) for field in layout.fields.values()}
     return DistributedEnsemble(comm, states, layout, subdomains, workspace).load()
 

@@ -13,6 +13,7 @@ from letkf_mpi.ensemble.layout import ALL
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.ensemble.store import Block, EnsembleStore
 from letkf_mpi.errors import InputError
+from letkf_mpi.parallel.communicator import Communicator
 from letkf_mpi.stores.files.catalog import Catalog
 from letkf_mpi.stores.files.members import FileStore, groups_of, open_groups
 from letkf_mpi.stores.files.times import SAME_TIME
@@ -77,10 +78,12 @@ def dated(settings: EnsembleFiles) -> EnsembleFiles:
         return replace(settings, time=Date.parse(to_text(max(first.all_times), first.calendar)))
 
 
-def states_in(settings: EnsembleFiles, wanted: Date | None) -> list[SourceState]:
+def states_in(
+    settings: EnsembleFiles, wanted: Date | None, comm: Communicator
+) -> list[SourceState]:
     """In order of time, and else of the files. With a date, only those valid then."""
     groups, states = groups_of(settings), list[SourceState]()
-    first = open_groups(groups, settings, ())
+    first = open_groups(groups, settings, (), comm=comm)
     calendar = first.layout.calendar
     for group in groups:
         with Catalog(group, settings) as catalog:

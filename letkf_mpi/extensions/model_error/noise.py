@@ -53,22 +53,26 @@ class Noise:
 
         def at(columns: np.ndarray) -> np.ndarray:
             # In float32 a sine is ten times as fast, and noise needs no more.
-            phase = (self._position[columns] @ wavenumbers).T.astype(np.float32)
+            phase = (self._position(columns) @ wavenumbers).T.astype(np.float32)
             return np.tile(a @ np.cos(phase) + b @ np.sin(phase), (self._copies, 1))
 
         return at
 
 
 @lru_cache(maxsize=4)  # fields share their grids
-def _cartesian(grid: Grid) -> tuple[np.ndarray, tuple[float, ...]]:
-    """(column, 3) positions, and the periods of their first axes."""
-    space, x, y = grid.space, np.nan_to_num(grid.x), np.nan_to_num(grid.y)
-    if not space.channel:
-        return space.embed(x, y), () if space.spherical else space.period
+def _cartesian(grid: Grid) -> tuple[Callable[[np.ndarray], np.ndarray], tuple[float, ...]]:
+    """What gives the (column, 3) positions of some columns; and the periods of their first axes."""
+    space, north = grid.space, np.radians(EARTH_RADIUS_KM)
     # A channel is unrolled, true to scale at its mean latitude.
-    north = np.radians(EARTH_RADIUS_KM)
-    east = north * np.cos(np.radians(np.nanmean(grid.y)))
-    return np.column_stack([east * x, north * y, 0 * x]), (east * space.channel,)
+    east = north * np.cos(np.radians(np.nanmean(grid.y))) if space.channel else 0.0
+
+    def at(columns: np.ndarray) -> np.ndarray:
+        x, y = map(np.nan_to_num, grid.positions(columns))
+        return np.column_stack([east * x, north * y, 0 * x]) if space.channel else space.embed(x, y)
+
+    if space.channel:
+        return at, (east * space.channel,)
+    return at, () if space.spherical else space.period
 
 
 def blocks_of(subdomain: Subdomain) -> Iterator[slice]:

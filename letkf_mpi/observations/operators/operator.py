@@ -31,8 +31,10 @@ from letkf_mpi.observations.operators.forward import (
 from letkf_mpi.observations.operators.interpolator import Interpolator, interpolators_of
 from letkf_mpi.observations.operators.members import MemberFields
 from letkf_mpi.observations.operators.rows import (
+    HEIGHT,
     NUMBER,
     OTHER_LEVELS,
+    PRESSURE,
     groups,
     nominal_level,
     numbers,
@@ -258,6 +260,19 @@ class Operator:
         if how == _OTHER_COORDINATE and vertical and (z := self._cross(rows, vertical)):
             level, point = nominal_level(table, rows, vertical), partial(ConvertedPoint, z=z)  # type: ignore[assignment]
         return lambda interp: point(interp, own(level, interp))
+
+
+def fields_searched(table: ObservationTable, layout: Layout) -> set[str]:
+    """Those for which an `Operator` may make stencils, by the first domain's names."""
+    computed = groups(table.reject(table.has_hx, Status.EXCLUDED))
+    names = set().union(*(spec.of if spec else (name,) for _, name, spec in computed))
+    if names and layout.nests:
+        names.update(map(layout.outer, layout.analysed))
+    for column, pressures in (HEIGHT, True), (PRESSURE, False):
+        if np.isfinite(numbers(table, column)[table.in_use]).any():
+            relation = crossing(planner_of(layout), pressures)
+            names.update(relation.fields if relation else ())
+    return names
 
 
 def held_by_nests(table: ObservationTable, layout: Layout) -> Iterator[tuple[Nest, np.ndarray]]:
