@@ -102,11 +102,24 @@ class _Cache(NullCache):
         if compiled.library.has_dynamic_globals:  # those are addresses in this process
             return
         # The bitcode is only for compiling a caller, and takes longer to load than all the rest.
-        (name, kind, (code, bitcode)), *rest = compiled._reduce()
+        (name, kind, (code, bitcode)), *rest, environments = compiled._reduce()
+        rest.append([*map(_WithoutModule, environments)])
         library = name, kind, (code, _names_alone(compiled.fndesc))
         keep(path := self._path(signature), dumps((bitcode, (library, *rest))))
         if numba.config.DEBUG_CACHE:
             print(f"[cache] data saved to {path}")
+
+
+class _WithoutModule:
+    """Is pickled as the environment of a function that a kernel calls, less the module's globals.
+    Compiled code never reads those, and Numba's own modules are slow to import."""
+
+    def __init__(self, environment: Any) -> None:
+        self._environment = environment
+
+    def __reduce__(self) -> tuple:
+        rebuild, (_, *rest) = self._environment.__reduce__()
+        return rebuild, ("builtins", *rest)
 
 
 @cache

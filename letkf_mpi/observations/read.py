@@ -32,7 +32,7 @@ from letkf_mpi.observations.physics.match import ObservedKind, OperatorMatch
 from letkf_mpi.observations.quality.stations import without_repeats
 from letkf_mpi.observations.readers import frame
 from letkf_mpi.observations.readers.interface import RawColumns, ReadRequest, check_count
-from letkf_mpi.observations.readers.registry import count_rows, read_columns
+from letkf_mpi.observations.readers.registry import candidates, count_rows, read_columns
 from letkf_mpi.observations.schema import selection
 from letkf_mpi.observations.schema.infer import Schema, infer_schema
 from letkf_mpi.observations.schema.quantities import FieldSearch, match_variable
@@ -184,6 +184,8 @@ def _reading_ranks(
     if comm.size == 1:
         return [0] * len(inputs)
     mine = list(zip(inputs, requests))[comm.rank :: comm.size]
+    if not mine and inputs and inputs[0].path:  # load the readers now, and not while others wait
+        next(candidates(inputs[0].path), None)
     found = comm.allgather([count_rows(one.path, asked) if one.path else 0 for one, asked in mine])
     rows = [found[file % comm.size][file // comm.size] for file in range(len(inputs))]
     largest = max(_FEW_ROWS, sum(rows) // (4 * comm.size))

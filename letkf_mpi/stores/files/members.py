@@ -116,10 +116,12 @@ def open_groups(
 ) -> FileStore:
     """Unless `quiet`, what had to be assumed is said in warnings."""
     grid = settings.grid.paths() if settings.grid else ()
-    if comm and comm.size > 1 and len(groups[0]) > MANY_FILES:
+    if comm and comm.size > 1:
         from letkf_mpi.stores.formats.netcdf.dataset import NetcdfDataset
 
-        NetcdfDataset.read_headers_together(comm, groups[0])
+        # Few are read by each rank, which loads HDF5 now, and not while another waits for it.
+        readers = comm if len(groups[0]) > MANY_FILES else Communicator()
+        NetcdfDataset.read_headers_together(readers, groups[0])
     settings = _with_epoch(groups, settings, opener)
     with notices.collect() as raised, Catalog(groups[0], settings, grid, opener=opener) as first:
         time = first.select_time(settings.time.seconds(first.calendar) if settings.time else None)
