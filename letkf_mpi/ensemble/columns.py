@@ -62,12 +62,19 @@ def member_levels(
         slice(top, min(top + step, grid.shape[0])) for top in range(0, grid.shape[0], step)
     ):
         columns = np.arange(grid.columns(rows).start, grid.columns(rows).stop)
-        needs = {name: np.unique(some) for name, some in field.vertical.at(columns)[1].items()}
+        firsts = range(0, len(columns), batch := max(1, 2**15 // count))
+        batches = [field.vertical.at(columns[first : first + batch]) for first in firsts]
+        needs = {name: _distinct([of[name] for _, of in batches]) for name in batches[0][1]}
         terms = {name: read_columns(store, member, name, some) for name, some in needs.items()}
-        values, batch = np.empty((count, len(columns)), field.dtype), max(1, 2**15 // count)
-        for first in range(0, len(columns), batch):
-            vertical, wanted = field.vertical.at(columns[first : first + batch])
+        values = np.empty((count, len(columns)), field.dtype)
+        for first, (vertical, wanted) in zip(firsts, batches):
             assert callable(vertical.levels)
             here = {n: terms[n][:, _run(needs[n].searchsorted(at))] for n, at in wanted.items()}
             values[:, first : first + batch] = vertical.levels(here.__getitem__)
         yield rows, values
+
+
+def _distinct(runs: list[np.ndarray]) -> np.ndarray:
+    """As `np.unique`, which hashes, and so is slow with columns that are nearly in order."""
+    columns = np.sort(np.concatenate(runs))
+    return columns[np.diff(columns, prepend=-1) > 0]

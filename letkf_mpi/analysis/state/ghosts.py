@@ -188,7 +188,7 @@ class GhostedView:
             self._buffers[name] = np.zeros((size, columns, self._levels[key].count))
         for member, held in enumerate(buffer := self._buffers[name][:size]):
             for some, values in batches(member):
-                held[at[some]] = values
+                held[at[some] if len(at) < columns else some] = values
         formed.append(buffer.nbytes)
         return ColumnValues.without_ghosts(buffer)
 
