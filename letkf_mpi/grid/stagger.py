@@ -28,10 +28,9 @@ def restagger(
     return np.moveaxis(halfway(values[:-1], values[1:]), 0, axis)
 
 
-def halfway(these: np.ndarray, those: np.ndarray, dtype: type | None = None) -> np.ndarray:
+def halfway(these: np.ndarray, those: np.ndarray) -> np.ndarray:
     """The mean; beside a NaN, the other's value."""
-    mean = np.add(these, those, dtype=dtype or np.result_type(these, 0.5))
-    mean *= 0.5
+    mean = (these + those) * 0.5
     if not np.isnan(np.min(mean, initial=0)):
         return mean
     return np.where(np.isnan(mean), np.fmax(these, those), mean)

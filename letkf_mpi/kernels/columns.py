@@ -59,6 +59,12 @@ class ColumnValues(NamedTuple):
         _take(strided, member, columns, taken)
         return taken
 
+    def halfway(self, these: np.ndarray, those: np.ndarray) -> np.ndarray:
+        """The first member's (column, level) means of two columns; beside a NaN, the other's."""
+        means = np.empty((len(these), self.levels))
+        _halfway(self.strided(), np.array([these, those], np.int64), means)
+        return means
+
     def strided(self, dtype: type | None = None) -> "Strided":
         dtype = dtype or (np.float32 if self.own.dtype == np.float32 else np.float64)
         own, ghosts = self.map(lambda values: np.asarray(values, dtype))
@@ -109,3 +115,22 @@ def _take(values: Strided, member: int, columns: np.ndarray, taken: np.ndarray) 
         else:
             for level in range(values.levels):
                 row[level] = column[level * step]
+
+
+@kernel
+def _halfway(values: Strided, pairs: np.ndarray, means: np.ndarray) -> None:
+    for i in range(len(means)):
+        this, step = column_of(values, 0, pairs[0, i])
+        that, stride = column_of(values, 0, pairs[1, i])
+        row = as_scalars(means, i * values.levels)
+        if step == stride == 1:
+            for level in range(values.levels):
+                row[level] = _mean(this[level], that[level])
+        else:
+            for level in range(values.levels):
+                row[level] = _mean(this[level * step], that[level * stride])
+
+
+@inner
+def _mean(a: float, b: float) -> float:
+    return (1.0 * (a if a == a else b) + 1.0 * (b if b == b else a)) * 0.5

@@ -59,6 +59,7 @@ def warm_up() -> None:
         interpolate(values, stencil, locate(values, stencil, np.zeros(1)))
         profiles(values, stencil)
         values.take(stencil[1])
+        values.halfway(stencil[1], stencil[1])
 
 
 def _by_member(values: np.ndarray) -> np.ndarray:

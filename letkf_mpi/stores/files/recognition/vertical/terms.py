@@ -8,8 +8,9 @@ import numpy as np
 from letkf_mpi.cf.expression import Expression
 from letkf_mpi.cf.units import is_geopotential, pascals
 from letkf_mpi.cf.vertical_formulas import VerticalFormula
-from letkf_mpi.grid.stagger import halfway, restagger
+from letkf_mpi.grid.stagger import restagger
 from letkf_mpi.grid.vertical import Needs, Reader
+from letkf_mpi.kernels.columns import ColumnValues
 from letkf_mpi.stores.files.recognition.storage import Storage
 
 GRAVITY = 9.80665
@@ -46,12 +47,12 @@ class Term:
         if values is None:
             assert self.storage
             values = self.storage.one_copy(read(self.name))
+        while around is not None and around.ndim > 1:  # an axis for each that is staggered
+            these, those = around.reshape(2, -1)
+            values = ColumnValues.of(values).halfway(these, those).T
+            around = np.arange(len(these)).reshape(around.shape[1:]) if around.ndim > 2 else None
         if around is not None:
-            values = values.T  # on a subdomain, a column's levels are consecutive
-            values = values.take(around, axis=0) if values.flags.c_contiguous else values[around]
-            while values.ndim > 2:
-                values = halfway(values[0], values[1], float)
-            values = values.T
+            values = values.T[around].T  # on a subdomain, a column's levels are consecutive
         return _times(np.asarray(values, float), self.factor)
 
     def on(self, target: Storage, read: Reader) -> np.ndarray:
