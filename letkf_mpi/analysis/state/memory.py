@@ -16,7 +16,7 @@ from letkf_mpi.kernels.level_sums import SUMS_BYTES
 from letkf_mpi.kernels.tree import LEAF
 from letkf_mpi.parallel.tiles import Tiles
 
-PROGRAM_MB = 205
+PROGRAM_MB = 190
 """Python, the libraries and the compiled kernels."""
 RUN_BYTES = 4e6
 """About how much of the state is updated at a time, by each thread."""
