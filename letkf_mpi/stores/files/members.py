@@ -1,6 +1,7 @@
 """An ensemble in files: finding each member's, and opening them as one store."""
 
 import dataclasses
+import gc
 import math
 import os
 import re
@@ -135,7 +136,9 @@ def open_groups(
             grid.measure()
         return dataclasses.replace(found, notices=tuple(notices.merge([raised])))
 
-    survey = made_once(team, for_all)
+    found = survey = made_once(team, for_all)
+    if team.size > 1 and team.rank == 0:
+        gc.collect()  # what recognised the grid refers to itself, and would keep a copy of it
     for notice in () if quiet else survey.notices:
         notices.emit(notice)
     store = FileStore(survey, groups, first.size, time, opener)
