@@ -148,7 +148,9 @@ class Observer:
         yield slice(1), (first := self._view(_some(states, slice(1)), 1))
         if (count := _count(states)) == 1:
             return
-        each = max(self._state.comm.allgather(sum(first.formed) + _ROW_BYTES * len(self._blank)))
+        each = max(
+            self._state.comm.allgather(sum(first.array_bytes) + _ROW_BYTES * len(self._blank))
+        )
         step = int(np.clip(OBSERVING_BYTES / max(each, 1), 1, count))
         del first
         for start in range(1, count, step):

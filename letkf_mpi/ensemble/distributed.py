@@ -50,13 +50,17 @@ class DistributedEnsemble:
 
     @classmethod
     def evenly(
-        cls, comm: Communicator, source: EnsembleStore, names: Collection[str] | None = None
+        cls,
+        comm: Communicator,
+        source: EnsembleStore,
+        names: Collection[str] | None = None,
+        workspace: Workspace | None = None,
     ) -> "DistributedEnsemble":
         """Collective: load every field, or just `names`, with equally many columns on each rank."""
         layout = source.layout
         tile_together(comm, (one.grid for one in layout.fields.values()))
         subdomains = {one.grid: evenly(comm, one.grid) for one in layout.fields.values()}
-        return cls(comm, source, layout, subdomains, Workspace()).load(names)
+        return cls(comm, source, layout, subdomains, workspace or Workspace()).load(names)
 
     def load(self, names: Collection[str] | None = None) -> "DistributedEnsemble":
         """Collective: read every field, or just `names`, and send each value to its subdomain."""

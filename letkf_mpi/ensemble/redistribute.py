@@ -46,7 +46,7 @@ class BlockColumns:
     @cached_property
     def own(self) -> np.ndarray:
         """Which of this rank's columns they are."""
-        return self.subdomain.among(self.columns)
+        return self.subdomain.local_numbers(self.columns)
 
     @cached_property
     def by_rank(self) -> dict[int, tuple[np.ndarray, int]]:

@@ -71,7 +71,7 @@ class Subdomain:
         order = np.argsort(self.columns)
         return order, self.columns[order]
 
-    def among(self, columns: slice | np.ndarray) -> np.ndarray:
+    def local_numbers(self, columns: slice | np.ndarray) -> np.ndarray:
         """Its own numbers for those of these columns of the grid that it holds, in their order."""
         if isinstance(columns, slice):
             order, ascending = self._in_grid_order

@@ -75,7 +75,7 @@ class Grid(ABC):
     def prepare(self, team: Team) -> None:  # noqa: B027
         """Share out the work that `stencil` needs done once."""
 
-    def measure(self) -> None:
+    def precompute_summaries(self) -> None:
         """Work out now what takes the whole grid, so that ranks that get a copy need not."""
         _ = self.spacing, self.bounds, self.wraps, str(self)
 

@@ -13,7 +13,7 @@ from letkf_mpi.kernels import tree
 
 # A triangle this many times longer than the spacing of its corners spans land, or a gap.
 _TOO_LONG = 3.0
-# Measured, for each point: at the peak of making the cells, and afterwards.
+# For each point. The peak of making the cells was measured; what is kept of it, only counted.
 _DELAUNAY_BYTES, _FACES_BYTES, _KEPT_BYTES = 640, 270, 60
 
 

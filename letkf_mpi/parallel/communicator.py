@@ -77,7 +77,7 @@ class Communicator:
         return self.broadcast(result)
 
     @contextlib.contextmanager
-    def among(self, takes_part: bool) -> Iterator["Communicator | None"]:
+    def subgroup(self, takes_part: bool) -> Iterator["Communicator | None"]:
         """The ranks that take part; None for the others.
 
         Its collectives do not learn of an exception, so each must follow one of this one's.

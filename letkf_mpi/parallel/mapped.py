@@ -113,7 +113,7 @@ def _distribute(comm: Communicator, pickled: _Pickled, arrays: list[np.ndarray])
     with ExitStack() as opened:
         file, fills = _open_together(comm, path, pickled.size, opened)
         own = np.empty(0 if file else pickled.size, np.uint8).data
-        with comm.among(fills or not file or comm.rank == 0) as receivers:
+        with comm.subgroup(fills or not file or comm.rank == 0) as receivers:
             for number, in_array, start in pickled.pieces():
                 comm.barrier()
                 if receivers:

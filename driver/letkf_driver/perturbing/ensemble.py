@@ -29,7 +29,6 @@ from letkf_mpi.ensemble.distributed import DistributedEnsemble
 from letkf_mpi.ensemble.limits import Limits
 from letkf_mpi.ensemble.settings import EnsembleFiles
 from letkf_mpi.ensemble.stack import stacks_of
-from letkf_mpi.ensemble.subdomain import evenly, tile_together
 from letkf_mpi.ensemble.workspace import Workspace
 from letkf_mpi.errors import InputError
 from letkf_mpi.parallel.communicator import Communicator
@@ -128,9 +127,7 @@ def _load(comm: Communicator, states: Series, members: int, scratch: Path) -> Di
     layout = states.layout
     size = (states.size + members) * sum(stack.member_bytes for stack in stacks_of(layout))
     workspace = Workspace(scratch if size / comm.size > MEMORY_BYTES else None)
-    tile_together(comm, (field.grid for field in layout.fields.values()))
-    subdomains = {field.grid: evenly(comm, field.grid) for field in layout.fields.values()}
-    return DistributedEnsemble(comm, states, layout, subdomains, workspace).load()
+    return DistributedEnsemble.evenly(comm, states, workspace=workspace)
 
 
 def _copies(comm: Communicator, state: SourceState, members: int, scratch: Path) -> FileStore:

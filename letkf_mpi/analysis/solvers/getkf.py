@@ -1,7 +1,7 @@
 """The gain form of the ETKF (Bishop, Whitaker and Lei 2017), with a modulated ensemble.
 
 The perturbations x are multiplied by the modes f of the vertical taper, to Z = [f_l o x_j]. Z is
-never held: H takes its members one by one, and the kernel forms it row by row.
+never held: H takes its members a few at a time, and the kernel forms it row by row.
 """
 
 from collections.abc import Callable, Sequence

@@ -155,7 +155,7 @@ class GhostedView:
         members, in_file = cache(members), self._state.workspace.folder
         terms = {key: at.fetch(members) for key, at in self._levels.items()}
         fields = {name: with_ghosts(members(name)) for name, with_ghosts in self._ghosts.items()}
-        formed = [
+        array_bytes = [
             one.nbytes if in_file or one.own.flags.owndata else one.ghosts.nbytes
             for fetched in (fields, *terms.values())
             for one in fetched.values()
@@ -163,7 +163,9 @@ class GhostedView:
 
         @cache
         def levels(key: str) -> ColumnValues:
-            return self._filled(key, size, partial(self._levels[key].levels, terms[key]), formed)
+            return self._filled(
+                key, size, partial(self._levels[key].levels, terms[key]), array_bytes
+            )
 
         def z(key: str, member: int) -> Batches:
             at, of_field = self._touched[key][0], self._levels[key]
@@ -173,13 +175,13 @@ class GhostedView:
         def read(name: str) -> ColumnValues:
             self._asked.add(key := name.removeprefix(_Z))
             if key != name:
-                return self._filled(name, size, partial(z, key), formed)
+                return self._filled(name, size, partial(z, key), array_bytes)
             return fields[name] if name in fields else levels(name)
 
-        return MemberFields(read, size, formed)
+        return MemberFields(read, size, array_bytes)
 
     def _filled(
-        self, name: str, size: int, batches: Callable[[int], Batches], formed: list[int]
+        self, name: str, size: int, batches: Callable[[int], Batches], array_bytes: list[int]
     ) -> ColumnValues:
         """Levels, with each member's `batches` at the columns that are touched."""
         key = name.removeprefix(_Z)
@@ -189,7 +191,7 @@ class GhostedView:
         for member, held in enumerate(buffer := self._buffers[name][:size]):
             for some, values in batches(member):
                 held[at[some] if len(at) < columns else some] = values
-        formed.append(buffer.nbytes)
+        array_bytes.append(buffer.nbytes)
         return ColumnValues.without_ghosts(buffer)
 
     def release(self) -> None:

@@ -23,15 +23,17 @@ _PROFILE_COPIES = 4
 class MemberFields:
     """The fields and heights of `size` members, each fetched once."""
 
-    def __init__(self, read: MembersReader, size: int = 1, formed: list[int] | None = None) -> None:
+    def __init__(
+        self, read: MembersReader, size: int = 1, array_bytes: list[int] | None = None
+    ) -> None:
         self.read, self.size = cache(read), size
-        self.formed = [] if formed is None else formed
+        self.array_bytes = [] if array_bytes is None else array_bytes
         """The bytes of each large array that has been made for these members."""
         self._known: dict[Hashable, Any] = {}
 
     def through(self, read: MembersReader) -> "MemberFields":
         """The same members, as another reader gives them."""
-        return MemberFields(read, self.size, self.formed)
+        return MemberFields(read, self.size, self.array_bytes)
 
     def __call__(self, name: str) -> ColumnValues:
         return ColumnValues.of(self.read(name))
@@ -64,14 +66,14 @@ class MemberFields:
         self, values: ColumnValues, function: Callable[[np.ndarray], np.ndarray]
     ) -> ColumnValues:
         """In one order, for NumPy's functions may round differently with other strides."""
-        self.formed.append(2 * values.nbytes)
+        self.array_bytes.append(2 * values.nbytes)
         return values.map(lambda some: function(np.ascontiguousarray(some, float)))
 
     def profiles(self, interp: Interpolator, values: ColumnValues | None = None) -> np.ndarray:
         """(member, observation, level): of these values, or else of the interpolator's field."""
         found = interp.profiles(self.observed(interp.field) if values is None else values)
         found = np.broadcast_to(found, (self.size, *found.shape[1:]))
-        self.formed.append(_PROFILE_COPIES * found.nbytes)
+        self.array_bytes.append(_PROFILE_COPIES * found.nbytes)
         return found
 
     def once(self, key: Hashable, function: Callable[[], T]) -> T:

@@ -128,15 +128,15 @@ def open_groups(
         time = first.select_time(settings.time.seconds(first.calendar) if settings.time else None)
         team = comm if comm and comm.size > 1 and _is_large(first, settings) else Communicator()
         if team.rank == 0:
-            found = survey_domains(first, settings, also, groups[0], time)
-            found.check(first)
+            survey = survey_domains(first, settings, also, groups[0], time)
+            survey.check(first)
 
-    def for_all() -> Survey:
-        for grid in {one.grid for one in found.layout.fields.values()} if team.size > 1 else ():
-            grid.measure()
-        return dataclasses.replace(found, notices=tuple(notices.merge([raised])))
+    def completed() -> Survey:
+        for grid in {one.grid for one in survey.layout.fields.values()} if team.size > 1 else ():
+            grid.precompute_summaries()
+        return dataclasses.replace(survey, notices=tuple(notices.merge([raised])))
 
-    found = survey = made_once(team, for_all)
+    survey = made_once(team, completed)
     if team.size > 1 and team.rank == 0:
         gc.collect()  # what recognised the grid refers to itself, and would keep a copy of it
     for notice in () if quiet else survey.notices:

@@ -119,7 +119,7 @@ class MemberReader(EnsembleStore):
         """Where a block lies in its member's open files."""
         window = self.survey.entries[block.name].storage.window(block.rows, block.levels)
         first = not block.rows.start and not block.levels.start
-        return self.catalog(block.member, compare=first).require(block.name), window
+        return self.catalog(block.member, check_constants=first).require(block.name), window
 
     def stored(self, member: int, names: Iterable[str]) -> Iterator[tuple[str, np.ndarray]]:
         for variable in filter(None, map(self.catalog(member).find, names)):
@@ -130,11 +130,11 @@ class MemberReader(EnsembleStore):
         index = variable.file.fixed | self.survey.entries[name].storage.indices(level, column)
         return f"{variable}[{', '.join(f'{dim}={index[dim]}' for dim in variable.all_dims)}]"
 
-    def catalog(self, member: int, compare: bool = True) -> Catalog:
+    def catalog(self, member: int, check_constants: bool = True) -> Catalog:
         """A member's open files, good until another member's are asked for.
 
-        Many ranks may share a member. Only those that have the first block of a field `compare`
-        its coordinates and masks with the first member's.
+        Many ranks may share a member. Only those that have the first block of a field need
+        `check_constants`: that its coordinates and masks are the first member's.
         """
         if self._open is None or self._open[0] != self.paths(member):
             self.close()
@@ -146,7 +146,7 @@ class MemberReader(EnsembleStore):
             if self.groups[0] == self.survey.origin and self._slice == self.survey.time:
                 self.survey.compare_times(catalog)
             self._checked.add(member)
-        if compare and member not in self._compared:
+        if check_constants and member not in self._compared:
             self.survey.check_constants(catalog)
             self._compared.add(member)
         return catalog

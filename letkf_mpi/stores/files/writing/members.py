@@ -94,7 +94,9 @@ class MemberWriter(EnsembleWriter):
             if afresh and afresh.chunks:
                 from letkf_mpi.stores.formats.netcdf.afresh import encode
 
-                along = reader.catalog(block.member, compare=False).member_dims.get(variable.file)
+                along = reader.catalog(block.member, check_constants=False).member_dims.get(
+                    variable.file
+                )
                 axis = variable.all_dims.index(along) if along else None
                 content = encode(_deflated(variable), index, raw, axis)
             else:
@@ -149,7 +151,7 @@ class MemberWriter(EnsembleWriter):
 
     def _replaced(self, member: int) -> dict[Path, list[Replaced]]:
         """By file, what need not be copied."""
-        catalog, found = self.background.catalog(member, compare=False), defaultdict(list)
+        catalog, found = self.background.catalog(member, check_constants=False), defaultdict(list)
         for one in map(catalog.require, self.background.layout.analysed if self.whole else ()):
             along = catalog.member_dims.get(one.file)
             picked = [None if dim == along else one.file.fixed.get(dim) for dim in one.all_dims]
@@ -158,7 +160,7 @@ class MemberWriter(EnsembleWriter):
 
     def _rewritten(self, member: int) -> dict[str, "_Hdf5Place"]:
         if (paths := self.background.paths(member)) not in self._places:
-            catalog = self.background.catalog(member, compare=False)
+            catalog = self.background.catalog(member, check_constants=False)
             variables = {name: catalog.require(name) for name in self._names}
             for variable in variables.values():
                 variable.refuse_linked()
